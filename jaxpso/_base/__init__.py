@@ -1,0 +1,1 @@
+"""The vocabulary that every layer shares: boxes, scores, pytree helpers and checks."""

@@ -1,0 +1,79 @@
+"""The one ranking of candidates: feasible first, then less violation, then lower cost."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Comparing all pairs vectorizes, and beats a sort up to about this many particles.
+_MOST_FOR_PAIRWISE_RANKS = 128
+
+
+class Score(NamedTuple):
+    """Costs, and for a constrained problem the summed violations. Neither is ever NaN."""
+
+    cost: Array
+    violation: Array | None = None
+
+    def cleaned(self) -> "Score":
+        """Ranks a failed evaluation (NaN or either infinity) below every other."""
+        finite = jnp.isfinite(self.cost)
+        cost = jnp.where(finite, self.cost, jnp.inf)
+        if self.violation is None:
+            return Score(cost)
+        return Score(cost, jnp.where(finite & ~jnp.isnan(self.violation), self.violation, jnp.inf))
+
+    def unknown(self) -> Self:
+        """Scores of the same shape that anything finite beats."""
+        return jax.tree.map(lambda part: jnp.full_like(part, jnp.inf), self)
+
+    def relaxed(self, slack: Array | None) -> "Score":
+        """Counts a violation of up to `slack` as none."""
+        if slack is None or self.violation is None:
+            return self
+        return Score(self.cost, jnp.where(self.violation <= slack, 0, self.violation))
+
+    def at(self, index: Any) -> Self:
+        """The scores at `index`, which must be in range."""
+        return jax.tree.map(lambda part: part.at[index].get(mode="promise_in_bounds"), self)
+
+    def feasible(self) -> Array:
+        """Whether the cost is finite and no constraint is violated."""
+        finite = self.cost < jnp.inf
+        return finite if self.violation is None else finite & (self.violation == 0)
+
+    def beats(self, other: "Score", margin: Array | None = None) -> Array:
+        """Whether this is strictly better than `other`, by more than `margin` in cost."""
+        cheaper = self.cost < (other.cost if margin is None else other.cost - margin)
+        if self.violation is None or other.violation is None:
+            return cheaper
+        return jnp.where(
+            self.violation == other.violation, cheaper, self.violation < other.violation
+        )
+
+    def argbest(self) -> Array:
+        """The first index of the best score along the leading axis."""
+        cost = self.cost
+        if self.violation is not None:
+            cost = jnp.where(self.violation == self.violation.min(0, keepdims=True), cost, jnp.inf)
+        # Two plain reductions vectorize on the CPU; the paired one in `argmin` does not.
+        index = jax.lax.broadcasted_iota(jnp.int32, cost.shape, 0)
+        return jnp.where(cost == cost.min(0, keepdims=True), index, len(cost) - 1).min(0)
+
+    def ranks(self) -> Array:
+        """Each score's place, from 0 for the best. Ties go to the lower index."""
+        index = jnp.arange(len(self.cost), dtype=jnp.int32)
+        if len(index) > _MOST_FOR_PAIRWISE_RANKS:
+            order = jnp.lexsort(jax.tree.leaves(self))
+            return jnp.zeros_like(index).at[order].set(index)
+        rival, own = self.at(jnp.s_[:, None]), self.at(jnp.s_[None, :])
+        ahead = jnp.where(index[:, None] < index[None, :], ~own.beats(rival), rival.beats(own))
+        return ahead.sum(0, dtype=jnp.int32)
+
+
+class Record(NamedTuple):
+    """The best point that a swarm has ever evaluated. Restarts leave it alone."""
+
+    position: Array
+    score: Score

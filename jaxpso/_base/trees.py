@@ -1,0 +1,62 @@
+"""Helpers for pytrees, and for code that may or may not be traced."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `struct` as part of the compiled program, not as data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def struct(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """NumPy where values are known, since it compiles nothing; `jax.numpy` where they are not."""
+    return jnp if is_traced(*trees) else np
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(condition: Array) -> Array:
+    """Whether `condition` holds in any lane of the enclosing `vmap`s.
+
+    The answer is not batched, so a `cond` or `while_loop` on it stays a real branch instead of
+    running both sides and selecting over its whole carry.
+    """
+    return condition
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False
+
+
+def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `condition` holds; skipped when it holds for no swarm of the batch."""
+    return jax.lax.cond(
+        anywhere(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )

@@ -1,0 +1,1 @@
+"""Small pure functions that methods and runners are built from."""

@@ -1,0 +1,35 @@
+"""Coefficients that may change over a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpso._base import checks
+
+Coefficient = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Any], Any]
+
+
+def checked(name: str, coefficient: Any) -> Coefficient:
+    """Returns a number, a (start, end) pair of numbers, or a schedule."""
+    if callable(coefficient):
+        return coefficient
+    if not isinstance(coefficient, tuple | list):
+        return checks.number(name, coefficient)
+    if len(coefficient) != 2:
+        raise ValueError(
+            f"{name} must be a number, a (start, end) pair or a schedule, got {coefficient!r}."
+        )
+    return checks.number(name, coefficient[0]), checks.number(name, coefficient[1])
+
+
+def value(coefficient: Coefficient, iteration: Array, progress: Array) -> Array:
+    """The coefficient at `iteration`, which is the fraction `progress` into the run."""
+    if callable(coefficient):
+        return jnp.asarray(coefficient(iteration)).astype(progress.dtype)
+    if isinstance(coefficient, tuple):
+        start, end = coefficient
+        return start + (end - start) * progress
+    return jnp.asarray(coefficient)

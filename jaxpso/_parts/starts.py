@@ -1,0 +1,49 @@
+"""Where particles start, and how fast."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base import checks
+from jaxpso._base.box import Box
+from jaxpso._parts.draws import Shape, Stream
+
+
+def uniform(box: Box, n_particles: int, stream: Stream) -> Array:
+    return box.place(stream.uniform((box.n_dims, n_particles), box.dtype))
+
+
+def latin(box: Box, n_particles: int, stream: Stream) -> Array:
+    """A Latin hypercube: in every coordinate, one particle in each of `n_particles` slices."""
+    shape = (box.n_dims, n_particles)
+    slices = jnp.argsort(stream.fold(0).bits(shape), axis=1).astype(box.dtype)
+    return box.place((slices + stream.fold(1).uniform(shape, box.dtype)) / n_particles)
+
+
+POSITIONS = {"uniform": uniform, "latin": latin}
+
+
+def checked_velocity(name: str, rule: Any) -> Any:
+    """Returns "zero", ("uniform", low, high) or ("normal", scale)."""
+    match rule:
+        case str("zero"):
+            return rule
+        case ["uniform", low, high]:
+            low = checks.number(f"{name}'s low", low)
+            least = low if isinstance(low, float) else -float("inf")
+            return "uniform", low, checks.number(f"{name}'s high", high, least)
+        case ["normal", scale]:
+            return "normal", checks.number(f"{name}'s scale", scale, 0)
+    raise ValueError(
+        f"{name} must be 'zero', ('uniform', low, high) or ('normal', scale); got {rule!r}."
+    )
+
+
+def velocity(rule: Any, shape: Shape, dtype: Any, stream: Stream) -> Array:
+    match rule:
+        case ["uniform", low, high]:
+            return low + (high - low) * stream.uniform(shape, dtype)
+        case ["normal", scale]:
+            return scale * stream.normal(shape, dtype)
+    return jnp.zeros(shape, dtype)

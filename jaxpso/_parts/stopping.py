@@ -1,0 +1,71 @@
+"""When a swarm has finished, and why."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.score import Score
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `Result.status` holds one of these as an integer.
+
+    Examples:
+        >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, method=jaxpso.PSO(), target=1e-3)
+        >>> jaxpso.Status(int(result.status)).name
+        'TARGET'
+    """
+
+    RUNNING = 0
+    """Not ended: what a callback sees."""
+    MAX_ITER = 1
+    """All iterations were run."""
+    MAX_EVALS = 2
+    """Another iteration would have exceeded `max_evals`."""
+    TARGET = 3
+    """A feasible point reached `target`."""
+    PATIENCE = 4
+    """`patience` iterations in a row gained no more than `tol`."""
+    CALLBACK = 5
+    """The callback asked to stop."""
+    MAX_TIME = 6
+    """`max_time` ran out."""
+    INTERRUPTED = 7
+    """Ctrl-C."""
+
+
+class Tally(NamedTuple):
+    """A swarm's count of sweeps (its iterations plus the start), and of idle ones in a row."""
+
+    sweeps: Array
+    idle: Array
+    status: Array
+
+    @property
+    def running(self) -> Array:
+        return self.status == int(Status.RUNNING)
+
+
+class Stopping(NamedTuple):
+    """The rules that end a swarm before its budget does. None is off."""
+
+    target: Array | None = None
+    patience: Array | None = None
+    tol: Array | None = None
+
+    @property
+    def is_on(self) -> bool:
+        return self.target is not None or self.patience is not None
+
+    def update(self, tally: Tally, before: Score, after: Score) -> Tally:
+        """Counts a sweep that took the swarm's best score from `before` to `after`."""
+        idle, status = tally.idle, tally.status
+        if self.patience is not None:
+            idle = jnp.where(after.beats(before, self.tol) | (tally.sweeps == 0), 0, idle + 1)
+            status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)
+        if self.target is not None:
+            reached = after.feasible() & (after.cost <= self.target)
+            status = jnp.where(reached, int(Status.TARGET), status)
+        return Tally(tally.sweeps + 1, idle, status)

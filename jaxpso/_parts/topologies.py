@@ -1,0 +1,97 @@
+"""Who learns from whom.
+
+A neighbour table has one column for each particle, listing the particles that inform it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base import checks
+from jaxpso._base.score import Score
+from jaxpso._base.trees import is_traced
+
+
+def ring(n_particles: int, n_neighbors: int) -> Array:
+    """The `n_neighbors` nearest indices, alternately after and before."""
+    rank = np.arange(min(n_neighbors, max(n_particles - 1, 1)))
+    return _shifted(n_particles, (rank // 2 + 1) * (1 - 2 * (rank % 2)))
+
+
+def von_neumann(n_particles: int, n_neighbors: int) -> Array:
+    """Left, right, up and down on the squarest torus. A prime count wraps as a helix."""
+    side = math.isqrt(n_particles)
+    columns = max(size for size in range(1, side + 1) if n_particles % size == 0)
+    if columns == 1:
+        return _shifted(n_particles, np.array([1, -1, side, -side]))
+    index = _everyone(n_particles)
+    along_row = [index - index % columns + (index + step) % columns for step in (1, -1)]
+    return jnp.vstack([*along_row, _shifted(n_particles, np.array([columns, -columns]))])
+
+
+TABLES: dict[str, Callable[[int, int], Array]] = {"ring": ring, "von_neumann": von_neumann}
+
+
+def table(topology: Any, n_particles: int, n_neighbors: int) -> Array:
+    """The neighbour table of a named topology, or of the user's rows."""
+    if isinstance(topology, str):
+        return TABLES[topology](n_particles, n_neighbors)
+    return jnp.asarray(topology, jnp.int32).T
+
+
+def checked(name: str, topology: Any, n_particles: int, also: tuple[str, ...]) -> Any:
+    """Returns a valid name, or the user's rows as an array, short ones padded with themselves."""
+    if isinstance(topology, str) or not hasattr(topology, "__len__"):
+        return checks.choice(name, topology, (*also, *TABLES))
+    if len(topology) != n_particles:
+        raise ValueError(
+            f"{name} has {len(topology)} rows; it needs one for each of {n_particles} particles."
+        )
+    if is_traced(topology):
+        return topology
+    rows = [np.ravel(row) for row in topology]
+    padded = np.repeat(np.arange(n_particles, dtype=np.int32)[:, None], max(1, *map(len, rows)), 1)
+    for particle, row in enumerate(rows):
+        if row.dtype == bool or not np.isin(row, np.arange(n_particles)).all():
+            raise ValueError(
+                f"{name} row {particle} must list particles from 0 to {n_particles - 1}, "
+                f"got {row.tolist()}."
+            )
+        padded[particle, : len(row)] = row
+    return padded
+
+
+def best_neighbor(neighbors: Array, scores: Score) -> Array:
+    """For each particle, the best among itself and its neighbours."""
+    return _best_in_columns(jnp.vstack([_everyone(len(scores.cost)), neighbors]), scores)
+
+
+def best_informant(audiences: Array, scores: Score) -> Array:
+    """The same for a table that lists whom each particle informs, as Standard PSO's does."""
+    ranks = scores.ranks()
+    heard = ranks.at[audiences].min(jnp.broadcast_to(ranks, audiences.shape))
+    return jnp.zeros_like(ranks).at[ranks].set(_everyone(len(ranks)))[heard]
+
+
+def best_of_subswarm(n_subswarms: int, scores: Score) -> Array:
+    """For each particle, the best of its sub-swarm. Particle i is in sub-swarm i mod their count."""
+    n_particles = len(scores.cost)
+    members = _everyone(-(-n_particles // n_subswarms) * n_subswarms).reshape(-1, n_subswarms)
+    members = jnp.where(members < n_particles, members, members[:1])
+    return _best_in_columns(members, scores)[_everyone(n_particles) % n_subswarms]
+
+
+def _best_in_columns(members: Array, scores: Score) -> Array:
+    return jnp.take_along_axis(members, scores.at(members).argbest()[None], axis=0)[0]
+
+
+def _everyone(n_particles: int) -> Array:
+    return jnp.arange(n_particles, dtype=jnp.int32)
+
+
+def _shifted(n_particles: int, offsets: np.ndarray) -> Array:
+    return (_everyone(n_particles)[None] + offsets.astype(np.int32)[:, None]) % n_particles

@@ -1,0 +1,1 @@
+"""Checks what the user wrote and turns it into a flat problem."""

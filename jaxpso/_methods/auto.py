@@ -1,0 +1,68 @@
+"""The default method: a Gaussian swarm with comprehensive-learning scouts, sized to the task."""
+
+import math
+
+from jaxpso._base import checks
+from jaxpso._base.trees import static
+from jaxpso._methods.clpso import CLPSO
+from jaxpso._methods.gaussian import Gaussian
+from jaxpso._methods.method import Method, Mover, Task, options
+from jaxpso._methods.team import Team
+
+LEAST_PARTICLES = 4
+_LEAST_SCOUTS = 4
+# In evaluations a dimension. With less, scouts cannot finish, and only slow the others down.
+_BUDGET_FOR_SCOUTS = 2000
+
+
+@options
+class Auto(Method):
+    """The best general choice, and what `method=None` means.
+
+    Most particles are samples from a Gaussian that learns the shape of the valley it is in, and
+    starts again when it is done. With enough budget, a quarter are `CLPSO` scouts, which solve
+    rugged problems one coordinate at a time. Above 100 dimensions the Gaussian learns only a
+    scale for each coordinate, so that work and memory stay linear in the dimension.
+
+    Attributes:
+        n_particles: At least 4. None sizes the swarm from the dimension and `max_evals`.
+
+    Examples:
+        >>> result = jaxpso.minimize(jaxpso.functions.rosenbrock, [(-5, 5)] * 5)
+        >>> result.x.round(2).tolist()
+        [1.0, 1.0, 1.0, 1.0, 1.0]
+    """
+
+    n_particles: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.n_particles is not None:
+            self._check(checks.count, "n_particles", minimum=LEAST_PARTICLES)
+
+    def _sized(self, task: Task) -> Mover:
+        n_particles = self.n_particles or _swarm_size(task)
+        sweeps = math.inf if task.max_iter is None else task.max_iter + 1
+        budget = min(task.max_evals or math.inf, sweeps * n_particles)
+        n_scouts = n_particles // 4
+        if n_scouts < _LEAST_SCOUTS or budget < _BUDGET_FOR_SCOUTS * task.n_dims:
+            return Gaussian(n_particles)
+        return Team.of(Gaussian(n_particles - n_scouts), scouts(n_scouts))
+
+
+def scouts(n_particles: int) -> CLPSO:
+    """CLPSO as its authors' program runs it, which converges sooner than the paper's form."""
+    return CLPSO(n_particles, inertia=(0.9, 0.2), refresh_gap=5, reset_on_gain=False, steepness=5)
+
+
+def smallest_useful_swarm(n_dims: int) -> int:
+    """The default population of CMA-ES."""
+    return 4 + int(3 * math.log(n_dims))
+
+
+def _swarm_size(task: Task) -> int:
+    smallest = smallest_useful_swarm(task.n_dims)
+    if task.max_evals is None:  # particles cost no iterations
+        return 8 * max(4, math.ceil(smallest / 4))
+    if task.max_evals < _BUDGET_FOR_SCOUTS * task.n_dims:
+        return max(min(smallest, task.max_evals), LEAST_PARTICLES)
+    return 8 * max(2, round(0.4 * smallest))

@@ -1,0 +1,111 @@
+"""A Gaussian that learns where to be, how large and of what shape, from ranked samples.
+
+The update is that of the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with
+the weights and learning rates of CMA-ES (Hansen, 2016). It needs no eigendecomposition, so a
+batch of clouds is a batch of small matrix products.
+
+A cloud can pool the evidence of several iterations before it acts. That has the effect of a
+population as many times larger, which sees through ripples, while every array keeps its shape.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base.trees import select
+from jaxpso._methods.swarm import matmul
+
+
+class Cloud(NamedTuple):
+    """Samples are `mean + scale * step * factor @ noise`, with standard normal noise.
+
+    A `factor` of one column is the diagonal of the matrix: all work is then linear.
+    """
+
+    mean: Array
+    step: Array
+    factor: Array
+    path: Array  # the fading sum of the mean's moves, in units of noise
+    pool_size: Array  # iterations to pool for each update
+    pooled: Array  # iterations pooled so far
+    shift: Array  # their summed evidence on the mean
+    stretch: Array  # and on the shape
+
+    @staticmethod
+    def round(mean: Array, step: Array, pool_size: Array, diagonal: bool) -> "Cloud":
+        factor = jnp.ones_like(mean) if diagonal else jnp.eye(len(mean), dtype=mean.dtype)
+        zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
+        return Cloud(mean, step, factor, zero, pool_size, jnp.zeros_like(step), zero, flat)
+
+    @property
+    def diagonal(self) -> bool:
+        return self.factor.shape[1] == 1
+
+    def offsets(self, noise: Array) -> Array:
+        """Where `noise` puts samples, from the mean and in units of the box."""
+        return self.step * self._times(noise)
+
+    def widths(self) -> Array:
+        """The standard deviation along each coordinate, in units of the box."""
+        return self.step * jnp.linalg.norm(self.factor, axis=1, keepdims=True)
+
+    def learn(self, noise: Array, ranks: Array, scale: Array, haste: Array) -> "Cloud":
+        """Pools one iteration's samples, and acts on the pool if it is full."""
+        n_dims, n_samples = noise.shape
+        preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
+        liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
+        n_effective = float(liking.sum() ** 2 / (liking**2).sum())
+
+        weight = math.log((n_samples + 1) / 2) - jnp.log(ranks.astype(noise.dtype) + 1)[None]
+        attraction = jnp.maximum(weight, 0) / float(liking.sum())
+        repulsion = jnp.maximum(-weight, 0) / float(dislike.sum())
+        # Bad samples count by direction alone, so a long one cannot flatten the cloud.
+        repulsion *= n_dims / (noise * noise).sum(0, keepdims=True)
+        pooled = self._replace(
+            pooled=self.pooled + 1,
+            shift=self.shift + (attraction * noise).sum(1, keepdims=True),
+            stretch=self.stretch + self._outer((attraction - repulsion) * noise, noise),
+        )
+        full = pooled.pooled >= self.pool_size
+        return select(full, pooled._act(n_effective * self.pool_size, scale, haste), pooled)
+
+    def _act(self, mu: Array, scale: Array, haste: Array) -> "Cloud":
+        """Updates from the pool, which is worth `mu` equally weighted samples."""
+        n = len(self.mean)
+        path_rate = (mu + 2) / (n + mu + 5)
+        damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
+        haste = haste * ((n + 2) / 3 if self.diagonal else 1)  # fewer numbers to learn
+        path_weight = jnp.minimum(haste * 2 / ((n + 1.3) ** 2 + mu), 0.3)
+        pool_weight = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
+
+        shift = self.shift / self.pool_size
+        path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mu) * shift
+        random_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        excess = jnp.linalg.norm(path) / random_length - 1
+        # Only the path's direction shapes the cloud; its length is the step's business.
+        heading = path * jnp.minimum(1, 1.5 / (excess + 1))
+
+        identity = 1 if self.diagonal else jnp.eye(n, dtype=path.dtype)
+        change = path_weight * (self._outer(heading, heading) - identity)
+        change += pool_weight * self.stretch / self.pool_size
+        factor = self.factor + self._times(change) / 2
+        size = jnp.sqrt((factor * factor).sum() / n)  # moved into the step, to stay in range
+        return self._replace(
+            mean=self.mean + scale * self.offsets(shift),
+            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping * excess, 1)),
+            factor=factor / size,
+            path=path,
+            pooled=jnp.zeros_like(self.pooled),
+            shift=jnp.zeros_like(self.shift),
+            stretch=jnp.zeros_like(self.stretch),
+        )
+
+    def _times(self, vectors: Array) -> Array:
+        return self.factor * vectors if self.diagonal else matmul(self.factor, vectors)
+
+    def _outer(self, left: Array, right: Array) -> Array:
+        """The sum of the outer products of matching columns, or its diagonal."""
+        return (left * right).sum(1, keepdims=True) if self.diagonal else matmul(left, right.T)

@@ -1,0 +1,96 @@
+"""A swarm that learns its own axes, and moves along them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpso._base import checks
+from jaxpso._base.box import Box
+from jaxpso._base.trees import only_if, static
+from jaxpso._methods.flying import Flying
+from jaxpso._methods.method import options
+from jaxpso._methods.pso import velocity
+from jaxpso._methods.swarm import Moment, Swarm, columns, matmul
+from jaxpso._parts import schedules
+from jaxpso._parts.draws import Stream
+from jaxpso._parts.schedules import Coefficient
+
+
+class _Axes(NamedTuple):
+    covariance: Array  # in units of the box, with trace 1
+    basis: Array
+
+
+@options
+class EigenPSO(Flying):
+    """Global-best PSO that draws r1 and r2 along the principal axes of its better half.
+
+    Textbook PSO scales each coordinate by its own random factor, which throws particles out of
+    any valley that runs across the axes. This swarm keeps a running covariance of the better
+    half of its personal bests, and applies the factors along its eigenvectors. Memory grows with
+    the square of the dimension and time with the cube. It converges fast: see `Restarting`.
+
+    Attributes:
+        n_particles: The size of the swarm, at least 4.
+        inertia: As for `PSO`.
+        cognitive: As for `PSO`.
+        social: As for `PSO`.
+        learning_rate: The weight of the present iteration in the covariance.
+        refresh_every: Iterations between eigendecompositions.
+        boundary: As for `PSO`.
+        max_velocity: A fraction of the box's width, or None.
+
+    Examples:
+        >>> valley = lambda x: 1e4 * (x[0] - x[1]) ** 2 + (x[0] + x[1] - 2) ** 2
+        >>> jaxpso.minimize(valley, [(-5, 5)] * 2, method=jaxpso.EigenPSO()).x.round(3).tolist()
+        [1.0, 1.0]
+    """
+
+    n_particles: int = static(default=40)
+    inertia: Coefficient = 0.65
+    cognitive: Coefficient = 1.6
+    social: Coefficient = 1.6
+    learning_rate: ArrayLike = 0.1
+    refresh_every: int = static(default=5)
+    boundary: str = "midpoint"
+    max_velocity: ArrayLike | None = 1.0
+
+    def __post_init__(self) -> None:
+        self._check_flight(least_particles=4)
+        self._check(schedules.checked, "inertia", "cognitive", "social")
+        self._check(checks.number, "learning_rate", minimum=0)
+        self._check(checks.count, "refresh_every")
+
+    def _first_memory(self, box: Box, stream: Stream) -> _Axes:
+        identity = jnp.eye(box.n_dims, dtype=box.dtype)
+        return _Axes(identity / box.n_dims, identity)
+
+    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
+        box, x = moment.box, swarm.position
+        leader = columns(swarm.best_position, moment.leader)
+        axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), moment)
+
+        ways = swarm.velocity, swarm.best_position - x, leader - x
+        previous, to_own_best, to_leader = (matmul(axes.basis.T, box.in_units(way)) for way in ways)
+        along_axes = velocity(
+            (moment.value(self.inertia), moment.value(self.cognitive), moment.value(self.social)),
+            moment.stream.uniform_pair(x.shape, box.dtype),
+            (previous, to_own_best, to_leader),
+        )
+        step = box.scale * matmul(axes.basis, along_axes)
+        return self._fly(swarm._replace(memory=axes), step, moment, moment.stream.fold(0))
+
+    def _learn(self, axes: _Axes, offsets: Array, moment: Moment) -> _Axes:
+        n_better = self.n_particles // 2
+        better = (moment.bests.ranks() < n_better)[None]
+        centre = jnp.where(better, offsets, 0).sum(1, keepdims=True) / n_better
+        spread = jnp.where(better, offsets - centre, 0)
+        spread /= jnp.abs(spread).max()  # so that the squares neither underflow nor overflow
+        sample = matmul(spread, spread.T)
+        blended = axes.covariance + self.learning_rate * (sample / sample.trace() - axes.covariance)
+        # A swarm that has collapsed to a point has no shape to learn from.
+        covariance = jnp.where(jnp.isfinite(blended).all(), blended, axes.covariance)
+        due = moment.iteration % self.refresh_every == 0
+        return _Axes(covariance, only_if(due, lambda: jnp.linalg.eigh(covariance)[1], axes.basis))

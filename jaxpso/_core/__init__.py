@@ -1,0 +1,1 @@
+"""The state of one swarm and its one pure update."""

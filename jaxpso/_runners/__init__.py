@@ -1,0 +1,1 @@
+"""Runs the update over iterations, swarms, threads, devices and processes."""

@@ -1,0 +1,109 @@
+"""Which devices a run uses, and whether they share out its swarms or its particles."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpso._base import checks
+from jaxpso._base.score import Score
+from jaxpso._base.trees import static, struct
+from jaxpso._problem.objective import Objective
+from jaxpso._runners.tiling import ceil_div
+
+AXIS = "devices"
+
+
+class Placement(NamedTuple):
+    devices: tuple[Any, ...]  # of this process
+    splits_particles: bool = False
+    spans_processes: bool = False
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def n_shares(self) -> int:
+        """Into how many shares a block of swarms is cut."""
+        return 1 if self.splits_particles else len(self.devices)
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    @property
+    def swarms_spec(self) -> PartitionSpec:
+        return PartitionSpec() if self.splits_particles else PartitionSpec(AXIS)
+
+    def for_one_swarm(self) -> "Placement":
+        """The same for a lone swarm, which every process runs for itself."""
+        devices = self.devices if self.splits_particles else self.devices[:1]
+        return Placement(devices, self.splits_particles)
+
+    def sharding(self, of_swarms: bool) -> jax.sharding.Sharding:
+        """For the state of swarms, or else for what all of them share."""
+        if len(self.devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        return NamedSharding(self.mesh, self.swarms_spec if of_swarms else PartitionSpec())
+
+
+def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:
+    checks.choice("split", split, (None, "swarms", "particles"))
+    if devices is None:
+        preferred = jax.config.jax_default_device
+        platform = preferred if isinstance(preferred, str) else None
+        local = (
+            [preferred]
+            if isinstance(preferred, jax.Device)
+            else jax.local_devices(backend=platform)
+        )
+        # On a CPU, threads do as well as virtual devices.
+        chosen = local[:1] if local[0].platform == "cpu" and split != "particles" else local
+        spans = jax.process_count() > 1
+    else:
+        listed = _listed(devices)
+        chosen = [device for device in listed if device.process_index == jax.process_index()]
+        spans = len(chosen) < len(listed)
+        if spans and len({device.process_index for device in listed}) != jax.process_count():
+            raise ValueError(
+                "devices must be this process's own, or include some of every process."
+            )
+    splits_particles = split == "particles" or (not split and devices is not None and n_swarms == 1)
+    chosen = chosen if splits_particles else chosen[:n_swarms]
+    return Placement(tuple(chosen), splits_particles and len(chosen) > 1, spans)
+
+
+def _listed(devices: Any) -> list[Any]:
+    if isinstance(devices, int | float | np.number):
+        local = jax.local_devices()
+        return local[: checks.count("devices", devices, maximum=len(local))]
+    listed = list(np.ravel(np.array(getattr(devices, "devices", devices), object)))
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(f"devices must be a count, or some of jax.devices(); got {devices!r}.")
+    if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
+        raise ValueError(f"devices must be distinct and of one platform, got {devices!r}.")
+    return listed
+
+
+@struct
+class SplitObjective:
+    """Inside `shard_map`: every device holds the whole swarm, and scores a slice of it."""
+
+    objective: Objective
+    n_devices: int = static()
+
+    @property
+    def wants_keys(self) -> bool:
+        return self.objective.wants_keys
+
+    def __call__(self, points: Array, keys: Array | None, wanted: Array | bool) -> Score:
+        n_points = points.shape[1]
+        share = ceil_div(n_points, self.n_devices)
+        own = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
+        own = jnp.minimum(own, n_points - 1)
+        scores = self.objective(points[:, own], None if keys is None else keys[own], wanted)
+        return jax.tree.map(lambda s: jax.lax.all_gather(s, AXIS, tiled=True)[:n_points], scores)

@@ -1,0 +1,1 @@
+"""What users call: `minimize`, its result and the plug-ins."""

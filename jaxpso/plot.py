@@ -1,0 +1,269 @@
+"""Pictures of a run (the `plot` extra).
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Above two dimensions,
+`dims` picks two coordinates of the flattened candidate, and the landscape is the slice through
+the best point.
+"""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpso._base import checks
+from jaxpso._front.result import Result
+from jaxpso._problem.layout import Layout
+from jaxpso._problem.objective import read_objective, with_role
+from jaxpso._problem.returns import Role
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["animate", "convergence", "final_costs", "path", "snapshot", "surface"]
+
+_GRID = 120
+_PARTICLES, _BEST = "#1f3a5f", "#d62728"
+
+
+def convergence(result: Result, *, band: float = 0.8, ax: "Axes | None" = None) -> "Axes":
+    """The best cost by iteration: the median swarm, the best, and the middle `band` of them.
+
+    Examples:
+        >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=9, max_iter=20, history=True)
+        >>> jaxpso.plot.convergence(result).get_xlabel()
+        'iteration'
+    """
+    if result.history is None:
+        raise ValueError("convergence needs a result from a run with history=True.")
+    if not 0 <= checks.scalar("band", band) <= 1:
+        raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
+    ax, costs = _axes(ax), np.asarray(result.history.fun, float)[:, : int(result.nit) + 1]
+    shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
+    low, median, high = np.quantile(costs, shares, axis=0, method="nearest")
+    ax.plot(median, color=_PARTICLES, label="median swarm" if len(costs) > 1 else "best so far")
+    if len(costs) > 1:
+        label = f"middle {band:.0%} of {len(costs):,} swarms"
+        ax.fill_between(range(len(low)), low, high, color=_PARTICLES, alpha=0.2, lw=0, label=label)
+        best = costs.min(0) if result._sign > 0 else costs.max(0)
+        ax.plot(best, color=_BEST, lw=1, label="best swarm")
+    ax.set(xlabel="iteration", ylabel="cost", yscale="log" if _spans_decades(costs) else "linear")
+    ax.legend()
+    return ax
+
+
+def final_costs(result: Result, *, bins: int = 40, ax: "Axes | None" = None) -> "Axes":
+    """A histogram of the costs at which the swarms ended.
+
+    Examples:
+        >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=9, max_iter=20)
+        >>> jaxpso.plot.final_costs(result).get_ylabel()
+        'swarms'
+    """
+    ax, costs = _axes(ax), np.asarray(result.swarms.fun, float)
+    costs, bins = costs[np.isfinite(costs)], checks.count("bins", bins)
+    if _spans_decades(costs):
+        # Exact zeros join the lowest bin.
+        exponents = np.log10(np.maximum(costs, costs[costs > 0].min()))
+        counts, edges = np.histogram(exponents, bins)
+        edges = 10**edges
+        ax.set_xscale("log")
+    else:
+        counts, edges = np.histogram(costs, bins)
+    ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=_PARTICLES)
+    ax.set(xlabel="final cost", ylabel="swarms")
+    return ax
+
+
+def snapshot(
+    result: Result,
+    fun: Callable[..., Any],
+    iteration: int = -1,
+    *,
+    args: Any = (),
+    dims: tuple[int, int] | None = None,
+    swarm: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Contours of `fun`, with the particles, their velocities and the best point so far.
+
+    Examples:
+        >>> bowl = jaxpso.functions.sphere
+        >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
+        >>> jaxpso.plot.snapshot(result, bowl, 5).get_title()
+        'iteration 5'
+    """
+    film = _Film.of(result, dims, swarm)
+    ax = film.contours(fun, args, _axes(ax))
+    film.particles(_index("iteration", iteration, len(film.positions)), ax)
+    return ax
+
+
+def path(
+    result: Result,
+    fun: Callable[..., Any],
+    particle: int = 0,
+    *,
+    args: Any = (),
+    dims: tuple[int, int] | None = None,
+    swarm: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One particle's way over the contours of `fun`.
+
+    Examples:
+        >>> bowl = jaxpso.functions.sphere
+        >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
+        >>> jaxpso.plot.path(result, bowl, 3).get_title()
+        'particle 3'
+    """
+    film = _Film.of(result, dims, swarm)
+    particle = _index("particle", particle, film.positions.shape[1])
+    ax, way = film.contours(fun, args, _axes(ax)), film.positions[:, particle]
+    ax.plot(*way.T, ".-", color=_PARTICLES, lw=1, label="path")
+    ax.plot(*way[0], "s", color=_PARTICLES, label="start")
+    ax.plot(*film.bests[-1], "*", color=_BEST, ms=14, label="best")
+    ax.set_title(f"particle {particle}")
+    ax.legend()
+    return ax
+
+
+def surface(
+    result: Result,
+    fun: Callable[..., Any],
+    *,
+    args: Any = (),
+    dims: tuple[int, int] | None = None,
+    swarm: int = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """`fun` as a 3-D surface over the region that the swarm visited, with the best point.
+
+    Examples:
+        >>> bowl = jaxpso.functions.sphere
+        >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
+        >>> jaxpso.plot.surface(result, bowl).get_zlabel()
+        'cost'
+    """
+    film = _Film.of(result, dims, swarm)
+    axes: Any = _axes(ax, projection="3d")
+    if not hasattr(axes, "plot_surface"):
+        raise ValueError("surface needs 3-D axes: make them with projection='3d'.")
+    axes.computed_zorder = False  # or the surface hides the marker
+    axes.plot_surface(*film.landscape(fun, args), cmap="viridis", rcount=_GRID, ccount=_GRID, lw=0)
+    axes.plot(*film.bests[-1], float(result.swarms.fun[swarm]), "*", color=_BEST, ms=14, zorder=9)
+    axes.set(xlabel=f"x[{film.dims[0]}]", ylabel=f"x[{film.dims[1]}]", zlabel="cost")
+    return axes
+
+
+def animate(
+    result: Result,
+    fun: Callable[..., Any],
+    file: str | os.PathLike[str],
+    *,
+    args: Any = (),
+    dims: tuple[int, int] | None = None,
+    swarm: int = 0,
+    fps: int = 10,
+    max_frames: int = 100,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Saves snapshots of up to `max_frames` evenly spaced iterations to `file`, as a GIF.
+
+    Examples:
+        >>> bowl = jaxpso.functions.sphere
+        >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
+        >>> jaxpso.plot.animate(result, bowl, "swarm.gif")  # doctest: +SKIP
+    """
+    film = _Film.of(result, dims, swarm)
+    n_frames = min(checks.count("max_frames", max_frames), len(film.positions))
+    writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
+    ax, drawn = film.contours(fun, args, _axes(ax)), []
+    with writer.saving(ax.figure, file, dpi=80):
+        for iteration in np.linspace(0, len(film.positions) - 1, n_frames).round().astype(int):
+            for artist in drawn:
+                artist.remove()
+            drawn = film.particles(iteration, ax)
+            writer.grab_frame()
+    return ax
+
+
+class _Film(NamedTuple):
+    """One swarm's history in two chosen coordinates."""
+
+    layout: Layout
+    dims: list[int]
+    anchor: np.ndarray  # the best point, in all coordinates
+    positions: np.ndarray
+    velocities: np.ndarray
+    bests: np.ndarray
+
+    @staticmethod
+    def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "_Film":
+        history, layout = result.history, Layout.of(result.x)
+        if history is None or history.positions is None:
+            raise ValueError("This picture needs a result from a run with history='positions'.")
+        if dims is None and layout.n_dims != 2:
+            raise ValueError(f"x has {layout.n_dims} coordinates: pick two with dims=(i, j).")
+        chosen = [_index("dims", dim, layout.n_dims) for dim in ((0, 1) if dims is None else dims)]
+        if len(chosen) != 2 or chosen[0] == chosen[1]:
+            raise ValueError(f"dims must be two different coordinates, got {dims}.")
+        swarm = _index("swarm", swarm, len(history.fun))
+        n_frames = int(result.swarms.nit[swarm]) + 1
+
+        def flat(tree: Any, n_axes: int) -> np.ndarray:
+            leaves = [np.asarray(leaf[swarm], float)[:n_frames] for leaf in jax.tree.leaves(tree)]
+            return np.concatenate([leaf.reshape(*leaf.shape[:n_axes], -1) for leaf in leaves], -1)
+
+        arrays = flat(history.positions, 2), flat(history.velocities, 2), flat(history.x, 1)
+        return _Film(layout, chosen, arrays[2][-1], *(array[..., chosen] for array in arrays))
+
+    def landscape(self, fun: Callable[..., Any], args: Any) -> tuple[np.ndarray, ...]:
+        low, high = self.positions.min((0, 1)), self.positions.max((0, 1))
+        margin = np.where(low == high, 0.5, 0)
+        across, up = np.meshgrid(*np.linspace(low - margin, high + margin, _GRID).T)
+        points = np.repeat(self.anchor[:, None], _GRID**2, axis=1).astype(self.layout.dtype)
+        points[self.dims] = across.ravel(), up.ravel()
+        objective = read_objective(with_role(fun, Role("fun")), self.layout, args)
+        keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _GRID**2)
+        costs = objective(points, keys, True).cost  # type: ignore[arg-type]
+        return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
+
+    def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":
+        across, up, costs = self.landscape(fun, args)
+        # Levels of equal area show the valleys of a steep function as well as of a gentle one.
+        levels = np.unique(np.quantile(np.ma.compressed(costs), np.linspace(0, 1, 16) ** 1.5))
+        if len(levels) > 1:
+            shades = _matplotlib("pyplot").get_cmap("YlGnBu")(np.linspace(0, 0.55, len(levels) - 1))
+            ax.contourf(across, up, costs, levels, colors=shades)
+        ax.set(xlabel=f"x[{self.dims[0]}]", ylabel=f"x[{self.dims[1]}]")
+        ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+        return ax
+
+    def particles(self, iteration: int, ax: "Axes") -> list[Any]:
+        position, velocity = self.positions[iteration].T, self.velocities[iteration].T
+        ax.set_title(f"iteration {iteration}")
+        to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
+        return [
+            ax.quiver(*(position - velocity), *velocity, color=_PARTICLES, alpha=0.4, **to_scale),
+            ax.scatter(*position, s=16, color=_PARTICLES),
+            ax.scatter(*self.bests[iteration], s=180, marker="*", color=_BEST),
+        ]
+
+
+def _matplotlib(module: str) -> Any:
+    return checks.import_extra(f"matplotlib.{module}", "plot", "matplotlib")
+
+
+def _axes(ax: "Axes | None", **options: Any) -> "Axes":
+    return ax or _matplotlib("pyplot").figure(layout="constrained").add_subplot(**options)
+
+
+def _index(name: str, index: int, size: int) -> int:
+    return checks.count(name, index, minimum=-size, maximum=size - 1) % size
+
+
+def _spans_decades(costs: np.ndarray) -> bool:
+    positive = costs[np.isfinite(costs) & (costs > 0)]
+    return bool(len(positive) and costs.min() >= 0 and positive.max() > 100 * positive.min())

@@ -1,0 +1,62 @@
+"""The 24 BBOB functions of the `ioh` package, and how a run on them is scored."""
+
+import contextlib
+from collections.abc import Sequence
+
+import ioh
+import numpy as np
+
+from benchmarks.peers import Finished, Solver
+
+FUNCTIONS = range(1, 25)
+TARGETS = np.logspace(2, -8, 51)
+GROUPS = {
+    "separable": slice(0, 5),
+    "moderate": slice(5, 9),
+    "ill-conditioned": slice(9, 14),
+    "rugged": slice(14, 19),
+    "deceptive": slice(19, 24),
+}
+
+
+class Trial:
+    """One function instance, which notes the evaluation that first reaches each target."""
+
+    def __init__(self, function: int, instance: int, n_dims: int, budget: int) -> None:
+        self.problem = ioh.get_problem(function, instance, n_dims)
+        self.optimum = self.problem.optimum.y
+        self.budget = budget
+        self.spent = 0
+        self.lowest = np.inf
+        self.hits = np.full(len(TARGETS), np.inf)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        errors = np.array(self.problem(points.tolist())) - self.optimum
+        counted = errors[: self.budget - self.spent]
+        if counted.min() < self.lowest:
+            self.lowest = counted.min()
+            reached = counted[:, None] <= TARGETS
+            first = np.where(reached.any(axis=0), self.spent + 1 + reached.argmax(axis=0), np.inf)
+            self.hits = np.minimum(self.hits, first)
+        self.spent += len(counted)
+        if self.spent >= self.budget or self.lowest <= TARGETS[-1]:
+            raise Finished
+        return errors + self.optimum
+
+
+def run_suite(solver: Solver, n_dims: int, budget: int, instances: Sequence[int]) -> np.ndarray:
+    """Returns evaluations to each target, shaped (functions, instances, targets); inf if missed."""
+    box = np.full(n_dims, -5.0), np.full(n_dims, 5.0)
+    hits = np.empty((len(FUNCTIONS), len(instances), len(TARGETS)))
+    for row, function in enumerate(FUNCTIONS):
+        for column, instance in enumerate(instances):
+            trial = Trial(function, instance, n_dims, budget)
+            with contextlib.suppress(Finished):
+                solver(trial, *box, budget, 100 * function + instance)
+            hits[row, column] = trial.hits
+    return hits
+
+
+def score(hits: np.ndarray) -> float:
+    """The share of targets reached."""
+    return float(np.isfinite(hits).mean())

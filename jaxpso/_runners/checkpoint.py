@@ -1,5 +1,6 @@
 """Saves a run as it goes, and resumes it to the same bits."""
 
+import operator
 import time
 from pathlib import Path
 from typing import Any
@@ -46,19 +47,20 @@ class Checkpoint:
         """The saved run's. Sums may round otherwise in other tiles, so a resumed run keeps it."""
         return None if self.manifest is None else Tiling(*self.manifest["tiling"])
 
-    def resume(self, engine: Engine, swarms: range) -> list[Outcome]:
+    def resume(self, engine: Engine, swarms: range) -> Outcome | None:
         """Gives `engine` the saved wave, and returns the outcome of those before it."""
         arrays = self.store.read()
         if arrays is None:
-            return []
+            return None
         first, shapes = int(arrays["first_swarm"]), engine.footprint.shapes
         engine.open(range(first, swarms.stop)[: engine.tiling.wave])
-        for i, sweep in enumerate(arrays["sweeps"].tolist()):
-            run = engine.place(_gather(arrays, f"block{i}", shapes)) if sweep else None
-            engine.blocks[i] = Block(engine.blocks[i].swarms, sweep, run)
+        for row, i in enumerate(np.flatnonzero(arrays["sweeps"])):
+            run = jax.tree.map(operator.itemgetter(row), _gather(arrays, "blocks", shapes))
+            sweep = int(arrays["sweeps"][i])
+            engine.blocks[i] = Block(engine.blocks[i].swarms, sweep, engine.place(run))
         self.saved_clocks = _clocks(engine.blocks)
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
-        return [_gather(arrays, "ended", shapes.outcome())] if first > swarms.start else []
+        return _gather(arrays, "ended", shapes.outcome()) if first > swarms.start else None
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_save
@@ -77,8 +79,8 @@ class Checkpoint:
             "sweeps": np.array([block.sweep for block in blocks], np.int64),
             **(_named("ended", concatenate(ended)) if ended else {}),
         }
-        for i, block in enumerate(blocks):
-            arrays |= _named(f"block{i}", block.run)
+        if started := [block.run for block in blocks if block.sweep]:
+            arrays |= _named("blocks", jax.tree.map(lambda *runs: np.stack(runs), *started))
         self.store.write(arrays)
         self.saved_clocks, took = _clocks(blocks), time.monotonic() - began
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)

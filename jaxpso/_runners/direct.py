@@ -17,11 +17,11 @@ from jaxpso._runners.loop import Job, Outcome
 from jaxpso._runners.memory import MIB
 from jaxpso._runners.placement import Placement
 from jaxpso._runners.progress import Bar
-from jaxpso._runners.tiling import ceil_div
+from jaxpso._runners.tiling import ceil_div, n_cores
 
-_WAVE_BYTES = 64 * MIB
+_WAVE_BYTES_PER_CORE = 8 * MIB
 # A run that may be cut short holds more swarms at once, so that more of them get their start.
-_WATCHED_WAVE_BYTES = 512 * MIB
+_WATCHED_WAVE_BYTES = 256 * MIB
 
 
 class Venue(NamedTuple):
@@ -55,7 +55,7 @@ def _run_share(job: Job, swarms: range, venue: Venue, **settings: int) -> Outcom
     if folder is not None:
         checkpoint = Checkpoint(folder, job, devices=placement.n_shares, **settings)
     cut = None if checkpoint is None else checkpoint.tiling
-    wave_bytes = _WATCHED_WAVE_BYTES if watch.can_stop else _WAVE_BYTES
+    wave_bytes = _WATCHED_WAVE_BYTES if watch.can_stop else _WAVE_BYTES_PER_CORE * n_cores()
     engine: Engine
     if job.objective.on_host:
         engine = OnHost(job, len(swarms), wave_bytes, cut)

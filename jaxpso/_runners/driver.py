@@ -40,8 +40,8 @@ class Driver:
 
     def run(self, bar: Bar | None, checkpoint: Checkpoint | None) -> Outcome:
         """Runs every wave. Swarms that are cut short get the reason as their status."""
-        if checkpoint is not None:
-            self.ended = {self.swarms.start: w for w in checkpoint.resume(self.engine, self.swarms)}
+        if checkpoint is not None and (ended := checkpoint.resume(self.engine, self.swarms)):
+            self.ended[self.swarms.start] = ended
         try:
             reason, wave = self._run_waves(bar, checkpoint)
         except KeyboardInterrupt:

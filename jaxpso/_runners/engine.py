@@ -12,7 +12,7 @@ from jaxpso._runners.tiling import Tiling
 
 
 class Block(NamedTuple):
-    """Swarms that have all seen `sweep` sweeps. Arrays lead with (tiles, swarms of a tile)."""
+    """Swarms that have all seen `sweep` sweeps. Arrays have a row for each, and may have spares."""
 
     swarms: range
     sweep: int = 0
@@ -53,10 +53,7 @@ class Engine:
     def _outcome(self, block: Block) -> Outcome:
         if block.run is None:
             return unstarted(self.footprint, len(block.swarms))
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[2:])[: len(block.swarms)],
-            block.run.outcome(),
-        )
+        return jax.tree.map(lambda rows: np.asarray(rows)[: len(block.swarms)], block.run.outcome())
 
 
 def unstarted(footprint: Footprint, n_swarms: int) -> Outcome:

@@ -42,54 +42,50 @@ class OnHost(Engine):
         self.job = jax.device_put(dataclasses.replace(job, objective=holes))
         self.footprint, self.pace = Footprint.of(self.job), Pace()
         n_waves = ceil_div(n_swarms, max(1, wave_bytes // self.footprint.state))
-        self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1, 1)
-        needed = self.footprint.working(self.tiling.tile) + self.footprint.results(n_swarms)
+        self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1)
+        needed = self.footprint.working(self.tiling.block) + self.footprint.results(n_swarms)
         memory.require(needed, "for its swarms")
 
     def advance(self, stop: int, deadline: float) -> None:
         swarms, sweep, run = self.blocks[0]
         job, method = self.job, self.job.setup.method
         if run is None:
-            indices = swarms.start + np.arange(self.tiling.tile, dtype=np.int32)[None]
+            indices = swarms.start + np.arange(self.tiling.block, dtype=np.int32)
             run = _start(job, indices, np.int32(swarms.stop))
         clock = Clock(np.int32(sweep), np.int32(0) if method._one_at_a_time else None)
         points = _candidates(job, run, clock)
-        running = np.asarray(run.tally.status)[0] == 0
+        running = np.asarray(run.tally.status) == 0
         leaves, structure = jax.tree.flatten(job)
         while sweep < stop and running.any():
             before = run if method._one_at_a_time else None
             for _ in range(method.n_particles if method._one_at_a_time else 1):
-                values = self._evaluate(np.asarray(points)[0], running)
+                values = self._evaluate(np.asarray(points), running)
                 run, clock, points = _take_turn(structure, leaves, before, run, clock, values)
             sweep += 1
             self.blocks[0] = Block(swarms, sweep, run)
             if job.stopping.is_on:
-                running = np.asarray(run.tally.status)[0] == 0
+                running = np.asarray(run.tally.status) == 0
             if time.monotonic() > deadline:
                 break
 
     def _evaluate(self, points: np.ndarray, running: np.ndarray) -> np.ndarray:
-        """Values shaped (1, swarms, functions, particles), from one batch of the running swarms."""
+        """Values shaped (swarms, functions, particles), from one batch of the running swarms."""
         n_swarms, n_points, n_dims = points.shape
-        values = np.full((1, n_swarms, len(self.callers), n_points), np.inf)
+        values = np.full((n_swarms, len(self.callers), n_points), np.inf)
         rows = points[running].reshape(-1, n_dims)
         for i, caller in enumerate(self.callers):
-            values[0, running, i] = caller(rows).reshape(-1, n_points)
+            values[running, i] = caller(rows).reshape(-1, n_points)
         return values
-
-
-def _each_swarm(function: Any) -> Any:
-    return jax.vmap(jax.vmap(function))
 
 
 @jax.jit
 def _start(job: Job, indices: Array, end: Array) -> Run:
-    return _each_swarm(lambda index: loop.start(job, index, end))(indices)
+    return jax.vmap(lambda index: loop.start(job, index, end))(indices)
 
 
 @jax.jit
 def _candidates(job: Job, runs: Run, clock: Clock) -> Array:
-    return _each_swarm(lambda run: update.candidates(job.setup, run.flight, clock).T)(runs)
+    return jax.vmap(lambda run: update.candidates(job.setup, run.flight, clock).T)(runs)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,5 +108,5 @@ def _take_turn(
             lambda: run._replace(flight=flight),
         )
 
-    runs = _each_swarm(one)(before or runs, runs, values)
+    runs = jax.vmap(one)(before or runs, runs, values)
     return runs, coming, _candidates(job, runs, coming)

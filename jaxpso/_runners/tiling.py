@@ -1,7 +1,7 @@
 """How swarms are cut up.
 
-A tile is the swarms of one `vmap`; it runs many sweeps while it is in the cache. A block is the
-tiles of one call into XLA. A wave is the blocks whose state is in memory at once.
+A tile is the swarms of one `vmap`; it runs many sweeps while it is in the cache. A block is one
+call into XLA: a tile for each device. A wave is the blocks whose state is in memory at once.
 """
 
 import os
@@ -11,19 +11,13 @@ from jaxpso._runners import memory
 from jaxpso._runners.memory import MIB, Footprint
 
 _CACHE_BYTES = 640 * 1024  # smaller tiles drown in the overhead of each operation
-_BLOCK_BYTES = 8 * MIB
-_BLOCKS_PER_WORKER = 4  # so that a slow core does not hold up the others for long
+_MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
 _SHARE_OF_ACCELERATOR = 0.5
 
 
 class Tiling(NamedTuple):
-    tile: int  # swarms
-    n_tiles: int  # in a block, over all devices
+    block: int  # swarms
     n_blocks: int  # in a wave
-
-    @property
-    def block(self) -> int:
-        return self.tile * self.n_tiles
 
     @property
     def wave(self) -> int:
@@ -36,23 +30,18 @@ def n_cores() -> int:
 
 
 def cache_tile(footprint: Footprint) -> int:
-    return max(1, _CACHE_BYTES // footprint.sweep)
+    return max(1, min(_CACHE_BYTES // footprint.sweep, _MOST_TILE_BYTES // footprint.state))
 
 
 def for_cpu(
     n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
 ) -> Tiling:
-    """Tiles that fit the cache, in equal blocks that keep every thread and device busy."""
+    """Equal tiles that fit the cache, as many as keep every thread and device busy."""
     each = ceil_div(n_swarms, n_devices)
-    n_tiles = ceil_div(each, cache_tile(footprint))
-    for_memory = ceil_div(each * footprint.state, _BLOCK_BYTES)
-    n_blocks = max(min(n_tiles, _BLOCKS_PER_WORKER * n_threads), min(for_memory, each))
-    n_blocks = ceil_div(n_blocks, n_threads) * n_threads
-    per_block = ceil_div(n_tiles, n_blocks)
-    tile = ceil_div(each, n_blocks * per_block)
-    in_wave = max(1, wave_bytes // (n_threads * n_devices * tile * per_block * footprint.state))
-    n_blocks = min(in_wave * n_threads, ceil_div(each, tile * per_block))
-    return Tiling(tile, per_block * n_devices, n_blocks)
+    n_turns = ceil_div(each, n_threads * cache_tile(footprint))
+    block = ceil_div(each, n_threads * n_turns) * n_devices
+    turns_in_wave = max(1, wave_bytes // (n_threads * block * footprint.state))
+    return Tiling(block, min(turns_in_wave * n_threads, ceil_div(n_swarms, block)))
 
 
 def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device: Any) -> Tiling:
@@ -61,7 +50,7 @@ def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device:
     # Rounded to a power of two, so that a little less free memory does not mean a recompile.
     fit = min(_SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * each)
     most = 2 ** max(int(fit).bit_length() - 1, 0)
-    return Tiling(ceil_div(each, ceil_div(each, most)), n_devices, 1)
+    return Tiling(ceil_div(each, ceil_div(each, most)) * n_devices, 1)
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

@@ -4,8 +4,10 @@ import contextlib
 from collections.abc import Sequence
 
 import ioh
+import jax
 import numpy as np
 
+import jaxpso
 from benchmarks.peers import Finished, Solver
 
 FUNCTIONS = range(1, 25)
@@ -39,9 +41,13 @@ class Trial:
             first = np.where(reached.any(axis=0), self.spent + 1 + reached.argmax(axis=0), np.inf)
             self.hits = np.minimum(self.hits, first)
         self.spent += len(counted)
-        if self.spent >= self.budget or self.lowest <= TARGETS[-1]:
+        if self.finished:
             raise Finished
         return errors + self.optimum
+
+    @property
+    def finished(self) -> bool:
+        return self.spent >= self.budget or self.lowest <= TARGETS[-1]
 
 
 def run_suite(solver: Solver, n_dims: int, budget: int, instances: Sequence[int]) -> np.ndarray:
@@ -55,6 +61,35 @@ def run_suite(solver: Solver, n_dims: int, budget: int, instances: Sequence[int]
                 solver(trial, *box, budget, 100 * function + instance)
             hits[row, column] = trial.hits
     return hits
+
+
+def run_method(
+    method: jaxpso.Method | None, n_dims: int, budget: int, instances: Sequence[int], seed: int = 0
+) -> np.ndarray:
+    """The same for one of our methods: a swarm on each problem, all in one `vmap` of ask/tell."""
+    trials = [Trial(f, instance, n_dims, budget) for f in FUNCTIONS for instance in instances]
+
+    def start(key: jax.Array) -> jaxpso.State:
+        return jaxpso.init(key, np.full(n_dims, -5.0), 5.0, method=method, max_evals=budget)
+
+    with jax.enable_x64(True):
+        states = jax.vmap(start)(jax.random.split(jax.random.key(seed), len(trials)))
+        candidates = jax.vmap(jaxpso.ask)(states)
+        while not all(trial.finished for trial in trials):
+            points, costs = np.asarray(candidates), np.zeros(candidates.shape[:2])
+            for row, trial in enumerate(trials):
+                if not trial.finished:
+                    with contextlib.suppress(Finished):
+                        costs[row] = trial(points[row])
+            states, candidates = _tell_and_ask(states, costs)
+    return np.reshape([trial.hits for trial in trials], (len(FUNCTIONS), len(instances), -1))
+
+
+@jax.jit
+@jax.vmap
+def _tell_and_ask(state: jaxpso.State, costs: jax.Array) -> tuple[jaxpso.State, jax.Array]:
+    state = jaxpso.tell(state, costs)
+    return state, jaxpso.ask(state)
 
 
 def score(hits: np.ndarray) -> float:

@@ -37,6 +37,16 @@ def pyswarms_optimizer(
     return swarm
 
 
+def evosax_optimizer(n_particles: int, n_dims: int) -> tuple[Any, Any]:
+    """evosax's PSO, and its parameters."""
+    from evosax.algorithms import PSO
+
+    pso = PSO(population_size=n_particles, solution=np.zeros(n_dims, np.float32))
+    return pso, pso.default_params.replace(
+        inertia_coeff=INERTIA, cognitive_coeff=ACCELERATION, social_coeff=ACCELERATION
+    )
+
+
 def pyswarms(costs: Costs, lower: np.ndarray, upper: np.ndarray, budget: int, seed: int) -> None:
     """Global-best PSO with the library's default boundary rule."""
     np.random.seed(seed)

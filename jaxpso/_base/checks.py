@@ -36,6 +36,8 @@ def count(name: str, value: Any, minimum: int = 1, maximum: float = MAX_COUNT) -
 
 def number(name: str, value: Any, minimum: float = -math.inf, *, finite: bool = True) -> Any:
     """Returns `value` as a float. Tracers and arrays pass, since they may be mapped over."""
+    if type(value) is float and math.isfinite(value) and value >= minimum:
+        return value
     if isinstance(value, jax.core.Tracer):
         return value * 1.0
     plain = _plain(value)
@@ -52,7 +54,7 @@ def number(name: str, value: Any, minimum: float = -math.inf, *, finite: bool = 
 def scalar(name: str, value: Any, minimum: float = -math.inf) -> Any:
     """Returns `value` as one float, which may be traced or infinite."""
     checked = number(name, value, minimum, finite=False)
-    if np.ndim(checked):
+    if getattr(checked, "ndim", 0):
         raise ValueError(f"{name} must be one number, got shape {np.shape(checked)}.")
     return checked
 

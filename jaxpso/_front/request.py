@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxpso._base import memo
 from jaxpso._base.trees import array_module
-from jaxpso._core.setup import Budget, prepare
+from jaxpso._core.setup import Budget, Setup, prepare
 from jaxpso._front import polish
 from jaxpso._front.assemble import assemble, on_device, was_cut_short
 from jaxpso._front.gradient import with_envelope_gradient
@@ -61,7 +62,7 @@ class Request:
         on_host = needs_host(self.functions)
         stays_numpy = on_host and not jax.config.read("jax_enable_x64")
         with jax.enable_x64(True) if on_host else contextlib.nullcontext():
-            job = self._job(np.float64 if on_host else None)
+            job = self._job("float64" if on_host else None)
 
             def result(outcome: Outcome, polish_evals: Any = 0) -> Result:
                 assembled = assemble(job, outcome, self._out_of_budget(job), polish_evals)
@@ -81,9 +82,9 @@ class Request:
                 stopped = np.full_like(outcome.status, Status.INTERRUPTED)
                 return result(outcome._replace(status=stopped))
 
-    def _job(self, dtype: Any = None) -> Job:
-        layout, box = read_space(self.space, dtype)
-        setup = prepare(self.method, layout, box, self.budget)
+    def _job(self, dtype: str | None = None) -> Job:
+        setup = _read_setup(self.space, self.method, self.budget, dtype)
+        layout = setup.layout
         if self.polish:
             n_particles = setup.method.n_particles
             n_iter: Any = polish.leave_room(self.budget, n_particles).iterations(n_particles)
@@ -110,6 +111,11 @@ class Request:
         """The evaluations that the search leaves for the polish."""
         searched = (int(job.setup.n_iter) + 1) * job.setup.method.n_particles
         return (self.budget.max_evals or math.inf) - searched
+
+
+@memo.by_value
+def _read_setup(space: Space, method: Method | None, budget: Budget, dtype: str | None) -> Setup:
+    return prepare(method, *read_space(space, dtype), budget)
 
 
 def is_tracing() -> bool:

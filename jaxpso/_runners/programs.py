@@ -38,10 +38,17 @@ class Signature(NamedTuple):
     @staticmethod
     def of(job: Job) -> tuple["Signature", list[Any]]:
         leaves, structure = jax.tree.flatten(job)
-        return Signature(structure, tuple(map(jax.typeof, leaves))), leaves
+        return Signature(structure, tuple(map(_type, leaves))), leaves
 
     def stand_ins(self) -> list[Any]:
-        return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in self.types]
+        return [jax.ShapeDtypeStruct(*shaped, weak_type=weak) for *shaped, weak in self.types]
+
+
+def _type(leaf: Any) -> tuple[Any, ...]:
+    if isinstance(leaf, np.ndarray | np.generic):  # several times faster than `jax.typeof`
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    abstract = jax.typeof(leaf)
+    return abstract.shape, abstract.dtype, abstract.weak_type
 
 
 class Programs(NamedTuple):

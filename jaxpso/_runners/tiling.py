@@ -29,16 +29,13 @@ def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cache_tile(footprint: Footprint) -> int:
-    return max(1, min(_CACHE_BYTES // footprint.sweep, _MOST_TILE_BYTES // footprint.state))
-
-
 def for_cpu(
     n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
 ) -> Tiling:
     """Equal tiles that fit the cache, as many as keep every thread and device busy."""
     each = ceil_div(n_swarms, n_devices)
-    n_turns = ceil_div(each, n_threads * cache_tile(footprint))
+    most = max(1, min(_CACHE_BYTES // footprint.sweep, _MOST_TILE_BYTES // footprint.state))
+    n_turns = ceil_div(each, n_threads * most)
     block = ceil_div(each, n_threads * n_turns) * n_devices
     turns_in_wave = max(1, wave_bytes // (n_threads * block * footprint.state))
     return Tiling(block, min(turns_in_wave * n_threads, ceil_div(n_swarms, block)))

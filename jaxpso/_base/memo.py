@@ -1,0 +1,57 @@
+"""Remembers results by the values of their arguments, so that a repeated call is checked once."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpso._base.trees import PyTree
+
+T = TypeVar("T")
+
+_MOST_REMEMBERED = 64
+_MOST_BYTES = 2**16
+_PLAIN = (bool, int, float, str)
+
+
+class _Arguments:
+    """Hashes and compares by `key` alone."""
+
+    def __init__(self, key: Hashable, values: PyTree) -> None:
+        self.key, self.values = key, values
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Arguments) and self.key == other.key
+
+
+def by_value(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `lru_cache`, for pytrees of numbers and small arrays. Other arguments bypass it."""
+    remembered = functools.lru_cache(_MOST_REMEMBERED)(lambda given: function(*given.values))
+
+    @functools.wraps(function)
+    def lookup(*args: Any) -> T:
+        try:
+            leaves, structure = jax.tree.flatten(args)
+            key = structure, *map(_value, leaves), jax.config.read("jax_enable_x64")
+            hash(key)
+        except (TypeError, ValueError):
+            return function(*args)
+        return remembered(_Arguments(key, args))
+
+    return lookup
+
+
+def _value(leaf: Any) -> Hashable:
+    if type(leaf) in _PLAIN:
+        return repr(leaf)  # 1, 1.0 and True are equal, but may not mean the same
+    is_known = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+    if not is_known or isinstance(leaf, jax.core.Tracer) or leaf.dtype == object:
+        raise TypeError("has no plain value")
+    if leaf.nbytes > _MOST_BYTES:
+        raise ValueError("too large to keep")
+    return leaf.dtype, leaf.shape, getattr(leaf, "weak_type", False), np.asarray(leaf).tobytes()

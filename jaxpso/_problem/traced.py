@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -78,8 +79,8 @@ class Traced:
     def at(self, point: Array, key: Array | None = None) -> Array:
         """The cost or violation at one flat point."""
         keys = [key] if self.program.wants_key else []
-        jaxpr = self.program.jaxpr
-        return jax.core.eval_jaxpr(jaxpr, self.constants, point, *keys, *self.operands)[0]
+        inputs = *self.constants, point, *keys, *self.operands
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *inputs)[0]
 
     def __call__(self, points: Array, keys: Array | None, wanted: Array | bool) -> Array:
         return jax.vmap(self.at, in_axes=(1, 0))(points, keys)
@@ -144,8 +145,12 @@ def _program(
     except Exception as error:
         error.add_note(f"This happened while JAX traced {role.name}. {_HINT}")
         raise
-    dtype = closed.out_avals[0].dtype
-    return _Program(closed.jaxpr, role, wants_key, dtype, _widest(closed.jaxpr)), closed.consts
+    # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
+    # or the precision has changed. So keep only copies, and a program that takes them as inputs.
+    constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    jaxpr = jax.make_jaxpr(replay)(constants, point, *keys, *operands).jaxpr
+    return _Program(jaxpr, role, wants_key, closed.out_avals[0].dtype, _widest(jaxpr)), constants
 
 
 def _widest(jaxpr: Any) -> int:

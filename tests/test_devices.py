@@ -1,0 +1,80 @@
+"""Several devices, several processes, and what importing does."""
+
+import socket
+import subprocess
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpso
+from tests.common import ROOT, python, solve
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_swarms": 7, "devices": 4},
+        {"n_swarms": 7, "devices": 3, "target": 1.0, "history": True, "method": jaxpso.Auto(16)},
+        {"n_swarms": 1, "devices": 3, "constraints": lambda x: x[0]},
+        {"n_swarms": 2, "devices": 4, "split": "particles"},
+    ],
+    ids=["swarms", "stopping", "particles", "particles of two swarms"],
+)
+def test_several_devices_give_the_one_device_result(options):
+    alone = solve(max_iter=12, **options | {"devices": None, "split": None})
+    shared = solve(max_iter=12, **options | {"devices": jax.devices()[-options["devices"] :]})
+    np.testing.assert_allclose(shared.swarms.x, alone.swarms.x, atol=1e-3)
+    np.testing.assert_array_equal(shared.swarms.nit, alone.swarms.nit)
+
+
+def test_each_device_scores_only_its_share_of_the_particles():
+    sizes = []
+
+    def count(points):
+        sizes.append(points.size // 3)
+        return points.sum(-1)
+
+    def fun(x):
+        return jax.pure_callback(count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    assert solve(fun, devices=4, max_iter=1).nfev == sum(sizes) and set(sizes) == {4}
+
+
+# Gloo, which carries the outcomes, would listen on whatever the host's name resolves to.
+ON_LOOPBACK = """
+import functools, runpy, sys
+from jaxlib import _jax
+_jax.make_gloo_tcp_collectives = functools.partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+runpy.run_path(sys.argv.pop(1), run_name="__main__")
+"""
+
+
+def test_two_processes_get_the_same_result_as_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    script = ["-c", ON_LOOPBACK, str(ROOT / "scripts/examples/many_hosts.py"), "--swarms", "5"]
+    ranks = [["--coordinator", address, "--processes", "2", "--rank", rank] for rank in "01"]
+    processes = [python(*script, *flags, stdout=subprocess.PIPE) for flags in [*ranks, []]]
+    try:
+        outputs = [process.communicate(timeout=200)[0].splitlines()[-1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert outputs[0] == outputs[1] and "5 swarms" in outputs[0]
+    costs = [float(output.split()[-1]) for output in outputs]
+    assert costs[0] == pytest.approx(costs[2], rel=1e-3)
+
+
+def test_importing_starts_no_back_end_and_loads_no_extra():
+    check = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxpso
+assert jax.config.values == before and not jax._src.xla_bridge.backends_are_initialized()
+assert not {"matplotlib", "tqdm", "orbax", "scipy.optimize"} & set(sys.modules)
+"""
+    assert python("-c", check).wait() == 0

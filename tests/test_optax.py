@@ -1,0 +1,97 @@
+"""`as_optax` with the real optax and Flax."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from flax.training.train_state import TrainState
+
+import jaxpso
+from tests.common import PSO, every_method
+
+PARAMS = {"w": np.zeros(2, np.float32), "b": np.float32(0)}
+INPUTS = np.linspace(-1, 1, 9, dtype=np.float32)[:, None]
+
+
+def loss(params, batch=0.0):
+    return jnp.sum((params["w"] - 0.5) ** 2) + (params["b"] + 1) ** 2 + batch
+
+
+def train(optimizer, batches, params=PARAMS, **keywords):
+    def step(carry, batch):
+        updates, state = optimizer.update(None, carry[1], carry[0], batch=batch, **keywords)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.jit(lambda p: jax.lax.scan(step, (p, optimizer.init(p)), batches)[0])(params)
+
+
+@every_method
+def test_updates_move_the_parameters_to_the_best_point(method):
+    optimizer = jaxpso.as_optax(method, max_iter=300)
+    assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    params, state = train(optimizer, np.zeros(300), value_fn=loss, value=1, grad=2, unknown=3)
+    np.testing.assert_allclose([*params["w"], params["b"]], [0.5, 0.5, -1], atol=1e-2)
+    np.testing.assert_allclose(state.best_fun, loss(params), atol=1e-7)
+
+
+def test_a_lucky_batch_does_not_hold_the_lead():
+    batches = np.random.default_rng(0).uniform(0, 1, 100)
+    batches[0] = -100
+    assert loss(train(jaxpso.as_optax(PSO, value_fn=loss), batches)[0]) < 1e-4
+    assert loss(train(jaxpso.as_optax(PSO, value_fn=loss, reevaluate=False), batches)[0]) > 1e-2
+
+
+def test_in_a_chain_with_injected_hyperparameters_and_bounds():
+    def swarm(inertia):
+        return jaxpso.as_optax(jaxpso.PSO(16, inertia), lower=-0.25, upper={"w": 1, "b": 2})
+
+    injected = optax.inject_hyperparams(swarm)(optax.linear_schedule(0.9, 0.4, 100))
+    params, state = train(optax.chain(injected, optax.clip(0.1)), np.zeros(150), value_fn=loss)
+    np.testing.assert_allclose([*params["w"], params["b"]], [0.5, 0.5, -0.25], atol=1e-2)
+    np.testing.assert_allclose(state[0].hyperparams["inertia"], 0.4)
+
+
+def test_as_optax_itself_can_be_injected():
+    optimizer = optax.inject_hyperparams(jaxpso.as_optax, static_args=("value_fn",))
+    assert loss(train(optimizer(PSO, spread=2.0, value_fn=loss), np.zeros(100))[0]) < 1e-4
+
+
+def test_flax_train_state():
+    model = nn.Dense(1)
+
+    def error(params):
+        return jnp.mean((model.apply(params, INPUTS) - (2 * INPUTS + 1)) ** 2)
+
+    params, tx = model.init(jax.random.key(0), INPUTS), jaxpso.as_optax(PSO, value_fn=error)
+    state = TrainState.create(apply_fn=model.apply, params=params, tx=tx)
+    step = jax.jit(lambda state: state.apply_gradients(grads=state.params))
+    for _ in range(100):
+        state = step(state)
+    assert error(state.params) < 1e-5
+
+
+def test_flax_nnx_optimizer():
+    model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, jaxpso.as_optax(PSO), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer, targets):
+        graph, params = nnx.split(model)
+
+        def error(params, targets):
+            return jnp.mean((nnx.merge(graph, params)(INPUTS) - targets) ** 2)
+
+        optimizer.update(model, params, value_fn=error, targets=targets)
+
+    for _ in range(100):
+        step(model, optimizer, 2 * INPUTS + 1)
+    np.testing.assert_allclose(model(INPUTS), 2 * INPUTS + 1, atol=1e-2)
+
+
+def test_a_missing_loss_is_named():
+    optimizer = jaxpso.as_optax(PSO)
+    with pytest.raises(ValueError, match="value_fn"):
+        optimizer.update(None, optimizer.init(PARAMS), PARAMS)

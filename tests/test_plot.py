@@ -1,0 +1,51 @@
+"""Pictures show the run's own numbers."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+from jaxpso import plot
+from tests.common import bowl, solve
+
+
+@pytest.fixture(scope="module")
+def result():
+    yield solve(n_swarms=5, max_iter=20, history="positions")
+    plt.close("all")
+
+
+def test_convergence_draws_the_median_on_the_given_axes(result):
+    ax = plt.figure().add_subplot()
+    assert plot.convergence(result, ax=ax) is ax
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), np.median(result.history.fun, axis=0))
+
+
+def test_final_costs_counts_every_swarm(result):
+    assert sum(bar.get_height() for bar in plot.final_costs(result).patches) == 5
+
+
+def test_snapshot_and_path_show_the_chosen_coordinates(result):
+    positions = np.asarray(result.history.positions[1])[..., [2, 0]]
+    particles = plot.snapshot(result, bowl, 4, dims=(2, 0), swarm=1).collections[-2]
+    np.testing.assert_allclose(particles.get_offsets(), positions[4])
+    way = plot.path(result, bowl, 3, dims=(2, 0), swarm=1).lines[0]
+    np.testing.assert_allclose(way.get_xydata(), positions[:, 3])
+
+
+def test_surface_marks_the_best_point(result):
+    marker = plot.surface(result, bowl, dims=(0, 1)).lines[0].get_data_3d()
+    np.testing.assert_allclose(np.ravel(marker), [*result.swarms.x[0, :2], result.swarms.fun[0]])
+
+
+def test_animate_saves_a_gif(result, tmp_path):
+    plot.animate(result, bowl, tmp_path / "swarm.gif", dims=(0, 1), max_frames=4)
+    with Image.open(tmp_path / "swarm.gif") as gif:
+        assert (gif.format, gif.n_frames) == ("GIF", 4)
+
+
+def test_what_a_picture_lacks_is_named(result):
+    with pytest.raises(ValueError, match="pick two with dims"):
+        plot.snapshot(result, bowl)
+    with pytest.raises(ValueError, match="history=True"):
+        plot.convergence(solve())

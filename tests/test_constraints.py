@@ -66,6 +66,7 @@ def test_every_method_meets_an_equality_an_inequality_and_an_integer(method):
         integrality=[0, 0, 1],
         method=method,
         max_iter=1000,
+        n_swarms=6,
     )
     x = np.asarray(result.x)
     assert result.success and result.violation == 0 and abs(x[0] + x[1] - 1) <= 1.01e-4

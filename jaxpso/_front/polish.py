@@ -57,7 +57,7 @@ def polish(
         xp = array_module(record, local)
         both = jax.tree.map(lambda a, b: xp.concatenate([a[None], b]), record, local.record)
         record = jax.tree.map(lambda rows: rows[best_swarm(both.score)], both)
-        spent += local.sweeps[0] * sampling.setup.method.n_particles
+        spent = spent + local.sweeps[0] * sampling.setup.method.n_particles
 
     def with_record(rows: Any, row: Any) -> Any:
         xp = array_module(rows, row)

@@ -11,8 +11,9 @@ from jaxpso._methods.team import Team
 
 LEAST_PARTICLES = 4
 _LEAST_SCOUTS = 4
-# In evaluations a dimension. With less, scouts cannot finish, and only slow the others down.
-_BUDGET_FOR_SCOUTS = 2000
+# Budgets, in evaluations for each dimension.
+_BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
+_BUDGET_FOR_SCOUTS = 2000  # with less, scouts cannot finish, and only slow the others down
 
 
 @options
@@ -63,6 +64,8 @@ def _swarm_size(task: Task) -> int:
     smallest = smallest_useful_swarm(task.n_dims)
     if task.max_evals is None:  # particles cost no iterations
         return 8 * max(4, math.ceil(smallest / 4))
+    if task.max_evals < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
+        return max(min(round(0.6 * smallest), task.max_evals), LEAST_PARTICLES)
     if task.max_evals < _BUDGET_FOR_SCOUTS * task.n_dims:
-        return max(min(smallest, task.max_evals), LEAST_PARTICLES)
+        return smallest
     return 8 * max(2, round(0.4 * smallest))

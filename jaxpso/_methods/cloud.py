@@ -35,8 +35,10 @@ class Cloud(NamedTuple):
     stretch: Array  # and on the shape
 
     @staticmethod
-    def round(mean: Array, step: Array, pool_size: Array, diagonal: bool) -> "Cloud":
-        factor = jnp.ones_like(mean) if diagonal else jnp.eye(len(mean), dtype=mean.dtype)
+    def upright(mean: Array, widths: Array, pool_size: Array, diagonal: bool) -> "Cloud":
+        """A cloud whose axes are the coordinates."""
+        step = widths.max()
+        factor = widths / step * (1 if diagonal else jnp.eye(len(mean), dtype=mean.dtype))
         zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
         return Cloud(mean, step, factor, zero, pool_size, jnp.zeros_like(step), zero, flat)
 
@@ -63,7 +65,7 @@ class Cloud(NamedTuple):
         attraction = jnp.maximum(weight, 0) / float(liking.sum())
         repulsion = jnp.maximum(-weight, 0) / float(dislike.sum())
         # Bad samples count by direction alone, so a long one cannot flatten the cloud.
-        repulsion *= n_dims / (noise * noise).sum(0, keepdims=True)
+        repulsion *= n_dims / jnp.maximum((noise * noise).sum(0, keepdims=True), 1e-6)
         pooled = self._replace(
             pooled=self.pooled + 1,
             shift=self.shift + (attraction * noise).sum(1, keepdims=True),
@@ -77,7 +79,8 @@ class Cloud(NamedTuple):
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
-        haste = haste * ((n + 2) / 3 if self.diagonal else 1)  # fewer numbers to learn
+        haste = 1 + (haste - 1) / self.pool_size
+        haste *= (n + 2) / 3 if self.diagonal else 1  # fewer numbers to learn
         path_weight = jnp.minimum(haste * 2 / ((n + 1.3) ** 2 + mu), 0.3)
         pool_weight = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
 

@@ -15,41 +15,59 @@ from jaxpso._parts import boundaries, starts
 from jaxpso._parts.draws import Stream
 
 MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
+_CLOSING_FROM = 0.9  # as a fraction of the run
+_CLOSING_STEP = 0.002  # as a fraction of the box, like the next
+_SAME_PLACE = 1e-4
+_LARGEST_POOL = 16
 
 
 class _Search(NamedTuple):
     cloud: Cloud
     noise: Array  # what the present positions were made from
-    n_starts: Array
+    wide: Array  # whether the present cloud started wide
+    n_wide: Array  # wide starts so far
+    lead: Array  # how far wide clouds are beyond their share of the iterations
     closing: Array  # the closing search around the record has begun
+
+
+class _Costs(NamedTuple):
+    lowest: Array
+    spread: Array  # of the best three quarters; not finite unless they are all feasible
+
+    @staticmethod
+    def of(scores: Score, ranks: Array) -> "_Costs":
+        costs = jnp.where(scores.feasible(), scores.cost, jnp.inf)
+        highest = jnp.where(ranks <= 3 * len(ranks) // 4, costs, -jnp.inf).max()
+        return _Costs(costs.min(), highest - costs.min())
 
 
 @options
 class Gaussian(Mover):
     """Particles drawn afresh in every iteration, as in Kennedy's bare-bones swarm (2003).
 
-    The first cloud starts on the best of a uniform sample. One that has converged, stalled or
-    settled for less than the record starts again. Wide starts, each pooling more iterations than
-    the last, alternate with narrow ones, as in BIPOP-CMA-ES (Hansen, 2009). Towards the end of
-    the run, one narrow cloud refines the record, whoever found it.
+    The first cloud starts on the best of a uniform sample. One that is spent starts again, wide
+    or narrow, as in BIPOP-CMA-ES (Hansen, 2009). Each wide start pools more iterations than the
+    last. A narrow one lands anywhere, or varies the record: it keeps some coordinates, and
+    searches the others widely. Towards the end, one cloud refines the record, whoever found it.
     """
 
     n_particles: int = static()
     wide_step: Any = 0.2  # the size of a wide start, as a fraction of the box
+    wide_share: Any = 0.6  # of the iterations
     narrowing: Any = 4.6  # a narrow start is smaller by up to this many e-folds
-    closing_step: Any = 0.002
-    closing_from: Any = 0.9  # as a fraction of the run
+    varying: Any = 0.5  # the share of narrow starts that vary the record
+    keeping: Any = 0.65  # the share of its coordinates that they keep
     pool_growth: Any = 2.0
-    largest_pool: Any = 16.0
-    haste: Any = 1.0  # on the learning rates of CMA-ES
-    patience: Any = 30.0  # updates without gain, plus as many for each 2 particles a dimension
-    hopeless: Any = 1e-3  # costs that differ by this share of their gap to the record
+    haste: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
+    patience: Any = 15.0  # updates without gain, plus as many for each 2 particles a dimension
+    hopeless: Any = 0.01  # costs that differ by this share of their gap to the record
 
     def _start(self, box: Box, stream: Stream) -> Motion:
         position = starts.uniform(box, self.n_particles, stream)
-        one = jnp.ones((), box.dtype)
-        cloud = Cloud.round(position[:, :1], one, one, box.n_dims > MOST_DIMS_FOR_MATRIX)
-        search = _Search(cloud, jnp.ones_like(position), jnp.int32(0), jnp.bool_(False))
+        zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
+        diagonal = box.n_dims > MOST_DIMS_FOR_MATRIX
+        cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1, diagonal)
+        search = _Search(cloud, jnp.ones_like(position), no, zero, zero, no)
         return Motion(position, jnp.zeros_like(position), search)
 
     def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
@@ -57,59 +75,66 @@ class Gaussian(Mover):
         ranks = moment.scores.ranks()
         cloud = search.cloud.learn(search.noise, ranks, box.scale, self.haste)
 
-        closes = (moment.progress >= self.closing_from) & ~search.closing
-        # A cloud that holds the record is already refining it.
+        closing = moment.progress >= _CLOSING_FROM
+        # A cloud that holds the record is already refining it, and is left to finish.
         overtaken = moment.record.score.beats(moment.bests.at(moment.leader))
-        refines = closes & overtaken
-        restarts = (search.n_starts == 0) | refines | self._is_spent(cloud, swarm, ranks, moment)
-        cloud = select(restarts, self._next_cloud(search, refines, moment), cloud)
+        refines = closing & ~search.closing & overtaken
+        costs = _Costs.of(moment.scores, ranks)
+        restarts = (search.n_wide == 0) | refines | self._is_spent(cloud, swarm, costs, moment)
+        restarts |= overtaken & ~closing & self._is_futile(cloud, swarm, costs, moment)
+        wide = jnp.where(restarts, (search.lead <= 0) & ~refines, search.wide)
+        cloud = select(restarts, self._next_cloud(search, wide, refines, moment), cloud)
 
-        noise = moment.stream.normal(swarm.position.shape, box.dtype)
+        noise = moment.stream.bell(swarm.position.shape, box.dtype)
         position = boundaries.fold(cloud.mean + box.scale * cloud.offsets(noise), box)
-        n_starts = search.n_starts + restarts.astype(jnp.int32)
+        n_wide = search.n_wide + (restarts & wide).astype(box.dtype)
+        lead = search.lead + wide.astype(box.dtype) - self.wide_share
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Search(cloud, noise, n_starts, search.closing | closes),
+            memory=_Search(cloud, noise, wide, n_wide, lead, closing),
             best_position=jnp.where(restarts, position, swarm.best_position),
             best_score=select(restarts, swarm.best_score.unknown(), swarm.best_score),
             best_age=jnp.where(restarts, 0, swarm.best_age),
         )
 
-    def _is_spent(self, cloud: Cloud, swarm: Swarm, ranks: Array, moment: Moment) -> Array:
-        """Whether the cloud has nothing more to find. Every test is relative."""
-        box, record = moment.box, moment.record.score
-        eps = jnp.finfo(box.dtype).eps
+    def _is_spent(self, cloud: Cloud, swarm: Swarm, costs: _Costs, moment: Moment) -> Array:
+        """Whether the cloud has nothing more to find. Every test here and below is relative."""
+        box, eps = moment.box, float(jnp.finfo(moment.box.dtype).eps)
         resolution = eps * jnp.maximum(jnp.abs(cloud.mean), eps * box.scale)
         shrunk = ~(box.scale * cloud.widths() > resolution / 4).any()  # NaN counts as shrunk
 
         idle = swarm.best_age[moment.leader].astype(box.dtype)
-        updates = self.patience * (1 + 2 * box.n_dims / self.n_particles)
-        stalled = idle > updates * cloud.pool_size
+        stalled = idle > self.patience * (1 + 2 * box.n_dims / self.n_particles) * cloud.pool_size
+        flat = (costs.spread <= eps * jnp.abs(costs.lowest)) & (idle > 10)
+        return shrunk | stalled | flat
 
-        best, typical = (_ranked(moment.scores, ranks, at) for at in (0, 3 * len(ranks) // 4))
-        spread = typical.cost - best.cost
-        flat = (spread <= eps * jnp.abs(best.cost)) & (idle > 10)
-        hopeless = spread < self.hopeless * (best.cost - record.cost)
-        comparable = best.feasible() & typical.feasible() & record.feasible()
-        return shrunk | stalled | (comparable & (flat | hopeless))
+    def _is_futile(self, cloud: Cloud, swarm: Swarm, costs: _Costs, moment: Moment) -> Array:
+        """Whether a cloud that is behind the record will stay there."""
+        box, record, widths = moment.box, moment.record, cloud.widths()
+        way = box.in_units(boundaries.fold(cloud.mean, box) - record.position[:, None])
+        returned = (jnp.abs(way) + widths).max() < _SAME_PLACE
+        outgrown = (widths * box.scale > box.upper - box.lower).any()
+        # A small cloud on a slope has similar costs too, but gains in every iteration.
+        settled = swarm.best_age[moment.leader] >= 2
+        hopeless = settled & (costs.spread < self.hopeless * (costs.lowest - record.score.cost))
+        return returned | outgrown | hopeless
 
-    def _next_cloud(self, search: _Search, refines: Array, moment: Moment) -> Cloud:
-        box, n_starts = moment.box, search.n_starts
-        narrow = n_starts % 2 == 1
-        smallness = moment.stream.fold(0).uniform((), box.dtype) * self.narrowing
-        step = self.wide_step * jnp.exp(jnp.where(narrow, -smallness, 0))
-        pool_size = jnp.round(self.pool_growth ** (n_starts // 2).astype(box.dtype))
+    def _next_cloud(self, search: _Search, wide: Array, refines: Array, moment: Moment) -> Cloud:
+        box, stream = moment.box, moment.stream
+        size, kind = stream.fold(0).uniform_pair((), box.dtype)
+        luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
+        varies = ~wide & (kind < self.varying)
+        kept = varies & (luck < self.keeping) & (luck < luck.max())
+        narrow = kept | ~(wide | varies)
+        widths = self.wide_step * jnp.where(narrow, jnp.exp(-size * self.narrowing), 1)
 
-        on_record = refines | (n_starts == 0)
-        anywhere = starts.uniform(box, 1, moment.stream.fold(1))
-        return Cloud.round(
-            boundaries.unfold(jnp.where(on_record, moment.record.position[:, None], anywhere), box),
-            jnp.where(refines, self.closing_step, step),
-            jnp.where(narrow | refines, 1, jnp.minimum(pool_size, self.largest_pool)),
+        on_record = kept | refines | (search.n_wide == 0)
+        centre = jnp.where(on_record, moment.record.position[:, None], box.place(fraction))
+        pool_size = jnp.minimum(jnp.round(self.pool_growth**search.n_wide), _LARGEST_POOL)
+        return Cloud.upright(
+            boundaries.unfold(centre, box),
+            jnp.where(refines, _CLOSING_STEP, widths),
+            jnp.where(wide, pool_size, 1),
             search.cloud.diagonal,
         )
-
-
-def _ranked(scores: Score, ranks: Array, place: int) -> Score:
-    return scores.at(jnp.where(ranks == place, jnp.arange(len(ranks), dtype=jnp.int32), 0).max())

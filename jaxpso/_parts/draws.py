@@ -71,6 +71,13 @@ class Stream(NamedTuple):
         centred = 2 * self.uniform(shape, jnp.float32) - 1
         return (math.sqrt(2) * jax.lax.erf_inv(centred)).astype(dtype)
 
+    def bell(self, shape: Shape, dtype: Any) -> Array:
+        """Nearly standard normal, at a tenth of the price: the sum of a word's four bytes."""
+        bits = self.bits(shape)
+        pairs = (bits & 0xFF00FF) + ((bits >> 8) & 0xFF00FF)
+        total = ((pairs >> 16) + (pairs & 0xFFFF)).astype(jnp.int32).astype(dtype)
+        return (total - 510) / math.sqrt((256**2 - 1) / 3)
+
     def integers(self, shape: Shape, limit: int) -> Array:
         """Integers from 0 to `limit` - 1."""
         return ((self.bits(shape) >> 1) % limit).astype(jnp.int32)

@@ -1,5 +1,6 @@
 """Which devices a run uses, and whether they share out its swarms or its particles."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ class Placement(NamedTuple):
 
     @property
     def mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), (AXIS,))
+        return _mesh(self.devices)
 
     @property
     def swarms_spec(self) -> PartitionSpec:
@@ -44,11 +45,14 @@ class Placement(NamedTuple):
         devices = self.devices if self.splits_particles else self.devices[:1]
         return Placement(devices, self.splits_particles)
 
-    def sharding(self, of_swarms: bool) -> jax.sharding.Sharding:
+    def sharding(self, of_swarms: bool) -> NamedSharding:
         """For the state of swarms, or else for what all of them share."""
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
         return NamedSharding(self.mesh, self.swarms_spec if of_swarms else PartitionSpec())
+
+
+@functools.cache
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
 
 
 def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:

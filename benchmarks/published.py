@@ -1,0 +1,61 @@
+"""Our 30-run figures beside those of Liang, Qin, Suganthan and Baskar (2006), in float64."""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpso
+from benchmarks.report import hardware, print_table
+
+SIZES = {10: (10, 30_000), 30: (40, 200_000)}  # particles and evaluations, by dimension
+NEAR_ZERO = 1e-6
+# Mean and standard deviation for PSO-w, PSO-cf and CLPSO: IEEE Trans. Evol. Comput. 10(3).
+PUBLISHED = {
+    ("rosenbrock", 10): [(3.08, 0.77), (0.70, 1.46), (2.46, 1.70)],
+    ("griewank", 10): [(0.097, 0.050), (0.119, 0.071), (0.0046, 0.0048)],
+    ("rastrigin", 10): [(5.82, 2.96), (12.5, 5.2), (0, 0)],
+    ("rosenbrock", 30): [(29.3, 25.1), (11.1, 1.8), (21.0, 3.0)],
+    ("griewank", 30): [(0.0081, 0.0072), (0.021, 0.019), (3.1e-10, 4.6e-10)],
+    ("rastrigin", 30): [(29.0, 7.7), (56.2, 9.8), (4.9e-10, 3.6e-10)],
+}
+
+
+def methods(n_particles: int) -> dict[str, jaxpso.Method]:
+    """As the authors ran them, which for CLPSO means their program's constants."""
+    in_turn: dict[str, Any] = {"update": "sequential", "max_velocity": 0.5}
+    program: dict[str, Any] = {"refresh_gap": 5, "reset_on_gain": False, "min_learning": 0}
+    return {
+        "PSO-w": jaxpso.PSO(n_particles, (0.9, 0.4), 2, 2, **in_turn),
+        "PSO-cf": jaxpso.PSO(n_particles, **in_turn),
+        "CLPSO": jaxpso.CLPSO(n_particles, (0.9, 0.2), steepness=5, **program),
+    }
+
+
+def final_costs(name: str, n_dims: int, method: jaxpso.Method, n_runs: int = 30) -> np.ndarray:
+    fun, budget = getattr(jaxpso.functions, name), SIZES[n_dims][1]
+    result = jaxpso.minimize(fun, *fun.box(n_dims), method=method, n_swarms=n_runs, max_evals=budget)
+    return np.asarray(result.swarms.fun)
+
+
+def rows() -> Iterator[list[Any]]:
+    for (name, n_dims), figures in PUBLISHED.items():
+        for (label, method), (mean, sd) in zip(methods(SIZES[n_dims][0]).items(), figures, strict=True):
+            costs = final_costs(name, n_dims, method)
+            agrees = "yes" if costs.mean() <= max(mean + sd, NEAR_ZERO) else "no"
+            ours = f"{costs.mean():.3g} ± {costs.std(ddof=1):.2g}"
+            yield [f"{name}, {n_dims}-D", label, ours, f"{mean:g} ± {sd:g}", agrees]
+
+
+def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(hardware())
+    header = [f"{'problem':16}", "method", f"{'ours':19}", f"{'published':17}", "as good"]
+    print_table(header, rows())
+
+
+if __name__ == "__main__":
+    main()

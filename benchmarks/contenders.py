@@ -30,9 +30,7 @@ def formula(name: str, xp: Any) -> Callable[[Any], Any]:
     """The objective along the last axis, in NumPy or `jax.numpy`: the same for every library."""
     terms = {
         "sphere": lambda x: x * x,
-        "rosenbrock": lambda x: (
-            100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2
-        ),
+        "rosenbrock": lambda x: 100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2,
         "rastrigin": lambda x: x * x + 10 * (1 - xp.cos(2 * xp.pi * x)),
     }[name]
     return lambda x: terms(x).sum(-1)

@@ -40,7 +40,9 @@ class DataSet(NamedTuple):
         if not (model and certified):
             raise ValueError("it has no model, or no certified sum of squares")
         formula = " ".join(f"{model[1]} - ({model[2]})".split()).replace("[", "(").replace("]", ")")
-        known = 10 * np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.M), float)
+        known = 10 * np.array(
+            re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.M), float
+        )
         names, *rows = text.rsplit("Data:", 1)[1].strip().splitlines()
         return DataSet(
             ast.parse(formula, mode="eval").body,

@@ -19,7 +19,9 @@ TOPOLOGIES: dict[str, dict[str, Any]] = {
     "subswarms": {"topology": "subswarms"},
     "subswarms, global_pull=0": {"topology": "subswarms", "global_pull": 0},
 }
-BOUNDARIES = {rule: {"boundary": rule} for rule in ("midpoint", "clip", "reflect", "wrap", "redraw")}
+BOUNDARIES = {
+    rule: {"boundary": rule} for rule in ("midpoint", "clip", "reflect", "wrap", "redraw")
+}
 # Each problem is a function, and where in the box its optimum is moved: 0 is the centre, 1 a wall.
 LANDSCAPES = {
     "sphere": (functions.sphere, 0.3),

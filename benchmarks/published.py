@@ -36,13 +36,17 @@ def methods(n_particles: int) -> dict[str, jaxpso.Method]:
 
 def final_costs(name: str, n_dims: int, method: jaxpso.Method, n_runs: int = 30) -> np.ndarray:
     fun, budget = getattr(jaxpso.functions, name), SIZES[n_dims][1]
-    result = jaxpso.minimize(fun, *fun.box(n_dims), method=method, n_swarms=n_runs, max_evals=budget)
+    result = jaxpso.minimize(
+        fun, *fun.box(n_dims), method=method, n_swarms=n_runs, max_evals=budget
+    )
     return np.asarray(result.swarms.fun)
 
 
 def rows() -> Iterator[list[Any]]:
     for (name, n_dims), figures in PUBLISHED.items():
-        for (label, method), (mean, sd) in zip(methods(SIZES[n_dims][0]).items(), figures, strict=True):
+        for (label, method), (mean, sd) in zip(
+            methods(SIZES[n_dims][0]).items(), figures, strict=True
+        ):
             costs = final_costs(name, n_dims, method)
             agrees = "yes" if costs.mean() <= max(mean + sd, NEAR_ZERO) else "no"
             ours = f"{costs.mean():.3g} ± {costs.std(ddof=1):.2g}"

@@ -28,9 +28,13 @@ LARGE = [
 
 def times() -> Iterator[list[Any]]:
     for name, sizes in SIZES.items():
-        works = {f"{size:,}": Work(**BASE._asdict() | {name: size}) for size in sizes}
+        works = {
+            f"{size:,}": Work._make((BASE._asdict() | {name: size}).values()) for size in sizes
+        }
         timings = interleaved({size: ours(work) for size, work in works.items()}, 3)
-        each = [1e9 * timings[size].seconds / (w.n_swarms * w.per_swarm) for size, w in works.items()]
+        each = [
+            1e9 * timings[size].seconds / (w.n_swarms * w.per_swarm) for size, w in works.items()
+        ]
         yield [name, " / ".join(works), *each]
 
 

@@ -114,14 +114,18 @@ def measure(objective: str, n_runs: int, allowance: float) -> dict[str, tuple[st
 def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 3, sharex=True, sharey=True, figsize=(9, 2.8), layout="constrained")
+    figure, axes = plt.subplots(
+        1, 3, sharex=True, sharey=True, figsize=(9, 2.8), layout="constrained"
+    )
     for ax, (objective, found) in zip(axes, table.items(), strict=True):
         for row, (_, warm, cold) in enumerate(found.values()):
             if np.isfinite(warm):
                 ax.barh(row, cold, color="#b8c7d9", label="cold" if row == 0 else None)
                 ax.barh(row, warm, color="#1f3a5f", label="warm" if row == 0 else None)
             else:
-                ax.text(0.03, row, "no run got there", transform=ax.get_yaxis_transform(), va="center")
+                ax.text(
+                    0.03, row, "no run got there", transform=ax.get_yaxis_transform(), va="center"
+                )
         ax.set(title=objective, xscale="log", xlabel="seconds", ylim=(len(found) - 0.5, -0.5))
         ax.set_yticks(range(len(found)), found)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
@@ -131,7 +135,9 @@ def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--allowance", type=float, default=25, help="seconds a library and function")
+    parser.add_argument(
+        "--allowance", type=float, default=25, help="seconds a library and function"
+    )
     parser.add_argument("--plot", type=Path, default="time_to_target.png")
     args = parser.parse_args()
     table = {}

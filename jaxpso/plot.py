@@ -179,7 +179,8 @@ def animate(
     film = _Film.of(result, dims, swarm)
     n_frames = min(checks.count("max_frames", max_frames), len(film.positions))
     writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
-    ax, drawn = film.contours(fun, args, _axes(ax)), []
+    ax = film.contours(fun, args, _axes(ax))
+    drawn: list[Any] = []
     with writer.saving(ax.figure, file, dpi=80):
         for iteration in np.linspace(0, len(film.positions) - 1, n_frames).round().astype(int):
             for artist in drawn:
@@ -243,12 +244,13 @@ class _Film(NamedTuple):
 
     def particles(self, iteration: int, ax: "Axes") -> list[Any]:
         position, velocity = self.positions[iteration].T, self.velocities[iteration].T
+        best = self.bests[iteration]
         ax.set_title(f"iteration {iteration}")
         to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
         return [
             ax.quiver(*(position - velocity), *velocity, color=_PARTICLES, alpha=0.4, **to_scale),
-            ax.scatter(*position, s=16, color=_PARTICLES),
-            ax.scatter(*self.bests[iteration], s=180, marker="*", color=_BEST),
+            ax.scatter(position[0], position[1], s=16, color=_PARTICLES),
+            ax.scatter(best[0], best[1], s=180, marker="*", color=_BEST),
         ]
 
 

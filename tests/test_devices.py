@@ -2,12 +2,15 @@
 
 import socket
 import subprocess
+import types
 
 import jax
 import numpy as np
 import pytest
 
 import jaxpso
+from jaxpso._runners import memory, tiling
+from jaxpso._runners.placement import Placement
 from tests.common import ROOT, python, solve
 
 
@@ -36,7 +39,9 @@ def test_each_device_scores_only_its_share_of_the_particles():
         return points.sum(-1)
 
     def fun(x):
-        return jax.pure_callback(count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+        return jax.pure_callback(
+            count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+        )
 
     assert solve(fun, devices=4, max_iter=1).nfev == sum(sizes) and set(sizes) == {4}
 
@@ -74,7 +79,30 @@ def test_importing_starts_no_back_end_and_loads_no_extra():
 import sys, jax
 before = dict(jax.config.values)
 import jaxpso
+from jaxpso._runners import memory, tiling
+from jaxpso._runners.placement import Placement
 assert jax.config.values == before and not jax._src.xla_bridge.backends_are_initialized()
 assert not {"matplotlib", "tqdm", "orbax", "scipy.optimize"} & set(sys.modules)
 """
     assert python("-c", check).wait() == 0
+
+
+def test_the_accelerator_path_gives_the_same_result(monkeypatch):
+    """Its strides and tiles, run on the CPU."""
+    options = {"n_swarms": 7, "max_iter": 37, "target": 1e-3, "history": True}
+    expected = solve(**options)
+    monkeypatch.setattr(Placement, "on_cpu", False)
+    monkeypatch.setattr(memory, "available", lambda device: 20_000)
+    found = solve(**options)
+    np.testing.assert_array_equal(found.swarms.nit, expected.swarms.nit)
+    np.testing.assert_allclose(found.history.fun, expected.history.fun, rtol=1e-2)
+
+
+def test_accelerator_tiles_follow_free_memory():
+    footprint = memory.Footprint(None, state=5000, sweep=5000, outcome=50)
+    for gib in (1, 16):
+        stats = {"bytes_limit": gib * 2**30}
+        gpu = types.SimpleNamespace(platform="gpu", memory_stats=stats.copy)
+        used = footprint.working(tiling.for_accelerator(10**7, footprint, 1, gpu).block)
+        assert gib / 8 < used / 2**30 <= gib / 2
+        assert tiling.for_accelerator(1000, footprint, 1, gpu).block == 1000

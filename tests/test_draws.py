@@ -47,9 +47,11 @@ def test_neighbouring_keys_are_independent():
     assert abs(np.corrcoef(values[:-1], values[1:])[0, 1]) < 4 / np.sqrt(len(values))
 
 
-def test_normal_draws_are_normal():
-    values = jax.jit(lambda words: Stream.from_words(words).normal((100_000,), float))(key_words(1))
-    assert stats.kstest(values, "norm").pvalue > 1e-3
+@pytest.mark.parametrize(("draw", "tolerance"), [(Stream.normal, 0.005), (Stream.bell, 0.015)])
+def test_normal_draws_are_normal(draw, tolerance):
+    values = jax.jit(lambda words: draw(Stream.from_words(words), (200_000,), float))(key_words(1))
+    assert stats.kstest(values, "norm").statistic < tolerance
+    np.testing.assert_allclose([values.mean(), values.std()], [0, 1], atol=0.007)
 
 
 @pytest.mark.parametrize("seed", [0, 7, 2**31 - 1, -3])

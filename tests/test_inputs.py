@@ -50,7 +50,10 @@ def test_args_may_be_a_list_or_a_bare_array():
         ({"x0": [0, np.nan, 0]}, "x0 is NaN"),
         ({"lower": {"a": [0, 2]}, "upper": {"a": 1}}, r"x\['a'\]\[1\]"),
         ({"lower": {"a": 0}, "upper": {"b": 1}}, "structure"),
-        ({"lower": (np.array([-3, -2]), np.array([3, 2])), "upper": None}, r"lower, upper\).*low, h"),
+        (
+            {"lower": (np.array([-3, -2]), np.array([3, 2])), "upper": None},
+            r"lower, upper\).*low, h",
+        ),
         ({"upper": np.inf}, "x0 is needed"),
         ({"lower": -3e38, "upper": [3e38] * 3}, "too wide for float32"),
         ({"lower": None, "upper": None}, "give lower and upper, or x0"),

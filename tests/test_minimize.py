@@ -134,9 +134,10 @@ def test_new_coefficients_compile_nothing(compilations):
 
 
 def test_nfev_is_right_beyond_int32():
-    swarms = solve(n_swarms=3).swarms
-    long = jax.tree.map(lambda leaf: leaf * 10**7 if leaf is swarms._sweeps else leaf, swarms)
-    assert long.nfev.tolist() == [101 * 16 * 10**7] * 3
+    result = solve(n_swarms=3)
+    sweeps = result.swarms._sweeps
+    long = jax.tree.map(lambda leaf: leaf * 10**7 if leaf is sweeps else leaf, result)
+    assert long.swarms.nfev.tolist() == [101 * 16 * 10**7] * 3 and long.nfev == 3 * 101 * 16 * 10**7
 
 
 def test_a_stochastic_objective_gets_a_fresh_key_each_time():

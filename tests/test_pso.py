@@ -73,7 +73,9 @@ def test_constriction_has_clercs_factor():
     np.testing.assert_allclose([method.inertia, method.social], [0.729844, 1.49618], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("draws", "n_values"), [("coordinate", 33), ("particle", 11), ("swarm", 1)])
+@pytest.mark.parametrize(
+    ("draws", "n_values"), [("coordinate", 33), ("particle", 11), ("swarm", 1)]
+)
 def test_draws_are_shared_as_asked(draws, n_values):
     x, v = film(inertia=0, cognitive=0, social=1, draws=draws)
     shares = assert_pulled_towards(x[0, numpy_bowl(x[0]).argmin()], x[0], v[1])

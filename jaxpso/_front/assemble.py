@@ -16,7 +16,7 @@ def best_swarm(scores: Score) -> Any:
     """`Score.argbest`, which for NumPy arrays compiles nothing."""
     if array_module(scores) is not np:
         return scores.argbest()
-    return scores.cost.argmin() if scores.violation is None else np.lexsort(scores)[0]
+    return scores.cost.argmin() if scores.violation is None else np.lexsort(np.array(scores))[0]
 
 
 def was_cut_short(outcome: Outcome) -> Any:
@@ -42,7 +42,9 @@ def assemble(job: Job, outcome: Outcome, out_of_budget: Status, polish_evals: An
         violation=violation,
         status=status,
         _sweeps=sweeps,
-        _polish_evals=xp.where(xp.arange(len(fun), dtype=np.int32) == best, polish_evals, 0).astype(np.int32),
+        _polish_evals=xp.where(xp.arange(len(fun), dtype=np.int32) == best, polish_evals, 0).astype(
+            np.int32
+        ),
         _n_particles=n_particles,
         _fits_int32=most_evals < 2**30,
     )
@@ -62,7 +64,10 @@ def assemble(job: Job, outcome: Outcome, out_of_budget: Status, polish_evals: An
 def _history(job: Job, frames: Frames, sweeps: Any) -> History:
     xp = array_module(frames)
     last = xp.maximum(sweeps - 1, 0)[:, None]
-    rows = xp.arange(len(sweeps))[:, None], xp.minimum(xp.arange(job.n_frames, dtype=np.int32)[None], last)
+    rows = (
+        xp.arange(len(sweeps))[:, None],
+        xp.minimum(xp.arange(job.n_frames, dtype=np.int32)[None], last),
+    )
     cost, *points = jax.tree.map(lambda frame: frame[rows], frames)
     return History(job.objective.sign * cost, *jax.tree.map(job.setup.layout.unflatten, points))
 

@@ -167,7 +167,7 @@ def _message(status: int, fun: float, success: bool) -> str:
 
 
 def _described(record: Any, *names: str) -> str:
-    """One field a line. JAX may fill a pytree with placeholders, of which nothing can be derived."""
+    """One field a line. Nothing can be derived from the placeholders that JAX may put in a tree."""
     if not all(hasattr(leaf, "__array__") for leaf in jax.tree.leaves(record)):
         stored = {field.name for field in dataclasses.fields(record)}
         names = tuple(name for name in names if name in stored)

@@ -18,6 +18,8 @@ from jax import Array
 from jaxpso._base.trees import select
 from jaxpso._methods.swarm import matmul
 
+_MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
+
 
 class Cloud(NamedTuple):
     """Samples are `mean + scale * step * factor @ noise`, with standard normal noise.
@@ -35,9 +37,9 @@ class Cloud(NamedTuple):
     stretch: Array  # and on the shape
 
     @staticmethod
-    def upright(mean: Array, widths: Array, pool_size: Array, diagonal: bool) -> "Cloud":
+    def upright(mean: Array, widths: Array, pool_size: Array) -> "Cloud":
         """A cloud whose axes are the coordinates."""
-        step = widths.max()
+        step, diagonal = widths.max(), len(mean) > _MOST_DIMS_FOR_MATRIX
         factor = widths / step * (1 if diagonal else jnp.eye(len(mean), dtype=mean.dtype))
         zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
         return Cloud(mean, step, factor, zero, pool_size, jnp.zeros_like(step), zero, flat)

@@ -104,7 +104,7 @@ class CLPSO(Flying):
         winner = jnp.where(moment.bests.at(second).beats(moment.bests.at(first)), second, first)
 
         rise = jnp.expm1(self.steepness * own.astype(dtype) / (n - 1)) / jnp.expm1(self.steepness)
-        probability = self.min_learning + (self.max_learning - self.min_learning) * rise
+        probability = (1 - rise) * self.min_learning + rise * self.max_learning
         luck = moment.stream.fold(2).uniform(shape, dtype)
         # The luckiest coordinate always learns, so no particle follows only itself.
         learns = luck <= jnp.maximum(probability, luck.min(0, keepdims=True))

@@ -14,19 +14,36 @@ from jaxpso._methods.swarm import Moment, Motion, Swarm
 from jaxpso._parts import boundaries, starts
 from jaxpso._parts.draws import Stream
 
-MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
 _CLOSING_FROM = 0.9  # as a fraction of the run
-_CLOSING_STEP = 0.002  # as a fraction of the box, like the next
-_SAME_PLACE = 1e-4
+_CLOSING_STEP = 0.002  # as a fraction of the box
 _LARGEST_POOL = 16
+
+
+class _Ledger(NamedTuple):
+    """Shares out the iterations between wide and narrow clouds."""
+
+    wide: Array  # whether the present cloud started wide
+    n_wide: Array  # wide starts so far
+    lead: Array  # how far wide clouds are beyond their share
+    lowest: Array  # the lowest feasible cost that a wide cloud has ended on
+
+    def after_restart(self, ended_on: Score, may_be_wide: Array) -> "_Ledger":
+        """Wide clouds go on for free for as long as each ends lower than those before it."""
+        cost = ended_on.cost.astype(self.lowest.dtype)
+        paid_off = self.wide & ended_on.feasible() & (cost < self.lowest)
+        lead = jnp.where(paid_off, 0, self.lead)
+        wide = may_be_wide & (lead <= 0)
+        n_wide = self.n_wide + wide.astype(lead.dtype)
+        return _Ledger(wide, n_wide, lead, jnp.where(paid_off, cost, self.lowest))
+
+    def after_iteration(self, wide_share: Array) -> "_Ledger":
+        return self._replace(lead=self.lead + self.wide.astype(self.lead.dtype) - wide_share)
 
 
 class _Search(NamedTuple):
     cloud: Cloud
     noise: Array  # what the present positions were made from
-    wide: Array  # whether the present cloud started wide
-    n_wide: Array  # wide starts so far
-    lead: Array  # how far wide clouds are beyond their share of the iterations
+    ledger: _Ledger
     closing: Array  # the closing search around the record has begun
 
 
@@ -53,21 +70,22 @@ class Gaussian(Mover):
 
     n_particles: int = static()
     wide_step: Any = 0.2  # the size of a wide start, as a fraction of the box
-    wide_share: Any = 0.6  # of the iterations
+    wide_share: Any = 0.4  # of the iterations, once wide starts have stopped paying off
     narrowing: Any = 4.6  # a narrow start is smaller by up to this many e-folds
-    varying: Any = 0.5  # the share of narrow starts that vary the record
+    varying: Any = 0.7  # the share of narrow starts that vary the record
     keeping: Any = 0.65  # the share of its coordinates that they keep
     pool_growth: Any = 2.0
     haste: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
-    patience: Any = 15.0  # updates without gain, plus as many for each 2 particles a dimension
+    patience: Any = 20.0  # updates without gain, plus as many for each 2 particles a dimension
     hopeless: Any = 0.01  # costs that differ by this share of their gap to the record
 
     def _start(self, box: Box, stream: Stream) -> Motion:
         position = starts.uniform(box, self.n_particles, stream)
         zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
-        diagonal = box.n_dims > MOST_DIMS_FOR_MATRIX
-        cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1, diagonal)
-        search = _Search(cloud, jnp.ones_like(position), no, zero, zero, no)
+        cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1)
+        search = _Search(
+            cloud, jnp.ones_like(position), _Ledger(no, zero, zero, zero + jnp.inf), no
+        )
         return Motion(position, jnp.zeros_like(position), search)
 
     def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
@@ -75,24 +93,23 @@ class Gaussian(Mover):
         ranks = moment.scores.ranks()
         cloud = search.cloud.learn(search.noise, ranks, box.scale, self.haste)
 
-        closing = moment.progress >= _CLOSING_FROM
+        own_best, costs = moment.bests.at(moment.leader), _Costs.of(moment.scores, ranks)
         # A cloud that holds the record is already refining it, and is left to finish.
-        overtaken = moment.record.score.beats(moment.bests.at(moment.leader))
-        refines = closing & ~search.closing & overtaken
-        costs = _Costs.of(moment.scores, ranks)
-        restarts = (search.n_wide == 0) | refines | self._is_spent(cloud, swarm, costs, moment)
+        overtaken, closing = moment.record.score.beats(own_best), moment.progress >= _CLOSING_FROM
+        refines = overtaken & closing & ~search.closing
+        on_record = refines | (search.ledger.n_wide == 0)
+        restarts = on_record | self._is_spent(cloud, swarm, costs, moment)
         restarts |= overtaken & ~closing & self._is_futile(cloud, swarm, costs, moment)
-        wide = jnp.where(restarts, (search.lead <= 0) & ~refines, search.wide)
-        cloud = select(restarts, self._next_cloud(search, wide, refines, moment), cloud)
+        ledger = search.ledger.after_restart(own_best, may_be_wide=~refines)
+        fresh = self._next_cloud(ledger, on_record, moment)
+        cloud, ledger = select(restarts, (fresh, ledger), (cloud, search.ledger))
 
         noise = moment.stream.bell(swarm.position.shape, box.dtype)
         position = boundaries.fold(cloud.mean + box.scale * cloud.offsets(noise), box)
-        n_wide = search.n_wide + (restarts & wide).astype(box.dtype)
-        lead = search.lead + wide.astype(box.dtype) - self.wide_share
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Search(cloud, noise, wide, n_wide, lead, closing),
+            memory=_Search(cloud, noise, ledger.after_iteration(self.wide_share), closing),
             best_position=jnp.where(restarts, position, swarm.best_position),
             best_score=select(restarts, swarm.best_score.unknown(), swarm.best_score),
             best_age=jnp.where(restarts, 0, swarm.best_age),
@@ -111,17 +128,15 @@ class Gaussian(Mover):
 
     def _is_futile(self, cloud: Cloud, swarm: Swarm, costs: _Costs, moment: Moment) -> Array:
         """Whether a cloud that is behind the record will stay there."""
-        box, record, widths = moment.box, moment.record, cloud.widths()
-        way = box.in_units(boundaries.fold(cloud.mean, box) - record.position[:, None])
-        returned = (jnp.abs(way) + widths).max() < _SAME_PLACE
-        outgrown = (widths * box.scale > box.upper - box.lower).any()
+        box, record = moment.box, moment.record
+        outgrown = (cloud.widths() * box.scale > box.upper - box.lower).any()
         # A small cloud on a slope has similar costs too, but gains in every iteration.
         settled = swarm.best_age[moment.leader] >= 2
         hopeless = settled & (costs.spread < self.hopeless * (costs.lowest - record.score.cost))
-        return returned | outgrown | hopeless
+        return outgrown | hopeless
 
-    def _next_cloud(self, search: _Search, wide: Array, refines: Array, moment: Moment) -> Cloud:
-        box, stream = moment.box, moment.stream
+    def _next_cloud(self, ledger: _Ledger, on_record: Array, moment: Moment) -> Cloud:
+        box, stream, wide = moment.box, moment.stream, ledger.wide
         size, kind = stream.fold(0).uniform_pair((), box.dtype)
         luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
         varies = ~wide & (kind < self.varying)
@@ -129,12 +144,10 @@ class Gaussian(Mover):
         narrow = kept | ~(wide | varies)
         widths = self.wide_step * jnp.where(narrow, jnp.exp(-size * self.narrowing), 1)
 
-        on_record = kept | refines | (search.n_wide == 0)
-        centre = jnp.where(on_record, moment.record.position[:, None], box.place(fraction))
-        pool_size = jnp.minimum(jnp.round(self.pool_growth**search.n_wide), _LARGEST_POOL)
+        centre = jnp.where(on_record | kept, moment.record.position[:, None], box.place(fraction))
+        pool_size = jnp.minimum(jnp.round(self.pool_growth ** (ledger.n_wide - 1)), _LARGEST_POOL)
         return Cloud.upright(
             boundaries.unfold(centre, box),
-            jnp.where(refines, _CLOSING_STEP, widths),
+            jnp.where(on_record & ~wide, _CLOSING_STEP, widths),
             jnp.where(wide, pool_size, 1),
-            search.cloud.diagonal,
         )

@@ -132,12 +132,12 @@ class PSO(Flying):
         turn, stream, dtype = moment.turn, moment.stream, moment.box.dtype
         if self._is("random"):
             redraws = swarm.best_age[moment.leader] > 0
-            if turn.index is not None:
-                redraws &= turn.index == 0
+            if turn.particle is not None:
+                redraws &= turn.particle == 0
             swarm = swarm._replace(
                 memory=jnp.where(redraws, self._links(stream.fold(-1)), swarm.memory)
             )
-        own_stream = stream if turn.index is None else stream.fold(turn.index + 2)
+        own_stream = stream if turn.particle is None else stream.fold(turn.particle + 2)
         if self.draws != "swarm":
             stream = own_stream
 

@@ -76,7 +76,7 @@ class Restarter(Mover):
 
     def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
         life, turn = swarm.memory, moment.turn
-        sweep_ended = jnp.bool_(True) if turn.index is None else turn.index == 0
+        sweep_ended = jnp.bool_(True) if turn.particle is None else turn.particle == 0
         unseen = life.unseen & ~sweep_ended
         left = jnp.maximum(1 - life.born, jnp.finfo(life.born.dtype).eps)
         inner = moment._replace(

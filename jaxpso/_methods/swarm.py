@@ -46,20 +46,20 @@ class Swarm(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """The particles whose turn it is: all of them, or the one at `index`."""
+    """The particles whose turn it is: all of them, or one `particle`."""
 
-    index: Array | None = None
+    particle: Array | None = None
     waits: Array | bool = False  # the particle's start has yet to be evaluated
 
     def take(self, particles: T) -> T:
         """Their columns of every array. A single column is shared by all."""
-        if self.index is None:
+        if self.particle is None:
             return particles
         return jax.tree.map(self._column, particles)
 
     def put(self, particles: T, columns: T) -> T:
         """Writes back what `take` took."""
-        if self.index is None:
+        if self.particle is None:
             return columns
 
         def write(array: Array, column: Array) -> Array:
@@ -73,8 +73,8 @@ class Turn(NamedTuple):
 
     @property
     def _at(self) -> Array:
-        assert self.index is not None
-        return self.index
+        assert self.particle is not None
+        return self.particle
 
 
 class Moment(NamedTuple):

@@ -30,6 +30,6 @@ def value(coefficient: Coefficient, iteration: Array, progress: Array) -> Array:
     if callable(coefficient):
         return jnp.asarray(coefficient(iteration)).astype(progress.dtype)
     if isinstance(coefficient, tuple):
-        start, end = coefficient
+        start, end = map(jnp.asarray, coefficient)
         return start + (end - start) * progress
     return jnp.asarray(coefficient)

@@ -78,7 +78,7 @@ def best_informant(audiences: Array, scores: Score) -> Array:
 
 
 def best_of_subswarm(n_subswarms: int, scores: Score) -> Array:
-    """For each particle, the best of its sub-swarm. Particle i is in sub-swarm i mod their count."""
+    """For each particle i, the best of its sub-swarm, which is number i mod their count."""
     n_particles = len(scores.cost)
     members = _everyone(-(-n_particles // n_subswarms) * n_subswarms).reshape(-1, n_subswarms)
     members = jnp.where(members < n_particles, members, members[:1])

@@ -41,7 +41,7 @@ def with_both_bounds(space: Space) -> Space:
     if getattr(bounds, "ndim", None) == 2 and bounds.shape[1] == 2 and bounds.dtype != object:
         return space._replace(lower=bounds[:, 0], upper=bounds[:, 1])
 
-    if isinstance(bounds, zip | map | np.ndarray) and getattr(bounds, "ndim", 1):
+    if isinstance(bounds, zip | map) or (isinstance(bounds, np.ndarray) and bounds.ndim > 0):
         bounds = list(bounds)
     rows = bounds if isinstance(bounds, list | tuple) else ()
     if rows and all(np.ndim(row) == 1 and len(row) == 2 for row in map(_as_objects, rows)):

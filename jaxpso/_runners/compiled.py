@@ -57,8 +57,8 @@ class Compiled(Engine):
             if sweep >= stop or (index and time.monotonic() > deadline):
                 return
             with jax.enable_x64(wide):  # the setting is local to each thread
-                run = run or programs.start(self.leaves, np.int32([swarms.start, swarms.stop]))
-                run = programs.advance(self.leaves, run, np.int32([sweep, stop]))
+                run = run or programs.start(self.leaves, _span(swarms.start, swarms.stop))
+                run = programs.advance(self.leaves, run, _span(sweep, stop))
             run.tally.sweeps.block_until_ready()
             blocks[index] = Block(swarms, stop, run)
 
@@ -71,6 +71,10 @@ class Compiled(Engine):
             list(pool.map(advance_block, range(len(blocks))))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _span(first: int, stop: int) -> np.ndarray:
+    return np.array([first, stop], np.int32)
 
 
 def _is_small_and_on_host(leaf: Any) -> bool:

@@ -52,7 +52,7 @@ class OnHost(Engine):
         if run is None:
             indices = swarms.start + np.arange(self.tiling.block, dtype=np.int32)
             run = _start(job, indices, np.int32(swarms.stop))
-        clock = Clock(np.int32(sweep), np.int32(0) if method._one_at_a_time else None)
+        clock = Clock.at(jnp.int32(sweep), job.setup)
         points = _candidates(job, run, clock)
         running = np.asarray(run.tally.status) == 0
         leaves, structure = jax.tree.flatten(job)

@@ -52,7 +52,7 @@ def witnesses(job: Job) -> list[dict[str, Any]]:
     A host function may be costly, so it is known by its first evaluation, not by extra ones.
     """
     box = job.setup.box
-    fractions = np.arange(1, box.n_dims * _N_PROBES + 1) * (5**0.5 - 1) / 2 % 1
+    fractions: Any = np.arange(1, box.n_dims * _N_PROBES + 1) * (5**0.5 - 1) / 2 % 1
     probes = np.asarray(box.snap(box.place(fractions.reshape(-1, _N_PROBES).astype(box.dtype))))
     found = []
     for term in job.objective.terms:

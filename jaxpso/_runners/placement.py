@@ -58,7 +58,7 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:
     checks.choice("split", split, (None, "swarms", "particles"))
     if devices is None:
-        preferred = jax.config.jax_default_device
+        preferred = jax.default_device.value
         platform = preferred if isinstance(preferred, str) else None
         local = (
             [preferred]

@@ -88,7 +88,9 @@ def programs_for(signature: Signature, placement: Placement, block: int, busy: b
         starting = lowered(start, (shared, shared), _SPAN)
         compiling = pool.submit(_compile, starting, options)
         shardings = shared, of_swarms, shared
-        advancing = lowered(_on_each_device(advance, placement), shardings, starting.out_info, _SPAN)
+        advancing = lowered(
+            _on_each_device(advance, placement), shardings, starting.out_info, _SPAN
+        )
         executable = _compile(advancing, options)
     if (usage := executable.memory_analysis()) is not None:
         memory.require(usage.temp_size_in_bytes, "for one iteration", placement.devices[0])

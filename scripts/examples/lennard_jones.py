@@ -33,7 +33,9 @@ def main() -> None:
     print(f"energy:      {energy:.6f} (lowest known: {LOWEST_KNOWN})")
     print(f"reached by:  {reached:,} of {n_swarms:,} swarms, to within 0.001")
     print(f"device:      {result.x.device.device_kind}")
-    print(f"evaluations: {result.nfev:,} in {seconds:.1f} s, {result.nfev / seconds:,.0f} per second")
+    print(
+        f"evaluations: {result.nfev:,} in {seconds:.1f} s, {result.nfev / seconds:,.0f} per second"
+    )
 
 
 if __name__ == "__main__":

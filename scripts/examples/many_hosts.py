@@ -14,7 +14,9 @@ import jaxpso
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--coordinator", help="the address of rank 0; leave out to run alone")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--rank", type=int)

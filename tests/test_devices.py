@@ -74,6 +74,20 @@ def test_two_processes_get_the_same_result_as_one():
     assert costs[0] == pytest.approx(costs[2], rel=1e-3)
 
 
+def test_linear_algebra_in_the_objective_does_not_deadlock_the_threads():
+    run = """
+import jax.numpy as jnp
+from tests.common import solve
+fun = lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.eye(12))[-1]
+assert solve(fun, [-1] * 12, 1, n_swarms=64, max_iter=30).fun < 1.5
+"""
+    process = python("-c", run)
+    try:
+        assert process.wait(timeout=120) == 0
+    finally:
+        process.kill()
+
+
 def test_importing_starts_no_back_end_and_loads_no_extra():
     check = """
 import sys, jax

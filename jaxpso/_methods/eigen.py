@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -38,7 +39,7 @@ class EigenPSO(Flying):
         cognitive: As for `PSO`.
         social: As for `PSO`.
         learning_rate: The weight of the present iteration in the covariance.
-        refresh_every: Iterations between eigendecompositions.
+        refresh_every: Iterations between updates of the axes.
         boundary: As for `PSO`.
         max_velocity: A fraction of the box's width, or None.
 
@@ -93,4 +94,22 @@ class EigenPSO(Flying):
         # A swarm that has collapsed to a point has no shape to learn from.
         covariance = jnp.where(jnp.isfinite(blended).all(), blended, axes.covariance)
         due = moment.iteration % self.refresh_every == 0
-        return _Axes(covariance, only_if(due, lambda: jnp.linalg.eigh(covariance)[1], axes.basis))
+        return _Axes(covariance, only_if(due, lambda: _turned(axes.basis, covariance), axes.basis))
+
+
+def _turned(basis: Array, covariance: Array) -> Array:
+    """One step of orthogonal iteration: turns `basis` towards the eigenvectors of `covariance`.
+
+    That keeps up with a matrix which changes slowly and, unlike `eigh`, runs in threads.
+    """
+    stretched = matmul(covariance, basis) + float(jnp.finfo(basis.dtype).eps) * basis
+
+    def orthonormalize(i: Array, done: Array) -> Array:
+        axis = stretched[:, i]
+        for _ in range(2):  # the second pass removes what rounding left of the earlier axes
+            axis -= matmul(done, matmul(axis, done))
+            axis /= jnp.linalg.norm(axis)
+        return done.at[:, i].set(axis)
+
+    turned = jax.lax.fori_loop(0, len(basis), orthonormalize, jnp.zeros_like(basis))
+    return jnp.where(jnp.isfinite(turned).all(), turned, basis)

@@ -69,12 +69,12 @@ class Gaussian(Mover):
     """
 
     n_particles: int = static()
-    wide_step: Any = 0.2  # the size of a wide start, as a fraction of the box
-    wide_share: Any = 0.4  # of the iterations, once wide starts have stopped paying off
-    narrowing: Any = 4.6  # a narrow start is smaller by up to this many e-folds
+    wide_step: Any = 0.12  # the size of a wide start, as a fraction of the box
+    wide_share: Any = 0.55  # of the iterations, once wide starts have stopped paying off
+    narrowing: Any = 5.2  # a narrow start is smaller by up to this many e-folds
     varying: Any = 0.7  # the share of narrow starts that vary the record
     keeping: Any = 0.65  # the share of its coordinates that they keep
-    pool_growth: Any = 2.0
+    pool_growth: Any = 1.6
     haste: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
     patience: Any = 20.0  # updates without gain, plus as many for each 2 particles a dimension
     hopeless: Any = 0.01  # costs that differ by this share of their gap to the record

@@ -66,9 +66,10 @@ class Caller:
         call = functools.partial(_call, self.function.fun, self.args if args is None else args)
         executor = self.function.executor
         each: Any = map if executor is None else executor.map
-        if self.function.vectorized:
-            n_shares = 1 if executor is None else min(os.cpu_count() or 1, len(rows))
-            shares = np.array_split(rows, n_shares) if n_shares > 1 else [rows]
+        if self.function.vectorized and executor is None:
+            values = self.role.reduce(call(self.layout.unflatten(rows)), np, len(rows))
+        elif self.function.vectorized:
+            shares = np.array_split(rows, min(os.cpu_count() or 1, len(rows)))
             answers = zip(each(call, map(self.layout.unflatten, shares)), shares, strict=True)
             values = np.concatenate([self.role.reduce(a, np, len(share)) for a, share in answers])
         else:

@@ -45,6 +45,8 @@ class Layout:
 
     def unflatten(self, flat: Any) -> PyTree:
         """Unpacks the last axis of `flat`; the axes before it lead every leaf."""
+        if self.shapes == (flat.shape[-1:],):  # the usual case, kept quick
+            return self.structure.unflatten([flat.astype(self.dtypes[0])])
         pieces = zip(itertools.pairwise(self.ends), self.shapes, self.dtypes, strict=True)
         return self.structure.unflatten(
             flat[..., first:last].reshape(flat.shape[:-1] + shape).astype(dtype)

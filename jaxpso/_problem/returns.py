@@ -50,6 +50,8 @@ class Role:
         return jax.tree.leaves(returned, is_leaf=lambda part: part is None)
 
     def _real(self, returned: Any, xp: ModuleType) -> Any:
+        if xp is np and type(returned) is np.ndarray and returned.dtype == float:
+            return returned
         try:
             values = xp.asarray(returned)
         except (TypeError, ValueError):

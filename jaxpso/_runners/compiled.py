@@ -62,7 +62,7 @@ class Compiled(Engine):
             run.tally.sweeps.block_until_ready()
             blocks[index] = Block(swarms, stop, run)
 
-        if min(self.n_threads, len(blocks)) == 1:
+        if min(self.n_threads, len(blocks)) == 1 or not programs.runs_in_threads:
             for index in range(len(blocks)):
                 advance_block(index)
             return

@@ -6,6 +6,7 @@ Calling the functions from here, not through a callback, lets their exceptions p
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,24 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._base.trees import PyTree, array_module
 from jaxpso._core import update
-from jaxpso._core.update import Clock
+from jaxpso._core.update import Clock, Flight
 from jaxpso._problem.hosted import Hosted
 from jaxpso._problem.objective import Objective
 from jaxpso._runners import loop, memory
 from jaxpso._runners.engine import Block, Engine, Pace
-from jaxpso._runners.loop import Job, Run
-from jaxpso._runners.memory import Footprint
+from jaxpso._runners.loop import Frames, Job, Run
+from jaxpso._runners.programs import Signature, footprint_of
 from jaxpso._runners.tiling import Tiling, ceil_div
 
 
-class _Known(NamedTuple):
-    """Stands in for a host function whose values have been computed already."""
+class _Between(NamedTuple):
+    """A block between two evaluations. What Python reads each time comes first."""
 
-    values: Any
-
-    def __call__(self, points: Array, keys: Array | None, wanted: Array | bool) -> Array:
-        return self.values
+    points: Array  # (swarms, candidates, dimensions)
+    status: Array
+    clock: Clock
+    run: Run  # as the last whole sweep left it, without its history
+    flight: Flight | None  # since then, if particles go one at a time
 
 
 class OnHost(Engine):
@@ -40,7 +43,8 @@ class OnHost(Engine):
         # Without the functions in it, the compiled update serves every problem of this shape.
         holes = Objective(tuple(None if isinstance(term, Hosted) else term for term in terms))
         self.job = jax.device_put(dataclasses.replace(job, objective=holes))
-        self.footprint, self.pace = Footprint.of(self.job), Pace()
+        self.signature, self.leaves = Signature.of(self.job)
+        self.footprint, self.pace = footprint_of(self.signature), Pace()
         n_waves = ceil_div(n_swarms, max(1, wave_bytes // self.footprint.state))
         self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1)
         needed = self.footprint.working(self.tiling.block) + self.footprint.results(n_swarms)
@@ -48,34 +52,62 @@ class OnHost(Engine):
 
     def advance(self, stop: int, deadline: float) -> None:
         swarms, sweep, run = self.blocks[0]
-        job, method = self.job, self.job.setup.method
         if run is None:
             indices = swarms.start + np.arange(self.tiling.block, dtype=np.int32)
-            run = _start(job, indices, np.int32(swarms.stop))
-        clock = Clock.at(jnp.int32(sweep), job.setup)
-        points = _candidates(job, run, clock)
-        running = np.asarray(run.tally.status) == 0
-        leaves, structure = jax.tree.flatten(job)
-        while sweep < stop and running.any():
-            before = run if method._one_at_a_time else None
-            for _ in range(method.n_particles if method._one_at_a_time else 1):
-                values = self._evaluate(np.asarray(points), running)
-                run, clock, points = _take_turn(structure, leaves, before, run, clock, values)
-            sweep += 1
-            self.blocks[0] = Block(swarms, sweep, run)
-            if job.stopping.is_on:
-                running = np.asarray(run.tally.status) == 0
-            if time.monotonic() > deadline:
-                break
+            run = _start(self.job, indices, np.int32(swarms.stop))
+        first = _before_sweep(self.job, run._replace(frames=None), np.int32(sweep))
+        take_turn = _turn_taker(self.signature, Signature.of(first)[0])
+        shape, n_numbers = first.points.shape, first.points.size
+        n_turns = self.job.setup.method.n_particles // shape[1]
+
+        flat, frames, reached = _pack(first), run.frames, None
+        try:
+            for turn in range(sweep * n_turns, stop * n_turns):
+                numbers = np.asarray(flat)
+                running = numbers[n_numbers : n_numbers + shape[0]] == 0
+                if not running.any():
+                    break
+                values = self._evaluate(numbers[:n_numbers].reshape(shape), running)
+                flat, frames = take_turn(self.leaves, flat, frames, values)
+                if (turn + 1) % n_turns == 0:
+                    reached = flat, frames
+                    if time.monotonic() > deadline:
+                        break
+        finally:
+            if reached is not None:
+                last = _unpack(np.asarray(reached[0]), first)
+                run = last.run._replace(frames=reached[1])
+                self.blocks[0] = Block(swarms, int(last.clock.sweep), run)
 
     def _evaluate(self, points: np.ndarray, running: np.ndarray) -> np.ndarray:
-        """Values shaped (swarms, functions, particles), from one batch of the running swarms."""
+        """Values shaped (swarms, functions, candidates), from one batch of the running swarms."""
         n_swarms, n_points, n_dims = points.shape
-        values = np.full((n_swarms, len(self.callers), n_points), np.inf)
+        values = np.zeros((n_swarms, len(self.callers), n_points))
         rows = points[running].reshape(-1, n_dims)
         for i, caller in enumerate(self.callers):
             values[running, i] = caller(rows).reshape(-1, n_points)
         return values
+
+
+def _pack(tree: PyTree) -> Any:
+    """One float64 vector, which holds every leaf exactly. A call into XLA costs by the array."""
+    xp = array_module(tree)
+    return xp.concatenate([xp.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def _unpack(flat: Any, like: _Between) -> _Between:
+    leaves, structure = jax.tree.flatten(like)
+    pieces = array_module(flat).split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
+    return structure.unflatten(
+        piece.reshape(leaf.shape).astype(leaf.dtype)
+        for piece, leaf in zip(pieces, leaves, strict=True)
+    )
+
+
+def _between(job: Job, run: Run, flight: Flight, clock: Clock) -> _Between:
+    points = jax.vmap(lambda own: update.candidates(job.setup, own, clock).T)(flight)
+    partial = None if clock.particle is None else flight
+    return _Between(points, run.tally.status, clock, run._replace(frames=None), partial)
 
 
 @jax.jit
@@ -84,29 +116,40 @@ def _start(job: Job, indices: Array, end: Array) -> Run:
 
 
 @jax.jit
-def _candidates(job: Job, runs: Run, clock: Clock) -> Array:
-    return jax.vmap(lambda run: update.candidates(job.setup, run.flight, clock).T)(runs)
+def _before_sweep(job: Job, run: Run, sweep: Array) -> _Between:
+    return _between(job, run, run.flight, Clock.at(sweep, job.setup))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _take_turn(
-    structure: Any, leaves: list[Any], before: Run | None, runs: Run, clock: Clock, values: Array
-) -> tuple[Run, Clock, Array]:
-    """Absorbs `values`. With several turns to a sweep, `before` is the state when it began."""
-    job = structure.unflatten(leaves)
-    coming = clock.next(job.setup)
+@functools.lru_cache(maxsize=64)
+def _turn_taker(of_job: Signature, of_state: Signature) -> Callable[..., Any]:
+    @jax.jit
+    def take_turn(leaves: list[Any], flat: Array, frames: Frames | None, values: Array) -> Any:
+        job = of_job.structure.unflatten(leaves)
+        *_, clock, run, flight = _unpack(flat, of_state.structure.unflatten(of_state.stand_ins()))
+        run, coming = run._replace(frames=frames), clock.next(job.setup)
 
-    def one(before: Run, run: Run, values: Array) -> Run:
-        known = map(_Known, values)
-        terms = tuple(next(known) if term is None else term for term in job.objective.terms)
-        flight = update.take_turn(job.setup, run.flight, clock, Objective(terms))
+        def absorb(flight: Flight, values: Array) -> Flight:
+            known = map(_Known, values)
+            terms = tuple(next(known) if term is None else term for term in job.objective.terms)
+            return update.take_turn(job.setup, flight, clock, Objective(terms))
+
+        def settled() -> Run:
+            return jax.vmap(lambda old, new: loop.settle(job, old, new, clock.sweep))(run, moved)
+
+        moved = jax.vmap(absorb)(flight or run.flight, values)
         if coming.particle is None:
-            return loop.settle(job, before, flight, clock.sweep)
-        return jax.lax.cond(
-            jnp.equal(coming.particle, 0),
-            lambda: loop.settle(job, before, flight, clock.sweep),
-            lambda: run._replace(flight=flight),
-        )
+            after = settled()
+        else:
+            after = jax.lax.cond(jnp.equal(coming.particle, 0), settled, lambda: run)
+        return _pack(_between(job, after, moved, coming)), after.frames
 
-    runs = jax.vmap(one)(before or runs, runs, values)
-    return runs, coming, _candidates(job, runs, coming)
+    return take_turn
+
+
+class _Known(NamedTuple):
+    """Stands in for a host function whose values have been computed already."""
+
+    values: Any
+
+    def __call__(self, points: Array, keys: Array | None, wanted: Array | bool) -> Array:
+        return self.values

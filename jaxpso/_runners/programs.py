@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxpso._base.trees import PyTree
 from jaxpso._runners import loop, memory
 from jaxpso._runners.engine import Pace
 from jaxpso._runners.loop import Job, Run
@@ -30,14 +31,14 @@ _MOST_REMEMBERED = 64
 
 
 class Signature(NamedTuple):
-    """All that the programs know of a job. Its leaves are their arguments."""
+    """All that a program knows of a job, or of another tree. The leaves are its arguments."""
 
     structure: Any
     types: tuple[Any, ...]
 
     @staticmethod
-    def of(job: Job) -> tuple["Signature", list[Any]]:
-        leaves, structure = jax.tree.flatten(job)
+    def of(tree: PyTree) -> tuple["Signature", list[Any]]:
+        leaves, structure = jax.tree.flatten(tree)
         return Signature(structure, tuple(map(_type, leaves))), leaves
 
     def stand_ins(self) -> list[Any]:
@@ -55,6 +56,7 @@ class Programs(NamedTuple):
     start: Callable[[list[Any], np.ndarray], Run]  # given the first swarm and the end of swarms
     advance: Callable[[list[Any], Run, np.ndarray], Run]  # given the first sweep and the stop
     pace: Pace
+    runs_in_threads: bool
 
 
 @functools.lru_cache(_MOST_REMEMBERED)
@@ -94,7 +96,9 @@ def programs_for(signature: Signature, placement: Placement, block: int, busy: b
         executable = _compile(advancing, options)
     if (usage := executable.memory_analysis()) is not None:
         memory.require(usage.temp_size_in_bytes, "for one iteration", placement.devices[0])
-    return Programs(compiling.result(), executable, Pace())
+    # A batched LAPACK call waits for XLA's threads while it holds one, so several can deadlock.
+    runs_in_threads = "@lapack_" not in advancing.as_text()
+    return Programs(compiling.result(), executable, Pace(), runs_in_threads)
 
 
 def _on_each_device(advance: Callable[..., Run], placement: Placement) -> Callable[..., Run]:

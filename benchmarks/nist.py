@@ -56,8 +56,10 @@ class DataSet(NamedTuple):
         names = {"pi": np.pi, **self.columns, **{f"b{i + 1}": b[i] for i in range(len(b))}}
         return jnp.sum(_value(self.residual, names) ** 2)
 
-    def is_solved(self, found: Any) -> Any:
-        return found <= self.certified * (1 + 1e-4) + 1e-20
+    @property
+    def threshold(self) -> float:
+        """A fit this good counts as solved."""
+        return self.certified * (1 + 1e-4) + 1e-20
 
 
 def _value(node: ast.expr, names: dict[str, Any]) -> Any:
@@ -83,6 +85,7 @@ def main() -> None:
     parser.add_argument("--evals", type=float, default=200_000, help="for each swarm")
     parser.add_argument("--method", choices=["Auto", "PSO", "EigenPSO"], default="Auto")
     parser.add_argument("--key", type=int, default=0)
+    parser.add_argument("--stop-early", action="store_true", help="end a swarm once it is solved")
     args = parser.parse_args()
     data_sets = {}
     for path in sorted(args.folder.glob("*.dat")):
@@ -105,8 +108,9 @@ def main() -> None:
                 key=args.key,
                 n_swarms=args.swarms,
                 max_evals=args.evals,
+                target=data.threshold if args.stop_early else None,
             )
-            solved.append(data.is_solved(np.asarray(result.swarms.fun)).sum())
+            solved.append(int((result.swarms.fun <= data.threshold).sum()))
             yield [name, f"{result.fun:.10e}", f"{data.certified:.10e}", solved[-1]]
 
     print(hardware())

@@ -26,7 +26,7 @@ def test_a_nist_file_gives_its_model_and_box():
     data = DataSet.read(IN_THE_STRD_FORMAT)
     assert (data.lower.tolist(), data.upper.tolist()) == ([-10, 0], [40, 10])
     assert data.sum_of_squares(np.array([6.0, 1.0])) == 1 + 2**2
-    assert data.is_solved(1.00009) and not data.is_solved(1.00011)
+    assert data.threshold == pytest.approx(1.0001)
 
 
 def test_a_bbob_trial_counts_only_evaluations_within_its_budget():

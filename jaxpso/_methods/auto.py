@@ -10,7 +10,7 @@ from jaxpso._methods.method import Method, Mover, Task, options
 from jaxpso._methods.team import Team
 
 LEAST_PARTICLES = 4
-_LEAST_SCOUTS = 4
+_SHARE_OF_SCOUTS, _LEAST_SCOUTS = 3 / 8, 4
 # Budgets, in evaluations for each dimension.
 _BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
 _BUDGET_FOR_SCOUTS = 2000  # with less, scouts cannot finish, and only slow the others down
@@ -21,7 +21,7 @@ class Auto(Method):
     """The best general choice, and what `method=None` means.
 
     Most particles are samples from a Gaussian that learns the shape of the valley it is in, and
-    starts again when it is done. With enough budget, a quarter are `CLPSO` scouts, which solve
+    starts again when it is done. With enough budget, three in eight are `CLPSO` scouts, which solve
     rugged problems one coordinate at a time. Above 100 dimensions the Gaussian learns only a
     scale for each coordinate, so that work and memory stay linear in the dimension.
 
@@ -44,15 +44,24 @@ class Auto(Method):
         n_particles = self.n_particles or _swarm_size(task)
         sweeps = math.inf if task.max_iter is None else task.max_iter + 1
         budget = min(task.max_evals or math.inf, sweeps * n_particles)
-        n_scouts = n_particles // 4
+        n_scouts = int(_SHARE_OF_SCOUTS * n_particles)
         if n_scouts < _LEAST_SCOUTS or budget < _BUDGET_FOR_SCOUTS * task.n_dims:
             return Gaussian(n_particles)
         return Team.of(Gaussian(n_particles - n_scouts), scouts(n_scouts))
 
 
 def scouts(n_particles: int) -> CLPSO:
-    """CLPSO as its authors' program runs it, which converges sooner than the paper's form."""
-    return CLPSO(n_particles, inertia=(0.9, 0.2), refresh_gap=5, reset_on_gain=False, steepness=5)
+    """CLPSO as its authors' program runs it, but slower to copy, since few particles soon agree."""
+    return CLPSO(
+        n_particles,
+        inertia=(0.9, 0.2),
+        refresh_gap=5,
+        reset_on_gain=False,
+        min_learning=0,
+        max_learning=0.25,
+        steepness=5,
+        max_velocity=0.5,
+    )
 
 
 def smallest_useful_swarm(n_dims: int) -> int:

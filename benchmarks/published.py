@@ -12,7 +12,8 @@ from benchmarks.report import hardware, print_table
 
 SIZES = {10: (10, 30_000), 30: (40, 200_000)}  # particles and evaluations, by dimension
 NEAR_ZERO = 1e-6
-# Mean and standard deviation for PSO-w, PSO-cf and CLPSO: IEEE Trans. Evol. Comput. 10(3).
+LABELS = "PSO-w", "PSO-cf", "CLPSO"
+# Mean and standard deviation of each, from IEEE Trans. Evol. Comput. 10(3).
 PUBLISHED = {
     ("rosenbrock", 10): [(3.08, 0.77), (0.70, 1.46), (2.46, 1.70)],
     ("griewank", 10): [(0.097, 0.050), (0.119, 0.071), (0.0046, 0.0048)],
@@ -23,31 +24,32 @@ PUBLISHED = {
 }
 
 
-def methods(n_particles: int) -> dict[str, jaxpso.Method]:
-    """As the authors ran them, which for CLPSO means their program's constants."""
-    in_turn: dict[str, Any] = {"update": "sequential", "max_velocity": 0.5}
-    program: dict[str, Any] = {"refresh_gap": 5, "reset_on_gain": False, "min_learning": 0}
-    return {
-        "PSO-w": jaxpso.PSO(n_particles, (0.9, 0.4), 2, 2, **in_turn),
-        "PSO-cf": jaxpso.PSO(n_particles, **in_turn),
-        "CLPSO": jaxpso.CLPSO(n_particles, (0.9, 0.2), steepness=5, **program),
+def methods(n_particles: int, half_width: float) -> list[jaxpso.Method]:
+    """PSO-w, PSO-cf and CLPSO, the last with the constants of its authors' program."""
+    classic: dict[str, Any] = {
+        "update": "sequential",
+        "boundary": "none",
+        "max_velocity": 0.5,
+        "start_velocity": ("uniform", -half_width, half_width),
     }
-
-
-def final_costs(name: str, n_dims: int, method: jaxpso.Method, n_runs: int = 30) -> np.ndarray:
-    fun, budget = getattr(jaxpso.functions, name), SIZES[n_dims][1]
-    result = jaxpso.minimize(
-        fun, *fun.box(n_dims), method=method, n_swarms=n_runs, max_evals=budget
-    )
-    return np.asarray(result.swarms.fun)
+    program: dict[str, Any] = {"refresh_gap": 5, "reset_on_gain": False, "min_learning": 0}
+    return [
+        jaxpso.PSO(n_particles, (0.9, 0.4), 2, 2, **classic),
+        jaxpso.PSO(n_particles, **classic),
+        jaxpso.CLPSO(n_particles, (0.9, 0.2), steepness=5, **program),
+    ]
 
 
 def rows() -> Iterator[list[Any]]:
     for (name, n_dims), figures in PUBLISHED.items():
-        for (label, method), (mean, sd) in zip(
-            methods(SIZES[n_dims][0]).items(), figures, strict=True
-        ):
-            costs = final_costs(name, n_dims, method)
+        fun, (n_particles, budget) = getattr(jaxpso.functions, name), SIZES[n_dims]
+        lower, upper = fun.box(n_dims)
+        cases = zip(LABELS, methods(n_particles, upper[0]), figures, strict=True)
+        for label, method, (mean, sd) in cases:
+            result = jaxpso.minimize(
+                fun, lower, upper, method=method, n_swarms=30, max_evals=budget
+            )
+            costs = np.asarray(result.swarms.fun)
             agrees = "yes" if costs.mean() <= max(mean + sd, NEAR_ZERO) else "no"
             ours = f"{costs.mean():.3g} ± {costs.std(ddof=1):.2g}"
             yield [f"{name}, {n_dims}-D", label, ours, f"{mean:g} ± {sd:g}", agrees]

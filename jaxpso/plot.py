@@ -154,6 +154,7 @@ def surface(
     axes.plot_surface(*film.landscape(fun, args), cmap="viridis", rcount=_GRID, ccount=_GRID, lw=0)
     axes.plot(*film.bests[-1], float(result.swarms.fun[swarm]), "*", color=_BEST, ms=14, zorder=9)
     axes.set(xlabel=f"x[{film.dims[0]}]", ylabel=f"x[{film.dims[1]}]", zlabel="cost")
+    axes.set_box_aspect(None, zoom=0.85)  # or the label of the cost is cut off
     return axes
 
 
@@ -246,9 +247,10 @@ class _Film(NamedTuple):
         position, velocity = self.positions[iteration].T, self.velocities[iteration].T
         best = self.bests[iteration]
         ax.set_title(f"iteration {iteration}")
-        to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
+        to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+        look: dict[str, Any] = {"alpha": 0.45, "width": 0.005, "headwidth": 7, "headlength": 9}
         return [
-            ax.quiver(*(position - velocity), *velocity, color=_PARTICLES, alpha=0.4, **to_scale),
+            ax.quiver(*(position - velocity), *velocity, color=_PARTICLES, **look, **to_scale),
             ax.scatter(position[0], position[1], s=16, color=_PARTICLES),
             ax.scatter(best[0], best[1], s=180, marker="*", color=_BEST),
         ]

@@ -10,7 +10,8 @@ from benchmarks.peers import Finished
 from benchmarks.time_to_target import time_for_99_percent
 
 IN_THE_STRD_FORMAT = """
-Model:         y = b1*(1-exp[-b2*x])
+Model:
+               y = b1*(1-exp[-b2*x])
                    / 2  +  e
 
   b1 =   4    -1     2.0E+00  0.1

@@ -45,7 +45,9 @@ class Auto(Method):
         sweeps = math.inf if task.max_iter is None else task.max_iter + 1
         budget = min(task.max_evals or math.inf, sweeps * n_particles)
         n_scouts = int(_SHARE_OF_SCOUTS * n_particles)
-        if n_scouts < _LEAST_SCOUTS or budget < _BUDGET_FOR_SCOUTS * task.n_dims:
+        if budget < _BUDGET_FOR_SCOUTS * task.n_dims:  # too short for pools too: many quick starts
+            return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
+        if n_scouts < _LEAST_SCOUTS:
             return Gaussian(n_particles)
         return Team.of(Gaussian(n_particles - n_scouts), scouts(n_scouts))
 
@@ -74,7 +76,7 @@ def _swarm_size(task: Task) -> int:
     if task.max_evals is None:  # particles cost no iterations
         return 8 * max(4, math.ceil(smallest / 4))
     if task.max_evals < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
-        return max(min(round(0.6 * smallest), task.max_evals), LEAST_PARTICLES)
+        return max(min(max(round(0.6 * smallest), 6), task.max_evals), LEAST_PARTICLES)
     if task.max_evals < _BUDGET_FOR_SCOUTS * task.n_dims:
-        return smallest
+        return max(smallest, 10)
     return 8 * max(2, round(0.4 * smallest))

@@ -50,12 +50,14 @@ def progress_bar() -> Iterator[list[Any]]:
 
 
 def methods() -> Iterator[list[Any]]:
-    def run(method: jaxpso.Method, seed: int) -> jaxpso.Result:
-        return jaxpso.minimize(SPHERE, [(-5, 5)] * 10, method=method, n_swarms=256, key=seed)
+    def run(method: jaxpso.Method, seed: int, **budget: Any) -> jaxpso.Result:
+        box = [(-5, 5)] * 10
+        return jaxpso.minimize(SPHERE, box, method=method, n_swarms=256, key=seed, **budget)
 
     names = "PSO", "Auto", "CLPSO", "FIPS", "SPSO2011", "EigenPSO"
     runs = {name: functools.partial(run, getattr(jaxpso, name)()) for name in names}
-    for name, timing in interleaved(runs, 5).items():
+    runs["Auto with max_evals"] = functools.partial(run, jaxpso.Auto(), max_evals=20_000)
+    for name, timing in interleaved(runs, 3).items():
         each = 1e9 * timing.seconds / timing.answer.nfev
         yield [f"{name}, 256 swarms in 10-D, each evaluation", each, "ns"]
 

@@ -12,12 +12,12 @@ from typing import Any
 from benchmarks.contenders import Work, ours
 from benchmarks.report import hardware, interleaved, print_table
 
-BASE = Work("sphere", n_swarms=128, n_particles=32, n_dims=30, n_iter=200)
+BASE = Work("sphere", n_swarms=128, n_particles=32, n_dims=30, n_iter=100)
 SIZES = {
     "n_swarms": (128, 1280, 12800),
     "n_particles": (32, 320, 3200),
     "n_dims": (30, 300, 3000),
-    "n_iter": (200, 2000, 20000),
+    "n_iter": (100, 1000, 10000),
 }
 LARGE = [
     Work("sphere", 1_000_000, 40, 10, n_iter=20),

@@ -37,7 +37,7 @@ class Swarms:
     Examples:
         >>> swarms = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=3, max_iter=9).swarms
         >>> swarms.nit.tolist(), swarms.nfev.tolist()
-        ([9, 9, 9], [320, 320, 320])
+        ([9, 9, 9], [480, 480, 480])
     """
 
     x: PyTree
@@ -109,7 +109,7 @@ class Result:
     Examples:
         >>> result = jaxpso.minimize(lambda x: (x - 1) ** 2, -5, 5, max_iter=99)
         >>> bool(result.success), int(result.nfev), result.message
-        (True, 3200, 'Ran all max_iter iterations.')
+        (True, 4800, 'Ran all max_iter iterations.')
     """
 
     x: PyTree

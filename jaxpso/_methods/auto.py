@@ -11,6 +11,7 @@ from jaxpso._methods.team import Team
 
 LEAST_PARTICLES = 4
 _SHARE_OF_SCOUTS, _LEAST_SCOUTS = 3 / 8, 4
+_VECTOR = 16  # numbers in the widest registers of a CPU
 # Budgets, in evaluations for each dimension.
 _BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
 _BUDGET_FOR_SCOUTS = 2000  # with less, scouts cannot finish, and only slow the others down
@@ -21,12 +22,13 @@ class Auto(Method):
     """The best general choice, and what `method=None` means.
 
     Most particles are samples from a Gaussian that learns the shape of the valley it is in, and
-    starts again when it is done. With enough budget, three in eight are `CLPSO` scouts, which solve
+    starts again when it is done. With enough budget, about a third are `CLPSO` scouts, which solve
     rugged problems one coordinate at a time. Above 100 dimensions the Gaussian learns only a
     scale for each coordinate, so that work and memory stay linear in the dimension.
 
     Attributes:
-        n_particles: At least 4. None sizes the swarm from the dimension and `max_evals`.
+        n_particles: At least 4. None sizes the swarm from the dimension and `max_evals`, and
+            is 48 without `max_evals`.
 
     Examples:
         >>> result = jaxpso.minimize(jaxpso.functions.rosenbrock, [(-5, 5)] * 5)
@@ -45,6 +47,7 @@ class Auto(Method):
         sweeps = math.inf if task.max_iter is None else task.max_iter + 1
         budget = min(task.max_evals or math.inf, sweeps * n_particles)
         n_scouts = int(_SHARE_OF_SCOUTS * n_particles)
+        n_scouts = n_scouts // _VECTOR * _VECTOR or n_scouts
         if budget < _BUDGET_FOR_SCOUTS * task.n_dims:  # too short for pools too: many quick starts
             return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
         if n_scouts < _LEAST_SCOUTS:
@@ -73,8 +76,8 @@ def smallest_useful_swarm(n_dims: int) -> int:
 
 def _swarm_size(task: Task) -> int:
     smallest = smallest_useful_swarm(task.n_dims)
-    if task.max_evals is None:  # particles cost no iterations
-        return 8 * max(4, math.ceil(smallest / 4))
+    if task.max_evals is None:  # particles cost no iterations, and whole vectors the least time
+        return 3 * _VECTOR
     if task.max_evals < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
         return max(min(max(round(0.6 * smallest), 6), task.max_evals), LEAST_PARTICLES)
     if task.max_evals < _BUDGET_FOR_SCOUTS * task.n_dims:

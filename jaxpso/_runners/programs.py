@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxpso._base.trees import PyTree
 from jaxpso._runners import loop, memory
 from jaxpso._runners.engine import Pace
-from jaxpso._runners.loop import Job, Run
+from jaxpso._runners.loop import Run
 from jaxpso._runners.memory import Footprint
 from jaxpso._runners.placement import Placement, SplitObjective
 

@@ -36,15 +36,23 @@ def test_max_time_ends_a_run_that_would_not_end():
     assert result.success and result.status == Status.MAX_TIME and result.nit < FOR_EVER
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("n_swarms", [1, 7])
-def test_ctrl_c_returns_the_best_so_far(n_swarms):
+def test_ctrl_c_returns_the_best_so_far(n_swarms, interruptible):
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
 
     def start_timer(so_far):
         if timer.ident is None:
             timer.start()
 
-    result = solve(n_swarms=n_swarms, max_iter=FOR_EVER, callback=start_timer)
+    result = solve(n_swarms=n_swarms, max_iter=FOR_EVER, callback=start_timer, max_time=60)
     assert result.success and result.status == Status.INTERRUPTED and result.nit >= 10
     np.testing.assert_allclose(numpy_bowl(np.asarray(result.x)), result.fun, atol=1e-6)
 

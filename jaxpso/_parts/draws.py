@@ -72,7 +72,7 @@ class Stream(NamedTuple):
         return (math.sqrt(2) * jax.lax.erf_inv(centred)).astype(dtype)
 
     def bell(self, shape: Shape, dtype: Any) -> Array:
-        """Nearly standard normal, at a tenth of the price: the sum of a word's four bytes."""
+        """Nearly standard normal, without a logarithm: the sum of a word's four bytes."""
         bits = self.bits(shape)
         pairs = (bits & 0xFF00FF) + ((bits >> 8) & 0xFF00FF)
         total = ((pairs >> 16) + (pairs & 0xFFFF)).astype(jnp.int32).astype(dtype)

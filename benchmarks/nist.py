@@ -15,6 +15,7 @@ import numpy as np
 import jaxpso
 from benchmarks.report import hardware, print_table
 
+BUDGET = 200_000
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -78,11 +79,16 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
     raise ValueError(f"The model holds more than arithmetic: {ast.unparse(node)}")
 
 
+def fit(data: DataSet, n_swarms: int, stop_early: bool, **options: Any) -> jaxpso.Result:
+    options = {"max_evals": BUDGET, "target": data.threshold if stop_early else None, **options}
+    return jaxpso.minimize(data.sum_of_squares, data.lower, data.upper, n_swarms=n_swarms, **options)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds NIST's .dat files")
     parser.add_argument("--swarms", type=int, default=1)
-    parser.add_argument("--evals", type=float, default=200_000, help="for each swarm")
+    parser.add_argument("--evals", type=float, default=BUDGET, help="for each swarm")
     parser.add_argument("--method", choices=["Auto", "PSO", "EigenPSO"], default="Auto")
     parser.add_argument("--key", type=int, default=0)
     parser.add_argument("--stop-early", action="store_true", help="end a swarm once it is solved")
@@ -100,16 +106,9 @@ def main() -> None:
 
     def rows() -> Iterator[list[Any]]:
         for name, data in data_sets.items():
-            result = jaxpso.minimize(
-                lambda b, data=data: data.sum_of_squares(b),
-                data.lower,
-                data.upper,
-                method=getattr(jaxpso, args.method)(),
-                key=args.key,
-                n_swarms=args.swarms,
-                max_evals=args.evals,
-                target=data.threshold if args.stop_early else None,
-            )
+            method = getattr(jaxpso, args.method)()
+            options = {"method": method, "key": args.key, "max_evals": args.evals}
+            result = fit(data, args.swarms, args.stop_early, **options)
             solved.append(int((result.swarms.fun <= data.threshold).sum()))
             yield [name, f"{result.fun:.10e}", f"{data.certified:.10e}", solved[-1]]
 

@@ -4,6 +4,11 @@ import argparse
 import contextlib
 import functools
 import io
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,10 +25,12 @@ SPHERE = formula("sphere", jnp)
 
 
 def warm_call() -> Iterator[list[Any]]:
-    run, nothing = contenders.ours(Work("sphere", 1, 40, 30, n_iter=1)), jax.jit(jnp.negative)
-    timings = interleaved({"call": run, "jit": nothing}, 1000)
-    yield ["a warm call of one iteration", 1e3 * timings["call"].seconds, "ms"]
-    yield ["a warm call of jit(negative), for scale", 1e3 * timings["jit"].seconds, "ms"]
+    work = Work("sphere", 1, 40, 30, n_iter=1)
+    run, point = contenders.ours(work), jax.ShapeDtypeStruct((work.n_dims,), np.float32)
+    runs = {"call": run, "trace": lambda seed: jax.make_jaxpr(lambda x: SPHERE(x))(point)}
+    call, trace = (1e3 * timing.seconds for timing in interleaved(runs, 1000).values())
+    yield ["a warm call of one iteration", call, "ms"]
+    yield ["the same, beyond tracing the objective", call - trace, "ms"]
 
 
 def plain_python() -> Iterator[list[Any]]:
@@ -49,23 +56,54 @@ def progress_bar() -> Iterator[list[Any]]:
     yield ["progress=True, added to a run", 100 * (slowdown - 1), "%"]
 
 
-def methods() -> Iterator[list[Any]]:
-    def run(method: jaxpso.Method, seed: int, **budget: Any) -> jaxpso.Result:
-        box = [(-5, 5)] * 10
-        return jaxpso.minimize(SPHERE, box, method=method, n_swarms=256, key=seed, **budget)
+def _search(method: jaxpso.Method, n_dims: int, seed: int, **budget: Any) -> jaxpso.Result:
+    box = [(-5, 6)] * n_dims
+    return jaxpso.minimize(SPHERE, box, method=method, n_swarms=256, key=seed, **budget)
 
-    names = "PSO", "Auto", "CLPSO", "FIPS", "SPSO2011", "EigenPSO"
-    runs = {name: functools.partial(run, getattr(jaxpso, name)()) for name in names}
-    runs["Auto with max_evals"] = functools.partial(run, jaxpso.Auto(), max_evals=20_000)
+
+def default_against_pso() -> Iterator[list[Any]]:
+    budgets = {"no budget given": {}, "10,000 evaluations": {"max_evals": 10_000}, "50,000 evaluations": {"max_evals": 50_000}}
+    for n_dims, (name, budget) in itertools.product((10, 30), budgets.items()):
+        methods = {"PSO": jaxpso.PSO(), "Auto": jaxpso.Auto()}
+        runs = {key: functools.partial(_search, method, n_dims, **budget) for key, method in methods.items()}
+        pso, auto = (1e9 * t.seconds / t.answer.nfev for t in interleaved(runs, 2).values())
+        yield [f"Auto against PSO, {n_dims}-D, {name}", auto / pso, f"x ({auto:.0f} ns an evaluation)"]
+
+
+def first_calls() -> Iterator[list[Any]]:
+    """Each in a new process, after JAX has started."""
+    program = (
+        "import time, jax.numpy as jnp, jaxpso; jnp.zeros(1); began = time.perf_counter(); "
+        "jaxpso.minimize(lambda x: jnp.sum(x * x), [(-5, 6)] * 10, method=jaxpso.{}()); "
+        "print(time.perf_counter() - began)"
+    )
+
+    def seconds(name: str, **settings: str) -> float:
+        return float(subprocess.check_output([sys.executable, "-c", program.format(name)], env=os.environ | settings))
+
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        seconds("Auto", **cache)
+        rounds = [(seconds("PSO"), seconds("Auto"), seconds("Auto", **cache)) for _ in range(3)]
+    for name, time in zip(("PSO", "Auto", "Auto, with the persistent cache"), np.median(rounds, axis=0), strict=True):
+        yield [f"first call: {name}", float(time), "s"]
+
+
+def methods() -> Iterator[list[Any]]:
+    names = "PSO", "CLPSO", "FIPS", "CSO", "SPSO2011", "EigenPSO", "Differential"
+    runs = {name: functools.partial(_search, getattr(jaxpso, name)(), 10, max_evals=10_000) for name in names}
     for name, timing in interleaved(runs, 3).items():
-        each = 1e9 * timing.seconds / timing.answer.nfev
-        yield [f"{name}, 256 swarms in 10-D, each evaluation", each, "ns"]
+        yield [f"{name}, 256 swarms in 10-D, each evaluation", 1e9 * timing.seconds / timing.answer.nfev, "ns"]
+
+
+PARTS = {part.__name__: part for part in (warm_call, plain_python, progress_bar, default_against_pso, first_calls, methods)}
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parts = [PARTS[name] for name in parser.parse_args().parts]
     print(hardware())
-    parts = warm_call, plain_python, progress_bar, methods
     print_table([f"{'measure':46}", "figure", "unit"], (row for part in parts for row in part()))
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._runners.tiling import n_cores
+from jaxpso._placement.tiling import n_cores
 
 
 class Timing(NamedTuple):

@@ -6,22 +6,22 @@ the best point.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpso._api.result import Front, Result
 from jaxpso._base import checks
-from jaxpso._front.result import Result
-from jaxpso._problem.layout import Layout
-from jaxpso._problem.objective import read_objective, with_role
-from jaxpso._problem.returns import Role
+from jaxpso._objective.functions import Functions, with_role
+from jaxpso._objective.returns import Role
+from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "convergence", "final_costs", "path", "snapshot", "surface"]
+__all__ = ["animate", "convergence", "final_costs", "front", "path", "snapshot", "surface"]
 
 _GRID = 120
 _PARTICLES, _BEST = "#1f3a5f", "#d62728"
@@ -76,6 +76,36 @@ def final_costs(result: Result, *, bins: int = 40, ax: "Axes | None" = None) -> 
     return ax
 
 
+def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """A scatter of the costs for two or three objectives, and parallel coordinates for more.
+
+    Examples:
+        >>> front = jaxpso.pareto(lambda x: [x, 1 - x], 0, 1, max_evals=1000)
+        >>> jaxpso.plot.front(front, labels=["cost", "weight"]).get_ylabel()
+        'weight'
+    """
+    if not isinstance(front, Front) or np.ndim(front.fun) != 2 or not front.success:
+        raise ValueError("front needs one result of jaxpso.pareto, with at least one point.")
+    costs = np.asarray(front.fun, float)[np.asarray(front.mask)]
+    count = costs.shape[1]
+    labels = [f"fun[{i}]" for i in range(count)] if labels is None else list(labels)
+    if len(labels) != count:
+        raise ValueError(f"labels must name all {count} objectives, got {labels}.")
+    ax = _axes(ax, projection="3d" if count == 3 else None)
+    if count == 3 and ax.name != "3d":
+        raise ValueError('Three objectives need an ax with projection="3d".')
+    if count <= 3:
+        ax.scatter(*costs.T, s=16, color=_PARTICLES)
+        ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+        return ax
+    low, high = costs.min(0), costs.max(0)
+    ax.plot(((costs - low) / np.where(high > low, high - low, 1)).T, color=_PARTICLES, alpha=0.3)
+    ranges = zip(labels, low, high, strict=True)
+    ax.set_xticks(range(count), [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in ranges])
+    ax.set_ylabel("share of the range")
+    return ax
+
+
 def snapshot(
     result: Result,
     fun: Callable[..., Any],
@@ -94,9 +124,9 @@ def snapshot(
         >>> jaxpso.plot.snapshot(result, bowl, 5).get_title()
         'iteration 5'
     """
-    film = _Film.of(result, dims, swarm)
-    ax = film.contours(fun, args, _axes(ax))
-    film.particles(_index("iteration", iteration, len(film.positions)), ax)
+    trail = _Trail.of(result, dims, swarm)
+    ax = trail.contours(fun, args, _axes(ax))
+    trail.particles(_index("iteration", iteration, len(trail.positions)), ax)
     return ax
 
 
@@ -118,12 +148,12 @@ def path(
         >>> jaxpso.plot.path(result, bowl, 3).get_title()
         'particle 3'
     """
-    film = _Film.of(result, dims, swarm)
-    particle = _index("particle", particle, film.positions.shape[1])
-    ax, way = film.contours(fun, args, _axes(ax)), film.positions[:, particle]
+    trail = _Trail.of(result, dims, swarm)
+    particle = _index("particle", particle, trail.positions.shape[1])
+    ax, way = trail.contours(fun, args, _axes(ax)), trail.positions[:, particle]
     ax.plot(*way.T, ".-", color=_PARTICLES, lw=1, label="path")
     ax.plot(*way[0], "s", color=_PARTICLES, label="start")
-    ax.plot(*film.bests[-1], "*", color=_BEST, ms=14, label="best")
+    ax.plot(*trail.bests[-1], "*", color=_BEST, ms=14, label="best")
     ax.set_title(f"particle {particle}")
     ax.legend()
     return ax
@@ -146,14 +176,14 @@ def surface(
         >>> jaxpso.plot.surface(result, bowl).get_zlabel()
         'cost'
     """
-    film = _Film.of(result, dims, swarm)
+    trail = _Trail.of(result, dims, swarm)
     axes: Any = _axes(ax, projection="3d")
     if not hasattr(axes, "plot_surface"):
         raise ValueError("surface needs 3-D axes: make them with projection='3d'.")
     axes.computed_zorder = False  # or the surface hides the marker
-    axes.plot_surface(*film.landscape(fun, args), cmap="viridis", rcount=_GRID, ccount=_GRID, lw=0)
-    axes.plot(*film.bests[-1], float(result.swarms.fun[swarm]), "*", color=_BEST, ms=14, zorder=9)
-    axes.set(xlabel=f"x[{film.dims[0]}]", ylabel=f"x[{film.dims[1]}]", zlabel="cost")
+    axes.plot_surface(*trail.landscape(fun, args), cmap="viridis", rcount=_GRID, ccount=_GRID, lw=0)
+    axes.plot(*trail.bests[-1], float(result.swarms.fun[swarm]), "*", color=_BEST, ms=14, zorder=9)
+    axes.set(xlabel=f"x[{trail.dims[0]}]", ylabel=f"x[{trail.dims[1]}]", zlabel="cost")
     axes.set_box_aspect(None, zoom=0.85)  # or the label of the cost is cut off
     return axes
 
@@ -177,21 +207,21 @@ def animate(
         >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
         >>> jaxpso.plot.animate(result, bowl, "swarm.gif")  # doctest: +SKIP
     """
-    film = _Film.of(result, dims, swarm)
-    n_frames = min(checks.count("max_frames", max_frames), len(film.positions))
+    trail = _Trail.of(result, dims, swarm)
+    n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
     writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
-    ax = film.contours(fun, args, _axes(ax))
+    ax = trail.contours(fun, args, _axes(ax))
     drawn: list[Any] = []
     with writer.saving(ax.figure, file, dpi=80):
-        for iteration in np.linspace(0, len(film.positions) - 1, n_frames).round().astype(int):
+        for iteration in np.linspace(0, len(trail.positions) - 1, n_frames).round().astype(int):
             for artist in drawn:
                 artist.remove()
-            drawn = film.particles(iteration, ax)
+            drawn = trail.particles(iteration, ax)
             writer.grab_frame()
     return ax
 
 
-class _Film(NamedTuple):
+class _Trail(NamedTuple):
     """One swarm's history in two chosen coordinates."""
 
     layout: Layout
@@ -202,7 +232,7 @@ class _Film(NamedTuple):
     bests: np.ndarray
 
     @staticmethod
-    def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "_Film":
+    def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "_Trail":
         history, layout = result.history, Layout.of(result.x)
         if history is None or history.positions is None:
             raise ValueError("This picture needs a result from a run with history='positions'.")
@@ -219,7 +249,7 @@ class _Film(NamedTuple):
             return np.concatenate([leaf.reshape(*leaf.shape[:n_axes], -1) for leaf in leaves], -1)
 
         arrays = flat(history.positions, 2), flat(history.velocities, 2), flat(history.x, 1)
-        return _Film(layout, chosen, arrays[2][-1], *(array[..., chosen] for array in arrays))
+        return _Trail(layout, chosen, arrays[2][-1], *(array[..., chosen] for array in arrays))
 
     def landscape(self, fun: Callable[..., Any], args: Any) -> tuple[np.ndarray, ...]:
         low, high = self.positions.min((0, 1)), self.positions.max((0, 1))
@@ -227,9 +257,9 @@ class _Film(NamedTuple):
         across, up = np.meshgrid(*np.linspace(low - margin, high + margin, _GRID).T)
         points = np.repeat(self.anchor[:, None], _GRID**2, axis=1).astype(self.layout.dtype)
         points[self.dims] = across.ravel(), up.ravel()
-        objective = read_objective(with_role(fun, Role("fun")), self.layout, args)
+        functions = Functions(with_role(fun, Role("fun")), self.layout, args)
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _GRID**2)
-        costs = objective(points, keys, True).cost  # type: ignore[arg-type]
+        costs = functions.objective(points, keys, True).cost  # type: ignore[arg-type]
         return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
 
     def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":

@@ -22,6 +22,8 @@ METHODS = {
     "SPSO2011": jaxpso.SPSO2011(n_particles=16),
     "EigenPSO": jaxpso.EigenPSO(n_particles=16),
     "Restarting": jaxpso.Restarting(PSO, patience=20),
+    "CSO": jaxpso.CSO(n_particles=16),
+    "Differential": jaxpso.Differential(n_particles=16),
     "Auto": jaxpso.Auto(n_particles=16),
 }
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import contenders
+from benchmarks import contenders, gpu_program
 from benchmarks.bbob_suite import TARGETS, Trial
+from benchmarks.cec_suite import share_won
 from benchmarks.nist import DataSet
 from benchmarks.peers import Finished
 from benchmarks.time_to_target import time_for_99_percent
@@ -49,3 +50,27 @@ def test_the_c_loop_is_the_same_algorithm():
     if (loop := contenders.c_loop(work)) is None:
         pytest.skip("needs a C compiler with OpenMP")
     assert np.median(loop(0)) == pytest.approx(np.median(contenders.ours(work)(0)), rel=0.25)
+
+
+def test_a_tie_between_runs_counts_half():
+    assert share_won(np.array([1.0, 3.0]), np.array([2.0, 3 + 1e-9])) == (1 + 1 + 0 + 0.5) / 4
+
+
+def test_the_count_of_a_gpu_program_reads_only_what_is_gathered():
+    hlo = """
+%fused (p: f32[100], i: s32[10]) -> f32[10] {
+  %p = f32[100]{0} parameter(0)
+  %i = s32[10]{0} parameter(1)
+  ROOT %g = f32[10]{0} gather(%p, %i)
+}
+%body (t: (f32[100], s32[10])) -> f32[10] {
+  %a = f32[100]{0} parameter(0)
+  %b = s32[10]{0} parameter(1)
+  %f = f32[10]{0} fusion(%a, %b), kind=kLoop, calls=%fused
+  ROOT %c = f32[10]{0} copy(%f)
+}
+ENTRY %main () -> f32[10] {
+  ROOT %w = f32[10]{0} while(%x), condition=%test, body=%body
+}
+"""
+    assert gpu_program.count(hlo) == (3 * 40 + 2 * 40, 2, 0)

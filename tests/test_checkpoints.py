@@ -3,6 +3,7 @@
 import json
 import shutil
 import time
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +11,12 @@ import pytest
 
 import jaxpso
 from jaxpso import Status
-from jaxpso._runners import direct, tiling
+from jaxpso._checkpoint import checkpoint
+from jaxpso._checkpoint.store import read_folder
+from jaxpso._placement import tiling
+from jaxpso._run import driver
 from tests.common import CENTRE, ROOT, Spy, assert_same_bits, bowl, numpy_bowl, python, solve
 
-VERSION_1 = ROOT / "tests/fixtures/checkpoint-v1"
 
 
 def stop_at(iteration):
@@ -40,7 +43,7 @@ def test_a_resumed_run_has_the_same_bits(options, tmp_path):
 
 def test_resuming_in_a_later_wave(tmp_path, monkeypatch):
     monkeypatch.setattr(tiling, "_CACHE_BYTES", 4000)
-    monkeypatch.setattr(direct, "_WATCHED_WAVE_BYTES", 8000)
+    monkeypatch.setattr(driver, "_WATCHED_WAVE_BYTES", 8000)
     cut = solve(n_swarms=53, checkpoint=tmp_path, callback=lambda r: r.swarms.nit[25] >= 20)
     assert cut.swarms.nit[0] == 100 and cut.swarms.nfev[-1] == 0 and cut.status == Status.CALLBACK
     assert_same_bits(solve(n_swarms=53, checkpoint=tmp_path), solve(n_swarms=53))
@@ -58,7 +61,7 @@ def test_a_crash_of_the_objective_loses_nothing(tmp_path):
 
 VICTIM = """
 import sys, time
-from jaxpso._runners import checkpoint
+from jaxpso._checkpoint import checkpoint
 from tests.common import solve
 checkpoint.SAVE_EVERY_SECONDS, checkpoint._MOST_SHARE_OF_TIME = 0, 1
 solve(n_swarms=7, history=True, checkpoint=sys.argv[1], callback=lambda _: None, callback_every=1)
@@ -101,6 +104,9 @@ def saved(tmp_path_factory):
         ({"method": jaxpso.PSO(16, inertia=0.5)}, "method.inertia was 0.729"),
         ({"args": CENTRE + 1}, "args was"),
         ({"fun": lambda x, centre: jnp.sqrt(bowl(x, centre))}, "the objective"),
+        ({"fun": lambda x, centre: bowl(x, centre) + 1e-3}, "the objective"),
+        ({"fun": lambda x, centre: bowl(x, centre) + 9 * (x[0] > 3)}, "the objective"),
+        ({"start": [CENTRE]}, "start was None"),
     ],
 )
 def test_another_run_is_refused_and_the_folder_kept(change, named, saved):
@@ -139,11 +145,70 @@ def test_a_damaged_folder_is_refused_and_kept(damage, named, saved, tmp_path):
     assert contents(folder) == before
 
 
-@pytest.mark.parametrize(("name", "method"), [("pso", jaxpso.PSO(16)), ("auto", jaxpso.Auto(16))])
-def test_a_version_1_checkpoint_opens(name, method, tmp_path):
-    """The fixtures were made by this call, stopped by `callback=stop_at(30)`."""
-    folder, seen = shutil.copytree(VERSION_1 / name, tmp_path / name), []
-    options = {"method": method, "n_swarms": 2, "max_iter": 400, "history": True}
-    result = solve(checkpoint=folder, callback=seen.append, **options)
-    assert seen[0].nit == 40 and (np.diff(result.history.fun) <= 0).all()
-    np.testing.assert_allclose(result.swarms.x, [CENTRE] * 2, atol=1e-3)
+@pytest.mark.parametrize("other", [3.0, 0.5], ids=["tighter", "looser"])
+def test_another_plain_constraint_is_refused(other, tmp_path):
+    def search(limit):
+        below = jaxpso.on_host(lambda x: x[0] + limit - 2)
+        return solve(jaxpso.on_host(numpy_bowl), x0=[-4, 0, 0], constraints=below, checkpoint=tmp_path)
+
+    assert_same_bits(search(2.0), search(2.0))
+    with pytest.raises(ValueError, match="constraints now gives other values"):
+        search(other)
+
+
+@pytest.mark.parametrize("budget", ["max_iter", "max_evals"])
+def test_a_larger_budget_goes_on_and_repeats_no_work(budget, tmp_path):
+    def search(size):
+        spy, options = Spy(), {budget: size if budget == "max_iter" else 100 * size}
+        fun = jaxpso.on_host(spy, vectorized=True)
+        return jaxpso.minimize(fun, [-5] * 3, 5, history=True, checkpoint=tmp_path, **options), spy
+
+    (short, _), (long, spy) = search(5), search(80)
+    assert len(spy.points) - len(spy.batches[0]) == long.nfev - short.nfev > 0
+    np.testing.assert_array_equal(long.history.fun[:, : short.nit + 1], short.history.fun)
+    assert long.fun < short.fun / 100
+
+
+def test_a_larger_budget_reaches_swarms_whose_wave_had_ended(tmp_path, monkeypatch):
+    monkeypatch.setattr(tiling, "_CACHE_BYTES", 4000)
+    monkeypatch.setattr(driver, "_WATCHED_WAVE_BYTES", 8000)
+    short, long = (solve(n_swarms=53, checkpoint=tmp_path, max_iter=n).swarms for n in (5, 100))
+    assert (long.nit == 100).all() and (long.fun <= short.fun).all() and long.fun.max() < 1e-3
+
+
+def test_a_failed_save_warns_and_a_later_one_succeeds(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_MOST_SHARE_OF_TIME", np.inf)
+    folder = tmp_path / "run"
+
+    def meddle(so_far):
+        if so_far.nit == 20:
+            shutil.rmtree(folder)
+            folder.touch()
+        elif so_far.nit == 60:
+            folder.unlink()
+
+    with pytest.warns(UserWarning, match="could not be saved") as warned:
+        result = solve(checkpoint=folder, callback=meddle, callback_every=20)
+    assert len(warned) == 1 and result.nit == 100
+    assert_same_bits(solve(checkpoint=folder, callback=pytest.fail), result)
+
+
+@pytest.mark.parametrize("url", ["ftp://host/run", Path("ftp://host/run")])
+def test_a_url_is_never_a_local_folder(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="local folder or a gs:// URL"):
+        solve(checkpoint=url)
+    assert not list(tmp_path.iterdir())
+    assert read_folder(type(url)("gs://bucket/run")) == "gs://bucket/run"
+
+
+def test_a_choice_is_stored_by_its_index(tmp_path):
+    def search(options, **more):
+        return solve(jaxpso.on_host(len), jaxpso.Choice(options), None, checkpoint=tmp_path, **more)
+
+    search(["pear", "fig"], callback=stop_at(10))
+    assert search(["pear", "fig"]).x == "fig"
+    assert not any(b"fig" in stored for stored in contents(tmp_path).values())
+    with pytest.raises(ValueError, match="the space was"):
+        search(["plum", "fig"])

@@ -94,28 +94,23 @@ def test_a_second_call_repeats_the_bits_and_new_data_compiles_nothing(method, co
 
 
 @every_method
-def test_single_steps_equal_one_run_with_one_trace(method):
-    traces = []
-
-    def counted(x, *args):
-        traces.append(x)
-        return landscape(x, *args)
-
+def test_single_steps_equal_one_run_with_one_compilation(method, compilations):
     state = first = jaxpso.init(0, LOWER, UPPER, method=method, max_iter=N_ITER)
-    for _ in range(13):
-        state = jaxpso.step(state, counted, *data())
-    assert len(traces) == 1
+    state = jaxpso.step(state, landscape, *data())
+    compilations.clear()
+    for _ in range(12):
+        state = jaxpso.step(state, lambda x, *args: landscape(x, *args), *data())
+    assert not compilations
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
     # Two programs may round differently in the last bit.
     np.testing.assert_allclose(state.best_x, run(method).history.x[0, 12], atol=1e-3)
 
 
 @every_method
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators_without_callbacks_and_at_full_precision(method, platform):
+def test_lowers_for_accelerators_without_callbacks_and_at_full_precision(method):
     search = functools.partial(jaxpso.minimize, landscape, LOWER, UPPER, method=method, n_swarms=3)
     program = jax.jit(lambda args: search(args=args, target=0.0).fun)
-    text = jax.export.export(program, platforms=[platform])(data()).mlir_module()
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(data()).mlir_module()
     calls = [line for line in text.splitlines() if "stablehlo.custom_call" in line]
     assert "stablehlo.while" in text and not any("callback" in line for line in calls)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
@@ -131,3 +126,18 @@ def test_dtypes_follow_the_inputs_under_strict_promotion(method, dtype, float64)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         result = jax.eval_shape(search, LOWER.astype(dtype))
     assert result.x.dtype == result.fun.dtype == result.history.fun.dtype == dtype
+
+
+def loops(jaxpr):
+    """Every loop in a program, as its kind and length."""
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name in ("scan", "while"):
+            yield eqn.primitive.name, eqn.params.get("length")
+        for inner in jax.tree.leaves(list(eqn.params.values())):
+            yield from loops(inner) if hasattr(inner, "eqns") else ()
+
+
+@pytest.mark.parametrize("method", [jaxpso.PSO(), jaxpso.Auto()], ids=["PSO", "Auto"])
+def test_inside_jit_a_run_is_one_scan(method):
+    program = jax.make_jaxpr(lambda: jaxpso.minimize(jnp.sum, LOWER, UPPER, method=method, n_swarms=20_000))
+    assert list(loops(program())) == [("scan", 1001)]

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._runners import memory, tiling
-from jaxpso._runners.placement import Placement
+from jaxpso._placement import memory, tiling
+from jaxpso._placement.devices import Placement
 from tests.common import ROOT, python, solve
 
 
@@ -54,10 +54,21 @@ _jax.make_gloo_tcp_collectives = functools.partial(
     _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
 )
 runpy.run_path(sys.argv.pop(1), run_name="__main__")
+
+import jax, jaxpso, pytest
+from tests.common import CENTRE, solve
+if jax.process_count() > 1:
+    rank = jax.process_index()
+    for own in ({"args": CENTRE + rank}, {"fun": lambda x: abs(x - rank).sum()}):
+        with pytest.raises(ValueError, match="different problems"):
+            solve(n_swarms=2, **own)
+    with pytest.raises(RuntimeError if rank else ZeroDivisionError) as caught:
+        solve(n_swarms=2, callback=lambda so_far: 0 / rank)
+    assert caught.value.jaxpso_result.success
 """
 
 
-def test_two_processes_get_the_same_result_as_one():
+def test_two_processes_get_the_same_result_as_one_or_else_both_an_error():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -69,17 +80,22 @@ def test_two_processes_get_the_same_result_as_one():
     finally:
         for process in processes:
             process.kill()
+    assert [process.returncode for process in processes] == [0, 0, 0]
     assert outputs[0] == outputs[1] and "5 swarms" in outputs[0]
     costs = [float(output.split()[-1]) for output in outputs]
     assert costs[0] == pytest.approx(costs[2], rel=1e-3)
 
 
-def test_linear_algebra_in_the_objective_does_not_deadlock_the_threads():
+def test_linear_algebra_in_the_objective_does_not_deadlock_threads_or_devices():
     run = """
-import jax.numpy as jnp
+from concurrent.futures import ThreadPoolExecutor
+import jax, jax.numpy as jnp
 from tests.common import solve
+jax.config.update("jax_num_cpu_devices", 2)
 fun = lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.eye(12))[-1]
-assert solve(fun, [-1] * 12, 1, n_swarms=64, max_iter=30).fun < 1.5
+run = lambda devices: solve(fun, [-1] * 12, 1, n_swarms=64, max_iter=30, devices=devices).fun
+with ThreadPoolExecutor(4) as pool:
+    assert max(pool.map(run, [None, None, None, None, 2])) < 1.5
 """
     process = python("-c", run)
     try:
@@ -93,16 +109,14 @@ def test_importing_starts_no_back_end_and_loads_no_extra():
 import sys, jax
 before = dict(jax.config.values)
 import jaxpso
-from jaxpso._runners import memory, tiling
-from jaxpso._runners.placement import Placement
 assert jax.config.values == before and not jax._src.xla_bridge.backends_are_initialized()
-assert not {"matplotlib", "tqdm", "orbax", "scipy.optimize"} & set(sys.modules)
+assert not {"matplotlib", "tqdm", "orbax", "loky", "scipy.optimize"} & set(sys.modules)
 """
     assert python("-c", check).wait() == 0
 
 
 def test_the_accelerator_path_gives_the_same_result(monkeypatch):
-    """Its strides and tiles, run on the CPU."""
+    """Its longer scans and its tiles, run on the CPU."""
     options = {"n_swarms": 7, "max_iter": 37, "target": 1e-3, "history": True}
     expected = solve(**options)
     monkeypatch.setattr(Placement, "on_cpu", False)
@@ -113,10 +127,10 @@ def test_the_accelerator_path_gives_the_same_result(monkeypatch):
 
 
 def test_accelerator_tiles_follow_free_memory():
-    footprint = memory.Footprint(None, state=5000, sweep=5000, outcome=50)
+    footprint = memory.Footprint(None, state=5000, step=5000, outcome=50)
     for gib in (1, 16):
         stats = {"bytes_limit": gib * 2**30}
         gpu = types.SimpleNamespace(platform="gpu", memory_stats=stats.copy)
-        used = footprint.working(tiling.for_accelerator(10**7, footprint, 1, gpu).block)
+        used = footprint.working(tiling.for_accelerator(10**7, footprint, 1, gpu).tile)
         assert gib / 8 < used / 2**30 <= gib / 2
-        assert tiling.for_accelerator(1000, footprint, 1, gpu).block == 1000
+        assert tiling.for_accelerator(1000, footprint, 1, gpu).tile == 1000

@@ -5,9 +5,11 @@ import re
 import runpy
 import sys
 
+import numpy as np
 import pytest
 
 import jaxpso
+from benchmarks.spaces import shortest_tour
 from tests.common import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
@@ -32,7 +34,7 @@ def test_the_code_on_a_page_runs(page):
 def test_every_public_name_is_in_the_reference_and_has_an_example():
     listed = re.findall(r"^::: jaxpso\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert sorted(listed) == sorted(jaxpso.__all__)
-    public = [getattr(jaxpso, name) for name in listed if name != "plot"]
+    public = [getattr(jaxpso, name) for name in listed if name not in ("plot", "extend")]
     public += [getattr(jaxpso.plot, name) for name in jaxpso.plot.__all__]
     assert [item for item in public if ">>>" not in item.__doc__] == []
 
@@ -51,8 +53,27 @@ def example(monkeypatch, capsys):
 
 
 def test_lennard_jones(example):
-    energy, reached, *_ = example("lennard_jones", "--swarms", 128)
-    assert energy[0] == pytest.approx(-16.505384, abs=1e-5) and 0 < reached[0] < 128
+    energy, reached, *_ = example("lennard_jones")
+    assert energy == [pytest.approx(-108.315616, abs=1e-3), 26] and reached[0] > 0
+
+
+def test_tuning(example):
+    error, n_fits = example("tuning", "--evals", 100)[0]
+    assert error < 0.04 and n_fits <= 100
+
+
+def test_route(example):
+    (length,), order = example("route")
+    towns = np.random.default_rng(0).uniform(size=(40, 2))
+    shortest = shortest_tour(np.linalg.norm(towns[:, None] - towns, axis=-1))
+    assert shortest - 1e-3 < length < 1.03 * shortest and sorted(order) == list(range(40))
+
+
+def test_truss(example, tmp_path):
+    """Along most of the front, volume times stress is 400; the thickest bars end it."""
+    lightest, strongest = example("truss")
+    assert lightest == pytest.approx([0.004, 1e5], rel=0.02) and (tmp_path / "truss.png").exists()
+    assert strongest[1] == pytest.approx(8000 * 10**0.5 / 3, rel=0.01)
 
 
 def test_bowl(example, tmp_path):

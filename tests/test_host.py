@@ -1,8 +1,10 @@
 """Plain Python objectives, directly and through SciPy."""
 
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
@@ -125,5 +127,41 @@ def test_scipy_callbacks_in_both_forms():
 
 
 def test_scipy_names_a_misspelt_option():
-    with pytest.raises(TypeError, match="Did you mean 'maxiter'"):
-        scipy_solve(options={"maxitr": 3})
+    with pytest.warns(optimize.OptimizeWarning, match="Did you mean 'maxiter'"):
+        assert scipy_solve(options={"method": PSO, "maxitr": 3, "maxfev": 160}).nit == 9
+
+
+def test_scipy_hears_of_ctrl_c():
+    spy = Spy(lambda x: numpy_bowl(x) if len(spy.batches) < 40 else signal.default_int_handler(2, None))
+    found = scipy_solve(spy)
+    assert (found.success, found.nfev, found.fun) == (False, 40, numpy_bowl(spy.points[:39]).min())
+
+
+@pytest.mark.parametrize("bounds", [[(2, None)] * 3, optimize.Bounds(2, 9)])
+def test_scipy_moves_x0_into_the_bounds(bounds):
+    spy = Spy()
+    np.testing.assert_allclose(scipy_solve(spy, bounds=bounds).x, 2, atol=1e-4)
+    assert spy.points[0].tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("where", [{"bounds": (0, 9)}, {"bracket": (1, 2)}, {"bracket": (0, 2, 9)}, {}])
+def test_scipy_minimize_scalar(where):
+    options = {"method": PSO, "maxiter": 200, "seed": np.random.default_rng(0)}
+    found = optimize.minimize_scalar(lambda x, a: abs(x - a), args=(3,), method=jaxpso.scipy_method, options=options, **where)
+    assert isinstance(found.x, float) and found.x == pytest.approx(3, abs=1e-4) and found.success
+
+
+def test_scipy_keep_feasible():
+    spy = Spy()
+    scipy_solve(spy, constraints=optimize.LinearConstraint([1, 0, 0], 2, keep_feasible=True))
+    assert 2 <= spy.points[:, 0].min() < 2.001
+
+
+def test_plain_python_and_callbacks_keep_the_users_precision():
+    seen = set()
+
+    def note(x):
+        seen.add(jnp.zeros(()).dtype.name)
+
+    solve(jaxpso.on_host(lambda x: note(x) or numpy_bowl(x)), callback=note, max_iter=10)
+    assert seen == {"float32"}

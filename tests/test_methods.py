@@ -6,7 +6,7 @@ import pytest
 
 import jaxpso
 from jaxpso import functions
-from jaxpso._runners.memory import n_bytes
+from jaxpso._placement.memory import n_bytes
 from tests.common import LOWER, PSO, UPPER, solve
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]

@@ -9,8 +9,9 @@ import pytest
 
 import jaxpso
 from jaxpso import Status
-from jaxpso._runners import direct, tiling
-from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, solve
+from jaxpso._placement import tiling
+from jaxpso._run import driver
+from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, numpy_bowl, solve
 
 
 @pytest.mark.parametrize(
@@ -51,7 +52,7 @@ def test_patience_counts_iterations_in_a_row(patience, tol):
 def test_a_swarm_does_not_depend_on_its_company(monkeypatch):
     few = solve(n_swarms=3, max_iter=10).swarms
     monkeypatch.setattr(tiling, "_CACHE_BYTES", 4000)
-    monkeypatch.setattr(direct, "_WAVE_BYTES_PER_CORE", 8000)
+    monkeypatch.setattr(driver, "_WAVE_BYTES_PER_CORE", 8000)
     many = solve(n_swarms=53, max_iter=10).swarms
     traced = jax.jit(lambda key: solve(n_swarms=53, max_iter=10, key=key).swarms)(jax.random.key(0))
     np.testing.assert_allclose(many.x[:3], few.x, atol=1e-4)
@@ -135,14 +136,15 @@ def test_new_coefficients_compile_nothing(compilations):
 
 def test_nfev_is_right_beyond_int32():
     result = solve(n_swarms=3)
-    sweeps = result.swarms._sweeps
-    long = jax.tree.map(lambda leaf: leaf * 10**7 if leaf is sweeps else leaf, result)
+    steps = result.swarms._steps
+    long = jax.tree.map(lambda leaf: leaf * 10**7 if leaf is steps else leaf, result)
     assert long.swarms.nfev.tolist() == [101 * 16 * 10**7] * 3 and long.nfev == 3 * 101 * 16 * 10**7
 
 
 def test_a_stochastic_objective_gets_a_fresh_key_each_time():
-    result = solve(jaxpso.stochastic(lambda x, key: jax.random.uniform(key)), n_swarms=200)
-    assert result.swarms.fun.mean() * (16 * 101 + 1) == pytest.approx(1, abs=0.25)
+    noise = jaxpso.stochastic(lambda x, key: jax.random.uniform(key))
+    luckiest = solve(noise, n_swarms=200, history=True).history.fun[:, -1]
+    assert luckiest.mean() * (16 * 101 + 1) == pytest.approx(1, abs=0.25)
 
 
 def test_ask_and_tell_equal_minimize():
@@ -171,31 +173,38 @@ def test_distinct_finds_himmelblaus_four_minima_among_many_swarms():
     assert [o.fun for o in optima] == sorted(o.fun for o in optima)
 
 
-def fit(data, **options):
-    return solve(lambda x, data: bowl(x, data) + data @ data, args=(data,), **options)
-
-
-def test_the_gradient_of_the_minimum_follows_the_envelope_theorem():
-    data = np.float32([1, 2, 4])  # the last coordinate is beyond the wall at 3
-    fixed = {"constraints": lambda x, data: x[0] - 4}
-    gradient = jax.jit(jax.grad(lambda data: fit(data, max_iter=300, **fixed).fun))(data)
-    np.testing.assert_allclose(gradient, [2, 4, 8 + 2], atol=1e-2)
-
-
-@pytest.mark.parametrize(
-    ("outer", "cause"),
-    [
-        (lambda d: fit(d).x.sum(), "through x"),
-        (lambda d: fit(d, constraints=lambda x, d: x - d).fun, "moves the constraints"),
-        (lambda d: solve(lower=d).fun, "the bounds"),
-        (lambda d: jax.grad(lambda d: fit(d).fun)(d).sum(), "through x"),
-    ],
-)
-def test_other_gradients_raise(outer, cause):
-    with pytest.raises(NotImplementedError, match=cause):
-        jax.eval_shape(jax.grad(outer), np.float32(CENTRE))
-
-
 def test_options_that_need_the_host_are_refused_while_traced():
     with pytest.raises(ValueError, match="max_time needs the host"):
         jax.jit(functools.partial(solve, max_time=1))()
+
+
+@pytest.mark.parametrize("setting", ["disable_jit", "mesh"])
+def test_the_callers_jax_settings_change_no_number(setting):
+    mesh = jax.make_mesh((4,), ("batch",))
+    with jax.disable_jit() if setting == "disable_jit" else jax.set_mesh(mesh):
+        result = solve(args=jnp.asarray(CENTRE))
+    assert_same_bits(result, solve(args=CENTRE))
+
+
+def test_large_data_that_does_not_depend_on_x_takes_no_memory_for_each_particle():
+    result = solve(lambda x, data: bowl(x, jnp.cos(data).mean()), args=jnp.zeros((3000, 3000)), method=jaxpso.PSO(4000), max_iter=3)
+    np.testing.assert_allclose(result.x, 1, atol=0.3)
+
+
+def test_aux_is_that_of_the_best_point():
+    def traced(x):
+        return bowl(x), {"twice": 2 * x, "unit": "metres"}
+
+    result = solve(traced, has_aux=True, n_swarms=3, polish=True)
+    assert (result.aux["twice"] == 2 * result.x).all() and result.aux["unit"] == "metres"
+    x, aux = jax.jit(lambda: (lambda r: (r.x, r.aux["twice"]))(solve(traced, has_aux=True)))()
+    np.testing.assert_array_equal(aux, 2 * x)
+    with pytest.raises(TypeError, match="must return a pair"):
+        solve(has_aux=True)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_aux_of_plain_python_costs_no_call(vectorized):
+    spy = Spy(lambda x: (np.floor(numpy_bowl(x)), {"x": x.copy()}))
+    result = solve(jaxpso.on_host(spy, vectorized), has_aux=True, n_swarms=3, constraints=lambda x: 1.2 - x[0])
+    assert (result.aux["x"] == result.x).all() and len(spy.points) == result.nfev == 3 * 1616

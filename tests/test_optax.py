@@ -95,3 +95,28 @@ def test_a_missing_loss_is_named():
     optimizer = jaxpso.as_optax(PSO)
     with pytest.raises(ValueError, match="value_fn"):
         optimizer.update(None, optimizer.init(PARAMS), PARAMS)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+def test_parameters_stay_in_the_box_after_apply_updates(dtype, compilations):
+    optimizer = jaxpso.as_optax(jaxpso.PSO(16, boundary="clip"), lower=[1e-9, -9], upper=[3, -1e-7])
+    params = jnp.array([2.7, -7.3], dtype)
+    state = optimizer.init(params)
+    for i in range(8):
+        slopes = np.float32([1 + i, -1])
+        updates, state = optimizer.update(None, state, params, value_fn=lambda p, s=slopes: p @ s)
+        params = optax.apply_updates(params, updates)
+        assert np.asarray(params, float)[0] >= 1e-9 and np.asarray(params, float)[1] <= -1e-7
+        assert i < 2 or not compilations
+        compilations.clear()
+    assert np.abs(np.asarray(params, float)).max() < 1e-3
+
+
+def test_inside_multi_steps():
+    optimizer = optax.MultiSteps(jaxpso.as_optax(PSO, value_fn=loss), every_k_schedule=2)
+
+    def step(carry, _):
+        updates, state = optimizer.update(carry[0], carry[1], carry[0])
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    assert loss(jax.lax.scan(step, (PARAMS, optimizer.init(PARAMS)), length=200)[0][0]) < 1e-4

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import jaxpso
 from jaxpso import plot
 from tests.common import bowl, solve
 
@@ -49,3 +50,14 @@ def test_what_a_picture_lacks_is_named(result):
         plot.snapshot(result, bowl)
     with pytest.raises(ValueError, match="history=True"):
         plot.convergence(solve())
+
+
+@pytest.mark.parametrize("n_objectives", [2, 3, 5])
+def test_a_front_is_a_scatter_or_parallel_coordinates(n_objectives):
+    front = jaxpso.pareto(lambda x: (x - np.arange(n_objectives)) ** 2, 0, 5, n_points=9, max_evals=400)
+    ax = plot.front(front)
+    if n_objectives > 3:
+        assert len(ax.lines) == 9 and max(line.get_ydata().max() for line in ax.lines) == 1
+    else:
+        np.testing.assert_allclose(ax.collections[0].get_offsets(), front.fun[:, :2])
+        assert ax.name == ("3d" if n_objectives == 3 else "rectilinear")

@@ -1,5 +1,7 @@
 """Each option of `PSO` does what its textbook says, checked on the moves themselves."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import optax
@@ -37,14 +39,14 @@ def test_the_worked_update_of_mccaffrey(monkeypatch):
     method = jaxpso.PSO(2, inertia=0.7, cognitive=1.4, social=1.4, start_positions=starts)
     with jax.disable_jit():
         state = jaxpso.tell(jaxpso.init(0, [-100, -100], 100, method=method), [2.0, 1.0])
-        swarm = state._flight.swarm
+        swarm = state._state.swarm
         swarm = swarm._replace(
             position=swarm.position.at[:, 0].set(np.array([3.0, 4.0])),
             velocity=swarm.velocity.at[:, 0].set(np.array([-1.0, -1.5])),
         )
-        state = jaxpso.State(state._setup, state._flight._replace(swarm=swarm), state._clock)
+        state = dataclasses.replace(state, _state=state._state._replace(swarm=swarm))
         state = jaxpso.tell(state, [3.0, 1.0])
-    np.testing.assert_allclose(state._flight.swarm.velocity[:, 0], [-1.638, -1.834], rtol=1e-6)
+    np.testing.assert_allclose(state._state.swarm.velocity[:, 0], [-1.638, -1.834], rtol=1e-6)
     np.testing.assert_allclose(jaxpso.ask(state)[0], [1.362, 2.166], rtol=1e-6)
 
 

@@ -5,12 +5,13 @@ import signal
 import sys
 import threading
 
+import jax
 import numpy as np
 import pytest
 
 import jaxpso
 from jaxpso import Status
-from tests.common import Spy, assert_same_bits, numpy_bowl, solve
+from tests.common import METHODS, PSO, Spy, assert_same_bits, numpy_bowl, solve
 
 FOR_EVER = 2 * 10**9
 
@@ -80,3 +81,52 @@ def test_a_missing_extra_says_what_to_install(module, options, package, monkeypa
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {package}"):
         solve(**options)
+
+
+@pytest.mark.parametrize("kind", [RuntimeError, StopIteration, SystemExit])
+@pytest.mark.parametrize("method", [PSO, METHODS["sequential"]], ids=["together", "sequential"])
+def test_an_exception_carries_everything_found_so_far(kind, method):
+    def fragile(x):
+        if len(spy.batches) > 75:
+            raise kind("diverged")
+        return -len(spy.batches)  # so that the best is in the iteration that does not end
+
+    spy = Spy(fragile)
+    with pytest.raises(kind, match="diverged") as caught:
+        solve(jaxpso.on_host(spy), method=method)
+    result = caught.value.jaxpso_result
+    assert (result.fun, result.nfev, result.status) == (-75, 76, Status.ERROR)
+    np.testing.assert_array_equal(result.x, spy.points[74])
+
+
+def test_an_exception_of_the_callback_saves_first(tmp_path):
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(callback=lambda so_far: 0 / (30 - int(so_far.nit)), checkpoint=tmp_path)
+    assert caught.value.jaxpso_result.fun == solve(max_iter=30).fun
+    assert solve(checkpoint=tmp_path, callback=lambda _: True).nit == 40
+
+
+def test_an_exception_in_the_polish_or_in_a_jax_callback_carries_the_result():
+    spy = Spy(lambda x: numpy_bowl(x) * (1 + 0 // (300 - len(spy.batches))))
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(jaxpso.on_host(spy), max_iter=5, polish=True)
+    assert caught.value.jaxpso_result.fun == numpy_bowl(spy.points[:-1]).min()
+
+    def through_jax(x):
+        return jax.pure_callback(spy, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    spy = Spy(lambda x: np.float32(numpy_bowl(x) * (1 + 0 // (300 - len(spy.batches)))))
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(through_jax)
+    assert caught.value.jaxpso_result.nfev >= 32 and caught.value.jaxpso_result.success
+
+
+def test_max_time_is_looked_at_between_calls_of_plain_python():
+    spy = Spy()
+    result = solve(jaxpso.on_host(spy), max_time=0)
+    assert (result.status, result.nfev, result.fun) == (Status.MAX_TIME, 1, numpy_bowl(spy.points[0]))
+
+
+def test_every_call_measures_its_own_pace():
+    solve(max_iter=100_000)
+    assert solve(max_iter=100_000, max_time=0).nit == 0

@@ -2,8 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+_MOST_FOR_PAIRS = 128  # comparing all pairs vectorizes, and beats a sort up to about this many
 
 
 def far(dtype: Any) -> float:
@@ -17,12 +21,30 @@ def clamp(values: Array, low: Array | float, high: Array | float) -> Array:
     return jnp.where(raised < high, raised, high)
 
 
+@jax.tree_util.register_static
+class Spans(tuple[tuple[int, int], ...]):
+    """Ranges of coordinates, as (first, stop). They are part of the compiled program."""
+
+
 class Box(NamedTuple):
     """Finite walls, and the region inside them where particles start.
 
-    Every field is a column of shape (dimensions, 1), to broadcast against particles, which lie
-    along the last axis. An integer coordinate has its walls half a unit beyond its first and
-    last value, so that every value gets the same share of the box.
+    Every array is a column of shape (dimensions, 1), to broadcast against particles, which lie
+    along the last axis. A mask is None if it would hold nowhere. An integer coordinate has its
+    walls half a unit beyond its first and last value, so that every value gets the same share.
+
+    Attributes:
+        lower: The lower walls.
+        upper: The upper walls.
+        start_lower: The lower corner of the start region.
+        start_upper: Its upper corner.
+        x0: The user's guess.
+        integral: Which coordinates stand for whole numbers.
+        categorical: Which stand for the index of a `Choice`.
+        orderings: Which hold the keys of a `Permutation`.
+        logarithmic: Which hold the logarithm of what they stand for.
+        least: The least values of those, as the user wrote them.
+        most: Their greatest values.
     """
 
     lower: Array
@@ -31,6 +53,11 @@ class Box(NamedTuple):
     start_upper: Array
     x0: Array | None = None
     integral: Array | None = None
+    categorical: Array | None = None
+    orderings: Spans = Spans()
+    logarithmic: Array | None = None
+    least: Array | None = None
+    most: Array | None = None
 
     @property
     def n_dims(self) -> int:
@@ -56,9 +83,50 @@ class Box(NamedTuple):
     def clip(self, position: Array) -> Array:
         return clamp(position, self.lower, self.upper)
 
+    @property
+    def unordered(self) -> Array | None:
+        """The coordinates in which near and far mean nothing: choices and permutations."""
+        if not self.orderings:
+            return self.categorical
+        ordered = np.zeros((self.n_dims, 1), bool)
+        for first, stop in self.orderings:
+            ordered[first:stop] = True
+        return jnp.asarray(ordered) if self.categorical is None else self.categorical | ordered
+
     def snap(self, position: Array) -> Array:
-        """The candidates that particles stand for: rounded in the integer coordinates."""
+        """The candidates that particles stand for."""
+        low, high = self.lower, self.upper
+        if self.logarithmic is not None:
+            assert self.least is not None and self.most is not None
+            low = jnp.where(self.logarithmic, self.least, low)
+            high = jnp.where(self.logarithmic, self.most, high)
+            power = jnp.exp(jnp.where(self.logarithmic, position, 0))
+            position = jnp.where(self.logarithmic, clamp(power, low, high), position)
+        for first, stop in self.orderings:
+            position = position.at[first:stop].set(ranks(position[first:stop]))
         if self.integral is None:
             return position
-        whole = clamp(jnp.round(position), jnp.ceil(self.lower), jnp.floor(self.upper))
+        whole = clamp(jnp.round(position), jnp.ceil(low), jnp.floor(high))
         return jnp.where(self.integral, jnp.where(whole == 0, 0, whole), position)  # never -0.0
+
+    def unsnap(self, candidates: Array) -> Array:
+        """Positions that stand for `candidates`."""
+        if self.logarithmic is None:
+            return candidates
+        return self.clip(jnp.where(self.logarithmic, jnp.log(candidates), candidates))
+
+    def slopes(self, candidates: Array) -> Array:
+        """The derivative of `snap`, to turn a gradient into one with respect to the position."""
+        slopes = jnp.ones_like(candidates)
+        if self.logarithmic is not None:
+            slopes = jnp.where(self.logarithmic, candidates, slopes)
+        return slopes if self.integral is None else jnp.where(self.integral, 0, slopes)
+
+
+def ranks(keys: Array) -> Array:
+    """Each key's place in its column, so that a permutation maps to itself."""
+    if len(keys) > _MOST_FOR_PAIRS:
+        return jnp.argsort(jnp.argsort(keys, axis=0), axis=0).astype(keys.dtype)
+    earlier = np.tri(len(keys), k=-1, dtype=bool).T[..., None]
+    rival, own = keys[:, None], keys[None]
+    return jnp.where(earlier, rival <= own, rival < own).sum(0).astype(keys.dtype)

@@ -6,6 +6,9 @@ import importlib
 import inspect
 import math
 import numbers
+import os
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
@@ -68,17 +71,17 @@ def choice(name: str, value: Any, valid: Collection[Any]) -> Any:
     """Returns `value` if it is one of `valid`."""
     if isinstance(value, str | int | np.bool_ | None) and value in valid:
         return value
-    hint = _hint(value, valid)
-    raise ValueError(f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}.{hint}")
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, valid))}; got {value!r}.{hint(value, valid)}"
+    )
 
 
 def known_options(owner: str, given: Collection[str], valid: Collection[str]) -> None:
     """Refuses a misspelt keyword, listing the valid ones."""
     for name in given:
         if name not in valid:
-            hint = _hint(name, valid)
             raise TypeError(
-                f"{owner} has no option {name!r}.{hint} Valid options: {', '.join(valid)}."
+                f"{owner} has no option {name!r}.{hint(name, valid)} Valid options: {', '.join(valid)}."
             )
 
 
@@ -105,7 +108,16 @@ def import_extra(module: str, extra: str, package: str) -> ModuleType:
         ) from error
 
 
-def _hint(given: Any, valid: Collection[Any]) -> str:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the line of the user's that led here."""
+    package, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def hint(given: Any, valid: Collection[Any]) -> str:
     close = difflib.get_close_matches(str(given), [str(option) for option in valid], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 

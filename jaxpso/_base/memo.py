@@ -11,7 +11,7 @@ from jaxpso._base.trees import PyTree
 
 T = TypeVar("T")
 
-_MOST_REMEMBERED = 64
+MOST_REMEMBERED = 64  # entries in each of the package's caches
 _MOST_BYTES = 2**16
 _PLAIN = (bool, int, float, str)
 
@@ -31,7 +31,7 @@ class _Arguments:
 
 def by_value(function: Callable[..., T]) -> Callable[..., T]:
     """Like `lru_cache`, for pytrees of numbers and small arrays. Other arguments bypass it."""
-    remembered = functools.lru_cache(_MOST_REMEMBERED)(lambda given: function(*given.values))
+    remembered = functools.lru_cache(MOST_REMEMBERED)(lambda given: function(*given.values))
 
     @functools.wraps(function)
     def lookup(*args: Any) -> T:
@@ -55,3 +55,17 @@ def _value(leaf: Any) -> Hashable:
     if leaf.nbytes > _MOST_BYTES:
         raise ValueError("too large to keep")
     return leaf.dtype, leaf.shape, getattr(leaf, "weak_type", False), np.asarray(leaf).tobytes()
+
+
+def jit(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` with a bounded cache, for arguments that have a user's program in their structure."""
+
+    @functools.lru_cache(MOST_REMEMBERED)
+    def compiled(structure: Any) -> Callable[..., T]:
+        return jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
+
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        return compiled(structure)(*leaves)
+
+    return call

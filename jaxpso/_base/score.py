@@ -61,6 +61,10 @@ class Score(NamedTuple):
         index = jax.lax.broadcasted_iota(jnp.int32, cost.shape, 0)
         return jnp.where(cost == cost.min(0, keepdims=True), index, len(cost) - 1).min(0)
 
+    def argworst(self) -> Array:
+        """The first index of the worst score."""
+        return jax.tree.map(jnp.negative, self).argbest()
+
     def ranks(self) -> Array:
         """Each score's place, from 0 for the best. Ties go to the lower index."""
         index = jnp.arange(len(self.cost), dtype=jnp.int32)

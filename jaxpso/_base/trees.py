@@ -1,7 +1,7 @@
 """Helpers for pytrees, and for code that may or may not be traced."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
 T = TypeVar("T")
@@ -55,8 +56,16 @@ def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tupl
     return anywhere(jnp.any(condition)), False
 
 
-def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where `condition` holds; skipped when it holds for no swarm of the batch."""
-    return jax.lax.cond(
-        anywhere(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
-    )
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _eager_state()
+
+
+@functools.cache
+def _eager_state() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()

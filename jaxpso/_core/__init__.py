@@ -1,1 +1,1 @@
-"""The state of one swarm and its one pure update."""
+"""The state of a swarm, and the one update."""

@@ -1,6 +1,5 @@
 """Everything about a run that its swarms share."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,8 @@ from jax import Array
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
-from jaxpso._base.trees import array_module, static, struct
-from jaxpso._methods.auto import Auto
-from jaxpso._methods.method import Method, Mover, Task, checked_method
-from jaxpso._problem.bounds import read_population
-from jaxpso._problem.layout import Layout
+from jaxpso._base.trees import array_module, ceil_div, static, struct
+from jaxpso._methods.method import Method, Task
 
 DEFAULT_MAX_ITER = 1000
 
@@ -33,47 +29,64 @@ class Budget(NamedTuple):
             None if max_evals is None else checks.count("max_evals", max_evals, maximum=np.inf),
         )
 
-    def iterations(self, n_particles: int) -> int:
-        """How many iterations fit, after the evaluation of the start."""
+    def less(self, kept_back: int, step: int) -> "Budget":
+        """Without evaluations that are wanted after the search, but with room for one step."""
         if self.max_evals is None:
-            assert self.max_iter is not None
-            return self.max_iter
-        if self.max_evals < n_particles:
+            return self
+        return self._replace(max_evals=max(self.max_evals - kept_back, min(step, self.max_evals)))
+
+    def iterations(self, step: int, n_guesses: int = 0) -> int:
+        """How many iterations of `step` evaluations fit after the start. Guesses always do."""
+        least = max(ceil_div(n_guesses, step), 1)
+        most = checks.MAX_COUNT if self.max_iter is None else max(self.max_iter, least - 1)
+        if self.max_evals is None:
+            return most
+        if self.max_evals < least * step:
             raise ValueError(
-                f"max_evals must be at least {n_particles}, to evaluate each particle once; "
-                f"got {self.max_evals}."
+                f"max_evals must be at least {least * step}, to evaluate each "
+                f"{'particle' if least == 1 else 'guess'} once; got {self.max_evals}."
             )
-        most = checks.MAX_COUNT if self.max_iter is None else self.max_iter
-        return min(self.max_evals // n_particles - 1, most)
+        return min(self.max_evals // step - 1, most)
 
 
 @struct
 class Setup:
-    method: Mover
+    method: Method
     box: Box
     n_iter: Array  # what schedules are spread over
-    layout: Layout = static()
     cost_dtype: np.dtype = static()
-    constrained: bool = static(default=False)
+    guesses: Array | None = None  # columns: the first candidates
+    n_constraints: int | None = static(default=None)  # values, of all constraint functions
     relaxed: bool = static(default=False)  # constraints start loose and tighten
+    noisy: bool = static(default=False)
+    may_spare: bool = static(default=False)  # not every candidate costs a call
+    may_branch: bool = static(default=False)
 
 
-def prepare(method: Method | None, layout: Layout, box: Box, budget: Budget) -> Setup:
-    """Sizes `method` for an unconstrained problem whose costs have the dtype of its candidates."""
-    method = Auto() if method is None else checked_method("method", method)
-    as_particles = functools.partial(read_population, layout, box)
-    mover = method._sized(Task(layout.n_dims, *budget, as_particles))
+def n_candidates(method: Method) -> int:
+    """How many points one turn evaluates."""
+    return 1 if method.sequential else method.n_particles
+
+
+def step_size(method: Method) -> int:
+    """How many points one step evaluates."""
+    return method.n_turns * n_candidates(method)
+
+
+def sized(method: Method, task: Task, dtype: np.dtype) -> Method:
+    """`method`, ready for `task`, with its numbers as arrays of the swarm's type."""
+    method = method.sized(task)
+    checks.count("n_particles", getattr(method, "n_particles", None))
 
     def typed(path: Any, leaf: Any) -> Any:
         name, leaf = jax.tree_util.keystr(path), array_module(leaf).asarray(leaf)
-        if name.endswith(".topology"):
+        if name.endswith((".topology", ".start_positions")):
             return leaf
-        if leaf.ndim and not name.endswith(".start_positions"):
+        if leaf.ndim:
             raise ValueError(
                 f"method{name} has shape {leaf.shape}. Write a pair as a tuple (start, end), "
                 "and use jax.vmap to try many values."
             )
-        return leaf.astype(layout.dtype)
+        return leaf.astype(dtype)
 
-    n_iter: Any = np.int32(budget.iterations(mover.n_particles))
-    return Setup(jax.tree.map_with_path(typed, mover), box, n_iter, layout, layout.dtype)
+    return jax.tree.map_with_path(typed, method)

@@ -1,33 +1,55 @@
-"""The default method: a Gaussian swarm with comprehensive-learning scouts, sized to the task."""
+"""The default method: which moves it is made of, for the task at hand."""
 
 import math
 
 from jaxpso._base import checks
 from jaxpso._base.trees import static
-from jaxpso._methods.clpso import CLPSO
+from jaxpso._methods.annealing import Annealing
+from jaxpso._methods.coordinates import Coordinates
+from jaxpso._methods.differential import Differential
 from jaxpso._methods.gaussian import Gaussian
-from jaxpso._methods.method import Method, Mover, Task, options
+from jaxpso._methods.method import Method, Task, check_options, options
+from jaxpso._methods.relay import Relay
+from jaxpso._methods.repair import Repair
 from jaxpso._methods.team import Team
 
+K = dict(
+    pool=0.5,
+    pool_dims=0.0,
+    f0=0.3,
+    cr0=0.8,
+    by_gain=0,
+    learn=0.5,
+    power=1,
+    fmax=0.7,
+    crmin=0,
+    lone=0,
+    elite0=6,
+    elite1=8,
+    archive=0.5,
+    collapse=1e-9,
+    gaining=0,
+    first=0.05,
+    first_most=0.05,
+    last=0.97,
+    n=16,
+)
+K |= dict(centre=0,order=0,pool=.9, least=.04, most=.6, axes=.03)
 LEAST_PARTICLES = 4
-_SHARE_OF_SCOUTS, _LEAST_SCOUTS = 3 / 8, 4
+_MOST_DIMS_FOR_A_POOL = 250
 _VECTOR = 16  # numbers in the widest registers of a CPU
 # Budgets, in evaluations for each dimension.
 _BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
-_BUDGET_FOR_SCOUTS = 2000  # with less, scouts cannot finish, and only slow the others down
+_BUDGET_FOR_A_POOL = 2000
+_EVALUATIONS_FOR_A_POOL = 30_000  # in all: enough in any dimension
 
 
 @options
 class Auto(Method):
     """The best general choice, and what `method=None` means.
 
-    Most particles are samples from a Gaussian that learns the shape of the valley it is in, and
-    starts again when it is done. With enough budget, about a third are `CLPSO` scouts, which solve
-    rugged problems one coordinate at a time. Above 100 dimensions the Gaussian learns only a
-    scale for each coordinate, so that work and memory stay linear in the dimension.
-
     Attributes:
-        n_particles: At least 4. None sizes the swarm from the dimension and `max_evals`, and
+        n_particles: At least 4. None sizes the swarm from the problem and `max_evals`, and
             is 48 without `max_evals`.
 
     Examples:
@@ -40,33 +62,22 @@ class Auto(Method):
 
     def __post_init__(self) -> None:
         if self.n_particles is not None:
-            self._check(checks.count, "n_particles", minimum=LEAST_PARTICLES)
+            check_options(self, checks.count, "n_particles", minimum=LEAST_PARTICLES)
 
-    def _sized(self, task: Task) -> Mover:
-        n_particles = self.n_particles or _swarm_size(task)
-        sweeps = math.inf if task.max_iter is None else task.max_iter + 1
-        budget = min(task.max_evals or math.inf, sweeps * n_particles)
-        n_scouts = int(_SHARE_OF_SCOUTS * n_particles)
-        n_scouts = n_scouts // _VECTOR * _VECTOR or n_scouts
-        if budget < _BUDGET_FOR_SCOUTS * task.n_dims:  # too short for pools too: many quick starts
-            return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
-        if n_scouts < _LEAST_SCOUTS:
-            return Gaussian(n_particles)
-        return Team.of(Gaussian(n_particles - n_scouts), scouts(n_scouts))
-
-
-def scouts(n_particles: int) -> CLPSO:
-    """CLPSO as its authors' program runs it, but slower to copy, since few particles soon agree."""
-    return CLPSO(
-        n_particles,
-        inertia=(0.9, 0.2),
-        refresh_gap=5,
-        reset_on_gain=False,
-        min_learning=0,
-        max_learning=0.25,
-        steepness=5,
-        max_velocity=0.5,
-    )
+    def sized(self, task: Task) -> Team:
+        # Without max_evals, particles cost no iterations, and whole vectors the least time.
+        total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * _VECTOR)
+        if task.n_switches == task.n_dims and not task.noisy:
+            return Team((Annealing(total or min(8, max(task.budget(8), LEAST_PARTICLES))),))
+        n_particles = total or _swarm_size(task)
+        n_annealing, repair = _helpers(task, n_particles, fits_in=total is not None)
+        if total is not None:
+            n_particles -= n_annealing + (repair.n_particles if repair else 0)
+        annealing = (Annealing(n_annealing),) if n_annealing else ()
+        return Team(
+            (_leading_method(task, n_particles, task.budget(total or n_particles)), *annealing),
+            repair,
+        )
 
 
 def smallest_useful_swarm(n_dims: int) -> int:
@@ -74,12 +85,54 @@ def smallest_useful_swarm(n_dims: int) -> int:
     return 4 + int(3 * math.log(n_dims))
 
 
+def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
+    if task.noisy:
+        return Gaussian(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
+    if not _affords_a_pool(task, budget):  # many quick starts
+        return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
+    n_dims, is_large = task.n_dims, task.n_dims > _MOST_DIMS_FOR_A_POOL
+    pool_share = 1 if task.inequalities or task.equalities else max(0.5, 800 * n_dims**2 / budget)
+    return Relay(
+        Gaussian(n_particles),
+        Coordinates(n_particles, anywhere=not is_large),
+        None if is_large else Differential(n_particles, None, K).sized(task._replace(max_evals=int(budget * min(pool_share, 1)), max_iter=None)),
+        least_descent=1 if is_large else min(50 * n_dims**2 / budget, K["least"]),
+        most_descent=1 if is_large else 0.03 if task.equalities else K["most"],
+        axes_share=0.2 if is_large else 0 if task.equalities else min(300 * n_dims / budget, K["axes"]),
+        pool_share=pool_share,
+    )
+
+
+def _affords_a_pool(task: Task, budget: int) -> bool:
+    enough = min(_BUDGET_FOR_A_POOL * task.n_dims, _EVALUATIONS_FOR_A_POOL)
+    return budget >= enough and not task.n_unordered
+
+
 def _swarm_size(task: Task) -> int:
-    smallest = smallest_useful_swarm(task.n_dims)
-    if task.max_evals is None:  # particles cost no iterations, and whole vectors the least time
-        return 3 * _VECTOR
-    if task.max_evals < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
-        return max(min(max(round(0.6 * smallest), 6), task.max_evals), LEAST_PARTICLES)
-    if task.max_evals < _BUDGET_FOR_SCOUTS * task.n_dims:
-        return max(smallest, 10)
-    return 8 * max(2, round(0.4 * smallest))
+    smallest, budget = smallest_useful_swarm(task.n_dims), task.max_evals
+    assert budget is not None
+    if task.noisy:
+        return max(min(budget // 300, 4 * _VECTOR), min(budget, 8), LEAST_PARTICLES)
+    if budget < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
+        return max(min(max(round(0.6 * smallest), 6), budget), LEAST_PARTICLES)
+    if task.n_dims > _MOST_DIMS_FOR_A_POOL:
+        return 2 * _VECTOR
+    return _VECTOR if _affords_a_pool(task, budget) else max(smallest, 10)
+
+
+def _helpers(task: Task, n_particles: int, fits_in: bool) -> tuple[int, Repair | None]:
+    """How many particles anneal, and those that repair: out of `n_particles`, or beside them."""
+    spare = n_particles - LEAST_PARTICLES if fits_in else task.budget(n_particles) // 10
+    n_annealing = 0
+    if task.n_integers and not task.noisy:
+        n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
+    room = min(
+        n_particles // (3 if fits_in else 2) if task.equalities else n_particles // 4,
+        spare - n_annealing,
+    )
+    if not (task.inequalities or task.equalities) or task.n_integers == task.n_dims or room < 2:
+        return n_annealing, None
+    if task.jacobians:
+        return n_annealing, Repair(room // 2, 0)
+    n_probes = min(task.n_dims, room - 1 if fits_in else 2 * room)
+    return n_annealing, Repair(max(room // (n_probes + 1), 1), n_probes)

@@ -56,7 +56,7 @@ class Cloud(NamedTuple):
         """The standard deviation along each coordinate, in units of the box."""
         return self.step * jnp.linalg.norm(self.factor, axis=1, keepdims=True)
 
-    def learn(self, noise: Array, ranks: Array, scale: Array, haste: Array) -> "Cloud":
+    def learn(self, noise: Array, ranks: Array, scale: Array, learning_rate: Array, k) -> "Cloud":
         """Pools one iteration's samples, and acts on the pool if it is full."""
         n_dims, n_samples = noise.shape
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
@@ -71,20 +71,25 @@ class Cloud(NamedTuple):
         pooled = self._replace(
             pooled=self.pooled + 1,
             shift=self.shift + (attraction * noise).sum(1, keepdims=True),
-            stretch=self.stretch + self._outer((attraction - repulsion) * noise, noise),
+            stretch=self.stretch + self._outer((attraction - k.active * repulsion) * noise, noise),
         )
         full = pooled.pooled >= self.pool_size
-        return select(full, pooled._act(n_effective * self.pool_size, scale, haste), pooled)
+        return select(
+            full, pooled._act(n_effective * self.pool_size, scale, learning_rate, k), pooled
+        )
 
-    def _act(self, mu: Array, scale: Array, haste: Array) -> "Cloud":
+    def _act(self, mu: Array, scale: Array, learning_rate: Array, k) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
-        haste = 1 + (haste - 1) / self.pool_size
-        haste *= (n + 2) / 3 if self.diagonal else 1  # fewer numbers to learn
-        path_weight = jnp.minimum(haste * 2 / ((n + 1.3) ** 2 + mu), 0.3)
-        pool_weight = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
+        learning_rate = 1 + (learning_rate - 1) / self.pool_size
+        if self.diagonal:  # fewer numbers to learn; any faster, and the scales drift apart
+            learning_rate *= (n + 2) / 5
+        path_weight = jnp.minimum(learning_rate * 2 / ((n + 1.3) ** 2 + mu), 0.3)
+        pool_weight = jnp.minimum(
+            learning_rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6
+        )
 
         shift = self.shift / self.pool_size
         path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mu) * shift
@@ -100,7 +105,7 @@ class Cloud(NamedTuple):
         size = jnp.sqrt((factor * factor).sum() / n)  # moved into the step, to stay in range
         return self._replace(
             mean=self.mean + scale * self.offsets(shift),
-            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping * excess, 1)),
+            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping / k.damp * excess, 1)),
             factor=factor / size,
             path=path,
             pooled=jnp.zeros_like(self.pooled),

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
-from jaxpso._base.trees import only_if, static
-from jaxpso._methods.flying import Flying
-from jaxpso._methods.method import options
+from jaxpso._base.trees import static
+from jaxpso._methods import velocities
+from jaxpso._methods.method import Method, check_options, options
 from jaxpso._methods.pso import velocity
-from jaxpso._methods.swarm import Moment, Swarm, columns, matmul
+from jaxpso._methods.swarm import Context, Start, Swarm, columns, matmul
 from jaxpso._parts import schedules
+from jaxpso._parts.boundaries import Rule
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.schedules import Coefficient
 
@@ -25,7 +26,7 @@ class _Axes(NamedTuple):
 
 
 @options
-class EigenPSO(Flying):
+class EigenPSO(Method):
     """Global-best PSO that draws r1 and r2 along the principal axes of its better half.
 
     Textbook PSO scales each coordinate by its own random factor, which throws particles out of
@@ -55,37 +56,43 @@ class EigenPSO(Flying):
     social: Coefficient = 1.6
     learning_rate: ArrayLike = 0.1
     refresh_every: int = static(default=5)
-    boundary: str = "midpoint"
+    boundary: str | Rule = "midpoint"
     max_velocity: ArrayLike | None = 1.0
 
     def __post_init__(self) -> None:
-        self._check_flight(least_particles=4)
-        self._check(schedules.checked, "inertia", "cognitive", "social")
-        self._check(checks.number, "learning_rate", minimum=0)
-        self._check(checks.count, "refresh_every")
+        velocities.check(self, least_particles=4)
+        check_options(self, schedules.checked, "inertia", "cognitive", "social")
+        check_options(self, checks.number, "learning_rate", minimum=0)
+        check_options(self, checks.count, "refresh_every")
 
-    def _first_memory(self, box: Box, stream: Stream) -> _Axes:
+    def start(self, box: Box, stream: Stream) -> Start:
         identity = jnp.eye(box.n_dims, dtype=box.dtype)
-        return _Axes(identity / box.n_dims, identity)
+        return super().start(box, stream)._replace(memory=_Axes(identity / box.n_dims, identity))
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        box, x = moment.box, swarm.position
-        leader = columns(swarm.best_position, moment.leader)
-        axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), moment)
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        box, x = context.box, swarm.position
+        leader = columns(swarm.best_position, context.leader)
+        axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), context)
 
         ways = swarm.velocity, swarm.best_position - x, leader - x
         previous, to_own_best, to_leader = (matmul(axes.basis.T, box.in_units(way)) for way in ways)
         along_axes = velocity(
-            (moment.value(self.inertia), moment.value(self.cognitive), moment.value(self.social)),
-            moment.stream.uniform_pair(x.shape, box.dtype),
+            (
+                context.value(self.inertia),
+                context.value(self.cognitive),
+                context.value(self.social),
+            ),
+            context.stream.uniform_pair(x.shape, box.dtype),
             (previous, to_own_best, to_leader),
         )
         step = box.scale * matmul(axes.basis, along_axes)
-        return self._fly(swarm._replace(memory=axes), step, moment, moment.stream.fold(0))
+        return velocities.step(
+            self, swarm._replace(memory=axes), step, context, context.stream.fold(0)
+        )
 
-    def _learn(self, axes: _Axes, offsets: Array, moment: Moment) -> _Axes:
+    def _learn(self, axes: _Axes, offsets: Array, context: Context) -> _Axes:
         n_better = self.n_particles // 2
-        better = (moment.bests.ranks() < n_better)[None]
+        better = (context.bests.ranks() < n_better)[None]
         centre = jnp.where(better, offsets, 0).sum(1, keepdims=True) / n_better
         spread = jnp.where(better, offsets - centre, 0)
         spread /= jnp.abs(spread).max()  # so that the squares neither underflow nor overflow
@@ -93,8 +100,10 @@ class EigenPSO(Flying):
         blended = axes.covariance + self.learning_rate * (sample / sample.trace() - axes.covariance)
         # A swarm that has collapsed to a point has no shape to learn from.
         covariance = jnp.where(jnp.isfinite(blended).all(), blended, axes.covariance)
-        due = moment.iteration % self.refresh_every == 0
-        return _Axes(covariance, only_if(due, lambda: _turned(axes.basis, covariance), axes.basis))
+        due = context.iteration % self.refresh_every == 0
+        return _Axes(
+            covariance, context.only_if(due, lambda: _turned(axes.basis, covariance), axes.basis)
+        )
 
 
 def _turned(basis: Array, covariance: Array) -> Array:

@@ -7,15 +7,16 @@ from jax.typing import ArrayLike
 
 from jaxpso._base import checks
 from jaxpso._base.trees import static
-from jaxpso._methods.flying import Flying
-from jaxpso._methods.method import options
-from jaxpso._methods.swarm import Moment, Swarm, columns
+from jaxpso._methods import velocities
+from jaxpso._methods.method import Method, check_options, options
+from jaxpso._methods.swarm import Context, Swarm, columns
 from jaxpso._parts import schedules, topologies
+from jaxpso._parts.boundaries import Rule
 from jaxpso._parts.schedules import Coefficient
 
 
 @options
-class FIPS(Flying):
+class FIPS(Method):
     """The fully informed particle swarm (Mendes, Kennedy and Neves, 2004).
 
     With a fresh r for every neighbour and coordinate,
@@ -43,26 +44,28 @@ class FIPS(Flying):
     acceleration: Coefficient = 4.1
     topology: Any = "von_neumann"
     n_neighbors: int = static(default=2)
-    boundary: str = "midpoint"
+    boundary: str | Rule = "midpoint"
     max_velocity: ArrayLike | None = 1.0
 
     def __post_init__(self) -> None:
-        self._check_flight(least_particles=2)
-        self._check(schedules.checked, "constriction", "acceleration")
-        self._check(topologies.checked, "topology", n_particles=self.n_particles, also=("global",))
-        self._check(checks.count, "n_neighbors")
+        velocities.check(self, least_particles=2)
+        check_options(self, schedules.checked, "constriction", "acceleration")
+        check_options(
+            self, topologies.checked, "topology", n_particles=self.n_particles, also=("global",)
+        )
+        check_options(self, checks.count, "n_neighbors")
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        n, dtype = self.n_particles, moment.box.dtype
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        n, dtype = self.n_particles, context.box.dtype
         if isinstance(self.topology, str) and self.topology == "global":
-            neighbors = topologies.ring(n, n - 1)
+            neighbors = topologies.table("ring", n, n - 1)
         else:
             neighbors = topologies.table(self.topology, n, self.n_neighbors)
         counts = (neighbors != jnp.arange(n, dtype=jnp.int32)[None]).astype(dtype)
         shares = counts / jnp.maximum(counts.sum(0, keepdims=True), 1)
 
         ways = columns(swarm.best_position, neighbors) - swarm.position[:, None]
-        pull = (shares[None] * moment.stream.uniform(ways.shape, dtype) * ways).sum(1)
-        velocity = swarm.velocity + moment.value(self.acceleration) * pull
-        velocity *= moment.value(self.constriction)
-        return self._fly(swarm, velocity, moment, moment.stream.fold(0))
+        pull = (shares[None] * context.stream.uniform(ways.shape, dtype) * ways).sum(1)
+        velocity = swarm.velocity + context.value(self.acceleration) * pull
+        velocity *= context.value(self.constriction)
+        return velocities.step(self, swarm, velocity, context, context.stream.fold(0))

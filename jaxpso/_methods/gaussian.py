@@ -9,17 +9,15 @@ from jaxpso._base.box import Box
 from jaxpso._base.score import Score
 from jaxpso._base.trees import select, static
 from jaxpso._methods.cloud import Cloud
-from jaxpso._methods.method import Mover, options
-from jaxpso._methods.swarm import Moment, Motion, Swarm
+from jaxpso._methods.method import Method, options
+from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import boundaries, starts
 from jaxpso._parts.draws import Stream
 
-_CLOSING_FROM = 0.9  # as a fraction of the run
-_CLOSING_STEP = 0.002  # as a fraction of the box
 _LARGEST_POOL = 16
 
 
-class _Ledger(NamedTuple):
+class _Shares(NamedTuple):
     """Shares out the iterations between wide and narrow clouds."""
 
     wide: Array  # whether the present cloud started wide
@@ -27,24 +25,26 @@ class _Ledger(NamedTuple):
     lead: Array  # how far wide clouds are beyond their share
     lowest: Array  # the lowest feasible cost that a wide cloud has ended on
 
-    def after_restart(self, ended_on: Score, may_be_wide: Array) -> "_Ledger":
+    def after_restart(self, ended_on: Score, may_be_wide: Array) -> "_Shares":
         """Wide clouds go on for free for as long as each ends lower than those before it."""
         cost = ended_on.cost.astype(self.lowest.dtype)
         paid_off = self.wide & ended_on.feasible() & (cost < self.lowest)
         lead = jnp.where(paid_off, 0, self.lead)
         wide = may_be_wide & (lead <= 0)
         n_wide = self.n_wide + wide.astype(lead.dtype)
-        return _Ledger(wide, n_wide, lead, jnp.where(paid_off, cost, self.lowest))
+        return _Shares(wide, n_wide, lead, jnp.where(paid_off, cost, self.lowest))
 
-    def after_iteration(self, wide_share: Array) -> "_Ledger":
+    def after_iteration(self, wide_share: Array) -> "_Shares":
         return self._replace(lead=self.lead + self.wide.astype(self.lead.dtype) - wide_share)
 
 
-class _Search(NamedTuple):
+class _Memory(NamedTuple):
     cloud: Cloud
     noise: Array  # what the present positions were made from
-    ledger: _Ledger
+    shares: _Shares
     closing: Array  # the closing search around the record has begun
+    anchor: Array | None  # its choices and orderings, which it holds; NaN for those of the record
+    has_restarted: Array  # whether the present cloud has just replaced one that was spent
 
 
 class _Costs(NamedTuple):
@@ -59,7 +59,7 @@ class _Costs(NamedTuple):
 
 
 @options
-class Gaussian(Mover):
+class Gaussian(Method):
     """Particles drawn afresh in every iteration, as in Kennedy's bare-bones swarm (2003).
 
     The first cloud starts on the best of a uniform sample. One that is spent starts again, wide
@@ -74,69 +74,98 @@ class Gaussian(Mover):
     narrowing: Any = 5.2  # a narrow start is smaller by up to this many e-folds
     varying: Any = 0.7  # the share of narrow starts that vary the record
     keeping: Any = 0.65  # the share of its coordinates that they keep
+    active: Any = 1.0
+    damp: Any = 1.0
     pool_growth: Any = 1.6
-    haste: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
+    learning_rate: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
     patience: Any = 20.0  # updates without gain, plus as many for each 2 particles a dimension
     hopeless: Any = 0.01  # costs that differ by this share of their gap to the record
+    closing_from: Any = 0.9  # as a fraction of the run
+    closing_step: Any = 0.002  # as a fraction of the box
+    settles: bool = static(default=False)  # the closing cloud always comes, and is never given up
+    stays: bool = static(default=False)  # all clouds start on x0 or on the record
 
-    def _start(self, box: Box, stream: Stream) -> Motion:
+    moves_unordered = True
+
+    def start(self, box: Box, stream: Stream) -> Start:
         position = starts.uniform(box, self.n_particles, stream)
+        if self.stays:
+            position = jnp.broadcast_to(box.x0, position.shape)
         zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
         cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1)
-        search = _Search(
-            cloud, jnp.ones_like(position), _Ledger(no, zero, zero, zero + jnp.inf), no
+        memory = _Memory(
+            cloud,
+            jnp.ones_like(position),
+            _Shares(no, zero, zero, zero + jnp.inf),
+            no,
+            None if box.unordered is None else position[:, :1],
+            no,
         )
-        return Motion(position, jnp.zeros_like(position), search)
+        return Start(position, jnp.zeros_like(position), memory)
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        box, search = moment.box, swarm.memory
-        ranks = moment.scores.ranks()
-        cloud = search.cloud.learn(search.noise, ranks, box.scale, self.haste)
+    def move(self, swarm: Swarm, context: Context, refines: Any = False) -> Swarm:
+        """Where `refines` holds, a small cloud starts on the record."""
+        box, memory = context.box, swarm.memory
+        ranks = context.scores.ranks()
+        cloud = memory.cloud.learn(memory.noise, ranks, box.scale, self.learning_rate, self)
 
-        own_best, costs = moment.bests.at(moment.leader), _Costs.of(moment.scores, ranks)
+        own_best, costs = context.bests.at(context.leader), _Costs.of(context.scores, ranks)
         # A cloud that holds the record is already refining it, and is left to finish.
-        overtaken, closing = moment.record.score.beats(own_best), moment.progress >= _CLOSING_FROM
-        refines = overtaken & closing & ~search.closing
-        on_record = refines | (search.ledger.n_wide == 0)
-        restarts = on_record | self._is_spent(cloud, swarm, costs, moment)
-        restarts |= overtaken & ~closing & self._is_futile(cloud, swarm, costs, moment)
-        ledger = search.ledger.after_restart(own_best, may_be_wide=~refines)
-        fresh = self._next_cloud(ledger, on_record, moment)
-        cloud, ledger = select(restarts, (fresh, ledger), (cloud, search.ledger))
+        overtaken, closing = (
+            context.record.score.beats(own_best),
+            context.progress >= self.closing_from,
+        )
+        refines |= (overtaken | self.settles) & closing & ~memory.closing
+        on_record = refines | (context.iteration <= 0) | (memory.shares.n_wide == 0)
+        restarts = on_record | self._is_spent(cloud, swarm, costs, context, closing & self.settles)
+        restarts |= overtaken & ~closing & self._is_futile(cloud, swarm, costs, context)
+        shares = memory.shares.after_restart(own_best, may_be_wide=~refines)
+        fresh, anchor = self._next_cloud(
+            shares, on_record | self.stays | (closing & self.settles), context
+        )
+        cloud, shares = select(restarts, (fresh, shares), (cloud, memory.shares))
 
-        noise = moment.stream.bell(swarm.position.shape, box.dtype)
+        noise = context.stream.bell(swarm.position.shape, box.dtype)
         position = boundaries.fold(cloud.mean + box.scale * cloud.offsets(noise), box)
+        if box.unordered is not None:
+            anchor = jnp.where(restarts, anchor, memory.anchor)
+            held = jnp.where(jnp.isnan(anchor), context.record.position[:, None], anchor)
+            position = jnp.where(box.unordered, held, position)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Search(cloud, noise, ledger.after_iteration(self.wide_share), closing),
+            memory=_Memory(cloud, noise, shares.after_iteration(self.wide_share), closing, anchor, restarts & ~on_record),
             best_position=jnp.where(restarts, position, swarm.best_position),
             best_score=select(restarts, swarm.best_score.unknown(), swarm.best_score),
             best_age=jnp.where(restarts, 0, swarm.best_age),
         )
 
-    def _is_spent(self, cloud: Cloud, swarm: Swarm, costs: _Costs, moment: Moment) -> Array:
+    def _is_spent(
+        self, cloud: Cloud, swarm: Swarm, costs: _Costs, context: Context, patient: Array
+    ) -> Array:
         """Whether the cloud has nothing more to find. Every test here and below is relative."""
-        box, eps = moment.box, float(jnp.finfo(moment.box.dtype).eps)
+        box, eps = context.box, float(jnp.finfo(context.box.dtype).eps)
         resolution = eps * jnp.maximum(jnp.abs(cloud.mean), eps * box.scale)
         shrunk = ~(box.scale * cloud.widths() > resolution / 4).any()  # NaN counts as shrunk
 
-        idle = swarm.best_age[moment.leader].astype(box.dtype)
+        idle = swarm.best_age[context.leader].astype(box.dtype)
         stalled = idle > self.patience * (1 + 2 * box.n_dims / self.n_particles) * cloud.pool_size
         flat = (costs.spread <= eps * jnp.abs(costs.lowest)) & (idle > 10)
-        return shrunk | stalled | flat
+        return shrunk | flat | (stalled & ~patient)
 
-    def _is_futile(self, cloud: Cloud, swarm: Swarm, costs: _Costs, moment: Moment) -> Array:
+    def _is_futile(self, cloud: Cloud, swarm: Swarm, costs: _Costs, context: Context) -> Array:
         """Whether a cloud that is behind the record will stay there."""
-        box, record = moment.box, moment.record
+        box, record = context.box, context.record
         outgrown = (cloud.widths() * box.scale > box.upper - box.lower).any()
         # A small cloud on a slope has similar costs too, but gains in every iteration.
-        settled = swarm.best_age[moment.leader] >= 2
+        settled = swarm.best_age[context.leader] >= 2
         hopeless = settled & (costs.spread < self.hopeless * (costs.lowest - record.score.cost))
         return outgrown | hopeless
 
-    def _next_cloud(self, ledger: _Ledger, on_record: Array, moment: Moment) -> Cloud:
-        box, stream, wide = moment.box, moment.stream, ledger.wide
+    def _next_cloud(
+        self, shares: _Shares, on_record: Array, context: Context
+    ) -> tuple[Cloud, Array | None]:
+        box, stream, wide = context.box, context.stream, shares.wide
         size, kind = stream.fold(0).uniform_pair((), box.dtype)
         luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
         varies = ~wide & (kind < self.varying)
@@ -144,10 +173,11 @@ class Gaussian(Mover):
         narrow = kept | ~(wide | varies)
         widths = self.wide_step * jnp.where(narrow, jnp.exp(-size * self.narrowing), 1)
 
-        centre = jnp.where(on_record | kept, moment.record.position[:, None], box.place(fraction))
-        pool_size = jnp.minimum(jnp.round(self.pool_growth ** (ledger.n_wide - 1)), _LARGEST_POOL)
+        centre = jnp.where(on_record | kept, context.record.position[:, None], box.place(fraction))
+        pool_size = jnp.minimum(jnp.round(self.pool_growth ** (shares.n_wide - 1)), _LARGEST_POOL)
+        anchor = None if box.unordered is None else jnp.where(on_record | varies, jnp.nan, centre)
         return Cloud.upright(
             boundaries.unfold(centre, box),
-            jnp.where(on_record & ~wide, _CLOSING_STEP, widths),
+            jnp.where(on_record & ~wide, self.closing_step, widths),
             jnp.where(wide, pool_size, 1),
-        )
+        ), anchor

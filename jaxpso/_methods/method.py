@@ -3,71 +3,108 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
-from jax import Array
+import jax.numpy as jnp
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, static
-from jaxpso._methods.swarm import Moment, Motion, Swarm
+from jaxpso._base.trees import static
+from jaxpso._methods.swarm import Context, Start, Swarm
+from jaxpso._parts import starts
 from jaxpso._parts.draws import Stream
 
 T = TypeVar("T")
 
 
 class Task(NamedTuple):
-    """What a method may size itself from."""
+    """What a method may size itself from.
+
+    Attributes:
+        n_dims: The number of coordinates.
+        max_iter: The user's, or None.
+        max_evals: Likewise. At least one of the two is set.
+        n_integers: Coordinates that are whole numbers, of any kind.
+        n_switches: Those of them that are bits, choices or part of a permutation.
+        n_unordered: Those of the latter two kinds.
+        inequalities: Whether there are any.
+        equalities: Likewise.
+        jacobians: Whether `Context.jacobian` can be had.
+        noisy: Whether the same point may cost something else next time.
+        n_particles: The size of the swarm in a checkpoint that is being resumed, or None.
+    """
 
     n_dims: int
     max_iter: int | None
     max_evals: int | None
-    as_particles: Callable[[PyTree, int], Array]  # checks and flattens a user's population
+    n_integers: int = 0
+    n_switches: int = 0
+    n_unordered: int = 0
+    inequalities: bool = False
+    equalities: bool = False
+    jacobians: bool = False
+    noisy: bool = False
+    n_particles: int | None = None
+
+    def budget(self, n_particles: int) -> int:
+        """The evaluations that a swarm of this size will have."""
+        by_iterations = None if self.max_iter is None else (self.max_iter + 1) * n_particles
+        return min(limit for limit in (by_iterations, self.max_evals) if limit is not None)
 
 
 class Method:
-    """The type of every method, for annotations and `isinstance`.
+    """The type of every method. To write one, see `jaxpso.extend`.
+
+    Attributes:
+        n_particles: The size of the swarm, which must be known once the method is `sized`.
+        sequential: Whether particles are evaluated one at a time; see `Context.turn`.
+        n_turns: How often `move` is called in an iteration.
+        needs_gradient: Whether `Context.evaluation` is to hold the objective's gradient.
+        needs_jacobian: Whether `Context.jacobian` is to be set.
+        moves_unordered: Whether `move` knows what to do with choices and permutations. If not,
+            those coordinates are moved for it.
 
     Examples:
         >>> isinstance(jaxpso.PSO(), jaxpso.Method)
         True
     """
 
-    def _sized(self, task: Task) -> "Mover":
-        """The method that runs on `task`, with everything that shapes arrays decided."""
-        raise NotImplementedError
-
-    def _check(self, check: Callable[..., Any], *names: str, **options: Any) -> None:
-        """Replaces each named option by `check(name, value, **options)`."""
-        for name in names:
-            object.__setattr__(self, name, check(name, getattr(self, name), **options))
-
-    def _with(self, **changes: Any) -> Self:
-        """A copy with other values, which are not checked."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
-
-
-class Mover(Method):
-    """A method that is ready to run."""
-
-    n_particles: int
+    n_particles: Any
+    sequential: Any = False
+    needs_gradient: Any = False
+    needs_jacobian: Any = False
+    moves_unordered: Any = False
 
     @property
-    def _one_at_a_time(self) -> bool:
-        return False
+    def n_turns(self) -> int:
+        return self.n_particles if self.sequential else 1
 
-    def _sized(self, task: Task) -> "Mover":
+    def sized(self, task: Task) -> "Method":
+        """The method that runs on `task`, with everything that shapes arrays decided."""
         return self
 
-    def _start(self, box: Box, stream: Stream) -> Motion:
-        raise NotImplementedError
+    def start(self, box: Box, stream: Stream) -> Start:
+        """The first particles. By default they are uniform and at rest, with no memory."""
+        position = starts.uniform(box, self.n_particles, stream)
+        return Start(position, jnp.zeros_like(position))
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        """New positions and velocities, given that the present ones have been scored."""
-        raise NotImplementedError
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        """`swarm` with new positions inside the box, given that the present ones are scored."""
+        raise NotImplementedError(f"{type(self).__name__} must define move(swarm, context).")
+
+
+def check_options(method: Method, check: Callable[..., Any], *names: str, **options: Any) -> None:
+    """Replaces each named option by `check(name, value, **options)`."""
+    for name in names:
+        object.__setattr__(method, name, check(name, getattr(method, name), **options))
+
+
+def replace(method: T, **changes: Any) -> T:
+    """A copy with other values, which are not checked."""
+    changed = copy.copy(method)
+    vars(changed).update(changes)
+    return changed
 
 
 @jax.tree_util.register_static
@@ -122,7 +159,8 @@ def options(cls: type[T]) -> type[T]:
 def checked_method(name: str, method: Any) -> Method:
     if not isinstance(method, Method):
         raise TypeError(
-            f"{name} must be a method such as jaxpso.Auto(), PSO(), CLPSO(), FIPS(), SPSO2011() "
-            f"or EigenPSO(), got {method!r}."
+            f"{name} must be a method such as jaxpso.Auto(), PSO() or CLPSO(), got {method!r}."
         )
+    if not jax.tree_util.is_tree_node(type(method)):
+        raise TypeError(f"{type(method).__name__} must be decorated with @jaxpso.extend.options.")
     return method

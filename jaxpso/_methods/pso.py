@@ -10,16 +10,17 @@ from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
 from jaxpso._base.trees import array_module, static
-from jaxpso._methods.flying import Flying
-from jaxpso._methods.method import Task, options
-from jaxpso._methods.swarm import Moment, Motion, Swarm, columns
+from jaxpso._methods import velocities
+from jaxpso._methods.method import Method, Task, check_options, options, replace
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts import schedules, starts, topologies
+from jaxpso._parts.boundaries import Rule
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.schedules import Coefficient
 
 
 @options
-class PSO(Flying):
+class PSO(Method):
     """Particle swarm optimization (Kennedy and Eberhart, 1995; Shi and Eberhart, 1998).
 
     With r1 and r2 uniform in (0, 1), each particle moves by
@@ -36,8 +37,9 @@ class PSO(Flying):
         cognitive: The pull towards its own best point.
         social: The pull towards the leader of its neighbourhood.
         topology: "global", "ring", "von_neumann", "random" (links redrawn after an iteration
-            without gain), "subswarms", or a table whose row i lists the neighbours of particle i.
-        boundary: "midpoint", "clip", "reflect", "wrap", "redraw" or "none".
+            without gain), "subswarms", a table whose row i lists the neighbours of particle i,
+            or a function that makes one (see `jaxpso.extend`).
+        boundary: "midpoint", "clip", "reflect", "wrap", "redraw", "none", or a function.
         max_velocity: The limit on each coordinate of the velocity, or None.
         draws: One r1 and r2 for each "coordinate", each "particle", or the whole "swarm".
         velocity_scale: What `max_velocity` multiplies: the width of the "box", nothing
@@ -62,7 +64,7 @@ class PSO(Flying):
     cognitive: Coefficient = 1.49445
     social: Coefficient = 1.49445
     topology: Any = "global"
-    boundary: str = "midpoint"
+    boundary: str | Rule = "midpoint"
     max_velocity: ArrayLike | None = 1.0
     draws: Literal["coordinate", "particle", "swarm"] = "coordinate"
     velocity_scale: Literal["box", "absolute", "position"] = "box"
@@ -75,21 +77,25 @@ class PSO(Flying):
     global_pull: Coefficient = 0.3645
 
     def __post_init__(self) -> None:
-        self._check_flight()
-        self._check(schedules.checked, "inertia", "cognitive", "social", "global_pull")
-        self._check(checks.choice, "draws", valid=("coordinate", "particle", "swarm"))
-        self._check(checks.choice, "velocity_scale", valid=("box", "absolute", "position"))
-        self._check(checks.choice, "leader", valid=("best", "current"))
-        self._check(checks.choice, "update", valid=("together", "sequential"))
-        self._check(starts.checked_velocity, "start_velocity")
+        velocities.check(
+            self,
+        )
+        check_options(self, schedules.checked, "inertia", "cognitive", "social", "global_pull")
+        check_options(self, checks.choice, "draws", valid=("coordinate", "particle", "swarm"))
+        check_options(self, checks.choice, "velocity_scale", valid=("box", "absolute", "position"))
+        check_options(self, checks.choice, "leader", valid=("best", "current"))
+        check_options(self, checks.choice, "update", valid=("together", "sequential"))
+        check_options(self, starts.checked_velocity, "start_velocity")
         names = ("global", "random", "subswarms")
-        self._check(topologies.checked, "topology", n_particles=self.n_particles, also=names)
+        check_options(
+            self, topologies.checked, "topology", n_particles=self.n_particles, also=names
+        )
         most = self.n_particles if self._is("subswarms") else checks.MAX_COUNT
-        self._check(checks.count, "n_subswarms", maximum=most)
+        check_options(self, checks.count, "n_subswarms", maximum=most)
         if self.n_neighbors is not None:
-            self._check(checks.count, "n_neighbors")
+            check_options(self, checks.count, "n_neighbors")
         if isinstance(self.start_positions, str | None):
-            self._check(checks.choice, "start_positions", valid=starts.POSITIONS)
+            check_options(self, checks.choice, "start_positions", valid=starts.POSITIONS)
 
     @classmethod
     def constricted(cls, cognitive: Any = 2.05, social: Any = 2.05, **others: Any) -> "PSO":
@@ -107,31 +113,27 @@ class PSO(Flying):
         return cls(inertia=chi, cognitive=chi * cognitive, social=chi * social, **others)
 
     @property
-    def _one_at_a_time(self) -> bool:
+    def sequential(self) -> bool:
         return self.update == "sequential"
 
     def _is(self, topology: str) -> bool:
         return isinstance(self.topology, str) and self.topology == topology
 
-    def _sized(self, task: Task) -> "PSO":
-        sized = self if self._is("subswarms") else self._with(global_pull=None)
-        if isinstance(self.start_positions, str):
-            return sized
-        particles = task.as_particles(self.start_positions, self.n_particles)
-        return sized._with(start_positions=particles)
+    def sized(self, task: Task) -> "PSO":
+        return self if self._is("subswarms") else replace(self, global_pull=None)
 
-    def _start(self, box: Box, stream: Stream) -> Motion:
+    def start(self, box: Box, stream: Stream) -> Start:
         if isinstance(self.start_positions, str):
             position = starts.POSITIONS[self.start_positions](box, self.n_particles, stream)
         else:
             position = self.start_positions
         velocity = starts.velocity(self.start_velocity, position.shape, box.dtype, stream.fold(2))
-        return Motion(position, velocity, self._links(stream.fold(3)))
+        return Start(position, velocity, self._links(stream.fold(3)))
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        turn, stream, dtype = moment.turn, moment.stream, moment.box.dtype
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        turn, stream, dtype = context.turn, context.stream, context.box.dtype
         if self._is("random"):
-            redraws = swarm.best_age[moment.leader] > 0
+            redraws = swarm.best_age[context.leader] > 0
             if turn.particle is not None:
                 redraws &= turn.particle == 0
             swarm = swarm._replace(
@@ -142,22 +144,26 @@ class PSO(Flying):
             stream = own_stream
 
         if self.leader == "best":
-            points, scores, best = swarm.best_position, moment.bests, moment.leader
+            points, scores, best = swarm.best_position, context.bests, context.leader
         else:
-            points, scores, best = swarm.position, moment.scores, moment.scores.argbest()
+            points, scores, best = swarm.position, context.scores, context.scores.argbest()
         local = best if self._is("global") else turn.take(self._leaders(scores, swarm.memory))
 
         x, v, own_best = turn.take((swarm.position, swarm.velocity, swarm.best_position))
         shape = {"coordinate": x.shape, "particle": (1, x.shape[1]), "swarm": ()}[self.draws]
         v = velocity(
-            (moment.value(self.inertia), moment.value(self.cognitive), moment.value(self.social)),
+            (
+                context.value(self.inertia),
+                context.value(self.cognitive),
+                context.value(self.social),
+            ),
             stream.uniform_pair(shape, dtype),
             (v, own_best - x, columns(points, local) - x),
         )
         if self._is("subswarms"):
             r3 = stream.fold(0).uniform(shape, dtype)
-            v += moment.value(self.global_pull) * r3 * (columns(points, best) - x)
-        return self._fly(swarm, v, moment, own_stream.fold(1))
+            v += context.value(self.global_pull) * r3 * (columns(points, best) - x)
+        return velocities.step(self, swarm, v, context, own_stream.fold(1), self._unit_speed(x))
 
     def _leaders(self, scores: Score, links: Array) -> Array:
         if self._is("random"):
@@ -172,10 +178,10 @@ class PSO(Flying):
             return None
         return stream.integers((self.n_neighbors or 3, self.n_particles), self.n_particles)
 
-    def _unit_speed(self, position: Array, box: Box) -> Array | float:
+    def _unit_speed(self, position: Array) -> Array | float | None:
         if self.velocity_scale == "position":
             return jnp.abs(position).max(0, keepdims=True)
-        return 1.0 if self.velocity_scale == "absolute" else super()._unit_speed(position, box)
+        return 1.0 if self.velocity_scale == "absolute" else None
 
 
 def velocity(

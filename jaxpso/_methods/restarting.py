@@ -8,16 +8,16 @@ from jax.typing import ArrayLike
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, only_if, static
-from jaxpso._methods.method import Method, Mover, Task, checked_method, options
-from jaxpso._methods.swarm import Moment, Motion, Swarm, columns
+from jaxpso._base.trees import PyTree, static
+from jaxpso._methods.method import Method, Task, check_options, checked_method, options, replace
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts.draws import Stream
 
 
-class _Life(NamedTuple):
-    memory: PyTree  # the inner method's
-    born: Array  # the run's progress at the last restart
-    unseen: Array  # no sweep has ended since
+class _Memory(NamedTuple):
+    inner: PyTree
+    started_at: Array  # the run's progress at the last restart
+    unseen: Array  # not every particle has been evaluated since
 
 
 @options
@@ -46,52 +46,45 @@ class Restarting(Method):
     min_spread: ArrayLike = 1e-12
 
     def __post_init__(self) -> None:
-        self._check(checked_method, "method")
-        self._check(checks.count, "patience")
-        self._check(checks.number, "min_spread", minimum=0)
+        check_options(self, checked_method, "method")
+        check_options(self, checks.count, "patience")
+        check_options(self, checks.number, "min_spread", minimum=0)
 
-    def _sized(self, task: Task) -> Mover:
-        inner = self.method._sized(task)
-        return Restarter(inner, inner.n_particles, self.patience, self.min_spread)
+    def sized(self, task: Task) -> Method:
+        return replace(self, method=self.method.sized(task))
 
+    n_particles = property(lambda self: self.method.n_particles)
+    n_turns = property(lambda self: self.method.n_turns)
+    sequential = property(lambda self: self.method.sequential)
+    needs_gradient = property(lambda self: self.method.needs_gradient)
+    needs_jacobian = property(lambda self: self.method.needs_jacobian)
+    moves_unordered = property(lambda self: self.method.moves_unordered)
 
-@options
-class Restarter(Mover):
-    """`Restarting`, around a method that has been sized."""
-
-    method: Mover
-    n_particles: int = static()
-    patience: int = static()
-    min_spread: ArrayLike
-
-    @property
-    def _one_at_a_time(self) -> bool:
-        return self.method._one_at_a_time
-
-    def _start(self, box: Box, stream: Stream) -> Motion:
-        motion = self.method._start(box, stream)
-        return motion._replace(
-            memory=_Life(motion.memory, jnp.zeros((), box.dtype), jnp.bool_(False))
+    def start(self, box: Box, stream: Stream) -> Start:
+        start = self.method.start(box, stream)
+        return start._replace(
+            memory=_Memory(start.memory, jnp.zeros((), box.dtype), jnp.bool_(False))
         )
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        life, turn = swarm.memory, moment.turn
-        sweep_ended = jnp.bool_(True) if turn.particle is None else turn.particle == 0
-        unseen = life.unseen & ~sweep_ended
-        left = jnp.maximum(1 - life.born, jnp.finfo(life.born.dtype).eps)
-        inner = moment._replace(
-            progress=(moment.progress - life.born) / left,
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        memory, turn = swarm.memory, context.turn
+        all_seen = jnp.bool_(True) if turn.particle is None else turn.particle == 0
+        unseen = memory.unseen & ~all_seen
+        left = jnp.maximum(1 - memory.started_at, jnp.finfo(context.box.dtype).eps)
+        inner = context._replace(
+            progress=(context.progress - memory.started_at) / left,
             turn=turn._replace(waits=turn.waits | unseen),
         )
-        moved = self.method._move(swarm._replace(memory=life.memory), inner)
-        moved = moved._replace(memory=_Life(moved.memory, life.born, unseen))
+        moved = self.method.move(swarm._replace(memory=memory.inner), inner)
+        moved = moved._replace(memory=_Memory(moved.memory, memory.started_at, unseen))
 
         def again() -> Swarm:
-            motion = self.method._start(moment.box, moment.stream.fold(-2))
-            reborn = _Life(motion.memory, moment.progress, jnp.bool_(True))
-            return Swarm.fresh(motion._replace(memory=reborn), swarm.score)
+            start = self.method.start(context.box, context.stream.fold(-2))
+            fresh = _Memory(start.memory, context.progress, jnp.bool_(True))
+            return Swarm.fresh(start._replace(memory=fresh), swarm.score)
 
-        offsets = swarm.best_position - columns(swarm.best_position, moment.leader)
-        collapsed = jnp.abs(moment.box.in_units(offsets)).max() < self.min_spread
-        stalled = swarm.best_age[moment.leader] >= self.patience
-        return only_if(sweep_ended & (stalled | collapsed), again, moved)
+        offsets = swarm.best_position - columns(swarm.best_position, context.leader)
+        collapsed = jnp.abs(context.box.in_units(offsets)).max() < self.min_spread
+        moves_in_iteration = 1 if self.sequential else self.n_turns
+        stalled = swarm.best_age[context.leader] // moves_in_iteration >= self.patience
+        return context.only_if(all_seen & (stalled | collapsed), again, moved)

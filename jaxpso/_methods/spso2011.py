@@ -8,15 +8,15 @@ from jax import Array
 from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.trees import static
-from jaxpso._methods.method import Mover, options
-from jaxpso._methods.swarm import Moment, Motion, Swarm, columns
+from jaxpso._methods.method import Method, check_options, options
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts import schedules, starts, topologies
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.schedules import Coefficient
 
 
 @options
-class SPSO2011(Mover):
+class SPSO2011(Method):
     """Standard PSO 2011 (Clerc, 2012; Zambrano-Bigiarini, Clerc and Rojas, 2013).
 
     A particle aims at a random point of the ball around
@@ -45,30 +45,30 @@ class SPSO2011(Mover):
     n_neighbors: int = static(default=3)
 
     def __post_init__(self) -> None:
-        self._check(checks.count, "n_particles", "n_neighbors")
-        self._check(schedules.checked, "inertia", "acceleration")
+        check_options(self, checks.count, "n_particles", "n_neighbors")
+        check_options(self, schedules.checked, "inertia", "acceleration")
 
-    def _start(self, box: Box, stream: Stream) -> Motion:
+    def start(self, box: Box, stream: Stream) -> Start:
         position = starts.uniform(box, self.n_particles, stream)
         aim = starts.uniform(box, self.n_particles, stream.fold(0))
-        return Motion(position, aim - position, self._links(stream.fold(1)))
+        return Start(position, aim - position, self._links(stream.fold(1)))
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
-        box, stream, x = moment.box, moment.stream, swarm.position
-        gained = swarm.best_age[moment.leader] == 0
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        box, stream, x = context.box, context.stream, swarm.position
+        gained = swarm.best_age[context.leader] == 0
         links = jnp.where(gained, swarm.memory, self._links(stream.fold(1)))
-        leaders = topologies.best_informant(links, moment.bests)
+        leaders = topologies.best_informant(links, context.bests)
 
         to_own_best = swarm.best_position - x
         to_leader = columns(swarm.best_position, leaders) - x
         leads = (leaders == jnp.arange(self.n_particles, dtype=jnp.int32))[None]
         to_centre = jnp.where(leads, to_own_best / 2, (to_own_best + to_leader) / 3)
-        to_centre *= moment.value(self.acceleration)
+        to_centre *= context.value(self.acceleration)
 
         direction = stream.normal(x.shape, box.dtype)
         radius = _length(box.in_units(to_centre))
         radius *= stream.fold(0).uniform(radius.shape, box.dtype)
-        velocity = moment.value(self.inertia) * swarm.velocity + to_centre
+        velocity = context.value(self.inertia) * swarm.velocity + to_centre
         velocity += box.scale * radius * direction / _length(direction)
 
         position = box.clip(x + velocity)

@@ -1,9 +1,10 @@
-"""What a method sees: the particles, and the moment of the run.
+"""What a method sees: the particles, and the context of their next move.
 
 Arrays of particles have shape (dimensions, particles). With particles on the last axis, a
 CPU's vector lanes work across particles, whatever the objective does with a candidate.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,15 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.box import Box
+from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import PyTree
+from jaxpso._base.trees import PyTree, anywhere, select
 from jaxpso._parts import schedules
 from jaxpso._parts.draws import Stream
 
 T = TypeVar("T")
 
 
-class Motion(NamedTuple):
+class Start(NamedTuple):
     """Particles before their first evaluation, and whatever else the method remembers."""
 
     position: Array
@@ -28,7 +30,17 @@ class Motion(NamedTuple):
 
 
 class Swarm(NamedTuple):
-    """Methods write the first three fields. The core keeps the others."""
+    """The particles. Methods write the first three fields, and the update keeps the others.
+
+    Attributes:
+        position: Shaped (dimensions, particles).
+        velocity: Likewise.
+        memory: Any pytree of arrays whose shapes never change.
+        score: Of each position.
+        best_position: Each particle's personal best.
+        best_score: Its score.
+        best_age: Moves since each particle last improved on its best.
+    """
 
     position: Array
     velocity: Array
@@ -36,13 +48,28 @@ class Swarm(NamedTuple):
     score: Score
     best_position: Array
     best_score: Score
-    best_age: Array  # iterations since each particle last improved on its best
+    best_age: Array
 
     @staticmethod
-    def fresh(motion: Motion, like: Score) -> "Swarm":
+    def fresh(start: Start, like: Score) -> "Swarm":
         """A swarm that has seen nothing yet, with scores of the shape and type of `like`."""
+        start = start._replace(memory=with_scores_like(start.memory, like))
         age = jnp.zeros(like.cost.shape, jnp.int32)
-        return Swarm(*motion, like.unknown(), motion.position, like.unknown(), age)
+        return Swarm(*start, like.unknown(), start.position, like.unknown(), age)
+
+
+def with_scores_like(tree: T, like: Score) -> T:
+    """Gives every `Score` in `tree` the type of `like`, which `Method.start` cannot know."""
+
+    def typed(node: PyTree) -> PyTree:
+        if not isinstance(node, Score):
+            return node
+        cost = node.cost.astype(like.cost.dtype)
+        if like.violation is None:
+            return Score(cost)
+        return Score(cost, jnp.where(cost < jnp.inf, 0, jnp.inf).astype(like.violation.dtype))
+
+    return jax.tree.map(typed, tree, is_leaf=lambda node: isinstance(node, Score))
 
 
 class Turn(NamedTuple):
@@ -77,21 +104,56 @@ class Turn(NamedTuple):
         return self.particle
 
 
-class Moment(NamedTuple):
-    """Everything besides the swarm that a move may depend on."""
+class Context(NamedTuple):
+    """Everything besides the swarm that a move may depend on.
+
+    Attributes:
+        box: The search space.
+        stream: Random draws, new in each iteration.
+        iteration: 0 for the first move.
+        progress: From 0 at the first move to 1 at the last.
+        scores: Of the positions, as they rank now: equalities start loose.
+        bests: Of the personal bests, likewise.
+        leader: The index of the best personal best.
+        record: The best point that the swarm has ever seen.
+        turn: Which particle moves, if the method is `sequential`.
+        slack: The violation that counts as none, for `Score.relaxed`.
+        candidates: The points that were evaluated last, as the objective got them.
+        evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
+        jacobian: Maps positions to the constraints' derivatives: (constraints, dimensions, points).
+        may_branch: Whether a branch is cheaper than computing both sides, as on a CPU.
+        immigrants: Points that other particles of a team have found, for the first to compete with.
+    """
 
     box: Box
-    stream: Stream  # new in each iteration
-    iteration: Array  # 0 for the first move
-    progress: Array  # from 0 at the first move to 1 at the last
-    scores: Score  # of the positions, as they rank now: constraints may still be relaxed
-    bests: Score  # of the personal bests, likewise
-    leader: Array  # the index of the best personal best
+    stream: Stream
+    iteration: Array
+    progress: Array
+    scores: Score
+    bests: Score
+    leader: Array
     record: Record
     turn: Turn
+    slack: Array | None
+    candidates: Array
+    evaluation: Evaluation
+    jacobian: Callable[[Array], Array] | None
+    may_branch: bool
+    immigrants: Record | None = None
 
     def value(self, coefficient: schedules.Coefficient) -> Array:
+        """A number, a (start, end) pair or a schedule, at this iteration."""
         return schedules.value(coefficient, self.iteration, self.progress)
+
+    def only_if(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """`compute()` where `condition` holds. A CPU skips it if it holds for no swarm."""
+        return self.if_any(condition, lambda: select(condition, compute(), otherwise), otherwise)
+
+    def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """The same, for a result that does not matter where `condition` fails."""
+        if not self.may_branch:
+            return compute()
+        return jax.lax.cond(anywhere(condition), compute, lambda: otherwise)
 
 
 def columns(particles: Array, index: Array) -> Array:

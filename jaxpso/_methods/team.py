@@ -1,49 +1,77 @@
-"""Two methods side by side in one swarm."""
+"""Methods side by side in one swarm: what `Auto` is, once it has been sized."""
 
 import jax
 import jax.numpy as jnp
 
 from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, static
-from jaxpso._methods.method import Mover, options
-from jaxpso._methods.swarm import Moment, Motion, Swarm
+from jaxpso._base.score import Record
+from jaxpso._base.trees import PyTree
+from jaxpso._methods.method import Method, options
+from jaxpso._methods.repair import Repair
+from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts.draws import Stream
 
 
 @options
-class Team(Mover):
-    """Each member moves its own share of the particles. They share only the record."""
+class Team(Method):
+    """Each member moves its own share of the particles. They share the record, and the first
+    member is offered the points that have been repaired."""
 
-    members: tuple[Mover, ...]
-    n_particles: int = static()
+    members: tuple[Method, ...]
+    repair: Repair | None = None
 
-    @staticmethod
-    def of(*members: Mover) -> "Team":
-        return Team(members, sum(member.n_particles for member in members))
+    moves_unordered = True
+    n_particles = property(lambda self: sum(member.n_particles for member in self._everyone))
+    needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
 
-    def _start(self, box: Box, stream: Stream) -> Motion:
-        return _join([member._start(box, stream.fold(i)) for i, member in enumerate(self.members)])
+    @property
+    def _everyone(self) -> tuple[Method, ...]:
+        return self.members if self.repair is None else (*self.members, self.repair)
 
-    def _move(self, swarm: Swarm, moment: Moment) -> Swarm:
+    def start(self, box: Box, stream: Stream) -> Start:
+        return _joined(
+            [member.start(box, stream.fold(i)) for i, member in enumerate(self._everyone)]
+        )
+
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
         moved, first = [], 0
+        if self.repair is not None:
+            own_draws = context._replace(stream=context.stream.fold(-1))
+            position, memory, finished = self.repair.repaired(swarm, swarm.memory[-1], own_draws)
+            context = context._replace(immigrants=_padded(finished, self.members[0].n_particles))
         for i, member in enumerate(self.members):
             share = slice(first, first + member.n_particles)
             own, scores, bests = _share(
-                (swarm._replace(memory=None), moment.scores, moment.bests), share
+                (swarm._replace(memory=None), context.scores, context.bests), share
             )
-            view = moment._replace(
-                stream=moment.stream.fold(i), scores=scores, bests=bests, leader=bests.argbest()
+            view = context._replace(
+                stream=context.stream.fold(i), scores=scores, bests=bests, leader=bests.argbest()
             )
-            moved.append(member._move(own._replace(memory=swarm.memory[i]), view))
+            moved.append(member.move(own._replace(memory=swarm.memory[i]), view))
             first = share.stop
-        return _join(moved)
+        if self.repair is not None:
+            own = _share(swarm._replace(memory=None), slice(first, None))
+            moved.append(
+                own._replace(position=position, velocity=position - own.position, memory=memory)
+            )
+        return _joined(moved)
 
 
 def _share(particles: PyTree, share: slice) -> PyTree:
     return jax.tree.map(lambda array: array[..., share], particles)
 
 
-def _join(parts: list[PyTree]) -> PyTree:
+def _joined(parts: list[PyTree]) -> PyTree:
     particles = [part._replace(memory=None) for part in parts]
     joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays, axis=-1), *particles)
     return joined._replace(memory=tuple(part.memory for part in parts))
+
+
+def _padded(points: Record, count: int) -> Record:
+    """With places that any trial beats."""
+
+    def padded(array: jax.Array) -> jax.Array:
+        widths = [(0, 0)] * (array.ndim - 1) + [(0, count - array.shape[-1])]
+        return jnp.pad(array, widths, constant_values=jnp.inf)
+
+    return jax.tree.map(padded, points)

@@ -4,10 +4,12 @@ Each rule takes the position before the step and the velocity, and returns both 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._base import checks
 from jaxpso._base.box import Box, clamp, far
 from jaxpso._parts.draws import Stream
 
@@ -60,6 +62,10 @@ def none(position: Array, velocity: Array, box: Box, stream: Stream) -> tuple[Ar
 RULES: dict[str, Rule] = {
     rule.__name__: rule for rule in (clip, midpoint, reflect, wrap, redraw, none)
 }
+
+
+def checked(name: str, rule: Any) -> str | Rule:
+    return rule if callable(rule) else checks.choice(name, rule, RULES)
 
 
 def mirror(values: Array, low: Array, high: Array) -> Array:

@@ -82,6 +82,11 @@ class Stream(NamedTuple):
         """Integers from 0 to `limit` - 1."""
         return ((self.bits(shape) >> 1) % limit).astype(jnp.int32)
 
+    def below(self, shape: Shape, limit: Array) -> Array:
+        """The same for a `limit` that is data, where a remainder would be slow."""
+        scaled = self.uniform(shape, jnp.float32) * limit.astype(jnp.float32)
+        return jnp.minimum(scaled.astype(jnp.int32), limit - 1)
+
     def keys(self, count: int) -> Array:
         """JAX keys, for an objective that draws numbers of its own."""
         return jax.random.wrap_key_data(self.bits((count, 2)), impl="threefry2x32")

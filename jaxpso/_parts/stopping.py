@@ -34,12 +34,14 @@ class Status(enum.IntEnum):
     """`max_time` ran out."""
     INTERRUPTED = 7
     """Ctrl-C."""
+    ERROR = 8
+    """An exception, whose `jaxpso_result` this is."""
 
 
-class Tally(NamedTuple):
-    """A swarm's count of sweeps (its iterations plus the start), and of idle ones in a row."""
+class Counters(NamedTuple):
+    """A swarm's count of steps (its iterations plus the start), and of idle ones in a row."""
 
-    sweeps: Array
+    steps: Array
     idle: Array
     status: Array
 
@@ -59,13 +61,13 @@ class Stopping(NamedTuple):
     def is_on(self) -> bool:
         return self.target is not None or self.patience is not None
 
-    def update(self, tally: Tally, before: Score, after: Score) -> Tally:
-        """Counts a sweep that took the swarm's best score from `before` to `after`."""
-        idle, status = tally.idle, tally.status
+    def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
+        """Counts a step that took the record from `before` to `after`, and reached `level`."""
+        idle, status = counters.idle, counters.status
         if self.patience is not None:
-            idle = jnp.where(after.beats(before, self.tol) | (tally.sweeps == 0), 0, idle + 1)
+            idle = jnp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
             status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)
         if self.target is not None:
-            reached = after.feasible() & (after.cost <= self.target)
+            reached = level.feasible() & (level.cost <= self.target)
             status = jnp.where(reached, int(Status.TARGET), status)
-        return Tally(tally.sweeps + 1, idle, status)
+        return Counters(counters.steps + 1, idle, status)

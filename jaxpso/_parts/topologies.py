@@ -1,6 +1,7 @@
 """Who learns from whom.
 
-A neighbour table has one column for each particle, listing the particles that inform it.
+A topology is a function of `n_particles` and `n_neighbors` whose row i lists the neighbours of
+particle i. Inside the package that table is transposed, to have particles on its last axis.
 """
 
 import math
@@ -16,37 +17,46 @@ from jaxpso._base.score import Score
 from jaxpso._base.trees import is_traced
 
 
-def ring(n_particles: int, n_neighbors: int) -> Array:
+def ring(n_particles: int, n_neighbors: int) -> np.ndarray:
     """The `n_neighbors` nearest indices, alternately after and before."""
     rank = np.arange(min(n_neighbors, max(n_particles - 1, 1)))
     return _shifted(n_particles, (rank // 2 + 1) * (1 - 2 * (rank % 2)))
 
 
-def von_neumann(n_particles: int, n_neighbors: int) -> Array:
+def von_neumann(n_particles: int, n_neighbors: int) -> np.ndarray:
     """Left, right, up and down on the squarest torus. A prime count wraps as a helix."""
     side = math.isqrt(n_particles)
     columns = max(size for size in range(1, side + 1) if n_particles % size == 0)
     if columns == 1:
-        return _shifted(n_particles, np.array([1, -1, side, -side]))
-    index = _everyone(n_particles)
+        return _shifted(n_particles, [1, -1, side, -side])
+    index = np.arange(n_particles)
     along_row = [index - index % columns + (index + step) % columns for step in (1, -1)]
-    return jnp.vstack([*along_row, _shifted(n_particles, np.array([columns, -columns]))])
+    return np.column_stack([*along_row, _shifted(n_particles, [columns, -columns])])
 
 
-TABLES: dict[str, Callable[[int, int], Array]] = {"ring": ring, "von_neumann": von_neumann}
+TOPOLOGIES: dict[str, Callable[[int, int], Any]] = {"ring": ring, "von_neumann": von_neumann}
 
 
 def table(topology: Any, n_particles: int, n_neighbors: int) -> Array:
-    """The neighbour table of a named topology, or of the user's rows."""
+    """One column of neighbours for each particle, from a name, a function or rows."""
     if isinstance(topology, str):
-        return TABLES[topology](n_particles, n_neighbors)
+        topology = TOPOLOGIES[topology](n_particles, n_neighbors)
+    elif callable(topology):
+        topology = _checked_rows("topology", topology(n_particles, n_neighbors), n_particles)
     return jnp.asarray(topology, jnp.int32).T
 
 
 def checked(name: str, topology: Any, n_particles: int, also: tuple[str, ...]) -> Any:
-    """Returns a valid name, or the user's rows as an array, short ones padded with themselves."""
+    """Returns a valid name, a function, or the user's rows as an array."""
+    if callable(topology):
+        return topology
     if isinstance(topology, str) or not hasattr(topology, "__len__"):
-        return checks.choice(name, topology, (*also, *TABLES))
+        return checks.choice(name, topology, (*also, *TOPOLOGIES))
+    return _checked_rows(name, topology, n_particles)
+
+
+def _checked_rows(name: str, topology: Any, n_particles: int) -> Any:
+    """Short rows are padded with the particle itself."""
     if len(topology) != n_particles:
         raise ValueError(
             f"{name} has {len(topology)} rows; it needs one for each of {n_particles} particles."
@@ -93,5 +103,5 @@ def _everyone(n_particles: int) -> Array:
     return jnp.arange(n_particles, dtype=jnp.int32)
 
 
-def _shifted(n_particles: int, offsets: np.ndarray) -> Array:
-    return (_everyone(n_particles)[None] + offsets.astype(np.int32)[:, None]) % n_particles
+def _shifted(n_particles: int, offsets: Any) -> np.ndarray:
+    return np.add.outer(np.arange(n_particles), offsets) % n_particles

@@ -1,0 +1,256 @@
+"""The pure public layer: one swarm, one step at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpso._api.problem import read_start, ready_method, task_for, with_gradient
+from jaxpso._base import checks, memo
+from jaxpso._base.evaluation import Evaluation
+from jaxpso._base.trees import PyTree, array_module, is_traced, static, struct
+from jaxpso._core import update
+from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
+from jaxpso._core.update import Clock, SwarmState
+from jaxpso._methods.method import Method
+from jaxpso._objective import hazards
+from jaxpso._objective.functions import Functions, with_role
+from jaxpso._objective.objective import Objective
+from jaxpso._objective.returns import Role
+from jaxpso._parts.draws import key_words
+from jaxpso._space.layout import Layout
+from jaxpso._space.spellings import Bounds
+
+
+@struct
+class State:
+    """One swarm between two steps. A pytree: it can be carried by `scan` and batched by `vmap`.
+
+    Examples:
+        >>> state = jaxpso.step(jaxpso.init(0, -5, 5, x0=2.0), lambda x: (x - 2) ** 2)
+        >>> float(state.best_x), float(state.best_fun), int(state.iteration)
+        (2.0, 0.0, 1)
+    """
+
+    _setup: Setup
+    _state: SwarmState
+    _clock: Clock
+    _layout: Layout = static()
+
+    @property
+    def best_x(self) -> PyTree:
+        """The best candidate so far, in the user's structure."""
+        return self._layout.unflatten(self._state.record.position)
+
+    @property
+    def best_violation(self) -> Array:
+        """How far it breaks the constraints that have been told, summed."""
+        cost, violation = self._state.record.score
+        return jnp.zeros_like(cost) if violation is None else violation
+
+    @property
+    def best_fun(self) -> Array:
+        """The cost of `best_x`; inf until a finite one has been told."""
+        return self._state.record.score.cost
+
+    @property
+    def iteration(self) -> Array:
+        """How many times every particle has been evaluated."""
+        return self._clock.step
+
+    def __repr__(self) -> str:
+        if not hasattr(self._state.record.position, "reshape"):  # a tree of shapes or axes
+            return "State(...)"
+        return f"State(iteration={self.iteration}, best_fun={self.best_fun}, best_x={self.best_x})"
+
+
+@checks.lists_options
+def init(
+    key: int | chex.PRNGKey,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    method: Method | None = None,
+    x0: Any = None,
+    spread: Any = None,
+    start: Any = None,
+    integrality: Any = None,
+    max_iter: int | None = None,
+    max_evals: int | None = None,
+) -> State:
+    """Starts one swarm: the same as swarm 0 of `minimize` with these arguments.
+
+    `max_iter` and `max_evals` stop nothing here. They say how long you mean to run, which
+    schedules are spread over and `Auto` is sized by; the default is 1,000 iterations.
+
+    Examples:
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> jax.vmap(lambda key: jaxpso.init(key, [0, 0], [1, 1]))(keys).best_x.shape
+        (3, 2)
+    """
+    budget = Budget.read(max_iter, max_evals)
+    layout, box, guesses = read_start(Bounds(lower, upper, x0, spread, integrality), start, budget)
+    method = ready_method(method, task_for(layout, box, budget), layout, box)
+    n_iter: Any = np.int32(budget.iterations(step_size(method)))
+    return State(*_init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key)), layout)
+
+
+@jax.jit
+def _init(setup: Setup, words: Array) -> tuple[Setup, SwarmState, Clock]:
+    return setup, update.begin(setup, words, 0), Clock.at(jnp.int32(0), setup)
+
+
+def ask(state: State) -> PyTree:
+    """The candidates to evaluate next: the user's structure, with a leading particle axis.
+
+    With `update="sequential"` that axis has length one.
+
+    Examples:
+        >>> state = jaxpso.init(0, {"a": -1, "b": [0, 0]}, 1, method=jaxpso.PSO(n_particles=8))
+        >>> jax.tree.map(jnp.shape, jaxpso.ask(state))
+        {'a': (8,), 'b': (8, 2)}
+    """
+    return _single(state)._layout.unflatten(_ask(state._setup, state._state, state._clock))
+
+
+@jax.jit
+def _ask(setup: Setup, state: SwarmState, clock: Clock) -> Array:
+    return update.candidates(setup, state, clock).T
+
+
+def tell(
+    state: State,
+    costs: ArrayLike | list[float],
+    constraints: Any = None,
+    equalities: Any = None,
+    *,
+    equality_tol: float = 1e-4,
+) -> State:
+    """Takes one cost for each candidate of `ask`, and moves the swarm.
+
+    A cost that is NaN or infinite counts as a failed evaluation. `constraints` and `equalities`
+    have a row of values for each candidate, and mean what they do in `minimize`. They must come
+    with every call or with none; the first changes the state's structure, so make it before a scan.
+
+    Examples:
+        >>> state = jaxpso.init(0, -5, 5)
+        >>> for _ in range(30):
+        ...     state = jaxpso.tell(state, (jaxpso.ask(state) - 3) ** 2)
+        >>> round(float(state.best_x), 2)
+        3.0
+    """
+    method = _single(state)._setup.method
+    if method.needs_gradient:
+        raise ValueError(
+            f"{type(method).__name__} needs the gradient, which tell cannot supply. "
+            "Use jaxpso.step, or the default method, jaxpso.Auto()."
+        )
+
+    def read(name: Any, values: Any) -> Any:
+        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)[:1])
+        xp = jnp if on_device and not isinstance(values, list) else array_module(values)
+        return (
+            None
+            if values is None and name != "fun"
+            else Role(name).values(values, xp, n_candidates(method)).T
+        )
+
+    tolerance = checks.scalar("equality_tol", equality_tol, 0)
+    told = Evaluation(
+        read("fun", costs),
+        read("constraints", constraints),
+        read("equalities", equalities),
+        tolerance,
+    )
+    return _told(state, told)
+
+
+def _told(state: State, told: Evaluation) -> State:
+    setup, own, clock = state._setup, state._state, state._clock
+    # Later on, costs differ little because the swarm has converged, and that is as it should be.
+    narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
+    if narrows and not is_traced(clock) and int(clock.step) == 0:
+        hazards.warn_of_narrowing("The first batch of costs", [told.cost])
+    counts = [len(values) for values in told[1:3] if values is not None]
+    n_constraints = sum(counts) if counts else None
+    if n_constraints != setup.n_constraints:
+        if setup.n_constraints is not None or not (
+            is_traced(clock) or not np.any(jax.tree.leaves(clock))
+        ):
+            raise ValueError(
+                f"Every tell of a swarm needs as many constraint values as its first: "
+                f"{setup.n_constraints or 0} for each candidate, not {n_constraints or 0}."
+            )
+        setup = dataclasses.replace(
+            setup, n_constraints=n_constraints, relaxed=told.equalities is not None
+        )
+        own = update.constrained(setup, own)
+    return State(setup, *_tell(setup, own, clock, told), state._layout)
+
+
+@jax.jit
+def _tell(
+    setup: Setup, state: SwarmState, clock: Clock, told: Evaluation
+) -> tuple[SwarmState, Clock]:
+    cost, rest = (
+        told.cost,
+        jax.tree.map(lambda a: jnp.asarray(a, setup.box.dtype), told._replace(cost=None)),
+    )
+    return update.absorb(setup, state, clock, rest._replace(cost=cost)), clock.next(setup)
+
+
+def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
+    """Asks, evaluates `fun(x, *args)` and tells, until every particle has had its turn.
+
+    The first step evaluates the start, so `max_iter + 1` steps are a run of `minimize`.
+
+    Examples:
+        >>> def body(state, _):
+        ...     return jaxpso.step(state, jaxpso.functions.sphere), None
+        >>> state, _ = jax.lax.scan(body, jaxpso.init(0, [-5, -5], [5, 5]), length=100)
+        >>> bool(state.best_fun < 1e-8)
+        True
+    """
+    setup = _single(state)._setup
+    if setup.n_constraints is not None:
+        raise ValueError(
+            "This swarm has been told constraints, which step cannot evaluate: use tell."
+        )
+    functions = Functions(with_role(fun, Role("fun")), state._layout, args)
+    objective = (
+        with_gradient(setup.method, functions)
+        if setup.method.needs_gradient
+        else functions.objective
+    )
+    if functions.hosted is None or is_traced(state, objective):
+        return State(
+            setup,
+            *objective.run(_step, setup, state._state, state._clock, objective),
+            state._layout,
+        )
+    with functions.running():
+        for _ in range(setup.method.n_turns):
+            rows = np.asarray(_ask(setup, state._state, state._clock))
+            state = _told(state, Evaluation(functions.hosted(rows, np.zeros(len(rows)))[:, 0]))
+    return state
+
+
+@memo.jit
+def _step(
+    setup: Setup, state: SwarmState, clock: Clock, objective: Objective
+) -> tuple[SwarmState, Clock]:
+    return update.step(setup, state, clock, objective), clock._replace(step=clock.step + 1)
+
+
+def _single(state: State) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from jaxpso.init, got {type(state).__name__}.")
+    if state._state.record.position.ndim != 1:
+        raise ValueError("state holds a batch of swarms: call this function under jax.vmap.")
+    return state

@@ -1,0 +1,158 @@
+"""`minimize` and `maximize`: the arguments, and what they mean."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import chex
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxpso._api.arguments import read_functions, solve
+from jaxpso._api.problem import Request
+from jaxpso._api.result import Result
+from jaxpso._base import checks
+from jaxpso._core.setup import Budget
+from jaxpso._methods.method import Method
+from jaxpso._objective.returns import Role
+from jaxpso._parts.draws import key_words
+from jaxpso._parts.stopping import Stopping
+from jaxpso._space.spellings import Bounds
+
+Function = Callable[..., Any]
+
+
+class _Maximized(NamedTuple):
+    fun: Function
+
+
+@checks.lists_options
+def minimize(
+    fun: Function,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    x0: Any = None,
+    spread: Any = None,
+    start: Any = None,
+    args: Any = (),
+    has_aux: bool = False,
+    key: int | chex.PRNGKey = 0,
+    method: Method | None = None,
+    n_swarms: int = 1,
+    max_iter: int | None = None,
+    max_evals: int | None = None,
+    target: ArrayLike | None = None,
+    patience: int | None = None,
+    tol: ArrayLike = 0.0,
+    constraints: Function | Sequence[Function] | None = None,
+    equalities: Function | Sequence[Function] | None = None,
+    equality_tol: float = 1e-4,
+    keep_feasible: bool = False,
+    integrality: Any = None,
+    polish: bool | Literal["all"] = False,
+    history: bool | Literal["positions"] = False,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    callback_every: int = 10,
+    max_time: float | None = None,
+    devices: Any = None,
+    split: Literal["swarms", "particles"] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Searches for the lowest value of `fun` with one swarm or with thousands.
+
+    Works inside `jit`, `vmap` and `grad`, except with the options from `progress` on, which need
+    the host. Ctrl-C ends a run and returns the best so far; an exception carries that as its
+    `jaxpso_result`.
+
+    Args:
+        fun: `fun(x, *args)`, giving one number for one candidate: an array or any pytree.
+            NaN and infinite costs count as failed evaluations. See `on_host` and `stochastic`.
+        lower: The box's lower corner. Scalars, lists, arrays and pytrees broadcast against each
+            other and `x0`. Without `upper`: `[(low, high), ...]` or `scipy.optimize.Bounds`;
+            or a space: any pytree of `Real`, `Integer`, `Choice` and `Permutation`.
+        upper: The box's upper corner.
+        x0: A guess. It is evaluated, so the result is never worse. Needed if a bound is missing.
+        spread: Half the width of the start region around `x0`. If some coordinates lack a
+            finite bound, it holds only for those, and is `max(1, abs(x0))` by default.
+        start: Guesses along a leading axis, or an earlier `Result`. They are evaluated first.
+        args: More arguments for `fun` and the constraints. New values compile nothing.
+        has_aux: Whether `fun` returns `(cost, anything)`. The result has that as `aux`.
+        key: An int or a JAX key. Swarm i's draws depend only on this and on i.
+        method: `PSO(...)`, `CLPSO(...)` and so on. None means `Auto()`.
+        n_swarms: The number of independent restarts.
+        max_iter: The most iterations of each swarm; 1,000 if `max_evals` is not given either.
+        max_evals: The most evaluations of each swarm.
+        target: A swarm stops once it has a feasible cost this low.
+        patience: A swarm stops after this many iterations in a row that gain no more than `tol`.
+        tol: See `patience`.
+        constraints: `g(x, *args)`, or a list of such, feasible where every value is at most 0.
+        equalities: `h(x, *args)`, or a list of such, feasible where every value is within
+            `equality_tol` of 0.
+        equality_tol: See `equalities`.
+        keep_feasible: Never call `fun` where a constraint is violated.
+        integrality: Booleans shaped like x, true where it must be a whole number.
+        polish: Refine the best point locally, or with "all" every swarm's. This takes a tenth of
+            `max_evals` if that is given, and else comes on top of the iterations.
+        history: True keeps each swarm's best cost by iteration; "positions" the particles too.
+        progress: Show a progress bar (the `progress` extra).
+        callback: Gets the `Result` so far. Returning true or raising `StopIteration` ends the run.
+        callback_every: The iterations between calls of `callback`.
+        max_time: The most seconds for the whole call, compilation included.
+        devices: JAX devices, or how many. The default is all accelerators, or all CPU cores.
+        split: Whether devices share out the "swarms", or the "particles" of each. The default is
+            swarms, unless there is only one and `devices` is given.
+        checkpoint: A folder to save to, and to resume from, with the same budget or a larger
+            one (the `checkpoint` extra).
+
+    Returns:
+        The best point and its cost, the same for each swarm, and how the run ended.
+
+    Examples:
+        >>> def fun(x, centre):
+        ...     return jnp.sum((x - centre) ** 2)
+        >>> result = jaxpso.minimize(fun, [-5, -5], [5, 5], args=([1, 2],), n_swarms=8)
+        >>> result.x.round(3).tolist()
+        [1.0, 2.0]
+    """
+    cost, sign = (fun.fun, -1) if isinstance(fun, _Maximized) else (fun, 1)
+    role = Role("fun", sign, has_aux=checks.flag("has_aux", has_aux))
+    request = Request(
+        functions=read_functions(cost, role, constraints, equalities, equality_tol),
+        args=args,
+        bounds=Bounds(lower, upper, x0, spread, integrality),
+        start=start,
+        key_words=key_words(key),
+        method=method,
+        n_swarms=checks.count("n_swarms", n_swarms),
+        budget=Budget.read(max_iter, max_evals),
+        keep_feasible=checks.flag("keep_feasible", keep_feasible),
+        stopping=_read_stopping(target, patience, tol, sign),
+        polish=checks.choice("polish", polish, (False, True, "all")),
+        history=checks.choice("history", history, (False, True, "positions")),
+    )
+    host = {"progress": progress, "callback": callback, "max_time": max_time}
+    return solve(
+        request, callback_every, **host, devices=devices, split=split, checkpoint=checkpoint
+    )
+
+
+def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any) -> Result:
+    """`minimize`, for the highest value. `target` and every result are in the sign of `fun`.
+
+    Examples:
+        >>> result = jaxpso.maximize(lambda x: 3 - (x - 1) ** 2, -5, 5)
+        >>> round(float(result.x), 2), float(result.fun)
+        (1.0, 3.0)
+    """
+    return minimize(_Maximized(fun), lower, upper, **options)  # type: ignore[arg-type]
+
+
+def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
+    tol = checks.scalar("tol", tol, minimum=0)
+    stopping = Stopping(None if target is None else sign * checks.scalar("target", target))
+    if patience is None:
+        return stopping
+    count: Any = np.int32(checks.count("patience", patience))
+    return stopping._replace(patience=count, tol=tol)

@@ -1,0 +1,78 @@
+"""`pareto`: the trade-off between several objectives."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import chex
+
+from jaxpso._api.arguments import read_functions, solve
+from jaxpso._api.problem import Request
+from jaxpso._api.result import Front
+from jaxpso._base import checks
+from jaxpso._core.setup import Budget
+from jaxpso._objective.returns import Role
+from jaxpso._parts.draws import key_words
+from jaxpso._space.spellings import Bounds
+
+Function = Callable[..., Any]
+
+
+@checks.lists_options
+def pareto(
+    fun: Function,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    n_points: int = 100,
+    x0: Any = None,
+    spread: Any = None,
+    start: Any = None,
+    args: Any = (),
+    has_aux: bool = False,
+    key: int | chex.PRNGKey = 0,
+    n_swarms: int = 1,
+    max_iter: int | None = None,
+    max_evals: int | None = None,
+    constraints: Function | Sequence[Function] | None = None,
+    equalities: Function | Sequence[Function] | None = None,
+    equality_tol: float = 1e-4,
+    keep_feasible: bool = False,
+    integrality: Any = None,
+    progress: bool = False,
+    callback: Callable[[Front], Any] | None = None,
+    callback_every: int = 10,
+    max_time: float | None = None,
+    devices: Any = None,
+    split: Literal["swarms", "particles"] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Front:
+    """Searches for the points at which no cost can fall without another rising.
+
+    `fun(x, *args)` gives a vector of costs, all to be minimized, in any units. A NaN or an
+    infinity in any of them is a failed evaluation. The front has at most `n_points` points;
+    `n_swarms` search independently, and their fronts are merged. `start` may be an earlier
+    `Front`. All other arguments are those of `minimize`.
+
+    Examples:
+        >>> front = jaxpso.pareto(lambda x: [x**2, (x - 2) ** 2], -5, 5, n_points=3, max_evals=2000)
+        >>> front.x.round().tolist() == [0, 1, 2]
+        True
+    """
+    role = Role("fun", has_aux=checks.flag("has_aux", has_aux), several=True)
+    request = Request(
+        functions=read_functions(fun, role, constraints, equalities, equality_tol),
+        args=args,
+        bounds=Bounds(lower, upper, x0, spread, integrality),
+        start=start,
+        key_words=key_words(key),
+        method=None,
+        n_swarms=checks.count("n_swarms", n_swarms),
+        budget=Budget.read(max_iter, max_evals),
+        keep_feasible=checks.flag("keep_feasible", keep_feasible),
+        n_points=checks.count("n_points", n_points),
+    )
+    host = {"progress": progress, "callback": callback, "max_time": max_time}
+    return solve(
+        request, callback_every, **host, devices=devices, split=split, checkpoint=checkpoint
+    )

@@ -1,0 +1,54 @@
+"""What the user's functions say of some points."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.score import Score
+
+
+class Evaluation(NamedTuple):
+    """Every array has the points on its last axis. What the problem lacks is None."""
+
+    cost: Array  # with a row for each objective, if there are several
+    inequalities: Array | None = None  # met where at most 0
+    equalities: Array | None = None  # met where within `tolerance` of 0
+    tolerance: Any = None
+    gradient: Array | None = None
+    called: Array | None = None  # False where the objective was spared the call
+
+    def residuals(self) -> Array | None:
+        """How far each constraint's value is beyond what it may be, with its sign."""
+        parts = [] if self.inequalities is None else [jnp.maximum(self.inequalities, 0)]
+        if self.equalities is not None:
+            parts.append(
+                self.equalities - jnp.clip(self.equalities, -self.tolerance, self.tolerance)
+            )
+        return jnp.concatenate(parts) if parts else None
+
+    def constraints(self) -> Array:
+        """The values of all constraints, inequalities first."""
+        return jnp.concatenate([c for c in (self.inequalities, self.equalities) if c is not None])
+
+    def score(self, dtype: Any, scales: Array | None = None) -> Score:
+        """Of several objectives, the first stands for all. `scales` divide the violations."""
+        cost = self.cost.astype(dtype)
+        if cost.ndim > 1:
+            cost = jnp.where(jnp.isfinite(cost).all(0), cost[0], jnp.inf)
+        if (residuals := self.residuals()) is None:
+            return Score(cost).cleaned()
+        violation = jnp.abs(residuals).sum(0)
+        if scales is not None:
+            scaled = (jnp.abs(residuals) / jnp.where(scales > 0, scales, 1)).sum(0)
+            tiny = float(jnp.finfo(scaled.dtype).tiny)
+            violation = jnp.where(violation == 0, 0, jnp.maximum(scaled, tiny))
+        return Score(cost, violation).cleaned()
+
+
+def unasked(dtype: Any) -> float:
+    """The cost of an infeasible point that `keep_feasible` kept from the objective.
+
+    It is finite, so that the point still ranks by its violation, as a failed one would not.
+    """
+    return float(jnp.finfo(dtype).max)

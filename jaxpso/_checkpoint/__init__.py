@@ -1,0 +1,1 @@
+"""The stored format, its migration, and telling one problem from another."""

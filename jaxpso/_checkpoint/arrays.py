@@ -1,0 +1,90 @@
+"""The names under which arrays are stored. They are the format, whatever the code calls them.
+
+Every array has a row for each swarm.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._run.loop import Outcome, Run
+
+Arrays = dict[str, np.ndarray]
+
+# Of all swarms. The right side says where an `Outcome` has it.
+_RESULTS = {
+    "best_x": "record.position",
+    "best_cost": "record.score.cost",
+    "best_violation": "record.score.violation",
+    "steps": "steps",
+    "status": "status",
+    "spared_calls": "n_spared",
+    "finalists": "finalists",
+    "front_x": "archive.position",
+    "front_costs": "archive.costs",
+    "front_violation": "archive.violation",
+    "history_cost": "frames.cost",
+    "history_best_x": "frames.best_position",
+    "history_positions": "frames.position",
+    "history_velocities": "frames.velocity",
+}
+# Of the swarms that were running. The right side says where a `Run` has it.
+_PARTICLES = {
+    "positions": "state.swarm.position",
+    "velocities": "state.swarm.velocity",
+    "costs": "state.swarm.score.cost",
+    "violations": "state.swarm.score.violation",
+    "personal_best_x": "state.swarm.best_position",
+    "personal_best_cost": "state.swarm.best_score.cost",
+    "personal_best_violation": "state.swarm.best_score.violation",
+    "personal_best_age": "state.swarm.best_age",
+    "constraint_scales": "state.ranking.scales",
+    "first_slack": "state.ranking.first_slack",
+    "leader_x": "state.ranking.record.position",
+    "leader_cost": "state.ranking.record.score.cost",
+    "leader_violation": "state.ranking.record.score.violation",
+    "idle_steps": "counters.idle",
+}
+MEMORY = "memory_"  # and a number: a method's own arrays, in the order of its pytree's leaves
+
+
+def results(outcome: Outcome) -> Arrays:
+    return _named(outcome, _RESULTS)
+
+
+def particles(run: Run) -> Arrays:
+    memory = jax.tree.leaves(run.state.swarm.memory)
+    return _named(run, _PARTICLES) | {f"{MEMORY}{i}": array for i, array in enumerate(memory)}
+
+
+def fill(targets: Arrays, saved: Arrays, rows: slice = slice(None), at: int = 0) -> None:
+    """Copies `rows` of each saved array into the one of its name. A history may have grown."""
+    for name in targets.keys() & saved.keys():
+        source, target = saved[name][rows], targets[name][at:]
+        if name.startswith("history"):
+            length = min(source.shape[1], target.shape[1])
+            source, target = source[:, :length], target[:, :length]
+        target[: len(source)] = source
+
+
+def fitting(saved: Arrays, targets: Arrays) -> Arrays:
+    """`saved` without its method's memory, unless that has the form that the method has today."""
+
+    def form(arrays: Arrays) -> dict[str, Any]:
+        return {
+            name: (a.shape[1:], a.dtype) for name, a in arrays.items() if name.startswith(MEMORY)
+        }
+
+    fits = form(saved) == form(targets)
+    return {name: array for name, array in saved.items() if fits or not name.startswith(MEMORY)}
+
+
+def _named(tree: Any, places: dict[str, str]) -> Arrays:
+    def part(place: str) -> Any:
+        found = tree
+        for name in place.split("."):
+            found = None if found is None else getattr(found, name)
+        return found
+
+    return {name: array for name, place in places.items() if (array := part(place)) is not None}

@@ -1,0 +1,91 @@
+"""The settings that make two calls the same run, so that one may resume the other.
+
+They go by the names that users know, which no later release may change.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._checkpoint.store import digest
+from jaxpso._methods.method import Method
+from jaxpso._methods.team import Team
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced import Trace
+from jaxpso._run.loop import Job
+from jaxpso._space.layout import leaf_name
+from jaxpso._space.spaces import Choice
+
+_PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
+
+
+def settings(job: Job, functions: Functions, planned_iterations: int) -> dict[str, str]:
+    """Everything that the numbers depend on, as text, but for the budget and the functions.
+
+    A setting that a release adds must be "None" where it is not used: older runs lack it.
+    """
+    setup, layout, cost = job.setup, functions.layout, functions.cost
+    box, sign, target = setup.box, functions.role.sign, job.stopping.target
+    described = {
+        "the shape of x": layout.shapes,
+        "the names in x": [leaf_name(layout.structure, leaf) for leaf in range(len(layout.shapes))],
+        "dtype": [dtype.name for dtype in (*layout.dtypes, setup.cost_dtype)],
+        "direction": "pareto" if functions.role.several else "minimize" if sign > 0 else "maximize",
+        "the space": list(map(_variable, layout.variables)) or None,
+        "lower": box.lower,
+        "upper": box.upper,
+        "x0": box.x0,
+        "spread": box.scale,
+        "start": setup.guesses,
+        "integrality": box.integral,
+        "key": np.asarray(job.key_words),
+        **_options("method", setup.method, planned_iterations),
+        "target": None if target is None else sign * target,
+        "patience": job.stopping.patience,
+        "tol": job.stopping.tol,
+        "history": "positions" if job.keeps_positions else bool(job.n_frames),
+        "constraints and equalities": [function.role.name for function in functions.each[1:]],
+        "equality_tol": max(function.role.tolerance for function in functions.each),
+        "keep_feasible": functions.keep_feasible or None,
+        "args": digest(cost.operands if isinstance(cost, Trace) else functions.args),
+    }
+    return {name: _text(value) for name, value in described.items()}
+
+
+def _variable(variable: Any) -> str:
+    if not isinstance(variable, Choice):
+        return type(variable).__name__ + " (log)" * getattr(variable, "log", False)
+    # Other objects have no text that stays the same between processes, but for their names.
+    names = [
+        o if isinstance(o, _PLAIN) else getattr(o, "__qualname__", o) for o in variable.options
+    ]
+    return f"Choice with {digest([str(jax.tree.structure(names)), names])}"
+
+
+def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
+    if isinstance(option, Team):  # what it is made of may change from release to release
+        return {name: "Auto", f"{name}.n_particles": option.n_particles}
+    if isinstance(option, Method):
+        found: dict[str, Any] = {name: type(option).__name__}
+        for field in dataclasses.fields(option):  # type: ignore[arg-type]
+            found |= _options(f"{name}.{field.name}", getattr(option, field.name), n_iter)
+        return found
+    if isinstance(option, tuple):
+        parts = (_options(f"{name}[{i}]", part, n_iter) for i, part in enumerate(option))
+        return {key: value for part in parts for key, value in part.items()}
+    if callable(option):
+        try:
+            values = [f"{option(i):.5g}" for i in np.linspace(0, n_iter, 9).astype(np.int32)]
+        except TypeError:  # a topology or a boundary rule
+            return {name: f"the function {getattr(option, '__name__', type(option).__name__)}"}
+        return {name: f"a schedule through {', '.join(values)}"}
+    return {name: option}
+
+
+def _text(value: Any) -> str:
+    if not hasattr(value, "dtype"):
+        return str(value)
+    array = np.asarray(value)
+    return ", ".join(map(str, array.ravel())) if array.size <= 8 else digest(array)

@@ -1,0 +1,156 @@
+"""Code cannot be compared, so a function is known by its values at some points.
+
+A probe is {"function": its place in the call, "points": rows, "values": a list for each}. With
+"summed", a constraint's values are its violation, and with "rounded" they came out of the loop.
+"""
+
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._base import memo
+from jaxpso._base.box import Box
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced import Term, Trace
+
+Probe = dict[str, Any]
+
+_MOST_POINTS, _MOST_NUMBERS = 32, 4096
+_ULPS = 100
+
+
+def machine() -> str:
+    """Another machine or JAX may round otherwise."""
+    return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
+
+
+def take(functions: Functions, box: Box, bests: np.ndarray) -> list[Probe]:
+    """At `bests`, which are rows, and all over the box.
+
+    A plain function may be costly, so it is known by evaluations that the run has made anyway.
+    """
+    count = int(np.clip(_MOST_NUMBERS // box.n_dims, 4, _MOST_POINTS))
+    found = []
+    for place, function in enumerate(functions.each):
+        if isinstance(function, Trace):
+            for rows in (_spread_over(box, count), np.resize(bests, (count, box.n_dims))):
+                rows = rows if place or not functions.keep_feasible else _feasible(functions, rows)
+                if len(rows):
+                    found.append(_probe(place, rows, _values(functions, place, rows)))
+    if (hosted := functions.hosted) is not None:
+        for column, caller in enumerate(hosted.callers):
+            known = [e for e in (hosted.first, hosted.best) if e and e.values[column] is not None]
+            if known and not caller.function.noisy:
+                rows, values = np.array([e.row for e in known]), [e.values[column] for e in known]
+                found.append(_probe(functions.each.index(caller), rows, values))
+    return found
+
+
+def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
+    """The name of a function that no longer gives its values. Constraints go first, since the
+    objective may be defined only where they hold."""
+    dtype, eps = functions.layout.dtype, np.finfo(functions.layout.dtype).eps
+    for place in reversed(range(len(functions.each))):
+        function, own = functions.each[place], [p for p in probes if p["function"] == place]
+        is_traced = isinstance(function, Trace)
+        if not own or (not is_traced and function.function.noisy):
+            continue
+        sizes = np.abs(_flat([value for probe in own for value in probe["values"]]))
+        typical = np.median(sizes[sizes < np.inf]) if (sizes < np.inf).any() else 0
+        for probe in own:
+            rows, saved = np.array(probe["points"], dtype), _flat(probe["values"])
+
+            def values_at(
+                rows: np.ndarray, probe: Probe = probe, role: Any = function.role
+            ) -> np.ndarray:
+                found = _values(functions, probe["function"], rows)
+                summed = probe.get("summed") and role.name != "fun"
+                return _flat(
+                    [role.violation(np.ravel(value)) for value in found] if summed else found
+                )
+
+            values = values_at(rows)
+            if values.shape != saved.shape:
+                return function.role.name
+            # Near a minimum, a value is the small rest of large terms, and all rounding.
+            loosely = not same_machine or probe.get("rounded")
+            allowed = _ULPS * eps * np.abs(saved) + 8 * eps * typical * bool(loosely)
+            if _agree(values, saved, allowed):
+                continue
+            if is_traced and not functions.keep_feasible:
+                allowed = allowed + np.abs(values_at(rows * dtype.type(1 + 8 * eps)) - values)
+            # A noisy simulator does not even agree with itself, and cannot be checked.
+            if not _agree(values, saved, allowed) and _agree(values, values_at(rows), 0):
+                return function.role.name
+    return None
+
+
+def fingerprint(functions: Functions, box: Box) -> np.ndarray:
+    """A few numbers that depend on all the functions, where those give the same twice."""
+    found = []
+    for place, function in enumerate(functions.each):
+        if place or not functions.keep_feasible:
+            rows = _spread_over(box, 8 if isinstance(function, Trace) else 1)
+            values = _values(functions, place, rows)
+            repeats = isinstance(function, Trace) or _agree(
+                _flat(values), _flat(_values(functions, place, rows)), 0
+            )
+            found += [np.sum(np.abs(value)) if repeats else 0.0 for value in values]
+    return np.array(found, box.dtype)
+
+
+def _probe(place: int, rows: np.ndarray, values: Any) -> Probe:
+    return {
+        "function": place,
+        "points": rows.tolist(),
+        "values": [np.ravel(v).tolist() for v in values],
+    }
+
+
+def _spread_over(box: Box, count: int) -> np.ndarray:
+    fractions = np.random.RandomState(0).uniform(size=(box.n_dims, count))
+    return np.asarray(_placed(box, fractions.astype(box.dtype))).T
+
+
+def _feasible(functions: Functions, rows: np.ndarray) -> np.ndarray:
+    """Those that the traced constraints allow; none, if only plain Python could tell."""
+    if functions.hosted is not None:
+        return rows[:0]
+    for place, function in enumerate(functions.each[1:], 1):
+        rows = (
+            rows[function.role.violation(np.array(_values(functions, place, rows))) == 0]
+            if len(rows)
+            else rows
+        )
+    return rows
+
+
+def _values(functions: Functions, place: int, rows: np.ndarray) -> Any:
+    function = functions.each[place]
+    if isinstance(function, Trace):
+        return np.asarray(functions.objective.run(_evaluated, function.values, rows), float)
+    return function.values(rows.copy())
+
+
+def _flat(values: Any) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *values], axis=None)
+
+
+def _agree(values: np.ndarray, saved: np.ndarray, allowed: Any) -> bool:
+    with np.errstate(invalid="ignore"):
+        failed = ~np.isfinite(values) & ~np.isfinite(saved)
+        close = np.isfinite(saved) & (np.abs(values - saved) <= allowed)
+    return bool((failed | close).all())
+
+
+@jax.jit
+def _placed(box: Box, fractions: jax.Array) -> jax.Array:
+    return box.snap(box.place(fractions))
+
+
+@memo.jit
+def _evaluated(term: Term, rows: jax.Array) -> jax.Array:
+    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(rows))
+    return term(rows.T, keys)[0].T

@@ -1,0 +1,136 @@
+"""A folder of numbered saves, any of which is either whole or absent.
+
+jaxpso.json   the format version, what identifies the run, and a checksum of both
+save-N/       named arrays, written by Orbax under another name and then renamed
+"""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._base import checks
+from jaxpso._base.trees import PyTree
+
+FORMAT_VERSION = 2
+_MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
+_SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
+_URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
+_SCHEMES = ("gs",)  # those that Orbax writes to
+
+
+def read_folder(checkpoint: Any) -> str:
+    """An absolute path, or a whole URL."""
+    if not isinstance(checkpoint, str | os.PathLike) or checkpoint == "":
+        raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}.")
+    if (url := _URL.fullmatch(os.fspath(checkpoint))) is None:
+        return str(Path(checkpoint).expanduser().resolve())
+    if url[1] not in _SCHEMES:
+        raise ValueError(f"checkpoint must be a local folder or a gs:// URL, got {checkpoint!r}.")
+    return f"{url[1]}://{url[2]}"
+
+
+class Store:
+    def __init__(self, folder: str) -> None:
+        self.orbax = checks.import_extra("orbax.checkpoint", "checkpoint", "orbax-checkpoint")
+        epath = checks.import_extra("etils.epath", "checkpoint", "orbax-checkpoint")
+        self.folder, self.is_local = epath.Path(folder), not _URL.fullmatch(folder)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise self.error("is a file, not a folder")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        own = (_MANIFEST, _MANIFEST_DRAFT)
+        others = [name for name in self._names() if name not in own and not _SAVE.fullmatch(name)]
+        if others:
+            raise self.error(f"holds other files: {', '.join(others[:5])}")
+
+    def error(self, problem: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint folder {self.folder} {problem}. It has been left as it was; "
+            "use another folder for a new run."
+        )
+
+    def read_manifest(self) -> dict[str, Any] | None:
+        path = self.folder / _MANIFEST
+        if not path.exists():
+            if self._numbers():
+                raise self.error(f"is damaged: {_MANIFEST} is missing")
+            return None
+        try:
+            manifest = json.loads(path.read_text())
+            version = manifest["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise self.error(f"is damaged: {_MANIFEST} cannot be read") from error
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise self.error(
+                f"has format version {version}; this jaxpso reads up to {FORMAT_VERSION}"
+            )
+        if manifest.pop("checksum", None) != digest(json.dumps(manifest)):
+            raise self.error(f"is damaged: {_MANIFEST} does not match its checksum")
+        return manifest
+
+    def read(self) -> dict[str, np.ndarray]:
+        """The arrays of the latest save, if there is one."""
+        if not (numbers := self._numbers()):
+            return {}
+        name = f"save-{max(numbers)}"
+        try:
+            arrays = dict(self._checkpointer().restore(self.folder / name))
+            checksum = arrays.pop("checksum").tobytes().decode()
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            raise self.error(f"is damaged: {name} cannot be read") from error
+        if checksum != digest(arrays):
+            raise self.error(f"is damaged: {name} does not match its checksum")
+        return arrays
+
+    def write(self, contents: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Adds a save, and only then removes the older ones. `contents` hold for those too."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = {"format_version": FORMAT_VERSION, **contents}
+        with (self.folder / _MANIFEST_DRAFT).open("w") as draft:
+            draft.write(json.dumps(manifest | {"checksum": digest(json.dumps(manifest))}))
+            draft.flush()
+            if self.is_local:
+                os.fsync(draft.fileno())
+        (self.folder / _MANIFEST_DRAFT).replace(self.folder / _MANIFEST)
+
+        name = f"save-{max(self._numbers(), default=0) + 1}"
+        checksum = np.frombuffer(digest(arrays).encode(), np.uint8)
+        self._checkpointer().save(self.folder / name, arrays | {"checksum": checksum})
+        for old in self._names():
+            if old != name and _SAVE.fullmatch(old):
+                (self.folder / old).rmtree(missing_ok=True)
+
+    def _names(self) -> list[str]:
+        # macOS leaves this file in any folder that is looked at.
+        return sorted(path.name for path in self.folder.iterdir() if path.name != ".DS_Store")
+
+    def _numbers(self) -> list[int]:
+        matches = map(_SAVE.fullmatch, self._names())
+        return [int(match[1]) for match in matches if match and not match[2]]
+
+    def _checkpointer(self) -> Any:
+        """One that waits for no other process: each has a folder of its own."""
+        orbax, me = self.orbax, jax.process_index()
+        alone = orbax.options.MultiprocessingOptions(
+            primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"jaxpso-{me}"
+        )
+        handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        return orbax.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def digest(tree: PyTree) -> str:
+    """A checksum of the numbers and strings in `tree`. Other objects count by their type."""
+    checksum = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        is_data = isinstance(leaf, int | float | complex | str) or hasattr(leaf, "__array__")
+        array = np.asarray(leaf if is_data else type(leaf).__name__)
+        array = array.astype(str) if array.dtype == object else array
+        checksum.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
+    return f"checksum {checksum.hexdigest()[:16]}"

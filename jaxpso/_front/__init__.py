@@ -1,1 +1,0 @@
-"""What users call: `minimize`, its result and the plug-ins."""

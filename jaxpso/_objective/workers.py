@@ -1,0 +1,118 @@
+"""Worker processes that may hang or die, each behind a thread that sees to that."""
+
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from jaxpso._base import checks
+
+
+class UnsendableError(TypeError):
+    """The function cannot get into a worker. No point is to blame, so it is never skipped."""
+
+    def __init__(self, cause: BaseException) -> None:
+        super().__init__(
+            f"The function, or its args, cannot be sent to a worker: {cause!r}. Open files, locks "
+            "and connections inside it, or use threads with executor=ThreadPoolExecutor()."
+        )
+
+
+def pickled(call: Callable[..., Any]) -> bytes:
+    checks.import_extra("loky", "workers", "loky")
+    try:
+        return checks.import_extra("cloudpickle", "workers", "cloudpickle").dumps(call)
+    except ImportError:
+        raise
+    except Exception as error:
+        raise UnsendableError(error) from error
+
+
+class Workers:
+    """Runs one function. loky starts a fresh interpreter for each worker, so JAX is not forked.
+
+    Each worker is a pool of its own, so that ending one leaves the calls in the others alone.
+    """
+
+    def __init__(self, function: bytes, count: int, timeout: float | None, x64: bool) -> None:
+        self.loky = checks.import_extra("loky", "workers", "loky")
+        self.function, self.timeout = function, timeout
+        self.environment = {"JAX_ENABLE_X64": str(int(x64))}
+        self.threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpso")
+        self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.alive: set[Any] = set()
+        self.lock, self.closed = threading.Lock(), False
+
+    def submit(self, x: Any) -> Future[Any]:
+        return self.threads.submit(self._call, x)
+
+    def close(self) -> None:
+        with self.lock:
+            self.closed = True
+        self.threads.shutdown(wait=False, cancel_futures=True)
+        for worker in list(self.alive):
+            self._end(worker)
+        self.threads.shutdown()
+
+    def _call(self, x: Any) -> Any:
+        try:
+            worker = self.idle.get_nowait()
+        except queue.Empty:
+            worker = self._started()
+        future = worker.submit(_remote()[1], x)
+        if not wait([future], self.timeout).done:
+            self._end(worker)
+            raise TimeoutError(f"The call took more than timeout={self.timeout} seconds.")
+        if isinstance(future.exception(), self.loky.BrokenProcessPool):
+            self._end(worker)
+            raise RuntimeError("The worker process died during the call.") from future.exception()
+        self.idle.put(worker)
+        return future.result()
+
+    def _started(self) -> Any:
+        """A worker that has loaded the function: no call's time goes into that."""
+        with self.lock:
+            if self.closed:
+                raise RuntimeError("The run has ended.")
+            worker = self.loky.ProcessPoolExecutor(1, env=self.environment)
+            self.alive.add(worker)
+            loading = worker.submit(_remote()[0], self.function)
+        if (error := loading.exception()) is not None:
+            self._end(worker)
+            raise UnsendableError(error) from error
+        return worker
+
+    def _end(self, worker: Any) -> None:
+        with self.lock:
+            if worker in self.alive:
+                self.alive.remove(worker)
+                worker.shutdown(kill_workers=True)
+
+
+def _remote() -> tuple[Callable[[bytes], None], Callable[[Any], Any]]:
+    """What runs in a worker. Local functions travel by value, so it need not import JAX."""
+
+    def load(function: bytes) -> None:
+        import os
+        import pickle
+        import signal
+        import sys
+        import threading
+        import time
+
+        def end_with_parent(parent: int) -> None:
+            while os.getppid() == parent:
+                time.sleep(0.2)
+            os._exit(1)
+
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+        threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
+        vars(sys.modules["__main__"])["jaxpso_function"] = pickle.loads(function)
+
+    def call(x: Any) -> Any:
+        import sys
+
+        return sys.modules["__main__"].jaxpso_function(x)
+
+    return load, call

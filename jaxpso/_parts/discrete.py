@@ -1,0 +1,74 @@
+"""Moves for what has no direction: choices, and orderings."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box, ranks
+from jaxpso._parts.draws import Stream
+
+
+def another_option(index: Array, box: Box, luck: Array) -> Array:
+    """Any option but the present one, each as likely as the next."""
+    n_options = jnp.floor(box.upper) + 1
+    other = jnp.floor(luck * (n_options - 1))
+    return box.clip(jnp.where(other < jnp.round(index), other, other + 1))
+
+
+def reordered(order: Array, guides: Array, stream: Stream) -> Array:
+    """Changes each column of `order` by one move that puts two items side by side, or a swap.
+
+    The two are often neighbours in the same column of `guides`, as in the inver-over operator of
+    Tao and Michalewicz (1998). The move reverses the stretch between them, or carries over a
+    stretch of up to three items, turned either way.
+    """
+    n, n_columns = order.shape
+    place = jnp.arange(n, dtype=jnp.int32)[:, None]
+    i, j = stream.fold(0).integers((2, 1, n_columns), n)
+    kind, guided, side, length = stream.fold(1).uniform((4, 1, n_columns), jnp.float32)
+
+    def place_of(item: Array, orders: Array) -> Array:
+        return jnp.where(orders == item, place, 0).sum(0, keepdims=True, dtype=jnp.int32)
+
+    after = stream.fold(2).integers((1, n_columns), 2) * 2 - 1
+    beside = (place_of(jnp.take_along_axis(order, i, 0), guides) + after) % n
+    suggested = place_of(jnp.take_along_axis(guides, beside, 0), order)
+    j = jnp.where((guided < 0.75) & (jnp.abs(suggested - i) > 1), suggested, j)
+    j = jnp.where(i == j, (i + 1) % n, j)
+    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
+
+    # Each move says where every item goes; ranking those keys makes room for it.
+    first, last = jnp.where(side < 0.5, low + 1, low), jnp.where(side < 0.5, high, high - 1)
+    first, last = jnp.where(first < last, first, low), jnp.where(first < last, last, high)
+    reversed_ = jnp.where((place >= first) & (place <= last), first + last - place, place)
+    swapped = jnp.where(place == i, j, jnp.where(place == j, i, place))
+    depth = (place - i) * after
+    carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * length * length)
+    beside_j = j.astype(jnp.float32) + jnp.where(side < 0.5, 0.2, -0.2) * (depth + 1).astype(
+        jnp.float32
+    )
+    keys = jnp.where(kind < 0.45, reversed_, swapped).astype(jnp.float32)
+    keys = jnp.where(
+        (kind >= 0.45) & (kind < 0.9), jnp.where(carried, beside_j, place.astype(jnp.float32)), keys
+    )
+    goes_to = ranks(keys).astype(jnp.int32)
+    return jnp.put_along_axis(order, goes_to, order, 0, inplace=False)
+
+
+def follow(own: Array, leader: Array, box: Box, stream: Stream) -> Array:
+    """For a method that knows no such moves: a variation of the own best or of the leader.
+
+    Only the unordered coordinates of the answer mean anything.
+    """
+    side, luck = stream.uniform_pair(own.shape, box.dtype)
+    moved = jnp.where(side < 0.5, own, leader)
+    if box.categorical is not None:
+        rate = 0.5 / (1 + box.categorical.sum().astype(box.dtype))
+        changes = stream.fold(0).uniform(own.shape, box.dtype) < rate
+        moved = jnp.where(changes, another_option(moved, box, luck), moved)
+    for first, stop in box.orderings:
+        orders = ranks(own[first:stop]), ranks(leader[first:stop])
+        follows = side[first : first + 1] < 0.5
+        order, guides = jnp.where(follows, *orders[::-1]), jnp.where(follows, *orders)
+        changed = reordered(order, guides, stream.fold(first + 1))
+        moved = moved.at[first:stop].set(jnp.where(luck[first : first + 1] < 0.8, changed, order))
+    return moved

@@ -1,0 +1,108 @@
+"""Projected L-BFGS (Nocedal, 1980) for many columns at once, one evaluation at a time.
+
+optax's solver runs its own line search, during which the other columns would have to wait.
+Slopes and steps are in units of the box.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+
+_N_PAIRS = 6
+_FIRST_STEP = 0.02  # as a fraction of the box
+
+
+class Descent(NamedTuple):
+    """Every array has the columns on its last axis."""
+
+    position: Array  # the lowest point so far
+    cost: Array
+    slope: Array
+    direction: Array
+    length: Array  # of the next trial, as a multiple of the direction
+    gain: Array  # of recent steps, on average
+    steps: Array  # the last few, newest first
+    changes: Array  # of the slope, over those steps
+
+    def trial(self, box: Box) -> Array:
+        return box.clip(self.position - self.length[None] * self.direction * box.scale)
+
+    def is_stuck(self) -> Array:
+        """Whether no step is left to try, or the start was a failed evaluation."""
+        return (self.length < 1e-4) | ~(self.direction != 0).any(0) | (self.cost == jnp.inf)
+
+    def restarted(self, where: Array) -> "Descent":
+        """The next point that those columns are given starts a new descent."""
+        return self._replace(cost=jnp.where(where, jnp.inf, self.cost))
+
+
+def begin(position: Array) -> Descent:
+    zero, unknown = jnp.zeros_like(position), jnp.full_like(position[0], jnp.inf)
+    pairs = jnp.zeros((_N_PAIRS, *position.shape), position.dtype)
+    return Descent(position, unknown, zero, zero, jnp.ones_like(unknown), unknown, pairs, pairs)
+
+
+def update(
+    before: Descent, x: Array, cost: Array, gradient: Array, box: Box, gains: Array | None = None
+) -> Descent:
+    """Takes the trial `x` where it `gains`, by default in cost, and else shortens the step."""
+    cost, is_first = cost.astype(x.dtype), before.cost == jnp.inf
+    slope = jnp.where(jnp.isfinite(gradient * box.scale), gradient * box.scale, 0)
+    pinned = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
+    slope = jnp.where(pinned, 0, slope)
+    takes = is_first | (cost < before.cost if gains is None else gains)
+
+    step, change = box.in_units(x - before.position), jnp.where(pinned, 0, slope - before.slope)
+    curves_up = _dot(step, change) > 0
+
+    def pushed(pairs: Array, newest: Array) -> Array:
+        shifted = jnp.concatenate([newest[None], pairs[:-1]])
+        return jnp.where(
+            is_first[None, None], 0, jnp.where((takes & curves_up[0])[None, None], shifted, pairs)
+        )
+
+    steps, changes = pushed(before.steps, step), pushed(before.changes, change)
+    direction = jnp.where(pinned, 0, _inverse_hessian_times(slope, steps, changes))
+    last = jnp.where(is_first[None], _FIRST_STEP, 3 * jnp.abs(step).max(0, keepdims=True))
+    # Where the cost curves down, the last step says more than the model does.
+    trusted = (_dot(direction, slope) > 0) & jnp.isfinite(direction).all(0, keepdims=True)
+    direction = jnp.where(trusted, direction, slope)
+    longest = jnp.abs(direction).max(0, keepdims=True)
+    reach = jnp.where(
+        trusted & curves_up, jnp.minimum(longest, jnp.maximum(last, _FIRST_STEP)), last
+    )
+    direction *= jnp.where(longest > 0, reach / longest, 0)
+
+    gain = jnp.where(
+        before.gain < jnp.inf, (before.gain + before.cost - cost) / 2, before.cost - cost
+    )
+    taken = x, cost, slope, direction, jnp.ones_like(cost), jnp.where(is_first, jnp.inf, gain)
+    refused = *before[:4], before.length / 4, before.gain
+    chosen = (
+        jnp.where(takes.reshape(1, -1) if a.ndim > 1 else takes, a, b)
+        for a, b in zip(taken, refused, strict=True)
+    )
+    return Descent(*chosen, steps, changes)  # type: ignore[call-arg]
+
+
+def _inverse_hessian_times(slope: Array, steps: Array, changes: Array) -> Array:
+    """The two-loop recursion. It gives zero while there is no pair."""
+    curvatures = (steps * changes).sum(1, keepdims=True)
+    inverses = jnp.where(curvatures > 0, 1 / curvatures, 0)
+    weights = []
+    for step, change, inverse in zip(steps, changes, inverses, strict=True):
+        weights.append(inverse * _dot(step, slope))
+        slope -= weights[-1] * change
+    size = jnp.abs(changes[0]).max(0, keepdims=True)  # so that the squares stay in range
+    unit = changes[0] / size
+    direction = jnp.where(size > 0, slope / size * (_dot(steps[0], unit) / _dot(unit, unit)), 0)
+    for i in reversed(range(len(steps))):
+        direction += steps[i] * (weights[i] - inverses[i] * _dot(changes[i], direction))
+    return direction
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(0, keepdims=True)

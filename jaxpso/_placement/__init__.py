@@ -1,0 +1,1 @@
+"""Where swarms run: devices, tiles and memory."""

@@ -1,0 +1,68 @@
+"""How much memory a run needs, and how much there is."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpso._base.trees import PyTree
+
+MIB = 2**20
+_ALWAYS_FITS = 64 * MIB
+_COPIES_OF_RESULTS = 3  # the outcome, and the result while it is put together
+
+
+class Footprint(NamedTuple):
+    """One swarm's shapes, and its needs in bytes."""
+
+    shapes: Any
+    state: int  # between steps, history included
+    step: int  # what a step touches: a rough figure, since XLA fuses much of it away
+    outcome: int
+
+    def held(self, n_swarms: int) -> int:
+        """The least that running `n_swarms` at once takes: their state before and after."""
+        return n_swarms * 2 * self.state
+
+    def working(self, n_swarms: int) -> int:
+        return self.held(n_swarms) + n_swarms * self.step
+
+    def results(self, n_swarms: int) -> int:
+        return _COPIES_OF_RESULTS * n_swarms * self.outcome
+
+
+def n_bytes(shapes: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+def require(needed: int, purpose: str, device: Any = None) -> None:
+    """Refuses a request that would run out of memory midway."""
+    if needed > _ALWAYS_FITS and needed > (free := available(device)):
+        raise MemoryError(
+            f"This run needs about {_readable(needed)} of memory {purpose}, and {_readable(free)} "
+            "is free. Use fewer swarms or particles, or less history."
+        )
+
+
+def available(device: Any = None) -> float:
+    """Free bytes on an accelerator, or else on the host; inf where the system does not say."""
+    stats = device.memory_stats() if device is not None and device.platform != "cpu" else None
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, IndexError):
+        kib = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kib))
+    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
+    return min(limits)
+
+
+def _readable(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / MIB:,.0f} MiB"

@@ -1,0 +1,47 @@
+"""How swarms are cut into tiles, and tiles into waves."""
+
+import os
+from typing import Any, NamedTuple
+
+from jaxpso._base.trees import ceil_div
+from jaxpso._placement import memory
+from jaxpso._placement.memory import MIB, Footprint
+
+_CACHE_BYTES = 640 * 1024  # smaller tiles drown in the overhead of each operation
+_MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
+_SHARE_OF_ACCELERATOR = 0.5
+
+
+class Tiling(NamedTuple):
+    tile: int  # swarms, on all devices together
+    n_tiles: int  # in a wave
+
+    @property
+    def wave(self) -> int:
+        return self.tile * self.n_tiles
+
+
+def n_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def for_cpu(
+    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
+) -> Tiling:
+    """Equal tiles that fit the cache, as many as keep every thread and device busy."""
+    each = ceil_div(n_swarms, n_devices)
+    most = max(1, min(_CACHE_BYTES // footprint.step, _MOST_TILE_BYTES // footprint.state))
+    n_turns = ceil_div(each, n_threads * most)
+    tile = ceil_div(each, n_threads * n_turns) * n_devices
+    turns_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))
+    return Tiling(tile, min(turns_in_wave * n_threads, ceil_div(n_swarms, tile)))
+
+
+def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device: Any) -> Tiling:
+    """One tile on each device, as large as its memory allows."""
+    each = ceil_div(n_swarms, n_devices)
+    # Rounded to a power of two, so that a little less free memory does not mean a recompile.
+    fit = min(_SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * each)
+    most = 2 ** max(int(fit).bit_length() - 1, 0)
+    return Tiling(ceil_div(each, ceil_div(each, most)) * n_devices, 1)

@@ -1,0 +1,1 @@
+"""jaxpso behind the interfaces of optax and SciPy."""

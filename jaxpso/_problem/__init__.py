@@ -1,1 +1,0 @@
-"""Checks what the user wrote and turns it into a flat problem."""

@@ -1,0 +1,1 @@
+"""The scan over steps, and what the host does between stretches of it."""

@@ -1,0 +1,154 @@
+"""The one loop: a scan over the steps of one swarm. Stopping early and direct calls wrap it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.score import Record
+from jaxpso._base.trees import anywhere, select, static, struct
+from jaxpso._core import update
+from jaxpso._core.setup import Setup
+from jaxpso._core.update import Clock, SwarmState
+from jaxpso._objective.objective import Objective
+from jaxpso._parts.stopping import Counters, Status, Stopping
+
+# An accelerator waits for the host at each test of a `while`, but not within a `scan`.
+STEPS_BETWEEN_TESTS = 16
+
+
+@struct
+class Job:
+    """A checked request: all that a swarm needs besides its index."""
+
+    setup: Setup
+    objective: Objective
+    stopping: Stopping
+    key_words: Array
+    origins: Array | None = None  # an x0 for each swarm, as rows
+    n_frames: int = static(default=0)  # of history
+    keeps_positions: bool = static(default=False)  # in the history
+
+
+class Frames(NamedTuple):
+    """History, with one row for each step."""
+
+    cost: Array
+    best_position: Array | None
+    position: Array | None
+    velocity: Array | None
+
+
+class Outcome(NamedTuple):
+    """What is kept of a swarm once it has ended."""
+
+    record: Record
+    steps: Any
+    status: Any
+    frames: Frames | None
+    n_spared: Any
+    finalists: Any
+    archive: Any
+
+
+class Run(NamedTuple):
+    """A swarm on its way."""
+
+    state: SwarmState
+    counters: Counters
+    frames: Frames | None
+
+    def outcome(self) -> Outcome:
+        state, (steps, _, status) = self.state, self.counters
+        archive = getattr(state.swarm.memory, "pareto_archive", None)
+        return Outcome(
+            state.record, steps, status, self.frames, state.n_spared, state.finalists, archive
+        )
+
+
+def start(job: Job, swarm_index: Array, end: Array | int) -> Run:
+    """A swarm before its first step. From index `end` on, swarms only fill up a tile."""
+    setup = job.setup
+    if job.origins is not None:
+        x0 = jnp.asarray(job.origins)[jnp.minimum(swarm_index, len(job.origins) - 1)]
+        setup = dataclasses.replace(setup, box=setup.box._replace(x0=setup.box.unsnap(x0[:, None])))
+    state, frames = update.begin(setup, job.key_words, swarm_index), None
+    if job.n_frames:
+        row = _frame(job, state, state, jnp.int32(0))
+        frames = jax.tree.map(lambda row: jnp.zeros((job.n_frames, *row.shape), row.dtype), row)
+    status = jnp.where(swarm_index < end, int(Status.RUNNING), int(Status.MAX_ITER))
+    return Run(state, Counters(jnp.int32(0), jnp.int32(0), status.astype(jnp.int32)), frames)
+
+
+def scan(job: Job, run: Run, first: Array, length: int) -> Run:
+    """Runs `length` steps from step `first`, which must not be batched."""
+
+    def step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
+        run, index = carry
+        clock = Clock.at(index, job.setup)
+        state = update.step(job.setup, run.state, clock, job.objective, _counts(job, run, index))
+        return (settle(job, run, state, index), index + 1), None
+
+    return jax.lax.scan(step, (run, first), length=length)[0][0]
+
+
+def scans(job: Job, run: Run, first: Array, last: Array, length: int) -> tuple[Run, Array]:
+    """Scans of `length` steps, while they begin by step `last` and a swarm of the batch runs."""
+
+    def goes_on(carry: tuple[Run, Array]) -> Array:
+        fits = carry[1] <= last
+        return fits & anywhere(carry[0].counters.running) if job.stopping.is_on else fits
+
+    return jax.lax.while_loop(
+        goes_on, lambda carry: (scan(job, *carry, length), carry[1] + length), (run, first)
+    )
+
+
+def settle(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
+    """Ends a step: counts it, applies the stopping rules, and writes history."""
+    old, level = before.state, state.record.score
+    if job.setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
+        level = level._replace(cost=jnp.median(state.swarm.score.cost))
+    counters = job.stopping.update(before.counters, old.record.score, state.record.score, level)
+    if job.stopping.is_on:
+        if job.setup.guesses is not None:
+            has_all = step >= update.n_guess_steps(job.setup) - 1
+            counters = counters._replace(
+                status=jnp.where(has_all, counters.status, before.counters.status)
+            )
+        # A finished swarm's particles drift on beside the others, but nothing of them is kept:
+        # that is much cheaper than selecting over all their arrays.
+        record, n_spared, finalists, counters = select(
+            _counts(job, before, step),
+            (state.record, state.n_spared, state.finalists, counters),
+            (old.record, old.n_spared, old.finalists, before.counters),
+        )
+        state = state._replace(record=record, n_spared=n_spared, finalists=finalists)
+    frames = before.frames
+    if frames is not None:
+        row = _frame(job, old, state, step)
+        frames = jax.tree.map(lambda rows, row: rows.at[step].set(row, mode="drop"), frames, row)
+    return Run(state, counters, frames)
+
+
+def _counts(job: Job, run: Run, step: Array) -> Array:
+    """A scan may go on past the end of a swarm, or of the budget."""
+    return run.counters.running & (step <= job.setup.n_iter)
+
+
+def _frame(job: Job, before: SwarmState, after: SwarmState, step: Array) -> Frames:
+    record, setup = after.record, job.setup
+    if not job.keeps_positions:
+        return Frames(record.score.cost, None, None, None)
+    position, velocity = before.swarm.position, before.swarm.velocity
+    if setup.method.sequential:  # all but the first particle moved within the step
+        first = (jnp.arange(setup.method.n_particles) == 0)[None]
+        position, velocity = select(
+            first, (position, velocity), (after.swarm.position, after.swarm.velocity)
+        )
+        points = setup.box.snap(position)
+    else:
+        points = update.candidates(setup, before, Clock.at(step, setup))
+    return Frames(record.score.cost, record.position, points.T, velocity.T)

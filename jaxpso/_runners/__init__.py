@@ -1,1 +1,0 @@
-"""Runs the update over iterations, swarms, threads, devices and processes."""

@@ -1,0 +1,1 @@
+"""What x is: spellings of bounds, the spaces, and between a pytree and a flat vector."""

@@ -1,0 +1,168 @@
+"""Checks the user's bounds and builds the box from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._base import checks
+from jaxpso._base.box import Box, far
+from jaxpso._base.trees import array_module, is_traced
+from jaxpso._space.layout import Layout
+from jaxpso._space.spellings import Bounds, NoStartError, aligned, with_both_bounds
+
+Refuse = Callable[..., None]
+
+_LEAST_VALUES = 100  # that a float32 coordinate should be able to take
+
+
+def read_bounds(
+    given: Bounds, dtype: Any = None, structure: Any = None, narrows: bool = True
+) -> tuple[Layout, Box]:
+    """The layout and box that `given` describes. x has `structure`, if that is known.
+
+    `narrows` says whether `spread` holds in a finite box too.
+    """
+    layout, leaves = aligned(with_both_bounds(given), dtype, structure)
+    with np.errstate(all="ignore"):
+        boxes = [_leaf_box(leaf, layout, i) for i, leaf in enumerate(leaves)]
+    xp = array_module(boxes)
+    fields: list[Any] = [
+        None if parts[0] is None else xp.concatenate(parts)[:, None]
+        for parts in zip(*(box[:6] for box in boxes), strict=True)
+    ]
+    box = Box(*fields)
+    if box.x0 is not None:
+        box = _around_x0(box, leaves, layout, narrows)
+    if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
+        box = box._replace(integral=None)
+    return layout, box
+
+
+def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bool) -> Box:
+    """Narrows the start to `spread` around x0: where a bound is missing, or if none is."""
+    xp = array_module(box, leaves)
+    given = np.full((box.n_dims, 1), np.nan)
+    if leaves[0].spread is not None:
+        given = xp.concatenate([leaf.spread for leaf in leaves])[:, None]
+    x0, unbounded = box.x0, box.start_upper < box.start_lower
+    narrows = unbounded | (in_finite_box & ~unbounded.any() & ~xp.isnan(given))
+    spread = xp.where(xp.isnan(given), xp.maximum(xp.abs(x0), 1), given).astype(layout.dtype)
+    if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
+        where = layout.coordinate(int(lost.argmax()))
+        if (lost & unbounded).any():
+            raise ValueError(f"spread is too small to change x0 in {layout.dtype} in {where}.")
+        checks.warn(
+            f"spread is too small to change x0 in {layout.dtype} in {where}: it is ignored."
+        )
+        narrows &= ~lost
+    return box._replace(
+        start_lower=xp.where(narrows, xp.maximum(box.lower, x0 - spread), box.lower),
+        start_upper=xp.where(narrows, xp.minimum(box.upper, x0 + spread), box.upper),
+    )
+
+
+def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
+    dtype, size = layout.dtypes[leaf], layout.ends[leaf + 1] - layout.ends[leaf]
+    lower = np.full(size, -np.inf) if given.lower is None else given.lower
+    upper = np.full(size, np.inf) if given.upper is None else given.upper
+
+    def refuse(wrong: Any, problem: str, error: type = ValueError, **shown: Any) -> None:
+        if not is_traced(wrong) and wrong.any():
+            index = int(wrong.argmax())
+            values = ", ".join(f"{name} = {array[index]}" for name, array in shown.items())
+            where = layout.coordinate(layout.ends[leaf] + index)
+            raise error(f"{problem} in {where}: {values}.")
+
+    refuse(~(lower < np.inf), "lower is NaN or +inf", lower=lower)
+    refuse(~(upper > -np.inf), "upper is NaN or -inf", upper=upper)
+    refuse(lower > upper, "lower is above upper", lower=lower, upper=upper)
+    reach = min(far(layout.dtype), float(jnp.finfo(dtype).max))
+    too_large = f"The box lies beyond {reach:.3g}, where {dtype} would overflow,"
+    refuse((lower > reach) | (upper < -reach), too_large, lower=lower, upper=upper)
+    if given.x0 is not None:
+        _check_guess(given.x0, lower, upper, dtype, reach, refuse)
+    else:
+        unbounded = (lower < -reach) | (upper > reach)
+        problem = f"x0 is needed, since the box is infinite or too wide for {dtype}"
+        refuse(unbounded, problem, NoStartError, lower=lower, upper=upper)
+
+    integral = None
+    if given.integrality is not None:
+        flags = given.integrality
+        refuse((flags != 0) & (flags != 1), "integrality is no boolean", integrality=flags)
+        integral = flags != 0
+        xp = array_module(lower, upper, integral)
+        first, last = xp.ceil(lower), xp.floor(upper)
+        refuse(integral & (first > last), "The box holds no integer", lower=lower, upper=upper)
+        lower, upper = xp.where(integral, first - 0.5, lower), xp.where(integral, last + 0.5, upper)
+
+    xp = array_module(lower, upper, given)
+    bounded = (lower >= -reach) & (upper <= reach)
+    if xp is np and dtype == np.float32:
+        _warn_if_coarse(lower, upper, bounded, integral, layout, leaf)
+    walls = _inwards(_within(lower, reach), _within(upper, reach), dtype)
+    lower, upper = (wall.astype(layout.dtype) for wall in walls)
+    if given.x0 is None:
+        return Box(lower, upper, lower, upper, None, integral)
+
+    x0 = xp.clip(given.x0.astype(dtype).astype(layout.dtype), lower, upper)
+    if given.spread is not None:
+        wrong = (given.spread <= 0) | (given.spread == np.inf)
+        refuse(wrong, "spread must be positive and finite", spread=given.spread)
+    # A start region that is inside out is one that `spread` has to set.
+    return Box(lower, upper, xp.where(bounded, lower, 1), xp.where(bounded, upper, 0), x0, integral)
+
+
+def _warn_if_coarse(
+    lower: Any, upper: Any, bounded: Any, integral: Any, layout: Layout, leaf: int
+) -> None:
+    size, width, info = np.maximum(abs(lower), abs(upper)), upper - lower, np.finfo(np.float32)
+    coarse = (
+        bounded
+        & (width > 1e-12 * size)
+        & (width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny))
+    )
+    if integral is not None:
+        coarse = np.where(integral, bounded & (size > 2**24), coarse)
+    if coarse.any():
+        where = layout.coordinate(layout.ends[leaf] + int(coarse.argmax()))
+        checks.warn(
+            f"float32 cannot hold the values between the bounds in {where}. Shift or rescale it, "
+            'or call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, reach: float, refuse: Refuse) -> None:
+    refuse(~(abs(x0) <= reach), f"x0 is NaN, infinite or too large for {dtype}", x0=x0)
+    # Compared as the swarm will hold them, so that float32(0.1) is not outside a bound of 0.1.
+    guess, low, high = (values.astype(dtype) for values in (x0, lower, upper))
+    if not is_traced(guess, low, high):
+        outside = (guess < low) | (guess > high)
+        refuse(outside, "x0 is outside the box", x0=x0, lower=lower, upper=upper)
+
+
+def _within(values: Any, reach: float) -> Any:
+    xp = array_module(values)
+    return xp.minimum(xp.maximum(values, -reach), reach)
+
+
+def _inwards(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
+    """Rounds to `dtype` without leaving the box, if the box holds any such number."""
+    low, high = _at_least(lower, dtype), -_at_least(-upper, dtype)
+    xp, nearest = array_module(low, high), lower.astype(dtype)
+    return xp.where(low > high, nearest, low), xp.where(low > high, nearest, high)
+
+
+def _at_least(values: Any, dtype: Any) -> Any:
+    if values.dtype == dtype:
+        return values
+    xp, rounded = array_module(values), values.astype(dtype)
+    short = rounded.astype(values.dtype) < values
+    if xp is np and not short.any():
+        return rounded
+    above = xp.nextafter(rounded, xp.asarray(np.inf, dtype))
+    # XLA flushes subnormal numbers to zero.
+    above = xp.where(values > 0, xp.maximum(above, jnp.finfo(dtype).tiny), above)
+    return xp.where(short, above, rounded)

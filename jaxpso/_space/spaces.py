@@ -1,0 +1,116 @@
+"""The kinds of variable that a space is made of."""
+
+import dataclasses
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from jaxpso._base import checks
+from jaxpso._base.trees import is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Range:
+    low: Any
+    high: Any
+    log: bool = False
+    shape: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        sizes = self.shape if isinstance(self.shape, tuple | list) else (self.shape,)
+        object.__setattr__(self, "shape", tuple(checks.count("shape", size, 0) for size in sizes))
+        object.__setattr__(self, "log", checks.flag("log", self.log))
+        if is_traced(self.low, self.high):
+            return
+        try:
+            low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+            shape = np.broadcast_shapes(low.shape, high.shape, self.shape)
+        except (TypeError, ValueError):
+            shape = None
+        if shape is None or self.shape not in ((), shape):
+            raise ValueError(f"low and high must be numbers that broadcast to shape, got {self}.")
+        if not np.all(low <= high):
+            raise ValueError(f"{name} needs low <= high, got {self}.")
+        if self.log and not np.all((low > 0) & (high < np.inf)):
+            raise ValueError(f"log=True needs finite bounds above 0, got {self}.")
+
+
+class Real(_Range):
+    """Real numbers from `low` to `high`.
+
+    Attributes:
+        low: A number, or an array of them.
+        high: Likewise.
+        log: Search the logarithm, so that every decade gets the same share.
+        shape: The shape of the array, if the bounds do not give it.
+
+    Examples:
+        >>> cost = lambda rate: jnp.log(rate / 1e-4) ** 2
+        >>> f"{jaxpso.minimize(cost, jaxpso.Real(1e-8, 1, log=True), max_evals=500).x:.1e}"
+        '1.0e-04'
+    """
+
+
+class Integer(_Range):
+    """Whole numbers from `low` to `high`, both included. They arrive with an integer type.
+
+    Attributes:
+        low: A number, or an array of them.
+        high: Likewise.
+        log: Search the logarithm, so that every decade gets the same share.
+        shape: The shape of the array, if the bounds do not give it.
+
+    Examples:
+        >>> jaxpso.minimize(lambda n: (n - 7) ** 2, jaxpso.Integer(1, 50), max_evals=500).x.item()
+        7
+    """
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Choice:
+    """One of several options, which have no order.
+
+    Attributes:
+        options: For an `on_host` function, any objects. Traced, numbers or arrays of one shape.
+
+    Examples:
+        >>> space = jaxpso.Choice(["pear", "fig", "banana"])
+        >>> jaxpso.minimize(jaxpso.on_host(len), space, max_evals=100).x
+        'fig'
+    """
+
+    options: Any
+
+    def __post_init__(self) -> None:
+        given = self.options
+        if isinstance(given, str | bytes | Mapping) or not hasattr(given, "__iter__"):
+            raise TypeError(f"Choice needs a list of options, got {given!r}.")
+        # A set's own order differs between runs, and a checkpoint stores the index.
+        options = sorted(given, key=repr) if isinstance(given, Set) else given
+        object.__setattr__(self, "options", tuple(options))
+        if not self.options:
+            raise ValueError("Choice is empty: it needs at least one option.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Permutation:
+    """An ordering: an integer array that holds each of 0 to `n` - 1 once.
+
+    Attributes:
+        n: The number of items.
+
+    Examples:
+        >>> cost = lambda order: order @ jnp.arange(5)
+        >>> jaxpso.minimize(cost, jaxpso.Permutation(5), max_evals=1000).x.tolist()
+        [4, 3, 2, 1, 0]
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", checks.count("Permutation's n", self.n))
+
+
+Variable = Real | Integer | Choice | Permutation

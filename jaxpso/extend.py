@@ -1,0 +1,26 @@
+"""The pieces for writing a method, a topology or a boundary rule outside the package.
+
+The built-in methods are made of the same ones. `docs/extending.md` shows how.
+"""
+
+from jaxpso._api.contract import check_method
+from jaxpso._base.box import Box
+from jaxpso._base.score import Score
+from jaxpso._base.trees import static
+from jaxpso._methods.method import Method, Task, options
+from jaxpso._methods.swarm import Context, Start, Swarm
+from jaxpso._parts.draws import Stream
+
+__all__ = [
+    "Box",
+    "Context",
+    "Method",
+    "Score",
+    "Start",
+    "Stream",
+    "Swarm",
+    "Task",
+    "check_method",
+    "options",
+    "static",
+]

@@ -1,0 +1,62 @@
+"""Checkpoints that releases wrote open, whole. `fixtures/write_checkpoints.py` made them."""
+
+import shutil
+import tarfile
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpso
+from tests.common import CENTRE, ROOT, solve
+from tests.fixtures.write_checkpoints import CUT_AT, RUNS, run
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+def unpacked(version, name, folder):
+    with tarfile.open(FIXTURES / f"checkpoints-v{version}.tar.xz") as archive:
+        own = [member for member in archive if member.name.startswith(f"./{name}")]
+        archive.extractall(folder, own, filter="data")
+    return folder / name, np.load(folder / f"{name}.npz")
+
+
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version, name, tmp_path):
+    folder, stored = unpacked(version, f"{name}-finished", tmp_path)
+    result = run(name, folder, callback=pytest.fail)
+    for field in ("x", "fun", "status", "nit", "nfev"):
+        np.testing.assert_array_equal(getattr(result.swarms, field), stored[field])
+    np.testing.assert_array_equal(result.history.fun, stored["history"])
+
+    (folder, cut), seen = unpacked(version, f"{name}-cut", tmp_path), []
+    result = run(name, folder, callback=seen.append)
+    assert seen[0].nit == CUT_AT + 10 and (seen[0].swarms.nfev > cut["nfev"]).all()
+    np.testing.assert_array_equal(result.history.fun[:, : CUT_AT + 1], cut["history"][:, : CUT_AT + 1])
+    np.testing.assert_allclose(result.x, CENTRE, atol=2e-2)
+    if not name.startswith("Auto"):  # whose rules may change; the others take the same way on
+        soon = np.s_[:, : CUT_AT + 4]
+        np.testing.assert_allclose(result.history.fun[soon], stored["history"][soon], rtol=1e-2)
+    if name != "FIPS":  # it stops at a target
+        np.testing.assert_array_equal(result.swarms.nfev, stored["nfev"])
+
+
+@pytest.mark.parametrize("name", ["PSO", "on-host"])
+def test_version_1_of_another_problem_is_refused(name, tmp_path):
+    def steeper(x, centre):
+        return 1.01 * jnp.sum((x - centre) ** 2, -1)
+
+    fun = steeper if name == "PSO" else jaxpso.on_host(steeper, vectorized=True)
+    with pytest.raises(ValueError, match="another problem"):
+        run(name, unpacked(1, f"{name}-cut", tmp_path)[0], fun=fun)
+
+
+@pytest.mark.parametrize(("name", "method"), [("pso", jaxpso.PSO(16)), ("auto", jaxpso.Auto(16))])
+def test_a_version_1_checkpoint_from_another_processor_opens(name, method, tmp_path):
+    """These two were made by this call, stopped by a callback at iteration 30."""
+    folder, seen = shutil.copytree(FIXTURES / "checkpoint-v1" / name, tmp_path / name), []
+    options = {"method": method, "n_swarms": 2, "max_iter": 400, "history": True}
+    result = solve(checkpoint=folder, callback=seen.append, **options)
+    assert seen[0].nit == 40 and (np.diff(result.history.fun) <= 0).all()
+    np.testing.assert_allclose(result.swarms.x, [CENTRE] * 2, atol=1e-3)

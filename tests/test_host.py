@@ -134,7 +134,7 @@ def test_scipy_names_a_misspelt_option():
 def test_scipy_hears_of_ctrl_c():
     spy = Spy(lambda x: numpy_bowl(x) if len(spy.batches) < 40 else signal.default_int_handler(2, None))
     found = scipy_solve(spy)
-    assert (found.success, found.nfev, found.fun) == (False, 40, numpy_bowl(spy.points[:39]).min())
+    assert (found.success, found.nfev, found.fun) == (False, 39, numpy_bowl(spy.points[:39]).min())
 
 
 @pytest.mark.parametrize("bounds", [[(2, None)] * 3, optimize.Bounds(2, 9)])

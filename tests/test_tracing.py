@@ -155,3 +155,16 @@ assert solve(lambda x: bowl(x, CENTRE + shift), key=int(shift)).fun < 1e-4
     first = set(tmp_path.iterdir())
     assert python("-c", program, "1").wait() == 0
     assert set(tmp_path.iterdir()) == first and any("advance" in path.name for path in first)
+
+
+def test_an_array_that_changes_in_place_while_an_earlier_error_is_held():
+    centre = CENTRE.copy()
+
+    def fun(x):
+        return bowl(x, centre)
+
+    with pytest.raises(ZeroDivisionError) as held:
+        solve(fun, callback=lambda _: 1 / 0)
+    centre += 1
+    np.testing.assert_allclose(solve(fun).x, centre, atol=1e-2)
+    np.testing.assert_allclose(held.value.jaxpso_result.x, CENTRE, atol=0.9)

@@ -95,7 +95,7 @@ def test_an_exception_carries_everything_found_so_far(kind, method):
     with pytest.raises(kind, match="diverged") as caught:
         solve(jaxpso.on_host(spy), method=method)
     result = caught.value.jaxpso_result
-    assert (result.fun, result.nfev, result.status) == (-75, 76, Status.ERROR)
+    assert (result.fun, result.nfev, result.status) == (-75, 75, Status.ERROR)
     np.testing.assert_array_equal(result.x, spy.points[74])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpso._api import reassess
 from jaxpso._api.result import Front, Result
-from jaxpso._base import memo
+from jaxpso._base import checks, memo
 from jaxpso._base.box import Box
 from jaxpso._base.trees import array_module, is_traced
 from jaxpso._core.setup import Budget, Setup, sized, step_size
@@ -243,5 +243,12 @@ class _Static:
     task: Task
 
 
-_read_space = memo.by_value(read_space)
+def _read_space(bounds: Bounds, dtype: str | None) -> tuple[Layout, Box]:
+    layout, box = _remembered_space(bounds, dtype)
+    if layout.warning is not None:
+        checks.warn(layout.warning)
+    return layout, box
+
+
+_remembered_space = memo.by_value(read_space)
 _sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, np.dtype(dtype)))

@@ -79,6 +79,7 @@ class Store:
             return {}
         name = f"save-{max(numbers)}"
         try:
+            self._read_every_chunk(name)
             arrays = dict(self._checkpointer().restore(self.folder / name))
             checksum = arrays.pop("checksum").tobytes().decode()
         except Exception as error:  # Orbax and TensorStore raise many kinds
@@ -104,6 +105,15 @@ class Store:
         for old in self._names():
             if old != name and _SAVE.fullmatch(old):
                 (self.folder / old).rmtree(missing_ok=True)
+
+    def _read_every_chunk(self, name: str) -> None:
+        """One by one: if one of Orbax's own reads fails, the others outlive its event loop."""
+        tensorstore = checks.import_extra("tensorstore", "checkpoint", "orbax-checkpoint")
+        path = f"{self.folder / name}/"
+        base = {"driver": "file", "path": path} if self.is_local else path
+        chunks = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
+        for key in chunks.list().result():
+            chunks.read(key).result()
 
     def _names(self) -> list[str]:
         # macOS leaves this file in any folder that is looked at.

@@ -40,6 +40,7 @@ _MOST_DIMS_FOR_A_POOL = 250
 _VECTOR = 16  # numbers in the widest registers of a CPU
 # Budgets, in evaluations for each dimension.
 _BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
+_BUDGET_FOR_GROWING_CLOUDS = 700
 _BUDGET_FOR_A_POOL = 2000
 _EVALUATIONS_FOR_A_POOL = 30_000  # in all: enough in any dimension
 
@@ -88,7 +89,9 @@ def smallest_useful_swarm(n_dims: int) -> int:
 def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
     if task.noisy:
         return Gaussian(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
-    if not _affords_a_pool(task, budget):  # many quick starts
+    if not _affords_a_pool(task, budget):
+        if _affords_growing_clouds(task, budget):
+            return Gaussian(n_particles, pool_growth=2.0, narrowing=2.5, wide_share=0.8, patience=40.0)
         return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
     n_dims, is_large = task.n_dims, task.n_dims > _MOST_DIMS_FOR_A_POOL
     pool_share = 1 if task.inequalities or task.equalities else max(0.5, 800 * n_dims**2 / budget)
@@ -101,6 +104,11 @@ def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
         axes_share=0.2 if is_large else 0 if task.equalities else min(300 * n_dims / budget, K["axes"]),
         pool_share=pool_share,
     )
+
+
+def _affords_growing_clouds(task: Task, budget: int) -> bool:
+    """If not, many quick starts do better."""
+    return task.n_dims >= 8 and budget >= _BUDGET_FOR_GROWING_CLOUDS * task.n_dims
 
 
 def _affords_a_pool(task: Task, budget: int) -> bool:
@@ -117,7 +125,7 @@ def _swarm_size(task: Task) -> int:
         return max(min(max(round(0.6 * smallest), 6), budget), LEAST_PARTICLES)
     if task.n_dims > _MOST_DIMS_FOR_A_POOL:
         return 2 * _VECTOR
-    return _VECTOR if _affords_a_pool(task, budget) else max(smallest, 10)
+    return _VECTOR if _affords_a_pool(task, budget) or _affords_growing_clouds(task, budget) else max(smallest, 10)
 
 
 def _helpers(task: Task, n_particles: int, fits_in: bool) -> tuple[int, Repair | None]:

@@ -56,7 +56,7 @@ class Cloud(NamedTuple):
         """The standard deviation along each coordinate, in units of the box."""
         return self.step * jnp.linalg.norm(self.factor, axis=1, keepdims=True)
 
-    def learn(self, noise: Array, ranks: Array, scale: Array, learning_rate: Array, k) -> "Cloud":
+    def learn(self, noise: Array, ranks: Array, scale: Array, learning_rate: Array) -> "Cloud":
         """Pools one iteration's samples, and acts on the pool if it is full."""
         n_dims, n_samples = noise.shape
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
@@ -71,14 +71,14 @@ class Cloud(NamedTuple):
         pooled = self._replace(
             pooled=self.pooled + 1,
             shift=self.shift + (attraction * noise).sum(1, keepdims=True),
-            stretch=self.stretch + self._outer((attraction - k.active * repulsion) * noise, noise),
+            stretch=self.stretch + self._outer((attraction - repulsion) * noise, noise),
         )
         full = pooled.pooled >= self.pool_size
         return select(
-            full, pooled._act(n_effective * self.pool_size, scale, learning_rate, k), pooled
+            full, pooled._act(n_effective * self.pool_size, scale, learning_rate), pooled
         )
 
-    def _act(self, mu: Array, scale: Array, learning_rate: Array, k) -> "Cloud":
+    def _act(self, mu: Array, scale: Array, learning_rate: Array) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
@@ -105,7 +105,7 @@ class Cloud(NamedTuple):
         size = jnp.sqrt((factor * factor).sum() / n)  # moved into the step, to stay in range
         return self._replace(
             mean=self.mean + scale * self.offsets(shift),
-            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping / k.damp * excess, 1)),
+            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping * excess, 1)),
             factor=factor / size,
             path=path,
             pooled=jnp.zeros_like(self.pooled),

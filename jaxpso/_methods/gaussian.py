@@ -15,6 +15,7 @@ from jaxpso._parts import boundaries, starts
 from jaxpso._parts.draws import Stream
 
 _LARGEST_POOL = 16
+_WALL_PUSH = 50  # an overshoot of one part in this many of the box ranks a sample last
 
 
 class _Shares(NamedTuple):
@@ -41,6 +42,7 @@ class _Shares(NamedTuple):
 class _Memory(NamedTuple):
     cloud: Cloud
     noise: Array  # what the present positions were made from
+    overshoot: Array  # how far beyond the walls that put each, as a fraction of the box
     shares: _Shares
     closing: Array  # the closing search around the record has begun
     anchor: Array | None  # its choices and orderings, which it holds; NaN for those of the record
@@ -74,8 +76,6 @@ class Gaussian(Method):
     narrowing: Any = 5.2  # a narrow start is smaller by up to this many e-folds
     varying: Any = 0.7  # the share of narrow starts that vary the record
     keeping: Any = 0.65  # the share of its coordinates that they keep
-    active: Any = 1.0
-    damp: Any = 1.0
     pool_growth: Any = 1.6
     learning_rate: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
     patience: Any = 20.0  # updates without gain, plus as many for each 2 particles a dimension
@@ -96,6 +96,7 @@ class Gaussian(Method):
         memory = _Memory(
             cloud,
             jnp.ones_like(position),
+            jnp.zeros_like(position[0]),
             _Shares(no, zero, zero, zero + jnp.inf),
             no,
             None if box.unordered is None else position[:, :1],
@@ -107,7 +108,9 @@ class Gaussian(Method):
         """Where `refines` holds, a small cloud starts on the record."""
         box, memory = context.box, swarm.memory
         ranks = context.scores.ranks()
-        cloud = memory.cloud.learn(memory.noise, ranks, box.scale, self.learning_rate, self)
+        # Beyond a wall lies a mirror image, whose valleys would confuse the cloud: it is kept out.
+        places = ranks.astype(box.dtype) + _WALL_PUSH * self.n_particles * memory.overshoot
+        cloud = memory.cloud.learn(memory.noise, Score(places).ranks(), box.scale, self.learning_rate)
 
         own_best, costs = context.bests.at(context.leader), _Costs.of(context.scores, ranks)
         # A cloud that holds the record is already refining it, and is left to finish.
@@ -126,7 +129,8 @@ class Gaussian(Method):
         cloud, shares = select(restarts, (fresh, shares), (cloud, memory.shares))
 
         noise = context.stream.bell(swarm.position.shape, box.dtype)
-        position = boundaries.fold(cloud.mean + box.scale * cloud.offsets(noise), box)
+        samples = cloud.mean + box.scale * cloud.offsets(noise)
+        position, overshoot = boundaries.fold(samples, box), boundaries.overshoot(samples, box)
         if box.unordered is not None:
             anchor = jnp.where(restarts, anchor, memory.anchor)
             held = jnp.where(jnp.isnan(anchor), context.record.position[:, None], anchor)
@@ -134,7 +138,7 @@ class Gaussian(Method):
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(cloud, noise, shares.after_iteration(self.wide_share), closing, anchor, restarts & ~on_record),
+            memory=_Memory(cloud, noise, overshoot, shares.after_iteration(self.wide_share), closing, anchor, restarts & ~on_record),
             best_position=jnp.where(restarts, position, swarm.best_position),
             best_score=select(restarts, swarm.best_score.unknown(), swarm.best_score),
             best_age=jnp.where(restarts, 0, swarm.best_age),

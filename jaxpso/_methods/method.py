@@ -100,7 +100,7 @@ def check_options(method: Method, check: Callable[..., Any], *names: str, **opti
         object.__setattr__(method, name, check(name, getattr(method, name), **options))
 
 
-def replace(method: T, **changes: Any) -> T:
+def replace(method: T, /, **changes: Any) -> T:
     """A copy with other values, which are not checked."""
     changed = copy.copy(method)
     vars(changed).update(changes)

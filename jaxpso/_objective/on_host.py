@@ -137,7 +137,6 @@ class Caller:
                 returned = answer()
             except Exception as error:
                 if function.on_error == "raise" or isinstance(error, workers.UnsendableError):
-                    keep(share, None, None)
                     raise
                 self._note_failure(rows[share], error)
                 keep(share, None, None)

@@ -164,13 +164,12 @@ class Contents:
         if hoists and id(atom) not in self.slots:
             if aval.shape or isinstance(value, jax.Array):
                 self.slots[id(atom)] = None, len(self.arrays)
-                # JAX would reuse its conversion of a NumPy array that has since changed in place.
                 self.arrays.append(
-                    value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+                    value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
                 )
             elif aval.dtype.kind == "f" and len(self.scalars[aval.dtype]) < _MOST_SCALARS:
                 self.slots[id(atom)] = aval.dtype, len(self.scalars[aval.dtype])
-                self.scalars[aval.dtype].append(value)
+                self.scalars[aval.dtype].append(float(value))
         if hoists and id(atom) in self.slots:
             return aval, self.slots[id(atom)]
         self.literals.append(_digest(value))
@@ -208,7 +207,7 @@ def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged
 
 def as_it_is(closed: Any, operands: Sequence[Any], primitives: Any = ()) -> Staged:
     """For use inside the caller's trace: it keeps its derivative rules, and is not remembered."""
-    consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    consts = list(closed.consts)
     replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     program = Program(jax.make_jaxpr(replay)(consts, *closed.in_avals), frozenset(primitives))
     return Staged(program, [*consts, *operands])

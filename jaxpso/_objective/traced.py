@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxpso._base import checks
 from jaxpso._base.trees import array_module, is_traced, static, struct
@@ -147,7 +147,7 @@ class Trace:
             else []
         )
         try:
-            return jax.make_jaxpr(flat, return_shape=True)(*self.operands, *keys, point)
+            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*self.operands, *keys, point)
         except _UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace {self.role.name} ({type(error).__name__}). {_HINT}"
@@ -155,6 +155,10 @@ class Trace:
         except Exception as error:
             error.add_note(f"This happened while JAX traced {self.role.name}. {_HINT}")
             raise
+        # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
+        # or the precision has changed. So keep only copies.
+        copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        return ClosedJaxpr(closed.jaxpr, copies), shapes
 
     def _term(self, closed: Any) -> Term:
         return Term(staging.stage(closed, self.operands, self.callbacks), self.wants_key)

@@ -94,6 +94,12 @@ def fold(values: Array, box: Box) -> Array:
     return box.clip(values)
 
 
+def overshoot(values: Array, box: Box) -> Array:
+    """How far each column lies in the part that `fold` mirrors, as a fraction of the box."""
+    beyond = jnp.maximum(box.lower - values, values - box.upper) - _margin(box)
+    return jnp.where((beyond > 0) & (box.scale > 0), box.in_units(beyond), 0).sum(0)
+
+
 def unfold(position: Array, box: Box) -> Array:
     """A value that `fold` maps to `position`."""
     margin = _margin(box)

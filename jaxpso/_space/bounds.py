@@ -1,12 +1,12 @@
 """Checks the user's bounds and builds the box from them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks
 from jaxpso._base.box import Box, far
 from jaxpso._base.trees import array_module, is_traced
 from jaxpso._space.layout import Layout
@@ -37,7 +37,8 @@ def read_bounds(
         box = _around_x0(box, leaves, layout, narrows)
     if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
         box = box._replace(integral=None)
-    return layout, box
+    with np.errstate(all="ignore"):
+        return dataclasses.replace(layout, warning=_too_coarse(leaves, box, layout)), box
 
 
 def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bool) -> Box:
@@ -50,13 +51,10 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
     narrows = unbounded | (in_finite_box & ~unbounded.any() & ~xp.isnan(given))
     spread = xp.where(xp.isnan(given), xp.maximum(xp.abs(x0), 1), given).astype(layout.dtype)
     if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
-        where = layout.coordinate(int(lost.argmax()))
         if (lost & unbounded).any():
+            where = layout.coordinate(int((lost & unbounded).argmax()))
             raise ValueError(f"spread is too small to change x0 in {layout.dtype} in {where}.")
-        checks.warn(
-            f"spread is too small to change x0 in {layout.dtype} in {where}: it is ignored."
-        )
-        narrows &= ~lost
+        spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(x0)), spread)
     return box._replace(
         start_lower=xp.where(narrows, xp.maximum(box.lower, x0 - spread), box.lower),
         start_upper=xp.where(narrows, xp.minimum(box.upper, x0 + spread), box.upper),
@@ -100,8 +98,6 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
 
     xp = array_module(lower, upper, given)
     bounded = (lower >= -reach) & (upper <= reach)
-    if xp is np and dtype == np.float32:
-        _warn_if_coarse(lower, upper, bounded, integral, layout, leaf)
     walls = _inwards(_within(lower, reach), _within(upper, reach), dtype)
     lower, upper = (wall.astype(layout.dtype) for wall in walls)
     if given.x0 is None:
@@ -115,23 +111,21 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
     return Box(lower, upper, xp.where(bounded, lower, 1), xp.where(bounded, upper, 0), x0, integral)
 
 
-def _warn_if_coarse(
-    lower: Any, upper: Any, bounded: Any, integral: Any, layout: Layout, leaf: int
-) -> None:
+def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
+    """A warning, if float32 leaves a coordinate hardly any values, or skips whole numbers."""
+    if layout.dtype != np.float32 or is_traced(leaves) or leaves[0].lower is None or leaves[0].upper is None:
+        return None
+    lower, upper = (np.concatenate(side) for side in list(zip(*leaves, strict=True))[:2])
     size, width, info = np.maximum(abs(lower), abs(upper)), upper - lower, np.finfo(np.float32)
-    coarse = (
-        bounded
-        & (width > 1e-12 * size)
-        & (width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny))
+    coarse = (width > 1e-12 * size) & (width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny))
+    if box.integral is not None:
+        coarse = np.where(box.integral[:, 0], (size > 2**24) & (size < np.inf), coarse)
+    if not coarse.any():
+        return None
+    return (
+        f"float32 cannot hold the values between the bounds in {layout.coordinate(int(coarse.argmax()))}. "
+        'Shift or rescale it, or call jax.config.update("jax_enable_x64", True).'
     )
-    if integral is not None:
-        coarse = np.where(integral, bounded & (size > 2**24), coarse)
-    if coarse.any():
-        where = layout.coordinate(layout.ends[leaf] + int(coarse.argmax()))
-        checks.warn(
-            f"float32 cannot hold the values between the bounds in {where}. Shift or rescale it, "
-            'or call jax.config.update("jax_enable_x64", True).'
-        )
 
 
 def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, reach: float, refuse: Refuse) -> None:

@@ -25,6 +25,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]  # of the numbers that stand for each leaf
     variables: tuple[Variable, ...] = ()  # one for each leaf, if x comes from a space
     plain: bool = False  # whether plain Python gets x, and so may be given any object
+    warning: str | None = None  # about its bounds, for every call that uses them
 
     @staticmethod
     def of(candidate: PyTree) -> "Layout":

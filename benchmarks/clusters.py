@@ -27,7 +27,10 @@ def box(n_atoms: int) -> list[tuple[float, float]]:
 def memetic(n_atoms: int, seed: int, **options: Any) -> bool:
     energy, target = jaxpso.functions.lennard_jones, LOWEST[n_atoms] + _CLOSE
     method = jaxpso.Memetic()
-    return bool(jaxpso.minimize(energy, box(n_atoms), method=method, key=seed, target=target, **options).fun <= target)
+    return bool(
+        jaxpso.minimize(energy, box(n_atoms), method=method, key=seed, target=target, **options).fun
+        <= target
+    )
 
 
 def basin_hopping(n_atoms: int, seed: int, seconds: float) -> bool:
@@ -37,7 +40,9 @@ def basin_hopping(n_atoms: int, seed: int, seconds: float) -> bool:
         rng.uniform(*np.transpose(box(n_atoms))),
         niter=10**9,
         minimizer_kwargs={"method": "L-BFGS-B", "jac": True},
-        callback=lambda x, cost, accepted: bool(cost <= target or time.monotonic() > began + seconds),
+        callback=lambda x, cost, accepted: bool(
+            cost <= target or time.monotonic() > began + seconds
+        ),
         rng=rng,
     )
     return bool(found.fun <= target)
@@ -59,9 +64,17 @@ def rows(args: argparse.Namespace) -> Iterator[list[Any]]:
             continue
         memetic(n_atoms, 0), basin_hopping(n_atoms, 0, 0)  # both compile
         ours, theirs = np.transpose(
-            [(seconds_to_find(memetic, n_atoms, seed), seconds_to_find(basin_hopping, n_atoms, seed, 15)) for seed in range(args.runs)]
+            [
+                (
+                    seconds_to_find(memetic, n_atoms, seed),
+                    seconds_to_find(basin_hopping, n_atoms, seed, 15),
+                )
+                for seed in range(args.runs)
+            ]
         )
-        cells = [(f"{np.isfinite(t).sum()} of {args.runs}", float(np.median(t))) for t in (ours, theirs)]
+        cells = [
+            (f"{np.isfinite(t).sum()} of {args.runs}", float(np.median(t))) for t in (ours, theirs)
+        ]
         yield [n_atoms, *cells[0], *cells[1], float(np.median(theirs) / np.median(ours))]
 
 
@@ -72,7 +85,10 @@ def main() -> None:
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print_table(["atoms       ", "Memetic finds", "median s", "SciPy finds", "median s", "times sooner"], rows(args))
+    print_table(
+        ["atoms       ", "Memetic finds", "median s", "SciPy finds", "median s", "times sooner"],
+        rows(args),
+    )
 
 
 if __name__ == "__main__":

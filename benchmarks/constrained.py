@@ -6,6 +6,7 @@ Solved means feasible, equalities to 1e-4, and within 1e-4 of the best known cos
 
 import argparse
 import contextlib
+import functools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,7 +42,9 @@ class Problem:
         return self.last[1]
 
     def is_solved_by(self, x: np.ndarray) -> bool:
-        cost, equalities, inequalities = np.split(self.values(x[None])[0], [1, self.first_inequality])
+        cost, equalities, inequalities = np.split(
+            self.values(x[None])[0], [1, self.first_inequality]
+        )
         feasible = (np.abs(equalities) <= TOLERANCE).all() and (inequalities <= 0).all()
         return bool(feasible and cost[0] <= self.best_known + TOLERANCE)
 
@@ -78,7 +81,9 @@ def scipy(problem: Problem, seed: int) -> bool:
         optimize.differential_evolution(
             lambda x: problem.values(x[None])[0, 0],
             optimize.Bounds(problem.lower, problem.upper),
-            constraints=optimize.NonlinearConstraint(lambda x: problem.values(x[None])[0, 1:], low, high),
+            constraints=optimize.NonlinearConstraint(
+                lambda x: problem.values(x[None])[0, 1:], low, high
+            ),
             maxiter=BUDGET // (15 * len(problem.lower)) - 1,
             tol=0,
             polish=False,
@@ -93,7 +98,10 @@ def rows(args: argparse.Namespace) -> Iterator[list[Any]]:
     totals = np.zeros(2)
     for number in args.problems:
         problem = Problem(number)
-        runs = [cached(args.cache, f"scipy-g{number}-{seed}", lambda p=problem, s=seed: scipy(p, s)) for seed in range(args.scipy_runs)]  # type: ignore[misc]
+        runs = [
+            cached(args.cache, f"scipy-g{number}-{seed}", functools.partial(scipy, problem, seed))
+            for seed in range(args.scipy_runs)
+        ]
         shares = [ours(problem, args.runs), float(np.mean(runs)) if runs else np.nan]
         totals += shares
         yield [f"g{number:02}", *shares]

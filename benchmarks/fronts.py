@@ -37,7 +37,11 @@ def ours(problem: Any, seed: int) -> np.ndarray:
         return jaxpso.on_host(functools.partial(problem.evaluate, return_values_of=[name]), True)
 
     constraints = part("G") if problem.n_ieq_constr else None
-    return np.asarray(jaxpso.pareto(part("F"), problem.xl, problem.xu, constraints=constraints, max_evals=BUDGET, key=seed).fun)
+    return np.asarray(
+        jaxpso.pareto(
+            part("F"), problem.xl, problem.xu, constraints=constraints, max_evals=BUDGET, key=seed
+        ).fun
+    )
 
 
 def nsga2(problem: Any, seed: int) -> np.ndarray:
@@ -51,14 +55,20 @@ def hypervolumes(*sides: list[np.ndarray]) -> list[float]:
     far = np.median([front.max(0) for side in sides for front in side], axis=0)
     ideal = best.min(0)
     scaled = [[(front - ideal) / (far - ideal) for front in side] for side in sides]
-    return [float(np.median([moocore.hypervolume(f, ref=[1.1] * len(far)) for f in side])) for side in scaled]
+    return [
+        float(np.median([moocore.hypervolume(f, ref=[1.1] * len(far)) for f in side]))
+        for side in scaled
+    ]
 
 
 def quality(args: argparse.Namespace) -> Iterator[list[Any]]:
     n_level = 0
     for name in args.problems:
         problem, seeds = load(name), range(args.runs)
-        theirs = [cached(args.cache, f"nsga2-{name}-{s}", functools.partial(nsga2, problem, s)) for s in seeds]
+        theirs = [
+            cached(args.cache, f"nsga2-{name}-{s}", functools.partial(nsga2, problem, s))
+            for s in seeds
+        ]
         volumes = hypervolumes([ours(problem, seed) for seed in seeds], theirs)
         n_level += volumes[0] >= volumes[1]
         yield [name, problem.n_obj, *(f"{volume:.4f}" for volume in volumes)]
@@ -81,14 +91,25 @@ def speed() -> Iterator[list[Any]]:
 
     for name, fun in (("zdt1", zdt1), ("dtlz2", dtlz2)):
         problem = load(name)
-        runs = {"ours": functools.partial(front, fun, problem.n_var, 1), "pymoo": functools.partial(nsga2, problem)}
+        runs: dict[str, Any] = {
+            "ours": functools.partial(front, fun, problem.n_var, 1),
+            "pymoo": functools.partial(nsga2, problem),
+        }
         timings = interleaved(runs, 3)
         faster = timings["ours"].times_faster_than(timings["pymoo"])
-        yield [f"{name}: one front", timings["ours"].seconds, f"{faster:.1f} times faster than pymoo"]
+        yield [
+            f"{name}: one front",
+            timings["ours"].seconds,
+            f"{faster:.1f} times faster than pymoo",
+        ]
     runs = {str(n): functools.partial(front, zdt1, 30, n) for n in (10, 100)}
     for name, timing in interleaved(runs, 1).items():
         needed = jax.jit(runs[name]).lower(0).compile().memory_analysis().temp_size_in_bytes  # type: ignore[union-attr]
-        yield [f"zdt1: {name} swarms", timing.seconds, f"{needed / MIB:.1f} MiB, all at once in jit"]
+        yield [
+            f"zdt1: {name} swarms",
+            timing.seconds,
+            f"{needed / MIB:.1f} MiB, all at once in jit",
+        ]
 
 
 def main() -> None:

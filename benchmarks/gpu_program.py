@@ -49,6 +49,7 @@ _TARGET = (
     + " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
     + " }"
 )
+_LINE = r"%(?P<name>\S+) = (?P<type>.*?) (?P<opcode>[a-z][a-z0-9-]*)\((?P<operands>[^)]*)\)"
 _NO_KERNEL = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")
 _CONTROL_FLOW = ("while", "conditional")
 _READS_A_PART = ("gather", "slice", "dynamic-slice")
@@ -75,7 +76,11 @@ class Instruction:
                 return user.bytes_used()
             if user.operands[0] is self and user.opcode in _WRITES_A_PART:
                 return 0
-            return user.n_bytes if user.operands[0] is self and user.opcode in _READS_A_PART else self.n_bytes
+            return (
+                user.n_bytes
+                if user.operands[0] is self and user.opcode in _READS_A_PART
+                else self.n_bytes
+            )
 
         return min(sum(map(by, self.users)), self.n_bytes)
 
@@ -101,12 +106,21 @@ def loops(hlo: str) -> list[list[Instruction]]:
     for head, text in re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S):
         named: dict[str, Instruction] = {}
         for line in re.sub(r"/\*.*?\*/", "", text).splitlines():
-            parts = re.search(r"%(?P<name>\S+) = (?P<type>.*?) (?P<opcode>[a-z][a-z0-9-]*)\((?P<operands>[^)]*)\)", line)
+            parts = re.search(_LINE, line)
             if parts is None:
                 continue
             callee = re.search(r"(?:calls|body)=%([^\s,]+)", line)
-            operands = [named[name] for name in re.findall(r"%([^\s,]+)", parts["operands"]) if name in named]
-            instruction = Instruction(parts["opcode"], _n_bytes(parts["type"]), operands, computations[callee[1]] if callee else [])
+            operands = [
+                named[name]
+                for name in re.findall(r"%([^\s,]+)", parts["operands"])
+                if name in named
+            ]
+            instruction = Instruction(
+                parts["opcode"],
+                _n_bytes(parts["type"]),
+                operands,
+                computations[callee[1]] if callee else [],
+            )
             for operand in operands:
                 operand.users.append(instruction)
             named[parts["name"]] = instruction
@@ -127,20 +141,29 @@ def count(hlo: str) -> Count:
 
     def of(body: list[Instruction]) -> Count:
         kernels = [i for i in body if i.opcode not in _NO_KERNEL + _CONTROL_FLOW]
-        return Count(sum(k.bytes_moved() for k in kernels), len(kernels), sum(i.opcode in _CONTROL_FLOW for i in body))
+        return Count(
+            sum(k.bytes_moved() for k in kernels),
+            len(kernels),
+            sum(i.opcode in _CONTROL_FLOW for i in body),
+        )
 
     return max(map(of, loops(hlo)))
 
 
 def compiled(program: Callable[[Any], Any]) -> str:
-    gpu = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1").devices[0]
+    gpu = topologies.get_topology_desc(
+        "h100", "cuda", target_config=_TARGET, topology="1x1x1"
+    ).devices[0]
     seed = jax.ShapeDtypeStruct((), np.uint32, sharding=jax.sharding.SingleDeviceSharding(gpu))
-    return jax.jit(program).lower(seed).compile({"xla_gpu_autotune_level": 0}).as_text() or ""
+    options: Any = {"xla_gpu_autotune_level": 0}
+    return jax.jit(program).lower(seed).compile(options).as_text() or ""
 
 
 def search(method: jaxpso.Method, work: Work, seed: Any) -> Any:
     sphere = contenders.formula("sphere", jnp)
-    return jaxpso.minimize(sphere, *work.box, method=method, n_swarms=work.n_swarms, max_iter=work.n_iter, key=seed).swarms.fun
+    return jaxpso.minimize(
+        sphere, *work.box, method=method, n_swarms=work.n_swarms, max_iter=work.n_iter, key=seed
+    ).swarms.fun
 
 
 def beside_evosax() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
@@ -153,13 +176,23 @@ def beside_evosax() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
 
 def every_method() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
     work = Work("sphere", 1024, 32, 30, n_iter=3200)
-    kinds = [kind for kind in vars(jaxpso).values() if isinstance(kind, type) and issubclass(kind, jaxpso.Method)]
+    kinds = [
+        kind
+        for kind in vars(jaxpso).values()
+        if isinstance(kind, type) and issubclass(kind, jaxpso.Method)
+    ]
     for kind in kinds:
         if kind is not jaxpso.Method:
             method = kind(jaxpso.PSO(32) if kind is jaxpso.Restarting else 32)  # type: ignore[call-arg]
             yield kind.__name__, work, functools.partial(search, method, work)
     work = work._replace(n_particles=50)
-    yield "pareto", work, lambda seed: jaxpso.pareto(lambda x: [x @ x, x[0]], *work.box, n_swarms=work.n_swarms, key=seed).fun
+    yield (
+        "pareto",
+        work,
+        lambda seed: (
+            jaxpso.pareto(lambda x: [x @ x, x[0]], *work.box, n_swarms=work.n_swarms, key=seed).fun
+        ),
+    )
 
 
 def rows(programs: Iterator[tuple[str, Work, Callable[[Any], Any]]]) -> Iterator[list[Any]]:
@@ -173,7 +206,16 @@ def main() -> None:
     parser.add_argument("--every-method", action="store_true", help="at one shape, without evosax")
     programs = every_method() if parser.parse_args().every_method else beside_evosax()
     print(f"jax {jax.__version__}, compiled for an H100")
-    print_table(["program     ", f"{'work':26}", "kernels", "bytes a coordinate", "inner branches and loops"], rows(programs))
+    print_table(
+        [
+            "program     ",
+            f"{'work':26}",
+            "kernels",
+            "bytes a coordinate",
+            "inner branches and loops",
+        ],
+        rows(programs),
+    )
 
 
 if __name__ == "__main__":

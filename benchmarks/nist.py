@@ -81,7 +81,9 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
 
 def fit(data: DataSet, n_swarms: int, stop_early: bool, **options: Any) -> jaxpso.Result:
     options = {"max_evals": BUDGET, "target": data.threshold if stop_early else None, **options}
-    return jaxpso.minimize(data.sum_of_squares, data.lower, data.upper, n_swarms=n_swarms, **options)
+    return jaxpso.minimize(
+        data.sum_of_squares, data.lower, data.upper, n_swarms=n_swarms, **options
+    )
 
 
 def main() -> None:

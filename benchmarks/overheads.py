@@ -62,12 +62,23 @@ def _search(method: jaxpso.Method, n_dims: int, seed: int, **budget: Any) -> jax
 
 
 def default_against_pso() -> Iterator[list[Any]]:
-    budgets = {"no budget given": {}, "10,000 evaluations": {"max_evals": 10_000}, "50,000 evaluations": {"max_evals": 50_000}}
+    budgets = {
+        "no budget given": {},
+        "10,000 evaluations": {"max_evals": 10_000},
+        "50,000 evaluations": {"max_evals": 50_000},
+    }
     for n_dims, (name, budget) in itertools.product((10, 30), budgets.items()):
         methods = {"PSO": jaxpso.PSO(), "Auto": jaxpso.Auto()}
-        runs = {key: functools.partial(_search, method, n_dims, **budget) for key, method in methods.items()}
+        runs = {
+            key: functools.partial(_search, method, n_dims, **budget)
+            for key, method in methods.items()
+        }
         pso, auto = (1e9 * t.seconds / t.answer.nfev for t in interleaved(runs, 2).values())
-        yield [f"Auto against PSO, {n_dims}-D, {name}", auto / pso, f"x ({auto:.0f} ns an evaluation)"]
+        yield [
+            f"Auto against PSO, {n_dims}-D, {name}",
+            auto / pso,
+            f"x ({auto:.0f} ns an evaluation)",
+        ]
 
 
 def first_calls() -> Iterator[list[Any]]:
@@ -79,24 +90,43 @@ def first_calls() -> Iterator[list[Any]]:
     )
 
     def seconds(name: str, **settings: str) -> float:
-        return float(subprocess.check_output([sys.executable, "-c", program.format(name)], env=os.environ | settings))
+        return float(
+            subprocess.check_output(
+                [sys.executable, "-c", program.format(name)], env=os.environ | settings
+            )
+        )
 
     with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        cache = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
         seconds("Auto", **cache)
         rounds = [(seconds("PSO"), seconds("Auto"), seconds("Auto", **cache)) for _ in range(3)]
-    for name, time in zip(("PSO", "Auto", "Auto, with the persistent cache"), np.median(rounds, axis=0), strict=True):
+    for name, time in zip(
+        ("PSO", "Auto", "Auto, with the persistent cache"), np.median(rounds, axis=0), strict=True
+    ):
         yield [f"first call: {name}", float(time), "s"]
 
 
 def methods() -> Iterator[list[Any]]:
     names = "PSO", "CLPSO", "FIPS", "CSO", "SPSO2011", "EigenPSO", "Differential"
-    runs = {name: functools.partial(_search, getattr(jaxpso, name)(), 10, max_evals=10_000) for name in names}
+    runs = {
+        name: functools.partial(_search, getattr(jaxpso, name)(), 10, max_evals=10_000)
+        for name in names
+    }
     for name, timing in interleaved(runs, 3).items():
-        yield [f"{name}, 256 swarms in 10-D, each evaluation", 1e9 * timing.seconds / timing.answer.nfev, "ns"]
+        yield [
+            f"{name}, 256 swarms in 10-D, each evaluation",
+            1e9 * timing.seconds / timing.answer.nfev,
+            "ns",
+        ]
 
 
-PARTS = {part.__name__: part for part in (warm_call, plain_python, progress_bar, default_against_pso, first_calls, methods)}
+PARTS = {
+    part.__name__: part
+    for part in (warm_call, plain_python, progress_bar, default_against_pso, first_calls, methods)
+}
 
 
 def main() -> None:

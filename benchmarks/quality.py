@@ -21,7 +21,9 @@ Rows = Iterator[list[Any]]
 def our_costs(problem: Problem, n_runs: int) -> np.ndarray:
     costs, bounds = problem.load()
     fun = jaxpso.on_host(lambda points: np.array(costs(points.tolist())), vectorized=True)
-    return np.asarray(jaxpso.minimize(fun, bounds, max_evals=problem.budget, n_swarms=n_runs).swarms.fun)
+    return np.asarray(
+        jaxpso.minimize(fun, bounds, max_evals=problem.budget, n_swarms=n_runs).swarms.fun
+    )
 
 
 def cec(args: argparse.Namespace) -> Rows:
@@ -33,7 +35,9 @@ def cec(args: argparse.Namespace) -> Rows:
             theirs = [cec_suite.peer_costs(peer, problem, args.runs, args.cache) for peer in PEERS]
             won.append([cec_suite.share_won(ours, costs) for costs in theirs])
             if args.each:
-                medians = (f"{peer} {np.median(c):.7g}" for peer, c in zip(PEERS, theirs, strict=True))
+                medians = (
+                    f"{peer} {np.median(c):.7g}" for peer, c in zip(PEERS, theirs, strict=True)
+                )
                 yield [f"CEC {problem}: median", f"{np.median(ours):.7g}", ", ".join(medians)]
         shares[name] = np.mean(won, axis=0)
         against = " / ".join(f"{share:.2f}" for share in shares[name])
@@ -59,14 +63,28 @@ def bbob_scores(args: argparse.Namespace) -> Rows:
     for n_dims, instances in ((10, [11, 12, 13, 14, 15]), (20, [11, 12, 13])):
         settings = argparse.Namespace(dims=n_dims, instances=instances, cache=args.cache)
         names = ["jaxpso"] if args.no_cma else ["jaxpso", "cma"]
-        scores = [" / ".join(f"{bbob_suite.score(hits):.3f}" for hits in bbob.hits_by_budget(name, settings)) for name in names]
-        yield [f"BBOB {n_dims}-D at 100 / 1,000 / 10,000 x D", scores[0], "cma " + scores[-1] if scores[1:] else ""]
+        scores = [
+            " / ".join(
+                f"{bbob_suite.score(hits):.3f}" for hits in bbob.hits_by_budget(name, settings)
+            )
+            for name in names
+        ]
+        yield [
+            f"BBOB {n_dims}-D at 100 / 1,000 / 10,000 x D",
+            scores[0],
+            "cma " + scores[-1] if scores[1:] else "",
+        ]
 
 
 def nist_fits(args: argparse.Namespace) -> Rows:
     if args.nist is not None:
-        data_sets = [nist.DataSet.read(path.read_text()) for path in sorted(args.nist.glob("*.dat"))]
-        solved = sum((nist.fit(data, n_swarms=16, stop_early=True).swarms.fun <= data.threshold).mean() for data in data_sets)
+        data_sets = [
+            nist.DataSet.read(path.read_text()) for path in sorted(args.nist.glob("*.dat"))
+        ]
+        solved = sum(
+            (nist.fit(data, n_swarms=16, stop_early=True).swarms.fun <= data.threshold).mean()
+            for data in data_sets
+        )
         yield [f"NIST: fits solved of {len(data_sets)}, mean of 16 swarms", f"{solved:.1f}", ""]
 
 
@@ -79,14 +97,21 @@ def large_costs(n_dims: int) -> dict[str, Callable[[jax.Array], jax.Array]]:
         "Rastrigin": jaxpso.functions.rastrigin,
         "Ackley": lambda z: jaxpso.functions.ackley(6 * z),
     }
-    return {name: functools.partial(lambda cost, x: cost(x - shift), cost) for name, cost in costs.items()}
+    return {
+        name: functools.partial(lambda cost, x: cost(x - shift), cost)
+        for name, cost in costs.items()
+    }
 
 
 def large(args: argparse.Namespace) -> Rows:
     for n_dims, n_losers in ((300, 100), (1000, 250)):  # the sizes that CSO's paper advises
         for name, cost in large_costs(n_dims).items():
-            search = functools.partial(jaxpso.minimize, cost, [(-5, 5)] * n_dims, max_evals=500_000, n_swarms=2)
-            ours, cso = (float(search(method=m).swarms.fun.mean()) for m in (None, jaxpso.CSO(n_losers)))
+            search = functools.partial(
+                jaxpso.minimize, cost, [(-5, 5)] * n_dims, max_evals=500_000, n_swarms=2
+            )
+            ours, cso = (
+                float(search(method=m).swarms.fun.mean()) for m in (None, jaxpso.CSO(n_losers))
+            )
             yield [f"{name}, {n_dims}-D: mean cost", ours, f"CSO {cso:.3g}"]
 
 
@@ -108,9 +133,15 @@ def noise(args: argparse.Namespace) -> Rows:
         return truth(strategy.result.xfavorite)
 
     noisy = jaxpso.stochastic(lambda x, key: truth(x) + jax.random.normal(key))
-    results = [jaxpso.minimize(noisy, [(-5, 5)] * 8, max_evals=budget, key=key) for key in range(n_runs)]
+    results: list[Any] = [
+        jaxpso.minimize(noisy, [(-5, 5)] * 8, max_evals=budget, key=key) for key in range(n_runs)
+    ]
     true, said, error = np.mean([(truth(r.x), r.fun, r.standard_error) for r in results], axis=0)
-    yield ["noisy bowl: true cost at x", true, f"cma's mean {np.mean(list(map(with_cma, range(n_runs)))):.3g}"]
+    yield [
+        "noisy bowl: true cost at x",
+        true,
+        f"cma's mean {np.mean(list(map(with_cma, range(n_runs)))):.3g}",
+    ]
     yield ["noisy bowl: fun, and its standard error", f"{said:.3f}, {error:.3f}", ""]
 
 
@@ -130,7 +161,10 @@ def main() -> None:
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
-    print_table([f"{'measure':46}", f"{'jaxpso':21}", "peers"], (row for part in args.parts for row in PARTS[part](args)))
+    print_table(
+        [f"{'measure':46}", f"{'jaxpso':21}", "peers"],
+        (row for part in args.parts for row in PARTS[part](args)),
+    )
 
 
 if __name__ == "__main__":

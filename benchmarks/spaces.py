@@ -19,20 +19,33 @@ Rows = Iterator[list[Any]]
 
 
 def mixed() -> Rows:
-    space = {"rate": jaxpso.Real(1e-6, 1, log=True), "depth": jaxpso.Integer(1, 30), "kind": jaxpso.Choice(range(5))}
+    space = {
+        "rate": jaxpso.Real(1e-6, 1, log=True),
+        "depth": jaxpso.Integer(1, 30),
+        "kind": jaxpso.Choice(range(5)),
+    }
 
     def cost(x: Any) -> Any:
-        return jnp.log10(x["rate"] / 3e-4) ** 2 + (x["depth"] - 7) ** 2 / 20 + jnp.array([1, 0.4, 2, 0, 0.7])[x["kind"]]
+        return (
+            jnp.log10(x["rate"] / 3e-4) ** 2
+            + (x["depth"] - 7) ** 2 / 20
+            + jnp.array([1, 0.4, 2, 0, 0.7])[x["kind"]]
+        )
 
     x = jaxpso.minimize(cost, space, max_evals=600, n_swarms=200).swarms.x
     found = (np.abs(x["rate"] / 3e-4 - 1) < 0.05) & (x["depth"] == 7) & (x["kind"] == 3)
-    yield ["a rate to 5%, an integer and a choice in 600 evaluations: share of runs", float(found.mean())]
+    yield [
+        "a rate to 5%, an integer and a choice in 600 evaluations: share of runs",
+        float(found.mean()),
+    ]
 
 
 def shortest_tour(distances: np.ndarray) -> float:
     """Exact, by integer programming: loops are forbidden as they turn up."""
     n, (a, b) = len(distances), np.triu_indices(len(distances), 1)
-    rules = [optimize.LinearConstraint((a == np.arange(n)[:, None]) | (b == np.arange(n)[:, None]), 2, 2)]
+    rules = [
+        optimize.LinearConstraint((a == np.arange(n)[:, None]) | (b == np.arange(n)[:, None]), 2, 2)
+    ]
     while True:
         found = optimize.milp(distances[a, b], constraints=rules, integrality=1, bounds=(0, 1))
         used = found.x > 0.5
@@ -41,7 +54,9 @@ def shortest_tour(distances: np.ndarray) -> float:
         if n_loops == 1:
             return found.fun
         for i in range(n_loops):
-            rules.append(optimize.LinearConstraint((loop[a] == i) & (loop[b] == i), 0, (loop == i).sum() - 1))
+            rules.append(
+                optimize.LinearConstraint((loop[a] == i) & (loop[b] == i), 0, (loop == i).sum() - 1)
+            )
 
 
 def tours() -> Rows:
@@ -56,17 +71,30 @@ def tours() -> Rows:
             max_evals=100_000,
             n_swarms=10,
         )
-        excess.append(max(100 * (float(np.median(result.swarms.fun)) / shortest_tour(distances) - 1), 0))
-    yield ["40 towns in 100,000 evaluations, 5 maps: % over the shortest, median run", ", ".join(f"{e:.2f}" for e in excess)]
+        excess.append(
+            max(100 * (float(np.median(result.swarms.fun)) / shortest_tour(distances) - 1), 0)
+        )
+    yield [
+        "40 towns in 100,000 evaluations, 5 maps: % over the shortest, median run",
+        ", ".join(f"{e:.2f}" for e in excess),
+    ]
 
 
 def bits() -> Rows:
     rng = np.random.default_rng(0)
     weights, right = rng.uniform(0.1, 10, 150), rng.integers(0, 2, 150)
-    ways = {"Integer": {"lower": jaxpso.Integer(0, 1, shape=(150,))}, "integrality": {"lower": [(0, 1)] * 150, "integrality": True}}
+    ways = {
+        "Integer": {"lower": jaxpso.Integer(0, 1, shape=(150,))},
+        "integrality": {"lower": [(0, 1)] * 150, "integrality": True},
+    }
     for name, way in ways.items():
-        result = jaxpso.minimize(lambda x: jnp.abs(x - right) @ weights, max_evals=15_000, n_swarms=50, **way)  # type: ignore[arg-type]
-        yield [f"150 weighted bits in 15,000 evaluations, as {name}: share of runs", float((result.swarms.fun == 0).mean())]
+        result = jaxpso.minimize(
+            lambda x: jnp.abs(x - right) @ weights, max_evals=15_000, n_swarms=50, **way
+        )  # type: ignore[arg-type]
+        yield [
+            f"150 weighted bits in 15,000 evaluations, as {name}: share of runs",
+            float((result.swarms.fun == 0).mean()),
+        ]
 
 
 def tuning(n_runs: int = 5) -> Rows:
@@ -76,36 +104,62 @@ def tuning(n_runs: int = 5) -> Rows:
     inputs, targets = datasets.load_diabetes(return_X_y=True)
     inputs, targets = preprocessing.scale(inputs), preprocessing.scale(targets)
     by_worth = np.argsort(-feature_selection.f_regression(inputs, targets)[0])
-    ranges, kernels = {"C": (1e-3, 1e2), "gamma": (1e-5, 10), "epsilon": (1e-3, 2)}, ["rbf", "poly", "sigmoid"]
+    ranges, kernels = (
+        {"C": (1e-3, 1e2), "gamma": (1e-5, 10), "epsilon": (1e-3, 2)},
+        ["rbf", "poly", "sigmoid"],
+    )
     folds = list(model_selection.KFold(3).split(inputs))
 
     def error(settings: dict[str, Any]) -> float:
         settings = dict(settings)
-        columns, model = inputs[:, by_worth[: settings.pop("n_features")]], svm.SVR(**settings, max_iter=2000)
-        misses = [model.fit(columns[a], targets[a]).predict(columns[b]) - targets[b] for a, b in folds]
+        columns, model = (
+            inputs[:, by_worth[: settings.pop("n_features")]],
+            svm.SVR(**settings, max_iter=2000),
+        )
+        misses = [
+            model.fit(columns[a], targets[a]).predict(columns[b]) - targets[b] for a, b in folds
+        ]
         return float(np.mean(np.concatenate(misses) ** 2))
 
     def ours(budget: int, seed: int) -> float:
-        space: dict[str, Any] = {name: jaxpso.Real(*ends, log=True) for name, ends in ranges.items()}
+        space: dict[str, Any] = {
+            name: jaxpso.Real(*ends, log=True) for name, ends in ranges.items()
+        }
         space |= {"kernel": jaxpso.Choice(kernels), "n_features": jaxpso.Integer(1, 10)}
         return float(jaxpso.minimize(jaxpso.on_host(error), space, max_evals=budget, key=seed).fun)
 
     def trial_error(trial: Any) -> float:
-        settings = {name: trial.suggest_float(name, *ends, log=True) for name, ends in ranges.items()}
-        return error(settings | {"kernel": trial.suggest_categorical("kernel", kernels), "n_features": trial.suggest_int("n_features", 1, 10)})
+        settings = {
+            name: trial.suggest_float(name, *ends, log=True) for name, ends in ranges.items()
+        }
+        return error(
+            settings
+            | {
+                "kernel": trial.suggest_categorical("kernel", kernels),
+                "n_features": trial.suggest_int("n_features", 1, 10),
+            }
+        )
 
     def errors(sampler: Any) -> list[float]:
         study = optuna.create_study(sampler=sampler)
         study.optimize(trial_error, 500)
-        return [trial.value for trial in study.trials]
+        return [trial.values[0] for trial in study.trials]
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         samplers = optuna.samplers.TPESampler, optuna.samplers.RandomSampler
-        peers = np.array([[errors(sampler(seed=seed)) for seed in range(n_runs)] for sampler in samplers])
+        peers = np.array(
+            [[errors(sampler(seed=seed)) for seed in range(n_runs)] for sampler in samplers]
+        )
         for budget in (100, 500):
-            medians = np.median([[ours(budget, seed) for seed in range(n_runs)], *peers[..., :budget].min(-1)], axis=1)
-            yield [f"SVR on diabetes, {budget} evaluations: median error of jaxpso / TPE / random", " / ".join(f"{m:.4f}" for m in medians)]
+            medians = np.median(
+                [[ours(budget, seed) for seed in range(n_runs)], *peers[..., :budget].min(-1)],
+                axis=1,
+            )
+            yield [
+                f"SVR on diabetes, {budget} evaluations: median error of jaxpso / TPE / random",
+                " / ".join(f"{m:.4f}" for m in medians),
+            ]
 
 
 def workers() -> Rows:
@@ -114,7 +168,10 @@ def workers() -> Rows:
         return jaxpso.minimize(slow, [(-1, 1)] * 3, method=jaxpso.PSO(20), max_evals=200, key=seed)
 
     timings = interleaved({str(count): functools.partial(run, count) for count in (1, 2)}, 2)
-    yield ["200 calls of 50 ms: two workers against one, start included", timings["2"].times_faster_than(timings["1"])]
+    yield [
+        "200 calls of 50 ms: two workers against one, start included",
+        timings["2"].times_faster_than(timings["1"]),
+    ]
 
 
 PARTS = {part.__name__: part for part in (mixed, tours, bits, tuning, workers)}

@@ -24,7 +24,7 @@ from jaxpso._plugins.optax_plugin import as_optax
 from jaxpso._plugins.scipy_plugin import scipy_method
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "CLPSO",

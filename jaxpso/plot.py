@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxpso._api.result import Front, Result
 from jaxpso._base import checks
-from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
+from jaxpso._objective.user_functions import Functions, with_role
 from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
     if count == 3 and ax.name != "3d":
         raise ValueError('Three objectives need an ax with projection="3d".')
     if count <= 3:
-        ax.scatter(*costs.T, s=16, color=_PARTICLES)
+        ax.scatter(*costs.T, color=_PARTICLES)
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
         return ax
     low, high = costs.min(0), costs.max(0)

@@ -15,8 +15,7 @@ from jaxpso._checkpoint import checkpoint
 from jaxpso._checkpoint.store import read_folder
 from jaxpso._placement import tiling
 from jaxpso._run import driver
-from tests.common import CENTRE, ROOT, Spy, assert_same_bits, bowl, numpy_bowl, python, solve
-
+from tests.common import CENTRE, Spy, assert_same_bits, bowl, numpy_bowl, python, solve
 
 
 def stop_at(iteration):
@@ -149,7 +148,9 @@ def test_a_damaged_folder_is_refused_and_kept(damage, named, saved, tmp_path):
 def test_another_plain_constraint_is_refused(other, tmp_path):
     def search(limit):
         below = jaxpso.on_host(lambda x: x[0] + limit - 2)
-        return solve(jaxpso.on_host(numpy_bowl), x0=[-4, 0, 0], constraints=below, checkpoint=tmp_path)
+        return solve(
+            jaxpso.on_host(numpy_bowl), x0=[-4, 0, 0], constraints=below, checkpoint=tmp_path
+        )
 
     assert_same_bits(search(2.0), search(2.0))
     with pytest.raises(ValueError, match="constraints now gives other values"):

@@ -127,7 +127,10 @@ def test_polish_of_plain_python_counts_every_call():
 
 def test_polish_all_makes_every_optimum_sharp():
     himmelblau = jaxpso.functions.himmelblau
-    rough, sharp = (solve(himmelblau, *himmelblau.box(), n_swarms=200, max_iter=5, polish=flag) for flag in (False, "all"))
+    rough, sharp = (
+        solve(himmelblau, *himmelblau.box(), n_swarms=200, max_iter=5, polish=flag)
+        for flag in (False, "all")
+    )
     assert len(rough.distinct(1e-3)) > 100 and len(sharp.distinct(1e-3)) == 4
     assert sharp.swarms.fun.max() < 1e-8 and (sharp.swarms.nfev > rough.swarms.nfev).all()
 
@@ -135,7 +138,11 @@ def test_polish_all_makes_every_optimum_sharp():
 @pytest.mark.parametrize("total", [1e5, 1e7])
 def test_a_float32_equality_gets_a_tolerance_that_it_can_meet(total):
     shares = jaxpso.minimize(
-        lambda x: jnp.array([1.0, 3, 6]) @ (x / total) ** 2, [0] * 3, total, equalities=lambda x: x.sum() - total, n_swarms=16
+        lambda x: jnp.array([1.0, 3, 6]) @ (x / total) ** 2,
+        [0] * 3,
+        total,
+        equalities=lambda x: x.sum() - total,
+        n_swarms=16,
     ).swarms
     assert (shares.violation == 0).all() and np.abs(shares.x.sum(1) / total - 1).max() < 1e-6
     np.testing.assert_allclose(shares.fun, 2 / 3, rtol=1e-2)
@@ -144,7 +151,9 @@ def test_a_float32_equality_gets_a_tolerance_that_it_can_meet(total):
 def test_the_units_of_a_constraint_change_nothing_but_the_violation():
     def search(unit, lowest):
         limits = lambda x, unit, lowest: [unit * (lowest - x[0]), x[0] + x[1] + 2]  # noqa: E731
-        return solve(lambda x, *_: bowl(x), constraints=limits, args=(unit, lowest), history="positions")
+        return solve(
+            lambda x, *_: bowl(x), constraints=limits, args=(unit, lowest), history="positions"
+        )
 
     metres, pascals = search(1.0, 1.9), search(2.0**20, 1.9)
     np.testing.assert_array_equal(metres.history.positions, pascals.history.positions)
@@ -154,7 +163,11 @@ def test_the_units_of_a_constraint_change_nothing_but_the_violation():
 
 def curved_equalities(x, xp=jnp):
     """Those of CEC 2006's g13, whose lowest cost is 0.0539415."""
-    return [xp.sum(x * x, -1) - 10, x[..., 1] * x[..., 2] - 5 * x[..., 3] * x[..., 4], x[..., 0] ** 3 + x[..., 1] ** 3 + 1]
+    return [
+        xp.sum(x * x, -1) - 10,
+        x[..., 1] * x[..., 2] - 5 * x[..., 3] * x[..., 4],
+        x[..., 0] ** 3 + x[..., 1] ** 3 + 1,
+    ]
 
 
 @pytest.mark.parametrize("plain", [False, True], ids=["Jacobians", "differences"])
@@ -162,7 +175,9 @@ def test_repair_meets_curved_equalities(plain, float64):
     spy = Spy(lambda x: np.stack(curved_equalities(x, np), -1))
     equalities = jaxpso.on_host(spy, vectorized=True) if plain else curved_equalities
     box = [(-2.3, 2.3)] * 2 + [(-3.2, 3.2)] * 3
-    result = jaxpso.minimize(lambda x: jnp.exp(x.prod()), box, equalities=equalities, max_evals=30_000, n_swarms=6)
+    result = jaxpso.minimize(
+        lambda x: jnp.exp(x.prod()), box, equalities=equalities, max_evals=30_000, n_swarms=6
+    )
     assert (result.swarms.violation == 0).all() and result.fun == pytest.approx(0.0539415, abs=1e-3)
     assert sum(map(len, spy.batches)) <= result.nfev <= 6 * 30_000
 
@@ -170,7 +185,12 @@ def test_repair_meets_curved_equalities(plain, float64):
 @pytest.mark.parametrize("plain_limit", [False, True])
 def test_keep_feasible_spares_plain_python(plain_limit):
     spy, limit = Spy(), lambda x: 4 - x[0]
-    result = solve(jaxpso.on_host(spy), constraints=jaxpso.on_host(limit) if plain_limit else limit, keep_feasible=True, polish=True)
+    result = solve(
+        jaxpso.on_host(spy),
+        constraints=jaxpso.on_host(limit) if plain_limit else limit,
+        keep_feasible=True,
+        polish=True,
+    )
     assert spy.points[:, 0].min() >= 4 and len(spy.points) == result.nfev
     np.testing.assert_allclose(result.x, [4, -2, 0.5], atol=1e-2)
 
@@ -183,18 +203,31 @@ def test_keep_feasible_spares_a_callback_and_says_when_nothing_was_feasible():
         return bowl(x)
 
     def search(least):
-        return solve(watched, constraints=lambda x, least: least - x[0], args=(least,), keep_feasible=True, n_swarms=4, max_iter=9)
+        return solve(
+            watched,
+            constraints=lambda x, least: least - x[0],
+            args=(least,),
+            keep_feasible=True,
+            n_swarms=4,
+            max_iter=9,
+        )
 
     assert search(4.0).nfev == len(seen) < 4 * 160 and min(seen) >= 4
     never = search(6.0)
-    assert (never.nfev, never.fun, never.success) == (0, np.inf, False) and "No feasible" in never.message
+    assert (never.nfev, never.fun, never.success) == (
+        0,
+        np.inf,
+        False,
+    ) and "No feasible" in never.message
 
 
 def test_tell_takes_constraints():
     state = jaxpso.init(0, [-5, -4, -3], [5, 4, 3], method=jaxpso.PSO(16), max_iter=200)
     for _ in range(200):
         x = np.asarray(jaxpso.ask(state))
-        state = jaxpso.tell(state, numpy_bowl(x), constraints=(2 - x[:, 0]).tolist(), equalities=x[:, 2:])
+        state = jaxpso.tell(
+            state, numpy_bowl(x), constraints=(2 - x[:, 0]).tolist(), equalities=x[:, 2:]
+        )
     np.testing.assert_allclose(state.best_x, [2, -2, 0], atol=0.1)
     assert state.best_violation == 0
     with pytest.raises(ValueError, match="as many constraint values as its first: 2"):

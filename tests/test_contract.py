@@ -139,5 +139,7 @@ def loops(jaxpr):
 
 @pytest.mark.parametrize("method", [jaxpso.PSO(), jaxpso.Auto()], ids=["PSO", "Auto"])
 def test_inside_jit_a_run_is_one_scan(method):
-    program = jax.make_jaxpr(lambda: jaxpso.minimize(jnp.sum, LOWER, UPPER, method=method, n_swarms=20_000))
+    program = jax.make_jaxpr(
+        lambda: jaxpso.minimize(jnp.sum, LOWER, UPPER, method=method, n_swarms=20_000)
+    )
     assert list(loops(program())) == [("scan", 1001)]

@@ -24,14 +24,22 @@ class Sampler(extend.Method):
 
 
 def test_a_users_method_gets_every_feature(tmp_path):
-    options = {"method": Sampler(), "n_swarms": 4, "devices": 2, "history": True, "constraints": lambda x: 2 - x[0]}
+    options = {
+        "method": Sampler(),
+        "n_swarms": 4,
+        "devices": 2,
+        "history": True,
+        "constraints": lambda x: 2 - x[0],
+    }
     solve(checkpoint=tmp_path, callback=lambda _: True, **options)
     result = solve(checkpoint=tmp_path, **options)
     assert_same_bits(result, solve(**options))
     np.testing.assert_allclose(result.x, [2, -2, 0.5], atol=0.05)
 
 
-@pytest.mark.parametrize(("method", "failure"), [(Sampler(clips=False), "left the box"), (Sampler(width=0), "missed")])
+@pytest.mark.parametrize(
+    ("method", "failure"), [(Sampler(clips=False), "left the box"), (Sampler(width=0), "missed")]
+)
 def test_the_contract_check_names_what_is_broken(method, failure):
     with pytest.raises(AssertionError, match=failure):
         extend.check_method(method, max_iter=20)
@@ -44,7 +52,10 @@ def test_a_users_topology_and_boundary_rule_equal_the_built_in_ones():
     def clip(position, velocity, box, stream):
         return jnp.clip(position + velocity, box.lower, box.upper), velocity
 
-    own, built_in = (solve(method=jaxpso.PSO(16, topology=t, boundary=b), max_iter=8) for t, b in ((ring, clip), ("ring", "clip")))
+    own, built_in = (
+        solve(method=jaxpso.PSO(16, topology=t, boundary=b), max_iter=8)
+        for t, b in ((ring, clip), ("ring", "clip"))
+    )
     np.testing.assert_allclose(own.x, built_in.x, atol=1e-4)
 
 

@@ -40,7 +40,9 @@ def test_at_a_kink_or_a_wall_the_slope_is_nan_and_elsewhere_right():
         return solve(cost, [-5, -5], 5, args=(t,), max_iter=300, n_swarms=8).fun
 
     slope = jax.jit(jax.grad(lowest))
-    np.testing.assert_allclose([slope(1.3, i) for i in range(len(COSTS))], [s for _, s in COSTS], atol=0.1)
+    np.testing.assert_allclose(
+        [slope(1.3, i) for i in range(len(COSTS))], [s for _, s in COSTS], atol=0.1
+    )
 
 
 @pytest.mark.parametrize(

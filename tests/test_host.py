@@ -132,7 +132,9 @@ def test_scipy_names_a_misspelt_option():
 
 
 def test_scipy_hears_of_ctrl_c():
-    spy = Spy(lambda x: numpy_bowl(x) if len(spy.batches) < 40 else signal.default_int_handler(2, None))
+    spy = Spy(
+        lambda x: numpy_bowl(x) if len(spy.batches) < 40 else signal.default_int_handler(2, None)
+    )
     found = scipy_solve(spy)
     assert (found.success, found.nfev, found.fun) == (False, 39, numpy_bowl(spy.points[:39]).min())
 
@@ -144,10 +146,14 @@ def test_scipy_moves_x0_into_the_bounds(bounds):
     assert spy.points[0].tolist() == [2, 2, 2]
 
 
-@pytest.mark.parametrize("where", [{"bounds": (0, 9)}, {"bracket": (1, 2)}, {"bracket": (0, 2, 9)}, {}])
+@pytest.mark.parametrize(
+    "where", [{"bounds": (0, 9)}, {"bracket": (1, 2)}, {"bracket": (0, 2, 9)}, {}]
+)
 def test_scipy_minimize_scalar(where):
     options = {"method": PSO, "maxiter": 200, "seed": np.random.default_rng(0)}
-    found = optimize.minimize_scalar(lambda x, a: abs(x - a), args=(3,), method=jaxpso.scipy_method, options=options, **where)
+    found = optimize.minimize_scalar(
+        lambda x, a: abs(x - a), args=(3,), method=jaxpso.scipy_method, options=options, **where
+    )
     assert isinstance(found.x, float) and found.x == pytest.approx(3, abs=1e-4) and found.success
 
 

@@ -17,7 +17,9 @@ def test_it_keeps_the_contract():
 
 
 def test_every_swarm_finds_the_lowest_cluster_of_13_atoms():
-    result = jaxpso.minimize(functions.lennard_jones, [(-1.8, 1.8)] * 39, method=MEMETIC, target=-44.326, n_swarms=8)
+    result = jaxpso.minimize(
+        functions.lennard_jones, [(-1.8, 1.8)] * 39, method=MEMETIC, target=-44.326, n_swarms=8
+    )
     assert (result.swarms.fun <= -44.326).all()
 
 
@@ -25,7 +27,13 @@ def test_rastrigin_in_a_pytree_inside_jit():
     def cost(x):
         return functions.rastrigin(jnp.append(x["a"], x["b"]) - 1)
 
-    swarms = jax.jit(lambda: solve(cost, {"a": [-5] * 9, "b": -5}, 5, method=MEMETIC, max_iter=300, n_swarms=4).swarms)()
+    swarms = jax.jit(
+        lambda: (
+            solve(
+                cost, {"a": [-5] * 9, "b": -5}, 5, method=MEMETIC, max_iter=300, n_swarms=4
+            ).swarms
+        )
+    )()
     assert np.median(swarms.fun) < 1e-3
 
 
@@ -37,7 +45,9 @@ def test_a_fit_of_three_exponentials(float64):
 
     data = curve(np.array([[1, 2, 3], [0.2, 1, 4]]))
     space = jaxpso.Real(0, 10, shape=3), jaxpso.Real(0.01, 100, log=True, shape=3)
-    result = jaxpso.minimize(lambda p: jnp.sum((curve(p) - data) ** 2), space, method=MEMETIC, max_iter=200)
+    result = jaxpso.minimize(
+        lambda p: jnp.sum((curve(p) - data) ** 2), space, method=MEMETIC, max_iter=200
+    )
     np.testing.assert_allclose(np.sort(result.x[1]), [0.2, 1, 4], rtol=1e-2)
 
 
@@ -73,9 +83,17 @@ def test_checkpoints_and_single_steps(tmp_path):
     ("call", "cause"),
     [
         (lambda: solve(jaxpso.on_host(numpy_bowl), method=MEMETIC), "on_host"),
-        (lambda: solve(lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: y + 9, x[0]), method=MEMETIC), "while loop"),
+        (
+            lambda: solve(
+                lambda x: jax.lax.while_loop(lambda y: y < 9, lambda y: y + 9, x[0]), method=MEMETIC
+            ),
+            "while loop",
+        ),
         (lambda: solve(constraints=lambda x: x[0], method=MEMETIC), "no constraints"),
-        (lambda: jaxpso.tell(jaxpso.init(0, LOWER, UPPER, method=MEMETIC), np.zeros(16)), "tell cannot"),
+        (
+            lambda: jaxpso.tell(jaxpso.init(0, LOWER, UPPER, method=MEMETIC), np.zeros(16)),
+            "tell cannot",
+        ),
     ],
 )
 def test_without_a_gradient_the_error_names_the_cause_and_a_method(call, cause):

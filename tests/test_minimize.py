@@ -187,7 +187,12 @@ def test_the_callers_jax_settings_change_no_number(setting):
 
 
 def test_large_data_that_does_not_depend_on_x_takes_no_memory_for_each_particle():
-    result = solve(lambda x, data: bowl(x, jnp.cos(data).mean()), args=jnp.zeros((3000, 3000)), method=jaxpso.PSO(4000), max_iter=3)
+    result = solve(
+        lambda x, data: bowl(x, jnp.cos(data).mean()),
+        args=jnp.zeros((3000, 3000)),
+        method=jaxpso.PSO(4000),
+        max_iter=3,
+    )
     np.testing.assert_allclose(result.x, 1, atol=0.3)
 
 
@@ -206,5 +211,7 @@ def test_aux_is_that_of_the_best_point():
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_aux_of_plain_python_costs_no_call(vectorized):
     spy = Spy(lambda x: (np.floor(numpy_bowl(x)), {"x": x.copy()}))
-    result = solve(jaxpso.on_host(spy, vectorized), has_aux=True, n_swarms=3, constraints=lambda x: 1.2 - x[0])
+    result = solve(
+        jaxpso.on_host(spy, vectorized), has_aux=True, n_swarms=3, constraints=lambda x: 1.2 - x[0]
+    )
     assert (result.aux["x"] == result.x).all() and len(spy.points) == result.nfev == 3 * 1616

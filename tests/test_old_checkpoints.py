@@ -33,7 +33,9 @@ def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version
     (folder, cut), seen = unpacked(version, f"{name}-cut", tmp_path), []
     result = run(name, folder, callback=seen.append)
     assert seen[0].nit == CUT_AT + 10 and (seen[0].swarms.nfev > cut["nfev"]).all()
-    np.testing.assert_array_equal(result.history.fun[:, : CUT_AT + 1], cut["history"][:, : CUT_AT + 1])
+    np.testing.assert_array_equal(
+        result.history.fun[:, : CUT_AT + 1], cut["history"][:, : CUT_AT + 1]
+    )
     np.testing.assert_allclose(result.x, CENTRE, atol=2e-2)
     if not name.startswith("Auto"):  # whose rules may change; the others take the same way on
         soon = np.s_[:, : CUT_AT + 4]

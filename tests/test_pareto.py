@@ -25,7 +25,12 @@ def assert_is_a_front(costs):
     assert not (no_worse & ~np.eye(len(costs), dtype=bool)).any()
 
 
-@given(centre=st.floats(0.25, 3), unit=st.sampled_from([1e-12, 1.0, 1e12]), hole=st.floats(-3, 0), key=st.integers(0, 999))
+@given(
+    centre=st.floats(0.25, 3),
+    unit=st.sampled_from([1e-12, 1.0, 1e12]),
+    hole=st.floats(-3, 0),
+    key=st.integers(0, 999),
+)
 def test_the_points_are_feasible_distinct_and_undominated(centre, unit, hole, key):
     args = tuple(map(np.float32, (centre, unit, hole)))
     front = search(args=args, constraints=lambda x, *_: x[1] - 0.8, n_swarms=2, key=key)
@@ -33,11 +38,15 @@ def test_the_points_are_feasible_distinct_and_undominated(centre, unit, hole, ke
     assert front.success and len(x) == 30 == len(np.unique(x, axis=0)) and front.nfev == 8000
     assert (x[:, 1] <= np.float32(0.8)).all() and (x[:, 0] >= args[2]).all()
     assert_is_a_front(costs)
-    np.testing.assert_allclose(costs, np.c_[(x * x).sum(1), unit * ((x - args[0]) ** 2).sum(1)], rtol=1e-4)
+    np.testing.assert_allclose(
+        costs, np.c_[(x * x).sum(1), unit * ((x - args[0]) ** 2).sum(1)], rtol=1e-4
+    )
 
 
 def test_a_straight_front_is_reached_evenly_with_its_ends():
-    costs = np.asarray(search(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])], n_points=50).fun) / [1, 1e6]
+    costs = np.asarray(
+        search(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])], n_points=50).fun
+    ) / [1, 1e6]
     gaps = np.diff(costs[:, 0])
     assert costs.sum(1).max() < 0.02 and costs.min(0).max() < -1.99 and gaps.max() < 4 * gaps.min()
 
@@ -49,7 +58,11 @@ def test_a_sphere_in_several_objectives(n_objectives):
         return (1 + jnp.sum((x[n_objectives:] - 0.5) ** 2)) * direction / jnp.linalg.norm(direction)
 
     costs = np.asarray(jaxpso.pareto(sphere, [(0, 1)] * (n_objectives + 4), max_evals=15_000).fun)
-    assert len(costs) == 100 and np.median(np.linalg.norm(costs, axis=1)) < 1.02 and costs.max(0).min() > 0.9
+    assert (
+        len(costs) == 100
+        and np.median(np.linalg.norm(costs, axis=1)) < 1.02
+        and costs.max(0).min() > 0.9
+    )
     assert_is_a_front(costs)
 
 

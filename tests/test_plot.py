@@ -54,7 +54,9 @@ def test_what_a_picture_lacks_is_named(result):
 
 @pytest.mark.parametrize("n_objectives", [2, 3, 5])
 def test_a_front_is_a_scatter_or_parallel_coordinates(n_objectives):
-    front = jaxpso.pareto(lambda x: (x - np.arange(n_objectives)) ** 2, 0, 5, n_points=9, max_evals=400)
+    front = jaxpso.pareto(
+        lambda x: (x - np.arange(n_objectives)) ** 2, 0, 5, n_points=9, max_evals=400
+    )
     ax = plot.front(front)
     if n_objectives > 3:
         assert len(ax.lines) == 9 and max(line.get_ydata().max() for line in ax.lines) == 1

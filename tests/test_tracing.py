@@ -27,7 +27,9 @@ def in_control_flow(centre):
     def fun(x):
         term = jax.jit(lambda i: (x - centre)[i] ** 2)
         total = jax.lax.fori_loop(0, 2, lambda i, total: total + term(i), 0.0)
-        total = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + term(c[0])), (2, total))[1]
+        total = jax.lax.while_loop(
+            lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + term(c[0])), (2, total)
+        )[1]
         return jax.lax.cond(x[0] > 0, lambda: total, lambda: total + 0 * centre[0])
 
     return fun
@@ -36,7 +38,9 @@ def in_control_flow(centre):
 def in_callback(centre):
     def fun(x):
         shape = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(lambda y: np.float32(((y - centre) ** 2).sum(-1)), shape, x, vmap_method="expand_dims")
+        return jax.pure_callback(
+            lambda y: np.float32(((y - centre) ** 2).sum(-1)), shape, x, vmap_method="expand_dims"
+        )
 
     return fun
 
@@ -118,7 +122,10 @@ LABELLED = pd.Series({"a": 1.0, "b": 2.0})
         ({"args": np.c_[TIMES, TIMES - TIMES[0], TIMES * 0]}, "jax_enable_x64"),
         ({"lower": [1.7e9] * 3, "upper": 1.7e9 + 600}, "jax_enable_x64"),
         ({"args": np.ma.masked_less(CENTRE, 0)}, "on_host"),
-        ({"fun": lambda x, a, b: x[0] * (a / b).min(), "args": (LABELLED, LABELLED[::-1])}, "on_host"),
+        (
+            {"fun": lambda x, a, b: x[0] * (a / b).min(), "args": (LABELLED, LABELLED[::-1])},
+            "on_host",
+        ),
     ],
 )
 def test_what_tracing_or_32_bits_would_hide_is_told_on_every_call(options, remedy):
@@ -134,7 +141,12 @@ def test_told_costs_that_32_bits_ruin():
         jaxpso.tell(state, 1e9 + numpy_bowl(np.asarray(jaxpso.ask(state))))
 
 
-@given(seed=st.integers(0, 999), shape=st.sampled_from([(3,), (500,), (200, 4), (4, 200), (300, 2)]), scale=st.floats(1e-20, 1e20), offset=st.floats(0, 1e3))
+@given(
+    seed=st.integers(0, 999),
+    shape=st.sampled_from([(3,), (500,), (200, 4), (4, 200), (300, 2)]),
+    scale=st.floats(1e-20, 1e20),
+    offset=st.floats(0, 1e3),
+)
 def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     normal = np.random.default_rng(seed).normal(size=shape)
     tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)

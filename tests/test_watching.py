@@ -113,7 +113,9 @@ def test_an_exception_in_the_polish_or_in_a_jax_callback_carries_the_result():
     assert caught.value.jaxpso_result.fun == numpy_bowl(spy.points[:-1]).min()
 
     def through_jax(x):
-        return jax.pure_callback(spy, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+        return jax.pure_callback(
+            spy, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential"
+        )
 
     spy = Spy(lambda x: np.float32(numpy_bowl(x) * (1 + 0 // (300 - len(spy.batches)))))
     with pytest.raises(ZeroDivisionError) as caught:
@@ -124,7 +126,11 @@ def test_an_exception_in_the_polish_or_in_a_jax_callback_carries_the_result():
 def test_max_time_is_looked_at_between_calls_of_plain_python():
     spy = Spy()
     result = solve(jaxpso.on_host(spy), max_time=0)
-    assert (result.status, result.nfev, result.fun) == (Status.MAX_TIME, 1, numpy_bowl(spy.points[0]))
+    assert (result.status, result.nfev, result.fun) == (
+        Status.MAX_TIME,
+        1,
+        numpy_bowl(spy.points[0]),
+    )
 
 
 def test_every_call_measures_its_own_pace():

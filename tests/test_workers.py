@@ -47,7 +47,9 @@ def test_calls_that_hang_die_or_raise_are_skipped_and_counted(no_process_is_left
         return bowl(x)
 
     fun = jaxpso.on_host(fragile, workers=1, timeout=1, on_error="skip")
-    with pytest.warns(UserWarning, match=r"(?s)3 calls failed.*array\(\[1\., 0\., 0\.\]\).*diverged") as warned:
+    with pytest.warns(
+        UserWarning, match=r"(?s)3 calls failed.*array\(\[1\., 0\., 0\.\]\).*diverged"
+    ) as warned:
         result = solve(fun, start=[[1, 0, 0], [2, 0, 0], [3, 0, 0]], max_iter=3)
     assert (len(warned), result.n_failed, result.nfev, result.success) == (1, 3, 64, True)
 
@@ -106,7 +108,10 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
 
     options = {"start": np.array([[3, 0, 0]]), "max_iter": 3}
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
         result = solve(jaxpso.on_host(deadly, executor=client.get_executor(pure=False)), **options)
     assert marker.exists()
     assert_same_bits(result, solve(jaxpso.on_host(numpy_bowl), **options))

@@ -9,8 +9,8 @@ from jaxpso._api.solve import solve_directly, solve_traced
 from jaxpso._base import checks
 from jaxpso._base.trees import is_tracing
 from jaxpso._checkpoint.store import read_folder
-from jaxpso._objective.functions import WithRoles, with_role
 from jaxpso._objective.returns import Role
+from jaxpso._objective.user_functions import WithRoles, with_role
 from jaxpso._placement.devices import read_placement
 from jaxpso._run.driver import HostOptions
 

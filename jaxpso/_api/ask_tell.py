@@ -20,9 +20,9 @@ from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
 from jaxpso._core.update import Clock, SwarmState
 from jaxpso._methods.method import Method
 from jaxpso._objective import hazards
-from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
+from jaxpso._objective.user_functions import Functions, with_role
 from jaxpso._parts.draws import key_words
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds
@@ -98,7 +98,8 @@ def init(
     layout, box, guesses = read_start(Bounds(lower, upper, x0, spread, integrality), start, budget)
     method = ready_method(method, task_for(layout, box, budget), layout, box)
     n_iter: Any = np.int32(budget.iterations(step_size(method)))
-    return State(*_init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key)), layout)
+    setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
+    return State(setup, state, clock, layout)
 
 
 @jax.jit
@@ -191,18 +192,16 @@ def _told(state: State, told: Evaluation) -> State:
             setup, n_constraints=n_constraints, relaxed=told.equalities is not None
         )
         own = update.constrained(setup, own)
-    return State(setup, *_tell(setup, own, clock, told), state._layout)
+    own, clock = _tell(setup, own, clock, told)
+    return State(setup, own, clock, state._layout)
 
 
 @jax.jit
 def _tell(
     setup: Setup, state: SwarmState, clock: Clock, told: Evaluation
 ) -> tuple[SwarmState, Clock]:
-    cost, rest = (
-        told.cost,
-        jax.tree.map(lambda a: jnp.asarray(a, setup.box.dtype), told._replace(cost=None)),
-    )
-    return update.absorb(setup, state, clock, rest._replace(cost=cost)), clock.next(setup)
+    rest = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told[1:])
+    return update.absorb(setup, state, clock, Evaluation(told.cost, *rest)), clock.next(setup)
 
 
 def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
@@ -229,15 +228,13 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         else functions.objective
     )
     if functions.hosted is None or is_traced(state, objective):
-        return State(
-            setup,
-            *objective.run(_step, setup, state._state, state._clock, objective),
-            state._layout,
-        )
+        own, clock = objective.run(_step, setup, state._state, state._clock, objective)
+        return State(setup, own, clock, state._layout)
     with functions.running():
         for _ in range(setup.method.n_turns):
             rows = np.asarray(_ask(setup, state._state, state._clock))
-            state = _told(state, Evaluation(functions.hosted(rows, np.zeros(len(rows)))[:, 0]))
+            costs: Any = functions.hosted(rows, np.zeros(len(rows)))[:, 0]
+            state = _told(state, Evaluation(costs))
     return state
 
 

@@ -139,8 +139,8 @@ def _history(problem: Problem, frames: Frames, steps: Any) -> History:
         xp.minimum(xp.arange(problem.job.n_frames, dtype=np.int32)[None], last),
     )
     cost, x, positions, velocities = jax.tree.map(lambda frame: frame[rows], frames)
-    points = jax.tree.map(problem.layout.unflatten, (x, positions))
+    x, positions = jax.tree.map(problem.layout.unflatten, (x, positions))
     steps_taken = jax.tree.map(
         dataclasses.replace(problem.layout, variables=()).unflatten, velocities
     )
-    return History(problem.functions.role.sign * _known(problem, cost), *points, steps_taken)
+    return History(problem.functions.role.sign * _known(problem, cost), x, positions, steps_taken)

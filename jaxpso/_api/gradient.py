@@ -16,8 +16,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpso._base.box import Box
 from jaxpso._base.trees import PyTree, is_traced, static, struct
-from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced import Term, Trace
+from jaxpso._objective.user_functions import Functions
 from jaxpso._run.loop import Job, Outcome
 
 _ONLY = "Only the derivative of `fun` with respect to `args` is defined, but this one"

@@ -51,7 +51,7 @@ def polish(
         chosen = (index == rows[0]) | everyone
         old = outcome.record.score
         wins = rival.score.cost < old.cost
-        if old.violation is not None:
+        if old.violation is not None and rival.score.violation is not None:
             wins = xp.where(
                 rival.score.violation == old.violation, wins, rival.score.violation < old.violation
             )
@@ -93,26 +93,14 @@ def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
     n_steps = int(min(100 * (n_dims + 2), _MOST_SAMPLING_ITERATIONS, allowance / n_particles))
     if n_steps < 2:
         return None
-    method = sized(
-        Gaussian(n_particles, wide_step=_FIRST_STEP),
-        Task(n_dims, n_steps - 1, None),
-        setup.box.dtype,
-    )
-    if len(origins) > 1:  # each is to stay in its own valley
-        method = sized(
-            Gaussian(n_particles, wide_step=_FIRST_STEP / 10, stays=True),
-            Task(n_dims, n_steps - 1, None),
-            setup.box.dtype,
-        )
+    several = len(origins) > 1  # then each is to stay in its own valley
+    cloud = Gaussian(n_particles, wide_step=_FIRST_STEP / (10 if several else 1), stays=several)
+    n_iter: Any = np.int32(n_steps - 1)
+    method = sized(cloud, Task(n_dims, n_steps - 1, None), setup.box.dtype)
     return Job(
         dataclasses.replace(
-            setup,
-            method=method,
-            n_iter=np.int32(n_steps - 1),
-            guesses=None,
-            relaxed=False,
-            noisy=False,
-        ),  # type: ignore[arg-type]
+            setup, method=method, n_iter=n_iter, guesses=None, relaxed=False, noisy=False
+        ),
         dataclasses.replace(job.objective, derivatives=(), with_gradient=False),
         Stopping(patience=np.int32(100 + 10 * n_dims)),  # type: ignore[arg-type]
         ~job.key_words,
@@ -130,6 +118,7 @@ def _descend(objective: Objective, box: Box, records: Record, limit: Array) -> t
         record, descent, x, spent = carry
         point = jnp.where(spent == 0, record.position[:, None], box.snap(x))
         found = objective(point, None, True)
+        assert found.gradient is not None
         score = found.score(record.score.cost.dtype)
         gains = score.at(0).beats(record.score)
         descent = lbfgs.update(

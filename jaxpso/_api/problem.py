@@ -17,10 +17,10 @@ from jaxpso._methods.auto import Auto
 from jaxpso._methods.method import Method, Task, checked_method, replace
 from jaxpso._methods.pareto_swarm import ParetoSwarm
 from jaxpso._methods.pso import PSO
-from jaxpso._objective.functions import Functions, WithRoles
 from jaxpso._objective.hosted import MOST_OBJECTIVES
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced import Trace
+from jaxpso._objective.user_functions import Functions, WithRoles
 from jaxpso._parts.stopping import Status, Stopping
 from jaxpso._run.loop import Job
 from jaxpso._space.guesses import read_points
@@ -167,8 +167,8 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
     bits = False if is_traced(box.lower, box.upper) else whole & (box.upper - box.lower <= 2)[:, 0]
     if box.logarithmic is not None:
         bits = bits & ~box.logarithmic[:, 0]
-    counts = (int(mask.sum()) for mask in (whole, bits | unordered, unordered))
-    return Task(layout.n_dims, *budget, *counts)
+    n_whole, n_switches = int(whole.sum()), int((bits | unordered).sum())
+    return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))
 
 
 def fitted(

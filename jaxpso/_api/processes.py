@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 
 from jaxpso._base.trees import ceil_div
 from jaxpso._checkpoint import probes
-from jaxpso._objective.functions import Functions
+from jaxpso._objective.user_functions import Functions
 from jaxpso._run.loop import Job, Outcome
 
 

@@ -228,7 +228,8 @@ def _message(status: int, fun: float, success: bool, violation: float) -> str:
     reason = _REASONS[Status(status)]
     if success:
         return reason
-    return f"No {'feasible point' if np.isfinite(fun) or 0 < violation < np.inf else 'finite cost'} was found. {reason}"
+    missing = "feasible point" if np.isfinite(fun) or 0 < violation < np.inf else "finite cost"
+    return f"No {missing} was found. {reason}"
 
 
 def _described(record: Any, *names: str) -> str:

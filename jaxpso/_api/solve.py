@@ -18,8 +18,8 @@ from jaxpso._base.trees import array_module, is_traced, is_tracing
 from jaxpso._checkpoint import identity
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._core.setup import step_size
-from jaxpso._objective.functions import needs_host
 from jaxpso._objective.traced import Term, Trace
+from jaxpso._objective.user_functions import needs_host
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.stopping import Status
 from jaxpso._run.driver import Driver, HostOptions
@@ -177,9 +177,9 @@ def _with_aux(
     functions, score = problem.functions, outcome.record.score
     best = best_swarm(score) if extras.best is None else extras.best
     rows = outcome.record.position[best][None] if extras.front is None else extras.front.position.T
-    feasible = (
-        score.violation[best] == 0 if functions.keep_feasible and extras.front is None else True
-    )
+    feasible: Any = True
+    if functions.keep_feasible and extras.front is None and score.violation is not None:
+        feasible = score.violation[best] == 0
     if not len(rows) or not (is_traced(feasible) or feasible):
         return outcome, extras
     if isinstance(functions.cost, Trace):

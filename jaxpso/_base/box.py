@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_MOST_FOR_PAIRS = 128  # comparing all pairs vectorizes, and beats a sort up to about this many
+from jaxpso._base.score import Score
 
 
 def far(dtype: Any) -> float:
@@ -125,8 +125,4 @@ class Box(NamedTuple):
 
 def ranks(keys: Array) -> Array:
     """Each key's place in its column, so that a permutation maps to itself."""
-    if len(keys) > _MOST_FOR_PAIRS:
-        return jnp.argsort(jnp.argsort(keys, axis=0), axis=0).astype(keys.dtype)
-    earlier = np.tri(len(keys), k=-1, dtype=bool).T[..., None]
-    rival, own = keys[:, None], keys[None]
-    return jnp.where(earlier, rival <= own, rival < own).sum(0).astype(keys.dtype)
+    return Score(keys).ranks().astype(keys.dtype)

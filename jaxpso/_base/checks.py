@@ -81,7 +81,8 @@ def known_options(owner: str, given: Collection[str], valid: Collection[str]) ->
     for name in given:
         if name not in valid:
             raise TypeError(
-                f"{owner} has no option {name!r}.{hint(name, valid)} Valid options: {', '.join(valid)}."
+                f"{owner} has no option {name!r}.{hint(name, valid)} "
+                f"Valid options: {', '.join(valid)}."
             )
 
 

@@ -58,7 +58,7 @@ def _value(leaf: Any) -> Hashable:
 
 
 def jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` with a bounded cache, for arguments that have a user's program in their structure."""
+    """`jax.jit` with a bounded cache, for arguments whose structure holds a user's program."""
 
     @functools.lru_cache(MOST_REMEMBERED)
     def compiled(structure: Any) -> Callable[..., T]:

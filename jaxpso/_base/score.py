@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # Comparing all pairs vectorizes, and beats a sort up to about this many particles.
-_MOST_FOR_PAIRWISE_RANKS = 128
+_MOST_FOR_PAIRWISE_RANKS = 160
 
 
 class Score(NamedTuple):
@@ -66,13 +66,13 @@ class Score(NamedTuple):
         return jax.tree.map(jnp.negative, self).argbest()
 
     def ranks(self) -> Array:
-        """Each score's place, from 0 for the best. Ties go to the lower index."""
-        index = jnp.arange(len(self.cost), dtype=jnp.int32)
-        if len(index) > _MOST_FOR_PAIRWISE_RANKS:
-            order = jnp.lexsort(jax.tree.leaves(self))
-            return jnp.zeros_like(index).at[order].set(index)
+        """Each score's place along the leading axis, from 0 for the best. Ties go to the first."""
+        if len(self.cost) > _MOST_FOR_PAIRWISE_RANKS:
+            order = jnp.lexsort(jax.tree.leaves(self), axis=0)
+            return jnp.argsort(order, axis=0).astype(jnp.int32)
+        index = jax.lax.broadcasted_iota(jnp.int32, self.cost.shape, 0)
         rival, own = self.at(jnp.s_[:, None]), self.at(jnp.s_[None, :])
-        ahead = jnp.where(index[:, None] < index[None, :], ~own.beats(rival), rival.beats(own))
+        ahead = jnp.where(index[:, None] < index[None], ~own.beats(rival), rival.beats(own))
         return ahead.sum(0, dtype=jnp.int32)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxpso._base import checks
 from jaxpso._checkpoint import arrays, identity, probes, version_1
 from jaxpso._checkpoint.store import Store
-from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced import Trace
+from jaxpso._objective.user_functions import Functions
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.loop import Job, Outcome
 from jaxpso._run.tiles import BackEnd, Tile
@@ -111,6 +111,7 @@ class Checkpoint:
         started = [
             {name: np.asarray(rows)[: len(swarms)] for name, rows in arrays.particles(run).items()}
             for swarms, _, run, _ in itertools.takewhile(lambda tile: tile.step, tiles)
+            if run is not None
         ]
         if started:
             named |= jax.tree.map(lambda *parts: np.concatenate(parts), *started)
@@ -127,7 +128,7 @@ class Checkpoint:
         bests = named["best_x"][order[: min(_MOST_BESTS, started.sum())]]
         if "personal_best_x" in named:
             bests = np.vstack([bests, np.asarray(_snapped(box, named["personal_best_x"][0])).T])
-        best = functions.hosted and functions.hosted.best
+        best = functions.hosted.best if functions.hosted else None
         is_new = best is not None and not best.rank[1] > named["best_cost"][order[0]]
         plain = {i for i, f in enumerate(functions.each) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
@@ -145,7 +146,8 @@ class Checkpoint:
         ]
         if self.n_iter < manifest["iterations"]:
             differences.append(
-                f"max_iter (or max_evals) gave {manifest['iterations']} iterations, and may only grow"
+                f"max_iter (or max_evals) gave {manifest['iterations']} iterations, "
+                "and may only grow"
             )
         if differences:
             raise self.store.error(f"belongs to another run: {'; '.join(differences[:4])}")

@@ -13,28 +13,6 @@ from jaxpso._methods.relay import Relay
 from jaxpso._methods.repair import Repair
 from jaxpso._methods.team import Team
 
-K = dict(
-    pool=0.5,
-    pool_dims=0.0,
-    f0=0.3,
-    cr0=0.8,
-    by_gain=0,
-    learn=0.5,
-    power=1,
-    fmax=0.7,
-    crmin=0,
-    lone=0,
-    elite0=6,
-    elite1=8,
-    archive=0.5,
-    collapse=1e-9,
-    gaining=0,
-    first=0.05,
-    first_most=0.05,
-    last=0.97,
-    n=16,
-)
-K |= dict(centre=0,order=0,pool=.9, least=.04, most=.6, axes=.03)
 LEAST_PARTICLES = 4
 _MOST_DIMS_FOR_A_POOL = 250
 _VECTOR = 16  # numbers in the widest registers of a CPU
@@ -48,6 +26,14 @@ _EVALUATIONS_FOR_A_POOL = 30_000  # in all: enough in any dimension
 @options
 class Auto(Method):
     """The best general choice, and what `method=None` means.
+
+    It picks its moves from the problem and the budget:
+
+    - Given 2,000 evaluations a dimension or 30,000 in all, the particles take turns as a Gaussian
+      cloud that learns its shape, a search along the axes, a `Differential` pool, and clouds that
+      refine the record and restart. Above 250 dimensions there is no pool.
+    - With less, or under noise, they are clouds throughout.
+    - Some particles anneal integers, choices and orders, and some repair violated constraints.
 
     Attributes:
         n_particles: At least 4. None sizes the swarm from the problem and `max_evals`, and
@@ -91,17 +77,24 @@ def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
         return Gaussian(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
     if not _affords_a_pool(task, budget):
         if _affords_growing_clouds(task, budget):
-            return Gaussian(n_particles, pool_growth=2.0, narrowing=2.5, wide_share=0.8, patience=40.0)
+            return Gaussian(
+                n_particles, pool_growth=2.0, narrowing=2.5, wide_share=0.8, patience=40.0
+            )
         return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
-    n_dims, is_large = task.n_dims, task.n_dims > _MOST_DIMS_FOR_A_POOL
-    pool_share = 1 if task.inequalities or task.equalities else max(0.5, 800 * n_dims**2 / budget)
+    cloud, n_dims = Gaussian(n_particles), task.n_dims
+    if n_dims > _MOST_DIMS_FOR_A_POOL:
+        return Relay(cloud, Coordinates(n_particles, anywhere=False), None, 1, 1, 0.2, 0)
+    constrained = task.inequalities or task.equalities
+    pool_share = 1 if constrained else min(max(0.5, 800 * n_dims**2 / budget), 1)
+    for_pool = task._replace(max_evals=int(budget * pool_share), max_iter=None)
+    # Equalities are loose only early on, and the pool needs that time.
     return Relay(
-        Gaussian(n_particles),
-        Coordinates(n_particles, anywhere=not is_large),
-        None if is_large else Differential(n_particles, None, K).sized(task._replace(max_evals=int(budget * min(pool_share, 1)), max_iter=None)),
-        least_descent=1 if is_large else min(50 * n_dims**2 / budget, K["least"]),
-        most_descent=1 if is_large else 0.03 if task.equalities else K["most"],
-        axes_share=0.2 if is_large else 0 if task.equalities else min(300 * n_dims / budget, K["axes"]),
+        cloud,
+        Coordinates(n_particles),
+        Differential(n_particles).sized(for_pool),
+        least_descent=min(50 * n_dims**2 / budget, 0.04),
+        most_descent=0.03 if task.equalities else 0.6,
+        axes_share=0 if task.equalities else min(300 * n_dims / budget, 0.03),
         pool_share=pool_share,
     )
 
@@ -125,7 +118,11 @@ def _swarm_size(task: Task) -> int:
         return max(min(max(round(0.6 * smallest), 6), budget), LEAST_PARTICLES)
     if task.n_dims > _MOST_DIMS_FOR_A_POOL:
         return 2 * _VECTOR
-    return _VECTOR if _affords_a_pool(task, budget) or _affords_growing_clouds(task, budget) else max(smallest, 10)
+    return (
+        _VECTOR
+        if _affords_a_pool(task, budget) or _affords_growing_clouds(task, budget)
+        else max(smallest, 10)
+    )
 
 
 def _helpers(task: Task, n_particles: int, fits_in: bool) -> tuple[int, Repair | None]:

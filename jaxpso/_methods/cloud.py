@@ -74,9 +74,7 @@ class Cloud(NamedTuple):
             stretch=self.stretch + self._outer((attraction - repulsion) * noise, noise),
         )
         full = pooled.pooled >= self.pool_size
-        return select(
-            full, pooled._act(n_effective * self.pool_size, scale, learning_rate), pooled
-        )
+        return select(full, pooled._act(n_effective * self.pool_size, scale, learning_rate), pooled)
 
     def _act(self, mu: Array, scale: Array, learning_rate: Array) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""

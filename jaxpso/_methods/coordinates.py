@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -39,7 +38,9 @@ class Coordinates(Method):
     def start(self, box: Box, stream: Stream) -> Start:
         start, zero = super().start(box, stream), jnp.zeros((), box.dtype)
         current = Record(start.position[:, 0], Score(zero).unknown())
-        return start._replace(memory=Line(current, jnp.full_like(box.scale, _FIRST_STEP), zero, zero, jnp.int32(0)))
+        return start._replace(
+            memory=Line(current, jnp.full_like(box.scale, _FIRST_STEP), zero, zero, jnp.int32(0))
+        )
 
     def move(self, swarm: Swarm, context: Context, restarts: Any = False) -> Swarm:
         """Where `restarts` holds, it begins again: `anywhere`, or else on the record."""
@@ -51,15 +52,32 @@ class Coordinates(Method):
 
         moved = box.in_units(swarm.position - x)
         gain = jnp.where(gains & (now.cost < jnp.inf), now.cost - scores.cost, 0).astype(box.dtype)
-        credit = jnp.where((moved != 0) & gains[None], -scores.ranks().astype(box.dtype)[None], -jnp.inf)
+        credit = jnp.where(
+            (moved != 0) & gains[None], -scores.ranks().astype(box.dtype)[None], -jnp.inf
+        )
         is_best = (credit == credit.max(1, keepdims=True)) & (credit > -jnp.inf)
         has_gain = is_best.any(1, keepdims=True) & (now.cost < jnp.inf)
-        together = jnp.where(has_gain, jnp.where(is_best, swarm.position, -jnp.inf).max(1, keepdims=True), current.position[:, None])
+        together = jnp.where(
+            has_gain,
+            jnp.where(is_best, swarm.position, -jnp.inf).max(1, keepdims=True),
+            current.position[:, None],
+        )
         expected = jnp.where(is_best.any(0), gain, 0).sum() - gain[winner]
-        matched = jnp.abs((now.cost - scores.cost[0]).astype(box.dtype) - line.expected) < 0.1 * line.expected
-        additivity = jnp.where(line.expected > 0, line.additivity + (matched.astype(box.dtype) - line.additivity) / 10, line.additivity)
+        matched = (
+            jnp.abs((now.cost - scores.cost[0]).astype(box.dtype) - line.expected)
+            < 0.1 * line.expected
+        )
+        additivity = jnp.where(
+            line.expected > 0,
+            line.additivity + (matched.astype(box.dtype) - line.additivity) / 10,
+            line.additivity,
+        )
 
-        n_near = ((moved != 0) & (jnp.abs(moved) < 3 * line.steps))[:, 1:].sum(1, keepdims=True).astype(box.dtype)
+        n_near = (
+            ((moved != 0) & (jnp.abs(moved) < 3 * line.steps))[:, 1:]
+            .sum(1, keepdims=True)
+            .astype(box.dtype)
+        )
         taken = jnp.minimum(2 * jnp.abs(box.in_units(together - x)), _FIRST_STEP)
         steps = jnp.where(has_gain, taken, line.steps * 0.7 ** jnp.minimum(n_near, 4))
         steps = jnp.where(steps > _LEAST_STEP, steps, _FIRST_STEP)
@@ -69,11 +87,17 @@ class Coordinates(Method):
         on_axis = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == axis[None]
         x = current.position[:, None]
         nearby = x + box.scale * steps * context.stream.fold(0).bell((1, n), box.dtype)
-        position = jnp.where(on_axis, box.clip(jnp.where(kind < _SHARE_OF_JUMPS, box.place(luck), nearby)), x)
+        position = jnp.where(
+            on_axis, box.clip(jnp.where(kind < _SHARE_OF_JUMPS, box.place(luck), nearby)), x
+        )
         position = jnp.where((jnp.arange(n) == 0)[None] & (together != x).any(), together, position)
         line = Line(current, steps, additivity, expected, (line.cursor + n - 1) % box.n_dims)
         first = self.start(box, context.stream.fold(1))
         fresh = first.memory._replace(current=Record(current.position, current.score.unknown()))
         line = select(restarts, fresh, line)
-        position = jnp.where(restarts, first.position if self.anywhere else context.record.position[:, None], position)
+        position = jnp.where(
+            restarts,
+            first.position if self.anywhere else context.record.position[:, None],
+            position,
+        )
         return swarm._replace(position=position, velocity=position - swarm.position, memory=line)

@@ -1,6 +1,5 @@
 """The differential swarm: personal bests as the population of a differential evolution."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -35,7 +34,11 @@ class Pool(NamedTuple):
 
     def is_level(self) -> Array:
         """Whether rounding is all that the costs of the live members differ by."""
-        cost = jnp.where(jnp.arange(len(self.score.cost), dtype=jnp.int32) < self.size, self.score.cost, self.score.cost[0])
+        cost = jnp.where(
+            jnp.arange(len(self.score.cost), dtype=jnp.int32) < self.size,
+            self.score.cost,
+            self.score.cost[0],
+        )
         return cost.max() - cost.min() <= 4 * float(jnp.finfo(cost.dtype).eps) * jnp.abs(cost.min())
 
 
@@ -64,7 +67,6 @@ class Differential(Method):
 
     n_particles: int = static(default=16)
     pool_size: int | None = static(default=None)
-    k: Any = dataclasses.field(default_factory=lambda: __import__("jaxpso")._methods.auto.K)
 
     def __post_init__(self) -> None:
         check_options(self, checks.count, "n_particles", minimum=4)
@@ -73,8 +75,8 @@ class Differential(Method):
 
     def sized(self, task: Task) -> "Differential":
         n = self.n_particles
-        size = self.k["pool"] * math.sqrt(task.budget(n)) * task.n_dims ** self.k["pool_dims"]
-        size = min(size, task.budget(n) / n / 4, 1000)  # one member can leave in each iteration
+        budget = task.budget(n)
+        size = min(0.9 * math.sqrt(budget), budget / n / 4, 1000)  # one can leave in each iteration
         return replace(self, pool_size=self.pool_size or n * max(1, round(size / n)))
 
     def start(self, box: Box, stream: Stream) -> Start:
@@ -100,7 +102,7 @@ class Differential(Method):
 
     def _emptied(self, position: Array, like: Score) -> Pool:
         zero, dtype = jnp.int32(0), position.dtype
-        first = jnp.array([[self.k["f0"]], [self.k["cr0"]]], dtype)
+        first = jnp.array([[0.3], [0.8]], dtype)
         return Pool(
             position=position,
             score=like.unknown(),
@@ -125,11 +127,6 @@ class Differential(Method):
         gains = context.scores.beats(old_score.relaxed(slack)) & ~filling
         # By distance (Viktorin et al., 2019), which means the same for costs and violations.
         weight = jnp.abs(context.box.in_units(trial - old)).sum(0)
-        weight = jnp.where(
-            self.k["by_gain"] > 0,
-            jnp.nan_to_num(old_score.cost - score.cost, posinf=0).astype(weight.dtype),
-            weight,
-        )
         weight = jnp.where(gains, weight, 0)[None]
         evidence = pool.evidence + jnp.stack([weight * pool.rates**2, weight * pool.rates]).sum(-1)
 
@@ -158,11 +155,7 @@ class Differential(Method):
             position=position,
             score=score,
             cursor=jnp.where(passed, cursor - pool.size, cursor),
-            remembered=jnp.where(
-                learns,
-                pool.remembered + self.k["learn"] * (lehmer - pool.remembered),
-                pool.remembered,
-            ),
+            remembered=jnp.where(learns, (pool.remembered + lehmer) / 2, pool.remembered),
             evidence=jnp.where(passed, 0, evidence),
             n_passes=pool.n_passes + passed.astype(jnp.int32),
         )
@@ -170,7 +163,7 @@ class Differential(Method):
     def _shrunk(self, pool: Pool, context: Context) -> Pool:
         """If the pool is larger than is due, its last member takes the place of its worst."""
         assert self.pool_size is not None
-        power = self.k["power"] * (1.2 + 2.1 * math.exp(-0.057 * context.box.n_dims))
+        power = 1.2 + 2.1 * math.exp(-0.057 * context.box.n_dims)
         due = (self.pool_size - self.n_particles) * (1 - context.progress) ** power
         shrinks = (pool.size > self.n_particles + jnp.ceil(due).astype(jnp.int32)) & (
             pool.n_passes > 0
@@ -197,35 +190,27 @@ class Differential(Method):
         # A Cauchy draw, from the part of the distribution that is positive.
         lowest = -jnp.arctan(centre[0] / 0.1)
         angle = lowest + (math.pi / 2 - lowest) * stream.fold(1).uniform((n,), dtype)
-        f = jnp.minimum(
-            centre[0] + 0.1 * jnp.tan(angle), jnp.where(t < 0.6, self.k["fmax"], 1).astype(dtype)
-        )
-        least = self.k["crmin"] * jnp.where(t < 0.25, 0.7, jnp.where(t < 0.5, 0.6, 0)).astype(dtype)
-        cr = jnp.clip(centre[1] + 0.1 * stream.fold(2).bell((n,), dtype), least, 1)
-        cr = jnp.where(stream.fold(7).uniform((n,), dtype) < self.k["lone"], 0, cr)
+        f = jnp.minimum(centre[0] + 0.1 * jnp.tan(angle), jnp.where(t < 0.6, 0.7, 1).astype(dtype))
+        cr = jnp.clip(centre[1] + 0.1 * stream.fold(2).bell((n,), dtype), 0, 1)
         return jnp.stack([jnp.abs(f), cr])
 
     def _trials(self, pool: Pool, context: Context) -> Array:
         n, box, stream, t = self.n_particles, context.box, context.stream, context.progress
         drawn = stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size)
         scores = pool.score.at(drawn).relaxed(context.slack)
-        contestants = (
-            jnp.arange(_N_CONTESTANTS)[:, None]
-            < self.k["elite0"] + (self.k["elite1"] - self.k["elite0"]) * t
-        )
+        competes = jnp.arange(_N_CONTESTANTS)[:, None] < _N_CONTESTANTS - 2 + 2 * t
         elite = _winners(
-            drawn[3:], jax.tree.map(lambda s: jnp.where(contestants, s[3:], jnp.inf), scores)
+            drawn[3:], jax.tree.map(lambda s: jnp.where(competes, s[3:], jnp.inf), scores)
         )
         a = _winners(drawn[:2], scores.at(jnp.s_[:2]))
-        archived = (stream.fold(4).uniform((n,), box.dtype) < self.k["archive"]) | (a == drawn[2])
-        flips = (self.k["order"] > stream.fold(9).uniform((n,), box.dtype)) & ~archived & scores.at(2).beats(pool.score.at(a).relaxed(context.slack))
-        a, drawn = jnp.where(flips, drawn[2], a), drawn.at[2].set(jnp.where(flips, a, drawn[2]))
+        archived = (stream.fold(4).uniform((n,), box.dtype) < 0.5) | (a == drawn[2])
         b = drawn[2] + jnp.where(archived, self.pool_size, 0)
-        rows = pool.position.at[jnp.stack([self._members(pool), elite, a, b])].get(mode="promise_in_bounds")
+        rows = pool.position.at[jnp.stack([self._members(pool), elite, a, b])].get(
+            mode="promise_in_bounds"
+        )
         f, cr = pool.coming_rates[:1], pool.coming_rates[1:]
         pull = f * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2)).astype(box.dtype)
         x = rows[0].T
-        rows = rows.at[1].set(jnp.where(stream.fold(8).uniform((n, 1), box.dtype) < self.k["centre"], rows[1].mean(0, keepdims=True), rows[1]))
         aim = (rows[0] + pull.T * (rows[1] - rows[0]) + f.T * (rows[2] - rows[3])).T
         wall = box.clip(aim)
         aim = jnp.where(aim == wall, aim, x + (wall - x) / 2)

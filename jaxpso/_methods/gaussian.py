@@ -89,7 +89,7 @@ class Gaussian(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         position = starts.uniform(box, self.n_particles, stream)
-        if self.stays:
+        if self.stays and box.x0 is not None:
             position = jnp.broadcast_to(box.x0, position.shape)
         zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
         cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1)
@@ -110,7 +110,9 @@ class Gaussian(Method):
         ranks = context.scores.ranks()
         # Beyond a wall lies a mirror image, whose valleys would confuse the cloud: it is kept out.
         places = ranks.astype(box.dtype) + _WALL_PUSH * self.n_particles * memory.overshoot
-        cloud = memory.cloud.learn(memory.noise, Score(places).ranks(), box.scale, self.learning_rate)
+        cloud = memory.cloud.learn(
+            memory.noise, Score(places).ranks(), box.scale, self.learning_rate
+        )
 
         own_best, costs = context.bests.at(context.leader), _Costs.of(context.scores, ranks)
         # A cloud that holds the record is already refining it, and is left to finish.
@@ -132,13 +134,22 @@ class Gaussian(Method):
         samples = cloud.mean + box.scale * cloud.offsets(noise)
         position, overshoot = boundaries.fold(samples, box), boundaries.overshoot(samples, box)
         if box.unordered is not None:
+            assert anchor is not None and memory.anchor is not None
             anchor = jnp.where(restarts, anchor, memory.anchor)
             held = jnp.where(jnp.isnan(anchor), context.record.position[:, None], anchor)
             position = jnp.where(box.unordered, held, position)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(cloud, noise, overshoot, shares.after_iteration(self.wide_share), closing, anchor, restarts & ~on_record),
+            memory=_Memory(
+                cloud,
+                noise,
+                overshoot,
+                shares.after_iteration(self.wide_share),
+                closing,
+                anchor,
+                restarts & ~on_record,
+            ),
             best_position=jnp.where(restarts, position, swarm.best_position),
             best_score=select(restarts, swarm.best_score.unknown(), swarm.best_score),
             best_age=jnp.where(restarts, 0, swarm.best_age),

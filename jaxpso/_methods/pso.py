@@ -77,9 +77,7 @@ class PSO(Method):
     global_pull: Coefficient = 0.3645
 
     def __post_init__(self) -> None:
-        velocities.check(
-            self,
-        )
+        velocities.check(self)
         check_options(self, schedules.checked, "inertia", "cognitive", "social", "global_pull")
         check_options(self, checks.choice, "draws", valid=("coordinate", "particle", "swarm"))
         check_options(self, checks.choice, "velocity_scale", valid=("box", "absolute", "position"))

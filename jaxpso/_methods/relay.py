@@ -57,15 +57,19 @@ class Relay(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start, zero = self.cloud.start(box, stream), jnp.zeros((), box.dtype)
-        others = (member and member.start(box, stream).memory for member in (self.axes, self.pool))
-        return start._replace(memory=_Memory(_Schedule(jnp.int32(_DESCENT), zero, zero + jnp.inf), start.memory, *others))
+        schedule = _Schedule(jnp.int32(_DESCENT), zero, zero + jnp.inf)
+        pool = None if self.pool is None else self.pool.start(box, stream).memory
+        line = self.axes.start(box, stream).memory
+        return start._replace(memory=_Memory(schedule, start.memory, line, pool))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         memory = swarm.memory
         schedule = self._scheduled(swarm, context)
         leg, is_new = schedule.leg, schedule.leg != memory.schedule.leg
 
-        def by(member: Any, own: PyTree, turn: int, context: Context, position: Array) -> tuple[Array, PyTree]:
+        def by(
+            member: Any, own: PyTree, turn: int, context: Context, position: Array
+        ) -> tuple[Array, PyTree]:
             """Whatever a member does out of its turn is forgotten when that comes."""
 
             def moved() -> tuple[Array, PyTree]:
@@ -78,12 +82,18 @@ class Relay(Method):
         position, line = by(self.axes, memory.line, _AXES, context, swarm.position)
         pool = memory.pool
         if self.pool is not None:
-            progress = jnp.clip((context.progress - schedule.began) / self._pool_time(schedule), 0, 1)
-            position, pool = by(self.pool, pool, _POOL, context._replace(progress=progress), position)
+            progress = jnp.clip(
+                (context.progress - schedule.began) / self._pool_time(schedule), 0, 1
+            )
+            position, pool = by(
+                self.pool, pool, _POOL, context._replace(progress=progress), position
+            )
         moved = context.only_if(
             (leg == _DESCENT) | (leg == _RESTARTS),
             lambda: self.cloud.move(swarm._replace(memory=memory.cloud), context, is_new),
-            swarm._replace(position=position, velocity=position - swarm.position, memory=memory.cloud),
+            swarm._replace(
+                position=position, velocity=position - swarm.position, memory=memory.cloud
+            ),
         )
         return moved._replace(memory=_Memory(schedule, moved.memory, line, pool))
 
@@ -99,17 +109,24 @@ class Relay(Method):
         slow = judged & (t >= self.least_descent) & ~(schedule.cost_then - cost > spread)
         ended = [
             memory.cloud.has_restarted | slow | (t >= self.most_descent),
-            elapsed >= self.axes_share * jnp.where(memory.line.additivity > 0.7, 3, 1).astype(box.dtype),
+            elapsed
+            >= self.axes_share * jnp.where(memory.line.additivity > 0.7, 3, 1).astype(box.dtype),
             jnp.bool_(True),
             jnp.bool_(False),
         ]
         if self.pool is not None:
             width = jnp.abs(box.in_units(swarm.position - swarm.position[:, :1])).max()
             collapsed = (memory.pool.n_passes > 1) & ((width < _COLLAPSED) | memory.pool.is_level())
-            ended[_POOL] = collapsed | (elapsed >= self._pool_time(schedule)) | (schedule.began > _LATEST_POOL)
+            ended[_POOL] = (
+                collapsed | (elapsed >= self._pool_time(schedule)) | (schedule.began > _LATEST_POOL)
+            )
         # What is left after the pool's end is for refining the record.
         moves_on = jax.lax.select_n(schedule.leg, *ended) & (context.iteration > 0)
-        moves_on = jnp.where(is_descent, moves_on & (t < _POOL_ENDS), moves_on | ((t >= _POOL_ENDS) & (schedule.leg < _RESTARTS)))
+        moves_on = jnp.where(
+            is_descent,
+            moves_on & (t < _POOL_ENDS),
+            moves_on | ((t >= _POOL_ENDS) & (schedule.leg < _RESTARTS)),
+        )
         leg = schedule.leg + moves_on.astype(jnp.int32)
         if self.pool is None:
             leg = jnp.where(leg == _POOL, _RESTARTS, leg)

@@ -3,7 +3,7 @@
 The idea is the gradient-based mutation of Takahama and Sakai (2006).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,7 @@ def _least_squares(matrix: Array, right: Array) -> Array:
     def squared(vectors: Array) -> Array:
         return (vectors * vectors).sum(0, keepdims=True)
 
-    def iterate(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def iterate(carry: Any, _: None) -> tuple[Any, None]:
         solution, rest, direction, before = carry
         slope = (matrix * rest[:, None]).sum(0)
         # Past convergence, rounding would be blown up into a step.

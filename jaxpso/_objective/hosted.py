@@ -91,7 +91,7 @@ class Hosted:
             yield
 
     def callback(self, points: Any, violation: Any, wanted: Any, *operands: Any) -> np.ndarray:
-        """The table, transposed, for a traced program. `operands` are the traced leaves of `args`."""
+        """The table, transposed, for a traced program. `operands` are the tracers in `args`."""
         if not wanted:  # its swarm has finished
             return self.blank(points.shape[1]).T.astype(points.dtype)
         values = (np.array(a, float if a.dtype.kind == "f" else None) for a in operands)
@@ -194,7 +194,7 @@ class Hosted:
         self.n_objectives = self.n_objectives or costs.shape[1]
         if costs.shape[1] != self.n_objectives or self.n_objectives > MOST_OBJECTIVES:
             raise ValueError(
-                f"fun must return the same number of costs each time, and at most {MOST_OBJECTIVES}; "
+                f"fun must return as many costs each time, and at most {MOST_OBJECTIVES}; "
                 f"got {self.n_objectives} and then {costs.shape[1]}."
             )
         return MOST_OBJECTIVES - self.n_objectives

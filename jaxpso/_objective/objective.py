@@ -85,10 +85,10 @@ class Objective:
     def _evaluated(self, points: Array, keys: Array | None, wanted: Array | bool) -> Evaluation:
         found = self._constraints(points, keys)
         if self.columns is not None:
-            cost, *hosted, called = self.columns.split(
+            cost, inequalities, equalities, called = self.columns.split(
                 self._table(points, _violation(found, points), wanted)
             )
-            found = _joined(found, *hosted, self.tolerance)
+            found = _joined(found, inequalities, equalities, self.tolerance)
             if self.cost is None:
                 return found._replace(cost=cost if self.several else cost[0], called=called > 0)
         assert self.cost is not None
@@ -136,7 +136,7 @@ def _joined(
 
 
 def _where_feasible(cost: Term, points: Array, keys: Array | None, feasible: Array) -> Array:
-    """Plain arithmetic on an infeasible point leaves no mark. A callback or an endless loop would."""
+    """Arithmetic on an infeasible point leaves no mark. A callback or an endless loop would."""
     program = cost.staged.program
     if not (program.calls_back or "while" in program.primitives):
         return cost(points, keys)[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import os
 import time
@@ -129,7 +130,7 @@ class Caller:
         else:
             n_shares = function.workers or (function.executor and os.cpu_count()) or 1
             ends = [len(rows) * i // n_shares for i in range(n_shares + 1)]
-            shares = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False) if a < b]
+            shares = [slice(a, b) for a, b in itertools.pairwise(ends) if a < b]
             inputs = [self.layout.unflatten(rows[share]) for share in shares]
 
         def settle(share: slice, answer: Callable[[], Any]) -> None:

@@ -13,7 +13,7 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -76,7 +76,7 @@ class Staged:
 class Callbacks:
     """The callbacks of one trace. A program finds them by a number, for as long as this lives."""
 
-    live: "weakref.WeakValueDictionary[int, Callbacks]" = weakref.WeakValueDictionary()
+    live: ClassVar["weakref.WeakValueDictionary[int, Callbacks]"] = weakref.WeakValueDictionary()
     numbers = itertools.count()
 
     def __init__(self) -> None:

@@ -233,7 +233,7 @@ def _code_of(fun: Any) -> Hashable:
     for wrapped in ("__wrapped__", "func", "fun"):
         if callable(inner := getattr(fun, wrapped, None)) and not hasattr(fun, "__code__"):
             return _code_of(inner)
-    return getattr(fun, "__code__", type(fun))
+    return fun.__code__ if hasattr(fun, "__code__") else fun.__class__
 
 
 def _checksum(data: list[Any]) -> int:

@@ -77,7 +77,13 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int) -> Array:
         place = _places(jnp.where(kept & contested, room, jnp.inf))
         excess = kept.sum(dtype=jnp.int32) - count
         # Of two that are closest to each other, one goes. The last pass takes others if it must.
-        is_due = (place < place[to_rivals.argbest()]) & (place < 2 * excess) & kept & contested & ~is_extreme
+        is_due = (
+            (place < place[to_rivals.argbest()])
+            & (place < 2 * excess)
+            & kept
+            & contested
+            & ~is_extreme
+        )
         goes = (_places(jnp.where(is_due, place, place + len(place))) < excess) & (is_due | is_last)
         return kept & ~goes, None
 
@@ -106,8 +112,4 @@ def normalized(costs: Array, among: Array) -> Array:
 
 
 def _places(keys: Array) -> Array:
-    index = jnp.arange(len(keys), dtype=jnp.int32)
-    rival, own = keys[:, None], keys[None]
-    return jnp.where(index[:, None] < index[None], rival <= own, rival < own).sum(
-        0, dtype=jnp.int32
-    )
+    return Score(keys).ranks()

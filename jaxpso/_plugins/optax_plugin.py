@@ -20,11 +20,11 @@ from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, step_size
 from jaxpso._core.update import Clock, SwarmState
 from jaxpso._methods.method import Method, Task
-from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.on_host import HostFunction
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced import Stochastic
+from jaxpso._objective.user_functions import Functions, with_role
 from jaxpso._parts.draws import key_words
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout

@@ -51,7 +51,7 @@ def scipy_method(
     bracket: Any = None,
     **options: Any,
 ) -> Any:
-    """Pass this as `method` to SciPy's `minimize` or `minimize_scalar`. Functions run as plain Python.
+    """A `method` for SciPy's `minimize` and `minimize_scalar`. Functions run as plain Python.
 
     `options` takes the keywords of `jaxpso.minimize` (`method`, `n_swarms`, `polish`, ...), and
     SciPy's `maxiter`, `maxfev`, `seed` and `disp`. With `tol`, a swarm stops after 100 iterations

@@ -88,7 +88,7 @@ class PythonLoop:
                 try:
                     table = self.hosted(rows[:, :-1], rows[:, -1])
                 except BaseException:
-                    # What the step had found goes into the result, but a checkpoint holds whole steps.
+                    # The result gets what the step had found, but a checkpoint holds whole steps.
                     table = self.hosted.table
                     if turn % n_turns or table[:, -1].any():
                         for _ in range(turn % n_turns, n_turns):

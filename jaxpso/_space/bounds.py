@@ -54,7 +54,7 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
         if (lost & unbounded).any():
             where = layout.coordinate(int((lost & unbounded).argmax()))
             raise ValueError(f"spread is too small to change x0 in {layout.dtype} in {where}.")
-        spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(x0)), spread)
+        spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(np.asarray(x0))), spread)
     return box._replace(
         start_lower=xp.where(narrows, xp.maximum(box.lower, x0 - spread), box.lower),
         start_upper=xp.where(narrows, xp.minimum(box.upper, x0 + spread), box.upper),
@@ -113,17 +113,25 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
 
 def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
     """A warning, if float32 leaves a coordinate hardly any values, or skips whole numbers."""
-    if layout.dtype != np.float32 or is_traced(leaves) or leaves[0].lower is None or leaves[0].upper is None:
+    if (
+        layout.dtype != np.float32
+        or is_traced(leaves)
+        or leaves[0].lower is None
+        or leaves[0].upper is None
+    ):
         return None
     lower, upper = (np.concatenate(side) for side in list(zip(*leaves, strict=True))[:2])
     size, width, info = np.maximum(abs(lower), abs(upper)), upper - lower, np.finfo(np.float32)
-    coarse = (width > 1e-12 * size) & (width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny))
+    coarse = (width > 1e-12 * size) & (
+        width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny)
+    )
     if box.integral is not None:
         coarse = np.where(box.integral[:, 0], (size > 2**24) & (size < np.inf), coarse)
     if not coarse.any():
         return None
+    where = layout.coordinate(int(coarse.argmax()))
     return (
-        f"float32 cannot hold the values between the bounds in {layout.coordinate(int(coarse.argmax()))}. "
+        f"float32 cannot hold the values between the bounds in {where}. "
         'Shift or rescale it, or call jax.config.update("jax_enable_x64", True).'
     )
 

@@ -72,9 +72,9 @@ def _walls(variable: Variable) -> tuple[Any, Any]:
 def _as_numbers(variable: Variable, value: Any) -> Any:
     if isinstance(variable, Choice):
         return indices_of(variable, [value], "x0")[0]
-    if isinstance(variable, Permutation) and not is_traced(value):
-        if sorted(np.ravel(value)) != list(range(variable.n)):
-            raise ValueError(f"x0 is outside the space: {value!r} is no {variable}.")
+    is_checkable = isinstance(variable, Permutation) and not is_traced(value)
+    if is_checkable and sorted(np.ravel(value)) != list(range(variable.n)):  # type: ignore[union-attr]
+        raise ValueError(f"x0 is outside the space: {value!r} is no {variable}.")
     return value
 
 

@@ -34,7 +34,9 @@ def main() -> None:
     energy = 4 * np.sum(distances**-12 - distances**-6)
     reached = int((result.swarms.fun < lowest + 1e-3).sum())
     print(f"energy:      {energy:.6f} for {args.atoms} atoms")
-    print(f"reached by:  {reached:,} of {args.swarms:,} swarms: the lowest known, {lowest}, to 0.001")
+    print(
+        f"reached by:  {reached:,} of {args.swarms:,} swarms: the lowest known, {lowest}, to 0.001"
+    )
     print(f"device:      {result.x.device.device_kind}")
     print(f"evaluations: {result.nfev:,} with gradients in {seconds:.1f} s, compiling included")
 

@@ -19,7 +19,9 @@ def main() -> None:
     n_towns = parser.parse_args().towns
     towns = np.random.default_rng(0).uniform(size=(n_towns, 2))
     distances = np.linalg.norm(towns[:, None] - towns, axis=-1)
-    result = jaxpso.minimize(length, jaxpso.Permutation(n_towns), args=distances, max_evals=100_000, n_swarms=2)
+    result = jaxpso.minimize(
+        length, jaxpso.Permutation(n_towns), args=distances, max_evals=100_000, n_swarms=2
+    )
     print(f"length: {result.fun:.4f}")
     print("order:", *result.x.tolist())
 

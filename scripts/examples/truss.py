@@ -26,7 +26,12 @@ def volume_and_stress(design: dict[str, Any]) -> tuple[jax.Array, jax.Array]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--file", default="truss.png")
-    front = jaxpso.pareto(volume_and_stress, SPACE, constraints=lambda design: volume_and_stress(design)[1] - MOST_STRESS, max_evals=25_000)
+    front = jaxpso.pareto(
+        volume_and_stress,
+        SPACE,
+        constraints=lambda design: volume_and_stress(design)[1] - MOST_STRESS,
+        max_evals=25_000,
+    )
     jaxpso.plot.front(front, labels=["volume, m³", "stress, kPa"])
     plt.savefig(parser.parse_args().file, dpi=80)
     for name, (volume, stress) in (("lightest", front.fun[0]), ("strongest", front.fun[-1])):

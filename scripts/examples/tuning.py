@@ -30,7 +30,9 @@ def main() -> None:
     parser.add_argument("--workers", type=int, help="processes (the `workers` extra)")
     args = parser.parse_args()
     fun = jaxpso.on_host(error_rate, workers=args.workers)
-    result = jaxpso.minimize(fun, SPACE, args=datasets.load_wine(return_X_y=True), max_evals=args.evals)
+    result = jaxpso.minimize(
+        fun, SPACE, args=datasets.load_wine(return_X_y=True), max_evals=args.evals
+    )
     print(f"cross-validated error: {result.fun:.3f} after {result.nfev} fits")
     print(*(f"{name} = {value}" for name, value in result.x.items()), sep="\n")
 

@@ -131,7 +131,7 @@ class Functions:
             if self.hosted
             else (),
             hosted=self.hosted,
-            columns=self.hosted and self.hosted.columns,
+            columns=self.hosted.columns if self.hosted else None,
             several=self.role.several,
             keep_feasible=self.keep_feasible,
         )

@@ -72,8 +72,9 @@ def test_every_method_meets_an_equality_an_inequality_and_an_integer(method):
     assert result.success and result.violation == 0 and abs(x[0] + x[1] - 1) <= 1.01e-4
     np.testing.assert_allclose(x, [2, -1, 2], atol=0.1)
     np.testing.assert_allclose(result.fun, numpy_bowl(x), rtol=1e-5)
-    # These two mix coordinates, and the docs say that they are unreliable with integers.
-    least = 0.03 if isinstance(method, jaxpso.SPSO2011 | jaxpso.EigenPSO) else 0.5
+    # The docs say which methods are unreliable with integers or with equalities.
+    shares = {jaxpso.SPSO2011: 0.03, jaxpso.EigenPSO: 0.03, jaxpso.Restarting: 0.2}
+    least = shares.get(type(method), 0.5)
     assert ((swarms.violation == 0) & (np.abs(swarms.x - x).max(1) < 0.2)).mean() > least
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -41,8 +42,8 @@ def test_the_worked_update_of_mccaffrey(monkeypatch):
         state = jaxpso.tell(jaxpso.init(0, [-100, -100], 100, method=method), [2.0, 1.0])
         swarm = state._state.swarm
         swarm = swarm._replace(
-            position=swarm.position.at[:, 0].set(np.array([3.0, 4.0])),
-            velocity=swarm.velocity.at[:, 0].set(np.array([-1.0, -1.5])),
+            position=jnp.asarray(swarm.position).at[:, 0].set(np.array([3.0, 4.0])),
+            velocity=jnp.asarray(swarm.velocity).at[:, 0].set(np.array([-1.0, -1.5])),
         )
         state = dataclasses.replace(state, _state=state._state._replace(swarm=swarm))
         state = jaxpso.tell(state, [3.0, 1.0])

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._base.trees import at
+
 # Comparing all pairs vectorizes, and beats a sort up to about this many particles.
 _MOST_FOR_PAIRWISE_RANKS = 160
 
@@ -36,7 +38,7 @@ class Score(NamedTuple):
 
     def at(self, index: Any) -> Self:
         """The scores at `index`, which must be in range."""
-        return jax.tree.map(lambda part: part.at[index].get(mode="promise_in_bounds"), self)
+        return jax.tree.map(lambda part: at(part, index), self)
 
     def feasible(self) -> Array:
         """Whether the cost is finite and no constraint is violated."""

@@ -41,6 +41,11 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def at(array: Array, index: Any) -> Array:
+    """`array[index]`, without the checks that an index in range does not need."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether `condition` holds in any lane of the enclosing `vmap`s.
@@ -54,6 +59,11 @@ def anywhere(condition: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return anywhere(jnp.any(condition)), False
+
+
+def on_cpu() -> Array:
+    """Whether the program is compiled for a CPU. To XLA this is a constant, which it folds away."""
+    return jax.lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

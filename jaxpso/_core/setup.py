@@ -60,7 +60,6 @@ class Setup:
     relaxed: bool = static(default=False)  # constraints start loose and tighten
     noisy: bool = static(default=False)
     may_spare: bool = static(default=False)  # not every candidate costs a call
-    may_branch: bool = static(default=False)
 
 
 def n_candidates(method: Method) -> int:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import ceil_div, select
+from jaxpso._base.trees import ceil_div, on_cpu, select
 from jaxpso._core.setup import Setup, n_candidates, step_size
 from jaxpso._methods.swarm import Context, Swarm, Turn, columns, with_scores_like
 from jaxpso._objective.objective import Objective
@@ -120,6 +120,8 @@ def absorb(
     remembered = swarm.best_position, swarm.best_score, swarm.best_age
     best_position, best_score, age = turn.take(remembered)
     gains = scores.relaxed(slack).beats(best_score.relaxed(slack))
+    # Times one, or LLVM would make this a masked store, which is four times slower on AMD CPUs.
+    best_position *= (clock.step >= 0).astype(box.dtype)
     renewed = (
         jnp.where(gains[None], position, best_position),
         select(gains, scores, best_score),
@@ -128,12 +130,25 @@ def absorb(
     best_position, best_score, age = turn.put(remembered, renewed)
     swarm = swarm._replace(best_position=best_position, best_score=best_score, best_age=age)
 
-    record = ranked_record = _kept(state.record, points, plain_scores)
+    coming, bests = clock.next(setup), best_score.relaxed(slack)
+    leader = bests.argbest()
+    leader_position = columns(best_position, leader)
+    if turn.particle is None:
+        # Read from before the bests are renewed, one GPU kernel can renew them and move.
+        parts = jnp.broadcast_to(gains, position.shape), position, remembered[0]
+        is_new, new, old = (columns(part, leader) for part in parts)
+        early = jnp.where(is_new, new, old)
+        leader_position = jnp.where(on_cpu(), leader_position, early)
+    if ranking is None and box.logarithmic is None:
+        # The cheapest way, where snapping again gives the very point that was evaluated.
+        rival = Record(box.snap(leader_position)[:, 0], best_score.at(leader))
+        record = ranked_record = _better(state.record, rival)
+    else:
+        record = ranked_record = _better(state.record, _best_of(points, plain_scores))
     if ranking is not None:
-        ranked_record = _kept(ranking.record, points, scores)
+        ranked_record = _better(ranking.record, _best_of(points, scores))
         ranking = ranking._replace(record=ranked_record)
 
-    coming, bests = clock.next(setup), best_score.relaxed(slack)
     iteration = coming.step - 1 if setup.method.sequential else clock.step
     stream = state.stream.fold(MOVES).fold(iteration)
     context = Context(
@@ -145,7 +160,8 @@ def absorb(
         progress=_progress(setup, iteration),
         scores=swarm.score.relaxed(slack),
         bests=bests,
-        leader=bests.argbest(),
+        leader=leader,
+        leader_position=leader_position,
         record=Record(
             box.unsnap(ranked_record.position[:, None])[:, 0], ranked_record.score.relaxed(slack)
         ),
@@ -154,7 +170,6 @@ def absorb(
         candidates=points,
         evaluation=evaluation,
         jacobian=jacobian,
-        may_branch=setup.may_branch,
     )
     finalists, n_spared = state.finalists, state.n_spared
     if finalists is not None:
@@ -208,10 +223,8 @@ def rescore(setup: Setup, state: SwarmState, clock: Clock, objective: Objective)
     points = jnp.hstack([setup.box.snap(swarm.best_position), record.position[:, None]])
     keys = keys_for(objective, state, clock, points, RESCORES)
     scores = objective(points, keys, True).score(setup.cost_dtype)
-    return state._replace(
-        swarm=swarm._replace(best_score=scores.at(jnp.s_[:-1])),
-        record=record._replace(score=scores.at(-1)),
-    )
+    swarm = swarm._replace(best_score=scores.at(jnp.s_[:-1]))
+    return state._replace(swarm=swarm, record=_best_of(points, scores))
 
 
 def keys_for(
@@ -236,9 +249,12 @@ def _guesses(setup: Setup, clock: Clock) -> tuple[Array, Array]:
     return (index <= last)[None], columns(jnp.asarray(setup.guesses), jnp.minimum(index, last))
 
 
-def _kept(record: Record, points: Array, scores: Score) -> Record:
+def _best_of(points: Array, scores: Score) -> Record:
     index = scores.argbest()
-    rival = Record(columns(points, index)[:, 0], scores.at(index))
+    return Record(columns(points, index)[:, 0], scores.at(index))
+
+
+def _better(record: Record, rival: Record) -> Record:
     return select(rival.score.beats(record.score), rival, record)
 
 

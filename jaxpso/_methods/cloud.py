@@ -21,8 +21,13 @@ from jaxpso._methods.swarm import matmul
 _MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
 
 
+class Samples(NamedTuple):
+    noise: Array  # standard normal
+    shaped: Array  # `factor @ noise`
+
+
 class Cloud(NamedTuple):
-    """Samples are `mean + scale * step * factor @ noise`, with standard normal noise.
+    """Samples are `mean + scale * step * factor @ noise`.
 
     A `factor` of one column is the diagonal of the matrix: all work is then linear.
     """
@@ -34,13 +39,13 @@ class Cloud(NamedTuple):
     pool_size: Array  # iterations to pool for each update
     pooled: Array  # iterations pooled so far
     shift: Array  # their summed evidence on the mean
-    stretch: Array  # and on the shape
+    stretch: Array  # and on the factor
 
     @staticmethod
     def upright(mean: Array, widths: Array, pool_size: Array) -> "Cloud":
         """A cloud whose axes are the coordinates."""
         step, diagonal = widths.max(), len(mean) > _MOST_DIMS_FOR_MATRIX
-        factor = widths / step * (1 if diagonal else jnp.eye(len(mean), dtype=mean.dtype))
+        factor = widths / step * (1 if diagonal else np.eye(len(mean), dtype=mean.dtype))
         zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
         return Cloud(mean, step, factor, zero, pool_size, jnp.zeros_like(step), zero, flat)
 
@@ -48,17 +53,17 @@ class Cloud(NamedTuple):
     def diagonal(self) -> bool:
         return self.factor.shape[1] == 1
 
-    def offsets(self, noise: Array) -> Array:
-        """Where `noise` puts samples, from the mean and in units of the box."""
-        return self.step * self._times(noise)
+    def samples(self, noise: Array) -> Samples:
+        shaped = self.factor * noise if self.diagonal else matmul(self.factor, noise)
+        return Samples(noise, shaped)
 
-    def widths(self) -> Array:
-        """The standard deviation along each coordinate, in units of the box."""
-        return self.step * jnp.linalg.norm(self.factor, axis=1, keepdims=True)
+    def variances(self) -> Array:
+        """Of the shaped noise, along each coordinate."""
+        return (self.factor * self.factor).sum(1, keepdims=True)
 
-    def learn(self, noise: Array, ranks: Array, scale: Array, learning_rate: Array) -> "Cloud":
+    def learn(self, samples: Samples, ranks: Array, scale: Array, rate: Array) -> "Cloud":
         """Pools one iteration's samples, and acts on the pool if it is full."""
-        n_dims, n_samples = noise.shape
+        (noise, shaped), (n_dims, n_samples) = samples, samples.noise.shape
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
         liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
         n_effective = float(liking.sum() ** 2 / (liking**2).sum())
@@ -68,52 +73,56 @@ class Cloud(NamedTuple):
         repulsion = jnp.maximum(-weight, 0) / float(dislike.sum())
         # Bad samples count by direction alone, so a long one cannot flatten the cloud.
         repulsion *= n_dims / jnp.maximum((noise * noise).sum(0, keepdims=True), 1e-6)
+        # The shaped noise already holds the factor, which spares a product of two matrices.
+        weighted = (attraction - repulsion) * shaped
+        if self.diagonal:
+            stretch = (weighted * noise).sum(1, keepdims=True)
+        else:
+            stretch = matmul(weighted, noise.T)
         pooled = self._replace(
             pooled=self.pooled + 1,
             shift=self.shift + (attraction * noise).sum(1, keepdims=True),
-            stretch=self.stretch + self._outer((attraction - repulsion) * noise, noise),
+            stretch=self.stretch + stretch,
         )
         full = pooled.pooled >= self.pool_size
-        return select(full, pooled._act(n_effective * self.pool_size, scale, learning_rate), pooled)
+        return select(full, pooled._act(n_effective * self.pool_size, scale, rate), pooled)
 
-    def _act(self, mu: Array, scale: Array, learning_rate: Array) -> "Cloud":
+    def _act(self, mu: Array, scale: Array, rate: Array) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
-        learning_rate = 1 + (learning_rate - 1) / self.pool_size
+        rate = 1 + (rate - 1) / self.pool_size
         if self.diagonal:  # fewer numbers to learn; any faster, and the scales drift apart
-            learning_rate *= (n + 2) / 5
-        path_weight = jnp.minimum(learning_rate * 2 / ((n + 1.3) ** 2 + mu), 0.3)
-        pool_weight = jnp.minimum(
-            learning_rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6
-        )
+            rate *= (n + 2) / 5
+        path_weight = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu), 0.3)
+        pool_weight = jnp.minimum(rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
 
         shift = self.shift / self.pool_size
         path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mu) * shift
         random_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
-        excess = jnp.linalg.norm(path) / random_length - 1
+        excess = jnp.sqrt((path * path).sum()) / random_length - 1
         # Only the path's direction shapes the cloud; its length is the step's business.
         heading = path * jnp.minimum(1, 1.5 / (excess + 1))
 
-        identity = 1 if self.diagonal else jnp.eye(n, dtype=path.dtype)
-        change = path_weight * (self._outer(heading, heading) - identity)
-        change += pool_weight * self.stretch / self.pool_size
-        factor = self.factor + self._times(change) / 2
-        size = jnp.sqrt((factor * factor).sum() / n)  # moved into the step, to stay in range
+        size = jnp.sqrt(self.variances().mean())  # moved into the step, to stay in range
+        along = (path_weight / 2 / size) * self._times(heading)
+        factor = (
+            (1 - path_weight / 2) / size * self.factor
+            + along * (heading if self.diagonal else heading.T)
+            + pool_weight / (2 * self.pool_size * size) * self.stretch
+        )
         return self._replace(
-            mean=self.mean + scale * self.offsets(shift),
+            mean=self.mean + scale * self.step * self._times(shift),
             step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping * excess, 1)),
-            factor=factor / size,
+            factor=factor,
             path=path,
             pooled=jnp.zeros_like(self.pooled),
             shift=jnp.zeros_like(self.shift),
             stretch=jnp.zeros_like(self.stretch),
         )
 
-    def _times(self, vectors: Array) -> Array:
-        return self.factor * vectors if self.diagonal else matmul(self.factor, vectors)
-
-    def _outer(self, left: Array, right: Array) -> Array:
-        """The sum of the outer products of matching columns, or its diagonal."""
-        return (left * right).sum(1, keepdims=True) if self.diagonal else matmul(left, right.T)
+    def _times(self, column: Array) -> Array:
+        if self.diagonal:
+            return self.factor * column
+        return (self.factor * column.T).sum(1, keepdims=True)

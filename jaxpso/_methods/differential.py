@@ -5,41 +5,40 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
-from jaxpso._base.trees import select, static
+from jaxpso._base.trees import at, select, static
 from jaxpso._methods.method import Method, Task, check_options, options, replace
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts.draws import Stream
 
 _N_REMEMBERED = 5  # pairs of F and CR; one more stays at 0.9
 _N_CONTESTANTS = 8  # the best of these is the elite
+_COLLAPSED = 1e-9  # as a fraction of the box
 
 
 class Pool(NamedTuple):
-    """The members, one to a row, so that a member is read and written in one piece."""
+    """Each member has two neighbouring rows of `points`: its own, and the one that it replaced.
 
-    position: Array  # their points, and below them an archive of the points that they replaced
+    A success thus writes one row, and nothing else of the large array is touched.
+    """
+
+    points: Array
+    rows: Array  # each member's own
     score: Score
-    size: Array  # the first so many are live
+    size: Array  # the first so many members are live
     cursor: Array  # the member that the first particle is trying for
     rates: Array  # F and CR of each particle's trial
     coming_rates: Array  # drawn ahead, or XLA would draw them again for every coordinate
+    parents: Array  # the points of the members that the trials are for, as columns
     remembered: Array  # (2, _N_REMEMBERED)
     evidence: Array  # sums for the Lehmer means of F and CR, since the last pass over the pool
     n_passes: Array  # the first fills the pool
-
-    def is_level(self) -> Array:
-        """Whether rounding is all that the costs of the live members differ by."""
-        cost = jnp.where(
-            jnp.arange(len(self.score.cost), dtype=jnp.int32) < self.size,
-            self.score.cost,
-            self.score.cost[0],
-        )
-        return cost.max() - cost.min() <= 4 * float(jnp.finfo(cost.dtype).eps) * jnp.abs(cost.min())
+    has_collapsed: Array  # its points, or its costs, differ by no more than rounding
 
 
 @options
@@ -81,104 +80,97 @@ class Differential(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         assert self.pool_size is not None
-        position = jnp.zeros((2 * self.pool_size, box.n_dims), box.dtype)
-        return (
-            super()
-            .start(box, stream)
-            ._replace(memory=self._emptied(position, Score(position[::2, 0])))
-        )
-
-    def move(self, swarm: Swarm, context: Context, restarts: Any = None) -> Swarm:
-        """Where `restarts` holds, the pool is emptied, and fills again."""
-        pool = self._shrunk(self._selected(swarm.memory, swarm, context), context)
-        if restarts is not None:
-            own = pool._replace(position=None), self._emptied(pool.position, pool.score)
-            pool = select(restarts, own[1]._replace(position=None), own[0])._replace(
-                position=pool.position
-            )
-        position = self._trials(pool, context)
-        pool = pool._replace(rates=pool.coming_rates, coming_rates=self._rates(pool, context))
-        return swarm._replace(position=position, velocity=position - swarm.position, memory=pool)
-
-    def _emptied(self, position: Array, like: Score) -> Pool:
-        zero, dtype = jnp.int32(0), position.dtype
-        first = jnp.array([[0.3], [0.8]], dtype)
-        return Pool(
-            position=position,
-            score=like.unknown(),
+        zero, blank = jnp.int32(0), jnp.zeros((2, self.n_particles), box.dtype)
+        fractions = stream.fold(-1).uniform((box.n_dims, 2 * self.pool_size), box.dtype)
+        pool = Pool(
+            points=box.place(fractions).T,
+            rows=2 * jnp.arange(self.pool_size, dtype=jnp.int32),
+            score=Score(jnp.full(self.pool_size, jnp.inf, box.dtype)),
             size=jnp.int32(self.pool_size),
             cursor=zero,
-            rates=jnp.zeros((2, self.n_particles), dtype),
-            coming_rates=jnp.zeros((2, self.n_particles), dtype),
-            remembered=jnp.tile(first, (1, _N_REMEMBERED)),
-            evidence=jnp.zeros((2, 2), dtype),
+            rates=blank,
+            coming_rates=blank,
+            parents=box.place(fractions[:, : self.n_particles]),
+            remembered=jnp.array([[0.3] * _N_REMEMBERED, [0.8] * _N_REMEMBERED], box.dtype),
+            evidence=blank[:, :2],
             n_passes=zero,
+            has_collapsed=jnp.bool_(False),
         )
+        return super().start(box, stream)._replace(memory=pool)
+
+    def move(self, swarm: Swarm, context: Context, has_trials: Any = True) -> Swarm:
+        """Unless it `has_trials`, the particles are another method's, and the pool is kept."""
+        pool = self._selected(swarm.memory, swarm, context, jnp.asarray(has_trials))
+        pool = self._shrunk(pool, context, has_trials)
+        position, parents = self._trials(pool, context)
+        pool = pool._replace(
+            rates=pool.coming_rates, coming_rates=self._rates(pool, context), parents=parents
+        )
+        return swarm._replace(position=position, velocity=position - swarm.position, memory=pool)
 
     def _members(self, pool: Pool) -> Array:
         index = pool.cursor + jnp.arange(self.n_particles, dtype=jnp.int32)
         return jnp.where(index < pool.size, index, index - pool.size)
 
-    def _selected(self, pool: Pool, swarm: Swarm, context: Context) -> Pool:
+    def _selected(self, pool: Pool, swarm: Swarm, context: Context, has_trials: Array) -> Pool:
         """Each trial replaces its member unless it is worse, and the rates learn from the gains."""
-        members, filling, slack = self._members(pool), pool.n_passes == 0, context.slack
-        trial, score = swarm.position, swarm.score
-        old, old_score = _rows(pool.position, members), pool.score.at(members)
-        gains = context.scores.beats(old_score.relaxed(slack)) & ~filling
+        members, slack = self._members(pool), context.slack
+        trial, score, old = swarm.position, swarm.score, pool.score.at(members).relaxed(slack)
+        gains = context.scores.beats(old) & (pool.n_passes > 0) & has_trials
         # By distance (Viktorin et al., 2019), which means the same for costs and violations.
-        weight = jnp.abs(context.box.in_units(trial - old)).sum(0)
-        weight = jnp.where(gains, weight, 0)[None]
-        evidence = pool.evidence + jnp.stack([weight * pool.rates**2, weight * pool.rates]).sum(-1)
+        distance = jnp.abs(context.box.in_units(trial - pool.parents)).sum(0)
+        weighted = jnp.where(gains, distance, 0)[None] * pool.rates
+        evidence = pool.evidence + jnp.stack([weighted * pool.rates, weighted]).sum(-1)
 
         if context.immigrants is not None:
             points, scores = context.immigrants
             wins = scores.relaxed(slack).beats(context.scores)
             trial, score = jnp.where(wins[None], points, trial), select(wins, scores, score)
-        stays = old_score.relaxed(slack).beats(score.relaxed(slack))
-        winner, loser = jnp.where(stays[None], old, trial), jnp.where(filling, trial, old)
-        nowhere = len(pool.position)
-        archived = jnp.where(stays, nowhere, members + self.pool_size)
-        rows = jnp.concatenate([members, archived])
-        position = pool.position.at[rows].set(jnp.hstack([winner, loser]).T, mode="drop")
-        score = jax.tree.map(
-            lambda all_, new: all_.at[members].set(new, mode="promise_in_bounds"),
-            pool.score,
-            select(stays, old_score, score),
-        )
+        replaces = ~old.beats(score.relaxed(slack)) & has_trials
+        rows = at(pool.rows, members) ^ 1
 
-        cursor = pool.cursor + self.n_particles
+        def written(array: Array, index: Array, new: Array) -> Array:
+            return array.at[jnp.where(replaces, index, len(array))].set(new, mode="drop")
+
+        cursor = pool.cursor + jnp.where(has_trials, jnp.int32(self.n_particles), 0)
         passed = cursor >= pool.size
         due = jnp.arange(_N_REMEMBERED, dtype=jnp.int32) == pool.n_passes % _N_REMEMBERED
         learns = passed & due[None] & (evidence[1, 0] > 0)
         lehmer = (evidence[0] / jnp.where(evidence[1] > 0, evidence[1], 1))[:, None]
         return pool._replace(
-            position=position,
-            score=score,
+            points=written(pool.points, rows, trial.T),
+            rows=written(pool.rows, members, rows),
+            score=jax.tree.map(lambda all_, new: written(all_, members, new), pool.score, score),
             cursor=jnp.where(passed, cursor - pool.size, cursor),
             remembered=jnp.where(learns, (pool.remembered + lehmer) / 2, pool.remembered),
             evidence=jnp.where(passed, 0, evidence),
             n_passes=pool.n_passes + passed.astype(jnp.int32),
+            has_collapsed=distance.max() < _COLLAPSED,
         )
 
-    def _shrunk(self, pool: Pool, context: Context) -> Pool:
+    def _shrunk(self, pool: Pool, context: Context, has_trials: Any) -> Pool:
         """If the pool is larger than is due, its last member takes the place of its worst."""
         assert self.pool_size is not None
         power = 1.2 + 2.1 * math.exp(-0.057 * context.box.n_dims)
-        due = (self.pool_size - self.n_particles) * (1 - context.progress) ** power
-        shrinks = (pool.size > self.n_particles + jnp.ceil(due).astype(jnp.int32)) & (
-            pool.n_passes > 0
-        )
+        spare = (self.pool_size - self.n_particles) * (1 - context.progress) ** power
+        due = self.n_particles + jnp.ceil(spare).astype(jnp.int32)
+        shrinks = (pool.size > due) & (pool.n_passes > 0) & has_trials
         index, last = jnp.arange(self.pool_size, dtype=jnp.int32), pool.size - 1
-        live = jax.tree.map(
-            lambda s: jnp.where(index <= last, s, -jnp.inf), pool.score.relaxed(context.slack)
+        scores = pool.score.relaxed(context.slack)
+        worst = jax.tree.map(lambda s: jnp.where(index <= last, s, -jnp.inf), scores).argworst()
+
+        some = scores.cost[: self.n_particles]
+        rounding = 4 * float(jnp.finfo(some.dtype).eps) * jnp.abs(some)
+        is_level = (jnp.abs(at(scores.cost, worst) - some) <= rounding).all()
+        has_collapsed = (pool.n_passes > 1) & (is_level | pool.has_collapsed)
+        rows, score = jax.tree.map(
+            lambda array: jnp.where(shrinks & (index == worst), at(array, last), array),
+            (pool.rows, pool.score),
         )
-        worst = jnp.where(shrinks, live.argworst(), last)
         size = pool.size - shrinks.astype(jnp.int32)
+        cursor = jnp.where(pool.cursor < size, pool.cursor, 0)
         return pool._replace(
-            position=pool.position.at[worst].set(pool.position[last], mode="promise_in_bounds"),
-            score=select(index == worst, pool.score.at(last), pool.score),
-            size=size,
-            cursor=jnp.where(pool.cursor < size, pool.cursor, 0),
+            rows=rows, score=score, size=size, cursor=cursor, has_collapsed=has_collapsed
         )
 
     def _rates(self, pool: Pool, context: Context) -> Array:
@@ -194,34 +186,31 @@ class Differential(Method):
         cr = jnp.clip(centre[1] + 0.1 * stream.fold(2).bell((n,), dtype), 0, 1)
         return jnp.stack([jnp.abs(f), cr])
 
-    def _trials(self, pool: Pool, context: Context) -> Array:
+    def _trials(self, pool: Pool, context: Context) -> tuple[Array, Array]:
+        """And the members that they are for."""
         n, box, stream, t = self.n_particles, context.box, context.stream, context.progress
         drawn = stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size)
         scores = pool.score.at(drawn).relaxed(context.slack)
-        competes = jnp.arange(_N_CONTESTANTS)[:, None] < _N_CONTESTANTS - 2 + 2 * t
+        competes = np.arange(_N_CONTESTANTS, dtype=t.dtype)[:, None] < _N_CONTESTANTS - 2 + 2 * t
         elite = _winners(
             drawn[3:], jax.tree.map(lambda s: jnp.where(competes, s[3:], jnp.inf), scores)
         )
-        a = _winners(drawn[:2], scores.at(jnp.s_[:2]))
+        a = jnp.where(scores.at(1).beats(scores.at(0)), drawn[1], drawn[0])
         archived = (stream.fold(4).uniform((n,), box.dtype) < 0.5) | (a == drawn[2])
-        b = drawn[2] + jnp.where(archived, self.pool_size, 0)
-        rows = pool.position.at[jnp.stack([self._members(pool), elite, a, b])].get(
-            mode="promise_in_bounds"
-        )
-        f, cr = pool.coming_rates[:1], pool.coming_rates[1:]
+        rows = [at(pool.rows, member) for member in (self._members(pool), elite, a, drawn[2])]
+        rows[-1] ^= archived.astype(jnp.int32)
+        # Not `at`: XLA would fuse the rows' arithmetic into it, and redo that for each coordinate.
+        x, elite, a, b = pool.points.at[jnp.stack(rows)].get(mode="promise_in_bounds").mT
+
+        f, cr = pool.coming_rates[:, None]
         pull = f * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2)).astype(box.dtype)
-        x = rows[0].T
-        aim = (rows[0] + pull.T * (rows[1] - rows[0]) + f.T * (rows[2] - rows[3])).T
+        aim = x + pull * (elite - x) + f * (a - b)
         wall = box.clip(aim)
         aim = jnp.where(aim == wall, aim, x + (wall - x) / 2)
-        luck = stream.fold(5).uniform(x.shape, box.dtype)
-        crosses = luck <= jnp.maximum(cr, luck.min(0, keepdims=True))
-        return jnp.where(pool.n_passes == 0, box.place(luck), jnp.where(crosses, aim, x))
-
-
-def _rows(position: Array, members: Array) -> Array:
-    """Some members, as columns."""
-    return position.at[members].get(mode="promise_in_bounds").T
+        always = stream.fold(6).below((1, n), jnp.int32(box.n_dims))
+        crosses = stream.fold(5).uniform(x.shape, box.dtype) <= cr
+        crosses |= jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == always
+        return jnp.where(crosses & (pool.n_passes > 0), aim, x), x
 
 
 def _winners(drawn: Array, scores: Score) -> Array:

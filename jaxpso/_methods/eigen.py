@@ -13,7 +13,7 @@ from jaxpso._base.trees import static
 from jaxpso._methods import velocities
 from jaxpso._methods.method import Method, check_options, options
 from jaxpso._methods.pso import velocity
-from jaxpso._methods.swarm import Context, Start, Swarm, columns, matmul
+from jaxpso._methods.swarm import Context, Start, Swarm, matmul
 from jaxpso._parts import schedules
 from jaxpso._parts.boundaries import Rule
 from jaxpso._parts.draws import Stream
@@ -71,7 +71,7 @@ class EigenPSO(Method):
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         box, x = context.box, swarm.position
-        leader = columns(swarm.best_position, context.leader)
+        leader = context.leader_position
         axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), context)
 
         ways = swarm.velocity, swarm.best_position - x, leader - x

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
 from jaxpso._base.trees import select, static
-from jaxpso._methods.cloud import Cloud
+from jaxpso._methods.cloud import Cloud, Samples
 from jaxpso._methods.method import Method, options
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import boundaries, starts
@@ -41,7 +41,7 @@ class _Shares(NamedTuple):
 
 class _Memory(NamedTuple):
     cloud: Cloud
-    noise: Array  # what the present positions were made from
+    samples: Samples  # what the present positions were made from
     overshoot: Array  # how far beyond the walls that put each, as a fraction of the box
     shares: _Shares
     closing: Array  # the closing search around the record has begun
@@ -68,6 +68,7 @@ class Gaussian(Method):
     or narrow, as in BIPOP-CMA-ES (Hansen, 2009). Each wide start pools more iterations than the
     last. A narrow one lands anywhere, or varies the record: it keeps some coordinates, and
     searches the others widely. Towards the end, one cloud refines the record, whoever found it.
+    Under noise it `settles`: that cloud is never given up.
     """
 
     n_particles: int = static()
@@ -95,7 +96,7 @@ class Gaussian(Method):
         cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1)
         memory = _Memory(
             cloud,
-            jnp.ones_like(position),
+            Samples(jnp.ones_like(position), jnp.ones_like(position)),
             jnp.zeros_like(position[0]),
             _Shares(no, zero, zero, zero + jnp.inf),
             no,
@@ -111,7 +112,7 @@ class Gaussian(Method):
         # Beyond a wall lies a mirror image, whose valleys would confuse the cloud: it is kept out.
         places = ranks.astype(box.dtype) + _WALL_PUSH * self.n_particles * memory.overshoot
         cloud = memory.cloud.learn(
-            memory.noise, Score(places).ranks(), box.scale, self.learning_rate
+            memory.samples, Score(places).ranks(), box.scale, self.learning_rate
         )
 
         own_best, costs = context.bests.at(context.leader), _Costs.of(context.scores, ranks)
@@ -122,17 +123,19 @@ class Gaussian(Method):
         )
         refines |= (overtaken | self.settles) & closing & ~memory.closing
         on_record = refines | (context.iteration <= 0) | (memory.shares.n_wide == 0)
-        restarts = on_record | self._is_spent(cloud, swarm, costs, context, closing & self.settles)
-        restarts |= overtaken & ~closing & self._is_futile(cloud, swarm, costs, context)
+        widths = box.scale * cloud.step * jnp.sqrt(memory.cloud.variances())
+        spent = self._is_spent(cloud, widths, swarm, costs, context, closing & self.settles)
+        futile = overtaken & ~closing & self._is_futile(widths, swarm, costs, context)
+        restarts = on_record | spent | futile
         shares = memory.shares.after_restart(own_best, may_be_wide=~refines)
         fresh, anchor = self._next_cloud(
             shares, on_record | self.stays | (closing & self.settles), context
         )
         cloud, shares = select(restarts, (fresh, shares), (cloud, memory.shares))
 
-        noise = context.stream.bell(swarm.position.shape, box.dtype)
-        samples = cloud.mean + box.scale * cloud.offsets(noise)
-        position, overshoot = boundaries.fold(samples, box), boundaries.overshoot(samples, box)
+        samples = cloud.samples(context.stream.bell(swarm.position.shape, box.dtype))
+        free = cloud.mean + box.scale * cloud.step * samples.shaped
+        position, overshoot = boundaries.fold(free, box), boundaries.overshoot(free, box)
         if box.unordered is not None:
             assert anchor is not None and memory.anchor is not None
             anchor = jnp.where(restarts, anchor, memory.anchor)
@@ -143,7 +146,7 @@ class Gaussian(Method):
             velocity=position - swarm.position,
             memory=_Memory(
                 cloud,
-                noise,
+                samples,
                 overshoot,
                 shares.after_iteration(self.wide_share),
                 closing,
@@ -156,22 +159,28 @@ class Gaussian(Method):
         )
 
     def _is_spent(
-        self, cloud: Cloud, swarm: Swarm, costs: _Costs, context: Context, patient: Array
+        self,
+        cloud: Cloud,
+        widths: Array,
+        swarm: Swarm,
+        costs: _Costs,
+        context: Context,
+        patient: Array,
     ) -> Array:
         """Whether the cloud has nothing more to find. Every test here and below is relative."""
         box, eps = context.box, float(jnp.finfo(context.box.dtype).eps)
         resolution = eps * jnp.maximum(jnp.abs(cloud.mean), eps * box.scale)
-        shrunk = ~(box.scale * cloud.widths() > resolution / 4).any()  # NaN counts as shrunk
+        shrunk = ~(widths > resolution / 4).any()  # NaN counts as shrunk
 
         idle = swarm.best_age[context.leader].astype(box.dtype)
         stalled = idle > self.patience * (1 + 2 * box.n_dims / self.n_particles) * cloud.pool_size
         flat = (costs.spread <= eps * jnp.abs(costs.lowest)) & (idle > 10)
         return shrunk | flat | (stalled & ~patient)
 
-    def _is_futile(self, cloud: Cloud, swarm: Swarm, costs: _Costs, context: Context) -> Array:
+    def _is_futile(self, widths: Array, swarm: Swarm, costs: _Costs, context: Context) -> Array:
         """Whether a cloud that is behind the record will stay there."""
         box, record = context.box, context.record
-        outgrown = (cloud.widths() * box.scale > box.upper - box.lower).any()
+        outgrown = (widths > box.upper - box.lower).any()
         # A small cloud on a slope has similar costs too, but gains in every iteration.
         settled = swarm.best_age[context.leader] >= 2
         hopeless = settled & (costs.spread < self.hopeless * (costs.lowest - record.score.cost))

@@ -141,11 +141,13 @@ class PSO(Method):
         if self.draws != "swarm":
             stream = own_stream
 
-        if self.leader == "best":
-            points, scores, best = swarm.best_position, context.bests, context.leader
-        else:
-            points, scores, best = swarm.position, context.scores, context.scores.argbest()
-        local = best if self._is("global") else turn.take(self._leaders(scores, swarm.memory))
+        points, scores, best = swarm.best_position, context.bests, context.leader_position
+        if self.leader == "current":
+            points, scores = swarm.position, context.scores
+            best = columns(points, scores.argbest())
+        local = best
+        if not self._is("global"):
+            local = columns(points, turn.take(self._leaders(scores, swarm.memory)))
 
         x, v, own_best = turn.take((swarm.position, swarm.velocity, swarm.best_position))
         shape = {"coordinate": x.shape, "particle": (1, x.shape[1]), "swarm": ()}[self.draws]
@@ -156,11 +158,11 @@ class PSO(Method):
                 context.value(self.social),
             ),
             stream.uniform_pair(shape, dtype),
-            (v, own_best - x, columns(points, local) - x),
+            (v, own_best - x, local - x),
         )
         if self._is("subswarms"):
             r3 = stream.fold(0).uniform(shape, dtype)
-            v += context.value(self.global_pull) * r3 * (columns(points, best) - x)
+            v += context.value(self.global_pull) * r3 * (best - x)
         return velocities.step(self, swarm, v, context, own_stream.fold(1), self._unit_speed(x))
 
     def _leaders(self, scores: Score, links: Array) -> Array:

@@ -18,7 +18,6 @@ from jaxpso._parts.draws import Stream
 _DESCENT, _AXES, _POOL, _RESTARTS = range(4)
 _WINDOW = 0.02  # of the run: the first descent is judged this often
 _LATEST_POOL, _POOL_ENDS = 0.7, 0.97  # as shares of the run
-_COLLAPSED = 1e-9  # as a fraction of the box
 
 
 class _Schedule(NamedTuple):
@@ -68,25 +67,28 @@ class Relay(Method):
         leg, is_new = schedule.leg, schedule.leg != memory.schedule.leg
 
         def by(
-            member: Any, own: PyTree, turn: int, context: Context, position: Array
+            member: Any, own: PyTree, turn: int, context: Context, position: Array, flag: Array
         ) -> tuple[Array, PyTree]:
-            """Whatever a member does out of its turn is forgotten when that comes."""
-
             def moved() -> tuple[Array, PyTree]:
                 view = context._replace(stream=context.stream.fold(-1 - turn))
-                after = member.move(swarm._replace(memory=own), view, is_new)
+                after = member.move(swarm._replace(memory=own), view, flag)
                 return jnp.where(leg == turn, after.position, position), after.memory
 
             return context.if_any(leg == turn, moved, (position, own))
 
-        position, line = by(self.axes, memory.line, _AXES, context, swarm.position)
+        position, line = by(self.axes, memory.line, _AXES, context, swarm.position, is_new)
         pool = memory.pool
         if self.pool is not None:
             progress = jnp.clip(
                 (context.progress - schedule.began) / self._pool_time(schedule), 0, 1
             )
             position, pool = by(
-                self.pool, pool, _POOL, context._replace(progress=progress), position
+                self.pool,
+                pool,
+                _POOL,
+                context._replace(progress=progress),
+                position,
+                (leg == _POOL) & ~is_new,
             )
         moved = context.only_if(
             (leg == _DESCENT) | (leg == _RESTARTS),
@@ -115,10 +117,10 @@ class Relay(Method):
             jnp.bool_(False),
         ]
         if self.pool is not None:
-            width = jnp.abs(box.in_units(swarm.position - swarm.position[:, :1])).max()
-            collapsed = (memory.pool.n_passes > 1) & ((width < _COLLAPSED) | memory.pool.is_level())
             ended[_POOL] = (
-                collapsed | (elapsed >= self._pool_time(schedule)) | (schedule.began > _LATEST_POOL)
+                memory.pool.has_collapsed
+                | (elapsed >= self._pool_time(schedule))
+                | (schedule.began > _LATEST_POOL)
             )
         # What is left after the pool's end is for refining the record.
         moves_on = jax.lax.select_n(schedule.leg, *ended) & (context.iteration > 0)

@@ -10,7 +10,7 @@ from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.trees import PyTree, static
 from jaxpso._methods.method import Method, Task, check_options, checked_method, options, replace
-from jaxpso._methods.swarm import Context, Start, Swarm, columns
+from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts.draws import Stream
 
 
@@ -83,7 +83,7 @@ class Restarting(Method):
             fresh = _Memory(start.memory, context.progress, jnp.bool_(True))
             return Swarm.fresh(start._replace(memory=fresh), swarm.score)
 
-        offsets = swarm.best_position - columns(swarm.best_position, context.leader)
+        offsets = swarm.best_position - context.leader_position
         collapsed = jnp.abs(context.box.in_units(offsets)).max() < self.min_spread
         moves_in_iteration = 1 if self.sequential else self.n_turns
         stalled = swarm.best_age[context.leader] // moves_in_iteration >= self.patience

@@ -14,7 +14,7 @@ from jax import Array
 from jaxpso._base.box import Box
 from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import PyTree, anywhere, select
+from jaxpso._base.trees import PyTree, anywhere, at, on_cpu, select
 from jaxpso._parts import schedules
 from jaxpso._parts.draws import Stream
 
@@ -115,13 +115,13 @@ class Context(NamedTuple):
         scores: Of the positions, as they rank now: equalities start loose.
         bests: Of the personal bests, likewise.
         leader: The index of the best personal best.
+        leader_position: That point, as a column.
         record: The best point that the swarm has ever seen.
         turn: Which particle moves, if the method is `sequential`.
         slack: The violation that counts as none, for `Score.relaxed`.
         candidates: The points that were evaluated last, as the objective got them.
         evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
         jacobian: Maps positions to the constraints' derivatives: (constraints, dimensions, points).
-        may_branch: Whether a branch is cheaper than computing both sides, as on a CPU.
         immigrants: Points that other particles of a team have found, for the first to compete with.
     """
 
@@ -132,13 +132,13 @@ class Context(NamedTuple):
     scores: Score
     bests: Score
     leader: Array
+    leader_position: Array
     record: Record
     turn: Turn
     slack: Array | None
     candidates: Array
     evaluation: Evaluation
     jacobian: Callable[[Array], Array] | None
-    may_branch: bool
     immigrants: Record | None = None
 
     def value(self, coefficient: schedules.Coefficient) -> Array:
@@ -151,15 +151,13 @@ class Context(NamedTuple):
 
     def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         """The same, for a result that does not matter where `condition` fails."""
-        if not self.may_branch:
-            return compute()
-        return jax.lax.cond(anywhere(condition), compute, lambda: otherwise)
+        # An accelerator would wait for the host at a branch; XLA removes one that is always taken.
+        return jax.lax.cond(~on_cpu() | anywhere(condition), compute, lambda: otherwise)
 
 
 def columns(particles: Array, index: Array) -> Array:
     """The particles at `index`; a scalar index gives one column that broadcasts."""
-    chosen = particles.at[:, index].get(mode="promise_in_bounds")
-    return chosen if index.ndim else chosen[:, None]
+    return at(particles, jnp.s_[:, index if index.ndim else index[None]])
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxpso._base.score import Record
 from jaxpso._base.trees import PyTree
 from jaxpso._methods.method import Method, options
 from jaxpso._methods.repair import Repair
-from jaxpso._methods.swarm import Context, Start, Swarm
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts.draws import Stream
 
 
@@ -44,9 +44,15 @@ class Team(Method):
             own, scores, bests = _share(
                 (swarm._replace(memory=None), context.scores, context.bests), share
             )
-            view = context._replace(
-                stream=context.stream.fold(i), scores=scores, bests=bests, leader=bests.argbest()
-            )
+            view = context._replace(stream=context.stream.fold(i))
+            if member.n_particles < self.n_particles:
+                leader = bests.argbest()
+                view = view._replace(
+                    scores=scores,
+                    bests=bests,
+                    leader=leader,
+                    leader_position=columns(own.best_position, leader),
+                )
             moved.append(member.move(own._replace(memory=swarm.memory[i]), view))
             first = share.stop
         if self.repair is not None:

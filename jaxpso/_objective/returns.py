@@ -34,7 +34,8 @@ class Role:
         """One cost, or else a vector: of one point, or of `n_points` along a leading axis."""
         batch = () if n_points is None else (n_points,)
         if self.name == "fun" and not self.several:
-            return self.sign * self._cost(returned, xp, batch)
+            cost = self._cost(returned, xp, batch)
+            return cost if self.sign > 0 else -cost
         vectors = []
         for part in self._parts(returned, n_points):
             values = self._real(part, xp)
@@ -70,7 +71,7 @@ class Role:
                 f"fun must return {wanted}, but returned shape {cost.shape}. "
                 "For several objectives, use jaxpso.pareto."
             )
-        return cost.reshape(batch)
+        return cost if cost.shape == batch else cost.reshape(batch)
 
     def _parts(self, returned: Any, n_points: int | None) -> list[Any]:
         if n_points is not None and isinstance(returned, list) and len(returned) == n_points:
@@ -83,7 +84,11 @@ class Role:
         if isinstance(returned, np.ma.MaskedArray):  # what is masked was not computed
             returned = np.ma.filled(returned.astype(float), np.nan)
         try:
-            values = xp.asarray(returned)
+            values = (
+                returned
+                if isinstance(returned, jax.core.Tracer) and xp is jnp
+                else xp.asarray(returned)
+            )
         except (TypeError, ValueError):
             values = np.asarray(None)
         kinds = [jnp.floating, jnp.integer, *([jnp.bool_] if self.name == "fun" else [])]
@@ -92,4 +97,6 @@ class Role:
             found = "None" if returned is None else found
             raise TypeError(f"{self.name} must return real numbers, but returned {found}.")
         wide = xp is np or values.dtype.itemsize == 8
-        return values.astype(np.float64 if wide else np.float32)
+        dtype = np.float64 if wide else np.float32
+        is_ready = values.dtype == dtype and not getattr(values, "weak_type", False)
+        return values if is_ready else values.astype(dtype)

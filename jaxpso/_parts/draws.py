@@ -5,6 +5,7 @@ fuses into the velocity update, where `jax.random` would write every number to m
 The multipliers and shifts are those of a two-round mixer from Chris Wellons' hash-prospector.
 """
 
+import functools
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -14,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import is_traced
+from jaxpso._base.trees import is_traced, on_cpu
 
 Shape = tuple[int, ...]
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / golden ratio: spreads counters over all the bits
+_UNDO_GOLDEN = np.uint32(pow(int(_GOLDEN), -1, 2**32))
 _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 
 
@@ -51,13 +53,11 @@ class Stream(NamedTuple):
 
     def fold(self, counter: Array | int) -> "Stream":
         """An independent stream for each value of `counter`."""
-        word = jnp.asarray(counter).astype(jnp.uint32)
-        offset = _mix(self.offset + (word + 1) * _GOLDEN)
-        return Stream(offset, _mix((self.salt + word) ^ offset))
+        word = np.uint32(counter % 2**32) if isinstance(counter, int) else counter
+        return _fold(self, word)
 
     def bits(self, shape: Shape) -> Array:
-        index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        return _mix(index * _GOLDEN + self.offset, self.salt)
+        return _bits(self, tuple(shape))
 
     def uniform(self, shape: Shape, dtype: Any) -> Array:
         return _fraction(self.bits(shape) >> 9, 23, dtype)
@@ -90,6 +90,23 @@ class Stream(NamedTuple):
     def keys(self, count: int) -> Array:
         """JAX keys, for an objective that draws numbers of its own."""
         return jax.random.wrap_key_data(self.bits((count, 2)), impl="threefry2x32")
+
+
+# Jitted, so that the many draws of a method are traced once for each shape.
+@jax.jit
+def _fold(stream: Stream, counter: Any) -> Stream:
+    word = counter.astype(jnp.uint32)
+    offset = _mix(stream.offset + (word + 1) * _GOLDEN)
+    return Stream(offset, _mix((stream.salt + word) ^ offset))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _bits(stream: Stream, shape: Shape) -> Array:
+    index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    # The same number twice. The products are a table to a CPU, but one more kernel to a GPU.
+    by_table = index * _GOLDEN + stream.offset
+    at_once = (index + stream.offset * _UNDO_GOLDEN) * _GOLDEN
+    return _mix(jnp.where(on_cpu(), by_table, at_once), stream.salt)
 
 
 def key_words(key: Any) -> Any:

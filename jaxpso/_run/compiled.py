@@ -56,7 +56,7 @@ class Compiled:
     def place(self, run: Run) -> Run:
         return jax.device_put(run, self.placement.sharding(of_swarms=True), may_alias=False)
 
-    def advance(self, tiles: list[Tile], stop: int, deadline: float) -> None:
+    def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         wide, interrupts = jax.config.read("jax_enable_x64"), []  # type: ignore[var-annotated]
 
         def advance_tile(index: int) -> None:
@@ -72,12 +72,12 @@ class Compiled:
             tiles[index] = Tile(swarms, stop, run)
 
         with self.objective.exclusive(), _ctrl_c_put_off(interrupts):
-            if min(self.n_threads, len(tiles)) == 1:
-                for index in range(len(tiles)):
+            if min(self.n_threads, count) == 1:
+                for index in range(count):
                     advance_tile(index)
                 return
             with ThreadPoolExecutor(self.n_threads, thread_name_prefix="jaxpso") as pool:
-                list(pool.map(advance_tile, range(len(tiles))))
+                list(pool.map(advance_tile, range(count)))
 
 
 @contextlib.contextmanager

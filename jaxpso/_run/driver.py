@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from jaxpso._base.trees import ceil_div
 from jaxpso._core.setup import step_size
 from jaxpso._parts.stopping import Status
 from jaxpso._placement.devices import Placement
@@ -82,6 +83,7 @@ class Driver:
         self.outcome = unstarted(self.back_end.footprint.shapes, len(swarms))
         self.tiles: list[Tile] = []  # the present wave
         self.length = 1 if options.deadline < math.inf else 2  # of the next stretch
+        self.is_watched, self.knows_pace = bool(watched or self.bar), False
 
     def run(self) -> Outcome:
         if self.saver is not None:
@@ -120,7 +122,8 @@ class Driver:
                     return Status.CALLBACK
                 if not ended and time.monotonic() > options.deadline:
                     return Status.MAX_TIME
-            self._collect()
+            if self.outcome.frames is not None:
+                self._collect()
         return Status.RUNNING
 
     def _tile(self, rows: slice) -> Tile:
@@ -140,20 +143,24 @@ class Driver:
         )
 
     def _stretch(self) -> int:
-        """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed in this call."""
+        """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed in this call.
+
+        If nobody looks on, only Ctrl-C waits, and that for one tile. Then each tile may take so
+        long, and the first alone is enough to find the pace.
+        """
         options, began = self.options, time.monotonic()
         first = min(tile.step for tile in self.tiles)
         stop = min(first + self.length, self.n_steps)
         if options.callback is not None:
             iteration, every = max(first - 1, 0), options.callback_every
             stop = min(stop, 1 + (iteration // every + 1) * every)
-        self.back_end.advance(self.tiles, stop, options.deadline)
+        count = len(self.tiles) if self.is_watched or self.knows_pace else 1
+        self.back_end.advance(self.tiles, count, stop, options.deadline)
         self._collect(with_history=False)
-        now = time.monotonic()
+        now, self.knows_pace = time.monotonic(), True
+        took = max(now - began, 1e-9) / (1 if self.is_watched else ceil_div(count, n_cores()))
         seconds = min(_STRETCH_SECONDS, options.deadline - now)
-        self.length = max(
-            1, int((stop - first) * min(seconds / max(now - began, 1e-9), _MOST_GROWTH))
-        )
+        self.length = max(1, int((stop - first) * min(seconds / took, _MOST_GROWTH)))
         return min(tile.step for tile in self.tiles)
 
     def _collect(self, with_history: bool = True, cut_short: bool = False) -> None:

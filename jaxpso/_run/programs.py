@@ -27,6 +27,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # With a tile on every core, sharing out each small matrix product costs more than the product.
 _BUSY_CPU_OPTIONS = _CPU_OPTIONS | {"xla_cpu_multi_thread_eigen": False}
+# One iteration of a few swarms is over before another thread has woken.
+SMALL_CPU_OPTIONS = _BUSY_CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 _SPAN = jax.ShapeDtypeStruct((2,), np.int32)
 
 
@@ -71,9 +73,10 @@ def footprint_of(signature: Signature) -> Footprint:
     shapes = jax.eval_shape(starter(signature), signature.stand_ins(), np.int32(0), np.int32(1))
     widest = max([0, *(term.staged.program.widest for term in job.objective.terms)])
     scratch = widest * job.setup.method.n_particles * job.setup.box.dtype.itemsize
-    return Footprint(
-        shapes, n_bytes(shapes), n_bytes(shapes.state) + scratch, n_bytes(shapes.outcome())
-    )
+    # A step touches little of a large memory, and has many operations to share among swarms.
+    particles = n_bytes(shapes.state.swarm._replace(memory=None))
+    touched = min(n_bytes(shapes.state), 2 * particles)
+    return Footprint(shapes, n_bytes(shapes), touched + scratch, n_bytes(shapes.outcome()))
 
 
 @functools.lru_cache(MOST_REMEMBERED)
@@ -82,8 +85,10 @@ def programs_for(signature: Signature, placement: Placement, tile: int, busy: bo
     shared, of_swarms = placement.sharding(of_swarms=False), placement.sharding(of_swarms=True)
     options = (_BUSY_CPU_OPTIONS if busy else _CPU_OPTIONS) if placement.on_cpu else {}
     lengths = [1] if placement.on_cpu else [loop.STEPS_BETWEEN_TESTS, 1]
-    # A callback may raise, and then the state from before the stretch is all that there is.
-    donates = not signature.structure.unflatten(signature.types).objective.calls_back
+    shapes = signature.structure.unflatten(signature.types)
+    # A callback may raise, and then the state from before the stretch is all that there is. On a
+    # CPU, donating is slower than copying a tile, unless that has a history.
+    donates = not shapes.objective.calls_back and (shapes.n_frames > 0 or not placement.on_cpu)
 
     def start(leaves: list[Any], swarms: Array) -> Run:
         indices = swarms[0] + jnp.arange(tile, dtype=jnp.int32)
@@ -93,7 +98,6 @@ def programs_for(signature: Signature, placement: Placement, tile: int, busy: bo
         job = signature.structure.unflatten(leaves)
         job = dataclasses.replace(
             job,
-            setup=dataclasses.replace(job.setup, may_branch=placement.on_cpu),
             objective=dataclasses.replace(
                 job.objective, split=split_points if placement.splits_particles else None
             ),
@@ -113,7 +117,7 @@ def programs_for(signature: Signature, placement: Placement, tile: int, busy: bo
 
     with ThreadPoolExecutor(1) as pool:  # XLA compiles the one while Python traces the other
         starting = lowered(start, (shared, shared), _SPAN)
-        compiling = pool.submit(_compile, starting, options)
+        compiling = pool.submit(compile_with, starting, options)
         advancing = lowered(
             _on_each_device(advance, placement),
             (shared, of_swarms, shared),
@@ -121,7 +125,7 @@ def programs_for(signature: Signature, placement: Placement, tile: int, busy: bo
             _SPAN,
             donate_argnums=(1,) * donates,
         )
-        executable = _compile(advancing, options)
+        executable = compile_with(advancing, options)
     if (usage := executable.memory_analysis()) is not None:
         memory.require(usage.temp_size_in_bytes, "for one iteration", placement.devices[0])
     return Programs(compiling.result(), executable)
@@ -136,7 +140,7 @@ def _on_each_device(advance: Callable[..., Run], placement: Placement) -> Callab
     )
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
     """Compiles with those of `options` that this jaxlib knows."""
     try:
         return lowered.compile(options)
@@ -144,4 +148,4 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:
             raise
-        return _compile(lowered, known)
+        return compile_with(lowered, known)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._base import memo
-from jaxpso._base.trees import PyTree, array_module, ceil_div
+from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core import update
 from jaxpso._core.update import Clock, SwarmState
 from jaxpso._objective.on_host import OutOfTimeError
@@ -23,7 +23,7 @@ from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import loop
 from jaxpso._run.loop import Frames, Job, Run
-from jaxpso._run.programs import Signature, footprint_of
+from jaxpso._run.programs import SMALL_CPU_OPTIONS, Signature, compile_with, footprint_of
 from jaxpso._run.tiles import Tile
 
 
@@ -43,8 +43,7 @@ class PythonLoop:
         self.hosted = job.objective.hosted
         # Without the functions in it, the compiled update serves every problem of this shape.
         objective = dataclasses.replace(job.objective, hosted=None)
-        setup = dataclasses.replace(job.setup, may_branch=True)
-        self.job = jax.device_put(dataclasses.replace(job, setup=setup, objective=objective))
+        self.job = jax.device_put(dataclasses.replace(job, objective=objective))
         self.signature, self.leaves = Signature.of(self.job)
         self.footprint = footprint_of(self.signature)
         n_waves = ceil_div(n_swarms, max(1, wave_bytes // self.footprint.state))
@@ -59,32 +58,32 @@ class PythonLoop:
     def place(self, run: Run) -> Run:
         return jax.device_put(run)
 
-    def advance(self, tiles: list[Tile], stop: int, deadline: float) -> None:
+    def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         swarms, step, run, _ = tiles[0]
         run, objective = run or self.start(swarms), self.job.objective
         first = objective.run(_before_step, self.job, run._replace(frames=None), np.int32(step))
-        take_turn = _turn_taker(self.signature, Signature.of(first)[0])
+        now = whole = begun = _pack(first), run.frames
+        tables = np.empty((*first.points.shape[:2], self.hosted.columns.width))
+        arguments = Signature.of((self.leaves, *now, tables))[0]
+        take_turn = _turn_taker(self.signature, Signature.of(first)[0], arguments)
         if objective.terms:
             take_turn = functools.partial(objective.run, take_turn)
-        shape, n_numbers, n_turns = (
-            first.points.shape,
-            first.points.size,
-            self.job.setup.method.n_turns,
-        )
+        shape, n_turns = first.points.shape, self.job.setup.method.n_turns
 
-        def as_run(flat: Array, frames: Frames | None) -> tuple[int, Run]:
-            between = _unpack(np.asarray(flat), first)
+        def as_run(packed: list[Array], frames: Frames | None) -> tuple[int, Run]:
+            between = _unpack(jax.device_get(packed), first)
             return int(between.clock.step), between.run._replace(frames=frames)
 
-        now = whole = begun = _pack(first), run.frames
         cut_short, self.hosted.deadline = None, deadline
+        running = np.asarray(first.status) == 0
         try:
             for turn in range(step * n_turns, stop * n_turns):
-                numbers = np.asarray(now[0])
-                running = numbers[n_numbers : n_numbers + shape[0]] == 0
-                if not running.any():
-                    break
-                rows = numbers[:n_numbers].reshape(shape)[running].reshape(-1, shape[2])
+                rows = np.asarray(now[0][0])
+                if self.job.stopping.is_on:
+                    running = np.asarray(now[0][1])[: shape[0]] == 0
+                    if not running.any():
+                        break
+                rows = (rows if shape[0] == 1 else rows[running]).reshape(-1, shape[2])
                 try:
                     table = self.hosted(rows[:, :-1], rows[:, -1])
                 except BaseException:
@@ -119,19 +118,30 @@ def _spread(table: np.ndarray, running: np.ndarray) -> np.ndarray:
     return tables
 
 
-def _pack(tree: PyTree) -> Any:
-    """One float64 vector, which holds every leaf exactly. A call into XLA costs by the array."""
-    xp = array_module(tree)
-    return xp.concatenate([xp.asarray(leaf, np.float64).ravel() for leaf in jax.tree.leaves(tree)])
+@jax.jit
+def _pack(between: _Between) -> list[Array]:
+    """A call into XLA costs by the array, so all but the large ones share one float64 vector.
+
+    That holds them exactly. Large ones would fuse with the packing, and then not be vectorized.
+    """
+    leaves = jax.tree.leaves(between)
+    small = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves[1:] if not _is_large(leaf)]
+    return [leaves[0], jnp.concatenate(small), *filter(_is_large, leaves[1:])]
 
 
-def _unpack(flat: Any, like: _Between) -> _Between:
-    leaves, structure = jax.tree.flatten(like)
-    pieces = array_module(flat).split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]]))
-    return structure.unflatten(
-        piece.reshape(leaf.shape).astype(leaf.dtype)
-        for piece, leaf in zip(pieces, leaves, strict=True)
-    )
+def _unpack(packed: list[Any], like: _Between) -> _Between:
+    (points, flat, *large), (leaves, structure) = packed, jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves[1:] if not _is_large(leaf)])
+    pieces = array_module(flat).split(flat, ends[:-1])
+    rest = [
+        large.pop(0) if _is_large(leaf) else pieces.pop(0).reshape(leaf.shape).astype(leaf.dtype)
+        for leaf in leaves[1:]
+    ]
+    return structure.unflatten([points, *rest])
+
+
+def _is_large(leaf: Any) -> bool:
+    return leaf.ndim > 2
 
 
 def _between(job: Job, run: Run, state: SwarmState, clock: Clock) -> _Between:
@@ -157,11 +167,10 @@ def _before_step(job: Job, run: Run, step: Array) -> _Between:
 
 
 @functools.lru_cache(memo.MOST_REMEMBERED)
-def _turn_taker(of_job: Signature, of_state: Signature) -> Callable[..., Any]:
-    @jax.jit
-    def take_turn(leaves: list[Any], flat: Array, frames: Frames | None, tables: Array) -> Any:
+def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) -> Callable[..., Any]:
+    def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, tables: Array) -> Any:
         job = of_job.structure.unflatten(leaves)
-        *_, clock, run, state = _unpack(flat, of_state.structure.unflatten(of_state.stand_ins()))
+        *_, clock, run, state = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
         run, coming = run._replace(frames=frames), clock.next(job.setup)
 
         def one_swarm(state: SwarmState, table: Array) -> SwarmState:
@@ -179,4 +188,5 @@ def _turn_taker(of_job: Signature, of_state: Signature) -> Callable[..., Any]:
         )
         return _pack(_between(job, after, moved, coming)), after.frames
 
-    return take_turn
+    lowered = jax.jit(take_turn).lower(*arguments.structure.unflatten(arguments.stand_ins()))
+    return compile_with(lowered, SMALL_CPU_OPTIONS if jax.default_backend() == "cpu" else {})

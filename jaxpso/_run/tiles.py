@@ -29,8 +29,8 @@ class BackEnd(Protocol):
     def place(self, run: Run) -> Run:
         """Puts NumPy arrays where the back end computes."""
 
-    def advance(self, tiles: list[Tile], stop: int, deadline: float) -> None:
-        """Brings every tile to step `stop`, or fewer once `time.monotonic` passes `deadline`.
+    def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
+        """Brings the first `count` tiles to step `stop`, unless the clock passes `deadline`.
 
         A tile is replaced in one assignment, so the list is whole at whatever moment this raises.
         """

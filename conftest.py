@@ -1,9 +1,15 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import os
+from importlib.metadata import version
 from typing import Any
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The suite's time is nearly all compilation, which these halve. Flags that are already set win.
+_QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+if version("jaxlib").startswith("0.10."):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = f"{_QUICK} {os.environ.get('XLA_FLAGS', '')}"
 
 import jax
 import jax.numpy as jnp

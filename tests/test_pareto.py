@@ -112,3 +112,11 @@ def test_the_wrong_entry_point_names_the_right_one(wrap):
         search(wrap(lambda x: x @ x))
     with pytest.raises(ValueError, match=r"jaxpso\.pareto"):
         jaxpso.minimize(wrap(lambda x: x), [(0, 1)] * 2, method=jaxpso.PSO(16))
+
+
+def test_a_few_points_are_spread_evenly_too():
+    def line(x):
+        return [x[0], -x[0]]
+
+    for key in range(5):
+        assert np.diff(search(line, n_points=5, key=key).fun[:, 0]).min() > 0.3  # 1 is perfect

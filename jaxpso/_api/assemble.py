@@ -101,7 +101,8 @@ def _merged(archives: Archive, n_points: int) -> Archive:
     def add(front: Archive, archive: Archive) -> tuple[Archive, None]:
         both = front.joined(archive)
         both = both.only(both.on_front())
-        return jax.tree.map(lambda rows: rows[..., fronts.best(both, n_points)[0]], both), None
+        index, _ = fronts.best(both, n_points, n_passes=20)
+        return jax.tree.map(lambda rows: rows[..., index], both), None
 
     empty = jax.tree.map(lambda rows: jnp.full_like(rows[0, ..., :n_points], jnp.inf), archives)
     front = jax.lax.scan(add, empty, archives)[0]

@@ -55,9 +55,9 @@ def pareto(
     `Front`. All other arguments are those of `minimize`.
 
     Examples:
-        >>> front = jaxpso.pareto(lambda x: [x**2, (x - 2) ** 2], -5, 5, n_points=3, max_evals=2000)
-        >>> front.x.round().tolist() == [0, 1, 2]
-        True
+        >>> front = jaxpso.pareto(lambda x: [x**2, (x - 2) ** 2], -5, 5, n_points=9, max_evals=2000)
+        >>> front.fun.shape, front.fun[::8].round().tolist()
+        ((9, 2), [[0.0, 4.0], [4.0, 0.0]])
     """
     role = Role("fun", has_aux=checks.flag("has_aux", has_aux), several=True)
     request = Request(

@@ -46,6 +46,12 @@ def at(array: Array, index: Any) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def once(array: Array) -> Array:
+    """`array`, computed once. XLA would fuse its arithmetic into a larger consumer, and redo it
+    there for every element. It never does that with a reduction."""
+    return jnp.stack([array, jnp.zeros_like(array)]).sum(0, dtype=array.dtype)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
     """Whether `condition` holds in any lane of the enclosing `vmap`s.

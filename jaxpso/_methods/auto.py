@@ -5,10 +5,11 @@ import math
 from jaxpso._base import checks
 from jaxpso._base.trees import static
 from jaxpso._methods.annealing import Annealing
+from jaxpso._methods.clpso import CLPSO
 from jaxpso._methods.coordinates import Coordinates
 from jaxpso._methods.differential import Differential
 from jaxpso._methods.gaussian import Gaussian
-from jaxpso._methods.method import Method, Task, check_options, options
+from jaxpso._methods.method import Method, Task, check_options, options, replace
 from jaxpso._methods.relay import Relay
 from jaxpso._methods.repair import Repair
 from jaxpso._methods.team import Team
@@ -21,6 +22,7 @@ _BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than 
 _BUDGET_FOR_GROWING_CLOUDS = 700
 _BUDGET_FOR_A_POOL = 2000
 _EVALUATIONS_FOR_A_POOL = 30_000  # in all: enough in any dimension
+_POOL_NEEDS = 800  # evaluations for each dimension squared
 
 
 @options
@@ -32,7 +34,7 @@ class Auto(Method):
     - Given 2,000 evaluations a dimension or 30,000 in all, the particles take turns as a Gaussian
       cloud that learns its shape, a search along the axes, a `Differential` pool, and clouds that
       refine the record and restart. Above 250 dimensions there is no pool.
-    - With less, or under noise, they are clouds throughout.
+    - With less, or under noise, they are clouds throughout. With far more, some are `CLPSO` scouts.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
 
     Attributes:
@@ -58,13 +60,29 @@ class Auto(Method):
             return Team((Annealing(total or min(8, max(task.budget(8), LEAST_PARTICLES))),))
         n_particles = total or _swarm_size(task)
         n_annealing, repair = _helpers(task, n_particles, fits_in=total is not None)
+        budget = task.budget(total or n_particles)
         if total is not None:
             n_particles -= n_annealing + (repair.n_particles if repair else 0)
-        annealing = (Annealing(n_annealing),) if n_annealing else ()
-        return Team(
-            (_leading_method(task, n_particles, task.budget(total or n_particles)), *annealing),
-            repair,
-        )
+        helpers: list[Method] = [Annealing(n_annealing)] if n_annealing else []
+        if _affords_scouts(task, n_particles, budget):
+            n_scouts = _VECTOR if total is None else min(_VECTOR, n_particles // 2)
+            n_particles -= 0 if total is None else n_scouts
+            helpers.append(scouts(n_scouts))
+        return Team((_leading_method(task, n_particles, budget), *helpers), repair)
+
+
+def scouts(n_particles: int) -> CLPSO:
+    """CLPSO as its authors' program runs it, but slower to copy, since few particles soon agree."""
+    return CLPSO(
+        n_particles,
+        inertia=(0.9, 0.2),
+        refresh_gap=5,
+        reset_on_gain=False,
+        min_learning=0,
+        max_learning=0.25,
+        steepness=5,
+        max_velocity=0.5,
+    )
 
 
 def smallest_useful_swarm(n_dims: int) -> int:
@@ -76,16 +94,19 @@ def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
     if task.noisy:
         return Gaussian(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
     if not _affords_a_pool(task, budget):
+        short = Gaussian(n_particles, wide_step=0.2, narrowing=2.5)
         if _affords_growing_clouds(task, budget):
-            return Gaussian(
-                n_particles, pool_growth=2.0, narrowing=2.5, wide_share=0.8, patience=40.0
-            )
-        return Gaussian(n_particles, pool_growth=1.0, narrowing=2.5, hopeless=0.1)
+            return replace(short, pool_growth=2.0, wide_share=0.8, patience=40.0)
+        return replace(_in_a_hurry(short), pool_growth=1.0, hopeless=0.1)
     cloud, n_dims = Gaussian(n_particles), task.n_dims
     if n_dims > _MOST_DIMS_FOR_A_POOL:
         return Relay(cloud, Coordinates(n_particles, anywhere=False), None, 1, 1, 0.2, 0)
     constrained = task.inequalities or task.equalities
-    pool_share = 1 if constrained else min(max(0.5, 800 * n_dims**2 / budget), 1)
+    pool_share = 1 if constrained else min(max(0.1, _POOL_NEEDS * n_dims**2 / budget), 1)
+    if _has_budget_to_spare(task, budget):
+        cloud = replace(
+            _in_a_hurry(cloud), wide_share=0.2, narrowing=3.0, hopeless=0.3, patience=12.0
+        )
     for_pool = task._replace(max_evals=int(budget * pool_share), max_iter=None)
     # Equalities are loose only early on, and the pool needs that time.
     return Relay(
@@ -99,6 +120,11 @@ def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
     )
 
 
+def _in_a_hurry(cloud: Gaussian) -> Gaussian:
+    """A push off the walls pays only in a long descent, and delays an optimum that lies on one."""
+    return replace(cloud, wall_push=0.0, hasty=True)
+
+
 def _affords_growing_clouds(task: Task, budget: int) -> bool:
     """If not, many quick starts do better."""
     return task.n_dims >= 8 and budget >= _BUDGET_FOR_GROWING_CLOUDS * task.n_dims
@@ -109,19 +135,30 @@ def _affords_a_pool(task: Task, budget: int) -> bool:
     return budget >= enough and not task.n_unordered
 
 
+def _has_budget_to_spare(task: Task, budget: int) -> bool:
+    """If so, what the pool does not need goes to many quick starts, and to scouts."""
+    is_plain = not (task.inequalities or task.equalities or task.noisy or task.n_unordered)
+    return is_plain and budget >= 3 * _POOL_NEEDS * task.n_dims**2
+
+
+def _affords_scouts(task: Task, n_particles: int, budget: int) -> bool:
+    """They combine coordinates from different basins. In a few dimensions, restarts do as well."""
+    return task.n_dims >= 5 and n_particles >= _VECTOR and _has_budget_to_spare(task, budget)
+
+
 def _swarm_size(task: Task) -> int:
     smallest, budget = smallest_useful_swarm(task.n_dims), task.max_evals
     assert budget is not None
     if task.noisy:
         return max(min(budget // 300, 4 * _VECTOR), min(budget, 8), LEAST_PARTICLES)
     if budget < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
-        return max(min(max(round(0.6 * smallest), 6), budget), LEAST_PARTICLES)
+        return max(min(2 * max(round(0.35 * smallest), 3), budget), LEAST_PARTICLES)
     if task.n_dims > _MOST_DIMS_FOR_A_POOL:
         return 2 * _VECTOR
     return (
         _VECTOR
         if _affords_a_pool(task, budget) or _affords_growing_clouds(task, budget)
-        else max(smallest, 10)
+        else min(2 * max(round(0.65 * smallest), 5), _VECTOR)
     )
 
 

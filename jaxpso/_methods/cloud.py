@@ -22,8 +22,16 @@ _MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to lear
 
 
 class Samples(NamedTuple):
+    """One for each two particles, which lie opposite each other (Brockhoff et al., 2010).
+
+    That halves the work, and a pair tells the slope apart from the curvature.
+    """
+
     noise: Array  # standard normal
     shaped: Array  # `factor @ noise`
+
+    def mirrored(self, n_particles: int) -> Array:
+        return jnp.concatenate([self.shaped, -self.shaped], axis=1)[:, :n_particles]
 
 
 class Cloud(NamedTuple):
@@ -61,33 +69,38 @@ class Cloud(NamedTuple):
         """Of the shaped noise, along each coordinate."""
         return (self.factor * self.factor).sum(1, keepdims=True)
 
-    def learn(self, samples: Samples, ranks: Array, scale: Array, rate: Array) -> "Cloud":
+    def learn(
+        self, samples: Samples, ranks: Array, scale: Array, rate: Array, hasty: bool
+    ) -> "Cloud":
         """Pools one iteration's samples, and acts on the pool if it is full."""
-        (noise, shaped), (n_dims, n_samples) = samples, samples.noise.shape
+        (noise, shaped), (n_dims, n_pairs), n_samples = samples, samples.noise.shape, len(ranks)
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
         liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
         n_effective = float(liking.sum() ** 2 / (liking**2).sum())
+        # Opposite samples cancel in part even if ranks are pure chance, which shrinks the step.
+        cancelled = 0 if hasty else (n_effective - 1) / (n_samples - 1)
 
         weight = math.log((n_samples + 1) / 2) - jnp.log(ranks.astype(noise.dtype) + 1)[None]
+        weight = jnp.pad(weight, [(0, 0), (0, n_samples % 2)]).reshape(2, 1, n_pairs)
         attraction = jnp.maximum(weight, 0) / float(liking.sum())
-        repulsion = jnp.maximum(-weight, 0) / float(dislike.sum())
+        repulsion = jnp.maximum(-weight, 0).sum(0) / float(dislike.sum())
         # Bad samples count by direction alone, so a long one cannot flatten the cloud.
         repulsion *= n_dims / jnp.maximum((noise * noise).sum(0, keepdims=True), 1e-6)
         # The shaped noise already holds the factor, which spares a product of two matrices.
-        weighted = (attraction - repulsion) * shaped
+        weighted = (attraction.sum(0) - repulsion) * shaped
         if self.diagonal:
             stretch = (weighted * noise).sum(1, keepdims=True)
         else:
             stretch = matmul(weighted, noise.T)
         pooled = self._replace(
             pooled=self.pooled + 1,
-            shift=self.shift + (attraction * noise).sum(1, keepdims=True),
+            shift=self.shift + ((attraction[0] - attraction[1]) * noise).sum(1, keepdims=True),
             stretch=self.stretch + stretch,
         )
         full = pooled.pooled >= self.pool_size
-        return select(full, pooled._act(n_effective * self.pool_size, scale, rate), pooled)
+        return select(full, pooled._act(n_effective * self.pool_size, cancelled, scale, rate), pooled)
 
-    def _act(self, mu: Array, scale: Array, rate: Array) -> "Cloud":
+    def _act(self, mu: Array, cancelled: float, scale: Array, rate: Array) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
@@ -99,7 +112,8 @@ class Cloud(NamedTuple):
         pool_weight = jnp.minimum(rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
 
         shift = self.shift / self.pool_size
-        path = (1 - path_rate) * self.path + jnp.sqrt(path_rate * (2 - path_rate) * mu) * shift
+        gain = jnp.sqrt(path_rate * (2 - path_rate) * mu / (1 - cancelled))
+        path = (1 - path_rate) * self.path + gain * shift
         random_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
         excess = jnp.sqrt((path * path).sum()) / random_length - 1
         # Only the path's direction shapes the cloud; its length is the step's business.

@@ -15,7 +15,6 @@ from jaxpso._parts import boundaries, starts
 from jaxpso._parts.draws import Stream
 
 _LARGEST_POOL = 16
-_WALL_PUSH = 50  # an overshoot of one part in this many of the box ranks a sample last
 
 
 class _Shares(NamedTuple):
@@ -81,8 +80,10 @@ class Gaussian(Method):
     learning_rate: Any = 1.5  # on the learning rates of CMA-ES, for a cloud that does not pool
     patience: Any = 20.0  # updates without gain, plus as many for each 2 particles a dimension
     hopeless: Any = 0.01  # costs that differ by this share of their gap to the record
+    wall_push: Any = 50.0  # an overshoot of one part in this many of the box ranks a sample last
     closing_from: Any = 0.9  # as a fraction of the run
     closing_step: Any = 0.002  # as a fraction of the box
+    hasty: bool = static(default=False)  # the step leans to shrinking
     settles: bool = static(default=False)  # the closing cloud always comes, and is never given up
     stays: bool = static(default=False)  # all clouds start on x0 or on the record
 
@@ -94,9 +95,10 @@ class Gaussian(Method):
             position = jnp.broadcast_to(box.x0, position.shape)
         zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
         cloud = Cloud.upright(position[:, :1], jnp.ones_like(box.scale), zero + 1)
+        ones = jnp.ones_like(position[:, ::2])
         memory = _Memory(
             cloud,
-            Samples(jnp.ones_like(position), jnp.ones_like(position)),
+            Samples(ones, ones),
             jnp.zeros_like(position[0]),
             _Shares(no, zero, zero, zero + jnp.inf),
             no,
@@ -110,9 +112,9 @@ class Gaussian(Method):
         box, memory = context.box, swarm.memory
         ranks = context.scores.ranks()
         # Beyond a wall lies a mirror image, whose valleys would confuse the cloud: it is kept out.
-        places = ranks.astype(box.dtype) + _WALL_PUSH * self.n_particles * memory.overshoot
+        places = ranks.astype(box.dtype) + self.wall_push * self.n_particles * memory.overshoot
         cloud = memory.cloud.learn(
-            memory.samples, Score(places).ranks(), box.scale, self.learning_rate
+            memory.samples, Score(places).ranks(), box.scale, self.learning_rate, self.hasty
         )
 
         own_best, costs = context.bests.at(context.leader), _Costs.of(context.scores, ranks)
@@ -133,8 +135,8 @@ class Gaussian(Method):
         )
         cloud, shares = select(restarts, (fresh, shares), (cloud, memory.shares))
 
-        samples = cloud.samples(context.stream.bell(swarm.position.shape, box.dtype))
-        free = cloud.mean + box.scale * cloud.step * samples.shaped
+        samples = cloud.samples(context.stream.bell(memory.samples.noise.shape, box.dtype))
+        free = cloud.mean + box.scale * cloud.step * samples.mirrored(self.n_particles)
         position, overshoot = boundaries.fold(free, box), boundaries.overshoot(free, box)
         if box.unordered is not None:
             assert anchor is not None and memory.anchor is not None

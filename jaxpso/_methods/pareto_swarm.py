@@ -8,14 +8,15 @@ from jax import Array
 
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
-from jaxpso._base.trees import static
+from jaxpso._base.trees import at, once, static
 from jaxpso._methods.method import Method, Task, options, replace
-from jaxpso._methods.swarm import Context, Start, Swarm, columns
+from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import discrete, fronts
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.fronts import Archive
 
 _LEAST_ARCHIVE = 50
+_N_THINNINGS = 3
 _SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
 
 
@@ -67,14 +68,14 @@ class ParetoSwarm(Method):
         )
         found = Archive(context.candidates, context.evaluation.cost.astype(box.dtype), violation)
         everyone = archive.joined(found)
-        index, kept = fronts.best(everyone, len(archive.violation), context.slack)
+        index, kept = fronts.best(everyone, len(archive.violation), _N_THINNINGS, context.slack)
         archive = jax.tree.map(lambda rows: rows[..., index], everyone)
 
         kinds = jnp.stack([flew, ~flew])
         survived = (kinds & kept[None, -self.n_particles :]).sum(1).astype(box.dtype)
         survival += (survived - kinds.sum(1).astype(box.dtype) * survival) / (10 * self.n_particles)
         share = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
-        flies = context.stream.fold(0).uniform(flew.shape, box.dtype) < share
+        flies = once(context.stream.fold(0).uniform(flew.shape, box.dtype)) < share
         position = self._trials(archive, flies[None], context)
         return swarm._replace(
             position=position,
@@ -84,18 +85,18 @@ class ParetoSwarm(Method):
 
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
         box, stream, n = context.box, context.stream, self.n_particles
-        own, *others = self._parents(archive, stream.fold(1))
-        x, leader, a, b = (box.unsnap(columns(archive.position, i)) for i in (own, *others))
-        r1, r2, wide, mutates = stream.fold(2).uniform((4, 1, n), box.dtype)
+        parents = once(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
+        x, leader, a, b = map(box.unsnap, parents)
+        r1, r2, wide, mutates = once(stream.fold(2).uniform((4, 1, n), box.dtype))
         luck, spread = stream.uniform_pair(x.shape, box.dtype)
         flown = x + (0.2 + 0.6 * r1) * (a - b) + r2 * (wide < 0.5).astype(box.dtype) * (leader - x)
-        beta = jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)) ** (1 / (_SPREAD_INDEX + 1))
+        beta = _near_one(jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)))
         crossed = jnp.where(luck < 0.1 + 0.5 * r1, (x + leader) / 2 + beta * (leader - x) / 2, x)
         moved = jnp.where(flies, flown, crossed)
 
         luck, spread = stream.fold(3).uniform_pair(x.shape, box.dtype)
         changes = (luck < 1 / box.n_dims) & (~flies | (mutates < 0.15))
-        nudge = 1 - (2 * jnp.minimum(spread, 1 - spread)) ** (1 / (_SPREAD_INDEX + 1))
+        nudge = 1 - _near_one(2 * jnp.minimum(spread, 1 - spread))
         nudge *= box.scale
         if box.integral is not None:
             nudge = jnp.where(
@@ -109,7 +110,7 @@ class ParetoSwarm(Method):
         # Until the archive has been filled once, it says too little of the box.
         return jnp.where((archive.violation < jnp.inf).sum() < 2, box.place(luck), moved)
 
-    def _parents(self, archive: Archive, stream: Stream) -> list[Array]:
+    def _parents(self, archive: Archive, stream: Stream) -> Array:
         """A member, and three that are near it in their costs, or else anywhere."""
         n = self.n_particles
         valid = archive.violation < jnp.inf
@@ -120,4 +121,9 @@ class ParetoSwarm(Method):
         distance = ((costs[:, rivals] - costs[:, own][:, None, None]) ** 2).sum(0)
         nearest = Score(jnp.where(rivals == own[None, None], jnp.inf, distance)).argbest()
         nearest = jnp.where(stream.fold(0).uniform((1, n), costs.dtype) < 0.7, nearest, 0)
-        return [own, *jnp.take_along_axis(rivals, nearest[None], 0)[0]]
+        return jnp.concatenate([own[None], jnp.take_along_axis(rivals, nearest[None], 0)[0]])
+
+
+def _near_one(values: Array) -> Array:
+    # `**` calls the C library for every element on the CPU.
+    return jnp.exp(jnp.log(values) / (_SPREAD_INDEX + 1))

@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso._base.score import Score
+from jaxpso._base.trees import once
 
 # A point that leads in one objective by this share of what it loses in the others is dominated
 # all the same (Ikeda, Kita and Kobayashi, 2001). Such outliers would stretch the scales.
 _LEAST_TRADE_OFF = 1e-4
 _EVENNESS = 0.05  # how much plain distance counts, beside what a neighbour would lose
-_N_THINNINGS = 4
+_FAR = np.float32(1e18).view(np.int32)  # beyond any distance, as a key
 
 
 class Archive(NamedTuple):
@@ -33,8 +35,13 @@ class Archive(NamedTuple):
         return self._replace(violation=jnp.where(kept, self.violation, jnp.inf))
 
 
-def best(points: Archive, count: int, slack: Array | None = None) -> tuple[Array, Array]:
-    """The indices of the `count` least dominated and best spread, and whether each point is one."""
+def best(
+    points: Archive, count: int, n_passes: int, slack: Array | None = None
+) -> tuple[Array, Array]:
+    """The indices of the `count` least dominated and best spread, and whether each point is one.
+
+    Each of `n_passes` can drop about a third of the points evenly.
+    """
     violation = (
         points.violation
         if slack is None
@@ -43,13 +50,14 @@ def best(points: Archive, count: int, slack: Array | None = None) -> tuple[Array
     costs = normalized(points.costs, violation == violation.min())
     costs += _LEAST_TRADE_OFF * costs.sum(0, keepdims=True)
     n_dominating = _n_dominating(costs, violation)
-    place = _places(n_dominating)
+    place = _places(_keys(n_dominating))
     last_level = jnp.where(place < count, n_dominating, 0).max()
     kept = _thinned(
         normalized(costs, n_dominating == 0),
         n_dominating <= last_level,
         n_dominating == last_level,
         count,
+        n_passes,
     )
     index = jnp.arange(len(kept), dtype=jnp.int32)
     is_there = kept[:, None] & (
@@ -58,43 +66,41 @@ def best(points: Archive, count: int, slack: Array | None = None) -> tuple[Array
     return jnp.where(is_there, index[:, None], 0).max(0), kept
 
 
-def _thinned(costs: Array, kept: Array, contested: Array, count: int) -> Array:
+def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: int) -> Array:
     """Drops the most crowded of the `contested`, but never a point together with its neighbour.
 
-    Crowding is the shift-based distance of Li, Yang and Liu (2014): how much a point is ahead of
-    its closest rival. It is small for a point that lags, so it presses towards the front as well.
+    The distance is the shift-based one of Li, Yang and Liu (2014): how much a point is ahead of a
+    rival. It is small for a point that lags, so it presses towards the front as well. A point's
+    room is the product of its two least: with two objectives, close to its own hypervolume.
     """
     index = jnp.arange(len(kept), dtype=jnp.int32)
-    gaps = [row[:, None] - row[None] for row in costs]  # rival less own
+    gaps = [row[:, None] - row[None] for row in once(costs)]  # rival less own
     distance = sum(jnp.maximum(gap, 0) ** 2 + _EVENNESS * gap**2 for gap in gaps)
-    distance = jnp.where(index[:, None] == index[None], jnp.inf, distance)
+    distance = jnp.where(index[:, None] == index[None], _FAR, _keys(distance))
     leaders = Score(jnp.where(kept[:, None], costs.T, jnp.inf)).argbest()
-    is_extreme = (index[None] == leaders[:, None]).any(0)
+    may_go = contested & (index[None] != leaders[:, None]).all(0)
 
     def thin(kept: Array, is_last: Array) -> tuple[Array, None]:
-        to_rivals = Score(jnp.where(kept[:, None], distance, jnp.inf))
-        room = jnp.where(is_extreme, 1e30, jnp.minimum(to_rivals.cost.min(0), 1e20))
-        place = _places(jnp.where(kept & contested, room, jnp.inf))
-        excess = kept.sum(dtype=jnp.int32) - count
+        to_rivals = jnp.where(kept[:, None], distance, _FAR)
+        least = to_rivals.min(0)
+        second = jnp.where(to_rivals > least[None], to_rivals, _FAR).min(0)
+        room = jnp.minimum(_value(least) * _value(second), 1e20)
+        room = _keys(jnp.where(kept & contested, jnp.where(may_go, room, 1e30), jnp.inf))
+        excess, place = kept.sum(dtype=jnp.int32) - count, _places(room)
         # Of two that are closest to each other, one goes. The last pass takes others if it must.
-        is_due = (
-            (place < place[to_rivals.argbest()])
-            & (place < 2 * excess)
-            & kept
-            & contested
-            & ~is_extreme
-        )
+        neighbours = room.at[least & _index_bits(len(kept))].get(mode="clip")
+        is_due = (room < neighbours) & (place < 2 * excess) & kept & may_go
         goes = (_places(jnp.where(is_due, place, place + len(place))) < excess) & (is_due | is_last)
         return kept & ~goes, None
 
-    return jax.lax.scan(thin, kept, jnp.arange(_N_THINNINGS) == _N_THINNINGS - 1)[0]
+    return jax.lax.scan(thin, kept, jnp.arange(n_passes) == n_passes - 1)[0]
 
 
 def _n_dominating(costs: Array, violation: Array) -> Array:
     """Less violation dominates, and of two equal points the earlier does."""
     index = jnp.arange(len(violation), dtype=jnp.int32)
     no_worse, better = jnp.bool_(True), index[:, None] < index[None]
-    for row in costs:
+    for row in once(costs):
         no_worse &= row[:, None] <= row[None]
         better |= row[:, None] < row[None]
     level = violation[:, None] == violation[None]
@@ -111,5 +117,24 @@ def normalized(costs: Array, among: Array) -> Array:
     return jnp.clip(jnp.nan_to_num((costs - low) / jnp.where(width > 0, width, 1)), -1e6, 1e6)
 
 
+def _keys(values: Array) -> Array:
+    """Integers in the order of `values` >= 0, whose last bits hold the index on the leading axis.
+
+    No two are equal, and one `min` finds both a value and where it is.
+    """
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    return bits & ~_index_bits(len(values)) | jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+
+
+def _value(keys: Array) -> Array:
+    return jax.lax.bitcast_convert_type(keys, jnp.float32)
+
+
+def _index_bits(count: int) -> int:
+    return 2 ** count.bit_length() - 1
+
+
 def _places(keys: Array) -> Array:
-    return Score(keys).ranks()
+    """Of keys that all differ."""
+    keys = once(keys)
+    return (keys[:, None] < keys[None]).sum(0, dtype=jnp.int32)

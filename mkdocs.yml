@@ -25,8 +25,9 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Searching: [methods.md, classic.md, constraints.md, pictures.md, long-runs.md]
+  - Searching: [methods.md, classic.md, spaces.md, constraints.md, pareto.md, pictures.md, long-runs.md]
   - Ways in: [jax.md, optax.md, plain-python.md, scipy.md, migrating.md]
   - Figures: [speed.md, validation.md]
+  - extending.md
   - api.md
   - contributing.md

@@ -1,6 +1,7 @@
-"""Our 30-run figures beside those of Liang, Qin, Suganthan and Baskar (2006), in float64."""
+"""Our figures beside those of Liang et al. (2006) and of Cheng and Jin (2015), in float64."""
 
 import argparse
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,12 +56,26 @@ def rows() -> Iterator[list[Any]]:
             yield [f"{name}, {n_dims}-D", label, ours, f"{mean:g} ± {sd:g}", agrees]
 
 
+def competitive_swarm() -> Iterator[list[Any]]:
+    """One run on each shifted function of CEC 2008, with the paper's 500 particles and phi."""
+    unit_shift = np.random.default_rng(0).uniform(-0.8, 0.8, 1000)
+    for name, social, mean in (("sphere", 0.15, 1.09e-21), ("rosenbrock", 0.1, 1.01e3)):
+        result = jaxpso.minimize(
+            lambda x, fun=getattr(jaxpso.functions, name): fun(x - 100 * unit_shift),
+            [(-100, 100)] * 1000,
+            method=jaxpso.CSO(250, social),
+            max_evals=5_000_000,
+        )
+        agrees = "yes" if result.fun <= max(1.1 * mean, NEAR_ZERO) else "no"
+        yield [f"{name}, 1000-D", "CSO", float(result.fun), mean, agrees]
+
+
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
     print(hardware())
     header = [f"{'problem':16}", "method", f"{'ours':19}", f"{'published':17}", "as good"]
-    print_table(header, rows())
+    print_table(header, itertools.chain(rows(), competitive_swarm()))
 
 
 if __name__ == "__main__":

@@ -104,15 +104,12 @@ def large_costs(n_dims: int) -> dict[str, Callable[[jax.Array], jax.Array]]:
 
 
 def large(args: argparse.Namespace) -> Rows:
-    for n_dims, n_losers in ((300, 100), (1000, 250)):  # the sizes that CSO's paper advises
+    """CSO is sensitive to its size, so it gets the better of two."""
+    for n_dims, sizes in ((300, (50, 125)), (1000, (125, 250))):
         for name, cost in large_costs(n_dims).items():
-            search = functools.partial(
-                jaxpso.minimize, cost, [(-5, 5)] * n_dims, max_evals=500_000, n_swarms=2
-            )
-            ours, cso = (
-                float(search(method=m).swarms.fun.mean()) for m in (None, jaxpso.CSO(n_losers))
-            )
-            yield [f"{name}, {n_dims}-D: mean cost", ours, f"CSO {cso:.3g}"]
+            search = functools.partial(jaxpso.minimize, cost, [(-5, 5)] * n_dims, max_evals=500_000)
+            ours, *cso = (float(search(method=m).fun) for m in (None, *map(jaxpso.CSO, sizes)))
+            yield [f"{name}, {n_dims}-D: cost", ours, f"CSO {min(cso):.3g}"]
 
 
 def noise(args: argparse.Namespace) -> Rows:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxpso
@@ -45,12 +45,14 @@ def test_finds_the_minimum_and_reports_the_best_point_it_evaluated(method):
 
 
 @every_method
+@pytest.mark.filterwarnings("ignore:.*float32 cannot hold the values")
 @given(
     lower=st.tuples(*[st.floats(-1e6, 1e6, allow_subnormal=False)] * 3),
     width=st.tuples(*[st.floats(1, 1e6)] * 3),
     centre=st.tuples(*[st.floats(-2e6, 2e6)] * 3),
     key=st.integers(0, 2**40),
 )
+@example(lower=(0, 0, 4e-44), width=(1, 1, 1), centre=(0, 0, -1), key=0)
 def test_every_candidate_is_inside_the_box_as_written(method, lower, width, centre, key):
     upper = np.add(lower, width)
     positions = run(method, lower, upper, key, centre=centre).history.positions.astype(float)

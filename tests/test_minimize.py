@@ -141,6 +141,7 @@ def test_nfev_is_right_beyond_int32():
     assert long.swarms.nfev.tolist() == [101 * 16 * 10**7] * 3 and long.nfev == 3 * 101 * 16 * 10**7
 
 
+@pytest.mark.filterwarnings("ignore:.*does not depend on x")
 def test_a_stochastic_objective_gets_a_fresh_key_each_time():
     noise = jaxpso.stochastic(lambda x, key: jax.random.uniform(key))
     luckiest = solve(noise, n_swarms=200, history=True).history.fun[:, -1]

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpso
 from tests.common import CENTRE, ROOT, solve
-from tests.fixtures.write_checkpoints import CUT_AT, RUNS, run
+from tests.fixtures.write_checkpoints import CUT_AT, RUNS, RUNS_OF_VERSION_1, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -21,8 +21,9 @@ def unpacked(version, name, folder):
     return folder / name, np.load(folder / f"{name}.npz")
 
 
-@pytest.mark.parametrize("name", RUNS)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, name) for name in RUNS_OF_VERSION_1), *((2, name) for name in RUNS)]
+)
 def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version, name, tmp_path):
     folder, stored = unpacked(version, f"{name}-finished", tmp_path)
     result = run(name, folder, callback=pytest.fail)
@@ -62,3 +63,10 @@ def test_a_version_1_checkpoint_from_another_processor_opens(name, method, tmp_p
     result = solve(checkpoint=folder, callback=seen.append, **options)
     assert seen[0].nit == 40 and (np.diff(result.history.fun) <= 0).all()
     np.testing.assert_allclose(result.swarms.x, [CENTRE] * 2, atol=1e-3)
+
+
+def test_a_front_in_a_mixed_space_opens(tmp_path):
+    folder, stored = unpacked(2, "front", tmp_path)
+    found = front(folder, callback=pytest.fail)
+    for name, values in {"fun": found.fun, **found.x}.items():
+        np.testing.assert_allclose(values, stored[name], rtol=1e-6)

@@ -48,7 +48,8 @@ def test_a_straight_front_is_reached_evenly_with_its_ends():
         search(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])], n_points=50).fun
     ) / [1, 1e6]
     gaps = np.diff(costs[:, 0])
-    assert costs.sum(1).max() < 0.02 and costs.min(0).max() < -1.99 and gaps.max() < 4 * gaps.min()
+    assert costs.sum(1).max() < 0.02 and costs.min(0).max() < -1.99
+    assert gaps.std() < 0.4 * gaps.mean() and gaps.max() < 2.5 * gaps.mean()  # chance gives 1 and 4
 
 
 @pytest.mark.parametrize("n_objectives", [3, 5])

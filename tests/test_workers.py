@@ -112,6 +112,6 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        result = solve(jaxpso.on_host(deadly, executor=client.get_executor(pure=False)), **options)
+        result = solve(jaxpso.on_host(deadly, executor=client.get_executor()), **options)
     assert marker.exists()
     assert_same_bits(result, solve(jaxpso.on_host(numpy_bowl), **options))

@@ -100,6 +100,7 @@ def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
         return replace(_in_a_hurry(short), pool_growth=1.0, hopeless=0.1)
     cloud, n_dims = Gaussian(n_particles), task.n_dims
     if n_dims > _MOST_DIMS_FOR_A_POOL:
+        cloud = replace(cloud, wall_push=5000 / n_dims)  # overshoots add up over the coordinates
         return Relay(cloud, Coordinates(n_particles, anywhere=False), None, 1, 1, 0.2, 0)
     constrained = task.inequalities or task.equalities
     pool_share = 1 if constrained else min(max(0.1, _POOL_NEEDS * n_dims**2 / budget), 1)

@@ -98,7 +98,9 @@ class Cloud(NamedTuple):
             stretch=self.stretch + stretch,
         )
         full = pooled.pooled >= self.pool_size
-        return select(full, pooled._act(n_effective * self.pool_size, cancelled, scale, rate), pooled)
+        return select(
+            full, pooled._act(n_effective * self.pool_size, cancelled, scale, rate), pooled
+        )
 
     def _act(self, mu: Array, cancelled: float, scale: Array, rate: Array) -> "Cloud":
         """Updates from the pool, which is worth `mu` equally weighted samples."""

@@ -59,7 +59,7 @@ class CSO(Method):
     def sized(self, task: Task) -> "CSO":
         if self.social is not None:
             return self
-        return replace(self, social=min(max(self.n_particles - 50, 0) / 2000, 0.15))
+        return replace(self, social=min(max(self.n_particles - 50, 0) / 750, 0.15))
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)

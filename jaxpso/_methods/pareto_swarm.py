@@ -16,7 +16,6 @@ from jaxpso._parts.draws import Stream
 from jaxpso._parts.fronts import Archive
 
 _LEAST_ARCHIVE = 50
-_N_THINNINGS = 3
 _SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
 
 
@@ -68,7 +67,9 @@ class ParetoSwarm(Method):
         )
         found = Archive(context.candidates, context.evaluation.cost.astype(box.dtype), violation)
         everyone = archive.joined(found)
-        index, kept = fronts.best(everyone, len(archive.violation), _N_THINNINGS, context.slack)
+        size = len(archive.violation)
+        n_passes = 3 if size >= 2 * self.n_particles else 5
+        index, kept = fronts.best(everyone, size, n_passes, context.slack)
         archive = jax.tree.map(lambda rows: rows[..., index], everyone)
 
         kinds = jnp.stack([flew, ~flew])

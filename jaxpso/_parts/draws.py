@@ -95,7 +95,7 @@ class Stream(NamedTuple):
 # Jitted, so that the many draws of a method are traced once for each shape.
 @jax.jit
 def _fold(stream: Stream, counter: Any) -> Stream:
-    word = counter.astype(jnp.uint32)
+    word = jnp.asarray(counter).astype(jnp.uint32)
     offset = _mix(stream.offset + (word + 1) * _GOLDEN)
     return Stream(offset, _mix((stream.salt + word) ^ offset))
 

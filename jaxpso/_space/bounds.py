@@ -158,13 +158,11 @@ def _inwards(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
 
 
 def _at_least(values: Any, dtype: Any) -> Any:
-    if values.dtype == dtype:
-        return values
     xp, rounded = array_module(values), values.astype(dtype)
-    short = rounded.astype(values.dtype) < values
-    if xp is np and not short.any():
-        return rounded
-    above = xp.nextafter(rounded, xp.asarray(np.inf, dtype))
+    if values.dtype != dtype:
+        short = rounded.astype(values.dtype) < values
+        if xp is not np or short.any():
+            rounded = xp.where(short, xp.nextafter(rounded, xp.asarray(np.inf, dtype)), rounded)
     # XLA flushes subnormal numbers to zero.
-    above = xp.where(values > 0, xp.maximum(above, jnp.finfo(dtype).tiny), above)
-    return xp.where(short, above, rounded)
+    tiny = jnp.finfo(dtype).tiny
+    return xp.where((values > 0) & (rounded < tiny), tiny, rounded)

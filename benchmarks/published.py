@@ -61,7 +61,7 @@ def competitive_swarm() -> Iterator[list[Any]]:
     unit_shift = np.random.default_rng(0).uniform(-0.8, 0.8, 1000)
     for name, social, mean in (("sphere", 0.15, 1.09e-21), ("rosenbrock", 0.1, 1.01e3)):
         result = jaxpso.minimize(
-            lambda x, fun=getattr(jaxpso.functions, name): fun(x - 100 * unit_shift),
+            lambda x, name=name: getattr(jaxpso.functions, name)(x - 100 * unit_shift),
             [(-100, 100)] * 1000,
             method=jaxpso.CSO(250, social),
             max_evals=5_000_000,

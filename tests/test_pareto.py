@@ -43,10 +43,10 @@ def test_the_points_are_feasible_distinct_and_undominated(centre, unit, hole, ke
     )
 
 
-def test_a_straight_front_is_reached_evenly_with_its_ends():
-    costs = np.asarray(
-        search(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])], n_points=50).fun
-    ) / [1, 1e6]
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on_host"])
+def test_a_straight_front_is_reached_evenly_with_its_ends(wrap):
+    line = wrap(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])])
+    costs = np.asarray(search(line, n_points=50).fun) / [1, 1e6]
     gaps = np.diff(costs[:, 0])
     assert costs.sum(1).max() < 0.02 and costs.min(0).max() < -1.99
     assert gaps.std() < 0.4 * gaps.mean() and gaps.max() < 2.5 * gaps.mean()  # chance gives 1 and 4

@@ -43,7 +43,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def at(array: Array, index: Any) -> Array:
     """`array[index]`, without the checks that an index in range does not need."""
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def once(array: Array) -> Array:

@@ -121,7 +121,7 @@ def absorb(
     best_position, best_score, age = turn.take(remembered)
     gains = scores.relaxed(slack).beats(best_score.relaxed(slack))
     # Times one, or LLVM would make this a masked store, which is four times slower on AMD CPUs.
-    best_position *= (clock.step >= 0).astype(box.dtype)
+    best_position *= ((clock.step >= 0) | ~on_cpu()).astype(box.dtype)
     renewed = (
         jnp.where(gains[None], position, best_position),
         select(gains, scores, best_score),

@@ -1,5 +1,6 @@
 """Which of many points to keep, when there are several objectives."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -53,7 +54,7 @@ def best(
     place = _places(_keys(n_dominating))
     last_level = jnp.where(place < count, n_dominating, 0).max()
     kept = _thinned(
-        normalized(costs, n_dominating == 0),
+        normalized(points.costs, n_dominating == 0),
         n_dominating <= last_level,
         n_dominating == last_level,
         count,
@@ -98,15 +99,15 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: 
 
 def _n_dominating(costs: Array, violation: Array) -> Array:
     """Less violation dominates, and of two equal points the earlier does."""
-    index = jnp.arange(len(violation), dtype=jnp.int32)
-    no_worse, better = jnp.bool_(True), index[:, None] < index[None]
-    for row in once(costs):
-        no_worse &= row[:, None] <= row[None]
-        better |= row[:, None] < row[None]
-    level = violation[:, None] == violation[None]
-    return jnp.where(level, no_worse & better, violation[:, None] < violation[None]).sum(
-        0, dtype=jnp.int32
+    # All in floats: the same in booleans and integers takes minutes to compile for a GPU.
+    *gaps, excess, later = (  # rival less own
+        row[:, None] - row[None]
+        for row in (*once(costs), violation, jnp.arange(len(violation), dtype=costs.dtype))
     )
+    worst, least = (functools.reduce(pick, gaps) for pick in (jnp.maximum, jnp.minimum))
+    lag = jnp.where(worst <= 0, jnp.where(least < 0, -1, later), 1)
+    lag = jnp.where(violation[:, None] == violation[None], lag, excess)
+    return jnp.where(lag < 0, jnp.float32(1), 0).sum(0).astype(jnp.int32)
 
 
 def normalized(costs: Array, among: Array) -> Array:

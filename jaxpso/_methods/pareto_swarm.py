@@ -68,7 +68,7 @@ class ParetoSwarm(Method):
         found = Archive(context.candidates, context.evaluation.cost.astype(box.dtype), violation)
         everyone = archive.joined(found)
         size = len(archive.violation)
-        n_passes = 3 if size >= 2 * self.n_particles else 5
+        n_passes = 2 if size >= 2 * self.n_particles else 5
         index, kept = fronts.best(everyone, size, n_passes, context.slack)
         archive = jax.tree.map(lambda rows: rows[..., index], everyone)
 
@@ -115,7 +115,7 @@ class ParetoSwarm(Method):
         """A member, and three that are near it in their costs, or else anywhere."""
         n = self.n_particles
         valid = archive.violation < jnp.inf
-        members = jnp.argsort(~valid, stable=True).astype(jnp.int32)
+        members = fronts.indices(valid, len(valid))
         drawn = members[stream.below((19, n), jnp.maximum(valid.sum(dtype=jnp.int32), 1))]
         own, rivals = drawn[0], drawn[1:].reshape(6, 3, n)
         costs = fronts.normalized(archive.costs, valid)

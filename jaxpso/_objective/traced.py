@@ -91,7 +91,7 @@ class Trace:
             hazards.warn_of_narrowing(
                 "args", (a for a in self.operands if not isinstance(a, jax.Array))
             )
-        self.closed, (self.shape, self.aux_shape) = self._trace(layout)
+        self.closed, (self.shape, _) = self._trace(layout)
         self.values = self._term(self.closed)
         self._warn_if_changed()
 

@@ -60,11 +60,14 @@ def best(
         count,
         n_passes,
     )
-    index = jnp.arange(len(kept), dtype=jnp.int32)
-    is_there = kept[:, None] & (
-        jnp.cumsum(kept, dtype=jnp.int32)[:, None] - 1 == index[None, :count]
-    )
-    return jnp.where(is_there, index[:, None], 0).max(0), kept
+    return indices(kept, count), kept
+
+
+def indices(chosen: Array, count: int) -> Array:
+    """Of the first `count` that are `chosen`, and then zeros. It needs no sort and no scatter."""
+    index = jnp.arange(len(chosen), dtype=jnp.int32)
+    place = once(jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, -1))
+    return jnp.where(place[:, None] == index[None, :count], index[:, None], 0).max(0)
 
 
 def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: int) -> Array:

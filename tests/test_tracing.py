@@ -117,6 +117,7 @@ LABELLED = pd.Series({"a": 1.0, "b": 2.0})
         ({"fun": lambda x: x[int(RNG.integers(3))] + int(RNG.integers(10**6))}, "stochastic"),
         ({"fun": lambda x: jnp.sum(x[0] * TIMES)}, "jax_enable_x64"),
         ({"fun": lambda x: 1e-50 * bowl(x)}, "jax_enable_x64"),
+        ({"fun": lambda x: jnp.hypot(jnp.nan_to_num(bowl(x)), 1e-50)}, "jax_enable_x64"),
         ({"args": np.array([1e-50, 2e-50, 0])}, "jax_enable_x64"),
         ({"args": np.array([1, 2, 2**40])}, "jax_enable_x64"),
         ({"args": np.c_[TIMES, TIMES - TIMES[0], TIMES * 0]}, "jax_enable_x64"),
@@ -152,6 +153,19 @@ def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)
     arrays = [scale * (normal + offset), tails, np.tanh(20 * normal), ramp, np.arange(1900, 2030)]
     assert not hazards.warn_of_narrowing("data", arrays)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.nan_to_num(bowl(x)),
+        lambda x: jnp.hypot(x[0], x[1]) + jax.scipy.special.betaln(x[1] ** 2, x[2] ** 2),
+        lambda x: jnp.log(bowl(x) + jnp.finfo(x.dtype).tiny),
+    ],
+)
+def test_constants_that_follow_the_dtype_are_quiet(fun, recwarn):
+    jax.eval_shape(lambda: solve(fun))
+    assert not recwarn
 
 
 def test_a_new_process_finds_its_programs_in_the_persistent_cache(tmp_path):

@@ -1,15 +1,19 @@
 """Warns where tracing, or 32 bits, may have changed the problem."""
 
 import itertools
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpso._base import checks
 
 _REMEDY = 'Shift or rescale them, or call jax.config.update("jax_enable_x64", True).'
 _FLOAT32, _INT32 = np.finfo(np.float32), np.iinfo(np.int32)
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _MOST_LOOKED_AT = 4096  # rows and columns, to judge the spacing of values
 
 
@@ -43,6 +47,32 @@ def warn_of_narrowing(where: str, arrays: Iterable[Any]) -> bool:
             checks.warn(f"{where} holds values that {damage} in 32 bits. {_REMEDY}")
             return True
     return False
+
+
+def lost_scalars(wide: Any, narrow: Any) -> list[float]:
+    """The scalars of a float64 trace that have become zero or infinite in the float32 one.
+
+    An extreme that was picked to suit the dtype, as from `jnp.finfo`, becomes neither.
+    """
+    before, after = (np.abs(np.fromiter(_scalars(closed), float)) for closed in (wide, narrow))
+    most, least = float(_FLOAT32.max), float(_FLOAT32.tiny)
+    overflow = (after > most).sum() > np.isinf(before).sum()
+    vanish = (after < least).sum() > (before == 0).sum()
+    return list(before[(overflow & (before > most)) | (vanish & (before < least))])
+
+
+def _scalars(closed: Any) -> Iterator[float]:
+    """Leaves out those inside JAX's own functions, whose formulas differ with the dtype."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    literals = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if type(atom) is Literal]
+    for value in (*literals, *getattr(closed, "consts", ())):
+        if not isinstance(value, jax.Array) and not np.ndim(value) and np.isrealobj(value):
+            yield float(value)
+    for eqn in jaxpr.eqns:
+        for inner in jaxprs_in_params(eqn.params):
+            source = inner.debug_info.func_filename or ""
+            if eqn.primitive.name != "jit" or not source.startswith(_JAX_FOLDER):
+                yield from _scalars(inner)
 
 
 def _damage(values: np.ndarray) -> str | None:

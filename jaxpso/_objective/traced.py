@@ -218,9 +218,9 @@ class Trace:
         wide = dataclasses.replace(self.layout, dtypes=(np.dtype(float),) * len(self.layout.dtypes))
         constants = []
         with jax.enable_x64(True), contextlib.suppress(Exception):  # it need not work in float64
-            contents = Contents(self._trace(wide)[0])
-            constants = [a for a in contents.arrays if not isinstance(a, jax.Array)]
-            constants += [np.asarray(value) for value in contents.scalars.get(np.dtype(float), ())]
+            closed = self._trace(wide)[0]
+            constants = [a for a in Contents(closed).arrays if not isinstance(a, jax.Array)]
+            constants += hazards.lost_scalars(closed, self.closed)
         return hazards.warn_of_narrowing(f"The data that {self.role.name} reads", constants)
 
 

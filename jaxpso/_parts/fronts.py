@@ -79,7 +79,7 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: 
     """
     index = jnp.arange(len(kept), dtype=jnp.int32)
     gaps = [row[:, None] - row[None] for row in once(costs)]  # rival less own
-    distance = sum(jnp.maximum(gap, 0) ** 2 + _EVENNESS * gap**2 for gap in gaps)
+    distance = functools.reduce(jnp.add, (jnp.maximum(g, 0) ** 2 + _EVENNESS * g**2 for g in gaps))
     distance = jnp.where(index[:, None] == index[None], _FAR, _keys(distance))
     leaders = Score(jnp.where(kept[:, None], costs.T, jnp.inf)).argbest()
     may_go = contested & (index[None] != leaders[:, None]).all(0)

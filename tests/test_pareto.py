@@ -43,6 +43,13 @@ def test_the_points_are_feasible_distinct_and_undominated(centre, unit, hole, ke
     )
 
 
+def test_a_finished_front_of_plain_python_is_read_back_whole(tmp_path):
+    fun = jaxpso.on_host(lambda x: (x[0], 1 - x[0], 0.0))
+    first, again = (search(fun, checkpoint=tmp_path) for _ in range(2))
+    assert first.fun.shape[1] == 3
+    assert_same_bits(again, first)
+
+
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on_host"])
 def test_a_straight_front_is_reached_evenly_with_its_ends(wrap):
     line = wrap(lambda x: [x[0] + x[1] ** 2, 1e6 * (x[1] ** 2 - x[0])])
@@ -105,6 +112,13 @@ def test_checkpoints_callbacks_and_exceptions(tmp_path):
     with pytest.raises(ZeroDivisionError) as caught:
         search(jaxpso.on_host(spy))
     assert caught.value.jaxpso_result.fun[0, 0] == spy.points[:74, 0].min()
+
+
+def test_a_finished_front_of_plain_python_is_read_back_whole(tmp_path):
+    fun = jaxpso.on_host(lambda x: (x[0], 1 - x[0], 0.0))
+    first, again = (search(fun, checkpoint=tmp_path) for _ in range(2))
+    assert first.fun.shape[1] == 3
+    assert_same_bits(again, first)
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on_host"])

@@ -62,6 +62,8 @@ class Checkpoint:
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
+        if functions.hosted is not None:  # a finished run makes no call that would tell
+            functions.hosted.n_objectives = self.manifest.get("n_objectives")
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
 
@@ -118,6 +120,8 @@ class Checkpoint:
         self._renew_probes(named)
         manifest = {"settings": self.settings, "plan": self.plan, "iterations": self.n_iter}
         manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
+        if self.functions.hosted is not None:
+            manifest["n_objectives"] = self.functions.hosted.n_objectives
         self.store.write(manifest, named)
 
     def _renew_probes(self, named: arrays.Arrays) -> None:

@@ -155,17 +155,30 @@ def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     assert not hazards.warn_of_narrowing("data", arrays)
 
 
+def through_a_ref(x):
+    total = jax.new_ref(0.0)
+    total[...] += bowl(x)
+    return total[...]
+
+
 @pytest.mark.parametrize(
     "fun",
     [
+        through_a_ref,
         lambda x: jnp.nan_to_num(bowl(x)),
         lambda x: jnp.hypot(x[0], x[1]) + jax.scipy.special.betaln(x[1] ** 2, x[2] ** 2),
         lambda x: jnp.log(bowl(x) + jnp.finfo(x.dtype).tiny),
     ],
 )
-def test_constants_that_follow_the_dtype_are_quiet(fun, recwarn):
+def test_what_only_looks_like_a_hazard_is_quiet(fun, recwarn):
     jax.eval_shape(lambda: solve(fun))
     assert not recwarn
+
+
+def test_a_ref_from_outside_is_refused():
+    centre = jax.new_ref(jnp.zeros(3))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        solve(lambda x: bowl(x, centre[...]))
 
 
 def test_a_new_process_finds_its_programs_in_the_persistent_cache(tmp_path):

@@ -218,7 +218,8 @@ def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     reached = set(sources)
     for eqn in jaxpr.eqns:
         if any(type(atom) is not Literal and atom in reached for atom in eqn.invars):
-            reached.update(eqn.outvars)
+            written = (atom for atom in eqn.invars if isinstance(atom.aval, jax.ref.AbstractRef))
+            reached.update(eqn.outvars, written if eqn.effects else ())
     return reached
 
 

@@ -155,6 +155,11 @@ class Trace:
         except Exception as error:
             error.add_note(f"This happened while JAX traced {self.role.name}. {_HINT}")
             raise
+        if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
+            raise TypeError(
+                f"{self.role.name} reads a jax.Ref, which all candidates would share. "
+                "Read it beforehand, and pass the value in args."
+            )
         # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
         # or the precision has changed. So keep only copies.
         copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]

@@ -47,9 +47,10 @@ def at(array: Array, index: Any) -> Array:
 
 
 def once(array: Array) -> Array:
-    """`array`, computed once. XLA would fuse its arithmetic into a larger consumer, and redo it
-    there for every element. It never does that with a reduction."""
-    return jnp.stack([array, jnp.zeros_like(array)]).sum(0, dtype=array.dtype)
+    """`array`, computed once. For a CPU, XLA would fuse its arithmetic into a larger consumer, and
+    redo it there for every element. It never does that with a reduction."""
+    reduced = jnp.stack([array, jnp.zeros_like(array)]).sum(0, dtype=array.dtype)
+    return jnp.where(on_cpu(), reduced, array)
 
 
 @jax.custom_batching.custom_vmap

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
-from jaxpso._base.trees import select, static
+from jaxpso._base.trees import once, select, static
 from jaxpso._methods.cloud import Cloud, Samples
 from jaxpso._methods.method import Method, options
 from jaxpso._methods.swarm import Context, Start, Swarm
@@ -128,16 +128,17 @@ class Gaussian(Method):
         widths = box.scale * cloud.step * jnp.sqrt(memory.cloud.variances())
         spent = self._is_spent(cloud, widths, swarm, costs, context, closing & self.settles)
         futile = overtaken & ~closing & self._is_futile(widths, swarm, costs, context)
-        restarts = on_record | spent | futile
+        restarts = once(on_record | spent | futile)
         shares = memory.shares.after_restart(own_best, may_be_wide=~refines)
         fresh, anchor = self._next_cloud(
             shares, on_record | self.stays | (closing & self.settles), context
         )
         cloud, shares = select(restarts, (fresh, shares), (cloud, memory.shares))
+        cloud = cloud._replace(mean=once(cloud.mean), step=once(cloud.step))
 
         samples = cloud.samples(context.stream.bell(memory.samples.noise.shape, box.dtype))
         free = cloud.mean + box.scale * cloud.step * samples.mirrored(self.n_particles)
-        position, overshoot = boundaries.fold(free, box), boundaries.overshoot(free, box)
+        position, overshoot = once(boundaries.fold(free, box)), boundaries.overshoot(free, box)
         if box.unordered is not None:
             assert anchor is not None and memory.anchor is not None
             anchor = jnp.where(restarts, anchor, memory.anchor)

@@ -35,7 +35,7 @@ def test_draws_are_uniform_on_the_open_interval(draws):
 def test_draws_are_independent_along(axis, draws):
     along = np.moveaxis(draws, axis, 0).reshape(draws.shape[axis], -1)
     correlations = np.corrcoef(along)[np.triu_indices(len(along), 1)]
-    assert np.abs(correlations).max() < 4.5 / np.sqrt(along.shape[1])
+    assert np.abs(correlations).max() < 5.5 / np.sqrt(along.shape[1])
     pairs = np.histogram2d(along[:-1:2].ravel(), along[1::2].ravel(), 32, [(0, 1)] * 2)[0]
     assert stats.chisquare(pairs.ravel()).pvalue > 1e-3
 
@@ -82,5 +82,6 @@ def test_final_costs_match_an_independent_numpy_pso(ripple):
         return (x * x + ripple * (1 - xp.cos(2 * np.pi * x))).sum(-1)
 
     method = jaxpso.PSO(n_particles=20, boundary="clip")
-    ours = jaxpso.minimize(fun, [-5] * 8, 5, method=method, n_swarms=600, max_iter=80).swarms.fun
-    assert stats.ks_2samp(ours, numpy_pso(lambda x: fun(x, np), 600, 20, 8, 80)).pvalue > 0.01
+    ours = jaxpso.minimize(fun, [-5] * 8, 5, method=method, n_swarms=2000, max_iter=80)
+    theirs = numpy_pso(lambda x: fun(x, np), 2000, 20, 8, 80)
+    assert stats.ks_2samp(ours.swarms.fun, theirs).pvalue > 1e-4

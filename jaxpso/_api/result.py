@@ -145,10 +145,11 @@ class Result:
 
         The best swarm claims all that ended within `radius` of it (Euclidean distance over all
         coordinates), then the best of the rest, and so on. Failed swarms are left out.
+        To map all optima use `PSO`: the default's swarms restart, and so gather at the best.
 
         Examples:
-            >>> himmelblau = jaxpso.functions.himmelblau
-            >>> result = jaxpso.minimize(himmelblau, [-5, -5], 5, n_swarms=99, max_iter=99)
+            >>> himmelblau, method = jaxpso.functions.himmelblau, jaxpso.PSO()
+            >>> result = jaxpso.minimize(himmelblau, [-5, -5], 5, method=method, n_swarms=99)
             >>> optima = result.distinct(0.1)
             >>> len(optima), sum(optimum.count for optimum in optima)
             (4, 99)

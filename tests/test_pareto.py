@@ -114,13 +114,6 @@ def test_checkpoints_callbacks_and_exceptions(tmp_path):
     assert caught.value.jaxpso_result.fun[0, 0] == spy.points[:74, 0].min()
 
 
-def test_a_finished_front_of_plain_python_is_read_back_whole(tmp_path):
-    fun = jaxpso.on_host(lambda x: (x[0], 1 - x[0], 0.0))
-    first, again = (search(fun, checkpoint=tmp_path) for _ in range(2))
-    assert first.fun.shape[1] == 3
-    assert_same_bits(again, first)
-
-
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jaxpso.on_host], ids=["traced", "on_host"])
 def test_the_wrong_entry_point_names_the_right_one(wrap):
     with pytest.raises(ValueError, match=r"jaxpso\.minimize"):

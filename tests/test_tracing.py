@@ -103,6 +103,11 @@ def swallowing(x):
     return 1e9
 
 
+def into_float32(x):
+    """JAX warns of this under float64."""
+    return jnp.zeros(2, jnp.float32).at[0].set(x[0]).sum()
+
+
 TIMES, RNG = 1.7e9 + np.arange(60), np.random.default_rng(0)
 LABELLED = pd.Series({"a": 1.0, "b": 2.0})
 
@@ -116,6 +121,7 @@ LABELLED = pd.Series({"a": 1.0, "b": 2.0})
         ({"fun": lambda x: bowl(x) * random.choice([1.0, 1.0])}, "stochastic"),
         ({"fun": lambda x: x[int(RNG.integers(3))] + int(RNG.integers(10**6))}, "stochastic"),
         ({"fun": lambda x: jnp.sum(x[0] * TIMES)}, "jax_enable_x64"),
+        ({"fun": lambda x: jnp.sum(into_float32(x) * TIMES)}, "jax_enable_x64"),
         ({"fun": lambda x: 1e-50 * bowl(x)}, "jax_enable_x64"),
         ({"fun": lambda x: jnp.hypot(jnp.nan_to_num(bowl(x)), 1e-50)}, "jax_enable_x64"),
         ({"args": np.array([1e-50, 2e-50, 0])}, "jax_enable_x64"),
@@ -165,6 +171,7 @@ def through_a_ref(x):
     "fun",
     [
         through_a_ref,
+        into_float32,
         lambda x: jnp.nan_to_num(bowl(x)),
         lambda x: jnp.hypot(x[0], x[1]) + jax.scipy.special.betaln(x[1] ** 2, x[2] ** 2),
         lambda x: jnp.log(bowl(x) + jnp.finfo(x.dtype).tiny),

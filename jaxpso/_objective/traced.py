@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import random
+import warnings
 import weakref
 import zlib
 from collections.abc import Callable, Hashable
@@ -222,7 +223,9 @@ class Trace:
             return False
         wide = dataclasses.replace(self.layout, dtypes=(np.dtype(float),) * len(self.layout.dtypes))
         constants = []
-        with jax.enable_x64(True), contextlib.suppress(Exception):  # it need not work in float64
+        # The user did not ask for float64, so JAX's complaints about it are none of theirs.
+        with jax.enable_x64(True), contextlib.suppress(Exception), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"jax\.")
             closed = self._trace(wide)[0]
             constants = [a for a in Contents(closed).arrays if not isinstance(a, jax.Array)]
             constants += hazards.lost_scalars(closed, self.closed)

@@ -20,7 +20,7 @@ def draws():
             stream = Stream.from_words(words).fold(swarm).fold(1).fold(iteration)
             return stream.uniform_pair((30, 32), jnp.float32)
 
-        return jnp.stack(jax.vmap(jax.vmap(one))(*jnp.mgrid[:32, :32]))
+        return jnp.stack(jax.vmap(jax.vmap(one))(*jnp.mgrid[:48, :48]))
 
     return np.asarray(table(key_words(0)), float)
 

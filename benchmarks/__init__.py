@@ -1,1 +1,24 @@
-"""Benchmarks. Run each as ``python -m benchmarks.NAME`` from the top of the repository."""
+"""Benchmarks. Run `python -m benchmarks` from the top of the repository for a list."""
+
+from pathlib import Path
+
+COMMANDS = {
+    "throughput": "speed.throughput",
+    "time_to_target": "speed.time_to_target",
+    "overheads": "speed.overheads",
+    "scaling": "speed.scaling",
+    "gpu_program": "speed.gpu_program",
+    "quality": "quality.default",
+    "bbob": "quality.bbob",
+    "nist": "quality.nist",
+    "clusters": "quality.clusters",
+    "constrained": "quality.constrained",
+    "fronts": "quality.fronts",
+    "spaces": "quality.spaces",
+    "published": "validation.published",
+    "options": "validation.options",
+    "hash_stream": "validation.hash_stream",
+}
+
+# With the folders on the package's path, `python -m benchmarks.NAME` finds NAME in any of them.
+__path__ += [str(Path(__file__).with_name(name)) for name in ("speed", "quality", "validation")]

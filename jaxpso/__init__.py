@@ -1,27 +1,27 @@
 """Particle swarm optimization in JAX: thousands of restarts in one call."""
 
 from jaxpso import extend, functions, plot
+from jaxpso._api.as_optax import as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
 from jaxpso._api.minimize import maximize, minimize
-from jaxpso._api.optima import Optimum
 from jaxpso._api.pareto import pareto
-from jaxpso._api.result import Front, History, Result, Swarms
-from jaxpso._methods.auto import Auto
-from jaxpso._methods.clpso import CLPSO
-from jaxpso._methods.cso import CSO
-from jaxpso._methods.differential import Differential
-from jaxpso._methods.eigen import EigenPSO
-from jaxpso._methods.fips import FIPS
-from jaxpso._methods.memetic import Memetic
+from jaxpso._api.scipy_method import scipy_method
+from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method
-from jaxpso._methods.pso import PSO
-from jaxpso._methods.restarting import Restarting
-from jaxpso._methods.spso2011 import SPSO2011
-from jaxpso._objective.on_host import on_host
-from jaxpso._objective.traced import stochastic
+from jaxpso._methods.published.clpso import CLPSO
+from jaxpso._methods.published.cso import CSO
+from jaxpso._methods.published.differential import Differential
+from jaxpso._methods.published.eigen_pso import EigenPSO
+from jaxpso._methods.published.fips import FIPS
+from jaxpso._methods.published.memetic import Memetic
+from jaxpso._methods.published.pso import PSO
+from jaxpso._methods.published.restarting import Restarting
+from jaxpso._methods.published.spso2011 import SPSO2011
+from jaxpso._objective.host.on_host import on_host
+from jaxpso._objective.traced.trace import stochastic
 from jaxpso._parts.stopping import Status
-from jaxpso._plugins.optax_plugin import as_optax
-from jaxpso._plugins.scipy_plugin import scipy_method
+from jaxpso._result.optima import Optimum
+from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real
 
 __version__ = "1.1.0"

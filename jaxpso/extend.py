@@ -3,7 +3,7 @@
 The built-in methods are made of the same ones. `docs/extending.md` shows how.
 """
 
-from jaxpso._api.contract import check_method
+from jaxpso._api.check_method import check_method
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
 from jaxpso._base.trees import static

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._api.result import Front, Result
 from jaxpso._base import checks
+from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
-from jaxpso._objective.user_functions import Functions, with_role
+from jaxpso._result.result import Front, Result
 from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:

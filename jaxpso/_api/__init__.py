@@ -1,1 +1,1 @@
-"""What users call, and what they get back."""
+"""What users call."""

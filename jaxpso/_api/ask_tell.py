@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._api.problem import read_start, ready_method, task_for, with_gradient
 from jaxpso._base import checks, memo
 from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.trees import PyTree, array_module, is_traced, static, struct
@@ -19,11 +18,12 @@ from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
 from jaxpso._core.update import Clock, SwarmState
 from jaxpso._methods.method import Method
-from jaxpso._objective import hazards
+from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
-from jaxpso._objective.user_functions import Functions, with_role
+from jaxpso._objective.traced import hazards
 from jaxpso._parts.draws import key_words
+from jaxpso._solve.prepare import read_start, ready_method, task_for, with_gradient
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds
 

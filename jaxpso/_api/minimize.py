@@ -8,15 +8,15 @@ import chex
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpso._api.arguments import read_functions, solve
-from jaxpso._api.problem import Request
-from jaxpso._api.result import Result
 from jaxpso._base import checks
 from jaxpso._core.setup import Budget
 from jaxpso._methods.method import Method
 from jaxpso._objective.returns import Role
 from jaxpso._parts.draws import key_words
 from jaxpso._parts.stopping import Stopping
+from jaxpso._result.result import Result
+from jaxpso._solve.prepare import Request
+from jaxpso._solve.request import read_functions, solve
 from jaxpso._space.spellings import Bounds
 
 Function = Callable[..., Any]

@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import chex
 
-from jaxpso._api.arguments import read_functions, solve
-from jaxpso._api.problem import Request
-from jaxpso._api.result import Front
 from jaxpso._base import checks
 from jaxpso._core.setup import Budget
 from jaxpso._objective.returns import Role
 from jaxpso._parts.draws import key_words
+from jaxpso._result.result import Front
+from jaxpso._solve.prepare import Request
+from jaxpso._solve.request import read_functions, solve
 from jaxpso._space.spellings import Bounds
 
 Function = Callable[..., Any]

@@ -10,8 +10,8 @@ import numpy as np
 from jaxpso._base import checks
 from jaxpso._checkpoint import arrays, identity, probes, version_1
 from jaxpso._checkpoint.store import Store
-from jaxpso._objective.traced import Trace
-from jaxpso._objective.user_functions import Functions
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced.trace import Trace
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.loop import Job, Outcome
 from jaxpso._run.tiles import BackEnd, Tile

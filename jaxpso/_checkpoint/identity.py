@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jaxpso._checkpoint.store import digest
+from jaxpso._methods.default.subswarms import Team
 from jaxpso._methods.method import Method
-from jaxpso._methods.team import Team
-from jaxpso._objective.traced import Trace
-from jaxpso._objective.user_functions import Functions
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.loop import Job
 from jaxpso._space.layout import leaf_name
 from jaxpso._space.spaces import Choice

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxpso._base import memo
 from jaxpso._base.box import Box
-from jaxpso._objective.traced import Term, Trace
-from jaxpso._objective.user_functions import Functions
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced.trace import Term, Trace
 
 Probe = dict[str, Any]
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxpso._base.evaluation import Evaluation, unasked
 from jaxpso._base.trees import is_traced, static, struct
-from jaxpso._objective.hosted import Columns, Hosted
-from jaxpso._objective.traced import Term
+from jaxpso._objective.host.table import Columns, Hosted
+from jaxpso._objective.traced.trace import Term
 
 T = TypeVar("T")
 

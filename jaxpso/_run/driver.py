@@ -18,10 +18,10 @@ from jaxpso._parts.stopping import Status
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
-from jaxpso._run.compiled import Compiled
+from jaxpso._run.compiled_back_end import Compiled
+from jaxpso._run.host_back_end import PythonLoop
 from jaxpso._run.loop import Job, Outcome
 from jaxpso._run.progress import Bar
-from jaxpso._run.python_loop import PythonLoop
 from jaxpso._run.tiles import BackEnd, Tile, unstarted
 
 _STRETCH_SECONDS = 0.3

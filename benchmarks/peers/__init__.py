@@ -1,0 +1,1 @@
+"""Other libraries and programs, set up to be compared with."""

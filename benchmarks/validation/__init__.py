@@ -1,0 +1,1 @@
+"""Whether the methods and the draws are what they claim to be."""

@@ -1,0 +1,191 @@
+"""A swarm as an optax optimizer."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxpso._base import checks, memo
+from jaxpso._base.box import Box
+from jaxpso._base.trees import PyTree
+from jaxpso._core import update
+from jaxpso._core.setup import Budget, Setup, step_size
+from jaxpso._core.update import Clock, SwarmState
+from jaxpso._methods.method import Method, Task
+from jaxpso._objective.functions import Functions, with_role
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._objective.objective import Objective
+from jaxpso._objective.returns import Role
+from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._parts.draws import key_words
+from jaxpso._solve.prepare import ready_method, with_gradient
+from jaxpso._space.bounds import read_bounds
+from jaxpso._space.layout import Layout
+from jaxpso._space.spellings import Bounds
+
+
+class OptaxState(NamedTuple):
+    """Nothing but arrays, so that Flax and Orbax can wrap and store it like any optax state."""
+
+    step: Array
+    best_fun: Array
+    box: PyTree
+    swarm: SwarmState
+
+
+@checks.lists_options
+def as_optax(
+    method: Method | None = None,
+    key: int | chex.PRNGKey = 0,
+    value_fn: Callable[..., Any] | None = None,
+    spread: Any = 1.0,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    max_iter: int | None = None,
+    reevaluate: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """An optax optimizer that needs no gradients.
+
+    Each `update(updates, state, params, value_fn=..., **data)` ignores `updates`, runs one
+    iteration on `value_fn(params, **data)`, and returns the step from `params` to the best point
+    found. Of `data`, only the keywords that `value_fn` takes reach it. The state's `best_fun` is
+    the loss of that point.
+
+    Args:
+        method: As for `minimize`.
+        key: An int or a JAX key.
+        value_fn: The loss, for callers that cannot pass it with each update.
+        spread: Half the width of the start region around the first parameters.
+        lower: Bounds on the parameters, as for `minimize`.
+        upper: See `lower`.
+        max_iter: The number of updates that schedules are spread over; by default 1,000.
+        reevaluate: Score the remembered bests anew in each update, so that points are only ever
+            compared on the same batch. False halves the work if the loss never changes.
+
+    Examples:
+        >>> import optax
+        >>> optimizer = jaxpso.as_optax(value_fn=lambda p: jnp.abs(p["w"] - 0.5).sum())
+        >>> params = {"w": jnp.zeros(2)}
+        >>> state = optimizer.init(params)
+        >>> for _ in range(60):
+        ...     updates, state = optimizer.update(None, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> params["w"].round(2).tolist()
+        [0.5, 0.5]
+    """
+    bound_value_fn, words = value_fn, key_words(key)
+    reevaluate = checks.flag("reevaluate", reevaluate)
+    budget = Budget.read(max_iter, None)
+
+    def setup_for(layout: Layout, box: Box) -> Setup:
+        task = Task(layout.n_dims, *budget, noisy=reevaluate)
+        sized = ready_method(method, task, layout, box)
+        n_iter: Any = np.int32(budget.iterations(step_size(sized)))
+        return Setup(sized, box, n_iter, layout.dtype)
+
+    def init_fn(params: PyTree) -> OptaxState:
+        params = jax.tree.map(jnp.atleast_1d, params)  # a list of scalars is no vector here
+        layout, box = read_bounds(Bounds(lower, upper, params, spread), narrows=False)
+        return _init(setup_for(layout, box), words)
+
+    def update_fn(
+        updates: Any,
+        state: OptaxState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Any] | None = None,
+        **data: Any,
+    ) -> tuple[PyTree, OptaxState]:
+        loss = bound_value_fn if value_fn is None else value_fn
+        if params is None or loss is None:
+            raise ValueError(
+                "as_optax needs the parameters and the loss: call update(None, state, params, "
+                "value_fn=loss), or pass value_fn to as_optax."
+            )
+        layout = Layout.of(params)
+        if layout.n_dims != state.box.n_dims:
+            raise ValueError(f"params hold {layout.n_dims} numbers; init saw {state.box.n_dims}.")
+        given = with_role(_with_keywords(loss), Role("fun"))
+        functions, setup = (
+            Functions(given, layout, (_keywords_for(loss, data),)),
+            setup_for(layout, state.box),
+        )
+        objective = (
+            with_gradient(setup.method, functions)
+            if setup.method.needs_gradient
+            else functions.objective
+        )
+        program = _rescore_and_update if reevaluate else _update
+        state = objective.run(program, setup, state, objective)
+        record, box = state.swarm.record, state.box
+        best, low, high = map(layout.unflatten, (record.position, box.lower[:, 0], box.upper[:, 0]))
+        return jax.tree.map(_step_to, best, params, low, high), state
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
+
+
+@jax.jit
+def _init(setup: Setup, words: Array) -> OptaxState:
+    swarm = update.begin(setup, words, 0)
+    return OptaxState(jnp.int32(0), swarm.record.score.cost, setup.box, swarm)
+
+
+@memo.jit
+def _update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState:
+    swarm = update.step(setup, state.swarm, Clock.at(state.step, setup), objective)
+    return OptaxState(state.step + 1, swarm.record.score.cost, state.box, swarm)
+
+
+@memo.jit
+def _rescore_and_update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState:
+    swarm = update.rescore(setup, state.swarm, Clock.at(state.step, setup), objective)
+    return _update(setup, state._replace(swarm=swarm), objective)
+
+
+@jax.jit
+def _step_to(best: Array, param: Array, low: Array, high: Array) -> Array:
+    """In the swarm's precision: a difference of half-precision numbers would miss `best`."""
+    dtype = jnp.promote_types(best.dtype, jnp.float32)
+    best, param, low, high = (
+        jnp.asarray(array).astype(dtype) for array in (best, param, low, high)
+    )
+    step = best - param
+    # The sum that `apply_updates` makes is rounded too, and must not end beyond a wall.
+    inwards = jnp.where(param + step < low, jnp.inf, jnp.where(param + step > high, -jnp.inf, step))
+    return jnp.nextafter(jax.lax.stop_gradient(step), jax.lax.stop_gradient(inwards))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByKeyword:
+    """Passes its last argument, a dict, as keywords."""
+
+    __wrapped__: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.__wrapped__(*args[:-1], **args[-1])
+
+
+def _with_keywords(loss: Any) -> Any:
+    if isinstance(loss, HostFunction | Stochastic):
+        return dataclasses.replace(loss, fun=_ByKeyword(loss.fun))
+    return _ByKeyword(loss) if callable(loss) else loss
+
+
+def _keywords_for(loss: Any, data: dict[str, Any]) -> dict[str, Any]:
+    """Those of `data` that `loss` takes. `value` and `grad` are meant for other optimizers."""
+    data = {name: item for name, item in data.items() if name not in ("value", "grad")}
+    if not data:
+        return data
+    own = loss.fun if isinstance(loss, HostFunction | Stochastic) else loss
+    parameters = list(inspect.signature(own).parameters.values())
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return data
+    return {p.name: data[p.name] for p in parameters[1:] if p.name in data}

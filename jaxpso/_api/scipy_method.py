@@ -1,0 +1,199 @@
+"""A swarm as a method of `scipy.optimize.minimize`."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpso._api.minimize import minimize
+from jaxpso._base import checks
+from jaxpso._objective.host.on_host import HostFunction, on_host
+from jaxpso._parts.stopping import Status
+from jaxpso._result.result import Result
+from jaxpso._space.spellings import Bounds, with_both_bounds
+
+_SCIPY_NAMES = {
+    "maxiter": "max_iter",
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "seed": "key",
+    "rng": "key",
+    "disp": "progress",
+}
+_SET_HERE = {
+    "fun",
+    "lower",
+    "upper",
+    "x0",
+    "args",
+    "constraints",
+    "equalities",
+    "history",
+    "has_aux",
+}
+_OWN_NAMES = [name for name in inspect.signature(minimize).parameters if name not in _SET_HERE]
+_PATIENCE_WITH_TOL = 100
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any = None,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bracket: Any = None,
+    **options: Any,
+) -> Any:
+    """A `method` for SciPy's `minimize` and `minimize_scalar`. Functions run as plain Python.
+
+    `options` takes the keywords of `jaxpso.minimize` (`method`, `n_swarms`, `polish`, ...), and
+    SciPy's `maxiter`, `maxfev`, `seed` and `disp`. With `tol`, a swarm stops after 100 iterations
+    (or `patience`) that each gain no more. Derivatives are ignored, and so are the options of
+    other methods, with an `OptimizeWarning`.
+
+    Returns:
+        An `OptimizeResult`, whose `status` is 0 on success, 99 if the callback stopped the run
+        and 1 otherwise.
+
+    Examples:
+        >>> from scipy import optimize
+        >>> found = optimize.minimize(optimize.rosen, [0, 0], method=jaxpso.scipy_method, tol=1e-9)
+        >>> found.x.round(3).tolist()
+        [1.0, 1.0]
+    """
+    from scipy.optimize import OptimizeWarning  # slow to import
+
+    valid = [*_SCIPY_NAMES, *_OWN_NAMES]
+    for name in [name for name in options if name not in valid]:
+        del options[name]
+        checks.warn(f"Unknown solver options: {name}.{checks.hint(name, valid)}", OptimizeWarning)
+    options = {_SCIPY_NAMES.get(k, k): value for k, value in options.items() if value is not None}
+    if isinstance(options.get("key"), np.random.Generator | np.random.RandomState):
+        options["key"] = int.from_bytes(options["key"].bytes(4))
+    if "tol" in options:
+        options.setdefault("patience", _PATIENCE_WITH_TOL)
+    if callback is not None:
+        options = {"callback_every": 1, **options, "callback": _adapted(callback)}
+    inequalities, equalities, keep_feasible = _read_constraints(constraints)
+    options.setdefault("keep_feasible", keep_feasible)
+    where = _scalar_space(bounds, bracket) if x0 is None else _space(bounds, np.atleast_1d(x0))
+    result = minimize(
+        fun if isinstance(fun, HostFunction) else on_host(fun),
+        args=args,
+        constraints=inequalities,
+        equalities=equalities,
+        **where | options,
+    )
+    return _as_scipy(result)
+
+
+def _space(bounds: Any, x0: np.ndarray) -> dict[str, Any]:
+    """SciPy knows no other reading of a sequence than pairs, and moves x0 into them."""
+    if bounds is None:
+        return {"x0": x0}
+    if not hasattr(bounds, "lb"):
+        bounds = [
+            tuple(pair) for pair in (np.asarray(bounds) if hasattr(bounds, "columns") else bounds)
+        ]
+    lower, upper, *_ = with_both_bounds(Bounds(bounds, x0=x0))
+    with contextlib.suppress(TypeError, ValueError):  # `minimize` says what is wrong with them
+        low, high = (np.array(side, float) for side in (lower, upper))  # None is NaN
+        x0 = np.where(x0 < low, low, np.where(x0 > high, high, x0))
+    return {"lower": lower, "upper": upper, "x0": x0}
+
+
+def _scalar_space(bounds: Any, bracket: Any) -> dict[str, Any]:
+    """For `minimize_scalar`, whose bracket only says where to begin."""
+    if bounds is not None:
+        if np.shape(bounds) != (2,):
+            raise ValueError(f"bounds must be two numbers for minimize_scalar, got {bounds!r}.")
+        return {"lower": bounds[0], "upper": bounds[1]}
+    ends = (0.0, 1.0) if bracket is None else bracket
+    return {"x0": ends[1] if len(ends) == 3 else np.mean(ends), "spread": np.ptp(ends) or None}
+
+
+def _as_scipy(result: Result) -> Any:
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    stopped = int(result.status) == Status.CALLBACK
+    success = bool(result.success) and not stopped and int(result.status) != Status.INTERRUPTED
+    return OptimizeResult(
+        x=np.array(result.x)[()],
+        fun=float(result.fun),
+        success=success,
+        status=99 if stopped else int(not success),
+        message=result.message,
+        nit=int(result.nit),
+        nfev=result.nfev,
+        constr_violation=float(result.violation),
+    )
+
+
+def _adapted(callback: Callable[..., Any]) -> Callable[[Result], bool]:
+    """SciPy tells its two forms of callback apart by the name of the parameter."""
+    try:
+        wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
+    except ValueError:  # a builtin without a signature
+        wants_result = False
+
+    def adapted(result: Result) -> bool:
+        said = (
+            callback(intermediate_result=_as_scipy(result))
+            if wants_result
+            else callback(np.array(result.x))
+        )
+        return isinstance(said, bool | np.bool_) and bool(said)
+
+    return adapted
+
+
+def _read_constraints(constraints: Any) -> tuple[list[Any], list[Any], bool]:
+    listed = constraints if isinstance(constraints, list | tuple | None) else [constraints]
+    inequalities, equalities = [], []
+    for constraint in listed or ():
+        values, low, high = _as_range(constraint)
+        if (low != high).any():
+            inequalities.append(_excess(values, low, high, equal=False))
+        if (low == high).any():
+            equalities.append(_excess(values, low, high, equal=True))
+    return (
+        inequalities,
+        equalities,
+        any(np.any(getattr(c, "keep_feasible", False)) for c in listed or ()),
+    )
+
+
+def _as_range(constraint: Any) -> tuple[Callable[[np.ndarray], Any], np.ndarray, np.ndarray]:
+    """Any of SciPy's constraints as low <= values(x) <= high."""
+    if isinstance(constraint, dict) and callable(constraint.get("fun")):
+        kind = str(constraint.get("type")).lower()
+        high = 0 if checks.choice("A constraint's type", kind, ("eq", "ineq")) == "eq" else np.inf
+        own_args = constraint.get("args", ())
+        return lambda x: constraint["fun"](x, *own_args), np.array(0.0), np.array(high)
+    if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
+        raise TypeError(
+            "A constraint must be a dict with 'type' and 'fun', a LinearConstraint or a "
+            f"NonlinearConstraint; got {constraint!r}."
+        )
+    values = constraint.A.dot if hasattr(constraint, "A") else constraint.fun
+    return values, np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
+
+
+def _excess(values: Callable[..., Any], low: np.ndarray, high: np.ndarray, equal: bool) -> Any:
+    """The equality rows, or else the finite ends of the others, in the signs of `minimize`."""
+
+    def excess(x: np.ndarray, *objective_args: Any) -> np.ndarray:
+        found, least, most = np.broadcast_arrays(np.ravel(values(x)), low, high)
+        if equal:
+            return (found - least)[least == most]
+        below, above = (least > -np.inf) & (least != most), (most < np.inf) & (least != most)
+        return np.concatenate([least[below] - found[below], found[above] - most[above]])
+
+    return on_host(excess)

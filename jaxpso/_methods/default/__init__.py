@@ -1,0 +1,1 @@
+"""The default method: its plan, and the moves that the plan is made of."""

@@ -1,0 +1,92 @@
+"""The competitive swarm: particles meet in pairs, and the loser learns from the winner."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpso._base.box import Box
+from jaxpso._base.score import Score
+from jaxpso._base.trees import static
+from jaxpso._methods.method import Method, Task, check_options, options, replace
+from jaxpso._methods.published import velocities
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
+from jaxpso._parts import schedules
+from jaxpso._parts.boundaries import Rule
+from jaxpso._parts.draws import Stream
+from jaxpso._parts.schedules import Coefficient
+
+
+class _Winners(NamedTuple):
+    position: Array
+    velocity: Array
+    score: Score
+
+
+@options
+class CSO(Method):
+    """The competitive swarm optimizer (Cheng and Jin, 2015), for hundreds of dimensions.
+
+    Particles are paired at random. Each winner rests, and each loser moves by
+
+        v = r1 * v + r2 * (winner - x) + social * r3 * (mean of the swarm - x)
+
+    Attributes:
+        n_particles: The losers, which are evaluated in each iteration. With the winners, the
+            paper's swarm is twice this.
+        social: The paper's phi. None takes its advice: 0 for small swarms, up to 0.15 for large.
+        boundary: As for `PSO`.
+        max_velocity: A fraction of the box's width, or None.
+
+    Examples:
+        >>> box, method = [(-5, 5)] * 50, jaxpso.CSO()
+        >>> bool(jaxpso.minimize(jaxpso.functions.sphere, box, method=method).fun < 1e-6)
+        True
+    """
+
+    n_particles: int = static(default=50)
+    social: Coefficient | None = None
+    boundary: str | Rule = "clip"
+    max_velocity: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        velocities.check(self, least_particles=2)
+        if self.social is not None:
+            check_options(self, schedules.checked, "social")
+
+    def sized(self, task: Task) -> "CSO":
+        if self.social is not None:
+            return self
+        return replace(self, social=min(max(self.n_particles - 50, 0) / 750, 0.15))
+
+    def start(self, box: Box, stream: Stream) -> Start:
+        start = super().start(box, stream)
+        winners = _Winners(*start[:2], Score(start.position[0]).unknown())
+        return start._replace(memory=winners)
+
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        n, box, stream = self.n_particles, context.box, context.stream
+        evaluated = _Winners(swarm.position, swarm.velocity, swarm.score)
+        everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), evaluated, swarm.memory)
+        first, second = jnp.argsort(stream.fold(0).bits((2 * n,))).astype(jnp.int32).reshape(2, n)
+        # The first winners are the start; the other half of the swarm is yet to be drawn.
+        beginning = (swarm.memory.score.cost == jnp.inf).all()
+        scores = everyone.score.relaxed(context.slack)
+        upset = scores.at(second).beats(scores.at(first))
+        won = jnp.where(beginning, jnp.arange(n, dtype=jnp.int32), jnp.where(upset, second, first))
+        lost = jnp.where(upset, first, second)
+        winners = _Winners(
+            columns(everyone.position, won), columns(everyone.velocity, won), everyone.score.at(won)
+        )
+
+        x, v = columns(everyone.position, lost), columns(everyone.velocity, lost)
+        r1, r2 = stream.uniform_pair(x.shape, box.dtype)
+        r3 = stream.fold(1).uniform(x.shape, box.dtype)
+        assert self.social is not None
+        v = r1 * v + r2 * (winners.position - x)
+        v += context.value(self.social) * r3 * (everyone.position.mean(1, keepdims=True) - x)
+        x, v = jnp.where(beginning, box.place(r3), x), jnp.where(beginning, 0, v)
+        losers = swarm._replace(position=x, memory=winners)
+        return velocities.step(self, losers, v, context, stream.fold(2))

@@ -1,1 +1,0 @@
-"""jaxpso behind the interfaces of optax and SciPy."""

@@ -1,0 +1,247 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base.trees import PyTree, is_traced, static, struct
+from jaxpso._parts.stopping import Status
+from jaxpso._result.optima import Optimum, distinct_optima
+
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.MAX_ITER: "Ran all max_iter iterations.",
+    Status.MAX_EVALS: "Spent the max_evals budget.",
+    Status.TARGET: "Reached the target.",
+    Status.PATIENCE: "Ran out of patience: no gain above tol.",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.MAX_TIME: "Stopped at max_time.",
+    Status.INTERRUPTED: "Interrupted by Ctrl-C.",
+    Status.ERROR: "Ended by an exception.",
+}
+
+
+@struct
+class Swarms:
+    """One row for each swarm.
+
+    Attributes:
+        x: Each swarm's best point; NaN for a swarm that was stopped before it could start.
+        fun: Its cost.
+        violation: Its summed constraint violation.
+        status: Why the swarm ended.
+
+    Examples:
+        >>> swarms = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=3, max_iter=9).swarms
+        >>> swarms.nit.tolist(), swarms.nfev.tolist()
+        ([9, 9, 9], [480, 480, 480])
+    """
+
+    x: PyTree
+    fun: Array
+    violation: Array
+    status: Array
+    # Evaluations are kept as factors, since their product can overflow JAX's int32.
+    _steps: Array
+    _spared: Array  # less any that were spent after the search
+    _step_size: int = static()
+    _fits_int32: bool = static()
+
+    @property
+    def nit(self) -> Array:
+        """Iterations after the start."""
+        return self._steps - (self._steps > 0).astype(self._steps.dtype)
+
+    @property
+    def nfev(self) -> Any:
+        """Evaluations, as int64. While traced without float64, a count past int32 is float32."""
+        if not is_traced(self._steps):
+            steps = np.asarray(self._steps, np.int64)
+            return steps * self._step_size - np.asarray(self._spared)
+        dtype = int if self._fits_int32 or jax.config.read("jax_enable_x64") else jnp.float32
+        return self._steps.astype(dtype) * self._step_size - self._spared.astype(dtype)
+
+    def __repr__(self) -> str:
+        return _described(self, "x", "fun", "violation", "status", "nit", "nfev")
+
+
+@struct
+class History:
+    """The course of each swarm. Index 0 is the start; a swarm that ends repeats its last row.
+
+    Attributes:
+        fun: The best cost so far, shaped (swarms, iterations + 1).
+        x: With `history="positions"`, the best point so far: (swarms, iterations + 1, ...).
+        positions: Likewise, the candidates: (swarms, iterations + 1, particles, ...).
+        velocities: Likewise, the velocities that took them there.
+
+    Examples:
+        >>> method = jaxpso.PSO(n_particles=5)
+        >>> result = jaxpso.minimize(sum, [0, 0], 1, method=method, max_iter=9, history="positions")
+        >>> result.history.fun.shape, result.history.positions.shape
+        ((1, 10), (1, 10, 5, 2))
+    """
+
+    fun: Array
+    x: PyTree | None
+    positions: PyTree | None
+    velocities: PyTree | None
+
+
+@struct
+class Result:
+    """The outcome of `minimize` or `maximize`. A pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point of all swarms, in the user's structure.
+        fun: Its cost; inf (-inf when maximizing) if no cost was finite.
+        violation: How far it breaks the constraints, summed; 0 if it is feasible.
+        success: Whether a finite, feasible point was found.
+        status: Why the run ended, as the integer of a `Status`: the outside reason if it was
+            cut short, and else the best swarm's.
+        nit: The most iterations of any swarm.
+        swarms: The same for each swarm.
+        history: The course of the run, if it was asked for.
+        aux: With `has_aux`, what else `fun` returned at `x`.
+        standard_error: For a noisy cost, that of `fun`, which is then a mean of fresh draws. NaN
+            if there was no time or budget for those: `fun` is then only the luckiest draw.
+        n_failed: How many calls `on_error="skip"` skipped; None if there were none.
+
+    Examples:
+        >>> result = jaxpso.minimize(lambda x: (x - 1) ** 2, -5, 5, max_iter=99)
+        >>> bool(result.success), int(result.nfev), result.message
+        (True, 4800, 'Ran all max_iter iterations.')
+    """
+
+    x: PyTree
+    fun: Array
+    violation: Array
+    success: Array
+    status: Array
+    nit: Array
+    swarms: Swarms
+    history: History | None
+    _sign: int = static()
+    aux: Any = None
+    standard_error: Array | None = None
+    n_failed: int | None = None
+
+    @property
+    def nfev(self) -> Any:
+        """The evaluations of all swarms together."""
+        return _total(self.swarms.nfev)
+
+    @property
+    def message(self) -> Any:
+        """The status in words. For a batch of results, an array of them."""
+        return _messages(self.status, self.fun, self.success, self.violation)
+
+    def distinct(self, radius: float) -> list[Optimum]:
+        """The different optima that the swarms found, best first.
+
+        The best swarm claims all that ended within `radius` of it (Euclidean distance over all
+        coordinates), then the best of the rest, and so on. Failed swarms are left out.
+        To map all optima use `PSO`: the default's swarms restart, and so gather at the best.
+
+        Examples:
+            >>> himmelblau, method = jaxpso.functions.himmelblau, jaxpso.PSO()
+            >>> result = jaxpso.minimize(himmelblau, [-5, -5], 5, method=method, n_swarms=99)
+            >>> optima = result.distinct(0.1)
+            >>> len(optima), sum(optimum.count for optimum in optima)
+            (4, 99)
+        """
+        if is_traced(self.fun) or np.ndim(self.fun):
+            raise ValueError("distinct needs one finished result: call it outside jit and vmap.")
+        swarms = self.swarms
+        return distinct_optima(swarms.x, swarms.fun, swarms.violation, self._sign, radius)
+
+    def __repr__(self) -> str:
+        names = "x", "fun", "violation", "success", "status", "message", "nit", "nfev"
+        given = [name for name in ("standard_error", "n_failed") if getattr(self, name) is not None]
+        return _described(self, *names, *given)
+
+
+@struct
+class Front:
+    """The outcome of `pareto`: feasible points, none of which dominates another.
+
+    Rows go by the first objective. While traced there are always `n_points` of them, and those
+    that only fill up have an infinite `fun`.
+
+    Attributes:
+        x: The points, in the user's structure with a leading axis.
+        fun: Their costs, shaped (points, objectives).
+        mask: Which rows are points. In a direct call, all are.
+        success: Whether there is any.
+        status: Why the run ended, as for `Result`.
+        nit: The most iterations of any swarm.
+        aux: With `has_aux`, what else `fun` returned: stacked, or from plain Python as a list.
+        n_failed: As for `Result`.
+
+    Examples:
+        >>> front = jaxpso.pareto(lambda x: [x, 1 - x], 0, 1, n_points=10, max_evals=2000)
+        >>> front.fun.shape, front.nfev, front.message
+        ((10, 2), 2000, 'Spent the max_evals budget.')
+    """
+
+    x: PyTree
+    fun: Array
+    mask: Array
+    success: Array
+    status: Array
+    nit: Array
+    _swarms: Swarms
+    aux: Any = None
+    n_failed: int | None = None
+
+    @property
+    def nfev(self) -> Any:
+        """The evaluations of all swarms together."""
+        return _total(self._swarms.nfev)
+
+    @property
+    def message(self) -> Any:
+        """The status in words. For a batch of fronts, an array of them."""
+        swarms = self._swarms
+        return _messages(self.status, swarms.fun.min(-1), self.success, swarms.violation.min(-1))
+
+    def __repr__(self) -> str:
+        return _described(self, "x", "fun", "success", "status", "message", "nit", "nfev")
+
+
+def _total(nfev: Any) -> Any:
+    total = nfev.sum(-1)
+    return int(total) if isinstance(total, np.integer) else total
+
+
+def _messages(*facts: Any) -> Any:
+    if is_traced(facts):
+        return "Not known while traced."
+    words = np.vectorize(_message, otypes=[object])(*facts)
+    return words if words.ndim else words.item()
+
+
+def _message(status: int, fun: float, success: bool, violation: float) -> str:
+    reason = _REASONS[Status(status)]
+    if success:
+        return reason
+    missing = "feasible point" if np.isfinite(fun) or 0 < violation < np.inf else "finite cost"
+    return f"No {missing} was found. {reason}"
+
+
+def _described(record: Any, *names: str) -> str:
+    """One field a line. Nothing can be derived from the placeholders that JAX may put in a tree."""
+    if not hasattr(record.status, "__array__"):
+        stored = {field.name for field in dataclasses.fields(record)}
+        names = tuple(name for name in names if name in stored)
+    lines = []
+    with np.printoptions(threshold=30, linewidth=90):
+        for name in names:
+            value = getattr(record, name)
+            text = repr(value) if isinstance(value, str) else str(value)
+            lines.append(f"    {name}=" + text.replace("\n", "\n" + " " * (len(name) + 5)) + ",\n")
+    return f"{type(record).__name__}(\n{''.join(lines)})"

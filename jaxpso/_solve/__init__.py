@@ -1,0 +1,1 @@
+"""A run as a straight line: prepare, search, finish, report."""

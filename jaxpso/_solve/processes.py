@@ -1,0 +1,52 @@
+"""Shares the swarms of one call out among the processes of a cluster."""
+
+import hashlib
+import json
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxpso._base.trees import ceil_div
+from jaxpso._checkpoint import probes
+from jaxpso._objective.functions import Functions
+from jaxpso._run.loop import Job, Outcome
+
+
+def require_one_problem(settings: dict[str, str], functions: Functions, job: Job) -> None:
+    """Raises in every process unless all were given the same problem."""
+    summary = hashlib.sha256(json.dumps(settings).encode()).digest()
+    summaries = multihost_utils.process_allgather(np.frombuffer(summary, np.uint8))
+    differ = (summaries != summaries[0]).any()
+    if not differ:  # the same settings give the same shapes
+        values = multihost_utils.process_allgather(probes.fingerprint(functions, job.setup.box))
+        rounding = 1000 * np.finfo(job.setup.box.dtype).eps
+        differ = not np.allclose(values, values[0], rtol=rounding, atol=0, equal_nan=True)
+    if differ:
+        raise ValueError(
+            "The processes of this cluster were given different problems or settings, but a call "
+            "is shared among them all. To solve one each, pass devices=jax.local_devices()."
+        )
+
+
+def run_shared(
+    n_swarms: int, run: Callable[[range], Outcome], report: Callable[[Outcome], object]
+) -> Outcome:
+    """Each process runs its own share of the swarms; they talk only to exchange outcomes."""
+    me, n_processes = jax.process_index(), jax.process_count()
+    share = ceil_div(n_swarms, n_processes)
+    # Shares are equal in size: where that would overrun, the last ones overlap.
+    firsts = [min(process * share, n_swarms - share) for process in range(n_processes)]
+    own = None
+    try:
+        own = run(range(firsts[me], firsts[me] + share))
+    finally:  # or the others would wait for ever
+        failed = np.flatnonzero(multihost_utils.process_allgather(np.int32(own is None)))
+    if len(failed):
+        error = RuntimeError(f"Process {failed[0]} of this cluster ended with an exception.")
+        vars(error)["jaxpso_result"] = report(own)
+        raise error
+    process = np.arange(n_swarms) // share
+    row = np.arange(n_swarms) - np.array(firsts)[process]
+    return jax.tree.map(lambda rows: rows[process, row], multihost_utils.process_allgather(own))

@@ -1,0 +1,216 @@
+"""The objective is whatever it is at the moment of the call, and tracing never hides a change."""
+
+import contextlib
+import gc
+import random
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxpso
+from jaxpso._objective.traced import hazards, staging
+from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
+
+
+def in_jit(centre):
+    return lambda x: jax.jit(lambda y: bowl(y, centre))(x)
+
+
+def in_control_flow(centre):
+    def fun(x):
+        term = jax.jit(lambda i: (x - centre)[i] ** 2)
+        total = jax.lax.fori_loop(0, 2, lambda i, total: total + term(i), 0.0)
+        total = jax.lax.while_loop(
+            lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + term(c[0])), (2, total)
+        )[1]
+        return jax.lax.cond(x[0] > 0, lambda: total, lambda: total + 0 * centre[0])
+
+    return fun
+
+
+def in_callback(centre):
+    def fun(x):
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(
+            lambda y: np.float32(((y - centre) ** 2).sum(-1)), shape, x, vmap_method="expand_dims"
+        )
+
+    return fun
+
+
+def in_custom_rule(centre):
+    fun = jax.custom_vjp(lambda x: bowl(x, centre))
+    fun.defvjp(lambda x: (fun(x), x), lambda x, weight: (2 * weight * (x - centre),))
+    return fun
+
+
+def as_python_numbers(centre):
+    return lambda x: sum((x[i] - float(value)) ** 2 for i, value in enumerate(centre))
+
+
+CLOSURES = [in_jit, in_control_flow, in_callback, in_custom_rule, as_python_numbers]
+
+
+@pytest.mark.parametrize("closure", CLOSURES)
+def test_new_data_is_solved_compiles_nothing_and_is_not_kept(closure, compilations):
+    first, second = CENTRE.copy(), CENTRE + 1
+    np.testing.assert_allclose(solve(closure(first)).x, first, atol=1e-2)
+    compilations.clear()
+    np.testing.assert_allclose(solve(closure(second)).x, second, atol=1e-2)
+    assert not compilations
+    watched = weakref.ref(first), weakref.ref(second)
+    del first, second
+    gc.collect()
+    assert [reference() for reference in watched] == [None, None]
+
+
+def test_a_derivative_rule_is_todays():
+    method = jaxpso.Memetic(1, n_steps=8)
+    for centre in (CENTRE, CENTRE + 1):
+        assert solve(in_custom_rule(centre), method=method, max_iter=1).fun < 1e-8
+
+
+def test_settings_are_read_anew_by_objectives_constraints_and_step():
+    config = types.ModuleType("config")
+
+    def fun(x):
+        return jnp.sum(jnp.abs(x - config.table["centre"].to_numpy()) ** config.power)
+
+    state = jaxpso.init(0, LOWER, UPPER, x0=[0, 0, 0], spread=1e-3, method=PSO)
+    for config.power, config.least, centre in ((2, 0.0, 1.0), (1, 2.5, 2.0)):
+        config.table = pd.DataFrame({"centre": [centre] * 3})
+        result = solve(fun, constraints=lambda x: config.least - x[0], max_iter=200)
+        np.testing.assert_allclose(result.x, [max(centre, config.least), centre, centre], atol=1e-2)
+        assert jaxpso.step(state, fun).best_fun == pytest.approx(3 * centre, rel=1e-2)
+
+
+def test_the_cache_of_programs_is_bounded():
+    for power in range(2, 3 + staging.MOST_REMEMBERED):
+        staging.stage(jax.make_jaxpr(lambda x, power=power: x**power)(1.0), [], [])
+    assert len(staging._programs) == staging.MOST_REMEMBERED
+
+
+def swallowing(x):
+    with contextlib.suppress(Exception):
+        return float(numpy_bowl(np.asarray(x)))
+    return 1e9
+
+
+def into_float32(x):
+    """JAX warns of this under float64."""
+    return jnp.zeros(2, jnp.float32).at[0].set(x[0]).sum()
+
+
+TIMES, RNG = 1.7e9 + np.arange(60), np.random.default_rng(0)
+LABELLED = pd.Series({"a": 1.0, "b": 2.0})
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"fun": swallowing}, "on_host"),
+        ({"constraints": swallowing}, "on_host"),
+        ({"fun": lambda x: bowl(x, RNG.normal(size=3))}, "stochastic"),
+        ({"fun": lambda x: bowl(x) * random.choice([1.0, 1.0])}, "stochastic"),
+        ({"fun": lambda x: x[int(RNG.integers(3))] + int(RNG.integers(10**6))}, "stochastic"),
+        ({"fun": lambda x: jnp.sum(x[0] * TIMES)}, "jax_enable_x64"),
+        ({"fun": lambda x: jnp.sum(into_float32(x) * TIMES)}, "jax_enable_x64"),
+        ({"fun": lambda x: 1e-50 * bowl(x)}, "jax_enable_x64"),
+        ({"fun": lambda x: jnp.hypot(jnp.nan_to_num(bowl(x)), 1e-50)}, "jax_enable_x64"),
+        ({"args": np.array([1e-50, 2e-50, 0])}, "jax_enable_x64"),
+        ({"args": np.array([1, 2, 2**40])}, "jax_enable_x64"),
+        ({"args": np.c_[TIMES, TIMES - TIMES[0], TIMES * 0]}, "jax_enable_x64"),
+        ({"lower": [1.7e9] * 3, "upper": 1.7e9 + 600}, "jax_enable_x64"),
+        ({"args": np.ma.masked_less(CENTRE, 0)}, "on_host"),
+        (
+            {"fun": lambda x, a, b: x[0] * (a / b).min(), "args": (LABELLED, LABELLED[::-1])},
+            "on_host",
+        ),
+    ],
+)
+def test_what_tracing_or_32_bits_would_hide_is_told_on_every_call(options, remedy):
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=remedy) as warned:
+            jax.eval_shape(lambda: solve(**options))
+        assert warned[0].filename.endswith("common.py")
+
+
+def test_told_costs_that_32_bits_ruin():
+    state = jaxpso.init(0, LOWER, UPPER, method=PSO)
+    with pytest.warns(UserWarning, match="jax_enable_x64"):
+        jaxpso.tell(state, 1e9 + numpy_bowl(np.asarray(jaxpso.ask(state))))
+
+
+@given(
+    seed=st.integers(0, 999),
+    shape=st.sampled_from([(3,), (500,), (200, 4), (4, 200), (300, 2)]),
+    scale=st.floats(1e-20, 1e20),
+    offset=st.floats(0, 1e3),
+)
+def test_ordinary_data_is_quiet(seed, shape, scale, offset):
+    normal = np.random.default_rng(seed).normal(size=shape)
+    tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)
+    arrays = [scale * (normal + offset), tails, np.tanh(20 * normal), ramp, np.arange(1900, 2030)]
+    assert not hazards.warn_of_narrowing("data", arrays)
+
+
+def through_a_ref(x):
+    total = jax.new_ref(0.0)
+    total[...] += bowl(x)
+    return total[...]
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        through_a_ref,
+        into_float32,
+        lambda x: jnp.nan_to_num(bowl(x)),
+        lambda x: jnp.hypot(x[0], x[1]) + jax.scipy.special.betaln(x[1] ** 2, x[2] ** 2),
+        lambda x: jnp.log(bowl(x) + jnp.finfo(x.dtype).tiny),
+    ],
+)
+def test_what_only_looks_like_a_hazard_is_quiet(fun, recwarn):
+    jax.eval_shape(lambda: solve(fun))
+    assert not recwarn
+
+
+def test_a_ref_from_outside_is_refused():
+    centre = jax.new_ref(jnp.zeros(3))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        solve(lambda x: bowl(x, centre[...]))
+
+
+def test_a_new_process_finds_its_programs_in_the_persistent_cache(tmp_path):
+    program = f"""
+import jax, sys
+from tests.common import CENTRE, bowl, solve
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+shift = float(sys.argv[1])
+assert solve(lambda x: bowl(x, CENTRE + shift), key=int(shift)).fun < 1e-4
+"""
+    assert python("-c", program, "0").wait() == 0
+    first = set(tmp_path.iterdir())
+    assert python("-c", program, "1").wait() == 0
+    assert set(tmp_path.iterdir()) == first and any("advance" in path.name for path in first)
+
+
+def test_an_array_that_changes_in_place_while_an_earlier_error_is_held():
+    centre = CENTRE.copy()
+
+    def fun(x):
+        return bowl(x, centre)
+
+    with pytest.raises(ZeroDivisionError) as held:
+        solve(fun, callback=lambda _: 1 / 0)
+    centre += 1
+    np.testing.assert_allclose(solve(fun).x, centre, atol=1e-2)
+    np.testing.assert_allclose(held.value.jaxpso_result.x, CENTRE, atol=0.9)

@@ -1,0 +1,77 @@
+"""The benchmarks measure what they say. Nothing here is timed."""
+
+import numpy as np
+import pytest
+
+from benchmarks.peers import same_work
+from benchmarks.peers.same_budget import Finished
+from benchmarks.quality.bbob_suite import TARGETS, Trial
+from benchmarks.quality.cec_suite import share_won
+from benchmarks.quality.nist import DataSet
+from benchmarks.speed import gpu_program
+from benchmarks.speed.time_to_target import time_for_99_percent
+
+IN_THE_STRD_FORMAT = """
+Model:
+               y = b1*(1-exp[-b2*x])
+                   / 2  +  e
+
+  b1 =   4    -1     2.0E+00  0.1
+  b2 =   0.1   0.2   1.0E+00  0.1
+Residual Sum of Squares:    1.0E+00
+Data:   y    x
+       1.0   0
+       1.0   1E3
+"""
+
+
+def test_a_nist_file_gives_its_model_and_box():
+    data = DataSet.read(IN_THE_STRD_FORMAT)
+    assert (data.lower.tolist(), data.upper.tolist()) == ([-10, 0], [40, 10])
+    assert data.sum_of_squares(np.array([6.0, 1.0])) == 1 + 2**2
+    assert data.threshold == pytest.approx(1.0001)
+
+
+def test_a_bbob_trial_counts_only_evaluations_within_its_budget():
+    trial = Trial(function=1, instance=1, n_dims=2, budget=3)
+    best = np.array(trial.problem.optimum.x)
+    with pytest.raises(Finished):
+        trial(np.array([best + 99, best + 99, best + 0.5, best]))
+    np.testing.assert_array_equal(trial.hits, np.where(TARGETS >= 0.5, 3, np.inf))
+
+
+def test_failed_runs_add_to_the_time_to_target():
+    seconds = np.ones(100)
+    assert time_for_99_percent(seconds, np.arange(100) < 100) == 1
+    assert time_for_99_percent(seconds, np.arange(100) < 70) == 4  # 0.3**4 < 0.01 < 0.3**3
+
+
+def test_the_c_loop_is_the_same_algorithm():
+    work = same_work.Work("rosenbrock", 400, 20, 5, n_iter=30)
+    if (loop := same_work.c_loop(work)) is None:
+        pytest.skip("needs a C compiler with OpenMP")
+    assert np.median(loop(0)) == pytest.approx(np.median(same_work.ours(work)(0)), rel=0.25)
+
+
+def test_a_tie_between_runs_counts_half():
+    assert share_won(np.array([1.0, 3.0]), np.array([2.0, 3 + 1e-9])) == (1 + 1 + 0 + 0.5) / 4
+
+
+def test_the_count_of_a_gpu_program_reads_only_what_is_gathered():
+    hlo = """
+%fused (p: f32[100], i: s32[10]) -> f32[10] {
+  %p = f32[100]{0} parameter(0)
+  %i = s32[10]{0} parameter(1)
+  ROOT %g = f32[10]{0} gather(%p, %i)
+}
+%body (t: (f32[100], s32[10])) -> f32[10] {
+  %a = f32[100]{0} parameter(0)
+  %b = s32[10]{0} parameter(1)
+  %f = f32[10]{0} fusion(%a, %b), kind=kLoop, calls=%fused
+  ROOT %c = f32[10]{0} copy(%f)
+}
+ENTRY %main () -> f32[10] {
+  ROOT %w = f32[10]{0} while(%x), condition=%test, body=%body
+}
+"""
+    assert gpu_program.count(hlo) == (3 * 40 + 2 * 40, 2, 0)

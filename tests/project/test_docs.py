@@ -1,0 +1,99 @@
+"""The code in the README, the docs and the examples runs, and gives what it says."""
+
+import ast
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+import jaxpso
+from benchmarks.quality.spaces import shortest_tour
+from tests.common import ROOT
+
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_code_on_a_page_runs(page):
+    scope = {"__name__": "__main__"}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), scope)
+    assert "jaxpso" in scope
+
+
+def test_every_public_name_is_in_the_reference_and_has_an_example():
+    listed = re.findall(r"^::: jaxpso\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
+    assert sorted(listed) == sorted(jaxpso.__all__)
+    public = [getattr(jaxpso, name) for name in listed if name not in ("plot", "extend")]
+    public += [getattr(jaxpso.plot, name) for name in jaxpso.plot.__all__]
+    assert [item for item in public if ">>>" not in item.__doc__] == []
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    """Runs an example, and returns the numbers on each line that it printed."""
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / f"scripts/examples/{name}.py"), run_name="__main__")
+        lines = capsys.readouterr().out.replace(",", "").splitlines()
+        return [list(map(ast.literal_eval, re.findall(r"-?\d+\.?\d*", line))) for line in lines]
+
+    return run
+
+
+def test_lennard_jones(example):
+    energy, reached, *_ = example("lennard_jones")
+    assert energy == [pytest.approx(-108.315616, abs=1e-3), 26] and reached[0] > 0
+
+
+def test_tuning(example):
+    error, n_fits = example("tuning", "--evals", 100)[0]
+    assert error < 0.04 and n_fits <= 100
+
+
+def test_route(example):
+    (length,), order = example("route")
+    towns = np.random.default_rng(0).uniform(size=(40, 2))
+    shortest = shortest_tour(np.linalg.norm(towns[:, None] - towns, axis=-1))
+    assert shortest - 1e-3 < length < 1.03 * shortest and sorted(order) == list(range(40))
+
+
+def test_truss(example, tmp_path):
+    """Along most of the front, volume times stress is 400; the thickest bars end it."""
+    lightest, strongest = example("truss")
+    assert lightest == pytest.approx([0.004, 1e5], rel=0.02) and (tmp_path / "truss.png").exists()
+    assert strongest[1] == pytest.approx(8000 * 10**0.5 / 3, rel=0.01)
+
+
+def test_bowl(example, tmp_path):
+    assert example("bowl", "--frames", 3)[0][0] == 3
+    assert (tmp_path / "bowl.gif").read_bytes().startswith(b"GIF")
+
+
+def test_sports_rating(example):
+    fitted, true = zip(*example("sports_rating", "--games", 400), strict=True)
+    assert fitted == pytest.approx(true, rel=0.1)
+
+
+def test_sweep(example, tmp_path):
+    inertia, acceleration = example("sweep", "--grid", 5)[0]
+    assert 0 < inertia < 1 and 0 < acceleration < 3 and (tmp_path / "sweep.png").exists()
+
+
+def test_iris(example):
+    assert example("iris")[1][0] >= 0.9
+
+
+def test_many_curves(example):
+    assert example("many_curves", "--curves", 200)[0][-1] > 0.95

@@ -3,9 +3,10 @@
 from jaxpso import extend, functions, plot
 from jaxpso._api.as_optax import as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
-from jaxpso._api.minimize import maximize, minimize
+from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
+from jaxpso._base.each import each
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method
 from jaxpso._methods.published.clpso import CLPSO
@@ -18,6 +19,7 @@ from jaxpso._methods.published.pso import PSO
 from jaxpso._methods.published.restarting import Restarting
 from jaxpso._methods.published.spso2011 import SPSO2011
 from jaxpso._objective.host.on_host import on_host
+from jaxpso._objective.returns import Outcome
 from jaxpso._objective.traced.trace import stochastic
 from jaxpso._parts.stopping import Status
 from jaxpso._result.optima import Optimum
@@ -42,6 +44,7 @@ __all__ = [
     "Memetic",
     "Method",
     "Optimum",
+    "Outcome",
     "Permutation",
     "Real",
     "Restarting",
@@ -51,9 +54,11 @@ __all__ = [
     "Swarms",
     "as_optax",
     "ask",
+    "each",
     "extend",
     "functions",
     "init",
+    "least_squares",
     "maximize",
     "minimize",
     "on_host",

@@ -245,7 +245,7 @@ class _Trail(NamedTuple):
         n_frames = int(result.swarms.nit[swarm]) + 1
 
         def flat(tree: Any, n_axes: int) -> np.ndarray:
-            leaves = [np.asarray(leaf[swarm], float)[:n_frames] for leaf in jax.tree.leaves(tree)]
+            leaves = [np.asarray(leaf[swarm], float)[:n_frames] for leaf in layout.searched(tree)]
             return np.concatenate([leaf.reshape(*leaf.shape[:n_axes], -1) for leaf in leaves], -1)
 
         arrays = flat(history.positions, 2), flat(history.velocities, 2), flat(history.x, 1)
@@ -259,7 +259,7 @@ class _Trail(NamedTuple):
         points[self.dims] = across.ravel(), up.ravel()
         functions = Functions(with_role(fun, Role("fun")), self.layout, args)
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _GRID**2)
-        costs = functions.objective(points, keys, True).cost  # type: ignore[arg-type]
+        costs = functions.objective()(points, keys, True).cost  # type: ignore[arg-type]
         return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
 
     def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":

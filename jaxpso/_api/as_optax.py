@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxpso._base import checks, memo
 from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree
+from jaxpso._base.settings import searching
+from jaxpso._base.trees import PyTree, tied, without_explicit_axes
 from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, step_size
-from jaxpso._core.update import Clock, SwarmState
+from jaxpso._core.state import Clock, SwarmState, begin
 from jaxpso._methods.method import Method, Task
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.host.on_host import HostFunction
@@ -25,10 +26,10 @@ from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced.trace import Stochastic
 from jaxpso._parts.draws import key_words
-from jaxpso._solve.prepare import ready_method, with_gradient
+from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
-from jaxpso._space.spellings import Bounds
+from jaxpso._space.spellings import Bounds, aligned
 
 
 class OptaxState(NamedTuple):
@@ -91,9 +92,10 @@ def as_optax(
         n_iter: Any = np.int32(budget.iterations(step_size(sized)))
         return Setup(sized, box, n_iter, layout.dtype)
 
+    @searching()
     def init_fn(params: PyTree) -> OptaxState:
-        params = jax.tree.map(jnp.atleast_1d, params)  # a list of scalars is no vector here
-        layout, box = read_bounds(Bounds(lower, upper, params, spread), narrows=False)
+        leaves = aligned(Bounds(lower, upper, params, spread), None, joins_lists=False)
+        layout, box = read_bounds(*leaves, narrows=False)
         return _init(setup_for(layout, box), words)
 
     def update_fn(
@@ -114,27 +116,23 @@ def as_optax(
         if layout.n_dims != state.box.n_dims:
             raise ValueError(f"params hold {layout.n_dims} numbers; init saw {state.box.n_dims}.")
         given = with_role(_with_keywords(loss), Role("fun"))
-        functions, setup = (
-            Functions(given, layout, (_keywords_for(loss, data),)),
-            setup_for(layout, state.box),
-        )
-        objective = (
-            with_gradient(setup.method, functions)
-            if setup.method.needs_gradient
-            else functions.objective
-        )
-        program = _rescore_and_update if reevaluate else _update
-        state = objective.run(program, setup, state, objective)
-        record, box = state.swarm.record, state.box
-        best, low, high = map(layout.unflatten, (record.position, box.lower[:, 0], box.upper[:, 0]))
-        return jax.tree.map(_step_to, best, params, low, high), state
+        with searching() as users:
+            functions = Functions(given, layout, (_keywords_for(loss, data),), users, beside=state)
+            if functions.gives_constraints:
+                raise ValueError("as_optax takes no constraints, not in an Outcome either.")
+            setup = setup_for(layout, state.box)
+            objective = objective_for(setup.method, functions)
+            program = _rescore_and_update if reevaluate else _update
+            state = state._replace(swarm=tied(state.swarm, (state, objective)))
+            state = objective.run(without_explicit_axes(program), setup, state, objective)
+            return _updates(layout, params, state), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
 
 
 @jax.jit
 def _init(setup: Setup, words: Array) -> OptaxState:
-    swarm = update.begin(setup, words, 0)
+    swarm = begin(setup, words, 0)
     return OptaxState(jnp.int32(0), swarm.record.score.cost, setup.box, swarm)
 
 
@@ -148,6 +146,22 @@ def _update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState
 def _rescore_and_update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState:
     swarm = update.rescore(setup, state.swarm, Clock.at(state.step, setup), objective)
     return _update(setup, state._replace(swarm=swarm), objective)
+
+
+def _updates(layout: Layout, params: PyTree, state: OptaxState) -> PyTree:
+    """A held array of numbers gets zeros, and any other held leaf None, as Equinox expects."""
+    flat = state.swarm.record.position, state.box.lower[:, 0], state.box.upper[:, 0]
+    best, low, high = map(layout.leaves, flat)
+    zeros = (
+        leaf._replace(value=jnp.zeros_like(leaf.value) if _is_numeric(leaf.value) else None)
+        for leaf in layout.held
+    )
+    steps = map(_step_to, best, layout.searched(params), low, high)
+    return dataclasses.replace(layout, held=tuple(zeros)).build(steps)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "dtype", None), np.dtype) and leaf.dtype.kind in "biufV"
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The pure public layer: one swarm, one step at a time."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -12,18 +13,29 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._base import checks, memo
+from jaxpso._base.each import refuse_each
 from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.trees import PyTree, array_module, is_traced, static, struct
+from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._base.settings import searching
+from jaxpso._base.trees import (
+    PyTree,
+    array_module,
+    is_traced,
+    static,
+    struct,
+    tied,
+    without_explicit_axes,
+)
 from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
-from jaxpso._core.update import Clock, SwarmState
+from jaxpso._core.state import Clock, SwarmState, begin, constrained
 from jaxpso._methods.method import Method
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
-from jaxpso._objective.returns import Role
-from jaxpso._objective.traced import hazards
+from jaxpso._objective.returns import Role, is_square, one_cost, vector
 from jaxpso._parts.draws import key_words
-from jaxpso._solve.prepare import read_start, ready_method, task_for, with_gradient
+from jaxpso._solve.sizing import objective_for, ready_method
+from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds
 
@@ -41,7 +53,15 @@ class State:
     _setup: Setup
     _state: SwarmState
     _clock: Clock
-    _layout: Layout = static()
+    _held: list[Array]  # the arrays in x that are not searched
+    _bare_layout: Layout = static()
+
+    @property
+    def _layout(self) -> Layout:
+        return self._bare_layout.holding(self._held)
+
+    def _with(self, setup: Setup, state: SwarmState, clock: Clock) -> "State":
+        return State(setup, state, clock, self._held, self._bare_layout)
 
     @property
     def best_x(self) -> PyTree:
@@ -71,6 +91,7 @@ class State:
 
 
 @checks.lists_options
+@searching()
 def init(
     key: int | chex.PRNGKey,
     lower: Any = None,
@@ -94,19 +115,21 @@ def init(
         >>> jax.vmap(lambda key: jaxpso.init(key, [0, 0], [1, 1]))(keys).best_x.shape
         (3, 2)
     """
+    refuse_each("init", lower=lower, upper=upper, x0=x0, start=start)
     budget = Budget.read(max_iter, max_evals)
     layout, box, guesses = read_start(Bounds(lower, upper, x0, spread, integrality), start, budget)
     method = ready_method(method, task_for(layout, box, budget), layout, box)
     n_iter: Any = np.int32(budget.iterations(step_size(method)))
     setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
-    return State(setup, state, clock, layout)
+    return State(setup, state, clock, layout.held_arrays, layout.holding(None))
 
 
 @jax.jit
 def _init(setup: Setup, words: Array) -> tuple[Setup, SwarmState, Clock]:
-    return setup, update.begin(setup, words, 0), Clock.at(jnp.int32(0), setup)
+    return setup, begin(setup, words, 0), Clock.at(jnp.int32(0), setup)
 
 
+@searching()
 def ask(state: State) -> PyTree:
     """The candidates to evaluate next: the user's structure, with a leading particle axis.
 
@@ -125,6 +148,7 @@ def _ask(setup: Setup, state: SwarmState, clock: Clock) -> Array:
     return update.candidates(setup, state, clock).T
 
 
+@searching()
 def tell(
     state: State,
     costs: ArrayLike | list[float],
@@ -156,11 +180,15 @@ def tell(
     def read(name: Any, values: Any) -> Any:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)[:1])
         xp = jnp if on_device and not isinstance(values, list) else array_module(values)
-        return (
-            None
-            if values is None and name != "fun"
-            else Role(name).values(values, xp, n_candidates(method)).T
-        )
+        batch = (n_candidates(method),)
+        if name == "fun":
+            return one_cost(values, xp, batch)
+        if isinstance(values, list) and is_square(values, *batch) and hasattr(values[0], "shape"):
+            checks.warn(
+                f"{name} is a list of as many arrays as there are candidates, and is read as a row "
+                "for each candidate. If it has an array for each constraint, pass a tuple."
+            )
+        return None if values is None else vector(name, values, xp, batch).T
 
     tolerance = checks.scalar("equality_tol", equality_tol, 0)
     told = Evaluation(
@@ -177,7 +205,7 @@ def _told(state: State, told: Evaluation) -> State:
     # Later on, costs differ little because the swarm has converged, and that is as it should be.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
-        hazards.warn_of_narrowing("The first batch of costs", [told.cost])
+        warn_of_narrowing("The first batch of costs", [told.cost])
     counts = [len(values) for values in told[1:3] if values is not None]
     n_constraints = sum(counts) if counts else None
     if n_constraints != setup.n_constraints:
@@ -191,9 +219,9 @@ def _told(state: State, told: Evaluation) -> State:
         setup = dataclasses.replace(
             setup, n_constraints=n_constraints, relaxed=told.equalities is not None
         )
-        own = update.constrained(setup, own)
+        own = constrained(setup, own)
     own, clock = _tell(setup, own, clock, told)
-    return State(setup, own, clock, state._layout)
+    return state._with(setup, own, clock)
 
 
 @jax.jit
@@ -201,7 +229,8 @@ def _tell(
     setup: Setup, state: SwarmState, clock: Clock, told: Evaluation
 ) -> tuple[SwarmState, Clock]:
     rest = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told[1:])
-    return update.absorb(setup, state, clock, Evaluation(told.cost, *rest)), clock.next(setup)
+    absorb = without_explicit_axes(update.absorb)
+    return tied(absorb(setup, state, clock, Evaluation(told.cost, *rest)), told), clock.next(setup)
 
 
 def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
@@ -221,20 +250,20 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         raise ValueError(
             "This swarm has been told constraints, which step cannot evaluate: use tell."
         )
-    functions = Functions(with_role(fun, Role("fun")), state._layout, args)
-    objective = (
-        with_gradient(setup.method, functions)
-        if setup.method.needs_gradient
-        else functions.objective
-    )
-    if functions.hosted is None or is_traced(state, objective):
-        own, clock = objective.run(_step, setup, state._state, state._clock, objective)
-        return State(setup, own, clock, state._layout)
-    with functions.running():
-        for _ in range(setup.method.n_turns):
-            rows = np.asarray(_ask(setup, state._state, state._clock))
-            costs: Any = functions.hosted(rows, np.zeros(len(rows)))[:, 0]
-            state = _told(state, Evaluation(costs))
+    refuse_each("step", args=args)
+    with searching() as users:
+        functions = Functions(with_role(fun, Role("fun")), state._layout, args, users, beside=state)
+        if functions.gives_constraints:
+            raise ValueError("step takes no constraints, not in an Outcome either: use tell.")
+        objective = objective_for(setup.method, functions)
+        with functions.running() if not is_traced(state, objective) else contextlib.nullcontext():
+            if functions.host is None or is_traced(state, objective):
+                own, clock = objective.run(_step, setup, state._state, state._clock, objective)
+                return state._with(setup, own, clock)
+            for _ in range(setup.method.n_turns):
+                rows = np.asarray(_ask(setup, state._state, state._clock))
+                costs: Any = functions.host(rows, np.zeros(len(rows)))[:, 0]
+                state = _told(state, Evaluation(costs))
     return state
 
 
@@ -242,7 +271,9 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
 def _step(
     setup: Setup, state: SwarmState, clock: Clock, objective: Objective
 ) -> tuple[SwarmState, Clock]:
-    return update.step(setup, state, clock, objective), clock._replace(step=clock.step + 1)
+    state = tied(state, (setup, state, objective))
+    after = without_explicit_axes(update.step)(setup, state, clock, objective)
+    return tied(after, state), clock._replace(step=clock.step + 1)
 
 
 def _single(state: State) -> State:

@@ -1,4 +1,4 @@
-"""`minimize` and `maximize`: the arguments, and what they mean."""
+"""`minimize`, `maximize` and `least_squares`: the arguments, and what they mean."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -9,21 +9,28 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpso._base import checks
+from jaxpso._base.each import Each, count_problems, refuse_each
 from jaxpso._core.setup import Budget
 from jaxpso._methods.method import Method
-from jaxpso._objective.returns import Role
 from jaxpso._parts.draws import key_words
 from jaxpso._parts.stopping import Stopping
 from jaxpso._result.result import Result
-from jaxpso._solve.prepare import Request
-from jaxpso._solve.request import read_functions, solve
+from jaxpso._solve.request import Request, read_functions, read_host_options
+from jaxpso._solve.solve import solve
 from jaxpso._space.spellings import Bounds
 
 Function = Callable[..., Any]
 
 
-class _Maximized(NamedTuple):
+_LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
+
+
+class _Marked(NamedTuple):
+    """An objective, and how its values are to be read."""
+
     fun: Function
+    sign: int = 1
+    squares: bool = False
 
 
 @checks.lists_options
@@ -40,6 +47,7 @@ def minimize(
     key: int | chex.PRNGKey = 0,
     method: Method | None = None,
     n_swarms: int = 1,
+    cooperate: bool = False,
     max_iter: int | None = None,
     max_evals: int | None = None,
     target: ArrayLike | None = None,
@@ -68,20 +76,26 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)`, giving one number for one candidate: an array or any pytree.
-            NaN and infinite costs count as failed evaluations. See `on_host` and `stochastic`.
+            NaN and infinite costs count as failed evaluations. See `on_host`, `stochastic` and
+            `Outcome`.
         lower: The box's lower corner. Scalars, lists, arrays and pytrees broadcast against each
             other and `x0`. Without `upper`: `[(low, high), ...]` or `scipy.optimize.Bounds`;
             or a space: any pytree of `Real`, `Integer`, `Choice` and `Permutation`.
         upper: The box's upper corner.
         x0: A guess. It is evaluated, so the result is never worse. Needed if a bound is missing.
+            It may be an Equinox or NNX model, whose floating parameters are then searched.
         spread: Half the width of the start region around `x0`. If some coordinates lack a
             finite bound, it holds only for those, and is `max(1, abs(x0))` by default.
-        start: Guesses along a leading axis, or an earlier `Result`. They are evaluated first.
-        args: More arguments for `fun` and the constraints. New values compile nothing.
+        start: Guesses along a leading axis, a data frame, or an earlier `Result`. They are
+            evaluated first.
+        args: More arguments for `fun` and the constraints. New values compile nothing. With
+            `each`, here or in the bounds, `x0`, `start` or `target`, many problems are solved.
         has_aux: Whether `fun` returns `(cost, anything)`. The result has that as `aux`.
         key: An int or a JAX key. Swarm i's draws depend only on this and on i.
         method: `PSO(...)`, `CLPSO(...)` and so on. None means `Auto()`.
-        n_swarms: The number of independent restarts.
+        n_swarms: The number of swarms, which are independent restarts unless they cooperate.
+        cooperate: Let the swarms work together on one better answer. Budgets stay those of each
+            swarm, and `target` ends all of them once one has reached it.
         max_iter: The most iterations of each swarm; 1,000 if `max_evals` is not given either.
         max_evals: The most evaluations of each swarm.
         target: A swarm stops once it has a feasible cost this low.
@@ -116,26 +130,32 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 2.0]
     """
-    cost, sign = (fun.fun, -1) if isinstance(fun, _Maximized) else (fun, 1)
-    role = Role("fun", sign, has_aux=checks.flag("has_aux", has_aux))
+    cost, sign, squares = fun if isinstance(fun, _Marked) else _Marked(fun)
+    of_fun = {"sign": sign, "squares": squares, "has_aux": checks.flag("has_aux", has_aux)}
+    refuse_each("minimize", spread=spread, integrality=integrality, key=key, tol=tol)
     request = Request(
-        functions=read_functions(cost, role, constraints, equalities, equality_tol),
+        functions=read_functions(cost, constraints, equalities, equality_tol, **of_fun),
         args=args,
         bounds=Bounds(lower, upper, x0, spread, integrality),
         start=start,
         key_words=key_words(key),
         method=method,
         n_swarms=checks.count("n_swarms", n_swarms),
-        budget=Budget.read(max_iter, max_evals),
+        budget=Budget.read(
+            max_iter, max_evals, _LEAST_SQUARES_MAX_ITER if squares and method is None else None
+        ),
         keep_feasible=checks.flag("keep_feasible", keep_feasible),
+        cooperates=checks.flag("cooperate", cooperate),
+        n_problems=count_problems(
+            args=args, lower=lower, upper=upper, x0=x0, start=start, target=target
+        ),
         stopping=_read_stopping(target, patience, tol, sign),
         polish=checks.choice("polish", polish, (False, True, "all")),
         history=checks.choice("history", history, (False, True, "positions")),
     )
-    host = {"progress": progress, "callback": callback, "max_time": max_time}
-    return solve(
-        request, callback_every, **host, devices=devices, split=split, checkpoint=checkpoint
-    )
+    watching = {"progress": progress, "callback": callback, "max_time": max_time}
+    placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
+    return solve(request, read_host_options(request, callback_every, **watching, **placing))
 
 
 def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any) -> Result:
@@ -146,13 +166,41 @@ def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any
         >>> round(float(result.x), 2), float(result.fun)
         (1.0, 3.0)
     """
-    return minimize(_Maximized(fun), lower, upper, **options)  # type: ignore[arg-type]
+    return minimize(_Marked(fun, sign=-1), lower, upper, **options)  # type: ignore[arg-type]
+
+
+def least_squares(
+    residuals: Function, lower: Any = None, upper: Any = None, **options: Any
+) -> Result:
+    """Fits a model globally: finds the lowest sum of squares of `residuals(x, *args)` in the box.
+
+    `residuals` gives an array, or a pytree of them. All other arguments are those of `minimize`,
+    and none is needed. Unless a `method` is given, a swarm looks for basins, Levenberg-Marquardt
+    steps descend into them, and the search stops once further descents find nothing lower. With
+    constraints, integers or noise the method is `Auto`.
+
+    Returns:
+        A result whose `fun` is the sum of squares, not halved, with `stderr` and `covariance`.
+
+    Examples:
+        >>> times, data = jnp.arange(5.0), jnp.array([3.1, 1.4, 0.8, 0.4, 0.2])
+        >>> decay = lambda x: x["size"] * jnp.exp(-x["rate"] * times) - data
+        >>> fit = jaxpso.least_squares(decay, {"size": 0, "rate": 0}, 10)
+        >>> f"{fit.x['rate']:.2f} +- {fit.stderr['rate']:.2f}"
+        '0.72 +- 0.03'
+    """
+    return minimize(_Marked(residuals, squares=True), lower, upper, **options)  # type: ignore[arg-type]
 
 
 def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
     tol = checks.scalar("tol", tol, minimum=0)
-    stopping = Stopping(None if target is None else sign * checks.scalar("target", target))
+    if isinstance(target, Each):
+        if target.shape:
+            raise ValueError(f"target must be one number for each problem, got {target}.")
+        target = Each(sign * checks.number("target", target.rows, finite=False))
+    elif target is not None:
+        target = sign * checks.scalar("target", target)
     if patience is None:
-        return stopping
+        return Stopping(target)
     count: Any = np.int32(checks.count("patience", patience))
-    return stopping._replace(patience=count, tol=tol)
+    return Stopping(target, count, tol)

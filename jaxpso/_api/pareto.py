@@ -7,12 +7,12 @@ from typing import Any, Literal
 import chex
 
 from jaxpso._base import checks
+from jaxpso._base.each import refuse_each
 from jaxpso._core.setup import Budget
-from jaxpso._objective.returns import Role
 from jaxpso._parts.draws import key_words
 from jaxpso._result.result import Front
-from jaxpso._solve.prepare import Request
-from jaxpso._solve.request import read_functions, solve
+from jaxpso._solve.request import Request, read_functions, read_host_options
+from jaxpso._solve.solve import solve
 from jaxpso._space.spellings import Bounds
 
 Function = Callable[..., Any]
@@ -32,6 +32,7 @@ def pareto(
     has_aux: bool = False,
     key: int | chex.PRNGKey = 0,
     n_swarms: int = 1,
+    cooperate: bool = False,
     max_iter: int | None = None,
     max_evals: int | None = None,
     constraints: Function | Sequence[Function] | None = None,
@@ -51,17 +52,18 @@ def pareto(
 
     `fun(x, *args)` gives a vector of costs, all to be minimized, in any units. A NaN or an
     infinity in any of them is a failed evaluation. The front has at most `n_points` points;
-    `n_swarms` search independently, and their fronts are merged. `start` may be an earlier
-    `Front`. All other arguments are those of `minimize`.
+    the fronts of all `n_swarms` are merged. `start` may be an earlier `Front`.
+    All other arguments are those of `minimize`.
 
     Examples:
         >>> front = jaxpso.pareto(lambda x: [x**2, (x - 2) ** 2], -5, 5, n_points=9, max_evals=2000)
         >>> front.fun.shape, front.fun[::8].round().tolist()
         ((9, 2), [[0.0, 4.0], [4.0, 0.0]])
     """
-    role = Role("fun", has_aux=checks.flag("has_aux", has_aux), several=True)
+    of_fun = {"has_aux": checks.flag("has_aux", has_aux), "several": True}
+    refuse_each("pareto", args=args, lower=lower, upper=upper, x0=x0, start=start)
     request = Request(
-        functions=read_functions(fun, role, constraints, equalities, equality_tol),
+        functions=read_functions(fun, constraints, equalities, equality_tol, **of_fun),
         args=args,
         bounds=Bounds(lower, upper, x0, spread, integrality),
         start=start,
@@ -70,9 +72,10 @@ def pareto(
         n_swarms=checks.count("n_swarms", n_swarms),
         budget=Budget.read(max_iter, max_evals),
         keep_feasible=checks.flag("keep_feasible", keep_feasible),
+        cooperates=checks.flag("cooperate", cooperate),
+        n_problems=None,
         n_points=checks.count("n_points", n_points),
     )
-    host = {"progress": progress, "callback": callback, "max_time": max_time}
-    return solve(
-        request, callback_every, **host, devices=devices, split=split, checkpoint=checkpoint
-    )
+    watching = {"progress": progress, "callback": callback, "max_time": max_time}
+    placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
+    return solve(request, read_host_options(request, callback_every, **watching, **placing))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._base.score import Score
+from jaxpso._base.trees import array_module
 
 
 def far(dtype: Any) -> float:
@@ -72,6 +73,17 @@ class Box(NamedTuple):
         """The natural length of each coordinate: the width of the start region."""
         return self.start_upper - self.start_lower
 
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The walls, in the values that the objective gets."""
+        if self.logarithmic is None:
+            return self.lower, self.upper
+        where = array_module(self).where
+        return (
+            where(self.logarithmic, self.least, self.lower),
+            where(self.logarithmic, self.most, self.upper),
+        )
+
     def in_units(self, offsets: Array) -> Array:
         """`offsets` as multiples of `scale`; a fixed coordinate has no offset."""
         return offsets / jnp.where(self.scale > 0, self.scale, 1)
@@ -95,11 +107,8 @@ class Box(NamedTuple):
 
     def snap(self, position: Array) -> Array:
         """The candidates that particles stand for."""
-        low, high = self.lower, self.upper
+        low, high = self.limits
         if self.logarithmic is not None:
-            assert self.least is not None and self.most is not None
-            low = jnp.where(self.logarithmic, self.least, low)
-            high = jnp.where(self.logarithmic, self.most, high)
             power = jnp.exp(jnp.where(self.logarithmic, position, 0))
             position = jnp.where(self.logarithmic, clamp(power, low, high), position)
         for first, stop in self.orderings:

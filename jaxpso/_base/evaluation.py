@@ -17,8 +17,9 @@ class Evaluation(NamedTuple):
     tolerance: Any = None
     gradient: Array | None = None
     called: Array | None = None  # False where the objective was spared the call
+    residuals: Array | None = None  # of a fit, whose cost is the sum of their squares
 
-    def residuals(self) -> Array | None:
+    def excess(self) -> Array | None:
         """How far each constraint's value is beyond what it may be, with its sign."""
         parts = [] if self.inequalities is None else [jnp.maximum(self.inequalities, 0)]
         if self.equalities is not None:
@@ -36,11 +37,11 @@ class Evaluation(NamedTuple):
         cost = self.cost.astype(dtype)
         if cost.ndim > 1:
             cost = jnp.where(jnp.isfinite(cost).all(0), cost[0], jnp.inf)
-        if (residuals := self.residuals()) is None:
+        if (excess := self.excess()) is None:
             return Score(cost).cleaned()
-        violation = jnp.abs(residuals).sum(0)
+        violation = jnp.abs(excess).sum(0)
         if scales is not None:
-            scaled = (jnp.abs(residuals) / jnp.where(scales > 0, scales, 1)).sum(0)
+            scaled = (jnp.abs(excess) / jnp.where(scales > 0, scales, 1)).sum(0)
             tiny = float(jnp.finfo(scaled.dtype).tiny)
             violation = jnp.where(violation == 0, 0, jnp.maximum(scaled, tiny))
         return Score(cost, violation).cleaned()

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import at
+from jaxpso._base.trees import array_module, at
 
 # Comparing all pairs vectorizes, and beats a sort up to about this many particles.
 _MOST_FOR_PAIRWISE_RANKS = 160
@@ -76,6 +77,16 @@ class Score(NamedTuple):
         rival, own = self.at(jnp.s_[:, None]), self.at(jnp.s_[None, :])
         ahead = jnp.where(index[:, None] < index[None], ~own.beats(rival), rival.beats(own))
         return ahead.sum(0, dtype=jnp.int32)
+
+
+def best_swarm(scores: Score) -> Any:
+    """`Score.argbest` along the last axis, which for NumPy arrays compiles nothing."""
+    if array_module(scores) is not np:
+        return jax.tree.map(jnp.transpose, scores).argbest()
+    cost, violation = map(np.asarray, scores) if scores.violation is not None else scores
+    if violation is not None:
+        cost = np.where(violation == violation.min(-1, keepdims=True), cost, np.inf)
+    return np.asarray(cost).argmin(-1)
 
 
 class Record(NamedTuple):

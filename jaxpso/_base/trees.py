@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
 
@@ -71,6 +72,28 @@ def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tupl
 def on_cpu() -> Array:
     """Whether the program is compiled for a CPU. To XLA this is a constant, which it folds away."""
     return jax.lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
+
+
+def tied(tree: T, sources: PyTree) -> T:
+    """`tree` with the same values, but spread over a mesh as `sources` are.
+
+    Under `shard_map`, or a `vmap` over a sharded batch, that is part of an array's type. A loop
+    must begin with the type that it goes on with, and constants do not have it.
+    """
+    if jax.sharding.get_abstract_mesh().empty or not is_traced(sources):
+        return tree
+    tracers = [leaf for leaf in jax.tree.leaves(sources) if is_traced(leaf) and leaf.size]
+    flags = ((leaf == leaf).all() for leaf in tracers)
+    knot = functools.reduce(jnp.logical_or, flags, jnp.bool_(True))
+    return jax.tree.map(lambda leaf: jnp.where(knot, leaf, leaf), tree)
+
+
+def without_explicit_axes(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with its sharding left to XLA: over an explicit axis, each gather would need one."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function
+    automatic = jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())
+    return lambda *inputs: tied(automatic(*inputs), inputs)
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._run.loop import Outcome, Run
+from jaxpso._run.loop import Findings, Run
 
 Arrays = dict[str, np.ndarray]
 
-# Of all swarms. The right side says where an `Outcome` has it.
+# Of all swarms. The right side says where `Findings` has it.
 _RESULTS = {
     "best_x": "record.position",
     "best_cost": "record.score.cost",
@@ -46,11 +46,12 @@ _PARTICLES = {
     "leader_violation": "state.ranking.record.score.violation",
     "idle_steps": "counters.idle",
 }
+BOARD = "board_"  # and a number: what cooperating swarms know in common, likewise
 MEMORY = "memory_"  # and a number: a method's own arrays, in the order of its pytree's leaves
 
 
-def results(outcome: Outcome) -> Arrays:
-    return _named(outcome, _RESULTS)
+def results(findings: Findings) -> Arrays:
+    return _named(findings, _RESULTS)
 
 
 def particles(run: Run) -> Arrays:
@@ -58,10 +59,10 @@ def particles(run: Run) -> Arrays:
     return _named(run, _PARTICLES) | {f"{MEMORY}{i}": array for i, array in enumerate(memory)}
 
 
-def fill(targets: Arrays, saved: Arrays, rows: slice = slice(None), at: int = 0) -> None:
+def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:
     """Copies `rows` of each saved array into the one of its name. A history may have grown."""
     for name in targets.keys() & saved.keys():
-        source, target = saved[name][rows], targets[name][at:]
+        source, target = saved[name][rows], targets[name]
         if name.startswith("history"):
             length = min(source.shape[1], target.shape[1])
             source, target = source[:, :length], target[:, :length]

@@ -1,6 +1,5 @@
 """Saves a run as it goes, and resumes it."""
 
-import itertools
 import time
 from typing import Any
 
@@ -8,13 +7,19 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks
-from jaxpso._checkpoint import arrays, identity, probes, version_1
+from jaxpso._base.each import of_problems
+from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2
 from jaxpso._checkpoint.store import Store
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
+from jaxpso._parts.board import Board
+from jaxpso._parts.stopping import Status
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.loop import Job, Outcome
-from jaxpso._run.tiles import BackEnd, Tile
+from jaxpso._run.driver import HostOptions
+from jaxpso._run.exchange import Exchange
+from jaxpso._run.loop import Findings, Job
+from jaxpso._run.tiles import BackEnd, Batch, Tile
+from jaxpso._run.wave import Wave
 
 SAVE_EVERY_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.1  # large saves come less often
@@ -27,78 +32,111 @@ class Checkpoint:
     Its `plan` is what the method was sized for, which holds on when a later call has more budget.
     """
 
-    def __init__(self, folder: Any) -> None:
-        self.store = Store(folder)
+    @staticmethod
+    def of(options: HostOptions) -> "Checkpoint | None":
+        if options.checkpoint is None:
+            return None
+        placement = options.placement
+        if not placement.spans_processes:
+            return Checkpoint(options.checkpoint, devices=placement.n_shares)
+        own = f"{options.checkpoint}/process-{jax.process_index()}"
+        return Checkpoint(own, devices=placement.n_shares, processes=jax.process_count())
+
+    def __init__(self, folder: Any, **placement: int) -> None:
+        self.store, self.placement = Store(folder), placement
         self.manifest = self.store.read_manifest()
-        if self.manifest is not None and self.manifest["format_version"] == 1:
+        self.version = self.manifest["format_version"] if self.manifest else None
+        if self.manifest is not None and self.version == 1:
             self.manifest = version_1.manifest(self.manifest)
+        if self.manifest is not None and self.version in (1, 2):
+            self.manifest = version_2.manifest(self.manifest)
         self.plan = self.manifest and self.manifest["plan"]
         # Sums may round otherwise in other tiles, so a resumed run keeps its own.
         self.tiling = Tiling(*self.manifest["tiling"]) if self.manifest else None
         self.saved: arrays.Arrays = {}
         self.saved_steps, self.next_save, self.is_failing = 0, time.monotonic(), False
 
-    def open(
-        self, job: Job, functions: Functions, plan: Any, n_iter: int, swarms: range, **more: int
-    ) -> None:
+    def open(self, job: Job, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
         """Reads the last save. `n_iter` is the budget of this call, as iterations."""
-        self.job, self.functions, self.n_iter, self.plan = job, functions, n_iter, self.plan or plan
+        self.job, self.functions, self.batch, self.n_iter = job, functions, batch, n_iter
+        self.plan = self.manifest["plan"] if self.manifest else plan
         self.settings = identity.settings(job, functions, self.plan["iterations"])
-        self.settings |= {name: str(value) for name, value in more.items()}
+        sizes = self.placement | {"n_swarms": batch.per_problem}
+        self.settings |= {name: str(value) for name, value in sizes.items()}
         self.probes: list[probes.Probe] = []
-        if functions.hosted is not None:
-            functions.hosted.keeps_examples = True
+        if functions.host is not None:
+            functions.host.keeps_examples = True
         if self.manifest is None:
             return
         self._require_same_settings(self.manifest)
         self.probes, self.saved = self.manifest["probes"], self.store.read()
         if "first_swarm" in self.saved:
             assert self.tiling is not None
+            swarms = batch.swarms
             self.saved = version_1.arrays(self.saved, self.tiling.tile, swarms.start, len(swarms))
-            if not functions.objective.wants_keys:
-                most = 1 if functions.hosted else _MOST_BESTS
-                self.probes += version_1.probes_of_bests(self.saved, len(functions.each), most)
+            if not job.objective.wants_keys:
+                most = 1 if functions.host else _MOST_BESTS
+                self.probes += version_1.probes_of_bests(self.saved, len(functions.all), most)
+        self.saved = version_2.arrays(self.saved, self.settings)
         same_machine = self.manifest["machine"] == probes.machine()
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
-        if functions.hosted is not None:  # a finished run makes no call that would tell
-            functions.hosted.n_objectives = self.manifest.get("n_objectives")
+        if functions.host is not None and functions.host.repeats is not None:
+            functions.host.repeats.restore(self.saved)
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
 
-    def restore_outcome(self, outcome: Outcome) -> None:
-        arrays.fill(arrays.results(outcome), self.saved)
-        self.outcome = outcome
-        if outcome.finalists is not None and "finalists" not in self.saved:
-            outcome.finalists[:] = outcome.record.position[..., None]
+    def restore_findings(self, findings: Findings) -> None:
+        arrays.fill(arrays.results(findings), self.saved)
+        self.findings = findings
+        if findings.finalists is not None and "finalists" not in self.saved:
+            findings.finalists[:] = findings.record.position[..., None]
 
-    def restore_tile(self, swarms: range, rows: slice, back_end: BackEnd) -> Tile:
+    def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]:
+        """For the swarms that have started and can go on."""
+        steps, size = self.findings.steps[rows], back_end.tiling.tile
+        goes_on = (steps > 0) & (self.findings.status[rows] == Status.RUNNING)
+        tiles = []
+        for step in np.unique(steps[goes_on]):
+            own = np.flatnonzero(goes_on & (steps == step)) + rows.start
+            tiles += [
+                self._tile(own[i : i + size], int(step), back_end) for i in range(0, len(own), size)
+            ]
+        return tiles
+
+    def _tile(self, rows: np.ndarray, step: int, back_end: BackEnd) -> Tile:
         """Swarms whose particles were not kept draw new ones, and the first goes to the record."""
-        steps = self.outcome.steps[rows]
-        if not steps.any():
-            return Tile(swarms)
-        run = jax.tree.map(np.array, back_end.start(swarms))
-        arrays.fill(arrays.results(run.outcome()), arrays.results(self.outcome), rows)
-        targets, first = arrays.particles(run), rows.start - int(self.saved["first_running"])
-        if 0 <= first < len(self.saved.get("positions", ())):
-            arrays.fill(
-                targets, arrays.fitting(self.saved, targets), slice(first, first + len(swarms))
-            )
+        run = jax.tree.map(np.array, back_end.start(rows))
+        found = arrays.results(run.findings(self.job.setup.method))
+        arrays.fill(found, arrays.results(self.findings), rows)
+        targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
+        if np.isin(rows, kept).all():
+            arrays.fill(targets, arrays.fitting(self.saved, targets), np.searchsorted(kept, rows))
         else:
-            targets["positions"][..., 0] = self.job.setup.box.unsnap(run.state.record.position.T).T
-        return Tile(swarms, int(steps.max()), back_end.place(run))
+            for lane, problem in enumerate(self.batch.padded(rows, len(rows))[0]):
+                box, record = of_problems(self.job.setup.box, problem), run.state.record.position
+                targets["positions"][lane, :, :1] = box.unsnap(record[lane, :, None])
+        return Tile(rows, step, back_end.place(run))
+
+    def restore_board(self, board: Board, problem: int) -> Board:
+        leaves, structure = jax.tree.flatten(board)
+        saved = [self.saved.get(f"{arrays.BOARD}{i}") for i in range(len(leaves))]
+        fits = all(np.shape(a) == b.shape for a, b in zip(saved, leaves, strict=True))
+        return (
+            structure.unflatten(saved) if fits and self.saved["board_problem"] == problem else board
+        )
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_save
 
-    def save(self, outcome: Outcome, tiles: list[Tile], first_row: int, tiling: Tiling) -> None:
+    def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
         """A save that fails is no reason to end a run: it warns, and the next one tries again."""
-        steps, began = int(outcome.steps.sum(dtype=np.int64)), time.monotonic()
+        steps, began = int(wave.findings.steps.sum(dtype=np.int64)), time.monotonic()
         if steps == self.saved_steps:
             return
         try:
-            self._write(outcome, tiles, first_row, tiling)
+            self._write(wave, tiling, exchange)
         except Exception as error:  # Orbax and TensorStore raise many kinds
             if not self.is_failing:
                 checks.warn(f"The checkpoint could not be saved in {self.store.folder}: {error!r}.")
@@ -108,37 +146,45 @@ class Checkpoint:
         took = time.monotonic() - began
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)
 
-    def _write(self, outcome: Outcome, tiles: list[Tile], first_row: int, tiling: Tiling) -> None:
-        named = arrays.results(outcome) | {"first_running": np.array(first_row, np.int64)}
+    def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
+        named, host = arrays.results(wave.findings), self.functions.host
         started = [
-            {name: np.asarray(rows)[: len(swarms)] for name, rows in arrays.particles(run).items()}
-            for swarms, _, run, _ in itertools.takewhile(lambda tile: tile.step, tiles)
-            if run is not None
+            {name: np.asarray(a)[: len(rows)] for name, a in arrays.particles(run).items()}
+            | {"running": rows}
+            for rows, step, run, *_ in wave.tiles
+            if step and run is not None
         ]
         if started:
-            named |= jax.tree.map(lambda *parts: np.concatenate(parts), *started)
+            order = np.argsort(np.concatenate([tile["running"] for tile in started]))
+            named |= jax.tree.map(lambda *parts: np.concatenate(parts)[order], *started)
+        if exchange is not None:
+            leaves = enumerate(jax.tree.leaves(exchange.board))
+            named |= {f"{arrays.BOARD}{i}": np.asarray(leaf) for i, leaf in leaves}
+            named["board_problem"] = np.array(exchange.problem, np.int64)
+        if host is not None and host.repeats is not None:
+            named |= host.repeats.arrays()
         self._renew_probes(named)
         manifest = {"settings": self.settings, "plan": self.plan, "iterations": self.n_iter}
         manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
-        if self.functions.hosted is not None:
-            manifest["n_objectives"] = self.functions.hosted.n_objectives
+        manifest["returns"] = host.shapes if host else ()
         self.store.write(manifest, named)
 
     def _renew_probes(self, named: arrays.Arrays) -> None:
         """A plain function that has found nothing better since it was resumed keeps its probes."""
-        functions, box = self.functions, self.job.setup.box
-        started = named["steps"] > 0
-        order = np.lexsort([named["best_cost"], named.get("best_violation", started), ~started])
+        functions, box = self.functions, of_problems(self.job.setup.box, 0)
+        first = slice(self.batch.per_problem)
+        started, costs = named["steps"][first] > 0, named["best_cost"][first]
+        order = np.lexsort([costs, named.get("best_violation", started)[first], ~started])
         bests = named["best_x"][order[: min(_MOST_BESTS, started.sum())]]
         if "personal_best_x" in named:
             bests = np.vstack([bests, np.asarray(_snapped(box, named["personal_best_x"][0])).T])
-        best = functions.hosted.best if functions.hosted else None
-        is_new = best is not None and not best.rank[1] > named["best_cost"][order[0]]
-        plain = {i for i, f in enumerate(functions.each) if not isinstance(f, Trace)}
+        best = functions.host.best.get(0) if functions.host else None
+        is_new = best is not None and not best.rank[1] > costs[order[0]]
+        plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
         old = {probe["function"] for probe in kept}
         self.probes = kept + [
-            p for p in probes.take(functions, box, bests) if p["function"] not in old
+            p for p in probes.take(functions, self.job, bests) if p["function"] not in old
         ]
 
     def _require_same_settings(self, manifest: dict[str, Any]) -> None:

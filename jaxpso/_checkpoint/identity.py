@@ -9,13 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base.each import rows_of
 from jaxpso._checkpoint.store import digest
-from jaxpso._methods.default.subswarms import Team
+from jaxpso._methods.default.subswarms import Subswarms
 from jaxpso._methods.method import Method
+from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.loop import Job
-from jaxpso._space.layout import leaf_name
 from jaxpso._space.spaces import Choice
 
 _PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
@@ -30,33 +31,42 @@ def settings(job: Job, functions: Functions, planned_iterations: int) -> dict[st
     box, sign, target = setup.box, functions.role.sign, job.stopping.target
     described = {
         "the shape of x": layout.shapes,
-        "the names in x": [leaf_name(layout.structure, leaf) for leaf in range(len(layout.shapes))],
+        "the names in x": [layout.name(leaf) for leaf in range(len(layout.shapes))],
         "dtype": [dtype.name for dtype in (*layout.dtypes, setup.cost_dtype)],
         "direction": "pareto" if functions.role.several else "minimize" if sign > 0 else "maximize",
         "the space": list(map(_variable, layout.variables)) or None,
         "lower": box.lower,
         "upper": box.upper,
         "x0": box.x0,
-        "spread": box.scale,
+        "spread": rows_of(box.start_upper) - rows_of(box.start_lower),
         "start": setup.guesses,
         "integrality": box.integral,
-        "key": np.asarray(job.key_words),
+        "key": np.asarray(rows_of(job.key_words)),
         **_options("method", setup.method, planned_iterations),
-        "target": None if target is None else sign * target,
+        "target": None if target is None else sign * rows_of(target),
         "patience": job.stopping.patience,
         "tol": job.stopping.tol,
         "history": "positions" if job.keeps_positions else bool(job.n_frames),
-        "constraints and equalities": [function.role.name for function in functions.each[1:]],
-        "equality_tol": max(function.role.tolerance for function in functions.each),
+        "constraints and equalities": [function.role.name for function in functions.all[1:]],
+        "equality_tol": functions.role.tolerance
+        if functions.count("equalities") is not None
+        else 0.0,
         "keep_feasible": functions.keep_feasible or None,
-        "args": digest(cost.operands if isinstance(cost, Trace) else functions.args),
+        "args": digest(cost.arguments.operands({}) if isinstance(cost, Trace) else functions.args),
+        "the held values in x": digest([leaf.value for leaf in layout.held])
+        if layout.held
+        else None,
+        "cooperate": setup.cooperates or None,
+        "least_squares": functions.role.squares or None,
     }
-    return {name: _text(value) for name, value in described.items()}
+    return {name: _text(rows_of(value)) for name, value in described.items()}
 
 
 def _variable(variable: Any) -> str:
     if not isinstance(variable, Choice):
-        return type(variable).__name__ + " (log)" * getattr(variable, "log", False)
+        kind = type(variable).__name__ + " (log)" * getattr(variable, "log", False)
+        step = getattr(variable, "step", None)
+        return kind if step is None else f"{kind} from {variable.low} in steps of {step}"
     # Other objects have no text that stays the same between processes, but for their names.
     names = [
         o if isinstance(o, _PLAIN) else getattr(o, "__qualname__", o) for o in variable.options
@@ -65,11 +75,13 @@ def _variable(variable: Any) -> str:
 
 
 def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
-    if isinstance(option, Team):  # what it is made of may change from release to release
+    if isinstance(option, Subswarms):  # what it is made of may change from release to release
         return {name: "Auto", f"{name}.n_particles": option.n_particles}
     if isinstance(option, Method):
         found: dict[str, Any] = {name: type(option).__name__}
-        for field in dataclasses.fields(option):  # type: ignore[arg-type]
+        fields = dataclasses.fields(option)  # type: ignore[arg-type]
+        # The rest of a front's method follows from its constraints.
+        for field in fields[:3] if isinstance(option, ParetoSwarm) else fields:
             found |= _options(f"{name}.{field.name}", getattr(option, field.name), n_iter)
         return found
     if isinstance(option, tuple):

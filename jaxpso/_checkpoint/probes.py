@@ -2,6 +2,7 @@
 
 A probe is {"function": its place in the call, "points": rows, "values": a list for each}. With
 "summed", a constraint's values are its violation, and with "rounded" they came out of the loop.
+Of many problems, the first stands for all, whose data is compared as a setting.
 """
 
 import platform
@@ -12,8 +13,10 @@ import numpy as np
 
 from jaxpso._base import memo
 from jaxpso._base.box import Box
+from jaxpso._base.each import of_problems
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Term, Trace
+from jaxpso._run.loop import Job
 
 Probe = dict[str, Any]
 
@@ -26,25 +29,27 @@ def machine() -> str:
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
-def take(functions: Functions, box: Box, bests: np.ndarray) -> list[Probe]:
+def take(functions: Functions, job: Job, bests: np.ndarray) -> list[Probe]:
     """At `bests`, which are rows, and all over the box.
 
     A plain function may be costly, so it is known by evaluations that the run has made anyway.
     """
+    box = of_problems(job.setup.box, 0)
     count = int(np.clip(_MOST_NUMBERS // box.n_dims, 4, _MOST_POINTS))
     found = []
-    for place, function in enumerate(functions.each):
+    for place, function in enumerate(functions.all):
         if isinstance(function, Trace):
             for rows in (_spread_over(box, count), np.resize(bests, (count, box.n_dims))):
                 rows = rows if place or not functions.keep_feasible else _feasible(functions, rows)
                 if len(rows):
                     found.append(_probe(place, rows, _values(functions, place, rows)))
-    if (hosted := functions.hosted) is not None:
-        for column, caller in enumerate(hosted.callers):
-            known = [e for e in (hosted.first, hosted.best) if e and e.values[column] is not None]
+    if (host := functions.host) is not None:
+        for column, caller in enumerate(host.callers):
+            examples = host.first, host.best.get(0)
+            known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
             if known and not caller.function.noisy:
-                rows, values = np.array([e.row for e in known]), [e.values[column] for e in known]
-                found.append(_probe(functions.each.index(caller), rows, values))
+                rows, values = np.array([row for row, _ in known]), [a.numbers() for _, a in known]
+                found.append(_probe(functions.all.index(caller), rows, values))
     return found
 
 
@@ -52,8 +57,8 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
     """The name of a function that no longer gives its values. Constraints go first, since the
     objective may be defined only where they hold."""
     dtype, eps = functions.layout.dtype, np.finfo(functions.layout.dtype).eps
-    for place in reversed(range(len(functions.each))):
-        function, own = functions.each[place], [p for p in probes if p["function"] == place]
+    for place in reversed(range(len(functions.all))):
+        function, own = functions.all[place], [p for p in probes if p["function"] == place]
         is_traced = isinstance(function, Trace)
         if not own or (not is_traced and function.function.noisy):
             continue
@@ -72,6 +77,8 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
                 )
 
             values = values_at(rows)
+            if not is_traced and not (np.isfinite(values).all() and np.isfinite(saved).all()):
+                continue  # a call that failed, then or now, says nothing of the function
             if values.shape != saved.shape:
                 return function.role.name
             # Near a minimum, a value is the small rest of large terms, and all rounding.
@@ -87,10 +94,10 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
     return None
 
 
-def fingerprint(functions: Functions, box: Box) -> np.ndarray:
+def fingerprint(functions: Functions, job: Job) -> np.ndarray:
     """A few numbers that depend on all the functions, where those give the same twice."""
-    found = []
-    for place, function in enumerate(functions.each):
+    box, found = of_problems(job.setup.box, 0), []
+    for place, function in enumerate(functions.all):
         if place or not functions.keep_feasible:
             rows = _spread_over(box, 8 if isinstance(function, Trace) else 1)
             values = _values(functions, place, rows)
@@ -116,9 +123,9 @@ def _spread_over(box: Box, count: int) -> np.ndarray:
 
 def _feasible(functions: Functions, rows: np.ndarray) -> np.ndarray:
     """Those that the traced constraints allow; none, if only plain Python could tell."""
-    if functions.hosted is not None:
+    if functions.host is not None:
         return rows[:0]
-    for place, function in enumerate(functions.each[1:], 1):
+    for place, function in enumerate(functions.all[1:], 1):
         rows = (
             rows[function.role.violation(np.array(_values(functions, place, rows))) == 0]
             if len(rows)
@@ -128,10 +135,11 @@ def _feasible(functions: Functions, rows: np.ndarray) -> np.ndarray:
 
 
 def _values(functions: Functions, place: int, rows: np.ndarray) -> Any:
-    function = functions.each[place]
+    function = functions.all[place]
     if isinstance(function, Trace):
-        return np.asarray(functions.objective.run(_evaluated, function.values, rows), float)
-    return function.values(rows.copy())
+        term = of_problems(function.values, 0)
+        return np.asarray(functions.objective().run(_evaluated, term, rows), float)
+    return [np.array([np.nan]) if a is None else a.numbers() for a in function.answers(rows)]
 
 
 def _flat(values: Any) -> np.ndarray:
@@ -153,4 +161,6 @@ def _placed(box: Box, fractions: jax.Array) -> jax.Array:
 @memo.jit
 def _evaluated(term: Term, rows: jax.Array) -> jax.Array:
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(rows))
-    return term(rows.T, keys)[0].T
+    answer = term(rows.T, keys)
+    parts = answer.cost, answer.inequalities, answer.equalities
+    return jax.numpy.vstack([part for part in parts if part is not None]).T

@@ -15,12 +15,14 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.each import rows_of
 from jaxpso._base.trees import PyTree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
+_BYTES_AT_ONCE = 2**24
 _SCHEMES = ("gs",)  # those that Orbax writes to
 
 
@@ -136,11 +138,15 @@ class Store:
 def digest(tree: PyTree) -> str:
     """A checksum of the numbers and strings in `tree`. Other objects count by their type."""
     checksum = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in map(rows_of, jax.tree.leaves(tree)):
         if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         is_data = isinstance(leaf, int | float | complex | str) or hasattr(leaf, "__array__")
         array = np.asarray(leaf if is_data else type(leaf).__name__)
         array = array.astype(str) if array.dtype == object else array
-        checksum.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
+        checksum.update(f"{array.dtype.name}{array.shape}".encode())
+        rows = np.atleast_1d(array)
+        count = max(_BYTES_AT_ONCE // max(rows[:1].nbytes, 1), 1)  # it may be larger than memory
+        for first in range(0, len(rows), count):
+            checksum.update(rows[first : first + count].tobytes())
     return f"checksum {checksum.hexdigest()[:16]}"

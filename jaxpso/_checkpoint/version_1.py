@@ -1,4 +1,4 @@
-"""Reads a checkpoint of format version 1, as release 1.0.0 wrote it, into today's format."""
+"""Reads a checkpoint of format version 1, as release 1.0.0 wrote it, into that of version 2."""
 
 from typing import Any
 

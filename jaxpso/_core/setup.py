@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxpso._base.trees import array_module, ceil_div, static, struct
 from jaxpso._methods.method import Method, Task
 
 DEFAULT_MAX_ITER = 1000
+_LONGEST_ROUND = 50
 
 
 class Budget(NamedTuple):
@@ -21,9 +23,9 @@ class Budget(NamedTuple):
     max_evals: int | None
 
     @staticmethod
-    def read(max_iter: Any, max_evals: Any) -> "Budget":
+    def read(max_iter: Any, max_evals: Any, default: int | None = None) -> "Budget":
         if max_iter is None and max_evals is None:
-            return Budget(DEFAULT_MAX_ITER, None)
+            return Budget(default or DEFAULT_MAX_ITER, None)
         return Budget(
             None if max_iter is None else checks.count("max_iter", max_iter, minimum=0),
             None if max_evals is None else checks.count("max_evals", max_evals, maximum=np.inf),
@@ -60,6 +62,23 @@ class Setup:
     relaxed: bool = static(default=False)  # constraints start loose and tighten
     noisy: bool = static(default=False)
     may_spare: bool = static(default=False)  # not every candidate costs a call
+    cooperates: bool = static(default=False)
+
+    @property
+    def n_guess_steps(self) -> int:
+        n_guesses = 0 if self.guesses is None else self.guesses.shape[-1]
+        return ceil_div(n_guesses, step_size(self.method))
+
+    @property
+    def round_length(self) -> Any:
+        """In steps. A look at the batch is worth a few; an exchange needs something to tell."""
+        n_rounds, least = (50, 5) if self.cooperates else (100, 2)
+        return array_module(self.n_iter).clip(self.n_iter // n_rounds, least, _LONGEST_ROUND)
+
+    def progress(self, iteration: Array) -> Array:
+        """From 0 at the first move to 1 at the last."""
+        last, dtype = jnp.maximum(self.n_iter - 1, 1), self.box.dtype
+        return jnp.clip(iteration, 0, last).astype(dtype) / last.astype(dtype)
 
 
 def n_candidates(method: Method) -> int:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.trees import static
+from jaxpso._methods.rounds import InRounds
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import starts
 from jaxpso._parts.draws import Stream
@@ -33,6 +34,7 @@ class Task(NamedTuple):
         jacobians: Whether `Context.jacobian` can be had.
         noisy: Whether the same point may cost something else next time.
         n_particles: The size of the swarm in a checkpoint that is being resumed, or None.
+        n_partners: How many swarms cooperate; 0 if they are independent.
     """
 
     n_dims: int
@@ -46,6 +48,7 @@ class Task(NamedTuple):
     jacobians: bool = False
     noisy: bool = False
     n_particles: int | None = None
+    n_partners: int = 0
 
     def budget(self, n_particles: int) -> int:
         """The evaluations that a swarm of this size will have."""
@@ -53,7 +56,7 @@ class Task(NamedTuple):
         return min(limit for limit in (by_iterations, self.max_evals) if limit is not None)
 
 
-class Method:
+class Method(InRounds):
     """The type of every method. To write one, see `jaxpso.extend`.
 
     Attributes:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxpso._base.box import Box
 from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import PyTree, anywhere, at, on_cpu, select
+from jaxpso._base.trees import PyTree, anywhere, at, on_cpu, select, tied
 from jaxpso._parts import schedules
 from jaxpso._parts.draws import Stream
 
@@ -121,8 +121,10 @@ class Context(NamedTuple):
         slack: The violation that counts as none, for `Score.relaxed`.
         candidates: The points that were evaluated last, as the objective got them.
         evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
-        jacobian: Maps positions to the constraints' derivatives: (constraints, dimensions, points).
-        immigrants: Points that other particles of a team have found, for the first to compete with.
+        jacobian: Maps positions to the derivatives of the constraints, or of a fit's residuals:
+            (values, dimensions, points).
+        immigrants: Points that another sub-swarm has found, for the first to compete with.
+        ends_round: Whether this is the last move of a round.
     """
 
     box: Box
@@ -140,6 +142,7 @@ class Context(NamedTuple):
     evaluation: Evaluation
     jacobian: Callable[[Array], Array] | None
     immigrants: Record | None = None
+    ends_round: Array | bool = True
 
     def value(self, coefficient: schedules.Coefficient) -> Array:
         """A number, a (start, end) pair or a schedule, at this iteration."""
@@ -152,7 +155,8 @@ class Context(NamedTuple):
     def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         """The same, for a result that does not matter where `condition` fails."""
         # An accelerator would wait for the host at a branch; XLA removes one that is always taken.
-        return jax.lax.cond(~on_cpu() | anywhere(condition), compute, lambda: otherwise)
+        branches = (lambda: tied(compute(), condition)), lambda: tied(otherwise, condition)
+        return jax.lax.cond(~on_cpu() | anywhere(condition), *branches)
 
 
 def columns(particles: Array, index: Array) -> Array:

@@ -9,14 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._objective.host.on_host import Caller, HostFunction
-from jaxpso._objective.host.table import Hosted
+from jaxpso._base.each import rows_of
+from jaxpso._base.settings import Settings
+from jaxpso._base.trees import is_traced
+from jaxpso._objective.host.caller import Caller
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
-from jaxpso._objective.traced.trace import Term, Trace
+from jaxpso._objective.traced.trace import Trace
 from jaxpso._space.layout import Layout
 
 WithRoles = list[tuple[Callable[..., Any], Role]]
+
+KEEP_FEASIBLE_REFUSAL = (
+    "keep_feasible cannot be honoured when fun returns its constraints in an Outcome: they are "
+    "known only after fun has run. Pass the constraints as functions of their own."
+)
 
 
 def with_role(functions: Any, role: Role) -> WithRoles:
@@ -34,74 +43,124 @@ def needs_host(functions: WithRoles) -> bool:
 
 
 class Functions:
-    """`each` has the objective first. `x64` is the user's own setting, which plain Python gets."""
+    """`all` has the objective first. `settings` are the user's own, which plain Python gets."""
 
     def __init__(
         self,
         given: WithRoles,
         layout: Layout,
         args: Any,
-        x64: bool | None = None,
+        settings: Settings | None = None,
         keep_feasible: bool = False,
-        discrete: bool = False,
+        beside: Any = (),
     ) -> None:
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
-        self.layout, self.keep_feasible = layout, keep_feasible and len(given) > 1
-        x64 = jax.config.read("jax_enable_x64") if x64 is None else x64
-        self.each: list[Any] = [
-            Caller(function, role, layout, x64)
-            if isinstance(function, HostFunction)
-            else Trace(function, role, layout, self.args)
-            for function, role in given
-        ]
-        self.cost, self.role = self.each[0], given[0][1]
-        self.traces = [function for function in self.each if isinstance(function, Trace)]
-        callers = [function for function in self.each if isinstance(function, Caller)]
-        self.hosted = Hosted(callers, self.args, self.keep_feasible, discrete) if callers else None
-        self.objective = self._objective()
+        self.layout, self.wants_feasible = layout, keep_feasible
+        self.keep_feasible = keep_feasible and len(given) > 1
 
-    def has(self, role: str) -> bool:
-        return any(function.role.name == role for function in self.each)
+        def read(beside: list[Any]) -> list[Any]:
+            return [
+                Caller(function, role, layout, settings or Settings.current())
+                if isinstance(function, HostFunction)
+                else Trace(function, role, layout, self.args, beside)
+                for function, role in given
+            ]
+
+        self.all = read([])
+        if jax.sharding.get_abstract_mesh().manual_axes:  # x varies with all that any of them reads
+            reads = [trace.values for trace in self.all if isinstance(trace, Trace)]
+            leaves = map(rows_of, jax.tree.leaves((reads, beside)))
+            self.all = read(list(filter(is_traced, leaves)))
+        self.cost, self.role = self.all[0], given[0][1]
+        self.traces = [function for function in self.all if isinstance(function, Trace)]
+        callers = [function for function in self.all if isinstance(function, Caller)]
+        self.host = HostTable(callers, self.args, self.keep_feasible) if callers else None
+
+    @property
+    def is_traced(self) -> bool:
+        """Of the objective itself."""
+        return isinstance(self.cost, Trace)
+
+    @property
+    def gives_constraints(self) -> bool:
+        """Whether the objective does, in an `Outcome`."""
+        if self.is_traced:
+            return self.cost.gives_constraints
+        assert self.host is not None
+        return self.host.shapes.inequalities or self.host.shapes.equalities
+
+    def count(self, slot: str) -> int | None:
+        """How many "inequalities", "equalities" or "residuals" there are; None without any."""
+        shapes = (getattr(trace.shapes, slot) for trace in self.traces)
+        sizes = [shape.size for shape in shapes if shape is not None]
+        sizes += [width] if self.host and (width := getattr(self.host.columns, slot)) else []
+        return sum(sizes) if sizes else None
+
+    @property
+    def n_constraints(self) -> int | None:
+        counts = [
+            n for slot in ("inequalities", "equalities") if (n := self.count(slot)) is not None
+        ]
+        return sum(counts) if counts else None
+
+    @property
+    def n_costs(self) -> int:
+        return self.cost.shapes.cost.size if self.is_traced else self.host.columns.costs  # type: ignore[union-attr]
 
     @property
     def noisy(self) -> bool:
-        return self.cost.wants_key if isinstance(self.cost, Trace) else self.cost.function.noisy
+        return self.cost.wants_key if self.is_traced else self.cost.function.noisy
 
     @property
     def cost_dtype(self) -> np.dtype:
         """As wide as the candidates, and wider if that is what `fun` returns."""
-        own = self.cost.shape.dtype if isinstance(self.cost, Trace) else self.layout.dtype
+        own = self.cost.shapes.cost.dtype if self.is_traced else self.layout.dtype
         return np.dtype(jnp.promote_types(own, self.layout.dtype))
 
-    @property
-    def n_constraints(self) -> int | None:
-        """How many values they have together; None if there are no such functions."""
-        if len(self.each) == 1:
-            return None
-        traced = sum(trace.shape.size for trace in self.traces if trace is not self.cost)
-        return traced + (sum(self.hosted.columns[1:]) if self.hosted else 0)
+    def objective(self) -> Objective:
+        if self.wants_feasible and self.gives_constraints:
+            raise ValueError(KEEP_FEASIBLE_REFUSAL)
+        has_equalities = self.count("equalities") is not None
+        return Objective(
+            cost=self.cost.for_search if self.is_traced else None,
+            constraints=tuple(trace.for_search for trace in self.traces if trace is not self.cost),
+            tolerance=self.layout.dtype.type(self.role.tolerance) if has_equalities else None,
+            host_inputs=self.host.args.varying if self.host else (),
+            host=self.host,
+            columns=self.host.columns if self.host else None,
+            several=self.role.several,
+            keep_feasible=self.keep_feasible,
+        )
 
     def with_gradient(self) -> Objective | None:
         """None if the objective has none, or if it must not be asked for one everywhere."""
-        if self.hosted or self.objective.wants_keys or self.keep_feasible:
+        objective = self.objective()
+        if self.host or objective.wants_keys or self.keep_feasible:
             return None
         term = self.cost.with_gradient()
-        return term and dataclasses.replace(self.objective, cost=term, with_gradient=True)
+        return term and dataclasses.replace(objective, cost=term)
 
-    def jacobians(self) -> tuple[Term, ...] | None:
-        """Of all the constraints, or else None."""
-        constraints = self.each[1:]
-        if not all(
-            isinstance(function, Trace) and not function.wants_key for function in constraints
-        ):
+    def with_jacobians(self, of_residuals: bool) -> Objective | None:
+        """Of the residuals or of all the constraints; None if JAX cannot give them."""
+        functions, slots = self.all[:1], ("residuals",)
+        if not of_residuals:
+            functions = self.all[1:] + self.all[:1] * self.gives_constraints
+            slots = ("inequalities", "equalities")  # type: ignore[assignment]
+            if self.gives_constraints and self.is_traced and self.cost.values.traits.calls_back:
+                return None  # a derivative would run the simulation again, where that shows
+        if not all(isinstance(f, Trace) and not f.wants_key for f in functions):
             return None
-        terms = tuple(trace.jacobian() for trace in constraints)
-        return None if any(term is None for term in terms) else terms
+        if of_residuals and self.keep_feasible:
+            return None
+        terms = tuple(trace.jacobians(slots) for trace in functions)
+        if any(term is None for term in terms):
+            return None
+        return dataclasses.replace(self.objective(), derivatives=terms)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Keeps workers for the while, and gives the exception of a JAX callback back its type."""
-        with self.hosted.opened() if self.hosted else contextlib.nullcontext():
+        with self.host.opened() if self.host else contextlib.nullcontext():
             try:
                 yield
             except (jax.errors.JaxRuntimeError, ValueError) as wrapped:
@@ -111,27 +170,3 @@ class Functions:
                 if hasattr(wrapped, "jaxpso_result"):
                     vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
                 raise own[0] from None
-
-    def _objective(self) -> Objective:
-        def terms(role: str) -> list[Trace]:
-            return [trace for trace in self.traces if trace.role.name == role]
-
-        coarse = self.layout.dtype == np.float32
-        tolerance = (
-            self.layout.dtype.type(self.each[-1].role.tolerance) if self.has("equalities") else None
-        )
-        return Objective(
-            cost=self.cost.values if isinstance(self.cost, Trace) else None,
-            inequalities=tuple(trace.values for trace in terms("constraints")),
-            equalities=tuple(
-                (coarse and trace.with_rounding()) or trace.values for trace in terms("equalities")
-            ),
-            tolerance=tolerance,
-            host_inputs=[a for a in jax.tree.leaves(self.args) if isinstance(a, jax.core.Tracer)]
-            if self.hosted
-            else (),
-            hosted=self.hosted,
-            columns=self.hosted.columns if self.hosted else None,
-            several=self.role.several,
-            keep_feasible=self.keep_feasible,
-        )

@@ -1,18 +1,20 @@
 """The objective and the constraints, as one function from points to their evaluation."""
 
 import contextlib
+import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpso._base.evaluation import Evaluation, unasked
 from jaxpso._base.trees import is_traced, static, struct
-from jaxpso._objective.host.table import Columns, Hosted
+from jaxpso._objective.host.table import Columns, HostTable
+from jaxpso._objective.returns import Answer
+from jaxpso._objective.traced.jaxprs import Traits
 from jaxpso._objective.traced.trace import Term
 
 T = TypeVar("T")
@@ -26,33 +28,28 @@ class Objective:
     """A pytree of staged functions, and whatever has to run on the host."""
 
     cost: Term | None
-    inequalities: tuple[Term, ...] = ()
-    equalities: tuple[Term, ...] = ()
-    derivatives: tuple[Term, ...] = ()  # the Jacobians of both
+    constraints: tuple[Term, ...] = ()
+    derivatives: tuple[Term, ...] = ()  # the Jacobians of the constraints, or of the residuals
     tolerance: Any = None
-    host_inputs: Any = ()  # the traced leaves of `args`; or, without `hosted`, its table
-    hosted: Hosted | None = static(default=None)
+    host_inputs: Any = ()  # the leaves of `args` that vary; or, without `host`, its table
+    host: HostTable | None = static(default=None)
     columns: Columns | None = static(default=None)
     several: bool = static(default=False)
-    with_gradient: bool = static(default=False)
     keep_feasible: bool = static(default=False)
     split: Callable[..., Any] | None = static(default=None)  # shares points out among devices
 
     @property
     def terms(self) -> list[Term]:
-        return [term for term in (self.cost, *self.inequalities, *self.equalities) if term]
+        return [term for term in (self.cost, *self.constraints) if term]
 
     @property
     def wants_keys(self) -> bool:
         return any(term.wants_key for term in self.terms)
 
     @property
-    def uses_lapack(self) -> bool:
-        return any(term.staged.program.uses_lapack for term in (*self.terms, *self.derivatives))
-
-    @property
-    def calls_back(self) -> bool:
-        return any(term.staged.program.calls_back for term in self.terms)
+    def traits(self) -> Traits:
+        traits = (term.traits for term in (*self.terms, *self.derivatives))
+        return functools.reduce(Traits.joined, traits, Traits())
 
     def __call__(self, points: Array, keys: Array | None, wanted: Array | bool) -> Evaluation:
         """Evaluates the columns of `points`. Host functions are not called unless `wanted`."""
@@ -61,91 +58,86 @@ class Objective:
         return self._evaluated(points, keys, wanted)
 
     def traced_violation(self, points: Array, keys: Array | None) -> Array:
-        return _violation(self._constraints(points, keys), points)
+        return self._violation([term(points, keys) for term in self.constraints], points)
 
     def jacobians(self, points: Array) -> Array:
-        """Shaped (constraints, dimensions, points)."""
-        return jnp.concatenate(
-            [term(points, None)[0].astype(points.dtype) for term in self.derivatives]
-        )
+        """Shaped (values, dimensions, points), with inequalities before equalities."""
+        answers = [term(points, None) for term in self.derivatives]
+        parts = (getattr(a, slot) for slot in ("residuals", *_KINDS) for a in answers)
+        return jnp.concatenate([part.astype(points.dtype) for part in parts if part is not None])
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
         """For the time that a program with this objective runs."""
-        with _lapack if self.uses_lapack else contextlib.nullcontext():
+        with _lapack if self.traits.uses_lapack else contextlib.nullcontext():
             yield
 
     def run(self, program: Callable[..., T], *args: Any) -> T:
         """Calls a jitted `program`, and waits for it if it must not be left to itself."""
-        if not (self.uses_lapack or self.calls_back):
+        if not (self.traits.uses_lapack or self.traits.calls_back):
             return program(*args)
         with self.exclusive():
             return jax.block_until_ready(program(*args))
 
     def _evaluated(self, points: Array, keys: Array | None, wanted: Array | bool) -> Evaluation:
-        found = self._constraints(points, keys)
+        answers, called = [term(points, keys) for term in self.constraints], None
         if self.columns is not None:
-            cost, inequalities, equalities, called = self.columns.split(
-                self._table(points, _violation(found, points), wanted)
+            table = self._table(points, self._violation(answers, points), wanted)
+            answers.append(self.columns.answer(table, self.several))
+            called = table[-1] > 0
+        if self.cost is not None and self.keep_feasible:
+            called = self._violation(answers, points) == 0
+            found = _where_feasible(self.cost, points, keys, called)
+            answers.append(
+                found._replace(cost=jnp.where(called, found.cost, unasked(found.cost.dtype)))
             )
-            found = _joined(found, inequalities, equalities, self.tolerance)
-            if self.cost is None:
-                return found._replace(cost=cost if self.several else cost[0], called=called > 0)
-        assert self.cost is not None
-        if not self.keep_feasible:
-            cost, *others = self.cost(points, keys)
-            return found._replace(cost=cost, gradient=others[0] if self.with_gradient else None)
-        feasible = _violation(found, points) == 0
-        cost = _where_feasible(self.cost, points, keys, feasible)
-        return found._replace(cost=jnp.where(feasible, cost, unasked(cost.dtype)), called=feasible)
+        elif self.cost is not None:
+            answers, called = [*answers, self.cost(points, keys)], None
+        cost, residuals, *_, gradient, _ = answers[-1]
+        return Evaluation(cost, *self._joined(answers, points), gradient, called, residuals)
 
-    def _constraints(self, points: Array, keys: Array | None) -> Evaluation:
-        inequalities = [term(points, keys)[0].astype(points.dtype) for term in self.inequalities]
-        equalities, tolerances = [], []
-        for term in self.equalities:
-            values, *rounding = (output.astype(points.dtype) for output in term(points, keys))
-            equalities.append(values)
-            tolerances.append(
-                jnp.maximum(self.tolerance, rounding[0] if rounding else jnp.zeros_like(values))
+    def _joined(self, answers: Sequence[Answer], points: Array) -> list[Array | None]:
+        """The inequalities, the equalities, and the tolerance of each equality."""
+        tolerances = [
+            jnp.maximum(
+                self.tolerance, jnp.zeros_like(a.equalities) if a.rounding is None else a.rounding
             )
-        parts = (jnp.concatenate(p) if p else None for p in (inequalities, equalities, tolerances))
-        return Evaluation(points[0], *parts)
+            for a in answers
+            if a.equalities is not None
+        ]
+        kinds = [
+            [getattr(a, slot) for a in answers if getattr(a, slot) is not None] for slot in _KINDS
+        ]
+        return [
+            jnp.concatenate([part.astype(points.dtype) for part in parts]) if parts else None
+            for parts in (*kinds, tolerances)
+        ]
+
+    def _violation(self, answers: Sequence[Answer], points: Array) -> Array:
+        excess = Evaluation(points[0], *self._joined(answers, points)).excess()
+        return jnp.zeros_like(points[0]) if excess is None else jnp.abs(excess).sum(0)
 
     def _table(self, points: Array, violation: Array, wanted: Array | bool) -> Any:
-        if self.hosted is None:
+        if self.host is None:
             return self.host_inputs
         if not is_traced(points, violation, wanted, self.host_inputs):
-            return self.hosted.callback(np.asarray(points), violation, wanted)
-        shape = jax.ShapeDtypeStruct((self.hosted.columns.width, points.shape[1]), points.dtype)
+            return self.host.for_jax(points, violation)
+        shape = jax.ShapeDtypeStruct((self.host.columns.width, points.shape[1]), points.dtype)
         inputs = points, violation, wanted, *self.host_inputs
-        return jax.pure_callback(self.hosted.callback, shape, *inputs, vmap_method="sequential")
+        return jax.pure_callback(self.host.callback, shape, *inputs, vmap_method="sequential")
 
 
-def _violation(found: Evaluation, points: Array) -> Array:
-    residuals = found.residuals()
-    return jnp.zeros_like(points[0]) if residuals is None else jnp.abs(residuals).sum(0)
+_KINDS = "inequalities", "equalities"
 
 
-def _joined(
-    traced: Evaluation, inequalities: Array, equalities: Array, tolerance: Any
-) -> Evaluation:
-    tolerances = jnp.full_like(equalities, tolerance) if len(equalities) else equalities
-    pairs = zip(traced[1:4], (inequalities, equalities, tolerances), strict=True)
-    parts = [a if not len(b) else b if a is None else jnp.concatenate([a, b]) for a, b in pairs]
-    return Evaluation(traced.cost, *parts)
-
-
-def _where_feasible(cost: Term, points: Array, keys: Array | None, feasible: Array) -> Array:
+def _where_feasible(cost: Term, points: Array, keys: Array | None, feasible: Array) -> Answer:
     """Arithmetic on an infeasible point leaves no mark. A callback or an endless loop would."""
-    program = cost.staged.program
-    if not (program.calls_back or "while" in program.primitives):
-        return cost(points, keys)[0]
-    shape = program.closed.out_avals[0]
+    if not (cost.traits.calls_back or cost.traits.may_not_end):
+        return cost(points, keys)
 
     @jax.custom_batching.sequential_vmap  # a batched `cond` would run both branches
-    def one(cost: Term, point: Array, key: Array | None, feasible: Array) -> Array:
-        return jax.lax.cond(
-            feasible, lambda: cost.at(point, key)[0], lambda: jnp.zeros(shape.shape, shape.dtype)
-        )
+    def one(cost: Term, point: Array, key: Array | None, feasible: Array) -> Answer:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(cost.at, point, key))
+        return jax.lax.cond(feasible, lambda: cost.at(point, key), lambda: zeros)
 
     return jax.vmap(one, in_axes=(None, 1, 0, 0), out_axes=-1)(cost, points, keys, feasible)

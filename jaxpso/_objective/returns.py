@@ -1,13 +1,57 @@
-"""Checks what the user's functions return."""
+"""Reads and checks what the user's functions return."""
 
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxpso._base.trees import struct
+
+
+@struct
+class Outcome:
+    """What one run of a simulation gives: the cost together with the constraints.
+
+    An objective may return this in the place of its cost, traced or on the host. It then runs once
+    for each point. With `has_aux`, return `(Outcome(...), aux)`.
+
+    Attributes:
+        cost: The cost; for `pareto` the costs, and for `least_squares` the residuals.
+        constraints: Values that are feasible where they are at most 0.
+        equalities: Values that are feasible within `equality_tol` of 0.
+
+    Examples:
+        >>> def beam(depth):
+        ...     stress = 8 / depth**2
+        ...     return jaxpso.Outcome(3 * depth, constraints=stress - 2)
+        >>> round(float(jaxpso.minimize(beam, 0.1, 9, method=jaxpso.PSO()).x), 3)
+        2.0
+    """
+
+    cost: Any
+    constraints: Any = None
+    equalities: Any = None
+
+
+class Answer(NamedTuple):
+    """What a function says of a point, or of many. What it does not give is None."""
+
+    cost: Any = None  # one number, or for a front a vector
+    residuals: Any = None  # of a fit
+    inequalities: Any = None
+    equalities: Any = None
+    rounding: Any = None  # how far rounding x alone moves each equality
+    gradient: Any = None
+    aux: Any = None
+
+    def numbers(self) -> np.ndarray:
+        """All that identifies the function, as one vector."""
+        parts = self.cost, self.inequalities, self.equalities
+        return np.concatenate([part for part in parts if part is not None], axis=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,84 +63,144 @@ class Role:
     tolerance: float = 0.0  # of an equality
     has_aux: bool = False
     several: bool = False  # fun gives a vector of costs
+    squares: bool = False  # fun gives residuals, and the cost is the sum of their squares
 
-    def split(self, returned: Any) -> tuple[Any, Any]:
-        """The values, and whatever else `fun` returned with them."""
-        if not self.has_aux:
-            return returned, None
-        if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise TypeError(
-                f"With has_aux=True, fun must return a pair (cost, aux), but returned {returned!r}."
-            )
-        return returned[0], returned[1]
+    @property
+    def gives_one_number(self) -> bool:
+        return self.name == "fun" and not (self.several or self.squares or self.has_aux)
 
-    def values(self, returned: Any, xp: ModuleType, n_points: int | None = None) -> Any:
-        """One cost, or else a vector: of one point, or of `n_points` along a leading axis."""
-        batch = () if n_points is None else (n_points,)
-        if self.name == "fun" and not self.several:
-            cost = self._cost(returned, xp, batch)
-            return cost if self.sign > 0 else -cost
-        vectors = []
-        for part in self._parts(returned, n_points):
-            values = self._real(part, xp)
-            if values.shape[: len(batch)] != batch:
-                raise ValueError(
-                    f"{self.name} must return one row for each of {n_points} points, "
-                    f"but returned shape {values.shape}."
+    def parts(self, returned: Any) -> Answer:
+        """What was returned, sorted but not yet checked."""
+        aux = None
+        if self.has_aux:
+            if not (isinstance(returned, tuple | list) and len(returned) == 2):
+                raise TypeError(
+                    "With has_aux=True, fun must return a pair (cost, aux), "
+                    f"but returned {returned!r}."
                 )
-            vectors.append(values.reshape(*batch, math.prod(values.shape[len(batch) :])))
-        joined = xp.concatenate(vectors, -1) if vectors else xp.zeros((*batch, 0), np.float32)
-        if self.several and joined.shape[-1] < 2:
+            returned, aux = returned
+        if isinstance(returned, list) and returned and isinstance(returned[0], Outcome):
+            returned = Outcome(*(_column(returned, field.name) for field in _FIELDS))
+        if isinstance(returned, Outcome) and self.name != "fun":
+            raise TypeError(f"Only the objective may return an Outcome, not the {self.name}.")
+        if self.name != "fun":
+            return Answer(**{_SLOTS[self.name]: [None] if returned is None else returned})
+        outcome = returned if isinstance(returned, Outcome) else Outcome(returned)
+        return Answer(outcome.cost, None, outcome.constraints, outcome.equalities, aux=aux)
+
+    def checked(self, parts: Answer, xp: ModuleType, n_points: int | None = None) -> Answer:
+        """As arrays: for one point, or for `n_points` along a leading axis."""
+        batch, answer = () if n_points is None else (n_points,), Answer(aux=parts.aux)
+        for name, slot in _SLOTS.items():
+            if (values := getattr(parts, slot)) is not None:
+                answer = answer._replace(**{slot: vector(name, values, xp, batch)})
+        if self.name != "fun":
+            return answer
+        if self.squares:
+            residuals = vector("residuals", parts.cost, xp, batch)
+            with np.errstate(over="ignore"):
+                return answer._replace(cost=(residuals * residuals).sum(-1), residuals=residuals)
+        if not self.several:
+            cost = one_cost(parts.cost, xp, batch)
+            return answer._replace(cost=cost if self.sign > 0 else -cost)
+        costs = vector("fun", parts.cost, xp, batch)
+        if costs.shape[-1] < 2:
+            if xp is np and costs.size and not np.isfinite(costs).any():
+                return answer._replace(cost=costs)  # a lone NaN says that the simulation failed
             raise ValueError(
                 "pareto needs a vector of two or more costs, but fun returned "
-                f"{joined.shape[-1]}. For one objective, use jaxpso.minimize."
+                f"{costs.shape[-1]}. For one objective, use jaxpso.minimize."
             )
-        return joined
+        return answer._replace(cost=costs)
 
     def violation(self, values: np.ndarray) -> np.ndarray:
         """A constraint's values, summed along their last axis as far as they break it."""
         excess = np.abs(values) - self.tolerance if self.name == "equalities" else values
         return np.maximum(excess, 0).sum(-1)
 
-    def _cost(self, returned: Any, xp: ModuleType, batch: tuple[int, ...]) -> Any:
-        if not batch and isinstance(returned, tuple):
-            raise TypeError(
-                f"fun must return one number, but returned a tuple of {len(returned)}. Pass "
-                "has_aux=True for other outputs, or use jaxpso.pareto for several objectives."
-            )
-        cost = self._real(returned, xp)
-        if cost.size != math.prod(batch):
-            wanted = f"one number for each of {batch[0]} points" if batch else "one number"
+
+_SLOTS = {"constraints": "inequalities", "equalities": "equalities"}
+_FIELDS = dataclasses.fields(Outcome)  # type: ignore[arg-type]
+
+
+def _column(outcomes: list[Outcome], name: str) -> Any:
+    values = [getattr(outcome, name) for outcome in outcomes]
+    return None if all(value is None for value in values) else np.array(values)
+
+
+def is_square(part: Any, n_points: int) -> bool:
+    """Whether `part` could as well be a row for each point as a row for each value."""
+    if isinstance(part, list | tuple) and len(part) == n_points:
+        return n_points > 1 and all(_length(row) == n_points for row in part)
+    shapes = (getattr(leaf, "shape", ())[:2] for leaf in jax.tree.leaves(part))
+    return n_points > 1 and (n_points, n_points) in shapes
+
+
+def _length(row: Any) -> int | None:
+    return len(row) if isinstance(row, list | tuple) or getattr(row, "ndim", 0) else None
+
+
+def vector(name: str, returned: Any, xp: ModuleType, batch: tuple[int, ...]) -> Any:
+    """Any pytree of numbers as one vector, or as a row for each point.
+
+    For many points, a list with an entry for each is their rows. In any other pytree, every array
+    has the points on its leading axis.
+    """
+    if batch and isinstance(returned, list) and len(returned) == batch[0]:
+        parts = [returned]
+    else:
+        parts = jax.tree.leaves(
+            returned, is_leaf=lambda part: part is None or (bool(batch) and _is_column(part))
+        )
+    vectors = []
+    for part in parts:
+        values = _real(name, part, xp)
+        if values.shape[: len(batch)] != batch:
             raise ValueError(
-                f"fun must return {wanted}, but returned shape {cost.shape}. "
-                "For several objectives, use jaxpso.pareto."
+                f"{name} must return one row for each of {batch[0]} points, "
+                f"but returned shape {values.shape}."
             )
-        return cost if cost.shape == batch else cost.reshape(batch)
+        vectors.append(values.reshape(*batch, math.prod(values.shape[len(batch) :])))
+    if len(vectors) == 1:
+        return vectors[0]
+    return xp.concatenate(vectors, -1) if vectors else xp.zeros((*batch, 0), np.float32)
 
-    def _parts(self, returned: Any, n_points: int | None) -> list[Any]:
-        if n_points is not None and isinstance(returned, list) and len(returned) == n_points:
-            return [returned]
-        return jax.tree.leaves(returned, is_leaf=lambda part: part is None)
 
-    def _real(self, returned: Any, xp: ModuleType) -> Any:
-        if xp is np and type(returned) is np.ndarray and returned.dtype == float:
-            return returned
-        if isinstance(returned, np.ma.MaskedArray):  # what is masked was not computed
-            returned = np.ma.filled(returned.astype(float), np.nan)
-        try:
-            values = (
-                returned
-                if isinstance(returned, jax.core.Tracer) and xp is jnp
-                else xp.asarray(returned)
-            )
-        except (TypeError, ValueError):
-            values = np.asarray(None)
-        kinds = [jnp.floating, jnp.integer, *([jnp.bool_] if self.name == "fun" else [])]
-        if not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
-            found = type(returned).__name__ if values.dtype == object else values.dtype
-            found = "None" if returned is None else found
-            raise TypeError(f"{self.name} must return real numbers, but returned {found}.")
-        wide = xp is np or values.dtype.itemsize == 8
-        dtype = np.float64 if wide else np.float32
-        is_ready = values.dtype == dtype and not getattr(values, "weak_type", False)
-        return values if is_ready else values.astype(dtype)
+def _is_column(part: Any) -> bool:
+    return type(part) is list and bool(part) and all(map(np.isscalar, part))
+
+
+def one_cost(returned: Any, xp: ModuleType, batch: tuple[int, ...]) -> Any:
+    if not batch and isinstance(returned, tuple):
+        raise TypeError(
+            f"fun must return one number, but returned a tuple of {len(returned)}. Pass "
+            "has_aux=True for other outputs, or use jaxpso.pareto for several objectives."
+        )
+    cost = _real("fun", returned, xp)
+    if cost.size != math.prod(batch) or (batch and cost.ndim > 1 and batch[0] not in cost.shape):
+        wanted = f"one number for each of {batch[0]} points" if batch else "one number"
+        raise ValueError(
+            f"fun must return {wanted}, but returned shape {cost.shape}. "
+            "For several objectives, use jaxpso.pareto."
+        )
+    return cost if cost.shape == batch else cost.reshape(batch)
+
+
+def _real(name: str, returned: Any, xp: ModuleType) -> Any:
+    if xp is np and type(returned) is np.ndarray and returned.dtype == float:
+        return returned.copy()  # a simulator may write its next answer into the same array
+    if isinstance(returned, np.ma.MaskedArray):  # what is masked was not computed
+        returned = np.ma.filled(returned.astype(float), np.nan)
+    try:
+        is_ready = isinstance(returned, jax.core.Tracer) and xp is jnp
+        values = returned if is_ready else xp.asarray(returned)
+    except (TypeError, ValueError):
+        values = np.asarray(None)
+    kinds = [jnp.floating, jnp.integer, *([jnp.bool_] if name == "fun" else [])]
+    if not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
+        found = type(returned).__name__ if values.dtype == object else values.dtype
+        found = "None" if returned is None else found
+        raise TypeError(f"{name} must return real numbers, but returned {found}.")
+    dtype = np.float64 if xp is np or values.dtype.itemsize == 8 else np.float32
+    is_ready = xp is jnp and values.dtype == dtype and not getattr(values, "weak_type", False)
+    return values if is_ready else values.astype(dtype)

@@ -1,12 +1,13 @@
 """When a swarm has finished, and why."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.score import Score
+from jaxpso._base.trees import static, struct
 
 
 class Status(enum.IntEnum):
@@ -36,6 +37,16 @@ class Status(enum.IntEnum):
     """Ctrl-C."""
     ERROR = 8
     """An exception, whose `jaxpso_result` this is."""
+    CONVERGED = 9
+    """`least_squares` found the same lowest minimum often enough."""
+    EXHAUSTED = 10
+    """Every point of a discrete space has been evaluated."""
+
+
+def from_outside(status: Any) -> Any:
+    """The gravest reason, along the last axis, for which a run was cut short; 0 if it was not."""
+    is_outside = (status >= int(Status.CALLBACK)) & (status <= int(Status.ERROR))
+    return (status * is_outside.astype(status.dtype)).max(-1, initial=0)
 
 
 class Counters(NamedTuple):
@@ -49,21 +60,30 @@ class Counters(NamedTuple):
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
 
+    def ended(self, where: Array, reason: Status) -> "Counters":
+        return self._replace(status=jnp.where(where & self.running, int(reason), self.status))
 
-class Stopping(NamedTuple):
+
+@struct
+class Stopping:
     """The rules that end a swarm before its budget does. None is off."""
 
     target: Array | None = None
     patience: Array | None = None
     tol: Array | None = None
+    by_others: bool = static(default=False)  # the method, the space or a partner may end it
 
     @property
     def is_on(self) -> bool:
-        return self.target is not None or self.patience is not None
+        return self.target is not None or self.patience is not None or self.by_others
 
-    def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
+    def update(
+        self, counters: Counters, before: Score, after: Score, level: Score, has_converged: Array
+    ) -> Counters:
         """Counts a step that took the record from `before` to `after`, and reached `level`."""
         idle, status = counters.idle, counters.status
+        if self.by_others:
+            status = jnp.where(has_converged, int(Status.CONVERGED), status)
         if self.patience is not None:
             idle = jnp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
             status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)

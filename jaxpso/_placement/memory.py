@@ -12,7 +12,7 @@ from jaxpso._base.trees import PyTree
 
 MIB = 2**20
 _ALWAYS_FITS = 64 * MIB
-_COPIES_OF_RESULTS = 3  # the outcome, and the result while it is put together
+_COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
 
 
 class Footprint(NamedTuple):
@@ -21,7 +21,7 @@ class Footprint(NamedTuple):
     shapes: Any
     state: int  # between steps, history included
     step: int  # what a step touches: a rough figure, since XLA fuses much of it away
-    outcome: int
+    findings: int
 
     def held(self, n_swarms: int) -> int:
         """The least that running `n_swarms` at once takes: their state before and after."""
@@ -31,7 +31,7 @@ class Footprint(NamedTuple):
         return self.held(n_swarms) + n_swarms * self.step
 
     def results(self, n_swarms: int) -> int:
-        return _COPIES_OF_RESULTS * n_swarms * self.outcome
+        return _COPIES_OF_RESULTS * n_swarms * self.findings
 
 
 def n_bytes(shapes: PyTree) -> int:

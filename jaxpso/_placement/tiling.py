@@ -27,11 +27,14 @@ def n_cores() -> int:
 
 
 def for_cpu(
-    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
+    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int, most: int
 ) -> Tiling:
-    """Equal tiles that fit the cache, as many as keep every thread and device busy."""
+    """Equal tiles that fit the cache, as many as keep every thread and device busy.
+
+    None has more than `most` swarms on a device.
+    """
     each = ceil_div(n_swarms, n_devices)
-    most = max(1, min(_CACHE_BYTES // footprint.step, _MOST_TILE_BYTES // footprint.state))
+    most = max(1, min(most, _CACHE_BYTES // footprint.step, _MOST_TILE_BYTES // footprint.state))
     n_turns = ceil_div(each, n_threads * most)
     tile = ceil_div(each, n_threads * n_turns) * n_devices
     turns_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))

@@ -15,7 +15,7 @@ class Optimum(NamedTuple):
     Attributes:
         x: The best point of the group.
         fun: Its cost.
-        count: How many swarms ended there.
+        count: How many swarms ended there; 0 if cooperating swarms only met it on the way.
 
     Examples:
         >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=5, max_iter=50)
@@ -28,30 +28,50 @@ class Optimum(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-def distinct_optima(x: PyTree, fun: Any, violation: Any, sign: int, radius: Any) -> list[Optimum]:
+class Met(NamedTuple):
+    """Points along a leading axis, and their costs. Only those with a finite cost count."""
+
+    x: PyTree
+    fun: Any
+
+
+def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -> list[Optimum]:
     from scipy.spatial import KDTree  # slow to import
 
-    radius = checks.scalar("radius", radius, minimum=0)
-    leaves, structure = jax.tree.flatten(jax.device_get(x))
-    fun = np.asarray(fun)
-    good = np.flatnonzero(np.isfinite(fun) & (np.asarray(violation) == 0))
+    radius, lists = checks.scalar("radius", radius, minimum=0), [ends, *filter(None, [on_the_way])]
+    fun, structure = np.concatenate([one.fun for one in lists]), jax.tree.structure(ends.x)
+    leaves = list(map(_joined, *(jax.tree.leaves(one.x) for one in lists)))
+    good = np.flatnonzero(np.isfinite(fun))
     ranked = good[np.argsort(sign * fun[good], kind="stable")]
-    points = np.hstack([_coordinates(leaf, radius).reshape(len(fun), -1) for leaf in leaves])[
-        ranked
-    ]
+    arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
+    points = np.hstack([_coordinates(a, radius).reshape(len(fun), -1) for a in arrays])[ranked]
 
     tree, unclaimed, optima = KDTree(points), np.ones(len(ranked), bool), []
-    for place, swarm in enumerate(ranked):
+    for place, row in enumerate(ranked):
         if unclaimed[place]:
             near = tree.query_ball_point(points[place], radius)
-            best = structure.unflatten(leaf[swarm] for leaf in leaves)
-            optima.append(Optimum(best, float(fun[swarm]), int(unclaimed[near].sum())))
+            best = structure.unflatten(_row(leaf, row) for leaf in leaves)
+            n_ended = (unclaimed[near] & (ranked[near] < len(ends.fun))).sum()
+            optima.append(Optimum(best, float(fun[row]), int(n_ended)))
             unclaimed[near] = False
     return optima
 
 
+def _joined(*leaves: Any) -> Any:
+    """A held leaf may be no array, or an array of keys."""
+    is_plain = isinstance(getattr(leaves[0], "dtype", None), np.dtype) and leaves[0].ndim
+    return np.concatenate(leaves) if is_plain else leaves[0]
+
+
+def _row(leaf: Any, row: int) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return leaf[row]
+    return leaf[0] if isinstance(leaf, jax.Array) else leaf
+
+
 def _coordinates(leaf: np.ndarray, radius: float) -> np.ndarray:
     """Two options of a `Choice` that are no numbers are never near each other."""
-    if leaf.dtype != object:
-        return leaf.astype(float)
-    return np.unique(list(map(id, leaf)), return_inverse=True)[1] * min(2 * radius + 1, 1e300)
+    if leaf.dtype.kind not in "OUS":
+        return np.nan_to_num(leaf.astype(float))
+    names = [repr(o) if isinstance(o, dict | list | tuple | str) else str(id(o)) for o in leaf.flat]
+    return np.unique(names, return_inverse=True)[1] * min(2 * radius + 1, 1e300)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpso._base.trees import PyTree, is_traced, static, struct
 from jaxpso._parts.stopping import Status
-from jaxpso._result.optima import Optimum, distinct_optima
+from jaxpso._result.optima import Met, Optimum, distinct_optima
 
 _REASONS = {
     Status.RUNNING: "Still running.",
@@ -22,6 +22,8 @@ _REASONS = {
     Status.MAX_TIME: "Stopped at max_time.",
     Status.INTERRUPTED: "Interrupted by Ctrl-C.",
     Status.ERROR: "Ended by an exception.",
+    Status.CONVERGED: "Further descents found no lower minimum.",
+    Status.EXHAUSTED: "Evaluated every point of the space.",
 }
 
 
@@ -94,7 +96,10 @@ class History:
 
 @struct
 class Result:
-    """The outcome of `minimize` or `maximize`. A pytree, so it passes through `jit` and `vmap`.
+    """The outcome of `minimize`, `maximize` or `least_squares`.
+
+    It is a pytree, so it passes through `jit` and `vmap`. With `each`, every field has a leading
+    axis for the problems.
 
     Attributes:
         x: The best point of all swarms, in the user's structure.
@@ -109,7 +114,11 @@ class Result:
         aux: With `has_aux`, what else `fun` returned at `x`.
         standard_error: For a noisy cost, that of `fun`, which is then a mean of fresh draws. NaN
             if there was no time or budget for those: `fun` is then only the luckiest draw.
-        n_failed: How many calls `on_error="skip"` skipped; None if there were none.
+        n_failed: How many calls `on_error="skip"` skipped. If there were none, it is 0 with
+            `workers` and None without.
+        stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is
+            infinite for a parameter that the data do not determine, and NaN for one on a bound.
+        covariance: Likewise, the covariance matrix of the flattened `x`.
 
     Examples:
         >>> result = jaxpso.minimize(lambda x: (x - 1) ** 2, -5, 5, max_iter=99)
@@ -128,7 +137,10 @@ class Result:
     _sign: int = static()
     aux: Any = None
     standard_error: Array | None = None
-    n_failed: int | None = None
+    n_failed: int | None = static(default=None)
+    stderr: PyTree = None
+    covariance: Array | None = None
+    _met: Met | None = None
 
     @property
     def nfev(self) -> Any:
@@ -145,7 +157,7 @@ class Result:
 
         The best swarm claims all that ended within `radius` of it (Euclidean distance over all
         coordinates), then the best of the rest, and so on. Failed swarms are left out.
-        To map all optima use `PSO`: the default's swarms restart, and so gather at the best.
+        With `cooperate=True` the list also has the best optima that were met on the way.
 
         Examples:
             >>> himmelblau, method = jaxpso.functions.himmelblau, jaxpso.PSO()
@@ -155,13 +167,20 @@ class Result:
             (4, 99)
         """
         if is_traced(self.fun) or np.ndim(self.fun):
-            raise ValueError("distinct needs one finished result: call it outside jit and vmap.")
+            raise ValueError(
+                "distinct needs one finished result: call it outside jit and vmap, and without each."
+            )
         swarms = self.swarms
-        return distinct_optima(swarms.x, swarms.fun, swarms.violation, self._sign, radius)
+        ends = Met(swarms.x, np.where(np.asarray(swarms.violation) == 0, swarms.fun, np.nan))
+        return distinct_optima(ends, self._met, self._sign, radius)
 
     def __repr__(self) -> str:
         names = "x", "fun", "violation", "success", "status", "message", "nit", "nfev"
-        given = [name for name in ("standard_error", "n_failed") if getattr(self, name) is not None]
+        given = [
+            name
+            for name in ("standard_error", "stderr", "n_failed")
+            if getattr(self, name) is not None
+        ]
         return _described(self, *names, *given)
 
 
@@ -196,7 +215,7 @@ class Front:
     nit: Array
     _swarms: Swarms
     aux: Any = None
-    n_failed: int | None = None
+    n_failed: int | None = static(default=None)
 
     @property
     def nfev(self) -> Any:

@@ -5,79 +5,123 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpso._base.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
+from jaxpso._run import rounds
 from jaxpso._run.loop import Job, Run
-from jaxpso._run.programs import Signature, footprint_of, programs_for
-from jaxpso._run.tiles import Tile
+from jaxpso._run.programs import Signature, footprint_of, leaves_for, programs_for
+from jaxpso._run.tiles import Batch, Tile
+
+# Sorting a few swarms by their kind of move takes longer than the moves that it spares.
+_LEAST_TO_SORT = 16
+_LEAST_TILES_TO_SORT = 6  # each kind of move leaves one tile partly empty
 
 
-class Compiled:
+class CompiledBackEnd:
     def __init__(
-        self, job: Job, n_swarms: int, placement: Placement, wave_bytes: int, cut: Tiling | None
+        self, job: Job, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
     ) -> None:
-        signature, leaves = Signature.of(job)
-        self.objective, self.footprint = job.objective, footprint_of(signature)
-        footprint, device = self.footprint, placement.devices[0]
+        self.signature, leaves = Signature.of(job)
+        self.job, self.batch, self.settings = job, batch, Settings.current()
+        self.footprint = footprint = footprint_of(self.signature)
+        n_swarms, device = batch.n_together(job.setup.cooperates), placement.devices[0]
+        self.sorts_by_program = rounds.sorts_by_program(job) and (
+            (placement.on_cpu and n_swarms >= _LEAST_TO_SORT) or n_swarms == 1
+        )
         self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
         if cut is None and placement.on_cpu:
+            most = max(n_swarms // _LEAST_TILES_TO_SORT, 8) if self.sorts_by_program else n_swarms
             cut = tiling.for_cpu(
-                n_swarms, footprint, self.n_threads, placement.n_shares, wave_bytes
+                n_swarms, footprint, self.n_threads, placement.n_shares, wave_bytes, most
             )
         self.tiling = cut or tiling.for_accelerator(n_swarms, footprint, placement.n_shares, device)
-        if placement.on_cpu and job.objective.uses_lapack:  # see `Objective.exclusive`
+        if placement.on_cpu and job.objective.traits.uses_lapack:  # see `Objective.exclusive`
             placement, self.n_threads = Placement(placement.devices[:1]), 1
 
         tile, n_tiles = self.tiling
         at_once = tile * min(self.n_threads, n_tiles) // placement.n_shares
         memory.require(footprint.held(at_once), "for the swarms that run at once", device)
-        held = self.tiling.wave * footprint.state + footprint.results(n_swarms)
+        held = self.tiling.wave * footprint.state + footprint.results(len(batch.swarms))
         memory.require(held, "for its results")
 
-        self.placement, self.programs = (
-            placement,
-            programs_for(signature, placement, tile, n_tiles > 1),
+        self.placement = placement
+        self.programs = programs_for(
+            self.signature, placement, tile, n_tiles > 1, self.settings.x64
         )
-        shared = placement.sharding(of_swarms=False)
+        shared = self.programs.shared
         self.leaves = [
-            leaf if _is_small_and_on_host(leaf) else jax.device_put(leaf, shared) for leaf in leaves
+            leaf if _stays_on_host(leaf) else jax.device_put(leaf, shared) for leaf in leaves
         ]
+        self.pool: ThreadPoolExecutor | None = None
 
-    def start(self, swarms: range) -> Run:
-        return self.programs.start(self.leaves, _span(swarms.start, swarms.stop))
+    def start(self, rows: np.ndarray) -> Run:
+        problems, indices = self.batch.padded(rows, self.tiling.tile)
+        return self.programs.start(self._leaves(problems), indices)
 
     def place(self, run: Run) -> Run:
-        return jax.device_put(run, self.placement.sharding(of_swarms=True), may_alias=False)
+        if len(self.placement.devices) == 1 and self.placement.on_cpu and run.frames is None:
+            return run  # a program takes NumPy arrays sooner than `device_put` does
+        return jax.device_put(run, self.programs.own, may_alias=False)
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
-        wide, interrupts = jax.config.read("jax_enable_x64"), []  # type: ignore[var-annotated]
+        interrupts: list[Any] = []
 
         def advance_tile(index: int) -> None:
-            swarms, step, run, _ = tiles[index]
+            rows, step, run, program, _ = tiles[index]
             # The first tile always runs, so that there is a result.
             if step >= stop or (index and (interrupts or time.monotonic() > deadline)):
                 return
-            with jax.enable_x64(wide):  # the setting is local to each thread
-                run = self.programs.advance(
-                    self.leaves, run or self.start(swarms), _span(step, stop)
-                )
-            run.counters.steps.block_until_ready()
-            tiles[index] = Tile(swarms, stop, run)
+            problems, indices = self.batch.padded(rows, self.tiling.tile)
+            with self.settings.applied():
+                leaves, span = self._leaves(problems), np.array([step, stop], np.int32)
+                run = run or self.programs.start(leaves, indices)
+                run = self.programs.advance(program)(leaves, run, span)
+                steps, status = np.asarray(run.counters.steps), np.asarray(run.counters.status)
+            reached = int(steps[status == 0].min(initial=stop))  # a lone swarm may hand over sooner
+            tiles[index] = Tile(rows, reached, run, program)
 
-        with self.objective.exclusive(), _ctrl_c_put_off(interrupts):
+        self._prepare(tiles[:count])
+        with self.job.objective.exclusive(), _ctrl_c_put_off(interrupts):
             if min(self.n_threads, count) == 1:
                 for index in range(count):
                     advance_tile(index)
                 return
-            with ThreadPoolExecutor(self.n_threads, thread_name_prefix="jaxpso") as pool:
-                list(pool.map(advance_tile, range(count)))
+            self.pool = self.pool or ThreadPoolExecutor(self.n_threads, thread_name_prefix="jaxpso")
+            running = [self.pool.submit(advance_tile, index) for index in range(count)]
+            wait(running)
+            for future in running:
+                future.result()
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown(cancel_futures=True)
+
+    def _prepare(self, tiles: list[Tile]) -> None:
+        """A run that spends its whole budget will need every program, so all are begun at once."""
+        wanted = {tile.program for tile in tiles}
+        is_whole = self.sorts_by_program and not self.job.stopping.is_on
+        for program in [*wanted, *range(self.job.setup.method.n_programs * is_whole)]:
+            self.programs.prepare(program)
+        for program in wanted:
+            self.programs.advance(program)
+
+    def _leaves(self, problems: np.ndarray) -> list[Any]:
+        leaves = leaves_for(self.signature, self.leaves, problems)
+        pairs = zip(leaves, self.signature.axes, strict=True)
+        return [
+            jax.device_put(leaf, self.programs.own)
+            if axis == 0 and isinstance(leaf, jax.Array)
+            else leaf
+            for leaf, axis in pairs
+        ]
 
 
 @contextlib.contextmanager
@@ -101,10 +145,6 @@ def _ctrl_c_put_off(interrupts: list[Any]) -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _span(first: int, stop: int) -> np.ndarray:
-    return np.array([first, stop], np.int32)
-
-
-def _is_small_and_on_host(leaf: Any) -> bool:
-    """Such values are cheaper to pass with each call than to place beforehand."""
+def _stays_on_host(leaf: Any) -> bool:
+    """Small values are cheaper to pass with each call, and an `Each` is passed piece by piece."""
     return not isinstance(leaf, jax.Array) and getattr(leaf, "nbytes", 0) <= 4096

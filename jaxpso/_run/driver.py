@@ -6,7 +6,7 @@ Where a stretch ends changes no number: a swarm's draws depend on its step, not 
 import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,21 +14,26 @@ import numpy as np
 
 from jaxpso._base.trees import ceil_div
 from jaxpso._core.setup import step_size
+from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._parts.board import Board
 from jaxpso._parts.stopping import Status
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
-from jaxpso._run.compiled_back_end import Compiled
-from jaxpso._run.host_back_end import PythonLoop
-from jaxpso._run.loop import Job, Outcome
+from jaxpso._run.compiled_back_end import CompiledBackEnd
+from jaxpso._run.exchange import Exchange
+from jaxpso._run.host_back_end import HostBackEnd
+from jaxpso._run.loop import Findings, Job
 from jaxpso._run.progress import Bar
-from jaxpso._run.tiles import BackEnd, Tile, unstarted
+from jaxpso._run.tiles import BackEnd, Batch, Tile
+from jaxpso._run.wave import Wave, unstarted
 
 _STRETCH_SECONDS = 0.3
 _MOST_GROWTH = 256  # from one stretch to the next, since the clock is coarse for a short one
-_WAVE_BYTES_PER_CORE = 8 * MIB
-# A run that may be cut short or continued holds more swarms at once.
+_WAVE_BYTES_PER_CORE = 16 * MIB
+# A run that may be cut short or continued, or whose swarms cooperate, holds more of them at once.
 _WATCHED_WAVE_BYTES = 256 * MIB
+_LEAST_STEPS_BETWEEN_LOOKS = 6  # for swarms that have finished
 
 
 class Saver(Protocol):
@@ -36,10 +41,11 @@ class Saver(Protocol):
 
     tiling: Tiling | None
 
-    def restore_outcome(self, outcome: Outcome) -> None: ...
-    def restore_tile(self, swarms: range, rows: slice, back_end: BackEnd) -> Tile: ...
+    def restore_findings(self, findings: Findings) -> None: ...
+    def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]: ...
+    def restore_board(self, board: Board, problem: int) -> Board: ...
     def is_due(self) -> bool: ...
-    def save(self, outcome: Outcome, tiles: list[Tile], first_row: int, tiling: Tiling) -> None: ...
+    def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None: ...
 
 
 class HostOptions(NamedTuple):
@@ -59,145 +65,176 @@ class Driver:
     def __init__(
         self,
         job: Job,
-        swarms: range,
+        batch: Batch,
         options: HostOptions,
-        report: Callable[[Outcome], Any],
+        report: Callable[[Findings], Any],
         saver: Saver | None = None,
         sign: int = 1,
     ) -> None:
-        self.swarms, self.options, self.report, self.saver = swarms, options, report, saver
-        self.n_steps = int(job.setup.n_iter) + 1
-        self.bar = (
-            Bar(len(swarms), self.n_steps, step_size(job.setup.method), sign)
-            if options.progress
-            else None
-        )
+        self.job, self.batch, self.options = job, batch, options
+        self.report, self.saver, self.sign = report, saver, sign
+        self.n_steps, self.round_length = int(job.setup.n_iter) + 1, int(job.setup.round_length)
         watched = options.callback or saver or options.deadline < math.inf
-        wave_bytes = _WATCHED_WAVE_BYTES if watched else _WAVE_BYTES_PER_CORE * n_cores()
+        is_wide = watched or job.setup.cooperates
+        wave_bytes = _WATCHED_WAVE_BYTES if is_wide else _WAVE_BYTES_PER_CORE * n_cores()
         cut = None if saver is None else saver.tiling
         self.back_end: BackEnd = (
-            Compiled(job, len(swarms), options.placement, wave_bytes, cut)
-            if job.objective.hosted is None
-            else PythonLoop(job, len(swarms), wave_bytes, cut)
+            CompiledBackEnd(job, batch, options.placement, wave_bytes, cut)
+            if job.objective.host is None
+            else HostBackEnd(job, batch, wave_bytes, cut)
         )
-        self.outcome = unstarted(self.back_end.footprint.shapes, len(swarms))
-        self.tiles: list[Tile] = []  # the present wave
+        shapes = self.back_end.footprint.shapes.findings(job.setup.method)
+        self.findings = unstarted(shapes, len(batch.swarms))
+        self.wave: Wave | None = None
+        self.exchange: Exchange | None = None
         self.length = 1 if options.deadline < math.inf else 2  # of the next stretch
-        self.is_watched, self.knows_pace = bool(watched or self.bar), False
+        self.is_watched, self.knows_pace = bool(watched or options.progress), False
 
-    def run(self) -> Outcome:
+    def run(self) -> Findings:
         if self.saver is not None:
-            self.saver.restore_outcome(self.outcome)
+            self.saver.restore_findings(self.findings)
+        reason = None
         try:
-            with contextlib.closing(self.bar) if self.bar else contextlib.nullcontext():
-                reason = self._run_waves()
+            with contextlib.ExitStack() as stack:
+                stack.callback(self.back_end.close)
+                stack.callback(lambda: self.exchange and self.exchange.leave())
+                bar = None
+                if self.options.progress:
+                    bar = Bar(
+                        self.findings, self.n_steps, step_size(self.job.setup.method), self.sign
+                    )
+                    stack.callback(bar.close)
+                for rows in self._waves():
+                    if reason := self._run_wave(rows, bar):
+                        break
+        except OtherShapesError:
+            raise
         except KeyboardInterrupt:
-            outcome = self._ended(Status.INTERRUPTED)
-            if not outcome.steps.any():
+            findings = self._ended(Status.INTERRUPTED)
+            if not findings.steps.any():
                 raise  # nothing has been evaluated, so nothing is lost
-            return outcome
+            return findings
         except BaseException as error:
             vars(error)["jaxpso_result"] = self.report(self._ended(Status.ERROR))
             raise
         return self._ended(reason)
 
-    def _run_waves(self) -> Status:
-        options, (tile, _), wave = self.options, self.back_end.tiling, self.back_end.tiling.wave
-        for first in range(0, len(self.swarms), wave):
-            rows = slice(first, min(first + wave, len(self.swarms)))
-            if self._has_ended(rows):
-                continue
-            if self.tiles and time.monotonic() > options.deadline:
-                return Status.MAX_TIME
-            self.tiles = [self._tile(slice(at, at + tile)) for at in range(first, rows.stop, tile)]
-            while not self._has_ended(rows):
-                step = self._stretch()
-                ended = self._has_ended(rows)
-                is_due = ended or (step > 1 and (step - 1) % options.callback_every == 0)
-                if self.bar is not None:
-                    self.bar.show(self.outcome)
-                if self.saver is not None and self.saver.is_due():
-                    self._save()
-                if options.callback is not None and is_due and self._is_asked_to_stop():
-                    return Status.CALLBACK
-                if not ended and time.monotonic() > options.deadline:
-                    return Status.MAX_TIME
-            if self.outcome.frames is not None:
-                self._collect()
-        return Status.RUNNING
+    def _waves(self) -> Iterator[slice]:
+        n_swarms, size = len(self.batch.swarms), self.back_end.tiling.wave
+        together = self.batch.n_together(self.job.setup.cooperates)
+        for group in range(0, n_swarms, together):
+            if self.job.setup.cooperates:
+                self._open_board(self.batch.swarms[group] // self.batch.per_problem)
+            for first in range(group, min(group + together, n_swarms), size):
+                rows = slice(first, min(first + size, group + together, n_swarms))
+                if self._unfinished(rows).any():
+                    yield rows
 
-    def _tile(self, rows: slice) -> Tile:
-        swarms = self.swarms[rows]
-        return (
-            Tile(swarms)
-            if self.saver is None
-            else self.saver.restore_tile(swarms, rows, self.back_end)
+    def _run_wave(self, rows: slice, bar: Bar | None) -> Status | None:
+        """The reason, if the run is cut short."""
+        options, size = self.options, self.back_end.tiling.tile
+        if self.wave is not None and time.monotonic() > options.deadline:
+            return Status.MAX_TIME
+        tiles = self.saver.restore_tiles(rows, self.back_end) if self.saver else []
+        fresh = (
+            np.flatnonzero((self.findings.steps[rows] == 0) & self._unfinished(rows)) + rows.start
         )
-
-    def _has_ended(self, rows: slice) -> bool:
-        return not self._unfinished(rows).any()
+        program = 0 if self.back_end.sorts_by_program else None
+        tiles += [Tile(fresh[i : i + size], program=program) for i in range(0, len(fresh), size)]
+        self.wave = wave = Wave(rows, tiles, self.findings, self.job.setup.method)
+        while self._unfinished(rows).any():
+            self._stretch(wave)
+            has_ended = not self._unfinished(rows).any()
+            is_due = has_ended or (wave.step > 1 and (wave.step - 1) % options.callback_every == 0)
+            if bar is not None:
+                bar.show()
+            if self.saver is not None and self.saver.is_due():
+                self._save()
+            if options.callback is not None and is_due and self._is_asked_to_stop(wave):
+                return Status.CALLBACK
+            if not has_ended and time.monotonic() > options.deadline:
+                return Status.MAX_TIME
+        if self.findings.frames is not None:
+            wave.collect()
+        return None
 
     def _unfinished(self, rows: slice = slice(None)) -> np.ndarray:
-        return (self.outcome.status[rows] == Status.RUNNING) & (
-            self.outcome.steps[rows] < self.n_steps
-        )
+        findings = self.findings
+        return (findings.status[rows] == Status.RUNNING) & (findings.steps[rows] < self.n_steps)
 
-    def _stretch(self) -> int:
+    def _stretch(self, wave: Wave) -> None:
         """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed in this call.
 
         If nobody looks on, only Ctrl-C waits, and that for one tile. Then each tile may take so
         long, and the first alone is enough to find the pace.
         """
-        options, began = self.options, time.monotonic()
-        first = min(tile.step for tile in self.tiles)
-        stop = min(first + self.length, self.n_steps)
-        if options.callback is not None:
-            iteration, every = max(first - 1, 0), options.callback_every
-            stop = min(stop, 1 + (iteration // every + 1) * every)
-        count = len(self.tiles) if self.is_watched or self.knows_pace else 1
-        self.back_end.advance(self.tiles, count, stop, options.deadline)
-        self._collect(with_history=False)
+        if self.exchange is None and (self.job.stopping.is_on or self.back_end.sorts_by_program):
+            wave.regroup(self.back_end)
+        first, began = wave.step, time.monotonic()
+        stop = min(first + self.length, self._next_look(wave), self.n_steps)
+        count = len(wave.tiles) if self.is_watched or self.knows_pace else 1
+        self.back_end.advance(wave.tiles, count, stop, self.options.deadline)
+        wave.collect(with_history=False)
         now, self.knows_pace = time.monotonic(), True
         took = max(now - began, 1e-9) / (1 if self.is_watched else ceil_div(count, n_cores()))
-        seconds = min(_STRETCH_SECONDS, options.deadline - now)
-        self.length = max(1, int((stop - first) * min(seconds / took, _MOST_GROWTH)))
-        return min(tile.step for tile in self.tiles)
+        pace = min(min(_STRETCH_SECONDS, self.options.deadline - now) / took, _MOST_GROWTH)
+        self.length = max(1, int(max(wave.tiles[0].step - first, 1) * pace))
+        if self.exchange is not None:
+            self._exchange(wave, self.exchange, has_moved=wave.step > first)
 
-    def _collect(self, with_history: bool = True, cut_short: bool = False) -> None:
-        """Copies what the present wave has found into `outcome`."""
-        for swarms, _, run, partial in self.tiles:
-            if run is None or getattr(run.counters.steps, "is_deleted", bool)():
-                continue
-            own, first = (cut_short and partial) or run.outcome(), swarms.start - self.swarms.start
-            kept = self.outcome
-            if not with_history:
-                own, kept = own._replace(frames=None), kept._replace(frames=None)
-            for rows, found in zip(jax.tree.leaves(kept), jax.tree.leaves(own), strict=True):
-                rows[first : first + len(swarms)] = np.asarray(found)[: len(swarms)]
+    def _next_look(self, wave: Wave) -> int:
+        """The next step at which the batch has to be looked at as a whole."""
+        step, looks = wave.step, [self.n_steps]
+        if self.options.callback is not None:
+            every = self.options.callback_every
+            looks.append(1 + (max(step - 1, 0) // every + 1) * every)
+        is_several = len(wave.tiles) > 1 or len(wave.tiles[0].rows) > 1
+        if self.exchange is not None or (self.back_end.sorts_by_program and is_several):
+            looks.append((step // self.round_length + 1) * self.round_length)
+        elif self.job.stopping.is_on and len(wave.tiles) > 1:
+            looks.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_LOOKS))
+        return min(looks)
+
+    def _open_board(self, problem: int) -> None:
+        is_shared = self.options.placement.spans_processes and self.batch.shares_problems
+        self.exchange = Exchange(self.job, self.batch, problem, is_shared)
+        if self.saver is not None:
+            self.exchange.board = self.saver.restore_board(self.exchange.board, problem)
+
+    def _exchange(self, wave: Wave, exchange: Exchange, has_moved: bool) -> None:
+        has_ended = not self._unfinished(wave.rows).any()
+        if has_ended or (has_moved and wave.step % self.round_length == 0):
+            exchange.end_round(wave.tiles, self.back_end, is_last=has_ended)
+            if exchange.reached_target:
+                together = self.batch.n_together(cooperates=True)
+                first = wave.rows.start // together * together
+                wave.end(Status.TARGET, self.n_steps)
+                rows = slice(first, first + together)
+                self.findings.status[rows][self._unfinished(rows)] = Status.TARGET
 
     def _save(self) -> None:
-        if self.saver is not None and self.tiles:
-            self._collect()
-            first_row = self.tiles[0].swarms.start - self.swarms.start
-            self.saver.save(self.outcome, self.tiles, first_row, self.back_end.tiling)
+        if self.saver is not None and self.wave is not None:
+            self.wave.collect()
+            self.saver.save(self.wave, self.back_end.tiling, self.exchange)
 
-    def _is_asked_to_stop(self) -> bool:
+    def _is_asked_to_stop(self, wave: Wave) -> bool:
         assert self.options.callback is not None
-        self._collect()
-        so_far = self.report(jax.tree.map(np.copy, self.outcome))
+        wave.collect()
+        so_far = self.report(jax.tree.map(np.copy, self.findings))
         try:
             return bool(self.options.callback(so_far))
         except StopIteration:
             return True
 
-    def _ended(self, reason: Status) -> Outcome:
+    def _ended(self, reason: Status | None) -> Findings:
         self._save()
-        if reason == Status.RUNNING:
-            return self.outcome
-        self._collect()
+        if reason is None:
+            return self.findings
+        if self.wave is not None:
+            self.wave.collect()
         unfinished = self._unfinished()
-        self._collect(cut_short=True)
+        if self.wave is not None:
+            self.wave.collect(cut_short=True)
         unfinished |= reason == Status.ERROR and not unfinished.any()
-        return self.outcome._replace(
-            status=np.where(unfinished, np.int32(reason), self.outcome.status)
-        )
+        status = np.where(unfinished, np.int32(reason), self.findings.status)
+        return self.findings._replace(status=status)

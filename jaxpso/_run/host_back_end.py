@@ -15,16 +15,26 @@ import numpy as np
 from jax import Array
 
 from jaxpso._base import memo
+from jaxpso._base.each import Each
 from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core import update
-from jaxpso._core.update import Clock, SwarmState
-from jaxpso._objective.host.on_host import OutOfTimeError
+from jaxpso._core.state import Clock, SwarmState
+from jaxpso._objective.host.caller import OutOfTimeError
+from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._parts.stopping import Status
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run import loop
+from jaxpso._run import loop, rounds
 from jaxpso._run.loop import Frames, Job, Run
-from jaxpso._run.programs import SMALL_CPU_OPTIONS, Signature, compile_with, footprint_of
-from jaxpso._run.tiles import Tile
+from jaxpso._run.programs import (
+    Signature,
+    compile_with,
+    cpu_options,
+    footprint_of,
+    leaves_for,
+    start_tile,
+)
+from jaxpso._run.tiles import Batch, Tile
 
 
 class _Between(NamedTuple):
@@ -37,85 +47,137 @@ class _Between(NamedTuple):
     state: SwarmState | None  # since then, if a step has several turns
 
 
-class PythonLoop:
-    def __init__(self, job: Job, n_swarms: int, wave_bytes: int, cut: Tiling | None) -> None:
-        assert job.objective.hosted is not None
-        self.hosted = job.objective.hosted
+class _Told(NamedTuple):
+    """What Python hands back, with a row for each swarm."""
+
+    tables: Any  # (swarms, candidates, columns)
+    points: Any = None  # that were evaluated, if they may differ from those that were asked for
+    is_exhausted: Any = None
+
+
+class HostBackEnd:
+    sorts_by_program = False
+
+    def __init__(self, job: Job, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
+        assert job.objective.host is not None
+        self.host, self.batch = job.objective.host, batch
         # Without the functions in it, the compiled update serves every problem of this shape.
-        objective = dataclasses.replace(job.objective, hosted=None)
-        self.job = jax.device_put(dataclasses.replace(job, objective=objective))
-        self.signature, self.leaves = Signature.of(self.job)
-        self.footprint = footprint_of(self.signature)
+        objective = dataclasses.replace(job.objective, host=None, host_inputs=())
+        self.job = dataclasses.replace(job, objective=objective)
+        self.signature, leaves = Signature.of(self.job)
+        self.leaves = [leaf if type(leaf) is Each else jax.device_put(leaf) for leaf in leaves]
+        self.footprint, n_swarms = (
+            footprint_of(self.signature),
+            batch.n_together(job.setup.cooperates),
+        )
         n_waves = ceil_div(n_swarms, max(1, wave_bytes // self.footprint.state))
         self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1)
-        needed = self.footprint.held(self.tiling.tile) + self.footprint.results(n_swarms)
+        needed = self.footprint.held(self.tiling.tile) + self.footprint.results(len(batch.swarms))
         memory.require(needed, "for its swarms")
+        self.repeats = self.host.repeats if job.stopping.by_others else None  # not in a polish
 
-    def start(self, swarms: range) -> Run:
-        indices = swarms.start + np.arange(self.tiling.tile, dtype=np.int32)
-        return _start(self.job, indices, np.int32(swarms.stop))
+    def start(self, rows: np.ndarray) -> Run:
+        problems, indices = self.batch.padded(rows, self.tiling.tile)
+        leaves = leaves_for(self.signature, self.leaves, problems)
+        return _jitted(start_tile, self.signature)(leaves, indices.clip(0), indices >= 0)
 
     def place(self, run: Run) -> Run:
-        return jax.device_put(run)
+        return run
+
+    def close(self) -> None:
+        self.host.deadline = np.inf
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
-        swarms, step, run, _ = tiles[0]
-        run, objective = run or self.start(swarms), self.job.objective
-        first = objective.run(_before_step, self.job, run._replace(frames=None), np.int32(step))
+        rows, step, run, *_ = tiles[0]
+        run, objective, method = run or self.start(rows), self.job.objective, self.job.setup.method
+        problems = self.batch.padded(rows, self.tiling.tile)[0] + self.host.problem
+        leaves = jax.device_put(leaves_for(self.signature, self.leaves, problems))
+        before_step = _jitted(_before_step, self.signature)
+        first = objective.run(before_step, leaves, run._replace(frames=None), np.int32(step))
         now = whole = begun = _pack(first), run.frames
-        tables = np.empty((*first.points.shape[:2], self.hosted.columns.width))
-        arguments = Signature.of((self.leaves, *now, tables))[0]
-        take_turn = _turn_taker(self.signature, Signature.of(first)[0], arguments)
-        if objective.terms:
-            take_turn = functools.partial(objective.run, take_turn)
-        shape, n_turns = first.points.shape, self.job.setup.method.n_turns
+        of_state, program, n_turns = Signature.of(first)[0], None, method.n_turns
+
+        def take_turn(told: _Told) -> Any:
+            nonlocal program
+            if program is None:
+                arguments = Signature.of((leaves, *now, told))[0]
+                program = _turn_taker(self.signature, of_state, arguments)
+                program = functools.partial(objective.run, program) if objective.terms else program
+            return program(leaves, *now, told)
 
         def as_run(packed: list[Array], frames: Frames | None) -> tuple[int, Run]:
             between = _unpack(jax.device_get(packed), first)
             return int(between.clock.step), between.run._replace(frames=frames)
 
-        cut_short, self.hosted.deadline = None, deadline
-        running = np.asarray(first.status) == 0
+        cut_short, self.host.deadline = None, deadline
+        running, may_end = np.asarray(first.status) == 0, self.job.stopping.is_on
         try:
             for turn in range(step * n_turns, stop * n_turns):
-                rows = np.asarray(now[0][0])
-                if self.job.stopping.is_on:
-                    running = np.asarray(now[0][1])[: shape[0]] == 0
-                    if not running.any():
-                        break
-                rows = (rows if shape[0] == 1 else rows[running]).reshape(-1, shape[2])
+                if may_end and not (running := np.asarray(now[0][1])[: len(running)] == 0).any():
+                    break
+                told, asked, points = self._asked(
+                    np.asarray(now[0][0]), running, rows, problems, leaves
+                )
                 try:
-                    table = self.hosted(rows[:, :-1], rows[:, -1])
+                    table = self._evaluated(points, asked, problems)
+                except OtherShapesError:
+                    raise
                 except BaseException:
                     # The result gets what the step had found, but a checkpoint holds whole steps.
-                    table = self.hosted.table
+                    table = self.host.table
                     if turn % n_turns or table[:, -1].any():
                         for _ in range(turn % n_turns, n_turns):
-                            now = take_turn(self.leaves, *now, _spread(table, running))
-                            table = self.hosted.blank(len(rows))
-                        cut_short = as_run(*now)[1].outcome()
+                            now = take_turn(told._replace(tables=self._spread(table, asked)))
+                            table = self.host.blank(len(table))
+                        cut_short = as_run(*now)[1].findings(method)
                     raise
-                now = take_turn(self.leaves, *now, _spread(table, running))
+                now = take_turn(told._replace(tables=self._spread(table, asked)))
                 if (turn + 1) % n_turns == 0:
                     whole = now
+                    if self.host.repeats:
+                        self.host.repeats.end_step()
                     if time.monotonic() > deadline:
                         break
         except OutOfTimeError:
             pass
         finally:
-            self.hosted.deadline = np.inf
+            if self.host.repeats:
+                self.host.repeats.forget_step()
             step, run = (step, run) if whole is begun else as_run(*whole)
-            tiles[0] = Tile(swarms, step, run, cut_short)
+            tiles[0] = Tile(rows, step, run, None, cut_short)
 
+    def _asked(
+        self, points: np.ndarray, running: np.ndarray, rows: Any, problems: Any, leaves: list[Any]
+    ) -> tuple[_Told, np.ndarray, np.ndarray]:
+        """All of the answer but its tables; which candidates to evaluate; and the candidates."""
+        asked = running[:, None].repeat(points.shape[1], 1)
+        if self.repeats is None:
+            return _Told(None), asked, points
+        points, is_exhausted = points.copy(), np.zeros(len(running), bool)
+        for i in np.flatnonzero(running):
+            swarm = self.batch.swarms[rows[i]]
+            points[i, :, :-1], n_allowed, is_exhausted[i] = self.repeats.steered(
+                points[i, :, :-1], swarm, problems[i]
+            )
+            asked[i, n_allowed:] = False
+        if self.job.objective.terms:
+            violations = _jitted(_violations, self.signature)
+            points[..., -1] = self.job.objective.run(violations, leaves, points[..., :-1])
+        return _Told(None, points[..., :-1], is_exhausted), asked, points
 
-def _spread(table: np.ndarray, running: np.ndarray) -> np.ndarray:
-    """The rows of the running swarms, as (swarms, candidates, columns)."""
-    rows = table.reshape(np.count_nonzero(running), -1, table.shape[1])
-    if len(rows) == len(running):
-        return rows
-    tables = np.full((len(running), *rows.shape[1:]), np.nan)
-    tables[running] = rows
-    return tables
+    def _evaluated(self, points: np.ndarray, asked: np.ndarray, problems: np.ndarray) -> np.ndarray:
+        chosen = points[asked]
+        if not len(chosen):
+            return self.host.blank(0)
+        return self.host(chosen[:, :-1], chosen[:, -1], problems.repeat(asked.sum(1)))
+
+    def _spread(self, table: np.ndarray, asked: np.ndarray) -> np.ndarray:
+        """As (swarms, candidates, columns), with blanks for those that were not asked."""
+        if len(table) == asked.size:
+            return table.reshape(*asked.shape, -1)
+        tables = self.host.blank(asked.size).reshape(*asked.shape, -1)
+        tables[asked] = table
+        return tables
 
 
 @jax.jit
@@ -144,49 +206,76 @@ def _is_large(leaf: Any) -> bool:
     return leaf.ndim > 2
 
 
-def _between(job: Job, run: Run, state: SwarmState, clock: Clock) -> _Between:
-    def rows(state: SwarmState) -> Array:
+@functools.lru_cache(memo.MOST_REMEMBERED)
+def _jitted(function: Callable[..., Any], signature: Signature) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, signature))
+
+
+def _between(
+    signature: Signature, leaves: Any, run: Run, state: SwarmState, clock: Clock
+) -> _Between:
+    def rows(job: Job, state: SwarmState) -> Array:
         points = update.candidates(job.setup, state, clock)
         keys = update.keys_for(job.objective, state, clock, points)
         return jnp.vstack([points, job.objective.traced_violation(points, keys)[None]]).T
 
-    within = None if clock.turn is None else state
-    return _Between(
-        jax.vmap(rows)(state), run.counters.status, clock, run._replace(frames=None), within
-    )
+    points, within = signature.over_tile(rows)(leaves, state), None if clock.turn is None else state
+    return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
 
 
-@memo.jit
-def _start(job: Job, indices: Array, end: Array) -> Run:
-    return jax.vmap(lambda index: loop.start(job, index, end))(indices)
+def _before_step(signature: Signature, leaves: list[Any], run: Run, step: Array) -> _Between:
+    clock = Clock.at(step, signature.structure.unflatten(leaves).setup)
+    return _between(signature, leaves, run, run.state, clock)
 
 
-@memo.jit
-def _before_step(job: Job, run: Run, step: Array) -> _Between:
-    return _between(job, run, run.state, Clock.at(step, job.setup))
+def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array:
+    one = signature.over_tile(lambda job, rows: job.objective.traced_violation(rows.T, None))
+    return one(leaves, points)
 
 
 @functools.lru_cache(memo.MOST_REMEMBERED)
 def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) -> Callable[..., Any]:
-    def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, tables: Array) -> Any:
-        job = of_job.structure.unflatten(leaves)
+    def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, told: _Told) -> Any:
         *_, clock, run, state = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
-        run, coming = run._replace(frames=frames), clock.next(job.setup)
+        setup = of_job.structure.unflatten(leaves).setup
+        run, coming = run._replace(frames=frames), clock.next(setup)
 
-        def one_swarm(state: SwarmState, table: Array) -> SwarmState:
+        def placed(job: Job, state: SwarmState, points: Array) -> SwarmState:
+            turn, swarm = clock.particles(job.setup), state.swarm
+            is_asked = jnp.equal(points.T, update.candidates(job.setup, state, clock)).all(
+                0, keepdims=True
+            )
+            position = jnp.where(
+                is_asked, turn.take(swarm.position), job.setup.box.unsnap(points.T)
+            )
+            return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))
+
+        def one_swarm(job: Job, state: SwarmState, table: Array) -> SwarmState:
             objective = dataclasses.replace(job.objective, host_inputs=table.T)
             return update.take_turn(job.setup, state, clock, objective)
 
         def settled() -> Run:
-            return jax.vmap(lambda old, new: loop.settle(job, old, new, clock.step))(run, moved)
+            before = run if clock.turn is not None else run._replace(state=state)
+            ended = of_job.over_tile(functools.partial(loop.settle, step=clock.step))(
+                leaves, before, moved
+            )
+            if told.is_exhausted is not None:
+                ended = ended._replace(
+                    counters=ended.counters.ended(told.is_exhausted, Status.EXHAUSTED)
+                )
+            return rounds.ended_together(ended) if setup.cooperates else ended
 
-        moved = jax.vmap(one_swarm)(state or run.state, tables)
-        after = (
-            settled()
-            if coming.turn is None
-            else jax.lax.cond(coming.turn == 0, settled, lambda: run)
-        )
-        return _pack(_between(job, after, moved, coming)), after.frames
+        state = state or run.state
+        if told.points is not None:
+            state = of_job.over_tile(placed)(leaves, state, told.points)
+        moved = of_job.over_tile(one_swarm)(leaves, state, told.tables)
+        if coming.turn is None:
+            after = settled()
+        else:
+            after = jax.lax.cond(coming.turn == 0, settled, lambda: run)
+        return _pack(_between(of_job, leaves, after, moved, coming)), after.frames
 
     lowered = jax.jit(take_turn).lower(*arguments.structure.unflatten(arguments.stand_ins()))
-    return compile_with(lowered, SMALL_CPU_OPTIONS if jax.default_backend() == "cpu" else {})
+    return compile_with(
+        lowered, cpu_options(busy=True, small=True) if jax.default_backend() == "cpu" else {}
+    )

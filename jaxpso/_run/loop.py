@@ -1,6 +1,7 @@
-"""The one loop: a scan over the steps of one swarm. Stopping early and direct calls wrap it."""
+"""The one loop: a scan over the steps of one swarm. Rounds and direct calls wrap it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.score import Record
-from jaxpso._base.trees import anywhere, select, static, struct
+from jaxpso._base.trees import anywhere, select, static, struct, tied
 from jaxpso._core import update
 from jaxpso._core.setup import Setup
-from jaxpso._core.update import Clock, SwarmState
+from jaxpso._core.state import Clock, SwarmState, begin
+from jaxpso._methods.method import Method
 from jaxpso._objective.objective import Objective
 from jaxpso._parts.stopping import Counters, Status, Stopping
 
@@ -21,7 +23,10 @@ STEPS_BETWEEN_TESTS = 16
 
 @struct
 class Job:
-    """A checked request: all that a swarm needs besides its index."""
+    """A checked request: all that a swarm needs besides its index.
+
+    Where the problems of a call differ, a leaf is an `Each`.
+    """
 
     setup: Setup
     objective: Objective
@@ -30,6 +35,13 @@ class Job:
     origins: Array | None = None  # an x0 for each swarm, as rows
     n_frames: int = static(default=0)  # of history
     keeps_positions: bool = static(default=False)  # in the history
+
+    def only(self, program: int | None) -> "Job":
+        """For swarms that all make one kind of move; None is for any."""
+        if program is None:
+            return self
+        method = self.setup.method.only(program)
+        return dataclasses.replace(self, setup=dataclasses.replace(self.setup, method=method))
 
 
 class Frames(NamedTuple):
@@ -41,7 +53,7 @@ class Frames(NamedTuple):
     velocity: Array | None
 
 
-class Outcome(NamedTuple):
+class Findings(NamedTuple):
     """What is kept of a swarm once it has ended."""
 
     record: Record
@@ -60,26 +72,26 @@ class Run(NamedTuple):
     counters: Counters
     frames: Frames | None
 
-    def outcome(self) -> Outcome:
+    def findings(self, method: Method) -> Findings:
         state, (steps, _, status) = self.state, self.counters
-        archive = getattr(state.swarm.memory, "pareto_archive", None)
-        return Outcome(
+        archive = method.front(state.swarm.memory)
+        return Findings(
             state.record, steps, status, self.frames, state.n_spared, state.finalists, archive
         )
 
 
-def start(job: Job, swarm_index: Array, end: Array | int) -> Run:
-    """A swarm before its first step. From index `end` on, swarms only fill up a tile."""
+def start(job: Job, swarm_index: Array, is_real: Array | bool = True) -> Run:
+    """A swarm before its first step. One that is not real only fills up a tile."""
     setup = job.setup
     if job.origins is not None:
-        x0 = jnp.asarray(job.origins)[jnp.minimum(swarm_index, len(job.origins) - 1)]
+        x0 = jnp.asarray(job.origins)[swarm_index]
         setup = dataclasses.replace(setup, box=setup.box._replace(x0=setup.box.unsnap(x0[:, None])))
-    state, frames = update.begin(setup, job.key_words, swarm_index), None
+    state, frames = begin(setup, job.key_words, swarm_index), None
     if job.n_frames:
         row = _frame(job, state, state, jnp.int32(0))
         frames = jax.tree.map(lambda row: jnp.zeros((job.n_frames, *row.shape), row.dtype), row)
-    status = jnp.where(swarm_index < end, int(Status.RUNNING), int(Status.MAX_ITER))
-    return Run(state, Counters(jnp.int32(0), jnp.int32(0), status.astype(jnp.int32)), frames)
+    status = jnp.where(is_real, int(Status.RUNNING), int(Status.MAX_ITER)).astype(jnp.int32)
+    return Run(state, Counters(jnp.int32(0), jnp.int32(0), status), frames)
 
 
 def scan(job: Job, run: Run, first: Array, length: int) -> Run:
@@ -89,32 +101,43 @@ def scan(job: Job, run: Run, first: Array, length: int) -> Run:
         run, index = carry
         clock = Clock.at(index, job.setup)
         state = update.step(job.setup, run.state, clock, job.objective, _counts(job, run, index))
-        return (settle(job, run, state, index), index + 1), None
+        return (tied(settle(job, run, state, index), run), index + 1), None
 
     return jax.lax.scan(step, (run, first), length=length)[0][0]
 
 
-def scans(job: Job, run: Run, first: Array, last: Array, length: int) -> tuple[Run, Array]:
-    """Scans of `length` steps, while they begin by step `last` and a swarm of the batch runs."""
+def repeat(
+    advance: Callable[[Any, Array], Any],
+    carry: Any,
+    steps: tuple[Array, Array, int],
+    goes_on: Callable[[Any], Array] | None,
+) -> tuple[Any, Array]:
+    """Calls `advance(carry, step)` from the first of `steps` to the last, in strides of the third,
+    for as long as any swarm of the batch `goes_on`. Returns the step that it came to, too."""
+    first, last, stride = steps
 
-    def goes_on(carry: tuple[Run, Array]) -> Array:
-        fits = carry[1] <= last
-        return fits & anywhere(carry[0].counters.running) if job.stopping.is_on else fits
+    def is_due(both: tuple[Any, Array]) -> Array:
+        return (
+            both[1] <= last if goes_on is None else (both[1] <= last) & anywhere(goes_on(both[0]))
+        )
 
     return jax.lax.while_loop(
-        goes_on, lambda carry: (scan(job, *carry, length), carry[1] + length), (run, first)
+        is_due, lambda both: (advance(*both), both[1] + stride), (carry, first)
     )
 
 
 def settle(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
     """Ends a step: counts it, applies the stopping rules, and writes history."""
-    old, level = before.state, state.record.score
-    if job.setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
+    old, level, setup = before.state, state.record.score, job.setup
+    if setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
         level = level._replace(cost=jnp.median(state.swarm.score.cost))
-    counters = job.stopping.update(before.counters, old.record.score, state.record.score, level)
+    has_converged = setup.method.has_converged(state.swarm.memory)
+    counters = job.stopping.update(
+        before.counters, old.record.score, state.record.score, level, has_converged
+    )
     if job.stopping.is_on:
-        if job.setup.guesses is not None:
-            has_all = step >= update.n_guess_steps(job.setup) - 1
+        if setup.guesses is not None:
+            has_all = step >= setup.n_guess_steps - 1
             counters = counters._replace(
                 status=jnp.where(has_all, counters.status, before.counters.status)
             )

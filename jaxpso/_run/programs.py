@@ -1,34 +1,26 @@
-"""The two compiled programs of a tile: one starts its swarms, and one advances them."""
+"""The compiled programs of a tile: one starts its swarms, and one for each kind of move runs them."""
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxpso._base.each import Each
 from jaxpso._base.memo import MOST_REMEMBERED
 from jaxpso._base.trees import PyTree
 from jaxpso._placement import memory
 from jaxpso._placement.devices import Placement, split_points
 from jaxpso._placement.memory import Footprint, n_bytes
 from jaxpso._run import loop
-from jaxpso._run.loop import Run
+from jaxpso._run.loop import Job, Run
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Handing small reductions to the YNNPACK library cuts them out of their fusions.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-# With a tile on every core, sharing out each small matrix product costs more than the product.
-_BUSY_CPU_OPTIONS = _CPU_OPTIONS | {"xla_cpu_multi_thread_eigen": False}
-# One iteration of a few swarms is over before another thread has woken.
-SMALL_CPU_OPTIONS = _BUSY_CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 _SPAN = jax.ShapeDtypeStruct((2,), np.int32)
 
 
@@ -36,108 +28,186 @@ class Signature(NamedTuple):
     """All that a program knows of a job, or of another tree. The leaves are its arguments."""
 
     structure: Any
-    types: tuple[Any, ...]
+    types: tuple[Any, ...]  # of an `Each`, that of one row
+    axes: tuple[int | None, ...]  # 0 for an `Each`
 
     @staticmethod
     def of(tree: PyTree) -> tuple["Signature", list[Any]]:
         leaves, structure = jax.tree.flatten(tree)
-        return Signature(structure, tuple(map(_type, leaves))), leaves
+        axes = tuple(0 if type(leaf) is Each else None for leaf in leaves)
+        return Signature(structure, tuple(map(_type, leaves)), axes), leaves
 
-    def stand_ins(self) -> list[Any]:
-        return [jax.ShapeDtypeStruct(*shaped, weak_type=weak) for *shaped, weak in self.types]
+    def stand_ins(self, tile: int | None = None) -> list[Any]:
+        """For one swarm, or for a `tile` of them."""
+        return [
+            jax.ShapeDtypeStruct(
+                shape if None in (axis, tile) else (tile, *shape), dtype, weak_type=weak
+            )
+            for (shape, dtype, weak), axis in zip(self.types, self.axes, strict=True)
+        ]
+
+    def over_tile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Maps `function(job, *own)` over swarms, each of which gets the job of its problem."""
+
+        def one(leaves: list[Any], *own: Any) -> Any:
+            return function(self.structure.unflatten(leaves), *own)
+
+        return lambda leaves, *own: jax.vmap(one, (list(self.axes), *[0] * len(own)))(leaves, *own)
 
 
 def _type(leaf: Any) -> tuple[Any, ...]:
-    if isinstance(leaf, np.ndarray | np.generic):  # several times faster than `jax.typeof`
-        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    if isinstance(leaf, np.ndarray | np.generic | Each):  # several times faster than `jax.typeof`
+        dtype = leaf.dtype if getattr(leaf.dtype, "isnative", True) else leaf.dtype.newbyteorder()
+        return leaf.shape, jax.dtypes.canonicalize_dtype(dtype, True), False
     abstract = jax.typeof(leaf)
     return abstract.shape, abstract.dtype, abstract.weak_type
 
 
-class Programs(NamedTuple):
-    start: Callable[[list[Any], np.ndarray], Run]  # given the first swarm and the end of swarms
-    advance: Callable[[list[Any], Run, np.ndarray], Run]  # given the first step and the stop
+def leaves_for(signature: Signature, leaves: list[Any], problems: np.ndarray) -> list[Any]:
+    """The arguments of a tile whose swarms work on `problems`."""
+    if 0 not in signature.axes:
+        return leaves
+    return [
+        leaf if axis is None else leaf.take(problems).astype(dtype, copy=False)
+        for leaf, axis, (_, dtype, _) in zip(leaves, signature.axes, signature.types, strict=True)
+    ]
 
 
 @functools.lru_cache(MOST_REMEMBERED)
 def starter(signature: Signature) -> Callable[..., Run]:
     """Jitted, so that asking for its shapes and compiling it share one trace."""
-    return jax.jit(
-        lambda leaves, index, end: loop.start(signature.structure.unflatten(leaves), index, end)
-    )
+    return jax.jit(lambda leaves, *own: loop.start(signature.structure.unflatten(leaves), *own))
+
+
+def start_tile(signature: Signature, leaves: list[Any], indices: Array, is_real: Array) -> Run:
+    return jax.vmap(starter(signature), (list(signature.axes), 0, 0))(leaves, indices, is_real)
 
 
 @functools.lru_cache(MOST_REMEMBERED)
 def footprint_of(signature: Signature) -> Footprint:
-    job = signature.structure.unflatten(signature.stand_ins())
-    shapes = jax.eval_shape(starter(signature), signature.stand_ins(), np.int32(0), np.int32(1))
+    job = signature.structure.unflatten(stand_ins := signature.stand_ins())
+    shapes = jax.eval_shape(starter(signature), stand_ins, np.int32(0), np.True_)
     widest = max([0, *(term.staged.program.widest for term in job.objective.terms)])
     scratch = widest * job.setup.method.n_particles * job.setup.box.dtype.itemsize
+    data = n_bytes(
+        [leaf for leaf, axis in zip(stand_ins, signature.axes, strict=True) if axis == 0]
+    )
     # A step touches little of a large memory, and has many operations to share among swarms.
     particles = n_bytes(shapes.state.swarm._replace(memory=None))
-    touched = min(n_bytes(shapes.state), 2 * particles)
-    return Footprint(shapes, n_bytes(shapes), touched + scratch, n_bytes(shapes.outcome()))
+    touched = min(n_bytes(shapes.state), 2 * particles) + scratch + data
+    findings = n_bytes(shapes.findings(job.setup.method))
+    return Footprint(shapes, n_bytes(shapes) + data, touched, findings)
 
 
-@functools.lru_cache(MOST_REMEMBERED)
-def programs_for(signature: Signature, placement: Placement, tile: int, busy: bool) -> Programs:
-    """`busy` says that other tiles run beside this one."""
-    shared, of_swarms = placement.sharding(of_swarms=False), placement.sharding(of_swarms=True)
-    options = (_BUSY_CPU_OPTIONS if busy else _CPU_OPTIONS) if placement.on_cpu else {}
-    lengths = [1] if placement.on_cpu else [loop.STEPS_BETWEEN_TESTS, 1]
-    shapes = signature.structure.unflatten(signature.types)
-    # A callback may raise, and then the state from before the stretch is all that there is. On a
-    # CPU, donating is slower than copying a tile, unless that has a history.
-    donates = not shapes.objective.calls_back and (shapes.n_frames > 0 or not placement.on_cpu)
+class Programs:
+    """Each is compiled when it is first wanted, in a thread, while Python traces the next."""
 
-    def start(leaves: list[Any], swarms: Array) -> Run:
-        indices = swarms[0] + jnp.arange(tile, dtype=jnp.int32)
-        return jax.vmap(starter(signature), (None, 0, None))(leaves, indices, swarms[1])
+    def __init__(
+        self, signature: Signature, placement: Placement, tile: int, busy: bool, x64: bool
+    ) -> None:
+        """`busy` says that other tiles run beside this one. `x64` only keeps the cache apart."""
+        self.signature, self.placement, self.tile = signature, placement, tile
+        self.options = cpu_options(busy) if placement.on_cpu else {}
+        self.shared, self.own = placement.sharding(of_swarms=False), placement.sharding(True)
+        self.lock, self.advancing = threading.Lock(), dict[int | None, Future[Any]]()
 
-    def advance(leaves: list[Any], runs: Run, steps: Array) -> Run:
-        job = signature.structure.unflatten(leaves)
-        job = dataclasses.replace(
-            job,
-            objective=dataclasses.replace(
-                job.objective, split=split_points if placement.splits_particles else None
-            ),
-        )
+        def start(leaves: list[Any], indices: Array) -> Run:
+            return start_tile(signature, leaves, indices.clip(0), indices >= 0)
 
-        def one_swarm(run: Run) -> Run:
-            first = steps[0]
-            for length in lengths:
-                run, first = loop.scans(job, run, first, steps[1] - length, length)
+        lowered = self._lowered(start, (self.own,), jax.ShapeDtypeStruct((tile,), np.int32))
+        self.shapes, self.starting = lowered.out_info, self._compiling(lowered)
+
+    def start(self, leaves: list[Any], indices: np.ndarray) -> Run:
+        """An index of -1 is for a swarm that only fills up the tile."""
+        return self.starting.result()(leaves, indices)
+
+    def advance(self, program: int | None) -> Callable[[list[Any], Run, np.ndarray], Run]:
+        """It takes the first step and the stop. It ends sooner if no swarm makes its move."""
+        return self.advancing[program].result()
+
+    def prepare(self, program: int | None) -> None:
+        with self.lock:
+            begun = self.advancing.get(program)
+            if begun is None or (begun.done() and begun.exception()):
+                self.advancing[program] = self._compiling(self._lowered_advance(program))
+
+    def _lowered_advance(self, program: int | None) -> Any:
+        signature, placement = self.signature, self.placement
+        split = split_points if placement.splits_particles else None
+
+        def one_swarm(steps: Array, job: Job, run: Run) -> Run:
+            job = dataclasses.replace(
+                job, objective=dataclasses.replace(job.objective, split=split)
+            )
+            job, first = job.only(program), steps[0]
+
+            def goes_on(run: Run) -> Array:
+                own = job.setup.method.program(run.state.swarm.memory)
+                return run.counters.running & (program is None or own == program)
+
+            for length in [1] if placement.on_cpu else [loop.STEPS_BETWEEN_TESTS, 1]:
+                run, first = loop.repeat(
+                    functools.partial(loop.scan, job, length=length),
+                    run,
+                    (first, steps[1] - length, length),
+                    goes_on if job.stopping.is_on or program is not None else None,
+                )
             return run
 
-        return jax.vmap(one_swarm)(runs)
+        def advance(leaves: list[Any], runs: Run, steps: Array) -> Run:
+            return signature.over_tile(functools.partial(one_swarm, steps))(leaves, runs)
 
-    def lowered(function: Any, shardings: tuple[Any, ...], *inputs: Any, **how: Any) -> Any:
-        jitted = jax.jit(function, in_shardings=shardings, out_shardings=of_swarms, **how)
-        return jitted.lower(signature.stand_ins(), *inputs)
-
-    with ThreadPoolExecutor(1) as pool:  # XLA compiles the one while Python traces the other
-        starting = lowered(start, (shared, shared), _SPAN)
-        compiling = pool.submit(compile_with, starting, options)
-        advancing = lowered(
-            _on_each_device(advance, placement),
-            (shared, of_swarms, shared),
-            starting.out_info,
-            _SPAN,
-            donate_argnums=(1,) * donates,
+        shapes = signature.structure.unflatten(signature.types)
+        # A callback may raise, and then the state from before the stretch is all that there is. On
+        # a CPU, donating is slower than copying a tile, unless that has a history.
+        donates = not shapes.objective.traits.calls_back and (
+            shapes.n_frames or not placement.on_cpu
         )
-        executable = compile_with(advancing, options)
-    if (usage := executable.memory_analysis()) is not None:
-        memory.require(usage.temp_size_in_bytes, "for one iteration", placement.devices[0])
-    return Programs(compiling.result(), executable)
+        inputs, donated = (self.shapes, _SPAN), (1,) * bool(donates)
+        function = self._on_each_device(advance)
+        return self._lowered(function, (self.own, self.shared), *inputs, donate_argnums=donated)
+
+    def _on_each_device(self, advance: Callable[..., Run]) -> Callable[..., Run]:
+        if len(self.placement.devices) == 1:
+            return advance
+        own, shared = self.placement.swarms_spec, PartitionSpec()
+        inputs = [shared if axis is None else own for axis in self.signature.axes], own, shared
+        mesh = self.placement.mesh
+        return jax.shard_map(advance, mesh=mesh, in_specs=inputs, out_specs=own, check_vma=False)
+
+    def _lowered(self, function: Any, shardings: tuple[Any, ...], *inputs: Any, **how: Any) -> Any:
+        of_job = [self.shared if axis is None else self.own for axis in self.signature.axes]
+        jitted = jax.jit(function, in_shardings=(of_job, *shardings), out_shardings=self.own, **how)
+        return jitted.lower(self.signature.stand_ins(self.tile), *inputs)
+
+    def _compiling(self, lowered: Any) -> Future[Any]:
+        def compiled() -> Any:
+            executable = compile_with(lowered, self.options)
+            if (usage := executable.memory_analysis()) is not None:
+                device = self.placement.devices[0]
+                memory.require(usage.temp_size_in_bytes, "for one iteration", device)
+            return executable
+
+        pool = ThreadPoolExecutor(1, thread_name_prefix="jaxpso")
+        future = pool.submit(compiled)
+        pool.shutdown(wait=False)
+        return future
 
 
-def _on_each_device(advance: Callable[..., Run], placement: Placement) -> Callable[..., Run]:
-    if len(placement.devices) == 1:
-        return advance
-    own, shared = placement.swarms_spec, PartitionSpec()
-    return jax.shard_map(
-        advance, mesh=placement.mesh, in_specs=(shared, own, shared), out_specs=own, check_vma=False
-    )
+programs_for = functools.lru_cache(MOST_REMEMBERED)(Programs)
+
+
+def cpu_options(busy: bool, small: bool = False) -> dict[str, Any]:
+    # Handing small reductions to the YNNPACK library cuts them out of their fusions.
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
+    if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
+        options["xla_cpu_prefer_vector_width"] = 512
+    if busy:  # with a tile on every core, sharing out a small product costs more than the product
+        options["xla_cpu_multi_thread_eigen"] = False
+    if small:  # one iteration of a few swarms is over before another thread has woken
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    return options
 
 
 def compile_with(lowered: Any, options: dict[str, Any]) -> Any:

@@ -1,27 +1,43 @@
 """The progress bar."""
 
+import time
+
 import numpy as np
 
 from jaxpso._base import checks
-from jaxpso._run.loop import Outcome
+from jaxpso._run.loop import Findings
+
+_MOST_SHARE_OF_TIME = 0.01  # a look at a million problems takes a while
 
 
 class Bar:
     """Counts evaluations, so that tqdm's rate is evaluations a second."""
 
-    def __init__(self, n_swarms: int, n_steps: int, step_size: int, sign: int) -> None:
+    def __init__(self, findings: Findings, n_steps: int, step_size: int, sign: int) -> None:
         tqdm = checks.import_extra("tqdm.auto", "progress", "tqdm").tqdm
-        total = n_swarms * n_steps * step_size
-        self.bar = tqdm(total=total, unit=" evals", unit_scale=True, desc="jaxpso", miniters=0)
-        self.n_steps, self.step_size, self.sign = n_steps, step_size, sign
+        total, style = (
+            len(findings.steps) * n_steps * step_size,
+            {"unit_scale": True, "miniters": 0},
+        )
+        self.bar = tqdm(total=total, unit=" evals", desc="jaxpso", postfix="compiling", **style)
+        self.findings, self.n_steps, self.step_size, self.sign = findings, n_steps, step_size, sign
+        self.next_look = 0.0
 
-    def show(self, outcome: Outcome) -> None:
-        cost, violation = outcome.record.score
+    def show(self) -> None:
+        if (began := time.monotonic()) < self.next_look:
+            return
+        (cost, violation), steps = self.findings.record.score, self.findings.steps
         best = np.min(cost if violation is None else cost[violation == 0], initial=np.inf)
-        planned = np.where(outcome.status == 0, self.n_steps, outcome.steps)
-        self.bar.total = int(planned.sum(dtype=np.int64)) * self.step_size
+        # Swarms that have yet to start are expected to take as long as those that have ended.
+        has_ended = (self.findings.status != 0) & (steps > 0)
+        usual = steps[has_ended].mean() if has_ended.any() else self.n_steps
+        planned = np.where(self.findings.status != 0, steps, np.maximum(steps + 1, usual))
+        self.bar.total = int(np.minimum(planned, self.n_steps).sum()) * self.step_size
         self.bar.set_postfix_str(f"best={self.sign * float(best):.7g}", refresh=False)
-        self.bar.update(int(outcome.steps.sum(dtype=np.int64)) * self.step_size - self.bar.n)
+        self.bar.update(int(steps.sum(dtype=np.int64)) * self.step_size - self.bar.n)
+        self.next_look = began + (time.monotonic() - began) / _MOST_SHARE_OF_TIME
 
     def close(self) -> None:
+        self.next_look = 0.0
+        self.show()
         self.bar.close()

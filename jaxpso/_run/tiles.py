@@ -1,29 +1,54 @@
 """What the driver needs of a back end: tiles of swarms that can be started and advanced."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.loop import Outcome, Run
+from jaxpso._run.loop import Findings, Run
+
+
+class Batch(NamedTuple):
+    """The swarms that this process runs. Those of all problems are numbered through."""
+
+    swarms: range
+    per_problem: int
+
+    @property
+    def shares_problems(self) -> bool:
+        """Whether other processes run swarms of the same problem."""
+        return len(self.swarms) < self.per_problem
+
+    def n_together(self, cooperates: bool) -> int:
+        """The most that may share a wave. Swarms that cooperate share theirs with no others."""
+        return max(min(len(self.swarms), self.per_problem if cooperates else len(self.swarms)), 1)
+
+    def padded(self, rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The problem of each of `rows`, and its index in that: -1 for those that fill up."""
+        numbers = np.full(size, rows[0] + self.swarms.start)
+        numbers[: len(rows)] = rows + self.swarms.start
+        problems, indices = np.divmod(numbers, self.per_problem)
+        indices[len(rows) :] = -1
+        return problems, indices.astype(np.int32)
 
 
 class Tile(NamedTuple):
     """Swarms that have all had `step` steps. Arrays have a row for each, and may have spares."""
 
-    swarms: range
+    rows: np.ndarray  # of the swarms, in the batch
     step: int = 0
     run: Run | None = None  # None until they start
-    cut_short: Outcome | None = None  # with what a step that did not end had found
+    program: int | None = None  # the kind of move that they all make, if they are sorted by that
+    cut_short: Findings | None = None  # with what a step that did not end had found
 
 
 class BackEnd(Protocol):
     footprint: Footprint
     tiling: Tiling
+    sorts_by_program: bool
 
-    def start(self, swarms: range) -> Run:
+    def start(self, rows: np.ndarray) -> Run:
         """A tile's swarms before their first step."""
 
     def place(self, run: Run) -> Run:
@@ -35,15 +60,4 @@ class BackEnd(Protocol):
         A tile is replaced in one assignment, so the list is whole at whatever moment this raises.
         """
 
-
-def unstarted(shapes: Run, n_swarms: int) -> Outcome:
-    """Rows for swarms that have evaluated nothing: no position, and an infinite cost."""
-
-    def filled(shape: Any) -> np.ndarray:
-        return np.full(
-            (n_swarms, *shape.shape), np.inf if shape.dtype.kind == "f" else 0, shape.dtype
-        )
-
-    outcome = jax.tree.map(filled, shapes.outcome())
-    outcome.record.position[:] = np.nan
-    return outcome
+    def close(self) -> None: ...

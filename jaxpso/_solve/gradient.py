@@ -15,10 +15,10 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, is_traced, static, struct
+from jaxpso._base.trees import PyTree, is_traced, static, struct, tied
 from jaxpso._objective.functions import Functions
-from jaxpso._objective.traced.trace import Term, Trace
-from jaxpso._run.loop import Job, Outcome
+from jaxpso._objective.traced.trace import Term
+from jaxpso._run.loop import Findings, Job
 
 _ONLY = "Only the derivative of `fun` with respect to `args` is defined, but this one"
 _REACH = 0.01  # of the box: how far from x the kink of a minimum is looked for
@@ -44,27 +44,36 @@ class _Residual:
     refusal: str | None = static()
 
 
+def without(tree: PyTree) -> PyTree:
+    """`tree` as a constant."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def differentiable(
-    job: Job, functions: Functions, found: tuple[Outcome, PyTree]
-) -> tuple[Outcome, PyTree]:
+    job: Job, functions: Functions, found: tuple[Findings, PyTree]
+) -> tuple[Findings, PyTree]:
     """`found`, which was computed without gradients, made differentiable with respect to `job`."""
     if not is_traced(job):
         return found
-    smooth = isinstance(functions.cost, Trace) and not functions.objective.wants_keys
-    constraints = [trace for trace in functions.traces if trace is not functions.cost]
+    objective = job.objective
+    smooth = objective.cost is not None and not objective.wants_keys
+    constraints = list(objective.constraints)
+    names = [trace.role.name for trace in functions.traces if trace is not functions.cost]
+    if objective.cost is not None and functions.gives_constraints:
+        constraints, names = [*constraints, objective.cost], [*names, "constraints"]
     sources = _Sources(
-        functions.cost.as_it_is() if smooth else None,
+        functions.cost.as_it_is(objective.cost) if smooth else None,
         job.setup.box,
         (job.setup, job.stopping),
-        [trace.values for trace in constraints],
-        (job.objective.host_inputs, () if smooth else job.objective.cost),
-        tuple(trace.role.name for trace in constraints),
+        constraints,
+        (objective.host_inputs, () if smooth else objective.cost),
+        tuple(names),
     )
-    return _with_envelope(sources, found)
+    return _with_envelope(tied(sources, found), found)
 
 
 @jax.custom_vjp
-def _with_envelope(sources: _Sources, found: tuple[Outcome, PyTree]) -> tuple[Outcome, PyTree]:
+def _with_envelope(sources: _Sources, found: tuple[Findings, PyTree]) -> tuple[Findings, PyTree]:
     return found
 
 
@@ -77,7 +86,7 @@ def _forward(sources: Any, found: Any) -> tuple[Any, _Residual]:
     return found, _Residual(None if refusal else sources, found[0].record.position, refusal)
 
 
-def _backward(residual: _Residual, cotangent: tuple[Outcome, PyTree]) -> tuple[Any, None]:
+def _backward(residual: _Residual, cotangent: tuple[Findings, PyTree]) -> tuple[Any, None]:
     weights = cotangent[0].record.score.cost
     used = [leaf for leaf in jax.tree.leaves(cotangent) if not isinstance(leaf, SymbolicZero)]
     if any(leaf is not weights and leaf.dtype != jax.dtypes.float0 for leaf in used):
@@ -97,7 +106,7 @@ def _backward(residual: _Residual, cotangent: tuple[Outcome, PyTree]) -> tuple[A
 
     def slopes(points: Array, weights: Array) -> PyTree:
         def costs(sources: Any) -> Array:
-            return sources.cost(points.T, None)[0].astype(weights.dtype)
+            return sources.cost(points.T, None).cost.astype(weights.dtype)
 
         return jax.vjp(costs, sources)[1](weights)[0]
 
@@ -124,16 +133,9 @@ def _edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
     Returns a near and a wide pair of points around there, whether there is a kink between them,
     and whether there is a wall: a jump of the cost.
     """
-    lower, upper, unit = box.lower[:, 0], box.upper[:, 0], box.scale[:, 0]
-    if box.logarithmic is not None:
-        assert box.least is not None and box.most is not None
-        logarithmic = box.logarithmic[:, 0]
-        lower, upper = (
-            jnp.where(logarithmic, box.least[:, 0], lower),
-            jnp.where(logarithmic, box.most[:, 0], upper),
-        )
+    lower, upper, unit = (column[:, 0] for column in (*box.limits, box.scale))
     unit *= box.slopes(x[:, None])[:, 0]
-    value_and_grad = jax.value_and_grad(lambda x: cost.at(x)[0])
+    value_and_grad = jax.value_and_grad(lambda x: cost.at(x).cost)
     value, gradient = value_and_grad(x)
     down, eps = -jnp.nan_to_num(gradient * unit), float(jnp.finfo(x.dtype).eps)
     room = jnp.where(down > 0, upper - x, x - lower)
@@ -163,7 +165,7 @@ def _edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
         return jnp.where(falls, middle, ends[0]), jnp.where(falls, ends[1], middle)
 
     edge = jax.lax.fori_loop(
-        0, _N_HALVINGS, halve, (jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype))
+        0, _N_HALVINGS, halve, tied((jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype)), x)
     )[0]
     lead = jnp.abs(way / jnp.where(unit > 0, unit, 1)).argmax()
     width = _ULPS * eps * jnp.nan_to_num(jnp.maximum(jnp.abs(x / unit)[lead], _REACH), posinf=0)
@@ -191,7 +193,14 @@ def _refusal(sources: _Sources, varies: _Sources) -> str | None:
         sources.names, sources.constraints, varies.constraints, strict=True
     ):
         # Every constraint is handed `args`, but most do not depend on them.
-        used = dce_jaxpr(term.staged.program.closed.jaxpr, [True])[1]
+        answer = term.outputs.unflatten([False] * term.outputs.num_leaves)
+        limits = {
+            slot: True
+            for slot in ("inequalities", "equalities")
+            if getattr(answer, slot) is not None
+        }
+        wanted = jax.tree.leaves(answer._replace(**limits))
+        used = dce_jaxpr(term.staged.program.closed.jaxpr, wanted)[1]
         if any(
             perturbed and is_used
             for perturbed, is_used in zip(flags.staged.inputs, used, strict=False)

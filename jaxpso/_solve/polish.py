@@ -11,97 +11,104 @@ from jax import Array
 
 from jaxpso._base import memo
 from jaxpso._base.box import Box
-from jaxpso._base.score import Record
-from jaxpso._base.trees import array_module, is_traced, select
+from jaxpso._base.score import Record, best_swarm
+from jaxpso._base.trees import array_module, is_traced, select, tied
 from jaxpso._core.setup import sized
 from jaxpso._methods.default.auto import smallest_useful_swarm
-from jaxpso._methods.default.evolution_strategy import Gaussian
+from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._methods.method import Task
 from jaxpso._objective.objective import Objective
 from jaxpso._parts import lbfgs
 from jaxpso._parts.lbfgs import Descent
-from jaxpso._parts.stopping import Status, Stopping
-from jaxpso._run.loop import Job, Outcome
-from jaxpso._solve.report import best_swarm
+from jaxpso._parts.stopping import Stopping, from_outside
+from jaxpso._run.loop import Findings, Job
 
 _MOST_DESCENT_EVALS = 1000
 _MOST_SAMPLING_ITERATIONS = 2000
 _FIRST_STEP = 0.01  # as a fraction of the box
 _MOST_AT_ONCE = 1024
 
-# Runs a job for a number of swarms, given what turns their outcome into the whole one.
-Runner = Callable[[Job, int, Callable[[Outcome], Outcome]], Outcome]
+# Runs a job for a number of swarms, given what turns their findings into the whole one.
+Runner = Callable[[Job, int, Callable[[Findings], Findings]], Findings]
 
 
 def polish(
     job: Job,
     differentiable: Objective | None,
-    outcome: Outcome,
+    findings: Findings,
     everyone: bool,
     allowance: float,
     run: Runner,
-) -> Outcome:
+) -> Findings:
     """Refines the best swarm's record, or every one, within `allowance` evaluations for each."""
-    xp = array_module(outcome)
-    index = xp.arange(len(outcome.steps), dtype=np.int32)
-    rows = index if everyone else best_swarm(outcome.record.score)[None]
+    xp = array_module(findings)
+    index = xp.arange(len(findings.steps), dtype=np.int32)
+    rows = index if everyone else best_swarm(findings.record.score)[None]
 
-    def improved(outcome: Outcome, rival: Record, n_calls: Any) -> Outcome:
+    def improved(findings: Findings, rival: Record, n_calls: Any) -> Findings:
         """Both have a row for each of `rows`."""
         chosen = (index == rows[0]) | everyone
-        old = outcome.record.score
+        old = findings.record.score
         wins = rival.score.cost < old.cost
         if old.violation is not None and rival.score.violation is not None:
             wins = xp.where(
                 rival.score.violation == old.violation, wins, rival.score.violation < old.violation
             )
         record = jax.tree.map(
-            lambda new, old: xp.where(chosen & wins, new.T, old.T).T, rival, outcome.record
+            lambda new, old: xp.where(chosen & wins, new.T, old.T).T, rival, findings.record
         )
-        spared = 0 if outcome.n_spared is None else outcome.n_spared
-        return outcome._replace(
+        spared = 0 if findings.n_spared is None else findings.n_spared
+        return findings._replace(
             record=record, n_spared=spared - xp.where(chosen, n_calls, 0).astype(np.int32)
         )
 
     if differentiable is not None and allowance >= 2:
         limit = int(min(allowance / 2, _MOST_DESCENT_EVALS))
-        records = jax.tree.map(lambda leaf: leaf[rows], outcome.record)
+        records = jax.tree.map(lambda leaf: leaf[rows], findings.record)
         found = differentiable.run(_descend, differentiable, job.setup.box, records, limit)
-        outcome, allowance = (
-            improved(outcome, *found if is_traced(found) else jax.device_get(found)),
+        findings, allowance = (
+            improved(findings, *found if is_traced(found) else jax.device_get(found)),
             allowance - limit,
         )
 
-    if (sampling := _sampling_job(job, outcome.record.position[rows], allowance)) is None:
-        return outcome
+    if (sampling := _sampling_job(job, findings.record.position[rows], allowance)) is None:
+        return findings
 
-    def whole(local: Outcome) -> Outcome:
+    def whole(local: Findings) -> Findings:
         n_calls = local.steps * sampling.setup.method.n_particles - (
             0 if local.n_spared is None else local.n_spared
         )
-        reason = xp.where(local.status.max() >= int(Status.CALLBACK), local.status.max(), 0)
-        status = xp.where(reason > 0, reason, outcome.status)
-        return improved(outcome, local.record, n_calls)._replace(status=status)
+        reason = from_outside(local.status)
+        status = xp.where(reason > 0, reason, findings.status)
+        return improved(findings, local.record, n_calls)._replace(status=status)
 
     return whole(run(sampling, len(rows), whole))
 
 
 def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
-    """A narrow Gaussian swarm around each origin, which copes with kinks, steps and constraints."""
+    """An evolution strategy with a small step around each origin, which copes with kinks, steps and constraints."""
     setup, n_dims = job.setup, job.setup.box.n_dims
     n_particles = smallest_useful_swarm(n_dims)
     n_steps = int(min(100 * (n_dims + 2), _MOST_SAMPLING_ITERATIONS, allowance / n_particles))
     if n_steps < 2:
         return None
     several = len(origins) > 1  # then each is to stay in its own valley
-    cloud = Gaussian(n_particles, wide_step=_FIRST_STEP / (10 if several else 1), stays=several)
+    strategy = EvolutionStrategy(
+        n_particles, large_step=_FIRST_STEP / (10 if several else 1), stays=several
+    )
     n_iter: Any = np.int32(n_steps - 1)
-    method = sized(cloud, Task(n_dims, n_steps - 1, None), setup.box.dtype)
+    method = sized(strategy, Task(n_dims, n_steps - 1, None), setup.box.dtype)
     return Job(
         dataclasses.replace(
-            setup, method=method, n_iter=n_iter, guesses=None, relaxed=False, noisy=False
+            setup,
+            method=method,
+            n_iter=n_iter,
+            guesses=None,
+            relaxed=False,
+            noisy=False,
+            cooperates=False,
         ),
-        dataclasses.replace(job.objective, derivatives=(), with_gradient=False),
+        dataclasses.replace(job.objective, derivatives=()),
         Stopping(patience=np.int32(100 + 10 * n_dims)),  # type: ignore[arg-type]
         ~job.key_words,
         origins,
@@ -137,8 +144,10 @@ def _descend(objective: Objective, box: Box, records: Record, limit: Array) -> t
     def one(record: Record) -> tuple[Record, Array]:
         x = box.unsnap(record.position[:, None])
         record, _, _, spent = jax.lax.while_loop(
-            goes_on, attempt, (record, lbfgs.begin(x), x, jnp.int32(0))
+            goes_on, attempt, tied((record, lbfgs.begin(x), x, jnp.int32(0)), x)
         )
         return record, spent
 
-    return jax.lax.map(one, records, batch_size=min(_MOST_AT_ONCE, len(records.position)))
+    if len(records.position) <= _MOST_AT_ONCE:
+        return jax.vmap(one)(records)
+    return jax.lax.map(one, records, batch_size=_MOST_AT_ONCE)

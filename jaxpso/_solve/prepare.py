@@ -1,254 +1,183 @@
-"""Turns the checked arguments of a call into a job."""
+"""The first step of a run: from the request to a job, with its budget shared out."""
 
-import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._base import checks, memo
-from jaxpso._base.box import Box
-from jaxpso._base.trees import array_module, is_traced
-from jaxpso._core.setup import Budget, Setup, sized, step_size
-from jaxpso._methods.default.auto import Auto
-from jaxpso._methods.method import Method, Task, checked_method, replace
+from jaxpso._base import checks, each
+from jaxpso._base.each import Each
+from jaxpso._base.settings import Settings
+from jaxpso._base.trees import array_module, ceil_div
+from jaxpso._core.setup import Setup, step_size
+from jaxpso._methods.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._methods.method import Method, Task
 from jaxpso._methods.pareto.swarm import ParetoSwarm
-from jaxpso._methods.published.pso import PSO
-from jaxpso._objective.functions import Functions, WithRoles
-from jaxpso._objective.host.table import MOST_OBJECTIVES
-from jaxpso._objective.objective import Objective
-from jaxpso._objective.traced.trace import Trace
+from jaxpso._objective.functions import Functions, needs_host
+from jaxpso._objective.host.repeats import Repeats
+from jaxpso._objective.host.table import Shapes
 from jaxpso._parts.stopping import Status, Stopping
-from jaxpso._result.result import Front, Result
 from jaxpso._run.loop import Job
-from jaxpso._solve import reassess
-from jaxpso._space.guesses import read_points
-from jaxpso._space.layout import Layout
-from jaxpso._space.reading import read_space
-from jaxpso._space.spaces import Choice, Permutation
-from jaxpso._space.spellings import Bounds, NoStartError
+from jaxpso._solve import reassess, sizing, uncertainty
+from jaxpso._solve.request import Request
+from jaxpso._solve.space import read_start, task_for
+from jaxpso._space.points import Points
 
 _SHARE_FOR_POLISH = 0.1  # of max_evals
-_MOST_GUESSES_FROM_A_RESULT = 100
-
-
-class Request(NamedTuple):
-    """What to compute, wherever it runs."""
-
-    functions: WithRoles
-    args: Any
-    bounds: Bounds
-    start: Any
-    key_words: Any
-    method: Method | None
-    n_swarms: int
-    budget: Budget
-    keep_feasible: bool
-    stopping: Stopping = Stopping()
-    polish: bool | str = False
-    history: bool | str = False
-    n_points: int | None = None  # of a front
+_ANY_SIZE = range(1, checks.MAX_COUNT + 1)
 
 
 class Problem:
-    """A request that has been read. `plan` is what a checkpoint's method was sized for."""
+    """A request that has been read. `saved` is the manifest of a checkpoint that it resumes."""
 
-    def __init__(
-        self, request: Request, dtype: str | None = None, x64: bool | None = None, plan: Any = None
-    ) -> None:
-        self.request, budget = request, request.budget
-        layout, box, guesses = read_start(request.bounds, request.start, budget, dtype)
-        self.layout = layout = dataclasses.replace(layout, plain=dtype is not None)
-        task = task_for(layout, box, budget)
-        discrete = task.n_integers == task.n_dims
-        self.functions = functions = Functions(
-            request.functions, layout, request.args, x64, request.keep_feasible, discrete
+    def __init__(self, request: Request, settings: Settings, is_direct: bool, saved: Any) -> None:
+        self.request, self.saved_plan = request, saved and saved["plan"]
+        # Plain Python computes in float64, whatever JAX does.
+        is_plain = is_direct and needs_host(request.functions)
+        layout, self.box, self.guesses = read_start(
+            request.bounds, request.start, request.budget, "float64" if is_plain else None
         )
-        task = task._replace(
-            inequalities=functions.has("constraints"),
-            equalities=functions.has("equalities"),
-            jacobians=all(isinstance(function, Trace) for function in functions.each[1:]),
-            noisy=functions.noisy,
+        self.layout = layout.for_python() if is_plain else layout
+        beside = self.box, self.guesses, request.key_words, request.method, request.stopping
+        self.functions = Functions(
+            request.functions, self.layout, request.args, settings, request.keep_feasible, beside
         )
-        if plan is not None and (plan["max_iter"] is not None or plan["max_evals"] is not None):
-            task = task._replace(max_iter=plan["max_iter"], max_evals=plan["max_evals"])
-        method = request.method
-        if request.n_points is not None:
-            n_objectives = (
-                functions.cost.shape.size if isinstance(functions.cost, Trace) else MOST_OBJECTIVES
-            )
-            method = ParetoSwarm(request.n_points, n_objectives)
-        method, objective = fitted(
-            method, task, layout, box, functions, plan and plan["n_particles"]
-        )
+        if (host := self.functions.host) is not None:
+            host.expect(Shapes(*(saved or {}).get("returns", ())))
+            host.repeats = self._repeats() if is_direct else None
+        size = self.saved_plan and self.saved_plan["n_particles"]
+        self.set_up(range(size, size + 1) if size else _ANY_SIZE)
 
-        step, n_guesses = step_size(method), 0 if guesses is None else guesses.shape[1]
-        whole = budget.max_evals or 0
-        search = budget.less(int(_SHARE_FOR_POLISH * whole) if request.polish else 0, step)
-        self.budgeted_iterations = search.iterations(step, n_guesses)
-        self.plan = {
-            **budget._asdict(),
-            "n_particles": method.n_particles,
-            "iterations": self.budgeted_iterations,
-        }
-        self.calls_for_aux = 0
-        if functions.role.has_aux and not isinstance(functions.cost, Trace):
-            self.calls_for_aux = request.n_points or int(functions.noisy)
-        self.n_final_draws = (
-            reassess.n_draws(min(whole or math.inf, step * (self.budgeted_iterations + 1)))
-            * functions.noisy
-        )
-        n_iter = search.less(
-            self.n_final_draws * (request.n_points is None) + self.calls_for_aux, step
-        ).iterations(step, n_guesses)
-        self.spare_evals = (budget.max_evals or math.inf) - (n_iter + 1) * step - self.calls_for_aux
-        self.out_of_budget = (
-            Status.MAX_ITER
-            if budget.max_iter is not None and n_iter >= budget.max_iter
-            else Status.MAX_EVALS
-        )
+    def set_up_again(self) -> None:
+        """For what plain Python has turned out to return. The first candidates stay the same."""
+        self.set_up(range(self.job.setup.method.n_particles, _ANY_SIZE.stop))
 
-        cost_dtype, (target, patience, tol) = functions.cost_dtype, request.stopping
+    def set_up(self, n_particles: range) -> None:
+        request, functions, task = self.request, self.functions, self._task()
+        method, objective = sizing.fitted(
+            self._method(task), task, self.box, functions, n_particles
+        )
+        self.has_jacobian = method.may_converge and method.needs_jacobian
+        n_iter, dtype = self._share_out_budget(method), functions.cost_dtype
         setup = Setup(
             method,
-            box,
+            jax.tree.map(_marked, self.box),
             np.int32(n_iter),  # type: ignore[arg-type]
-            cost_dtype,
-            guesses,
+            dtype,
+            _marked(self.guesses),
             n_constraints=functions.n_constraints,
             relaxed=task.equalities,
             noisy=functions.noisy,
-            may_spare=functions.hosted is not None or functions.keep_feasible,
+            may_spare=functions.host is not None or functions.keep_feasible,
+            cooperates=request.cooperates,
         )
+        rules, host = request.stopping, functions.host
+        by_others = method.may_converge or bool(host and host.cost and host.repeats)
         self.job = Job(
             setup,
             objective,
-            Stopping(_typed(target, cost_dtype), patience, _typed(tol, cost_dtype)),
-            request.key_words,
+            Stopping(
+                _typed(rules.target, dtype), rules.patience, _typed(rules.tol, dtype), by_others
+            ),
+            _key_words(request),
             n_frames=n_iter + 1 if request.history else 0,
             keeps_positions=request.history == "positions",
         )
 
-
-def read_start(
-    bounds: Bounds, start: Any, budget: Budget, dtype: str | None = None
-) -> tuple[Layout, Box, Any]:
-    """The space, and the guesses in it as columns."""
-    if start is None:
-        return *_read_space(bounds, dtype), None
-    given_x0, start = bounds.x0, _points_of(start, budget)
-    try:
-        layout, box = _read_space(bounds, dtype)
-    except NoStartError:  # the first guess says where to begin
-        first = jax.tree.map(
-            lambda rows: rows[0], start, is_leaf=lambda node: isinstance(node, list)
+    def _task(self) -> Task:
+        request, functions, plan = self.request, self.functions, self.saved_plan
+        task = task_for(self.layout, self.box, request.budget)._replace(
+            inequalities=functions.count("inequalities") is not None,
+            equalities=functions.count("equalities") is not None,
+            jacobians=True,  # until that has been tried
+            noisy=functions.noisy,
+            n_partners=request.n_swarms * request.cooperates,
         )
-        layout, box = _read_space(bounds := bounds._replace(x0=first), dtype)
-    guesses = read_points("start", start, layout, box)
-    if not guesses.shape[1]:
-        return layout, box, None
-    if bounds.x0 is None and bounds.spread is not None:
-        first = dataclasses.replace(layout, plain=True).unflatten(guesses[:, 0])
-        layout, box = _read_space(bounds._replace(x0=first), dtype)
-    if given_x0 is not None:  # the guesses take the place of its particle
-        x0 = box.snap(jax.numpy.asarray(box.x0))
-        guesses = array_module(x0, guesses).concatenate([x0, guesses], 1)
-    return layout, box, guesses
+        if plan and (plan["max_iter"] is not None or plan["max_evals"] is not None):
+            return task._replace(max_iter=plan["max_iter"], max_evals=plan["max_evals"])
+        return task
 
+    def _method(self, task: Task) -> Method | None:
+        request = self.request
+        if request.n_points is not None:
+            counts = {
+                f"n_{kind}": self.functions.count(kind) or 0
+                for kind in ("inequalities", "equalities")
+            }
+            return ParetoSwarm(request.n_points, self.functions.n_costs, **counts)
+        is_smooth = not (task.inequalities or task.equalities or task.noisy or task.n_integers)
+        if request.method is None and self.functions.role.squares and is_smooth:
+            return LevenbergMarquardt(self.functions.count("residuals"))
+        return request.method
 
-def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
-    if box.integral is None:
-        return Task(layout.n_dims, *budget)
-    kinds = [isinstance(kind, Choice | Permutation) for kind in layout.kinds]
-    unordered = np.repeat(kinds, np.diff(layout.ends))
-    # What is traced cannot shape the program, so such integers count as plain numbers there.
-    whole = unordered if is_traced(box.integral) else box.integral[:, 0]
-    bits = False if is_traced(box.lower, box.upper) else whole & (box.upper - box.lower <= 2)[:, 0]
-    if box.logarithmic is not None:
-        bits = bits & ~box.logarithmic[:, 0]
-    n_whole, n_switches = int(whole.sum()), int((bits | unordered).sum())
-    return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))
+    def _repeats(self) -> Repeats | None:
+        """None unless candidates can repeat, and their values can be trusted to."""
+        functions, box = self.functions, jax.tree.map(_marked, self.box)
+        is_discrete = self.box.integral is not None and self.box.integral.all()
+        is_noisy = any(c.function.noisy for c in functions.host.callers)  # type: ignore[union-attr]
+        is_noisy |= any(trace.wants_key for trace in functions.traces)
+        if is_noisy or not (is_discrete or self.layout.owners):
+            return None
+        return Repeats(lambda problem: Points(self.layout, each.of_problems(box, problem)), None)
 
-
-def fitted(
-    method: Method | None,
-    task: Task,
-    layout: Layout,
-    box: Box,
-    functions: Functions,
-    n_particles: int | None = None,
-) -> tuple[Method, Objective]:
-    """The method sized, to `n_particles` if it has the choice, and the objective that it needs."""
-    ready, objective = ready_method(method, task, layout, box), functions.objective
-    if ready.needs_jacobian:
-        if (jacobians := functions.jacobians()) is None:
-            task = task._replace(jacobians=False)
-            ready = ready_method(method, task, layout, box)
-        else:
-            objective = dataclasses.replace(objective, derivatives=jacobians)
-    if n_particles not in (None, ready.n_particles):
-        ready = ready_method(method, task._replace(n_particles=n_particles), layout, box)
-    return ready, with_gradient(ready, functions) if ready.needs_gradient else objective
-
-
-def with_gradient(method: Method, functions: Functions) -> Objective:
-    if (objective := functions.with_gradient()) is None:
-        cause = "JAX cannot differentiate it (a while loop or a callback, say)"
-        cause = "it is stochastic" if functions.noisy else cause
-        cause = "an on_host function has none" if functions.hosted else cause
-        raise ValueError(
-            f"{type(method).__name__} needs the gradient of fun, but {cause}. "
-            "Use the default method, jaxpso.Auto(), which needs none."
+    def _share_out_budget(self, method: Method) -> int:
+        """The iterations of the search. The rest is kept back for what follows it."""
+        request, functions, budget = self.request, self.functions, self.request.budget
+        step, whole = step_size(method), budget.max_evals or 0
+        n_guesses = 0 if self.guesses is None else self.guesses.shape[-1]
+        repeats = functions.host.repeats if functions.host and functions.host.cost else None
+        sees_all = (
+            repeats is not None and self.box.lower.ndim == 2 and repeats.points(0).size <= whole
         )
-    return objective
+        for_polish = int(_SHARE_FOR_POLISH * whole) if request.polish and not sees_all else 0
+
+        self.calls_for_aux = 0
+        if functions.role.has_aux and not functions.is_traced:
+            self.calls_for_aux = request.n_points or int(functions.noisy)
+        self.calls_for_errors = 0
+        if functions.role.squares and not self.has_jacobian:
+            self.calls_for_errors = uncertainty.n_calls(self.layout.n_dims)
+        kept_back = self.calls_for_aux * (not sees_all) + self.calls_for_errors
+
+        search = budget.less(for_polish, step)
+        if repeats is not None and whole:  # the last step may be a part of one
+            repeats.budget = max(whole - for_polish - kept_back, min(step, whole))
+            if n_guesses <= repeats.budget:
+                search = budget._replace(max_evals=ceil_div(repeats.budget, step) * step)
+        self.budgeted_iterations = search.iterations(step, n_guesses)
+        self.plan = budget._asdict() | {
+            "n_particles": method.n_particles,
+            "iterations": self.budgeted_iterations,
+        }
+        n_evals = min(whole or math.inf, step * (self.budgeted_iterations + 1))
+        self.n_final_draws = reassess.n_draws(n_evals) * (functions.noisy and not request.n_points)
+        if repeats is None:
+            search = search.less(self.n_final_draws + kept_back, step)
+        n_iter = search.iterations(step, n_guesses)
+        spent = min((n_iter + 1) * step, (repeats and repeats.budget) or math.inf)
+        self.spare_evals = (whole or math.inf) - spent - kept_back
+        is_by_iterations = budget.max_iter is not None and n_iter >= budget.max_iter
+        self.out_of_budget = Status.MAX_ITER if is_by_iterations else Status.MAX_EVALS
+        return n_iter
 
 
-def ready_method(method: Method | None, task: Task, layout: Layout, box: Box) -> Method:
-    def with_population(part: Any) -> Any:
-        if not isinstance(part, PSO) or isinstance(part.start_positions, str):
-            return part
-        points = read_points("start_positions", part.start_positions, layout, box, part.n_particles)
-        return replace(part, start_positions=box.unsnap(points))
-
-    method = Auto() if method is None else checked_method("method", method)
-    method = jax.tree.map(with_population, method, is_leaf=lambda node: isinstance(node, PSO))
-    return _sized(method, _Static(task), layout.dtype.name)
+def _marked(columns: Any) -> Any:
+    """Columns with a further leading axis differ between problems."""
+    return Each(columns) if getattr(columns, "ndim", 0) > 2 else columns
 
 
-def _points_of(start: Any, budget: Budget) -> Any:
-    """An earlier result stands for the points of its best swarms."""
-    if isinstance(start, Front):
-        return start.x
-    if not isinstance(start, Result):
-        return start
-    swarms = start.swarms
-    if is_traced(start):
-        return swarms.x
-    if np.ndim(start.fun):
-        raise ValueError("start must be one result, not a batch of them.")
-    order = np.lexsort([start._sign * np.asarray(swarms.fun), np.asarray(swarms.violation)])
-    most = min(_MOST_GUESSES_FROM_A_RESULT, max((budget.max_evals or 10**9) // 10, 1))
-    kept = order[swarms.nfev[order] > 0][:most]
-    return jax.tree.map(lambda rows: np.asarray(rows)[kept], swarms.x)
+def _key_words(request: Request) -> Any:
+    """Each problem has its row as one more word, so that its draws depend on nothing else."""
+    words, n_problems = request.key_words, request.n_problems
+    if n_problems is None:
+        return words
+    xp = array_module(words)
+    shared = xp.broadcast_to(xp.asarray(words), (n_problems, len(words)))
+    return Each(xp.concatenate([shared, xp.arange(n_problems, dtype=np.uint32)[:, None]], 1))
 
 
 def _typed(value: Any, dtype: Any) -> Any:
-    return None if value is None else array_module(value).asarray(value).astype(dtype)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    task: Task
-
-
-def _read_space(bounds: Bounds, dtype: str | None) -> tuple[Layout, Box]:
-    layout, box = _remembered_space(bounds, dtype)
-    if layout.warning is not None:
-        checks.warn(layout.warning)
-    return layout, box
-
-
-_remembered_space = memo.by_value(read_space)
-_sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, np.dtype(dtype)))
+    if value is None:
+        return None
+    return each.apply(lambda given: array_module(given).asarray(given).astype(dtype), value)

@@ -11,7 +11,7 @@ from jax.experimental import multihost_utils
 from jaxpso._base.trees import ceil_div
 from jaxpso._checkpoint import probes
 from jaxpso._objective.functions import Functions
-from jaxpso._run.loop import Job, Outcome
+from jaxpso._run.loop import Findings, Job
 
 
 def require_one_problem(settings: dict[str, str], functions: Functions, job: Job) -> None:
@@ -20,7 +20,7 @@ def require_one_problem(settings: dict[str, str], functions: Functions, job: Job
     summaries = multihost_utils.process_allgather(np.frombuffer(summary, np.uint8))
     differ = (summaries != summaries[0]).any()
     if not differ:  # the same settings give the same shapes
-        values = multihost_utils.process_allgather(probes.fingerprint(functions, job.setup.box))
+        values = multihost_utils.process_allgather(probes.fingerprint(functions, job))
         rounding = 1000 * np.finfo(job.setup.box.dtype).eps
         differ = not np.allclose(values, values[0], rtol=rounding, atol=0, equal_nan=True)
     if differ:
@@ -31,11 +31,17 @@ def require_one_problem(settings: dict[str, str], functions: Functions, job: Job
 
 
 def run_shared(
-    n_swarms: int, run: Callable[[range], Outcome], report: Callable[[Outcome], object]
-) -> Outcome:
-    """Each process runs its own share of the swarms; they talk only to exchange outcomes."""
+    n_swarms: int,
+    together: int,
+    run: Callable[[range], Findings],
+    report: Callable[[Findings], object],
+) -> Findings:
+    """Each process runs its own share of the swarms; they talk only to exchange findings.
+
+    A share holds whole groups of `together` swarms.
+    """
     me, n_processes = jax.process_index(), jax.process_count()
-    share = ceil_div(n_swarms, n_processes)
+    share = ceil_div(n_swarms // together, n_processes) * together
     # Shares are equal in size: where that would overrun, the last ones overlap.
     firsts = [min(process * share, n_swarms - share) for process in range(n_processes)]
     own = None

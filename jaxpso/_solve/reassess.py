@@ -10,10 +10,9 @@ from jax import Array
 from jaxpso._base import memo
 from jaxpso._base.evaluation import Evaluation
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import is_tracing
-from jaxpso._core.update import FINAL_DRAWS
+from jaxpso._base.trees import is_tracing, tied
+from jaxpso._core.state import FINAL_DRAWS, N_FINALISTS
 from jaxpso._parts.draws import Stream
-from jaxpso._parts.noise import N_FINALISTS
 from jaxpso._run.loop import Job
 
 _WIDTH = N_FINALISTS + 1  # with the record
@@ -57,7 +56,9 @@ def _verdict(
     def averaged(points: Array, stream: Stream, shared: bool) -> tuple[tuple[Array, ...], Array]:
         def draw(batch: Any) -> Evaluation:
             keys = stream.fold(batch).keys(1 if shared else points.shape[1])
-            return job.objective(points, jnp.broadcast_to(keys, points.shape[1:]), True)
+            return job.objective(
+                points, tied(jnp.broadcast_to(keys, points.shape[1:]), points), True
+            )
 
         def add(batch: Any, sums: Any) -> Any:
             """Welford's running mean and spread. A failed draw leaves the others their say."""
@@ -82,7 +83,7 @@ def _verdict(
             )
 
         zero = jnp.zeros(points.shape[1], dtype)
-        first = zero, zero, zero, zero.astype(box.dtype), zero.astype(jnp.int32)
+        first = tied((zero, zero, zero, zero.astype(box.dtype), zero.astype(jnp.int32)), points)
         *sums, calls = (part.reshape(_WIDTH, n_swarms) for part in loop(0, n_batches, add, first))
         return tuple(sums), calls.sum(0, dtype=jnp.int32)
 

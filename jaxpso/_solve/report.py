@@ -1,61 +1,60 @@
-"""From the loop's flat outcome to a result in the user's structure and sign."""
+"""The last step of a run: from flat findings to a result in the user's structure and sign.
+
+With `each`, every array here has a leading axis for the problems.
+"""
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._base.evaluation import unasked
-from jaxpso._base.score import Score
-from jaxpso._base.trees import array_module, is_traced
+from jaxpso._base.score import best_swarm
+from jaxpso._base.settings import Settings
+from jaxpso._base.trees import array_module, tied
 from jaxpso._core.setup import step_size
-from jaxpso._methods.pareto import fronts
-from jaxpso._methods.pareto.fronts import Archive
-from jaxpso._parts.stopping import Status
+from jaxpso._parts.stopping import Status, from_outside
+from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
-from jaxpso._run.loop import Frames, Outcome
+from jaxpso._run.loop import Findings, Frames
+from jaxpso._solve import chunks
+from jaxpso._solve.finish import Extras, known_extras
 from jaxpso._solve.prepare import Problem
 
-
-class Extras(NamedTuple):
-    """What is worked out after the search."""
-
-    best: Any = None  # the swarm whose point is the answer, if that is not the lowest
-    standard_error: Any = None
-    aux: Any = None
-    front: Archive | None = None
+_MOST_BYTES_IN_ONE_CALL = 2**20
 
 
-def best_swarm(scores: Score) -> Any:
-    """`Score.argbest`, which for NumPy arrays compiles nothing."""
-    if array_module(scores) is not np:
-        return scores.argbest()
-    return scores.cost.argmin() if scores.violation is None else np.lexsort(np.array(scores))[0]
+def report_directly(
+    problem: Problem, users: Settings, findings: Findings, extras: Extras | None = None
+) -> Any:
+    """Without `extras`, the result so far."""
+    request, functions = problem.request, problem.functions
+    if request.n_problems is not None:
+        findings = chunks.by_problem(findings, request.n_swarms)
+    extras = extras or known_extras(problem.job, findings, request.n_points, functions.role.squares)
+    result = report(problem, users, findings, extras)
+    if functions.host and not (users.x64 and not problem.layout.variables):
+        return result  # NumPy keeps the digits, and the objects of a space
+    return dataclasses.replace(_on_device(dataclasses.replace(result, aux=None)), aux=result.aux)
 
 
-def was_cut_short(outcome: Outcome) -> Any:
-    return outcome.status.max() >= int(Status.CALLBACK)
-
-
-def assemble(problem: Problem, outcome: Outcome, extras: Extras) -> Result | Front:
-    setup, layout, sign, xp = (
-        problem.job.setup,
-        problem.layout,
-        problem.functions.role.sign,
-        array_module(outcome, extras),
-    )
-    (position, score), steps, status, frames, n_spared, *_ = outcome
+def report(problem: Problem, users: Settings, findings: Findings, extras: Extras) -> Result | Front:
+    functions, layout, xp = problem.functions, problem.layout, array_module(findings, extras[:3])
+    (position, score), steps, status, frames, n_spared, *_ = findings
+    setup, sign, host = problem.job.setup, functions.role.sign, functions.host
     best = best_swarm(score) if extras.best is None else extras.best
+
+    def of_best(rows: Any) -> Any:
+        rows = tied(rows, best)
+        return rows[best] if steps.ndim == 1 else rows[xp.arange(len(steps)), best]
+
     fun = sign * _known(problem, score.cost)
     violation = xp.zeros_like(fun) if score.violation is None else score.violation
-    status = xp.where(
-        (status == int(Status.RUNNING)) & (steps > setup.n_iter), int(problem.out_of_budget), status
-    )
-    overall = xp.where(status.min() == int(Status.RUNNING), int(Status.RUNNING), status[best])
-    size, hosted = step_size(setup.method), problem.functions.hosted
+    is_spent = (status == int(Status.RUNNING)) & (steps > setup.n_iter)
+    status = xp.where(is_spent, int(problem.out_of_budget), status)
+    overall = xp.where(status.min(-1) == int(Status.RUNNING), int(Status.RUNNING), of_best(status))
+    size = step_size(setup.method)
     swarms = Swarms(
         x=layout.unflatten(position),
         fun=fun,
@@ -64,66 +63,63 @@ def assemble(problem: Problem, outcome: Outcome, extras: Extras) -> Result | Fro
         _steps=steps,
         _spared=xp.zeros_like(steps) if n_spared is None else n_spared,
         _step_size=size,
-        _fits_int32=len(steps) * (int(setup.n_iter) + 1) * size < 2**30,
+        _fits_int32=steps.shape[-1] * (int(setup.n_iter) + 1) * size < 2**30,
     )
+    has_arrays = functions.is_traced and extras.aux is not None
     shared = {
-        "status": xp.where(was_cut_short(outcome), status.max(), overall),
-        "nit": xp.maximum(steps.max() - 1, 0),
-        "aux": extras.aux,
-        "n_failed": hosted.n_failed if hosted and hosted.n_failed else None,
+        "status": xp.where(from_outside(status) > 0, from_outside(status), overall),
+        "nit": xp.maximum(steps.max(-1) - 1, 0),
+        "aux": functions.cost.aux(extras.aux) if has_arrays else extras.aux,
+        "n_failed": host.n_failed if host and (host.n_failed or host.has_workers) else None,
     }
     if extras.front is not None:
-        return _front(problem, extras.front, swarms, shared)
+        return _front(problem, users, extras.front, swarms, shared)
     return Result(
-        x=layout.unflatten(position[best]),
-        fun=fun[best],
-        violation=violation[best],
-        success=xp.isfinite(fun[best]) & (violation[best] == 0),
+        x=layout.unflatten(of_best(position)),
+        fun=of_best(fun),
+        violation=of_best(violation),
+        success=xp.isfinite(of_best(fun)) & (of_best(violation) == 0),
         swarms=swarms,
         history=None if frames is None else _history(problem, frames, steps),
         _sign=sign,
-        standard_error=None if extras.standard_error is None else extras.standard_error[best],
+        standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
+        **_errors(problem, extras.covariance),
+        _met=None if extras.optima is None or steps.ndim > 1 else _met(problem, extras.optima),
         **shared,
     )
 
 
-def merged(archives: Archive, n_points: int) -> Archive:
-    """The front of all swarms, in the order of the first objective; trimmed unless it is traced."""
-    front = _merged(archives, n_points)
-    if is_traced(front):
-        return front
-    front = jax.device_get(front)
-    return jax.tree.map(lambda rows: rows[..., front.violation == 0], front)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _merged(archives: Archive, n_points: int) -> Archive:
-    def add(front: Archive, archive: Archive) -> tuple[Archive, None]:
-        both = front.joined(archive)
-        both = both.only(both.on_front())
-        index, _ = fronts.best(both, n_points, n_passes=20)
-        return jax.tree.map(lambda rows: rows[..., index], both), None
-
-    empty = jax.tree.map(lambda rows: jnp.full_like(rows[0, ..., :n_points], jnp.inf), archives)
-    front = jax.lax.scan(add, empty, archives)[0]
-    order = jnp.lexsort([front.costs[0], front.violation])
-    position, costs, violation = jax.tree.map(lambda rows: rows[..., order], front)
-    real = (violation == 0)[None]
-    return Archive(jnp.where(real, position, jnp.nan), jnp.where(real, costs, jnp.inf), violation)
-
-
-def _front(problem: Problem, front: Archive, swarms: Swarms, shared: dict[str, Any]) -> Front:
-    hosted, mask = problem.functions.hosted, front.violation == 0
-    n_objectives = (hosted.n_objectives or 0) if hosted and hosted.cost else None
-    x, fun = problem.layout.unflatten(front.position.T), front.costs[:n_objectives].T
+def _front(problem: Problem, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:
+    host, mask = problem.functions.host, front.violation == 0
+    n_objectives = host.shapes.n_values if host and host.cost else None
+    position = front.position
+    if not users.debug_nans:
+        position = array_module(front).where(mask[None], position, np.nan)
     return Front(
-        x=x,
-        fun=fun,
+        x=problem.layout.unflatten(position.T),
+        fun=front.costs[:n_objectives].T,
         mask=mask,
         success=mask.any(),
         _swarms=dataclasses.replace(swarms, x=None),
         **shared,
     )
+
+
+def _errors(problem: Problem, covariance: Any) -> dict[str, Any]:
+    if covariance is None:
+        return {}
+    deviations = array_module(covariance).sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+    return {"stderr": problem.layout.unflatten_numbers(deviations), "covariance": covariance}
+
+
+def _met(problem: Problem, optima: Any) -> Met:
+    points = problem.job.setup.box.snap(jax.numpy.asarray(optima.position).T).T
+    score = optima.score if array_module(optima) is not np else jax.device_get(optima.score)
+    points = points if array_module(optima) is not np else np.asarray(points)
+    cost = array_module(score).where(
+        np.True_ if score.violation is None else score.violation == 0, score.cost, np.inf
+    )
+    return Met(problem.layout.unflatten(points), problem.functions.role.sign * cost)
 
 
 def _known(problem: Problem, cost: Any) -> Any:
@@ -133,15 +129,34 @@ def _known(problem: Problem, cost: Any) -> Any:
 
 
 def _history(problem: Problem, frames: Frames, steps: Any) -> History:
-    xp = array_module(frames)
-    last = xp.maximum(steps - 1, 0)[:, None]
+    xp, layout = array_module(frames), problem.layout
+    last = xp.maximum(steps - 1, 0)[..., None]
+    swarms = (index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True))
     rows = (
-        xp.arange(len(steps))[:, None],
-        xp.minimum(xp.arange(problem.job.n_frames, dtype=np.int32)[None], last),
+        *swarms,
+        xp.minimum(xp.arange(problem.job.n_frames, dtype=np.int32)[*[None] * steps.ndim], last),
     )
     cost, x, positions, velocities = jax.tree.map(lambda frame: frame[rows], frames)
-    x, positions = jax.tree.map(problem.layout.unflatten, (x, positions))
-    steps_taken = jax.tree.map(
-        dataclasses.replace(problem.layout, variables=()).unflatten, velocities
-    )
-    return History(problem.functions.role.sign * _known(problem, cost), x, positions, steps_taken)
+    x, positions = (None if a is None else layout.unflatten(a) for a in (x, positions))
+    velocities = None if velocities is None else layout.unflatten_numbers(velocities)
+    return History(problem.functions.role.sign * _known(problem, cost), x, positions, velocities)
+
+
+def _on_device(result: Any) -> Any:
+    """One call moves all the small arrays several times faster than `jax.device_put` does."""
+    leaves, structure = jax.tree.flatten(result)
+    places = [
+        place
+        for place, leaf in enumerate(leaves)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufV"
+    ]
+    arrays = [leaves[place] for place in places]
+    is_small = sum(array.nbytes for array in arrays) <= _MOST_BYTES_IN_ONE_CALL
+    for place, array in zip(
+        places, (_identity if is_small else jax.device_put)(arrays), strict=True
+    ):
+        leaves[place] = array
+    return structure.unflatten(leaves)
+
+
+_identity = jax.jit(lambda arrays: arrays)

@@ -1,50 +1,76 @@
-"""Checks the arguments that `minimize` and `pareto` share, and sends the request on its way."""
+"""The arguments that all entry points share, checked."""
 
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxpso._base import checks
 from jaxpso._base.trees import is_tracing
 from jaxpso._checkpoint.store import read_folder
+from jaxpso._core.setup import Budget
+from jaxpso._methods.method import Method
 from jaxpso._objective.functions import WithRoles, with_role
 from jaxpso._objective.returns import Role
+from jaxpso._parts.stopping import Stopping
 from jaxpso._placement.devices import read_placement
 from jaxpso._run.driver import HostOptions
-from jaxpso._solve.prepare import Request
-from jaxpso._solve.solve import solve_directly, solve_traced
+from jaxpso._space.spellings import Bounds
+
+
+class Request(NamedTuple):
+    """What to compute, wherever it runs."""
+
+    functions: WithRoles
+    args: Any
+    bounds: Bounds
+    start: Any
+    key_words: Any
+    method: Method | None
+    n_swarms: int
+    budget: Budget
+    keep_feasible: bool
+    cooperates: bool
+    n_problems: int | None  # None without `each`
+    stopping: Stopping = Stopping()
+    polish: bool | str = False
+    history: bool | str = False
+    n_points: int | None = None  # of a front
+
+    @property
+    def n_swarms_in_all(self) -> int:
+        return self.n_swarms * (1 if self.n_problems is None else self.n_problems)
 
 
 def read_functions(
-    fun: Any, role: Role, constraints: Any, equalities: Any, equality_tol: Any
+    fun: Any, constraints: Any, equalities: Any, equality_tol: Any, **of_fun: Any
 ) -> WithRoles:
-    equality = Role("equalities", tolerance=float(checks.scalar("equality_tol", equality_tol, 0)))
+    tolerance = float(checks.scalar("equality_tol", equality_tol, 0))
     return (
-        with_role(fun, role)
-        + with_role(constraints, Role("constraints"))
-        + with_role(equalities, equality)
+        with_role(fun, Role("fun", tolerance=tolerance, **of_fun))
+        + with_role(constraints, Role("constraints", tolerance=tolerance))
+        + with_role(equalities, Role("equalities", tolerance=tolerance))
     )
 
 
-def solve(request: Request, callback_every: Any, **host: Any) -> Any:
-    """`host` are the options that only a direct call has."""
-    began = time.monotonic()
+def read_host_options(request: Request, callback_every: Any, **given: Any) -> HostOptions | None:
+    """The options that only a direct call has; None while JAX traces."""
     if is_tracing():
-        for name, value in host.items():
+        for name, value in given.items():
             if value is not None and value is not False:
                 raise ValueError(
                     f"{name} needs the host, so it cannot be used inside jit, vmap or grad."
                 )
-        return solve_traced(request)
-    callback, max_time, checkpoint = host["callback"], host["max_time"], host["checkpoint"]
+        return None
+    callback, max_time, checkpoint = given["callback"], given["max_time"], given["checkpoint"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
-    options = HostOptions(
-        placement=read_placement(host["devices"], host["split"], request.n_swarms),
+    seconds = math.inf if max_time is None else checks.scalar("max_time", max_time, 0)
+    n_swarms = request.n_swarms if request.cooperates else request.n_swarms_in_all
+    return HostOptions(
+        placement=read_placement(given["devices"], given["split"], max(n_swarms, 1)),
         callback=callback,
         callback_every=checks.count("callback_every", callback_every),
-        deadline=math.inf if max_time is None else began + checks.scalar("max_time", max_time, 0),
-        progress=checks.flag("progress", host["progress"]),
+        deadline=time.monotonic() + seconds,
+        progress=checks.flag("progress", given["progress"]),
         checkpoint=None if checkpoint is None else read_folder(checkpoint),
     )
-    return solve_directly(request, options)

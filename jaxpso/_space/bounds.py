@@ -1,7 +1,7 @@
 """Checks the user's bounds and builds the box from them."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,26 +10,23 @@ import numpy as np
 from jaxpso._base.box import Box, far
 from jaxpso._base.trees import array_module, is_traced
 from jaxpso._space.layout import Layout
-from jaxpso._space.spellings import Bounds, NoStartError, aligned, with_both_bounds
+from jaxpso._space.spellings import Bounds, NoStartError
 
 Refuse = Callable[..., None]
 
 _LEAST_VALUES = 100  # that a float32 coordinate should be able to take
 
 
-def read_bounds(
-    given: Bounds, dtype: Any = None, structure: Any = None, narrows: bool = True
-) -> tuple[Layout, Box]:
-    """The layout and box that `given` describes. x has `structure`, if that is known.
+def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> tuple[Layout, Box]:
+    """The box that the flat arguments of each leaf describe, and the layout with its warning.
 
-    `narrows` says whether `spread` holds in a finite box too.
+    `narrows` says whether `spread` holds in a finite box too. An array of the box has a leading
+    axis if it differs between problems.
     """
-    layout, leaves = aligned(with_both_bounds(given), dtype, structure)
     with np.errstate(all="ignore"):
         boxes = [_leaf_box(leaf, layout, i) for i, leaf in enumerate(leaves)]
-    xp = array_module(boxes)
     fields: list[Any] = [
-        None if parts[0] is None else xp.concatenate(parts)[:, None]
+        None if parts[0] is None else _joined(parts)[..., None]
         for parts in zip(*(box[:6] for box in boxes), strict=True)
     ]
     box = Box(*fields)
@@ -41,18 +38,24 @@ def read_bounds(
         return dataclasses.replace(layout, warning=_too_coarse(leaves, box, layout)), box
 
 
+def _joined(parts: Sequence[Any]) -> Any:
+    """Vectors end to end. If some have a row for each problem, all get one."""
+    xp, rows = array_module(parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return xp.concatenate([xp.broadcast_to(part, rows + part.shape[-1:]) for part in parts], -1)
+
+
 def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bool) -> Box:
     """Narrows the start to `spread` around x0: where a bound is missing, or if none is."""
     xp = array_module(box, leaves)
     given = np.full((box.n_dims, 1), np.nan)
     if leaves[0].spread is not None:
-        given = xp.concatenate([leaf.spread for leaf in leaves])[:, None]
+        given = _joined([leaf.spread for leaf in leaves])[..., None]
     x0, unbounded = box.x0, box.start_upper < box.start_lower
-    narrows = unbounded | (in_finite_box & ~unbounded.any() & ~xp.isnan(given))
+    narrows = unbounded | (in_finite_box & ~unbounded.any(-2, keepdims=True) & ~xp.isnan(given))
     spread = xp.where(xp.isnan(given), xp.maximum(xp.abs(x0), 1), given).astype(layout.dtype)
     if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
         if (lost & unbounded).any():
-            where = layout.coordinate(int((lost & unbounded).argmax()))
+            where = layout.coordinate(int((lost & unbounded).argmax()) % layout.n_dims)
             raise ValueError(f"spread is too small to change x0 in {layout.dtype} in {where}.")
         spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(np.asarray(x0))), spread)
     return box._replace(
@@ -68,9 +71,13 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
 
     def refuse(wrong: Any, problem: str, error: type = ValueError, **shown: Any) -> None:
         if not is_traced(wrong) and wrong.any():
-            index = int(wrong.argmax())
-            values = ", ".join(f"{name} = {array[index]}" for name, array in shown.items())
+            *row, index = at = np.unravel_index(wrong.argmax(), wrong.shape)
+            values = ", ".join(
+                f"{name} = {np.broadcast_to(array, wrong.shape)[at]}"
+                for name, array in shown.items()
+            )
             where = layout.coordinate(layout.ends[leaf] + index)
+            where += f" of row {row[0]}" if row else ""
             raise error(f"{problem} in {where}: {values}.")
 
     refuse(~(lower < np.inf), "lower is NaN or +inf", lower=lower)
@@ -120,7 +127,7 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
         or leaves[0].upper is None
     ):
         return None
-    lower, upper = (np.concatenate(side) for side in list(zip(*leaves, strict=True))[:2])
+    lower, upper = (_joined(side) for side in list(zip(*leaves, strict=True))[:2])
     size, width, info = np.maximum(abs(lower), abs(upper)), upper - lower, np.finfo(np.float32)
     coarse = (width > 1e-12 * size) & (
         width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny)
@@ -129,7 +136,7 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
         coarse = np.where(box.integral[:, 0], (size > 2**24) & (size < np.inf), coarse)
     if not coarse.any():
         return None
-    where = layout.coordinate(int(coarse.argmax()))
+    where = layout.coordinate(int(coarse.argmax()) % layout.n_dims)
     return (
         f"float32 cannot hold the values between the bounds in {where}. "
         'Shift or rescale it, or call jax.config.update("jax_enable_x64", True).'

@@ -1,42 +1,107 @@
 """Checks points that the user supplies, and packs them as columns."""
 
+import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpso._base.box import Box
+from jaxpso._base.each import Each, has_each
 from jaxpso._base.trees import PyTree, array_module
+from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
-from jaxpso._space.options import indices_of
-from jaxpso._space.spaces import Choice, Real
+from jaxpso._space.spaces import Choice
 
 
 def read_points(
     name: str, points: PyTree, layout: Layout, box: Box, count: int | None = None
 ) -> Any:
-    """`points` have a leading axis on every leaf, or are a list of candidates."""
+    """`points` have a leading axis on every leaf, or are a list of candidates, or a data frame.
+
+    The answer is shaped (dimensions, points), after an axis for the problems if they differ.
+    """
+    if hasattr(points, "columns") and not jax.tree_util.treedef_is_leaf(layout.structure):
+        return _inside(
+            name, _packed(name, _by_name(name, points, layout), layout, count), layout, box
+        )
     try:
-        columns = _packed(name, layout.structure.flatten_up_to(points), layout, count)
+        columns = _packed(name, layout.searched(points), layout, count)
     except (TypeError, ValueError) as error:
         is_list = isinstance(points, list | tuple) and layout.structure.num_nodes > 1
         try:
-            rows = [layout.structure.flatten_up_to(point) for point in points] if is_list else None
+            rows = [layout.searched(point) for point in points] if is_list else None
         except (TypeError, ValueError):
             rows = None
         if rows is None:
             if name in str(error):
                 raise
             raise ValueError(f"{name} must have the structure of x, {layout.structure}.") from error
-        leaves = [[row[leaf] for row in rows] for leaf in range(len(layout.shapes))]
+        leaves = [[row[leaf] for row in rows] for leaf in range(len(layout.places))]
         columns = _packed(name, leaves, layout, count)
     return _inside(name, columns, layout, box)
 
 
+def _by_name(name: str, frame: Any, layout: Layout) -> list[Any]:
+    """A column for each leaf, such as "model.depth" for x["model"]["depth"]. Others are ignored."""
+    numbered = layout.structure.unflatten(range(layout.structure.num_leaves))
+    labels = [
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        for path, _ in jax.tree.leaves_with_path(numbered)
+    ]
+    columns = {str(label): label for label in frame.columns}
+    wanted = [labels[place] for place in layout.places]
+    if missing := [label for label in wanted if label not in columns]:
+        if all(label.isdigit() for label in wanted) and len(columns) == len(wanted):
+            return [list(frame[label]) for label in frame.columns]  # x is a list, with no names
+        raise ValueError(f"{name} has no column {missing[0]!r}; it has {list(columns)}.")
+    # A table writes None as NaN.
+    return [
+        [None if isinstance(kind, Choice) and _is_nan(v) else v for v in frame[columns[label]]]
+        for label, kind in zip(wanted, layout.kinds, strict=False)
+    ]
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
+    """The numbers that stand for `leaves`, which have a leading axis, with those inside choices.
+
+    A variable of an option that a point did not choose gets its lowest value.
+    """
+    numbers = [encoded(kind, leaf, name) for kind, leaf in zip(layout.kinds, leaves, strict=False)]
+    for variable in layout.variables[len(leaves) :]:
+        low = walls(variable, name)[0]
+        low = (
+            np.arange(len(low))
+            if hasattr(variable, "n")
+            else np.ceil(low)
+            if is_whole(variable)
+            else low
+        )
+        numbers.append(np.repeat(np.asarray(low, float)[None], len(numbers[0]), 0))
+
+    def fill(leaf: int, row: int, value: Any) -> None:
+        choice = layout.variables[leaf]
+        if isinstance(choice, Choice) and is_nested(choice):
+            option, values = option_of(choice, value, name)
+            for inner, part in zip(layout.inside(leaf, option), values, strict=True):
+                numbers[inner][row] = encoded(layout.variables[inner], [part], name)[0]
+                fill(inner, row, part)
+
+    for leaf, values in enumerate(leaves if layout.owners else ()):
+        for row, value in enumerate(values):
+            fill(leaf, row, value)
+    return numbers
+
+
 def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> Any:
+    if has_each(leaves):
+        return _packed_for_each(name, leaves, layout)
     parts = []
-    for leaf, shape, variable in zip(leaves, layout.shapes, layout.kinds, strict=True):
-        if isinstance(variable, Choice):
-            leaf = indices_of(variable, leaf, name)
+    for leaf, shape in zip(as_numbers(name, leaves, layout), layout.shapes, strict=True):
         try:
             array = array_module(leaf).asarray(leaf).astype(layout.dtype)
         except (TypeError, ValueError):
@@ -48,17 +113,31 @@ def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> 
             raise ValueError(
                 f"{name} must have shape {wanted}, one row a point; got {array.shape}."
             )
-        parts.append(array.reshape(len(array), np.prod(shape, dtype=int)))
+        parts.append(array.reshape(len(array), math.prod(shape)))
     return array_module(parts).concatenate(parts, 1).T
 
 
-def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
-    xp, low, high = array_module(columns, box), box.lower, box.upper
-    if box.logarithmic is not None:
-        low, high = (
-            xp.where(box.logarithmic, box.least, low),
-            xp.where(box.logarithmic, box.most, high),
+def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
+    """The guesses of all problems are read as one long list."""
+    marked = next(leaf for leaf in leaves if isinstance(leaf, Each))
+    if not marked.shape or len(marked.shape) <= len(layout.shapes[leaves.index(marked)]):
+        raise ValueError(
+            f"{name}=each(...) needs an axis for the problems, and then one for their guesses; got "
+            f"shape {marked.rows.shape}. For one guess each, use x0=each(...)."
         )
+    n_problems, count = marked.rows.shape[:2]
+    xp = array_module([getattr(leaf, "rows", leaf) for leaf in leaves])
+    rows = [
+        leaf.rows if isinstance(leaf, Each) else xp.repeat(xp.asarray(leaf)[None], n_problems, 0)
+        for leaf in leaves
+    ]
+    joined = [leaf.reshape(n_problems * leaf.shape[1], *leaf.shape[2:]) for leaf in rows]
+    columns = _packed(name, joined, layout, n_problems * count)
+    return columns.reshape(layout.n_dims, n_problems, count).transpose(1, 0, 2)
+
+
+def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
+    xp, (low, high) = array_module(columns, box), box.limits
     inside = xp.clip(columns, low, high)
     if box.integral is not None:
         whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))
@@ -66,17 +145,17 @@ def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
     if xp is not np:
         return inside
     # The walls were rounded inwards, so a point on a wall may be one step beyond it.
-    rounding = 2 * np.finfo(layout.dtype).eps
+    rounding, columns = 2 * np.finfo(layout.dtype).eps, np.broadcast_to(columns, inside.shape)
     outside = ~np.isclose(columns, np.clip(columns, low, high), rtol=rounding, atol=0)
     for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
-        outside[first:stop] |= not isinstance(variable, Real) and (inside != columns)[first:stop]
+        outside[..., first:stop, :] |= is_whole(variable) & (inside != columns)[..., first:stop, :]
     for first, stop in box.orderings:
-        outside[first] |= (np.sort(columns[first:stop], 0) != np.arange(stop - first)[:, None]).any(
-            0
-        )
-    for index, point in np.argwhere(outside)[:1]:
+        ordered = np.sort(columns[..., first:stop, :], -2)
+        outside[..., first, :] |= (ordered != np.arange(stop - first)[:, None]).any(-2)
+    for *problem, index, point in np.argwhere(outside)[:1]:
         raise ValueError(
             f"{name}[{point}] is outside the {'space' if layout.variables else 'box'} in "
-            f"{layout.coordinate(index)}: {columns[index, point]}."
+            f"{layout.coordinate(index)}{f' of row {problem[0]}' if problem else ''}: "
+            f"{columns[*problem, index, point]}."
         )
     return inside

@@ -4,36 +4,69 @@ import dataclasses
 import functools
 import itertools
 import math
-import numbers
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.trees import PyTree
-from jaxpso._space.options import option_at
-from jaxpso._space.spaces import Choice, Real, Variable
+from jaxpso._base.trees import PyTree, is_traced
+from jaxpso._space.encoding import decoded, filled_in, is_nested
+from jaxpso._space.held import is_float_array, leaves_of_guess
+from jaxpso._space.spaces import Choice, Variable
+
+
+class Held(NamedTuple):
+    """A leaf of x that is not searched."""
+
+    place: int  # among all the leaves
+    value: Any
+    shape: tuple[int, ...] | None  # None unless it is an array
+
+    @staticmethod
+    def of(place: int, value: Any) -> "Held":
+        if isinstance(value, np.ndarray):  # a layout may be remembered, and the array changed
+            return Held(place, value.copy(), value.shape)
+        return Held(place, value, value.shape if isinstance(value, jax.Array) else None)
+
+    def repeated(self, batch: tuple[int, ...]) -> Any:
+        """An array gets the leading axes of the searched leaves, so that `vmap` can take all."""
+        if self.shape is None or not batch:
+            return self.value
+        xp = np if isinstance(self.value, np.ndarray) else jnp
+        return xp.broadcast_to(self.value, batch + self.shape)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and dtypes of one candidate."""
+    """The structure of one candidate, and the shapes and dtypes of the leaves that are searched.
+
+    The variables inside the options of a `Choice` count as further leaves, after those of x.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]  # of the numbers that stand for each leaf
+    held: tuple[Held, ...] = ()
     variables: tuple[Variable, ...] = ()  # one for each leaf, if x comes from a space
+    owners: tuple[tuple[int, int], ...] = ()  # the leaf and the option that hold each further leaf
     plain: bool = False  # whether plain Python gets x, and so may be given any object
     warning: str | None = None  # about its bounds, for every call that uses them
 
     @staticmethod
     def of(candidate: PyTree) -> "Layout":
-        """The layout of a pytree whose every leaf is to stay as it is."""
-        leaves, structure = jax.tree.flatten(candidate)
-        dtypes = (leaf.dtype if is_float_array(leaf) else float for leaf in leaves)
-        canonical = tuple(map(jax.dtypes.canonicalize_dtype, dtypes))
-        return Layout(structure, tuple(map(np.shape, leaves)), canonical)
+        """The layout of a pytree in which a list of numbers is no vector."""
+        structure, kinds = leaves_of_guess(candidate, joins_lists=False)
+        leaves = list(zip(structure.flatten_up_to(candidate), kinds, strict=True))
+        searched = [leaf for leaf, kind in leaves if kind == "searched"]
+        dtypes = (leaf.dtype if is_float_array(leaf) else float for leaf in searched)
+        return Layout(
+            structure,
+            tuple(map(np.shape, searched)),
+            tuple(map(jax.dtypes.canonicalize_dtype, dtypes)),
+            tuple(Held.of(i, leaf) for i, (leaf, kind) in enumerate(leaves) if kind != "searched"),
+        )
 
     @functools.cached_property
     def dtype(self) -> np.dtype:
@@ -44,6 +77,12 @@ class Layout:
     def ends(self) -> tuple[int, ...]:
         return tuple(itertools.accumulate(map(math.prod, self.shapes), initial=0))
 
+    @functools.cached_property
+    def places(self) -> list[int]:
+        """Where the searched leaves stand among all the leaves of x."""
+        held = {leaf.place for leaf in self.held}
+        return [place for place in range(self.structure.num_leaves) if place not in held]
+
     @property
     def n_dims(self) -> int:
         return self.ends[-1]
@@ -52,59 +91,111 @@ class Layout:
     def kinds(self) -> tuple[Variable | None, ...]:
         return self.variables or (None,) * len(self.shapes)
 
+    def inside(self, leaf: int, option: int) -> list[int]:
+        """The leaves that an option of a `Choice` holds."""
+        first = len(self.places)
+        return [first + i for i, owner in enumerate(self.owners) if owner == (leaf, option)]
+
+    def searched(self, tree: PyTree) -> list[Any]:
+        """The parts of `tree`, which has the structure of x, that stand at searched leaves."""
+        parts = self.structure.flatten_up_to(tree)
+        return [parts[place] for place in self.places]
+
+    def build(self, leaves: Iterable[Any], batch: tuple[int, ...] = ()) -> PyTree:
+        """The user's structure, from the searched leaves."""
+        leaves = list(leaves)
+        for leaf in self.held:
+            leaves.insert(leaf.place, leaf.repeated(batch))
+        return self.structure.unflatten(leaves)
+
     def unflatten(self, flat: Any) -> PyTree:
         """Unpacks the last axis of `flat`; the axes before it lead every leaf."""
-        return self.structure.unflatten(self.leaves(flat))
+        if not self.owners:
+            return self.build(self.leaves(flat), flat.shape[:-1])
+        return self.build(self._nested_leaves(flat), flat.shape[:-1])
+
+    def unflatten_numbers(self, flat: Any) -> PyTree:
+        """The same for numbers that go with x, such as its errors. A held leaf has None."""
+        held = tuple(Held(leaf.place, None, None) for leaf in self.held)
+        bare = dataclasses.replace(self, held=held, variables=(), owners=())
+        return bare.build(bare.leaves(flat)[: len(self.places)])
+
+    def for_python(self) -> "Layout":
+        return dataclasses.replace(self, plain=True)
 
     def leaves(self, flat: Any) -> list[Any]:
         if self.shapes == (flat.shape[-1:],) and not self.variables:  # the usual case, kept quick
             return [flat.astype(self.dtypes[0])]
-        pieces = zip(
-            itertools.pairwise(self.ends), self.shapes, self.dtypes, self.kinds, strict=True
-        )
-        return [
-            self._leaf(flat[..., first:last].reshape(flat.shape[:-1] + shape), dtype, kind)
-            for (first, last), shape, dtype, kind in pieces
-        ]
+        return [self._leaf(flat, leaf) for leaf in range(len(self.shapes))]
 
-    def _leaf(self, values: Any, dtype: np.dtype, kind: Variable | None) -> Any:
-        if kind is None or isinstance(kind, Real):
-            return values.astype(dtype)[()] if kind else values.astype(dtype)
-        if isinstance(values, np.ndarray):
-            values = np.nan_to_num(values)  # of a swarm that never started
-        whole = values.astype(np.int64 if self.dtype == np.float64 else np.int32)
-        return option_at(kind, whole, self.plain) if isinstance(kind, Choice) else whole[()]
+    def _leaf(self, flat: Any, leaf: int) -> Any:
+        numbers = flat[..., self.ends[leaf] : self.ends[leaf + 1]]
+        numbers, kind = numbers.reshape(flat.shape[:-1] + self.shapes[leaf]), self.kinds[leaf]
+        if kind is None:
+            return numbers.astype(self.dtypes[leaf])
+        return decoded(kind, numbers, self.dtypes[leaf], self.plain, self.name(leaf))
+
+    def _nested_leaves(self, flat: Any) -> list[Any]:
+        """An option that holds variables differs from point to point, and so is an object."""
+
+        def value(point: np.ndarray, leaf: int) -> Any:
+            choice = self.variables[leaf]
+            if not is_nested(choice):
+                return self._leaf(point, leaf)
+            assert isinstance(choice, Choice)
+            option = int(np.nan_to_num(point[self.ends[leaf]]))
+            inner = [value(point, i) for i in self.inside(leaf, option)]
+            return filled_in(choice.options[option], inner)
+
+        def values(leaf: int) -> Any:
+            if not is_nested(self.variables[leaf]):
+                return self._leaf(flat, leaf)
+            if is_traced(flat):
+                raise TypeError(
+                    f"JAX cannot trace the Choice at {self.name(leaf)}, whose options hold spaces "
+                    "of their own. Wrap the function in jaxpso.on_host, and call it outside jit."
+                )
+            points = np.asarray(flat).reshape(-1, self.n_dims)
+            objects = np.fromiter((value(point, leaf) for point in points), object, len(points))
+            return objects.reshape(flat.shape[:-1])[()]
+
+        return [values(leaf) for leaf in range(len(self.places))]
+
+    def name(self, leaf: int) -> str:
+        """How the user would write a searched leaf, such as x['w']."""
+        return self._names[leaf]
+
+    @functools.cached_property
+    def _names(self) -> list[str]:
+        names = leaf_names(self.structure)
+        names = [names[place] for place in self.places]
+        for leaf, option in dict.fromkeys(self.owners):
+            paths = jax.tree.leaves_with_path(self.variables[leaf].options[option])  # type: ignore[union-attr]
+            names += [
+                f"{names[leaf]} (option {option}){jax.tree_util.keystr(path)}"
+                for path, inner in paths
+                if isinstance(inner, Variable)
+            ]
+        return names
 
     def coordinate(self, index: int) -> str:
         """How the user would write flat coordinate `index`, such as x['w'][1, 0]."""
         leaf = int(np.searchsorted(self.ends, index, side="right")) - 1
         within = np.unravel_index(index - self.ends[leaf], self.shapes[leaf])
         subscript = f"[{', '.join(map(str, within))}]" if within else ""
-        return f"coordinate {index} ({leaf_name(self.structure, leaf)}{subscript})"
+        return f"coordinate {index} ({self.name(leaf)}{subscript})"
+
+    def holding(self, arrays: Sequence[Any] | None) -> "Layout":
+        """With other values for the held arrays. With None for them, a layout can be static."""
+        values = iter(arrays or ())
+        held = (h if h.shape is None else h._replace(value=next(values, None)) for h in self.held)
+        return dataclasses.replace(self, held=tuple(held)) if self.held else self
+
+    @property
+    def held_arrays(self) -> list[Any]:
+        return [leaf.value for leaf in self.held if leaf.shape is not None]
 
 
-def leaf_name(structure: Any, leaf: int) -> str:
+def leaf_names(structure: Any) -> list[str]:
     numbered = structure.unflatten(range(structure.num_leaves))
-    return "x" + jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[leaf][0])
-
-
-def number_shape(value: Any) -> tuple[int, ...] | None:
-    """The shape of a number or of nested lists of numbers; None for anything else."""
-    if value is None or isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
-        return ()
-    if type(value) not in (list, tuple, range):
-        return None
-    shapes = set(map(number_shape, value)) or {()}
-    inner = shapes.pop()
-    return None if shapes or inner is None else (len(value), *inner)
-
-
-def is_one_array(value: Any) -> bool:
-    """Whether the user means `value` as one leaf: a list of numbers is a vector."""
-    return number_shape(value) is not None
-
-
-def is_float_array(value: Any) -> bool:
-    """Whether `value` has a float dtype of its own, unlike Python's numbers and lists."""
-    strong = hasattr(value, "dtype") and not getattr(value, "weak_type", False)
-    return strong and jnp.issubdtype(value.dtype, jnp.floating)
+    return ["x" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(numbered)]

@@ -7,75 +7,87 @@ import jax
 import numpy as np
 
 from jaxpso._base.box import Box, Spans
+from jaxpso._base.each import Each, has_each
 from jaxpso._base.trees import PyTree, array_module, is_traced
 from jaxpso._space.bounds import read_bounds
-from jaxpso._space.layout import Layout
-from jaxpso._space.options import indices_of
+from jaxpso._space.encoding import is_whole, variables_in, walls
+from jaxpso._space.guesses import as_numbers
+from jaxpso._space.layout import Held, Layout
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Variable
-from jaxpso._space.spellings import Bounds, for_each_leaf
+from jaxpso._space.spellings import Bounds, aligned, flattened, for_each_leaf, with_both_bounds
 
 
 def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
     """Traced values cannot be checked, and are not."""
-    if not _holds_variables(given.lower):
-        if _holds_variables(given.upper):
+    if not variables_in(given.lower):
+        if variables_in(given.upper):
             raise ValueError("A space goes in the place of lower, as in minimize(fun, space).")
-        return read_bounds(given, dtype)
+        return read_bounds(*aligned(with_both_bounds(given), dtype))
     for name in ("upper", "integrality"):
         if getattr(given, name) is not None:
             raise ValueError(
                 f"A space says all about its variables, so {name} cannot be given too."
             )
-    variables, structure = jax.tree.flatten(given.lower, is_leaf=lambda leaf: leaf is None)
-    for leaf in variables:
-        if not isinstance(leaf, Variable):
-            raise TypeError(
-                f"A space holds only Real, Integer, Choice and Permutation; got {leaf!r}."
-            )
-
-    def tree(leaves: Any) -> PyTree:
-        return structure.unflatten(leaves)
-
-    lower, upper = zip(*map(_walls, variables), strict=True)
-    whole = [np.array([not isinstance(variable, Real)]) for variable in variables]
-    x0 = spread = None
+    layout = _layout_of(given.lower, np.dtype(dtype or jax.dtypes.canonicalize_dtype(float)))
+    sides = [walls(variable, layout.name(i)) for i, variable in enumerate(layout.variables)]
+    shapes = tuple(np.broadcast_shapes(low.shape, high.shape) for low, high in sides)
+    layout = dataclasses.replace(layout, shapes=shapes)
+    x0: list[Any] = [None] * len(sides)
+    spread = x0 if given.x0 is None or given.spread is None else _spreads(given.spread, layout)
     if given.x0 is not None:
-        x0 = tree(map(_as_numbers, variables, structure.flatten_up_to(given.x0)))
-    if given.x0 is not None and given.spread is not None:
-        spreads = zip(variables, for_each_leaf("spread", given.spread, structure), strict=True)
-        spread = tree(s if isinstance(v, Real | Integer) else np.nan for v, s in spreads)
-    bounds = Bounds(tree(lower), tree(upper), x0, spread, tree(flag[0] for flag in whole))
-    dtype = dtype or jax.dtypes.canonicalize_dtype(float)
-    layout, box = read_bounds(bounds, dtype, structure=structure)
-    if layout.shapes != (shapes := tuple(wall.shape for wall in lower)):
-        raise ValueError(f"x0 and spread must fit the shapes of the space, {shapes}.")
-    layout = dataclasses.replace(layout, variables=tuple(variables))
+        x0 = _first_guess(given.x0, layout)
+    leaves = []
+    for leaf, variable in enumerate(layout.variables):
+        written = Bounds(*sides[leaf], x0[leaf], spread[leaf], is_whole(variable))
+        shape, flat = flattened(written, layout.name(leaf))
+        if shape != shapes[leaf]:
+            raise ValueError(f"x0 and spread must fit the shapes of the space, {shapes}.")
+        leaves.append(flat)
+    layout, box = read_bounds(layout, leaves)
     return layout, _with_kinds(box, layout)
 
 
-def _holds_variables(tree: PyTree) -> bool:
-    return any(isinstance(leaf, Variable) for leaf in jax.tree.leaves(tree))
+def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
+    """But for its shapes. Whatever is no variable is a constant."""
+    leaves, structure = jax.tree.flatten(space, is_leaf=lambda leaf: leaf is None)
+    if any(isinstance(leaf, Each) for leaf in leaves):
+        raise TypeError("A constant in a space is the same for all problems: pass each in args.")
+    variables, owners = variables_in(leaves), []
+    for leaf, variable in enumerate(variables):  # the list grows on the way
+        for index, option in enumerate(variable.options if isinstance(variable, Choice) else ()):
+            inner = variables_in(option)
+            variables += inner
+            owners += [(leaf, index)] * len(inner)
+    held = (Held.of(i, leaf) for i, leaf in enumerate(leaves) if not isinstance(leaf, Variable))
+    shapes, dtypes = ((),) * len(variables), (dtype,) * len(variables)
+    return Layout(structure, shapes, dtypes, tuple(held), tuple(variables), tuple(owners))
 
 
-def _walls(variable: Variable) -> tuple[Any, Any]:
-    if isinstance(variable, Choice):
-        return np.array(0.0), np.array(len(variable.options) - 1.0)
-    if isinstance(variable, Permutation):
-        return np.zeros(variable.n), np.full(variable.n, variable.n - 1.0)
-    xp = array_module(variable.low, variable.high)
-    low, high, _ = xp.broadcast_arrays(
-        xp.asarray(variable.low) * 1.0, xp.asarray(variable.high) * 1.0, xp.empty(variable.shape)
-    )
-    return low, high
+def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
+    parts = layout.searched(x0)
+    for variable, part in zip(layout.variables, parts, strict=False):
+        is_checkable = isinstance(variable, Permutation) and not (is_traced(part) or has_each(part))
+        if is_checkable and sorted(np.ravel(part)) != list(range(variable.n)):  # type: ignore[union-attr]
+            raise ValueError(f"x0 is outside the space: {part!r} is no {variable}.")
+    if not has_each(parts):
+        return [rows[0] for rows in as_numbers("x0", [[part] for part in parts], layout)]
+    n_rows = next(len(part.rows) for part in parts if isinstance(part, Each))
+    rows = [part.rows if isinstance(part, Each) else [part] * n_rows for part in parts]
+    return [Each(array_module(rows).asarray(rows)) for rows in as_numbers("x0", rows, layout)]
 
 
-def _as_numbers(variable: Variable, value: Any) -> Any:
-    if isinstance(variable, Choice):
-        return indices_of(variable, [value], "x0")[0]
-    is_checkable = isinstance(variable, Permutation) and not is_traced(value)
-    if is_checkable and sorted(np.ravel(value)) != list(range(variable.n)):  # type: ignore[union-attr]
-        raise ValueError(f"x0 is outside the space: {value!r} is no {variable}.")
-    return value
+def _spreads(spread: Any, layout: Layout) -> list[Any]:
+    """In the numbers that the swarm moves. Choices and orders have none."""
+    given = for_each_leaf("spread", spread, layout.structure)
+    spreads = [
+        (np.nan if given[place] is None else given[place]) / np.asarray(variable.step)
+        if getattr(variable, "step", None) is not None
+        else given[place]
+        if isinstance(variable, Real | Integer)
+        else None
+        for variable, place in zip(layout.variables, layout.places, strict=False)
+    ]
+    return [np.nan if one is None else one for one in spreads] + [np.nan] * len(layout.owners)
 
 
 def _with_kinds(box: Box, layout: Layout) -> Box:

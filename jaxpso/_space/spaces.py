@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.each import has_each
 from jaxpso._base.trees import is_traced
 
 
@@ -16,13 +17,14 @@ class _Range:
     high: Any
     log: bool = False
     shape: tuple[int, ...] = ()
+    step: Any = None  # checked when the space is read, so that an error can name its place
 
     def __post_init__(self) -> None:
         name = type(self).__name__
         sizes = self.shape if isinstance(self.shape, tuple | list) else (self.shape,)
         object.__setattr__(self, "shape", tuple(checks.count("shape", size, 0) for size in sizes))
         object.__setattr__(self, "log", checks.flag("log", self.log))
-        if is_traced(self.low, self.high):
+        if is_traced(self.low, self.high) or has_each((self.low, self.high)):
             return
         try:
             low, high = np.asarray(self.low, float), np.asarray(self.high, float)
@@ -45,6 +47,7 @@ class Real(_Range):
         high: Likewise.
         log: Search the logarithm, so that every decade gets the same share.
         shape: The shape of the array, if the bounds do not give it.
+        step: Take only the values `low + k * step`, none of them above `high`. Not with `log`.
 
     Examples:
         >>> cost = lambda rate: jnp.log(rate / 1e-4) ** 2
@@ -61,6 +64,7 @@ class Integer(_Range):
         high: Likewise.
         log: Search the logarithm, so that every decade gets the same share.
         shape: The shape of the array, if the bounds do not give it.
+        step: Take only the values `low + k * step`, none of them above `high`. Not with `log`.
 
     Examples:
         >>> jaxpso.minimize(lambda n: (n - 7) ** 2, jaxpso.Integer(1, 50), max_evals=500).x.item()
@@ -73,7 +77,8 @@ class Choice:
     """One of several options, which have no order.
 
     Attributes:
-        options: For an `on_host` function, any objects. Traced, numbers or arrays of one shape.
+        options: For an `on_host` function, any objects, which may be pytrees that hold spaces of
+            their own. Traced, numbers or arrays of one shape.
 
     Examples:
         >>> space = jaxpso.Choice(["pear", "fig", "banana"])

@@ -1,14 +1,25 @@
 """Reads bounds and guesses as people write them, into arrays of one shared structure."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.trees import PyTree, is_traced
-from jaxpso._space.layout import Layout, is_float_array, is_one_array, leaf_name, number_shape
+from jaxpso._base import each
+from jaxpso._base.each import Each
+from jaxpso._base.trees import PyTree, array_module, is_traced
+from jaxpso._space.held import (
+    is_float_array,
+    is_one_array,
+    leaves_of_guess,
+    number_shape,
+    one_level,
+)
+from jaxpso._space.layout import Held, Layout, leaf_names
 
 _BOTH_SPELLINGS = (
     "Write either minimize(fun, lower, upper), with two arguments, or "
@@ -36,6 +47,8 @@ def with_both_bounds(space: Bounds) -> Bounds:
     bounds = space.lower
     if bounds is None or space.upper is not None:
         return space
+    if isinstance(bounds, Each) and bounds.shape[1:] == (2,):  # pairs, for each problem
+        return space._replace(lower=Each(bounds.rows[..., 0]), upper=Each(bounds.rows[..., 1]))
     if hasattr(bounds, "columns") and np.shape(bounds)[1:] == (2,):  # a table
         bounds = np.asarray(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -76,40 +89,71 @@ def _could_be_two_vectors(rows: Any) -> bool:
     return isinstance(rows, tuple) and plain and bool(np.less(*rows).all())
 
 
-def aligned(space: Bounds, dtype: Any, structure: Any) -> tuple[Layout, list[Bounds]]:
-    """The layout of a candidate, and for each of its leaves the arguments as flat arrays.
-
-    Arrays are float64 unless traced, and an argument that was not given stays None.
-    """
+def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout, list[Bounds]]:
+    """The layout of a candidate, and for each searched leaf the arguments as flat arrays."""
     given = {name: value for name, value in space._asdict().items() if value is not None}
     if not given.keys() & {"lower", "upper", "x0"}:
         raise NoStartError("Nothing says where to search: give lower and upper, or x0.")
-    if structure is None:
-        named = [given[name] for name in ("x0", "lower", "upper") if name in given]
-        structures = [jax.tree.structure(tree, is_leaf=is_one_array) for tree in named]
-        structure = structures[0]
-        if jax.tree_util.treedef_is_leaf(structure):
-            structure = max(structures, key=lambda candidate: candidate.num_nodes)
+    structure, kinds = _structure_of(given, joins_lists)
     spread_out = {name: for_each_leaf(name, value, structure) for name, value in given.items()}
 
-    shapes, dtypes, leaves = [], [], []
-    for leaf in range(structure.num_leaves):
-        written = {name: values[leaf] for name, values in spread_out.items()}
-        arrays = {name: _as_array(name, value) for name, value in written.items()}
-        try:
-            shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
-        except ValueError:
-            listed = ", ".join(f"{name} has shape {a.shape}" for name, a in arrays.items())
-            raise ValueError(
-                f"The shapes for {leaf_name(structure, leaf)} do not broadcast: {listed}."
-            ) from None
+    shapes, dtypes, held, leaves = [], [], [], []
+    for place, kind in enumerate(kinds):
+        written = {name: values[place] for name, values in spread_out.items()}
+        flags = written.get("integrality")
+        if kind == "held" or (kind == "boolean" and not (is_traced(flags) or np.any(flags))):
+            if isinstance(written["x0"], Each):
+                raise TypeError(
+                    f"{leaf_names(structure)[place]} is not searched, and so is the same for all "
+                    "problems. Pass it in args, or leave each off it."
+                )
+            held.append(Held.of(place, written["x0"]))
+            continue
+        filled = {n: _WHEN_MISSING.get(n, False) if v is None else v for n, v in written.items()}
+        shape, flat = flattened(Bounds(**filled), lambda p=place: leaf_names(structure)[p])
         shapes.append(shape)
         dtypes.append(np.dtype(dtype or _leaf_dtype(written)))
-        leaves.append(Bounds(**{name: _flat(array, shape) for name, array in arrays.items()}))
-    layout = Layout(structure, tuple(shapes), tuple(dtypes))
+        leaves.append(flat)
+    layout = Layout(structure, tuple(shapes), tuple(dtypes), tuple(held))
+    if layout.n_dims == 0 and held:
+        raise ValueError(
+            "x0 must hold real numbers to search, but all of it is held. Booleans are searched "
+            "only where integrality is true."
+        )
     if layout.n_dims == 0:
         raise ValueError("x is empty: there is no coordinate to search.")
     return layout, leaves
+
+
+def _structure_of(given: dict[str, Any], joins_lists: bool) -> tuple[Any, list[str]]:
+    """That of x0, unless x0 is one leaf and the bounds say more."""
+    sides = [jax.tree.structure(given[n], is_one_array) for n in ("lower", "upper") if n in given]
+    if "x0" in given:
+        structure, kinds = leaves_of_guess(given["x0"], joins_lists)
+        if structure.num_nodes > 1 or all(side.num_nodes == 1 for side in sides):
+            return structure, kinds
+    structure = max(sides, key=lambda side: side.num_nodes)
+    structure = sides[0] if "x0" not in given and sides[0].num_nodes > 1 else structure
+    return structure, ["searched"] * structure.num_leaves
+
+
+def flattened(written: Bounds, name: str | Callable[[], str]) -> tuple[tuple[int, ...], Bounds]:
+    """The shape of one leaf, and its arguments as vectors, or as a row for each problem.
+
+    Arrays are float64 unless traced, and an argument that was not given stays None.
+    """
+    arrays = {
+        argument: each.apply(functools.partial(_as_array, argument), value)
+        for argument, value in written._asdict().items()
+        if value is not None
+    }
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        listed = ", ".join(f"{argument} has shape {a.shape}" for argument, a in arrays.items())
+        name = name if isinstance(name, str) else name()
+        raise ValueError(f"The shapes for {name} do not broadcast: {listed}.") from None
+    return shape, Bounds(**{argument: _flat(array, shape) for argument, array in arrays.items()})
 
 
 def for_each_leaf(name: str, value: PyTree, structure: Any) -> list[Any]:
@@ -119,8 +163,8 @@ def for_each_leaf(name: str, value: PyTree, structure: Any) -> list[Any]:
     skeleton = structure.unflatten([0] * structure.num_leaves)
 
     def walk(part: Any, subtree: PyTree) -> list[Any]:
-        children, node = _one_level(subtree)
-        parts, own_node = _one_level(part)
+        children, node = one_level(subtree)
+        parts, own_node = one_level(part)
         if jax.tree_util.treedef_is_leaf(node) or jax.tree_util.treedef_is_leaf(own_node):
             return [part] * len(jax.tree.leaves(subtree))
         sequences = type(part) in (list, tuple) and type(subtree) in (list, tuple)
@@ -131,10 +175,6 @@ def for_each_leaf(name: str, value: PyTree, structure: Any) -> list[Any]:
         raise ValueError(f"{name} has the structure {own_node} where x has {node}.")
 
     return walk(value, skeleton)
-
-
-def _one_level(tree: PyTree) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -169,6 +209,10 @@ def _leaf_dtype(written: dict[str, Any]) -> Any:
 
 
 def _flat(array: Any, shape: tuple[int, ...]) -> Any:
-    if array.shape != shape:
-        array = (jnp if is_traced(array) else np).broadcast_to(array, shape)
-    return array.reshape(-1)
+    rows: tuple[int, ...] = ()
+    if isinstance(array, Each):
+        rows = array.rows.shape[:1]
+        array = array.rows.reshape(rows + (1,) * (len(shape) - len(array.shape)) + array.shape)
+    if array.shape != rows + shape:
+        array = array_module(array).broadcast_to(array, rows + shape)
+    return array.reshape(*rows, math.prod(shape))

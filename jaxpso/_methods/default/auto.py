@@ -1,40 +1,39 @@
-"""The default method: which moves it is made of, for the task at hand."""
+"""The default method: which plan it follows for the task at hand, and with how many particles."""
 
 import math
 
 from jaxpso._base import checks
 from jaxpso._base.trees import static
+from jaxpso._methods.default import constants as c
 from jaxpso._methods.default.annealing import Annealing
-from jaxpso._methods.default.coordinate_search import Coordinates
-from jaxpso._methods.default.evolution_strategy import Gaussian
-from jaxpso._methods.default.plan import Relay
+from jaxpso._methods.default.cooperative import Cooperative
+from jaxpso._methods.default.coordinate_search import CoordinateSearch
+from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
+from jaxpso._methods.default.plan import (
+    Plan,
+    Stage,
+    UntilCollapse,
+    UntilStagnation,
+    WhileSeparable,
+)
 from jaxpso._methods.default.repair import Repair
-from jaxpso._methods.default.subswarms import Team
+from jaxpso._methods.default.subswarms import Subswarms
 from jaxpso._methods.method import Method, Task, check_options, options, replace
 from jaxpso._methods.published.clpso import CLPSO
 from jaxpso._methods.published.differential import Differential
-
-LEAST_PARTICLES = 4
-_MOST_DIMS_FOR_A_POOL = 250
-_VECTOR = 16  # numbers in the widest registers of a CPU
-# Budgets, in evaluations for each dimension.
-_BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
-_BUDGET_FOR_GROWING_CLOUDS = 700
-_BUDGET_FOR_A_POOL = 2000
-_EVALUATIONS_FOR_A_POOL = 30_000  # in all: enough in any dimension
-_POOL_NEEDS = 800  # evaluations for each dimension squared
 
 
 @options
 class Auto(Method):
     """The best general choice, and what `method=None` means.
 
-    It picks its moves from the problem and the budget:
+    It makes a plan from the problem and the budget:
 
-    - Given 2,000 evaluations a dimension or 30,000 in all, the particles take turns as a Gaussian
-      cloud that learns its shape, a search along the axes, a `Differential` pool, and clouds that
-      refine the record and restart. Above 250 dimensions there is no pool.
-    - With less, or under noise, they are clouds throughout. With far more, some are `CLPSO` scouts.
+    - Given 2,000 evaluations a dimension or 30,000 in all, the particles go through four stages:
+      one descent of an evolution strategy, a coordinate search, `Differential` evolution, and
+      restarts of the strategy. Above 250 dimensions there is no differential evolution.
+    - With less, or under noise, the strategy runs alone. With far more, `CLPSO` scouts join in.
+    - Swarms that cooperate pool their strategies, or restart from the best points of all.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
 
     Attributes:
@@ -51,27 +50,73 @@ class Auto(Method):
 
     def __post_init__(self) -> None:
         if self.n_particles is not None:
-            check_options(self, checks.count, "n_particles", minimum=LEAST_PARTICLES)
+            check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
 
-    def sized(self, task: Task) -> Team:
-        # Without max_evals, particles cost no iterations, and whole vectors the least time.
-        total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * _VECTOR)
+    def sized(self, task: Task) -> Subswarms:
+        # Without max_evals, particles cost no iterations.
+        total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * c.VECTOR)
         if task.n_switches == task.n_dims and not task.noisy:
-            return Team((Annealing(total or min(8, max(task.budget(8), LEAST_PARTICLES))),))
+            return Subswarms((Annealing(total or min(8, max(task.budget(8), c.LEAST_PARTICLES))),))
         n_particles = total or _swarm_size(task)
         n_annealing, repair = _helpers(task, n_particles, fits_in=total is not None)
         budget = task.budget(total or n_particles)
         if total is not None:
             n_particles -= n_annealing + (repair.n_particles if repair else 0)
         helpers: list[Method] = [Annealing(n_annealing)] if n_annealing else []
-        if _affords_scouts(task, n_particles, budget):
-            n_scouts = _VECTOR if total is None else min(_VECTOR, n_particles // 2)
+        if task.n_partners > 1 and _is_plain(task):
+            strategy = EvolutionStrategy(n_particles, gap_tolerance=c.GAP_AMONG_PARTNERS)
+            return Subswarms((Cooperative(strategy), *helpers))
+        has_room = task.n_dims >= c.LEAST_DIMS_FOR_SCOUTS and n_particles >= c.VECTOR
+        if has_room and _is_ample(task, budget):
+            n_scouts = c.VECTOR if total is None else min(c.VECTOR, n_particles // 2)
             n_particles -= 0 if total is None else n_scouts
-            helpers.append(scouts(n_scouts))
-        return Team((_leading_method(task, n_particles, budget), *helpers), repair)
+            helpers.append(_scouts(n_scouts))
+        leading = _plan if _has_stages(task, budget) and not task.noisy else _lone_strategy
+        return Subswarms((leading(task, n_particles, budget), *helpers), repair)
 
 
-def scouts(n_particles: int) -> CLPSO:
+def _plan(task: Task, n_particles: int, budget: int) -> Plan:
+    strategy, n_dims = EvolutionStrategy(n_particles), task.n_dims
+    if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
+        strategy = replace(strategy, bound_penalty=5000 / n_dims)  # overshoots add up
+        from_record = CoordinateSearch(n_particles, anywhere=False)
+        return Plan(
+            (
+                UntilStagnation(strategy, share=1.0, least_share=1.0),
+                WhileSeparable(from_record, c.COORDINATE_SEARCH_IN_MANY_DIMS),
+                Stage(strategy),
+            )
+        )
+    if _is_ample(task, budget):
+        quick = {"large_share": 0.2, "small_range": 3.0, "gap_tolerance": 0.3, "patience": 12.0}
+        strategy = replace(strategy.for_short_runs(), **quick)
+    descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
+    unjudged = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
+    along_axes = min(c.COORDINATE_SEARCH_NEEDS * n_dims / budget, c.COORDINATE_SEARCH)
+    evolving = min(max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL), 1)
+    evolving = 1 if task.inequalities or task.equalities else evolving
+    its_part = task._replace(max_evals=int(budget * evolving), max_iter=None)
+    stages = [
+        UntilStagnation(strategy, descent, least_share=unjudged),
+        WhileSeparable(CoordinateSearch(n_particles), along_axes),
+        UntilCollapse(Differential(n_particles).sized(its_part), evolving),
+        Stage(strategy),
+    ]
+    if task.equalities:  # no step along one axis keeps them
+        del stages[1]
+    return Plan(tuple(stages))
+
+
+def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrategy:
+    if task.noisy:
+        return EvolutionStrategy(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
+    strategy = EvolutionStrategy(n_particles, large_step=0.2, small_range=2.5)
+    if _has_growing_populations(task, budget):
+        return replace(strategy, population_growth=2.0, large_share=0.8, patience=40.0)
+    return replace(strategy.for_short_runs(), population_growth=1.0, gap_tolerance=0.1)
+
+
+def _scouts(n_particles: int) -> CLPSO:
     """CLPSO as its authors' program runs it, but slower to copy, since few particles soon agree."""
     return CLPSO(
         n_particles,
@@ -90,92 +135,43 @@ def smallest_useful_swarm(n_dims: int) -> int:
     return 4 + int(3 * math.log(n_dims))
 
 
-def _leading_method(task: Task, n_particles: int, budget: int) -> Method:
-    if task.noisy:
-        return Gaussian(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
-    if not _affords_a_pool(task, budget):
-        short = Gaussian(n_particles, wide_step=0.2, narrowing=2.5)
-        if _affords_growing_clouds(task, budget):
-            return replace(short, pool_growth=2.0, wide_share=0.8, patience=40.0)
-        return replace(_in_a_hurry(short), pool_growth=1.0, hopeless=0.1)
-    cloud, n_dims = Gaussian(n_particles), task.n_dims
-    if n_dims > _MOST_DIMS_FOR_A_POOL:
-        cloud = replace(cloud, wall_push=5000 / n_dims)  # overshoots add up over the coordinates
-        return Relay(cloud, Coordinates(n_particles, anywhere=False), None, 1, 1, 0.2, 0)
-    constrained = task.inequalities or task.equalities
-    pool_share = 1 if constrained else min(max(0.1, _POOL_NEEDS * n_dims**2 / budget), 1)
-    if _has_budget_to_spare(task, budget):
-        cloud = replace(
-            _in_a_hurry(cloud), wide_share=0.2, narrowing=3.0, hopeless=0.3, patience=12.0
-        )
-    for_pool = task._replace(max_evals=int(budget * pool_share), max_iter=None)
-    # Equalities are loose only early on, and the pool needs that time.
-    return Relay(
-        cloud,
-        Coordinates(n_particles),
-        Differential(n_particles).sized(for_pool),
-        least_descent=min(50 * n_dims**2 / budget, 0.04),
-        most_descent=0.03 if task.equalities else 0.6,
-        axes_share=0 if task.equalities else min(300 * n_dims / budget, 0.03),
-        pool_share=pool_share,
-    )
+def _has_growing_populations(task: Task, budget: int) -> bool:
+    has_dims = task.n_dims >= c.LEAST_DIMS_FOR_GROWING_POPULATIONS
+    return has_dims and budget >= c.BUDGET_FOR_GROWING_POPULATIONS * task.n_dims
 
 
-def _in_a_hurry(cloud: Gaussian) -> Gaussian:
-    """A push off the walls pays only in a long descent, and delays an optimum that lies on one."""
-    return replace(cloud, wall_push=0.0, hasty=True)
-
-
-def _affords_growing_clouds(task: Task, budget: int) -> bool:
-    """If not, many quick starts do better."""
-    return task.n_dims >= 8 and budget >= _BUDGET_FOR_GROWING_CLOUDS * task.n_dims
-
-
-def _affords_a_pool(task: Task, budget: int) -> bool:
-    enough = min(_BUDGET_FOR_A_POOL * task.n_dims, _EVALUATIONS_FOR_A_POOL)
+def _has_stages(task: Task, budget: int) -> bool:
+    enough = min(c.BUDGET_FOR_STAGES * task.n_dims, c.EVALUATIONS_FOR_STAGES)
     return budget >= enough and not task.n_unordered
 
 
-def _has_budget_to_spare(task: Task, budget: int) -> bool:
-    """If so, what the pool does not need goes to many quick starts, and to scouts."""
-    is_plain = not (task.inequalities or task.equalities or task.noisy or task.n_unordered)
-    return is_plain and budget >= 3 * _POOL_NEEDS * task.n_dims**2
+def _is_plain(task: Task) -> bool:
+    return not (task.inequalities or task.equalities or task.noisy or task.n_unordered)
 
 
-def _affords_scouts(task: Task, n_particles: int, budget: int) -> bool:
-    """They combine coordinates from different basins. In a few dimensions, restarts do as well."""
-    return task.n_dims >= 5 and n_particles >= _VECTOR and _has_budget_to_spare(task, budget)
+def _is_ample(task: Task, budget: int) -> bool:
+    return _is_plain(task) and budget >= c.AMPLE * task.n_dims**2
 
 
 def _swarm_size(task: Task) -> int:
     smallest, budget = smallest_useful_swarm(task.n_dims), task.max_evals
     assert budget is not None
     if task.noisy:
-        return max(min(budget // 300, 4 * _VECTOR), min(budget, 8), LEAST_PARTICLES)
-    if budget < _BUDGET_FOR_ONE_DESCENT * task.n_dims:
-        return max(min(2 * max(round(0.35 * smallest), 3), budget), LEAST_PARTICLES)
-    if task.n_dims > _MOST_DIMS_FOR_A_POOL:
-        return 2 * _VECTOR
-    return (
-        _VECTOR
-        if _affords_a_pool(task, budget) or _affords_growing_clouds(task, budget)
-        else min(2 * max(round(0.65 * smallest), 5), _VECTOR)
-    )
+        return max(min(budget // 300, 4 * c.VECTOR), min(budget, 8), c.LEAST_PARTICLES)
+    if budget < c.BUDGET_FOR_ONE_DESCENT * task.n_dims:
+        return max(min(2 * max(round(0.35 * smallest), 3), budget), c.LEAST_PARTICLES)
+    if task.n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
+        return 2 * c.VECTOR
+    if _has_stages(task, budget) or _has_growing_populations(task, budget):
+        return c.VECTOR
+    return min(2 * max(round(0.65 * smallest), 5), c.VECTOR)
 
 
 def _helpers(task: Task, n_particles: int, fits_in: bool) -> tuple[int, Repair | None]:
     """How many particles anneal, and those that repair: out of `n_particles`, or beside them."""
-    spare = n_particles - LEAST_PARTICLES if fits_in else task.budget(n_particles) // 10
+    spare = n_particles - c.LEAST_PARTICLES if fits_in else task.budget(n_particles) // 10
     n_annealing = 0
     if task.n_integers and not task.noisy:
         n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
-    room = min(
-        n_particles // (3 if fits_in else 2) if task.equalities else n_particles // 4,
-        spare - n_annealing,
-    )
-    if not (task.inequalities or task.equalities) or task.n_integers == task.n_dims or room < 2:
-        return n_annealing, None
-    if task.jacobians:
-        return n_annealing, Repair(room // 2, 0)
-    n_probes = min(task.n_dims, room - 1 if fits_in else 2 * room)
-    return n_annealing, Repair(max(room // (n_probes + 1), 1), n_probes)
+    share = n_particles // (3 if fits_in else 2) if task.equalities else n_particles // 4
+    return n_annealing, Repair.within(min(share, spare - n_annealing), task, may_exceed=not fits_in)

@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 
 @options
-class Coordinates(Method):
+class CoordinateSearch(Method):
     """A search along the axes, which solves rugged and badly scaled costs that are sums.
 
     A trial lands anywhere on its axis, or a step away that grows with success, as in the local
@@ -42,8 +42,8 @@ class Coordinates(Method):
             memory=Line(current, jnp.full_like(box.scale, _FIRST_STEP), zero, zero, jnp.int32(0))
         )
 
-    def move(self, swarm: Swarm, context: Context, restarts: Any = False) -> Swarm:
-        """Where `restarts` holds, it begins again: `anywhere`, or else on the record."""
+    def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
+        """One that takes over begins afresh: `anywhere`, or else on the record."""
         box, line, scores, n = context.box, swarm.memory, context.scores, self.n_particles
         x, now = line.current.position[:, None], line.current.score.relaxed(context.slack)
         gains, winner = scores.beats(now), scores.argbest()
@@ -93,10 +93,11 @@ class Coordinates(Method):
         position = jnp.where((jnp.arange(n) == 0)[None] & (together != x).any(), together, position)
         line = Line(current, steps, additivity, expected, (line.cursor + n - 1) % box.n_dims)
         first = self.start(box, context.stream.fold(1))
-        fresh = first.memory._replace(current=Record(current.position, current.score.unknown()))
-        line = select(restarts, fresh, line)
+        unknown = Record(first.memory.current.position, current.score.unknown())
+        fresh = first.memory._replace(current=unknown)
+        line = select(takes_over, fresh, line)
         position = jnp.where(
-            restarts,
+            takes_over,
             first.position if self.anywhere else context.record.position[:, None],
             position,
         )

@@ -2,21 +2,23 @@
 
 The update is that of the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with
 the weights and learning rates of CMA-ES (Hansen, 2016). It needs no eigendecomposition, so a
-batch of clouds is a batch of small matrix products.
+batch of them is a batch of small matrix products.
 
-A cloud can pool the evidence of several iterations before it acts. That has the effect of a
+It can pool the evidence of several iterations before it acts. That has the effect of a
 population as many times larger, which sees through ripples, while every array keeps its shape.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._base.box import Box
 from jaxpso._base.trees import select
 from jaxpso._methods.swarm import matmul
+from jaxpso._parts import boundaries
 
 _MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
 
@@ -34,7 +36,7 @@ class Samples(NamedTuple):
         return jnp.concatenate([self.shaped, -self.shaped], axis=1)[:, :n_particles]
 
 
-class Cloud(NamedTuple):
+class Gaussian(NamedTuple):
     """Samples are `mean + scale * step * factor @ noise`.
 
     A `factor` of one column is the diagonal of the matrix: all work is then linear.
@@ -44,18 +46,27 @@ class Cloud(NamedTuple):
     step: Array
     factor: Array
     path: Array  # the fading sum of the mean's moves, in units of noise
-    pool_size: Array  # iterations to pool for each update
+    population: Array  # of a generation, as the number of iterations that are pooled for it
     pooled: Array  # iterations pooled so far
     shift: Array  # their summed evidence on the mean
     stretch: Array  # and on the factor
 
     @staticmethod
-    def upright(mean: Array, widths: Array, pool_size: Array) -> "Cloud":
-        """A cloud whose axes are the coordinates."""
+    def around(centre: Array, widths: Any, box: Box) -> "Gaussian":
+        """One whose axes are the coordinates, with `widths` as fractions of the box."""
+        mean = boundaries.unfold(box.clip(centre), box)
+        widths, population = jnp.zeros_like(mean) + widths, jnp.ones((), box.dtype)
         step, diagonal = widths.max(), len(mean) > _MOST_DIMS_FOR_MATRIX
         factor = widths / step * (1 if diagonal else np.eye(len(mean), dtype=mean.dtype))
         zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
-        return Cloud(mean, step, factor, zero, pool_size, jnp.zeros_like(step), zero, flat)
+        return Gaussian(mean, step, factor, zero, population, jnp.zeros_like(step), zero, flat)
+
+    def shaped(self, factor: Array) -> "Gaussian":
+        """With the shape of `factor`, unless that has none, and its own size."""
+        size = jnp.sqrt((factor * factor).sum() / len(factor))
+        return self._replace(
+            factor=jnp.where((size > 0) & (size < jnp.inf), factor / size, self.factor)
+        )
 
     @property
     def diagonal(self) -> bool:
@@ -70,21 +81,21 @@ class Cloud(NamedTuple):
         return (self.factor * self.factor).sum(1, keepdims=True)
 
     def learn(
-        self, samples: Samples, ranks: Array, scale: Array, rate: Array, hasty: bool
-    ) -> "Cloud":
+        self, samples: Samples, ranks: Array, scale: Array, rate: Array, unbiased: bool
+    ) -> "Gaussian":
         """Pools one iteration's samples, and acts on the pool if it is full."""
         (noise, shaped), (n_dims, n_pairs), n_samples = samples, samples.noise.shape, len(ranks)
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
         liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
         n_effective = float(liking.sum() ** 2 / (liking**2).sum())
         # Opposite samples cancel in part even if ranks are pure chance, which shrinks the step.
-        cancelled = 0 if hasty else (n_effective - 1) / (n_samples - 1)
+        cancelled = (n_effective - 1) / (n_samples - 1) if unbiased else 0
 
         weight = math.log((n_samples + 1) / 2) - jnp.log(ranks.astype(noise.dtype) + 1)[None]
         weight = jnp.pad(weight, [(0, 0), (0, n_samples % 2)]).reshape(2, 1, n_pairs)
         attraction = jnp.maximum(weight, 0) / float(liking.sum())
         repulsion = jnp.maximum(-weight, 0).sum(0) / float(dislike.sum())
-        # Bad samples count by direction alone, so a long one cannot flatten the cloud.
+        # Bad samples count by direction alone, so a long one cannot flatten the Gaussian.
         repulsion *= n_dims / jnp.maximum((noise * noise).sum(0, keepdims=True), 1e-6)
         # The shaped noise already holds the factor, which spares a product of two matrices.
         weighted = (attraction.sum(0) - repulsion) * shaped
@@ -97,28 +108,28 @@ class Cloud(NamedTuple):
             shift=self.shift + ((attraction[0] - attraction[1]) * noise).sum(1, keepdims=True),
             stretch=self.stretch + stretch,
         )
-        full = pooled.pooled >= self.pool_size
+        full = pooled.pooled >= self.population
         return select(
-            full, pooled._act(n_effective * self.pool_size, cancelled, scale, rate), pooled
+            full, pooled._act(n_effective * self.population, cancelled, scale, rate), pooled
         )
 
-    def _act(self, mu: Array, cancelled: float, scale: Array, rate: Array) -> "Cloud":
+    def _act(self, mu: Array, cancelled: float, scale: Array, rate: Array) -> "Gaussian":
         """Updates from the pool, which is worth `mu` equally weighted samples."""
         n = len(self.mean)
         path_rate = (mu + 2) / (n + mu + 5)
         damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
-        rate = 1 + (rate - 1) / self.pool_size
+        rate = 1 + (rate - 1) / self.population
         if self.diagonal:  # fewer numbers to learn; any faster, and the scales drift apart
             rate *= (n + 2) / 5
         path_weight = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu), 0.3)
         pool_weight = jnp.minimum(rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
 
-        shift = self.shift / self.pool_size
+        shift = self.shift / self.population
         gain = jnp.sqrt(path_rate * (2 - path_rate) * mu / (1 - cancelled))
         path = (1 - path_rate) * self.path + gain * shift
         random_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
         excess = jnp.sqrt((path * path).sum()) / random_length - 1
-        # Only the path's direction shapes the cloud; its length is the step's business.
+        # Only the path's direction shapes the Gaussian; its length is the step's business.
         heading = path * jnp.minimum(1, 1.5 / (excess + 1))
 
         size = jnp.sqrt(self.variances().mean())  # moved into the step, to stay in range
@@ -126,7 +137,7 @@ class Cloud(NamedTuple):
         factor = (
             (1 - path_weight / 2) / size * self.factor
             + along * (heading if self.diagonal else heading.T)
-            + pool_weight / (2 * self.pool_size * size) * self.stretch
+            + pool_weight / (2 * self.population * size) * self.stretch
         )
         return self._replace(
             mean=self.mean + scale * self.step * self._times(shift),

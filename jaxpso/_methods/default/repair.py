@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxpso._base.box import Box
 from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import select, static
-from jaxpso._methods.method import Method, options
+from jaxpso._base.trees import select, static, tied
+from jaxpso._methods.method import Method, Task, options
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts.draws import Stream
 
@@ -27,7 +27,7 @@ class _Agents(NamedTuple):
 
 @options
 class Repair(Method):
-    """The last particles of a team. Each agent is one of them, with `n_probes` more that give it
+    """The last particles of a swarm. Each agent is one of them, with `n_probes` more that give it
     a Jacobian by differences where JAX cannot."""
 
     n_agents: int = static()
@@ -36,29 +36,40 @@ class Repair(Method):
     n_particles = property(lambda self: self.n_agents * (1 + self.n_probes))
     needs_jacobian = property(lambda self: self.n_probes == 0)
 
+    @staticmethod
+    def within(room: int, task: Task, may_exceed: bool = False) -> "Repair | None":
+        """For about `room` particles; None if there is nothing to repair, or no way to."""
+        has_constraints = task.inequalities or task.equalities
+        if not has_constraints or task.n_integers == task.n_dims or room < 2:
+            return None
+        if task.jacobians:
+            return Repair(room // 2, 0)
+        n_probes = min(task.n_dims, 2 * room if may_exceed else room - 1)
+        return Repair(max(room // (n_probes + 1), 1), n_probes)
+
     def start(self, box: Box, stream: Stream) -> Start:
         spent = jnp.full(self.n_agents, _MOST_STEPS, jnp.int32)
         return super().start(box, stream)._replace(memory=_Agents(spent, jnp.zeros_like(spent)))
 
     def repaired(
-        self, team: Swarm, memory: _Agents, context: Context
+        self, swarm: Swarm, memory: _Agents, context: Context
     ) -> tuple[Array, _Agents, Record]:
-        """New positions and memory, given the whole team, and the points that are done with."""
+        """New positions and memory, given the whole swarm, and the points that are done with."""
         box, stream, evaluation = context.box, context.stream, context.evaluation
-        n_others = len(team.best_age) - self.n_particles
+        n_others = len(swarm.best_age) - self.n_particles
         own = n_others + jnp.arange(self.n_agents, dtype=jnp.int32)
-        violation = team.score.violation
+        violation = swarm.score.violation
         assert violation is not None
         is_broken = (violation > 0) & (violation < jnp.inf)
         done = ~is_broken[own] | (memory.n_steps >= _MOST_STEPS)
-        score = team.score.at(own)
-        finished = Record(columns(team.position, own), select(done, score, score.unknown()))
+        score = swarm.score.at(own)
+        finished = Record(columns(swarm.position, own), select(done, score, score.unknown()))
 
         luck = stream.fold(0).uniform((n_others, self.n_agents), box.dtype)
         source = jnp.where(
             done, Score(luck - is_broken[:n_others, None].astype(box.dtype)).argbest(), own
         )
-        x, values = columns(team.position, source), columns(evaluation.constraints(), source)
+        x, values = columns(swarm.position, source), columns(evaluation.constraints(), source)
         allowed = self._allowed(context, source)
         if context.jacobian is not None:
             stepped = _newton(x, values, context.jacobian(x), allowed, box)
@@ -68,7 +79,7 @@ class Repair(Method):
                 finished,
             )
 
-        jacobian = self._differences(team, memory, context)
+        jacobian = self._differences(swarm, memory, context)
         x = jnp.where(done[None], x, _newton(x, values, jacobian, allowed, box))
         memory = _Agents(
             jnp.where(done, 0, memory.n_steps + 1), stream.fold(1).integers(done.shape, box.n_dims)
@@ -85,13 +96,13 @@ class Repair(Method):
         ) % box.n_dims
         return jnp.arange(box.n_dims, dtype=jnp.int32)[:, None, None] == index[None]
 
-    def _differences(self, team: Swarm, memory: _Agents, context: Context) -> Array:
+    def _differences(self, swarm: Swarm, memory: _Agents, context: Context) -> Array:
         def gaps(rows: Array) -> Array:
             own = rows[:, -self.n_particles :].reshape(len(rows), -1, self.n_agents)
             return own[:, 1:] - own[:, :1]
 
         probed = self._probed(memory, context.box)
-        slopes = gaps(context.evaluation.constraints()) / gaps(team.position).sum(0, keepdims=True)
+        slopes = gaps(context.evaluation.constraints()) / gaps(swarm.position).sum(0, keepdims=True)
         return jnp.where(probed[None], slopes[:, None], 0).sum(2)
 
     def _allowed(self, context: Context, source: Array) -> tuple[Array, Array]:
@@ -132,7 +143,9 @@ def _newton(
         aim = jnp.where(jnp.isfinite(aim), aim, point)
         return (box.clip(aim), active, free & (aim == box.clip(aim))), None
 
-    return jax.lax.scan(one_pass, (x, low == -high, jnp.ones(x.shape, bool)), length=2)[0][0]
+    return jax.lax.scan(one_pass, tied((x, low == -high, jnp.ones(x.shape, bool)), x), length=2)[0][
+        0
+    ]
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:
@@ -156,7 +169,7 @@ def _least_squares(matrix: Array, right: Array) -> Array:
 
     size, zero = (
         jnp.abs(right).max(0, keepdims=True, initial=0),
-        jnp.zeros(matrix.shape[1:], matrix.dtype),
+        jnp.zeros_like(matrix, shape=matrix.shape[1:]),
     )
     length = min(*matrix.shape[:2], _MOST_SOLVER_ITERATIONS) + 1
     return (

@@ -1,5 +1,7 @@
 """Methods side by side in one swarm: what `Auto` is, once it has been sized."""
 
+from typing import Any, Self
+
 import jax
 import jax.numpy as jnp
 
@@ -7,15 +9,19 @@ from jaxpso._base.box import Box
 from jaxpso._base.score import Record
 from jaxpso._base.trees import PyTree
 from jaxpso._methods.default.repair import Repair
-from jaxpso._methods.method import Method, options
+from jaxpso._methods.method import Method, options, replace
+from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
+from jaxpso._parts.board import Board
 from jaxpso._parts.draws import Stream
 
 
 @options
-class Team(Method):
-    """Each member moves its own share of the particles. They share the record, and the first
-    member is offered the points that have been repaired."""
+class Subswarms(Method):
+    """Each member moves its own share of the particles, and all share the record.
+
+    The first member leads: it is offered the repaired points, and it alone knows of rounds.
+    """
 
     members: tuple[Method, ...]
     repair: Repair | None = None
@@ -23,48 +29,60 @@ class Team(Method):
     moves_unordered = True
     n_particles = property(lambda self: sum(member.n_particles for member in self._everyone))
     needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
+    takes_migrants = property(lambda self: self.members[0].takes_migrants)
+    n_programs = property(lambda self: self.members[0].n_programs)
 
     @property
     def _everyone(self) -> tuple[Method, ...]:
         return self.members if self.repair is None else (*self.members, self.repair)
 
     def start(self, box: Box, stream: Stream) -> Start:
-        return _joined(
-            [member.start(box, stream.fold(i)) for i, member in enumerate(self._everyone)]
-        )
+        starts = [member.start(box, stream.fold(i)) for i, member in enumerate(self._everyone)]
+        # Particle by particle, so that the first points stay the same when helpers are added.
+        fractions = stream.uniform((self.n_particles, box.n_dims), box.dtype).T
+        return _joined(starts)._replace(position=box.place(fractions))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        moved, first = [], 0
+        repairing = []
         if self.repair is not None:
             own_draws = context._replace(stream=context.stream.fold(-1))
             position, memory, finished = self.repair.repaired(swarm, swarm.memory[-1], own_draws)
             context = context._replace(immigrants=_padded(finished, self.members[0].n_particles))
-        for i, member in enumerate(self.members):
-            share = slice(first, first + member.n_particles)
-            own, scores, bests = _share(
-                (swarm._replace(memory=None), context.scores, context.bests), share
-            )
-            view = context._replace(stream=context.stream.fold(i))
-            if member.n_particles < self.n_particles:
-                leader = bests.argbest()
-                view = view._replace(
-                    scores=scores,
-                    bests=bests,
-                    leader=leader,
-                    leader_position=columns(own.best_position, leader),
-                )
-            moved.append(member.move(own._replace(memory=swarm.memory[i]), view))
-            first = share.stop
-        if self.repair is not None:
-            own = _share(swarm._replace(memory=None), slice(first, None))
-            moved.append(
+            own = self._of_member(swarm, len(self.members))
+            repairing = [
                 own._replace(position=position, velocity=position - own.position, memory=memory)
-            )
-        return _joined(moved)
+            ]
+        moved = []
+        for i, member in enumerate(self.members):
+            own, view = self._of_member(swarm, i), context._replace(stream=context.stream.fold(i))
+            if member.n_particles < self.n_particles:
+                scores, bests = own.score.relaxed(view.slack), own.best_score.relaxed(view.slack)
+                leader = bests.argbest()
+                leading = columns(own.best_position, leader)
+                view = view._replace(
+                    scores=scores, bests=bests, leader=leader, leader_position=leading
+                )
+            moved.append(member.move(own, view))
+        return _joined(moved + repairing)
 
+    def program(self, memory: PyTree) -> Any:
+        return self.members[0].program(memory[0])
 
-def _share(particles: PyTree, share: slice) -> PyTree:
-    return jax.tree.map(lambda array: array[..., share], particles)
+    def only(self, program: int) -> Self:
+        return replace(self, members=(self.members[0].only(program), *self.members[1:]))
+
+    def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
+        return self.members[0].report(self._of_member(swarm, 0), usual, box, stream)
+
+    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+        parts = [self._of_member(swarm, i) for i in range(len(self._everyone))]
+        return _joined([self.members[0].receive(parts[0], board, news), *parts[1:]])
+
+    def _of_member(self, swarm: Swarm, index: int) -> Swarm:
+        first = sum(member.n_particles for member in self._everyone[:index])
+        share = slice(first, first + self._everyone[index].n_particles)
+        particles = jax.tree.map(lambda array: array[..., share], swarm._replace(memory=None))
+        return particles._replace(memory=swarm.memory[index])
 
 
 def _joined(parts: list[PyTree]) -> PyTree:

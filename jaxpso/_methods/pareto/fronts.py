@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._base.score import Score
-from jaxpso._base.trees import once
+from jaxpso._base.trees import is_traced, once
 
 # A point that leads in one objective by this share of what it loses in the others is dominated
 # all the same (Ikeda, Kita and Kobayashi, 2001). Such outliers would stretch the scales.
@@ -61,6 +61,30 @@ def best(
         n_passes,
     )
     return indices(kept, count), kept
+
+
+def merged(archives: Archive, n_points: int) -> Archive:
+    """The front of all swarms, in the order of the first objective; trimmed unless it is traced."""
+    front = _merged(archives, n_points)
+    if is_traced(front):
+        return front
+    front = jax.device_get(front)
+    return jax.tree.map(lambda rows: rows[..., front.violation == 0], front)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _merged(archives: Archive, n_points: int) -> Archive:
+    def add(front: Archive, archive: Archive) -> tuple[Archive, None]:
+        both = front.joined(archive)
+        both = both.only(both.on_front())
+        index, _ = best(both, n_points, n_passes=20)
+        return jax.tree.map(lambda rows: rows[..., index], both), None
+
+    empty = jax.tree.map(lambda rows: jnp.full_like(rows[0, ..., :n_points], jnp.inf), archives)
+    front = jax.lax.scan(add, empty, archives)[0]
+    order = jnp.lexsort([front.costs[0], front.violation])
+    position, costs, violation = jax.tree.map(lambda rows: rows[..., order], front)
+    return Archive(position, jnp.where((violation == 0)[None], costs, jnp.inf), violation)
 
 
 def indices(chosen: Array, count: int) -> Array:

@@ -1,6 +1,6 @@
 """The swarm for several objectives: particles set out from an archive of trade-offs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,29 @@ from jax import Array
 from jaxpso._base.box import Box
 from jaxpso._base.score import Score
 from jaxpso._base.trees import at, once, static
+from jaxpso._methods.default.repair import Repair
 from jaxpso._methods.method import Method, Task, options, replace
 from jaxpso._methods.pareto import fronts
 from jaxpso._methods.pareto.fronts import Archive
+from jaxpso._methods.pareto.planes import Planes
+from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import discrete
+from jaxpso._parts.board import Board, Entries
 from jaxpso._parts.draws import Stream
 
 _LEAST_ARCHIVE = 50
+_AT_THE_ENDS = 0.25  # of the particles under constraints, which leave a front narrow ends
+_N_MIGRANTS = 8
 _SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
 
 
 class _Memory(NamedTuple):
-    pareto_archive: Archive  # the loop hands on what has this name
+    archive: Archive
     flew: Array  # which particles did, and did not cross
     survival: Array  # of flights and of crossings, on average
+    planes: Planes | None
+    repair: Any
 
 
 @options
@@ -33,18 +41,23 @@ class ParetoSwarm(Method):
     It either flies, as in CMOPSO (Zhang et al., 2018), with the difference of two members for a
     velocity; or it crosses with the leader, coordinate by coordinate (Deb and Agrawal, 1995).
     Whichever has lately survived more is tried more. Polynomial mutation follows, as in SMPSO.
+    It is then put on the constraints that are linear, and `repair` sees to other equalities.
     """
 
     n_points: int = static()
     n_objectives: int = static()
     n_particles: int = static(default=50)
+    n_inequalities: int = static(default=0)
+    n_equalities: int = static(default=0)
+    repair: Repair | None = None
 
-    moves_unordered = True
+    moves_unordered, takes_migrants = True, False  # `receive` takes several
+    needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
 
     def sized(self, task: Task) -> "ParetoSwarm":
-        return replace(
-            self, n_particles=min(max(task.budget(50) // 40, 4), max(50, self.n_points // 2))
-        )
+        n_particles = min(max(task.budget(50) // 40, 4), max(50, self.n_points // 2))
+        repair = Repair.within(n_particles // 4, task) if task.equalities else None
+        return replace(self, n_particles=n_particles, repair=repair)
 
     def start(self, box: Box, stream: Stream) -> Start:
         start, size = super().start(box, stream), max(self.n_points, _LEAST_ARCHIVE)
@@ -54,12 +67,35 @@ class ParetoSwarm(Method):
             empty,
             empty[0],
         )
-        return start._replace(
-            memory=_Memory(archive, jnp.zeros(self.n_particles, bool), jnp.full(2, 0.2, box.dtype))
+        n_constraints = self.n_inequalities + self.n_equalities
+        memory = _Memory(
+            archive,
+            jnp.zeros(self.n_particles, bool),
+            jnp.full(2, 0.2, box.dtype),
+            Planes.unknown(n_constraints, box) if n_constraints else None,
+            self.repair and self.repair.start(box, stream).memory,
         )
+        return start._replace(memory=memory)
+
+    def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
+        """Any member of the archive, in a place on the list that is drawn by lot."""
+        archive, (luck, lot) = swarm.memory.archive, stream.uniform_pair((), box.dtype)
+        member = (luck * len(archive.violation)).astype(jnp.int32)
+        position = box.unsnap(archive.position[:, member, None])[:, 0]
+        entry = Entries(position, Score(lot), radius=0.0, lasts=False)
+        return usual._replace(elite=entry.where(archive.violation[member] == 0))
+
+    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+        n, count = self.n_particles, board.elite.count
+        migrants = board.elite.position[news.stream.below((n,), jnp.maximum(count, 1))].T
+        comes = (jnp.arange(n) < min(_N_MIGRANTS, n // 4))[None] & (count > 0)
+        return swarm._replace(position=jnp.where(comes, migrants, swarm.position))
+
+    def front(self, memory: _Memory) -> Archive:
+        return memory.archive
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, (archive, flew, survival) = context.box, swarm.memory
+        box, (archive, flew, survival, planes, repair) = context.box, swarm.memory
         cost, violation = swarm.score
         violation = (
             jnp.where(cost < jnp.inf, 0, jnp.inf).astype(box.dtype)
@@ -79,10 +115,20 @@ class ParetoSwarm(Method):
         share = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
         flies = once(context.stream.fold(0).uniform(flew.shape, box.dtype)) < share
         position = self._trials(archive, flies[None], context)
+        if planes is not None:
+            planes = planes.learned(
+                box.unsnap(context.candidates), context.evaluation.constraints(), box
+            )
+            position = planes.projected(position, self.n_inequalities, box)
+        if self.repair is not None:
+            own_draws = context._replace(stream=context.stream.fold(-1))
+            repaired, repair, _ = self.repair.repaired(swarm, repair, own_draws)
+            repaired = jnp.hstack([position[:, : -self.repair.n_particles], repaired])
+            position = jnp.where(planes.is_linear[self.n_inequalities :].all(), position, repaired)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(archive, flies, survival),
+            memory=_Memory(archive, flies, survival, planes, repair),
         )
 
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
@@ -120,6 +166,11 @@ class ParetoSwarm(Method):
         drawn = members[stream.below((19, n), jnp.maximum(valid.sum(dtype=jnp.int32), 1))]
         own, rivals = drawn[0], drawn[1:].reshape(6, 3, n)
         costs = fronts.normalized(archive.costs, valid)
+        if self.n_inequalities + self.n_equalities:
+            ends = Score(jnp.where(valid[:, None], costs.T, jnp.inf)).argbest()
+            is_real = costs.max(1) > 0  # plain Python's costs are padded with zeros
+            ends = ends[stream.fold(1).below((n,), jnp.maximum(is_real.sum(dtype=jnp.int32), 1))]
+            own = jnp.where(jnp.arange(n) < _AT_THE_ENDS * n, ends, own)
         distance = ((costs[:, rivals] - costs[:, own][:, None, None]) ** 2).sum(0)
         nearest = Score(jnp.where(rivals == own[None, None], jnp.inf, distance)).argbest()
         nearest = jnp.where(stream.fold(0).uniform((1, n), costs.dtype) < 0.7, nearest, 0)

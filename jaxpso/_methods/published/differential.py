@@ -98,9 +98,10 @@ class Differential(Method):
         )
         return super().start(box, stream)._replace(memory=pool)
 
-    def move(self, swarm: Swarm, context: Context, has_trials: Any = True) -> Swarm:
-        """Unless it `has_trials`, the particles are another method's, and the pool is kept."""
-        pool = self._selected(swarm.memory, swarm, context, jnp.asarray(has_trials))
+    def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
+        """If it takes over, the particles are another method's, and the pool is kept as it is."""
+        has_trials = ~jnp.asarray(takes_over)
+        pool = self._selected(swarm.memory, swarm, context, has_trials)
         pool = self._shrunk(pool, context, has_trials)
         position, parents = self._trials(pool, context)
         pool = pool._replace(
@@ -145,7 +146,7 @@ class Differential(Method):
             remembered=jnp.where(learns, (pool.remembered + lehmer) / 2, pool.remembered),
             evidence=jnp.where(passed, 0, evidence),
             n_passes=pool.n_passes + passed.astype(jnp.int32),
-            has_collapsed=distance.max() < _COLLAPSED,
+            has_collapsed=has_trials & (distance.max() < _COLLAPSED),
         )
 
     def _shrunk(self, pool: Pool, context: Context, has_trials: Any) -> Pool:

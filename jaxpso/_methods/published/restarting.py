@@ -51,7 +51,7 @@ class Restarting(Method):
         check_options(self, checks.number, "min_spread", minimum=0)
 
     def sized(self, task: Task) -> Method:
-        return replace(self, method=self.method.sized(task))
+        return replace(self, method=self.method.sized(task._replace(n_partners=0)))
 
     n_particles = property(lambda self: self.method.n_particles)
     n_turns = property(lambda self: self.method.n_turns)

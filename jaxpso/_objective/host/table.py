@@ -1,33 +1,53 @@
 """All the plain Python functions of a problem, as one table with a row for each point.
 
-How many values a constraint gives is not known before it is called, and may vary. So the table
-has fixed columns: the costs, inequalities, equalities, and whether the objective was called.
+A compiled update needs fixed shapes, but what a function returns is not known before it is called.
+So constraints get a fixed number of columns. The rest is assumed; if the first answers show
+otherwise, the search is set up again, and is handed those answers instead of paying twice.
 """
 
+import collections
 import contextlib
-import functools
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.evaluation import unasked
-from jaxpso._base.trees import is_traced
-from jaxpso._objective.host.on_host import Caller
-from jaxpso._objective.traced import hazards
+from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._objective.host.caller import Caller, HostArguments
+from jaxpso._objective.host.repeats import Repeats
+from jaxpso._objective.returns import Answer
 
-MOST_OBJECTIVES = 8
-_WIDTHS = {"constraints": 48, "equalities": 24}  # the last column sums up any further values
-_MOST_REMEMBERED_BYTES = 2**26
+_LEAST_COSTS = 8  # of a front: most have fewer, and so need no second setup
+_WIDTHS = {"inequalities": 48, "equalities": 24}  # the last column sums up any further values
+
+
+class Shapes(NamedTuple):
+    """What the objective has been seen to return."""
+
+    n_values: int = 0  # the costs of a front, or the residuals of a fit
+    inequalities: bool = False
+    equalities: bool = False
+
+
+class OtherShapesError(ValueError):
+    """The first answers do not fit the table, which has since been widened."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "What an on_host function returns is not known while JAX traces, so only a direct call "
+            "of minimize, pareto or least_squares takes an Outcome with constraints from it."
+        )
 
 
 class Columns(NamedTuple):
-    """How many of each kind the table has."""
+    """How many of each kind the table has. A last one says whether the objective was called."""
 
     costs: int
+    residuals: int
     inequalities: int
     equalities: int
 
@@ -35,212 +55,287 @@ class Columns(NamedTuple):
     def width(self) -> int:
         return sum(self) + 1
 
-    def split(self, table: Any) -> tuple[Any, ...]:
-        """Costs, inequalities, equalities and calls, from a table with points on its last axis."""
-        first, second = self.costs, self.costs + self.inequalities
-        return table[:first], table[first:second], table[second:-1], table[-1]
+    def span(self, slot: str) -> slice:
+        place = self._fields.index(slot)
+        return slice(sum(self[:place]), sum(self[: place + 1]))
+
+    def answer(self, table: Any, several: bool) -> Answer:
+        """From a table with the points on its last axis."""
+        costs, *rest = (table[self.span(s)] if n else None for s, n in self._asdict().items())
+        return Answer(costs if several or costs is None else costs[0], *rest)
 
 
 class Example(NamedTuple):
-    """A point that has been evaluated, and all that came back."""
+    """A point that has been evaluated, and what each function said; None where it did not."""
 
     rank: tuple[float, float]
     row: np.ndarray
-    values: list[Any]  # of each function; None where it was not called
-    aux: Any
+    answers: list[Answer | None]
 
 
-class Hosted:
-    """It belongs to one call of `minimize`, and remembers what that call has paid for."""
+class _Batch:
+    """Points on their way into a table."""
 
-    def __init__(
-        self, callers: list[Caller], args: tuple[Any, ...], keep_feasible: bool, discrete: bool
-    ) -> None:
-        self.callers, self.args, self.keep_feasible = callers, args, keep_feasible
+    def __init__(self, table: np.ndarray, rows: np.ndarray, problems: np.ndarray) -> None:
+        self.table, self.rows, self.problems = table, rows, problems
+        self.answers: list[tuple[Caller, np.ndarray, Answer | None]] = []
+        self.n_used = {slot: np.zeros(len(rows), int) for slot in _WIDTHS}
+
+    def key(self, caller: Caller, row: int) -> tuple[Any, ...]:
+        return caller, int(self.problems[row]), self.rows[row].tobytes()
+
+
+class HostTable:
+    """It belongs to one call of the package, and knows what that call has paid for."""
+
+    def __init__(self, callers: list[Caller], args: tuple[Any, ...], keep_feasible: bool) -> None:
+        self.callers, self.args, self.keep_feasible = callers, HostArguments(args), keep_feasible
         self.cost = callers[0] if callers[0].role.name == "fun" else None
-        roles = [caller.role.name for caller in callers]
-        n_costs = 0 if self.cost is None else MOST_OBJECTIVES if self.cost.role.several else 1
-        self.columns = Columns(
-            n_costs, *(width * (name in roles) for name, width in _WIDTHS.items())
-        )
-        self.n_objectives: int | None = None
-        self.noisy = any(caller.function.noisy for caller in callers)
-        remembers = discrete and not self.noisy and not is_traced(args)
-        self.known: dict[bytes, np.ndarray] | None = {} if remembers else None
+        self.repeats: Repeats | None = None
         self.first: Example | None = None
-        self.best: Example | None = None
+        self.best: dict[int, Example] = {}  # by problem
         self.keeps_examples = self.cost is not None and self.cost.role.has_aux
         self.table = np.empty(0)  # of the last batch, as far as it got
-        self.deadline, self.is_open, self.has_warned = math.inf, False, False
+        self.problem = 0  # for a caller that does not say
+        self.deadline, self.is_open = math.inf, False
+        self.said: set[str] = set()  # warnings, each of which is given once
+        self.early: list[_Batch] | None = [] if self.cost else None  # until the shapes are known
+        self.paid: dict[Any, list[Answer | None]] = collections.defaultdict(list)
+        self.held_error: BaseException | None = None
+        self.expect(Shapes())
+
+    def expect(self, shapes: Shapes) -> None:
+        role, names = self.callers[0].role, [caller.role.name for caller in self.callers]
+        self.shapes = self.assumed = shapes
+        self.columns = Columns(
+            max(_LEAST_COSTS, shapes.n_values) if role.several else int(self.cost is not None),
+            max(shapes.n_values, 1) if role.squares else 0,
+            _WIDTHS["inequalities"] * (shapes.inequalities or "constraints" in names),
+            _WIDTHS["equalities"] * (shapes.equalities or "equalities" in names),
+        )
 
     @property
     def n_failed(self) -> int:
         return sum(caller.n_failed for caller in self.callers)
 
+    @property
+    def has_workers(self) -> bool:
+        return any(caller.function.workers for caller in self.callers)
+
     @contextlib.contextmanager
-    def opened(self, args: tuple[Any, ...] | None = None) -> Iterator[None]:
+    def opened(self) -> Iterator[None]:
         """Workers live within this, and skipped failures are reported at its end."""
         with contextlib.ExitStack() as stack:
             if not self.is_open:
                 stack.callback(self._report)
                 for caller in self.callers:
-                    caller.open(self.args if args is None else args)
+                    caller.open(self.args)
                     stack.callback(caller.close)
                 self.is_open = True
                 stack.callback(setattr, self, "is_open", False)
             yield
 
-    def callback(self, points: Any, violation: Any, wanted: Any, *operands: Any) -> np.ndarray:
-        """The table, transposed, for a traced program. `operands` are the tracers in `args`."""
+    def callback(self, points: Any, violation: Any, wanted: Any, *varying: Any) -> np.ndarray:
+        """For a traced program, which threads may run at once: so each use has a table of its own."""
         if not wanted:  # its swarm has finished
             return self.blank(points.shape[1]).T.astype(points.dtype)
-        values = (np.array(a, float if a.dtype.kind == "f" else None) for a in operands)
-        args = (
-            jax.tree.map(lambda a: next(values) if is_traced(a) else a, self.args)
-            if operands
-            else None
-        )
-        is_first = not self.table.size
-        with self.opened(args):
+        callers = list(map(copy.copy, self.callers))
+        own = HostTable(callers, self.args.filled(varying), self.keep_feasible)
+        own.said = self.said
+        return own.for_jax(points, violation)
+
+    def for_jax(self, points: Any, violation: Any) -> np.ndarray:
+        """The table of the columns of `points`, transposed, and in their dtype."""
+        with self.opened():
             table = self(np.asarray(points).T, np.asarray(violation))
-        if is_first and points.dtype == np.float32:
+        if points.dtype == np.float32 and "narrowing" not in self.said:
+            self.said.add("narrowing")
             costs = table[:, : self.columns.costs]
-            hazards.warn_of_narrowing(
-                "The first batch of costs", [costs[(costs < unasked(float)).all(1)]]
-            )
+            warn_of_narrowing("The first batch of costs", [costs[(costs < unasked(float)).all(1)]])
         with np.errstate(over="ignore"):
-            return np.where(table == unasked(float), unasked(points.dtype), table).T.astype(
-                points.dtype
-            )
+            table = np.where(table == unasked(float), unasked(points.dtype), table)
+            return table.T.astype(points.dtype)
 
     def blank(self, n_rows: int) -> np.ndarray:
         table = np.zeros((n_rows, self.columns.width))
-        table[:, : self.columns.costs or self.columns.width - 1] = np.nan
+        table[:, : self.columns.costs + self.columns.residuals or self.columns.width - 1] = np.nan
         return table
 
-    def __call__(self, rows: np.ndarray, violation: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, violation: np.ndarray, problems: Any = None) -> np.ndarray:
         """`violation` is that of the traced constraints."""
+        problems = np.full(len(rows), self.problem) if problems is None else problems
         self.table = table = self.blank(len(rows))
-        if self.known is None:
-            self._fill(table, rows, violation)
+        if self.repeats is None:
+            self._fill(_Batch(table, rows, problems), violation)
             return table
-        keys = [row.tobytes() for row in rows]
-        new = {key: i for i, key in reversed(list(enumerate(keys))) if key not in self.known}
-        fresh, paid = sorted(new.values()), self.blank(len(new))
+        keys = self.repeats.keys(rows, problems)
+        new = self.repeats.unknown(keys)
+        paid = self.blank(len(new))
         try:
-            if fresh:
-                self._fill(paid, rows[fresh], violation[fresh])
+            self._fill(_Batch(paid, rows[new], problems[new]), violation[new])
         finally:
-            table[fresh] = paid
-        for i in fresh:
-            self.known[keys[i]] = np.append(table[i, :-1], self.cost is None)
-        for i, key in enumerate(keys):
-            if new.get(key) != i:
-                table[i] = self.known[key] = self.known.pop(key)  # the latest go to the end
-        while len(self.known) * (rows[0].nbytes + table[0].nbytes + 256) > _MOST_REMEMBERED_BYTES:
-            del self.known[next(iter(self.known))]
+            table[new] = paid
+        self.repeats.complete(table, keys, new, is_called=self.cost is None)
         return table
 
-    def _fill(self, table: np.ndarray, rows: np.ndarray, violation: np.ndarray) -> None:
+    def _fill(self, batch: _Batch, violation: np.ndarray) -> None:
         """Constraints go first: then each cost that comes in can be judged, whatever follows."""
-        answers: list[list[Any]] = []
-        if len(self.callers) > (self.cost is not None):
-            answers = [caller.values(rows) for caller in self.callers if caller is not self.cost]
-            violation = violation + self._fill_constraints(table, answers)
-        others: list[Any] = [None] * len(rows)
-        try:
-            self._fill_costs(table, rows, violation, others)
-        finally:
-            if self.keeps_examples:
-                costs = [row[: self.n_objectives or 1] if row[-1] else None for row in table]
-                self._keep_examples(
-                    rows, violation, [costs] * (self.cost is not None) + answers, others
-                )
-
-    def _fill_costs(
-        self, table: np.ndarray, rows: np.ndarray, violation: np.ndarray, others: Any
-    ) -> None:
+        asked = np.arange(len(batch.rows))
         if self.cost is None:
-            table[:, -1] = 1
-            return
-        asked = np.arange(len(rows))
-        if self.keep_feasible:
-            asked = asked[violation == 0]
-            table[violation != 0, : self.columns.costs] = unasked(float)
+            batch.table[:] = 0
+        try:
+            for caller in self.callers[self.cost is not None :]:
+                self._ask(caller, batch, asked)
+            if self.cost is None:
+                batch.table[:, -1] = 1
+                return
+            if self.keep_feasible:
+                feasible = violation + self._violation(batch.table) == 0
+                batch.table[~feasible, : self.columns.costs] = unasked(float)
+                asked = asked[feasible]
+            self._ask(self.cost, batch, asked)
+        except BaseException as error:
+            if self.cost is None:
+                batch.table[:] = self.blank(len(batch.rows))
+            self._check_shapes(batch, error)
+            raise
+        finally:
+            if self.keeps_examples and batch.table.shape[1] == self.columns.width:
+                self._keep_examples(batch, violation + self._violation(batch.table))
+        self._check_shapes(batch, None)
+
+    def _ask(self, caller: Caller, batch: _Batch, asked: np.ndarray) -> None:
+        for row in asked if self.paid else ():
+            if answers := self.paid.get(batch.key(caller, row)):
+                self._write(caller, batch, np.array([row]), answers.pop())
+                asked = asked[asked != row]
+        if caller is self.cost and self.held_error is not None:
+            error, self.held_error = self.held_error, None
+            raise error
         if len(asked):
-            self.cost(
-                rows[asked], functools.partial(self._keep, table, asked, others), self.deadline
+            caller(
+                batch.rows[asked],
+                batch.problems[asked],
+                lambda share, answer: self._write(caller, batch, asked[share], answer),
+                self.deadline if caller is self.cost else math.inf,
             )
 
-    def _keep(
-        self, table: Any, asked: Any, others: list[Any], share: slice, values: Any, aux: Any
-    ) -> None:
-        assert self.cost is not None
-        at = asked[share]
-        table[at, -1] = 1
-        if values is None:
-            return
-        if self.cost.role.several:
-            table[at, : self.columns.costs] = np.pad(
-                values, [(0, 0), (0, self._spare_columns(values))]
-            )
-        else:
-            table[at, 0] = values
-        if self.cost.role.has_aux:
-            for row, i in enumerate(at):
-                others[i] = aux, row
+    def _write(self, caller: Caller, batch: _Batch, at: np.ndarray, answer: Answer | None) -> None:
+        table, role = batch.table, caller.role
+        batch.answers.append((caller, at, answer))
+        if answer is None and caller is not self.cost:
+            slot = "equalities" if role.name == "equalities" else "inequalities"
+            answer = Answer(**{slot: np.full((len(at), 1), np.nan)})
+        if caller is self.cost:
+            table[at, -1] = 1
+            if answer is None or not self._fits(answer):
+                return
+            if role.several:
+                table[at, : self.columns.costs] = 0
+                table[at, : answer.cost.shape[1]] = answer.cost
+            else:
+                table[at, 0] = answer.cost
+            if role.squares:
+                table[at, self.columns.span("residuals")] = answer.residuals
+        for slot in _WIDTHS:
+            if (values := getattr(answer, slot)) is not None:
+                self._append(batch, slot, at, values)
 
-    def _spare_columns(self, costs: np.ndarray) -> int:
-        self.n_objectives = self.n_objectives or costs.shape[1]
-        if costs.shape[1] != self.n_objectives or self.n_objectives > MOST_OBJECTIVES:
+    def _append(self, batch: _Batch, slot: str, at: np.ndarray, values: np.ndarray) -> None:
+        block, used = batch.table[:, self.columns.span(slot)], batch.n_used[slot][at]
+        last, tolerance = block.shape[1] - 1, self._tolerance(slot)
+        for first in set(used.tolist()):
+            rows, own = at[used == first], values[used == first]
+            room = min(own.shape[1], last - first)
+            block[rows, first : first + room] = own[:, :room]
+            batch.n_used[slot][rows] = first + room
+            if room < own.shape[1]:
+                rest = _excess(np.c_[own[:, room:], block[rows, last]], slot, tolerance)
+                block[rows, last] = np.where(rest == 0, 0, rest + tolerance)
+
+    def _tolerance(self, slot: str) -> float:
+        return self.callers[0].role.tolerance * (slot == "equalities")
+
+    def _violation(self, table: np.ndarray) -> np.ndarray:
+        blocks = ((table[:, self.columns.span(slot)], slot) for slot in _WIDTHS)
+        return sum(_excess(block, slot, self._tolerance(slot)) for block, slot in blocks)  # type: ignore[return-value]
+
+    def _fits(self, answer: Answer) -> bool:
+        """Whether the table has room for the objective's `answer`. Early on, `shapes` learn."""
+        values = answer.residuals if answer.residuals is not None else answer.cost
+        is_vector = getattr(values, "ndim", 1) > 1
+        if not is_vector and answer.inequalities is None and answer.equalities is None:
+            return True
+        if not np.isfinite(answer.cost).any():  # a failed simulation may return anything
+            return False
+        known, n_values = self.shapes, values.shape[1] if is_vector else 0
+        if known.n_values not in (0, n_values):
             raise ValueError(
-                f"fun must return as many costs each time, and at most {MOST_OBJECTIVES}; "
-                f"got {self.n_objectives} and then {costs.shape[1]}."
+                f"fun must return as many values each time; got {known.n_values} and then {n_values}."
             )
-        return MOST_OBJECTIVES - self.n_objectives
-
-    def _fill_constraints(self, table: np.ndarray, answers: list[list[Any]]) -> np.ndarray:
-        callers, violation = [c for c in self.callers if c is not self.cost], np.zeros(len(table))
-        for name, block in zip(_WIDTHS, self.columns.split(table.T)[1:3], strict=True):
-            own = [
-                (c.role, found)
-                for c, found in zip(callers, answers, strict=True)
-                if c.role.name == name
-            ]
-            if not own:
-                continue
-            role, last = own[0][0], len(block) - 1
-            block[:] = 0
-            for i, parts in enumerate(zip(*(found for _, found in own), strict=True)):
-                values = np.concatenate(parts, axis=None)
-                block[: min(len(values), last), i] = values[:last]
-                if len(values) > last and (rest := role.violation(values[last:])) != 0:
-                    block[last, i] = rest + role.tolerance
-            violation += role.violation(block.T)
-        return violation
-
-    def _keep_examples(
-        self, rows: Any, violation: Any, answers: list[list[Any]], others: Any
-    ) -> None:
-        costs = [np.inf if self.cost is None or c is None else c[0] for c in answers[0]]
-        failed = np.isnan(violation) | (~np.isfinite(costs) if self.cost else False)
-        ranks = np.where(failed, np.inf, [costs, violation])
-
-        def example(i: int) -> Example:
-            aux = others[i] and self.callers[0].aux_of(*others[i])
-            return Example(
-                (ranks[1, i], ranks[0, i]), rows[i].copy(), [found[i] for found in answers], aux
+        self.shapes = Shapes(
+            n_values,
+            known.inequalities or answer.inequalities is not None,
+            known.equalities or answer.equalities is not None,
+        )
+        if self.early is None and self.shapes[1:] != known[1:]:
+            raise ValueError(
+                "fun returned a kind of constraint that its first answers did not have. "
+                "Put the constraints and the equalities in every Outcome with a finite cost."
             )
+        return self.early is None or not self._has_outgrown()
 
-        self.first = self.first or example(0)
-        rival = example(np.lexsort(ranks)[0])
-        self.best = rival if self.best is None or rival.rank < self.best.rank else self.best
+    def _has_outgrown(self) -> bool:
+        needed = self.columns.residuals or self.columns.costs
+        return self.shapes[1:] != self.assumed[1:] or self.shapes.n_values > needed
+
+    def _check_shapes(self, batch: _Batch, error: BaseException | None) -> None:
+        if self.early is None:
+            return
+        self.early.append(batch)
+        if not self._has_outgrown():
+            if np.isfinite(batch.table[:, 0][batch.table[:, -1] > 0]).any():
+                self.early = None
+            return
+        for old in self.early:
+            for caller, at, answer in old.answers:
+                for i, row in enumerate(at):
+                    self.paid[old.key(caller, row)].append(caller.alone(answer, i))
+        self.expect(self.shapes)
+        self.early, self.held_error = None, error
+        raise OtherShapesError from None
+
+    def _keep_examples(self, batch: _Batch, violation: np.ndarray) -> None:
+        costs = batch.table[:, 0] if self.cost else np.zeros(len(violation))
+        valid = np.isfinite(costs) & ~np.isnan(violation) & (costs < unasked(float))
+        valid &= (batch.problems == 0) | self.callers[0].role.has_aux
+
+        def example(row: int) -> Example:
+            found = {
+                caller: caller.one_row(answer, int((at == row).argmax()))
+                for caller, at, answer in batch.answers
+                if at[0] <= row <= at[-1] and row in at
+            }
+            answers = [found.get(caller) for caller in self.callers]
+            return Example((violation[row], costs[row]), batch.rows[row].copy(), answers)
+
+        if self.first is None and (first := np.flatnonzero(valid & (batch.problems == 0))).size:
+            self.first = example(first[0])
+        ranked = np.flatnonzero(valid)[np.lexsort([costs[valid], violation[valid]])]
+        for row in ranked[np.unique(batch.problems[ranked], return_index=True)[1]]:
+            problem = int(batch.problems[row])
+            if problem not in self.best or (violation[row], costs[row]) < self.best[problem].rank:
+                self.best[problem] = example(row)
 
     def _report(self) -> None:
         failed = [caller for caller in self.callers if caller.n_failed]
-        if failed and not self.has_warned:
-            self.has_warned = True
+        if failed and "failures" not in self.said:
+            self.said.add("failures")
             checks.warn(
                 f"{self.n_failed} calls failed and were skipped. The first of "
                 f"{failed[0].role.name} was {failed[0].first_failure}"
             )
+
+
+def _excess(values: np.ndarray, slot: str, tolerance: float) -> np.ndarray:
+    return np.maximum(np.abs(values) - tolerance if slot == "equalities" else values, 0).sum(-1)

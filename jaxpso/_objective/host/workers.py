@@ -8,6 +8,8 @@ from typing import Any
 
 from jaxpso._base import checks
 
+_MOST_GROWTH = 300 * 2**20  # bytes, since the first call
+
 
 class UnsendableError(TypeError):
     """The function cannot get into a worker. No point is to blame, so it is never skipped."""
@@ -20,7 +22,8 @@ class UnsendableError(TypeError):
 
 
 def pickled(call: Callable[..., Any]) -> bytes:
-    checks.import_extra("loky", "workers", "loky")
+    for package in ("loky", "psutil"):
+        checks.import_extra(package, "workers", package)
     try:
         return checks.import_extra("cloudpickle", "workers", "cloudpickle").dumps(call)
     except ImportError:
@@ -44,8 +47,8 @@ class Workers:
         self.alive: set[Any] = set()
         self.lock, self.closed = threading.Lock(), False
 
-    def submit(self, x: Any) -> Future[Any]:
-        return self.threads.submit(self._call, x)
+    def submit(self, *inputs: Any) -> Future[Any]:
+        return self.threads.submit(self._call, *inputs)
 
     def close(self) -> None:
         with self.lock:
@@ -55,29 +58,35 @@ class Workers:
             self._end(worker)
         self.threads.shutdown()
 
-    def _call(self, x: Any) -> Any:
+    def _call(self, *inputs: Any) -> Any:
         try:
             worker = self.idle.get_nowait()
         except queue.Empty:
             worker = self._started()
-        future = worker.submit(_remote()[1], x)
+        future = worker.submit(_remote()[1], *inputs)
         if not wait([future], self.timeout).done:
             self._end(worker)
             raise TimeoutError(f"The call took more than timeout={self.timeout} seconds.")
         if isinstance(future.exception(), self.loky.BrokenProcessPool):
             self._end(worker)
             raise RuntimeError("The worker process died during the call.") from future.exception()
-        self.idle.put(worker)
-        return future.result()
+        returned, has_grown = (None, False) if future.exception() else future.result()
+        if has_grown:
+            self._end(worker)
+        else:
+            self.idle.put(worker)
+        return future.result() if future.exception() else returned
 
     def _started(self) -> Any:
         """A worker that has loaded the function: no call's time goes into that."""
         with self.lock:
             if self.closed:
                 raise RuntimeError("The run has ended.")
-            worker = self.loky.ProcessPoolExecutor(1, env=self.environment)
+            worker = self.loky.ProcessPoolExecutor(
+                1, initializer=_remote()[0], initargs=(self.function,), env=self.environment
+            )
             self.alive.add(worker)
-            loading = worker.submit(_remote()[0], self.function)
+            loading = worker.submit(_remote()[1])
         if (error := loading.exception()) is not None:
             self._end(worker)
             raise UnsendableError(error) from error
@@ -90,12 +99,12 @@ class Workers:
                 worker.shutdown(kill_workers=True)
 
 
-def _remote() -> tuple[Callable[[bytes], None], Callable[[Any], Any]]:
+def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
     """What runs in a worker. Local functions travel by value, so it need not import JAX."""
+    most_growth = _MOST_GROWTH
 
-    def load(function: bytes) -> None:
+    def begin(function: bytes) -> None:
         import os
-        import pickle
         import signal
         import sys
         import threading
@@ -108,11 +117,23 @@ def _remote() -> tuple[Callable[[bytes], None], Callable[[Any], Any]]:
 
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
         threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
-        vars(sys.modules["__main__"])["jaxpso_function"] = pickle.loads(function)
+        vars(sys.modules["__main__"])["jaxpso_worker"] = {"pickled": function}
+        # loky would replace a worker that has grown, but with a warning and on a call's time.
+        vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = float("inf")
 
-    def call(x: Any) -> Any:
+    def call(*inputs: Any) -> Any:
+        """The answer, and whether the worker has leaked enough to be replaced."""
+        import pickle
         import sys
 
-        return sys.modules["__main__"].jaxpso_function(x)
+        import psutil
 
-    return load, call
+        own = sys.modules["__main__"].jaxpso_worker
+        if "function" not in own:
+            own["function"] = pickle.loads(own.pop("pickled"))
+        if not inputs:
+            return None
+        returned, size = own["function"](*inputs), psutil.Process().memory_info().rss
+        return returned, size > own.setdefault("first_size", size) + most_growth
+
+    return begin, call

@@ -1,8 +1,15 @@
-"""Warns where tracing, or 32 bits, may have changed the problem."""
+"""Warns where tracing may have changed the problem."""
 
+import contextlib
+import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+import random
+import threading
+import warnings
+import weakref
+import zlib
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -10,110 +17,154 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpso._base import checks
+from jaxpso._base.each import Each, rows_of
+from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._objective.traced import jaxprs
+from jaxpso._objective.traced.arguments import Arguments
+from jaxpso._objective.traced.staging import Program
 
-_REMEDY = 'Shift or rescale them, or call jax.config.update("jax_enable_x64", True).'
-_FLOAT32, _INT32 = np.finfo(np.float32), np.iinfo(np.int32)
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_MOST_LOOKED_AT = 4096  # rows and columns, to judge the spacing of values
+_FLOAT32, _FLOAT64 = np.finfo(np.float32), np.finfo(np.float64)
+_SAMPLE = 4096
+
+# For each program, the functions that gave it without a hazard, and a checksum of their data.
+_passed: "weakref.WeakKeyDictionary[Program, dict[Any, Hashable]]" = weakref.WeakKeyDictionary()
 
 
-def warn_of_labels(leaves: list[Any]) -> None:
-    """Tracing keeps only the numbers of masked arrays and of pandas objects."""
+def warn_of_args(arguments: Arguments) -> None:
+    """Tracing keeps only the numbers of masked arrays and of pandas objects, and narrows them."""
+    leaves = list(map(rows_of, arguments.given))
     if any(np.ma.is_masked(leaf) for leaf in leaves if isinstance(leaf, np.ndarray)):
         checks.warn(
             "A masked array in args loses its mask when JAX traces it, so the masked values count. "
             "Leave them out, or wrap the function in jaxpso.on_host."
         )
     tables = [leaf.axes for leaf in leaves if hasattr(leaf, "axes") and hasattr(leaf, "iloc")]
-    for first, second in itertools.combinations(tables, 2):
-        # pandas aligns two of a kind axis by axis, and a series with a table's rows or columns.
-        pairs = (
-            zip(first, second, strict=True)
-            if len(first) == len(second)
-            else itertools.product(first, second)
+    if any(itertools.starmap(_would_be_aligned, itertools.combinations(tables, 2))):
+        checks.warn(
+            "pandas objects in args have different labels, but JAX pairs their values by "
+            "position. Align them first, or wrap the function in jaxpso.on_host."
         )
-        if any(len(a) == len(b) and not a.equals(b) and a.isin(b).any() for a, b in pairs):
-            checks.warn(
-                "pandas objects in args have different labels, but JAX pairs their values by "
-                "position. Align them first, or wrap the function in jaxpso.on_host."
-            )
-            return
+    if not jax.config.read("jax_enable_x64"):
+        on_host = (a for a in arguments.operands({}) if not isinstance(rows_of(a), jax.Array))
+        warn_of_narrowing("args", (a.rows[:64] if isinstance(a, Each) else a for a in on_host))
 
 
-def warn_of_narrowing(where: str, arrays: Iterable[Any]) -> bool:
-    """Says whether it warned."""
-    for array in arrays:
-        if damage := _damage(np.asarray(array)):
-            checks.warn(f"{where} holds values that {damage} in 32 bits. {_REMEDY}")
-            return True
-    return False
+def _would_be_aligned(first: list[Any], second: list[Any]) -> bool:
+    """pandas aligns two of a kind axis by axis, and a series with a table's rows or columns."""
+    is_alike = len(first) == len(second)
+    pairs = zip(first, second, strict=True) if is_alike else itertools.product(first, second)
+    return any(len(a) == len(b) and not a.equals(b) and a.isin(b).any() for a, b in pairs)
 
 
-def lost_scalars(wide: Any, narrow: Any) -> list[float]:
+def warn_if_changed(trace: Any) -> None:
+    """Looks for what a `Trace` may have hidden. A function that passed is not traced again."""
+    jaxpr, name, staged = trace.closed.jaxpr, trace.role.name, trace.values.staged
+    reached = jaxprs.reached_from(jaxpr, jaxpr.invars[-1:])
+    n_values = len(jax.tree.leaves(trace.shapes._replace(aux=None)))
+    values = [atom for atom in jaxpr.outvars[:n_values] if atom.aval.size]
+    if values and not any(type(atom) is not Literal and atom in reached for atom in values):
+        checks.warn(
+            f"The value of {name} does not depend on x. If it catches exceptions, it may have "
+            "swallowed the one that says JAX cannot trace it: wrap it in jaxpso.on_host."
+        )
+        return
+    passed, code = _passed.setdefault(staged.program, {}), _code_of(trace.fun)
+    data = _checksum(staged.inputs[: len(staged.inputs) - len(trace.operands)])
+    if code not in passed and _draws(trace):
+        checks.warn(
+            f"{name} gives another program each time it is traced. If it draws from NumPy or "
+            "`random`, one draw is frozen for the whole run: take a JAX key with "
+            "jaxpso.stochastic, or use jaxpso.on_host(fun, noisy=True)."
+        )
+    elif passed.get(code) == data or not _narrows(trace):
+        passed[code] = data
+
+
+def _draws(trace: Any) -> bool:
+    before, again = _generators(), trace.traced(trace.layout, trace.fixed)[0]
+    first, second = (_checksum(list(_constants(closed))) for closed in (trace.closed, again))
+    return first != second or before != _generators()
+
+
+def _narrows(trace: Any) -> bool:
+    """JAX has rounded the constants by the time they are in a trace, but not in a wide one."""
+    if jax.config.read("jax_enable_x64"):
+        return False
+    layout, suspects = trace.layout, []
+    wide = dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
+    with jax.enable_x64(True), contextlib.suppress(Exception), _jax_kept_quiet():
+        constants = list(_constants(trace.traced(wide, trace.fixed)[0]))
+        suspects = [array for array in constants if array.ndim]
+        suspects += _lost_scalars(constants, list(_constants(trace.closed)))
+    return warn_of_narrowing(f"The data that {trace.role.name} reads", suspects)
+
+
+@contextlib.contextmanager
+def _jax_kept_quiet() -> Iterator[None]:
+    """The user did not ask for float64, so JAX's complaints about it are none of theirs.
+
+    `catch_warnings` would undo what other threads do to the filters meanwhile. This adds one
+    filter, which matches only in this thread, and takes just that one away.
+    """
+    thread = threading.get_ident()
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, category: type) -> bool:
+            return threading.get_ident() == thread
+
+    category = InThisThread("InThisThread", (Warning,), {})
+    warnings.filterwarnings("ignore", category=category, module=r"jax\.")
+    try:
+        yield
+    finally:
+        for entry in [entry for entry in warnings.filters if entry[2] is category]:
+            with contextlib.suppress(ValueError):
+                warnings.filters.remove(entry)  # type: ignore[attr-defined]
+
+
+def _lost_scalars(wide: list[np.ndarray], narrow: list[np.ndarray]) -> list[float]:
     """The scalars of a float64 trace that have become zero or infinite in the float32 one.
 
     An extreme that was picked to suit the dtype, as from `jnp.finfo`, becomes neither.
     """
-    before, after = (np.abs(np.fromiter(_scalars(closed), float)) for closed in (wide, narrow))
+    before, after = (
+        np.abs([float(value) for value in constants if not value.ndim and value.dtype.kind == "f"])
+        for constants in (wide, narrow)
+    )
     most, least = float(_FLOAT32.max), float(_FLOAT32.tiny)
     overflow = (after > most).sum() > np.isinf(before).sum()
-    vanish = (after < least).sum() > (before == 0).sum()
+    vanish = (after < least).sum() > (before <= _FLOAT64.smallest_subnormal).sum()
     return list(before[(overflow & (before > most)) | (vanish & (before < least))])
 
 
-def _scalars(closed: Any) -> Iterator[float]:
-    """Leaves out those inside JAX's own functions, whose formulas differ with the dtype."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+def _constants(closed: Any) -> Iterator[np.ndarray]:
+    """Those on the host, but not inside JAX's own functions, whose formulas vary with the dtype."""
+    jaxpr, consts = jaxprs.opened(closed)
     literals = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if type(atom) is Literal]
-    for value in (*literals, *getattr(closed, "consts", ())):
-        if not isinstance(value, jax.Array) and not np.ndim(value) and np.isrealobj(value):
-            yield float(value)
+    yield from (np.asarray(v) for v in (*literals, *consts) if not isinstance(v, jax.Array))
     for eqn in jaxpr.eqns:
-        for inner in jaxprs_in_params(eqn.params):
-            source = inner.debug_info.func_filename or ""
+        whole = [value for value in eqn.params.values() if hasattr(value, "consts")]
+        for inner in whole or jaxprs_in_params(eqn.params):
+            source = jaxprs.opened(inner)[0].debug_info.func_filename or ""
             if eqn.primitive.name != "jit" or not source.startswith(_JAX_FOLDER):
-                yield from _scalars(inner)
+                yield from _constants(inner)
 
 
-def _damage(values: np.ndarray) -> str | None:
-    """What 32 bits do to `values`, if it is more than to round each a little."""
-    if values.dtype.kind == "c" and values.dtype.itemsize > 8:
-        return _damage(np.abs(values))
-    if values.dtype.kind not in "fiu" or values.dtype.itemsize < 8 or not values.size:
-        return None
-    if values.dtype.kind != "f":
-        most = _INT32.max if values.dtype.kind == "i" else 2**32 - 1
-        if values.max() > most or values.min() < _INT32.min:
-            return "overflow"
-    size = max(abs(float(values.min())), abs(float(values.max())))
-    if not np.isfinite(size):
-        size = np.abs(values[np.isfinite(values)]).max(initial=0)
-    if size > float(_FLOAT32.max):
-        return "overflow"
-    if 0 < size < float(_FLOAT32.tiny):
-        return "vanish"
-    if values.size == 1:
-        return None
-    # Each column of a table has a scale of its own, and so may each row.
-    table = values.reshape(len(values), -1)[:_MOST_LOOKED_AT, :_MOST_LOOKED_AT].astype(float)
-    return (
-        "lose their differences"
-        if _blurred(table) or (len(table) < table.shape[1] and _blurred(table.T))
-        else None
-    )
+def _code_of(fun: Any) -> Hashable:
+    """What stays the same for every closure that one piece of source makes."""
+    for wrapped in ("__wrapped__", "func", "fun"):
+        if callable(inner := getattr(fun, wrapped, None)) and not hasattr(fun, "__code__"):
+            return _code_of(inner)
+    return fun.__code__ if hasattr(fun, "__code__") else fun.__class__
 
 
-def _blurred(columns: np.ndarray) -> bool:
-    """Whether a column is small differences on a large offset, which rounding swamps."""
-    with np.errstate(all="ignore"):
-        span = np.fmax.reduce(columns) - np.fmin.reduce(columns)
-        size = np.fmax.reduce(np.abs(columns))
-        suspect = (size > 100 * span) & (span > 1e-12 * size)
-        if not suspect.any():
-            return False
-        columns = columns[:, suspect]
-        error = np.fmax.reduce(np.abs(columns.astype(np.float32) - columns))
-        gap = np.nanmean(np.abs(np.diff(columns, axis=0, prepend=columns[:1])), axis=0)
-    # Among many pairs of numbers, a few are close by chance.
-    by_chance = len(columns) < 8 and suspect.mean() < 0.5
-    return not by_chance and bool((error > np.minimum(0.1 * gap, 0.01 * span[suspect])).any())
+def _checksum(data: list[Any]) -> int:
+    """Of the NumPy arrays, or of a sample of each large one."""
+    arrays = (a.reshape(-1) for a in data if isinstance(a, np.ndarray))
+    return zlib.crc32(b"".join(a[:: 1 + a.size // _SAMPLE].tobytes() for a in arrays))
+
+
+def _generators() -> Hashable:
+    state: Any = np.random.get_state(legacy=False)["state"]
+    return random.getstate(), tuple(np.asarray(part).tobytes() for part in state.values())

@@ -2,25 +2,25 @@
 
 import contextlib
 import dataclasses
-import random
-import warnings
-import weakref
-import zlib
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
-from jaxpso._base import checks
-from jaxpso._base.trees import array_module, is_traced, static, struct
-from jaxpso._objective.returns import Role
-from jaxpso._objective.traced import hazards, staging
-from jaxpso._objective.traced.staging import Callbacks, Contents, Program, Staged
-from jaxpso._space.layout import Layout, is_one_array
+from jaxpso._base.trees import static, struct, tied
+from jaxpso._objective.returns import Answer, Role
+from jaxpso._objective.traced import derivatives, hazards, jaxprs, staging
+from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
+from jaxpso._objective.traced.derivatives import AtPoint
+from jaxpso._objective.traced.hoisting import Callbacks
+from jaxpso._objective.traced.jaxprs import Traits
+from jaxpso._objective.traced.staging import Staged
+from jaxpso._space.layout import Layout
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -32,7 +32,7 @@ _HINT = (
     "If it uses NumPy, `math` or a Python `if` on x or args, write it with jax.numpy, or wrap it "
     "in jaxpso.on_host to run it as plain Python."
 )
-_ULPS_OF_AN_EQUALITY = 2
+_MOST_TRIED_AS_DATA = 6  # each try is one more trace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,13 +65,18 @@ class Term:
     """A staged function of one flat point. What it reads is data, and compiles nothing."""
 
     staged: Staged
+    outputs: Any = static()  # the structure of its `Answer`
     wants_key: bool = static()
 
-    def at(self, point: Array, key: Array | None = None) -> list[Array]:
-        return self.staged(*([key] if self.wants_key else []), point)
+    @property
+    def traits(self) -> Traits:
+        return self.staged.program.traits
 
-    def __call__(self, points: Array, keys: Array | None) -> list[Array]:
-        """Every output for all the columns of `points`, along a last axis."""
+    def at(self, point: Array, key: Array | None = None) -> Answer:
+        return self.outputs.unflatten(self.staged(*([key] if self.wants_key else []), point))
+
+    def __call__(self, points: Array, keys: Array | None) -> Answer:
+        """For all the columns of `points`, along a last axis."""
         return jax.vmap(self.at, in_axes=(1, 0), out_axes=-1)(points, keys)
 
 
@@ -79,83 +84,126 @@ class Trace:
     """`fun(x, *args)` at the moment of the call, from which values and derivatives are staged."""
 
     def __init__(
-        self, fun: Callable[..., Any], role: Role, layout: Layout, args: tuple[Any, ...]
+        self,
+        fun: Callable[..., Any],
+        role: Role,
+        layout: Layout,
+        args: tuple[Any, ...],
+        beside: Any,
     ) -> None:
-        self.fun, self.role, self.layout = fun, role, layout
-        self.wants_key = isinstance(fun, Stochastic)
+        """x will be spread over a mesh as the arrays `beside` it are."""
+        self.fun, self.role, self.layout, self.beside = fun, role, layout, beside
+        self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
         self.callbacks: list[Callbacks] = []
-        given, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
-        self.leaves = [_as_data(leaf) for leaf in given]
-        self.operands = [leaf for leaf in self.leaves if _is_data(leaf)]
-        hazards.warn_of_labels(given)
-        if not jax.config.read("jax_enable_x64"):
-            hazards.warn_of_narrowing(
-                "args", (a for a in self.operands if not isinstance(a, jax.Array))
-            )
-        self.closed, (self.shape, _) = self._trace(layout)
-        self.values = self._term(self.closed)
-        self._warn_if_changed()
+        hazards.warn_of_args(self.arguments)
+        self.fixed, (self.closed, self.shapes) = self._first_reading()
+        self.operands = self.arguments.operands(self.fixed)
+        self.values = self._term(self.closed, self.shapes)
+        hazards.warn_if_changed(self)
+
+    @property
+    def gives_constraints(self) -> bool:
+        return self.shapes.inequalities is not None or self.shapes.equalities is not None
+
+    @functools.cached_property
+    def for_search(self) -> Term:
+        """The values, and in float32 how far rounding moves each equality."""
+        return (self._rounds and self._derived(self._with_rounding)) or self.values
 
     def with_gradient(self) -> Term | None:
-        """Gives the cost and its gradient; None if JAX cannot differentiate it."""
-        return self._derived(jax.value_and_grad)
+        """None if JAX cannot differentiate the cost."""
+        return self._derived(lambda at: self._with_rounding(derivatives.with_gradient(at), at))
 
-    def jacobian(self) -> Term | None:
-        return self._derived(self._jacobian)
+    def jacobians(self, slots: tuple[str, ...]) -> Term | None:
+        """Of those parts of the answer, in whichever mode is cheaper and works; or else None."""
+        n_values = sum(part.size for slot in slots if (part := getattr(self.shapes, slot)))
+        modes = [jax.jacfwd, jax.jacrev][:: 1 if n_values > self.layout.n_dims else -1]
+        terms = (self._derived(functools.partial(derivatives.jacobians, m, slots)) for m in modes)
+        return next(filter(None, terms), None)
 
-    def with_rounding(self) -> Term | None:
-        """Gives an equality's values, and how far rounding x alone may move each of them."""
+    def as_it_is(self, term: Term) -> Term:
+        """`term`, which has this function's operands, with its derivative rules."""
+        operands = term.staged.inputs[len(term.staged.inputs) - len(self.operands) :]
+        staged = staging.as_it_is(self.closed, operands, term.traits)
+        return Term(staged, self.values.outputs, self.wants_key)
 
-        def derive(values: Callable[[Array], Array]) -> Callable[[Array], Any]:
-            def both(point: Array) -> tuple[Array, Array]:
-                terms = jnp.abs(self._jacobian(values)(point) * point[None])
-                size = jnp.where(terms < jnp.inf, terms, 0).sum(1)
-                return values(point), _ULPS_OF_AN_EQUALITY * float(
-                    jnp.finfo(point.dtype).eps
-                ) * size
-
-            return both
-
-        return self._derived(derive)
-
-    def as_it_is(self) -> Term:
-        """With its derivative rules, to be differentiated inside the caller's trace."""
-        return Term(staging.as_it_is(self.closed, self.operands), self.wants_key)
-
-    def aux(self, outputs: list[Any]) -> Any:
-        """The user's other outputs, from those of `values`."""
-        arrays = iter(outputs[1:])
-        leaves = [next(arrays) if leaf is None else leaf for leaf in self.other_aux]
+    def aux(self, arrays: list[Any]) -> Any:
+        """The user's other outputs, from the arrays among them."""
+        rest = iter(arrays)
+        leaves = [next(rest) if leaf is None else leaf for leaf in self.other_aux]
         return self.aux_structure.unflatten(leaves)
 
-    def _jacobian(self, values: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        forwards = self.shape.size > self.layout.n_dims and "custom_vjp" not in str(self.closed)
-        return jax.jacfwd(values) if forwards else jax.jacrev(values)
+    @property
+    def _rounds(self) -> bool:
+        """Measuring that takes further runs, which a simulation is spared."""
+        if self.shapes.equalities is None or self.layout.dtype != np.float32:
+            return False
+        names = (eqn.primitive.name for eqn in jaxprs.equations(self.closed.jaxpr))
+        is_simulation = self.values.traits.calls_back or not {"scan", "while"}.isdisjoint(names)
+        return self.role.name != "fun" or not is_simulation
 
-    def _trace(self, layout: Layout) -> tuple[Any, Any]:
-        def flat(*inputs: Any) -> tuple[Array, list[Any]]:
-            data, keys = iter(inputs), inputs[len(self.operands) : -1]
-            args = self.structure.unflatten(next(data) if _is_data(a) else a for a in self.leaves)
-            values, aux = self.role.split(self.fun(layout.unflatten(inputs[-1]), *keys, *args))
-            leaves, self.aux_structure = jax.tree.flatten(aux)
-            self.other_aux = [None if _is_data(leaf) else leaf for leaf in leaves]
-            return self.role.values(values, jnp), [leaf for leaf in leaves if _is_data(leaf)]
+    def _with_rounding(self, at: AtPoint, plain: AtPoint | None = None) -> AtPoint:
+        if not self._rounds:
+            return at
+        equalities = plain or at
+        return lambda point: at(point)._replace(rounding=derivatives.rounding(equalities, point))
+
+    def _first_reading(self) -> tuple[Fixed, tuple[Any, Answer]]:
+        """Fixes as few of the arguments as lets the function be traced."""
+        errors = []
+        for fixed in self.arguments.readings():
+            try:
+                traced = self.traced(self.layout, fixed)
+                break
+            except Exception as error:
+                errors.append(error)
+        else:
+            raise self._explained(errors[min(1, len(errors) - 1)])
+        whole = self.arguments.whole_numbers()
+        for place in whole if 1 < len(whole) <= _MOST_TRIED_AS_DATA and fixed else ():
+            fewer = {i: value for i, value in fixed.items() if i != place}
+            with contextlib.suppress(Exception):
+                fixed, traced = fewer, self.traced(self.layout, fewer)
+        # `flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread.
+        if whole:
+            inputs = zip(self.arguments.places(fixed), traced[0].jaxpr.invars, strict=False)
+            read = jaxprs.feeding(traced[0].jaxpr)
+            unread = {
+                i: self.arguments.leaves[i] for i, v in inputs if i in whole and v not in read
+            }
+            if unread:
+                fixed, traced = fixed | unread, self.traced(self.layout, fixed | unread)
+        return fixed, traced
+
+    def _explained(self, error: Exception) -> Exception:
+        if isinstance(error, _UNTRACEABLE):
+            clear = TypeError(
+                f"JAX cannot trace {self.role.name} ({type(error).__name__}). {_HINT}"
+            )
+            clear.__cause__ = error
+            return clear
+        error.add_note(f"This happened while JAX traced {self.role.name}. {_HINT}")
+        return error
+
+    def traced(self, layout: Layout, fixed: Fixed) -> tuple[Any, Answer]:
+        """The jaxpr, of the operands, any key and the point; and the shapes of its answer."""
+        operands = list(map(stand_in, self.arguments.operands(fixed)))
+
+        def flat(*inputs: Any) -> Answer:
+            args = self.arguments.rebuilt(inputs[: len(operands)], fixed)
+            returned = self.fun(layout.unflatten(inputs[-1]), *inputs[len(operands) : -1], *args)
+            answer = self.role.checked(self.role.parts(returned), jnp)
+            leaves, self.aux_structure = jax.tree.flatten(answer.aux)
+            self.other_aux = [None if is_data(leaf) else leaf for leaf in leaves]
+            return answer._replace(aux=[leaf for leaf in leaves if is_data(leaf)])
 
         point = jax.ShapeDtypeStruct((layout.n_dims,), layout.dtype)
-        keys = (
-            [jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))]
-            if self.wants_key
-            else []
-        )
-        try:
-            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*self.operands, *keys, point)
-        except _UNTRACEABLE as error:
-            raise TypeError(
-                f"JAX cannot trace {self.role.name} ({type(error).__name__}). {_HINT}"
-            ) from error
-        except Exception as error:
-            error.add_note(f"This happened while JAX traced {self.role.name}. {_HINT}")
-            raise
+        if jax.sharding.get_abstract_mesh().explicit_axes:  # its type then names the mesh
+            point = jax.eval_shape(functools.partial(jnp.zeros, point.shape, point.dtype))
+        keys = [jax.eval_shape(_key)] if self.wants_key else []
+        if self.beside:
+            point, *keys = tied([jnp.zeros_like(point), *[_key()] * self.wants_key], self.beside)
+        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
@@ -166,111 +214,25 @@ class Trace:
         copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         return ClosedJaxpr(closed.jaxpr, copies), shapes
 
-    def _term(self, closed: Any) -> Term:
-        return Term(staging.stage(closed, self.operands, self.callbacks), self.wants_key)
+    def _term(self, closed: Any, shapes: Answer) -> Term:
+        staged = staging.stage(closed, self.operands, self.callbacks)
+        return Term(staged, jax.tree.structure(shapes), self.wants_key)
 
-    def _derived(self, derive: Callable[..., Any]) -> Term | None:
+    def _derived(self, derive: Callable[[AtPoint], AtPoint]) -> Term | None:
         closed = self.closed
 
-        def derivative(*inputs: Any) -> Any:
-            def values(point: Array) -> Array:
-                return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs[:-1], point)[0]
+        def derived(*inputs: Any) -> Answer:
+            def at(point: Array) -> Answer:
+                outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs[:-1], point)
+                return self.values.outputs.unflatten(outputs)._replace(aux=None)
 
-            return derive(values)(inputs[-1])
+            return derive(at)(inputs[-1])
 
         try:
-            return self._term(jax.make_jaxpr(derivative)(*closed.in_avals))
-        except (NotImplementedError, TypeError, ValueError):  # a while loop or a callback, say
+            return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
+        except Exception:  # a while loop or a callback, say; libraries raise many kinds
             return None
 
-    def _warn_if_changed(self) -> None:
-        """Looks for what tracing may have hidden. A function that passed is not traced again."""
-        jaxpr, name = self.closed.jaxpr, self.role.name
-        value = jaxpr.outvars[0]
-        if self.shape.size and (
-            type(value) is Literal or value not in staging.reached_from(jaxpr, jaxpr.invars[-1:])
-        ):
-            checks.warn(
-                f"The value of {name} does not depend on x. If it catches exceptions, it may have "
-                "swallowed the one that says JAX cannot trace it: wrap it in jaxpso.on_host."
-            )
-            return
-        passed = _passed.setdefault(self.values.staged.program, {})
-        code = _code_of(self.fun)
-        data = _checksum(
-            self.values.staged.inputs[: len(self.values.staged.inputs) - len(self.operands)]
-        )
-        if code not in passed and self._draws():
-            checks.warn(
-                f"{name} gives another program each time it is traced. If it draws from NumPy or "
-                "`random`, one draw is frozen for the whole run: take a JAX key with "
-                "jaxpso.stochastic, or use jaxpso.on_host(fun, noisy=True)."
-            )
-        elif passed.get(code) == data or not self._narrows():
-            passed[code] = data
 
-    def _draws(self) -> bool:
-        before, first = _generators(), Contents(self.closed)
-        second = Contents(self._trace(self.layout)[0])
-        same = first.primitives == second.primitives and _checksum(first.data()) == _checksum(
-            second.data()
-        )
-        return not same or before != _generators() or first.literals != second.literals
-
-    def _narrows(self) -> bool:
-        """JAX has rounded the constants by the time they are in a trace, but not in a wide one."""
-        if jax.config.read("jax_enable_x64"):
-            return False
-        wide = dataclasses.replace(self.layout, dtypes=(np.dtype(float),) * len(self.layout.dtypes))
-        constants = []
-        # The user did not ask for float64, so JAX's complaints about it are none of theirs.
-        with jax.enable_x64(True), contextlib.suppress(Exception), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"jax\.")
-            closed = self._trace(wide)[0]
-            constants = [a for a in Contents(closed).arrays if not isinstance(a, jax.Array)]
-            constants += hazards.lost_scalars(closed, self.closed)
-        return hazards.warn_of_narrowing(f"The data that {self.role.name} reads", constants)
-
-
-# For each program, the functions that gave it without a hazard, and a checksum of their data.
-_passed: "weakref.WeakKeyDictionary[Program, dict[Any, Hashable]]" = weakref.WeakKeyDictionary()
-
-
-def _code_of(fun: Any) -> Hashable:
-    """What stays the same for every closure that one piece of source makes."""
-    for wrapped in ("__wrapped__", "func", "fun"):
-        if callable(inner := getattr(fun, wrapped, None)) and not hasattr(fun, "__code__"):
-            return _code_of(inner)
-    return fun.__code__ if hasattr(fun, "__code__") else fun.__class__
-
-
-def _checksum(data: list[Any]) -> int:
-    """Of the NumPy arrays, or of a sample of each large one."""
-    arrays = (a.reshape(-1) for a in data if isinstance(a, np.ndarray))
-    return zlib.crc32(b"".join(a[:: 1 + a.size // 4096].tobytes() for a in arrays))
-
-
-def _generators() -> Hashable:
-    state: Any = np.random.get_state(legacy=False)["state"]
-    return random.getstate(), tuple(np.asarray(part).tobytes() for part in state.values())
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    return type(value) is list and bool(value) and is_one_array(value) and None not in value
-
-
-def _as_data(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array):
-        # jaxpso places its own work, whatever mesh the array was made under.
-        spread_out = not is_traced(leaf) and len(leaf.devices()) > 1 and leaf.is_fully_addressable
-        return jax.device_put(leaf, min(leaf.devices(), key=lambda d: d.id)) if spread_out else leaf
-    if isinstance(leaf, list) or hasattr(leaf, "__array__"):
-        array = array_module(leaf).asarray(leaf)
-        return array if _is_data(array) else leaf
-    return leaf
-
-
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OUSMm"
-    return isinstance(leaf, jax.Array | int | float | complex)
+def _key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")

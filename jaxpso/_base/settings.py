@@ -1,0 +1,67 @@
+"""JAX's switches: the user's for the user's code, and the package's own for the search."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+_DIRECTIONS = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_host,
+    jax.transfer_guard_device_to_device,
+)
+
+
+class Settings(NamedTuple):
+    """Each is local to a thread while it is `applied`, so JAX's global settings never change."""
+
+    x64: bool
+    debug_nans: bool
+    debug_infs: bool
+    disable_jit: bool
+    guards: tuple[str, ...]
+
+    @staticmethod
+    def current() -> "Settings":
+        return Settings(
+            *(switch.value for switch in _SWITCHES),
+            tuple(guard.value or "allow" for guard in _DIRECTIONS),
+        )
+
+    def for_search(self, x64: bool = False) -> "Settings":
+        """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
+        return Settings(self.x64 or x64, False, False, False, ("allow",) * len(_DIRECTIONS))
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        now = Settings.current()
+        wanted = zip(
+            (*_SWITCHES, *_DIRECTIONS),
+            (*self[:-1], *self.guards),
+            (*now[:-1], *now.guards),
+            strict=True,
+        )
+        with contextlib.ExitStack() as stack:
+            for switch, value, present in wanted:
+                if value != present:
+                    stack.enter_context(switch(value))
+            yield
+
+
+class _DisableJit:
+    """`jax.disable_jit`, with the `value` that JAX's other switches have."""
+
+    value = property(lambda self: jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+    __call__ = staticmethod(jax.disable_jit)
+
+
+_SWITCHES = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit()
+
+
+@contextlib.contextmanager
+def searching() -> Iterator[Settings]:
+    """The settings of a search, for the while. It yields the user's."""
+    users = Settings.current()
+    with users.for_search().applied():
+        yield users

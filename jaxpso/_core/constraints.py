@@ -1,0 +1,40 @@
+"""How a swarm ranks points that break constraints. Without any, its `Ranking` is None."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.evaluation import Evaluation
+from jaxpso._base.score import Score
+from jaxpso._core import bests
+from jaxpso._core.setup import Setup
+from jaxpso._core.state import Clock, Ranking
+
+# A relaxed constraint tightens by this factor over this share of the run, and then holds exactly.
+_TIGHTENING, _TIGHTENING_SHARE = 1e-6, 0.6
+
+
+def scored(
+    setup: Setup, ranking: Ranking | None, evaluation: Evaluation, points: Array
+) -> tuple[Score, Ranking | None]:
+    """Each constraint counts in units of the first values of it that are not all zero."""
+    if ranking is None:
+        return evaluation.score(setup.cost_dtype), None
+    sizes = jnp.abs(evaluation.constraints())
+    sizes = jnp.where(sizes < jnp.inf, sizes / sizes.shape[1], 0).sum(1, keepdims=True)
+    scales = jnp.where(ranking.scales > 0, ranking.scales, sizes)
+    scores = evaluation.score(setup.cost_dtype, scales)
+    record = bests.better(ranking.record, bests.best_of(points, scores))
+    return scores, ranking._replace(scales=scales, record=record)
+
+
+def slack(
+    setup: Setup, ranking: Ranking | None, clock: Clock, scores: Score
+) -> tuple[Array | None, Ranking | None]:
+    """The violation that is tolerated now (after Takahama and Sakai, 2006)."""
+    if ranking is None or scores.violation is None or not setup.relaxed:
+        return None, ranking
+    typical = jnp.where(scores.ranks() <= len(scores.cost) // 5, scores.violation, 0)
+    typical = jnp.where(typical < jnp.inf, typical, 0).max()
+    first = jnp.where(clock.step == 0, typical, ranking.first_slack)
+    share = setup.progress(clock.step) / _TIGHTENING_SHARE
+    return jnp.where(share < 1, first * _TIGHTENING**share, 0), ranking._replace(first_slack=first)

@@ -1,0 +1,46 @@
+"""What one swarm gives to the board at the end of a round, and takes from it at the start."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._core.setup import Setup
+from jaxpso._core.state import EXCHANGES, SwarmState
+from jaxpso._methods.rounds import News
+from jaxpso._methods.swarm import columns
+from jaxpso._parts.board import Board, Entries
+
+_CONVERGED = 1e-3  # as a fraction of the box
+_MIGRATION_RATE = 0.2  # in each round: any more, and the swarms soon all search the same valley
+_N_OPTIMA = 64
+
+
+def report(setup: Setup, state: SwarmState, step: Array) -> Board:
+    """A swarm has converged once half of its personal bests lie close to their leader."""
+    box, swarm, leader = setup.box, state.swarm, state.swarm.best_score.argbest()
+    position = columns(swarm.best_position, leader)
+    is_close = jnp.abs(box.in_units(swarm.best_position - position)).max(0) < _CONVERGED
+    has_converged = 2 * is_close.sum() > max(len(is_close), 2)
+    optimum = Entries(position[:, 0], swarm.best_score.at(leader), size=_N_OPTIMA)
+    usual = Board(
+        Entries(box.unsnap(state.record.position[:, None])[:, 0], state.record.score),
+        optimum.where(has_converged),
+    )
+    return setup.method.report(swarm, usual, box, state.stream.fold(EXCHANGES).fold(-step))
+
+
+def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: Array) -> SwarmState:
+    """Now and then a migrant takes the place of the first candidate, as between islands.
+
+    It is evaluated like any other, so each swarm judges it by its own ranking and its own noise.
+    """
+    box, stream = setup.box, state.stream.fold(EXCHANGES).fold(step)
+    seat = (index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) >> 8).astype(box.dtype) / 2**24
+    swarm = setup.method.receive(state.swarm, board, News(box, stream, setup.progress(step), seat))
+    if not setup.method.takes_migrants:
+        return state._replace(swarm=swarm)
+    luck, rank = stream.fold(-1).uniform_pair((), box.dtype)
+    migrant = board.elite.at((rank**3 * board.elite.count.astype(box.dtype)).astype(jnp.int32))
+    comes = (luck < _MIGRATION_RATE) & (migrant.score.cost < jnp.inf)
+    is_first = (jnp.arange(setup.method.n_particles) == 0)[None]
+    position = jnp.where(is_first & comes, migrant.position[:, None], swarm.position)
+    return state._replace(swarm=swarm._replace(position=position))

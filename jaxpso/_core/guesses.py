@@ -1,0 +1,33 @@
+"""The user's guesses, which take the place of the first candidates."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._core.setup import Setup, n_candidates, step_size
+from jaxpso._core.state import Clock
+from jaxpso._methods.swarm import Swarm, columns
+
+
+def first(setup: Setup, clock: Clock, points: Array) -> Array:
+    """`points`, but for those in whose place a guess is due."""
+    if setup.guesses is None:
+        return points
+    index, last = _index(setup, clock), setup.guesses.shape[1] - 1
+    guesses = columns(jnp.asarray(setup.guesses), jnp.minimum(index, last))
+    return jnp.where((index <= last)[None], guesses, points)
+
+
+def adopted(setup: Setup, swarm: Swarm, clock: Clock, points: Array) -> Swarm:
+    """A particle for which a guess was evaluated goes there."""
+    if setup.guesses is None:
+        return swarm
+    turn, was_guess = clock.particles(setup), _index(setup, clock) < setup.guesses.shape[1]
+    position = jnp.where(was_guess[None], setup.box.unsnap(points), turn.take(swarm.position))
+    return swarm._replace(position=turn.put(swarm.position, position))
+
+
+def _index(setup: Setup, clock: Clock) -> Array:
+    """Of this turn's candidates, among all of the run."""
+    n = n_candidates(setup.method)
+    before = jnp.minimum(clock.step, setup.n_guess_steps) * step_size(setup.method)
+    return before + n * (0 if clock.turn is None else clock.turn) + jnp.arange(n, dtype=jnp.int32)

@@ -1,0 +1,64 @@
+"""Hands a swarm to its method, with all that the move may depend on."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.evaluation import Evaluation
+from jaxpso._base.score import Record
+from jaxpso._core.bests import Leader
+from jaxpso._core.setup import Setup
+from jaxpso._core.state import MOVES, Clock, SwarmState
+from jaxpso._methods.swarm import Context, Swarm
+from jaxpso._parts import discrete
+
+
+def context(
+    setup: Setup,
+    state: SwarmState,
+    clock: Clock,
+    leader: Leader,
+    slack: Array | None,
+    points: Array,
+    evaluation: Evaluation,
+    jacobian: Any,
+) -> Context:
+    coming, sequential = clock.next(setup), setup.method.sequential
+    iteration = coming.step - 1 if sequential else clock.step
+    stream = state.stream.fold(MOVES).fold(iteration)
+    record = state.record if state.ranking is None else state.ranking.record
+    has_guesses = setup.guesses is not None
+    return Context(
+        box=setup.box,
+        stream=stream if sequential or clock.turn is None else stream.fold(clock.turn),
+        iteration=jnp.maximum(iteration - setup.n_guess_steps + 1, 0) if has_guesses else iteration,
+        progress=setup.progress(iteration),
+        scores=state.swarm.score.relaxed(slack),
+        bests=state.swarm.best_score.relaxed(slack),
+        leader=leader.particle,
+        leader_position=leader.position,
+        record=Record(
+            setup.box.unsnap(record.position[:, None])[:, 0], record.score.relaxed(slack)
+        ),
+        turn=coming.particles(setup, waits=iteration < 0),
+        slack=slack,
+        candidates=points,
+        evaluation=evaluation,
+        jacobian=jacobian,
+        ends_round=coming.step % setup.round_length == 0,
+    )
+
+
+def move(setup: Setup, swarm: Swarm, context: Context) -> Swarm:
+    """The method's move. Choices and orders are moved for a method that does not know how."""
+    moved, unordered = setup.method.move(swarm, context), setup.box.unordered
+    if unordered is None or setup.method.moves_unordered:
+        return moved
+    turn, stream = context.turn, context.stream.fold(-4)
+    own, leader = turn.take(swarm.best_position), context.record.position[:, None]
+    stream = stream if turn.particle is None else stream.fold(turn.particle)
+    position = jnp.where(
+        unordered, discrete.follow(own, leader, setup.box, stream), turn.take(moved.position)
+    )
+    return moved._replace(position=turn.put(moved.position, position))

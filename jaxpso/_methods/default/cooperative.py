@@ -1,0 +1,103 @@
+"""The default's strategy for swarms that cooperate: some pool what they learn, and some recombine."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._base.score import Record, Score
+from jaxpso._base.trees import select
+from jaxpso._methods.default import pooling, recombination
+from jaxpso._methods.default.evolution_strategy import EvolutionStrategy, Memory
+from jaxpso._methods.default.matrix_adaptation import Gaussian
+from jaxpso._methods.default.pooling import Course
+from jaxpso._methods.method import Method, options, replace
+from jaxpso._methods.rounds import News
+from jaxpso._methods.swarm import Context, Start, Swarm, columns
+from jaxpso._parts.board import Board, Entries
+from jaxpso._parts.draws import Stream
+
+_NICHE = 0.04  # as a fraction of the box: the elite keeps one point of each basin, and no more
+_POOLING, _POOLING_IN_THE_LEAD = 0.3, 0.5  # shares of the swarms
+_POOLED_LEARNING_RATE = 3.0  # averaging takes out the noise that so quick a rate lets in
+
+
+class _Lists(NamedTuple):
+    pool: Entries  # the swarms that did best with the pooled Gaussian in this round
+    shape: Entries  # the covariance factor with which the best point was found
+
+
+class _Memory(NamedTuple):
+    strategy: Memory
+    pools: Array
+    has_ended: Array
+    lowest: Array  # the lowest cost on the board
+    course: Course
+
+
+@options
+class Cooperative(Method):
+    """Evolution strategies that restart only between rounds, from what all of them have found.
+
+    The swarms that pool begin each round with one Gaussian, the average of theirs. That acts as a
+    large population, which follows valleys and sees through ripples. The others each go on until
+    they have converged or fallen behind, and then restart from a recombination of the elite. While
+    the pool leads and gains, more of those join it.
+    """
+
+    strategy: EvolutionStrategy
+
+    n_particles = property(lambda self: self.strategy.n_particles)
+    takes_migrants = False
+
+    def start(self, box: Box, stream: Stream) -> Start:
+        start, no = self.strategy.start(box, stream), jnp.bool_(False)
+        course = Course.first(box)
+        return start._replace(memory=_Memory(start.memory, no, no, course.lowest, course))
+
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        box, memory, ranks = context.box, swarm.memory, context.scores.ranks()
+        rate = jnp.where(memory.pools, _POOLED_LEARNING_RATE, self.strategy.learning_rate)
+        strategy, own = (
+            replace(self.strategy, learning_rate=rate),
+            swarm._replace(memory=memory.strategy),
+        )
+        gaussian = strategy.learned(own.memory, ranks, box)
+
+        lowest = jnp.minimum(memory.lowest, context.record.score.cost.astype(box.dtype))
+        view = context._replace(record=Record(context.record.position, Score(lowest)))
+        is_behind = context.bests.cost[context.leader].astype(box.dtype) > lowest
+        has_ended = strategy.has_ended(gaussian, own, ranks, view, is_behind, jnp.bool_(False))
+
+        # A step size that has left the range of floats cannot wait for the end of the round.
+        begins = (context.iteration <= 0) | ~((gaussian.step > 1e-30) & (gaussian.step < 1e30))
+        first = Gaussian.around(context.record.position[:, None], strategy.large_step, box)
+        own = own._replace(memory=own.memory._replace(gaussian=select(begins, first, gaussian)))
+        moved = strategy.sampled(own, box, context.stream, begins)
+        has_ended = (memory.has_ended | has_ended) & (context.iteration > 0)
+        return moved._replace(memory=memory._replace(strategy=moved.memory, has_ended=has_ended))
+
+    def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
+        memory, leader = swarm.memory, swarm.best_score.argbest()
+        position, score = columns(swarm.best_position, leader)[:, 0], swarm.best_score.at(leader)
+        gaussian = memory.strategy.gaussian
+        lists = _Lists(
+            pooling.entry(gaussian, memory.course, swarm.score).where(memory.pools),
+            Entries(position, score, gaussian.factor, size=1, radius=0.0),
+        )
+        return Board(Entries(position, score, radius=_NICHE), usual.optima, lists)
+
+    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+        memory, elite, (pool, shape) = swarm.memory, board.elite, board.own
+        pooled, course, leads = pooling.next_round(pool, elite, shape.extras[0], news)
+        is_free: Any = memory.has_ended | (memory.pools & (course.n_rounds == 0))
+        may_pool = (is_free | memory.pools) & leads & (news.seat < _POOLING_IN_THE_LEAD)
+        pools = (news.seat < _POOLING) | may_pool
+        recombined = recombination.restart(elite, shape.extras[0], self.strategy, news)
+        gaussian = select(pools, pooled, select(is_free, recombined, memory.strategy.gaussian))
+
+        own = swarm._replace(memory=memory.strategy._replace(gaussian=gaussian))
+        moved = self.strategy.sampled(own, news.box, news.stream.fold(-2), pools | is_free)
+        lowest = elite.score.cost[0].astype(news.box.dtype)
+        return moved._replace(memory=_Memory(moved.memory, pools, jnp.bool_(False), lowest, course))

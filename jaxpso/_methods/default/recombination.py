@@ -1,0 +1,60 @@
+"""Where a cooperating swarm restarts: at a recombination of the best points of different basins.
+
+Good minima tend to lie near other good ones (Boese, Kahng and Muddu, 1994), and their differences
+tell how far to look, and in which directions.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._base.trees import select
+from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
+from jaxpso._methods.default.matrix_adaptation import Gaussian
+from jaxpso._methods.rounds import News
+from jaxpso._methods.swarm import columns, matmul
+from jaxpso._parts.board import Entries
+
+# Shares of the restarts.
+_ANYWHERE, _MUTATING = 0.05, 0.2
+_IN_THE_LEARNED_SHAPE, _IN_THE_SHAPE_OF_THE_ELITE = 0.45, 0.25  # the rest are round
+_LONGEST_STEP, _STEP_RANGE = 1.3, 1.8  # times the distance between parents, and e-folds below that
+
+
+def scatter(elite: Entries, box: Box) -> tuple[Array, Array]:
+    """The centre of the elite, and each point's offset from it in units of the box, as columns."""
+    is_real = (jnp.arange(elite.size, dtype=jnp.int32) < elite.count)[None]
+    total = jnp.where(is_real, elite.position.T, 0).sum(1, keepdims=True)
+    centre = total / jnp.maximum(elite.count, 1).astype(box.dtype)
+    return centre, jnp.where(is_real, box.in_units(elite.position.T - centre), 0)
+
+
+def restart(elite: Entries, learned: Array, strategy: EvolutionStrategy, news: News) -> Gaussian:
+    box, stream, points = news.box, news.stream, elite.position.T
+    first, second, third, how, size, form, roundness, kind = stream.fold(0).uniform((8,), box.dtype)
+    luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
+    ranks = jnp.stack([first**4, second, third]) * elite.count.astype(box.dtype)
+    a, b, c = (columns(points, rank) for rank in ranks.astype(jnp.int32))
+    centre, offsets = scatter(elite, box)
+
+    means = a, (a + b + c) / 3, centre, jnp.where(luck < 0.3, b, a), a + (b - c) / 2, a + (b - c)
+    distance = jnp.sqrt(jnp.mean(box.in_units(jnp.hstack([a - b, b - c])) ** 2))
+    step = jnp.maximum(distance, 1e-4) * _LONGEST_STEP * jnp.exp(-_STEP_RANGE * size)
+    recombined = Gaussian.around(
+        jax.lax.select_n((how * len(means)).astype(jnp.int32), *means), step, box
+    )
+    if recombined.diagonal:
+        spanned = jnp.sqrt((offsets * offsets).sum(1, keepdims=True))
+    else:
+        spanned = matmul(offsets, stream.fold(2).bell((elite.size, box.n_dims), box.dtype))
+    spanned = recombined.shaped(spanned).factor + jnp.exp(-7 * roundness) * recombined.factor
+    shape = jnp.where(form < _IN_THE_LEARNED_SHAPE, learned, spanned)
+    is_shaped = form < _IN_THE_LEARNED_SHAPE + _IN_THE_SHAPE_OF_THE_ELITE
+    recombined = select(is_shaped, recombined.shaped(shape), recombined)
+
+    is_anywhere = (kind < _ANYWHERE) | (elite.count == 0)
+    keeps = ~is_anywhere & (luck > (1 - strategy.keeping) * form) & (luck > luck.min())
+    widths = strategy.large_step * jnp.where(keeps, jnp.exp(-strategy.small_range * size), 1)
+    mutated = Gaussian.around(jnp.where(keeps, a, box.place(fraction)), widths, box)
+    return select(is_anywhere | (kind < _ANYWHERE + _MUTATING), mutated, recombined)

@@ -1,0 +1,95 @@
+"""Learns which constraints are linear from their values alone, and puts new points on them.
+
+That takes no derivative and no evaluation of its own, so it works for any kind of function.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._base.trees import tied
+from jaxpso._methods.swarm import matmul
+from jaxpso._parts.linear import conjugate_gradients
+
+_LINEAR = 0.03  # the most error of a plane's forecasts, as a share of how much they could vary
+_LEAST_VARIATION = 1e-3  # as a fraction of the box: less says nothing about a slope but rounding
+_N_FITTING_STEPS, _MOST_SOLVER_STEPS, _N_PASSES = 12, 6, 3
+
+
+class Planes(NamedTuple):
+    """A linear model of each constraint: `value + slopes @ (x - centre)`, in units of the box."""
+
+    slopes: Array
+    centre: Array
+    value: Array
+    error: Array  # of recent forecasts, as a share of how much they could vary
+    miss: Array  # of the last forecasts, in the constraint's own units
+
+    @staticmethod
+    def unknown(n_constraints: int, box: Box) -> "Planes":
+        zero = jnp.zeros((n_constraints, 1), box.dtype)
+        return Planes(zero * box.scale.T, box.start_lower, zero, zero + 1, zero)
+
+    @property
+    def is_linear(self) -> Array:
+        return self.error < _LINEAR
+
+    def learned(self, points: Array, values: Array, box: Box) -> "Planes":
+        """The least change of the slopes that fits these columns, as in Broyden's method."""
+        counts = jnp.isfinite(values).all(0, keepdims=True)
+        count = jnp.maximum(counts.sum(dtype=jnp.int32), 1).astype(box.dtype)
+
+        def centred(rows: Array) -> tuple[Array, Array]:
+            mean = jnp.where(counts, rows, 0).sum(1, keepdims=True) / count
+            return mean, jnp.where(counts, rows - mean, 0)
+
+        (centre, offsets), (value, changes) = centred(points), centred(values)
+        offsets = box.in_units(offsets)
+        misses = changes - matmul(self.slopes, offsets)
+        miss = jnp.sqrt((misses * misses).sum(1, keepdims=True) / count)
+        spread = jnp.sqrt((offsets * offsets).mean() * (self.slopes**2).sum(1, keepdims=True))
+        error = jnp.where(miss > 0, jnp.minimum(miss / spread, 1), 0)
+
+        def normal(columns: Array) -> Array:
+            return (
+                matmul(offsets, matmul(offsets.T, columns)) + count * _LEAST_VARIATION**2 * columns
+            )
+
+        unit = jnp.where(miss > 0, miss, 1)
+        change = conjugate_gradients(normal, matmul(offsets, (misses / unit).T), _N_FITTING_STEPS)
+        slopes = self.slopes + jnp.where(jnp.isfinite(change.T * unit), change.T * unit, 0)
+        return Planes(slopes, centre, value, (self.error + error) / 2, miss)
+
+    def projected(self, points: Array, n_inequalities: int, box: Box) -> Array:
+        """A coordinate moves in proportion to its room, as in affine scaling (Dikin, 1967).
+
+        So one that is on a wall stays there, and a share of zero stays zero.
+        """
+        size = jnp.abs(self.slopes).max(1, keepdims=True)
+        unit = jnp.where(self.is_linear & (size > 0), 1 / size, 0)
+        rows, eps = self.slopes * unit, float(jnp.finfo(box.dtype).eps)
+        is_equality = (jnp.arange(len(rows)) >= n_inequalities)[:, None]
+        rounding = 2 * eps * matmul(jnp.abs(rows), box.in_units(jnp.abs(points)))
+        value = self.value * unit + jnp.where(is_equality, 0, 2 * self.miss * unit + rounding)
+        movable = box.scale > 0 if box.integral is None else (box.scale > 0) & ~box.integral
+
+        def one_pass(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            x, is_active = carry
+            excess = value + matmul(rows, box.in_units(box.unsnap(box.snap(x)) - self.centre))
+            is_active |= excess > 0
+            room = box.in_units(jnp.minimum(x - box.lower, box.upper - x))
+            room = jnp.where(movable, jnp.minimum(room, 1) + eps, 0)
+
+            def normal(forces: Array) -> Array:
+                return jnp.where(is_active, matmul(rows, room * matmul(rows.T, forces)), 0)
+
+            n_steps = min(len(rows), _MOST_SOLVER_STEPS)
+            forces = conjugate_gradients(normal, jnp.where(is_active, excess, 0), n_steps)
+            aim = x - box.scale * room * matmul(rows.T, forces)
+            return (box.clip(jnp.where(jnp.isfinite(aim), aim, x)), is_active), None
+
+        is_active = jnp.broadcast_to(is_equality, rounding.shape)
+        return jax.lax.scan(one_pass, tied((points, is_active), points), length=_N_PASSES)[0][0]

@@ -1,0 +1,275 @@
+"""Calls one plain Python function on many points: here, on an executor, or in workers."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import os
+import time
+import traceback
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._base.each import Each
+from jaxpso._base.settings import Settings
+from jaxpso._objective.host import workers
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._objective.returns import Answer, Role, is_square
+from jaxpso._space.layout import Layout
+
+# Gets some rows, and their answer with a leading axis; or None if the call failed and is skipped.
+Keep = Callable[[slice, Answer | None], None]
+
+
+class OutOfTimeError(Exception):
+    """`max_time` ran out between two calls."""
+
+
+class HostArguments:
+    """The user's `args`, of which some leaves may differ between problems, or be traced."""
+
+    def __init__(self, args: tuple[Any, ...]) -> None:
+        self.args = args
+        try:
+            self.varying = [leaf for leaf in jax.tree.leaves(args) if _varies(leaf)]
+        except (TypeError, ValueError):  # a dict whose keys have no order
+            self.varying = []
+
+    def of_problem(self, problem: int) -> list[Any]:
+        return [_plain(leaf.take(problem)) for leaf in self.varying]
+
+    def filled(self, values: Iterable[Any]) -> tuple[Any, ...]:
+        rest = map(_plain, values)
+        if not self.varying:
+            return self.args
+        return jax.tree.map(lambda leaf: next(rest) if _varies(leaf) else leaf, self.args)
+
+    def bound(self, fun: Callable[..., Any]) -> Callable[[Any, list[Any]], Any]:
+        """`fun` of x and of the leaves that vary. It holds none of the other problems' rows."""
+        if not self.varying:
+            return functools.partial(_call, fun, self.args)
+        leaves, structure = jax.tree.flatten(self.args)
+        shared = [None if _varies(leaf) else leaf for leaf in leaves]
+        return functools.partial(_call_with_own, fun, structure, shared)
+
+
+def _varies(leaf: Any) -> bool:
+    return isinstance(leaf, Each | jax.core.Tracer)
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | jax.Array) or np.ma.isMaskedArray(value):
+        return value
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value
+    return np.array(value, float if value.dtype.kind == "f" else None)
+
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, own: list[Any]) -> Any:
+    return fun(x, *args)
+
+
+def _call_with_own(fun: Any, structure: Any, shared: list[Any], x: Any, own: list[Any]) -> Any:
+    rest = iter(own)
+    return fun(x, *structure.unflatten(next(rest) if leaf is None else leaf for leaf in shared))
+
+
+class Caller:
+    """It belongs to one call of the package, and counts the failures in that."""
+
+    def __init__(
+        self, function: HostFunction, role: Role, layout: Layout, settings: Settings
+    ) -> None:
+        self.function, self.role, self.settings = function, role, settings
+        wide = (np.dtype(float),) * len(layout.dtypes)
+        self.layout = dataclasses.replace(layout, dtypes=wide, plain=True)
+        self.workers: workers.Workers | None = None
+        self.n_failed, self.first_failure = 0, ""
+        self.lists_rows: dict[str, bool] = {}  # for each part of the answer, once that is known
+
+    def open(self, args: HostArguments) -> None:
+        function, self.args = self.function, args
+        self.call = args.bound(function.fun)
+        if function.workers is not None:
+            fun, shared = function.fun, args.args
+            # A lambda travels by value, so that a worker need not import JAX.
+            sendable = workers.pickled(self.call if args.varying else lambda x, _: fun(x, *shared))
+            self.workers = workers.Workers(
+                sendable, function.workers, function.timeout, self.settings.x64
+            )
+
+    def close(self) -> None:
+        if self.workers is not None:
+            self.workers.close()
+
+    def __call__(
+        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
+    ) -> None:
+        """Hands each answer to `keep` as it comes, so that none is lost."""
+        function, shares = self.function, self._shares(problems)
+        xs = (
+            [self.layout.unflatten(rows[share]) for share in shares]
+            if function.vectorized
+            else self._candidates(rows)
+        )
+        own = functools.cache(self.args.of_problem) if self.args.varying else lambda problem: []
+        inputs = [(x, own(problems[share.start])) for x, share in zip(xs, shares, strict=True)]
+
+        def settle(share: slice, outcome: Callable[[], Any]) -> None:
+            try:
+                returned = outcome()
+            except (Exception, SystemExit) as error:
+                self._note_failure(rows[share], error)
+                keep(share, None)
+            else:
+                keep(share, self._answer(returned, rows[share], problems[share]))
+
+        with self.settings.applied():  # the search may be wider than the user's own JAX code
+            if self.workers is not None or hasattr(function.executor, "submit"):
+                return self._side_by_side(shares, inputs, settle, deadline)
+            if function.executor is not None:  # a pool that can only map
+                caught = function.executor.map(functools.partial(_caught, self.call), inputs)
+                outcomes: Any = (functools.partial(_raised, *pair) for pair in caught)
+            else:
+                outcomes = (functools.partial(self.call, *pair) for pair in inputs)
+            for share, outcome in zip(shares, outcomes, strict=True):
+                settle(share, outcome)
+                is_last = share.stop == len(rows) or function.executor is not None
+                if not is_last and time.monotonic() > deadline:
+                    raise OutOfTimeError
+
+    def answers(self, rows: np.ndarray, problem: int = 0) -> list[Answer | None]:
+        """One for each row."""
+        found: list[Answer | None] = [None] * len(rows)
+
+        def keep(share: slice, answer: Answer | None) -> None:
+            found[share] = [self.one_row(answer, i) for i in range(share.stop - share.start)]
+
+        self(rows.copy(), np.full(len(rows), problem), keep)
+        return found
+
+    def one_row(self, answer: Answer | None, row: int) -> Answer | None:
+        if answer is None:
+            return None
+        *arrays, aux = answer
+        count = next(len(array) for array in arrays if array is not None)
+        if isinstance(aux, _Alone):
+            aux = aux.value
+        elif self.function.vectorized and isinstance(aux, list) and len(aux) == count:
+            aux = aux[row] if self.lists_rows.get("aux", True) else [part[row] for part in aux]
+        elif self.function.vectorized:
+            aux = jax.tree.map(lambda a: a[row] if np.shape(a)[:1] == (count,) else a, aux)
+        return Answer(*(None if array is None else array[row] for array in arrays), aux)  # type: ignore[call-arg]
+
+    def alone(self, answer: Answer | None, row: int) -> Answer | None:
+        """`answer` as a call on that one row would have given it."""
+        if answer is None or not self.function.vectorized:
+            return answer
+        *arrays, aux = self.one_row(answer, row) or ()
+        return _as_one_row(arrays, _Alone(aux))
+
+    def _shares(self, problems: np.ndarray) -> list[slice]:
+        """The rows of each call. A vectorized one is for one problem."""
+        function, count = self.function, len(problems)
+        ends: Any = range(count + 1)
+        if function.vectorized:
+            n_shares = function.workers or (function.executor and os.cpu_count()) or 1
+            ends = {count * i // n_shares for i in range(n_shares + 1)}
+            if self.args.varying:
+                ends.update(np.flatnonzero(np.diff(problems)) + 1)
+        return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
+
+    def _side_by_side(self, shares: Any, inputs: Any, settle: Any, deadline: float) -> None:
+        submit = (
+            self.workers.submit
+            if self.workers
+            else functools.partial(self.function.executor.submit, self.call)
+        )
+        pending, left = {}, None
+        try:
+            for share, pair in zip(shares, inputs, strict=True):
+                pending[submit(*pair)] = share
+            while pending:
+                done = wait(pending, left, FIRST_COMPLETED).done
+                # Answers before errors, so that an error loses none of them.
+                for future in sorted(done, key=lambda future: future.exception() is not None):
+                    settle(pending.pop(future), future.result)
+                if deadline < math.inf and (left := deadline - time.monotonic()) <= 0 and pending:
+                    raise OutOfTimeError
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _candidates(self, rows: np.ndarray) -> list[Any]:
+        if self.layout.variables:
+            return [self.layout.unflatten(row) for row in rows]
+        return list(map(self.layout.build, zip(*self.layout.leaves(rows), strict=True)))
+
+    def _answer(self, returned: Any, rows: np.ndarray, problems: np.ndarray) -> Answer:
+        role = self.role
+        if self.function.vectorized:
+            return role.checked(self._oriented(role.parts(returned), rows, problems), np, len(rows))
+        if isinstance(returned, float) and role.gives_one_number:  # the usual case, kept quick
+            return Answer([role.sign * returned])
+        *arrays, aux = role.checked(role.parts(returned), np)
+        return _as_one_row(arrays, aux)
+
+    def _oriented(self, parts: Answer, rows: np.ndarray, problems: np.ndarray) -> Answer:
+        """With as many values as points, rows and columns look alike: one more call, on one point,
+        tells them apart. A list of columns becomes a tuple, which is never read as rows."""
+        for slot, part in zip(Answer._fields, parts, strict=True):
+            if part is None or (type(part) is np.ndarray and part.ndim == 1):
+                continue
+            if not is_square(part, len(rows)):
+                if len(rows) > 1:
+                    self.lists_rows[slot] = not isinstance(part, list) or len(part) == len(rows)
+                continue
+            if slot not in self.lists_rows:
+                pair = self.layout.unflatten(rows[:1]), self.args.of_problem(problems[0])
+                alone = self.workers.submit(*pair).result() if self.workers else self.call(*pair)
+                self.role.checked(alone := self.role.parts(alone), np, 1)
+                probe = getattr(alone, slot)
+                self.lists_rows[slot] = not isinstance(probe, list) or len(probe) == 1
+            if slot != "aux" and isinstance(part, list) and not self.lists_rows[slot]:
+                parts = parts._replace(**{slot: tuple(part)})
+        return parts
+
+    def _note_failure(self, rows: np.ndarray, error: BaseException) -> None:
+        """Or raises it, if it is not to be skipped."""
+        function = self.function
+        if function.on_error == "raise" or isinstance(error, workers.UnsendableError):
+            if isinstance(error, SystemExit) and (function.workers or function.executor):
+                raise RuntimeError(f"{self.role.name} called sys.exit({error.code!r}).") from error
+            raise error
+        if not self.n_failed:
+            shown = "".join(traceback.format_exception(error))
+            self.first_failure = f"at x = {self.layout.unflatten(rows[0])!r}:\n{shown}"
+        self.n_failed += len(rows)
+
+
+@dataclasses.dataclass
+class _Alone:
+    """The aux of one point, taken out of a batch."""
+
+    value: Any
+
+
+def _as_one_row(arrays: list[Any], aux: Any) -> Answer:
+    return Answer(*(None if array is None else array[None] for array in arrays), aux)  # type: ignore[call-arg]
+
+
+def _caught(call: Callable[..., Any], pair: tuple[Any, Any]) -> tuple[Any, BaseException | None]:
+    try:
+        return call(*pair), None
+    except (Exception, SystemExit) as error:
+        return None, error
+
+
+def _raised(returned: Any, error: BaseException | None) -> Any:
+    if error is not None:
+        raise error
+    return returned

@@ -1,0 +1,114 @@
+"""Where candidates can repeat, plain Python is never paid twice, and a repeat costs no budget."""
+
+import collections
+import functools
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpso._space.points import Points
+
+_MOST_REMEMBERED_BYTES = 2**26
+_MOST_TO_EXHAUST = 10**5  # without a budget, only a space this small is watched for its end
+_N_NEIGHBOURS_TRIED = 40
+
+Key = tuple[int, bytes]
+
+
+class Repeats:
+    """The values that a call has paid for, and the points that each swarm has seen.
+
+    Given a `budget` of evaluations, a swarm that asks for a point again gets a near one that it
+    has not seen. So the budget is spent on new points, and one that covers the space sees it all.
+    """
+
+    def __init__(self, points: Callable[[int], Points], budget: int | None) -> None:
+        self.points, self.budget = functools.lru_cache(256)(points), budget
+        self.known: dict[Key, np.ndarray] = {}  # by problem and point, the latest last
+        self.seen: dict[int, dict[bytes, None]] = collections.defaultdict(dict)  # by swarm
+        self.unsaved: list[tuple[dict[Any, Any], Any]] = []  # entries of a step that has not ended
+        self.unseen: dict[int, Iterator[np.ndarray]] = {}
+
+    def keys(self, rows: np.ndarray, problems: np.ndarray) -> list[Key]:
+        rows = np.where(self.points(0).active(rows), rows, 0)
+        return [(int(problem), row.tobytes()) for problem, row in zip(problems, rows, strict=True)]
+
+    def unknown(self, keys: list[Key]) -> list[int]:
+        """The first place of each key whose value has yet to be paid for."""
+        firsts = {key: i for i, key in reversed(list(enumerate(keys))) if key not in self.known}
+        return sorted(firsts.values())
+
+    def complete(self, table: np.ndarray, keys: list[Key], new: list[int], is_called: bool) -> None:
+        """Remembers the `new` rows of `table`, and fills in the others."""
+        for i in new:
+            self.known[keys[i]] = np.append(table[i, :-1], is_called)
+            self.unsaved.append((self.known, keys[i]))
+        for i in sorted(set(range(len(keys))) - set(new)):
+            table[i] = self.known[keys[i]] = self.known.pop(keys[i])
+        while len(self.known) * (len(keys[0][1]) + table[0].nbytes + 256) > _MOST_REMEMBERED_BYTES:
+            del self.known[next(iter(self.known))]
+
+    def steered(self, rows: np.ndarray, swarm: int, problem: int) -> tuple[np.ndarray, int, bool]:
+        """One swarm's candidates, how many of them its budget allows, and whether none is left."""
+        points, seen, rows = self.points(problem), self.seen[swarm], rows.copy()
+        if self.budget is None and points.size > _MOST_TO_EXHAUST:
+            return rows, len(rows), False
+        for i, row in enumerate(rows):
+            if len(seen) >= points.size:
+                break
+            if len(seen) == self.budget:
+                return rows, i, False
+            if (key := self._key(row)) in seen and self.budget is not None:
+                rows[i] = next(
+                    (new for new in self._others(row, swarm, points) if self._key(new) not in seen),
+                    row,
+                )
+                key = self._key(rows[i])
+            if key not in seen:
+                seen[key] = None
+                self.unsaved.append((seen, key))
+        return rows, len(rows), len(seen) >= points.size
+
+    def _key(self, row: np.ndarray) -> bytes:
+        return np.where(self.points(0).active(row), row, 0).tobytes()
+
+    def _others(self, row: np.ndarray, swarm: int, points: Points) -> Iterator[np.ndarray]:
+        """Ever further from `row`, and then all in turn. A resumed run finds the same ones."""
+        rng = np.random.default_rng([swarm, len(self.seen[swarm]), zlib.crc32(row.tobytes())])
+        for attempt in range(_N_NEIGHBOURS_TRIED):
+            yield points.near(row, 1 + attempt // 5, rng)
+        if points.size < np.inf:  # not `yield from`, which would close it with this generator
+            rest = self.unseen.setdefault(swarm, iter(points))
+            while (point := next(rest, None)) is not None:
+                yield point
+
+    def end_step(self) -> None:
+        self.unsaved.clear()
+
+    def forget_step(self) -> None:
+        """Takes back what was seen since the last whole step, which is then made again."""
+        for entries, key in self.unsaved:
+            entries.pop(key, None)
+        self.unsaved.clear()
+        self.unseen.clear()
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For a checkpoint, between two steps."""
+        seen = [(swarm, key) for swarm, keys in self.seen.items() for key in keys]
+        arrays = {"known_values": np.array(list(self.known.values()))} if self.known else {}
+        for name, entries in (("known", list(self.known)), ("seen", seen)):
+            if entries:
+                arrays[f"{name}_owners"] = np.array([owner for owner, _ in entries])
+                arrays[f"{name}_points"] = np.array([np.frombuffer(key) for _, key in entries])
+        return arrays
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        def entries(name: str) -> Iterator[Key]:
+            owners, rows = arrays.get(f"{name}_owners", ()), arrays.get(f"{name}_points", ())
+            return ((int(owner), row.tobytes()) for owner, row in zip(owners, rows, strict=True))
+
+        self.known.update(zip(entries("known"), arrays.get("known_values", ()), strict=True))
+        for swarm, key in entries("seen"):
+            self.seen[swarm][key] = None

@@ -1,0 +1,84 @@
+"""Which of the user's `args` a trace takes as data, and which must keep their Python values."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._base.each import Each
+from jaxpso._base.trees import array_module, is_traced
+from jaxpso._space.held import is_one_array
+
+Fixed = dict[int, Any]  # by the place of a leaf, the value that the function is to see
+
+
+class Arguments:
+    def __init__(self, args: tuple[Any, ...]) -> None:
+        self.given, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
+        self.leaves = [_as_array(leaf) for leaf in self.given]
+
+    def places(self, fixed: Fixed) -> list[int]:
+        return [i for i, leaf in enumerate(self.leaves) if is_data(leaf) and i not in fixed]
+
+    def operands(self, fixed: Fixed) -> list[Any]:
+        return [self.leaves[place] for place in self.places(fixed)]
+
+    def rebuilt(self, operands: Sequence[Any], fixed: Fixed) -> tuple[Any, ...]:
+        values = fixed | dict(zip(self.places(fixed), operands, strict=True))
+        return self.structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(self.leaves))
+
+    def readings(self) -> Iterator[Fixed]:
+        """From all as data, to all as a closure over them would hold them.
+
+        A number may set a length or a branch, and a NumPy array may be a mask.
+        """
+        known = [
+            i for i in self.places({}) if not isinstance(self.leaves[i], Each | jax.core.Tracer)
+        ]
+        scalars = [i for i in known if np.isscalar(self.leaves[i])]
+        yield {}
+        if scalars:
+            yield {i: self.leaves[i] for i in scalars}
+        if len(known) > len(scalars):
+            yield {i: self.leaves[i] for i in known}
+        if any(self.given[i] is not self.leaves[i] for i in known):
+            yield {i: self.given[i] for i in known}
+
+    def whole_numbers(self) -> list[int]:
+        """Unlike a float or an array, one of these that is fixed becomes part of the program."""
+        return [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, int | np.integer)]
+
+
+def is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic | Each):
+        return getattr(leaf.dtype, "kind", "key") not in "OUSMm"
+    return isinstance(leaf, jax.Array | int | float | complex)
+
+
+def stand_in(operand: Any) -> Any:
+    """What tracing needs of an operand."""
+    if not isinstance(operand, Each):
+        return operand
+    dtype = operand.dtype if isinstance(operand.rows, jax.Array) else np.dtype(operand.dtype.name)
+    return jax.ShapeDtypeStruct(operand.shape, jax.dtypes.canonicalize_dtype(dtype, True))
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return type(value) is list and bool(value) and is_one_array(value) and None not in value
+
+
+def _as_array(leaf: Any) -> Any:
+    if isinstance(leaf, Each) and not is_data(leaf):
+        raise TypeError(
+            f"JAX can trace only numbers, but an each in args holds {leaf.dtype}. "
+            "Convert it, or wrap the function in jaxpso.on_host."
+        )
+    if isinstance(leaf, jax.Array):
+        # jaxpso places its own work, whatever mesh the array was made under.
+        spread_out = not is_traced(leaf) and len(leaf.devices()) > 1 and leaf.is_fully_addressable
+        return jax.device_put(leaf, min(leaf.devices(), key=lambda d: d.id)) if spread_out else leaf
+    if isinstance(leaf, list) or (hasattr(leaf, "__array__") and not np.isscalar(leaf)):
+        array = array_module(leaf).asarray(leaf)
+        return array if is_data(array) else leaf
+    return leaf

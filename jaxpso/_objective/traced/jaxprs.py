@@ -1,0 +1,100 @@
+"""Questions about a traced program that any release of JAX can answer."""
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxpso._base.trees import is_tracing
+
+
+class Traits(NamedTuple):
+    """What a program does besides arithmetic."""
+
+    uses_lapack: bool = False
+    calls_back: bool = False
+    may_not_end: bool = False
+
+    def joined(self, other: "Traits") -> "Traits":
+        return Traits(*(a or b for a, b in zip(self, other, strict=True)))
+
+
+class _Itself:
+    """Equal only for the very same object, which it keeps alive so that its `id` is not reused."""
+
+    def __init__(self, held: Any) -> None:
+        self.held = held
+
+    def __hash__(self) -> int:
+        return id(self.held)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and self.held is other.held
+
+
+def fingerprint(
+    function: Callable[..., Any], types: Sequence[Any], source: Any
+) -> tuple[Hashable, Traits]:
+    """A key for what `function` computes, alone and in a batch, from its lowered text.
+
+    The text does not say which Python function a callback calls. There, and where no text can be
+    had, the key is `source` itself, which is the same again only if JAX has cached its trace.
+    """
+    unknown = _Itself(source), Traits(True, True, True)
+    if is_tracing():  # the caller's own compilation is not ours to spare
+        return unknown
+
+    def alone_and_batched(*inputs: Any) -> Any:
+        pairs = [jax.lax.broadcast(value, (2,)) for value in inputs]
+        return function(*inputs), jax.vmap(function, axis_size=2)(*pairs)
+
+    try:
+        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+        text = jax.jit(alone_and_batched, keep_unused=True).lower(*shapes).as_text()
+    except Exception:  # it may refuse to have all its inputs batched
+        return unknown
+    traits = Traits("lapack" in text or "triangular" in text, "callback" in text, "while" in text)
+    digest = hashlib.sha256(text.encode()).digest()
+    return (digest, _Itself(source) if traits.calls_back else None), traits
+
+
+def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """At any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
+    """The variables that may depend on `sources`."""
+    reached = set(sources)
+    for eqn in jaxpr.eqns:
+        if any(type(atom) is not Literal and atom in reached for atom in eqn.invars):
+            written = (atom for atom in eqn.invars if isinstance(atom.aval, jax.ref.AbstractRef))
+            reached.update(eqn.outvars, written if eqn.effects else ())
+    return reached
+
+
+def feeding(jaxpr: Any) -> set[Any]:
+    """The variables that are read at all."""
+    atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
+    return {atom for atom in atoms if type(atom) is not Literal}
+
+
+def widest(jaxpr: Any, sources: Sequence[Any]) -> int:
+    reached = reached_from(jaxpr, sources)
+    bodies = [
+        body
+        for eqn in jaxpr.eqns
+        if not reached.isdisjoint(eqn.outvars)
+        for body in jaxprs_in_params(eqn.params)
+    ]
+    sizes = [getattr(var.aval, "size", 1) for var in reached]
+    return max([1, *sizes, *(widest(body, body.invars) for body in bodies)])

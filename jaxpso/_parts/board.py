@@ -1,0 +1,76 @@
+"""What cooperating swarms know in common: a few short lists, each of the best distinct entries.
+
+Boards merge into a board of the same size, so a round's exchange costs the same for any number of
+swarms, and tiles, devices and processes can be merged one after another.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._base.score import Score
+from jaxpso._base.trees import PyTree, select, static, struct
+
+
+@struct
+class Entries:
+    """One entry, or a list of them along a leading axis, best first. Empty ones cost infinity."""
+
+    position: Array
+    score: Score
+    extras: PyTree = None
+    size: int = static(default=32)
+    radius: float = static(default=1e-3)  # closer entries are one, as a fraction of the box
+    lasts: bool = static(default=True)  # or else it is emptied after each round
+
+    @property
+    def count(self) -> Array:
+        return (self.score.cost < jnp.inf).sum(dtype=jnp.int32)
+
+    def at(self, index: Any) -> "Entries":
+        return jax.tree.map(lambda rows: rows[index], self)
+
+    def where(self, is_real: Array) -> "Entries":
+        score = select(is_real, self.score, self.score.unknown())
+        return Entries(self.position, score, self.extras, self.size, self.radius, self.lasts)
+
+    def merged(self, others: "Entries", box: Box) -> "Entries":
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
+        if len(both.position) > 4 * self.size:  # the rest could hardly get in
+            both = both.at(_order(both.score)[: 4 * self.size])
+        if self.radius:
+            ranks, points = both.score.ranks(), box.in_units(both.position.T)
+            is_near = jnp.abs(points[:, :, None] - points[:, None]).max(0) < self.radius
+            both = both.where(~(is_near & (ranks[:, None] < ranks[None])).any(0))
+        return both.at(_order(both.score)[: self.size])
+
+
+class Board(NamedTuple):
+    elite: Entries  # the best points, which migrate
+    optima: Entries  # points on which a swarm has converged
+    own: PyTree = None  # further lists, of the method's
+
+    def each_list(self, function: Any, *others: "Board") -> "Board":
+        return jax.tree.map(function, self, *others, is_leaf=lambda n: isinstance(n, Entries))
+
+    def merged(self, others: "Board", box: Box) -> "Board":
+        return self.each_list(lambda own, new: own.merged(new, box), others)
+
+    def for_next_round(self) -> "Board":
+        return self.each_list(lambda entries: entries.where(jnp.bool_(entries.lasts)))
+
+    def emptied(self) -> "Board":
+        """A board with nothing on it, for reports of the shape of this one."""
+
+        def empty(entry: Entries) -> Entries:
+            rows = jax.tree.map(lambda a: jnp.zeros((entry.size, *a.shape), a.dtype), entry)
+            return rows.where(jnp.bool_(False))
+
+        return self.each_list(empty)
+
+
+def _order(scores: Score) -> Array:
+    return jnp.lexsort(jax.tree.leaves(scores))

@@ -1,0 +1,239 @@
+"""The third step of a run: polish, averages under noise, a front, errors, and aux."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._base import memo
+from jaxpso._base.each import of_problems
+from jaxpso._base.score import best_swarm
+from jaxpso._base.trees import array_module, is_tracing, static, struct
+from jaxpso._core.setup import step_size
+from jaxpso._methods.pareto import fronts
+from jaxpso._objective.objective import Objective
+from jaxpso._objective.traced.trace import Term
+from jaxpso._parts.draws import Stream
+from jaxpso._parts.stopping import Status, from_outside
+from jaxpso._run.driver import Driver, HostOptions
+from jaxpso._run.inside_jit import run_inside_jit
+from jaxpso._run.loop import Findings, Job
+from jaxpso._run.tiles import Batch
+from jaxpso._solve import chunks, reassess, uncertainty
+from jaxpso._solve.polish import Runner, polish
+from jaxpso._solve.prepare import Problem
+
+
+class Extras(NamedTuple):
+    """What is worked out after the search."""
+
+    best: Any = None  # the swarm whose point is the answer, if that is not the lowest
+    standard_error: Any = None
+    covariance: Any = None
+    aux: Any = None  # of a traced function, only its arrays
+    front: fronts.Archive | None = None
+    optima: Any = None
+
+
+@struct
+class Finishing:
+    """What there is to do for each problem, and with how many evaluations."""
+
+    with_gradient: Objective | None
+    with_jacobian: Objective | None
+    aux: Term | None
+    polish: bool | str = static()
+    spare_evals: float = static()
+    n_draws: int = static()
+    n_points: int | None = static()
+    squares: bool = static()
+    calls_for_aux: int | None = static()  # None unless plain Python has aux
+
+    @staticmethod
+    def of(problem: Problem) -> "Finishing":
+        request, functions, role = problem.request, problem.functions, problem.functions.role
+        with_jacobian = problem.job.objective if problem.has_jacobian else None
+        if role.squares and not problem.job.setup.method.may_converge:
+            with_jacobian = functions.with_jacobians(of_residuals=True)
+        return Finishing(
+            functions.with_gradient() if request.polish else None,
+            with_jacobian,
+            functions.cost.values if role.has_aux and functions.is_traced else None,
+            request.polish,
+            problem.spare_evals,
+            int(min(problem.n_final_draws, max(problem.spare_evals, 0))),
+            request.n_points,
+            role.squares,
+            problem.calls_for_aux if role.has_aux and not functions.is_traced else None,
+        )
+
+    @property
+    def is_idle(self) -> bool:
+        has_aux = self.aux is not None or self.calls_for_aux is not None
+        return not (self.polish or self.n_draws or self.n_points or self.squares or has_aux)
+
+
+def finish(
+    job: Job, finishing: Finishing, findings: Findings, run: Runner | None = None
+) -> tuple[Findings, Extras]:
+    """For one problem: traced, or else with what can `run` a further search."""
+    if finishing.polish:
+        allowance = finishing.spare_evals - finishing.n_draws
+        run = run or (
+            lambda job, n_swarms, _: run_inside_jit(job, n_swarms, int(job.setup.n_iter))[0]
+        )
+        everyone = finishing.polish == "all"
+        findings = polish(job, finishing.with_gradient, findings, everyone, allowance, run)
+    extras = known_extras(job, findings, finishing.n_points, finishing.squares)
+    if not is_tracing() and _is_hurried(job, findings):
+        return findings, extras
+    if finishing.n_draws >= reassess.DRAWS_IN_A_PAIR:
+        findings, extras = _averaged(job, findings, extras, finishing.n_draws)
+    best = best_swarm(findings.record.score) if extras.best is None else extras.best
+    if finishing.squares and finishing.spare_evals >= 0:
+        point = findings.record.position[best]
+        covariance, n_calls = uncertainty.covariance(job, finishing.with_jacobian, point)
+        findings, extras = _spent(findings, best, n_calls), extras._replace(covariance=covariance)
+    if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
+        return _with_aux(job, finishing, findings, extras, best)
+    return findings, extras
+
+
+def finish_directly(
+    problem: Problem, findings: Findings, options: HostOptions, result_of: Callable[[Findings], Any]
+) -> tuple[Findings, Extras]:
+    request, job, finishing = problem.request, problem.job, Finishing.of(problem)
+    if from_outside(findings.status):
+        finishing = dataclasses.replace(finishing, polish=False)
+    if finishing.n_draws:  # no more than a tenth of what was spent, if that is less than planned
+        spent = int(findings.steps.max(initial=0)) * step_size(job.setup.method)
+        finishing = dataclasses.replace(
+            finishing, n_draws=min(finishing.n_draws, reassess.n_draws(spent))
+        )
+
+    def run(job: Job, n_swarms: int, whole: Callable[[Findings], Findings]) -> Findings:
+        quiet = HostOptions(options.placement.alone(n_swarms), deadline=options.deadline)
+        is_one = request.n_problems is None
+        so_far = (
+            (lambda local: result_of(whole(local))) if is_one else (lambda _: result_of(findings))
+        )
+        return Driver(job, Batch(range(n_swarms), n_swarms), quiet, so_far).run()
+
+    if request.n_problems is None:
+        return finish(job, finishing, findings, run)
+    by_problem = chunks.by_problem(findings, request.n_swarms)
+    if finishing.is_idle or (job.objective.host and not request.n_problems):
+        extras = known_extras(job, by_problem, None, finishing.squares)
+    elif job.objective.host is None:
+        by_problem, extras = chunks.mapped(finish, job, finishing, by_problem)
+    else:
+        by_problem, extras = _one_by_one(job, finishing, by_problem, run)
+    return chunks.by_swarm(by_problem), extras
+
+
+def _one_by_one(job: Job, finishing: Finishing, findings: Findings, run: Runner) -> Any:
+    host, found = job.objective.host, []
+    assert host is not None
+    for host.problem in range(len(findings.steps)):
+        shared = dataclasses.replace(job.objective, host_inputs=())
+        own = of_problems((dataclasses.replace(job, objective=shared), finishing), host.problem)
+        rows, extras = finish(*own, jax.tree.map(lambda leaf: leaf[host.problem], findings), run)
+        best = best_swarm(rows.record.score) if extras.best is None else extras.best
+        found.append((_spent(rows, best, 0), extras._replace(best=best)))
+    auxes = [extras.aux for _, extras in found] if finishing.calls_for_aux is not None else None
+    bare = [(rows, extras._replace(aux=None)) for rows, extras in found]
+    findings, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
+    if finishing.aux is not None:
+        auxes = jax.tree.map(lambda *leaves: np.stack(leaves), *(extras.aux for _, extras in found))
+    return findings, extras._replace(aux=auxes)
+
+
+def known_extras(job: Job, findings: Findings, n_points: int | None, squares: bool) -> Extras:
+    """What can be said without another evaluation, of one problem or of a batch of them."""
+    (position, score), xp, host = findings.record, array_module(findings), job.objective.host
+    if n_points is not None:
+        return Extras(front=fronts.merged(findings.archive, n_points))
+    extras = Extras(standard_error=xp.full_like(score.cost, np.nan) if job.setup.noisy else None)
+    if squares:
+        shape = (*position.shape[:-2], *position.shape[-1:] * 2)
+        extras = extras._replace(covariance=xp.full(shape, np.nan, position.dtype))
+    has_aux = host and host.cost and host.cost.role.has_aux and not job.setup.noisy
+    if not (host and has_aux and position.ndim == 2 and (example := host.best.get(host.problem))):
+        return extras
+    has_it = (position == example.row).all(1) & (score.cost == score.cost[best_swarm(score)])
+    return (
+        extras._replace(best=has_it.argmax(), aux=example.answers[0].aux)
+        if has_it.any()
+        else extras
+    )  # type: ignore[union-attr]
+
+
+def _is_hurried(job: Job, findings: Findings) -> bool:
+    """Plain Python may be slow, and whoever set a time or pressed Ctrl-C is waiting."""
+    return job.objective.host is not None and from_outside(findings.status) >= Status.MAX_TIME
+
+
+def _averaged(
+    job: Job, findings: Findings, extras: Extras, n_draws: int
+) -> tuple[Findings, Extras]:
+    traced = is_tracing()
+    rows: Any = slice(None) if traced else np.flatnonzero(findings.steps > 0)
+    record, finalists = jax.tree.map(lambda leaf: leaf[rows], (findings.record, findings.finalists))
+    in_python = not traced and job.objective.host is not None
+    verdict = reassess.reassess(
+        job, record, finalists, n_draws // reassess.DRAWS_IN_A_PAIR, in_python
+    )
+    findings = findings._replace(record=_put(findings.record, rows, verdict.record))
+    return _spent(findings, rows, verdict.n_calls), extras._replace(
+        best=verdict.best if traced else rows[int(verdict.best)],
+        standard_error=_put(extras.standard_error, rows, verdict.standard_error),
+    )
+
+
+def _with_aux(
+    job: Job, finishing: Finishing, findings: Findings, extras: Extras, best: Any
+) -> tuple[Findings, Extras]:
+    (position, score), front, host = findings.record, extras.front, job.objective.host
+    rows, feasible = position[best][None] if front is None else front.position.T, True
+    if job.objective.keep_feasible and front is None and score.violation is not None:
+        feasible = score.violation[best] == 0
+    if finishing.aux is not None:
+        if not len(rows) or not (host or is_tracing() or feasible):
+            return findings, extras
+        arrays = job.objective.run(_aux_arrays, finishing.aux, rows, job.key_words, feasible)
+        return findings, extras._replace(aux=[a[0] for a in arrays] if front is None else arrays)
+    assert host is not None and host.cost is not None
+    if not len(rows) or not feasible:
+        return findings, extras
+    found = [answer and answer.aux for answer in host.cost.answers(rows, host.problem)]
+    findings = _spent(findings, best, len(rows) * bool(finishing.calls_for_aux))
+    return findings, extras._replace(aux=found[0] if front is None else found)
+
+
+@memo.jit
+def _aux_arrays(term: Term, rows: Any, words: Any, allowed: Any) -> list[Any]:
+    def arrays() -> list[Any]:
+        return jax.vmap(term.at)(rows, Stream.from_words(words).keys(len(rows))).aux
+
+    return jax.lax.cond(
+        allowed, arrays, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(arrays))
+    )
+
+
+def _spent(findings: Findings, rows: Any, n_calls: Any) -> Findings:
+    spared = findings.steps * 0 if findings.n_spared is None else findings.n_spared
+    return findings._replace(n_spared=_put(spared, rows, spared[rows] - n_calls))
+
+
+def _put(tree: Any, rows: Any, new: Any) -> Any:
+    def put(old: Any, new: Any) -> Any:
+        if is_tracing():
+            return jnp.asarray(old).at[rows].set(new)
+        changed = np.array(old)
+        changed[rows] = new
+        return changed
+
+    return jax.tree.map(put, tree, new)

@@ -1,0 +1,56 @@
+"""The second step of a direct call: runs the swarms, alone or with the processes of a cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxpso._base.settings import Settings
+from jaxpso._checkpoint import identity
+from jaxpso._checkpoint.checkpoint import Checkpoint
+from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._parts.board import Entries
+from jaxpso._run.driver import Driver, HostOptions
+from jaxpso._run.loop import Findings
+from jaxpso._run.programs import Signature, footprint_of
+from jaxpso._run.tiles import Batch
+from jaxpso._run.wave import unstarted
+from jaxpso._solve import processes
+from jaxpso._solve.prepare import Problem
+
+
+def search(
+    problem: Problem,
+    options: HostOptions,
+    users: Settings,
+    checkpoint: Checkpoint | None,
+    result_of: Callable[[Findings], Any],
+) -> tuple[Findings, Entries | None]:
+    """A row for each swarm of all problems, and the optima that cooperating swarms have met."""
+    request, functions, optima = problem.request, problem.functions, None
+    if request.n_problems == 0:
+        shapes = footprint_of(Signature.of(problem.job)[0]).shapes
+        return unstarted(shapes.findings(problem.job.setup.method), 0), None
+    if options.callback is not None:
+        options = options._replace(callback=users.applied()(options.callback))
+
+    def run(swarms: range) -> Findings:
+        nonlocal optima
+        job, batch = problem.job, Batch(swarms, request.n_swarms)
+        if checkpoint is not None:
+            checkpoint.open(job, functions, problem.plan, problem.budgeted_iterations, batch)
+        driver = Driver(job, batch, options, result_of, checkpoint, functions.role.sign)
+        try:
+            findings = driver.run()
+        except OtherShapesError:
+            problem.set_up_again()
+            return run(swarms)
+        if driver.exchange is not None and request.n_problems is None:
+            optima = driver.exchange.board.optima
+        return findings
+
+    if not options.placement.spans_processes:
+        return run(range(request.n_swarms_in_all)), optima
+    settings = identity.settings(problem.job, functions, problem.budgeted_iterations)
+    settings["size"] = f"{request.n_swarms_in_all} {request.n_swarms} {problem.job.setup.n_iter}"
+    processes.require_one_problem(settings, functions, problem.job)
+    together = 1 if request.n_problems is None else request.n_swarms
+    return processes.run_shared(request.n_swarms_in_all, together, run, result_of), optima

@@ -1,0 +1,225 @@
+"""Between the values of a variable and the numbers that the swarm moves.
+
+A `Choice` is the index of its option, and a range with a step is the count of steps from its start.
+"""
+
+import decimal
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._base import each
+from jaxpso._base.trees import PyTree, array_module, is_traced, tied
+from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Variable
+
+_MOST_IN_A_TABLE = 4096
+
+
+class Whole(int):
+    """An `int`, which JSON takes, with the attributes of a NumPy integer."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(np.int64(self), name)
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return int, (int(self),)  # so that a worker need not import JAX to read it
+
+
+def walls(variable: Variable, place: str) -> tuple[Any, Any]:
+    """The least and the greatest numbers that stand for values of `variable`."""
+    if isinstance(variable, Choice):
+        return np.array(0.0), np.array(len(variable.options) - 1.0)
+    if isinstance(variable, Permutation):
+        return np.zeros(variable.n), np.full(variable.n, variable.n - 1.0)
+    xp = array_module(variable.low, variable.high)
+    low, high = (
+        side if isinstance(side, each.Each) else xp.asarray(side) * 1.0
+        for side in (variable.low, variable.high)
+    )
+    shape = np.broadcast_shapes(low.shape, high.shape, variable.shape)
+    if variable.step is not None:
+        _check_step(variable, place)
+        low, high = np.zeros(()), _n_steps(variable)
+    low, high = (s if isinstance(s, each.Each) else xp.broadcast_to(s, shape) for s in (low, high))
+    return low, high
+
+
+def is_whole(variable: Variable) -> bool:
+    return not isinstance(variable, Real) or variable.step is not None
+
+
+def _check_step(variable: Real | Integer, place: str) -> None:
+    def refuse(problem: str) -> ValueError:
+        return ValueError(f"The step of {place} {problem}: {variable}.")
+
+    sides = variable.low, variable.high, variable.step
+    if is_traced(sides) or each.has_each(sides):
+        raise refuse("needs bounds that are known, and the same for all problems")
+    try:
+        low, high, step = np.broadcast_arrays(*(np.asarray(side, float) for side in sides))
+    except (TypeError, ValueError):
+        raise refuse("must be a number") from None
+    if variable.log:
+        raise refuse("cannot go with log=True; list the values in a Choice")
+    if not np.all(step > 0):
+        raise refuse("must be positive")
+    if not np.isfinite(high - low).all():
+        raise refuse("needs finite bounds")
+    if np.any(_n_steps(variable) < 1):
+        raise refuse("is wider than its range")
+    if isinstance(variable, Integer) and np.any((step % 1 != 0) | (low % 1 != 0)):
+        raise refuse("must be a whole number, and start from one")
+
+
+def _n_steps(variable: Real | Integer) -> np.ndarray:
+    exact = (np.asarray(variable.high, float) - variable.low) / variable.step
+    return np.floor(exact * (1 + 1e-12))  # 0.3 / 0.1 is 2.9999999999999996
+
+
+def decoded(variable: Variable, numbers: Any, dtype: np.dtype, plain: bool, place: str) -> Any:
+    """The values that `numbers` stand for. `plain` Python gets the user's own objects."""
+    if not is_whole(variable):
+        return numbers.astype(dtype)[()]
+    if isinstance(numbers, np.ndarray):
+        numbers = np.nan_to_num(numbers)  # of a swarm that never started
+    values = numbers.astype(np.int64 if dtype == np.float64 else np.int32)
+    if isinstance(variable, Choice):
+        values = _option_at(variable, values, plain, place)
+    elif isinstance(variable, Real):
+        return _on_grid(variable, values, dtype)[()]
+    elif isinstance(variable, Integer) and variable.step is not None:
+        low, step = (
+            np.asarray(side).astype(values.dtype) for side in (variable.low, variable.step)
+        )
+        values = low + values * step
+    else:
+        values = values[()]
+    return Whole(values) if plain and isinstance(values, np.integer) else values
+
+
+def _on_grid(variable: Real, counts: Any, dtype: np.dtype) -> Any:
+    """To as many decimals as the user wrote, so that three steps of 0.05 are 0.15."""
+    low, high, step = (np.asarray(s, float) for s in (variable.low, variable.high, variable.step))
+    written = (decimal.Decimal(repr(float(number))) for number in (*low.flat, *step.flat))
+    n_decimals = max(-int(number.as_tuple().exponent) for number in written)
+    top = high.astype(dtype)
+    top = np.where(top > high, np.nextafter(top, -np.inf), top)
+
+    def values(counts: np.ndarray) -> np.ndarray:
+        return np.minimum(np.round(low + counts * step, n_decimals).astype(dtype), top)
+
+    if not is_traced(counts):
+        return np.asarray(values(np.asarray(counts)))
+    if (last := _n_steps(variable)).ndim == 0 and last < _MOST_IN_A_TABLE:
+        return tied(jnp.asarray(values(np.arange(last + 1))), counts)[counts]
+    return jnp.minimum(low.astype(dtype) + counts.astype(dtype) * step.astype(dtype), top)
+
+
+def _option_at(choice: Choice, index: Any, plain: bool, place: str) -> Any:
+    if plain and not is_traced(index) and index.ndim == 0:
+        return choice.options[int(index)]
+    table = _table(choice)
+    if table is not None and plain and len(set(map(type, choice.options))) > 1:
+        table = table if is_traced(index) else None  # 1 must not turn into 1.0
+    if table is not None:
+        return tied(array_module(index, table).asarray(table), index)[index]
+    if is_traced(index):
+        raise TypeError(
+            f"JAX can trace a Choice only among numbers, or arrays of one shape; {place} is "
+            f"{choice}. For any other objects, wrap the function in jaxpso.on_host and call it "
+            "outside jit."
+        )
+    return np.fromiter(choice.options, object, len(choice.options))[np.asarray(index)]
+
+
+def encoded(variable: Variable | None, values: Any, name: str) -> Any:
+    """The numbers that stand for `values`, which have a leading axis."""
+    if isinstance(variable, Choice):
+        return _indices(variable, values, name)
+    if getattr(variable, "step", None) is None:
+        return values
+    assert isinstance(variable, Real | Integer)
+    xp = array_module(values)
+    counts = (xp.asarray(values) - xp.asarray(variable.low)) / xp.asarray(variable.step)
+    if xp is np and (off := np.abs(counts - np.round(counts)) > 1e-3).any():
+        raise ValueError(
+            f"{name} is outside the space: {np.asarray(values)[off][0]} is no step of {variable}."
+        )
+    return xp.round(counts)
+
+
+def _indices(choice: Choice, values: Any, name: str) -> Any:
+    if is_traced(values, choice.options):
+        gaps = jnp.abs(jnp.asarray(values)[:, None] * 1.0 - _table(choice)[None])
+        return gaps.reshape(*gaps.shape[:2], -1).sum(-1).argmin(1)
+    is_one = isinstance(values, str | dict) or getattr(values, "ndim", 1) == 0
+    if is_one or not hasattr(values, "__iter__"):
+        raise ValueError(f"{name} must have a leading axis, got {values!r}.")
+    return np.array([option_of(choice, value, name)[0] for value in values], int)
+
+
+def option_of(choice: Choice, value: Any, name: str) -> tuple[int, list[Any]]:
+    """The index of the option that `value` is, and the values of the variables that it holds."""
+    # A traced function's result holds an option as JAX rounded it.
+    for same in (lambda a, b: a is b, _equal, lambda a, b: _equal(np.float32(a), b)):
+        for index, option in enumerate(choice.options):
+            try:
+                if variables_in(option):
+                    return index, _values_of_variables(option, value)
+                if same(option, value):
+                    return index, []
+            except (TypeError, ValueError):
+                continue
+    raise ValueError(f"{name} is outside the space: {value!r} is none of {choice.options!r}.")
+
+
+def _values_of_variables(option: PyTree, value: Any) -> list[Any]:
+    """Raises `ValueError` unless `value` is an instance of `option`."""
+    leaves, structure = jax.tree.flatten(option)
+    pairs = list(zip(leaves, structure.flatten_up_to(value), strict=True))
+    for leaf, part in pairs:
+        if isinstance(leaf, Choice):
+            option_of(leaf, part, "")
+        elif isinstance(leaf, Real | Integer):
+            if not np.all((np.asarray(leaf.low) <= part) & (part <= np.asarray(leaf.high))):
+                raise ValueError
+        elif not isinstance(leaf, Permutation) and leaf is not part and not _equal(leaf, part):
+            raise ValueError
+    return [part for leaf, part in pairs if isinstance(leaf, Variable)]
+
+
+def variables_in(tree: PyTree) -> list[Variable]:
+    try:
+        return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Variable)]
+    except (TypeError, ValueError):  # a dict whose keys have no order
+        return []
+
+
+def is_nested(variable: Variable) -> bool:
+    return isinstance(variable, Choice) and bool(variables_in(variable.options))
+
+
+def filled_in(option: PyTree, values: Sequence[Any]) -> PyTree:
+    """`option` with `values` in the place of its variables."""
+    if not values:
+        return option
+    rest = iter(values)
+    return jax.tree.map(lambda leaf: next(rest) if isinstance(leaf, Variable) else leaf, option)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    return np.shape(a) == np.shape(b) and bool(np.all(a == b))
+
+
+def _table(choice: Choice) -> Any:
+    """The options as one array of numbers, or None."""
+    try:
+        table = array_module(choice.options).asarray(choice.options)
+    except (TypeError, ValueError):
+        return None
+    return None if table.dtype.kind in "OUSMm" else table

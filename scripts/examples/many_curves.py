@@ -1,4 +1,4 @@
-"""Fits 10,000 damped oscillations, each to its own noisy data, in one `vmap`."""
+"""Fits 10,000 damped oscillations, each to its own noisy data, in one call."""
 
 import argparse
 
@@ -19,15 +19,8 @@ def curve(parameters: Array) -> Array:
     return amplitude * jnp.exp(-decay * TIMES) * jnp.cos(frequency * TIMES)
 
 
-def squared_error(parameters: Array, data: Array) -> Array:
-    return jnp.mean((curve(parameters) - data) ** 2)
-
-
-def fit(data: Array, key: Array) -> Array:
-    method = jaxpso.PSO(n_particles=16)
-    return jaxpso.minimize(
-        squared_error, LOWER, UPPER, args=(data,), key=key, method=method, max_iter=80
-    ).x
+def residuals(parameters: Array, data: Array) -> Array:
+    return curve(parameters) - data
 
 
 def main() -> None:
@@ -37,7 +30,7 @@ def main() -> None:
     truth = jnp.array(rng.uniform(LOWER, UPPER, (n_curves, 3)))
     data = jax.vmap(curve)(truth) + rng.normal(0, NOISE, (n_curves, len(TIMES)))
 
-    fitted = jax.jit(jax.vmap(fit))(data, jax.random.split(jax.random.key(0), n_curves))
+    fitted = jaxpso.least_squares(residuals, LOWER, UPPER, args=(jaxpso.each(data),)).x
     recovered = (jnp.abs(fitted - truth) < 0.15).all(axis=1).mean()
     print(f"share of {n_curves:,} curves with every parameter within 0.15: {recovered:.3f}")
 

@@ -1,25 +1,46 @@
-"""Tunes a scikit-learn classifier over log-scaled numbers, an integer and a choice."""
+"""Chooses among three scikit-learn classifiers, each with settings of its own."""
 
 import argparse
+import json
 from typing import Any
 
-from sklearn import datasets, decomposition, model_selection, pipeline, preprocessing, svm
+from sklearn import (
+    datasets,
+    decomposition,
+    model_selection,
+    neighbors,
+    pipeline,
+    preprocessing,
+    svm,
+    tree,
+)
 
 import jaxpso
+from jaxpso import Choice, Integer, Real
 
+MODELS = {
+    "svm": svm.SVC,
+    "neighbours": neighbors.KNeighborsClassifier,
+    "tree": tree.DecisionTreeClassifier,
+}
 SPACE = {
-    "C": jaxpso.Real(1e-3, 1e2, log=True),
-    "gamma": jaxpso.Real(1e-4, 10, log=True),
-    "kernel": jaxpso.Choice(["rbf", "poly", "sigmoid"]),
-    "components": jaxpso.Integer(1, 13),
+    "components": Integer(1, 13),
+    "model": Choice(
+        [
+            {"kind": "svm", "C": Real(1e-3, 1e2, log=True), "gamma": Real(1e-4, 10, log=True)},
+            {"kind": "neighbours", "n_neighbors": Integer(1, 41, step=2), "p": Choice([1, 2])},
+            {"kind": "tree", "max_depth": Integer(1, 8), "random_state": 0},
+        ]
+    ),
 }
 
 
 def error_rate(settings: dict[str, Any], inputs: Any, labels: Any) -> float:
+    own = dict(settings["model"])
     model = pipeline.make_pipeline(
         preprocessing.StandardScaler(),
         decomposition.PCA(settings["components"]),
-        svm.SVC(C=settings["C"], gamma=settings["gamma"], kernel=settings["kernel"]),
+        MODELS[own.pop("kind")](**own),
     )
     return 1 - model_selection.cross_val_score(model, inputs, labels, cv=3).mean()
 
@@ -29,12 +50,13 @@ def main() -> None:
     parser.add_argument("--evals", type=int, default=200)
     parser.add_argument("--workers", type=int, help="processes (the `workers` extra)")
     args = parser.parse_args()
-    fun = jaxpso.on_host(error_rate, workers=args.workers)
-    result = jaxpso.minimize(
-        fun, SPACE, args=datasets.load_wine(return_X_y=True), max_evals=args.evals
+    fun, wines = (
+        jaxpso.on_host(error_rate, workers=args.workers),
+        datasets.load_wine(return_X_y=True),
     )
+    result = jaxpso.minimize(fun, SPACE, args=wines, max_evals=args.evals)
     print(f"cross-validated error: {result.fun:.3f} after {result.nfev} fits")
-    print(*(f"{name} = {value}" for name, value in result.x.items()), sep="\n")
+    print(json.dumps(result.x, indent=2))
 
 
 if __name__ == "__main__":

@@ -128,3 +128,23 @@ def test_a_few_points_are_spread_evenly_too():
 
     for key in range(5):
         assert np.diff(search(line, n_points=5, key=key).fun[:, 0]).min() > 0.3  # 1 is perfect
+
+
+@pytest.mark.parametrize("kind", ["equalities", "constraints"])
+def test_shares_that_sum_to_one_reach_both_ends(kind):
+    gains, risks = np.random.default_rng(0).uniform([[0.02], [0.05]], [[0.2], [0.4]], (2, 20))
+    front = jaxpso.pareto(
+        lambda w: jaxpso.Outcome([jnp.sum((w * risks) ** 2), -w @ gains], **{kind: w.sum() - 1}),
+        [(0, 1)] * 20,
+        max_evals=50_000,
+    )
+    least = 1 / np.sum(risks**-2.0)
+    assert front.fun[:, 0].min() < (1.02 * least if kind == "equalities" else 0.01 * least)
+    assert -front.fun[:, 1].min() > 0.98 * gains.max() and front.x.sum(1).max() <= 1.00011
+
+
+def test_a_curved_equality_is_repaired():
+    front = jaxpso.pareto(
+        lambda x: x[:2], [(-1, 1)] * 4, equalities=lambda x: x @ x - 1, max_evals=20_000
+    )
+    assert np.median(np.linalg.norm(front.fun, axis=1)) > 0.98 and front.fun.min(0).max() < -0.97

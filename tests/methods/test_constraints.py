@@ -151,7 +151,9 @@ def test_a_float32_equality_gets_a_tolerance_that_it_can_meet(total):
 
 def test_the_units_of_a_constraint_change_nothing_but_the_violation():
     def search(unit, lowest):
-        limits = lambda x, unit, lowest: [unit * (lowest - x[0]), x[0] + x[1] + 2]
+        def limits(x, unit, lowest):
+            return [unit * (lowest - x[0]), x[0] + x[1] + 2]
+
         return solve(
             lambda x, *_: bowl(x), constraints=limits, args=(unit, lowest), history="positions"
         )

@@ -139,9 +139,13 @@ def loops(jaxpr):
             yield from loops(inner) if hasattr(inner, "eqns") else ()
 
 
-@pytest.mark.parametrize("method", [jaxpso.PSO(), jaxpso.Auto()], ids=["PSO", "Auto"])
-def test_inside_jit_a_run_is_one_scan(method):
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [(jaxpso.PSO(), [("scan", 1001)]), (jaxpso.Auto(), [("while", None), *[("scan", 10)] * 3])],
+    ids=["PSO", "Auto"],
+)
+def test_inside_jit_a_run_is_one_scan_or_rounds_of_one_for_each_move(method, expected):
     program = jax.make_jaxpr(
         lambda: jaxpso.minimize(jnp.sum, LOWER, UPPER, method=method, n_swarms=20_000)
     )
-    assert list(loops(program())) == [("scan", 1001)]
+    assert list(loops(program())) == expected

@@ -15,7 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso._objective.traced import hazards, staging
+from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._objective.traced import staging
 from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
 
 
@@ -158,7 +159,7 @@ def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     normal = np.random.default_rng(seed).normal(size=shape)
     tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)
     arrays = [scale * (normal + offset), tails, np.tanh(20 * normal), ramp, np.arange(1900, 2030)]
-    assert not hazards.warn_of_narrowing("data", arrays)
+    assert not warn_of_narrowing("data", arrays)
 
 
 def through_a_ref(x):
@@ -173,6 +174,7 @@ def through_a_ref(x):
         through_a_ref,
         into_float32,
         lambda x: jnp.nan_to_num(bowl(x)),
+        lambda x: jnp.spacing(x[0]) + bowl(x),
         lambda x: jnp.hypot(x[0], x[1]) + jax.scipy.special.betaln(x[1] ** 2, x[2] ** 2),
         lambda x: jnp.log(bowl(x) + jnp.finfo(x.dtype).tiny),
     ],

@@ -97,3 +97,24 @@ def test_iris(example):
 
 def test_many_curves(example):
     assert example("many_curves", "--curves", 200)[0][-1] > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:(equinox|diffrax|lineax|optimistix)")
+def test_reactions(example):
+    found, true = zip(*example("reactions", "--swarms", 2, "--iterations", 40), strict=True)
+    assert found == pytest.approx(true, rel=0.2)
+
+
+def test_cart_pole(example):
+    (before, _), (after, most) = example("cart_pole")
+    assert before < 100 and after > 0.7 * most
+
+
+def test_parameter_maps(example, tmp_path):
+    assert all(0.9 < share < 0.99 for (share,) in example("parameter_maps", "--size", 32))
+    assert (tmp_path / "parameter_maps.png").exists()
+
+
+def test_portfolio(example, tmp_path):
+    (risk,), (gain,) = example("portfolio", "--shares", 5)
+    assert 0.99 < risk < 1.05 and gain > 0.98 and (tmp_path / "portfolio.png").exists()

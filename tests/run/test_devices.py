@@ -65,6 +65,16 @@ if jax.process_count() > 1:
     with pytest.raises(RuntimeError if rank else ZeroDivisionError) as caught:
         solve(n_swarms=2, callback=lambda so_far: 0 / rank)
     assert caught.value.jaxpso_result.success
+
+    # Among so many minima, two swarms end in the same one only if they talk.
+    options = {"n_swarms": 2, "cooperate": True, "max_iter": 400}
+    swarms = solve(lambda x: jaxpso.functions.rastrigin(9 * x), **options).swarms
+    assert abs(swarms.fun[0] - swarms.fun[1]) < 1e-3
+    assert solve(target=1e-3, **options).swarms.status.tolist() == [jaxpso.Status.TARGET] * 2
+    with pytest.raises(RuntimeError if rank else ZeroDivisionError):
+        solve(callback=lambda so_far: 0 / rank, **options)
+    centres = jaxpso.each([CENTRE, 0 * CENTRE, -CENTRE])
+    assert abs(solve(args=(centres,)).x - centres.rows).max() < 1e-2
 """
 
 
@@ -127,7 +137,7 @@ def test_the_accelerator_path_gives_the_same_result(monkeypatch):
 
 
 def test_accelerator_tiles_follow_free_memory():
-    footprint = memory.Footprint(None, state=5000, step=5000, outcome=50)
+    footprint = memory.Footprint(None, state=5000, step=5000, findings=50)
     for gib in (1, 16):
         stats = {"bytes_limit": gib * 2**30}
         gpu = types.SimpleNamespace(platform="gpu", memory_stats=stats.copy)

@@ -93,7 +93,7 @@ def test_plain_python_gets_the_users_objects_and_never_pays_twice():
 
 
 def test_the_memory_of_points_is_bounded(monkeypatch):
-    monkeypatch.setattr(jaxpso._objective.host.table, "_MOST_REMEMBERED_BYTES", 2000)
+    monkeypatch.setattr(jaxpso._objective.host.repeats, "_MOST_REMEMBERED_BYTES", 2000)
     spy = Spy()
     result = solve(jaxpso.on_host(spy), integrality=True, max_iter=30)
     assert len(np.unique(spy.points, axis=0)) < len(spy.points) == result.nfev < 31 * 16
@@ -135,7 +135,19 @@ def test_weighted_bits(space):
         (lambda: solve(len, Choice(["a", "b"]), None), "on_host"),
         (lambda: solve(mixed, SPACE, 1), "upper cannot be given"),
         (lambda: solve(mixed, SPACE, None, integrality=True), "integrality cannot be given"),
-        (lambda: solve(mixed, {"a": Real(0, 1), "b": 3}, None), "holds only Real"),
+        (lambda: solve(mixed, {"a": Real(0, 1, step=0)}, None), r"x\['a'\] must be positive"),
+        (lambda: solve(mixed, [Real(0, 1), Integer(0, 3, step=4)], None), r"x\[1\] is wider"),
+        (lambda: solve(mixed, {"a": Integer(0, 9, step=1.5)}, None), "whole number"),
+        (lambda: solve(mixed, {"a": Real(1, 9, log=True, step=1)}, None), r"x\['a'\] cannot go"),
+        (
+            lambda: solve(mixed, {"m": Choice([{"a": Real(0, 1, step=-1)}])}, None),
+            r"option 0\)\['a'\]",
+        ),
+        (
+            lambda: solve(mixed, {"m": Choice([Real(0, 1), 2])}, None),
+            r"Choice at x\['m'\].*on_host",
+        ),
+        (lambda: solve(mixed, Real(0, 1, step=0.25), None, x0=0.3), "no step of"),
         (lambda: solve(start=[[0, 0, 9]]), r"start\[0\] is outside the box in coordinate 2"),
         (lambda: solve(start=[0, 0, 0]), r"start must have shape \(n, 3\)"),
         (lambda: solve(start=np.zeros((50, 3)), max_evals=40), "each guess"),

@@ -1,0 +1,99 @@
+"""The default's plan is what the docs say, and rounds change no number."""
+
+import re
+
+import jax
+import numpy as np
+
+import jaxpso
+from jaxpso._methods.default.plan import Plan
+from jaxpso._methods.method import Task
+from jaxpso._run import compiled_back_end, programs
+from tests.common import ROOT, assert_same_bits, solve
+
+WORDS = {
+    "EvolutionStrategy": "strategy",
+    "CoordinateSearch": "coordinates",
+    "Differential": "differential",
+    "CLPSO": "scouts",
+    "Annealing": "annealing",
+    "Repair": "repair",
+    "Cooperative": "cooperating strategy",
+}
+TASKS = {
+    "nothing special": {},
+    "inequalities": {"inequalities": True},
+    "equalities": {"equalities": True},
+    "noise": {"noisy": True},
+    "two integers": {"n_integers": 2},
+    "two choices": {"n_integers": 2, "n_switches": 2, "n_unordered": 2},
+    "only bits": {"n_integers": 10, "n_switches": 10},
+    "`cooperate=True`": {"n_partners": 64},
+}
+ROWS = re.findall(
+    r"^\| ([\d,]+) \| ([\d,]+) \| (.+?) \| (.+?) \| (.*?) ?\|$",
+    (ROOT / "docs/methods.md")
+    .read_text()
+    .split("## What the default is made of")[1]
+    .split("\n## ")[0],
+    re.M,
+)
+
+
+def described(method):
+    if not isinstance(method, Plan):
+        return WORDS[type(method).__name__]
+    *first, last = method.stages
+    parts = [
+        f"{described(stage.method)} {100 * stage.share:.2g}%".replace("1e+02", "100")
+        for stage in first
+    ]
+    return ", ".join([*parts, described(last.method)])
+
+
+def test_the_docs_list_the_plans_that_are_made():
+    assert len(ROWS) > 10
+    for n_dims, budget, kind, stages, helpers in ROWS:
+        n_dims, budget = (int(number.replace(",", "")) for number in (n_dims, budget))
+        sized = jaxpso.Auto().sized(Task(n_dims, None, budget, **TASKS[kind]))
+        beside = [*sized.members[1:], *filter(None, [sized.repair])]
+        assert (described(sized.members[0]), ", ".join(map(described, beside))) == (stages, helpers)
+
+
+def rugged(x):
+    return jaxpso.functions.rastrigin(x - 1)
+
+
+def test_swarms_sorted_by_their_move_resume_to_the_same_bits(tmp_path, monkeypatch):
+    options, kinds = (
+        {"method": jaxpso.Auto(8), "n_swarms": 19, "max_iter": 800, "history": True},
+        set(),
+    )
+    advance = compiled_back_end.CompiledBackEnd.advance
+
+    def watched(self, tiles, *rest):
+        kinds.add(frozenset(tile.program for tile in tiles))
+        advance(self, tiles, *rest)
+
+    monkeypatch.setattr(compiled_back_end.CompiledBackEnd, "advance", watched)
+    whole = solve(rugged, **options)
+    assert {0, 1, 2} == set().union(*kinds) and max(map(len, kinds)) > 1
+    solve(rugged, checkpoint=tmp_path, callback=lambda so_far: so_far.nit >= 70, **options)
+    assert_same_bits(solve(rugged, checkpoint=tmp_path, **options), whole)
+    assert (whole.swarms.nit == 800).all() and np.median(whole.swarms.fun) < 1e-3
+
+
+def test_a_smooth_cost_with_a_target_compiles_only_the_first_move(monkeypatch):
+    wanted, prepare = set(), programs.Programs.prepare
+    monkeypatch.setattr(
+        programs.Programs, "prepare", lambda self, i: wanted.add(i) or prepare(self, i)
+    )
+    assert solve(method=None, max_iter=None, max_evals=50_000, target=1e-4).fun <= 1e-4
+    assert wanted == {0}
+
+
+def test_inside_jit_every_stage_runs_and_no_step_is_beyond_the_budget():
+    swarms = jax.jit(
+        lambda: solve(rugged, method=jaxpso.Auto(8), n_swarms=9, max_iter=801).swarms
+    )()
+    assert (swarms.nit == 801).all() and np.median(swarms.fun) < 1e-3

@@ -11,6 +11,8 @@ COMMANDS = {
     "quality": "quality.default",
     "bbob": "quality.bbob",
     "nist": "quality.nist",
+    "fits": "quality.fits",
+    "cooperation": "quality.cooperation",
     "clusters": "quality.clusters",
     "constrained": "quality.constrained",
     "fronts": "quality.fronts",

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize as pymoo_minimize
 from pymoo.problems import get_problem
+from scipy import optimize
 
 import jaxpso
 from benchmarks.quality.cec_suite import cached
@@ -112,6 +114,60 @@ def speed() -> Iterator[list[Any]]:
         ]
 
 
+def portfolio(n_shares: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The gains, and a covariance with three common factors."""
+    rng = np.random.default_rng(seed)
+    factors, own = rng.normal(0, 0.08, (n_shares, 3)), rng.uniform(0.05, 0.4, n_shares)
+    return rng.uniform(0.02, 0.2, n_shares), factors @ factors.T + np.diag(own**2)
+
+
+def least_risk(gains: np.ndarray, covariance: np.ndarray, gain: float, least_sum: float) -> float:
+    """A point of the exact front, as a quadratic program."""
+    rules = [
+        optimize.LinearConstraint(gains, gain, np.inf),
+        optimize.LinearConstraint(np.ones_like(gains), least_sum, 1),
+    ]
+    return optimize.minimize(
+        lambda w: (w @ covariance @ w, 2 * covariance @ w),
+        np.eye(len(gains))[gains.argmax()],
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(gains),
+        constraints=rules,
+        options={"ftol": 1e-14, "maxiter": 500},
+    ).fun
+
+
+def portfolios(n_runs: int) -> Iterator[list[Any]]:
+    """The worst run of each kind, in percent."""
+    for n_shares, kind in itertools.product((5, 20, 50), ("equalities", "constraints")):
+        misses = []
+        for seed in range(n_runs):
+            (gains, covariance), least_sum = portfolio(n_shares, seed), float(kind == "equalities")
+            front = jaxpso.pareto(
+                lambda w, gains, covariance: [w @ covariance @ w, -w @ gains],
+                [(0, 1)] * n_shares,
+                args=(gains, covariance),
+                max_evals=2500 * n_shares,
+                key=seed,
+                **{kind: lambda w, *_: w.sum() - 1},
+            )
+            risks, found = np.asarray(front.fun, float).T * [[1], [-1]]
+            exact = [
+                least_risk(gains, covariance, min(g, gains.max()), least_sum) for g in found[::5]
+            ]
+            # With shares that sum to at most one the least risk is 0, so the gain there counts.
+            near = (
+                risks.min() / least_risk(gains, covariance, 0, 1) - 1
+                if least_sum
+                else found.min() / gains.max()
+            )
+            excess = np.median(risks[::5] / np.maximum(exact, 1e-30)) - 1
+            misses.append([near, 1 - found.max() / gains.max(), excess])
+        worst = (f"{100 * miss:.2f}" for miss in np.max(misses, 0))
+        yield [f"{n_shares}, sum {'=' if kind == 'equalities' else '<='} 1", *worst]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", default=PROBLEMS)
@@ -120,6 +176,9 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, help="keeps pymoo's runs")
     args = parser.parse_args()
     print(hardware())
+    print_table(
+        ["shares       ", "safe end, %", "far end, %", "median point, %"], portfolios(args.runs)
+    )
     print_table(["problem       ", "objectives", "jaxpso  ", "NSGA-II"], quality(args))
     if not args.no_speed:
         print_table(["warm, JAX objective", "seconds", "that is"], speed())

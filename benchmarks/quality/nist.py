@@ -32,6 +32,8 @@ class DataSet(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     certified: float
+    deviations: np.ndarray  # of the parameters, as certified
+    values: np.ndarray
 
     @staticmethod
     def read(text: str) -> "DataSet":
@@ -41,9 +43,8 @@ class DataSet(NamedTuple):
         if not (model and certified):
             raise ValueError("it has no model, or no certified sum of squares")
         formula = " ".join(f"{model[1]} - ({model[2]})".split()).replace("[", "(").replace("]", ")")
-        known = 10 * np.array(
-            re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)\s+(\S+)", text, re.M), float
-        )
+        table = np.array(re.findall(r"^\s*b\d+\s*=" + r"\s*(\S+)" * 4, text, re.M), float)
+        known = 10 * table[:, :3]
         names, *rows = text.rsplit("Data:", 1)[1].strip().splitlines()
         return DataSet(
             ast.parse(formula, mode="eval").body,
@@ -51,11 +52,16 @@ class DataSet(NamedTuple):
             known.min(1, initial=0),
             known.max(1, initial=0),
             float(certified[1]),
+            table[:, 3],
+            table[:, 2],
         )
 
-    def sum_of_squares(self, b: jax.Array) -> jax.Array:
+    def residuals(self, b: jax.Array) -> jax.Array:
         names = {"pi": np.pi, **self.columns, **{f"b{i + 1}": b[i] for i in range(len(b))}}
-        return jnp.sum(_value(self.residual, names) ** 2)
+        return _value(self.residual, names)
+
+    def sum_of_squares(self, b: jax.Array) -> jax.Array:
+        return jnp.sum(self.residuals(b) ** 2)
 
     @property
     def threshold(self) -> float:
@@ -86,6 +92,36 @@ def fit(data: DataSet, n_swarms: int, stop_early: bool, **options: Any) -> jaxps
     )
 
 
+def global_fits(data_sets: dict[str, DataSet], n_keys: int) -> None:
+    """`least_squares`, from the box alone and with no options."""
+    counts = np.zeros(2)
+
+    def rows() -> Iterator[list[Any]]:
+        for name, data in data_sets.items():
+            fits = [
+                jaxpso.least_squares(data.residuals, data.lower, data.upper, key=key)
+                for key in range(n_keys)
+            ]
+            solved = np.array([fit.fun <= data.threshold for fit in fits])
+            # Terms of a model may change places, so the errors are compared in order of size.
+            errors = np.abs(
+                [np.sort(fit.stderr) / np.sort(data.deviations) - 1 for fit in fits]
+            ).max(1)
+            counts[:] += solved.mean(), (solved & (errors <= 0.01)).mean()
+            median = int(np.median([fit.nfev for fit in fits]))
+            yield [
+                name,
+                f"{solved.sum()} of {n_keys}",
+                float(errors[solved].max(initial=0)),
+                f"{median:,}",
+            ]
+
+    print_table([f"{'data set':9}", "solved  ", "worst error of stderr", "evaluations"], rows())
+    print(
+        f"\nOf {len(data_sets)}, it solves {counts[0]:.1f}, and {counts[1]:.1f} with stderr within 1%."
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds NIST's .dat files")
@@ -94,6 +130,9 @@ def main() -> None:
     parser.add_argument("--method", choices=["Auto", "PSO", "EigenPSO"], default="Auto")
     parser.add_argument("--key", type=int, default=0)
     parser.add_argument("--stop-early", action="store_true", help="end a swarm once it is solved")
+    parser.add_argument(
+        "--least-squares", type=int, metavar="KEYS", help="use that, with so many keys"
+    )
     args = parser.parse_args()
     data_sets = {}
     for path in sorted(args.folder.glob("*.dat")):
@@ -104,6 +143,9 @@ def main() -> None:
     if not data_sets:
         parser.error(f"{args.folder} holds no .dat files")
     jax.config.update("jax_enable_x64", True)
+    if args.least_squares:
+        print(hardware())
+        return global_fits(data_sets, args.least_squares)
     solved = []
 
     def rows() -> Iterator[list[Any]]:

@@ -140,17 +140,8 @@ def tuning(n_runs: int = 5) -> Rows:
             }
         )
 
-    def errors(sampler: Any) -> list[float]:
-        study = optuna.create_study(sampler=sampler)
-        study.optimize(trial_error, 500)
-        return [trial.values[0] for trial in study.trials]
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
-        samplers = optuna.samplers.TPESampler, optuna.samplers.RandomSampler
-        peers = np.array(
-            [[errors(sampler(seed=seed)) for seed in range(n_runs)] for sampler in samplers]
-        )
+        peers = _with_optuna(optuna, trial_error, 500, n_runs)
         for budget in (100, 500):
             medians = np.median(
                 [[ours(budget, seed) for seed in range(n_runs)], *peers[..., :budget].min(-1)],
@@ -160,6 +151,68 @@ def tuning(n_runs: int = 5) -> Rows:
                 f"SVR on diabetes, {budget} evaluations: median error of jaxpso / TPE / random",
                 " / ".join(f"{m:.4f}" for m in medians),
             ]
+
+
+def models(n_runs: int = 8) -> Rows:
+    """Three regressors, of which each has settings of its own, on the same data."""
+    import optuna
+    from sklearn import datasets, model_selection, neighbors, preprocessing, svm, tree
+
+    inputs, targets = map(preprocessing.scale, datasets.load_diabetes(return_X_y=True))
+    folds = list(model_selection.KFold(3).split(inputs))
+    kinds = {
+        "svm": svm.SVR,
+        "knn": neighbors.KNeighborsRegressor,
+        "tree": tree.DecisionTreeRegressor,
+    }
+    real, whole = functools.partial(jaxpso.Real, log=True), jaxpso.Integer
+    settings: dict[str, dict[str, Any]] = {
+        "svm": {"C": real(1e-3, 1e2), "gamma": real(1e-5, 10), "epsilon": real(1e-3, 2)},
+        "knn": {"n_neighbors": whole(1, 100), "p": whole(1, 2)},
+        "tree": {
+            "max_depth": whole(1, 12),
+            "min_samples_leaf": whole(1, 60),
+            "random_state": whole(0, 0),
+        },
+    }
+
+    def error(x: dict[str, Any]) -> float:
+        model = kinds[x["kind"]](**{name: x[name] for name in settings[x["kind"]]})
+        misses = [
+            model.fit(inputs[a], targets[a]).predict(inputs[b]) - targets[b] for a, b in folds
+        ]
+        return float(np.mean(np.concatenate(misses) ** 2))
+
+    def trial_error(trial: Any) -> float:
+        x = {"kind": trial.suggest_categorical("kind", list(kinds))}
+        for name, kind in settings[x["kind"]].items():
+            suggest = trial.suggest_float if kind.log else trial.suggest_int
+            x[name] = suggest(name, kind.low, kind.high, log=kind.log)
+        return error(x)
+
+    space = jaxpso.Choice([{"kind": kind, **own} for kind, own in settings.items()])
+    peers = _with_optuna(optuna, trial_error, 300, n_runs)
+    for budget in (100, 300):
+        search = functools.partial(jaxpso.minimize, jaxpso.on_host(error), space, max_evals=budget)
+        ours = [search(key=seed).fun for seed in range(n_runs)]
+        medians = np.median([ours, *peers[..., :budget].min(-1)], axis=1)
+        yield [
+            f"three models, {budget} evaluations: median error of jaxpso / TPE / random",
+            " / ".join(f"{m:.4f}" for m in medians),
+        ]
+
+
+def _with_optuna(optuna: Any, trial_error: Any, n_trials: int, n_runs: int) -> np.ndarray:
+    """The errors of TPE and of random search, as (samplers, runs, trials)."""
+
+    def errors(sampler: Any) -> list[float]:
+        study = optuna.create_study(sampler=sampler)
+        study.optimize(trial_error, n_trials)
+        return [trial.values[0] for trial in study.trials]
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    samplers = optuna.samplers.TPESampler, optuna.samplers.RandomSampler
+    return np.array([[errors(kind(seed=seed)) for seed in range(n_runs)] for kind in samplers])
 
 
 def workers() -> Rows:
@@ -174,7 +227,7 @@ def workers() -> Rows:
     ]
 
 
-PARTS = {part.__name__: part for part in (mixed, tours, bits, tuning, workers)}
+PARTS = {part.__name__: part for part in (mixed, tours, bits, tuning, models, workers)}
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ COMMANDS = {
     "time_to_target": "speed.time_to_target",
     "overheads": "speed.overheads",
     "scaling": "speed.scaling",
+    "device_report": "speed.device_report",
     "gpu_program": "speed.gpu_program",
     "quality": "quality.default",
     "bbob": "quality.bbob",

@@ -79,8 +79,8 @@ def _scanned(work: Work, start: Callable[..., Any], step: Callable[..., Any], be
     return jax.jit(lambda s: jax.vmap(swarm)(jax.random.split(jax.random.key(s), work.n_swarms)))
 
 
-def evosax(work: Work) -> Run:
-    fun = formula(work.objective, jnp)
+def evosax(work: Work, own_objective: Any = None) -> Run:
+    fun = own_objective or formula(work.objective, jnp)
     pso, params = same_budget.evosax_optimizer(work.n_particles, work.n_dims)
 
     def step(key: Array, state: Any) -> Any:

@@ -1,89 +1,26 @@
-"""The wall time to reach a cost of 1e-4 in 99% of runs, on shifted functions in 10 dimensions.
+"""The wall time to reach a cost of 1e-4, on shifted functions in 10 to 30 dimensions.
 
-Each library makes one run at a time, each with a new shift, and stops at the target. A run that
-fails is followed by another. The time is the 99th percentile of such chains of the measured runs.
+In `libraries`, each makes one run at a time, each with a new shift, and stops at the target. A run
+that fails is followed by another. The time is the 99th percentile of such chains of the measured
+runs. In `cma_es`, the default runs beside evosax's CMA-ES: in a batch, alone, and in a new process.
 """
 
 import argparse
-import contextlib
-import functools
-from collections.abc import Callable, Iterator
+import subprocess
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxpso
-from benchmarks.peers import same_budget
-from benchmarks.peers.same_work import BOUND, formula
-from benchmarks.report import hardware, print_table, timed
+from benchmarks.peers.to_target import COSTS, LIBRARIES, TARGET, TILTED, Cost
+from benchmarks.report import hardware, interleaved, print_table, timed
 
-N_DIMS, TARGET, BUDGET = 10, 1e-4, 100_000
-LOWER, UPPER = np.full(N_DIMS, -BOUND), np.full(N_DIMS, BOUND)
-OBJECTIVES = ("sphere", "rosenbrock", "rastrigin")
-
-Attempt = Callable[[np.ndarray, int], Any]  # from a shift and a seed to the lowest cost
-
-
-def ours(objective: str) -> Attempt:
-    def fun(x: jax.Array, shift: jax.Array) -> jax.Array:
-        return formula(objective, jnp)(x - shift)
-
-    search = functools.partial(jaxpso.minimize, target=TARGET, max_evals=BUDGET)
-    return lambda shift, seed: search(fun, LOWER, UPPER, args=(shift,), key=seed).fun
-
-
-def evosax(objective: str) -> Attempt:
-    pso, params = same_budget.evosax_optimizer(same_budget.N_PARTICLES, N_DIMS)
-    fun = formula(objective, jnp)
-
-    @jax.jit
-    def attempt(shift: jax.Array, seed: int) -> jax.Array:
-        def step(state: Any) -> Any:
-            key = jax.random.fold_in(keys[2], state.generation_counter)
-            x, state = pso.ask(key, state, params)
-            x = jnp.clip(x, -BOUND, BOUND)
-            return pso.tell(key, x, fun(x - shift), state, params)[0]
-
-        def goes_on(state: Any) -> jax.Array:
-            spent = (state.generation_counter + 1) * same_budget.N_PARTICLES
-            return (state.best_fitness > TARGET) & (spent < BUDGET)
-
-        keys = jax.random.split(jax.random.key(seed), 3)
-        x = jax.random.uniform(keys[0], (same_budget.N_PARTICLES, N_DIMS), float, -BOUND, BOUND)
-        state = pso.init(keys[1], x, fun(x - shift), params)
-        return jax.lax.while_loop(goes_on, step, state).best_fitness
-
-    return attempt  # type: ignore[return-value]
-
-
-def in_numpy(solver: same_budget.Solver, objective: str) -> Attempt:
-    fun = formula(objective, np)
-
-    def attempt(shift: np.ndarray, seed: int) -> float:
-        def costs(points: np.ndarray) -> np.ndarray:
-            values = fun(points - shift)
-            if values.min() <= TARGET:
-                raise same_budget.Finished
-            return values
-
-        with contextlib.suppress(same_budget.Finished):
-            solver(costs, LOWER, UPPER, BUDGET, seed)
-            return np.inf
-        return TARGET
-
-    return attempt
-
-
-LIBRARIES: dict[str, Callable[[str], Attempt]] = {
-    "jaxpso": ours,
-    "evosax": evosax,
-    **{
-        n: functools.partial(in_numpy, same_budget.PEERS[n]) for n in ("pyswarms", "pygmo", "scipy")
-    },
-}
+Rows = Iterator[list[Any]]
+PAIR = "jaxpso", "evosax CMA-ES"
 
 
 def time_for_99_percent(seconds: np.ndarray, solved: np.ndarray) -> float:
@@ -94,10 +31,10 @@ def time_for_99_percent(seconds: np.ndarray, solved: np.ndarray) -> float:
     return float(np.quantile((seconds[chains] * before_success).sum(1), 0.99))
 
 
-def measure(objective: str, n_runs: int, allowance: float) -> dict[str, tuple[str, float, float]]:
+def measure(cost: Cost, n_runs: int, allowance: float) -> dict[str, tuple[str, float, float]]:
     """For each library: runs solved, and the warm and cold time. A slow one makes fewer runs."""
-    attempts = {name: build(objective) for name, build in LIBRARIES.items()}
-    shifts = np.random.default_rng(0).uniform(-3, 3, (n_runs, N_DIMS))
+    attempts = {name: build(cost) for name, build in LIBRARIES.items()}
+    shifts = cost.shifts(n_runs)
     runs: dict[str, list[tuple[float, Any]]] = {name: [] for name in attempts}
     first = {name: timed(attempt, shifts[0], 0)[0] for name, attempt in attempts.items()}
     for seed, shift in enumerate(shifts):
@@ -116,10 +53,13 @@ def measure(objective: str, n_runs: int, allowance: float) -> dict[str, tuple[st
 def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
     import matplotlib.pyplot as plt
 
+    shape = -(-len(table) // 4), 4
     figure, axes = plt.subplots(
-        1, 3, sharex=True, sharey=True, figsize=(9, 2.8), layout="constrained"
+        *shape, sharex=True, sharey=True, figsize=(11, 2.6 * shape[0]), layout="constrained"
     )
-    for ax, (objective, found) in zip(axes, table.items(), strict=True):
+    for ax in axes.flat[len(table) :]:
+        ax.set_visible(False)
+    for ax, (objective, found) in zip(axes.flat, table.items(), strict=False):
         for row, (_, warm, cold) in enumerate(found.values()):
             if np.isfinite(warm):
                 ax.barh(row, cold, color="#b8c7d9", label="cold" if row == 0 else None)
@@ -130,28 +70,79 @@ def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
                 )
         ax.set(title=objective, xscale="log", xlabel="seconds", ylim=(len(found) - 0.5, -0.5))
         ax.set_yticks(range(len(found)), found)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper")
+    figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(file)
+
+
+def libraries(args: argparse.Namespace) -> Rows:
+    table = {}
+    for name in args.costs:
+        table[name] = measure(COSTS[name], args.runs, args.allowance)
+        yield from ([name, library, *row] for library, row in table[name].items())
+    draw(table, args.plot)
+
+
+def first_run(library: str, name: str) -> float:
+    """In a new process, from when its imports are done and JAX has started."""
+    program = (
+        "import time, jax, evosax.algorithms; from benchmarks.peers.to_target import *; "
+        f"cost = COSTS[{name!r}]; jax.devices(); began = time.perf_counter(); "
+        f"float(LIBRARIES[{library!r}](cost)(cost.shifts(1)[0], 0)); "
+        "print(time.perf_counter() - began)"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", program]))
+
+
+def beside_cma_es(name: str, n_runs: int, n_rounds: int) -> Rows:
+    ours, theirs = (LIBRARIES[library](COSTS[name]) for library in PAIR)
+    shifts, batched = COSTS[name].shifts(n_runs), jax.jit(jax.vmap(theirs))
+    ways: dict[str, Any] = {
+        f"{n_runs} runs": (
+            n_rounds,
+            lambda seed: ours(jaxpso.each(shifts), seed),
+            lambda seed: batched(shifts, n_runs * seed + np.arange(n_runs)),
+        ),
+        "one warm run": (
+            10 * n_rounds,
+            lambda seed: ours(shifts[seed % n_runs], seed),
+            lambda seed: theirs(shifts[seed % n_runs], seed),
+        ),
+    }
+    for way, (count, *runs) in ways.items():
+        a, b = interleaved(dict(zip(PAIR, runs, strict=True)), count).values()
+        solved = ", ".join(f"{np.mean(t.answer <= TARGET):.2f}" for t in (a, b))
+        yield [name, way, a.seconds, b.seconds, a.times_faster_than(b), solved]
+    cold = np.array([[first_run(library, name) for library in PAIR] for _ in range(n_rounds)])
+    yield [name, "a new process", *np.median(cold, 0), np.median(cold[:, 1] / cold[:, 0]), ""]
+
+
+def cma_es(args: argparse.Namespace) -> Rows:
+    for name in args.costs:
+        if name in TILTED:
+            yield from beside_cma_es(name, args.batch, args.rounds)
+
+
+PARTS = {
+    "libraries": (libraries, [f"{'library':13}", "runs solved", "warm, s", "cold, s"]),
+    "cma_es": (cma_es, [f"{'way':13}", "jaxpso, s", "evosax, s", "times sooner", "shares solved"]),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--costs", nargs="+", choices=COSTS, default=list(COSTS))
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument(
         "--allowance", type=float, default=25, help="seconds a library and function"
     )
+    parser.add_argument("--batch", type=int, default=256)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--plot", type=Path, default="time_to_target.png")
     args = parser.parse_args()
-    table = {}
-
-    def rows() -> Iterator[list[Any]]:
-        for objective in OBJECTIVES:
-            table[objective] = measure(objective, args.runs, args.allowance)
-            yield from ([objective, name, *row] for name, row in table[objective].items())
-
     print(hardware())
-    print_table(["function  ", "library ", "runs solved", "warm, s", "cold, s"], rows())
-    draw(table, args.plot)
+    for part, header in (PARTS[name] for name in args.parts):
+        print_table(["cost, dimensions", *header], part(args))
 
 
 if __name__ == "__main__":

@@ -187,7 +187,7 @@ def least_squares(
         >>> decay = lambda x: x["size"] * jnp.exp(-x["rate"] * times) - data
         >>> fit = jaxpso.least_squares(decay, {"size": 0, "rate": 0}, 10)
         >>> f"{fit.x['rate']:.2f} +- {fit.stderr['rate']:.2f}"
-        '0.72 +- 0.03'
+        '0.71 +- 0.03'
     """
     return minimize(_Marked(residuals, squares=True), lower, upper, **options)  # type: ignore[arg-type]
 

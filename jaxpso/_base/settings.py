@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -20,33 +20,33 @@ class Settings(NamedTuple):
     debug_nans: bool
     debug_infs: bool
     disable_jit: bool
-    guards: tuple[str, ...]
+    guards: tuple[str | None, ...]
 
     @staticmethod
     def current() -> "Settings":
         return Settings(
             *(switch.value for switch in _SWITCHES),
-            tuple(guard.value or "allow" for guard in _DIRECTIONS),
+            tuple(guard.value for guard in _DIRECTIONS),
         )
 
     def for_search(self, x64: bool = False) -> "Settings":
         """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
-        return Settings(self.x64 or x64, False, False, False, ("allow",) * len(_DIRECTIONS))
+        guards = tuple(guard and "allow" for guard in self.guards)
+        return Settings(self.x64 or x64, False, False, False, guards)
 
-    @contextlib.contextmanager
-    def applied(self) -> Iterator[None]:
-        now = Settings.current()
-        wanted = zip(
-            (*_SWITCHES, *_DIRECTIONS),
-            (*self[:-1], *self.guards),
-            (*now[:-1], *now.guards),
-            strict=True,
-        )
-        with contextlib.ExitStack() as stack:
-            for switch, value, present in wanted:
-                if value != present:
-                    stack.enter_context(switch(value))
-            yield
+    def applied(self) -> contextlib.AbstractContextManager[Any]:
+        """Kept quick, since plain Python is called under it in every iteration."""
+        values = zip((*_SWITCHES, *_DIRECTIONS), (*self[:-1], *self.guards), strict=True)
+        changes = [switch(value) for switch, value in values if switch.value != value]
+        return changes[0] if len(changes) == 1 else _all_of(changes)
+
+
+@contextlib.contextmanager
+def _all_of(changes: list[Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(change)
+        yield
 
 
 class _DisableJit:

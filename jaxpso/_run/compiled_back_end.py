@@ -18,7 +18,7 @@ from jaxpso._placement.tiling import Tiling
 from jaxpso._run import rounds
 from jaxpso._run.loop import Job, Run
 from jaxpso._run.programs import Signature, footprint_of, leaves_for, programs_for
-from jaxpso._run.tiles import Batch, Tile
+from jaxpso._run.tiles import Batch, Pace, Tile
 
 # Sorting a few swarms by their kind of move takes longer than the moves that it spares.
 _LEAST_TO_SORT = 16
@@ -56,6 +56,8 @@ class CompiledBackEnd:
         self.programs = programs_for(
             self.signature, placement, tile, n_tiles > 1, self.settings.x64
         )
+        # A while loop or a callback may take any time with other data.
+        self.pace = Pace() if any(job.objective.traits) else self.programs.pace
         shared = self.programs.shared
         self.leaves = [
             leaf if _stays_on_host(leaf) else jax.device_put(leaf, shared) for leaf in leaves

@@ -25,7 +25,7 @@ from jaxpso._run.exchange import Exchange
 from jaxpso._run.host_back_end import HostBackEnd
 from jaxpso._run.loop import Findings, Job
 from jaxpso._run.progress import Bar
-from jaxpso._run.tiles import BackEnd, Batch, Tile
+from jaxpso._run.tiles import BackEnd, Batch, Pace, Tile
 from jaxpso._run.wave import Wave, unstarted
 
 _STRETCH_SECONDS = 0.3
@@ -87,8 +87,8 @@ class Driver:
         self.findings = unstarted(shapes, len(batch.swarms))
         self.wave: Wave | None = None
         self.exchange: Exchange | None = None
-        self.length = 1 if options.deadline < math.inf else 2  # of the next stretch
-        self.is_watched, self.knows_pace = bool(watched or options.progress), False
+        self.is_watched = bool(watched or options.progress)
+        self.pace = Pace() if self.is_watched else self.back_end.pace
 
     def run(self) -> Findings:
         if self.saver is not None:
@@ -163,7 +163,7 @@ class Driver:
         return (findings.status[rows] == Status.RUNNING) & (findings.steps[rows] < self.n_steps)
 
     def _stretch(self, wave: Wave) -> None:
-        """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed in this call.
+        """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed.
 
         If nobody looks on, only Ctrl-C waits, and that for one tile. Then each tile may take so
         long, and the first alone is enough to find the pace.
@@ -171,14 +171,15 @@ class Driver:
         if self.exchange is None and (self.job.stopping.is_on or self.back_end.sorts_by_program):
             wave.regroup(self.back_end)
         first, began = wave.step, time.monotonic()
-        stop = min(first + self.length, self._next_look(wave), self.n_steps)
-        count = len(wave.tiles) if self.is_watched or self.knows_pace else 1
+        length = self.pace.steps or (1 if self.options.deadline < math.inf else 2)
+        stop = min(first + length, self._next_look(wave), self.n_steps)
+        count = len(wave.tiles) if self.is_watched or self.pace.steps else 1
         self.back_end.advance(wave.tiles, count, stop, self.options.deadline)
         wave.collect(with_history=False)
-        now, self.knows_pace = time.monotonic(), True
+        now = time.monotonic()
         took = max(now - began, 1e-9) / (1 if self.is_watched else ceil_div(count, n_cores()))
         pace = min(min(_STRETCH_SECONDS, self.options.deadline - now) / took, _MOST_GROWTH)
-        self.length = max(1, int(max(wave.tiles[0].step - first, 1) * pace))
+        self.pace.steps = max(1, int(max(wave.tiles[0].step - first, 1) * pace))
         if self.exchange is not None:
             self._exchange(wave, self.exchange, has_moved=wave.step > first)
 

@@ -34,7 +34,7 @@ from jaxpso._run.programs import (
     leaves_for,
     start_tile,
 )
-from jaxpso._run.tiles import Batch, Tile
+from jaxpso._run.tiles import Batch, Pace, Tile
 
 
 class _Between(NamedTuple):
@@ -61,6 +61,7 @@ class HostBackEnd:
     def __init__(self, job: Job, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None
         self.host, self.batch = job.objective.host, batch
+        self.pace = Pace()
         # Without the functions in it, the compiled update serves every problem of this shape.
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
@@ -166,10 +167,14 @@ class HostBackEnd:
         return _Told(None, points[..., :-1], is_exhausted), asked, points
 
     def _evaluated(self, points: np.ndarray, asked: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        chosen = points[asked]
-        if not len(chosen):
-            return self.host.blank(0)
-        return self.host(chosen[:, :-1], chosen[:, -1], problems.repeat(asked.sum(1)))
+        chosen, problems = points.reshape(asked.size, -1), problems.repeat(asked.shape[1])
+        if not asked.all():
+            chosen, problems = chosen[asked.ravel()], problems[asked.ravel()]
+        return (
+            self.host(chosen[:, :-1], chosen[:, -1], problems)
+            if len(chosen)
+            else self.host.blank(0)
+        )
 
     def _spread(self, table: np.ndarray, asked: np.ndarray) -> np.ndarray:
         """As (swarms, candidates, columns), with blanks for those that were not asked."""

@@ -19,6 +19,7 @@ from jaxpso._run.programs import Signature, footprint_of
 
 # A traced program cannot ask its device, so this is a size that any accelerator has.
 _MOST_BYTES_AT_ONCE = 4096 * memory.MIB
+_SHARED_CACHE_BYTES = 8 * memory.MIB  # of a CPU, whose cores XLA gives a part of each operation
 
 
 def run_inside_jit(job: Job, n_swarms: int, n_iter: int) -> tuple[Findings, Board | None]:
@@ -28,6 +29,15 @@ def run_inside_jit(job: Job, n_swarms: int, n_iter: int) -> tuple[Findings, Boar
     footprint = footprint_of(Signature.of(job)[0])
     memory.require(footprint.held(1) + n_swarms * footprint.findings, "for its swarms")
     n_waves = ceil_div(n_swarms, max(1, _MOST_BYTES_AT_ONCE // footprint.working(1)))
+    n_in_cache = ceil_div(n_swarms, max(1, _SHARED_CACHE_BYTES // footprint.step))
+    anywhere_else = functools.partial(_in_waves, job, n_swarms, n_waves)
+    if n_in_cache <= n_waves or job.setup.cooperates or jax.default_backend() != "cpu":
+        return anywhere_else()
+    on_cpu = functools.partial(_in_waves, job, n_swarms, n_in_cache)
+    return jax.lax.platform_dependent(cpu=on_cpu, default=anywhere_else)
+
+
+def _in_waves(job: Job, n_swarms: int, n_waves: int) -> tuple[Findings, Board | None]:
     indices = jnp.arange(n_waves * ceil_div(n_swarms, n_waves), dtype=jnp.int32)
 
     def wave(before: tuple[Any, Array], indices: Array) -> tuple[Any, Findings]:

@@ -20,8 +20,10 @@ from jaxpso._placement.devices import Placement, split_points
 from jaxpso._placement.memory import Footprint, n_bytes
 from jaxpso._run import loop
 from jaxpso._run.loop import Job, Run
+from jaxpso._run.tiles import Pace
 
 _SPAN = jax.ShapeDtypeStruct((2,), np.int32)
+_LEAST_BYTES_FOR_LIBRARY = 4 * memory.MIB  # of one swarm
 
 
 class Signature(NamedTuple):
@@ -106,8 +108,8 @@ class Programs:
         self, signature: Signature, placement: Placement, tile: int, busy: bool, x64: bool
     ) -> None:
         """`busy` says that other tiles run beside this one. `x64` only keeps the cache apart."""
-        self.signature, self.placement, self.tile = signature, placement, tile
-        self.options = cpu_options(busy) if placement.on_cpu else {}
+        self.signature, self.placement, self.tile, self.busy = signature, placement, tile, busy
+        self.pace = Pace()
         self.shared, self.own = placement.sharding(of_swarms=False), placement.sharding(True)
         self.lock, self.advancing = threading.Lock(), dict[int | None, Future[Any]]()
 
@@ -115,7 +117,7 @@ class Programs:
             return start_tile(signature, leaves, indices.clip(0), indices >= 0)
 
         lowered = self._lowered(start, (self.own,), jax.ShapeDtypeStruct((tile,), np.int32))
-        self.shapes, self.starting = lowered.out_info, self._compiling(lowered)
+        self.shapes, self.starting = lowered.out_info, self._compiling(lowered, quickly=True)
 
     def start(self, leaves: list[Any], indices: np.ndarray) -> Run:
         """An index of -1 is for a swarm that only fills up the tile."""
@@ -129,7 +131,9 @@ class Programs:
         with self.lock:
             begun = self.advancing.get(program)
             if begun is None or (begun.done() and begun.exception()):
-                self.advancing[program] = self._compiling(self._lowered_advance(program))
+                self.advancing[program] = self._compiling(
+                    self._lowered_advance(program), quickly=program is not None
+                )
 
     def _lowered_advance(self, program: int | None) -> Any:
         signature, placement = self.signature, self.placement
@@ -180,9 +184,14 @@ class Programs:
         jitted = jax.jit(function, in_shardings=(of_job, *shardings), out_shardings=self.own, **how)
         return jitted.lower(self.signature.stand_ins(self.tile), *inputs)
 
-    def _compiling(self, lowered: Any) -> Future[Any]:
+    def _compiling(self, lowered: Any, quickly: bool) -> Future[Any]:
+        is_large = footprint_of(self.signature).step > _LEAST_BYTES_FOR_LIBRARY
+        options = (
+            cpu_options(self.busy, large=is_large, quickly=quickly) if self.placement.on_cpu else {}
+        )
+
         def compiled() -> Any:
-            executable = compile_with(lowered, self.options)
+            executable = compile_with(lowered, options)
             if (usage := executable.memory_analysis()) is not None:
                 device = self.placement.devices[0]
                 memory.require(usage.temp_size_in_bytes, "for one iteration", device)
@@ -197,9 +206,11 @@ class Programs:
 programs_for = functools.lru_cache(MOST_REMEMBERED)(Programs)
 
 
-def cpu_options(busy: bool, small: bool = False) -> dict[str, Any]:
+def cpu_options(
+    busy: bool, *, small: bool = False, large: bool = False, quickly: bool = False
+) -> dict[str, Any]:
     # Handing small reductions to the YNNPACK library cuts them out of their fusions.
-    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    options: dict[str, Any] = {} if large else {"xla_cpu_experimental_ynn_fusion_type": ""}
     # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
         options["xla_cpu_prefer_vector_width"] = 512
@@ -207,6 +218,9 @@ def cpu_options(busy: bool, small: bool = False) -> dict[str, Any]:
         options["xla_cpu_multi_thread_eigen"] = False
     if small:  # one iteration of a few swarms is over before another thread has woken
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    # The older emitters compile in half the time. The default's stages run as fast; `PSO` does not.
+    if quickly and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 

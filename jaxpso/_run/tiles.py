@@ -1,5 +1,6 @@
 """What the driver needs of a back end: tiles of swarms that can be started and advanced."""
 
+import dataclasses
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -43,10 +44,18 @@ class Tile(NamedTuple):
     cut_short: Findings | None = None  # with what a step that did not end had found
 
 
+@dataclasses.dataclass
+class Pace:
+    """The steps that a tile last made in the time of a stretch, if that says anything of the next."""
+
+    steps: int = 0
+
+
 class BackEnd(Protocol):
     footprint: Footprint
     tiling: Tiling
     sorts_by_program: bool
+    pace: Pace
 
     def start(self, rows: np.ndarray) -> Run:
         """A tile's swarms before their first step."""

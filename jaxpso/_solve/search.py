@@ -29,8 +29,13 @@ def search(
     if request.n_problems == 0:
         shapes = footprint_of(Signature.of(problem.job)[0]).shapes
         return unstarted(shapes.findings(problem.job.setup.method), 0), None
-    if options.callback is not None:
-        options = options._replace(callback=users.applied()(options.callback))
+    if (callback := options.callback) is not None:
+
+        def under_users_settings(so_far: Any) -> Any:
+            with users.applied():
+                return callback(so_far)
+
+        options = options._replace(callback=under_users_settings)
 
     def run(swarms: range) -> Findings:
         nonlocal optima

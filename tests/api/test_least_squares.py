@@ -78,7 +78,9 @@ def test_a_log_scaled_space_a_pytree_of_residuals_and_another_method():
         misses = wave([x["size"], x["rate"], x["pitch"]]) - CURVES[0]
         return {"early": misses[:9], "late": misses[9:]}
 
-    _, covariance = optimize.curve_fit(lambda _, *x: wave([*x, TRUTHS[0, 2]], np), TIMES, CURVES[0])
+    _, covariance = optimize.curve_fit(
+        lambda _, *x: wave([*x, TRUTHS[0, 2]], np), TIMES, CURVES[0], TRUTHS[0, :2]
+    )
     for method in (None, PSO):
         fit = least_squares(residuals, space, method=method)
         assert [fit.stderr["size"], fit.stderr["rate"]] == pytest.approx(

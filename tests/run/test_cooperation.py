@@ -18,8 +18,10 @@ def together(fun=bowl, **options):
 def test_the_default_solves_a_rotated_rastrigin_that_independent_swarms_do_not():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
 
+    def fun(x):
+        return functions.rastrigin(rotation @ (x - 1))
+
     def search(**options):
-        fun = lambda x: functions.rastrigin(rotation @ (x - 1))
         return jaxpso.minimize(fun, [(-5, 5)] * 20, n_swarms=32, max_iter=400, **options)
 
     result = search(cooperate=True)

@@ -130,11 +130,12 @@ class EvolutionStrategy(Method):
         ended = self.has_ended(gaussian, swarm, ranks, context, overtaken & ~closing, patient)
         restarts = once(on_record | ended)
 
-        regimes = memory.regimes.after_restart(own_best, may_be_large=~refines)
-        fresh, anchor = self._restarted(regimes, on_record | self.stays | patient, context)
-        gaussian, regimes, anchor = select(
-            restarts, (fresh, regimes, anchor), (gaussian, memory.regimes, memory.anchor)
-        )
+        def restarted() -> tuple[Any, ...]:
+            regimes = memory.regimes.after_restart(own_best, may_be_large=~refines)
+            return regimes, *self._restarted(regimes, on_record | self.stays | patient, context)
+
+        going_on = memory.regimes, gaussian, memory.anchor
+        regimes, gaussian, anchor = context.only_if(restarts, restarted, going_on)
         memory = memory._replace(
             gaussian=gaussian,
             regimes=regimes.after_iteration(self.large_share),

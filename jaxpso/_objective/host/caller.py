@@ -178,6 +178,8 @@ class Caller:
         ends: Any = range(count + 1)
         if function.vectorized:
             n_shares = function.workers or (function.executor and os.cpu_count()) or 1
+            if n_shares == 1 and not self.args.varying:
+                return [slice(0, count)]
             ends = {count * i // n_shares for i in range(n_shares + 1)}
             if self.args.varying:
                 ends.update(np.flatnonzero(np.diff(problems)) + 1)
@@ -212,6 +214,9 @@ class Caller:
     def _answer(self, returned: Any, rows: np.ndarray, problems: np.ndarray) -> Answer:
         role = self.role
         if self.function.vectorized:
+            is_plain = type(returned) is np.ndarray and returned.shape == (len(rows),)
+            if is_plain and returned.dtype == float and role.gives_one_number:  # kept quick
+                return Answer(role.sign * returned)
             return role.checked(self._oriented(role.parts(returned), rows, problems), np, len(rows))
         if isinstance(returned, float) and role.gives_one_number:  # the usual case, kept quick
             return Answer([role.sign * returned])

@@ -98,7 +98,7 @@ def evosax_pso(cost: Cost) -> Attempt:
 
 
 def evosax_cma_es(cost: Cost) -> Attempt:
-    """With 16 points, from the middle of the box. It is not held to the box, which spares it work."""
+    """With 16 points, from the middle of the box. It is not held to the box."""
     from evosax.algorithms import CMA_ES
 
     middle = np.zeros(cost.n_dims, np.float32)

@@ -38,7 +38,8 @@ class Model(NamedTuple):
 
     def curves(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(0)
-        truths = rng.uniform(*np.transpose(self.truths), (count, len(self.box))).astype(np.float32)
+        low, high = np.transpose(self.truths)
+        truths = rng.uniform(low, high, (count, len(self.box))).astype(np.float32)
         clean = jax.vmap(lambda x: self.curve(x, jnp))(truths)
         return truths, np.float32(clean + rng.normal(0, NOISE, clean.shape))  # type: ignore[return-value]
 
@@ -63,7 +64,8 @@ def predators(x: Any, xp: Any) -> Any:
     return np.transpose(states).ravel()
 
 
-def peak(height: Any, centre: Any, width: Any, xp: Any) -> Any:
+def peak(x: Any, xp: Any) -> Any:
+    height, centre, width = x
     return height * xp.exp(-0.5 * ((TIMES - centre) / width) ** 2)
 
 
@@ -79,7 +81,7 @@ MODELS = {
         [(0.5, 2), (0.5, 4), (8, 70), (-3, 3), (-0.5, 0.5)],
     ),
     "two peaks": Model(
-        lambda x, xp: peak(*x[:3], xp) + peak(*x[3:], xp),
+        lambda x, xp: peak(x[:3], xp) + peak(x[3:], xp),
         [(0, 3), (0, 1), (0.01, 0.3)] * 2,
         [(0.5, 2), (0.25, 0.5), (0.03, 0.1), (0.5, 2), (0.5, 0.75), (0.03, 0.1)],
     ),
@@ -106,10 +108,11 @@ def with_optimistix(model: Model, n_starts: int) -> Callable[[np.ndarray, int], 
     """It has no bounds, so a fit may end outside the box, which counts in its favour."""
     import optimistix
 
-    solver, (low, high) = optimistix.LevenbergMarquardt(1e-4, 1e-5), np.transpose(model.box)
+    solver: Any = optimistix.LevenbergMarquardt(1e-4, 1e-5)
+    low, high = np.transpose(model.box)
 
     def from_start(start: jax.Array, data: jax.Array) -> jax.Array:
-        found = optimistix.least_squares(
+        found: Any = optimistix.least_squares(
             model.residuals, solver, start, data, max_steps=64, throw=False
         )
         return jnp.nan_to_num(jnp.sum(model.residuals(found.value, data) ** 2), nan=jnp.inf)
@@ -118,7 +121,7 @@ def with_optimistix(model: Model, n_starts: int) -> Callable[[np.ndarray, int], 
         starts = jax.random.uniform(both[1], (n_starts, len(low)), minval=low, maxval=high)
         return jax.vmap(from_start, (0, None))(starts, both[0]).min()
 
-    def fit(data: np.ndarray, seed: int) -> jax.Array:
+    def fit(data: Any, seed: int) -> jax.Array:
         keys = jax.random.split(jax.random.key(seed), len(data))
         return jax.vmap(of_curve)((data, keys))
 

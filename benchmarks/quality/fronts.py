@@ -144,13 +144,14 @@ def portfolios(n_runs: int) -> Iterator[list[Any]]:
         misses = []
         for seed in range(n_runs):
             (gains, covariance), least_sum = portfolio(n_shares, seed), float(kind == "equalities")
+            rule: Any = {kind: lambda w, *_: w.sum() - 1}
             front = jaxpso.pareto(
                 lambda w, gains, covariance: [w @ covariance @ w, -w @ gains],
                 [(0, 1)] * n_shares,
                 args=(gains, covariance),
                 max_evals=2500 * n_shares,
                 key=seed,
-                **{kind: lambda w, *_: w.sum() - 1},
+                **rule,
             )
             risks, found = np.asarray(front.fun, float).T * [[1], [-1]]
             exact = [

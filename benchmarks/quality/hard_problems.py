@@ -1,6 +1,6 @@
 """Twelve hard problems in JAX, each as the error above its lowest known cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ _RNG = np.random.default_rng(0)
 
 class Problem(NamedTuple):
     error: Callable[[Array], Array]
-    box: list[tuple[float, float]]
+    box: Sequence[tuple[float, float]]
     tolerance: float  # a run that ends with a smaller error has solved it
 
 

@@ -117,9 +117,7 @@ def global_fits(data_sets: dict[str, DataSet], n_keys: int) -> None:
             ]
 
     print_table([f"{'data set':9}", "solved  ", "worst error of stderr", "evaluations"], rows())
-    print(
-        f"\nOf {len(data_sets)}, it solves {counts[0]:.1f}, and {counts[1]:.1f} with stderr within 1%."
-    )
+    print(f"\nOf {len(data_sets)}, it solves {counts[0]:.1f}; {counts[1]:.1f} with stderr to 1%.")
 
 
 def main() -> None:

@@ -43,7 +43,7 @@ def pso(size: int, seed: int, **placement: Any) -> Any:
 
 def default(size: int, seed: int, **options: Any) -> Any:
     fun, shift = COST.written_in(jax.numpy), COST.shifts(1)[0]
-    stop = {"target": TARGET, "max_evals": to_target.BUDGET}
+    stop: dict[str, Any] = {"target": TARGET, "max_evals": to_target.BUDGET}
     result = jaxpso.minimize(
         lambda x: fun(x - shift), *COST.box, n_swarms=size, key=seed, **stop | options
     )
@@ -67,9 +67,9 @@ def cma_es(size: int) -> Callable[[int], Any]:
 
 def fits_by_evosax(size: int) -> Callable[[int], Any]:
     """Its PSO, with 32 particles and 200 iterations for each curve."""
-    low, high = np.float32(MODEL.box).T
+    low, high = np.array(MODEL.box, np.float32).T
 
-    def of_curve(curve: jax.Array, seed: jax.Array) -> jax.Array:
+    def of_curve(curve: jax.Array, seed: Any) -> jax.Array:
         def fun(x: jax.Array) -> jax.Array:
             inside = low + (high - low) * (x / same_work.BOUND + 1) / 2
             return (jax.vmap(MODEL.residuals, (0, None))(inside, curve) ** 2).sum(-1)
@@ -91,7 +91,7 @@ JOBS = {
 def row(name: str, scale: float, n_rounds: int) -> list[Any]:
     job = JOBS[name]
     size = max(int(job.size * scale), 2)
-    runs = {"jaxpso": functools.partial(job.ours, size), "evosax": job.evosax(size)}
+    runs: Any = {"jaxpso": functools.partial(job.ours, size), "evosax": job.evosax(size)}
     ours, theirs = interleaved(runs, n_rounds).values()
     here, on_cpu = (
         np.mean(np.asarray(job.ours(min(size, N_CHECKED), 0, devices=devices)) <= job.solved)

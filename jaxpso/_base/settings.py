@@ -24,10 +24,8 @@ class Settings(NamedTuple):
 
     @staticmethod
     def current() -> "Settings":
-        return Settings(
-            *(switch.value for switch in _SWITCHES),
-            tuple(guard.value for guard in _DIRECTIONS),
-        )
+        guards = tuple(guard.value for guard in _DIRECTIONS)
+        return Settings._make([*(switch.value for switch in _SWITCHES), guards])
 
     def for_search(self, x64: bool = False) -> "Settings":
         """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
@@ -56,7 +54,7 @@ class _DisableJit:
     __call__ = staticmethod(jax.disable_jit)
 
 
-_SWITCHES = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit()
+_SWITCHES: Any = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit()
 
 
 @contextlib.contextmanager

@@ -89,7 +89,7 @@ def tied(tree: T, sources: PyTree) -> T:
 
 
 def without_explicit_axes(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, with its sharding left to XLA: over an explicit axis, each gather would need one."""
+    """`function`, with sharding left to XLA: over an explicit axis, each gather would need one."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return function
     automatic = jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())

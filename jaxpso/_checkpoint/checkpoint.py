@@ -121,7 +121,7 @@ class Checkpoint:
 
     def restore_board(self, board: Board, problem: int) -> Board:
         leaves, structure = jax.tree.flatten(board)
-        saved = [self.saved.get(f"{arrays.BOARD}{i}") for i in range(len(leaves))]
+        saved: Any = [self.saved.get(f"{arrays.BOARD}{i}") for i in range(len(leaves))]
         fits = all(np.shape(a) == b.shape for a, b in zip(saved, leaves, strict=True))
         return (
             structure.unflatten(saved) if fits and self.saved["board_problem"] == problem else board

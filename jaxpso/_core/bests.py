@@ -23,17 +23,16 @@ class Leader(NamedTuple):
 
 def renewed(swarm: Swarm, turn: Turn, slack: Array | None, clock: Clock) -> tuple[Swarm, Leader]:
     """A particle whose position beats its personal best keeps that position."""
-    remembered = swarm.best_position, swarm.best_score, swarm.best_age
-    position, score, *best = turn.take((swarm.position, swarm.score, *remembered))
-    gains = score.relaxed(slack).beats(best[1].relaxed(slack))
-    best_position, best_score, best_age = turn.put(
-        remembered,
-        (
-            jnp.where(gains[None], position, _without_masked_store(best[0], clock)),
-            select(gains, score, best[1]),
-            jnp.where(gains, 0, best[2] + 1),
-        ),
+    before = swarm.best_position, swarm.best_score, swarm.best_age
+    position, score = turn.take((swarm.position, swarm.score))
+    best_position, best_score, best_age = turn.take(before)
+    gains = score.relaxed(slack).beats(best_score.relaxed(slack))
+    after = (
+        jnp.where(gains[None], position, _without_masked_store(best_position, clock)),
+        select(gains, score, best_score),
+        jnp.where(gains, 0, best_age + 1),
     )
+    best_position, best_score, best_age = turn.put(before, after)
     particle = best_score.relaxed(slack).argbest()
     leader = columns(best_position, particle)
     if turn.particle is None:
@@ -67,6 +66,7 @@ def _without_masked_store(array: Array, clock: Clock) -> Array:
 
 
 def _in_the_kernel_of_the_move(before: Swarm, gains: Array, particle: Array) -> Array:
-    """The leader, read from before the bests are renewed: one GPU kernel can then renew and move."""
-    parts = jnp.broadcast_to(gains, before.position.shape), before.position, before.best_position
-    return jnp.where(*(columns(part, particle) for part in parts))
+    """The leader, read before the bests are renewed: one GPU kernel can then renew and move."""
+    has_gained = columns(jnp.broadcast_to(gains, before.position.shape), particle)
+    new, old = columns(before.position, particle), columns(before.best_position, particle)
+    return jnp.where(has_gained, new, old)

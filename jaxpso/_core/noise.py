@@ -12,7 +12,7 @@ _RECENCY = np.array([[10.0, 30.0]])
 
 def tracked(setup: Setup, state: SwarmState, clock: Clock) -> SwarmState:
     """The finalists are running averages of the swarm's centre (after Polyak and Juditsky, 1992),
-    that centre, the centre of the personal bests, and some of those in case it spans two valleys."""
+    that centre, the centre of the personal bests, and some of those, for a swarm in two valleys."""
     if state.finalists is None:
         return state
     position, best_position = state.swarm.position, state.swarm.best_position

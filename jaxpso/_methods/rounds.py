@@ -1,4 +1,4 @@
-"""What the loop may ask of a method between steps and rounds. Only the package's own override it."""
+"""What the loop may ask of a method between steps and rounds. Users' methods leave it be."""
 
 from typing import Any, NamedTuple, Self
 

@@ -94,7 +94,7 @@ class Objective:
         elif self.cost is not None:
             answers, called = [*answers, self.cost(points, keys)], None
         cost, residuals, *_, gradient, _ = answers[-1]
-        return Evaluation(cost, *self._joined(answers, points), gradient, called, residuals)
+        return Evaluation._make([cost, *self._joined(answers, points), gradient, called, residuals])
 
     def _joined(self, answers: Sequence[Answer], points: Array) -> list[Array | None]:
         """The inequalities, the equalities, and the tolerance of each equality."""

@@ -137,7 +137,7 @@ def is_square(part: Any, n_points: int) -> bool:
 
 
 def _length(row: Any) -> int | None:
-    return len(row) if isinstance(row, list | tuple) or getattr(row, "ndim", 0) else None
+    return len(row) if isinstance(row, list | tuple) or getattr(row, "ndim", 0) > 0 else None
 
 
 def vector(name: str, returned: Any, xp: ModuleType, batch: tuple[int, ...]) -> Any:

@@ -168,7 +168,7 @@ class Result:
         """
         if is_traced(self.fun) or np.ndim(self.fun):
             raise ValueError(
-                "distinct needs one finished result: call it outside jit and vmap, and without each."
+                "distinct needs one finished result: call it outside jit and vmap, without each."
             )
         swarms = self.swarms
         ends = Met(swarms.x, np.where(np.asarray(swarms.violation) == 0, swarms.fun, np.nan))

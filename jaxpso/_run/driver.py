@@ -97,7 +97,7 @@ class Driver:
         try:
             with contextlib.ExitStack() as stack:
                 stack.callback(self.back_end.close)
-                stack.callback(lambda: self.exchange and self.exchange.leave())
+                stack.callback(lambda: self.exchange.leave() if self.exchange else None)
                 bar = None
                 if self.options.progress:
                     bar = Bar(

@@ -241,7 +241,7 @@ def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array
 @functools.lru_cache(memo.MOST_REMEMBERED)
 def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) -> Callable[..., Any]:
     def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, told: _Told) -> Any:
-        *_, clock, run, state = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
+        *_, clock, run, within = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
         setup = of_job.structure.unflatten(leaves).setup
         run, coming = run._replace(frames=frames), clock.next(setup)
 
@@ -270,7 +270,7 @@ def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) ->
                 )
             return rounds.ended_together(ended) if setup.cooperates else ended
 
-        state = state or run.state
+        state = within or run.state
         if told.points is not None:
             state = of_job.over_tile(placed)(leaves, state, told.points)
         moved = of_job.over_tile(one_swarm)(leaves, state, told.tables)

@@ -1,4 +1,4 @@
-"""The compiled programs of a tile: one starts its swarms, and one for each kind of move runs them."""
+"""The compiled programs of a tile: one to start its swarms, and one for each kind of move."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""A run is a sequence of rounds. Within one, swarms are independent and each makes one kind of move.
+"""A run is a sequence of rounds. Within one, swarms are independent and make one kind of move.
 
 Between rounds the batch is looked at as a whole. Swarms that cooperate exchange what they have
 found, through the pure functions here. The others are only sorted by their kind of move, and the

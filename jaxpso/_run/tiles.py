@@ -46,7 +46,7 @@ class Tile(NamedTuple):
 
 @dataclasses.dataclass
 class Pace:
-    """The steps that a tile last made in the time of a stretch, if that says anything of the next."""
+    """The steps that a tile last made in the time of a stretch; 0 if that is not known."""
 
     steps: int = 0
 

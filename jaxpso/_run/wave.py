@@ -1,4 +1,4 @@
-"""The tiles that are in memory together, and how a direct call sorts their swarms between rounds."""
+"""The tiles that are in memory together, and how their swarms are sorted between rounds."""
 
 import collections
 from typing import Any
@@ -52,10 +52,9 @@ class Wave:
         """Ends the swarms that could still go on."""
         for i, tile in enumerate(self.tiles):
             if tile.run is not None and tile.step < n_steps:
-                status = np.asarray(tile.run.counters.status)
-                counters = tile.run.counters._replace(
-                    status=np.where(status, status, np.int32(reason))
-                )
+                status: Any = np.array(tile.run.counters.status)
+                status[status == Status.RUNNING] = reason
+                counters = tile.run.counters._replace(status=status)
                 self.tiles[i] = tile._replace(run=tile.run._replace(counters=counters))
 
     def regroup(self, back_end: BackEnd) -> None:

@@ -139,8 +139,10 @@ def _one_by_one(job: Job, finishing: Finishing, findings: Findings, run: Runner)
     assert host is not None
     for host.problem in range(len(findings.steps)):
         shared = dataclasses.replace(job.objective, host_inputs=())
-        own = of_problems((dataclasses.replace(job, objective=shared), finishing), host.problem)
-        rows, extras = finish(*own, jax.tree.map(lambda leaf: leaf[host.problem], findings), run)
+        both = dataclasses.replace(job, objective=shared), finishing
+        own_job, own_finishing = of_problems(both, host.problem)
+        rows = jax.tree.map(lambda leaf: leaf[host.problem], findings)
+        rows, extras = finish(own_job, own_finishing, rows, run)
         best = best_swarm(rows.record.score) if extras.best is None else extras.best
         found.append((_spent(rows, best, 0), extras._replace(best=best)))
     auxes = [extras.aux for _, extras in found] if finishing.calls_for_aux is not None else None
@@ -164,11 +166,9 @@ def known_extras(job: Job, findings: Findings, n_points: int | None, squares: bo
     if not (host and has_aux and position.ndim == 2 and (example := host.best.get(host.problem))):
         return extras
     has_it = (position == example.row).all(1) & (score.cost == score.cost[best_swarm(score)])
-    return (
-        extras._replace(best=has_it.argmax(), aux=example.answers[0].aux)
-        if has_it.any()
-        else extras
-    )  # type: ignore[union-attr]
+    if not has_it.any() or (answer := example.answers[0]) is None:
+        return extras
+    return extras._replace(best=has_it.argmax(), aux=answer.aux)
 
 
 def _is_hurried(job: Job, findings: Findings) -> bool:
@@ -197,7 +197,8 @@ def _with_aux(
     job: Job, finishing: Finishing, findings: Findings, extras: Extras, best: Any
 ) -> tuple[Findings, Extras]:
     (position, score), front, host = findings.record, extras.front, job.objective.host
-    rows, feasible = position[best][None] if front is None else front.position.T, True
+    rows: Any = position[best][None] if front is None else front.position.T
+    feasible: Any = True
     if job.objective.keep_feasible and front is None and score.violation is not None:
         feasible = score.violation[best] == 0
     if finishing.aux is not None:

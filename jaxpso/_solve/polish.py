@@ -86,7 +86,7 @@ def polish(
 
 
 def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
-    """An evolution strategy with a small step around each origin, which copes with kinks, steps and constraints."""
+    """A narrow evolution strategy around each origin. It copes with kinks and constraints."""
     setup, n_dims = job.setup, job.setup.box.n_dims
     n_particles = smallest_useful_swarm(n_dims)
     n_steps = int(min(100 * (n_dims + 2), _MOST_SAMPLING_ITERATIONS, allowance / n_particles))

@@ -101,14 +101,14 @@ class Problem:
     def _method(self, task: Task) -> Method | None:
         request = self.request
         if request.n_points is not None:
-            counts = {
+            counts: dict[str, Any] = {
                 f"n_{kind}": self.functions.count(kind) or 0
                 for kind in ("inequalities", "equalities")
             }
             return ParetoSwarm(request.n_points, self.functions.n_costs, **counts)
         is_smooth = not (task.inequalities or task.equalities or task.noisy or task.n_integers)
         if request.method is None and self.functions.role.squares and is_smooth:
-            return LevenbergMarquardt(self.functions.count("residuals"))
+            return LevenbergMarquardt(self.functions.count("residuals") or 0)
         return request.method
 
     def _repeats(self) -> Repeats | None:

@@ -113,7 +113,7 @@ def _errors(problem: Problem, covariance: Any) -> dict[str, Any]:
 
 
 def _met(problem: Problem, optima: Any) -> Met:
-    points = problem.job.setup.box.snap(jax.numpy.asarray(optima.position).T).T
+    points: Any = problem.job.setup.box.snap(jax.numpy.asarray(optima.position).T).T
     score = optima.score if array_module(optima) is not np else jax.device_get(optima.score)
     points = points if array_module(optima) is not np else np.asarray(points)
     cost = array_module(score).where(

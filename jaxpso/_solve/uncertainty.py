@@ -71,7 +71,7 @@ def _by_differences(box: Box, points: Array, residuals: Array, is_constrained: A
 def _covariance(
     box: Box, point: Array, residuals: Array, columns: Array, error: float, is_constrained: Any
 ) -> Array:
-    """s^2 (J'J)^-1 over the free parameters, with s^2 the sum of squares for each degree of freedom.
+    """s^2 (J'J)^-1 over the free parameters, with s^2 the sum of squares per degree of freedom.
 
     A parameter that the data do not determine has an infinite row and column. One that is on a
     bound, fixed or whole has NaN there, and the others are those of a fit with it held.

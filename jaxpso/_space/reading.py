@@ -80,8 +80,8 @@ def _spreads(spread: Any, layout: Layout) -> list[Any]:
     """In the numbers that the swarm moves. Choices and orders have none."""
     given = for_each_leaf("spread", spread, layout.structure)
     spreads = [
-        (np.nan if given[place] is None else given[place]) / np.asarray(variable.step)
-        if getattr(variable, "step", None) is not None
+        (np.nan if given[place] is None else given[place]) / np.asarray(step)
+        if (step := getattr(variable, "step", None)) is not None
         else given[place]
         if isinstance(variable, Real | Integer)
         else None

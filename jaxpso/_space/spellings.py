@@ -110,7 +110,7 @@ def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout
             held.append(Held.of(place, written["x0"]))
             continue
         filled = {n: _WHEN_MISSING.get(n, False) if v is None else v for n, v in written.items()}
-        shape, flat = flattened(Bounds(**filled), lambda p=place: leaf_names(structure)[p])
+        shape, flat = flattened(Bounds(**filled), functools.partial(_leaf_name, structure, place))
         shapes.append(shape)
         dtypes.append(np.dtype(dtype or _leaf_dtype(written)))
         leaves.append(flat)
@@ -197,6 +197,10 @@ def _as_array(name: str, value: Any) -> Any:
         return array.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold real numbers, shaped like x; got {value!r}.") from None
+
+
+def _leaf_name(structure: Any, place: int) -> str:
+    return leaf_names(structure)[place]
 
 
 def _leaf_dtype(written: dict[str, Any]) -> Any:

@@ -9,20 +9,23 @@ import pytest
 
 import jaxpso
 from tests.common import CENTRE, ROOT, solve
-from tests.fixtures.write_checkpoints import CUT_AT, RUNS, RUNS_OF_VERSION_1, front, run
+from tests.fixtures import write_checkpoints as written
+from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
+NAMES = {1: written.RUNS_OF_VERSION_1, 2: written.RUNS_OF_VERSION_2, 3: written.RUNS}
 
 
 def unpacked(version, name, folder):
     with tarfile.open(FIXTURES / f"checkpoints-v{version}.tar.xz") as archive:
         own = [member for member in archive if member.name.startswith(f"./{name}")]
         archive.extractall(folder, own, filter="data")
-    return folder / name, np.load(folder / f"{name}.npz")
+    returned = folder / f"{name}.npz"
+    return folder / name, np.load(returned) if returned.exists() else None
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*((1, name) for name in RUNS_OF_VERSION_1), *((2, name) for name in RUNS)]
+    ("version", "name"), [(version, name) for version, names in NAMES.items() for name in names]
 )
 def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version, name, tmp_path):
     folder, stored = unpacked(version, f"{name}-finished", tmp_path)
@@ -65,8 +68,19 @@ def test_a_version_1_checkpoint_from_another_processor_opens(name, method, tmp_p
     np.testing.assert_allclose(result.swarms.x, [CENTRE] * 2, atol=1e-3)
 
 
-def test_a_front_in_a_mixed_space_opens(tmp_path):
-    folder, stored = unpacked(2, "front", tmp_path)
+def test_many_fits_and_the_points_seen_in_a_grid_go_on(tmp_path):
+    seen = []
+    fits = written.fits(unpacked(3, "fits", tmp_path)[0], callback=seen.append, callback_every=1)
+    assert seen[0].nit.max() == 7 and fits.x == pytest.approx([1, 2, 3], abs=1e-4)
+    seen.clear()
+    found = written.grid(unpacked(3, "grid", tmp_path)[0], callback=seen.append, callback_every=1)
+    assert (seen[0].nit, found.x, found.nfev) == (7, [7, 3], 100)
+    assert found.status == jaxpso.Status.EXHAUSTED
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_front_in_a_mixed_space_opens(version, tmp_path):
+    folder, stored = unpacked(version, "front", tmp_path)
     found = front(folder, callback=pytest.fail)
     for name, values in {"fun": found.fun, **found.x}.items():
         np.testing.assert_allclose(values, stored[name], rtol=1e-6)

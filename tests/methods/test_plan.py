@@ -8,7 +8,7 @@ import numpy as np
 import jaxpso
 from jaxpso._methods.default.plan import Plan
 from jaxpso._methods.method import Task
-from jaxpso._run import compiled_back_end, programs
+from jaxpso._run import compiled_back_end, inside_jit, programs
 from tests.common import ROOT, assert_same_bits, solve
 
 WORDS = {
@@ -90,6 +90,13 @@ def test_a_smooth_cost_with_a_target_compiles_only_the_first_move(monkeypatch):
     )
     assert solve(method=None, max_iter=None, max_evals=50_000, target=1e-4).fun <= 1e-4
     assert wanted == {0}
+
+
+def test_a_traced_batch_too_large_for_the_cache_gives_the_same_answers_in_waves(monkeypatch):
+    monkeypatch.setattr(inside_jit, "_SHARED_CACHE_BYTES", 4000)
+    traced = jax.jit(lambda: solve(n_swarms=11, max_iter=5).swarms.fun)
+    assert str(jax.make_jaxpr(traced)()).count("scan[") == 3
+    np.testing.assert_allclose(traced(), solve(n_swarms=11, max_iter=5).swarms.fun, rtol=1e-3)
 
 
 def test_inside_jit_every_stage_runs_and_no_step_is_beyond_the_budget():

@@ -8,7 +8,7 @@ from benchmarks.peers.same_budget import Finished
 from benchmarks.quality.bbob_suite import TARGETS, Trial
 from benchmarks.quality.cec_suite import share_won
 from benchmarks.quality.nist import DataSet
-from benchmarks.speed import gpu_program
+from benchmarks.speed import device_report, gpu_program
 from benchmarks.speed.time_to_target import time_for_99_percent
 
 IN_THE_STRD_FORMAT = """
@@ -51,6 +51,21 @@ def test_the_c_loop_is_the_same_algorithm():
     if (loop := same_work.c_loop(work)) is None:
         pytest.skip("needs a C compiler with OpenMP")
     assert np.median(loop(0)) == pytest.approx(np.median(same_work.ours(work)(0)), rel=0.25)
+
+
+def test_the_report_for_a_gpu_runs_on_the_cpu_and_tells_wrong_answers(monkeypatch, capsys):
+    monkeypatch.setattr(
+        "sys.argv", ["report", "--jobs", "PSO", "--scale", "0.001", "--rounds", "1"]
+    )
+    with pytest.raises(SystemExit, match="False"):
+        device_report.main()
+    assert "| PSO         | 16     | same: 1.00, 1.00" in capsys.readouterr().out
+
+    answers = iter([0, 0, 0, 9])
+    job = device_report.JOBS["PSO"]._replace(ours=lambda *_, **__: next(answers))
+    monkeypatch.setitem(device_report.JOBS, "PSO", job)
+    with pytest.raises(SystemExit, match="True"):
+        device_report.main()
 
 
 def test_a_tie_between_runs_counts_half():

@@ -99,7 +99,6 @@ def test_many_curves(example):
     assert example("many_curves", "--curves", 200)[0][-1] > 0.95
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:(equinox|diffrax|lineax|optimistix)")
 def test_reactions(example):
     found, true = zip(*example("reactions", "--swarms", 2, "--iterations", 40), strict=True)
     assert found == pytest.approx(true, rel=0.2)

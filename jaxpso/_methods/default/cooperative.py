@@ -1,4 +1,4 @@
-"""The default's strategy for swarms that cooperate: some pool what they learn, and some recombine."""
+"""The default for swarms that cooperate: some pool what they learn, and some recombine."""
 
 from typing import Any, NamedTuple
 

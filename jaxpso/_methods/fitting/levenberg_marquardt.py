@@ -1,4 +1,4 @@
-"""A swarm that looks for basins, and a few particles that descend into them by Gauss-Newton steps."""
+"""A swarm that looks for basins, with a few particles that descend by Gauss-Newton steps."""
 
 from typing import NamedTuple
 

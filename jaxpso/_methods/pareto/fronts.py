@@ -37,11 +37,12 @@ class Archive(NamedTuple):
 
 
 def best(
-    points: Archive, count: int, n_passes: int, slack: Array | None = None
+    points: Archive, count: int, n_passes: int, slack: Array | None = None, roots: bool = False
 ) -> tuple[Array, Array]:
     """The indices of the `count` least dominated and best spread, and whether each point is one.
 
-    Each of `n_passes` can drop about a third of the points evenly.
+    Each of `n_passes` can drop about a third of the points evenly. With `roots`, that is in the
+    square roots of the costs, so that a lag still shows where one cost is nearly at its least.
     """
     violation = (
         points.violation
@@ -53,8 +54,9 @@ def best(
     n_dominating = _n_dominating(costs, violation)
     place = _places(_keys(n_dominating))
     last_level = jnp.where(place < count, n_dominating, 0).max()
+    costs = normalized(points.costs, n_dominating == 0)
     kept = _thinned(
-        normalized(points.costs, n_dominating == 0),
+        jnp.sqrt(jnp.maximum(costs, 0)) if roots else costs,
         n_dominating <= last_level,
         n_dominating == last_level,
         count,

@@ -22,6 +22,7 @@ from jaxpso._parts.draws import Stream
 
 _LEAST_ARCHIVE = 50
 _AT_THE_ENDS = 0.25  # of the particles under constraints, which leave a front narrow ends
+_BETWEEN, _SPARSE = 0.25, 0.3  # shares of their flights
 _N_MIGRANTS = 8
 _SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
 
@@ -106,7 +107,7 @@ class ParetoSwarm(Method):
         everyone = archive.joined(found)
         size = len(archive.violation)
         n_passes = 2 if size >= 2 * self.n_particles else 5
-        index, kept = fronts.best(everyone, size, n_passes, context.slack)
+        index, kept = fronts.best(everyone, size, n_passes, context.slack, planes is not None)
         archive = jax.tree.map(lambda rows: rows[..., index], everyone)
 
         kinds = jnp.stack([flew, ~flew])
@@ -138,6 +139,8 @@ class ParetoSwarm(Method):
         r1, r2, wide, mutates = once(stream.fold(2).uniform((4, 1, n), box.dtype))
         luck, spread = stream.uniform_pair(x.shape, box.dtype)
         flown = x + (0.2 + 0.6 * r1) * (a - b) + r2 * (wide < 0.5).astype(box.dtype) * (leader - x)
+        if self.n_inequalities + self.n_equalities:
+            flown = _finer(flown, (x, leader, a - b), box, stream.fold(5))
         beta = _near_one(jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)))
         crossed = jnp.where(luck < 0.1 + 0.5 * r1, (x + leader) / 2 + beta * (leader - x) / 2, x)
         moved = jnp.where(flies, flown, crossed)
@@ -175,6 +178,20 @@ class ParetoSwarm(Method):
         nearest = Score(jnp.where(rivals == own[None, None], jnp.inf, distance)).argbest()
         nearest = jnp.where(stream.fold(0).uniform((1, n), costs.dtype) < 0.7, nearest, 0)
         return jnp.concatenate([own[None], jnp.take_along_axis(rivals, nearest[None], 0)[0]])
+
+
+def _finer(flown: Array, parents: tuple[Array, Array, Array], box: Box, stream: Stream) -> Array:
+    """Some flights go between two members instead, and some change a few coordinates, on any scale.
+
+    Shares of a whole are small beside their box, and many are zero, which no difference changes.
+    """
+    x, leader, difference = parents
+    kind, size, reach, density = once(stream.uniform((4, 1, x.shape[1]), box.dtype))
+    between = x + (1.5 * reach - 0.25) * (leader - x) + jnp.exp(-4 * size) * density * difference
+    changes = stream.fold(0).uniform(x.shape, box.dtype) < 0.05 + 0.1 * density
+    steps = box.scale * jnp.exp(-2 - 5 * size) * stream.fold(1).bell(x.shape, box.dtype)
+    sparse = jnp.where(changes, x + steps, x)
+    return jnp.where(kind < _BETWEEN, between, jnp.where(kind > 1 - _SPARSE, sparse, flown))
 
 
 def _near_one(values: Array) -> Array:

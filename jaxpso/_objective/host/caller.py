@@ -116,7 +116,9 @@ class Caller:
             if function.vectorized
             else self._candidates(rows)
         )
-        own = functools.cache(self.args.of_problem) if self.args.varying else lambda problem: []
+        own: Any = (
+            functools.cache(self.args.of_problem) if self.args.varying else lambda problem: []
+        )
         inputs = [(x, own(problems[share.start])) for x, share in zip(xs, shares, strict=True)]
 
         def settle(share: slice, outcome: Callable[[], Any]) -> None:
@@ -167,9 +169,9 @@ class Caller:
 
     def alone(self, answer: Answer | None, row: int) -> Answer | None:
         """`answer` as a call on that one row would have given it."""
-        if answer is None or not self.function.vectorized:
+        if not self.function.vectorized or (own := self.one_row(answer, row)) is None:
             return answer
-        *arrays, aux = self.one_row(answer, row) or ()
+        *arrays, aux = own
         return _as_one_row(arrays, _Alone(aux))
 
     def _shares(self, problems: np.ndarray) -> list[slice]:

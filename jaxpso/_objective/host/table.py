@@ -136,7 +136,7 @@ class HostTable:
             yield
 
     def callback(self, points: Any, violation: Any, wanted: Any, *varying: Any) -> np.ndarray:
-        """For a traced program, which threads may run at once: so each use has a table of its own."""
+        """For a traced program, which threads may run at once: so each use has its own table."""
         if not wanted:  # its swarm has finished
             return self.blank(points.shape[1]).T.astype(points.dtype)
         callers = list(map(copy.copy, self.callers))
@@ -271,7 +271,8 @@ class HostTable:
         known, n_values = self.shapes, values.shape[1] if is_vector else 0
         if known.n_values not in (0, n_values):
             raise ValueError(
-                f"fun must return as many values each time; got {known.n_values} and then {n_values}."
+                "fun must return as many values each time; "
+                f"got {known.n_values} and then {n_values}."
             )
         self.shapes = Shapes(
             n_values,

@@ -91,11 +91,11 @@ def _narrows(trace: Any) -> bool:
     """JAX has rounded the constants by the time they are in a trace, but not in a wide one."""
     if jax.config.read("jax_enable_x64"):
         return False
-    layout, suspects = trace.layout, []
+    layout, suspects = trace.layout, list[Any]()
     wide = dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
     with jax.enable_x64(True), contextlib.suppress(Exception), _jax_kept_quiet():
         constants = list(_constants(trace.traced(wide, trace.fixed)[0]))
-        suspects = [array for array in constants if array.ndim]
+        suspects += [array for array in constants if array.ndim]
         suspects += _lost_scalars(constants, list(_constants(trace.closed)))
     return warn_of_narrowing(f"The data that {trace.role.name} reads", suspects)
 
@@ -113,7 +113,7 @@ def _jax_kept_quiet() -> Iterator[None]:
         def __subclasscheck__(cls, category: type) -> bool:
             return threading.get_ident() == thread
 
-    category = InThisThread("InThisThread", (Warning,), {})
+    category: Any = InThisThread("InThisThread", (Warning,), {})
     warnings.filterwarnings("ignore", category=category, module=r"jax\.")
     try:
         yield

@@ -16,7 +16,7 @@ import itertools
 import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
@@ -147,7 +147,7 @@ class Hoisted:
 
     def _value(self, value: Any, hoists: bool) -> Hashable:
         if isinstance(value, _PLAIN):
-            return type(value), value
+            return cast(Hashable, (type(value), value))
         if hasattr(value, "eqns"):
             return self._jaxpr(value, hoists)
         if isinstance(value, tuple | list):

@@ -71,8 +71,10 @@ def coordinated_retry(problem: Any, seed: int) -> float:
 
 def _retried(problem: Any) -> float:
     from fcmaes import advretry
+    from loguru import logger
     from scipy.optimize import Bounds
 
+    logger.disable("fcmaes")
     multiprocessing.set_start_method("fork", force=True)
     counted, lowest = _Counted(problem), multiprocessing.RawValue("d", math.inf)
 

@@ -20,6 +20,7 @@ from benchmarks.quality.hard_problems import HELD_OUT, PROBLEMS, TUNED_ON
 from benchmarks.report import hardware, interleaved, print_table
 
 N_SWARMS, CEC_BUDGET = 64, 1_000_000
+WIDTHS = 16, 64, 256, 1024
 WAYS: dict[str, dict[str, Any]] = {
     "cooperating": {"n_swarms": N_SWARMS, "cooperate": True},
     "independent": {"n_swarms": N_SWARMS},
@@ -97,27 +98,30 @@ def cec(args: argparse.Namespace) -> Rows:
 
 
 def widths(args: argparse.Namespace) -> Rows:
+    medians: dict[str, dict[str, list[float]]] = {"Schwefel": {}, "hybrid": {}}
+    for name, of_ways in medians.items():
+        for way, cooperate in (("cooperating", True), ("independent", False)):
+            runs = (errors(name, args.width_keys, n_swarms=n, cooperate=cooperate) for n in WIDTHS)
+            of_ways[way] = [float(np.median(found)) for found in runs]
+            yield [f"{name}, {way}", *of_ways[way]]
+    draw(medians, args.plot)
+
+
+def draw(medians: dict[str, dict[str, list[float]]], file: Path) -> None:
     import matplotlib.pyplot as plt
 
-    sizes, names = (16, 64, 256, 1024), ("Schwefel", "hybrid")
-    figure, axes = plt.subplots(1, len(names), figsize=(8, 3), layout="constrained")
-    for ax, name in zip(axes, names, strict=True):
-        for way, cooperate in (("cooperating", True), ("independent", False)):
-            found = [
-                np.median(errors(name, args.width_keys, n_swarms=n, cooperate=cooperate))
-                for n in sizes
-            ]
-            ax.plot(sizes, found, "o-", label=way)
-            yield [f"{name}, {way}", *map(float, found)]
-        ax.set(
-            title=f"{name}, rotated, in 30-D", xscale="log", xlabel="swarms", ylabel="median error"
-        )
+    figure, axes = plt.subplots(1, len(medians), figsize=(8, 3), layout="constrained")
+    for ax, (name, of_ways) in zip(axes, medians.items(), strict=True):
+        for way, found in of_ways.items():
+            ax.plot(WIDTHS, found, "o-", label=way)
+        ax.set(title=f"{name}, rotated, in 30-D", xlabel="swarms", ylabel="median error")
+        ax.set_xscale("log")
         ax.set_yscale("symlog", linthresh=1)
-        ax.set_ylim(bottom=0)
-        ax.set_xticks(sizes, list(map(str, sizes)))
+        ax.set_ylim(0, 3 * max(map(max, of_ways.values())))
+        ax.set_xticks(WIDTHS, list(map(str, WIDTHS)))
         ax.minorticks_off()
-    axes[0].legend()
-    figure.savefig(args.plot, dpi=90)
+    axes[-1].legend(loc="lower left")
+    figure.savefig(file, dpi=90)
 
 
 def costs(args: argparse.Namespace) -> Rows:
@@ -156,7 +160,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--keys", type=int, default=5)
     parser.add_argument("--width-keys", type=int, default=3)
-    parser.add_argument("--cec-runs", type=int, default=3)
+    parser.add_argument("--cec-runs", type=int, default=2)
     parser.add_argument("--functions", type=int, nargs="+", default=list(range(1, 31, 3)))
     parser.add_argument("--cache", type=Path, help="keeps the runs of all but cooperating swarms")
     parser.add_argument("--plot", type=Path, default="cooperation.png")

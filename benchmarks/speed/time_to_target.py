@@ -53,9 +53,9 @@ def measure(cost: Cost, n_runs: int, allowance: float) -> dict[str, tuple[str, f
 def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
     import matplotlib.pyplot as plt
 
-    shape = -(-len(table) // 4), 4
+    shape = -(-len(table) // 4), min(len(table), 4)
     figure, axes = plt.subplots(
-        *shape, sharex=True, sharey=True, figsize=(11, 2.6 * shape[0]), layout="constrained"
+        *shape, sharex=True, sharey=True, figsize=(1.5 + 2.6 * shape[1], 2.6 * shape[0]), squeeze=False, layout="constrained"
     )
     for ax in axes.flat[len(table) :]:
         ax.set_visible(False)

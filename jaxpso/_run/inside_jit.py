@@ -20,6 +20,7 @@ from jaxpso._run.programs import Signature, footprint_of
 # A traced program cannot ask its device, so this is a size that any accelerator has.
 _MOST_BYTES_AT_ONCE = 4096 * memory.MIB
 _SHARED_CACHE_BYTES = 8 * memory.MIB  # of a CPU, whose cores XLA gives a part of each operation
+_LEAST_DIMS_FOR_CACHE = 8  # with fewer, it is not memory that a batch waits for
 
 
 def run_inside_jit(job: Job, n_swarms: int, n_iter: int) -> tuple[Findings, Board | None]:
@@ -31,7 +32,8 @@ def run_inside_jit(job: Job, n_swarms: int, n_iter: int) -> tuple[Findings, Boar
     n_waves = ceil_div(n_swarms, max(1, _MOST_BYTES_AT_ONCE // footprint.working(1)))
     n_in_cache = ceil_div(n_swarms, max(1, _SHARED_CACHE_BYTES // footprint.step))
     anywhere_else = functools.partial(_in_waves, job, n_swarms, n_waves)
-    if n_in_cache <= n_waves or job.setup.cooperates or jax.default_backend() != "cpu":
+    waits_for_memory = n_in_cache > n_waves and job.setup.box.n_dims >= _LEAST_DIMS_FOR_CACHE
+    if not waits_for_memory or job.setup.cooperates or jax.default_backend() != "cpu":
         return anywhere_else()
     on_cpu = functools.partial(_in_waves, job, n_swarms, n_in_cache)
     return jax.lax.platform_dependent(cpu=on_cpu, default=anywhere_else)

@@ -94,6 +94,7 @@ def test_a_smooth_cost_with_a_target_compiles_only_the_first_move(monkeypatch):
 
 def test_a_traced_batch_too_large_for_the_cache_gives_the_same_answers_in_waves(monkeypatch):
     monkeypatch.setattr(inside_jit, "_SHARED_CACHE_BYTES", 4000)
+    monkeypatch.setattr(inside_jit, "_LEAST_DIMS_FOR_CACHE", 1)
     traced = jax.jit(lambda: solve(n_swarms=11, max_iter=5).swarms.fun)
     assert str(jax.make_jaxpr(traced)()).count("scan[") == 3
     np.testing.assert_allclose(traced(), solve(n_swarms=11, max_iter=5).swarms.fun, rtol=1e-3)

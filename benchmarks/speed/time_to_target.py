@@ -55,7 +55,12 @@ def draw(table: dict[str, dict[str, Any]], file: Path) -> None:
 
     shape = -(-len(table) // 4), min(len(table), 4)
     figure, axes = plt.subplots(
-        *shape, sharex=True, sharey=True, figsize=(1.5 + 2.6 * shape[1], 2.6 * shape[0]), squeeze=False, layout="constrained"
+        *shape,
+        sharex=True,
+        sharey=True,
+        figsize=(1.5 + 2.6 * shape[1], 2.6 * shape[0]),
+        squeeze=False,
+        layout="constrained",
     )
     for ax in axes.flat[len(table) :]:
         ax.set_visible(False)

@@ -1,6 +1,5 @@
 """Settings for the tests and for the examples in docstrings."""
 
-import gc
 import os
 from importlib.metadata import version
 from typing import Any
@@ -22,7 +21,6 @@ import jaxpso
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-gc.set_threshold(200_000, 30, 100)  # tracing makes millions of objects, which JAX's caches keep
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -96,7 +97,14 @@ class Trace:
         self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
         self.callbacks: list[Callbacks] = []
         hazards.warn_of_args(self.arguments)
-        self.fixed, (self.closed, self.shapes) = self._first_reading()
+        try:
+            reading = self._first_reading()
+        except TypeError as error:
+            # Garbage can keep JAX's conversion of a NumPy array alive from another precision.
+            if "same dtypes" not in str(error) or not gc.collect():
+                raise
+            reading = self._first_reading()
+        self.fixed, (self.closed, self.shapes) = reading
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
         hazards.warn_if_changed(self)

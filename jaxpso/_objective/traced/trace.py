@@ -97,17 +97,22 @@ class Trace:
         self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
         self.callbacks: list[Callbacks] = []
         hazards.warn_of_args(self.arguments)
-        try:
-            reading = self._first_reading()
-        except TypeError as error:
+        if not self._has_staged(last_try=False):
             # Garbage can keep JAX's conversion of a NumPy array alive from another precision.
-            if "same dtypes" not in str(error) or not gc.collect():
-                raise
-            reading = self._first_reading()
-        self.fixed, (self.closed, self.shapes) = reading
-        self.operands = self.arguments.operands(self.fixed)
-        self.values = self._term(self.closed, self.shapes)
+            gc.collect()
+            self._has_staged(last_try=True)
         hazards.warn_if_changed(self)
+
+    def _has_staged(self, last_try: bool) -> bool:
+        try:
+            self.fixed, (self.closed, self.shapes) = self._first_reading()
+            self.operands = self.arguments.operands(self.fixed)
+            self.values = self._term(self.closed, self.shapes)
+        except TypeError as error:
+            if last_try or "same dtypes" not in str(error):
+                raise
+            return False
+        return True
 
     @property
     def gives_constraints(self) -> bool:

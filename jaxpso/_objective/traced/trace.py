@@ -97,19 +97,23 @@ class Trace:
         self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
         self.callbacks: list[Callbacks] = []
         hazards.warn_of_args(self.arguments)
-        if not self._has_staged(last_try=False):
+        if not self._staged_at_once():
             # Garbage can keep JAX's conversion of a NumPy array alive from another precision.
             gc.collect()
-            self._has_staged(last_try=True)
+            self._stage()
         hazards.warn_if_changed(self)
 
-    def _has_staged(self, last_try: bool) -> bool:
+    def _stage(self) -> None:
+        self.fixed, (self.closed, self.shapes) = self._first_reading()
+        self.operands = self.arguments.operands(self.fixed)
+        self.values = self._term(self.closed, self.shapes)
+
+    def _staged_at_once(self) -> bool:
+        """The error ends here, since its traceback would keep that conversion alive too."""
         try:
-            self.fixed, (self.closed, self.shapes) = self._first_reading()
-            self.operands = self.arguments.operands(self.fixed)
-            self.values = self._term(self.closed, self.shapes)
+            self._stage()
         except TypeError as error:
-            if last_try or "same dtypes" not in str(error):
+            if "same dtypes" not in str(error):
                 raise
             return False
         return True

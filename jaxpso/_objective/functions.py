@@ -57,12 +57,13 @@ class Functions:
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout, self.wants_feasible = layout, keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
+        users = settings or Settings.current()
 
         def read(beside: list[Any]) -> list[Any]:
             return [
-                Caller(function, role, layout, settings or Settings.current())
+                Caller(function, role, layout, users)
                 if isinstance(function, HostFunction)
-                else Trace(function, role, layout, self.args, beside)
+                else Trace(function, role, layout, self.args, beside, users.x64)
                 for function, role in given
             ]
 

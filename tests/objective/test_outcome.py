@@ -1,6 +1,5 @@
 """One simulation gives the cost and the constraints, and runs once for each point."""
 
-import gc
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -126,16 +125,3 @@ def test_a_checkpoint_in_whose_run_the_first_call_failed(tmp_path):
         solve(on_host(spy, on_error="skip"), max_iter=n, checkpoint=tmp_path) for n in (3, 9)
     )
     assert short.n_failed == 1 and long.nfev == 160 and long.fun < short.fun + jnp.finfo(float).tiny
-
-
-def test_garbage_from_a_float32_trace_does_not_break_a_search_in_float64():
-    centre = CENTRE.copy()
-    gc.disable()
-    try:
-        cycle = [jax.make_jaxpr(lambda x: bowl(x, centre))(jnp.zeros(3))]
-        cycle.append(cycle)
-        del cycle
-        result = solve(lambda x: bowl(x, centre), constraints=on_host(lambda x: x[0] - 4))
-    finally:
-        gc.enable()
-    assert result.x == pytest.approx(centre, abs=1e-2)

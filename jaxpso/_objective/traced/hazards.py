@@ -93,7 +93,7 @@ def _narrows(trace: Any) -> bool:
         return False
     layout, suspects = trace.layout, list[Any]()
     wide = dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
-    with jax.enable_x64(True), contextlib.suppress(Exception), _jax_kept_quiet():
+    with jax.enable_x64(True), contextlib.suppress(Exception), jax_kept_quiet():
         constants = list(_constants(trace.traced(wide, trace.fixed)[0]))
         suspects += [array for array in constants if array.ndim]
         suspects += _lost_scalars(constants, list(_constants(trace.closed)))
@@ -101,7 +101,7 @@ def _narrows(trace: Any) -> bool:
 
 
 @contextlib.contextmanager
-def _jax_kept_quiet() -> Iterator[None]:
+def jax_kept_quiet() -> Iterator[None]:
     """The user did not ask for float64, so JAX's complaints about it are none of theirs.
 
     `catch_warnings` would undo what other threads do to the filters meanwhile. This adds one

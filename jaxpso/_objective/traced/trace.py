@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxpso._base.trees import static, struct, tied
 from jaxpso._objective.returns import Answer, Role
-from jaxpso._objective.traced import derivatives, hazards, jaxprs, staging
+from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
 from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
 from jaxpso._objective.traced.derivatives import AtPoint
 from jaxpso._objective.traced.hoisting import Callbacks
@@ -91,32 +90,30 @@ class Trace:
         layout: Layout,
         args: tuple[Any, ...],
         beside: Any,
+        users_x64: bool,
     ) -> None:
         """x will be spread over a mesh as the arrays `beside` it are."""
         self.fun, self.role, self.layout, self.beside = fun, role, layout, beside
         self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
         self.callbacks: list[Callbacks] = []
         hazards.warn_of_args(self.arguments)
-        if not self._staged_at_once():
-            # Garbage can keep JAX's conversion of a NumPy array alive from another precision.
-            gc.collect()
-            self._stage()
-        hazards.warn_if_changed(self)
-
-    def _stage(self) -> None:
+        self.is_float32 = False
+        if jax.config.read("jax_enable_x64") and not users_x64:
+            self.arguments.leaves = list(map(_unconverted, self.arguments.leaves))
+            self.is_float32 = self._needs_float32()
         self.fixed, (self.closed, self.shapes) = self._first_reading()
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
+        hazards.warn_if_changed(self)
 
-    def _staged_at_once(self) -> bool:
-        """The error ends here, since its traceback would keep that conversion alive too."""
-        try:
-            self._stage()
-        except TypeError as error:
-            if "same dtypes" not in str(error):
-                raise
-            return False
-        return True
+    def _needs_float32(self) -> bool:
+        """Whether a float64 trace would clash with the user's own traces; see `precision`."""
+        self.is_float32 = True
+        for fixed in self.arguments.readings():
+            with contextlib.suppress(Exception), hazards.jax_kept_quiet():
+                trace = functools.partial(self._jaxpr, self.layout, fixed)
+                return precision.keeps_conversions(lambda trace=trace: trace()[0])  # type: ignore[misc]
+        return False
 
     @property
     def gives_constraints(self) -> bool:
@@ -204,11 +201,19 @@ class Trace:
 
     def traced(self, layout: Layout, fixed: Fixed) -> tuple[Any, Answer]:
         """The jaxpr, of the operands, any key and the point; and the shapes of its answer."""
+        closed, shapes = self._jaxpr(layout, fixed)
+        # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
+        # or the precision has changed. So keep only copies.
+        copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+        return ClosedJaxpr(closed.jaxpr, copies), shapes
+
+    def _jaxpr(self, layout: Layout, fixed: Fixed) -> tuple[Any, Answer]:
         operands = list(map(stand_in, self.arguments.operands(fixed)))
+        fun = precision.in_float32(self.fun) if self.is_float32 else self.fun
 
         def flat(*inputs: Any) -> Answer:
             args = self.arguments.rebuilt(inputs[: len(operands)], fixed)
-            returned = self.fun(layout.unflatten(inputs[-1]), *inputs[len(operands) : -1], *args)
+            returned = fun(layout.unflatten(inputs[-1]), *inputs[len(operands) : -1], *args)
             answer = self.role.checked(self.role.parts(returned), jnp)
             leaves, self.aux_structure = jax.tree.flatten(answer.aux)
             self.other_aux = [None if is_data(leaf) else leaf for leaf in leaves]
@@ -226,10 +231,7 @@ class Trace:
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
                 "Read it beforehand, and pass the value in args."
             )
-        # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
-        # or the precision has changed. So keep only copies.
-        copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        return ClosedJaxpr(closed.jaxpr, copies), shapes
+        return closed, shapes
 
     def _term(self, closed: Any, shapes: Answer) -> Term:
         staged = staging.stage(closed, self.operands, self.callbacks)
@@ -249,6 +251,11 @@ class Trace:
             return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
         except Exception:  # a while loop or a callback, say; libraries raise many kinds
             return None
+
+
+def _unconverted(leaf: Any) -> Any:
+    """To JAX, a view is an array that it has not converted before."""
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _key() -> Array:

@@ -140,3 +140,19 @@ def rows_of(value: Any) -> Any:
 def apply(function: Callable[[Any], Any], value: Any) -> Any:
     """An elementwise `function` of an array, or of the rows of an `Each`."""
     return Each(function(value.rows)) if isinstance(value, Each) else function(value)
+
+
+def vmap(function: Callable[..., Any], tree: PyTree, axis: int = 0) -> Callable[..., Any]:
+    """Maps `function(tree, *inputs)` over the rows of each `Each` in `tree`.
+
+    The inputs and the outputs have the problems on `axis`.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+
+    def of_one(rows: list[Any], inputs: tuple[Any, ...]) -> Any:
+        rest = iter(rows)
+        own = [next(rest) if isinstance(leaf, Each) else leaf for leaf in leaves]
+        return function(structure.unflatten(own), *inputs)
+
+    rows = [jax.numpy.asarray(leaf.rows) for leaf in leaves if isinstance(leaf, Each)]
+    return lambda *inputs: jax.vmap(of_one, (0, axis), axis)(rows, inputs)

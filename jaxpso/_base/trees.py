@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -94,6 +95,17 @@ def without_explicit_axes(function: Callable[..., T]) -> Callable[..., T]:
         return function
     automatic = jax.sharding.auto_axes(function, out_sharding=jax.sharding.PartitionSpec())
     return lambda *inputs: tied(automatic(*inputs), inputs)
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` with NumPy's rules for ranks and dtypes, however strict the user's are."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return call
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

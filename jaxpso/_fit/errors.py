@@ -1,0 +1,69 @@
+"""The standard errors and the covariance of a fit's parameters.
+
+Over the free parameters the covariance is s²(JᵀJ)⁻¹ = s²R⁻¹R⁻ᵀ, where s² is the sum of squares
+for each degree of freedom.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._fit import linear
+from jaxpso._fit.linearization import Linearization
+
+_ROUNDING = 10  # times the error of the Jacobian: a direction that changes less changes nothing
+_UNDETERMINED = 1e-3  # a parameter with this share in such a direction
+_ON_A_BOUND = 1e-6  # in widths of the box, for a parameter that the fit presses against it
+_HELD_BACK = 0.01  # of s²: a constraint that costs the fit more is active
+_MOST_FOR_PLAIN_PRODUCT = 16  # parameters; a batch of smaller matrix products is slow on a CPU
+
+
+class Errors(NamedTuple):
+    """A parameter that the data do not determine has infinite errors. One that is on a bound,
+    fixed or whole has NaN, and the others are those of a fit with it held."""
+
+    stderr: Array  # (n, B): in range even where its square, in the covariance, is not
+    covariance: Array  # (n, n, B)
+
+
+def errors_at(
+    point: Linearization, n_points: Array, box: Box, precision: float, is_constrained: Array | bool
+) -> Errors:
+    """`precision` is the relative error of the Jacobian."""
+    x, n = point.position, box.n_dims
+    widths = box.scale * box.slopes(box.snap(x))
+    margin = _ON_A_BOUND * box.scale
+    is_pressed_down = (x - box.lower <= margin) & (point.slope > 0)
+    is_pressed_up = (box.upper - x <= margin) & (point.slope < 0)
+    is_free = (box.lower < x) & (x < box.upper) & ~is_pressed_down & ~is_pressed_up & (widths != 0)
+
+    # A little damping leaves a finite inverse, in which undetermined directions stand out.
+    damping = _ROUNDING * precision
+    is_kept = jnp.concatenate([is_free, jnp.ones_like(is_free[:1])])
+    columns = jnp.where(is_kept, point.factor, 0).swapaxes(0, 1)
+    below = linear.diagonal_columns(jnp.full_like(x, damping))
+    factor = linear.triangularize(jnp.concatenate([columns, below], axis=1))
+    identity = linear.diagonal_columns(jnp.ones_like(x))[:-1]
+    inverse = linear.back_substitute(factor[:, :-1], identity)
+    if n <= _MOST_FOR_PLAIN_PRODUCT:
+        unscaled = (inverse[:, None] * inverse).sum(2)
+    else:
+        unscaled = jnp.einsum("ikb,jkb->ijb", inverse, inverse, precision="highest")
+    diagonal = (inverse**2).sum(1)
+
+    n_degrees = (n_points - is_free.sum(0, dtype=jnp.int32)).astype(x.dtype)
+    is_determined = ~(diagonal * damping**2 > _UNDETERMINED) & (n_degrees > 0)
+    deviations = point.norm / point.lengths * widths / jnp.sqrt(n_degrees)
+    is_known = is_free & point.score.feasible() & jnp.isfinite(point.factor).all((0, 1))
+    is_held_back = (factor[:, -1] ** 2).sum(0) * n_degrees > _HELD_BACK
+    is_known &= ~(is_held_back & is_constrained)
+
+    stderr = jnp.where(is_determined, deviations * jnp.sqrt(diagonal), jnp.inf)
+    covariance = deviations[:, None] * unscaled * deviations
+    covariance = jnp.where(is_determined[:, None] & is_determined, covariance, jnp.inf)
+    return Errors(
+        stderr=jnp.where(is_known, stderr, jnp.nan),
+        covariance=jnp.where(is_known[:, None] & is_known, covariance, jnp.nan),
+    )

@@ -1,0 +1,109 @@
+"""QR factorization and back substitution for a batch of least-squares problems.
+
+A tall matrix is an array of its columns, shaped (columns, rows, B). A triangular one is indexed by
+row and column. The normal equations are never formed: they square the condition number, which in
+float32 leaves no digits for a sum of exponentials.
+
+A batch of small matrices goes through modified Gram-Schmidt, which vectorizes over the batch. With
+the right-hand side as one more column, it is as accurate for least squares as Householder's method
+(Björck, 1967). A lone matrix on a CPU, and a large one anywhere, goes to LAPACK or cuSOLVER.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.trees import tied
+
+_MOST_COLUMNS_ON_ACCELERATOR = 64  # for Gram-Schmidt, whose every step reads the whole matrix
+
+
+def triangularize(columns: Array) -> Array:
+    """[R | Qᵀb] of shape (n, n + 1, B), from the columns of [A | b], where A = QR."""
+    return _dispatched(_by_gram_schmidt, _by_householder, columns)
+
+
+def back_substitute(upper: Array, right: Array) -> Array:
+    """Solves `upper @ x = right`. `upper` is (n, n, B), and `right` and x are (n, k, B)."""
+    return _dispatched(_row_by_row, _by_triangular_solve, upper, right)
+
+
+def _dispatched(
+    over_batch: Callable[..., Array], of_one: Callable[..., Array], *inputs: Array
+) -> Array:
+    # Batched LAPACK calls can deadlock when several threads make them at once.
+    one_by_one = jax.vmap(jax.custom_batching.sequential_vmap(of_one), in_axes=-1, out_axes=-1)
+    if len(inputs[0]) > _MOST_COLUMNS_ON_ACCELERATOR:
+        return one_by_one(*inputs)
+    if inputs[0].shape[-1] > 1:
+        return over_batch(*inputs)
+    return jax.lax.platform_dependent(*inputs, cpu=one_by_one, default=over_batch)
+
+
+def _by_gram_schmidt(columns: Array) -> Array:
+    index = jnp.arange(len(columns), dtype=jnp.int32)
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+        pivot = _row(rest, i)
+        products = (rest * pivot).sum(1)
+        inverse_square = reciprocal(_row(products, i))
+        shares = jnp.where(index[:, None] > i, products * inverse_square, 0)
+        row = jnp.where(index[:, None] >= i, products * jnp.sqrt(inverse_square), 0)
+        return rest - shares[:, None] * pivot, row
+
+    return jax.lax.scan(eliminate, columns, index[:-1])[1]
+
+
+def _by_householder(columns: Array) -> Array:
+    n = len(columns) - 1
+    columns = jnp.pad(columns, ((0, 0), (0, max(n - columns.shape[1], 0))))
+    return jnp.linalg.qr(columns.T, mode="r")[:n]
+
+
+def _by_triangular_solve(upper: Array, right: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(upper, right, left_side=True)
+
+
+def _row_by_row(upper: Array, right: Array) -> Array:
+    index = jnp.arange(len(upper), dtype=jnp.int32)
+
+    def solve(x: Array, i: Array) -> tuple[Array, None]:
+        row = _row(upper, i)
+        value = (_row(right, i) - (row[:, None] * x).sum(0)) * reciprocal(_row(row, i))
+        return jnp.where(index[:, None, None] == i, value, x), None
+
+    return jax.lax.scan(solve, tied(jnp.zeros_like(right), upper), index, reverse=True)[0]
+
+
+def solve_least_squares(columns: Array) -> Array:
+    """The x of shape (n, B) that minimizes ‖Ax - b‖, from the columns of [A | b]."""
+    factor = triangularize(columns)
+    return back_substitute(factor[:, :-1], factor[:, -1:])[:, 0]
+
+
+def diagonal_columns(values: Array) -> Array:
+    """The columns of [diag(values) | 0], for `values` of shape (n, B)."""
+    return jnp.eye(len(values) + 1, len(values), dtype=values.dtype)[..., None] * values
+
+
+def safe_scale(sizes: Array) -> Array:
+    """`sizes`, kept where both they and their reciprocals are normal numbers."""
+    least = float(jnp.finfo(sizes.dtype).tiny) ** 0.9
+    return jnp.clip(sizes, least, 1 / least)
+
+
+def length(vectors: Array) -> Array:
+    """The Euclidean length along the axis before the batch. Squares need not be in range."""
+    scale = safe_scale(jnp.abs(vectors).sum(-2, keepdims=True))
+    return scale[..., 0, :] * jnp.sqrt(((vectors * (1 / scale)) ** 2).sum(-2))
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and 0 for 0."""
+    return jnp.where(values != 0, 1 / values, 0)
+
+
+def _row(array: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

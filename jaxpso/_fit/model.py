@@ -1,0 +1,94 @@
+"""The user's functions for a batch of fits: their values, and their derivatives."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base import each
+from jaxpso._base.box import Box
+from jaxpso._base.trees import anywhere, on_cpu, tied
+from jaxpso._fit import differences
+from jaxpso._fit.linearization import Columns, Linearization, from_columns
+from jaxpso._objective.objective import Objective
+
+
+class Values(NamedTuple):
+    residuals: Array  # (m, K, B)
+    inequalities: Array | None  # (c, K, B)
+
+
+class Model(NamedTuple):
+    """What differs between the fits is an `Each` in `objective`, and a column of `box`."""
+
+    objective: Objective
+    box: Box
+
+    def values(self, points: Array, wanted: Array) -> Values:
+        """At `points` of shape (K, n, B). Plain Python is called only for the `wanted` fits."""
+
+        def of_one(objective: Objective, points: Array, wanted: Array) -> Values:
+            found = objective(points.T, None, wanted)
+            assert found.residuals is not None
+            return Values(found.residuals.astype(points.dtype), found.inequalities)
+
+        return each.vmap(of_one, self.objective, axis=-1)(points, wanted)
+
+    def points(self, positions: Array) -> Array:
+        """What `positions` of shape (K, n, B) stand for."""
+        return jax.vmap(self.box.snap)(positions)
+
+    def linearize(self, position: Array, wanted: Array) -> Linearization:
+        """With JAX's derivatives if the objective has them, and else with forward differences."""
+        if not self.objective.derivatives:
+            return from_columns(position, self.forward_differences(position, wanted))
+        return from_columns(position, self.derivatives(position, wanted))
+
+    def derivatives(self, position: Array, wanted: Array) -> Columns:
+        """JAX's, with differences where those are not finite.
+
+        A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
+        infinity, and that NaN spreads to the derivatives by all other parameters.
+        """
+        point = self.box.snap(position)
+
+        def of_one(objective: Objective, point: Array) -> tuple[Columns, Array]:
+            columns = Columns(*objective.linearized(point))
+            sums = jnp.stack([part.sum(1) for part in jax.tree.leaves(columns)]).sum(0)
+            return columns, jnp.isfinite(sums[-1]) & ~jnp.isfinite(sums.sum())
+
+        exact, lacks_some = each.vmap(of_one, self.objective, axis=-1)(point)
+        # An accelerator would wait for the host at a branch, so it always takes the differences.
+        estimates = jax.lax.cond(
+            ~on_cpu() | anywhere((wanted & lacks_some).any()),
+            lambda: tied(self.forward_differences(position, wanted), exact),
+            lambda: tied(jax.tree.map(jnp.zeros_like, exact), exact),
+        )
+        widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
+        units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
+        is_derivative = (np.arange(len(units)) < len(point))[:, None, None]
+
+        def merged(exact: Array, estimate: Array) -> Array:
+            scaled = exact * units
+            return jnp.where(is_derivative & ~jnp.isfinite(scaled), estimate, scaled)
+
+        return jax.tree.map(merged, exact, estimates)
+
+    def forward_differences(self, position: Array, wanted: Array) -> Columns:
+        probes = differences.forward_probes(position, self.box)
+        values = self.values(self.points(probes), wanted)
+        return jax.tree.map(
+            lambda part: differences.forward(probes, part, self.box), Columns(*values)
+        )
+
+    def has_nan_data(self) -> Any:
+        """(B,): whether a fit's own data holds a number that is not finite."""
+        found: Any = False
+        for leaf in jax.tree.leaves(self.objective):
+            if isinstance(leaf, each.Each) and jnp.issubdtype(leaf.dtype, jnp.inexact):
+                rows = leaf.rows.reshape(len(leaf.rows), math.prod(leaf.shape))
+                found |= ~jnp.isfinite(rows).all(1)
+        return found

@@ -1,0 +1,141 @@
+"""The three parts of an iteration of a fit: start a descent, take steps, and weigh the result.
+
+`LevenbergMarquardt` makes one descent. The default makes one after another (multistart; Rinnooy
+Kan and Timmer, 1987), each from the lowest of some candidates, until `evidence` is enough. Each
+function leaves the fits that are not `wanted` as they are, and the draws of a fit depend only on
+its key and on how many descents it has made. So its answer does not depend on its batch.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._base.score import Score
+from jaxpso._base.trees import once, select
+from jaxpso._fit import descent as descents
+from jaxpso._fit import evidence, linear, starts
+from jaxpso._fit.linearization import score_of
+from jaxpso._fit.model import Model
+from jaxpso._fit.setup import FitSetup
+from jaxpso._fit.state import FitState, Search
+from jaxpso._parts.draws import Stream
+
+_FIRST_INDEPENDENT = 2  # descents, before the first hop
+_LONGEST_DESCENT = 200  # steps: a long curved valley must not keep other starts from their turn
+_MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
+_WITNESSES = 8  # candidates, in which to look for residuals that are zero only at the minimum
+_MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
+_MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
+
+
+def start_at(state: FitState, position: Array, wanted: Array) -> FitState:
+    descent = state.descent
+    descent = descent._replace(
+        trial=jnp.where(wanted, position, descent.trial),
+        n_steps=jnp.where(wanted, 0, descent.n_steps),
+        has_ended=descent.has_ended & ~wanted,
+    )
+    return state._replace(descent=descent)
+
+
+def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
+    """(K, n, B): the positions of which the next descent takes the lowest."""
+    assert state.search is not None
+    n_descents = state.search.evidence.n_descents
+    stream = Stream.from_words(key_words).fold(state.swarm_index).fold(n_descents)
+    stream = Stream(*once(jnp.stack(stream)))
+    fresh = starts.samples(setup.box, stream, setup.n_candidates)
+    hops = starts.hops(state.search.best, fresh, setup.box, stream, state.search.evidence)
+    hops = jnp.where(once(_resumes(state.search)), state.search.best.position, hops)
+    return setup.box.clip(jnp.where(once(_is_independent(state.search)), fresh, hops))
+
+
+def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array) -> FitState:
+    """Evaluates `points` of shape (K, n, B), and starts a descent at the best of them."""
+    norm = state.descent.point.norm
+    # Costs are squared in a unit that suits them. The first start, which knows none, may be poor.
+    unit = linear.safe_scale(jnp.where((norm > 0) & (norm < jnp.inf), norm, 1))
+
+    def evaluated(points: Array) -> tuple[Score, Array]:
+        values = model.values(points, wanted)
+        squares = (values.residuals * (1 / unit)) ** 2
+        norms = unit * jnp.sqrt(squares.sum(0))
+        n_points = (squares[:, :_WITNESSES] > 0).any(1).sum(0, dtype=jnp.int32)
+        return score_of(norms, values.inequalities), n_points
+
+    groups = points.reshape(-1, _group_size(model, points.shape), *points.shape[1:])
+    scores, n_points = jax.lax.map(evaluated, groups)
+    scores = jax.tree.map(lambda part: part.reshape(len(points), -1), scores)
+    is_lowest = jnp.arange(len(points), dtype=jnp.int32)[:, None] == scores.argbest()
+    position = model.box.unsnap(jnp.where(is_lowest[:, None], points, 0).sum(0))
+    state = start_at(state, position, wanted)
+    if state.search is not None:
+        has_nan_data = jnp.where(wanted, model.has_nan_data(), state.search.has_nan_data)
+        state = state._replace(search=state.search._replace(has_nan_data=has_nan_data))
+    return state._replace(
+        n_points=jnp.maximum(state.n_points, jnp.where(wanted, n_points.max(0), 0)),
+        n_evals=state.n_evals + jnp.where(wanted, jnp.int32(len(points)), 0),
+    )
+
+
+def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitState:
+    """One step of each descent that has not ended."""
+    wanted &= ~state.descent.has_ended
+    trial = model.linearize(state.descent.trial, wanted)
+    descent, search = descents.update(state.descent, trial, setup.box), state.search
+    if search is not None:
+        is_given_up = evidence.is_hopeless(descent, search.best) & ~_resumes(search)
+        has_ended = descent.has_ended | is_given_up | (descent.n_steps >= _LONGEST_DESCENT)
+        descent = descent._replace(has_ended=has_ended)
+        is_first = wanted & (state.descent.n_steps == 0) & (trial.norm < jnp.inf)
+        is_first &= _is_independent(search)
+        search = search._replace(start_norm=jnp.where(is_first, trial.norm, search.start_norm))
+    n_points = jnp.where(wanted & (trial.norm < jnp.inf), trial.n_points, 0)
+    return state._replace(
+        descent=select(wanted, descent, state.descent),
+        search=search,
+        n_points=jnp.maximum(state.n_points, n_points),
+        n_evals=state.n_evals + jnp.where(wanted, jnp.int32(setup.calls_in_a_step), 0),
+    )
+
+
+def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState, Array]:
+    """Counts the descents that have ended in this iteration, and says which fits are done."""
+    has_ended = wanted & state.descent.has_ended
+    if (search := state.search) is None:
+        return state, has_ended
+    counted = evidence.counted(
+        search.evidence, state.descent.point, search.best, _is_independent(search), setup.box
+    )
+    is_best = has_ended & (state.descent.point.score.beats(search.best.score) | _resumes(search))
+    search = search._replace(
+        best=select(has_ended, state.best, search.best),
+        is_paused=jnp.where(is_best, state.descent.n_steps >= _LONGEST_DESCENT, search.is_paused),
+        evidence=select(has_ended, counted, search.evidence),
+    )
+    is_enough = evidence.is_enough(search.evidence, search.best, search.start_norm, setup.box)
+    has_tried = search.evidence.n_descents >= _MOST_FAILED_SAMPLES // setup.n_candidates
+    has_failed = (search.best.norm == jnp.inf) & (has_tried | search.has_nan_data)
+    return state._replace(search=search), has_ended & ~search.is_paused & (is_enough | has_failed)
+
+
+def _is_independent(search: Search) -> Array:
+    """Whether the present descent, or else the next, starts with no regard to the best minimum."""
+    number, n_dims = search.evidence.n_descents, len(search.best.position)
+    sampling_works = (n_dims <= _MOST_FOR_SAMPLING) | (2 * search.evidence.n_hits >= number)
+    is_due = number % jnp.where(sampling_works, 2, 4) == 1
+    return is_due | (number < _FIRST_INDEPENDENT) | (search.best.norm == jnp.inf)
+
+
+def _resumes(search: Search) -> Array:
+    """A descent that was paused goes on in the place of every other hop."""
+    return search.is_paused & ~_is_independent(search) & (search.evidence.n_hops % 2 == 0)
+
+
+def _group_size(model: Model, shape: tuple[int, ...]) -> int:
+    """How many of K candidates to evaluate at once. Plain Python gets all, for its workers."""
+    count, _, n_fits = shape
+    if model.objective.columns is not None:
+        return count
+    most = max(_MOST_VALUES_AT_ONCE // (model.objective.widest * n_fits), 1)
+    return max(size for size in range(1, min(most, count) + 1) if count % size == 0)

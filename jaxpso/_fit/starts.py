@@ -1,0 +1,76 @@
+"""Candidates for the start of a descent: samples of the box, or hops from the best point.
+
+A hop draws a few coordinates anew and keeps the others, as in basin hopping (Wales and Doye, 1997).
+In a model of many parts it moves one part, where a fresh sample would have to place all at once.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base.box import Box, clamp
+from jaxpso._base.trees import once
+from jaxpso._fit.evidence import Evidence
+from jaxpso._fit.linearization import Linearization
+from jaxpso._parts.draws import Stream
+
+_MOST_SHRINKING = 5.0  # e-folds towards zero, since a box is often far wider than its answer
+_WEAK = 0.1  # in widths of the box: a coordinate whose move so far is lost in the noise
+_FAR = 0.1  # in widths of the box: no hop is forced to go further
+_TURNS_UNTIL_STUCK = 4
+_SHARE_OF_SWAPS = 0.25
+
+
+def samples(box: Box, stream: Stream, count: int) -> Array:
+    """(K, n, B): uniform, but in a third of the points each coordinate is shrunk towards zero."""
+    fractions, shrinking = stream.uniform_pair((count, box.n_dims, 1), box.dtype)
+    uniform = box.place(fractions)
+    zero = clamp(0 * box.scale, box.start_lower, box.start_upper)
+    shrunk = zero + (uniform - zero) * jnp.exp(-_MOST_SHRINKING * shrinking**2)
+    shrinks = (np.arange(count) % 3 == 2)[:, None, None]
+    if box.logarithmic is not None:
+        shrinks = shrinks & ~box.logarithmic
+    return jnp.where(shrinks, shrunk, uniform)
+
+
+def hops(best: Linearization, fresh: Array, box: Box, stream: Stream, evidence: Evidence) -> Array:
+    """(K, n, B): `best`, with some coordinates from the samples `fresh`.
+
+    The coordinates are picked in turn. Those that barely act on the residuals go with the picked
+    one by chance, since a peak of no height cannot be moved to where it is needed. Once such hops
+    have long gained nothing, any coordinate may go with it, or swap its value with it.
+    """
+    n, x = box.n_dims, best.position
+    of_distance, of_share, of_swap = stream.fold(0).uniform((3, 1), box.dtype)
+    luck = stream.fold(1).uniform((n, 1), box.dtype)
+    is_picked = jnp.arange(n, dtype=jnp.int32)[:, None] == evidence.n_hops % n
+    is_stuck = evidence.n_without_gain > _TURNS_UNTIL_STUCK * n
+
+    is_weak = (x <= box.lower) | (x >= box.upper) | (best.lengths * _WEAK <= best.deviation)
+    is_drawn = luck < jnp.where(is_weak, 0.5, jnp.where(is_stuck, of_share**2 / 2, 0))
+    swaps = is_stuck & (of_swap < _SHARE_OF_SWAPS)
+    kept = jnp.where(swaps, _swapped(x, is_picked, luck, box), x)
+
+    # The picked one must move some way, or the lowest candidate would be the one that moves least.
+    # A negative distance marks a coordinate that is kept.
+    least = jnp.where(is_picked, _FAR * box.scale * of_distance**2, jnp.where(is_drawn, 0, -1))
+    least, kept = once(jnp.stack([jnp.where(swaps, -1, least), kept]))
+    away = fresh + jnp.where(fresh - box.start_lower < box.scale / 2, box.scale, -box.scale) / 2
+    return jnp.where(least < 0, kept, jnp.where(jnp.abs(fresh - x) < least, away, fresh))
+
+
+def _swapped(x: Array, is_picked: Array, luck: Array, box: Box) -> Array:
+    """The picked coordinate trades values with a random one for which both stay in the box.
+
+    Two parts of a model may have taken each other's place, where their bounds hold them back.
+    """
+
+    def of(mask: Array, values: Array) -> Array:
+        return jnp.where(mask, values, 0).sum(0)
+
+    own = of(is_picked, x)
+    fits_there = (box.lower <= own) & (own <= box.upper)
+    fits_here = (of(is_picked, box.lower) <= x) & (x <= of(is_picked, box.upper))
+    chance = jnp.where(fits_there & fits_here, jnp.where(is_picked, 0, luck), -1)
+    is_partner = chance == chance.max(0)
+    return jnp.where(is_picked, of(is_partner, x), jnp.where(is_partner, own, x))

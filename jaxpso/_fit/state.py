@@ -1,0 +1,75 @@
+"""What a fit carries from one iteration to the next. A checkpoint stores these arrays in order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpso._base.score import Score
+from jaxpso._base.trees import select
+from jaxpso._fit.descent import Descent
+from jaxpso._fit.evidence import Evidence
+from jaxpso._fit.linearization import Linearization
+from jaxpso._fit.setup import FitSetup
+
+
+class Search(NamedTuple):
+    best: Linearization  # the lowest minimum in which a descent has ended
+    is_paused: Array  # the descent that ended there had not converged, and is to go on
+    evidence: Evidence
+    start_norm: Array  # of the residuals, at the last independent start
+    has_nan_data: Array
+
+
+class FitState(NamedTuple):
+    swarm_index: Array  # among the `n_swarms` searches of its problem
+    descent: Descent
+    search: Search | None
+    n_points: Array  # the most residuals that any evaluation has shown not to be zero
+    n_evals: Array
+
+    @property
+    def best(self) -> Linearization:
+        point = self.descent.point
+        if self.search is None:
+            return point
+        return select(point.score.beats(self.search.best.score), point, self.search.best)
+
+
+def unstarted(setup: FitSetup) -> FitState:
+    """One fit that has evaluated nothing, in NumPy and without the axis of the batch."""
+    n, c = setup.box.n_dims, setup.n_constraints
+
+    def filled(value: Any, *shape: int, dtype: Any = setup.box.dtype) -> Any:
+        return np.full(shape, value, dtype)
+
+    count = filled(0, dtype=np.int32)
+    point = Linearization(
+        position=filled(0, n),
+        score=Score(filled(np.inf), None if c is None else filled(np.inf)),
+        lengths=filled(0, n),
+        factor=filled(0, n, n + 1),
+        inequalities=None if c is None else filled(0, n + 1, c),
+        n_points=count,
+        autocorrelation=filled(0),
+    )
+    descent = Descent(
+        point=point,
+        trial=filled(0, n),
+        promised=filled(0),
+        damping=filled(0),
+        scales=filled(0, n),
+        curvature=None if c is None else filled(0, c),
+        recent_gain=filled(0),
+        n_steps=count,
+        n_idle=count,
+        has_ended=filled(True, dtype=bool),
+    )
+    search = Search(
+        best=point,
+        is_paused=filled(False, dtype=bool),
+        evidence=Evidence(count, count, count, count),
+        start_norm=filled(0),
+        has_nan_data=filled(False, dtype=bool),
+    )
+    return FitState(count, descent, search if setup.searches else None, count, count)

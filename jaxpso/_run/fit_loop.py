@@ -1,0 +1,287 @@
+"""The loop over the iterations of a tile of fits. Fits that are done leave the batch.
+
+A tile has a row for each fit. The loop gathers the rows that have work to do into blocks, which
+fit the cache and have the fits on their last axis, advances each block, and puts it back.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base import each
+from jaxpso._base.each import Each
+from jaxpso._base.score import Record, Score
+from jaxpso._base.trees import anywhere, broadcasting, select, static, struct, tied
+from jaxpso._fit import search
+from jaxpso._fit.errors import errors_at
+from jaxpso._fit.model import Model
+from jaxpso._fit.setup import FitSetup
+from jaxpso._fit.state import FitState, unstarted
+from jaxpso._objective.objective import Objective
+from jaxpso._parts.stopping import Counters, Status, Stopping
+from jaxpso._run.loop import Findings, Frames, Job
+
+_LEAST_BUSY_SHARE = 0.7  # of a block: with fewer descending, its fits are gathered anew
+_STEPS_BETWEEN_TESTS = 4  # on an accelerator, which waits for the host at each test of a `while`
+
+
+@struct
+class FitJob:
+    """A checked request for fits. Where its problems differ, a leaf is an `Each`."""
+
+    setup: FitSetup
+    objective: Objective
+    stopping: Stopping
+    key_words: Array
+    n_frames: int = static(default=0)  # of history
+    keeps_positions: bool = static(default=False)  # in the history
+
+    def in_columns(self) -> "FitJob":
+        """With the fits on the last axis of all but the objective, which maps over them itself."""
+        box = each.map_each(lambda column: column.rows[..., 0].T, self.setup.box)
+        guesses, stopping, key_words = (
+            jax.tree.map(_fits_last, tree)
+            for tree in (self.setup.guesses, self.stopping, self.key_words)
+        )
+        setup = dataclasses.replace(self.setup, box=box, guesses=guesses)
+        return dataclasses.replace(self, setup=setup, stopping=stopping, key_words=key_words)
+
+    @property
+    def model(self) -> Model:
+        """Of a job `in_columns`."""
+        return Model(self.objective, self.setup.box)
+
+
+AnyJob = Job | FitJob
+
+
+class Fits(NamedTuple):
+    state: FitState
+    counters: Counters
+
+
+class FitRun(NamedTuple):
+    """A tile of fits on their way."""
+
+    state: FitState
+    counters: Counters
+    frames: Frames | None
+    found: Findings | None = None  # None until they have been advanced
+
+    def findings(self, method: Any = None) -> Findings:
+        assert self.found is not None
+        return self.found._replace(
+            steps=self.counters.steps, status=self.counters.status, frames=self.frames
+        )
+
+
+def start(job: FitJob, indices: np.ndarray) -> FitRun:
+    """Fits before their first iteration, in NumPy. An index of -1 only fills up the tile."""
+    setup = job.setup
+    count: Any = np.int32(0)
+    costs: Any = np.zeros(job.n_frames, setup.cost_dtype)
+    frames = Frames(costs, None, None, None) if job.n_frames else None
+    if job.keeps_positions:
+        points: Any = np.zeros((job.n_frames, 1, setup.box.n_dims), setup.box.dtype)
+        frames = Frames(costs, points[:, 0], points, points)
+    run: Any = FitRun(unstarted(setup), Counters(count, count, count), frames)
+    run = jax.tree.map(lambda one: np.repeat(np.asarray(one)[None], len(indices), 0), run)
+    run.state.swarm_index[:] = indices.clip(0)
+    run.counters.status[indices < 0] = Status.MAX_ITER
+    return run
+
+
+@broadcasting
+def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool) -> FitRun:
+    """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
+    size = len(run.counters.steps)
+    # History is written after every iteration.
+    n_at_once = 1 if on_cpu or job.n_frames or job.setup.searches else _STEPS_BETWEEN_TESTS
+
+    def iterations(job: FitJob, fits: Fits) -> Fits:
+        def one(fits: Fits, _: None) -> tuple[Fits, None]:
+            return tied(iterate(job, fits, _is_due(fits, stop)), fits), None
+
+        return jax.lax.scan(one, fits, length=n_at_once)[0]
+
+    def advance_rows(rows: Array, is_real: Array, fits: Fits) -> Fits:
+        own_job = each.map_each(lambda leaf: Each(_take(leaf.rows, rows)), job).in_columns()
+        block = to_columns(jax.tree.map(lambda leaf: _take(leaf, rows), fits))
+        n_due = is_real.sum(dtype=jnp.int32)
+
+        def is_busy(carry: tuple[Fits, Array]) -> Array:
+            block, is_first = carry
+            is_descending = is_real & _is_due(block, stop) & ~block.state.descent.has_ended
+            is_full = is_descending.sum(dtype=jnp.int32) > _LEAST_BUSY_SHARE * n_due
+            return is_first | anywhere(is_full & (job.n_frames == 0))
+
+        block, _ = jax.lax.while_loop(
+            is_busy,
+            lambda carry: (iterations(own_job, carry[0]), jnp.bool_(False)),
+            (block, jnp.bool_(True)),
+        )
+        targets = jnp.where(is_real, rows, size)
+        return jax.tree.map(
+            lambda leaf, new: leaf.at[targets].set(new, mode="drop"), fits, to_rows(block)
+        )
+
+    def in_blocks(fits: Fits) -> Fits:
+        is_due = _is_due(fits, stop)
+        order = _due_rows(is_due, fits.state.descent.has_ended)
+        n_due = is_due.sum(dtype=jnp.int32)
+
+        def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+            fits, first = carry
+            places = first + jnp.arange(block_size, dtype=jnp.int32)
+            # A block that is not full repeats its last row, which is then dropped.
+            rows = _take(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
+            return advance_rows(rows, places < n_due, fits), first + block_size
+
+        return jax.lax.while_loop(
+            lambda carry: anywhere(carry[1] < n_due), one_block, (fits, jnp.int32(0))
+        )[0]
+
+    def sweep(run: FitRun) -> FitRun:
+        fits = Fits(run.state, run.counters)
+        if size > block_size:
+            fits = in_blocks(fits)
+        else:
+            fits = to_rows(iterations(job.in_columns(), to_columns(fits)))
+        return tied(recorded(job, run, fits), run)
+
+    run = tied(jax.tree.map(jnp.asarray, run._replace(found=None)), job)
+    run = jax.lax.while_loop(lambda run: anywhere(_is_due(run, stop).any()), sweep, run)
+    return run._replace(found=summary(job, run))
+
+
+def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
+    """One iteration of the `wanted` fits of a block."""
+    setup, model, state = job.setup, job.model, fits.state
+
+    def from_lowest(points: Any, state: FitState, needed: Array) -> FitState:
+        return jax.lax.cond(
+            anywhere(needed.any()),
+            lambda: tied(search.start_at_lowest(state, model, points(), needed), state),
+            lambda: state,
+        )
+
+    is_fresh = wanted & (fits.counters.steps == 0)
+    if setup.guesses is not None:
+        state = from_lowest(functools.partial(guesses, job, len(wanted)), state, is_fresh)
+    elif setup.box.x0 is not None:
+        state = search.start_at(state, setup.box.x0, is_fresh)
+    if setup.searches:
+        candidates = functools.partial(search.candidates, setup, state, job.key_words)
+        needs_start = wanted & state.descent.has_ended
+        state = from_lowest(lambda: model.points(candidates()), state, needs_start)
+
+    def step(state: FitState, _: None) -> tuple[FitState, None]:
+        return tied(search.step(setup, state, model, wanted), state), None
+
+    return settle(job, fits, jax.lax.scan(step, state, length=setup.n_steps)[0], wanted)
+
+
+def guesses(job: FitJob, n_fits: int) -> Array:
+    """(K, n, B), of a job `in_columns`."""
+    assert job.setup.guesses is not None
+    points = job.setup.guesses.swapaxes(0, 1)
+    return jnp.broadcast_to(points, (*points.shape[:2], n_fits))
+
+
+def settle(job: FitJob, before: Fits, state: FitState, wanted: Array) -> Fits:
+    """Ends an iteration: counts it, and applies the stopping rules."""
+    setup = job.setup
+    state, is_done = search.conclude(setup, state, wanted)
+    old, new = (_squared(setup, fit.best.score) for fit in (before.state, state))
+    counters = job.stopping.update(before.counters, old, new, new)
+    # The budget must hold a whole iteration, so that a larger one repeats all that this one did.
+    is_spent = setup.max_evals - state.n_evals < setup.step_size
+    counters = counters.ended(is_done, Status.CONVERGED).ended(is_spent, Status.MAX_EVALS)
+    return Fits(state, select(wanted, counters, before.counters))
+
+
+def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
+    """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
+    if before.frames is None:
+        return FitRun(fits.state, fits.counters, None)
+    setup, state = job.in_columns().setup, to_columns(fits.state)
+    frame = Frames(_squared(setup, state.best.score).cost, None, None, None)
+    if job.keeps_positions:
+        position = state.descent.point.position
+        moved = position - before.state.descent.point.position.T
+        velocity = jnp.where(before.counters.steps > 0, moved, 0)
+        points = setup.box.snap(state.best.position), setup.box.snap(position)[None]
+        frame = Frames(frame.cost, *points, velocity[None])
+    steps = before.counters.steps
+    places = (
+        jnp.arange(len(steps), dtype=jnp.int32),
+        jnp.where(fits.counters.steps > steps, steps, job.n_frames),
+    )
+    frames = jax.tree.map(
+        lambda rows, row: rows.at[places].set(row, mode="drop"), before.frames, to_rows(frame)
+    )
+    return FitRun(fits.state, fits.counters, frames)
+
+
+@broadcasting
+def summary(job: FitJob, run: FitRun) -> Findings:
+    """The findings of a tile, but for what `FitRun.findings` adds."""
+    setup, state = job.in_columns().setup, to_columns(run.state)
+    best, errors = state.best, None
+    if setup.has_derivatives:
+        precision = float(jnp.finfo(setup.box.dtype).eps)
+        is_constrained = setup.n_constraints is not None
+        errors = errors_at(best, state.n_points, setup.box, precision, is_constrained)
+    found = Findings(
+        record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
+        steps=None,
+        status=None,
+        frames=None,
+        n_spared=run.counters.steps * setup.step_size - state.n_evals,
+        norm=best.norm,
+        n_points=state.n_points,
+        errors=errors,
+    )
+    return to_rows(found)
+
+
+def to_columns(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def to_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+
+
+def _fits_last(leaf: Any) -> Array:
+    return (
+        jnp.moveaxis(leaf.rows, 0, -1) if isinstance(leaf, Each) else jnp.asarray(leaf)[..., None]
+    )
+
+
+def _is_due(fits: Fits | FitRun, stop: Array) -> Array:
+    return fits.counters.running & (fits.counters.steps < stop)
+
+
+def _due_rows(is_due: Array, needs_start: Array) -> Array:
+    """The rows that are due come first. Those that need a start share as few blocks as they can."""
+    size = len(is_due)
+    is_first = is_due & needs_start
+    firsts = jnp.cumsum(is_first, dtype=jnp.int32)
+    seconds = firsts[-1] + jnp.cumsum(is_due & ~needs_start, dtype=jnp.int32)
+    places = jnp.where(is_due, jnp.where(is_first, firsts, seconds) - 1, size)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    return jnp.zeros_like(rows).at[places].set(rows, mode="drop")
+
+
+def _take(array: Array, rows: Array) -> Array:
+    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _squared(setup: FitSetup, score: Score) -> Score:
+    return score._replace(cost=score.cost.astype(setup.cost_dtype) ** 2)

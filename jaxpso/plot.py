@@ -2,9 +2,10 @@
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Above two dimensions,
 `dims` picks two coordinates of the flattened candidate, and the landscape is the slice through
-the best point.
+the best point. Of a result with many problems, `problem` picks one.
 """
 
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._base import checks, each
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
 from jaxpso._result.result import Front, Result
@@ -27,7 +28,9 @@ _GRID = 120
 _PARTICLES, _BEST = "#1f3a5f", "#d62728"
 
 
-def convergence(result: Result, *, band: float = 0.8, ax: "Axes | None" = None) -> "Axes":
+def convergence(
+    result: Result, *, band: float = 0.8, problem: int = 0, ax: "Axes | None" = None
+) -> "Axes":
     """The best cost by iteration: the median swarm, the best, and the middle `band` of them.
 
     Examples:
@@ -35,6 +38,7 @@ def convergence(result: Result, *, band: float = 0.8, ax: "Axes | None" = None) 
         >>> jaxpso.plot.convergence(result).get_xlabel()
         'iteration'
     """
+    result = _one_problem(result, problem)
     if result.history is None:
         raise ValueError("convergence needs a result from a run with history=True.")
     if not 0 <= checks.scalar("band", band) <= 1:
@@ -53,7 +57,9 @@ def convergence(result: Result, *, band: float = 0.8, ax: "Axes | None" = None) 
     return ax
 
 
-def final_costs(result: Result, *, bins: int = 40, ax: "Axes | None" = None) -> "Axes":
+def final_costs(
+    result: Result, *, bins: int = 40, problem: int = 0, ax: "Axes | None" = None
+) -> "Axes":
     """A histogram of the costs at which the swarms ended.
 
     Examples:
@@ -61,7 +67,7 @@ def final_costs(result: Result, *, bins: int = 40, ax: "Axes | None" = None) -> 
         >>> jaxpso.plot.final_costs(result).get_ylabel()
         'swarms'
     """
-    ax, costs = _axes(ax), np.asarray(result.swarms.fun, float)
+    ax, costs = _axes(ax), np.asarray(_one_problem(result, problem).swarms.fun, float)
     costs, bins = costs[np.isfinite(costs)], checks.count("bins", bins)
     if _spans_decades(costs):
         # Exact zeros join the lowest bin.
@@ -114,6 +120,7 @@ def snapshot(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
+    problem: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Contours of `fun`, with the particles, their velocities and the best point so far.
@@ -124,6 +131,8 @@ def snapshot(
         >>> jaxpso.plot.snapshot(result, bowl, 5).get_title()
         'iteration 5'
     """
+    result = _one_problem(result, problem)
+    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     ax = trail.contours(fun, args, _axes(ax))
     trail.particles(_index("iteration", iteration, len(trail.positions)), ax)
@@ -138,6 +147,7 @@ def path(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
+    problem: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One particle's way over the contours of `fun`.
@@ -148,6 +158,8 @@ def path(
         >>> jaxpso.plot.path(result, bowl, 3).get_title()
         'particle 3'
     """
+    result = _one_problem(result, problem)
+    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     particle = _index("particle", particle, trail.positions.shape[1])
     ax, way = trail.contours(fun, args, _axes(ax)), trail.positions[:, particle]
@@ -166,6 +178,7 @@ def surface(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
+    problem: int = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """`fun` as a 3-D surface over the region that the swarm visited, with the best point.
@@ -176,6 +189,8 @@ def surface(
         >>> jaxpso.plot.surface(result, bowl).get_zlabel()
         'cost'
     """
+    result = _one_problem(result, problem)
+    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     axes: Any = _axes(ax, projection="3d")
     if not hasattr(axes, "plot_surface"):
@@ -196,6 +211,7 @@ def animate(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
+    problem: int = 0,
     fps: int = 10,
     max_frames: int = 100,
     ax: "Axes | None" = None,
@@ -207,6 +223,8 @@ def animate(
         >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
         >>> jaxpso.plot.animate(result, bowl, "swarm.gif")  # doctest: +SKIP
     """
+    result = _one_problem(result, problem)
+    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
     writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
@@ -284,6 +302,20 @@ class _Trail(NamedTuple):
             ax.scatter(position[0], position[1], s=16, color=_PARTICLES),
             ax.scatter(best[0], best[1], s=180, marker="*", color=_BEST),
         ]
+
+
+def _one_problem(result: Result, problem: int) -> Result:
+    if np.ndim(result.fun) > 1:
+        raise ValueError("This result has several axes of problems: pick one with jax.tree.map.")
+    n_problems = np.size(result.fun)
+    row = _index("problem", problem, n_problems)
+    if not np.ndim(result.fun):
+        return result
+
+    def of_row(leaf: Any) -> Any:  # a held leaf of x may be no array
+        return leaf[row] if np.shape(leaf)[:1] == (n_problems,) else leaf
+
+    return jax.tree.map(of_row, dataclasses.replace(result, aux=None))
 
 
 def _matplotlib(module: str) -> Any:

@@ -63,3 +63,18 @@ def test_a_front_is_a_scatter_or_parallel_coordinates(n_objectives):
     else:
         np.testing.assert_allclose(ax.collections[0].get_offsets(), front.fun[:, :2])
         assert ax.name == ("3d" if n_objectives == 3 else "rectilinear")
+
+
+def test_one_problem_among_many_is_drawn():
+    def cost(x, centre):
+        return ((x - centre) ** 2).sum() + centre
+
+    args = (jaxpso.each([1.0, 3.0]),)
+    options = {"method": jaxpso.PSO(), "max_iter": 60, "history": "positions"}
+    result = jaxpso.minimize(cost, [-5, -5], 5, args=args, **options)
+    for chosen, centre in (({}, 1), ({"problem": 1}, 3)):
+        last = plot.convergence(result, **chosen).lines[0].get_ydata()[-1]
+        best = plot.path(result, cost, args=args, **chosen).lines[-1].get_xydata()
+        np.testing.assert_allclose([last, *best[0]], centre, atol=0.01)
+    with pytest.raises(ValueError, match="problem"):
+        plot.final_costs(result, problem=2)

@@ -8,6 +8,7 @@ from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
 from jaxpso._base.each import each
 from jaxpso._methods.default.auto import Auto
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._methods.published.clpso import CLPSO
 from jaxpso._methods.published.cso import CSO
@@ -41,6 +42,7 @@ __all__ = [
     "Front",
     "History",
     "Integer",
+    "LevenbergMarquardt",
     "Memetic",
     "Method",
     "Optimum",

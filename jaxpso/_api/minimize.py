@@ -1,8 +1,9 @@
 """`minimize`, `maximize` and `least_squares`: the arguments, and what they mean."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import chex
 import numpy as np
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxpso._base import checks
 from jaxpso._base.each import Each, count_problems, refuse_each
 from jaxpso._core.setup import Budget
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._parts.draws import key_words
 from jaxpso._parts.stopping import Stopping
@@ -20,7 +22,7 @@ from jaxpso._solve.solve import solve
 from jaxpso._space.spellings import Bounds
 
 Function = Callable[..., Any]
-
+F = TypeVar("F", bound=Function)
 
 _LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
 
@@ -31,6 +33,7 @@ class _Marked(NamedTuple):
     fun: Function
     sign: int = 1
     squares: bool = False
+    entry_point: str = "minimize"
 
 
 @checks.lists_options
@@ -45,7 +48,7 @@ def minimize(
     args: Any = (),
     has_aux: bool = False,
     key: int | chex.PRNGKey = 0,
-    method: Method | None = None,
+    method: Method | LevenbergMarquardt | None = None,
     n_swarms: int = 1,
     cooperate: bool = False,
     max_iter: int | None = None,
@@ -130,9 +133,9 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 2.0]
     """
-    cost, sign, squares = fun if isinstance(fun, _Marked) else _Marked(fun)
+    cost, sign, squares, entry_point = fun if isinstance(fun, _Marked) else _Marked(fun)
     of_fun = {"sign": sign, "squares": squares, "has_aux": checks.flag("has_aux", has_aux)}
-    refuse_each("minimize", spread=spread, integrality=integrality, key=key, tol=tol)
+    refuse_each(entry_point, spread=spread, integrality=integrality, key=key, tol=tol)
     request = Request(
         functions=read_functions(cost, constraints, equalities, equality_tol, **of_fun),
         args=args,
@@ -158,6 +161,17 @@ def minimize(
     return solve(request, read_host_options(request, callback_every, **watching, **placing))
 
 
+def _with_options_of_minimize(function: F) -> F:
+    """Spells out `**options`, for `help` and for the answer to a misspelt keyword."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    shared = inspect.signature(minimize).parameters.values()
+    options = [p for p in shared if p.kind is p.KEYWORD_ONLY]
+    function.__signature__ = signature.replace(parameters=own + options)  # type: ignore[attr-defined]
+    return checks.lists_options(function)  # type: ignore[return-value]
+
+
+@_with_options_of_minimize
 def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any) -> Result:
     """`minimize`, for the highest value. `target` and every result are in the sign of `fun`.
 
@@ -166,18 +180,21 @@ def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any
         >>> round(float(result.x), 2), float(result.fun)
         (1.0, 3.0)
     """
-    return minimize(_Marked(fun, sign=-1), lower, upper, **options)  # type: ignore[arg-type]
+    marked: Any = _Marked(fun, sign=-1, entry_point="maximize")
+    return minimize(marked, lower, upper, **options)
 
 
+@_with_options_of_minimize
 def least_squares(
     residuals: Function, lower: Any = None, upper: Any = None, **options: Any
 ) -> Result:
     """Fits a model globally: finds the lowest sum of squares of `residuals(x, *args)` in the box.
 
-    `residuals` gives an array, or a pytree of them. All other arguments are those of `minimize`,
-    and none is needed. Unless a `method` is given, a swarm looks for basins, Levenberg-Marquardt
-    steps descend into them, and the search stops once further descents find nothing lower. With
-    constraints, integers or noise the method is `Auto`.
+    `residuals` gives an array, or a pytree of them, real or complex. All other arguments are those
+    of `minimize`, and none is needed. By default, Levenberg-Marquardt descents start from samples
+    of the box and from hops off the best point, until there is evidence that the lowest minimum
+    has been found. `method=LevenbergMarquardt()` makes one descent from `x0` instead. With any
+    other method, or with equalities, integers, noise or `keep_feasible`, a swarm minimizes the sum.
 
     Returns:
         A result whose `fun` is the sum of squares, not halved, with `stderr` and `covariance`.
@@ -189,7 +206,8 @@ def least_squares(
         >>> f"{fit.x['rate']:.2f} +- {fit.stderr['rate']:.2f}"
         '0.71 +- 0.03'
     """
-    return minimize(_Marked(residuals, squares=True), lower, upper, **options)  # type: ignore[arg-type]
+    marked: Any = _Marked(residuals, squares=True, entry_point="least_squares")
+    return minimize(marked, lower, upper, **options)
 
 
 def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._run.fit_loop import FitRun
 from jaxpso._run.loop import Findings, Run
 
 Arrays = dict[str, np.ndarray]
@@ -21,6 +22,10 @@ _RESULTS = {
     "status": "status",
     "spared_calls": "n_spared",
     "finalists": "finalists",
+    "norm": "norm",
+    "n_points": "n_points",
+    "stderr": "errors.stderr",
+    "covariance": "errors.covariance",
     "front_x": "archive.position",
     "front_costs": "archive.costs",
     "front_violation": "archive.violation",
@@ -54,9 +59,16 @@ def results(findings: Findings) -> Arrays:
     return _named(findings, _RESULTS)
 
 
-def particles(run: Run) -> Arrays:
-    memory = jax.tree.leaves(run.state.swarm.memory)
-    return _named(run, _PARTICLES) | {f"{MEMORY}{i}": array for i, array in enumerate(memory)}
+def results_only(saved: Arrays) -> Arrays:
+    return {name: array for name, array in saved.items() if name in _RESULTS}
+
+
+def particles(run: Run | FitRun) -> Arrays:
+    if isinstance(run, FitRun):  # all of its state is the method's own
+        named, memory = _named(run, {"idle_steps": "counters.idle"}), run.state
+    else:
+        named, memory = _named(run, _PARTICLES), run.state.swarm.memory
+    return named | {f"{MEMORY}{i}": array for i, array in enumerate(jax.tree.leaves(memory))}
 
 
 def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.each import of_problems
-from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2
+from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2, version_3
 from jaxpso._checkpoint.store import Store
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
@@ -17,7 +17,8 @@ from jaxpso._parts.stopping import Status
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.exchange import Exchange
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.fit_loop import AnyJob, FitJob, FitRun
+from jaxpso._run.loop import Findings
 from jaxpso._run.tiles import BackEnd, Batch, Tile
 from jaxpso._run.wave import Wave
 
@@ -50,19 +51,21 @@ class Checkpoint:
             self.manifest = version_1.manifest(self.manifest)
         if self.manifest is not None and self.version in (1, 2):
             self.manifest = version_2.manifest(self.manifest)
+        if self.manifest is not None and self.version == 3:
+            self.manifest = version_3.manifest(self.manifest)
         self.plan = self.manifest and self.manifest["plan"]
         # Sums may round otherwise in other tiles, so a resumed run keeps its own.
         self.tiling = Tiling(*self.manifest["tiling"]) if self.manifest else None
         self.saved: arrays.Arrays = {}
         self.saved_steps, self.next_save, self.is_failing = 0, time.monotonic(), False
 
-    def open(self, job: Job, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
+    def open(self, job: AnyJob, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
         """Reads the last save. `n_iter` is the budget of this call, as iterations."""
         self.job, self.functions, self.batch, self.n_iter = job, functions, batch, n_iter
         self.plan = self.manifest["plan"] if self.manifest else plan
         self.settings = identity.settings(job, functions, self.plan["iterations"])
-        sizes = self.placement | {"n_swarms": batch.per_problem}
-        self.settings |= {name: str(value) for name, value in sizes.items()}
+        counts = self.placement | {"n_swarms": batch.per_problem}
+        self.settings |= {name: str(value) for name, value in counts.items()}
         self.probes: list[probes.Probe] = []
         if functions.host is not None:
             functions.host.keeps_examples = True
@@ -78,6 +81,9 @@ class Checkpoint:
                 most = 1 if functions.host else _MOST_BESTS
                 self.probes += version_1.probes_of_bests(self.saved, len(functions.all), most)
         self.saved = version_2.arrays(self.saved, self.settings)
+        if isinstance(job, FitJob) and self.version == 3:
+            sizes = self.plan["n_particles"], job.setup.step_size
+            self.saved = version_3.fit_arrays(self.saved, *sizes)
         same_machine = self.manifest["machine"] == probes.machine()
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
@@ -92,11 +98,17 @@ class Checkpoint:
         self.findings = findings
         if findings.finalists is not None and "finalists" not in self.saved:
             findings.finalists[:] = findings.record.position[..., None]
+        if isinstance(self.job, FitJob):  # those that ran out of evaluations may have more now
+            setup = self.job.setup
+            has_room = setup.max_evals - self._n_evals(slice(None)) >= setup.step_size
+            findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
 
     def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]:
         """For the swarms that have started and can go on."""
         steps, size = self.findings.steps[rows], back_end.tiling.tile
         goes_on = (steps > 0) & (self.findings.status[rows] == Status.RUNNING)
+        if isinstance(self.job, FitJob) and goes_on.any():  # each counts its own iterations
+            steps = np.full_like(steps, steps[goes_on].min())
         tiles = []
         for step in np.unique(steps[goes_on]):
             own = np.flatnonzero(goes_on & (steps == step)) + rows.start
@@ -108,6 +120,8 @@ class Checkpoint:
     def _tile(self, rows: np.ndarray, step: int, back_end: BackEnd) -> Tile:
         """Swarms whose particles were not kept draw new ones, and the first goes to the record."""
         run = jax.tree.map(np.array, back_end.start(rows))
+        if isinstance(run, FitRun):
+            return Tile(rows, step, back_end.place(self._fits(run, rows)))
         found = arrays.results(run.findings(self.job.setup.method))
         arrays.fill(found, arrays.results(self.findings), rows)
         targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
@@ -118,6 +132,34 @@ class Checkpoint:
                 box, record = of_problems(self.job.setup.box, problem), run.state.record.position
                 targets["positions"][lane, :, :1] = box.unsnap(record[lane, :, None])
         return Tile(rows, step, back_end.place(run))
+
+    def _fits(self, run: FitRun, rows: np.ndarray) -> FitRun:
+        """Fits whose descents were not kept begin one at their best point."""
+        count, findings = len(rows), jax.tree.map(lambda leaf: leaf[rows], self.findings)
+        targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
+        run.counters.steps[:count] = findings.steps
+        spares = (0, len(run.counters.steps) - count)
+        padded = jax.tree.map(lambda a: np.pad(a, [spares] + [(0, 0)] * (a.ndim - 1)), findings)
+        run = run._replace(found=padded._replace(frames=None))
+        arrays.fill(arrays.results(run.findings()), arrays.results(findings))
+        if np.isin(rows, kept).all():
+            arrays.fill(targets, self.saved, np.searchsorted(kept, rows))
+            return run
+        box = self.job.setup.box
+        if box.logarithmic is not None:
+            logarithms = np.log(np.maximum(findings.record.position, np.finfo(box.dtype).tiny))
+            position = np.where(np.ravel(box.logarithmic), logarithms, findings.record.position)
+        else:
+            position = findings.record.position
+        run.state.descent.trial[:count] = position
+        run.state.descent.has_ended[:count] = False
+        run.state.n_evals[:count] = self._n_evals(rows)
+        return run
+
+    def _n_evals(self, rows: Any) -> np.ndarray:
+        """Of fits."""
+        findings = self.findings
+        return findings.steps[rows] * self.job.setup.step_size - findings.n_spared[rows]
 
     def restore_board(self, board: Board, problem: int) -> Board:
         leaves, structure = jax.tree.flatten(board)

@@ -11,18 +11,20 @@ import numpy as np
 
 from jaxpso._base.each import rows_of
 from jaxpso._checkpoint.store import digest
+from jaxpso._fit.setup import Multistart
 from jaxpso._methods.default.subswarms import Subswarms
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
-from jaxpso._run.loop import Job
+from jaxpso._run.fit_loop import AnyJob
 from jaxpso._space.spaces import Choice
 
 _PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
 
 
-def settings(job: Job, functions: Functions, planned_iterations: int) -> dict[str, str]:
+def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict[str, str]:
     """Everything that the numbers depend on, as text, but for the budget and the functions.
 
     A setting that a release adds must be "None" where it is not used: older runs lack it.
@@ -77,7 +79,7 @@ def _variable(variable: Any) -> str:
 def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
     if isinstance(option, Subswarms):  # what it is made of may change from release to release
         return {name: "Auto", f"{name}.n_particles": option.n_particles}
-    if isinstance(option, Method):
+    if isinstance(option, Method | Multistart | LevenbergMarquardt):
         found: dict[str, Any] = {name: type(option).__name__}
         fields = dataclasses.fields(option)  # type: ignore[arg-type]
         # The rest of a front's method follows from its constraints.

@@ -16,7 +16,7 @@ from jaxpso._base.box import Box
 from jaxpso._base.each import of_problems
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Term, Trace
-from jaxpso._run.loop import Job
+from jaxpso._run.fit_loop import AnyJob
 
 Probe = dict[str, Any]
 
@@ -29,7 +29,7 @@ def machine() -> str:
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
-def take(functions: Functions, job: Job, bests: np.ndarray) -> list[Probe]:
+def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
     """At `bests`, which are rows, and all over the box.
 
     A plain function may be costly, so it is known by evaluations that the run has made anyway.
@@ -94,7 +94,7 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
     return None
 
 
-def fingerprint(functions: Functions, job: Job) -> np.ndarray:
+def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
     """A few numbers that depend on all the functions, where those give the same twice."""
     box, found = of_problems(job.setup.box, 0), []
     for place, function in enumerate(functions.all):

@@ -18,7 +18,7 @@ from jaxpso._base import checks
 from jaxpso._base.each import rows_of
 from jaxpso._base.trees import PyTree
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes

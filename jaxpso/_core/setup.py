@@ -65,6 +65,10 @@ class Setup:
     cooperates: bool = static(default=False)
 
     @property
+    def step_size(self) -> int:
+        return step_size(self.method)
+
+    @property
     def n_guess_steps(self) -> int:
         n_guesses = 0 if self.guesses is None else self.guesses.shape[-1]
         return ceil_div(n_guesses, step_size(self.method))

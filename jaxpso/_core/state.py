@@ -66,7 +66,7 @@ def begin(setup: Setup, key_words: Array, swarm_index: Array | int) -> SwarmStat
     stream = Stream.from_words(key_words).fold(swarm_index)
     start = setup.method.start(box, stream.fold(STARTS))
     if box.x0 is not None:
-        first = (jnp.arange(n_particles) == 0)[None]
+        first = (jnp.arange(n_particles) == 0)[None] & ~jnp.isnan(box.x0)
         start = start._replace(position=jnp.where(first, box.x0, start.position))
     swarm = Swarm.fresh(start, Score(jnp.zeros(n_particles, setup.cost_dtype)))
     record = Record(box.snap(swarm.position[:, :1])[:, 0], swarm.score.at(0))

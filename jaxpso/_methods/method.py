@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxpso._base import checks
 from jaxpso._base.box import Box
 from jaxpso._base.trees import static
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.rounds import InRounds
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._parts import starts
@@ -160,6 +161,11 @@ def options(cls: type[T]) -> type[T]:
 
 
 def checked_method(name: str, method: Any) -> Method:
+    if isinstance(method, LevenbergMarquardt):
+        raise TypeError(
+            "LevenbergMarquardt needs residuals and is no swarm, so only jaxpso.least_squares "
+            "takes it, and only as its whole method."
+        )
     if not isinstance(method, Method):
         raise TypeError(
             f"{name} must be a method such as jaxpso.Auto(), PSO() or CLPSO(), got {method!r}."

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.box import Box
@@ -23,7 +22,6 @@ class News(NamedTuple):
 
 class InRounds:
     n_programs: Any = 1  # how many kinds of move it has, of which a swarm makes one in a round
-    may_converge: Any = False  # whether it may say by itself that a swarm has finished
     takes_migrants: Any = True  # whether the best points of other swarms become its candidates
 
     def program(self, memory: PyTree) -> Any:
@@ -33,9 +31,6 @@ class InRounds:
     def only(self, program: int) -> Self:
         """The method for swarms that all make that kind of move, which compiles no other."""
         return self
-
-    def has_converged(self, memory: PyTree) -> Array:
-        return jnp.bool_(False)
 
     def front(self, memory: PyTree) -> PyTree:
         """For several objectives, the archive of trade-offs."""

@@ -141,22 +141,23 @@ class Functions:
         term = self.cost.with_gradient()
         return term and dataclasses.replace(objective, cost=term)
 
-    def with_jacobians(self, of_residuals: bool) -> Objective | None:
-        """Of the residuals or of all the constraints; None if JAX cannot give them."""
-        functions, slots = self.all[:1], ("residuals",)
-        if not of_residuals:
-            functions = self.all[1:] + self.all[:1] * self.gives_constraints
-            slots = ("inequalities", "equalities")  # type: ignore[assignment]
-            if self.gives_constraints and self.is_traced and self.cost.values.traits.calls_back:
-                return None  # a derivative would run the simulation again, where that shows
-        if not all(isinstance(f, Trace) and not f.wants_key for f in functions):
+    def with_jacobians(self) -> Objective | None:
+        """Of all the constraints; None if JAX cannot give them."""
+        functions = self.all[1:] + self.all[:1] * self.gives_constraints
+        if self.gives_constraints and self.is_traced and self.cost.values.traits.calls_back:
+            return None  # a derivative would run the simulation again, where that shows
+        return _with_derivatives(self.objective(), functions, Trace.jacobians)
+
+    def linearized(self) -> Objective | None:
+        """With the Jacobians of the residuals and the inequalities; None if JAX has none."""
+        return _with_derivatives(self.objective(), self.all, Trace.linearized)
+
+    def residuals_linearized(self) -> Objective | None:
+        """The same for the objective alone; None also if it must not be asked everywhere."""
+        if not self.is_traced or self.keep_feasible:
             return None
-        if of_residuals and self.keep_feasible:
-            return None
-        terms = tuple(trace.jacobians(slots) for trace in functions)
-        if any(term is None for term in terms):
-            return None
-        return dataclasses.replace(self.objective(), derivatives=terms)
+        alone = Objective(self.cost.values, tolerance=self.objective().tolerance)
+        return _with_derivatives(alone, [self.cost], Trace.linearized)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -171,3 +172,14 @@ class Functions:
                 if hasattr(wrapped, "jaxpso_result"):
                     vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
                 raise own[0] from None
+
+
+def _with_derivatives(
+    objective: Objective, functions: list[Any], derive: Callable[[Trace], Any]
+) -> Objective | None:
+    if not all(isinstance(function, Trace) and not function.wants_key for function in functions):
+        return None
+    terms = tuple(map(derive, functions))
+    if any(term is None for term in terms):
+        return None
+    return dataclasses.replace(objective, derivatives=terms)

@@ -29,7 +29,7 @@ class Objective:
 
     cost: Term | None
     constraints: tuple[Term, ...] = ()
-    derivatives: tuple[Term, ...] = ()  # the Jacobians of the constraints, or of the residuals
+    derivatives: tuple[Term, ...] = ()  # for `jacobians`, or else for `linearized`
     tolerance: Any = None
     host_inputs: Any = ()  # the leaves of `args` that vary; or, without `host`, its table
     host: HostTable | None = static(default=None)
@@ -45,6 +45,12 @@ class Objective:
     @property
     def wants_keys(self) -> bool:
         return any(term.wants_key for term in self.terms)
+
+    @property
+    def widest(self) -> int:
+        """The elements in the largest array that the evaluation of one point makes."""
+        of_table = self.columns.width if self.columns else 1
+        return max([of_table, *(term.staged.program.widest for term in self.terms)])
 
     @property
     def traits(self) -> Traits:
@@ -63,8 +69,14 @@ class Objective:
     def jacobians(self, points: Array) -> Array:
         """Shaped (values, dimensions, points), with inequalities before equalities."""
         answers = [term(points, None) for term in self.derivatives]
-        parts = (getattr(a, slot) for slot in ("residuals", *_KINDS) for a in answers)
+        parts = (getattr(a, slot) for slot in _KINDS for a in answers)
         return jnp.concatenate([part.astype(points.dtype) for part in parts if part is not None])
+
+    def linearized(self, point: Array) -> tuple[Array, Array | None]:
+        """The residuals and the inequalities, each as in `derivatives.linearized`."""
+        of_cost, *others = (term.at(point) for term in self.derivatives)
+        parts = [a.inequalities for a in (*others, of_cost) if a.inequalities is not None]
+        return of_cost.residuals, jnp.concatenate(parts, 1) if parts else None
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:

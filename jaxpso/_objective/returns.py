@@ -190,12 +190,15 @@ def _real(name: str, returned: Any, xp: ModuleType) -> Any:
     if xp is np and type(returned) is np.ndarray and returned.dtype == float:
         return returned.copy()  # a simulator may write its next answer into the same array
     if isinstance(returned, np.ma.MaskedArray):  # what is masked was not computed
-        returned = np.ma.filled(returned.astype(float), np.nan)
+        returned = np.ma.filled(returned.astype(np.result_type(returned, float)), np.nan)
     try:
         is_ready = isinstance(returned, jax.core.Tracer) and xp is jnp
         values = returned if is_ready else xp.asarray(returned)
     except (TypeError, ValueError):
         values = np.asarray(None)
+    if name == "residuals" and jnp.issubdtype(values.dtype, jnp.complexfloating):
+        # The squared modulus is the sum of the squares of both parts.
+        values = xp.stack([values.real, values.imag], -1)
     kinds = [jnp.floating, jnp.integer, *([jnp.bool_] if name == "fun" else [])]
     if not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
         found = type(returned).__name__ if values.dtype == object else values.dtype

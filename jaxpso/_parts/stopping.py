@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
     ERROR = 8
     """An exception, whose `jaxpso_result` this is."""
     CONVERGED = 9
-    """`least_squares` found the same lowest minimum often enough."""
+    """`least_squares` has evidence of the lowest minimum, or its one descent has converged."""
     EXHAUSTED = 10
     """Every point of a discrete space has been evaluated."""
 
@@ -71,19 +71,15 @@ class Stopping:
     target: Array | None = None
     patience: Array | None = None
     tol: Array | None = None
-    by_others: bool = static(default=False)  # the method, the space or a partner may end it
+    by_others: bool = static(default=False)  # the space or a partner may end it
 
     @property
     def is_on(self) -> bool:
         return self.target is not None or self.patience is not None or self.by_others
 
-    def update(
-        self, counters: Counters, before: Score, after: Score, level: Score, has_converged: Array
-    ) -> Counters:
+    def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
         """Counts a step that took the record from `before` to `after`, and reached `level`."""
         idle, status = counters.idle, counters.status
-        if self.by_others:
-            status = jnp.where(has_converged, int(Status.CONVERGED), status)
         if self.patience is not None:
             idle = jnp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
             status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)

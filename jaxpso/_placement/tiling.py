@@ -33,8 +33,22 @@ def for_cpu(
 
     None has more than `most` swarms on a device.
     """
+    most = min(most, _CACHE_BYTES // footprint.step)
+    return _equal_tiles(n_swarms, footprint, n_threads, n_devices, wave_bytes, most)
+
+
+def for_fits(
+    n_fits: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
+) -> Tiling:
+    """On a CPU. Tiles are large, since their program cuts them into blocks that fit the cache."""
+    return _equal_tiles(n_fits, footprint, n_threads, n_devices, wave_bytes, n_fits)
+
+
+def _equal_tiles(
+    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int, most: int
+) -> Tiling:
     each = ceil_div(n_swarms, n_devices)
-    most = max(1, min(most, _CACHE_BYTES // footprint.step, _MOST_TILE_BYTES // footprint.state))
+    most = max(1, min(most, _MOST_TILE_BYTES // footprint.state))
     n_turns = ceil_div(each, n_threads * most)
     tile = ceil_div(each, n_threads * n_turns) * n_devices
     turns_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))

@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -24,6 +25,16 @@ _REASONS = {
     Status.ERROR: "Ended by an exception.",
     Status.CONVERGED: "Further descents found no lower minimum.",
     Status.EXHAUSTED: "Evaluated every point of the space.",
+}
+_OUT_OF_BUDGET = Status.MAX_ITER, Status.MAX_EVALS, Status.MAX_TIME
+_REASONS_OF_A_SEARCH = _REASONS | {
+    status: f"{_REASONS[status]} The search ran out of budget, so there may be a lower minimum."
+    for status in _OUT_OF_BUDGET
+}
+_REASONS_OF_A_DESCENT = {
+    **_REASONS,
+    **{status: f"{_REASONS[status]} The descent had not converged." for status in _OUT_OF_BUDGET},
+    Status.CONVERGED: "The descent converged to a local minimum.",
 }
 
 
@@ -141,6 +152,7 @@ class Result:
     stderr: PyTree = None
     covariance: Array | None = None
     _met: Met | None = None
+    _searches: bool | None = static(default=None)  # of a fit by descents: whether it made several
 
     @property
     def nfev(self) -> Any:
@@ -150,7 +162,9 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words. For a batch of results, an array of them."""
-        return _messages(self.status, self.fun, self.success, self.violation)
+        reasons = {None: _REASONS, True: _REASONS_OF_A_SEARCH, False: _REASONS_OF_A_DESCENT}
+        facts = self.status, self.fun, self.success, self.violation
+        return _messages(reasons[self._searches], *facts)
 
     def distinct(self, radius: float) -> list[Optimum]:
         """The different optima that the swarms found, best first.
@@ -226,7 +240,8 @@ class Front:
     def message(self) -> Any:
         """The status in words. For a batch of fronts, an array of them."""
         swarms = self._swarms
-        return _messages(self.status, swarms.fun.min(-1), self.success, swarms.violation.min(-1))
+        facts = self.status, swarms.fun.min(-1), self.success, swarms.violation.min(-1)
+        return _messages(_REASONS, *facts)
 
     def __repr__(self) -> str:
         return _described(self, "x", "fun", "success", "status", "message", "nit", "nfev")
@@ -237,19 +252,21 @@ def _total(nfev: Any) -> Any:
     return int(total) if isinstance(total, np.integer) else total
 
 
-def _messages(*facts: Any) -> Any:
+def _messages(reasons: dict[Status, str], *facts: Any) -> Any:
     if is_traced(facts):
         return "Not known while traced."
-    words = np.vectorize(_message, otypes=[object])(*facts)
+    words = np.vectorize(functools.partial(_message, reasons), otypes=[object])(*facts)
     return words if words.ndim else words.item()
 
 
-def _message(status: int, fun: float, success: bool, violation: float) -> str:
-    reason = _REASONS[Status(status)]
+def _message(
+    reasons: dict[Status, str], status: int, fun: float, success: bool, violation: float
+) -> str:
+    reason = reasons[Status(status)]
     if success:
         return reason
     missing = "feasible point" if np.isfinite(fun) or 0 < violation < np.inf else "finite cost"
-    return f"No {missing} was found. {reason}"
+    return f"No {missing} was found." + ("" if status == Status.CONVERGED else f" {reason}")
 
 
 def _described(record: Any, *names: str) -> str:

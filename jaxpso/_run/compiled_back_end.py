@@ -16,8 +16,10 @@ from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import rounds
+from jaxpso._run.fit_loop import AnyJob, FitJob
+from jaxpso._run.fit_programs import any_footprint, fit_programs_for
 from jaxpso._run.loop import Job, Run
-from jaxpso._run.programs import Signature, footprint_of, leaves_for, programs_for
+from jaxpso._run.programs import Signature, leaves_for, programs_for
 from jaxpso._run.tiles import Batch, Pace, Tile
 
 # Sorting a few swarms by their kind of move takes longer than the moves that it spares.
@@ -27,22 +29,22 @@ _LEAST_TILES_TO_SORT = 6  # each kind of move leaves one tile partly empty
 
 class CompiledBackEnd:
     def __init__(
-        self, job: Job, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
+        self, job: AnyJob, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
     ) -> None:
         self.signature, leaves = Signature.of(job)
         self.job, self.batch, self.settings = job, batch, Settings.current()
-        self.footprint = footprint = footprint_of(self.signature)
+        self.footprint = footprint = any_footprint(self.signature)
         n_swarms, device = batch.n_together(job.setup.cooperates), placement.devices[0]
-        self.sorts_by_program = rounds.sorts_by_program(job) and (
-            (placement.on_cpu and n_swarms >= _LEAST_TO_SORT) or n_swarms == 1
+        if isinstance(job, FitJob) and placement.splits_particles:  # a fit has none to share out
+            placement = Placement(placement.devices[:1])
+        self.needs_regrouping = isinstance(job, Job)  # fits leave the batch within their program
+        self.sorts_by_program = (
+            isinstance(job, Job)
+            and rounds.sorts_by_program(job)
+            and ((placement.on_cpu and n_swarms >= _LEAST_TO_SORT) or n_swarms == 1)
         )
         self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
-        if cut is None and placement.on_cpu:
-            most = max(n_swarms // _LEAST_TILES_TO_SORT, 8) if self.sorts_by_program else n_swarms
-            cut = tiling.for_cpu(
-                n_swarms, footprint, self.n_threads, placement.n_shares, wave_bytes, most
-            )
-        self.tiling = cut or tiling.for_accelerator(n_swarms, footprint, placement.n_shares, device)
+        self.tiling = cut or self._tiling(n_swarms, placement, wave_bytes)
         if placement.on_cpu and job.objective.traits.uses_lapack:  # see `Objective.exclusive`
             placement, self.n_threads = Placement(placement.devices[:1]), 1
 
@@ -53,7 +55,7 @@ class CompiledBackEnd:
         memory.require(held, "for its results")
 
         self.placement = placement
-        self.programs = programs_for(
+        self.programs = (programs_for if isinstance(job, Job) else fit_programs_for)(
             self.signature, placement, tile, n_tiles > 1, self.settings.x64
         )
         # A while loop or a callback may take any time with other data.
@@ -63,6 +65,15 @@ class CompiledBackEnd:
             leaf if _stays_on_host(leaf) else jax.device_put(leaf, shared) for leaf in leaves
         ]
         self.pool: ThreadPoolExecutor | None = None
+
+    def _tiling(self, n_swarms: int, placement: Placement, wave_bytes: int) -> Tiling:
+        footprint, n_shares = self.footprint, placement.n_shares
+        if not placement.on_cpu:
+            return tiling.for_accelerator(n_swarms, footprint, n_shares, placement.devices[0])
+        if isinstance(self.job, FitJob):
+            return tiling.for_fits(n_swarms, footprint, self.n_threads, n_shares, wave_bytes)
+        most = max(n_swarms // _LEAST_TILES_TO_SORT, 8) if self.sorts_by_program else n_swarms
+        return tiling.for_cpu(n_swarms, footprint, self.n_threads, n_shares, wave_bytes, most)
 
     def start(self, rows: np.ndarray) -> Run:
         problems, indices = self.batch.padded(rows, self.tiling.tile)
@@ -110,7 +121,8 @@ class CompiledBackEnd:
         """A run that spends its whole budget will need every program, so all are begun at once."""
         wanted = {tile.program for tile in tiles}
         is_whole = self.sorts_by_program and not self.job.stopping.is_on
-        for program in [*wanted, *range(self.job.setup.method.n_programs * is_whole)]:
+        n_programs = self.job.setup.method.n_programs if isinstance(self.job, Job) else 0
+        for program in [*wanted, *range(n_programs * is_whole)]:
             self.programs.prepare(program)
         for program in wanted:
             self.programs.advance(program)

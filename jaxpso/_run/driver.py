@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from jaxpso._base.trees import ceil_div
-from jaxpso._core.setup import step_size
 from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._parts.board import Board
 from jaxpso._parts.stopping import Status
@@ -22,6 +21,8 @@ from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
 from jaxpso._run.compiled_back_end import CompiledBackEnd
 from jaxpso._run.exchange import Exchange
+from jaxpso._run.fit_host_back_end import FitHostBackEnd
+from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.host_back_end import HostBackEnd
 from jaxpso._run.loop import Findings, Job
 from jaxpso._run.progress import Bar
@@ -64,7 +65,7 @@ class Driver:
 
     def __init__(
         self,
-        job: Job,
+        job: AnyJob,
         batch: Batch,
         options: HostOptions,
         report: Callable[[Findings], Any],
@@ -73,16 +74,20 @@ class Driver:
     ) -> None:
         self.job, self.batch, self.options = job, batch, options
         self.report, self.saver, self.sign = report, saver, sign
-        self.n_steps, self.round_length = int(job.setup.n_iter) + 1, int(job.setup.round_length)
+        self.n_steps = int(job.setup.n_iter) + 1
+        self.round_length = int(job.setup.round_length) if isinstance(job, Job) else self.n_steps
         watched = options.callback or saver or options.deadline < math.inf
         is_wide = watched or job.setup.cooperates
         wave_bytes = _WATCHED_WAVE_BYTES if is_wide else _WAVE_BYTES_PER_CORE * n_cores()
         cut = None if saver is None else saver.tiling
-        self.back_end: BackEnd = (
-            CompiledBackEnd(job, batch, options.placement, wave_bytes, cut)
-            if job.objective.host is None
-            else HostBackEnd(job, batch, wave_bytes, cut)
-        )
+        self.back_end: BackEnd
+        if job.objective.host is None:
+            self.back_end = CompiledBackEnd(job, batch, options.placement, wave_bytes, cut)
+        elif isinstance(job, Job):
+            self.back_end = HostBackEnd(job, batch, wave_bytes, cut)
+        else:
+            self.back_end = FitHostBackEnd(job, batch, wave_bytes, cut)
+        self.may_shrink = job.stopping.is_on and self.back_end.needs_regrouping
         shapes = self.back_end.footprint.shapes.findings(job.setup.method)
         self.findings = unstarted(shapes, len(batch.swarms))
         self.wave: Wave | None = None
@@ -100,9 +105,7 @@ class Driver:
                 stack.callback(lambda: self.exchange.leave() if self.exchange else None)
                 bar = None
                 if self.options.progress:
-                    bar = Bar(
-                        self.findings, self.n_steps, step_size(self.job.setup.method), self.sign
-                    )
+                    bar = Bar(self.findings, self.n_steps, self.job.setup.step_size, self.sign)
                     stack.callback(bar.close)
                 for rows in self._waves():
                     if reason := self._run_wave(rows, bar):
@@ -168,7 +171,7 @@ class Driver:
         If nobody looks on, only Ctrl-C waits, and that for one tile. Then each tile may take so
         long, and the first alone is enough to find the pace.
         """
-        if self.exchange is None and (self.job.stopping.is_on or self.back_end.sorts_by_program):
+        if self.exchange is None and (self.may_shrink or self.back_end.sorts_by_program):
             wave.regroup(self.back_end)
         first, began = wave.step, time.monotonic()
         length = self.pace.steps or (1 if self.options.deadline < math.inf else 2)
@@ -179,7 +182,8 @@ class Driver:
         now = time.monotonic()
         took = max(now - began, 1e-9) / (1 if self.is_watched else ceil_div(count, n_cores()))
         pace = min(min(_STRETCH_SECONDS, self.options.deadline - now) / took, _MOST_GROWTH)
-        self.pace.steps = max(1, int(max(wave.tiles[0].step - first, 1) * pace))
+        reached = min(wave.tiles[0].step, self.findings.steps[wave.rows].max())
+        self.pace.steps = max(1, int(max(reached - first, 1) * pace))
         if self.exchange is not None:
             self._exchange(wave, self.exchange, has_moved=wave.step > first)
 
@@ -192,11 +196,12 @@ class Driver:
         is_several = len(wave.tiles) > 1 or len(wave.tiles[0].rows) > 1
         if self.exchange is not None or (self.back_end.sorts_by_program and is_several):
             looks.append((step // self.round_length + 1) * self.round_length)
-        elif self.job.stopping.is_on and len(wave.tiles) > 1:
+        elif self.may_shrink and len(wave.tiles) > 1:
             looks.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_LOOKS))
         return min(looks)
 
     def _open_board(self, problem: int) -> None:
+        assert isinstance(self.job, Job)
         is_shared = self.options.placement.spans_processes and self.batch.shares_problems
         self.exchange = Exchange(self.job, self.batch, problem, is_shared)
         if self.saver is not None:

@@ -57,6 +57,7 @@ class _Told(NamedTuple):
 
 class HostBackEnd:
     sorts_by_program = False
+    needs_regrouping = True
 
     def __init__(self, job: Job, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None

@@ -13,6 +13,7 @@ from jaxpso._base.trees import anywhere, select, static, struct, tied
 from jaxpso._core import update
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, SwarmState, begin
+from jaxpso._fit.errors import Errors
 from jaxpso._methods.method import Method
 from jaxpso._objective.objective import Objective
 from jaxpso._parts.stopping import Counters, Status, Stopping
@@ -54,15 +55,19 @@ class Frames(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What is kept of a swarm once it has ended."""
+    """What is kept of a swarm or a fit once it has ended."""
 
     record: Record
     steps: Any
     status: Any
     frames: Frames | None
     n_spared: Any
-    finalists: Any
-    archive: Any
+    finalists: Any = None
+    archive: Any = None
+    # Of a fit by descents.
+    norm: Any = None  # of the residuals: it is in range even where the cost, its square, is not
+    n_points: Any = None
+    errors: Errors | None = None
 
 
 class Run(NamedTuple):
@@ -131,10 +136,7 @@ def settle(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
     old, level, setup = before.state, state.record.score, job.setup
     if setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
         level = level._replace(cost=jnp.median(state.swarm.score.cost))
-    has_converged = setup.method.has_converged(state.swarm.memory)
-    counters = job.stopping.update(
-        before.counters, old.record.score, state.record.score, level, has_converged
-    )
+    counters = job.stopping.update(before.counters, old.record.score, state.record.score, level)
     if job.stopping.is_on:
         if setup.guesses is not None:
             has_all = step >= setup.n_guess_steps - 1

@@ -48,6 +48,11 @@ class Signature(NamedTuple):
             for (shape, dtype, weak), axis in zip(self.types, self.axes, strict=True)
         ]
 
+    def with_rows(self, leaves: list[Any]) -> Any:
+        """The tree for the `leaves` of a tile, in which each `Each` has a row for each swarm."""
+        pairs = zip(leaves, self.axes, strict=True)
+        return self.structure.unflatten(a if axis is None else Each(a) for a, axis in pairs)
+
     def over_tile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Maps `function(job, *own)` over swarms, each of which gets the job of its problem."""
 
@@ -112,11 +117,13 @@ class Programs:
         self.pace = Pace()
         self.shared, self.own = placement.sharding(of_swarms=False), placement.sharding(True)
         self.lock, self.advancing = threading.Lock(), dict[int | None, Future[Any]]()
+        self._prepare_start()
 
+    def _prepare_start(self) -> None:
         def start(leaves: list[Any], indices: Array) -> Run:
-            return start_tile(signature, leaves, indices.clip(0), indices >= 0)
+            return start_tile(self.signature, leaves, indices.clip(0), indices >= 0)
 
-        lowered = self._lowered(start, (self.own,), jax.ShapeDtypeStruct((tile,), np.int32))
+        lowered = self._lowered(start, (self.own,), jax.ShapeDtypeStruct((self.tile,), np.int32))
         self.shapes, self.starting = lowered.out_info, self._compiling(lowered, quickly=True)
 
     def start(self, leaves: list[Any], indices: np.ndarray) -> Run:
@@ -134,6 +141,10 @@ class Programs:
                 self.advancing[program] = self._compiling(
                     self._lowered_advance(program), quickly=program is not None
                 )
+
+    def _cpu_options(self, quickly: bool) -> dict[str, Any]:
+        is_large = footprint_of(self.signature).step > _LEAST_BYTES_FOR_LIBRARY
+        return cpu_options(self.busy, large=is_large, quickly=quickly)
 
     def _lowered_advance(self, program: int | None) -> Any:
         signature, placement = self.signature, self.placement
@@ -171,7 +182,7 @@ class Programs:
         function = self._on_each_device(advance)
         return self._lowered(function, (self.own, self.shared), *inputs, donate_argnums=donated)
 
-    def _on_each_device(self, advance: Callable[..., Run]) -> Callable[..., Run]:
+    def _on_each_device(self, advance: Callable[..., Any]) -> Callable[..., Any]:
         if len(self.placement.devices) == 1:
             return advance
         own, shared = self.placement.swarms_spec, PartitionSpec()
@@ -185,10 +196,7 @@ class Programs:
         return jitted.lower(self.signature.stand_ins(self.tile), *inputs)
 
     def _compiling(self, lowered: Any, quickly: bool) -> Future[Any]:
-        is_large = footprint_of(self.signature).step > _LEAST_BYTES_FOR_LIBRARY
-        options = (
-            cpu_options(self.busy, large=is_large, quickly=quickly) if self.placement.on_cpu else {}
-        )
+        options = self._cpu_options(quickly) if self.placement.on_cpu else {}
 
         def compiled() -> Any:
             executable = compile_with(lowered, options)

@@ -1,13 +1,13 @@
 """What the driver needs of a back end: tiles of swarms that can be started and advanced."""
 
 import dataclasses
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.loop import Findings, Run
+from jaxpso._run.loop import Findings
 
 
 class Batch(NamedTuple):
@@ -39,7 +39,7 @@ class Tile(NamedTuple):
 
     rows: np.ndarray  # of the swarms, in the batch
     step: int = 0
-    run: Run | None = None  # None until they start
+    run: Any = None  # a `Run` or a `FitRun`; None until they start
     program: int | None = None  # the kind of move that they all make, if they are sorted by that
     cut_short: Findings | None = None  # with what a step that did not end had found
 
@@ -55,12 +55,13 @@ class BackEnd(Protocol):
     footprint: Footprint
     tiling: Tiling
     sorts_by_program: bool
+    needs_regrouping: bool  # whether finished swarms take time until they are moved out
     pace: Pace
 
-    def start(self, rows: np.ndarray) -> Run:
+    def start(self, rows: np.ndarray) -> Any:
         """A tile's swarms before their first step."""
 
-    def place(self, run: Run) -> Run:
+    def place(self, run: Any) -> Any:
         """Puts NumPy arrays where the back end computes."""
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:

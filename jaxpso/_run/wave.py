@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxpso._base.trees import ceil_div
-from jaxpso._methods.method import Method
 from jaxpso._parts.stopping import Status
 from jaxpso._run.loop import Findings, Run
 from jaxpso._run.tiles import BackEnd, Tile
@@ -21,14 +20,15 @@ def unstarted(shapes: Findings, n_swarms: int) -> Findings:
         return np.full((n_swarms, *shape.shape), value, shape.dtype)
 
     findings = jax.tree.map(filled, shapes)
-    findings.record.position[:] = np.nan
+    for unknown in jax.tree.leaves((findings.record.position, findings.errors)):
+        unknown[:] = np.nan
     return findings
 
 
 class Wave:
     """It writes what its swarms find into their rows of `findings`."""
 
-    def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, method: Method) -> None:
+    def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, method: Any) -> None:
         self.rows, self.tiles, self.findings, self.method = rows, tiles, findings, method
 
     @property

@@ -13,8 +13,10 @@ from jaxpso._base.settings import Settings
 from jaxpso._base.trees import PyTree, ceil_div
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import n_cores
-from jaxpso._run.loop import Findings, Job
-from jaxpso._run.programs import Signature, footprint_of, leaves_for
+from jaxpso._run.fit_loop import AnyJob
+from jaxpso._run.fit_programs import any_footprint
+from jaxpso._run.loop import Findings
+from jaxpso._run.programs import Signature, leaves_for
 
 _CHUNK_BYTES = 16 * MIB
 
@@ -28,10 +30,10 @@ def by_swarm(findings: Findings) -> Findings:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), findings)
 
 
-def mapped(function: Callable[..., Any], job: Job, more: PyTree, findings: Findings) -> Any:
+def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Findings) -> Any:
     """`function(job, more, findings)` for each problem, as NumPy arrays with a leading axis."""
     (signature, leaves), (n_problems, n_swarms) = Signature.of((job, more)), findings.steps.shape
-    most = max(_CHUNK_BYTES // (n_swarms * footprint_of(Signature.of(job)[0]).step), 1)
+    most = max(_CHUNK_BYTES // (n_swarms * any_footprint(Signature.of(job)[0]).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
     program, settings = _compiled(function, signature), Settings.current()
     bare = findings._replace(frames=None)

@@ -11,14 +11,15 @@ import numpy as np
 from jaxpso._base import memo
 from jaxpso._base.each import of_problems
 from jaxpso._base.score import best_swarm
-from jaxpso._base.trees import array_module, is_tracing, static, struct
-from jaxpso._core.setup import step_size
+from jaxpso._base.trees import array_module, is_tracing, static, struct, tied
+from jaxpso._fit.errors import Errors
 from jaxpso._methods.pareto import fronts
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced.trace import Term
 from jaxpso._parts.draws import Stream
 from jaxpso._parts.stopping import Status, from_outside
 from jaxpso._run.driver import Driver, HostOptions
+from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.inside_jit import run_inside_jit
 from jaxpso._run.loop import Findings, Job
 from jaxpso._run.tiles import Batch
@@ -32,7 +33,7 @@ class Extras(NamedTuple):
 
     best: Any = None  # the swarm whose point is the answer, if that is not the lowest
     standard_error: Any = None
-    covariance: Any = None
+    errors: Errors | None = None
     aux: Any = None  # of a traced function, only its arrays
     front: fronts.Archive | None = None
     optima: Any = None
@@ -43,44 +44,45 @@ class Finishing:
     """What there is to do for each problem, and with how many evaluations."""
 
     with_gradient: Objective | None
-    with_jacobian: Objective | None
+    linearized: Objective | None
     aux: Term | None
     polish: bool | str = static()
     spare_evals: float = static()
     n_draws: int = static()
     n_points: int | None = static()
     squares: bool = static()
+    needs_errors: bool = static()  # the search has not worked them out
     calls_for_aux: int | None = static()  # None unless plain Python has aux
 
     @staticmethod
     def of(problem: Problem) -> "Finishing":
         request, functions, role = problem.request, problem.functions, problem.functions.role
-        with_jacobian = problem.job.objective if problem.has_jacobian else None
-        if role.squares and not problem.job.setup.method.may_converge:
-            with_jacobian = functions.with_jacobians(of_residuals=True)
+        needs_errors = role.squares and not problem.has_errors
+        polish = isinstance(problem.job, Job) and request.polish  # a descent ends in a minimum
         return Finishing(
-            functions.with_gradient() if request.polish else None,
-            with_jacobian,
+            functions.with_gradient() if polish else None,
+            functions.residuals_linearized() if needs_errors else None,
             functions.cost.values if role.has_aux and functions.is_traced else None,
-            request.polish,
+            polish,
             problem.spare_evals,
             int(min(problem.n_final_draws, max(problem.spare_evals, 0))),
             request.n_points,
             role.squares,
+            needs_errors,
             problem.calls_for_aux if role.has_aux and not functions.is_traced else None,
         )
 
     @property
     def is_idle(self) -> bool:
         has_aux = self.aux is not None or self.calls_for_aux is not None
-        return not (self.polish or self.n_draws or self.n_points or self.squares or has_aux)
+        return not (self.polish or self.n_draws or self.n_points or self.needs_errors or has_aux)
 
 
 def finish(
-    job: Job, finishing: Finishing, findings: Findings, run: Runner | None = None
+    job: AnyJob, finishing: Finishing, findings: Findings, run: Runner | None = None
 ) -> tuple[Findings, Extras]:
     """For one problem: traced, or else with what can `run` a further search."""
-    if finishing.polish:
+    if finishing.polish and isinstance(job, Job):
         allowance = finishing.spare_evals - finishing.n_draws
         run = run or (
             lambda job, n_swarms, _: run_inside_jit(job, n_swarms, int(job.setup.n_iter))[0]
@@ -90,13 +92,14 @@ def finish(
     extras = known_extras(job, findings, finishing.n_points, finishing.squares)
     if not is_tracing() and _is_hurried(job, findings):
         return findings, extras
-    if finishing.n_draws >= reassess.DRAWS_IN_A_PAIR:
+    if finishing.n_draws >= reassess.DRAWS_IN_A_PAIR and isinstance(job, Job):
         findings, extras = _averaged(job, findings, extras, finishing.n_draws)
     best = best_swarm(findings.record.score) if extras.best is None else extras.best
-    if finishing.squares and finishing.spare_evals >= 0:
+    if finishing.needs_errors and finishing.spare_evals >= 0:
         point = findings.record.position[best]
-        covariance, n_calls = uncertainty.covariance(job, finishing.with_jacobian, point)
-        findings, extras = _spent(findings, best, n_calls), extras._replace(covariance=covariance)
+        n_points = np.int32(0) if findings.n_points is None else findings.n_points[best]
+        errors, n_calls = uncertainty.errors(job, finishing.linearized, point, n_points)
+        findings, extras = _spent(findings, best, n_calls), extras._replace(errors=errors)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
         return _with_aux(job, finishing, findings, extras, best)
     return findings, extras
@@ -109,7 +112,7 @@ def finish_directly(
     if from_outside(findings.status):
         finishing = dataclasses.replace(finishing, polish=False)
     if finishing.n_draws:  # no more than a tenth of what was spent, if that is less than planned
-        spent = int(findings.steps.max(initial=0)) * step_size(job.setup.method)
+        spent = int(findings.steps.max(initial=0)) * job.setup.step_size
         finishing = dataclasses.replace(
             finishing, n_draws=min(finishing.n_draws, reassess.n_draws(spent))
         )
@@ -134,7 +137,7 @@ def finish_directly(
     return chunks.by_swarm(by_problem), extras
 
 
-def _one_by_one(job: Job, finishing: Finishing, findings: Findings, run: Runner) -> Any:
+def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runner) -> Any:
     host, found = job.objective.host, []
     assert host is not None
     for host.problem in range(len(findings.steps)):
@@ -153,15 +156,21 @@ def _one_by_one(job: Job, finishing: Finishing, findings: Findings, run: Runner)
     return findings, extras._replace(aux=auxes)
 
 
-def known_extras(job: Job, findings: Findings, n_points: int | None, squares: bool) -> Extras:
+def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares: bool) -> Extras:
     """What can be said without another evaluation, of one problem or of a batch of them."""
     (position, score), xp, host = findings.record, array_module(findings), job.objective.host
     if n_points is not None:
         return Extras(front=fronts.merged(findings.archive, n_points))
     extras = Extras(standard_error=xp.full_like(score.cost, np.nan) if job.setup.noisy else None)
-    if squares:
-        shape = (*position.shape[:-2], *position.shape[-1:] * 2)
-        extras = extras._replace(covariance=xp.full(shape, np.nan, position.dtype))
+    if findings.norm is not None:
+        extras = extras._replace(best=best_swarm(score._replace(cost=findings.norm)))
+    if findings.errors is not None:
+        errors = jax.tree.map(lambda rows: of_best(rows, extras.best), findings.errors)
+        extras = extras._replace(errors=errors)
+    elif squares:
+        stderr = xp.full((*position.shape[:-2], position.shape[-1]), np.nan, position.dtype)
+        covariance = xp.full((*stderr.shape, position.shape[-1]), np.nan, position.dtype)
+        extras = extras._replace(errors=Errors(stderr, covariance))
     has_aux = host and host.cost and host.cost.role.has_aux and not job.setup.noisy
     if not (host and has_aux and position.ndim == 2 and (example := host.best.get(host.problem))):
         return extras
@@ -171,7 +180,15 @@ def known_extras(job: Job, findings: Findings, n_points: int | None, squares: bo
     return extras._replace(best=has_it.argmax(), aux=answer.aux)
 
 
-def _is_hurried(job: Job, findings: Findings) -> bool:
+def of_best(rows: Any, best: Any) -> Any:
+    """The row of the `best` swarm: of one problem, or of each along a leading axis."""
+    rows = tied(rows, best)
+    return (
+        rows[best] if np.ndim(best) == 0 else rows[array_module(rows, best).arange(len(best)), best]
+    )
+
+
+def _is_hurried(job: AnyJob, findings: Findings) -> bool:
     """Plain Python may be slow, and whoever set a time or pressed Ctrl-C is waiting."""
     return job.objective.host is not None and from_outside(findings.status) >= Status.MAX_TIME
 
@@ -194,7 +211,7 @@ def _averaged(
 
 
 def _with_aux(
-    job: Job, finishing: Finishing, findings: Findings, extras: Extras, best: Any
+    job: AnyJob, finishing: Finishing, findings: Findings, extras: Extras, best: Any
 ) -> tuple[Findings, Extras]:
     (position, score), front, host = findings.record, extras.front, job.objective.host
     rows: Any = position[best][None] if front is None else front.position.T

@@ -18,7 +18,8 @@ from jaxpso._base.box import Box
 from jaxpso._base.trees import PyTree, is_traced, static, struct, tied
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Term
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.fit_loop import AnyJob
+from jaxpso._run.loop import Findings
 
 _ONLY = "Only the derivative of `fun` with respect to `args` is defined, but this one"
 _REACH = 0.01  # of the box: how far from x the kink of a minimum is looked for
@@ -50,7 +51,7 @@ def without(tree: PyTree) -> PyTree:
 
 
 def differentiable(
-    job: Job, functions: Functions, found: tuple[Findings, PyTree]
+    job: AnyJob, functions: Functions, found: tuple[Findings, PyTree]
 ) -> tuple[Findings, PyTree]:
     """`found`, which was computed without gradients, made differentiable with respect to `job`."""
     if not is_traced(job):

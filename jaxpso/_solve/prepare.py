@@ -1,5 +1,6 @@
 """The first step of a run: from the request to a job, with its budget shared out."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -11,15 +12,16 @@ from jaxpso._base.each import Each
 from jaxpso._base.settings import Settings
 from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core.setup import Setup, step_size
-from jaxpso._methods.fitting.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._fit.setup import FitSetup
 from jaxpso._methods.method import Method, Task
 from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions, needs_host
 from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.host.table import Shapes
 from jaxpso._parts.stopping import Status, Stopping
+from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.loop import Job
-from jaxpso._solve import reassess, sizing, uncertainty
+from jaxpso._solve import fitting, reassess, sizing, uncertainty
 from jaxpso._solve.request import Request
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.points import Points
@@ -46,19 +48,61 @@ class Problem:
         if (host := self.functions.host) is not None:
             host.expect(Shapes(*(saved or {}).get("returns", ())))
             host.repeats = self._repeats() if is_direct else None
+        if self.functions.is_traced:
+            fitting.warn_of_a_sum(self.functions)
+        self.was_swarm = bool(saved) and saved["settings"].get("method") == "Auto"
         size = self.saved_plan and self.saved_plan["n_particles"]
         self.set_up(range(size, size + 1) if size else _ANY_SIZE)
 
     def set_up_again(self) -> None:
         """For what plain Python has turned out to return. The first candidates stay the same."""
-        self.set_up(range(self.job.setup.method.n_particles, _ANY_SIZE.stop))
+        self.set_up(range(self.plan["n_particles"] or 1, _ANY_SIZE.stop))
 
     def set_up(self, n_particles: range) -> None:
-        request, functions, task = self.request, self.functions, self._task()
-        method, objective = sizing.fitted(
-            self._method(task), task, self.box, functions, n_particles
+        task = self._task()
+        # Release 1.2.0 gave fits with constraints to a swarm, and their checkpoints stay with it.
+        if fitting.uses_descents(self.request, self.functions, task) and not self.was_swarm:
+            self.job: AnyJob = self._fit_job(task)
+        else:
+            self.job = self._swarm_job(task, n_particles)
+
+    def _fit_job(self, task: Task) -> FitJob:
+        request, functions, budget = self.request, self.functions, self.request.budget
+        linearized = functions.linearized()
+        calls_in_a_step = 1 if linearized else task.n_dims + 1
+        setup = FitSetup(
+            method=fitting.method_for(request, task, calls_in_a_step),
+            box=jax.tree.map(_marked, self.box),
+            n_iter=None,
+            max_evals=None,
+            guesses=_marked(self.guesses),
+            cost_dtype=functions.cost_dtype,
+            n_constraints=functions.n_constraints,
+            has_derivatives=linearized is not None,
         )
-        self.has_jacobian = method.may_converge and method.needs_jacobian
+        # A fit that release 1.2.0 began has no Jacobian in its checkpoint.
+        self.has_errors = bool(linearized) and not (self.saved_plan or {}).get("n_particles")
+        self.calls_for_aux = int(functions.role.has_aux and not functions.is_traced)
+        kept_back = self.calls_for_aux + (0 if linearized else uncertainty.n_calls(task.n_dims))
+        n_iter, max_evals = fitting.limits(setup, budget, kept_back)
+        self.budgeted_iterations = n_iter
+        self.plan = budget._asdict() | {"n_particles": None, "iterations": n_iter}
+        self.n_final_draws = 0
+        self.spare_evals = (budget.max_evals or math.inf) - max_evals - kept_back
+        self.out_of_budget = Status.MAX_ITER if n_iter == budget.max_iter else Status.MAX_EVALS
+        return FitJob(
+            dataclasses.replace(setup, n_iter=np.int32(n_iter), max_evals=np.int32(max_evals)),
+            linearized or functions.objective(),
+            self._stopping(by_others=False),
+            _key_words(request),
+            n_frames=n_iter + 1 if request.history else 0,
+            keeps_positions=request.history == "positions",
+        )
+
+    def _swarm_job(self, task: Task, n_particles: range) -> Job:
+        request, functions = self.request, self.functions
+        method, objective = sizing.fitted(self._method(), task, self.box, functions, n_particles)
+        self.has_errors = False
         n_iter, dtype = self._share_out_budget(method), functions.cost_dtype
         setup = Setup(
             method,
@@ -72,18 +116,20 @@ class Problem:
             may_spare=functions.host is not None or functions.keep_feasible,
             cooperates=request.cooperates,
         )
-        rules, host = request.stopping, functions.host
-        by_others = method.may_converge or bool(host and host.cost and host.repeats)
-        self.job = Job(
+        host = functions.host
+        return Job(
             setup,
             objective,
-            Stopping(
-                _typed(rules.target, dtype), rules.patience, _typed(rules.tol, dtype), by_others
-            ),
+            self._stopping(by_others=bool(host and host.cost and host.repeats)),
             _key_words(request),
             n_frames=n_iter + 1 if request.history else 0,
             keeps_positions=request.history == "positions",
         )
+
+    def _stopping(self, by_others: bool) -> Stopping:
+        rules, dtype = self.request.stopping, self.functions.cost_dtype
+        target, tol = _typed(rules.target, dtype), _typed(rules.tol, dtype)
+        return Stopping(target, rules.patience, tol, by_others)
 
     def _task(self) -> Task:
         request, functions, plan = self.request, self.functions, self.saved_plan
@@ -98,7 +144,7 @@ class Problem:
             return task._replace(max_iter=plan["max_iter"], max_evals=plan["max_evals"])
         return task
 
-    def _method(self, task: Task) -> Method | None:
+    def _method(self) -> Any:
         request = self.request
         if request.n_points is not None:
             counts: dict[str, Any] = {
@@ -106,9 +152,6 @@ class Problem:
                 for kind in ("inequalities", "equalities")
             }
             return ParetoSwarm(request.n_points, self.functions.n_costs, **counts)
-        is_smooth = not (task.inequalities or task.equalities or task.noisy or task.n_integers)
-        if request.method is None and self.functions.role.squares and is_smooth:
-            return LevenbergMarquardt(self.functions.count("residuals") or 0)
         return request.method
 
     def _repeats(self) -> Repeats | None:
@@ -135,10 +178,8 @@ class Problem:
         self.calls_for_aux = 0
         if functions.role.has_aux and not functions.is_traced:
             self.calls_for_aux = request.n_points or int(functions.noisy)
-        self.calls_for_errors = 0
-        if functions.role.squares and not self.has_jacobian:
-            self.calls_for_errors = uncertainty.n_calls(self.layout.n_dims)
-        kept_back = self.calls_for_aux * (not sees_all) + self.calls_for_errors
+        calls_for_errors = uncertainty.n_calls(self.layout.n_dims) * functions.role.squares
+        kept_back = self.calls_for_aux * (not sees_all) + calls_for_errors
 
         search = budget.less(for_polish, step)
         if repeats is not None and whole:  # the last step may be a part of one

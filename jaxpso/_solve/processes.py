@@ -11,10 +11,11 @@ from jax.experimental import multihost_utils
 from jaxpso._base.trees import ceil_div
 from jaxpso._checkpoint import probes
 from jaxpso._objective.functions import Functions
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.fit_loop import AnyJob
+from jaxpso._run.loop import Findings
 
 
-def require_one_problem(settings: dict[str, str], functions: Functions, job: Job) -> None:
+def require_one_problem(settings: dict[str, str], functions: Functions, job: AnyJob) -> None:
     """Raises in every process unless all were given the same problem."""
     summary = hashlib.sha256(json.dumps(settings).encode()).digest()
     summaries = multihost_utils.process_allgather(np.frombuffer(summary, np.uint8))

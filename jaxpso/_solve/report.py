@@ -4,6 +4,7 @@ With `each`, every array here has a leading axis for the problems.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ import numpy as np
 from jaxpso._base.evaluation import unasked
 from jaxpso._base.score import best_swarm
 from jaxpso._base.settings import Settings
-from jaxpso._base.trees import array_module, tied
-from jaxpso._core.setup import step_size
+from jaxpso._base.trees import array_module
+from jaxpso._fit.errors import Errors
+from jaxpso._fit.setup import FitSetup
 from jaxpso._parts.stopping import Status, from_outside
 from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.loop import Findings, Frames
-from jaxpso._solve import chunks
+from jaxpso._solve import chunks, finish
 from jaxpso._solve.finish import Extras, known_extras
 from jaxpso._solve.prepare import Problem
 
@@ -45,16 +47,17 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
     setup, sign, host = problem.job.setup, functions.role.sign, functions.host
     best = best_swarm(score) if extras.best is None else extras.best
 
-    def of_best(rows: Any) -> Any:
-        rows = tied(rows, best)
-        return rows[best] if steps.ndim == 1 else rows[xp.arange(len(steps)), best]
+    of_best = functools.partial(finish.of_best, best=best)
+    is_finite = xp.isfinite(_known(problem, score.cost) if findings.norm is None else findings.norm)
+    if findings.norm is not None and not users.debug_nans:  # a random point would spoil a mean
+        position = xp.where(is_finite[..., None], position, np.nan)
 
     fun = sign * _known(problem, score.cost)
     violation = xp.zeros_like(fun) if score.violation is None else score.violation
     is_spent = (status == int(Status.RUNNING)) & (steps > setup.n_iter)
     status = xp.where(is_spent, int(problem.out_of_budget), status)
     overall = xp.where(status.min(-1) == int(Status.RUNNING), int(Status.RUNNING), of_best(status))
-    size = step_size(setup.method)
+    size = setup.step_size
     swarms = Swarms(
         x=layout.unflatten(position),
         fun=fun,
@@ -78,12 +81,13 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
         x=layout.unflatten(of_best(position)),
         fun=of_best(fun),
         violation=of_best(violation),
-        success=xp.isfinite(of_best(fun)) & (of_best(violation) == 0),
+        success=of_best(is_finite) & (of_best(violation) == 0),
         swarms=swarms,
         history=None if frames is None else _history(problem, frames, steps),
         _sign=sign,
         standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
-        **_errors(problem, extras.covariance),
+        **_errors(problem, extras.errors),
+        _searches=setup.searches if isinstance(setup, FitSetup) else None,
         _met=None if extras.optima is None or steps.ndim > 1 else _met(problem, extras.optima),
         **shared,
     )
@@ -105,11 +109,11 @@ def _front(problem: Problem, users: Settings, front: Any, swarms: Swarms, shared
     )
 
 
-def _errors(problem: Problem, covariance: Any) -> dict[str, Any]:
-    if covariance is None:
+def _errors(problem: Problem, errors: Errors | None) -> dict[str, Any]:
+    if errors is None:
         return {}
-    deviations = array_module(covariance).sqrt(covariance.diagonal(axis1=-2, axis2=-1))
-    return {"stderr": problem.layout.unflatten_numbers(deviations), "covariance": covariance}
+    stderr = problem.layout.unflatten_numbers(errors.stderr)
+    return {"stderr": stderr, "covariance": errors.covariance}
 
 
 def _met(problem: Problem, optima: Any) -> Met:

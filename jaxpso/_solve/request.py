@@ -8,6 +8,7 @@ from jaxpso._base import checks
 from jaxpso._base.trees import is_tracing
 from jaxpso._checkpoint.store import read_folder
 from jaxpso._core.setup import Budget
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._objective.functions import WithRoles, with_role
 from jaxpso._objective.returns import Role
@@ -25,7 +26,7 @@ class Request(NamedTuple):
     bounds: Bounds
     start: Any
     key_words: Any
-    method: Method | None
+    method: Method | LevenbergMarquardt | None
     n_swarms: int
     budget: Budget
     keep_feasible: bool

@@ -9,8 +9,9 @@ from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._parts.board import Entries
 from jaxpso._run.driver import Driver, HostOptions
+from jaxpso._run.fit_programs import any_footprint
 from jaxpso._run.loop import Findings
-from jaxpso._run.programs import Signature, footprint_of
+from jaxpso._run.programs import Signature
 from jaxpso._run.tiles import Batch
 from jaxpso._run.wave import unstarted
 from jaxpso._solve import processes
@@ -27,7 +28,7 @@ def search(
     """A row for each swarm of all problems, and the optima that cooperating swarms have met."""
     request, functions, optima = problem.request, problem.functions, None
     if request.n_problems == 0:
-        shapes = footprint_of(Signature.of(problem.job)[0]).shapes
+        shapes = any_footprint(Signature.of(problem.job)[0]).shapes
         return unstarted(shapes.findings(problem.job.setup.method), 0), None
     if (callback := options.callback) is not None:
 

@@ -25,7 +25,7 @@ def fitted(
     layout = functions.layout
     ready, objective = ready_method(method, task, layout, box), None
     if ready.needs_jacobian:
-        objective = functions.with_jacobians(of_residuals=ready.may_converge)
+        objective = functions.with_jacobians()
         if objective is None:
             ready = ready_method(method, task := task._replace(jacobians=False), layout, box)
     if ready.n_particles not in n_particles:

@@ -7,16 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.each import Each, rows_of
+from jaxpso._base import each
 from jaxpso._base.settings import Settings
 from jaxpso._base.trees import without_explicit_axes
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._objective.functions import needs_host
 from jaxpso._parts.stopping import Status
 from jaxpso._run.driver import HostOptions
+from jaxpso._run.fit_loop import AnyJob, FitJob
+from jaxpso._run.fit_programs import fit_inside_jit
 from jaxpso._run.inside_jit import run_inside_jit
 from jaxpso._run.loop import Findings, Job
-from jaxpso._solve import gradient
+from jaxpso._run.programs import Signature
+from jaxpso._solve import chunks, fitting, gradient
 from jaxpso._solve.finish import Extras, Finishing, finish, finish_directly
 from jaxpso._solve.prepare import Problem
 from jaxpso._solve.report import report, report_directly
@@ -52,6 +55,8 @@ def _solve_directly(request: Request, options: HostOptions, users: Settings) -> 
                 return so_far
             vars(error).setdefault("jaxpso_result", so_far)
             raise
+    if not problem.functions.is_traced:
+        fitting.warn_of_a_sum(problem.functions, findings.record.score.cost)
     return result_of(findings, extras._replace(optima=optima))
 
 
@@ -65,26 +70,34 @@ def _solve_traced(request: Request, users: Settings) -> Any:
             "least_squares are not known while tracing. Call this outside jit and vmap."
         )
 
+    job, finishing = problem.job, Finishing.of(problem)
+    fitted = _fitted(job, request) if isinstance(job, FitJob) else None
+
     @without_explicit_axes
-    def searched(job: Job, finishing: Finishing) -> tuple[Findings, Extras]:
-        findings, board = run_inside_jit(job, request.n_swarms, int(problem.job.setup.n_iter))
+    def searched(job: AnyJob, finishing: Finishing, findings: Any) -> tuple[Findings, Extras]:
+        board = None
+        if isinstance(job, Job):
+            findings, board = run_inside_jit(job, request.n_swarms, int(problem.job.setup.n_iter))
         findings, extras = finish(job, finishing, findings)
         return findings, extras._replace(optima=board and board.optima)
 
-    def one_problem(job: Job, finishing: Finishing) -> tuple[Findings, Extras]:
-        found = searched(*gradient.without((job, finishing)))
-        return gradient.differentiable(job, functions, found)
+    def one_problem(both: tuple[AnyJob, Finishing], fitted: Any) -> tuple[Findings, Extras]:
+        found = searched(*gradient.without(both), fitted)
+        return gradient.differentiable(both[0], functions, found)
 
-    inputs = problem.job, Finishing.of(problem)
     if request.n_problems is None:
-        return report(problem, users, *one_problem(*inputs))
-    leaves, structure = jax.tree.flatten(inputs)
+        return report(problem, users, *one_problem((job, finishing), fitted))
+    return report(problem, users, *each.vmap(one_problem, (job, finishing))(fitted))
 
-    def of_rows(rows: list[Any]) -> Any:
-        rest = iter(rows)
-        return one_problem(
-            *structure.unflatten(next(rest) if isinstance(a, Each) else a for a in leaves)
-        )
 
-    found = jax.vmap(of_rows)([rows_of(leaf) for leaf in leaves if isinstance(leaf, Each)])
-    return report(problem, users, *found)
+def _fitted(job: FitJob, request: Request) -> Findings:
+    """All problems in one batch: under `vmap`, those that are done could not leave it."""
+    signature, leaves = Signature.of(job)
+    n_problems = 1 if request.n_problems is None else request.n_problems
+
+    @without_explicit_axes
+    def run(leaves: list[Any]) -> Findings:
+        return fit_inside_jit(signature.with_rows(leaves), n_problems, request.n_swarms)
+
+    findings = run(gradient.without(list(map(each.rows_of, leaves))))
+    return findings if request.n_problems is None else chunks.by_problem(findings, request.n_swarms)

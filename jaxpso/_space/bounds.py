@@ -50,8 +50,10 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
     given = np.full((box.n_dims, 1), np.nan)
     if leaves[0].spread is not None:
         given = _joined([leaf.spread for leaf in leaves])[..., None]
-    x0, unbounded = box.x0, box.start_upper < box.start_lower
-    narrows = unbounded | (in_finite_box & ~unbounded.any(-2, keepdims=True) & ~xp.isnan(given))
+    is_missing, unbounded = xp.isnan(box.x0), box.start_upper < box.start_lower
+    x0 = xp.where(is_missing, xp.clip(xp.zeros_like(box.x0), box.lower, box.upper), box.x0)
+    may_narrow = in_finite_box & ~unbounded.any(-2, keepdims=True) & ~is_missing
+    narrows = unbounded | (may_narrow & ~xp.isnan(given))
     spread = xp.where(xp.isnan(given), xp.maximum(xp.abs(x0), 1), given).astype(layout.dtype)
     if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
         if (lost & unbounded).any():
@@ -144,7 +146,11 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
 
 
 def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, reach: float, refuse: Refuse) -> None:
-    refuse(~(abs(x0) <= reach), f"x0 is NaN, infinite or too large for {dtype}", x0=x0)
+    # Among many problems, NaN says that one has no guess: a fit that failed has left none.
+    is_missing = (x0 != x0) & (x0.ndim > 1)
+    refuse(
+        ~(abs(x0) <= reach) & ~is_missing, f"x0 is NaN, infinite or too large for {dtype}", x0=x0
+    )
     # Compared as the swarm will hold them, so that float32(0.1) is not outside a bound of 0.1.
     guess, low, high = (values.astype(dtype) for values in (x0, lower, upper))
     if not is_traced(guess, low, high):

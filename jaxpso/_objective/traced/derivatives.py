@@ -1,16 +1,18 @@
 """The derivatives of a function from one flat point to its answer."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._base.trees import once
 from jaxpso._objective.returns import Answer
 
 AtPoint = Callable[[Array], Answer]
 
+_LEAST_TO_KEEP = 16  # elements
 _ULPS_OF_AN_EQUALITY = 2
 _ULPS_OF_A_PROBE = 512
 
@@ -23,14 +25,57 @@ def with_gradient(at: AtPoint) -> AtPoint:
     return both
 
 
-def jacobians(mode: Callable[..., Any], slots: tuple[str, ...], at: AtPoint) -> AtPoint:
-    """An answer in which each of `slots` has a last axis for the coordinates."""
+def jacobians(mode: Callable[..., Any], at: AtPoint) -> AtPoint:
+    """An answer whose constraints have a last axis for the coordinates."""
 
     def chosen(point: Array) -> Answer:
         answer = at(point)
-        return Answer(**{slot: getattr(answer, slot) for slot in slots})
+        return Answer(inequalities=answer.inequalities, equalities=answer.equalities)
 
     return mode(chosen)
+
+
+def forward_keeping_terms(
+    function: Callable[..., Any], has_aux: Literal[True]
+) -> Callable[..., Any]:
+    """Like `jax.jacfwd`, but what the derivatives share is computed once.
+
+    XLA takes sines and cosines for cheap, and on a CPU would redo them for every coordinate.
+    """
+
+    def jacobian(point: Array) -> tuple[Any, Any]:
+        _, tangent_of, aux = jax.linearize(function, point, has_aux=has_aux)
+        tangent_of = jax.tree.map(lambda term: once(term) if _is_wide(term) else term, tangent_of)
+        return jax.vmap(tangent_of, out_axes=-1)(jnp.eye(len(point), dtype=point.dtype)), aux
+
+    return jacobian
+
+
+def _is_wide(term: Any) -> bool:
+    is_traced = isinstance(term, jax.core.Tracer)
+    return is_traced and term.size >= _LEAST_TO_KEEP and jnp.issubdtype(term.dtype, jnp.floating)
+
+
+def linearized(mode: Callable[..., Any], at: AtPoint) -> AtPoint:
+    """An answer whose residuals and inequalities are (coordinates + 1, values): the derivatives by
+    each coordinate, and then the values."""
+
+    def twice(point: Array) -> tuple[Answer, Answer]:
+        answer = at(point)
+        chosen = Answer(residuals=answer.residuals, inequalities=answer.inequalities)
+        return chosen, chosen
+
+    def stacked(point: Array) -> Answer:
+        jacobians, values = mode(twice, has_aux=True)(point)
+        return jax.tree.map(
+            lambda jacobian, value: jnp.concatenate(
+                [jacobian.T.astype(point.dtype), value[None].astype(point.dtype)]
+            ),
+            jacobians,
+            values,
+        )
+
+    return stacked
 
 
 def rounding(at: AtPoint, point: Array) -> Array:

@@ -72,6 +72,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def primitives(jaxpr: Any) -> set[str]:
+    """Their names, at any depth."""
+    return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
 def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     """The variables that may depend on `sources`."""
     reached = set(sources)

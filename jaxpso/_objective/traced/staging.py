@@ -38,6 +38,10 @@ class Program:
         return jaxprs.widest(self.closed.jaxpr, self.closed.jaxpr.invars[-1:])
 
     @functools.cached_property
+    def has_loops(self) -> bool:
+        return not {"scan", "while"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
+
+    @functools.cached_property
     def n_operations(self) -> int:
         return sum(1 for _ in jaxprs.equations(self.closed.jaxpr))
 

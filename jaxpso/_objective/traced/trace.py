@@ -128,11 +128,26 @@ class Trace:
         """None if JAX cannot differentiate the cost."""
         return self._derived(lambda at: self._with_rounding(derivatives.with_gradient(at), at))
 
-    def jacobians(self, slots: tuple[str, ...]) -> Term | None:
-        """Of those parts of the answer, in whichever mode is cheaper and works; or else None."""
+    def jacobians(self) -> Term | None:
+        """Of the constraints; None if JAX cannot give them."""
+        modes = self._modes("inequalities", "equalities")
+        return self._in_first_that_works(derivatives.jacobians, modes)
+
+    def linearized(self) -> Term | None:
+        """The residuals and the inequalities with their Jacobians; None if JAX cannot give them."""
+        modes = self._modes("residuals", "inequalities")
+        has_waves = not {"sin", "cos"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
+        if modes[0] is jax.jacfwd and has_waves and not self.values.staged.program.has_loops:
+            modes.insert(0, derivatives.forward_keeping_terms)
+        return self._in_first_that_works(derivatives.linearized, modes)
+
+    def _modes(self, *slots: str) -> list[Any]:
+        """Forward and reverse, with the cheaper one for those parts of the answer first."""
         n_values = sum(part.size for slot in slots if (part := getattr(self.shapes, slot)))
-        modes = [jax.jacfwd, jax.jacrev][:: 1 if n_values > self.layout.n_dims else -1]
-        terms = (self._derived(functools.partial(derivatives.jacobians, m, slots)) for m in modes)
+        return [jax.jacfwd, jax.jacrev][:: 1 if n_values > self.layout.n_dims else -1]
+
+    def _in_first_that_works(self, derive: Callable[..., AtPoint], modes: list[Any]) -> Term | None:
+        terms = (self._derived(functools.partial(derive, mode)) for mode in modes)
         return next(filter(None, terms), None)
 
     def as_it_is(self, term: Term) -> Term:
@@ -152,8 +167,7 @@ class Trace:
         """Measuring that takes further runs, which a simulation is spared."""
         if self.shapes.equalities is None or self.layout.dtype != np.float32:
             return False
-        names = (eqn.primitive.name for eqn in jaxprs.equations(self.closed.jaxpr))
-        is_simulation = self.values.traits.calls_back or not {"scan", "while"}.isdisjoint(names)
+        is_simulation = self.values.traits.calls_back or self.values.staged.program.has_loops
         return self.role.name != "fun" or not is_simulation
 
     def _with_rounding(self, at: AtPoint, plain: AtPoint | None = None) -> AtPoint:

@@ -1,0 +1,106 @@
+"""Which sums of squares are fitted by descents, and how their budget is shared out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._base import checks
+from jaxpso._base.trees import ceil_div
+from jaxpso._core.setup import Budget
+from jaxpso._fit.setup import FitSetup, Multistart
+from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._methods.method import Task
+from jaxpso._objective.functions import Functions
+from jaxpso._objective.traced import jaxprs
+from jaxpso._solve.request import Request
+
+_STEPS_IN_AN_ITERATION = 4
+_CANDIDATES_FOR_A_PARAMETER = 4
+_LEAST_CANDIDATES = 32
+_MOST_CANDIDATES = 128
+_SQUARING = "integer_pow", "square", "dot_general"
+_SOLVED = 1e-12
+_LEAST_ITERATIONS = 16  # a budget that holds fewer gets smaller ones
+
+
+def uses_descents(request: Request, functions: Functions, task: Task) -> bool:
+    """Else a swarm minimizes the sum. Raises if `LevenbergMarquardt` was asked for in vain."""
+    obstacles = {
+        "equalities": task.equalities,
+        "integers, choices or permutations": task.n_integers > 0,
+        "a noisy function": task.noisy or any(trace.wants_key for trace in functions.traces),
+        "keep_feasible": functions.keep_feasible,
+    }
+    obstacle = next((name for name, is_there in obstacles.items() if is_there), None)
+    if not (functions.role.squares and isinstance(request.method, LevenbergMarquardt)):
+        return functions.role.squares and request.method is None and obstacle is None
+    if obstacle is not None:
+        raise ValueError(
+            f"LevenbergMarquardt follows derivatives, so it cannot be used with {obstacle}. "
+            "Leave method out, and a swarm will minimize the sum of squares."
+        )
+    if request.bounds.x0 is None and request.start is None:
+        raise ValueError(
+            "LevenbergMarquardt descends from a guess: pass x0, or x0=jaxpso.each(guesses). "
+            "Leave method out to search the box without one."
+        )
+    if request.n_swarms > 1:
+        raise ValueError(
+            "LevenbergMarquardt draws nothing, so n_swarms would only repeat one descent. "
+            "For several starts, pass x0=jaxpso.each(guesses), or leave method out."
+        )
+    return True
+
+
+def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
+    """If one number is returned that may be a sum of squares. With one parameter it may as well be
+    an equation to solve. For plain Python that shows in the `costs` that the search has found."""
+    if not functions.role.squares or functions.count("residuals") != 1:
+        return
+    if functions.is_traced:
+        program = functions.cost.values.staged.program
+        names = jaxprs.primitives(functions.cost.closed.jaxpr)
+        is_sum = program.widest > 1 and not names.isdisjoint(_SQUARING)
+    else:
+        is_sum = ((costs > _SOLVED) & (costs < np.inf)).any()
+    if is_sum or (functions.layout.n_dims > 1 and (costs is None or np.isfinite(costs).any())):
+        checks.warn(
+            "least_squares got a single residual, and minimizes its square. If that is a sum of "
+            "squares, return the residuals themselves, or use jaxpso.minimize."
+        )
+
+
+def method_for(request: Request, task: Task, calls_in_a_step: int) -> Any:
+    if request.method is not None:
+        return request.method
+    wanted = np.clip(_CANDIDATES_FOR_A_PARAMETER * task.n_dims, _LEAST_CANDIDATES, _MOST_CANDIDATES)
+    method = Multistart(_power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
+    usual = method.n_candidates + method.n_steps * calls_in_a_step
+    if task.max_evals is None or task.max_evals >= _LEAST_ITERATIONS * usual:
+        return method
+    affordable = _power_of_two(task.max_evals // _LEAST_ITERATIONS)
+    return Multistart(min(affordable, method.n_candidates), 1)
+
+
+class Limits(NamedTuple):
+    n_iter: int
+    max_evals: int  # of the search
+
+
+def limits(setup: FitSetup, budget: Budget, kept_back: int) -> Limits:
+    """`kept_back` evaluations are for what follows the search, if that leaves it an iteration."""
+    if budget.max_evals is None:
+        return Limits(budget.max_iter or 0, checks.MAX_COUNT)
+    least = setup.step_size + (0 if setup.guesses is None else setup.guesses.shape[-1])
+    if budget.max_evals < least:
+        raise ValueError(
+            f"max_evals must be at least {least}, for one iteration; got {budget.max_evals}."
+        )
+    max_evals = min(max(budget.max_evals - kept_back, least), checks.MAX_COUNT)
+    # An iteration that leaves out some of its steps is followed by one that draws candidates.
+    n_iter = min(ceil_div(max_evals, setup.n_steps * setup.calls_in_a_step), checks.MAX_COUNT)
+    return Limits(n_iter if budget.max_iter is None else min(n_iter, budget.max_iter), max_evals)
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** max(most.bit_length() - 1, 0)

@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ import jaxpso
 from benchmarks.peers import same_work
 from benchmarks.peers.same_work import Work
 from benchmarks.report import print_table
+from benchmarks.speed import fit_speed
 
 # NVIDIA's published figures for the H100 SXM, under the names of XLA's GpuDeviceInfoProto.
 _DEVICE = {
@@ -67,6 +69,7 @@ class Instruction:
     operands: list["Instruction"]
     called: list["Instruction"]  # the body of a fusion or of a loop
     users: list["Instruction"] = dataclasses.field(default_factory=list)
+    trips: int | None = None  # of a loop, if the compiler knows them
 
     def bytes_used(self) -> int:
         """How much of this value its users read."""
@@ -121,6 +124,8 @@ def loops(hlo: str) -> list[list[Instruction]]:
                 operands,
                 computations[callee[1]] if callee else [],
             )
+            if trips := re.search(r"known_trip_count\W+n\W+(\d+)", line):
+                instruction.trips = int(trips[1])
             for operand in operands:
                 operand.users.append(instruction)
             named[parts["name"]] = instruction
@@ -148,6 +153,25 @@ def count(hlo: str) -> Count:
         )
 
     return max(map(of, loops(hlo)))
+
+
+class Launches(NamedTuple):
+    kernels: int
+    bytes_moved: int
+    host_waits: int  # branches, and loops of unknown length
+
+
+def launches(body: list[Instruction]) -> Launches:
+    """Of one pass through `body`, with every pass through its loops of known length."""
+    totals = np.zeros(3, np.int64)
+    for instruction in body:
+        if instruction.trips is not None:
+            totals += instruction.trips * np.array(launches(instruction.called))
+        elif instruction.opcode in _CONTROL_FLOW:
+            totals += 0, 0, 1
+        elif instruction.opcode not in _NO_KERNEL:
+            totals += 1, instruction.bytes_moved(), 0
+    return Launches(*totals.tolist())
 
 
 def compiled(program: Callable[[Any], Any]) -> str:
@@ -201,11 +225,38 @@ def rows(programs: Iterator[tuple[str, Work, Callable[[Any], Any]]]) -> Iterator
         yield [name, work, kernels, moved / (work.n_swarms * work.n_particles * work.n_dims), inner]
 
 
+def descents() -> Iterator[list[Any]]:
+    """A step of the descent for Gaussian spots. Several run between two tests of the loop."""
+    spot, n_fits = fit_speed.SPOTS["round spot, 7 x 7"], 16_384
+    data, guesses = spot.simulated(n_fits)
+    ways: dict[str, dict[str, Any]] = {
+        "from a guess": {"method": fit_speed.DESCENT},
+        "with a constraint": {"method": fit_speed.DESCENT, "constraints": lambda x, _: x[4] - x[0]},
+        "in the search": {},
+    }
+    for name, options in ways.items():
+
+        def program(seed: Any, options: dict[str, Any] = options) -> Any:
+            inputs = {"args": (jaxpso.each(data + seed),), "x0": jaxpso.each(guesses)}
+            return jaxpso.least_squares(spot.residuals, spot.box, **inputs, **options).x
+
+        with mock.patch("jax.default_backend", lambda: "gpu"):  # it sets the size of a block
+            inner = [i for body in loops(compiled(program)) for i in body if i.trips is not None]
+        step = max((launches(loop.called) for loop in inner), key=lambda own: own.bytes_moved)
+        yield [name, step.kernels, f"{step.bytes_moved // n_fits:,}", step.host_waits]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every-method", action="store_true", help="at one shape, without evosax")
-    programs = every_method() if parser.parse_args().every_method else beside_evosax()
+    parser.add_argument("--fits", action="store_true", help="a step of a fit, and no swarms")
+    args = parser.parse_args()
+    programs = every_method() if args.every_method else beside_evosax()
     print(f"jax {jax.__version__}, compiled for an H100")
+    if args.fits or args.every_method:
+        print_table(["a step of a fit  ", "kernels", "bytes a fit", "host waits"], descents())
+    if args.fits:
+        return
     print_table(
         [
             "program     ",

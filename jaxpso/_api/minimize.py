@@ -95,7 +95,8 @@ def minimize(
             `each`, here or in the bounds, `x0`, `start` or `target`, many problems are solved.
         has_aux: Whether `fun` returns `(cost, anything)`. The result has that as `aux`.
         key: An int or a JAX key. Swarm i's draws depend only on this and on i.
-        method: `PSO(...)`, `CLPSO(...)` and so on. None means `Auto()`.
+        method: `PSO(...)`, `CLPSO(...)` and so on. None means `Auto()`, but see
+            `least_squares`.
         n_swarms: The number of swarms, which are independent restarts unless they cooperate.
         cooperate: Let the swarms work together on one better answer. Budgets stay those of each
             swarm, and `target` ends all of them once one has reached it.

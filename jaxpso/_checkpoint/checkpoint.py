@@ -137,23 +137,20 @@ class Checkpoint:
         """Fits whose descents were not kept begin one at their best point."""
         count, findings = len(rows), jax.tree.map(lambda leaf: leaf[rows], self.findings)
         targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
-        run.counters.steps[:count] = findings.steps
         spares = (0, len(run.counters.steps) - count)
         padded = jax.tree.map(lambda a: np.pad(a, [spares] + [(0, 0)] * (a.ndim - 1)), findings)
         run = run._replace(found=padded._replace(frames=None))
         arrays.fill(arrays.results(run.findings()), arrays.results(findings))
-        if np.isin(rows, kept).all():
-            arrays.fill(targets, self.saved, np.searchsorted(kept, rows))
+        saved = arrays.fitting(self.saved, targets)
+        if np.isin(rows, kept).all() and targets.keys() <= saved.keys():
+            arrays.fill(targets, saved, np.searchsorted(kept, rows))
             return run
-        box = self.job.setup.box
-        if box.logarithmic is not None:
-            logarithms = np.log(np.maximum(findings.record.position, np.finfo(box.dtype).tiny))
-            position = np.where(np.ravel(box.logarithmic), logarithms, findings.record.position)
-        else:
-            position = findings.record.position
-        run.state.descent.trial[:count] = position
-        run.state.descent.has_ended[:count] = False
-        run.state.n_evals[:count] = self._n_evals(rows)
+        box = of_problems(self.job.setup.box, self.batch.padded(rows, count)[0])
+        state: Any = run.state
+        with jax.numpy_rank_promotion("allow"):
+            state.descent.trial[:count] = box.unsnap(findings.record.position[..., None])[..., 0]
+        state.descent.has_ended[:count] = False
+        state.n_evals[:count] = self._n_evals(rows)
         return run
 
     def _n_evals(self, rows: Any) -> np.ndarray:

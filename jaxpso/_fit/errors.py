@@ -34,7 +34,9 @@ def errors_at(
     """`precision` is the relative error of the Jacobian."""
     x, n = point.position, box.n_dims
     widths = box.scale * box.slopes(box.snap(x))
-    margin = _ON_A_BOUND * box.scale
+    # In a very wide box a parameter can be near a wall, and yet too firmly held to reach it.
+    newton_step = jnp.abs(point.slope) * point.norm * linear.reciprocal(point.lengths)
+    margin = jnp.minimum(newton_step, _ON_A_BOUND) * box.scale
     is_pressed_down = (x - box.lower <= margin) & (point.slope > 0)
     is_pressed_up = (box.upper - x <= margin) & (point.slope < 0)
     is_free = (box.lower < x) & (x < box.upper) & ~is_pressed_down & ~is_pressed_up & (widths != 0)

@@ -15,9 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.trees import tied
+from jaxpso._base.trees import ceil_div, tied
 
 _MOST_COLUMNS_ON_ACCELERATOR = 64  # for Gram-Schmidt, whose every step reads the whole matrix
+# OpenBLAS shares a larger matrix out among threads that spin. Up to some size that is slower than
+# one thread, and very much slower if the cores are busy.
+_MOST_FOR_ONE_THREAD = 8192  # elements
+_MOST_IN_PIECES = 2**20
 
 
 def triangularize(columns: Array) -> Array:
@@ -48,18 +52,27 @@ def _by_gram_schmidt(columns: Array) -> Array:
     def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
         pivot = _row(rest, i)
         products = (rest * pivot).sum(1)
-        inverse_square = reciprocal(_row(products, i))
-        shares = jnp.where(index[:, None] > i, products * inverse_square, 0)
-        row = jnp.where(index[:, None] >= i, products * jnp.sqrt(inverse_square), 0)
-        return rest - shares[:, None] * pivot, row
+        # This also changes the earlier columns, which are not read again.
+        shares = products * reciprocal(_row(products, i))
+        return rest - shares[:, None] * pivot, products
 
-    return jax.lax.scan(eliminate, columns, index[:-1])[1]
+    products = jax.lax.scan(eliminate, columns, index[:-1])[1]
+    inverse_lengths = jnp.sqrt(reciprocal(jnp.diagonal(products).T))
+    return jnp.where((index >= index[:-1, None])[..., None], products * inverse_lengths[:, None], 0)
 
 
 def _by_householder(columns: Array) -> Array:
-    n = len(columns) - 1
-    columns = jnp.pad(columns, ((0, 0), (0, max(n - columns.shape[1], 0))))
-    return jnp.linalg.qr(columns.T, mode="r")[:n]
+    """A tall matrix is cut into pieces, whose triangles are stacked and factorized in turn."""
+    k, m = columns.shape
+    most_rows = _MOST_FOR_ONE_THREAD // k
+    if m <= most_rows or most_rows < 2 * k or columns.size > _MOST_IN_PIECES:
+        columns = jnp.pad(columns, ((0, 0), (0, max(k - m, 0))))
+        return jnp.linalg.qr(columns.T, mode="r")[: k - 1]
+    n_pieces = ceil_div(m, most_rows)
+    rows = max(ceil_div(m, n_pieces), k)
+    pieces = jnp.pad(columns, ((0, 0), (0, n_pieces * rows - m))).reshape(k, n_pieces, rows)
+    triangles = jax.lax.map(lambda piece: jnp.linalg.qr(piece.T, mode="r"), pieces.swapaxes(0, 1))
+    return _by_householder(triangles.reshape(-1, k).T)
 
 
 def _by_triangular_solve(upper: Array, right: Array) -> Array:

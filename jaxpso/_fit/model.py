@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpso._base import each
 from jaxpso._base.box import Box
-from jaxpso._base.trees import anywhere, on_cpu, tied
+from jaxpso._base.trees import anywhere, on_cpu, select
 from jaxpso._fit import differences
 from jaxpso._fit.linearization import Columns, Linearization, from_columns
 from jaxpso._objective.objective import Objective
@@ -42,40 +41,34 @@ class Model(NamedTuple):
         return jax.vmap(self.box.snap)(positions)
 
     def linearize(self, position: Array, wanted: Array) -> Linearization:
-        """With JAX's derivatives if the objective has them, and else with forward differences."""
-        if not self.objective.derivatives:
-            return from_columns(position, self.forward_differences(position, wanted))
-        return from_columns(position, self.derivatives(position, wanted))
-
-    def derivatives(self, position: Array, wanted: Array) -> Columns:
-        """JAX's, with differences where those are not finite.
+        """With JAX's derivatives where it has finite ones, and else with forward differences.
 
         A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
         infinity, and that NaN spreads to the derivatives by all other parameters.
         """
-        point = self.box.snap(position)
-
-        def of_one(objective: Objective, point: Array) -> tuple[Columns, Array]:
-            columns = Columns(*objective.linearized(point))
-            sums = jnp.stack([part.sum(1) for part in jax.tree.leaves(columns)]).sum(0)
-            return columns, jnp.isfinite(sums[-1]) & ~jnp.isfinite(sums.sum())
-
-        exact, lacks_some = each.vmap(of_one, self.objective, axis=-1)(point)
+        if not self.objective.derivatives:
+            return from_columns(position, self.forward_differences(position, wanted))
+        exact = self.derivatives(position)
+        found = from_columns(position, exact)
+        is_finite = jnp.isfinite(found.lengths).all(0)
+        if found.inequalities is not None:
+            is_finite &= jnp.isfinite(found.inequalities[:-1]).all((0, 1))
         # An accelerator would wait for the host at a branch, so it always takes the differences.
-        estimates = jax.lax.cond(
-            ~on_cpu() | anywhere((wanted & lacks_some).any()),
-            lambda: tied(self.forward_differences(position, wanted), exact),
-            lambda: tied(jax.tree.map(jnp.zeros_like, exact), exact),
-        )
+        needs_repair = ~on_cpu() | (wanted & (found.norm < jnp.inf) & ~is_finite)
+
+        def repaired() -> Linearization:
+            estimates = self.forward_differences(position, wanted)
+            columns = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates)
+            return select(needs_repair, from_columns(position, columns), found)
+
+        return jax.lax.cond(~on_cpu() | anywhere(needs_repair.any()), repaired, lambda: found)
+
+    def derivatives(self, position: Array) -> Columns:
+        point = self.box.snap(position)
+        exact = Columns(*each.vmap(Objective.linearized, self.objective, axis=-1)(point))
         widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
-        is_derivative = (np.arange(len(units)) < len(point))[:, None, None]
-
-        def merged(exact: Array, estimate: Array) -> Array:
-            scaled = exact * units
-            return jnp.where(is_derivative & ~jnp.isfinite(scaled), estimate, scaled)
-
-        return jax.tree.map(merged, exact, estimates)
+        return jax.tree.map(lambda part: part * units, exact)
 
     def forward_differences(self, position: Array, wanted: Array) -> Columns:
         probes = differences.forward_probes(position, self.box)

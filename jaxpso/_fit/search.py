@@ -23,7 +23,7 @@ from jaxpso._parts.draws import Stream
 _FIRST_INDEPENDENT = 2  # descents, before the first hop
 _LONGEST_DESCENT = 200  # steps: a long curved valley must not keep other starts from their turn
 _MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
-_WITNESSES = 8  # candidates, in which to look for residuals that are zero only at the minimum
+_WITNESSES = 4  # candidates, in which to look for residuals that are zero only at the minimum
 _MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
 _MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
 
@@ -63,9 +63,10 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
         n_points = (squares[:, :_WITNESSES] > 0).any(1).sum(0, dtype=jnp.int32)
         return score_of(norms, values.inequalities), n_points
 
-    groups = points.reshape(-1, _group_size(model, points.shape), *points.shape[1:])
+    size = _group_size(model, points.shape)
+    groups = points.reshape(len(points) // size, size, *points.shape[1:])
     scores, n_points = jax.lax.map(evaluated, groups)
-    scores = jax.tree.map(lambda part: part.reshape(len(points), -1), scores)
+    scores = jax.tree.map(lambda part: part.reshape(len(points), len(wanted)), scores)
     is_lowest = jnp.arange(len(points), dtype=jnp.int32)[:, None] == scores.argbest()
     position = model.box.unsnap(jnp.where(is_lowest[:, None], points, 0).sum(0))
     state = start_at(state, position, wanted)
@@ -137,5 +138,5 @@ def _group_size(model: Model, shape: tuple[int, ...]) -> int:
     count, _, n_fits = shape
     if model.objective.columns is not None:
         return count
-    most = max(_MOST_VALUES_AT_ONCE // (model.objective.widest * n_fits), 1)
+    most = max(_MOST_VALUES_AT_ONCE // (model.objective.widest * max(n_fits, 1)), 1)
     return max(size for size in range(1, min(most, count) + 1) if count % size == 0)

@@ -9,6 +9,7 @@ from jaxpso._placement.memory import MIB, Footprint
 
 _CACHE_BYTES = 640 * 1024  # smaller tiles drown in the overhead of each operation
 _MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
+_FIT_TILE_BYTES = 3 * MIB
 _SHARE_OF_ACCELERATOR = 0.5
 
 
@@ -41,7 +42,8 @@ def for_fits(
     n_fits: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
 ) -> Tiling:
     """On a CPU. Tiles are large, since their program cuts them into blocks that fit the cache."""
-    return _equal_tiles(n_fits, footprint, n_threads, n_devices, wave_bytes, n_fits)
+    most = max(_FIT_TILE_BYTES // footprint.state, 1)
+    return _equal_tiles(n_fits, footprint, n_threads, n_devices, wave_bytes, most)
 
 
 def _equal_tiles(

@@ -113,7 +113,7 @@ class Result:
     axis for the problems.
 
     Attributes:
-        x: The best point of all swarms, in the user's structure.
+        x: The best point of all swarms, in the user's structure. NaN for a fit that failed.
         fun: Its cost; inf (-inf when maximizing) if no cost was finite.
         violation: How far it breaks the constraints, summed; 0 if it is feasible.
         success: Whether a finite, feasible point was found.

@@ -17,7 +17,8 @@ from jaxpso._run.loop import Findings
 from jaxpso._run.programs import Programs, Signature, cpu_options, footprint_of
 
 _CACHE_BYTES = MIB  # of a core
-_LARGEST_CPU_BLOCK = 64
+_LARGEST_CPU_BLOCK = 256
+_LARGEST_SEARCH_BLOCK = 64  # a few long searches end up with a block to themselves
 _LEAST_CPU_BLOCK = 16  # fewer fits do not fill a vector, and the residuals of one fit do
 _MOST_PARAMETERS_IN_A_BLOCK = 16  # with more, LAPACK is faster
 _ACCELERATOR_BLOCK_BYTES = 64 * MIB
@@ -62,7 +63,8 @@ def block_size(job: FitJob, on_cpu: bool) -> int:
     if not on_cpu:
         return size
     is_small = size >= _LEAST_CPU_BLOCK and job.setup.box.n_dims <= _MOST_PARAMETERS_IN_A_BLOCK
-    return min(size, _LARGEST_CPU_BLOCK) if is_small else 1
+    largest = _LARGEST_SEARCH_BLOCK if job.setup.searches else _LARGEST_CPU_BLOCK
+    return min(size, largest) if is_small else 1
 
 
 class FitPrograms(Programs):

@@ -74,8 +74,11 @@ def leaves_for(signature: Signature, leaves: list[Any], problems: np.ndarray) ->
     """The arguments of a tile whose swarms work on `problems`."""
     if 0 not in signature.axes:
         return leaves
+    rows: Any = problems
+    if len(problems) and (np.diff(problems) == 1).all():  # a slice copies nothing
+        rows = slice(problems[0], problems[-1] + 1)
     return [
-        leaf if axis is None else leaf.take(problems).astype(dtype, copy=False)
+        leaf if axis is None else leaf.take(rows).astype(dtype, copy=False)
         for leaf, axis, (_, dtype, _) in zip(leaves, signature.axes, signature.types, strict=True)
     ]
 

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._base import checks
+from jaxpso._base.box import Box
 from jaxpso._base.trees import ceil_div
 from jaxpso._core.setup import Budget
+from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import FitSetup, Multistart
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Task
@@ -19,6 +21,7 @@ _CANDIDATES_FOR_A_PARAMETER = 4
 _LEAST_CANDIDATES = 32
 _MOST_CANDIDATES = 128
 _SQUARING = "integer_pow", "square", "dot_general"
+_ROUGH = 1e-5  # in widths of the box: the error of a parameter, in a fit that is not exact
 _SOLVED = 1e-12
 _LEAST_ITERATIONS = 16  # a budget that holds fewer gets smaller ones
 
@@ -67,6 +70,18 @@ def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
         checks.warn(
             "least_squares got a single residual, and minimizes its square. If that is a sum of "
             "squares, return the residuals themselves, or use jaxpso.minimize."
+        )
+
+
+def warn_of_underflow(costs: np.ndarray, errors: Errors, box: Box) -> None:
+    """A swarm sees only the sum of squares, which can be zero far from the minimum."""
+    stderr = np.atleast_2d(errors.stderr)
+    is_zero = costs.reshape(len(stderr), -1).min(1) == 0
+    is_rough = (stderr > _ROUGH * np.asarray(box.scale)[..., 0]) & (stderr < np.inf)
+    if (is_zero[:, None] & is_rough).any():
+        checks.warn(
+            "The sum of squares has underflowed to zero, so the swarm could not tell points apart. "
+            "Divide the residuals by the size of the data, or leave method out."
         )
 
 

@@ -49,7 +49,8 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
 
     of_best = functools.partial(finish.of_best, best=best)
     is_finite = xp.isfinite(_known(problem, score.cost) if findings.norm is None else findings.norm)
-    if findings.norm is not None and not users.debug_nans:  # a random point would spoil a mean
+    if functions.role.squares and setup.box.integral is None and not users.debug_nans:
+        # The point of a failed fit is arbitrary, and would spoil a map or a mean.
         position = xp.where(is_finite[..., None], position, np.nan)
 
     fun = sign * _known(problem, score.cost)

@@ -57,6 +57,8 @@ def _solve_directly(request: Request, options: HostOptions, users: Settings) -> 
             raise
     if not problem.functions.is_traced:
         fitting.warn_of_a_sum(problem.functions, findings.record.score.cost)
+    if isinstance(problem.job, Job) and extras.errors is not None and request.n_problems != 0:
+        fitting.warn_of_underflow(findings.record.score.cost, extras.errors, problem.box)
     return result_of(findings, extras._replace(optima=optima))
 
 

@@ -11,7 +11,7 @@ from jaxpso._base.box import Box
 from jaxpso._base.trees import broadcasting, is_tracing
 from jaxpso._fit import differences
 from jaxpso._fit.errors import Errors, errors_at
-from jaxpso._fit.linearization import Columns, from_columns
+from jaxpso._fit.linearization import Columns, Linearization, from_columns
 from jaxpso._fit.model import Model
 from jaxpso._objective.objective import Objective
 from jaxpso._parts.draws import Stream
@@ -45,10 +45,8 @@ _evaluated = memo.jit(Objective.__call__)
 @memo.jit
 @broadcasting
 def _by_derivatives(model: Model, point: Array, n_points: Array, is_constrained: Array) -> Errors:
-    position = model.box.unsnap(point[:, None])
-    columns = model.derivatives(position, jnp.ones(1, bool))
-    precision = float(jnp.finfo(point.dtype).eps)
-    return _errors(model.box, position, columns, n_points, precision, is_constrained)
+    found = model.linearize(model.box.unsnap(point[:, None]), jnp.ones(1, bool))
+    return _errors(found, n_points, model.box, float(jnp.finfo(point.dtype).eps), is_constrained)
 
 
 @jax.jit
@@ -65,20 +63,15 @@ def _by_differences(
     box: Box, probes: Array, residuals: Array, n_points: Array, is_constrained: Array
 ) -> Errors:
     columns = differences.central(probes, residuals.astype(box.dtype)[..., None], box)
+    point = from_columns(probes[-1], Columns(columns, None))
     precision = float(jnp.finfo(box.dtype).eps) ** (2 / 3)
-    found = _errors(box, probes[-1], Columns(columns, None), n_points, precision, is_constrained)
+    found = _errors(point, n_points, box, precision, is_constrained)
     return jax.tree.map(lambda part: jnp.where(jnp.isfinite(residuals).all(), part, jnp.nan), found)
 
 
 def _errors(
-    box: Box,
-    position: Array,
-    columns: Columns,
-    n_points: Array,
-    precision: float,
-    is_constrained: Array,
+    point: Linearization, n_points: Array, box: Box, precision: float, is_constrained: Array
 ) -> Errors:
-    point = from_columns(position, Columns(columns.residuals, None))
     n_points = jnp.maximum(point.n_points, n_points)
     found = errors_at(point, n_points, box, precision, is_constrained)
     return jax.tree.map(lambda part: part[..., 0], found)

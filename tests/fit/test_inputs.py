@@ -68,7 +68,23 @@ def test_a_derivative_that_is_nan_at_one_point(way):
     assert_like_scipy(fit, lambda x: stretched(x, np))
 
 
+def test_a_swarm_warns_that_its_sum_of_squares_has_underflowed():
+    with pytest.warns(UserWarning, match="underflow"):
+        least_squares(decay, [0, 0], [1e-23, 50], args=(1e-24 * CURVE,), method=PSO, max_iter=9)
+
+
+def test_a_parameter_that_is_tiny_beside_its_box_is_not_on_a_bound():
+    assert_like_scipy(least_squares(decay, [0, 0], [1e9, 1e4]), numpy_decay)
+
+
+def test_no_problems_inside_jit():
+    fits = jax.jit(lambda curves: least_squares(decay, BOX, args=(each(curves),)))(NOISE[:0])
+    assert fits.stderr.shape == (0, 2)
+
+
 def test_a_row_that_cannot_be_fitted_has_no_parameters_and_costs_little():
+    by_swarm = least_squares(decay, BOX, args=(np.nan * CURVE,), method=PSO, max_iter=9)
+    assert np.isnan(by_swarm.x).all()
     fits = least_squares(decay, BOX, args=(each([CURVE, np.nan * CURVE]),))
     assert np.isfinite(fits.x[0]).all() and np.isnan(fits.x[1]).all()
     assert fits.message[1] == "No finite cost was found." and fits.nfev[1] < fits.nfev[0]

@@ -11,7 +11,9 @@ from jaxpso._fit import linear
 solve = jax.jit(linear.solve_least_squares)
 
 
-@pytest.mark.parametrize(("n", "m", "batch"), [(1, 1, 2), (4, 37, 1), (4, 37, 3), (70, 90, 2)])
+@pytest.mark.parametrize(
+    ("n", "m", "batch"), [(1, 1, 2), (4, 37, 1), (4, 37, 3), (40, 999, 1), (70, 90, 2)]
+)
 @given(seed=st.integers(0, 2**32 - 1), log_condition=st.floats(0, 4))
 def test_the_error_grows_with_the_condition_number_and_not_its_square(
     n, m, batch, seed, log_condition

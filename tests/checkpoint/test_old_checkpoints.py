@@ -14,6 +14,7 @@ from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
 NAMES = {1: written.RUNS_OF_VERSION_1, 2: written.RUNS_OF_VERSION_2, 3: written.RUNS}
+NAMES[4] = ["PSO", "Auto", "on-host"]  # swarms are stored as in version 3
 
 
 def unpacked(version, name, folder):
@@ -84,3 +85,20 @@ def test_a_front_in_a_mixed_space_opens(version, tmp_path):
     found = front(folder, callback=pytest.fail)
     for name, values in {"fun": found.fun, **found.x}.items():
         np.testing.assert_allclose(values, stored[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_fit_keeps_its_answer_and_one_cut_short_goes_on(version, tmp_path):
+    folder, stored = unpacked(version, "noisy-finished", tmp_path)
+    finished = written.noisy_fit(folder, callback=pytest.fail)
+    for field in ("x", "fun", "nit", "nfev", "status"):
+        np.testing.assert_array_equal(getattr(finished, field), stored[field])
+    np.testing.assert_allclose(finished.stderr, stored["stderr"], rtol=1e-3)
+
+    for name in ("noisy-cut", "ordered-cut"):
+        folder, seen = unpacked(version, name, tmp_path)[0], []
+        options = {"ordered": name == "ordered-cut", "callback_every": 1}
+        written.noisy_fit(folder, callback=lambda fit, seen=seen: not seen.append(fit), **options)
+        fit = written.noisy_fit(folder, **options)
+        assert seen[0].nit == 3 and fit.fun == pytest.approx(stored["fun"], rel=0.01)
+        np.testing.assert_allclose(np.sort(fit.stderr), np.sort(stored["stderr"]), rtol=0.05)

@@ -72,6 +72,24 @@ def test_a_tie_between_runs_counts_half():
     assert share_won(np.array([1.0, 3.0]), np.array([2.0, 3 + 1e-9])) == (1 + 1 + 0 + 0.5) / 4
 
 
+def test_loops_of_known_length_are_counted_out_and_others_are_waits():
+    hlo = """
+%inner (t: f32[10]) -> f32[10] {
+  %a = f32[10]{0} parameter(0)
+  ROOT %c = f32[10]{0} copy(%a)
+}
+%outer (t: f32[10]) -> f32[10] {
+  %a = f32[10]{0} parameter(0)
+  %k = f32[10]{0} while(%a), body=%inner, backend_config={"known_trip_count":{"n":"3"}}
+  ROOT %u = f32[10]{0} while(%k), body=%inner
+}
+ENTRY %main () -> f32[10] {
+  ROOT %w = f32[10]{0} while(%x), body=%outer
+}
+"""
+    assert gpu_program.launches(gpu_program.loops(hlo)[-1]) == (3, 3 * 80, 1)
+
+
 def test_the_count_of_a_gpu_program_reads_only_what_is_gathered():
     hlo = """
 %fused (p: f32[100], i: s32[10]) -> f32[10] {

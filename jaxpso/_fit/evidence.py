@@ -23,6 +23,7 @@ from jaxpso._fit.linearization import Linearization
 _SAME_MINIMUM = 1e-3  # costs that differ by less than this share
 _HORIZON = 25  # steps: a descent that would not reach the best minimum in so many is given up
 _EXACT = 1e-4  # of the norm at a start: only residuals below this can be all rounding
+_MANY_PARAMETERS = 64
 
 _LEAST_FOR_NOISE = 20  # fewer residuals cannot show that they are noise
 _MOST_AUTOCORRELATION = 2  # of noise, in its standard errors
@@ -76,6 +77,9 @@ def is_enough(evidence: Evidence, best: Linearization, start_norm: Array, box: B
     if_patterned = has(hits=10, without_gain=60 * n)
     if_noise = jnp.where(_is_plausible(best, start_norm, box), if_plausible, if_doubtful)
     is_met = jnp.where(_is_noise(best), if_noise, if_patterned)
+    if n > _MANY_PARAMETERS:  # starts so far apart all end alike only if there is one basin
+        n_independent = evidence.n_descents - evidence.n_hops
+        is_met |= (evidence.n_hits == n_independent) & (n_independent >= 3)
 
     # At a pole the Jacobian makes any residuals look like rounding, but those of a start do not.
     is_rounding = (best.rounding(box) >= 1) & (best.norm <= _EXACT * start_norm)

@@ -70,7 +70,7 @@ def from_columns(position: Array, columns: Columns) -> Linearization:
     lengths = jnp.sqrt(jnp.concatenate([(factor[:, :-1] ** 2).sum(0), square[None]]))
     alike = (residuals[1:] * residuals[:-1]).sum(0)
 
-    norm = jnp.where(jnp.isnan(position).any(0), jnp.inf, scales[-1] * lengths[-1])
+    norm = scales[-1] * lengths[-1]
     inequalities = columns.inequalities
     score = score_of(norm, None if inequalities is None else inequalities[-1])
     return Linearization(

@@ -82,7 +82,10 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
 def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitState:
     """One step of each descent that has not ended."""
     wanted &= ~state.descent.has_ended
-    trial = model.linearize(state.descent.trial, wanted)
+    # A fit with no guess, or one that only fills up the batch, must not leave the box either.
+    trial = model.linearize(setup.box.clip(state.descent.trial), wanted)
+    has_no_guess = jnp.isnan(state.descent.trial).any(0)
+    trial = trial._replace(score=select(has_no_guess, trial.score.unknown(), trial.score))
     descent, search = descents.update(state.descent, trial, setup.box), state.search
     if search is not None:
         is_given_up = evidence.is_hopeless(descent, search.best) & ~_resumes(search)

@@ -157,7 +157,8 @@ def _candidates(job: FitJob, state: FitState) -> Array:
 
 def _probes(job: FitJob, state: FitState) -> Array:
     model = job.in_columns().model
-    return model.points(differences.forward_probes(state.descent.trial.T, model.box))
+    position = model.box.clip(state.descent.trial.T)
+    return model.points(differences.forward_probes(position, model.box))
 
 
 def _start_at_x0(job: FitJob, state: FitState, wanted: Array) -> FitState:

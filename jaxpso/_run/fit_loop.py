@@ -99,64 +99,69 @@ def start(job: FitJob, indices: np.ndarray) -> FitRun:
 @broadcasting
 def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool) -> FitRun:
     """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
-    size = len(run.counters.steps)
     # History is written after every iteration.
     n_at_once = 1 if on_cpu or job.n_frames or job.setup.searches else _STEPS_BETWEEN_TESTS
 
-    def iterations(job: FitJob, fits: Fits) -> Fits:
-        def one(fits: Fits, _: None) -> tuple[Fits, None]:
-            return tied(iterate(job, fits, _is_due(fits, stop)), fits), None
-
-        return jax.lax.scan(one, fits, length=n_at_once)[0]
-
-    def advance_rows(rows: Array, is_real: Array, fits: Fits) -> Fits:
-        own_job = each.map_each(lambda leaf: Each(_take(leaf.rows, rows)), job).in_columns()
-        block = to_columns(jax.tree.map(lambda leaf: _take(leaf, rows), fits))
-        n_due = is_real.sum(dtype=jnp.int32)
-
-        def is_busy(carry: tuple[Fits, Array]) -> Array:
-            block, is_first = carry
-            is_descending = is_real & _is_due(block, stop) & ~block.state.descent.has_ended
-            is_full = is_descending.sum(dtype=jnp.int32) > _LEAST_BUSY_SHARE * n_due
-            return is_first | anywhere(is_full & (job.n_frames == 0))
-
-        block, _ = jax.lax.while_loop(
-            is_busy,
-            lambda carry: (iterations(own_job, carry[0]), jnp.bool_(False)),
-            (block, jnp.bool_(True)),
-        )
-        targets = jnp.where(is_real, rows, size)
-        return jax.tree.map(
-            lambda leaf, new: leaf.at[targets].set(new, mode="drop"), fits, to_rows(block)
-        )
-
-    def in_blocks(fits: Fits) -> Fits:
-        is_due = _is_due(fits, stop)
-        order = _due_rows(is_due, fits.state.descent.has_ended)
-        n_due = is_due.sum(dtype=jnp.int32)
-
-        def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
-            fits, first = carry
-            places = first + jnp.arange(block_size, dtype=jnp.int32)
-            # A block that is not full repeats its last row, which is then dropped.
-            rows = _take(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
-            return advance_rows(rows, places < n_due, fits), first + block_size
-
-        return jax.lax.while_loop(
-            lambda carry: anywhere(carry[1] < n_due), one_block, (fits, jnp.int32(0))
-        )[0]
-
     def sweep(run: FitRun) -> FitRun:
         fits = Fits(run.state, run.counters)
-        if size > block_size:
-            fits = in_blocks(fits)
+        if len(run.counters.steps) > block_size:
+            fits = _in_blocks(job, fits, stop, n_at_once, block_size)
         else:
-            fits = to_rows(iterations(job.in_columns(), to_columns(fits)))
+            fits = to_rows(_iterations(job.in_columns(), to_columns(fits), stop, n_at_once))
         return tied(recorded(job, run, fits), run)
 
     run = tied(jax.tree.map(jnp.asarray, run._replace(found=None)), job)
     run = jax.lax.while_loop(lambda run: anywhere(_is_due(run, stop).any()), sweep, run)
     return run._replace(found=summary(job, run))
+
+
+def _in_blocks(job: FitJob, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
+    """Gives each fit that is due at least one iteration."""
+    is_due = _is_due(tile, stop)
+    order = _due_rows(is_due, tile.state.descent.has_ended)
+    n_due = is_due.sum(dtype=jnp.int32)
+
+    def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+        tile, first = carry
+        places = first + jnp.arange(block_size, dtype=jnp.int32)
+        # A block that is not full repeats its last row, and the repeats are then dropped.
+        rows = _take(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
+        is_real = places < n_due
+        own_job = each.map_each(lambda leaf: Each(_take(leaf.rows, rows)), job).in_columns()
+        block = to_columns(jax.tree.map(lambda leaf: _take(leaf, rows), tile))
+        block = to_rows(_while_busy(own_job, block, is_real, stop, n_at_once))
+        targets = jnp.where(is_real, rows, len(order))
+        tile = jax.tree.map(lambda old, new: old.at[targets].set(new, mode="drop"), tile, block)
+        return tile, first + block_size
+
+    def has_more(carry: tuple[Fits, Array]) -> Array:
+        _, first = carry
+        return anywhere(first < n_due)
+
+    return jax.lax.while_loop(has_more, one_block, (tile, jnp.int32(0)))[0]
+
+
+def _while_busy(job: FitJob, block: Fits, is_real: Array, stop: Array, n_at_once: int) -> Fits:
+    """Iterates once, and then for as long as most of the block is descending."""
+
+    def is_busy(carry: tuple[Fits, Array]) -> Array:
+        block, is_first = carry
+        is_descending = is_real & _is_due(block, stop) & ~block.state.descent.has_ended
+        is_full = is_descending.sum(dtype=jnp.int32) > _LEAST_BUSY_SHARE * is_real.sum()
+        return is_first | anywhere(is_full & (job.n_frames == 0))
+
+    def again(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+        block, _ = carry
+        return _iterations(job, block, stop, n_at_once), jnp.bool_(False)
+
+    return jax.lax.while_loop(is_busy, again, (block, jnp.bool_(True)))[0]
+
+
+def _iterations(job: FitJob, block: Fits, stop: Array, count: int) -> Fits:
+    def one(block: Fits, _: None) -> tuple[Fits, None]:
+        return tied(iterate(job, block, _is_due(block, stop)), block), None
+
+    return jax.lax.scan(one, block, length=count)[0]
 
 
 def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:

@@ -16,9 +16,9 @@ from jaxpso._run.fit_loop import FitJob, FitRun
 from jaxpso._run.loop import Findings
 from jaxpso._run.programs import Programs, Signature, cpu_options, footprint_of
 
-_CACHE_BYTES = MIB  # of a core
+_CACHE_BYTES = MIB // 2  # half of what a core has to itself
 _LARGEST_CPU_BLOCK = 256
-_LARGEST_SEARCH_BLOCK = 64  # a few long searches end up with a block to themselves
+_LARGE_TILE = 2048
 _LEAST_CPU_BLOCK = 16  # fewer fits do not fill a vector, and the residuals of one fit do
 _MOST_PARAMETERS_IN_A_BLOCK = 16  # with more, LAPACK is faster
 _ACCELERATOR_BLOCK_BYTES = 64 * MIB
@@ -56,14 +56,16 @@ def _step_bytes(job: FitJob) -> int:
     return _COPIES_OF_COLUMNS * (box.n_dims + 1) * rows * box.dtype.itemsize
 
 
-def block_size(job: FitJob, on_cpu: bool) -> int:
+def block_size(job: FitJob, tile: int, on_cpu: bool) -> int:
     """The fits that take a step together: a power of two."""
     most = (_CACHE_BYTES if on_cpu else _ACCELERATOR_BLOCK_BYTES) // _step_bytes(job)
     size = 2 ** max(most.bit_length() - 1, 0)
     if not on_cpu:
         return size
     is_small = size >= _LEAST_CPU_BLOCK and job.setup.box.n_dims <= _MOST_PARAMETERS_IN_A_BLOCK
-    largest = _LARGEST_SEARCH_BLOCK if job.setup.searches else _LARGEST_CPU_BLOCK
+    largest = _LARGEST_CPU_BLOCK
+    if job.setup.searches:  # the last few long searches of a tile have a whole block to themselves
+        largest = 64 if tile >= _LARGE_TILE else 32
     return min(size, largest) if is_small else 1
 
 
@@ -82,7 +84,7 @@ class FitPrograms(Programs):
 
     def _lowered_advance(self, program: int | None) -> Any:
         signature, on_cpu = self.signature, self.placement.on_cpu
-        size = block_size(self.job, on_cpu)
+        size = block_size(self.job, self.tile, on_cpu)
 
         def advance(leaves: list[Any], run: FitRun, steps: jax.Array) -> FitRun:
             return fit_loop.advance(signature.with_rows(leaves), run, steps[1], size, on_cpu)
@@ -109,7 +111,7 @@ def fit_inside_jit(job: FitJob, n_problems: int, n_swarms: int) -> Findings:
     """Runs inside the caller's own `jit` or `vmap`. It gives a row for each fit of all problems."""
     indices = np.tile(np.arange(n_swarms, dtype=np.int32), n_problems)
     on_cpu = jax.default_backend() == "cpu"  # this only sets sizes, so a wrong guess is harmless
-    size = block_size(job, on_cpu)
+    size = block_size(job, len(indices), on_cpu)
     run = fit_loop.start(job, indices)
     job = each.map_each(lambda leaf: Each(jnp.repeat(jnp.asarray(leaf.rows), n_swarms, 0)), job)
     return fit_loop.advance(job, run, job.setup.n_iter + 1, size, on_cpu).findings()

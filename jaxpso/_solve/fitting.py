@@ -73,7 +73,7 @@ def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
         )
 
 
-def warn_of_underflow(costs: np.ndarray, errors: Errors, box: Box) -> None:
+def warn_of_underflow(costs: Any, errors: Errors, box: Box) -> None:
     """A swarm sees only the sum of squares, which can be zero far from the minimum."""
     stderr = np.atleast_2d(errors.stderr)
     is_zero = costs.reshape(len(stderr), -1).min(1) == 0

@@ -96,6 +96,18 @@ def test_a_row_without_a_guess_fails_alone_and_a_search_does_without():
         np.testing.assert_allclose(again.x, [fits.x[0]] * 2, rtol=1e-3)
 
 
+def test_a_traced_function_never_sees_a_point_outside_the_box():
+    seen = []
+
+    def residuals(x):
+        jax.debug.callback(lambda x: seen.append(float(x)), x)
+        return jnp.stack([x - 3, 0.1 * x])
+
+    guesses = each([2, 2, 2, 2, 2, 2, np.nan])  # a prime number, so that a tile has to be filled up
+    least_squares(residuals, 1, 9, x0=guesses, method=DESCENT)
+    assert all(1 <= x <= 9 for x in seen) and len(seen) > 7
+
+
 def test_a_million_points_in_float32_reach_the_minimum_within_their_errors():
     times = np.linspace(0, 1, 10**6)
     curve = 2 * np.exp(-3 * times) + np.random.default_rng(0).normal(0, 0.5, 10**6)

@@ -134,3 +134,13 @@ def test_the_signature_lists_the_options_and_a_misspelling_names_the_function(fu
     assert list(inspect.signature(function).parameters)[1:] == shared
     with pytest.raises(TypeError, match=f"{function.__name__} has no option 'n_swarm'.*n_swarms"):
         function(decay, BOX, n_swarm=2)
+
+
+def test_a_custom_rule_is_followed_where_the_same_values_were_fitted_without_it():
+    @jax.custom_jvp
+    def steep(x):
+        return x
+
+    steep.defjvp(lambda x, tangent: (x[0], 2 * tangent[0]))
+    plain, custom = least_squares(decay, BOX), least_squares(lambda x: decay(steep(x)), BOX)
+    np.testing.assert_allclose(custom.stderr, plain.stderr / 2, rtol=0.01)

@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxpso._base.trees import static, struct, tied
+from jaxpso._base.memo import MOST_REMEMBERED
+from jaxpso._base.trees import is_tracing, static, struct, tied
 from jaxpso._objective.returns import Answer, Role
 from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
 from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
 from jaxpso._objective.traced.derivatives import AtPoint
 from jaxpso._objective.traced.hoisting import Callbacks
 from jaxpso._objective.traced.jaxprs import Traits
-from jaxpso._objective.traced.staging import Staged
+from jaxpso._objective.traced.staging import Program, Staged
 from jaxpso._space.layout import Layout
 
 _UNTRACEABLE = (
@@ -139,7 +140,20 @@ class Trace:
         has_waves = not {"sin", "cos"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
         if modes[0] is jax.jacfwd and has_waves and not self.values.staged.program.has_loops:
             modes.insert(0, derivatives.forward_keeping_terms)
+        if self._follows_from_program:
+            with contextlib.suppress(Exception):  # a primitive may have no derivative
+                staged = self.values.staged
+                program, outputs = _linearized(staged.program, self.values.outputs, modes[0])
+                return Term(Staged(program, staged.inputs), outputs, self.wants_key)
         return self._in_first_that_works(derivatives.linearized, modes)
+
+    @property
+    def _follows_from_program(self) -> bool:
+        """Whether the derivatives do. Staging drops custom rules, and only a trace keeps them."""
+        program = self.values.staged.program
+        traced, staged = map(jaxprs.primitives, (self.closed.jaxpr, program.closed.jaxpr))
+        is_plain = traced - {"jit"} <= staged and not any("custom" in name for name in traced)
+        return is_plain and not any(program.traits) and not is_tracing()
 
     def _modes(self, *slots: str) -> list[Any]:
         """Forward and reverse, with the cheaper one for those parts of the answer first."""
@@ -265,6 +279,20 @@ class Trace:
             return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
         except Exception:  # a while loop or a callback, say; libraries raise many kinds
             return None
+
+
+@functools.lru_cache(MOST_REMEMBERED)
+def _linearized(program: Program, outputs: Any, mode: Callable[..., Any]) -> tuple[Program, Any]:
+    """With the inputs of `program`, and the structure of its answer. A repeated fit reuses it."""
+
+    def derived(*inputs: Any) -> Answer:
+        def at(point: Array) -> Answer:
+            return outputs.unflatten(Staged(program, list(inputs[:-1]))(point))
+
+        return derivatives.linearized(mode, at)(inputs[-1])
+
+    closed, shapes = jax.make_jaxpr(derived, return_shape=True)(*program.closed.in_avals)
+    return Program(closed, program.traits), jax.tree.structure(shapes)
 
 
 def _unconverted(leaf: Any) -> Any:

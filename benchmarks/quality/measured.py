@@ -3,6 +3,10 @@
 A run is solved if its sum of squares is within 0.2% of the lowest known. For a simulated spectrum
 that is the one of SciPy's local fit from the true parameters, and each run has a new spectrum.
 A run has errors if those of all its parameters that are not on a bound are finite.
+
+The folder holds four tables, each with a line of headings. muon_three_frequencies.csv and
+diffraction_peak.csv have x, y and sigma, nine_peaks.csv has x and y, and battery_impedance.csv has
+the frequency and the real and imaginary parts.
 """
 
 import argparse

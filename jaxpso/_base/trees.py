@@ -112,6 +112,11 @@ def ceil_div(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)
 
 
+def power_of_two(most: int) -> int:
+    """The largest that is at most `most`, but at least 1."""
+    return 2 ** max(most.bit_length() - 1, 0)
+
+
 def is_tracing() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     return get_opaque_trace_state() != _eager_state()

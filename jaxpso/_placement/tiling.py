@@ -3,7 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
-from jaxpso._base.trees import ceil_div
+from jaxpso._base.trees import ceil_div, power_of_two
 from jaxpso._placement import memory
 from jaxpso._placement.memory import MIB, Footprint
 
@@ -62,5 +62,5 @@ def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device:
     each = ceil_div(n_swarms, n_devices)
     # Rounded to a power of two, so that a little less free memory does not mean a recompile.
     fit = min(_SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * each)
-    most = 2 ** max(int(fit).bit_length() - 1, 0)
+    most = power_of_two(int(fit))
     return Tiling(ceil_div(each, ceil_div(each, most)) * n_devices, 1)

@@ -10,11 +10,12 @@ import numpy as np
 from jaxpso._base import each
 from jaxpso._base.each import Each
 from jaxpso._base.memo import MOST_REMEMBERED
+from jaxpso._base.trees import power_of_two
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._run import fit_loop
 from jaxpso._run.fit_loop import FitJob, FitRun
 from jaxpso._run.loop import Findings
-from jaxpso._run.programs import Programs, Signature, cpu_options, footprint_of
+from jaxpso._run.programs import SPAN, Programs, Signature, cpu_options, footprint_of
 
 _CACHE_BYTES = MIB // 2  # half of what a core has to itself
 _LARGEST_CPU_BLOCK = 256
@@ -59,7 +60,7 @@ def _step_bytes(job: FitJob) -> int:
 def block_size(job: FitJob, tile: int, on_cpu: bool) -> int:
     """The fits that take a step together: a power of two."""
     most = (_CACHE_BYTES if on_cpu else _ACCELERATOR_BLOCK_BYTES) // _step_bytes(job)
-    size = 2 ** max(most.bit_length() - 1, 0)
+    size = power_of_two(most)
     if not on_cpu:
         return size
     is_small = size >= _LEAST_CPU_BLOCK and job.setup.box.n_dims <= _MOST_PARAMETERS_IN_A_BLOCK
@@ -93,8 +94,7 @@ class FitPrograms(Programs):
             lambda leaf: jax.ShapeDtypeStruct((self.tile, *leaf.shape), leaf.dtype),
             fit_footprint(self.signature).shapes._replace(found=None),
         )
-        span = jax.ShapeDtypeStruct((2,), np.int32)
-        return self._lowered(self._on_each_device(advance), (self.own, self.shared), shapes, span)
+        return self._lowered(self._on_each_device(advance), (self.own, self.shared), shapes, SPAN)
 
     def _cpu_options(self, quickly: bool) -> dict[str, Any]:
         options = cpu_options(self.busy, small=True, quickly=True)

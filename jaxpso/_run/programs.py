@@ -22,7 +22,7 @@ from jaxpso._run import loop
 from jaxpso._run.loop import Job, Run
 from jaxpso._run.tiles import Pace
 
-_SPAN = jax.ShapeDtypeStruct((2,), np.int32)
+SPAN = jax.ShapeDtypeStruct((2,), np.int32)  # the first step and the stop
 _LEAST_BYTES_FOR_LIBRARY = 4 * memory.MIB  # of one swarm
 
 
@@ -181,7 +181,7 @@ class Programs:
         donates = not shapes.objective.traits.calls_back and (
             shapes.n_frames or not placement.on_cpu
         )
-        inputs, donated = (self.shapes, _SPAN), (1,) * bool(donates)
+        inputs, donated = (self.shapes, SPAN), (1,) * bool(donates)
         function = self._on_each_device(advance)
         return self._lowered(function, (self.own, self.shared), *inputs, donate_argnums=donated)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpso._base import checks
 from jaxpso._base.box import Box
-from jaxpso._base.trees import ceil_div
+from jaxpso._base.trees import ceil_div, power_of_two
 from jaxpso._core.setup import Budget
 from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import FitSetup, Multistart
@@ -89,11 +89,11 @@ def method_for(request: Request, task: Task, calls_in_a_step: int) -> Any:
     if request.method is not None:
         return request.method
     wanted = np.clip(_CANDIDATES_FOR_A_PARAMETER * task.n_dims, _LEAST_CANDIDATES, _MOST_CANDIDATES)
-    method = Multistart(_power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
+    method = Multistart(power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
     usual = method.n_candidates + method.n_steps * calls_in_a_step
     if task.max_evals is None or task.max_evals >= _LEAST_ITERATIONS * usual:
         return method
-    affordable = _power_of_two(task.max_evals // _LEAST_ITERATIONS)
+    affordable = power_of_two(task.max_evals // _LEAST_ITERATIONS)
     return Multistart(min(affordable, method.n_candidates), 1)
 
 
@@ -115,7 +115,3 @@ def limits(setup: FitSetup, budget: Budget, kept_back: int) -> Limits:
     # An iteration that leaves out some of its steps is followed by one that draws candidates.
     n_iter = min(ceil_div(max_evals, setup.n_steps * setup.calls_in_a_step), checks.MAX_COUNT)
     return Limits(n_iter if budget.max_iter is None else min(n_iter, budget.max_iter), max_evals)
-
-
-def _power_of_two(most: int) -> int:
-    return 2 ** max(most.bit_length() - 1, 0)

@@ -3,10 +3,10 @@
 from jaxpso import extend, functions, plot
 from jaxpso._api.as_optax import as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
+from jaxpso._api.each import each
 from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
-from jaxpso._base.each import each
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method

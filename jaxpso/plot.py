@@ -2,13 +2,14 @@
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Above two dimensions,
 `dims` picks two coordinates of the flattened candidate, and the landscape is the slice through
-the best point. Of a result with many problems, `problem` picks one.
+the best point. Of a result with many problems, `problem` picks one: by its number, or by an index
+for each axis.
 """
 
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -24,12 +25,15 @@ if TYPE_CHECKING:
 
 __all__ = ["animate", "convergence", "final_costs", "front", "path", "snapshot", "surface"]
 
+Problem = int | tuple[int, ...]
+ResultT = TypeVar("ResultT", bound=Result)
+
 _GRID = 120
 _PARTICLES, _BEST = "#1f3a5f", "#d62728"
 
 
 def convergence(
-    result: Result, *, band: float = 0.8, problem: int = 0, ax: "Axes | None" = None
+    result: Result, *, band: float = 0.8, problem: Problem = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """The best cost by iteration: the median swarm, the best, and the middle `band` of them.
 
@@ -58,7 +62,7 @@ def convergence(
 
 
 def final_costs(
-    result: Result, *, bins: int = 40, problem: int = 0, ax: "Axes | None" = None
+    result: Result, *, bins: int = 40, problem: Problem = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """A histogram of the costs at which the swarms ended.
 
@@ -120,7 +124,7 @@ def snapshot(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: int = 0,
+    problem: Problem = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Contours of `fun`, with the particles, their velocities and the best point so far.
@@ -131,8 +135,8 @@ def snapshot(
         >>> jaxpso.plot.snapshot(result, bowl, 5).get_title()
         'iteration 5'
     """
+    args = each.of_problems(args, _row(result, problem))
     result = _one_problem(result, problem)
-    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     ax = trail.contours(fun, args, _axes(ax))
     trail.particles(_index("iteration", iteration, len(trail.positions)), ax)
@@ -147,7 +151,7 @@ def path(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: int = 0,
+    problem: Problem = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One particle's way over the contours of `fun`.
@@ -158,8 +162,8 @@ def path(
         >>> jaxpso.plot.path(result, bowl, 3).get_title()
         'particle 3'
     """
+    args = each.of_problems(args, _row(result, problem))
     result = _one_problem(result, problem)
-    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     particle = _index("particle", particle, trail.positions.shape[1])
     ax, way = trail.contours(fun, args, _axes(ax)), trail.positions[:, particle]
@@ -178,7 +182,7 @@ def surface(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: int = 0,
+    problem: Problem = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """`fun` as a 3-D surface over the region that the swarm visited, with the best point.
@@ -189,8 +193,8 @@ def surface(
         >>> jaxpso.plot.surface(result, bowl).get_zlabel()
         'cost'
     """
+    args = each.of_problems(args, _row(result, problem))
     result = _one_problem(result, problem)
-    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     axes: Any = _axes(ax, projection="3d")
     if not hasattr(axes, "plot_surface"):
@@ -211,7 +215,7 @@ def animate(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: int = 0,
+    problem: Problem = 0,
     fps: int = 10,
     max_frames: int = 100,
     ax: "Axes | None" = None,
@@ -223,8 +227,8 @@ def animate(
         >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
         >>> jaxpso.plot.animate(result, bowl, "swarm.gif")  # doctest: +SKIP
     """
+    args = each.of_problems(args, _row(result, problem))
     result = _one_problem(result, problem)
-    args = each.of_problems(args, problem)
     trail = _Trail.of(result, dims, swarm)
     n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
     writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
@@ -304,18 +308,26 @@ class _Trail(NamedTuple):
         ]
 
 
-def _one_problem(result: Result, problem: int) -> Result:
-    if np.ndim(result.fun) > 1:
-        raise ValueError("This result has several axes of problems: pick one with jax.tree.map.")
-    n_problems = np.size(result.fun)
-    row = _index("problem", problem, n_problems)
-    if not np.ndim(result.fun):
+def _one_problem(result: ResultT, problem: Problem) -> ResultT:
+    sizes, row = np.shape(result.fun), _row(result, problem)
+    if not sizes:
         return result
 
     def of_row(leaf: Any) -> Any:  # a held leaf of x may be no array
-        return leaf[row] if np.shape(leaf)[:1] == (n_problems,) else leaf
+        return leaf[np.unravel_index(row, sizes)] if np.shape(leaf)[: len(sizes)] == sizes else leaf
 
     return jax.tree.map(of_row, dataclasses.replace(result, aux=None))
+
+
+def _row(result: Result, problem: Problem) -> int:
+    """The number of a problem, if those of all axes are numbered through."""
+    sizes = np.shape(result.fun)
+    if not isinstance(problem, tuple | list):
+        return _index("problem", problem, np.size(result.fun))
+    if len(problem) != len(sizes):
+        raise ValueError(f"problem needs an index for each axis of {sizes}, got {problem}.")
+    indices = [_index("problem", index, size) for index, size in zip(problem, sizes, strict=True)]
+    return int(np.ravel_multi_index(indices, sizes))
 
 
 def _matplotlib(module: str) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxpso._base import checks
-from jaxpso._base.each import Each, count_problems, refuse_each
+from jaxpso._base.each import Each, problem_axes, refuse_each, refuse_ragged
 from jaxpso._core.setup import Budget
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
@@ -137,6 +137,9 @@ def minimize(
     cost, sign, squares, entry_point = fun if isinstance(fun, _Marked) else _Marked(fun)
     of_fun = {"sign": sign, "squares": squares, "has_aux": checks.flag("has_aux", has_aux)}
     refuse_each(entry_point, spread=spread, integrality=integrality, key=key, tol=tol)
+    varying = {"args": args, "lower": lower, "upper": upper, "x0": x0}
+    varying |= {"start": start, "target": target}
+    refuse_ragged(**varying)
     request = Request(
         functions=read_functions(cost, constraints, equalities, equality_tol, **of_fun),
         args=args,
@@ -150,9 +153,7 @@ def minimize(
         ),
         keep_feasible=checks.flag("keep_feasible", keep_feasible),
         cooperates=checks.flag("cooperate", cooperate),
-        n_problems=count_problems(
-            args=args, lower=lower, upper=upper, x0=x0, start=start, target=target
-        ),
+        problem_axes=problem_axes(**varying),
         stopping=_read_stopping(target, patience, tol, sign),
         polish=checks.choice("polish", polish, (False, True, "all")),
         history=checks.choice("history", history, (False, True, "positions")),

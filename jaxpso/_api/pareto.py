@@ -73,7 +73,7 @@ def pareto(
         budget=Budget.read(max_iter, max_evals),
         keep_feasible=checks.flag("keep_feasible", keep_feasible),
         cooperates=checks.flag("cooperate", cooperate),
-        n_problems=None,
+        problem_axes=None,
         n_points=checks.count("n_points", n_points),
     )
     watching = {"progress": progress, "callback": callback, "max_time": max_time}

@@ -1,98 +1,136 @@
-"""Marks what differs between the problems of one call."""
+"""What differs between the problems of one call: leaves with a row for each problem."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._base.trees import PyTree, array_module
+from jaxpso._base.trees import PyTree, is_traced
+
+_PIECE_BYTES = 2**22
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """An axis that counts problems, with what pandas or xarray knew of it."""
+
+    size: int
+    name: Hashable = None
+    labels: Any = dataclasses.field(default=None, hash=False)  # a pandas index
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Axis) or (self.size, self.name) != (other.size, other.name):
+            return False
+        return other.labels is None if self.labels is None else self.labels.equals(other.labels)
 
 
 class Each:
-    """A leaf with a row for each problem. `shape` and `dtype` are those of one row."""
+    """A leaf with a row for each problem. `shape` and `dtype` are those of one row.
 
-    def __init__(self, rows: Any) -> None:
+    The problems of several `axes` are numbered through, the last axis fastest.
+    """
+
+    def __init__(self, rows: Any, axes: tuple[Axis, ...] | None = None) -> None:
         self.rows, self.shape, self.dtype = rows, rows.shape[1:], rows.dtype
+        self.axes = axes or (Axis(rows.shape[0]),)
 
     def __repr__(self) -> str:
-        return f"each({len(self.rows)} rows of shape {self.shape})"
+        return f"each({self.n_rows} rows of shape {self.shape})"
+
+    @property
+    def n_rows(self) -> int:
+        return math.prod(axis.size for axis in self.axes)
 
     def take(self, problems: Any) -> Any:
         """Reads only these rows, so that the others may stay on disk."""
         return self.rows[problems]
 
-
-def each(values: PyTree) -> PyTree:
-    """Marks a leading axis with a row for each of many problems, which one call then solves.
-
-    It goes on any array or pytree in `args`, `lower`, `upper`, `x0`, `start` or `target`. All else
-    is shared. Lists and data frames are read as arrays, and a `numpy.memmap` is read piece by
-    piece. Every field of the result gets the same leading axis, as under `jax.vmap`.
-
-    Examples:
-        >>> cost = lambda x, centre: (x - centre) ** 2
-        >>> centres = jaxpso.each([1, 2, 3])
-        >>> result = jaxpso.minimize(cost, -5, 5, args=(centres,), method=jaxpso.PSO())
-        >>> result.x.round().tolist()
-        [1.0, 2.0, 3.0]
-    """
-    return jax.tree.map(_marked, values, is_leaf=_is_rows)
+    def pieces(self) -> Iterator[slice]:
+        """All the problems, a few megabytes at a time."""
+        count = max(_PIECE_BYTES // (8 * max(math.prod(self.shape), 1)), 1)
+        return (slice(first, first + count) for first in range(0, max(self.n_rows, 1), count))
 
 
-def _is_rows(node: Any) -> bool:
-    """A tuple is a pytree, unless it holds only numbers."""
-    return type(node) is list or (
-        type(node) is tuple and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
-    )
+class LazyEach(Each):
+    """Its rows are read or computed when they are taken. Asking for `rows` loads them all."""
+
+    def __init__(self, read: Callable[[np.ndarray], Any], axes: tuple[Axis, ...]) -> None:
+        self.read, self.axes = read, axes
+        first = self.take(slice(1))
+        self.shape, self.dtype = first.shape[1:], first.dtype
+
+    @functools.cached_property
+    def rows(self) -> Any:  # type: ignore[override]
+        return self.take(slice(None))
+
+    def take(self, problems: Any) -> Any:
+        if isinstance(problems, slice):
+            return self.read(np.arange(*problems.indices(self.n_rows)))
+        return self.read(np.asarray(problems)) if np.ndim(problems) else self.take([problems])[0]
 
 
-def _marked(rows: Any) -> PyTree:
-    if isinstance(rows, Each):
-        return rows
-    if isinstance(rows, list | tuple) and rows:
-        if not _is_rows(rows[0]) and jax.tree.leaves(rows[0]) and not _is_leaf(rows[0]):
-            return jax.tree.map(lambda *leaves: _marked(list(leaves)), *rows, is_leaf=_is_rows)
-        rows = _stacked(rows)
-    array = rows if isinstance(rows, jax.Array) else np.asanyarray(rows)
-    if not array.ndim:
-        raise ValueError(f"each needs a leading axis with a row for each problem, got {rows!r}.")
-    return Each(array)
+class RaggedEach(Each):
+    """Rows of different `shapes`, padded with gaps. Only `curve_fit` can leave those out."""
+
+    def __init__(self, rows: Any, shapes: np.ndarray) -> None:
+        super().__init__(rows)
+        self.shapes = shapes
 
 
-def _is_leaf(node: Any) -> bool:
-    return jax.tree_util.treedef_is_leaf(jax.tree.structure(node))
+def problem_axes(**arguments: PyTree) -> tuple[Axis, ...] | None:
+    """Those of every `each` in the named arguments; None if there is no `each`."""
+    marked = {
+        name + jax.tree_util.keystr(path): leaf
+        for name, argument in arguments.items()
+        for path, leaf in (() if argument is None else _leaves(argument))
+        if isinstance(leaf, Each)
+    }
+    if not marked:
+        return None
+    # The one that knows most of its axes sets the standard.
+    first = max(marked, key=lambda name: _n_known(marked[name].axes))
+    for name, leaf in marked.items():
+        _require_same_axes(first, marked[first], name, leaf)
+    return marked[first].axes
 
 
-def _stacked(rows: Any) -> Any:
-    try:
-        return (np if isinstance(rows[0], str) else array_module(rows)).asarray(rows)
-    except (TypeError, ValueError):
-        for index, row in enumerate(rows):
-            if np.shape(row) != np.shape(rows[0]):
+def _n_known(axes: tuple[Axis, ...]) -> int:
+    return sum((axis.name is not None) + (axis.labels is not None) for axis in axes)
+
+
+def _require_same_axes(name: str, leaf: Each, other_name: str, other: Each) -> None:
+    if len(leaf.axes) == len(other.axes) == 1 and leaf.n_rows != other.n_rows:
+        short = name if leaf.n_rows < other.n_rows else other_name
+        raise ValueError(
+            f"Every each needs as many rows, but {name} has {leaf.n_rows} and {other_name} has "
+            f"{other.n_rows}: row {min(leaf.n_rows, other.n_rows)} is missing from {short}."
+        )
+    sizes, other_sizes = ([axis.size for axis in one.axes] for one in (leaf, other))
+    names, other_names = ([axis.name for axis in one.axes] for one in (leaf, other))
+    is_reordered = None not in names and names != other_names and set(names) == set(other_names)
+    if sizes != other_sizes or is_reordered:
+        own, others = (names, other_names) if is_reordered else (sizes, other_sizes)
+        raise ValueError(
+            f"Every each needs the same axes of problems, but {name} has {tuple(own)} and "
+            f"{other_name} has {tuple(others)}. Choose them with each(..., axes=...)."
+        )
+
+
+def refuse_ragged(**arguments: PyTree) -> None:
+    for argument in arguments.values():
+        for _, leaf in () if argument is None else _leaves(argument):
+            if isinstance(leaf, RaggedEach):
+                shapes = list(map(tuple, leaf.shapes.tolist()))
+                index = next(i for i, shape in enumerate(shapes) if shape != shapes[0])
                 raise ValueError(
-                    f"The rows of each must have one shape, but row 0 has {np.shape(rows[0])} "
-                    f"and row {index} has {np.shape(row)}. Pad them, and pass a mask beside them."
-                ) from None
-        raise
-
-
-def count_problems(**arguments: PyTree) -> int | None:
-    """How many rows every `each` in the named arguments has; None if there is no `each`."""
-    first = None
-    for name, argument in arguments.items():
-        for path, leaf in () if argument is None else _leaves(argument):
-            if not isinstance(leaf, Each):
-                continue
-            found = name + jax.tree_util.keystr(path), len(leaf.rows)
-            first = first or found
-            if found[1] != first[1]:
-                short = min(first, found, key=lambda pair: pair[1])
-                raise ValueError(
-                    f"Every each needs as many rows, but {first[0]} has {first[1]} and "
-                    f"{found[0]} has {found[1]}: row {short[1]} is missing from {short[0]}."
+                    f"The rows of each must have one shape, but row 0 has {shapes[0]} and row "
+                    f"{index} has {shapes[index]}. Pad them, and pass a mask beside them. Only the "
+                    "data of curve_fit may differ in length."
                 )
-    return None if first is None else first[1]
 
 
 def refuse_each(owner: str, **arguments: PyTree) -> None:
@@ -100,7 +138,7 @@ def refuse_each(owner: str, **arguments: PyTree) -> None:
         if has_each(argument):
             raise TypeError(
                 f"{owner} takes no each in {name}. It goes in the args, lower, upper, x0, start "
-                "or target of minimize, maximize and least_squares; elsewhere, use jax.vmap."
+                "or target of minimize, maximize and the fits; elsewhere, use jax.vmap."
             )
 
 
@@ -135,6 +173,35 @@ def of_problems(tree: PyTree, problems: Any) -> PyTree:
 
 def rows_of(value: Any) -> Any:
     return value.rows if isinstance(value, Each) else value
+
+
+def first_rows(value: Any, count: int) -> Any:
+    """Of an `Each`; anything else as it is."""
+    return value.take(slice(count)) if isinstance(value, Each) else value
+
+
+def lazily(function: Callable[..., Any], *values: Any) -> Any:
+    """`function(*values)`, row by row as they are taken, if any value is an `Each`.
+
+    It gets the rows of an `Each` with their leading axis, and the other values as they are.
+    """
+    marked = [value for value in values if isinstance(value, Each)]
+    if not marked:
+        return function(*values)
+    if is_traced([rows_of(value) for value in values if not isinstance(value, LazyEach)]):
+        return Each(function(*map(rows_of, values)), marked[0].axes)
+
+    def read(problems: np.ndarray) -> Any:
+        rows = as_slice(problems)
+        return function(*(v.take(rows) if isinstance(v, Each) else v for v in values))
+
+    return LazyEach(read, marked[0].axes)
+
+
+def as_slice(problems: np.ndarray) -> Any:
+    """A slice for consecutive problems, which copies nothing; else the same indices."""
+    is_consecutive = len(problems) and (np.diff(problems) == 1).all()
+    return slice(problems[0], problems[-1] + 1) if is_consecutive else problems
 
 
 def apply(function: Callable[[Any], Any], value: Any) -> Any:

@@ -82,7 +82,7 @@ class Score(NamedTuple):
 def best_swarm(scores: Score) -> Any:
     """`Score.argbest` along the last axis, which for NumPy arrays compiles nothing."""
     if array_module(scores) is not np:
-        return jax.tree.map(jnp.transpose, scores).argbest()
+        return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), scores).argbest()
     cost, violation = map(np.asarray, scores) if scores.violation is not None else scores
     if violation is not None:
         cost = np.where(violation == violation.min(-1, keepdims=True), cost, np.inf)

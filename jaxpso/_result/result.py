@@ -109,8 +109,8 @@ class History:
 class Result:
     """The outcome of `minimize`, `maximize` or `least_squares`.
 
-    It is a pytree, so it passes through `jit` and `vmap`. With `each`, every field has a leading
-    axis for the problems.
+    It is a pytree, so it passes through `jit` and `vmap`. With `each`, every field has the axes
+    of the problems in front.
 
     Attributes:
         x: The best point of all swarms, in the user's structure. NaN for a fit that failed.

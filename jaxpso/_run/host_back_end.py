@@ -67,7 +67,7 @@ class HostBackEnd:
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
         self.signature, leaves = Signature.of(self.job)
-        self.leaves = [leaf if type(leaf) is Each else jax.device_put(leaf) for leaf in leaves]
+        self.leaves = [leaf if isinstance(leaf, Each) else jax.device_put(leaf) for leaf in leaves]
         self.footprint, n_swarms = (
             footprint_of(self.signature),
             batch.n_together(job.setup.cooperates),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxpso._base.each import Each
+from jaxpso._base.each import Each, as_slice
 from jaxpso._base.memo import MOST_REMEMBERED
 from jaxpso._base.trees import PyTree
 from jaxpso._placement import memory
@@ -36,7 +36,7 @@ class Signature(NamedTuple):
     @staticmethod
     def of(tree: PyTree) -> tuple["Signature", list[Any]]:
         leaves, structure = jax.tree.flatten(tree)
-        axes = tuple(0 if type(leaf) is Each else None for leaf in leaves)
+        axes = tuple(0 if isinstance(leaf, Each) else None for leaf in leaves)
         return Signature(structure, tuple(map(_type, leaves)), axes), leaves
 
     def stand_ins(self, tile: int | None = None) -> list[Any]:
@@ -74,9 +74,7 @@ def leaves_for(signature: Signature, leaves: list[Any], problems: np.ndarray) ->
     """The arguments of a tile whose swarms work on `problems`."""
     if 0 not in signature.axes:
         return leaves
-    rows: Any = problems
-    if len(problems) and (np.diff(problems) == 1).all():  # a slice copies nothing
-        rows = slice(problems[0], problems[-1] + 1)
+    rows = as_slice(problems)
     return [
         leaf if axis is None else leaf.take(rows).astype(dtype, copy=False)
         for leaf, axis, (_, dtype, _) in zip(leaves, signature.axes, signature.types, strict=True)

@@ -181,11 +181,9 @@ def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares:
 
 
 def of_best(rows: Any, best: Any) -> Any:
-    """The row of the `best` swarm: of one problem, or of each along a leading axis."""
+    """The row of the `best` swarm: of one problem, or of each along the leading axes."""
     rows = tied(rows, best)
-    return (
-        rows[best] if np.ndim(best) == 0 else rows[array_module(rows, best).arange(len(best)), best]
-    )
+    return rows[*np.indices(np.shape(best), np.int32, sparse=True), best]
 
 
 def _is_hurried(job: AnyJob, findings: Findings) -> bool:

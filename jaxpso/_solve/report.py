@@ -1,6 +1,6 @@
 """The last step of a run: from flat findings to a result in the user's structure and sign.
 
-With `each`, every array here has a leading axis for the problems.
+With `each`, every array here has the axes of the problems in front.
 """
 
 import dataclasses
@@ -42,6 +42,8 @@ def report_directly(
 
 
 def report(problem: Problem, users: Settings, findings: Findings, extras: Extras) -> Result | Front:
+    if len(axes := problem.request.problem_axes or ()) > 1:
+        findings, extras = _unflattened(problem, [axis.size for axis in axes], findings, extras)
     functions, layout, xp = problem.functions, problem.layout, array_module(findings, extras[:3])
     (position, score), steps, status, frames, n_spared, *_ = findings
     setup, sign, host = problem.job.setup, functions.role.sign, functions.host
@@ -92,6 +94,20 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
         _met=None if extras.optima is None or steps.ndim > 1 else _met(problem, extras.optima),
         **shared,
     )
+
+
+def _unflattened(
+    problem: Problem, sizes: list[int], findings: Findings, extras: Extras
+) -> tuple[Findings, Extras]:
+    """With axes of these `sizes` in the place of the one that numbers the problems through."""
+
+    def reshaped(tree: Any) -> Any:
+        return jax.tree.map(lambda rows: rows.reshape(*sizes, *rows.shape[1:]), tree)
+
+    if problem.functions.is_traced or extras.aux is None:
+        return reshaped((findings, extras))
+    nested = reshaped(np.fromiter(extras.aux, object)).tolist()
+    return reshaped(findings), reshaped(extras._replace(aux=None))._replace(aux=nested)
 
 
 def _front(problem: Problem, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:

@@ -5,6 +5,7 @@ import time
 from typing import Any, NamedTuple
 
 from jaxpso._base import checks
+from jaxpso._base.each import Axis
 from jaxpso._base.trees import is_tracing
 from jaxpso._checkpoint.store import read_folder
 from jaxpso._core.setup import Budget
@@ -31,11 +32,16 @@ class Request(NamedTuple):
     budget: Budget
     keep_feasible: bool
     cooperates: bool
-    n_problems: int | None  # None without `each`
+    problem_axes: tuple[Axis, ...] | None  # None without `each`
     stopping: Stopping = Stopping()
     polish: bool | str = False
     history: bool | str = False
     n_points: int | None = None  # of a front
+
+    @property
+    def n_problems(self) -> int | None:
+        axes = self.problem_axes
+        return None if axes is None else math.prod(axis.size for axis in axes)
 
     @property
     def n_swarms_in_all(self) -> int:

@@ -60,7 +60,8 @@ def stand_in(operand: Any) -> Any:
     """What tracing needs of an operand."""
     if not isinstance(operand, Each):
         return operand
-    dtype = operand.dtype if isinstance(operand.rows, jax.Array) else np.dtype(operand.dtype.name)
+    is_native = getattr(operand.dtype, "isnative", True)
+    dtype = operand.dtype if is_native else operand.dtype.newbyteorder()
     return jax.ShapeDtypeStruct(operand.shape, jax.dtypes.canonicalize_dtype(dtype, True))
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpso._base import checks
-from jaxpso._base.each import Each, rows_of
+from jaxpso._base.each import LazyEach, first_rows, rows_of
 from jaxpso._base.narrowing import warn_of_narrowing
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.arguments import Arguments
@@ -26,6 +26,7 @@ from jaxpso._objective.traced.staging import Program
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _FLOAT32, _FLOAT64 = np.finfo(np.float32), np.finfo(np.float64)
 _SAMPLE = 4096
+_ROWS_LOOKED_AT = 64
 
 # For each program, the functions that gave it without a hazard, and a checksum of their data.
 _passed: "weakref.WeakKeyDictionary[Program, dict[Any, Hashable]]" = weakref.WeakKeyDictionary()
@@ -33,7 +34,10 @@ _passed: "weakref.WeakKeyDictionary[Program, dict[Any, Hashable]]" = weakref.Wea
 
 def warn_of_args(arguments: Arguments) -> None:
     """Tracing keeps only the numbers of masked arrays and of pandas objects, and narrows them."""
-    leaves = list(map(rows_of, arguments.given))
+    leaves = [
+        first_rows(leaf, _ROWS_LOOKED_AT) if isinstance(leaf, LazyEach) else rows_of(leaf)
+        for leaf in arguments.given
+    ]
     if any(np.ma.is_masked(leaf) for leaf in leaves if isinstance(leaf, np.ndarray)):
         checks.warn(
             "A masked array in args loses its mask when JAX traces it, so the masked values count. "
@@ -46,8 +50,13 @@ def warn_of_args(arguments: Arguments) -> None:
             "position. Align them first, or wrap the function in jaxpso.on_host."
         )
     if not jax.config.read("jax_enable_x64"):
-        on_host = (a for a in arguments.operands({}) if not isinstance(rows_of(a), jax.Array))
-        warn_of_narrowing("args", (a.rows[:64] if isinstance(a, Each) else a for a in on_host))
+        operands = (a for a in arguments.operands({}) if not hasattr(a, "dtype") or _is_wide(a))
+        samples = (first_rows(operand, _ROWS_LOOKED_AT) for operand in operands)
+        warn_of_narrowing("args", (a for a in samples if not isinstance(a, jax.Array)))
+
+
+def _is_wide(array: Any) -> bool:
+    return array.dtype.itemsize > 4
 
 
 def _would_be_aligned(first: list[Any], second: list[Any]) -> bool:

@@ -1,0 +1,135 @@
+"""`each`: from the user's arrays, lists, tables and files to rows."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._base import checks, stored
+from jaxpso._base.each import Axis, Each, LazyEach, RaggedEach
+from jaxpso._base.trees import PyTree, array_module, is_traced
+
+
+def each(values: PyTree, axes: Hashable | Sequence[Hashable] = 0) -> PyTree:
+    """Marks data that differs between many problems, which one call then solves.
+
+    It goes on any array or pytree in `args`, `lower`, `upper`, `x0`, `start` or `target`, and on
+    the data, guesses and bounds of `curve_fit`. All else is shared.
+
+    Args:
+        values: Arrays, lists or data frames. A `numpy.memmap`, or an HDF5, Zarr, Dask or xarray
+            array, is read piece by piece. For `curve_fit`, a list may hold rows of any length.
+        axes: The axes that count the problems: numbers, the names of an xarray's dimensions, or
+            "columns" for a data frame. They lead every field of the result, in this order.
+
+    Examples:
+        >>> cost = lambda x, centre: (x - centre) ** 2
+        >>> centres = jaxpso.each([1, 2, 3])
+        >>> result = jaxpso.minimize(cost, -5, 5, args=(centres,), method=jaxpso.PSO())
+        >>> result.x.round().tolist()
+        [1.0, 2.0, 3.0]
+    """
+    given = tuple(axes) if isinstance(axes, tuple | list | range | np.ndarray) else (axes,)
+    return jax.tree.map(functools.partial(_marked, given), values, is_leaf=_is_rows)
+
+
+def _is_rows(node: Any) -> bool:
+    """A tuple is a pytree, unless it holds only numbers."""
+    return type(node) is list or (
+        type(node) is tuple and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
+    )
+
+
+def _is_record(node: Any) -> bool:
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(node))
+    return not (_is_rows(node) or is_leaf) and bool(jax.tree.leaves(node))
+
+
+def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
+    if isinstance(values, Each):
+        return values
+    if isinstance(values, list | tuple) and values:
+        if _is_record(values[0]):
+            return jax.tree.map(lambda *rows: _marked(given, list(rows)), *values, is_leaf=_is_rows)
+        try:
+            values = _stacked(values)
+        except (TypeError, ValueError):
+            if given != (0,) or len(set(map(np.shape, values))) == 1:
+                raise
+            return _padded(values)
+    is_stored = stored.is_stored(values)
+    array = values if is_stored or isinstance(values, jax.Array) else np.asanyarray(values)
+    if not array.shape:
+        raise ValueError(f"each needs a leading axis with a row for each problem, got {values!r}.")
+    numbers = _axis_numbers(given, _names(values), len(array.shape))
+    axes = tuple(_axis(values, number, array.shape[number]) for number in numbers)
+    if numbers == (0,) and isinstance(array, np.ndarray | jax.Array):
+        return Each(array, axes)
+    if is_stored:
+        return LazyEach(stored.StoredRows(array, numbers), axes)
+    return Each(stored.as_rows(array, numbers), axes)
+
+
+def _stacked(rows: Any) -> Any:
+    if any(map(np.ma.isMaskedArray, rows)):
+        return np.ma.stack(rows)
+    return (np if isinstance(rows[0], str) else array_module(rows)).asarray(rows)
+
+
+def _padded(rows: Any) -> Each:
+    shapes = list(map(np.shape, rows))
+    for index, shape in enumerate(shapes):
+        if len(shape) != len(shapes[0]):
+            raise ValueError(
+                f"The rows of each must have as many axes, but row 0 has the shape {shapes[0]} "
+                f"and row {index} has {shape}."
+            )
+    longest = np.max(shapes, 0)
+    if is_traced(rows):
+        widths = [[(0, room) for room in longest - shape] for shape in shapes]
+        floats = [jax.numpy.asarray(row) * 1.0 for row in rows]
+        pad = functools.partial(jax.numpy.pad, constant_values=np.nan)
+        return RaggedEach(jax.numpy.stack(list(map(pad, floats, widths))), np.array(shapes))
+    arrays = list(map(np.asanyarray, rows))
+    padded = np.ma.masked_all((len(rows), *longest), np.result_type(*{a.dtype for a in arrays}))
+    for index, array in enumerate(arrays):
+        padded[index, *map(slice, array.shape)] = array
+    return RaggedEach(padded, np.array(shapes))
+
+
+def _names(values: Any) -> tuple[Hashable, ...]:
+    if hasattr(values, "coords"):
+        return values.dims
+    return ("index", "columns")[: values.ndim] if hasattr(values, "iloc") else ()
+
+
+def _axis_numbers(
+    given: tuple[Any, ...], names: tuple[Hashable, ...], ndim: int
+) -> tuple[int, ...]:
+    numbers = []
+    for axis in given:
+        if (
+            isinstance(axis, int | np.integer)
+            and not isinstance(axis, bool)
+            and -ndim <= axis < ndim
+        ):
+            numbers.append(int(axis) % ndim)
+        elif axis in names:
+            numbers.append(names.index(axis))
+        else:
+            has = f"the axes {names}" if names else f"{ndim} axes, which have no names"
+            raise ValueError(
+                f"each got the axis {axis!r}, but the array has {has}.{checks.hint(axis, names)}"
+            )
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ValueError(f"axes must name one or more different axes, got {given}.")
+    return tuple(numbers)
+
+
+def _axis(values: Any, number: int, size: int) -> Axis:
+    if hasattr(values, "coords"):
+        name = values.dims[number]
+        return Axis(size, name, values.indexes.get(name))
+    return Axis(size, labels=values.axes[number] if hasattr(values, "iloc") else None)

@@ -1,0 +1,133 @@
+"""Reads the rows of an array on disk (HDF5, Zarr, Dask, xarray or a memmap) a slab at a time.
+
+A slab holds consecutive problems. It is one hyperslab of the array, which every such library can
+read: an index on the first problem axes, a range on the next, and all of the others.
+"""
+
+import functools
+import itertools
+import math
+import os
+import tempfile
+import threading
+from typing import Any
+
+import numpy as np
+
+_SLAB_BYTES = 2**24
+_SLABS_KEPT = 4  # the problems in memory at once span a few slabs, and are read more than once
+_MOST_READS_OF_A_CHUNK = 2
+
+
+def is_stored(array: Any) -> bool:
+    """Whether `array` is read by indexing, and may be too large to convert as a whole."""
+    if isinstance(array, np.ndarray):
+        return isinstance(array, np.memmap)
+    is_indexed = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
+    return is_indexed and (hasattr(array, "chunks") or hasattr(array, "chunking"))
+
+
+def loaded(array: Any) -> np.ndarray:
+    """In memory, with its mask if it has one."""
+    return np.asanyarray(array.compute() if hasattr(array, "compute") else array)
+
+
+class StoredRows:
+    """`axes` of `array` count the problems, the last of them fastest."""
+
+    def __init__(self, array: Any, axes: tuple[int, ...]) -> None:
+        self.array, self.axes = array, axes
+        self.sizes = tuple(array.shape[axis] for axis in axes)
+        self.row_shape = tuple(n for axis, n in enumerate(array.shape) if axis not in axes)
+        row_bytes = max(math.prod(self.row_shape) * np.dtype(array.dtype).itemsize, 1)
+        most_rows = max(_SLAB_BYTES // row_bytes, 1)
+        # The place in `axes` of the axis on which a slab is a range.
+        self.split = next(i for i in range(len(axes)) if self._stride(i) <= most_rows)
+        self.length = most_rows // self._stride(self.split)
+        chunk = _chunk_shape(array)[axes[self.split]]
+        if chunk <= self.length < self.sizes[self.split]:
+            self.length -= self.length % chunk
+        self.lock = threading.Lock()
+        self.slab = functools.lru_cache(_SLABS_KEPT)(self._read_slab)
+
+    def __call__(self, problems: np.ndarray) -> np.ndarray:
+        """The rows of these problems."""
+        if not len(problems):
+            return np.empty((0, *self.row_shape), self.array.dtype)
+        stride = self._stride(self.split)
+        outer, within = np.divmod(problems, self.sizes[self.split] * stride)
+        offsets = within % (self.length * stride)
+        firsts = problems - offsets
+        pieces = []
+        for run in np.split(np.arange(len(problems)), np.flatnonzero(np.diff(firsts)) + 1):
+            with self.lock:
+                slab = self.slab(
+                    int(outer[run[0]]), int(within[run[0]] - offsets[run[0]]) // stride
+                )
+            pieces.append(slab[offsets[run]])
+        if len(pieces) == 1:
+            return pieces[0]
+        return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
+
+    def _stride(self, place: int) -> int:
+        return max(math.prod(self.sizes[place + 1 :]), 1)
+
+    def _read_slab(self, outer: int, first: int) -> np.ndarray:
+        index = [slice(None)] * len(self.array.shape)
+        for axis, i in zip(
+            self.axes, np.unravel_index(outer, self.sizes[: self.split]), strict=False
+        ):
+            index[axis] = slice(int(i), int(i) + 1)
+        index[self.axes[self.split]] = slice(
+            first, min(first + self.length, self.sizes[self.split])
+        )
+        return as_rows(loaded(self._source[tuple(index)]), self.axes)
+
+    @functools.cached_property
+    def _source(self) -> Any:
+        """A chunk is read whole. If each is a frame of a film, every slab would read all of them,
+        and the time would grow with the square of the size. Such an array is copied once."""
+        chunks = _chunk_shape(self.array)
+        across = math.prod(chunks[axis] for axis in self.axes[: self.split])
+        n_reads = across * chunks[self.axes[self.split]] / self.length
+        return self.array if n_reads <= _MOST_READS_OF_A_CHUNK else _temporary_copy(self.array)
+
+
+def as_rows(array: Any, axes: tuple[int, ...]) -> Any:
+    """`array` with `axes` merged into one leading axis."""
+    others = [axis for axis in range(array.ndim) if axis not in axes]
+    count = math.prod(array.shape[axis] for axis in axes)
+    return array.transpose(*axes, *others).reshape(count, *(array.shape[axis] for axis in others))
+
+
+def _chunk_shape(array: Any) -> tuple[int, ...]:
+    chunks = getattr(array, "chunks", None)
+    if chunks is None and hasattr(array, "encoding"):  # xarray, reading a file without Dask
+        chunks = [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
+    # Dask lists the size of every chunk.
+    return tuple(max(int(np.max(size)), 1) for size in chunks or [1] * len(array.shape))
+
+
+def _temporary_copy(array: Any) -> Any:
+    """The file has no name, so it goes when the map does, even after a kill."""
+    chunks, dtype = _chunk_shape(array), np.dtype(array.dtype)
+    corners = list(itertools.product(*map(range, [0] * len(chunks), array.shape, chunks)))
+    with tempfile.TemporaryFile() as file:
+        if hasattr(os, "posix_fallocate"):  # on a full disk, a write to the map would crash
+            try:
+                os.posix_fallocate(file.fileno(), 0, math.prod(array.shape) * dtype.itemsize)
+            except OSError as error:
+                error.add_note(
+                    f"each copies an array with chunks of {chunks} to {tempfile.gettempdir()}, "
+                    "since they cut across the problems. Set TMPDIR to a folder with more room."
+                )
+                raise
+        copy = np.memmap(file, dtype, "w+", shape=tuple(array.shape))
+    for corner in corners:
+        index = tuple(
+            slice(first, first + size) for first, size in zip(corner, chunks, strict=True)
+        )
+        copy[index] = chunk = loaded(array[index])
+        if np.ma.is_masked(chunk):
+            return array  # a map would lose the mask
+    return copy

@@ -14,6 +14,7 @@ from jaxpso._base.each import Each, problem_axes, refuse_each, refuse_ragged
 from jaxpso._core.setup import Budget
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
+from jaxpso._objective.objective import Observations
 from jaxpso._parts.draws import key_words
 from jaxpso._parts.stopping import Stopping
 from jaxpso._result.result import Result
@@ -27,13 +28,15 @@ F = TypeVar("F", bound=Function)
 _LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
 
 
-class _Marked(NamedTuple):
+class Marked(NamedTuple):
     """An objective, and how its values are to be read."""
 
     fun: Function
     sign: int = 1
     squares: bool = False
     entry_point: str = "minimize"
+    scoring: Literal["errors", "steps"] | None = None
+    observations: Observations | None = None
 
 
 @checks.lists_options
@@ -134,14 +137,16 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 2.0]
     """
-    cost, sign, squares, entry_point = fun if isinstance(fun, _Marked) else _Marked(fun)
-    of_fun = {"sign": sign, "squares": squares, "has_aux": checks.flag("has_aux", has_aux)}
-    refuse_each(entry_point, spread=spread, integrality=integrality, key=key, tol=tol)
+    marked = fun if isinstance(fun, Marked) else Marked(fun)
+    sign, squares = marked.sign, marked.squares
+    of_fun: dict[str, Any] = {"sign": sign, "squares": squares, "scoring": marked.scoring}
+    of_fun["has_aux"] = checks.flag("has_aux", has_aux)
+    refuse_each(marked.entry_point, spread=spread, integrality=integrality, key=key, tol=tol)
     varying = {"args": args, "lower": lower, "upper": upper, "x0": x0}
     varying |= {"start": start, "target": target}
     refuse_ragged(**varying)
     request = Request(
-        functions=read_functions(cost, constraints, equalities, equality_tol, **of_fun),
+        functions=read_functions(marked.fun, constraints, equalities, equality_tol, **of_fun),
         args=args,
         bounds=Bounds(lower, upper, x0, spread, integrality),
         start=start,
@@ -157,6 +162,7 @@ def minimize(
         stopping=_read_stopping(target, patience, tol, sign),
         polish=checks.choice("polish", polish, (False, True, "all")),
         history=checks.choice("history", history, (False, True, "positions")),
+        observations=marked.observations,
     )
     watching = {"progress": progress, "callback": callback, "max_time": max_time}
     placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
@@ -182,7 +188,7 @@ def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any
         >>> round(float(result.x), 2), float(result.fun)
         (1.0, 3.0)
     """
-    marked: Any = _Marked(fun, sign=-1, entry_point="maximize")
+    marked: Any = Marked(fun, sign=-1, entry_point="maximize")
     return minimize(marked, lower, upper, **options)
 
 
@@ -208,7 +214,7 @@ def least_squares(
         >>> f"{fit.x['rate']:.2f} +- {fit.stderr['rate']:.2f}"
         '0.71 +- 0.03'
     """
-    marked: Any = _Marked(residuals, squares=True, entry_point="least_squares")
+    marked: Any = Marked(residuals, squares=True, entry_point="least_squares")
     return minimize(marked, lower, upper, **options)
 
 

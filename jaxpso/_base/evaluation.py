@@ -8,6 +8,18 @@ from jax import Array
 from jaxpso._base.score import Score
 
 
+class Scoring(NamedTuple):
+    """The linear model of a cost that is no plain sum of squares, as in Fisher's scoring.
+
+    With J = diag(weights) ∂values/∂x, half the cost has the gradient Jᵀ residuals, and JᵀJ stands
+    for its Hessian. The weights are not differentiated.
+    """
+
+    values: Any
+    weights: Any
+    residuals: Any
+
+
 class Evaluation(NamedTuple):
     """Every array has the points on its last axis. What the problem lacks is None."""
 
@@ -18,6 +30,7 @@ class Evaluation(NamedTuple):
     gradient: Array | None = None
     called: Array | None = None  # False where the objective was spared the call
     residuals: Array | None = None  # of a fit, whose cost is the sum of their squares
+    scoring: Any = None
 
     def excess(self) -> Array | None:
         """How far each constraint's value is beyond what it may be, with its sign."""

@@ -60,6 +60,7 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
         else None,
         "cooperate": setup.cooperates or None,
         "least_squares": functions.role.squares or None,
+        "absolute_sigma": (functions.observations and functions.observations.is_absolute) or None,
     }
     return {name: _text(rows_of(value)) for name, value in described.items()}
 

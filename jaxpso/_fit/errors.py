@@ -1,7 +1,7 @@
 """The standard errors and the covariance of a fit's parameters.
 
 Over the free parameters the covariance is s²(JᵀJ)⁻¹ = s²R⁻¹R⁻ᵀ, where s² is the sum of squares
-for each degree of freedom.
+for each degree of freedom, or 1 where the residuals are known to have that variance.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.box import Box
+from jaxpso._base.each import rows_of
 from jaxpso._fit import linear
 from jaxpso._fit.linearization import Linearization
+from jaxpso._objective.objective import Observations
 
 _ROUNDING = 10  # times the error of the Jacobian: a direction that changes less changes nothing
 _UNDETERMINED = 1e-3  # a parameter with this share in such a direction
@@ -29,9 +31,14 @@ class Errors(NamedTuple):
 
 
 def errors_at(
-    point: Linearization, n_points: Array, box: Box, precision: float, is_constrained: Array | bool
+    point: Linearization,
+    observations: Observations,
+    box: Box,
+    precision: float,
+    is_constrained: Array | bool,
 ) -> Errors:
     """`precision` is the relative error of the Jacobian."""
+    n_points = rows_of(observations.n_points)
     x, n = point.position, box.n_dims
     widths = box.scale * box.slopes(box.snap(x))
     # In a very wide box a parameter can be near a wall, and yet too firmly held to reach it.
@@ -56,8 +63,12 @@ def errors_at(
     diagonal = (inverse**2).sum(1)
 
     n_degrees = (n_points - is_free.sum(0, dtype=jnp.int32)).astype(x.dtype)
-    is_determined = ~(diagonal * damping**2 > _UNDETERMINED) & (n_degrees > 0)
-    deviations = point.norm / point.lengths * widths / jnp.sqrt(n_degrees)
+    is_determined = ~(diagonal * damping**2 > _UNDETERMINED)
+    if observations.is_absolute:
+        deviations = widths / point.lengths
+    else:
+        deviations = point.norm / point.lengths * widths / jnp.sqrt(n_degrees)
+        is_determined &= n_degrees > 0
     is_known = is_free & point.score.feasible() & jnp.isfinite(point.factor).all((0, 1))
     is_held_back = (factor[:, -1] ** 2).sum(0) * n_degrees > _HELD_BACK
     is_known &= ~(is_held_back & is_constrained)

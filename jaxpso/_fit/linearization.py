@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._base.box import Box
+from jaxpso._base.evaluation import Scoring
 from jaxpso._base.score import Score
 from jaxpso._fit import linear
 
@@ -23,6 +24,15 @@ class Columns(NamedTuple):
 
     residuals: Array  # (n + 1, m, B)
     inequalities: Array | None  # (n + 1, c, B)
+    norm: Array | None = None  # (B,): the root of the cost, if that is not the norm of the values
+
+    def scored(self, scoring: Scoring, residuals: Array) -> "Columns":
+        """From the columns of `scoring.values`. The cost is the sum of squares of `residuals`."""
+        dtype = self.residuals.dtype
+        weighted = jnp.concatenate([self.residuals[:-1] * scoring.weights, scoring.residuals[None]])
+        return self._replace(
+            residuals=weighted.astype(dtype), norm=linear.length(residuals.astype(dtype))
+        )
 
 
 class Linearization(NamedTuple):
@@ -71,6 +81,9 @@ def from_columns(position: Array, columns: Columns) -> Linearization:
     alike = (residuals[1:] * residuals[:-1]).sum(0)
 
     norm = scales[-1] * lengths[-1]
+    if columns.norm is not None:
+        norm = columns.norm
+        lengths = jnp.concatenate([lengths[:-1], (norm / scales[-1])[None]])
     inequalities = columns.inequalities
     score = score_of(norm, None if inequalities is None else inequalities[-1])
     return Linearization(

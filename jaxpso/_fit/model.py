@@ -1,6 +1,7 @@
 """The user's functions for a batch of fits: their values, and their derivatives."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxpso._base import each
 from jaxpso._base.box import Box
+from jaxpso._base.evaluation import Scoring
 from jaxpso._base.trees import anywhere, on_cpu, select
 from jaxpso._fit import differences
 from jaxpso._fit.linearization import Columns, Linearization, from_columns
@@ -18,6 +20,15 @@ from jaxpso._objective.objective import Objective
 class Values(NamedTuple):
     residuals: Array  # (m, K, B)
     inequalities: Array | None  # (c, K, B)
+    scoring: Scoring | None = None
+
+    def columns(self, differentiate: Callable[[Array], Array]) -> Columns:
+        """By differences, where the K points are probes around the last."""
+        values = self.residuals if self.scoring is None else self.scoring.values
+        columns = jax.tree.map(differentiate, Columns(values, self.inequalities))
+        if self.scoring is None:
+            return columns
+        return columns.scored(*jax.tree.map(lambda a: a[:, -1], (self.scoring, self.residuals)))
 
 
 class Model(NamedTuple):
@@ -32,7 +43,8 @@ class Model(NamedTuple):
         def of_one(objective: Objective, points: Array, wanted: Array) -> Values:
             found = objective(points.T, None, wanted)
             assert found.residuals is not None
-            return Values(found.residuals.astype(points.dtype), found.inequalities)
+            scoring = found.scoring if objective.uses_scoring else None
+            return Values(found.residuals.astype(points.dtype), found.inequalities, scoring)
 
         return each.vmap(of_one, self.objective, axis=-1)(points, wanted)
 
@@ -65,20 +77,22 @@ class Model(NamedTuple):
 
     def derivatives(self, position: Array) -> Columns:
         point = self.box.snap(position)
-        exact = Columns(*each.vmap(Objective.linearized, self.objective, axis=-1)(point))
+        found = each.vmap(Objective.linearized, self.objective, axis=-1)(point)
         widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
-        return jax.tree.map(lambda part: part * units, exact)
+        values = found.residuals if found.scoring is None else found.scoring.values
+        columns = jax.tree.map(lambda part: part * units, Columns(values, found.inequalities))
+        return columns if found.scoring is None else columns.scored(found.scoring, found.residuals)
 
     def forward_differences(self, position: Array, wanted: Array) -> Columns:
         probes = differences.forward_probes(position, self.box)
         values = self.values(self.points(probes), wanted)
-        return jax.tree.map(
-            lambda part: differences.forward(probes, part, self.box), Columns(*values)
-        )
+        return values.columns(lambda part: differences.forward(probes, part, self.box))
 
     def has_nan_data(self) -> Any:
-        """(B,): whether a fit's own data holds a number that is not finite."""
+        """(B,): whether a fit's own data holds a number that is not finite, and is no gap."""
+        if self.objective.observations is not None:
+            return each.rows_of(self.objective.observations.n_points) == 0
         found: Any = False
         for leaf in jax.tree.leaves(self.objective):
             if isinstance(leaf, each.Each) and jnp.issubdtype(leaf.dtype, jnp.inexact):

@@ -31,6 +31,7 @@ class FitSetup:
     cost_dtype: np.dtype = static()
     n_constraints: int | None = static()
     has_derivatives: bool = static()  # from JAX, and not from differences
+    has_errors: bool = static()  # the last step's linear model is the one that they come from
 
     # What the code that fits share with swarms asks of a setup.
     noisy: ClassVar[bool] = False

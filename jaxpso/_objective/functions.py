@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxpso._base.trees import is_traced
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.table import HostTable
-from jaxpso._objective.objective import Objective
+from jaxpso._objective.objective import Objective, Observations
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._space.layout import Layout
@@ -53,10 +54,12 @@ class Functions:
         settings: Settings | None = None,
         keep_feasible: bool = False,
         beside: Any = (),
+        observations: Observations | None = None,
     ) -> None:
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout, self.wants_feasible = layout, keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
+        self.observations = observations
         users = settings or Settings.current()
 
         def read(beside: list[Any]) -> list[Any]:
@@ -127,6 +130,8 @@ class Functions:
             constraints=tuple(trace.for_search for trace in self.traces if trace is not self.cost),
             tolerance=self.layout.dtype.type(self.role.tolerance) if has_equalities else None,
             host_inputs=self.host.args.varying if self.host else (),
+            observations=self.observations,
+            uses_scoring=self.role.scoring == "steps",
             host=self.host,
             columns=self.host.columns if self.host else None,
             several=self.role.several,
@@ -150,14 +155,19 @@ class Functions:
 
     def linearized(self) -> Objective | None:
         """With the Jacobians of the residuals and the inequalities; None if JAX has none."""
-        return _with_derivatives(self.objective(), self.all, Trace.linearized)
+        return _linearized(self.objective(), self.all)
 
     def residuals_linearized(self) -> Objective | None:
         """The same for the objective alone; None also if it must not be asked everywhere."""
         if not self.is_traced or self.keep_feasible:
             return None
-        alone = Objective(self.cost.values, tolerance=self.objective().tolerance)
-        return _with_derivatives(alone, [self.cost], Trace.linearized)
+        alone = Objective(
+            self.cost.values,
+            tolerance=self.objective().tolerance,
+            observations=self.observations,
+            uses_scoring=self.role.scoring is not None,
+        )
+        return _linearized(alone, [self.cost])
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -172,6 +182,11 @@ class Functions:
                 if hasattr(wrapped, "jaxpso_result"):
                     vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
                 raise own[0] from None
+
+
+def _linearized(objective: Objective, functions: list[Any]) -> Objective | None:
+    derive = functools.partial(Trace.linearized, uses_scoring=objective.uses_scoring)
+    return _with_derivatives(objective, functions, derive)
 
 
 def _with_derivatives(

@@ -24,6 +24,14 @@ _lapack = threading.RLock()
 
 
 @struct
+class Observations:
+    """What `curve_fit` knows of its data, and `least_squares` cannot."""
+
+    n_points: Any  # without the gaps; 0 if the data cannot be fitted
+    is_absolute: bool = static()  # the residuals have a variance of 1, so none is estimated
+
+
+@struct
 class Objective:
     """A pytree of staged functions, and whatever has to run on the host."""
 
@@ -32,6 +40,8 @@ class Objective:
     derivatives: tuple[Term, ...] = ()  # for `jacobians`, or else for `linearized`
     tolerance: Any = None
     host_inputs: Any = ()  # the leaves of `args` that vary; or, without `host`, its table
+    observations: Observations | None = None
+    uses_scoring: bool = static(default=False)  # for the linear model of a fit
     host: HostTable | None = static(default=None)
     columns: Columns | None = static(default=None)
     several: bool = static(default=False)
@@ -72,11 +82,11 @@ class Objective:
         parts = (getattr(a, slot) for slot in _KINDS for a in answers)
         return jnp.concatenate([part.astype(points.dtype) for part in parts if part is not None])
 
-    def linearized(self, point: Array) -> tuple[Array, Array | None]:
-        """The residuals and the inequalities, each as in `derivatives.linearized`."""
+    def linearized(self, point: Array) -> Answer:
+        """As in `derivatives.linearized`, with the inequalities of all functions."""
         of_cost, *others = (term.at(point) for term in self.derivatives)
         parts = [a.inequalities for a in (*others, of_cost) if a.inequalities is not None]
-        return of_cost.residuals, jnp.concatenate(parts, 1) if parts else None
+        return of_cost._replace(inequalities=jnp.concatenate(parts, 1) if parts else None)
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -105,8 +115,13 @@ class Objective:
             )
         elif self.cost is not None:
             answers, called = [*answers, self.cost(points, keys)], None
-        cost, residuals, *_, gradient, _ = answers[-1]
-        return Evaluation._make([cost, *self._joined(answers, points), gradient, called, residuals])
+        of_cost = answers[-1]
+        return Evaluation(of_cost.cost, *self._joined(answers, points))._replace(
+            gradient=of_cost.gradient,
+            called=called,
+            residuals=of_cost.residuals,
+            scoring=of_cost.scoring,
+        )
 
     def _joined(self, answers: Sequence[Answer], points: Array) -> list[Array | None]:
         """The inequalities, the equalities, and the tolerance of each equality."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpso._base.evaluation import Scoring
 from jaxpso._base.trees import struct
 
 
@@ -37,6 +38,13 @@ class Outcome:
     equalities: Any = None
 
 
+class Scored(NamedTuple):
+    """What the function of a fit returns for its residuals, if its `Role` has `scoring`."""
+
+    residuals: Any
+    scoring: Scoring
+
+
 class Answer(NamedTuple):
     """What a function says of a point, or of many. What it does not give is None."""
 
@@ -46,6 +54,7 @@ class Answer(NamedTuple):
     equalities: Any = None
     rounding: Any = None  # how far rounding x alone moves each equality
     gradient: Any = None
+    scoring: Any = None
     aux: Any = None
 
     def numbers(self) -> np.ndarray:
@@ -64,6 +73,8 @@ class Role:
     has_aux: bool = False
     several: bool = False  # fun gives a vector of costs
     squares: bool = False  # fun gives residuals, and the cost is the sum of their squares
+    # What the `Scoring` of a fit is for: its errors alone, or also the steps of its descents.
+    scoring: Literal["errors", "steps"] | None = None
 
     @property
     def gives_one_number(self) -> bool:
@@ -97,7 +108,9 @@ class Role:
         if self.name != "fun":
             return answer
         if self.squares:
-            residuals = vector("residuals", parts.cost, xp, batch)
+            residuals, scoring = parts.cost if self.scoring else (parts.cost, None)
+            residuals = vector("residuals", residuals, xp, batch)
+            answer = answer._replace(scoring=scoring)
             with np.errstate(over="ignore"):
                 return answer._replace(cost=(residuals * residuals).sum(-1), residuals=residuals)
         if not self.several:

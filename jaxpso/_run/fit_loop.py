@@ -22,7 +22,7 @@ from jaxpso._fit.errors import errors_at
 from jaxpso._fit.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, unstarted
-from jaxpso._objective.objective import Objective
+from jaxpso._objective.objective import Objective, Observations
 from jaxpso._parts.stopping import Counters, Status, Stopping
 from jaxpso._run.loop import Findings, Frames, Job
 
@@ -238,10 +238,11 @@ def summary(job: FitJob, run: FitRun) -> Findings:
     """The findings of a tile, but for what `FitRun.findings` adds."""
     setup, state = job.in_columns().setup, to_columns(run.state)
     best, errors = state.best, None
-    if setup.has_derivatives:
+    if setup.has_errors:
         precision = float(jnp.finfo(setup.box.dtype).eps)
         is_constrained = setup.n_constraints is not None
-        errors = errors_at(best, state.n_points, setup.box, precision, is_constrained)
+        observations = job.objective.observations or Observations(state.n_points, False)
+        errors = errors_at(best, observations, setup.box, precision, is_constrained)
     found = Findings(
         record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
         steps=None,

@@ -58,7 +58,7 @@ def uses_descents(request: Request, functions: Functions, task: Task) -> bool:
 def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
     """If one number is returned that may be a sum of squares. With one parameter it may as well be
     an equation to solve. For plain Python that shows in the `costs` that the search has found."""
-    if not functions.role.squares or functions.count("residuals") != 1:
+    if not functions.role.squares or functions.observations or functions.count("residuals") != 1:
         return
     if functions.is_traced:
         program = functions.cost.values.staged.program

@@ -43,7 +43,13 @@ class Problem:
         self.layout = layout.for_python() if is_plain else layout
         beside = self.box, self.guesses, request.key_words, request.method, request.stopping
         self.functions = Functions(
-            request.functions, self.layout, request.args, settings, request.keep_feasible, beside
+            request.functions,
+            self.layout,
+            request.args,
+            settings,
+            request.keep_feasible,
+            beside,
+            request.observations,
         )
         if (host := self.functions.host) is not None:
             host.expect(Shapes(*(saved or {}).get("returns", ())))
@@ -79,9 +85,10 @@ class Problem:
             cost_dtype=functions.cost_dtype,
             n_constraints=functions.n_constraints,
             has_derivatives=linearized is not None,
+            has_errors=linearized is not None and functions.role.scoring != "errors",
         )
         # A fit that release 1.2.0 began has no Jacobian in its checkpoint.
-        self.has_errors = bool(linearized) and not (self.saved_plan or {}).get("n_particles")
+        self.has_errors = setup.has_errors and not (self.saved_plan or {}).get("n_particles")
         self.calls_for_aux = int(functions.role.has_aux and not functions.is_traced)
         kept_back = self.calls_for_aux + (0 if linearized else uncertainty.n_calls(task.n_dims))
         n_iter, max_evals = fitting.limits(setup, budget, kept_back)

@@ -12,6 +12,7 @@ from jaxpso._core.setup import Budget
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._objective.functions import WithRoles, with_role
+from jaxpso._objective.objective import Observations
 from jaxpso._objective.returns import Role
 from jaxpso._parts.stopping import Stopping
 from jaxpso._placement.devices import read_placement
@@ -37,6 +38,7 @@ class Request(NamedTuple):
     polish: bool | str = False
     history: bool | str = False
     n_points: int | None = None  # of a front
+    observations: Observations | None = None
 
     @property
     def n_problems(self) -> int | None:

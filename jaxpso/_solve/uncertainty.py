@@ -11,9 +11,9 @@ from jaxpso._base.box import Box
 from jaxpso._base.trees import broadcasting, is_tracing
 from jaxpso._fit import differences
 from jaxpso._fit.errors import Errors, errors_at
-from jaxpso._fit.linearization import Columns, Linearization, from_columns
-from jaxpso._fit.model import Model
-from jaxpso._objective.objective import Objective
+from jaxpso._fit.linearization import Linearization, from_columns
+from jaxpso._fit.model import Model, Values
+from jaxpso._objective.objective import Objective, Observations
 from jaxpso._parts.draws import Stream
 from jaxpso._run.fit_loop import AnyJob
 
@@ -36,7 +36,10 @@ def errors(
     evaluate = _evaluated if job.objective.host is None or is_tracing() else Objective.__call__
     found = job.objective.run(evaluate, job.objective, points, keys, True)
     calls = points.shape[1] if found.called is None else found.called.sum(dtype=jnp.int32)
-    return _by_differences(box, probes, found.residuals, n_points, is_constrained), calls
+    assert found.residuals is not None
+    values = Values(found.residuals, None, found.scoring)
+    observations = job.objective.observations
+    return _by_differences(box, probes, values, observations, n_points, is_constrained), calls
 
 
 _evaluated = memo.jit(Objective.__call__)
@@ -46,7 +49,9 @@ _evaluated = memo.jit(Objective.__call__)
 @broadcasting
 def _by_derivatives(model: Model, point: Array, n_points: Array, is_constrained: Array) -> Errors:
     found = model.linearize(model.box.unsnap(point[:, None]), jnp.ones(1, bool))
-    return _errors(found, n_points, model.box, float(jnp.finfo(point.dtype).eps), is_constrained)
+    observations = model.objective.observations or _counted(found, n_points)
+    precision = float(jnp.finfo(point.dtype).eps)
+    return _of_one(errors_at(found, observations, model.box, precision, is_constrained))
 
 
 @jax.jit
@@ -60,18 +65,26 @@ def _around(box: Box, point: Array) -> tuple[Array, Array]:
 @jax.jit
 @broadcasting
 def _by_differences(
-    box: Box, probes: Array, residuals: Array, n_points: Array, is_constrained: Array
+    box: Box,
+    probes: Array,
+    values: Values,
+    observations: Observations | None,
+    n_points: Array,
+    is_constrained: Array,
 ) -> Errors:
-    columns = differences.central(probes, residuals.astype(box.dtype)[..., None], box)
-    point = from_columns(probes[-1], Columns(columns, None))
+    values = jax.tree.map(lambda part: part.astype(box.dtype)[..., None], values)
+    columns = values.columns(lambda part: differences.central(probes, part, box))
+    point = from_columns(probes[-1], columns)
     precision = float(jnp.finfo(box.dtype).eps) ** (2 / 3)
-    found = _errors(point, n_points, box, precision, is_constrained)
-    return jax.tree.map(lambda part: jnp.where(jnp.isfinite(residuals).all(), part, jnp.nan), found)
+    observations = observations or _counted(point, n_points)
+    found = _of_one(errors_at(point, observations, box, precision, is_constrained))
+    is_finite = jnp.isfinite(values.residuals).all()
+    return jax.tree.map(lambda part: jnp.where(is_finite, part, jnp.nan), found)
 
 
-def _errors(
-    point: Linearization, n_points: Array, box: Box, precision: float, is_constrained: Array
-) -> Errors:
-    n_points = jnp.maximum(point.n_points, n_points)
-    found = errors_at(point, n_points, box, precision, is_constrained)
-    return jax.tree.map(lambda part: part[..., 0], found)
+def _counted(point: Linearization, n_points: Array) -> Observations:
+    return Observations(jnp.maximum(point.n_points, n_points), is_absolute=False)
+
+
+def _of_one(errors: Errors) -> Errors:
+    return jax.tree.map(lambda part: part[..., 0], errors)

@@ -18,7 +18,7 @@ from jaxpso._base.each import Each
 from jaxpso._base.settings import Settings
 from jaxpso._objective.host import workers
 from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.returns import Answer, Role, is_square
+from jaxpso._objective.returns import Answer, Role, Scored, is_square
 from jaxpso._space.layout import Layout
 
 # Gets some rows, and their answer with a leading axis; or None if the call failed and is skipped.
@@ -157,7 +157,7 @@ class Caller:
     def one_row(self, answer: Answer | None, row: int) -> Answer | None:
         if answer is None:
             return None
-        *arrays, aux = answer
+        arrays, aux = answer._replace(aux=None), answer.aux
         count = next(len(array) for array in arrays if array is not None)
         if isinstance(aux, _Alone):
             aux = aux.value
@@ -165,14 +165,13 @@ class Caller:
             aux = aux[row] if self.lists_rows.get("aux", True) else [part[row] for part in aux]
         elif self.function.vectorized:
             aux = jax.tree.map(lambda a: a[row] if np.shape(a)[:1] == (count,) else a, aux)
-        return Answer(*(None if array is None else array[row] for array in arrays), aux)  # type: ignore[call-arg]
+        return _mapped(lambda array: array[row], arrays)._replace(aux=aux)
 
     def alone(self, answer: Answer | None, row: int) -> Answer | None:
         """`answer` as a call on that one row would have given it."""
         if not self.function.vectorized or (own := self.one_row(answer, row)) is None:
             return answer
-        *arrays, aux = own
-        return _as_one_row(arrays, _Alone(aux))
+        return _as_one_row(own._replace(aux=_Alone(own.aux)))
 
     def _shares(self, problems: np.ndarray) -> list[slice]:
         """The rows of each call. A vectorized one is for one problem."""
@@ -222,14 +221,17 @@ class Caller:
             return role.checked(self._oriented(role.parts(returned), rows, problems), np, len(rows))
         if isinstance(returned, float) and role.gives_one_number:  # the usual case, kept quick
             return Answer([role.sign * returned])
-        *arrays, aux = role.checked(role.parts(returned), np)
-        return _as_one_row(arrays, aux)
+        return _as_one_row(role.checked(role.parts(returned), np))
 
     def _oriented(self, parts: Answer, rows: np.ndarray, problems: np.ndarray) -> Answer:
         """With as many values as points, rows and columns look alike: one more call, on one point,
         tells them apart. A list of columns becomes a tuple, which is never read as rows."""
         for slot, part in zip(Answer._fields, parts, strict=True):
-            if part is None or (type(part) is np.ndarray and part.ndim == 1):
+            if (
+                part is None
+                or isinstance(part, Scored)
+                or (type(part) is np.ndarray and part.ndim == 1)
+            ):
                 continue
             if not is_square(part, len(rows)):
                 if len(rows) > 1:
@@ -265,8 +267,12 @@ class _Alone:
     value: Any
 
 
-def _as_one_row(arrays: list[Any], aux: Any) -> Answer:
-    return Answer(*(None if array is None else array[None] for array in arrays), aux)  # type: ignore[call-arg]
+def _as_one_row(answer: Answer) -> Answer:
+    return _mapped(lambda array: array[None], answer._replace(aux=None))._replace(aux=answer.aux)
+
+
+def _mapped(function: Callable[[Any], Any], answer: Answer) -> Answer:
+    return jax.tree.map(function, answer, is_leaf=lambda part: isinstance(part, list))
 
 
 def _caught(call: Callable[..., Any], pair: tuple[Any, Any]) -> tuple[Any, BaseException | None]:

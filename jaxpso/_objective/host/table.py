@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._base import checks
-from jaxpso._base.evaluation import unasked
+from jaxpso._base.evaluation import Scoring, unasked
 from jaxpso._base.narrowing import warn_of_narrowing
 from jaxpso._objective.host.caller import Caller, HostArguments
 from jaxpso._objective.host.repeats import Repeats
@@ -50,6 +50,7 @@ class Columns(NamedTuple):
     residuals: int
     inequalities: int
     equalities: int
+    scoring: int = 0
 
     @property
     def width(self) -> int:
@@ -61,8 +62,11 @@ class Columns(NamedTuple):
 
     def answer(self, table: Any, several: bool) -> Answer:
         """From a table with the points on its last axis."""
-        costs, *rest = (table[self.span(s)] if n else None for s, n in self._asdict().items())
-        return Answer(costs if several or costs is None else costs[0], *rest)
+        parts = {slot: table[self.span(slot)] for slot, count in self._asdict().items() if count}
+        costs = parts.pop("costs", None)
+        if self.scoring:
+            parts["scoring"] = Scoring(*parts["scoring"].reshape(3, self.residuals, -1))
+        return Answer(costs if several or costs is None else costs[0], **parts)
 
 
 class Example(NamedTuple):
@@ -112,6 +116,7 @@ class HostTable:
             max(shapes.n_values, 1) if role.squares else 0,
             _WIDTHS["inequalities"] * (shapes.inequalities or "constraints" in names),
             _WIDTHS["equalities"] * (shapes.equalities or "equalities" in names),
+            len(Scoring._fields) * max(shapes.n_values, 1) if role.scoring else 0,
         )
 
     @property
@@ -237,6 +242,8 @@ class HostTable:
                 table[at, 0] = answer.cost
             if role.squares:
                 table[at, self.columns.span("residuals")] = answer.residuals
+            if answer.scoring is not None:
+                table[at, self.columns.span("scoring")] = np.concatenate(answer.scoring, 1)
         for slot in _WIDTHS:
             if (values := getattr(answer, slot)) is not None:
                 self._append(batch, slot, at, values)

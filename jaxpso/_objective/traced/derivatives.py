@@ -56,24 +56,30 @@ def _is_wide(term: Any) -> bool:
     return is_traced and term.size >= _LEAST_TO_KEEP and jnp.issubdtype(term.dtype, jnp.floating)
 
 
-def linearized(mode: Callable[..., Any], at: AtPoint) -> AtPoint:
+def linearized(mode: Callable[..., Any], at: AtPoint, uses_scoring: bool = False) -> AtPoint:
     """An answer whose residuals and inequalities are (coordinates + 1, values): the derivatives by
-    each coordinate, and then the values."""
+    each coordinate, and then the values. With `uses_scoring`, the values of the scoring are so in
+    the place of the residuals."""
 
-    def twice(point: Array) -> tuple[Answer, Answer]:
+    def differentiated(point: Array) -> tuple[Answer, tuple[Answer, Answer]]:
         answer = at(point)
-        chosen = Answer(residuals=answer.residuals, inequalities=answer.inequalities)
-        return chosen, chosen
+        residuals = answer.scoring.values if uses_scoring and answer.scoring else answer.residuals
+        chosen = Answer(residuals=residuals, inequalities=answer.inequalities)
+        return chosen, (chosen, answer)
 
     def stacked(point: Array) -> Answer:
-        jacobians, values = mode(twice, has_aux=True)(point)
-        return jax.tree.map(
+        jacobians, (values, answer) = mode(differentiated, has_aux=True)(point)
+        found = jax.tree.map(
             lambda jacobian, value: jnp.concatenate(
                 [jacobian.T.astype(point.dtype), value[None].astype(point.dtype)]
             ),
             jacobians,
             values,
         )
+        if not (uses_scoring and answer.scoring):
+            return found
+        scoring = answer.scoring._replace(values=found.residuals)
+        return found._replace(residuals=answer.residuals, scoring=scoring)
 
     return stacked
 

@@ -134,7 +134,7 @@ class Trace:
         modes = self._modes("inequalities", "equalities")
         return self._in_first_that_works(derivatives.jacobians, modes)
 
-    def linearized(self) -> Term | None:
+    def linearized(self, uses_scoring: bool = False) -> Term | None:
         """The residuals and the inequalities with their Jacobians; None if JAX cannot give them."""
         modes = self._modes("residuals", "inequalities")
         has_waves = not {"sin", "cos"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
@@ -143,9 +143,13 @@ class Trace:
         if self._follows_from_program:
             with contextlib.suppress(Exception):  # a primitive may have no derivative
                 staged = self.values.staged
-                program, outputs = _linearized(staged.program, self.values.outputs, modes[0])
+                program, outputs = _linearized(
+                    staged.program, self.values.outputs, modes[0], uses_scoring
+                )
                 return Term(Staged(program, staged.inputs), outputs, self.wants_key)
-        return self._in_first_that_works(derivatives.linearized, modes)
+        return self._in_first_that_works(
+            functools.partial(derivatives.linearized, uses_scoring=uses_scoring), modes
+        )
 
     @property
     def _follows_from_program(self) -> bool:
@@ -282,14 +286,16 @@ class Trace:
 
 
 @functools.lru_cache(MOST_REMEMBERED)
-def _linearized(program: Program, outputs: Any, mode: Callable[..., Any]) -> tuple[Program, Any]:
+def _linearized(
+    program: Program, outputs: Any, mode: Callable[..., Any], uses_scoring: bool
+) -> tuple[Program, Any]:
     """With the inputs of `program`, and the structure of its answer. A repeated fit reuses it."""
 
     def derived(*inputs: Any) -> Answer:
         def at(point: Array) -> Answer:
             return outputs.unflatten(Staged(program, list(inputs[:-1]))(point))
 
-        return derivatives.linearized(mode, at)(inputs[-1])
+        return derivatives.linearized(mode, at, uses_scoring)(inputs[-1])
 
     closed, shapes = jax.make_jaxpr(derived, return_shape=True)(*program.closed.in_avals)
     return Program(closed, program.traits), jax.tree.structure(shapes)

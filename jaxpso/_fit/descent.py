@@ -23,6 +23,7 @@ from jaxpso._fit.step import damped_step, measured_curvature
 
 _FIRST_DAMPING = 0.03
 _LEAST_SCALE = 0.02  # of the largest, while λ is high: or a flat coordinate flies to a wall
+_OPEN = 100  # widths of the start region, between the walls
 _EARLY_STEPS = 12
 _MOST_IDLE_STEPS = 6
 _ULPS_OF_A_SUM = 30
@@ -49,9 +50,9 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     least_damping = eps**1.5
 
     gain = jnp.where(is_first, 0, 1 - (trial.norm * linear.reciprocal(old.norm)) ** 2)
-    resolution = _resolution(old, box)
+    least_gain = resolution(old, box)
     # Where a gain is too small to show in the cost, the linear model is the better judge.
-    is_unresolved = descent.promised <= resolution
+    is_unresolved = descent.promised <= least_gain
     is_level = is_unresolved & (gain > -_ULPS_OF_A_SUM * eps) & trial.score.feasible()
     is_taken = is_first | trial.score.beats(old.score) | is_level
     point = select(is_taken, trial, old)
@@ -59,7 +60,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     norm = jnp.where(is_level & old.score.feasible() & (gain < 0), old.norm, point.norm)
     point = point._replace(score=point.score._replace(cost=norm))
 
-    has_gained = is_first | (is_taken & (gain > resolution))
+    has_gained = is_first | (is_taken & (gain > least_gain))
     ratio = jnp.clip(gain * linear.reciprocal(descent.promised), 0, 1)
     curvature = None
     if old.score.violation is not None and trial.score.violation is not None:
@@ -82,6 +83,9 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     # With a scale as large as the norm, a step already stays within about a width of the box.
     floor = jnp.minimum(_LEAST_SCALE * scales.max(0), point.norm)
     floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
+    # With no walls near, the width is only the size of a guess, which may be off by many decades.
+    is_open = box.upper - box.lower > _OPEN * box.scale
+    floor = floor * jnp.where(is_open, jnp.exp2(-3 * descent.n_steps.astype(box.dtype)), 1)
     step = damped_step(point, box, jnp.maximum(scales, floor), damping, curvature)
 
     gain = jnp.where(is_taken & (gain > 0), gain, 0)
@@ -103,7 +107,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     )
 
 
-def _resolution(point: Linearization, box: Box) -> Array:
+def resolution(point: Linearization, box: Box) -> Array:
     """The least gain that rounding does not swamp."""
     n_points = jnp.maximum(point.n_points, 1).astype(box.dtype)
     of_sum = _ULPS_OF_A_SUM * float(jnp.finfo(box.dtype).eps)
@@ -114,4 +118,4 @@ def _tolerance(point: Linearization, box: Box) -> Array:
     """The gain that is not worth a step. With many points, one below the resolution still is."""
     n_points = jnp.maximum(point.n_points, 1).astype(box.dtype)
     statistical = _TOLERANCE / n_points + (point.rounding(box) / 4) ** 2
-    return jnp.minimum(_resolution(point, box), statistical)
+    return jnp.minimum(resolution(point, box), statistical)

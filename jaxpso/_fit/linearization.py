@@ -26,13 +26,11 @@ class Columns(NamedTuple):
     inequalities: Array | None  # (n + 1, c, B)
     norm: Array | None = None  # (B,): the root of the cost, if that is not the norm of the values
 
-    def scored(self, scoring: Scoring, residuals: Array) -> "Columns":
-        """From the columns of `scoring.values`. The cost is the sum of squares of `residuals`."""
+    def scored(self, scoring: Scoring, norm: Array) -> "Columns":
+        """From the columns of `scoring.values`."""
         dtype = self.residuals.dtype
         weighted = jnp.concatenate([self.residuals[:-1] * scoring.weights, scoring.residuals[None]])
-        return self._replace(
-            residuals=weighted.astype(dtype), norm=linear.length(residuals.astype(dtype))
-        )
+        return self._replace(residuals=weighted.astype(dtype), norm=norm.astype(dtype))
 
 
 class Linearization(NamedTuple):
@@ -69,7 +67,8 @@ class Linearization(NamedTuple):
         return 2 * jnp.sqrt((shifts**2).sum(0))
 
 
-def from_columns(position: Array, columns: Columns) -> Linearization:
+def from_columns(position: Array, columns: Columns, n_points: Array | None = None) -> Linearization:
+    """`n_points` are counted unless they are known."""
     sizes = jnp.abs(columns.residuals)
     scales = linear.safe_scale(sizes.sum(1))
     scaled = columns.residuals * (1 / scales)[:, None]
@@ -92,7 +91,7 @@ def from_columns(position: Array, columns: Columns) -> Linearization:
         lengths=scales[:-1] * lengths[:-1],
         factor=factor * linear.reciprocal(lengths),
         inequalities=inequalities,
-        n_points=(sizes.sum(0) != 0).sum(0, dtype=jnp.int32),
+        n_points=(sizes.sum(0) != 0).sum(0, dtype=jnp.int32) if n_points is None else n_points,
         autocorrelation=alike * linear.reciprocal(square),
     )
 

@@ -12,7 +12,7 @@ from jaxpso._base import each
 from jaxpso._base.box import Box
 from jaxpso._base.evaluation import Scoring
 from jaxpso._base.trees import anywhere, on_cpu, select
-from jaxpso._fit import differences
+from jaxpso._fit import differences, linear
 from jaxpso._fit.linearization import Columns, Linearization, from_columns
 from jaxpso._objective.objective import Objective
 
@@ -28,7 +28,8 @@ class Values(NamedTuple):
         columns = jax.tree.map(differentiate, Columns(values, self.inequalities))
         if self.scoring is None:
             return columns
-        return columns.scored(*jax.tree.map(lambda a: a[:, -1], (self.scoring, self.residuals)))
+        scoring = jax.tree.map(lambda part: part[:, -1], self.scoring)
+        return columns.scored(scoring, linear.length(self.residuals[:, -1]))
 
 
 class Model(NamedTuple):
@@ -43,7 +44,7 @@ class Model(NamedTuple):
         def of_one(objective: Objective, points: Array, wanted: Array) -> Values:
             found = objective(points.T, None, wanted)
             assert found.residuals is not None
-            scoring = found.scoring if objective.uses_scoring else None
+            scoring = found.scoring if objective.scoring else None
             return Values(found.residuals.astype(points.dtype), found.inequalities, scoring)
 
         return each.vmap(of_one, self.objective, axis=-1)(points, wanted)
@@ -58,10 +59,13 @@ class Model(NamedTuple):
         A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
         infinity, and that NaN spreads to the derivatives by all other parameters.
         """
+        n_points, observations = None, self.objective.observations
+        if observations is not None:
+            n_points = jnp.broadcast_to(each.rows_of(observations.n_points), wanted.shape)
         if not self.objective.derivatives:
-            return from_columns(position, self.forward_differences(position, wanted))
+            return from_columns(position, self.forward_differences(position, wanted), n_points)
         exact = self.derivatives(position)
-        found = from_columns(position, exact)
+        found = from_columns(position, exact, n_points)
         is_finite = jnp.isfinite(found.lengths).all(0)
         if found.inequalities is not None:
             is_finite &= jnp.isfinite(found.inequalities[:-1]).all((0, 1))
@@ -71,7 +75,7 @@ class Model(NamedTuple):
         def repaired() -> Linearization:
             estimates = self.forward_differences(position, wanted)
             columns = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates)
-            return select(needs_repair, from_columns(position, columns), found)
+            return select(needs_repair, from_columns(position, columns, n_points), found)
 
         return jax.lax.cond(~on_cpu() | anywhere(needs_repair.any()), repaired, lambda: found)
 
@@ -82,7 +86,11 @@ class Model(NamedTuple):
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
         values = found.residuals if found.scoring is None else found.scoring.values
         columns = jax.tree.map(lambda part: part * units, Columns(values, found.inequalities))
-        return columns if found.scoring is None else columns.scored(found.scoring, found.residuals)
+        if found.scoring is None:
+            return columns
+        if self.objective.scoring == "steps":  # a deviance has no unit, and needs no slow scaling
+            return columns.scored(found.scoring, jnp.sqrt((found.residuals**2).sum(0)))
+        return columns.scored(found.scoring, linear.length(found.residuals))
 
     def forward_differences(self, position: Array, wanted: Array) -> Columns:
         probes = differences.forward_probes(position, self.box)

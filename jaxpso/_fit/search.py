@@ -111,9 +111,9 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
     counted = evidence.counted(
         search.evidence, state.descent.point, search.best, _is_independent(search), setup.box
     )
-    is_best = has_ended & (state.descent.point.score.beats(search.best.score) | _resumes(search))
+    is_best = has_ended & (state.has_new_best(setup) | _resumes(search))
     search = search._replace(
-        best=select(has_ended, state.best, search.best),
+        best=select(has_ended, state.best(setup), search.best),
         is_paused=jnp.where(is_best, state.descent.n_steps >= _LONGEST_DESCENT, search.is_paused),
         evidence=select(has_ended, counted, search.evidence),
     )

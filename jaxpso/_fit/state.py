@@ -2,15 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso._base.score import Score
 from jaxpso._base.trees import select
-from jaxpso._fit.descent import Descent
+from jaxpso._fit.descent import Descent, resolution
 from jaxpso._fit.evidence import Evidence
 from jaxpso._fit.linearization import Linearization
 from jaxpso._fit.setup import FitSetup
+
+_RESOLUTIONS_TO_REPLACE = 4
+_MOST_RESOLUTION = 1e-4  # at a pole, the Jacobian makes any gain look like rounding
 
 
 class Search(NamedTuple):
@@ -28,12 +32,26 @@ class FitState(NamedTuple):
     n_points: Array  # the most residuals that any evaluation has shown not to be zero
     n_evals: Array
 
-    @property
-    def best(self) -> Linearization:
-        point = self.descent.point
+    def best(self, setup: FitSetup) -> Linearization:
         if self.search is None:
-            return point
-        return select(point.score.beats(self.search.best.score), point, self.search.best)
+            return self.descent.point
+        return select(self.has_new_best(setup), self.descent.point, self.search.best)
+
+    def has_new_best(self, setup: FitSetup) -> Array:
+        """Whether the present descent is below the lowest minimum so far.
+
+        A model often has equal minima, such as a width of either sign. The one that a guess has
+        led to is the one that is meant, so rounding alone must not replace it.
+        """
+        assert self.search is not None
+        best, evidence, margin = self.search.best, self.search.evidence, None
+        if setup.box.x0 is not None or setup.guesses is not None:
+            is_first = (evidence.n_without_gain == evidence.n_descents - 1) & ~self.search.is_paused
+            share = _RESOLUTIONS_TO_REPLACE * jnp.minimum(
+                resolution(best, setup.box), _MOST_RESOLUTION
+            )
+            margin = jnp.where(is_first & (best.norm < jnp.inf), share * best.norm, 0)
+        return self.descent.point.score.beats(best.score, margin)
 
 
 def unstarted(setup: FitSetup) -> FitState:

@@ -131,7 +131,7 @@ class Functions:
             tolerance=self.layout.dtype.type(self.role.tolerance) if has_equalities else None,
             host_inputs=self.host.args.varying if self.host else (),
             observations=self.observations,
-            uses_scoring=self.role.scoring == "steps",
+            scoring="steps" if self.role.scoring == "steps" else None,
             host=self.host,
             columns=self.host.columns if self.host else None,
             several=self.role.several,
@@ -165,7 +165,7 @@ class Functions:
             self.cost.values,
             tolerance=self.objective().tolerance,
             observations=self.observations,
-            uses_scoring=self.role.scoring is not None,
+            scoring=self.role.scoring,
         )
         return _linearized(alone, [self.cost])
 
@@ -185,7 +185,7 @@ class Functions:
 
 
 def _linearized(objective: Objective, functions: list[Any]) -> Objective | None:
-    derive = functools.partial(Trace.linearized, uses_scoring=objective.uses_scoring)
+    derive = functools.partial(Trace.linearized, uses_scoring=bool(objective.scoring))
     return _with_derivatives(objective, functions, derive)
 
 

@@ -41,7 +41,7 @@ class Objective:
     tolerance: Any = None
     host_inputs: Any = ()  # the leaves of `args` that vary; or, without `host`, its table
     observations: Observations | None = None
-    uses_scoring: bool = static(default=False)  # for the linear model of a fit
+    scoring: str | None = static(default=None)  # as in `Role`, if the linear model comes from it
     host: HostTable | None = static(default=None)
     columns: Columns | None = static(default=None)
     several: bool = static(default=False)

@@ -202,7 +202,7 @@ def settle(job: FitJob, before: Fits, state: FitState, wanted: Array) -> Fits:
     """Ends an iteration: counts it, and applies the stopping rules."""
     setup = job.setup
     state, is_done = search.conclude(setup, state, wanted)
-    old, new = (_squared(setup, fit.best.score) for fit in (before.state, state))
+    old, new = (_squared(setup, fit.best(setup).score) for fit in (before.state, state))
     counters = job.stopping.update(before.counters, old, new, new)
     # The budget must hold a whole iteration, so that a larger one repeats all that this one did.
     is_spent = setup.max_evals - state.n_evals < setup.step_size
@@ -215,12 +215,12 @@ def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
     if before.frames is None:
         return FitRun(fits.state, fits.counters, None)
     setup, state = job.in_columns().setup, to_columns(fits.state)
-    frame = Frames(_squared(setup, state.best.score).cost, None, None, None)
+    frame = Frames(_squared(setup, state.best(setup).score).cost, None, None, None)
     if job.keeps_positions:
         position = state.descent.point.position
         moved = position - before.state.descent.point.position.T
         velocity = jnp.where(before.counters.steps > 0, moved, 0)
-        points = setup.box.snap(state.best.position), setup.box.snap(position)[None]
+        points = setup.box.snap(state.best(setup).position), setup.box.snap(position)[None]
         frame = Frames(frame.cost, *points, velocity[None])
     steps = before.counters.steps
     places = (
@@ -237,7 +237,7 @@ def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
 def summary(job: FitJob, run: FitRun) -> Findings:
     """The findings of a tile, but for what `FitRun.findings` adds."""
     setup, state = job.in_columns().setup, to_columns(run.state)
-    best, errors = state.best, None
+    best, errors = state.best(setup), None
     if setup.has_errors:
         precision = float(jnp.finfo(setup.box.dtype).eps)
         is_constrained = setup.n_constraints is not None

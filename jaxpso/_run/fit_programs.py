@@ -18,7 +18,7 @@ from jaxpso._run.loop import Findings
 from jaxpso._run.programs import SPAN, Programs, Signature, cpu_options, footprint_of
 
 _CACHE_BYTES = MIB // 2  # half of what a core has to itself
-_LARGEST_CPU_BLOCK = 256
+_LARGEST_CPU_BLOCK = 128
 _LARGE_TILE = 2048
 _LEAST_CPU_BLOCK = 16  # fewer fits do not fill a vector, and the residuals of one fit do
 _MOST_PARAMETERS_IN_A_BLOCK = 16  # with more, LAPACK is faster

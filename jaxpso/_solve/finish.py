@@ -183,6 +183,8 @@ def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares:
 def of_best(rows: Any, best: Any) -> Any:
     """The row of the `best` swarm: of one problem, or of each along the leading axes."""
     rows = tied(rows, best)
+    if rows.shape[np.ndim(best)] == 1 and np.ndim(best):  # a view, since a large batch is costly
+        return rows.squeeze(np.ndim(best))
     return rows[*np.indices(np.shape(best), np.int32, sparse=True), best]
 
 

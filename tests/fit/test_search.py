@@ -20,6 +20,12 @@ def test_a_spectrum_of_many_parts(kind, count):
     assert (fit.swarms.fun <= 1.002 * problem.lowest).sum() >= 4 and np.isfinite(fit.stderr).all()
 
 
+def test_of_equal_minima_the_one_from_the_guess_is_kept():
+    peak = lambda x, curve: x[0] ** 2 * jnp.exp(-((TIMES / x[1]) ** 2)) - curve  # noqa: E731
+    fits = jaxpso.least_squares(peak, [(-5, 5)] * 2, x0=[-1, 0.3], args=(jaxpso.each(CURVES[60:]),))
+    assert (np.sign(fits.x) == np.array([-1, 1])).mean() > 0.99
+
+
 def test_hundreds_of_parameters():
     def residuals(x):
         return x[1:, None] * jnp.exp(-x[0] * TIMES) - sizes * np.exp(-3 * TIMES) - NOISE[:120]

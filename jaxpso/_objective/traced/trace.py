@@ -156,7 +156,8 @@ class Trace:
         """Whether the derivatives do. Staging drops custom rules, and only a trace keeps them."""
         program = self.values.staged.program
         traced, staged = map(jaxprs.primitives, (self.closed.jaxpr, program.closed.jaxpr))
-        is_plain = traced - {"jit"} <= staged and not any("custom" in name for name in traced)
+        lost = traced - staged - {"jit", "convert_element_type"}  # a cast may change nothing
+        is_plain = not lost and not any("custom" in name for name in traced)
         return is_plain and not any(program.traits) and not is_tracing()
 
     def _modes(self, *slots: str) -> list[Any]:

@@ -1,0 +1,120 @@
+"""The costs of `curve_fit`, each written as a sum of squares, and the `Scoring` for its errors.
+
+A robust loss ρ with the scale C gives a residual r the cost C²ρ(z), where z = (r / C)². Its errors
+come from the Jacobian with the weights √(ρ' + 2zρ''), as in SciPy (Triggs et al., 2000).
+
+A count y with the expectation μ costs the deviance D = 2(μ - y - y ln(μ / y)) (Baker and Cousins,
+1984). The weights 1 / √μ make JᵀJ the Fisher information (Nelder and Wedderburn, 1972).
+
+Every function takes NumPy or `jax.numpy` as `xp`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._base.evaluation import Scoring
+from jaxpso._objective.returns import Scored
+
+_LEAST_CURVATURE = float(np.finfo(float).eps)  # as in SciPy
+_MOST_SCALED_RESIDUAL = 1e9  # so that z² is a float32
+_SMALL_Z = 1e-5  # below it, two terms of a series stand for a quotient that is 0 / 0 at z = 0
+_NEAR = 0.2  # |μ - y| / (μ + y): below it the terms of the deviance cancel, and a series is used
+_NEGLIGIBLE_COUNTS = 0.01  # expected in a whole curve
+
+
+class _Robust(NamedTuple):
+    """Functions of z and `xp`."""
+
+    ratio: Callable[[Any, Any], Any]  # ρ / z
+    slope: Callable[[Any, Any], Any]  # ρ'
+    curvature: Callable[[Any, Any], Any]  # ρ' + 2zρ''
+
+
+def _huber_ratio(z: Any, xp: Any) -> Any:
+    z = xp.where(z > 1, z, 1)
+    return (2 * xp.sqrt(z) - 1) / z
+
+
+def _cauchy_ratio(z: Any, xp: Any) -> Any:
+    safe = xp.maximum(z, _SMALL_Z)
+    return xp.where(z > _SMALL_Z, xp.log1p(safe) / safe, 1 - z / 2)
+
+
+def _arctan_ratio(z: Any, xp: Any) -> Any:
+    safe = xp.maximum(z, _SMALL_Z)
+    return xp.where(z > _SMALL_Z, xp.arctan(safe) / safe, 1 - z**2 / 3)
+
+
+ROBUST = {
+    "soft_l1": _Robust(
+        ratio=lambda z, xp: 2 / (1 + xp.sqrt(1 + z)),
+        slope=lambda z, xp: (1 + z) ** -0.5,
+        curvature=lambda z, xp: (1 + z) ** -1.5,
+    ),
+    "huber": _Robust(
+        ratio=_huber_ratio,
+        slope=lambda z, xp: xp.maximum(z, 1) ** -0.5,
+        curvature=lambda z, xp: (z <= 1).astype(z.dtype),
+    ),
+    "cauchy": _Robust(
+        ratio=_cauchy_ratio,
+        slope=lambda z, xp: 1 / (1 + z),
+        curvature=lambda z, xp: (1 - z) / (1 + z) ** 2,
+    ),
+    "arctan": _Robust(
+        ratio=_arctan_ratio,
+        slope=lambda z, xp: 1 / (1 + z**2),
+        curvature=lambda z, xp: (1 - 3 * z**2) / (1 + z**2) / (1 + z**2),
+    ),
+}
+NAMES = ("linear", *ROBUST, "poisson")
+
+
+def robust(name: str, residuals: Any, scale: Any, xp: Any) -> Scored:
+    loss = ROBUST[name]
+    scaled = xp.clip(residuals / scale, -_MOST_SCALED_RESIDUAL, _MOST_SCALED_RESIDUAL)
+    scaled = xp.where(xp.isfinite(residuals), scaled, np.nan)
+    z = scaled**2
+    weights = xp.sqrt(xp.maximum(loss.curvature(z, xp), _LEAST_CURVATURE))
+    return Scored(
+        residuals=scale * scaled * xp.sqrt(loss.ratio(z, xp)),
+        scoring=Scoring(residuals, weights, scale * scaled * loss.slope(z, xp) / weights),
+    )
+
+
+def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
+    """Both are zero in a gap. A count whose expectation is not positive fails the evaluation.
+
+    Where there is no count, a negative expectation only costs steeply. A descent could not slide
+    along a wall of failures, and the best background of a sparse curve is often zero.
+    """
+    floor = _NEGLIGIBLE_COUNTS / counts.shape[-1]
+    is_empty = counts == 0
+    mu, y = xp.where(is_empty, 1, expected), xp.where(is_empty, 1, counts)
+    below_zero = xp.minimum(expected, 0) * (1 / floor)
+    of_empty = 2 * xp.abs(expected) + floor * below_zero**2
+    # The root of zero has no derivative, so the factor before it is zero instead.
+    factor = xp.where(is_empty, of_empty != 0, mu - y)
+    square = xp.where(is_empty & (of_empty != 0), of_empty, _deviance_ratio(mu, y, xp))
+    residuals = xp.where(mu > 0, factor * xp.sqrt(square), np.nan)
+
+    # With no floor, an expectation of zero would have an infinite weight, and could never rise.
+    variance = xp.where(is_empty, xp.maximum(expected, floor), expected)
+    weights = 1 / xp.sqrt(variance)
+    slope_of_empty = xp.where(expected < 0, below_zero - 1, 1)
+    pearson = xp.where(is_empty, slope_of_empty * variance, mu - y) * weights
+    return Scored(residuals, Scoring(expected, weights, pearson))
+
+
+def _deviance_ratio(mu: Any, y: Any, xp: Any) -> Any:
+    """D / (μ - y)². With u = (μ - y) / (μ + y), ln(μ / y) = 2(u + u³/3 + u⁵/5 + ...)."""
+    is_near = xp.abs(mu - y) < _NEAR * (mu + y)
+    inverse = 1 / xp.where(is_near, mu + y, mu - y)
+    u = (mu - y) * inverse
+    n_terms = round(np.log(np.finfo(u.dtype).eps) / np.log(_NEAR**2))
+    series: Any = 0
+    for k in reversed(range(n_terms)):
+        series = series * u**2 + 1 / (2 * k + 3)
+    return 2 * inverse * (1 - xp.where(is_near, (1 - u) * u * series, y * inverse * xp.log(mu / y)))

@@ -1,0 +1,166 @@
+"""Puts `xdata`, `ydata` and `sigma` together: finds the gaps, and the curves that have a fault.
+
+It goes through the data once, piece by piece. What the fits then read is computed row by row.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpso._base import each
+from jaxpso._base.each import Each, LazyEach, RaggedEach
+from jaxpso._base.trees import array_module, is_traced
+from jaxpso._curves import arrays
+from jaxpso._curves.predictors import read_predictors
+from jaxpso._curves.residuals import Data
+from jaxpso._curves.sigma import read_sigma
+from jaxpso._result.curve_fit import FAULTS, Fault
+
+
+class Survey(NamedTuple):
+    """Each has one number for a curve."""
+
+    n_points: Any  # a complex value counts twice
+    fault: Any
+
+
+class Curves(NamedTuple):
+    data: Data
+    shape: tuple[int, ...]  # of ydata, for one curve
+    survey: Survey
+    has_far_xdata: bool
+
+
+def read_curves(
+    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_plain: bool
+) -> Curves:
+    """`given` has xdata, ydata and sigma. `n_free` counts the parameters that are not fixed."""
+    dtype = np.dtype(float if is_plain else jax.dtypes.canonicalize_dtype(float))
+    arrays.warn_of_other_labels(**given)
+    _require_same_lengths(given)
+    y = arrays.read("ydata", given["ydata"], dtype)
+    shape, is_complex = y.shape, y.dtype.kind == "c"
+    if not math.prod(shape):
+        raise ValueError(f"ydata must not be empty, but has the shape {shape}.")
+    if loss == "poisson" and (is_complex or given["sigma"] is not None):
+        raise ValueError('loss="poisson" is for real counts, which set their own sigma.')
+    x, gaps, is_far = read_predictors(given["xdata"], shape, dtype, is_plain)
+    sigma = None if given["sigma"] is None else read_sigma(given["sigma"], shape, dtype)
+    deviations = sigma and sigma.deviations
+
+    y = each.lazily(_with_gaps, arrays.flattened(y), deviations, *gaps)
+    surveyed = functools.partial(_surveyed, loss == "poisson")
+    survey = Survey(*_in_pieces(surveyed, y, deviations, n_free))
+    n_points, fault = map(each.rows_of, survey)
+    has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
+    if not omits_nan:
+        survey = _without_gaps(survey, given["ydata"], shape, 1 + is_complex)
+    if not is_traced(fault):
+        _raise_if_shared(survey, given, sigma is not None and sigma.covariance is not None)
+    weights = sigma and sigma.weights(each.lazily(_is_nan, y) if has_gaps else None, dtype)
+    if is_traced(fault) or fault.any():
+        y = each.lazily(_spoilt, y, survey.fault)
+    return Curves(Data(x, y, weights, None), shape, survey, is_far)
+
+
+def _require_same_lengths(given: dict[str, Any]) -> None:
+    lengths = {
+        name: leaf.shapes[:, np.ptp(leaf.shapes, axis=0).argmax()]
+        for name in ("ydata", "xdata", "sigma")
+        for leaf in jax.tree.leaves(given[name])
+        if isinstance(leaf, RaggedEach)
+    }
+    first = next(iter(lengths), "")
+    for name, own in lengths.items():
+        for row in np.flatnonzero(own != lengths[first])[:1]:
+            raise ValueError(
+                f"Row {row} has {lengths[first][row]} points in {first}, but {own[row]} in {name}."
+            )
+
+
+def _with_gaps(y: Any, deviations: Any, *gaps: Any) -> Any:
+    """An infinite sigma is a weight of zero, and so a gap too."""
+    xp = array_module(y, deviations, gaps)
+    for gap in gaps if deviations is None else (*gaps, ~xp.isfinite(deviations)):
+        if xp is not np or gap.ndim > y.ndim or gap.any():
+            y = xp.where(gap, np.nan, y)
+    return y
+
+
+def _is_nan(y: Any) -> Any:
+    return array_module(y).isnan(y)
+
+
+def _spoilt(y: Any, fault: Any) -> Any:
+    return array_module(y, fault).where(fault[..., None] != 0, np.inf, y)
+
+
+def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> Survey:
+    xp = array_module(y, deviations, n_free)
+    is_point = ~xp.isnan(y)
+    n_points = _count(is_point) * (2 if y.dtype.kind == "c" else 1)
+    faults = {Fault.INFINITE: _any(xp.isinf(y))}
+    if deviations is not None:
+        faults[Fault.SIGMA] = _any(is_point & (deviations <= 0))
+    if are_counts:
+        faults[Fault.NEGATIVE_COUNTS] = _any(y < 0)
+    faults[Fault.TOO_FEW_POINTS] = n_points < xp.maximum(n_free, 1)
+    fault = xp.select(list(xp.broadcast_arrays(*faults.values())), list(map(int, faults)), 0)
+    return Survey(xp.broadcast_to(n_points, fault.shape), fault.astype(np.int32))
+
+
+def _any(flags: Any) -> Any:
+    """For each curve. NumPy reduces short rows slowly, and mostly no flag is set."""
+    return flags.any(-1) if is_traced(flags) or flags.any() else np.zeros(flags.shape[:-1], bool)
+
+
+def _count(flags: Any) -> Any:
+    if is_traced(flags) or not flags.all():
+        return flags.sum(-1, dtype=np.int32)
+    return np.full(flags.shape[:-1], flags.shape[-1], np.int32)
+
+
+def _in_pieces(function: Any, *values: Any) -> list[Any]:
+    """`function(*values)` gives a few small arrays, which become an `Each` if any value is one."""
+    marked = [value for value in values if isinstance(value, Each)]
+    if not marked:
+        return list(function(*values))
+    in_memory = [each.rows_of(value) for value in values if not isinstance(value, LazyEach)]
+    pieces = [slice(None)] if is_traced(in_memory) else marked[0].pieces()
+    found = [function(*each.of_problems(values, piece)) for piece in pieces]
+    joined = (array_module(parts).concatenate(parts) for parts in zip(*found, strict=True))
+    return [Each(rows, marked[0].axes) for rows in joined]
+
+
+def _without_gaps(survey: Survey, ydata: Any, shape: tuple[int, ...], n_parts: int) -> Survey:
+    """Raises at a gap. While JAX traces, the curve fails instead."""
+    n_points, fault = map(each.rows_of, survey)
+    sizes = ydata.shapes.prod(1) if isinstance(ydata, RaggedEach) else math.prod(shape)
+    has_gap = n_points < sizes * n_parts
+    if is_traced(has_gap):
+        fault = array_module(has_gap).where(has_gap, int(Fault.GAP), fault)
+        return survey._replace(fault=each.apply(lambda _: fault, survey.fault))
+    if has_gap.any():
+        where = f", first in row {has_gap.argmax()}" if has_gap.ndim else ""
+        raise ValueError(f'The data contains NaN or masked values{where}. Pass nan_policy="omit".')
+    return survey
+
+
+def _raise_if_shared(survey: Survey, given: dict[str, Any], is_matrix: bool) -> None:
+    """A curve with a fault of its own fails alone. One in what all of them share is an error."""
+    faults = np.asarray(each.rows_of(survey.fault))
+    culprits = {Fault.INFINITE: "ydata", Fault.NEGATIVE_COUNTS: "ydata", Fault.SIGMA: "sigma"}
+    for fault in map(Fault, np.unique(faults[faults != 0])):
+        is_shared = fault in culprits and not isinstance(given[culprits[fault]], Each)
+        if fault == Fault.SIGMA and is_shared and is_matrix:
+            raise ValueError(
+                "sigma is read as a covariance matrix, but is not symmetric and positive definite. "
+                "If it has a row for each curve, pass jaxpso.each(sigma)."
+            )
+        if fault == Fault.TOO_FEW_POINTS and not faults.ndim:
+            raise ValueError(f"{FAULTS[fault]} Without its gaps, it has {survey.n_points}.")
+        if is_shared:
+            raise ValueError(FAULTS[fault])

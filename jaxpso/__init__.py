@@ -3,6 +3,7 @@
 from jaxpso import extend, functions, plot
 from jaxpso._api.as_optax import as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
+from jaxpso._api.curve_fit import curve_fit
 from jaxpso._api.each import each
 from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
@@ -56,6 +57,7 @@ __all__ = [
     "Swarms",
     "as_optax",
     "ask",
+    "curve_fit",
     "each",
     "extend",
     "functions",

@@ -37,6 +37,7 @@ class Marked(NamedTuple):
     entry_point: str = "minimize"
     scoring: Literal["errors", "steps"] | None = None
     observations: Observations | None = None
+    default_spread: Any = None
 
 
 @checks.lists_options
@@ -148,7 +149,9 @@ def minimize(
     request = Request(
         functions=read_functions(marked.fun, constraints, equalities, equality_tol, **of_fun),
         args=args,
-        bounds=Bounds(lower, upper, x0, spread, integrality),
+        bounds=Bounds(
+            lower, upper, x0, marked.default_spread if spread is None else spread, integrality
+        ),
         start=start,
         key_words=key_words(key),
         method=method,
@@ -169,17 +172,18 @@ def minimize(
     return solve(request, read_host_options(request, callback_every, **watching, **placing))
 
 
-def _with_options_of_minimize(function: F) -> F:
-    """Spells out `**options`, for `help` and for the answer to a misspelt keyword."""
+def spell_out_options(function: F, but: str = "") -> F:
+    """Gives `**options` the keywords of `minimize`, for `help` and to answer a misspelt one."""
     signature = inspect.signature(function)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     shared = inspect.signature(minimize).parameters.values()
-    options = [p for p in shared if p.kind is p.KEYWORD_ONLY]
+    options = [p for p in shared if p.kind is p.KEYWORD_ONLY and p.name != but]
     function.__signature__ = signature.replace(parameters=own + options)  # type: ignore[attr-defined]
-    return checks.lists_options(function)  # type: ignore[return-value]
+    return function
 
 
-@_with_options_of_minimize
+@checks.lists_options
+@spell_out_options
 def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any) -> Result:
     """`minimize`, for the highest value. `target` and every result are in the sign of `fun`.
 
@@ -192,7 +196,8 @@ def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any
     return minimize(marked, lower, upper, **options)
 
 
-@_with_options_of_minimize
+@checks.lists_options
+@spell_out_options
 def least_squares(
     residuals: Function, lower: Any = None, upper: Any = None, **options: Any
 ) -> Result:

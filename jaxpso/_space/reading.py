@@ -92,7 +92,8 @@ def _spreads(spread: Any, layout: Layout) -> list[Any]:
 
 def _with_kinds(box: Box, layout: Layout) -> Box:
     def where(holds: Any) -> Any:
-        mask = np.repeat(list(map(holds, layout.variables)), np.diff(layout.ends))[:, None]
+        flags = map(np.broadcast_to, map(holds, layout.variables), layout.shapes)
+        mask = np.concatenate(list(flags), axis=None)[:, None]
         return mask if mask.any() else None
 
     spans = zip(layout.variables, layout.ends, layout.ends[1:], strict=False)

@@ -56,6 +56,13 @@ class Real(_Range):
     """
 
 
+class Vector(Real):
+    """For `curve_fit`, which has checked it: `log` may be an array, with a flag for each number."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
 class Integer(_Range):
     """Whole numbers from `low` to `high`, both included. They arrive with an integer type.
 

@@ -1,0 +1,123 @@
+"""`curve_fit`: SciPy's call, as a layer over `least_squares`."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxpso._api.minimize import Marked, minimize, spell_out_options
+from jaxpso._base import checks, each
+from jaxpso._base.settings import searching
+from jaxpso._base.trees import array_module, is_traced
+from jaxpso._curves import losses, scipy_keywords
+from jaxpso._curves.conclusion import as_curve_fit, warn_if_spoilt_by_offset
+from jaxpso._curves.curves import read_curves
+from jaxpso._curves.parameters import read_parameters
+from jaxpso._curves.residuals import residuals_of, without_data
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._objective.objective import Observations
+from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._result.curve_fit import CurveFit
+
+
+@functools.partial(spell_out_options, but="x0")
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    bounds: Any = (-np.inf, np.inf),
+    *,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    nan_policy: Literal["omit", "raise"] | None = "omit",
+    **options: Any,
+) -> CurveFit:
+    """Fits a model to measured data, globally, for one curve or for millions.
+
+    The arguments mean what they mean in `scipy.optimize.curve_fit`. Mark with `each` whatever
+    differs between curves. A curve whose data has a fault fails alone, and its `message` says why.
+
+    Args:
+        f: The model, `f(xdata, *parameters)`, in `jax.numpy` or wrapped in `on_host`.
+        xdata: An array, several predictors along its first axis, a data frame, or any pytree.
+        ydata: Real or complex values, in the shape that `f` returns. NaN, masked and missing
+            values, here or in `xdata` or `sigma`, are gaps.
+        p0: A guess, as a list or by name. The search starts with a descent from it. With finite
+            bounds, none is needed.
+        sigma: The standard deviation of all points or of each, or their covariance matrix.
+        absolute_sigma: Take the errors from `sigma` alone, not from the scatter of the residuals.
+        bounds: `(lower, upper)`; or by name, each a pair or a `Real`, which may have a log scale.
+            Equal bounds fix a parameter.
+        loss: "linear"; for data with outliers "soft_l1", "huber", "cauchy" or "arctan"; or
+            "poisson", the maximum likelihood for counts.
+        f_scale: The residual, after division by `sigma`, from which on a point is an outlier.
+        nan_policy: "omit" leaves gaps out, and "raise" refuses them.
+        **options: The keywords of `least_squares`. Constraints, `start` and `integrality` are
+            for the vector of the parameters, and `args` follow those in a call of `f`.
+
+    Returns:
+        A `Result` that unpacks as `popt, pcov`, and prints as a report. Its `x` and `stderr` are
+            vectors in the order of `f`'s parameters, and its `fun` is the chi-square, or the
+            deviance for counts. It also has `n_points`, `reduced_chi_square` and `to_pandas()`.
+
+    Examples:
+        >>> decay = lambda t, size, rate: size * jnp.exp(-rate * t)
+        >>> fit = jaxpso.curve_fit(decay, range(5), [3.1, 1.4, None, 0.4, 0.2], bounds=(0, 10))
+        >>> print(*str(fit).splitlines()[1:3], sep="\\n")
+          size = 3.079 ± 0.073
+          rate = 0.743 ± 0.043
+    """
+    options = scipy_keywords.translated(options)
+    nan_policy = options.pop("nan_policy", nan_policy)
+    checks.known_options("curve_fit", options, list(inspect.signature(curve_fit).parameters))
+    omits_nan = checks.choice("nan_policy", nan_policy, ("omit", "raise", None)) == "omit"
+    loss = checks.choice("loss", loss, losses.NAMES)
+    f_scale = checks.scalar("f_scale", f_scale)
+    if not is_traced(f_scale) and not 0 < f_scale < np.inf:
+        raise ValueError(f"f_scale must be positive and finite, got {f_scale}.")
+    is_absolute = checks.flag("absolute_sigma", absolute_sigma) or loss == "poisson"
+    if isinstance(f, Stochastic):
+        raise TypeError("curve_fit needs a model that draws nothing. Use least_squares.")
+    args = options.pop("args", ())
+    args = args if isinstance(args, tuple) else (args,)
+    given = {"xdata": xdata, "ydata": ydata, "sigma": sigma}
+
+    with searching():
+        parameters = read_parameters(f, p0, bounds, len(args))
+        varying = {name: options.get(name) for name in ("start", "target")}
+        axes = each.problem_axes(
+            **given, p0=parameters.guess, bounds=parameters.box, args=args, **varying
+        )
+        curves = read_curves(given, loss, omits_nan, parameters.n_free, isinstance(f, HostFunction))
+        n_points = each.lazily(_unless_faulty, *curves.survey)
+    for name in options.keys() & {"constraints", "equalities"}:
+        options[name] = without_data(options[name])
+    marked: Any = Marked(
+        residuals_of(f, curves.shape, loss, options.get("has_aux", False)),
+        squares=True,
+        entry_point="curve_fit",
+        scoring={"linear": None, "poisson": "steps"}.get(loss, "errors"),  # type: ignore[arg-type]
+        observations=Observations(n_points, is_absolute),
+        default_spread=parameters.spread,
+    )
+    conclude = functools.partial(
+        as_curve_fit, parameters=parameters, curves=curves, axes=axes or ()
+    )
+    if callable(callback := options.get("callback")):
+        options["callback"] = lambda so_far: callback(conclude(so_far))
+    args = curves.data._replace(f_scale=f_scale), *args
+    result = minimize(marked, *parameters.box, x0=parameters.guess, args=args, **options)
+    with searching():
+        fit = conclude(result)
+        if curves.has_far_xdata:
+            warn_if_spoilt_by_offset(fit)
+    return fit
+
+
+def _unless_faulty(n_points: Any, fault: Any) -> Any:
+    return array_module(n_points, fault).where(fault == 0, n_points, 0)

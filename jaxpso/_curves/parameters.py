@@ -1,0 +1,236 @@
+"""Reads the parameters of a model: their names from its signature, `p0` and `bounds`."""
+
+import inspect
+import operator
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._base import checks, each
+from jaxpso._base.each import Each
+from jaxpso._base.trees import array_module, is_traced
+from jaxpso._curves.arrays import as_floats
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._space.spaces import Real, Vector
+
+_POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+_SPELLINGS = 'Write bounds=(lower, upper), or by name, as in bounds={"rate": (0, 50)}.'
+
+
+class Parameters(NamedTuple):
+    """Each array has a number for each parameter, or is an `Each` of such rows."""
+
+    names: tuple[str, ...]
+    lower: Any
+    upper: Any
+    is_logarithmic: np.ndarray
+    guess: Any
+    spread: Any  # of the starts around the guess; NaN where the bounds are finite
+
+    @property
+    def box(self) -> tuple[Any, Any]:
+        """`lower` and `upper` for `least_squares`."""
+        if self.is_logarithmic.any():
+            return Vector(self.lower, self.upper, self.is_logarithmic), None  # type: ignore[arg-type]
+        return self.lower, self.upper
+
+    @property
+    def n_free(self) -> Any:
+        return _rowwise(lambda lower, upper: (lower < upper).sum(-1), self.lower, self.upper)
+
+
+class _Signature(NamedTuple):
+    names: list[str]  # those after xdata that can be passed by position
+    defaults: dict[str, Any]
+    rest: str | None  # the name of `*parameters`
+
+
+def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
+    """`n_args` more arguments follow the parameters in a call of `f`."""
+    signature = _signature(f.fun if isinstance(f, HostFunction) else f, n_args)
+    p0, bounds = (_by_name(given, signature) for given in (p0, bounds))
+    if not isinstance(p0, Mapping | None):
+        p0 = _vector("p0", p0)
+    if not isinstance(bounds, Mapping):
+        bounds = tuple(_vector("bounds", side, missing) for side, missing in _sides(bounds))
+    names = _names(signature, p0, bounds)
+    is_logarithmic = np.zeros(len(names), bool)
+    if isinstance(bounds, Mapping):
+        ranges = [_range(name, bounds.get(name)) for name in names]
+        is_logarithmic = np.array([one.log for one in ranges])
+        bounds = (
+            _joined("bounds", [r.low for r in ranges]),
+            _joined("bounds", [r.high for r in ranges]),
+        )
+    lower, upper = (_for_all("bounds", side, names) for side in bounds)
+    each.problem_axes(p0=p0, bounds=(lower, upper))
+    _refuse(names, "The lower bound is above the upper for", _rowwise(operator.gt, lower, upper))
+
+    feasible = _rowwise(_feasible, lower, upper, is_logarithmic)
+    sides = [each.rows_of(side) for side in (lower, upper)]
+    is_bounded = not is_traced(sides) and all(np.isfinite(side).all() for side in sides)
+    if p0 is None:
+        return Parameters(
+            names, lower, upper, is_logarithmic, None if is_bounded else feasible, None
+        )
+    if isinstance(p0, Mapping):
+        given = _joined(
+            "p0", [p0.get(name, signature.defaults.get(name, np.nan)) for name in names]
+        )
+        is_given = np.array([name in p0 or name in signature.defaults for name in names])
+        p0 = _rowwise(lambda a, b: array_module(a, b).where(is_given, a, b), given, feasible)
+    if p0.shape != (len(names),):
+        raise ValueError(
+            f"p0 must have a number for each of {names}, but has the shape {p0.shape}."
+        )
+    is_outside = _rowwise(_is_outside, p0, lower, upper)
+    _refuse(names, "p0 is outside the bounds of", is_outside)
+    spread = None if is_bounded else _rowwise(_spread, p0, lower, upper)
+    return Parameters(names, lower, upper, is_logarithmic, p0, spread)
+
+
+def _signature(f: Any, n_args: int) -> _Signature:
+    if not callable(f):
+        raise TypeError(f"f must be a function f(xdata, *parameters), got {f!r}.")
+    try:
+        every = list(inspect.signature(f).parameters.values())
+    except (TypeError, ValueError):  # compiled code may have none
+        return _Signature([], {}, "p")
+    rest = next((p.name for p in every if p.kind is p.VAR_POSITIONAL), None)
+    positional = [p for p in every if p.kind in _POSITIONAL][1:]
+    if rest is None:
+        positional = positional[: max(len(positional) - n_args, 0)]
+    defaults = {p.name: p.default for p in positional if p.default is not p.empty}
+    return _Signature([p.name for p in positional], defaults, rest)
+
+
+def _by_name(given: Any, signature: _Signature) -> Any:
+    """A pandas series whose labels are names is not to be read by position."""
+    is_series = hasattr(given, "iloc") and given.ndim == 1
+    return given.to_dict() if is_series and set(given.index) & set(signature.names) else given
+
+
+def _names(signature: _Signature, p0: Any, bounds: Any) -> tuple[str, ...]:
+    """As in SciPy, a parameter with a default keeps that if `p0` ends before it."""
+    known, n_required = signature.names, len(signature.names) - len(signature.defaults)
+    named = []
+    for argument, given in (("p0", p0), ("bounds", bounds)):
+        for name in given if isinstance(given, Mapping) else ():
+            if name not in known:
+                raise ValueError(
+                    f"{argument} names {name!r}, but the parameters of f are {tuple(known)}."
+                    f"{checks.hint(name, known)}"
+                )
+            named.append(known.index(name) + 1)
+    sizes = [] if isinstance(bounds, Mapping) else [s.shape[0] for s in bounds if s.shape != (1,)]
+    count = max([n_required, *named]) if named else len(known)
+    count = sizes[0] if sizes else count
+    count = count if isinstance(p0, Mapping | None) else p0.shape[0]
+    if count == 0:
+        raise ValueError("The signature of f does not say what its parameters are: pass p0.")
+    if count < max([n_required, *named]) or (count > len(known) and signature.rest is None):
+        argument = "bounds" if isinstance(p0, Mapping | None) else "p0"
+        raise ValueError(f"{argument} is for {count} parameters, but f has {tuple(known)}.")
+    return (*known[:count], *(f"{signature.rest}[{i}]" for i in range(count - len(known))))
+
+
+def _sides(bounds: Any) -> list[tuple[Any, float]]:
+    """Each with what stands for a missing bound."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = bounds.lb, bounds.ub
+    bounds = (None, None) if bounds is None else bounds
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must have two entries, got {bounds!r}. {_SPELLINGS}")
+    return [(bounds[0], -np.inf), (bounds[1], np.inf)]
+
+
+def _range(name: str, given: Any) -> Real:
+    if isinstance(given, Real) and given.step is None:
+        return given
+    given = (None, None) if given is None else given
+    if not hasattr(given, "__len__") or len(given) != 2:
+        raise ValueError(
+            f"The bounds of {name} must be (low, high), or a Real with no step; got {given!r}. "
+            "Equal bounds fix a parameter, and integrality makes one whole."
+        )
+    low, high = (missing if side is None else side for side, missing in _sides(given))
+    return Vector(low, high)
+
+
+def _vector(argument: str, given: Any, missing: float = np.nan) -> Any:
+    if isinstance(given, list | tuple):
+        return _joined(argument, [missing if part is None else part for part in given])
+    if isinstance(given, Each):
+        rows = as_floats(argument, given.rows)
+        return Each(_wide(rows if given.shape else rows[:, None]), given.axes)
+    values = _wide(as_floats(argument, missing if given is None else given))
+    if values.ndim > 1:
+        raise ValueError(
+            f"{argument} has the shape {values.shape}. If it has a row for each curve, mark it "
+            "with jaxpso.each."
+        )
+    return values.reshape(-1)
+
+
+def _wide(values: Any) -> Any:
+    """So that the fit has JAX's default precision, whatever the guesses have."""
+    return values if is_traced(values) else values.astype(float)
+
+
+def _joined(argument: str, numbers: list[Any]) -> Any:
+    parts = [_vector(argument, number) for number in numbers]
+    if not parts or any(part.shape != (1,) for part in parts):
+        raise ValueError(f"{argument} must have one number for each parameter, got {numbers!r}.")
+    each.problem_axes(**{argument: parts})
+
+    def joined(*parts: Any) -> Any:
+        xp = array_module(parts)
+        return xp.concatenate(xp.broadcast_arrays(*parts), -1)
+
+    return _rowwise(joined, *parts)
+
+
+def _for_all(argument: str, side: Any, names: tuple[str, ...]) -> Any:
+    if side.shape not in ((1,), (len(names),)):
+        raise ValueError(
+            f"{argument} must have one number, or one for each of {names}, but has the shape "
+            f"{side.shape}. {_SPELLINGS}"
+        )
+    return _rowwise(lambda a: array_module(a).broadcast_to(a, (*a.shape[:-1], len(names))), side)
+
+
+def _rowwise(function: Any, *values: Any) -> Any:
+    found = function(*map(each.rows_of, values))
+    axes = next((value.axes for value in values if isinstance(value, Each)), None)
+    return found if axes is None else Each(found, axes)
+
+
+def _refuse(names: tuple[str, ...], problem: str, is_wrong: Any) -> None:
+    is_wrong = each.rows_of(is_wrong)
+    for *row, index in () if is_traced(is_wrong) else np.argwhere(is_wrong)[:1]:
+        raise ValueError(f"{problem} {names[index]}{f' in row {row[0]}' if row else ''}.")
+
+
+def _is_outside(guess: Any, lower: Any, upper: Any) -> Any:
+    """By more than rounding: a guess may come from an earlier fit that ended on a bound."""
+    slack = float(np.finfo(np.float32).eps) * abs(guess)
+    return (guess + slack < lower) | (guess - slack > upper)
+
+
+def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:
+    """SciPy's guess: 1, or 1 inside a single bound, or the middle between two."""
+    xp = array_module(lower, upper)
+    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
+    middle = xp.where(
+        is_logarithmic, xp.sqrt(xp.abs(low)) * xp.sqrt(xp.abs(high)), (low + high) / 2
+    )
+    return xp.where(has_upper, xp.where(has_lower, middle, high - 1), low + 1)
+
+
+def _spread(guess: Any, lower: Any, upper: Any) -> Any:
+    """The size of the guess, so that the search is the same in any unit."""
+    xp = array_module(guess, lower, upper)
+    size = xp.where(xp.abs(guess) > 0, xp.abs(guess), 1)
+    return xp.where(xp.isfinite(lower) & xp.isfinite(upper), np.nan, size)

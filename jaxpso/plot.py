@@ -15,21 +15,23 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks, each
+from jaxpso._curves.drawing import Drawing
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
+from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.result import Front, Result
 from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "convergence", "final_costs", "front", "path", "snapshot", "surface"]
+__all__ = ["animate", "convergence", "final_costs", "fit", "front", "path", "snapshot", "surface"]
 
 Problem = int | tuple[int, ...]
 ResultT = TypeVar("ResultT", bound=Result)
 
 _GRID = 120
-_PARTICLES, _BEST = "#1f3a5f", "#d62728"
+_PARTICLES, _BEST, _IMAGINARY = "#1f3a5f", "#d62728", "#2a9d8f"
 
 
 def convergence(
@@ -83,6 +85,55 @@ def final_costs(
         counts, edges = np.histogram(costs, bins)
     ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=_PARTICLES)
     ax.set(xlabel="final cost", ylabel="swarms")
+    return ax
+
+
+def fit(
+    fit: CurveFit,
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    sigma: Any = None,
+    *,
+    args: Any = (),
+    problem: Problem = 0,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The data of `curve_fit`, the curve with a band of one standard error, and the residuals.
+
+    With several predictors, the points are drawn by their number. Complex data gives two curves.
+
+    Examples:
+        >>> line, x, y = lambda x, a, b: a * x + b, [0, 1, 2, 3], [0.1, 0.9, 2.1, 2.9]
+        >>> ax = jaxpso.plot.fit(jaxpso.curve_fit(line, x, y), line, x, y)
+        >>> ax.get_legend_handles_labels()[1]
+        ['data', 'fit', 'one standard error']
+    """
+    if not isinstance(fit, CurveFit):
+        raise TypeError(f"plot.fit needs a result of jaxpso.curve_fit, got {type(fit).__name__}.")
+    row, given = _row(fit, problem), (xdata, ydata, sigma, args)
+    drawing = Drawing.of(_one_problem(fit, problem), f, *each.of_problems(given, row))
+    ax = _axes(ax)
+    if (place := ax.get_subplotspec()) is None:
+        raise ValueError("plot.fit splits its ax in two, so that must come from subplots.")
+    places = place.subgridspec(2, 1, height_ratios=(3, 1))
+    ax.set_subplotspec(places[0])
+    below = ax.figure.add_subplot(places[1], sharex=ax)
+    for part, color in zip(drawing.parts, (_PARTICLES, _IMAGINARY), strict=False):
+        for target, values in ((ax, part.data), (below, part.residuals)):
+            target.plot(drawing.x, values, ".", color=color, label=part.name)
+            if drawing.sigma is not None:
+                target.errorbar(drawing.x, values, drawing.sigma, fmt="none", color=color, lw=0.7)
+        low, high = part.curve - part.error, part.curve + part.error
+        is_first = part is drawing.parts[0]
+        ax.plot(drawing.grid, part.curve, color=_BEST, label="fit" * is_first)
+        label = "one standard error" * is_first
+        ax.fill_between(drawing.grid, low, high, color=_BEST, alpha=0.25, lw=0, label=label)
+    below.axhline(0, color=_BEST, lw=1)
+    below.set(xlabel=drawing.x_name, ylabel="data - fit")
+    ax.tick_params(labelbottom=False)
+    ax.set_ylabel("ydata")
+    ax.legend()
     return ax
 
 

@@ -1,0 +1,93 @@
+"""The numbers that `plot.fit` draws for one curve."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpso._curves import arrays
+from jaxpso._curves.predictors import read_predictors
+from jaxpso._curves.residuals import like_ydata
+from jaxpso._curves.sigma import read_sigma
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._result import fit_report
+from jaxpso._result.curve_fit import CurveFit
+
+_GRID = 400
+_STEP = 0.1  # of a standard error, for the differences that give the band
+_SAME = 1e-3  # of the largest value of the model
+
+
+class Part(NamedTuple):
+    """The data, or its real or imaginary part."""
+
+    name: str
+    data: np.ndarray  # at x
+    residuals: np.ndarray
+    curve: np.ndarray  # on the grid
+    error: np.ndarray
+
+
+class Drawing(NamedTuple):
+    x: np.ndarray
+    x_name: str
+    grid: np.ndarray
+    sigma: np.ndarray | None
+    parts: list[Part]
+
+    @staticmethod
+    def of(fit: CurveFit, f: Any, xdata: Any, ydata: Any, sigma: Any, args: Any) -> "Drawing":
+        wide, best = np.dtype(float), np.asarray(fit.x, float)
+        args = args if isinstance(args, tuple) else (args,)
+        y = arrays.read("ydata", ydata, wide)
+        inputs, gaps, _ = read_predictors(xdata, y.shape, wide, isinstance(f, HostFunction))
+
+        def model(x: Any, shape: tuple[int, ...], parameters: np.ndarray) -> np.ndarray:
+            is_vectorized = isinstance(f, HostFunction) and f.vectorized
+            columns = parameters.reshape(-1, 1, *[1] * len(shape)) if is_vectorized else parameters
+            values = f(
+                x, *(columns if isinstance(f, HostFunction) else jax.numpy.asarray(columns)), *args
+            )
+            return like_ydata(values[0] if fit._has_aux else values, shape, np).ravel()
+
+        fitted = model(inputs, y.shape, best)
+        has_one_predictor = hasattr(inputs, "__array__") and np.size(inputs) == y.size
+        x = np.ravel(inputs) if has_one_predictor else np.arange(y.size)
+        order = np.argsort(x)
+        grid, curve_of = x[order], lambda parameters: model(inputs, y.shape, parameters)[order]
+        if has_one_predictor:
+            fine = np.union1d(x, np.linspace(x.min(), x.max(), _GRID))
+            # A model that reads its points together, as a convolution does, has no finer grid.
+            with contextlib.suppress(Exception):
+                again = model(fine, fine.shape, best)[np.searchsorted(fine, x)]
+                if np.abs(again - fitted).max() <= _SAME * np.abs(fitted).max():
+                    grid, curve_of = fine, lambda parameters: model(fine, fine.shape, parameters)
+
+        data = np.where(np.any(gaps, 0), np.nan * y.ravel(), y.ravel())
+        curve, shifts = curve_of(best), _shifts(curve_of, fit)
+        kinds: dict[str, Any] = {"data": np.real}
+        if np.iscomplexobj(y):
+            kinds = {"real part": np.real, "imaginary part": np.imag}
+        parts = [
+            Part(name, of(data), of(data - fitted), of(curve), np.linalg.norm(of(shifts), axis=0))
+            for name, of in kinds.items()
+        ]
+        if sigma is not None:
+            deviations = read_sigma(sigma, y.shape, wide).deviations
+            sigma = np.broadcast_to(np.where(deviations > 0, deviations, np.nan), x.shape)
+        return Drawing(x, "xdata" if has_one_predictor else "point", grid, sigma, parts)
+
+
+def _shifts(curve_of: Callable[[np.ndarray], np.ndarray], fit: CurveFit) -> np.ndarray:
+    """How the curve moves with one standard error along each principal axis of the covariance.
+
+    NaN, and so no band, if a parameter is not determined.
+    """
+    best, stderr = np.asarray(fit.x, float), np.asarray(fit.stderr, float)
+    if np.isinf(stderr).any() or np.isnan(stderr).all():
+        return np.nan * curve_of(best)[None]
+    variances, axes = np.linalg.eigh(np.nan_to_num(fit_report.correlation(fit)))
+    steps = _STEP * np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * np.nan_to_num(stderr)
+    return np.array([curve_of(best + step) - curve_of(best - step) for step in steps]) / (2 * _STEP)

@@ -14,6 +14,7 @@ COMMANDS = {
     "bbob": "quality.bbob",
     "nist": "quality.nist",
     "fits": "quality.fits",
+    "curves": "quality.curves",
     "measured": "quality.measured",
     "cooperation": "quality.cooperation",
     "clusters": "quality.clusters",

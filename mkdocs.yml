@@ -25,7 +25,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Searching: [methods.md, cooperation.md, fitting.md, classic.md, spaces.md, constraints.md, pareto.md, pictures.md, long-runs.md]
+  - Searching: [methods.md, cooperation.md, curves.md, fitting.md, classic.md, spaces.md, constraints.md, pareto.md, pictures.md, long-runs.md]
   - Ways in: [jax.md, optax.md, plain-python.md, scipy.md, migrating.md]
   - Figures: [speed.md, validation.md]
   - extending.md

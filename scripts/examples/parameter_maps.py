@@ -1,4 +1,4 @@
-"""Turns a noisy series of images into maps of a decay's parameters, and of their errors."""
+"""Turns a noisy, gappy series of images into maps of a decay's parameters, and of their errors."""
 
 import argparse
 
@@ -9,13 +9,13 @@ from jax import Array
 
 import jaxpso
 
-TIMES = np.linspace(0, 3, 24, dtype=np.float32)
-LOWER, UPPER = {"signal": 0, "rate": 0, "offset": -1}, {"signal": 5, "rate": 20, "offset": 1}
+TIMES = np.linspace(0, 3, 24)
+BOUNDS = {"signal": (0, 5), "rate": (0, 20), "offset": (-1, 1)}
 NOISE = 0.03
 
 
-def residuals(x: dict[str, Array], series: Array) -> Array:
-    return x["signal"] * jnp.exp(-x["rate"] * TIMES) + x["offset"] - series
+def decay(times: Array, signal: Array, rate: Array, offset: Array) -> Array:
+    return signal * jnp.exp(-rate * times) + offset
 
 
 def phantom(size: int) -> dict[str, np.ndarray]:
@@ -30,27 +30,36 @@ def phantom(size: int) -> dict[str, np.ndarray]:
     }
 
 
+def measured(true: dict[str, np.ndarray]) -> np.ndarray:
+    """Images with time first. A cloud drifts across them, and a few pixels are dead."""
+    rng, times = np.random.default_rng(0), TIMES[:, None, None]
+    stack = rng.normal(true["signal"] * np.exp(-true["rate"] * times) + true["offset"], NOISE)
+    y, x = np.indices(stack.shape[1:]) / stack.shape[1]
+    stack[np.hypot(x - times / 3, y - 0.75) < 0.12] = np.nan
+    stack[:, rng.uniform(size=x.shape) < 0.002] = np.nan
+    return stack
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=256)
-    size = parser.parse_args().size
-    true = {name: values.reshape(-1, 1) for name, values in phantom(size).items()}
-    series = true["signal"] * np.exp(-true["rate"] * TIMES) + true["offset"]
-    series += np.random.default_rng(0).normal(0, NOISE, series.shape)
+    true = phantom(parser.parse_args().size)
+    pixels = jaxpso.each(measured(true), axes=(1, 2))
 
-    fit = jaxpso.least_squares(residuals, LOWER, UPPER, args=(jaxpso.each(series),), progress=True)
+    fit = jaxpso.curve_fit(decay, TIMES, pixels, bounds=BOUNDS, progress=True)
 
     figure, axes = plt.subplots(2, 3, figsize=(9, 5), layout="constrained")
-    for column, name in zip(axes.T, LOWER, strict=True):
-        covered = np.mean(np.abs(fit.x[name] - true[name][:, 0]) < 2 * fit.stderr[name])
+    for i, (column, name) in enumerate(zip(axes.T, BOUNDS, strict=True)):
+        values, errors = fit.x[..., i], fit.stderr[..., i]
+        covered = np.mean((np.abs(values - true[name]) < 2 * errors)[fit.success])
         print(f"{name}: share of pixels within two standard errors of the truth: {covered:.3f}")
-        maps = {name: fit.x[name], "its standard error": fit.stderr[name]}
-        for ax, (title, values) in zip(column, maps.items(), strict=True):
-            figure.colorbar(
-                ax.imshow(values.reshape(size, size), vmax=np.nanquantile(values, 0.99))
-            )
+        for ax, title, image in zip(
+            column, (name, "its standard error"), (values, errors), strict=True
+        ):
+            figure.colorbar(ax.imshow(image, vmax=np.nanquantile(image, 0.99)))
             ax.set(title=title, xticks=[], yticks=[])
     figure.savefig("parameter_maps.png", dpi=70)
+    print(fit)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ def test_cart_pole(example):
 
 
 def test_parameter_maps(example, tmp_path):
-    assert all(0.9 < share < 0.99 for (share,) in example("parameter_maps", "--size", 32))
+    assert all(0.9 < share < 0.99 for (share,) in example("parameter_maps", "--size", 32)[:3])
     assert (tmp_path / "parameter_maps.png").exists()
 
 

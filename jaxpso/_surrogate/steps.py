@@ -1,0 +1,113 @@
+"""Steps that minimize a quadratic model within a trust region and the box.
+
+A step s has the length ‖sM‖, for the metric M. Without walls it solves (H + λMMᵀ)s = -g, with the
+least λ ≥ 0 that keeps it within the radius (Moré and Sorensen, 1983).
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from jaxpso._surrogate.model import Quadratic
+
+_SHIFTS = np.geomspace(1e-11, 1, 90)  # the values of λ that are tried, as shares of the largest
+_MOST_WALLS = 4  # times that a step is solved again, with the coordinates that left the box held
+
+
+class Region(NamedTuple):
+    """Around the centre, for the coordinates that may move."""
+
+    lower: np.ndarray  # (d,)
+    upper: np.ndarray
+    gram: np.ndarray  # (d, d): MMᵀ
+    radius: float
+
+    def only(self, is_free: np.ndarray) -> "Region":
+        gram = self.gram[np.ix_(is_free, is_free)]
+        return Region(self.lower[is_free], self.upper[is_free], gram, self.radius)
+
+    def from_ball(self) -> np.ndarray:
+        """Maps rows of length 1 to steps of length 1."""
+        return np.linalg.inv(np.linalg.cholesky(self.gram))
+
+
+def free_steps(
+    gradients: np.ndarray, hessian: np.ndarray, region: Region, radii: np.ndarray
+) -> np.ndarray:
+    """(k, d): one for each of k gradients and radii, with no regard to the walls."""
+    from_ball = region.from_ball()
+    curvatures, axes = np.linalg.eigh(from_ball @ hessian @ from_ball.T)
+    slopes = gradients @ from_ball.T @ axes
+    largest = np.abs(curvatures).max() + np.abs(slopes).sum(1).max() / radii.min()
+    if not largest > 0:
+        return np.zeros_like(gradients)
+    curvatures, slopes = curvatures / largest, slopes / largest
+    inverses = 1 / (curvatures - min(curvatures.min(), 0) + _SHIFTS[:, None])
+    is_inside = slopes**2 @ inverses.T**2 <= radii[:, None] ** 2
+    is_inside[:, -1] = True
+    return -(slopes * inverses[is_inside.argmax(1)]) @ axes.T @ from_ball
+
+
+def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: Region) -> np.ndarray:
+    step, radii = np.zeros_like(gradient), np.array([region.radius])
+    is_free = np.where(gradient > 0, region.lower < 0, region.upper > 0)
+    for _ in range(_MOST_WALLS):
+        if not is_free.any():
+            break
+        step[is_free] = 0
+        slopes = (gradient + hessian @ step)[None, is_free]
+        step[is_free] = free_steps(
+            slopes, hessian[np.ix_(is_free, is_free)], region.only(is_free), radii
+        )[0]
+        is_outside = (step < region.lower) | (step > region.upper)
+        step = np.clip(step, region.lower, region.upper)
+        if not is_outside.any():
+            break
+        is_free &= ~is_outside
+    return step
+
+
+def constrained_step(
+    model: Quadratic, values: np.ndarray, region: Region, penalty: float
+) -> np.ndarray:
+    """`values` are those of the constraints at the centre. All outputs are in comparable units.
+
+    One slack, which costs `penalty`, loosens all the constraints, so there is always a solution.
+    """
+    to_step = region.radius * region.from_ball()
+    gradient, hessian = model.gradient @ to_step.T, to_step @ model.hessian @ to_step.T
+    reach = np.linalg.norm(gradient, axis=1) + np.linalg.norm(hessian, axis=(1, 2))
+    matters = np.r_[True, values + reach[1:] > 0]
+    gradient, hessian, values = gradient[matters], hessian[matters], values[matters[1:]]
+    # Rows of walls that the region reaches, with a length of 1.
+    lengths = np.tile(np.linalg.norm(to_step, axis=0), 2)
+    room = np.r_[region.upper, -region.lower] / lengths
+    walls, room = (np.vstack([to_step.T, -to_step.T]) / lengths[:, None])[room < 1], room[room < 1]
+
+    def changes(u: np.ndarray) -> np.ndarray:
+        return (gradient + hessian @ u / 2) @ u
+
+    def slacks(v: np.ndarray) -> np.ndarray:
+        u, slack = v[:-1], v[-1:]
+        return np.concatenate(
+            [slack - values - changes(u)[1:], room - walls @ u, [1 - u @ u], slack]
+        )
+
+    def jacobian(v: np.ndarray) -> np.ndarray:
+        u = v[:-1]
+        by_u = -np.vstack([(gradient + hessian @ u)[1:], walls, 2 * u, 0 * u])
+        return np.column_stack([by_u, [1] * len(values) + [0] * len(room) + [0, 1]])
+
+    with warnings.catch_warnings(action="ignore"):
+        found = optimize.minimize(
+            lambda v: changes(v[:-1])[0] / penalty + v[-1],
+            np.r_[np.zeros(len(to_step)), values.max(initial=0)],
+            jac=lambda v: np.append((gradient[0] + hessian[0] @ v[:-1]) / penalty, 1),
+            method="SLSQP",
+            constraints={"type": "ineq", "fun": slacks, "jac": jacobian},
+            options={"maxiter": 30, "ftol": 1e-6 / penalty},
+        )
+    u = np.nan_to_num(found.x[:-1])
+    return np.clip(u / max(np.linalg.norm(u), 1) @ to_step, region.lower, region.upper)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso._base.score import Score
@@ -58,6 +59,28 @@ class Evaluation(NamedTuple):
             tiny = float(jnp.finfo(scaled.dtype).tiny)
             violation = jnp.where(violation == 0, 0, jnp.maximum(scaled, tiny))
         return Score(cost, violation).cleaned()
+
+
+class Point(NamedTuple):
+    """One evaluated point, in NumPy. Where a function has failed, it has NaN."""
+
+    row: np.ndarray
+    cost: float
+    inequalities: np.ndarray = np.zeros(0)
+    equalities: np.ndarray = np.zeros(0)
+    tolerance: float = 0.0  # of the equalities
+    was_called: bool = True  # the objective was: not so if the point was known, or is spared
+    is_spared: bool = False  # it is infeasible, and `keep_feasible` kept it from the objective
+    aux: Any = None
+
+    def limits(self) -> np.ndarray:
+        """Values that are at most 0 if it is feasible. An equality gives two."""
+        both_sides = np.concatenate([self.equalities, -self.equalities])
+        return np.concatenate([self.inequalities, both_sides - self.tolerance])
+
+    @property
+    def violation(self) -> float:
+        return float(np.maximum(self.limits(), 0).sum())
 
 
 def unasked(dtype: Any) -> float:

@@ -1,0 +1,102 @@
+"""Between the points of a space and the coordinates of the model."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpso._base.box import Box
+from jaxpso._space.points import Points
+
+_CHOICE = 0.25  # the coordinate of the chosen option; the others have 0
+_FARTHEST = 1e12  # in widths of the start region, where a bound is missing
+_MOST_NEIGHBOURS = 200
+
+
+class Cube:
+    """The first `n_ordered` coordinates are those that steps move: reals and integers, in widths
+    of the start region. Then come the places in a permutation, and one for each option."""
+
+    def __init__(self, points: Points, box: Box) -> None:
+        self.points = points
+        self.is_logarithmic = np.zeros(box.n_dims, bool)
+        if box.logarithmic is not None:
+            self.is_logarithmic = np.asarray(box.logarithmic)[:, 0]
+        self.origin, self.scale = np.asarray(box.start_lower)[:, 0], np.asarray(box.scale)[:, 0]
+        is_free, is_place = points.low < points.high, np.zeros(box.n_dims, bool)
+        for first, stop in points.orderings.items():
+            is_place[first:stop] = True
+        self.ordered = np.flatnonzero(is_free & ~is_place & ~points.unordered)
+        self.places = np.flatnonzero(is_free & is_place)
+        self.choices = np.flatnonzero(is_free & points.unordered)
+        self.n_ordered = len(self.ordered)
+        self.n_free = int(is_free.sum())
+        with np.errstate(over="ignore"):
+            walls = (self._units(side[None], self.ordered)[0] for side in (points.low, points.high))
+            self.lower, self.upper = (np.clip(wall, -_FARTHEST, _FARTHEST) for wall in walls)
+
+    def coordinates(self, rows: np.ndarray) -> np.ndarray:
+        """A variable of an option that was not chosen has no effect, and stays in the middle."""
+        is_active, numeric = self.points.active(rows), np.append(self.ordered, self.places)
+        parts = [np.where(is_active[:, numeric], self._units(rows, numeric), 0.5)]
+        for i in self.choices:
+            is_chosen = rows[:, i, None] == np.arange(self.points.high[i] + 1)
+            parts.append(_CHOICE * (is_chosen & is_active[:, i, None]))
+        return np.hstack(parts)
+
+    def moved(self, rows: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+        """`rows` with these `ordered` coordinates, rounded where they are whole."""
+        points, i = self.points, self.ordered
+        values = self.origin[i] + np.clip(ordered, self.lower, self.upper) * self.scale[i]
+        values[:, self.is_logarithmic[i]] = np.exp(values[:, self.is_logarithmic[i]])
+        values = np.where(points.whole[i], np.round(values), values)
+        rows = np.array(np.broadcast_to(rows, (len(ordered), len(self.scale))))
+        rows[:, i] = np.clip(values, points.low[i], points.high[i]) + 0.0
+        return rows
+
+    def design(self, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
+        """A symmetric Latin hypercube (Ye, Li and Sudjianto, 2000), over `width` of the box."""
+        n_dims, points = len(self.scale), self.points
+        strata = rng.permuted(np.tile(np.arange(count), (n_dims, 1)), axis=1).T
+        fractions = (strata + rng.uniform(size=strata.shape)) / count
+        half = fractions[: (count + 1) // 2]
+        mirrored = np.stack([half, 1 - half], 1).reshape(-1, n_dims)[:count]
+        rows = self.moved(points.low, 0.5 + width * (mirrored[:, self.ordered] - 0.5))
+        rows[:, self.choices] = np.floor(
+            fractions[:, self.choices] * (points.high[self.choices] + 1)
+        )
+        for first, stop in points.orderings.items():
+            rows[:, first:stop] = fractions[:, first:stop].argsort(1)
+        return rows
+
+    def neighbours(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One change away: an integer by one, another option, or two places swapped."""
+        points, found = self.points, list[Any]()
+        for i in np.flatnonzero(points.active(row) & points.whole & (points.low < points.high)):
+            span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
+            if span is not None:
+                found += [([i, j], row[np.array([j, i])]) for j in span if j > i]
+            elif points.unordered[i]:
+                found += [(i, value) for value in range(int(points.high[i]) + 1) if value != row[i]]
+            else:
+                values = row[i] - 1, row[i] + 1
+                found += [(i, v) for v in values if points.low[i] <= v <= points.high[i]]
+        rows = np.tile(row, (min(len(found), _MOST_NEIGHBOURS), 1))
+        for new, change in zip(rows, rng.permutation(len(found)), strict=False):
+            where, values = found[change]
+            new[where] = values
+        return rows
+
+    def least_steps(self, row: np.ndarray) -> np.ndarray:
+        """Of each ordered coordinate: 0 for a real, and infinite for one that has no effect."""
+        i = self.ordered
+        steps = np.where(self.is_logarithmic[i], 1 / np.maximum(row[i], 1), 1) / self.scale[i]
+        return np.where(self.points.active(row)[i], steps * self.points.whole[i], np.inf)
+
+    def key(self, row: np.ndarray) -> bytes:
+        """The same for points that the objective cannot tell apart."""
+        return (np.where(self.points.active(row), row, 0) + 0.0).tobytes()
+
+    def _units(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        values = rows[:, columns]
+        values[:, self.is_logarithmic[columns]] = np.log(values[:, self.is_logarithmic[columns]])
+        return (values - self.origin[columns]) / self.scale[columns]

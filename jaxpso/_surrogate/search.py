@@ -1,0 +1,149 @@
+"""Ask and tell, in three phases: a design of points, wide steps, and a descent to a minimum.
+
+Wide steps cover the whole box, and find a good basin. A few steps of the first descent go between
+them, in case the run is cut short. Once a descent has ended, more wide steps follow, and then
+another descent. That knows only the points since, so no earlier minimum draws it back.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpso._base.box import Box
+from jaxpso._base.evaluation import Point
+from jaxpso._base.trees import ceil_div
+from jaxpso._space.points import Points
+from jaxpso._surrogate.cube import Cube
+from jaxpso._surrogate.descent import Descent, Step, unseen
+
+_WIDTH_OF_THE_DESIGN = 0.6  # of the box: in many dimensions, all its corners are poor
+_SHARE_OF_WIDE_STEPS = 0.45
+_TURNS = 4  # among the first wide steps, one point in so many descends
+_LONGEST_PLAN = 100  # evaluations a coordinate: what a larger budget adds goes into more descents
+_LEAST_FOR_A_RESTART = 4  # evaluations a coordinate
+_MOST_DRAWS = 20  # designs, in which to look for a point that has not been seen
+
+
+class SurrogateSearch:
+    """It never asks for a point twice. It may be told points that it did not ask for."""
+
+    def __init__(
+        self, points: Points, box: Box, guesses: Any, budget: int, seed: list[int]
+    ) -> None:
+        """`guesses` are columns, or None. It plans for `budget` evaluations."""
+        self.cube, self.rng = Cube(points, box), np.random.default_rng(seed)
+        self.budget = self.n_left = budget
+        self.everything, self.descent = Descent(self.cube, budget), Descent(self.cube, budget)
+        guesses = box.snap(box.x0) if guesses is None and box.x0 is not None else guesses
+        rows = () if guesses is None else np.array(guesses, float).T
+        self.queue = [row for row in rows if not np.isnan(row).any()]
+        self.n_wide: int | None = None  # steps to come; None until there is a plan
+        self.pending: dict[bytes, tuple[Descent, Step]] = {}
+        self.seen: set[bytes] = set()
+        self.best_cost, self.n_values = np.inf, 0
+
+    def ask(self, count: int) -> np.ndarray:
+        """`count` rows, or fewer if the space has no more."""
+        if self.n_wide is None:
+            self._plan(count)
+        steps = self._note(self._unseen(self._queued(), count))
+        d = self.cube.n_free
+        with np.errstate(under="ignore"):
+            if self.n_wide and len(steps) < count and len(self.everything.rows) > max(d, 2):
+                steps += self._wide_steps(count - len(steps))
+            if len(steps) < count and len(self.descent.rows) > min(d, 2 * count) and d:
+                steps += self._descend(count - len(steps))
+        steps += self._note(self._unseen(self._anywhere(count), count - len(steps)))
+        return self._rows(steps)
+
+    def tell(self, point: Point) -> None:
+        key = self.cube.key(point.row)
+        descent, step = self.pending.pop(key, (self.descent, Step(point.row)))
+        self.seen.add(key)
+        self.n_left = max(self.n_left - point.was_called, 0)
+        values, coordinates = self._values(point), self.cube.coordinates(point.row[None])
+        descent.add(step, coordinates, values, self.n_left)
+        self.everything.add(Step(point.row), coordinates, values, self.n_left)
+        if step.pick is None and values is not None and descent.last_is_best(self.n_left):
+            descent.follow(self.everything)
+        if values is not None and (values[1:] <= 0).all():
+            self.best_cost = min(self.best_cost, values[0])
+
+    def withdraw(self, rows: np.ndarray) -> None:
+        """Forgets that it has asked for these."""
+        for key in map(self.cube.key, rows):
+            del self.pending[key]
+            self.seen.remove(key)
+        self.queue, self.n_wide = [], None
+
+    def _values(self, point: Point) -> np.ndarray | None:
+        """The cost and the constraints; None for a failure."""
+        values, known = np.append(point.cost, point.limits()), self.everything
+        if point.is_spared and known.rows:  # its constraints count, with the nearest cost
+            offsets = known.coordinates - self.cube.coordinates(point.row[None])
+            values[0] = known.values[(offsets**2).sum(1).argmin(), 0]
+        if not np.isfinite(values).all():
+            return None
+        self.n_values = self.n_values or len(values)
+        if len(values) != self.n_values:
+            raise ValueError(
+                "Surrogate needs as many constraint values for every point, known ones included, "
+                f"but got {self.n_values - 1} and then {len(values) - 1}."
+            )
+        return values
+
+    def _plan(self, count: int) -> None:
+        """The design fills whole batches of `count`. Guesses and known points count towards it."""
+        d, n_known = self.cube.n_free, len(self.everything.rows)
+        planned = min(self.n_left + n_known, _LONGEST_PLAN * d)
+        n_design = int(1.2 * d + 2 + 0.02 * planned)
+        n_wide = int(_SHARE_OF_WIDE_STEPS * (planned - 3 * d))
+        self.n_wide = max(n_wide - max(n_known - n_design, 0), 0)
+        if not (self.seen or self.queue):
+            self.queue += list(self.cube.design(1, 0, self.rng))  # the centre
+        n_queued = len(self.queue)
+        size = ceil_div(max(n_design - n_known, n_queued), count) * count - n_queued
+        width = np.clip(size / (5 * max(d, 1)), _WIDTH_OF_THE_DESIGN, 1)
+        self.queue += list(self.cube.design(size, width, self.rng)) if size else []
+
+    def _wide_steps(self, count: int) -> list[Step]:
+        """At most `count`. The others are left to the descent."""
+        assert self.n_wide is not None
+        is_first = len(self.descent.rows) == len(self.everything.rows)
+        if is_first and not self.descent.has_ended(self.best_cost, self.n_left):
+            count -= sum((len(self.seen) + i) % _TURNS == 0 for i in range(count))
+        count = min(count, self.n_wide)
+        self.n_wide -= count
+        return self._note(self.everything.wide_steps(count, *self._situation())) if count else []
+
+    def _descend(self, count: int) -> list[Step]:
+        steps, d = self._note(self.descent.steps(count, *self._situation())), self.cube.n_free
+        has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
+        if has_ended and not self.n_wide and self.n_left > _LEAST_FOR_A_RESTART * d:
+            self.descent, self.n_wide = Descent(self.cube, self.budget), max(2 * d + 4, count)
+        return steps
+
+    def _situation(self) -> tuple[np.ndarray, int, set[bytes], np.random.Generator]:
+        pending = self._rows([step for _, step in self.pending.values()])
+        return self.cube.coordinates(pending), self.n_left, self.seen, self.rng
+
+    def _rows(self, steps: list[Step]) -> np.ndarray:
+        return np.reshape([step.row for step in steps], (-1, len(self.cube.scale)))
+
+    def _queued(self) -> Iterator[np.ndarray]:
+        while self.queue:
+            yield self.queue.pop(0)
+
+    def _anywhere(self, count: int) -> Iterator[np.ndarray]:
+        for _ in range(_MOST_DRAWS):
+            yield from self.cube.design(count, 1, self.rng)
+        if self.cube.points.size < np.inf:
+            yield from self.cube.points
+
+    def _unseen(self, rows: Iterator[np.ndarray], count: int) -> list[Step]:
+        return unseen(self.cube, map(Step, rows), count, self.seen)
+
+    def _note(self, steps: list[Step]) -> list[Step]:
+        self.pending |= {self.cube.key(step.row): (self.descent, step) for step in steps}
+        return steps

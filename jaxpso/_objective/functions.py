@@ -16,6 +16,7 @@ from jaxpso._base.trees import is_traced
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.table import HostTable
+from jaxpso._objective.host.traced_caller import TracedCaller
 from jaxpso._objective.objective import Objective, Observations
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced.trace import Trace
@@ -55,7 +56,9 @@ class Functions:
         keep_feasible: bool = False,
         beside: Any = (),
         observations: Observations | None = None,
+        keys_for_python: Any = None,
     ) -> None:
+        """Given `keys_for_python`, the words of a key, traced functions are called from Python."""
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout, self.wants_feasible = layout, keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
@@ -75,6 +78,12 @@ class Functions:
             reads = [trace.values for trace in self.all if isinstance(trace, Trace)]
             leaves = map(rows_of, jax.tree.leaves((reads, beside)))
             self.all = read(list(filter(is_traced, leaves)))
+        self.callbacks = [f.callbacks for f in self.all if isinstance(f, Trace)]
+        if keys_for_python is not None:
+            self.all = [
+                TracedCaller(f, users, keys_for_python) if isinstance(f, Trace) else f
+                for f in self.all
+            ]
         self.cost, self.role = self.all[0], given[0][1]
         self.traces = [function for function in self.all if isinstance(function, Trace)]
         callers = [function for function in self.all if isinstance(function, Caller)]
@@ -176,7 +185,7 @@ class Functions:
             try:
                 yield
             except (jax.errors.JaxRuntimeError, ValueError) as wrapped:
-                own = [c.error for trace in self.traces for c in trace.callbacks if c.error]
+                own = [c.error for callbacks in self.callbacks for c in callbacks if c.error]
                 if not own:
                     raise
                 if hasattr(wrapped, "jaxpso_result"):

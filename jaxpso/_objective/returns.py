@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,10 +57,19 @@ class Answer(NamedTuple):
     scoring: Any = None
     aux: Any = None
 
+    def rows(self, index: Any) -> Self:
+        """Of an answer for many points, whose aux is a list with an entry for each."""
+        parts = (None if part is None else _rows(part, index) for part in self)
+        return type(self)(*parts)
+
     def numbers(self) -> np.ndarray:
         """All that identifies the function, as one vector."""
         parts = self.cost, self.inequalities, self.equalities
         return np.concatenate([part for part in parts if part is not None], axis=None)
+
+
+def _rows(part: Any, index: Any) -> Any:
+    return Scoring(*(own[index] for own in part)) if isinstance(part, Scoring) else part[index]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -74,6 +74,7 @@ class FitHostBackEnd:
                 wanted = np.asarray(run.counters.running) & (np.asarray(run.counters.steps) <= step)
                 run = self._iterated(run._replace(found=None), wanted) if wanted.any() else run
                 step += 1
+                self.host.end_step()
                 if time.monotonic() > deadline:
                     break
         except OutOfTimeError:

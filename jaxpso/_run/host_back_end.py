@@ -136,8 +136,7 @@ class HostBackEnd:
                 now = take_turn(told._replace(tables=self._spread(table, asked)))
                 if (turn + 1) % n_turns == 0:
                     whole = now
-                    if self.host.repeats:
-                        self.host.repeats.end_step()
+                    self.host.end_step()
                     if time.monotonic() > deadline:
                         break
         except OutOfTimeError:

@@ -8,7 +8,7 @@ import os
 import time
 import traceback
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import jax
@@ -17,12 +17,14 @@ import numpy as np
 from jaxpso._base.each import Each
 from jaxpso._base.settings import Settings
 from jaxpso._objective.host import workers
+from jaxpso._objective.host.log import CallLog, Calls
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.returns import Answer, Role, Scored, is_square
 from jaxpso._space.layout import Layout
 
-# Gets some rows, and their answer with a leading axis; or None if the call failed and is skipped.
-Keep = Callable[[slice, Answer | None], None]
+# Gets the places of some rows, and their answer with a leading axis and aux as a list; or None if
+# the call failed and is skipped.
+Keep = Callable[[Any, Answer | None], None]
 
 
 class OutOfTimeError(Exception):
@@ -90,6 +92,8 @@ class Caller:
         self.workers: workers.Workers | None = None
         self.n_failed, self.first_failure = 0, ""
         self.lists_rows: dict[str, bool] = {}  # for each part of the answer, once that is known
+        self.log, self.place = CallLog(), 0  # the table gives all its callers one log
+        self.lacking_in_known: list[str] = []  # kinds of constraint
 
     def open(self, args: HostArguments) -> None:
         function, self.args = self.function, args
@@ -109,26 +113,34 @@ class Caller:
     def __call__(
         self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
     ) -> None:
-        """Hands each answer to `keep` as it comes, so that none is lost."""
+        """Hands each answer to `keep` as it comes, so that none is lost. Some the log may have."""
+        log = self.log
+        if not (log.is_on or log.known or log.unused):
+            return self.evaluate(rows, problems, keep, deadline) if len(rows) else None
+        numbers, is_new = log.numbers(len(rows)), np.ones(len(rows), bool)
+        for i in range(len(rows)) if log.known or log.unused else ():
+            if log.has(key := (self.place, int(problems[i]), rows[i].tobytes())):
+                is_new[i] = False
+                keep(slice(i, i + 1), log.take(key, numbers[i]))
+
+        def logged(share: slice, answer: Answer | None) -> None:
+            own = new[share]
+            keep(own, answer)
+            if log.is_on:
+                log.add(Calls(self.place, numbers[own], problems[own], rows[own], answer))
+
+        if len(new := np.flatnonzero(is_new)):
+            self.evaluate(rows[new], problems[new], logged, deadline)
+
+    def evaluate(
+        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
+    ) -> None:
+        """The same without the log."""
         function, shares = self.function, self._shares(problems)
-        xs = (
-            [self.layout.unflatten(rows[share]) for share in shares]
-            if function.vectorized
-            else self._candidates(rows)
-        )
-        own: Any = (
-            functools.cache(self.args.of_problem) if self.args.varying else lambda problem: []
-        )
-        inputs = [(x, own(problems[share.start])) for x, share in zip(xs, shares, strict=True)]
+        inputs = self._inputs(rows, problems, shares)
 
         def settle(share: slice, outcome: Callable[[], Any]) -> None:
-            try:
-                returned = outcome()
-            except (Exception, SystemExit) as error:
-                self._note_failure(rows[share], error)
-                keep(share, None)
-            else:
-                keep(share, self._answer(returned, rows[share], problems[share]))
+            keep(share, self._settled(outcome, rows[share], problems[share]))
 
         with self.settings.applied():  # the search may be wider than the user's own JAX code
             if self.workers is not None or hasattr(function.executor, "submit"):
@@ -144,41 +156,86 @@ class Caller:
                 if not is_last and time.monotonic() > deadline:
                     raise OutOfTimeError
 
-    def answers(self, rows: np.ndarray, problem: int = 0) -> list[Answer | None]:
+    def answers(
+        self, rows: np.ndarray, problem: int = 0, is_logged: bool = False
+    ) -> list[Answer | None]:
         """One for each row."""
         found: list[Answer | None] = [None] * len(rows)
 
-        def keep(share: slice, answer: Answer | None) -> None:
-            found[share] = [self.one_row(answer, i) for i in range(share.stop - share.start)]
+        def keep(places: Any, answer: Answer | None) -> None:
+            for i, place in enumerate(np.arange(len(rows))[places]):
+                found[place] = answer and answer.rows(i)
 
-        self(rows.copy(), np.full(len(rows), problem), keep)
+        (self if is_logged else self.evaluate)(rows.copy(), np.full(len(rows), problem), keep)
         return found
 
-    def one_row(self, answer: Answer | None, row: int) -> Answer | None:
-        if answer is None:
-            return None
-        arrays, aux = answer._replace(aux=None), answer.aux
-        count = next(len(array) for array in arrays if array is not None)
-        if isinstance(aux, _Alone):
-            aux = aux.value
-        elif self.function.vectorized and isinstance(aux, list) and len(aux) == count:
-            aux = aux[row] if self.lists_rows.get("aux", True) else [part[row] for part in aux]
-        elif self.function.vectorized:
-            aux = jax.tree.map(lambda a: a[row] if np.shape(a)[:1] == (count,) else a, aux)
-        return _mapped(lambda array: array[row], arrays)._replace(aux=aux)
+    def can_submit(self, row: np.ndarray, problem: int) -> bool:
+        has_pool = self.workers is not None or hasattr(self.function.executor, "submit")
+        return has_pool and not self.log.has((self.place, problem, row.tobytes()))
 
-    def alone(self, answer: Answer | None, row: int) -> Answer | None:
-        """`answer` as a call on that one row would have given it."""
-        if not self.function.vectorized or (own := self.one_row(answer, row)) is None:
-            return answer
-        return _as_one_row(own._replace(aux=_Alone(own.aux)))
+    def submit(self, row: np.ndarray, problem: int) -> tuple[Future[Any], int]:
+        """Starts one call, and gives its number too. `collect` ends it."""
+        (inputs,) = self._inputs(row[None], np.array([problem]), [slice(0, 1)])
+        return self._submitted(*inputs), int(self.log.numbers(1)[0])
+
+    def collect(
+        self, future: Future[Any], row: np.ndarray, problem: int, number: int
+    ) -> Answer | None:
+        answer = self._settled(future.result, row[None], problems := np.array([problem]))
+        if self.log.is_on:
+            self.log.add(Calls(self.place, np.array([number]), problems, row[None], answer))
+        return answer
+
+    def _inputs(self, rows: np.ndarray, problems: np.ndarray, shares: list[slice]) -> list[Any]:
+        """For each call, x and the leaves of `args` that vary."""
+        if self.function.vectorized:
+            xs = [self.layout.unflatten(rows[share]) for share in shares]
+        else:
+            xs = self._candidates(rows)
+        if not self.args.varying:
+            return [(x, []) for x in xs]
+        own = functools.cache(self.args.of_problem)
+        return [(x, own(problems[share.start])) for x, share in zip(xs, shares, strict=True)]
+
+    def _submitted(self, x: Any, own: list[Any]) -> Future[Any]:
+        if self.workers is not None:
+            return self.workers.submit(x, own)
+        return self.function.executor.submit(self.call, x, own)
+
+    def _settled(
+        self, outcome: Callable[[], Any], rows: np.ndarray, problems: np.ndarray
+    ) -> Answer | None:
+        try:
+            returned = outcome()
+        except (Exception, SystemExit) as error:
+            self._note_failure(rows, error)
+            return None
+        answer = self._answer(returned, rows, problems)
+        for name in self.lacking_in_known:
+            if (answer.inequalities if name == "constraints" else answer.equalities) is not None:
+                raise ValueError(
+                    f"fun returns {name} in an Outcome, but known has no column '{name}[0]'. It "
+                    "needs one for each of their values."
+                )
+        return answer
+
+    def _auxes(self, aux: Any, count: int) -> list[Any]:
+        """Of each point of a vectorized call."""
+        if isinstance(aux, list) and len(aux) == count:
+            is_by_row = self.lists_rows.get("aux", True)
+            return list(aux) if is_by_row else [[part[i] for part in aux] for i in range(count)]
+
+        def of_row(i: int) -> Any:
+            return jax.tree.map(lambda a: a[i] if np.shape(a)[:1] == (count,) else a, aux)
+
+        return list(map(of_row, range(count)))
 
     def _shares(self, problems: np.ndarray) -> list[slice]:
         """The rows of each call. A vectorized one is for one problem."""
         function, count = self.function, len(problems)
         ends: Any = range(count + 1)
         if function.vectorized:
-            n_shares = function.workers or (function.executor and os.cpu_count()) or 1
+            n_shares = function.n_at_once or (function.executor and os.cpu_count()) or 1
             if n_shares == 1 and not self.args.varying:
                 return [slice(0, count)]
             ends = {count * i // n_shares for i in range(n_shares + 1)}
@@ -187,15 +244,10 @@ class Caller:
         return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
 
     def _side_by_side(self, shares: Any, inputs: Any, settle: Any, deadline: float) -> None:
-        submit = (
-            self.workers.submit
-            if self.workers
-            else functools.partial(self.function.executor.submit, self.call)
-        )
         pending, left = {}, None
         try:
             for share, pair in zip(shares, inputs, strict=True):
-                pending[submit(*pair)] = share
+                pending[self._submitted(*pair)] = share
             while pending:
                 done = wait(pending, left, FIRST_COMPLETED).done
                 # Answers before errors, so that an error loses none of them.
@@ -218,10 +270,16 @@ class Caller:
             is_plain = type(returned) is np.ndarray and returned.shape == (len(rows),)
             if is_plain and returned.dtype == float and role.gives_one_number:  # kept quick
                 return Answer(role.sign * returned)
-            return role.checked(self._oriented(role.parts(returned), rows, problems), np, len(rows))
+            parts = self._oriented(role.parts(returned), rows, problems)
+            answer = role.checked(parts, np, len(rows))
+            return answer._replace(
+                aux=self._auxes(_snapshot(answer.aux), len(rows)) if role.has_aux else None
+            )
         if isinstance(returned, float) and role.gives_one_number:  # the usual case, kept quick
             return Answer([role.sign * returned])
-        return _as_one_row(role.checked(role.parts(returned), np))
+        answer = role.checked(role.parts(returned), np)
+        as_row = answer._replace(aux=None).rows(None)
+        return as_row._replace(aux=[_snapshot(answer.aux)] if role.has_aux else None)
 
     def _oriented(self, parts: Answer, rows: np.ndarray, problems: np.ndarray) -> Answer:
         """With as many values as points, rows and columns look alike: one more call, on one point,
@@ -247,6 +305,10 @@ class Caller:
                 parts = parts._replace(**{slot: tuple(part)})
         return parts
 
+    def note_earlier_failures(self, count: int) -> None:
+        self.n_failed += count
+        self.first_failure = "before the run was resumed."
+
     def _note_failure(self, rows: np.ndarray, error: BaseException) -> None:
         """Or raises it, if it is not to be skipped."""
         function = self.function
@@ -260,19 +322,13 @@ class Caller:
         self.n_failed += len(rows)
 
 
-@dataclasses.dataclass
-class _Alone:
-    """The aux of one point, taken out of a batch."""
-
-    value: Any
-
-
-def _as_one_row(answer: Answer) -> Answer:
-    return _mapped(lambda array: array[None], answer._replace(aux=None))._replace(aux=answer.aux)
-
-
-def _mapped(function: Callable[[Any], Any], answer: Answer) -> Answer:
-    return jax.tree.map(function, answer, is_leaf=lambda part: isinstance(part, list))
+def _snapshot(aux: Any) -> Any:
+    """A simulator may write its next answer into the same array or dict."""
+    if type(aux) is dict:
+        return {key: _snapshot(value) for key, value in aux.items()}
+    if type(aux) in (list, tuple):
+        return type(aux)(map(_snapshot, aux))
+    return aux.copy() if isinstance(aux, np.ndarray) else aux
 
 
 def _caught(call: Callable[..., Any], pair: tuple[Any, Any]) -> tuple[Any, BaseException | None]:

@@ -12,12 +12,14 @@ from jaxpso._base import checks
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
     fun: Callable[..., Any]
-    vectorized: bool
-    executor: Any
-    workers: int | None
-    timeout: float | None
-    on_error: str
-    noisy: bool
+    vectorized: bool = False
+    executor: Any = None
+    workers: int | None = None  # processes of jaxpso's own
+    timeout: float | None = None
+    on_error: str = "raise"
+    noisy: bool = False
+    n_at_once: int | None = None  # calls, on those workers or on the executor
+    asynchronous: bool = False
 
     def __call__(self, x: Any, *args: Any) -> Any:
         return self.fun(x, *args)
@@ -33,6 +35,7 @@ def on_host(
     timeout: float | None = None,
     on_error: Literal["raise", "skip"] = "raise",
     noisy: bool = False,
+    asynchronous: bool = False,
 ) -> Callable[..., Any]:
     """Wraps an objective or constraint that JAX cannot trace: NumPy, a simulator, any Python.
 
@@ -43,13 +46,17 @@ def on_host(
         fun: `fun(x, *args)`.
         vectorized: Whether `x` holds many candidates along a leading axis, to be answered with
             one row each.
-        executor: Spreads the calls of each iteration over threads, processes or a cluster.
+        executor: Spreads the calls over threads, processes or a cluster. It may be a Dask client.
         workers: Or spreads them over this many processes of jaxpso's own (the `workers` extra).
+            Beside an executor, it says how many calls that takes at once, which is otherwise read
+            from it. The default method asks for so many points at a time.
         timeout: The seconds for one call. A late one is ended, and is an error. This needs
             `workers`, and takes one if that is not given.
         on_error: "raise", or "skip": a call that raises, dies or is late is a failed evaluation.
         noisy: Whether the same point may give another value. If so, no value is ever reused,
             and the result is an average, as for `stochastic`.
+        asynchronous: Give a free worker a new point at once, rather than wait for the slowest call
+            of a batch. It works with the default, `Surrogate` and `PSO`, and is not repeatable.
 
     Examples:
         >>> import math
@@ -61,20 +68,38 @@ def on_host(
         raise TypeError(f"on_host needs a function, got {fun!r}.")
     if executor is not None and not hasattr(executor, "map"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
-    if executor is not None and (workers is not None or timeout is not None):
+    if executor is not None and timeout is not None:
         raise ValueError(
-            "executor goes with neither workers nor timeout: its calls cannot be ended."
+            "timeout needs workers of jaxpso's own: an executor's calls cannot be ended."
         )
     if timeout is not None:
         timeout, workers = checks.scalar("timeout", timeout), 1 if workers is None else workers
         if not timeout > 0:
             raise ValueError(f"timeout must be above 0 seconds, got {timeout}.")
-    return HostFunction(
+    workers = None if workers is None else checks.count("workers", workers)
+    if hasattr(executor, "get_executor"):  # Dask's client, which would take equal calls for one
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    function = HostFunction(
         fun,
-        checks.flag("vectorized", vectorized),
-        executor,
-        None if workers is None else checks.count("workers", workers),
-        None if timeout == math.inf else timeout,
-        checks.choice("on_error", on_error, ("raise", "skip")),
-        checks.flag("noisy", noisy),
+        vectorized=checks.flag("vectorized", vectorized),
+        executor=executor,
+        workers=workers if executor is None else None,
+        timeout=None if timeout == math.inf else timeout,
+        on_error=checks.choice("on_error", on_error, ("raise", "skip")),
+        noisy=checks.flag("noisy", noisy),
+        n_at_once=workers or _size_of(executor),
+        asynchronous=checks.flag("asynchronous", asynchronous),
     )
+    if asynchronous and not function.n_at_once:
+        raise ValueError("asynchronous=True needs workers: how many calls run at once.")
+    if asynchronous and executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"asynchronous=True needs an executor with submit, got {executor!r}.")
+    return function
+
+
+def _size_of(executor: Any) -> int | None:
+    """There is no public way to ask, so this knows the usual ones, and gives None for others."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):  # Dask
+        return sum(client.nthreads().values()) or None  # type: ignore[union-attr]
+    names = "_max_workers", "_processes", "num_workers"  # Python's and loky's; Pool; mpi4py
+    return next((n for name in names if type(n := getattr(executor, name, None)) is int), None)

@@ -5,7 +5,6 @@ So constraints get a fixed number of columns. The rest is assumed; if the first 
 otherwise, the search is set up again, and is handed those answers instead of paying twice.
 """
 
-import collections
 import contextlib
 import copy
 import math
@@ -18,6 +17,7 @@ from jaxpso._base import checks
 from jaxpso._base.evaluation import Scoring, unasked
 from jaxpso._base.narrowing import warn_of_narrowing
 from jaxpso._objective.host.caller import Caller, HostArguments
+from jaxpso._objective.host.log import CallLog, KnownAnswer
 from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.returns import Answer
 
@@ -85,9 +85,6 @@ class _Batch:
         self.answers: list[tuple[Caller, np.ndarray, Answer | None]] = []
         self.n_used = {slot: np.zeros(len(rows), int) for slot in _WIDTHS}
 
-    def key(self, caller: Caller, row: int) -> tuple[Any, ...]:
-        return caller, int(self.problems[row]), self.rows[row].tobytes()
-
 
 class HostTable:
     """It belongs to one call of the package, and knows what that call has paid for."""
@@ -103,8 +100,10 @@ class HostTable:
         self.problem = 0  # for a caller that does not say
         self.deadline, self.is_open = math.inf, False
         self.said: set[str] = set()  # warnings, each of which is given once
-        self.early: list[_Batch] | None = [] if self.cost else None  # until the shapes are known
-        self.paid: dict[Any, list[Answer | None]] = collections.defaultdict(list)
+        self.log = CallLog()
+        self.log.keeps_for_now = self.is_early = self.cost is not None  # until the shapes are known
+        for place, caller in enumerate(callers):
+            caller.log, caller.place = self.log, place
         self.held_error: BaseException | None = None
         self.expect(Shapes())
 
@@ -161,6 +160,12 @@ class HostTable:
             table = np.where(table == unasked(float), unasked(points.dtype), table)
             return table.T.astype(points.dtype)
 
+    def end_step(self) -> None:
+        """The search has taken in all calls so far, and may be saved."""
+        self.log.end_step()
+        if self.repeats:
+            self.repeats.end_step()
+
     def blank(self, n_rows: int) -> np.ndarray:
         table = np.zeros((n_rows, self.columns.width))
         table[:, : self.columns.costs + self.columns.residuals or self.columns.width - 1] = np.nan
@@ -210,13 +215,13 @@ class HostTable:
         self._check_shapes(batch, None)
 
     def _ask(self, caller: Caller, batch: _Batch, asked: np.ndarray) -> None:
-        for row in asked if self.paid else ():
-            if answers := self.paid.get(batch.key(caller, row)):
-                self._write(caller, batch, np.array([row]), answers.pop())
-                asked = asked[asked != row]
-        if caller is self.cost and self.held_error is not None:
+        error = None
+        if (
+            caller is self.cost and self.held_error is not None
+        ):  # the calls before it are in the log
             error, self.held_error = self.held_error, None
-            raise error
+            keys = ((0, int(batch.problems[i]), batch.rows[i].tobytes()) for i in asked)
+            asked = asked[np.array(list(map(self.log.has, keys)), bool)]
         if len(asked):
             caller(
                 batch.rows[asked],
@@ -224,6 +229,8 @@ class HostTable:
                 lambda share, answer: self._write(caller, batch, asked[share], answer),
                 self.deadline if caller is self.cost else math.inf,
             )
+        if error is not None:
+            raise error
 
     def _write(self, caller: Caller, batch: _Batch, at: np.ndarray, answer: Answer | None) -> None:
         table, role = batch.table, caller.role
@@ -232,7 +239,7 @@ class HostTable:
             slot = "equalities" if role.name == "equalities" else "inequalities"
             answer = Answer(**{slot: np.full((len(at), 1), np.nan)})
         if caller is self.cost:
-            table[at, -1] = 1
+            table[at, -1] = not isinstance(answer, KnownAnswer)
             if answer is None or not self._fits(answer):
                 return
             if role.several:
@@ -286,31 +293,28 @@ class HostTable:
             known.inequalities or answer.inequalities is not None,
             known.equalities or answer.equalities is not None,
         )
-        if self.early is None and self.shapes[1:] != known[1:]:
+        if not self.is_early and self.shapes[1:] != known[1:]:
             raise ValueError(
                 "fun returned a kind of constraint that its first answers did not have. "
                 "Put the constraints and the equalities in every Outcome with a finite cost."
             )
-        return self.early is None or not self._has_outgrown()
+        return not self.is_early or not self._has_outgrown()
 
     def _has_outgrown(self) -> bool:
         needed = self.columns.residuals or self.columns.costs
         return self.shapes[1:] != self.assumed[1:] or self.shapes.n_values > needed
 
     def _check_shapes(self, batch: _Batch, error: BaseException | None) -> None:
-        if self.early is None:
+        if not self.is_early:
             return
-        self.early.append(batch)
         if not self._has_outgrown():
             if np.isfinite(batch.table[:, 0][batch.table[:, -1] > 0]).any():
-                self.early = None
+                self.log.keeps_for_now = self.is_early = False
             return
-        for old in self.early:
-            for caller, at, answer in old.answers:
-                for i, row in enumerate(at):
-                    self.paid[old.key(caller, row)].append(caller.alone(answer, i))
+        self.log.rewind(0)
         self.expect(self.shapes)
-        self.early, self.held_error = None, error
+        self.log.keeps_for_now = self.is_early = False
+        self.held_error = error
         raise OtherShapesError from None
 
     def _keep_examples(self, batch: _Batch, violation: np.ndarray) -> None:
@@ -320,7 +324,7 @@ class HostTable:
 
         def example(row: int) -> Example:
             found = {
-                caller: caller.one_row(answer, int((at == row).argmax()))
+                caller: answer and answer.rows(int((at == row).argmax()))
                 for caller, at, answer in batch.answers
                 if at[0] <= row <= at[-1] and row in at
             }

@@ -1,0 +1,101 @@
+"""The one log of calls. It serves `result.evaluations`, `known`, and resuming.
+
+A search that is set up again, or resumed, asks for points that have been evaluated already. It gets
+their answers from here, so nothing is paid for twice.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._objective.returns import Answer
+
+Key = tuple[int, int, bytes]  # the function, the problem and the point
+
+
+class Calls(NamedTuple):
+    """Of one function, on one point or on the points of a vectorized call."""
+
+    function: int  # its place among those of the problem; the objective is first
+    numbers: np.ndarray  # in the order in which the points were asked for
+    problems: np.ndarray
+    rows: np.ndarray
+    answer: Answer | None  # with a row for each point, and aux as a list; None if it was skipped
+
+
+class KnownAnswer(Answer):
+    """From `known`. No call gave it, so it does not count as an evaluation."""
+
+
+class CallLog:
+    def __init__(self) -> None:
+        self.calls: list[Calls] = []
+        self.n_dropped = 0  # from the front of `calls`, once a saved state no longer needs them
+        self.n_settled = 0  # of `Calls`, dropped or not, up to the end of the last whole step
+        self.n_asked = 0
+        self.keeps_all = False
+        self.keeps_for_now = False
+        self.journal: Callable[[Calls], None] | None = None
+        self.unused: dict[Key, collections.deque[tuple[Calls, int]]] = {}
+        self.known: dict[Key, KnownAnswer] = {}
+        self.known_rows: Any = ()
+
+    @property
+    def is_on(self) -> bool:
+        return self.keeps_all or self.keeps_for_now or self.journal is not None
+
+    def numbers(self, count: int) -> np.ndarray:
+        self.n_asked += count
+        return np.arange(self.n_asked - count, self.n_asked)
+
+    def add(self, calls: Calls) -> None:
+        self.calls.append(calls)
+        if self.journal is not None:
+            self.journal(calls)
+
+    def has(self, key: Key) -> bool:
+        return key in self.known or key in self.unused
+
+    def take(self, key: Key, number: int) -> Answer | None:
+        """The answer for a point that it `has`, as a call on that point alone gives it."""
+        if key in self.known:
+            return self.known[key]
+        calls, i = self.unused[key].popleft()
+        if not self.unused[key]:
+            del self.unused[key]
+        calls.numbers[i] = number
+        return calls.answer and calls.answer.rows(slice(i, i + 1))
+
+    def unused_points(self, function: int) -> list[tuple[int, np.ndarray]]:
+        """The problem and the row of each, in the order of the calls."""
+        entries = [entry for key, own in self.unused.items() if key[0] == function for entry in own]
+        entries.sort(key=lambda entry: entry[0].numbers[entry[1]])
+        return [(int(calls.problems[i]), calls.rows[i]) for calls, i in entries]
+
+    def end_step(self) -> None:
+        if self.unused:  # they would count as settled, though the state has yet to see them
+            return
+        self.n_settled = self.n_dropped + len(self.calls)
+
+    def drop_settled(self) -> bool:
+        """Once a state has been saved that has taken them in. It says whether it dropped any."""
+        count = 0 if self.keeps_all or self.keeps_for_now else self.n_settled - self.n_dropped
+        if count > 0:
+            del self.calls[:count]
+            self.n_dropped += count
+        return count > 0
+
+    def rewind(self, n_settled: int) -> None:
+        """Offers the answers of all later calls to a search that goes on from there."""
+        self.n_settled = n_settled
+        first = max(n_settled - self.n_dropped, 0)
+        self.n_asked = max(
+            (int(calls.numbers.max()) + 1 for calls in self.calls[:first]), default=0
+        )
+        self.unused = {}
+        for calls in self.calls[first:]:
+            for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):
+                key = calls.function, int(problem), row.tobytes()
+                self.unused.setdefault(key, collections.deque()).append((calls, i))

@@ -26,6 +26,7 @@ from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.host_back_end import HostBackEnd
 from jaxpso._run.loop import Findings, Job
 from jaxpso._run.progress import Bar
+from jaxpso._run.scheduled_back_end import ScheduledBackEnd
 from jaxpso._run.tiles import BackEnd, Batch, Pace, Tile
 from jaxpso._run.wave import Wave, unstarted
 
@@ -83,6 +84,8 @@ class Driver:
         self.back_end: BackEnd
         if job.objective.host is None:
             self.back_end = CompiledBackEnd(job, batch, options.placement, wave_bytes, cut)
+        elif isinstance(job, Job) and job.schedule:
+            self.back_end = ScheduledBackEnd(job, batch)
         elif isinstance(job, Job):
             self.back_end = HostBackEnd(job, batch, wave_bytes, cut)
         else:

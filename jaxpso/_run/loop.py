@@ -22,6 +22,16 @@ from jaxpso._parts.stopping import Counters, Status, Stopping
 STEPS_BETWEEN_TESTS = 16
 
 
+class Schedule(NamedTuple):
+    """For searches that go through the scheduler, and count evaluations rather than iterations."""
+
+    max_evals: int
+    out_of_budget: Status
+    n_workers: int
+    is_asynchronous: bool
+    has_constraints: bool
+
+
 @struct
 class Job:
     """A checked request: all that a swarm needs besides its index.
@@ -36,6 +46,7 @@ class Job:
     origins: Array | None = None  # an x0 for each swarm, as rows
     n_frames: int = static(default=0)  # of history
     keeps_positions: bool = static(default=False)  # in the history
+    schedule: Schedule | None = static(default=None)
 
     def only(self, program: int | None) -> "Job":
         """For swarms that all make one kind of move; None is for any."""

@@ -57,6 +57,7 @@ class ParetoSwarm(Method):
 
     def sized(self, task: Task) -> "ParetoSwarm":
         n_particles = min(max(task.budget(50) // 40, 4), max(50, self.n_points // 2))
+        n_particles = task.n_particles or n_particles
         repair = Repair.within(n_particles // 4, task) if task.equalities else None
         return replace(self, n_particles=n_particles, repair=repair)
 

@@ -1,0 +1,53 @@
+"""The options of the search by a surrogate model. The search itself is in `_surrogate`."""
+
+from jaxpso._base import checks
+from jaxpso._base.box import Box
+from jaxpso._base.trees import ceil_div, static
+from jaxpso._methods.method import Method, Task, check_options, options, replace
+from jaxpso._methods.swarm import Start
+from jaxpso._parts.draws import Stream
+
+# As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
+LEAST_IN_AN_ITERATION = 6
+
+
+@options
+class Surrogate(Method):
+    """For costly functions: a model of all evaluations so far picks the next points.
+
+    The model is a Gaussian process near the best point. Its candidates are the model's minimum and
+    many steps around that, and the one with the highest expected improvement is evaluated. A
+    descent that has converged is followed by another. Choosing a point takes some milliseconds.
+
+    It takes constraints, any space and failed calls, but no noise. It runs in NumPy, so it works in
+    a direct call and through `ask` and `tell`, and not inside `jit`. `Auto` picks it for an
+    `on_host` function with a small `max_evals`. An iteration is as many batches as give 6 points.
+
+    Attributes:
+        n_particles: How many points it asks for at a time. None means one for each worker.
+
+    Examples:
+        >>> bowl = jaxpso.on_host(lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2)
+        >>> result = jaxpso.minimize(bowl, [-5, -5], 5, method=jaxpso.Surrogate(), max_evals=25)
+        >>> result.x.round(2).tolist()
+        [1.0, -1.0]
+    """
+
+    n_particles: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.n_particles is not None:
+            check_options(self, checks.count, "n_particles")
+
+    @property
+    def n_turns(self) -> int:
+        return ceil_div(LEAST_IN_AN_ITERATION, self.n_particles or 1)
+
+    def sized(self, task: Task) -> "Surrogate":
+        return replace(self, n_particles=self.n_particles or task.n_particles or 1)
+
+    def start(self, box: Box, stream: Stream) -> Start:
+        raise TypeError(
+            "Surrogate runs in NumPy and is no swarm. It works only as the whole method of a "
+            "direct call of minimize or maximize, or through init, ask and tell, outside jit."
+        )

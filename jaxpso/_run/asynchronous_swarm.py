@@ -1,0 +1,97 @@
+"""A swarm whose particles each move as soon as their own cost is known (Koh et al., 2006).
+
+It is the one update with `update="sequential"`, except that the particle that has been told is the
+one to move next. Each particle counts its own iterations.
+"""
+
+import collections
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base.evaluation import Evaluation, Point, unasked
+from jaxpso._core import update
+from jaxpso._core.setup import Setup
+from jaxpso._core.state import Clock, SwarmState, begin, constrained
+
+
+class _OwnClock(Clock):
+    def next(self, setup: Setup) -> Clock:
+        return Clock(self.step + 1, self.turn)
+
+
+class AsynchronousSwarm:
+    def __init__(self, setup: Setup, key_words: Any, swarm_index: int) -> None:
+        self.setup, self.state = setup, _begin(setup, key_words, np.int32(swarm_index))
+        n_particles = setup.method.n_particles
+        self.steps = np.zeros(n_particles, np.int32)
+        self.idle = collections.deque(range(n_particles))
+        self.pending: dict[bytes, list[int]] = collections.defaultdict(list)
+
+    def ask(self, count: int) -> np.ndarray:
+        """`count` rows, or fewer if every particle is being evaluated."""
+        rows = []
+        for _ in range(min(count, len(self.idle))):
+            particle = np.int32(self.idle.popleft())
+            rows.append(np.asarray(_ask(self.setup, self.state, self.steps[particle], particle)))
+            self.pending[rows[-1].tobytes()].append(int(particle))
+        return np.reshape(rows, (-1, self.setup.box.n_dims))
+
+    def tell(self, point: Point) -> None:
+        """A point that it did not ask for becomes the position of the next idle particle."""
+        owners = self.pending.pop(point.row.tobytes(), [])
+        particle = owners.pop() if owners else self.idle.popleft()
+        if owners:
+            self.pending[point.row.tobytes()] = owners
+        self.idle.append(particle)
+        inputs = self.steps[particle], np.int32(particle), point.row, self._evaluation(point)
+        self.state = _tell(self.setup, self.state, *inputs)
+        self.steps[particle] += 1
+
+    def _evaluation(self, point: Point) -> Evaluation:
+        xp: Any = np
+        cost = unasked(float) if point.is_spared else point.cost
+        limits = np.concatenate([point.inequalities, point.equalities])
+        if self.setup.n_constraints is None and len(limits) and np.isfinite([cost, *limits]).all():
+            self.n_inequalities = len(point.inequalities)
+            has_equalities = len(point.equalities) > 0
+            self.setup = dataclasses.replace(
+                self.setup, n_constraints=len(limits), relaxed=has_equalities
+            )
+            self.state = constrained(self.setup, self.state)
+        if self.setup.n_constraints is None:  # a constraint that has failed fails the point
+            return Evaluation(xp.array([np.nan if len(limits) else cost]))
+        if len(limits) != self.setup.n_constraints:  # a failed call may return anything
+            cost, limits = np.nan, np.full(self.setup.n_constraints, np.nan)
+        kinds = (
+            part if len(part) else None for part in xp.split(limits[:, None], [self.n_inequalities])
+        )
+        return Evaluation(xp.array([cost]), *kinds)._replace(tolerance=point.tolerance)
+
+
+_begin = jax.jit(begin)
+
+
+@jax.jit
+def _ask(setup: Setup, state: SwarmState, step: Array, particle: Array) -> Array:
+    return update.candidates(setup, state, Clock(step, particle))[:, 0]
+
+
+@jax.jit
+def _tell(
+    setup: Setup, state: SwarmState, step: Array, particle: Array, row: Array, told: Evaluation
+) -> SwarmState:
+    clock, swarm = _OwnClock(step, particle), state.swarm
+    is_own = (update.candidates(setup, state, clock)[:, 0] == row).all()
+    own = swarm.position[:, particle]
+    position = jnp.where(is_own, own, setup.box.unsnap(row[:, None])[:, 0])
+    state = state._replace(
+        swarm=swarm._replace(position=swarm.position.at[:, particle].set(position))
+    )
+    # The record is kept outside. A guess is not put in the place of a point that came from there.
+    clock = clock._replace(step=jnp.where(is_own, step, jnp.maximum(step, setup.n_guess_steps)))
+    return update.absorb(setup, state, clock, told)

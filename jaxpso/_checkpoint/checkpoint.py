@@ -1,6 +1,8 @@
 """Saves a run as it goes, and resumes it."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,8 +11,11 @@ import numpy as np
 from jaxpso._base import checks
 from jaxpso._base.each import of_problems
 from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2, version_3
+from jaxpso._checkpoint.journal import Journal
 from jaxpso._checkpoint.store import Store
 from jaxpso._objective.functions import Functions
+from jaxpso._objective.host.log import Calls
+from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._parts.board import Board
 from jaxpso._parts.stopping import Status
@@ -25,6 +30,7 @@ from jaxpso._run.wave import Wave
 SAVE_EVERY_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.1  # large saves come less often
 _MOST_BESTS = 8
+_CALLS_UNTIL_A_PROBE_STAYS = 8
 
 
 class Checkpoint:
@@ -53,9 +59,11 @@ class Checkpoint:
             self.manifest = version_2.manifest(self.manifest)
         if self.manifest is not None and self.version == 3:
             self.manifest = version_3.manifest(self.manifest)
-        self.plan = self.manifest and self.manifest["plan"]
+        self.plan: Any = self.manifest and self.manifest["plan"]
         # Sums may round otherwise in other tiles, so a resumed run keeps its own.
-        self.tiling = Tiling(*self.manifest["tiling"]) if self.manifest else None
+        tiling = self.manifest and self.manifest["tiling"]
+        self.tiling = Tiling(*tiling) if tiling else None
+        self.journal: Journal | None = None
         self.saved: arrays.Arrays = {}
         self.saved_steps, self.next_save, self.is_failing = 0, time.monotonic(), False
 
@@ -63,16 +71,74 @@ class Checkpoint:
         """Reads the last save. `n_iter` is the budget of this call, as iterations."""
         self.job, self.functions, self.batch, self.n_iter = job, functions, batch, n_iter
         self.plan = self.manifest["plan"] if self.manifest else plan
+        if self.manifest and not self.manifest["tiling"]:  # it had calls, but no save
+            self.plan = self.plan | {"n_particles": plan["n_particles"]}
         self.settings = identity.settings(job, functions, self.plan["iterations"])
         counts = self.placement | {"n_swarms": batch.per_problem}
         self.settings |= {name: str(value) for name, value in counts.items()}
-        self.probes: list[probes.Probe] = []
-        if functions.host is not None:
-            functions.host.keeps_examples = True
-        if self.manifest is None:
+        if self.journal is not None:  # the search has been set up again, before any save
             return
-        self._require_same_settings(self.manifest)
-        self.probes, self.saved = self.manifest["probes"], self.store.read()
+        self.first_settings = self.settings
+        self.probes: list[probes.Probe] = []
+        if self.manifest is not None:
+            self._resume(self.manifest)
+        if functions.host is not None:
+            self._open_journal(functions.host)
+
+    def _open_journal(self, host: HostTable) -> None:
+        host.keeps_examples, log = True, host.log
+        self.journal = Journal(self.store, log)
+        self.journal.read()
+        log.rewind(int(self.saved.get("settled_calls", 0)))
+        log.journal = self._write_calls
+        self.has_manifest = self.tiling is not None
+        for calls in log.calls:
+            if calls.answer is None:
+                host.callers[calls.function].note_earlier_failures(len(calls.rows))
+
+    def _write_calls(self, calls: Calls) -> None:
+        """Before the first save, the manifest is written for the calls alone. It has the settings
+        that hold until the first answers are in, since a resumed run starts from those."""
+        assert self.journal is not None
+        others = [probe for probe in self.probes if probe["function"] != self._place_of(calls)]
+        # The very first point is often the centre of the box, where many changes do not show.
+        is_due = len(others) == len(self.probes) or calls.numbers[0] < _CALLS_UNTIL_A_PROBE_STAYS
+        if new := probes.of_calls(self.functions, calls) if is_due and not self.tiling else []:
+            self.probes = others + new
+        with self._may_fail():
+            if new or not self.has_manifest:
+                plan = self.plan | {"n_particles": None}
+                self.store.write_manifest(self._manifest(self.first_settings, plan, None, ()))
+                self.has_manifest = True
+            self.journal.append(calls)
+
+    def _place_of(self, calls: Calls) -> int:
+        assert self.functions.host is not None
+        return self.functions.all.index(self.functions.host.callers[calls.function])
+
+    def _manifest(
+        self, settings: Any, plan: Any, tiling: Tiling | None, returns: Any
+    ) -> dict[str, Any]:
+        manifest = {"settings": settings, "plan": plan, "iterations": self.n_iter}
+        manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
+        return manifest | {"returns": returns}
+
+    @contextlib.contextmanager
+    def _may_fail(self) -> Iterator[None]:
+        """A write that fails is no reason to end a run: it warns, and the next one tries again."""
+        try:
+            yield
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            if not self.is_failing:
+                checks.warn(f"The checkpoint could not be saved in {self.store.folder}: {error!r}.")
+            self.is_failing = True
+        else:
+            self.is_failing = False
+
+    def _resume(self, manifest: dict[str, Any]) -> None:
+        job, functions, batch = self.job, self.functions, self.batch
+        self._require_same_settings(manifest)
+        self.probes, self.saved = manifest["probes"], self.store.read()
         if "first_swarm" in self.saved:
             assert self.tiling is not None
             swarms = batch.swarms
@@ -84,7 +150,7 @@ class Checkpoint:
         if isinstance(job, FitJob) and self.version == 3:
             sizes = self.plan["n_particles"], job.setup.step_size
             self.saved = version_3.fit_arrays(self.saved, *sizes)
-        same_machine = self.manifest["machine"] == probes.machine()
+        same_machine = manifest["machine"] == probes.machine()
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
@@ -170,18 +236,12 @@ class Checkpoint:
         return time.monotonic() >= self.next_save
 
     def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
-        """A save that fails is no reason to end a run: it warns, and the next one tries again."""
         steps, began = int(wave.findings.steps.sum(dtype=np.int64)), time.monotonic()
         if steps == self.saved_steps:
             return
-        try:
+        with self._may_fail():
             self._write(wave, tiling, exchange)
-        except Exception as error:  # Orbax and TensorStore raise many kinds
-            if not self.is_failing:
-                checks.warn(f"The checkpoint could not be saved in {self.store.folder}: {error!r}.")
-            self.is_failing = True
-        else:
-            self.saved_steps, self.is_failing = steps, False
+            self.saved_steps = steps
         took = time.monotonic() - began
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)
 
@@ -203,10 +263,14 @@ class Checkpoint:
         if host is not None and host.repeats is not None:
             named |= host.repeats.arrays()
         self._renew_probes(named)
-        manifest = {"settings": self.settings, "plan": self.plan, "iterations": self.n_iter}
-        manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
-        manifest["returns"] = host.shapes if host else ()
-        self.store.write(manifest, named)
+        if host is not None:
+            named["settled_calls"] = np.array(host.log.n_settled, np.int64)
+        self.store.write(
+            self._manifest(self.settings, self.plan, tiling, host.shapes if host else ()), named
+        )
+        self.tiling, self.has_manifest = tiling, True
+        if host is not None and self.journal is not None and host.log.drop_settled():
+            self.journal.rewrite()
 
     def _renew_probes(self, named: arrays.Arrays) -> None:
         """A plain function that has found nothing better since it was resumed keeps its probes."""

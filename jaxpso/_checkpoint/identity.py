@@ -16,6 +16,7 @@ from jaxpso._methods.default.subswarms import Subswarms
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._methods.pareto.swarm import ParetoSwarm
+from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
@@ -31,6 +32,7 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
     """
     setup, layout, cost = job.setup, functions.layout, functions.cost
     box, sign, target = setup.box, functions.role.sign, job.stopping.target
+    log, is_scheduled = functions.host and functions.host.log, bool(getattr(job, "schedule", None))
     described = {
         "the shape of x": layout.shapes,
         "the names in x": [layout.name(leaf) for leaf in range(len(layout.shapes))],
@@ -58,6 +60,11 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
         "the held values in x": digest([leaf.value for leaf in layout.held])
         if layout.held
         else None,
+        "evaluations": (log and log.keeps_all) or None,
+        "known": digest([log.known_rows, [a.cost for a in log.known.values()]])
+        if log and log.known
+        else None,
+        "asynchronous": (is_scheduled and not isinstance(setup.method, Surrogate)) or None,
         "cooperate": setup.cooperates or None,
         "least_squares": functions.role.squares or None,
         "absolute_sigma": (functions.observations and functions.observations.is_absolute) or None,
@@ -80,6 +87,8 @@ def _variable(variable: Any) -> str:
 def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
     if isinstance(option, Subswarms):  # what it is made of may change from release to release
         return {name: "Auto", f"{name}.n_particles": option.n_particles}
+    if isinstance(option, Surrogate):  # it can go on with any number of workers
+        return {name: "Surrogate"}
     if isinstance(option, Method | Multistart | LevenbergMarquardt):
         found: dict[str, Any] = {name: type(option).__name__}
         fields = dataclasses.fields(option)  # type: ignore[arg-type]

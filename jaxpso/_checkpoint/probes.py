@@ -15,6 +15,7 @@ from jaxpso._base import memo
 from jaxpso._base.box import Box
 from jaxpso._base.each import of_problems
 from jaxpso._objective.functions import Functions
+from jaxpso._objective.host.log import Calls
 from jaxpso._objective.traced.trace import Term, Trace
 from jaxpso._run.fit_loop import AnyJob
 
@@ -51,6 +52,17 @@ def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
                 rows, values = np.array([row for row, _ in known]), [a.numbers() for _, a in known]
                 found.append(_probe(functions.all.index(caller), rows, values))
     return found
+
+
+def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
+    """The first of them, if it can stand for its function."""
+    assert functions.host is not None
+    caller = functions.host.callers[calls.function]
+    if calls.answer is None or calls.problems[0] or caller.function.noisy:
+        return []
+    values = calls.answer.rows(0).numbers()
+    is_finite = np.isfinite(values).all()
+    return [_probe(functions.all.index(caller), calls.rows[:1], [values])] if is_finite else []
 
 
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:

@@ -2,6 +2,7 @@
 
 jaxpso.json   the format version, what identifies the run, and a checksum of both
 save-N/       named arrays, written by Orbax under another name and then renamed
+calls.log     the calls of plain Python; see `journal`
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from jaxpso._base.trees import PyTree
 
 FORMAT_VERSION = 4
 _MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
+JOURNAL, JOURNAL_DRAFT = "calls.log", "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
 _BYTES_AT_ONCE = 2**24
@@ -45,7 +47,7 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise self.error("is a file, not a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        own = (_MANIFEST, _MANIFEST_DRAFT)
+        own = (_MANIFEST, _MANIFEST_DRAFT, JOURNAL, JOURNAL_DRAFT)
         others = [name for name in self._names() if name not in own and not _SAVE.fullmatch(name)]
         if others:
             raise self.error(f"holds other files: {', '.join(others[:5])}")
@@ -59,7 +61,7 @@ class Store:
     def read_manifest(self) -> dict[str, Any] | None:
         path = self.folder / _MANIFEST
         if not path.exists():
-            if self._numbers():
+            if self._numbers() or (self.folder / JOURNAL).exists():
                 raise self.error(f"is damaged: {_MANIFEST} is missing")
             return None
         try:
@@ -90,8 +92,7 @@ class Store:
             raise self.error(f"is damaged: {name} does not match its checksum")
         return arrays
 
-    def write(self, contents: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Adds a save, and only then removes the older ones. `contents` hold for those too."""
+    def write_manifest(self, contents: dict[str, Any]) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = {"format_version": FORMAT_VERSION, **contents}
         with (self.folder / _MANIFEST_DRAFT).open("w") as draft:
@@ -101,6 +102,9 @@ class Store:
                 os.fsync(draft.fileno())
         (self.folder / _MANIFEST_DRAFT).replace(self.folder / _MANIFEST)
 
+    def write(self, contents: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Adds a save, and only then removes the older ones. `contents` hold for those too."""
+        self.write_manifest(contents)
         name = f"save-{max(self._numbers(), default=0) + 1}"
         checksum = np.frombuffer(digest(arrays).encode(), np.uint8)
         self._checkpointer().save(self.folder / name, arrays | {"checksum": checksum})

@@ -19,13 +19,24 @@ from jaxpso._curves.drawing import Drawing
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
 from jaxpso._result.curve_fit import CurveFit
+from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.result import Front, Result
 from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["animate", "convergence", "final_costs", "fit", "front", "path", "snapshot", "surface"]
+__all__ = [
+    "animate",
+    "convergence",
+    "evaluations",
+    "final_costs",
+    "fit",
+    "front",
+    "path",
+    "snapshot",
+    "surface",
+]
 
 Problem = int | tuple[int, ...]
 ResultT = TypeVar("ResultT", bound=Result)
@@ -61,6 +72,74 @@ def convergence(
     ax.set(xlabel="iteration", ylabel="cost", yscale="log" if _spans_decades(costs) else "linear")
     ax.legend()
     return ax
+
+
+def evaluations(
+    result: Result | Front, *, objective: int = 0, problem: Problem = 0, axes: Any = None
+) -> "list[Axes]":
+    """The cost of every call against each parameter, on one of `axes` each. Later calls are darker.
+
+    Infeasible points are rings, and failed calls are ticks along the top. `objective` picks one of
+    the costs of `pareto`.
+
+    Examples:
+        >>> bowl = jaxpso.on_host(lambda x: x["a"] ** 2 + x["b"] ** 2)
+        >>> result = jaxpso.minimize(bowl, {"a": 0, "b": 0}, 2, max_evals=9, history="evaluations")
+        >>> [ax.get_xlabel() for ax in jaxpso.plot.evaluations(result)]
+        ['a', 'b']
+    """
+    log = result if isinstance(result, Evaluations) else result.evaluations
+    if log is None:
+        raise ValueError('This picture needs a result from a run with history="evaluations".')
+    costs = (
+        log.fun
+        if log.fun.ndim == 1
+        else log.fun[:, _index("objective", objective, log.fun.shape[1])]
+    )
+    is_own = np.ones(len(log), bool)
+    if log.problem is not None and isinstance(result, Result):
+        is_own = log.problem == _row(result, problem)
+    if axes is None:
+        n_columns = min(len(log._names), 4)
+        n_rows = -(-len(log._names) // n_columns)
+        figure = _matplotlib("pyplot").figure(
+            figsize=(3 * n_columns, 2.6 * n_rows), layout="constrained"
+        )
+        axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(log._names))]
+    if len(axes := list(np.ravel(axes))) < len(log._names):
+        raise ValueError(f"axes must have one for each of {log._names}.")
+    is_valid, is_feasible = is_own & ~log.failed, log.violation == 0
+    shades = _matplotlib("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
+    for ax, name, entries in zip(axes, log._names, log._entries, strict=False):
+        values = (
+            np.asarray(entries)
+            if not isinstance(entries, list)
+            else np.array(list(map(str, entries)))
+        )
+        values = values if values.dtype.kind in "fiu" else np.array(list(map(str, values)))
+        ax.scatter(
+            values[is_valid & is_feasible],
+            costs[is_valid & is_feasible],
+            14,
+            shades[is_valid & is_feasible],
+        )
+        rings = is_valid & ~is_feasible
+        ax.scatter(values[rings], costs[rings], 14, "none", edgecolors=shades[rings])
+        failed = values[is_own & log.failed]
+        ax.plot(failed, [0.97] * len(failed), "|", color=_BEST, transform=ax.get_xaxis_transform())
+        is_wide = (
+            values.dtype.kind == "f"
+            and _spans_decades(values)
+            and np.median(values) < values.max() / 10
+        )
+        ax.set(
+            xlabel=name,
+            ylabel="cost",
+            yscale="log" if _spans_decades(costs[is_valid]) else "linear",
+        )
+        if is_wide and values.min() > 0:
+            ax.set_xscale("log")
+    return axes
 
 
 def final_costs(
@@ -367,7 +446,7 @@ def _one_problem(result: ResultT, problem: Problem) -> ResultT:
     def of_row(leaf: Any) -> Any:  # a held leaf of x may be no array
         return leaf[np.unravel_index(row, sizes)] if np.shape(leaf)[: len(sizes)] == sizes else leaf
 
-    return jax.tree.map(of_row, dataclasses.replace(result, aux=None))
+    return jax.tree.map(of_row, dataclasses.replace(result, aux=None, evaluations=None))
 
 
 def _row(result: Result, problem: Problem) -> int:

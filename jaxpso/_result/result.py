@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpso._base.trees import PyTree, is_traced, static, struct
 from jaxpso._parts.stopping import Status
+from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.optima import Met, Optimum, distinct_optima
 
 _REASONS = {
@@ -130,6 +131,9 @@ class Result:
         stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is
             infinite for a parameter that the data do not determine, and NaN for one on a bound.
         covariance: Likewise, the covariance matrix of the flattened `x`.
+        evaluations: With `history="evaluations"`, a row for each call: its `x`, `fun`,
+            `violation`, `constraints`, `equalities` and `aux`, and whether it `failed`.
+            `to_pandas()` gives them as a table.
 
     Examples:
         >>> result = jaxpso.minimize(lambda x: (x - 1) ** 2, -5, 5, max_iter=99)
@@ -153,6 +157,7 @@ class Result:
     covariance: Array | None = None
     _met: Met | None = None
     _searches: bool | None = static(default=None)  # of a fit by descents: whether it made several
+    evaluations: Evaluations | None = None
 
     @property
     def nfev(self) -> Any:
@@ -214,6 +219,7 @@ class Front:
         nit: The most iterations of any swarm.
         aux: With `has_aux`, what else `fun` returned: stacked, or from plain Python as a list.
         n_failed: As for `Result`.
+        evaluations: Likewise.
 
     Examples:
         >>> front = jaxpso.pareto(lambda x: [x, 1 - x], 0, 1, n_points=10, max_evals=2000)
@@ -230,6 +236,7 @@ class Front:
     _swarms: Swarms
     aux: Any = None
     n_failed: int | None = static(default=None)
+    evaluations: Evaluations | None = None
 
     @property
     def nfev(self) -> Any:

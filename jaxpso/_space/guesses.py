@@ -9,6 +9,7 @@ import numpy as np
 from jaxpso._base.box import Box
 from jaxpso._base.each import Each, has_each
 from jaxpso._base.trees import PyTree, array_module
+from jaxpso._space.columns import has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice
@@ -21,10 +22,10 @@ def read_points(
 
     The answer is shaped (dimensions, points), after an axis for the problems if they differ.
     """
-    if hasattr(points, "columns") and not jax.tree_util.treedef_is_leaf(layout.structure):
-        return _inside(
-            name, _packed(name, _by_name(name, points, layout), layout, count), layout, box
-        )
+    is_one_array = jax.tree_util.treedef_is_leaf(layout.structure)
+    if hasattr(points, "columns") and (not is_one_array or has_names_of(layout, points)):
+        leaves = read_columns(name, points, layout)
+        return _inside(name, _packed(name, leaves, layout, count), layout, box)
     try:
         columns = _packed(name, layout.searched(points), layout, count)
     except (TypeError, ValueError) as error:
@@ -42,28 +43,12 @@ def read_points(
     return _inside(name, columns, layout, box)
 
 
-def _by_name(name: str, frame: Any, layout: Layout) -> list[Any]:
-    """A column for each leaf, such as "model.depth" for x["model"]["depth"]. Others are ignored."""
-    numbered = layout.structure.unflatten(range(layout.structure.num_leaves))
-    labels = [
-        jax.tree_util.keystr(path, simple=True, separator=".")
-        for path, _ in jax.tree.leaves_with_path(numbered)
-    ]
-    columns = {str(label): label for label in frame.columns}
-    wanted = [labels[place] for place in layout.places]
-    if missing := [label for label in wanted if label not in columns]:
-        if all(label.isdigit() for label in wanted) and len(columns) == len(wanted):
-            return [list(frame[label]) for label in frame.columns]  # x is a list, with no names
-        raise ValueError(f"{name} has no column {missing[0]!r}; it has {list(columns)}.")
-    # A table writes None as NaN.
-    return [
-        [None if isinstance(kind, Choice) and _is_nan(v) else v for v in frame[columns[label]]]
-        for label, kind in zip(wanted, layout.kinds, strict=False)
-    ]
-
-
-def _is_nan(value: Any) -> bool:
-    return isinstance(value, float) and math.isnan(value)
+def read_table(name: str, table: Any, layout: Layout, box: Box) -> Any:
+    """The same for a table with named columns."""
+    leaves = read_columns(name, table, layout) if len(table[next(iter(table.columns))]) else None
+    if leaves is None:
+        return np.zeros((layout.n_dims, 0), layout.dtype)
+    return _inside(name, _packed(name, leaves, layout, None), layout, box)
 
 
 def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:

@@ -1,0 +1,100 @@
+"""From the log of calls to `result.evaluations`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpso._objective.host.log import Calls
+from jaxpso._objective.host.table import HostTable
+from jaxpso._placement import memory
+from jaxpso._result.evaluations import Evaluations
+from jaxpso._space.columns import column_names
+from jaxpso._space.layout import Layout
+
+_BYTES_OF_A_CALL = 1000  # for its Python objects, unless it is vectorized
+_COPIES = 3  # the log, the result, and the result's columns
+
+
+def require_memory(host: HostTable, n_evals: int) -> None:
+    n_dims = host.callers[0].layout.n_dims
+    each = sum(
+        8 * (n_dims + 3) * _COPIES + _BYTES_OF_A_CALL * (not c.function.vectorized)
+        for c in host.callers
+    )
+    memory.require(n_evals * each, 'for history="evaluations"')
+
+
+def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
+    role = host.callers[0].role
+    calls = [one for one in host.log.calls if one.function == 0]
+    order = np.argsort(_joined(calls, "numbers"), kind="stable")
+    rows = _joined(calls, "rows", layout.n_dims)[order]
+    problems = _joined(calls, "problems")[order].astype(int)
+    costs = _values(calls, "cost")
+    costs = np.full((len(rows), 1), np.nan) if costs is None else role.sign * costs[order]
+
+    parts: dict[str, list[np.ndarray]] = {"inequalities": [], "equalities": []}
+    violation = np.zeros(len(rows))
+    for function in [*range(1, len(host.callers)), 0]:  # as the search sees them
+        own = [one for one in host.log.calls if one.function == function]
+        places = _places(own, problems, rows) if function else order
+        for slot, found in parts.items():
+            if (values := _values(own, slot)) is not None:
+                found.append(np.where(places[:, None] < 0, np.nan, values[places]))
+                excess = np.abs(found[-1]) - role.tolerance if slot == "equalities" else found[-1]
+                violation += np.maximum(excess, 0).sum(1)
+
+    auxes = [a for one in calls for a in (one.answer and one.answer.aux) or [None] * len(one.rows)]
+    x, names = layout.unflatten(rows), column_names(layout)
+    entries = [
+        [_cell(value) for value in leaf] if leaf.ndim > 1 + len(shape) else column
+        for leaf, shape in zip(layout.searched(x), layout.shapes, strict=False)
+        for column in (leaf.reshape(len(rows), np.prod(shape, dtype=int)).T if shape else [leaf])
+    ]
+    return Evaluations(
+        x=x,
+        fun=costs if role.several else costs[:, 0],
+        violation=violation,
+        constraints=np.hstack(parts["inequalities"]) if parts["inequalities"] else None,
+        equalities=np.hstack(parts["equalities"]) if parts["equalities"] else None,
+        aux=[auxes[i] for i in order] if role.has_aux else None,
+        problem=problems if has_each else None,
+        _entries=entries,
+        _names=tuple(name for own in names for name in own),
+    )
+
+
+def _cell(value: Any) -> Any:
+    """An option of a `Choice` that is an array."""
+    return tuple(value.tolist())
+
+
+def _joined(calls: list[Calls], field: str, *shape: int) -> np.ndarray:
+    return np.concatenate([np.zeros((0, *shape)), *(getattr(one, field) for one in calls)])
+
+
+def _values(calls: list[Calls], slot: str) -> np.ndarray | None:
+    """(points, values), with NaN for what a failed call did not give; None if none gave any."""
+    parts = [one.answer and getattr(one.answer, slot) for one in calls]
+    parts = [None if part is None else np.reshape(part, (len(part), -1)) for part in parts]
+    if all(part is None for part in parts):
+        return None
+    width = max(part.shape[1] for part in parts if part is not None)
+    table, first = np.full((sum(len(one.rows) for one in calls), width), np.nan), 0
+    for one, part in zip(calls, parts, strict=True):
+        if part is not None:
+            table[first : first + len(part), : part.shape[1]] = part
+        first += len(one.rows)
+    return table
+
+
+def _places(calls: list[Calls], problems: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Where among `calls` each of these points is; -1 if it is not."""
+    keys = (
+        (problem, row.tobytes())
+        for one in calls
+        for problem, row in zip(one.problems, one.rows, strict=True)
+    )
+    places = {key: place for place, key in enumerate(keys)}
+    wanted = zip(problems, rows, strict=True)
+    return np.array([places.get((problem, row.tobytes()), -1) for problem, row in wanted], int)

@@ -1,0 +1,136 @@
+"""Reads `known`: results in hand, which the search uses without evaluating them again."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._base.box import Box
+from jaxpso._objective.host.log import KnownAnswer
+from jaxpso._objective.host.table import HostTable
+from jaxpso._objective.returns import Role
+from jaxpso._result.evaluations import Evaluations
+from jaxpso._result.result import Result
+from jaxpso._space.guesses import read_table
+from jaxpso._space.layout import Layout
+
+
+class Known(NamedTuple):
+    """The best first. A kind of constraint for which the table has no columns is None."""
+
+    rows: np.ndarray
+    costs: np.ndarray
+    inequalities: np.ndarray | None
+    equalities: np.ndarray | None
+    aux: list[Any]
+
+
+class _Table(dict[str, list[Any]]):
+    @property
+    def columns(self) -> list[str]:
+        return list(self)
+
+
+def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
+    table = _table(given)
+    if "fun" not in table:
+        raise ValueError(f"known has no column 'fun', for the costs; it has {table.columns}.")
+    rows = np.ascontiguousarray(read_table("known", table, layout, box).T)
+    costs = role.sign * _numbers(table, "fun")
+    inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
+    violation = np.zeros(len(rows))
+    if inequalities is not None:
+        violation += np.maximum(inequalities, 0).sum(1)
+    if equalities is not None:
+        violation += np.maximum(np.abs(equalities) - role.tolerance, 0).sum(1)
+    order = np.lexsort([costs, violation, ~np.isfinite(costs)])
+    order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
+    named = {name[4:]: cells for name, cells in table.items() if name.startswith("aux.")}
+    auxes = table.get("aux") or [
+        {key: named[key][i] for key in named} or None for i in range(len(rows))
+    ]
+    return Known(
+        rows=rows[order],
+        costs=costs[order],
+        inequalities=None if inequalities is None else inequalities[order],
+        equalities=None if equalities is None else equalities[order],
+        aux=[auxes[i] for i in order],
+    )
+
+
+def put_in_log(known: Known, host: HostTable) -> None:
+    """The first function of each kind answers for all of that kind. Without such a function, the
+    objective does, as in an `Outcome`. A function for which there are no columns is called."""
+    names = [caller.role.name for caller in host.callers]
+    kinds = {"constraints": "inequalities", "equalities": "equalities"}
+    for i, row in enumerate(known.rows):
+        aux = [known.aux[i]] if host.callers[0].role.has_aux else None
+        answers: dict[int, dict[str, Any]] = {0: {"cost": known.costs[i : i + 1], "aux": aux}}
+        for name, slot in kinds.items():
+            if (values := getattr(known, slot)) is not None:
+                first, *others = [place for place, own in enumerate(names) if own == name] or [0]
+                answers.setdefault(first, {})[slot] = values[i : i + 1]
+                answers |= {place: {slot: np.zeros((1, 0))} for place in others}
+        for place, parts in answers.items():
+            host.log.known[place, 0, row.tobytes()] = KnownAnswer(**parts)
+    host.log.known_rows = known.rows
+    lacking = [name for name, slot in kinds.items() if getattr(known, slot) is None]
+    host.callers[0].lacking_in_known = lacking if len(known.rows) else []
+
+
+def _table(given: Any) -> _Table:
+    """Without the rows that are empty, as a spreadsheet may have them."""
+    if isinstance(given, list | tuple):  # of tables, or of rows
+        tables = [_table(part) for part in given]
+        names = dict.fromkeys(name for table in tables for name in table) or ["fun"]
+        lengths = [len(next(iter(table.values()), ())) for table in tables]
+        pairs = list(zip(tables, lengths, strict=True))
+        return _Table(
+            {n: [c for t, length in pairs for c in t.get(n, [np.nan] * length)] for n in names}
+        )
+    if isinstance(given, Result) and given.evaluations is None:
+        raise ValueError(
+            'known got a result with no evaluations: run it with history="evaluations".'
+        )
+    given = given.evaluations if isinstance(given, Result) else given
+    given = given._columns() if isinstance(given, Evaluations) else given
+    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
+        raise TypeError(
+            "known must be a data frame, a dict of columns, or the evaluations of a result; got "
+            f"{type(given).__name__}. Read a file with pandas first."
+        )
+    columns = {str(name).strip(): given[name] for name in getattr(given, "columns", given)}
+    is_one_row = np.ndim(columns.get("fun", ())) == 0
+    cells = {name: [column] if is_one_row else list(column) for name, column in columns.items()}
+    if len(set(map(len, cells.values()))) > 1:
+        raise ValueError(
+            f"The columns of known differ in length: { {n: len(c) for n, c in cells.items()} }."
+        )
+    is_kept = [not all(map(_is_blank, row)) for row in zip(*cells.values(), strict=True)]
+    return _Table({name: list(itertools.compress(c, is_kept)) for name, c in cells.items()})
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or str(cell).strip() in ("", "nan", "<NA>")
+
+
+def _numbers(table: _Table, name: str) -> np.ndarray:
+    numbers = []
+    for row, cell in enumerate(table[name]):
+        try:
+            numbers.append(np.nan if _is_blank(cell) else float(cell))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"known must have numbers in {name!r}, but row {row} has {cell!r}. For a call that "
+                "failed, leave the cell empty."
+            ) from None
+    return np.array(numbers)
+
+
+def _block(table: _Table, name: str) -> np.ndarray | None:
+    names = list(
+        itertools.takewhile(table.__contains__, (f"{name}[{i}]" for i in itertools.count()))
+    )
+    names = names or [name] * (name in table)
+    return np.transpose([_numbers(table, column) for column in names]) if names else None

@@ -20,6 +20,7 @@ from jaxpso._methods.published.memetic import Memetic
 from jaxpso._methods.published.pso import PSO
 from jaxpso._methods.published.restarting import Restarting
 from jaxpso._methods.published.spso2011 import SPSO2011
+from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.on_host import on_host
 from jaxpso._objective.returns import Outcome
 from jaxpso._objective.traced.trace import stochastic
@@ -54,6 +55,7 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Surrogate",
     "Swarms",
     "as_optax",
     "ask",

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpso._api.surrogate_state import SurrogateState
 from jaxpso._base import checks, memo
 from jaxpso._base.each import refuse_each
 from jaxpso._base.evaluation import Evaluation
@@ -21,6 +22,7 @@ from jaxpso._base.trees import (
     PyTree,
     array_module,
     is_traced,
+    is_tracing,
     static,
     struct,
     tied,
@@ -30,6 +32,7 @@ from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
 from jaxpso._core.state import Clock, SwarmState, begin, constrained
 from jaxpso._methods.method import Method
+from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role, is_square, one_cost, vector
@@ -37,7 +40,9 @@ from jaxpso._parts.draws import key_words
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.layout import Layout
+from jaxpso._space.points import Points
 from jaxpso._space.spellings import Bounds
+from jaxpso._surrogate.search import SurrogateSearch
 
 
 @struct
@@ -117,11 +122,26 @@ def init(
     """
     refuse_each("init", lower=lower, upper=upper, x0=x0, start=start)
     budget = Budget.read(max_iter, max_evals)
-    layout, box, guesses = read_start(Bounds(lower, upper, x0, spread, integrality), start, budget)
+    bounds = Bounds(lower, upper, x0, spread, integrality)
+    if isinstance(method, Surrogate) and not is_tracing():
+        return _surrogate_state(key, bounds, start, budget, method)
+    layout, box, guesses = read_start(bounds, start, budget)
     method = ready_method(method, task_for(layout, box, budget), layout, box)
     n_iter: Any = np.int32(budget.iterations(step_size(method)))
     setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
     return State(setup, state, clock, layout.held_arrays, layout.holding(None))
+
+
+def _surrogate_state(
+    key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate
+) -> Any:
+    with jax.enable_x64(True):
+        layout, box, guesses = read_start(bounds, start, budget, "float64")
+        count = method.n_particles or 1
+        n_evals = task_for(layout, box, budget).budget(count)
+        seed = [*np.asarray(key_words(key)).tolist(), 0]
+        search = SurrogateSearch(Points(layout, box), box, guesses, n_evals, seed)
+    return SurrogateState.begin(layout.for_python(), search, count)
 
 
 @jax.jit
@@ -140,6 +160,8 @@ def ask(state: State) -> PyTree:
         >>> jax.tree.map(jnp.shape, jaxpso.ask(state))
         {'a': (8,), 'b': (8, 2)}
     """
+    if isinstance(state, SurrogateState):
+        return state._layout.unflatten(state._rows)
     return _single(state)._layout.unflatten(_ask(state._setup, state._state, state._clock))
 
 
@@ -170,7 +192,8 @@ def tell(
         >>> round(float(state.best_x), 2)
         3.0
     """
-    method = _single(state)._setup.method
+    is_surrogate = isinstance(state, SurrogateState)
+    method = Surrogate(len(state._rows)) if is_surrogate else _single(state)._setup.method  # type: ignore[attr-defined]
     if method.needs_gradient:
         raise ValueError(
             f"{type(method).__name__} needs the gradient, which tell cannot supply. "
@@ -197,7 +220,7 @@ def tell(
         read("equalities", equalities),
         tolerance,
     )
-    return _told(state, told)
+    return state._told(told) if is_surrogate else _told(state, told)  # type: ignore[attr-defined]
 
 
 def _told(state: State, told: Evaluation) -> State:
@@ -245,6 +268,8 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         >>> bool(state.best_fun < 1e-8)
         True
     """
+    if isinstance(state, SurrogateState):
+        return _surrogate_step(state, fun, args)
     setup = _single(state)._setup
     if setup.n_constraints is not None:
         raise ValueError(
@@ -265,6 +290,24 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
                 costs: Any = functions.host(rows, np.zeros(len(rows)))[:, 0]
                 state = _told(state, Evaluation(costs))
     return state
+
+
+def _surrogate_step(state: SurrogateState, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    refuse_each("step", args=args)
+    with searching() as users, jax.enable_x64(True):
+        functions = Functions(
+            with_role(fun, Role("fun")),
+            state._layout,
+            args,
+            users,
+            keys_for_python=key_words(state.iteration),
+        )
+        with functions.running():
+            answers = functions.cost.answers(state._rows)
+    if any(a and (a.inequalities is not None or a.equalities is not None) for a in answers):
+        raise ValueError("step takes no constraints, not in an Outcome either: use tell.")
+    costs: Any = np.array([np.nan if answer is None else answer.cost for answer in answers])
+    return state._told(Evaluation(costs))
 
 
 @memo.jit

@@ -49,6 +49,7 @@ def minimize(
     x0: Any = None,
     spread: Any = None,
     start: Any = None,
+    known: Any = None,
     args: Any = (),
     has_aux: bool = False,
     key: int | chex.PRNGKey = 0,
@@ -66,7 +67,7 @@ def minimize(
     keep_feasible: bool = False,
     integrality: Any = None,
     polish: bool | Literal["all"] = False,
-    history: bool | Literal["positions"] = False,
+    history: bool | Literal["positions", "evaluations"] = False,
     progress: bool = False,
     callback: Callable[[Result], Any] | None = None,
     callback_every: int = 10,
@@ -95,6 +96,8 @@ def minimize(
             finite bound, it holds only for those, and is `max(1, abs(x0))` by default.
         start: Guesses along a leading axis, a data frame, or an earlier `Result`. They are
             evaluated first.
+        known: Results in hand, which are used and not evaluated again: a data frame with a column
+            for each entry of x and "fun", or the `evaluations` of a result, or a list of such.
         args: More arguments for `fun` and the constraints. New values compile nothing. With
             `each`, here or in the bounds, `x0`, `start` or `target`, many problems are solved.
         has_aux: Whether `fun` returns `(cost, anything)`. The result has that as `aux`.
@@ -117,7 +120,8 @@ def minimize(
         integrality: Booleans shaped like x, true where it must be a whole number.
         polish: Refine the best point locally, or with "all" every swarm's. This takes a tenth of
             `max_evals` if that is given, and else comes on top of the iterations.
-        history: True keeps each swarm's best cost by iteration; "positions" the particles too.
+        history: True keeps each swarm's best cost by iteration; "positions" the particles too;
+            and "evaluations" every call, as `result.evaluations`.
         progress: Show a progress bar (the `progress` extra).
         callback: Gets the `Result` so far. Returning true or raising `StopIteration` ends the run.
         callback_every: The iterations between calls of `callback`.
@@ -164,7 +168,8 @@ def minimize(
         problem_axes=problem_axes(**varying),
         stopping=_read_stopping(target, patience, tol, sign),
         polish=checks.choice("polish", polish, (False, True, "all")),
-        history=checks.choice("history", history, (False, True, "positions")),
+        history=checks.choice("history", history, (False, True, "positions", "evaluations")),
+        known=known,
         observations=marked.observations,
     )
     watching = {"progress": progress, "callback": callback, "max_time": max_time}

@@ -40,6 +40,7 @@ def pareto(
     equality_tol: float = 1e-4,
     keep_feasible: bool = False,
     integrality: Any = None,
+    history: Literal[False, "evaluations"] = False,
     progress: bool = False,
     callback: Callable[[Front], Any] | None = None,
     callback_every: int = 10,
@@ -74,6 +75,7 @@ def pareto(
         keep_feasible=checks.flag("keep_feasible", keep_feasible),
         cooperates=checks.flag("cooperate", cooperate),
         problem_axes=None,
+        history=checks.choice("history", history, (False, "evaluations")),
         n_points=checks.count("n_points", n_points),
     )
     watching = {"progress": progress, "callback": callback, "max_time": max_time}

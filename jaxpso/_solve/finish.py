@@ -58,7 +58,8 @@ class Finishing:
     def of(problem: Problem) -> "Finishing":
         request, functions, role = problem.request, problem.functions, problem.functions.role
         needs_errors = role.squares and not problem.has_errors
-        polish = isinstance(problem.job, Job) and request.polish  # a descent ends in a minimum
+        # Descents, by derivatives or by a model, end in a minimum.
+        polish = isinstance(problem.job, Job) and not problem.job.schedule and request.polish
         return Finishing(
             functions.with_gradient() if polish else None,
             functions.residuals_linearized() if needs_errors else None,
@@ -226,8 +227,9 @@ def _with_aux(
     assert host is not None and host.cost is not None
     if not len(rows) or not feasible:
         return findings, extras
-    found = [answer and answer.aux for answer in host.cost.answers(rows, host.problem)]
-    findings = _spent(findings, best, len(rows) * bool(finishing.calls_for_aux))
+    is_counted = bool(finishing.calls_for_aux)
+    found = [answer and answer.aux for answer in host.cost.answers(rows, host.problem, is_counted)]
+    findings = _spent(findings, best, len(rows) * is_counted)
     return findings, extras._replace(aux=found[0] if front is None else found)
 
 

@@ -13,6 +13,7 @@ from jaxpso._base.settings import Settings
 from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core.setup import Setup, step_size
 from jaxpso._fit.setup import FitSetup
+from jaxpso._methods.default.constants import LEAST_PARTICLES
 from jaxpso._methods.method import Method, Task
 from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions, needs_host
@@ -20,14 +21,14 @@ from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.host.table import Shapes
 from jaxpso._parts.stopping import Status, Stopping
 from jaxpso._run.fit_loop import AnyJob, FitJob
-from jaxpso._run.loop import Job
-from jaxpso._solve import fitting, reassess, sizing, uncertainty
+from jaxpso._run.loop import Job, Schedule
+from jaxpso._solve import evaluations, fitting, known, reassess, scheduling, sizing, uncertainty
 from jaxpso._solve.request import Request
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.points import Points
 
 _SHARE_FOR_POLISH = 0.1  # of max_evals
-_ANY_SIZE = range(1, checks.MAX_COUNT + 1)
+_MOST_KNOWN_GUESSES = 100
 
 
 class Problem:
@@ -36,11 +37,17 @@ class Problem:
     def __init__(self, request: Request, settings: Settings, is_direct: bool, saved: Any) -> None:
         self.request, self.saved_plan = request, saved and saved["plan"]
         # Plain Python computes in float64, whatever JAX does.
-        is_plain = is_direct and needs_host(request.functions)
+        option = scheduling.needs_direct_call(request)
+        is_plain = is_direct and (option is not None or needs_host(request.functions))
         layout, self.box, self.guesses = read_start(
             request.bounds, request.start, request.budget, "float64" if is_plain else None
         )
         self.layout = layout.for_python() if is_plain else layout
+        saved_method = saved and saved["settings"].get("method")
+        self.scheduled = (
+            scheduling.scheduled_method(request, self.box, saved_method) if is_direct else None
+        )
+        _refuse_what_python_cannot_do(request, option)
         beside = self.box, self.guesses, request.key_words, request.method, request.stopping
         self.functions = Functions(
             request.functions,
@@ -50,27 +57,84 @@ class Problem:
             request.keep_feasible,
             beside,
             request.observations,
+            request.key_words if option or self.scheduled else None,
         )
         if (host := self.functions.host) is not None:
             host.expect(Shapes(*(saved or {}).get("returns", ())))
-            host.repeats = self._repeats() if is_direct else None
+            host.repeats = self._repeats() if is_direct and not self.scheduled else None
+            host.log.keeps_all = request.history == "evaluations"
+            if request.known is not None:
+                self._take_known()
         if self.functions.is_traced:
             fitting.warn_of_a_sum(self.functions)
-        self.was_swarm = bool(saved) and saved["settings"].get("method") == "Auto"
+        self.was_swarm = saved_method == "Auto"
         size = self.saved_plan and self.saved_plan["n_particles"]
-        self.set_up(range(size, size + 1) if size else _ANY_SIZE)
+        self.set_up(range(size, size + 1) if size else self._sizes(1))
+        if host is not None and host.log.keeps_all:
+            n_evals = (int(self.job.setup.n_iter) + 1) * self.job.setup.step_size
+            n_evals = min(n_evals, request.budget.max_evals or n_evals)
+            evaluations.require_memory(host, n_evals * request.n_swarms_in_all)
 
     def set_up_again(self) -> None:
         """For what plain Python has turned out to return. The first candidates stay the same."""
-        self.set_up(range(self.plan["n_particles"] or 1, _ANY_SIZE.stop))
+        self.set_up(self._sizes(self.plan["n_particles"] or 1))
 
     def set_up(self, n_particles: range) -> None:
         task = self._task()
         # Release 1.2.0 gave fits with constraints to a swarm, and their checkpoints stay with it.
         if fitting.uses_descents(self.request, self.functions, task) and not self.was_swarm:
             self.job: AnyJob = self._fit_job(task)
+        elif self.scheduled is not None:
+            self.job = self._scheduled_job(self.scheduled, task)
         else:
             self.job = self._swarm_job(task, n_particles)
+
+    def _sizes(self, least: int) -> range:
+        """Of a swarm that keeps every worker busy, where the budget holds one."""
+        count, most = scheduling.workers_of_a_search(self.request), self.request.budget.max_evals
+        first = ceil_div(max(least, LEAST_PARTICLES), count) * count
+        if count == 1 or (most is not None and most < 2 * first):
+            return range(least, checks.MAX_COUNT + 1)
+        return range(first, checks.MAX_COUNT + 1, count)
+
+    def _take_known(self) -> None:
+        """A swarm meets the best known points as guesses, whose answers are in the log."""
+        assert self.functions.host is not None
+        found = known.read_known(self.request.known, self.layout, self.box, self.functions.role)
+        known.put_in_log(found, self.functions.host)
+        most = min(_MOST_KNOWN_GUESSES, max((self.request.budget.max_evals or 10**9) // 20, 1))
+        if self.scheduled is None and len(found.rows):
+            if self.guesses is None and self.box.x0 is not None:
+                self.guesses = np.asarray(self.box.snap(self.box.x0))
+            parts = [] if self.guesses is None else [self.guesses]
+            self.guesses = np.hstack([found.rows[:most].T, *parts])
+
+    def _scheduled_job(self, method: Method, task: Task) -> Job:
+        request, functions = self.request, self.functions
+        method = sizing.ready_method(method, task, self.layout, self.box)
+        step, (max_iter, max_evals) = step_size(method), request.budget
+        by_iterations = math.inf if max_iter is None else (max_iter + 1) * step
+        n_evals = int(min(by_iterations, max_evals or math.inf, checks.MAX_COUNT))
+        self.out_of_budget = Status.MAX_ITER if n_evals == by_iterations else Status.MAX_EVALS
+        self.budgeted_iterations = n_evals  # a checkpoint counts these, whatever the batches are
+        self.plan = request.budget._asdict() | {"n_particles": None, "iterations": n_evals}
+        self.has_errors, self.n_final_draws, self.calls_for_aux, self.spare_evals = False, 0, 0, 0.0
+        n_steps: Any = np.int32(ceil_div(n_evals, step))
+        box = jax.tree.map(_marked, self.box)
+        return Job(
+            Setup(method, box, n_steps - 1, functions.cost_dtype, _marked(self.guesses)),
+            functions.objective(),
+            self._stopping(by_others=False),
+            _key_words(request),
+            n_frames=int(n_steps) if request.history else 0,
+            schedule=Schedule(
+                max_evals=n_evals,
+                out_of_budget=self.out_of_budget,
+                n_workers=scheduling.n_workers(request),
+                is_asynchronous=scheduling.is_asynchronous(request),
+                has_constraints=len(request.functions) > 1,
+            ),
+        )
 
     def _fit_job(self, task: Task) -> FitJob:
         request, functions, budget = self.request, self.functions, self.request.budget
@@ -129,7 +193,7 @@ class Problem:
             objective,
             self._stopping(by_others=bool(host and host.cost and host.repeats)),
             _key_words(request),
-            n_frames=n_iter + 1 if request.history else 0,
+            n_frames=n_iter + 1 if request.history and request.n_points is None else 0,
             keeps_positions=request.history == "positions",
         )
 
@@ -208,6 +272,21 @@ class Problem:
         is_by_iterations = budget.max_iter is not None and n_iter >= budget.max_iter
         self.out_of_budget = Status.MAX_ITER if is_by_iterations else Status.MAX_EVALS
         return n_iter
+
+
+def _refuse_what_python_cannot_do(request: Request, option: str | None) -> None:
+    cost, role = request.functions[0]
+    if request.known is not None and (role.squares or request.n_problems is not None):
+        raise ValueError(
+            "known holds the costs of one problem, so it is neither for fits nor for each."
+        )
+    if option is None or needs_host([(cost, role)]):
+        return
+    if role.squares or getattr(request.method, "needs_gradient", False):
+        raise ValueError(
+            f"With {option}, every function is called from Python, and gives no derivatives. This "
+            "method follows them: leave the option out, or choose one that does not."
+        )
 
 
 def _marked(columns: Any) -> Any:

@@ -21,6 +21,7 @@ from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.loop import Findings, Frames
 from jaxpso._solve import chunks, finish
+from jaxpso._solve.evaluations import evaluations
 from jaxpso._solve.finish import Extras, known_extras
 from jaxpso._solve.prepare import Problem
 
@@ -36,9 +37,13 @@ def report_directly(
         findings = chunks.by_problem(findings, request.n_swarms)
     extras = extras or known_extras(problem.job, findings, request.n_points, functions.role.squares)
     result = report(problem, users, findings, extras)
+    if functions.host and request.history == "evaluations":
+        logged = evaluations(functions.host, problem.layout, request.n_problems is not None)
+        result = dataclasses.replace(result, evaluations=logged)
     if functions.host and not (users.x64 and not problem.layout.variables):
         return result  # NumPy keeps the digits, and the objects of a space
-    return dataclasses.replace(_on_device(dataclasses.replace(result, aux=None)), aux=result.aux)
+    bare = dataclasses.replace(result, aux=None, evaluations=None)
+    return dataclasses.replace(_on_device(bare), aux=result.aux, evaluations=result.evaluations)
 
 
 def report(problem: Problem, users: Settings, findings: Findings, extras: Extras) -> Result | Front:

@@ -38,6 +38,7 @@ class Request(NamedTuple):
     polish: bool | str = False
     history: bool | str = False
     n_points: int | None = None  # of a front
+    known: Any = None
     observations: Observations | None = None
 
     @property

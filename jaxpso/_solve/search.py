@@ -10,7 +10,7 @@ from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._parts.board import Entries
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.fit_programs import any_footprint
-from jaxpso._run.loop import Findings
+from jaxpso._run.loop import Findings, Job
 from jaxpso._run.programs import Signature
 from jaxpso._run.tiles import Batch
 from jaxpso._run.wave import unstarted
@@ -43,7 +43,8 @@ def search(
         job, batch = problem.job, Batch(swarms, request.n_swarms)
         if checkpoint is not None:
             checkpoint.open(job, functions, problem.plan, problem.budgeted_iterations, batch)
-        driver = Driver(job, batch, options, result_of, checkpoint, functions.role.sign)
+        saver = None if isinstance(job, Job) and job.schedule else checkpoint  # its log is enough
+        driver = Driver(job, batch, options, result_of, saver, functions.role.sign)
         try:
             findings = driver.run()
         except OtherShapesError:

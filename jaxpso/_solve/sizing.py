@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso._base import memo
 from jaxpso._base.box import Box
+from jaxpso._base.trees import ceil_div
 from jaxpso._core.setup import sized
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method, Task, checked_method, replace
@@ -21,7 +22,7 @@ from jaxpso._space.layout import Layout
 def fitted(
     method: Method | None, task: Task, box: Box, functions: Functions, n_particles: range
 ) -> tuple[Method, Objective]:
-    """A method that has the choice takes a size from `n_particles`."""
+    """A method that has the choice takes the next size up from `n_particles`."""
     layout = functions.layout
     ready, objective = ready_method(method, task, layout, box), None
     if ready.needs_jacobian:
@@ -29,7 +30,9 @@ def fitted(
         if objective is None:
             ready = ready_method(method, task := task._replace(jacobians=False), layout, box)
     if ready.n_particles not in n_particles:
-        ready = ready_method(method, task._replace(n_particles=n_particles.start), layout, box)
+        n_above = max(ceil_div(ready.n_particles - n_particles.start, n_particles.step), 0)
+        size = n_particles[min(n_above, len(n_particles) - 1)]
+        ready = ready_method(method, task._replace(n_particles=size), layout, box)
     return ready, objective or objective_for(ready, functions)
 
 

@@ -19,7 +19,7 @@ from jaxpso._run.fit_programs import fit_inside_jit
 from jaxpso._run.inside_jit import run_inside_jit
 from jaxpso._run.loop import Findings, Job
 from jaxpso._run.programs import Signature
-from jaxpso._solve import chunks, fitting, gradient
+from jaxpso._solve import chunks, fitting, gradient, scheduling
 from jaxpso._solve.finish import Extras, Finishing, finish, finish_directly
 from jaxpso._solve.prepare import Problem
 from jaxpso._solve.report import report, report_directly
@@ -30,7 +30,10 @@ from jaxpso._solve.search import search
 def solve(request: Request, options: HostOptions | None) -> Any:
     """Without `options`, it runs inside the caller's trace."""
     users = Settings.current()
-    is_plain = options is not None and needs_host(request.functions)
+    option = scheduling.needs_direct_call(request)
+    if option is not None and options is None:
+        raise ValueError(f"{option} needs the host, so it cannot be used inside jit, vmap or grad.")
+    is_plain = options is not None and (option is not None or needs_host(request.functions))
     with users.for_search(x64=is_plain).applied():
         if options is None:
             return _solve_traced(request, users)

@@ -1,0 +1,108 @@
+"""Which runs go through the scheduler: those of `Surrogate`, and the asynchronous ones."""
+
+from typing import Any
+
+from jaxpso._base.box import Box
+from jaxpso._base.trees import ceil_div
+from jaxpso._methods.default.auto import Auto
+from jaxpso._methods.method import Method, replace
+from jaxpso._methods.published.pso import PSO
+from jaxpso._methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
+from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._solve.request import Request
+
+# Where `Auto` picks `Surrogate`. With more evaluations a swarm does as well, and takes less time.
+_MOST_EVALUATIONS_A_DIMENSION = 200
+_MOST_EVALUATIONS = 3000
+_MOST_DIMS = 50
+_MOST_SEARCHES = 8  # each chooses its points by itself, where swarms are vectorized
+
+
+def host_functions(request: Request) -> list[HostFunction]:
+    return [function for function, _ in request.functions if isinstance(function, HostFunction)]
+
+
+def is_asynchronous(request: Request) -> bool:
+    return any(function.asynchronous for function in host_functions(request))
+
+
+def n_workers(request: Request) -> int:
+    return max((function.n_at_once or 1 for function in host_functions(request)), default=1)
+
+
+def workers_of_a_search(request: Request) -> int:
+    return ceil_div(n_workers(request), max(request.n_swarms_in_all, 1))
+
+
+def needs_direct_call(request: Request) -> str | None:
+    """The option for which all functions, traced ones too, are called from Python."""
+    options = {
+        "Surrogate": isinstance(request.method, Surrogate),
+        "asynchronous=True": is_asynchronous(request),
+        'history="evaluations"': request.history == "evaluations",
+        "known": request.known is not None,
+    }
+    return next((name for name, is_given in options.items() if is_given), None)
+
+
+def scheduled_method(request: Request, box: Box, saved_method: str | None) -> Method | None:
+    """None if the run is one of swarms in lockstep, or of descents."""
+    method: Any = request.method
+    is_default = method is None or (type(method) is Auto and method.n_particles is None)
+    obstacle = _obstacle(request)
+    if isinstance(method, Surrogate) or is_asynchronous(request):
+        if obstacle is not None:
+            name = "Surrogate" if isinstance(method, Surrogate) else "asynchronous=True"
+            raise ValueError(f"{name} cannot be used with {obstacle}.")
+    else:
+        is_suited = saved_method == "Surrogate" or (saved_method != "Auto" and _pays(request, box))
+        if obstacle or not (is_default and is_suited):
+            return None
+    if request.n_problems == 0:
+        return None
+    count = workers_of_a_search(request)
+    if isinstance(method, Surrogate):
+        return Surrogate(method.n_particles or count)
+    if not is_asynchronous(request):
+        is_vectorized = request.functions[0][0].vectorized  # type: ignore[attr-defined]
+        return Surrogate(max(count, LEAST_IN_AN_ITERATION) if is_vectorized else count)
+    if method is None or isinstance(method, Auto):
+        if box.n_dims <= _MOST_DIMS:
+            return Surrogate(count)
+        method = PSO(max(count, PSO().n_particles))
+    if not isinstance(method, PSO):
+        raise ValueError(
+            f"{type(method).__name__} moves all its particles together, so it cannot be used with "
+            "asynchronous=True. Use the default, Surrogate or PSO."
+        )
+    if request.polish:
+        raise ValueError(
+            "polish waits for whole iterations, so it cannot follow an asynchronous PSO."
+        )
+    return replace(method, update="sequential")
+
+
+def _obstacle(request: Request) -> str | None:
+    role = request.functions[0][1]
+    is_noisy = [
+        isinstance(f, Stochastic) or getattr(f, "noisy", False) for f, _ in request.functions
+    ]
+    obstacles = {
+        "a noisy function, whose answer is an average over whole iterations": any(is_noisy),
+        "several objectives": role.several,
+        "a fit, whose descents wait for all their differences": role.squares,
+        "cooperate=True, which exchanges points between iterations": request.cooperates,
+        'history="positions": use history="evaluations"': request.history == "positions",
+    }
+    return next((name for name, is_there in obstacles.items() if is_there), None)
+
+
+def _pays(request: Request, box: Box) -> bool:
+    max_iter, max_evals = request.budget
+    if max_evals is None or max_iter is not None or request.keep_feasible or box.orderings:
+        return False
+    is_plain = isinstance(request.functions[0][0], HostFunction)
+    most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
+    is_small = box.n_dims <= _MOST_DIMS and request.n_swarms_in_all <= _MOST_SEARCHES
+    return is_plain and is_small and max_evals <= most

@@ -1,0 +1,166 @@
+"""`history="evaluations"`, `known`, and the calls that a checkpoint keeps."""
+
+import io
+import signal
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpso
+from jaxpso import Choice, Integer, Outcome, Real, Status, on_host
+from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, python
+from tests.costly.common import search, valley
+
+either_method = pytest.mark.parametrize("method", [None, PSO], ids=["Surrogate", "PSO"])
+SPACE = {"rate": Real(1e-3, 9, log=True), "w": Integer(0, 9, shape=2), "kind": Choice(["a", None])}
+
+
+def tuning(x):
+    return np.log(x["rate"]) ** 2 + np.sum((x["w"] - 3) ** 2) + (x["kind"] is None)
+
+
+def simulate(x):
+    if x[0] > 2.5:
+        raise RuntimeError("no mesh")
+    return Outcome(valley(x), [x[1] + 1, -x[2]]), {"first": x[0], "both": x[:2]}
+
+
+@either_method
+def test_every_call_is_there_with_its_constraints_and_aux(method):
+    spy, options = Spy(simulate), {"has_aux": True, "method": method, "host": {"on_error": "skip"}}
+    with pytest.warns(UserWarning, match="calls failed"):
+        result = search(spy, x0=[3, 0, 0], max_evals=64, history="evaluations", **options)
+    log, failed = result.evaluations, spy.points[:, 0] > 2.5
+    np.testing.assert_array_equal(log.x, spy.points)
+    np.testing.assert_array_equal(log.failed, failed)
+    np.testing.assert_array_equal(log.fun[~failed], list(map(valley, spy.points[~failed])))
+    np.testing.assert_array_equal(log.constraints[~failed, 0], spy.points[~failed, 1] + 1)
+    assert len(log) == result.nfev == 64 and result.fun == log.fun[log.violation == 0].min()
+    table = log.to_pandas()
+    assert list(table)[:6] == ["x[0]", "x[1]", "x[2]", "fun", "violation", "constraints[0]"]
+    assert table["aux.first"].equals(table["x[0]"].where(~failed)) and log.aux[0] is None
+    axes = jaxpso.plot.evaluations(result)
+    assert len(axes[0].lines[0].get_xdata()) == failed.sum()
+    assert sum(len(dots.get_offsets()) for dots in axes[2].collections) == (~failed).sum()
+    plt.close("all")
+
+
+def test_of_traced_functions_of_maximize_and_of_pareto():
+    options = {"method": PSO, "max_iter": 3, "n_swarms": 2, "history": "evaluations"}
+    highest = jaxpso.maximize(bowl, LOWER, UPPER, constraints=lambda x: x[0], **options)
+    log = highest.evaluations
+    np.testing.assert_allclose(log.fun, ((log.x - CENTRE) ** 2).sum(1))
+    np.testing.assert_array_equal(log.violation, np.maximum(log.x[:, 0], 0))
+    assert len(log) == highest.nfev and highest.fun == log.fun[log.violation == 0].max()
+    front = jaxpso.pareto(
+        lambda x: jnp.stack([x, 1 - x]), 0, 1, max_evals=80, history="evaluations"
+    )
+    table = front.evaluations.to_pandas()
+    assert len(table) == front.nfev and np.allclose(table["fun[1]"], 1 - table["x"])
+
+
+def test_an_interrupted_result_has_them_and_too_many_are_refused():
+    spy = Spy(lambda x: valley(x) if len(spy.batches) < 21 else signal.default_int_handler(2, None))
+    result = search(spy, history="evaluations")
+    assert result.status == Status.INTERRUPTED and result.nfev == 20
+    np.testing.assert_array_equal(result.evaluations.x, spy.points[:20])
+    with pytest.raises(MemoryError, match="evaluations"):
+        search(pytest.fail, history="evaluations", max_evals=10**9, n_swarms=50)
+
+
+@either_method
+def test_known_results_are_used_and_not_evaluated_again(method):
+    earlier = search(tuning, SPACE, None, 40, history="evaluations")
+    text = earlier.evaluations.to_pandas().to_csv(index=False) + ",,,,\n"
+    spreadsheet = pd.read_csv(io.StringIO(text)).assign(who="me")
+    results = []
+    for known in (earlier, [earlier.evaluations], spreadsheet.iloc[:, ::-1].assign(who=None)):
+        options = {"known": known, "method": method, "history": "evaluations"}
+        results.append(later := search(tuning, SPACE, None, 48, **options))
+        table = pd.concat([earlier.evaluations.to_pandas(), later.evaluations.to_pandas()])
+        assert later.fun <= earlier.fun + 1e-12 and len(table) == 40 + later.nfev > 80
+        assert not table.iloc[:40].merge(table.iloc[40:]).size
+    assert results[0].fun == results[1].fun
+
+
+def test_known_results_teach_the_model_and_keep_their_sign_and_constraints():
+    rows = np.random.default_rng(0).uniform(LOWER, UPPER, (30, 3))
+    table = pd.DataFrame(rows, columns=["a", "b", "c"]).assign(fun=[-valley(x) for x in rows])
+    highest = jaxpso.maximize(on_host(lambda x: -valley(x)), LOWER, UPPER, known=table, max_evals=6)
+    assert highest.nfev == 6 and highest.fun > -0.01
+    known = {"x": [0.0, 1.5], "fun": [-5, 1], "constraints[0]": [1, -1]}
+    result = search(lambda x: Outcome(9, 1 - x), 0, 2, 5, known=known)
+    assert (result.x, result.fun, result.violation) == (1.5, 1, 0)
+    with pytest.raises(ValueError, match=r"known has no column 'constraints\[0\]'"):
+        search(lambda x: Outcome(9, 1 - x), 0, 2, 5, known={"x": [0.0], "fun": [-5]})
+
+
+GOOD = {"rate": [1], "w[0]": [2], "w[1]": [3], "kind": ["a"], "fun": [1]}
+
+
+@pytest.mark.parametrize(
+    ("known", "message"),
+    [
+        ({**GOOD, "fun": ["1,5"]}, "row 0 has '1,5'"),
+        ({**GOOD, "rate": [10]}, r"known\[0\] is outside the space.*rate"),
+        ({**GOOD, "w[1]": [2.5]}, r"outside the space.*\['w'\]\[1\]"),
+        ({**GOOD, "kind": ["b"]}, "'b' is none of"),
+        ({**GOOD, "kind": ["a", "a"]}, "differ in length"),
+        (pd.DataFrame(GOOD).drop(columns="w[1]"), r"no column 'w\[1\]'"),
+        (pd.DataFrame(GOOD).drop(columns="fun"), "no column 'fun'"),
+        ("results.csv", "pandas"),
+    ],
+)
+def test_a_bad_table_is_named(known, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        search(pytest.fail, SPACE, None, known=known)
+
+
+VICTIM = """
+import os, sys
+from tests.costly.test_evaluations import OPTIONS, PSO, search, simulate
+calls = []
+def deadly(x):
+    calls.append(x)
+    return os._exit(9) if len(calls) == 24 else simulate(x / 3)
+search(deadly, checkpoint=sys.argv[1], method=PSO if sys.argv[2] == "PSO" else None, **OPTIONS)
+"""
+OPTIONS = {"has_aux": True, "history": "evaluations", "max_evals": 48}
+
+
+@either_method
+def test_a_kill_loses_only_the_running_call(method, tmp_path):
+    assert python("-c", VICTIM, str(tmp_path), type(method).__name__).wait() == 9
+    with (tmp_path / "calls.log").open("a") as log:
+        log.write('12345678 {"torn')
+    options = OPTIONS | {"method": method}
+    with pytest.raises(ValueError, match="now gives other values"):
+        search(lambda x: simulate(x / 4), checkpoint=tmp_path, **options)
+    spy = Spy(lambda x: simulate(x / 3))
+    resumed, unbroken = search(spy, checkpoint=tmp_path, **options), search(spy.fun, **options)
+    assert len(spy.points) == 48 - 23 + 1  # one more, to tell whether the function is the same
+    assert_same_bits(resumed, unbroken)
+    assert_same_bits(search(spy, checkpoint=tmp_path, **options), unbroken)
+    assert len(spy.points) <= 29
+
+
+def test_a_resumed_surrogate_takes_more_budget_and_other_workers(tmp_path):
+    short = search(checkpoint=tmp_path, max_evals=20, history="evaluations")
+    spy = Spy(valley)
+    options = {"checkpoint": tmp_path, "history": "evaluations"}
+    long = search(spy, max_evals=70, method=jaxpso.Surrogate(5), **options)
+    np.testing.assert_array_equal(long.evaluations.x[:20], short.evaluations.x)
+    assert len(spy.points) == 51 and long.nfev == len(long.evaluations) == 70 and long.fun < 1e-3
+    with pytest.raises(ValueError, match="may only grow"):
+        search(max_evals=20, **options)
+    (tmp_path / "calls.log").write_text((tmp_path / "calls.log").read_text().replace("<f8", "<f4"))
+    with pytest.raises(ValueError, match="damaged: line 2"):
+        search(max_evals=70, **options)
+
+
+def test_a_swarm_keeps_only_the_calls_since_its_last_save(tmp_path):
+    search(method=PSO, max_evals=160, checkpoint=tmp_path)
+    assert len((tmp_path / "calls.log").read_text().splitlines()) == 1

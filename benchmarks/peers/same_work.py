@@ -67,6 +67,27 @@ def ours(work: Work, **options: Any) -> Run:
     return lambda seed: search(fun, *work.box, method=method, key=seed).swarms.fun
 
 
+def plain_numpy(work: Work) -> Run:
+    """The textbook update, with a limit on the velocity and clipping at the walls."""
+    fun, shape = formula(work.objective, np), (work.n_particles, work.n_dims)
+
+    def run(seed: int) -> float:
+        rng = np.random.default_rng(seed)
+        x, v = rng.uniform(-BOUND, BOUND, shape), np.zeros(shape)
+        best, best_cost = x.copy(), fun(x)
+        for _ in range(work.n_iter):
+            r1, r2 = rng.random((2, *shape))
+            v = INERTIA * v + ACCELERATION * (r1 * (best - x) + r2 * (best[best_cost.argmin()] - x))
+            v = np.clip(v, -2 * BOUND, 2 * BOUND)
+            x = np.clip(x + v, -BOUND, BOUND)
+            cost = fun(x)
+            gains = cost < best_cost
+            best[gains], best_cost[gains] = x[gains], cost[gains]
+        return best_cost.min()
+
+    return run
+
+
 def _scanned(work: Work, start: Callable[..., Any], step: Callable[..., Any], best: Any) -> Run:
     """The usual `jit(vmap(scan))`, from uniform positions."""
 

@@ -40,9 +40,16 @@ def plain_python() -> Iterator[list[Any]]:
         "on_host with PSO": lambda seed: search(method=jaxpso.PSO(), key=seed),
         "on_host with Auto": lambda seed: search(method=jaxpso.Auto(40), key=seed),
         "pyswarms": same_work.pyswarms(work),
+        "plain NumPy": same_work.plain_numpy(work),
     }
-    for name, timing in interleaved(runs, 9).items():
-        yield [f"{name}, 40 x 30, each iteration", 1e6 * timing.seconds / work.n_iter, "µs"]
+    timings = interleaved(runs, 9)
+    for name, timing in timings.items():
+        ratio = timings["plain NumPy"].times_faster_than(timing)
+        yield [
+            f"{name}, 40 x 30, each iteration",
+            1e6 * timing.seconds / work.n_iter,
+            f"µs ({ratio:.1f} x)",
+        ]
 
 
 def progress_bar() -> Iterator[list[Any]]:

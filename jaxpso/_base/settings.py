@@ -1,7 +1,8 @@
 """JAX's switches: the user's for the user's code, and the package's own for the search."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -33,17 +34,22 @@ class Settings(NamedTuple):
         return Settings(self.x64 or x64, False, False, False, guards)
 
     def applied(self) -> contextlib.AbstractContextManager[Any]:
-        """Kept quick, since plain Python is called under it in every iteration."""
+        return self.from_here()()
+
+    def from_here(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
+        """`applied`, for many uses under the settings that hold now."""
         values = zip((*_SWITCHES, *_DIRECTIONS), (*self[:-1], *self.guards), strict=True)
-        changes = [switch(value) for switch, value in values if switch.value != value]
-        return changes[0] if len(changes) == 1 else _all_of(changes)
+        changes = [
+            functools.partial(switch, value) for switch, value in values if switch.value != value
+        ]
+        return changes[0] if len(changes) == 1 else functools.partial(_all_of, changes)
 
 
 @contextlib.contextmanager
 def _all_of(changes: list[Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for change in changes:
-            stack.enter_context(change)
+            stack.enter_context(change())
         yield
 
 

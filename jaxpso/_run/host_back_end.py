@@ -36,6 +36,8 @@ from jaxpso._run.programs import (
 )
 from jaxpso._run.tiles import Batch, Pace, Tile
 
+_MOST_BYTES_ON_ONE_THREAD = memory.MIB
+
 
 class _Between(NamedTuple):
     """A tile between two evaluations. What Python reads each time comes first."""
@@ -113,15 +115,23 @@ class HostBackEnd:
 
         cut_short, self.host.deadline = None, deadline
         running, may_end = np.asarray(first.status) == 0, self.job.stopping.is_on
+        everything, is_full = np.ones(first.points.shape[:2], bool), running.all() and not may_end
+        nothing, is_one_call = _Told(None), False
         try:
             for turn in range(step * n_turns, stop * n_turns):
                 if may_end and not (running := np.asarray(now[0][1])[: len(running)] == 0).any():
                     break
-                told, asked, points = self._asked(
-                    np.asarray(now[0][0]), running, rows, problems, leaves
-                )
+                points = np.asarray(now[0][0])
+                is_one_call = is_one_call or self.host.is_one_call
+                if is_one_call and (is_full or running.all()):
+                    told, asked = nothing, everything
+                else:
+                    told, asked, points = self._asked(points, running, rows, problems, leaves)
                 try:
-                    table = self._evaluated(points, asked, problems)
+                    if told is nothing:
+                        table = self.host.costs(points.reshape(asked.size, -1)[:, :-1])
+                    else:
+                        table = self._evaluated(points, asked, problems)
                 except OtherShapesError:
                     raise
                 except BaseException:
@@ -133,7 +143,7 @@ class HostBackEnd:
                             table = self.host.blank(len(table))
                         cut_short = as_run(*now)[1].findings(method)
                     raise
-                now = take_turn(told._replace(tables=self._spread(table, asked)))
+                now = take_turn(_Told(self._spread(table, asked), told.points, told.is_exhausted))
                 if (turn + 1) % n_turns == 0:
                     whole = now
                     self.host.end_step()
@@ -193,7 +203,11 @@ def _pack(between: _Between) -> list[Array]:
     """
     leaves = jax.tree.leaves(between)
     small = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves[1:] if not _is_large(leaf)]
-    return [leaves[0], jnp.concatenate(small), *filter(_is_large, leaves[1:])]
+    # One after another: with many kernels ready at once, XLA would wake other threads for them.
+    flat = jnp.zeros(sum(map(len, small)), np.float64)
+    for part, first in zip(small, np.cumsum([0, *map(len, small)]), strict=False):
+        flat = jax.lax.dynamic_update_slice(flat, part, (first,))
+    return [leaves[0], flat, *filter(_is_large, leaves[1:])]
 
 
 def _unpack(packed: list[Any], like: _Between) -> _Between:
@@ -281,6 +295,6 @@ def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) ->
         return _pack(_between(of_job, leaves, after, moved, coming)), after.frames
 
     lowered = jax.jit(take_turn).lower(*arguments.structure.unflatten(arguments.stand_ins()))
-    return compile_with(
-        lowered, cpu_options(busy=True, small=True) if jax.default_backend() == "cpu" else {}
-    )
+    is_small = footprint_of(of_job).step * of_state.types[0][0][0] <= _MOST_BYTES_ON_ONE_THREAD
+    options = cpu_options(busy=True, small=True, serial=is_small)
+    return compile_with(lowered, options if jax.default_backend() == "cpu" else {})

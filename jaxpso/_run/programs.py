@@ -216,7 +216,12 @@ programs_for = functools.lru_cache(MOST_REMEMBERED)(Programs)
 
 
 def cpu_options(
-    busy: bool, *, small: bool = False, large: bool = False, quickly: bool = False
+    busy: bool,
+    *,
+    small: bool = False,
+    large: bool = False,
+    quickly: bool = False,
+    serial: bool = False,
 ) -> dict[str, Any]:
     # Handing small reductions to the YNNPACK library cuts them out of their fusions.
     options: dict[str, Any] = {} if large else {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -227,6 +232,8 @@ def cpu_options(
         options["xla_cpu_multi_thread_eigen"] = False
     if small:  # one iteration of a few swarms is over before another thread has woken
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
+    if serial:  # XLA would share a kernel of a few microseconds among threads that take 50 to wake
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     # The older emitters compile in half the time. The default's stages run as fast; `PSO` does not.
     if quickly and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False

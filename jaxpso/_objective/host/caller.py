@@ -97,7 +97,7 @@ class Caller:
 
     def open(self, args: HostArguments) -> None:
         function, self.args = self.function, args
-        self.call = args.bound(function.fun)
+        self.call, self.users_settings = args.bound(function.fun), self.settings.from_here()
         if function.workers is not None:
             fun, shared = function.fun, args.args
             # A lambda travels by value, so that a worker need not import JAX.
@@ -155,6 +155,12 @@ class Caller:
                 is_last = share.stop == len(rows) or function.executor is not None
                 if not is_last and time.monotonic() > deadline:
                     raise OutOfTimeError
+
+    def call_once(self, rows: np.ndarray) -> Answer:
+        """Of a vectorized function, here and with no log."""
+        with self.users_settings():
+            returned = self.call(self.layout.unflatten(rows), [])
+            return self._answer(returned, rows, np.zeros(len(rows), int))
 
     def answers(
         self, rows: np.ndarray, problem: int = 0, is_logged: bool = False

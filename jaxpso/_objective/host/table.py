@@ -160,6 +160,29 @@ class HostTable:
             table = np.where(table == unasked(float), unasked(points.dtype), table)
             return table.T.astype(points.dtype)
 
+    @property
+    def is_one_call(self) -> bool:
+        """Whether a batch is one call for its costs and nothing else, as `costs` makes it."""
+        cost, needs_more = self.cost, self.is_early or self.keeps_examples or self.log.is_on
+        if cost is None or needs_more or self.repeats or self.log.known or self.args.varying:
+            return False
+        function, is_alone = cost.function, len(self.callers) == 1 and self.columns.width == 2
+        is_here = function.executor is None and function.workers is None
+        return is_alone and is_here and function.vectorized and function.on_error == "raise"
+
+    def costs(self, rows: np.ndarray) -> np.ndarray:
+        """The table, without the bookkeeping that takes longer than a cheap NumPy function."""
+        assert self.cost is not None
+        table = np.empty((len(rows), 2))
+        table[:, 1] = 1
+        try:
+            answer = self.cost.call_once(rows)
+            table[:, 0] = answer.cost if self._fits(answer) else np.nan
+        except BaseException:
+            self.table = self.blank(len(rows))
+            raise
+        return table
+
     def end_step(self) -> None:
         """The search has taken in all calls so far, and may be saved."""
         self.log.end_step()

@@ -111,7 +111,8 @@ def unfold(position: Array, box: Box) -> Array:
 
 
 def _margin(box: Box) -> Array:
-    return 0.05 * box.scale
+    """The parabola bends a narrow valley that runs through it, and a descent then creeps."""
+    return 0.001 * box.scale
 
 
 def _remainder(values: Array, period: Array) -> Array:

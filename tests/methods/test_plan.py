@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxpso
@@ -105,3 +106,14 @@ def test_inside_jit_every_stage_runs_and_no_step_is_beyond_the_budget():
         lambda: solve(rugged, method=jaxpso.Auto(8), n_swarms=9, max_iter=801).swarms
     )()
     assert (swarms.nit == 801).all() and np.median(swarms.fun) < 1e-3
+
+
+def test_a_narrow_valley_beside_a_wall_is_descended_like_any_other(float64):
+    rng = np.random.default_rng(0)
+    shape = np.linalg.qr(rng.normal(size=(10, 10)))[0] * np.geomspace(1, 1e3, 10)[:, None]
+    centre = rng.uniform(4.6, 4.99, 10) * rng.choice([-1, 1], 10)
+    options = {"max_evals": 100_000, "target": 1e-8, "n_swarms": 8}
+    result = jaxpso.minimize(
+        lambda x: jnp.sum((shape @ (x - centre)) ** 2), [-5] * 10, 5, **options
+    )
+    assert np.median(result.swarms.nfev) < 7500

@@ -12,7 +12,9 @@ from jaxpso._methods.method import Method, options
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._parts.draws import Stream
 
-_SHARE_OF_JUMPS = 0.6  # of the trials, that land anywhere
+_SHARE_OF_JUMPS = 0.6  # of the trials, that leave the basin
+_SHARE_OF_NEAR_JUMPS = 0.3  # of the trials; the other jumps land anywhere
+_NEAR_JUMP, _NEAR_RANGE = 0.25, 3.0  # the longest, as a fraction of the box; e-folds below that
 _FIRST_STEP, _LEAST_STEP = 0.05, 1e-12  # as fractions of the box
 
 
@@ -28,8 +30,8 @@ class Line(NamedTuple):
 class CoordinateSearch(Method):
     """A search along the axes, which solves rugged and badly scaled costs that are sums.
 
-    A trial lands anywhere on its axis, or a step away that grows with success, as in the local
-    search of Tseng and Chen (2008). The first particle tries all the last gains together.
+    A trial jumps along its axis, or takes a step that grows with success, as in the local search
+    of Tseng and Chen (2008). The first particle tries all the last gains together.
     """
 
     n_particles: int = static()
@@ -87,9 +89,11 @@ class CoordinateSearch(Method):
         on_axis = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == axis[None]
         x = current.position[:, None]
         nearby = x + box.scale * steps * context.stream.fold(0).bell((1, n), box.dtype)
-        position = jnp.where(
-            on_axis, box.clip(jnp.where(kind < _SHARE_OF_JUMPS, box.place(luck), nearby)), x
-        )
+        # The next basin along an axis is more often near than far.
+        signed = 2 * luck - 1
+        length = _NEAR_JUMP * jnp.sign(signed) * jnp.exp(-_NEAR_RANGE * jnp.abs(signed))
+        jump = jnp.where(kind < _SHARE_OF_NEAR_JUMPS, x + box.scale * length, box.place(luck))
+        position = jnp.where(on_axis, box.clip(jnp.where(kind < _SHARE_OF_JUMPS, jump, nearby)), x)
         position = jnp.where((jnp.arange(n) == 0)[None] & (together != x).any(), together, position)
         line = Line(current, steps, additivity, expected, (line.cursor + n - 1) % box.n_dims)
         first = self.start(box, context.stream.fold(1))

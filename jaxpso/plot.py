@@ -127,17 +127,12 @@ def evaluations(
         ax.scatter(values[rings], costs[rings], 14, "none", edgecolors=shades[rings])
         failed = values[is_own & log.failed]
         ax.plot(failed, [0.97] * len(failed), "|", color=_BEST, transform=ax.get_xaxis_transform())
-        is_wide = (
-            values.dtype.kind == "f"
-            and _spans_decades(values)
-            and np.median(values) < values.max() / 10
-        )
         ax.set(
             xlabel=name,
             ylabel="cost",
             yscale="log" if _spans_decades(costs[is_valid]) else "linear",
         )
-        if is_wide and values.min() > 0:
+        if name in log._logarithmic:
             ax.set_xscale("log")
     return axes
 

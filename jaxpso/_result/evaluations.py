@@ -32,6 +32,7 @@ class Evaluations:
     problem: Any
     _entries: list[Any]  # of x, as columns
     _names: tuple[str, ...] = static()
+    _logarithmic: tuple[str, ...] = static()  # those of the names that have a log scale
 
     def __len__(self) -> int:
         return len(self.fun)

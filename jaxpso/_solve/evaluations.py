@@ -61,6 +61,12 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
         problem=problems if has_each else None,
         _entries=entries,
         _names=tuple(name for own in names for name in own),
+        _logarithmic=tuple(
+            name
+            for own, kind in zip(names, layout.kinds, strict=False)
+            for name in own
+            if getattr(kind, "log", False)
+        ),
     )
 
 

@@ -117,3 +117,11 @@ def test_parameter_maps(example, tmp_path):
 def test_portfolio(example, tmp_path):
     (risk,), (gain,) = example("portfolio", "--shares", 5)
     assert 0.99 < risk < 1.05 and gain > 0.98 and (tmp_path / "portfolio.png").exists()
+
+
+def test_slow_simulator(example, tmp_path):
+    with pytest.warns(UserWarning, match="calls failed"):
+        lines = example("slow_simulator", "--evals", 60, "--seconds", 0.05, "--workers", 2)
+    (n_before,), (n_calls, _, cost) = lines[:2]
+    assert 20 <= n_before < n_calls == 60 and cost < 25
+    assert len((tmp_path / "evaluations.csv").read_text().splitlines()) == 61

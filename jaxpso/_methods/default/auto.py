@@ -35,10 +35,11 @@ class Auto(Method):
     - With less, or under noise, the strategy runs alone. With far more, `CLPSO` scouts join in.
     - Swarms that cooperate pool their strategies, or restart from the best points of all.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
+    - For an `on_host` function with a small `max_evals`, a direct call runs `Surrogate` instead.
 
     Attributes:
         n_particles: At least 4. None sizes the swarm from the problem and `max_evals`, and
-            is 48 without `max_evals`.
+            is 48 without `max_evals`. With workers it is a multiple of their number.
 
     Examples:
         >>> result = jaxpso.minimize(jaxpso.functions.rosenbrock, [(-5, 5)] * 5)

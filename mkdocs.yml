@@ -26,7 +26,7 @@ plugins:
 nav:
   - index.md
   - Searching: [methods.md, cooperation.md, curves.md, fitting.md, classic.md, spaces.md, constraints.md, pareto.md, pictures.md, long-runs.md]
-  - Ways in: [jax.md, optax.md, plain-python.md, scipy.md, migrating.md]
+  - Ways in: [jax.md, optax.md, plain-python.md, simulators.md, scipy.md, migrating.md]
   - Figures: [speed.md, validation.md]
   - extending.md
   - api.md

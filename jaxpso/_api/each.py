@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpso._base import checks, stored
-from jaxpso._base.each import Axis, Each, LazyEach, RaggedEach
+from jaxpso._base.each import Axis, Each, LazyEach, RaggedEach, is_reordering
 from jaxpso._base.trees import PyTree, array_module, is_traced
 
 
@@ -73,6 +73,12 @@ def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
 
 
 def _stacked(rows: Any) -> Any:
+    labels = [row.index for row in rows if hasattr(row, "iloc")]
+    if any(is_reordering(labels[0], own) for own in labels[1:]):
+        checks.warn(
+            "The rows of each have the same labels in different orders, but are read by position. "
+            "Align them first."
+        )
     if any(map(np.ma.isMaskedArray, rows)):
         return np.ma.stack(rows)
     return (np if isinstance(rows[0], str) else array_module(rows)).asarray(rows)

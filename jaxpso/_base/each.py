@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._base import checks
 from jaxpso._base.trees import PyTree, is_traced
 
 _PIECE_BYTES = 2**22
@@ -118,6 +119,19 @@ def _require_same_axes(name: str, leaf: Each, other_name: str, other: Each) -> N
             f"Every each needs the same axes of problems, but {name} has {tuple(own)} and "
             f"{other_name} has {tuple(others)}. Choose them with each(..., axes=...)."
         )
+    for axis, other_axis in zip(leaf.axes, other.axes, strict=True):
+        if is_reordering(axis.labels, other_axis.labels):
+            checks.warn(
+                f"The rows of {name} and {other_name} have the same labels in another order, but "
+                "each pairs them by position. Align them first."
+            )
+
+
+def is_reordering(labels: Any, others: Any) -> bool:
+    """Of two pandas indexes, or None."""
+    if labels is None or others is None or len(labels) != len(others):
+        return False
+    return not labels.equals(others) and bool(labels.isin(others).all())
 
 
 def refuse_ragged(**arguments: PyTree) -> None:

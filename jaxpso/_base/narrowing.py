@@ -10,6 +10,7 @@ from jaxpso._base import checks
 _REMEDY = 'Shift or rescale them, or call jax.config.update("jax_enable_x64", True).'
 _FLOAT32, _INT32 = np.finfo(np.float32), np.iinfo(np.int32)
 _MOST_LOOKED_AT = 4096  # rows and columns, to judge the spacing of values
+_LEAST_IN_A_ROW = 8  # values, for a row of a tall table to be judged by itself
 
 
 def warn_of_narrowing(where: str, arrays: Iterable[Any]) -> bool:
@@ -41,12 +42,10 @@ def _damage(values: np.ndarray) -> str | None:
     if values.size == 1:
         return None
     # Each column of a table has a scale of its own, and so may each row.
-    table = values.reshape(len(values), -1)[:_MOST_LOOKED_AT, :_MOST_LOOKED_AT].astype(float)
-    return (
-        "lose their differences"
-        if _blurred(table) or (len(table) < table.shape[1] and _blurred(table.T))
-        else None
-    )
+    table = values.reshape(len(values), -1)[:, :_MOST_LOOKED_AT].astype(float, copy=False)
+    has_long_rows = table.shape[1] > min(len(table), _LEAST_IN_A_ROW)
+    is_blurred = _blurred(table[:_MOST_LOOKED_AT]) or (has_long_rows and _blurred(table.T))
+    return "lose their differences" if is_blurred else None
 
 
 def _blurred(columns: np.ndarray) -> bool:

@@ -12,6 +12,13 @@ _DIRECTIONS = (
     jax.transfer_guard_device_to_host,
     jax.transfer_guard_device_to_device,
 )
+_OTHERS: Any = (
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.numpy_rank_promotion,
+    jax.numpy_dtype_promotion,
+)
 
 
 class Settings(NamedTuple):
@@ -22,23 +29,33 @@ class Settings(NamedTuple):
     debug_infs: bool
     disable_jit: bool
     guards: tuple[str | None, ...]
+    others: tuple[Any, ...]  # the search leaves them as they are, and hands them to its threads
 
     @staticmethod
     def current() -> "Settings":
         guards = tuple(guard.value for guard in _DIRECTIONS)
-        return Settings._make([*(switch.value for switch in _SWITCHES), guards])
+        others = tuple(switch.value for switch in _OTHERS)
+        return Settings._make([*(switch.value for switch in _SWITCHES), guards, others])
 
     def for_search(self, x64: bool = False) -> "Settings":
         """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
         guards = tuple(guard and "allow" for guard in self.guards)
-        return Settings(self.x64 or x64, False, False, False, guards)
+        return Settings(self.x64 or x64, False, False, False, guards, self.others)
 
     def applied(self) -> contextlib.AbstractContextManager[Any]:
         return self.from_here()()
 
     def from_here(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
         """`applied`, for many uses under the settings that hold now."""
-        values = zip((*_SWITCHES, *_DIRECTIONS), (*self[:-1], *self.guards), strict=True)
+        own = (
+            self.x64,
+            self.debug_nans,
+            self.debug_infs,
+            self.disable_jit,
+            *self.guards,
+            *self.others,
+        )
+        values = zip((*_SWITCHES, *_DIRECTIONS, *_OTHERS), own, strict=True)
         changes = [
             functools.partial(switch, value) for switch, value in values if switch.value != value
         ]
@@ -69,3 +86,18 @@ def searching() -> Iterator[Settings]:
     users = Settings.current()
     with users.for_search().applied():
         yield users
+
+
+@jax.tree_util.register_static
+class _Token:
+    """Equal only to itself."""
+
+
+@jax.jit
+def _new_token() -> _Token:
+    return _Token()
+
+
+def tracing_context() -> object:
+    """The same object for as long as no setting has changed that JAX's own cache counts."""
+    return _new_token.eval_shape()

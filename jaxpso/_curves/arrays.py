@@ -101,8 +101,7 @@ def warn_of_other_labels(**given: Any) -> None:
     indexes = {name: value.index for name, value in given.items() if hasattr(value, "iloc")}
     first = next(iter(indexes), "")
     for name, index in indexes.items():
-        other = indexes[first]
-        if len(index) == len(other) and not index.equals(other) and index.isin(other).all():
+        if each.is_reordering(index, indexes[first]):
             checks.warn(
                 f"{first} and {name} have the same labels in another order, but their values are "
                 "paired by position. Align them first, with reindex or sort_index."

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxpso._base.evaluation import Evaluation, unasked
 from jaxpso._base.trees import is_traced, static, struct
+from jaxpso._objective import words
 from jaxpso._objective.host.table import Columns, HostTable
 from jaxpso._objective.returns import Answer
 from jaxpso._objective.traced.jaxprs import Traits
@@ -151,7 +152,14 @@ class Objective:
             return self.host.for_jax(points, violation)
         shape = jax.ShapeDtypeStruct((self.host.columns.width, points.shape[1]), points.dtype)
         inputs = points, violation, wanted, *self.host_inputs
-        return jax.pure_callback(self.host.callback, shape, *inputs, vmap_method="sequential")
+        dtypes, host = [jax.typeof(array).dtype for array in inputs], self.host
+
+        def callback(*packed: Any) -> Any:
+            return words.call(lambda *own: [host.callback(*own)], packed, dtypes, [shape.dtype])[0]
+
+        result, packed = jax.ShapeDtypeStruct(*words.packed_shape(shape)), map(words.packed, inputs)
+        table = jax.pure_callback(callback, result, *packed, vmap_method="sequential")
+        return words.unpacked(table, shape.dtype)
 
 
 _KINDS = "inequalities", "equalities"

@@ -8,7 +8,8 @@ import os
 import time
 import traceback
 from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from multiprocessing.pool import ThreadPool
 from typing import Any
 
 import jax
@@ -71,6 +72,12 @@ def _plain(value: Any) -> Any:
     return np.array(value, float if value.dtype.kind == "f" else None)
 
 
+def _under(settings: Settings, call: Callable[..., Any], *inputs: Any) -> Any:
+    """JAX's settings are local to a thread, so one of an executor does not have the caller's."""
+    with settings.applied():
+        return call(*inputs)
+
+
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, own: list[Any]) -> Any:
     return fun(x, *args)
 
@@ -98,6 +105,8 @@ class Caller:
     def open(self, args: HostArguments) -> None:
         function, self.args = self.function, args
         self.call, self.users_settings = args.bound(function.fun), self.settings.from_here()
+        if isinstance(function.executor, ThreadPoolExecutor | ThreadPool):
+            self.call = functools.partial(_under, self.settings, self.call)
         if function.workers is not None:
             fun, shared = function.fun, args.args
             # A lambda travels by value, so that a worker need not import JAX.

@@ -15,7 +15,8 @@ Fixed = dict[int, Any]  # by the place of a leaf, the value that the function is
 
 class Arguments:
     def __init__(self, args: tuple[Any, ...]) -> None:
-        self.given, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
+        leaves, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
+        self.given = list(map(_as_of_today, leaves))
         self.leaves = [_as_array(leaf) for leaf in self.given]
 
     def places(self, fixed: Fixed) -> list[int]:
@@ -31,12 +32,15 @@ class Arguments:
     def readings(self) -> Iterator[Fixed]:
         """From all as data, to all as a closure over them would hold them.
 
-        A number may set a length or a branch, and a NumPy array may be a mask.
+        A number may set a length or a branch, and a NumPy array may be a mask. A pandas or
+        xarray object is tried as it is first, since an array would not be read by its labels.
         """
         known = [
             i for i in self.places({}) if not isinstance(self.leaves[i], Each | jax.core.Tracer)
         ]
         scalars = [i for i in known if np.isscalar(self.leaves[i])]
+        if labelled := [i for i in known if is_labelled(self.given[i])]:
+            yield {i: self.given[i] for i in labelled}
         yield {}
         if scalars:
             yield {i: self.leaves[i] for i in scalars}
@@ -54,6 +58,20 @@ def is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic | Each):
         return getattr(leaf.dtype, "kind", "key") not in "OUSMm"
     return isinstance(leaf, jax.Array | int | float | complex)
+
+
+def is_labelled(leaf: Any) -> bool:
+    return hasattr(leaf, "iloc") or hasattr(leaf, "isel")
+
+
+def _as_of_today(leaf: Any) -> Any:
+    """JAX keeps its conversion of a NumPy array for as long as any trace holds that, even after the
+    array has been filled again or the precision has changed. A view is new to it."""
+    if type(leaf) is Each and isinstance(leaf.rows, np.ndarray):
+        return Each(leaf.rows.view(), leaf.axes)
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    return leaf.view() if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder())
 
 
 def stand_in(operand: Any) -> Any:
@@ -80,6 +98,6 @@ def _as_array(leaf: Any) -> Any:
         spread_out = not is_traced(leaf) and len(leaf.devices()) > 1 and leaf.is_fully_addressable
         return jax.device_put(leaf, min(leaf.devices(), key=lambda d: d.id)) if spread_out else leaf
     if isinstance(leaf, list) or (hasattr(leaf, "__array__") and not np.isscalar(leaf)):
-        array = array_module(leaf).asarray(leaf)
+        array = _as_of_today(array_module(leaf).asarray(leaf))
         return array if is_data(array) else leaf
     return leaf

@@ -17,16 +17,17 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpso._base import checks
-from jaxpso._base.each import LazyEach, first_rows, rows_of
+from jaxpso._base.each import Each, LazyEach, first_rows, rows_of
 from jaxpso._base.narrowing import warn_of_narrowing
 from jaxpso._objective.traced import jaxprs
-from jaxpso._objective.traced.arguments import Arguments
+from jaxpso._objective.traced.arguments import Arguments, is_labelled
 from jaxpso._objective.traced.staging import Program
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _FLOAT32, _FLOAT64 = np.finfo(np.float32), np.finfo(np.float64)
 _SAMPLE = 4096
 _ROWS_LOOKED_AT = 64
+_PICKS = "dynamic_slice", "gather", "squeeze"
 
 # For each program, the functions that gave it without a hazard, and a checksum of their data.
 _passed: "weakref.WeakKeyDictionary[Program, dict[Any, Hashable]]" = weakref.WeakKeyDictionary()
@@ -51,8 +52,42 @@ def warn_of_args(arguments: Arguments) -> None:
         )
     if not jax.config.read("jax_enable_x64"):
         operands = (a for a in arguments.operands({}) if not hasattr(a, "dtype") or _is_wide(a))
-        samples = (first_rows(operand, _ROWS_LOOKED_AT) for operand in operands)
-        warn_of_narrowing("args", (a for a in samples if not isinstance(a, jax.Array)))
+        warn_of_narrowing("args", (piece for operand in operands for piece in _pieces(operand)))
+
+
+def _pieces(operand: Any) -> Iterator[Any]:
+    """All its values that are not JAX's, in pieces that are judged by themselves."""
+    if not isinstance(operand, Each):
+        yield from () if isinstance(operand, jax.Array) else [operand]
+    elif not isinstance(operand.take(slice(1)), jax.Array):
+        yield operand.take(slice(_ROWS_LOOKED_AT))
+        yield from (
+            operand.take(rows) for rows in operand.pieces() if operand.n_rows > _ROWS_LOOKED_AT
+        )
+
+
+def warn_if_read_by_position(trace: Any) -> None:
+    """Of a pandas or xarray object that could be traced only as an array."""
+    arguments, jaxpr = trace.arguments, trace.closed.jaxpr
+    for place, var in zip(arguments.places(trace.fixed), jaxpr.invars, strict=False):
+        if not is_labelled(given := arguments.given[place]):
+            continue
+        eqns = list(jaxprs.before_the_point(jaxpr, [var]))
+        names = set().union(*map(jaxprs.names_in, eqns))
+        is_table = hasattr(given, "columns")
+        has_labels = hasattr(given, "iloc") and list(given.index) != list(range(len(given)))
+        picks = (is_table or has_labels) and not names.isdisjoint(_PICKS)
+        is_sum = any(name.startswith(("reduce_", "arg", "cum")) for name in names)
+        sums = is_sum and (is_table or (given != given).to_numpy().any())
+        spreads = hasattr(given, "iloc") and any(
+            e.params.get("name") in ("_std", "_var") for e in eqns
+        )
+        if picks or sums or spreads:
+            checks.warn(
+                f"{trace.role.name} gets a {type(given).__name__} in args as a JAX array, which is "
+                "indexed by position, and whose sums, means and deviations are NumPy's. Pass "
+                "its to_numpy() if that is meant, or else the values that the function picks."
+            )
 
 
 def _is_wide(array: Any) -> bool:

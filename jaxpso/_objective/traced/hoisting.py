@@ -22,6 +22,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxpso._objective import words
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.jaxprs import Traits
 
@@ -69,11 +70,16 @@ class Callbacks:
 @dataclasses.dataclass(frozen=True)
 class _Forward:
     index: int
+    input_dtypes: tuple[Any, ...]
+    output_dtypes: tuple[Any, ...]
 
     def __call__(self, number: Any, *args: Any) -> Any:
         callbacks = Callbacks.live[int(np.ravel(number)[0])]
         try:
-            return callbacks.functions[self.index](*args)
+            function = callbacks.functions[self.index]
+            return words.call(
+                lambda *a: function(*a) or (), args, self.input_dtypes, self.output_dtypes
+            )
         except BaseException as error:
             callbacks.error = error
             raise
@@ -202,14 +208,23 @@ class Hoisted:
                 elif _is_control_flow(eqn):
                     outputs = _control_flow(name, params, args, replay)
                 elif name in _CALLBACKS:
-                    forward = {**params, "callback": _Forward(self.slots[id(eqn)])}
-                    outputs = _bound(eqn, forward, data[-1], *args)
+                    outputs = _forwarded(eqn, self.slots[id(eqn)], data[-1], args)
                 else:
                     outputs = _bound(eqn, params, *args)
                 values.update(zip(eqn.outvars, outputs, strict=True))
             return list(map(read, jaxpr.outvars))
 
         return replay(self.closed, *inputs)
+
+
+def _forwarded(eqn: Any, index: int, number: Any, args: list[Any]) -> list[Any]:
+    """A callback that finds its function by `index`, among the `Callbacks` of this `number`."""
+    inputs, outputs = (tuple(atom.aval.dtype for atom in own) for own in (eqn.invars, eqn.outvars))
+    params = {**eqn.params, "callback": _Forward(index, inputs, outputs)}
+    if "result_avals" in params:
+        shapes = map(words.packed_shape, params["result_avals"])
+        params["result_avals"] = tuple(jax.core.ShapedArray(*shape) for shape in shapes)
+    return list(map(words.unpacked, _bound(eqn, params, number, *map(words.packed, args)), outputs))
 
 
 def _is_control_flow(eqn: Any) -> bool:

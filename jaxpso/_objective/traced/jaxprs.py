@@ -87,6 +87,37 @@ def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     return reached
 
 
+def before_the_point(jaxpr: Any, sources: Sequence[Any]) -> Iterator[Any]:
+    """The equations that compute with `sources` and not yet with the last input, which is x."""
+    reached = reached_from(jaxpr, sources) - reached_from(jaxpr, jaxpr.invars[-1:])
+    return (eqn for eqn in jaxpr.eqns if not reached.isdisjoint(eqn.outvars))
+
+
+def names_in(eqn: Any) -> set[str]:
+    """Of its primitive, and of those inside it."""
+    return {eqn.primitive.name}.union(*map(primitives, jaxprs_in_params(eqn.params)))
+
+
+_PRODUCTS = "mul", "pow", "integer_pow", "square", "shift_left"
+
+
+def in_integer_products(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
+    """Those of the scalar `sources` from which alone a whole product or power is computed."""
+    origins, found = {var: {var} for var in sources}, set()
+    for eqn in jaxpr.eqns:
+        inputs = [atom for atom in eqn.invars if type(atom) is not Literal]
+        if not all(var in origins for var in inputs):
+            continue
+        own = set().union(*(origins[var] for var in inputs))
+        scalars = [var for var in eqn.outvars if getattr(var.aval, "shape", None) == ()]
+        kinds = {var: getattr(var.aval.dtype, "kind", None) for var in scalars}
+        # JAX's power of two ints is a chain of comparisons, selections and products.
+        origins |= {var: own for var, kind in kinds.items() if kind in ("i", "b")}
+        if "i" in kinds.values() and not names_in(eqn).isdisjoint(_PRODUCTS):
+            found |= own
+    return found
+
+
 def feeding(jaxpr: Any) -> set[Any]:
     """The variables that are read at all."""
     atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxpso._base.memo import MOST_REMEMBERED
+from jaxpso._base.settings import tracing_context
 from jaxpso._base.trees import is_tracing, static, struct
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.hoisting import Callbacks, Hoisted
@@ -92,7 +93,7 @@ def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged
 def _program(
     key: Hashable, traits: Traits, function: Callable[..., Any], data: list[Any], types: Any
 ) -> Program:
-    key = key, jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
+    key = key, tracing_context(), jax.sharding.get_abstract_mesh()
     with _lock:
         program = _programs.pop(key, None)
     program = program or Program(jax.make_jaxpr(function)(data, *types), traits)

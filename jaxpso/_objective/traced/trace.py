@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from jaxpso._base import checks
 from jaxpso._base.memo import MOST_REMEMBERED
 from jaxpso._base.trees import is_tracing, static, struct, tied
 from jaxpso._objective.returns import Answer, Role
 from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
-from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
+from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, is_labelled, stand_in
 from jaxpso._objective.traced.derivatives import AtPoint
 from jaxpso._objective.traced.hoisting import Callbacks
 from jaxpso._objective.traced.jaxprs import Traits
@@ -100,12 +101,12 @@ class Trace:
         hazards.warn_of_args(self.arguments)
         self.is_float32 = False
         if jax.config.read("jax_enable_x64") and not users_x64:
-            self.arguments.leaves = list(map(_unconverted, self.arguments.leaves))
             self.is_float32 = self._needs_float32()
         self.fixed, (self.closed, self.shapes) = self._first_reading()
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
         hazards.warn_if_changed(self)
+        hazards.warn_if_read_by_position(self)
 
     def _needs_float32(self) -> bool:
         """Whether a float64 trace would clash with the user's own traces; see `precision`."""
@@ -205,9 +206,12 @@ class Trace:
             except Exception as error:
                 errors.append(error)
         else:
+            errors = errors[any(map(is_labelled, self.arguments.given)) :] or errors
             raise self._explained(errors[min(1, len(errors) - 1)])
         whole = self.arguments.whole_numbers()
-        for place in whole if 1 < len(whole) <= _MOST_TRIED_AS_DATA and fixed else ():
+        for place in (
+            whole if 1 < len(whole) <= _MOST_TRIED_AS_DATA and fixed.keys() & whole else ()
+        ):
             fewer = {i: value for i, value in fixed.items() if i != place}
             with contextlib.suppress(Exception):
                 fixed, traced = fewer, self.traced(self.layout, fewer)
@@ -220,7 +224,25 @@ class Trace:
             }
             if unread:
                 fixed, traced = fixed | unread, self.traced(self.layout, fixed | unread)
-        return fixed, traced
+        return self._with_exact_integers(fixed, traced) if whole else (fixed, traced)
+
+    def _with_exact_integers(self, fixed: Fixed, traced: Any) -> tuple[Fixed, Any]:
+        """Python's ints neither overflow nor round a negative power to zero, and JAX's do. So
+        those that the function multiplies with one another keep their values."""
+        jaxpr, leaves = traced[0].jaxpr, self.arguments.leaves
+        inputs = dict(zip(self.arguments.places(fixed), jaxpr.invars, strict=False))
+        ints = {i: var for i, var in inputs.items() if type(leaves[i]) is int}
+        risky = jaxprs.in_integer_products(jaxpr, list(ints.values()))
+        if not (exact := {i: leaves[i] for i, var in ints.items() if var in risky}):
+            return fixed, traced
+        try:
+            return fixed | exact, self.traced(self.layout, fixed | exact)
+        except OverflowError:
+            checks.warn(
+                f"{self.role.name} computes with an int in args, and the result overflows JAX's "
+                "integers. Pass it as a float."
+            )
+            return fixed, traced
 
     def _explained(self, error: Exception) -> Exception:
         if isinstance(error, _UNTRACEABLE):
@@ -300,11 +322,6 @@ def _linearized(
 
     closed, shapes = jax.make_jaxpr(derived, return_shape=True)(*program.closed.in_avals)
     return Program(closed, program.traits), jax.tree.structure(shapes)
-
-
-def _unconverted(leaf: Any) -> Any:
-    """To JAX, a view is an array that it has not converted before."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _key() -> Array:

@@ -5,10 +5,13 @@ save-N/       named arrays, written by Orbax under another name and then renamed
 calls.log     the calls of plain Python; see `journal`
 """
 
+import contextlib
 import hashlib
 import json
 import os
 import re
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,7 @@ _MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
 JOURNAL, JOURNAL_DRAFT = "calls.log", "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
+_SPECIAL = set("[]*?\\")
 _BYTES_AT_ONCE = 2**24
 _SCHEMES = ("gs",)  # those that Orbax writes to
 
@@ -83,8 +87,9 @@ class Store:
             return {}
         name = f"save-{max(numbers)}"
         try:
-            self._read_every_chunk(name)
-            arrays = dict(self._checkpointer().restore(self.folder / name))
+            with self._plain_path() as folder:
+                self._read_every_chunk(folder / name)
+                arrays = dict(self._checkpointer().restore(folder / name))
             checksum = arrays.pop("checksum").tobytes().decode()
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise self.error(f"is damaged: {name} cannot be read") from error
@@ -107,15 +112,28 @@ class Store:
         self.write_manifest(contents)
         name = f"save-{max(self._numbers(), default=0) + 1}"
         checksum = np.frombuffer(digest(arrays).encode(), np.uint8)
-        self._checkpointer().save(self.folder / name, arrays | {"checksum": checksum})
+        with self._plain_path() as folder:
+            self._checkpointer().save(folder / name, arrays | {"checksum": checksum})
         for old in self._names():
             if old != name and _SAVE.fullmatch(old):
                 (self.folder / old).rmtree(missing_ok=True)
 
-    def _read_every_chunk(self, name: str) -> None:
+    @contextlib.contextmanager
+    def _plain_path(self) -> Iterator[Any]:
+        """A link, where Orbax would read the path as a glob or TensorStore split it."""
+        if not self.is_local or set(str(self.folder)).isdisjoint(_SPECIAL - {os.sep}):
+            yield self.folder
+            return
+        with tempfile.TemporaryDirectory() as scratch:
+            os.symlink(
+                self.folder, link := os.path.join(scratch, "checkpoint"), target_is_directory=True
+            )
+            yield type(self.folder)(link)
+
+    def _read_every_chunk(self, save: Any) -> None:
         """One by one: if one of Orbax's own reads fails, the others outlive its event loop."""
         tensorstore = checks.import_extra("tensorstore", "checkpoint", "orbax-checkpoint")
-        path = f"{self.folder / name}/"
+        path = f"{save}/"
         base = {"driver": "file", "path": path} if self.is_local else path
         chunks = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
         for key in chunks.list().result():

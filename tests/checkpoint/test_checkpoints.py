@@ -213,3 +213,11 @@ def test_a_choice_is_stored_by_its_index(tmp_path):
     assert not any(b"fig" in stored for stored in contents(tmp_path).values())
     with pytest.raises(ValueError, match="the space was"):
         search(["plum", "fig"])
+
+
+@pytest.mark.parametrize("name", ["rate[0.1]", "back\\slash"])
+def test_a_folder_with_special_characters(name, tmp_path):
+    solve(checkpoint=tmp_path / name, callback=stop_at(30))
+    seen = []
+    assert_same_bits(solve(checkpoint=tmp_path / name, callback=seen.append), solve())
+    assert seen[0].nit == 40

@@ -60,7 +60,7 @@ def scipy_method(
 
     Returns:
         An `OptimizeResult`, whose `status` is 0 on success, 99 if the callback stopped the run
-        and 1 otherwise.
+        and 1 otherwise. A run whose budget ends before its `tol` is met is no success.
 
     Examples:
         >>> from scipy import optimize
@@ -91,7 +91,10 @@ def scipy_method(
         equalities=equalities,
         **where | options,
     )
-    return _as_scipy(result)
+    found = _as_scipy(result)
+    if "tol" in options and int(result.status) in (Status.MAX_ITER, Status.MAX_EVALS):
+        found.update(success=False, status=1, message=f"{found.message} tol was not met.")
+    return found
 
 
 def _space(bounds: Any, x0: np.ndarray) -> dict[str, Any]:

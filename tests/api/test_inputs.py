@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, minimize
 
 import jaxpso
-from tests.common import CENTRE, LOWER, UPPER, assert_same_bits, bowl, solve
+from tests.common import CENTRE, LOWER, PSO, UPPER, assert_same_bits, bowl, numpy_bowl, solve
 
 PAIRS = [(-5, 5), (-4, 4), (-3, 3)]
 
@@ -122,3 +122,16 @@ def test_integer_costs_of_shape_one_are_accepted():
 def test_a_run_too_large_for_memory_is_refused_with_its_size(options):
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GiB"):
         solve(**options)
+
+
+@pytest.mark.parametrize(("max_iter", "is_met"), [(2, False), (2000, True)])
+def test_scipy_hears_whether_tol_was_met(max_iter, is_met):
+    found = minimize(
+        numpy_bowl,
+        [0, 0, 0],
+        method=jaxpso.scipy_method,
+        bounds=[(-5, 5)] * 3,
+        tol=1e-6,
+        options={"maxiter": max_iter, "method": PSO},
+    )
+    assert found.success == is_met

@@ -1,0 +1,191 @@
+"""A problem near a point that a search has found: which constraints hold it, and how firmly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._base.box import Box
+from jaxpso._base.trees import tied
+from jaxpso._implicit.kkt import Active, System, product
+from jaxpso._objective.traced.trace import Term
+
+# In widths of the box.
+_NEAR = 3e-3  # a wall or a constraint within this may be active
+_FAR = 0.05  # a point whose Newton step is longer is no minimum
+_ROUNDING = {"float32": 1e-4, "float64": 1e-7}  # a Newton step below this says nothing
+_CONTRACTION = 0.3  # of Newton's steps at a smooth, strict minimum; at a kink they do not shrink
+_MOST_CHANGE = 0.3  # of the inverse Hessian over a step; in a flat valley it is all rounding
+_RELEASES = 3
+
+
+class Problem(NamedTuple):
+    """All that a derivative may be asked for."""
+
+    cost: Term
+    constraints: tuple[Term, ...]
+    lower: Array  # (n,): in the values that the objective gets
+    upper: Array
+
+    def f(self, x: Array) -> Array:
+        return self.cost.at(x).cost.astype(x.dtype)
+
+    def kinds(self, x: Array) -> list[Array]:
+        answers = [term.at(x) for term in self.constraints]
+        parts = ([a.inequalities for a in answers], [a.equalities for a in answers])
+        return [
+            jnp.concatenate([x[:0], *(p.astype(x.dtype) for p in own if p is not None)])
+            for own in parts
+        ]
+
+    def g(self, x: Array) -> Array:
+        return jnp.concatenate(self.kinds(x))
+
+    def lagrangian(self, x: Array, multipliers: Array) -> Array:
+        return self.f(x) + (multipliers * jnp.where(multipliers != 0, self.g(x), 0)).sum()
+
+
+def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    """In reverse mode if the function has one: Diffrax has only that, and a while loop has none."""
+    try:
+        return jax.jacrev(function)(x)
+    except (TypeError, ValueError, NotImplementedError):
+        return jax.jacfwd(function)(x)
+
+
+class Point(NamedTuple):
+    """x, and what holds it. Derivatives are taken by the offset in units of `widths`."""
+
+    x: Array
+    widths: Array
+    is_whole: Array
+    is_upper: Array  # the nearer wall is the upper one
+    active: Active
+
+    def walls(self, problem: Problem) -> Array:
+        return jnp.where(self.is_upper, problem.upper, problem.lower)
+
+    @property
+    def is_on_a_wall(self) -> Array:
+        return ~self.active.is_free & ~self.is_whole
+
+    def gradient(self, problem: Problem, multipliers: Array) -> Array:
+        return jacobian(lambda x: problem.lagrangian(x, multipliers), self.x) * self.widths
+
+    def rows(self, problem: Problem) -> Array:
+        if not len(self.active.constraints):
+            return jnp.zeros((0, len(self.x)), self.x.dtype)
+        return jacobian(problem.g, self.x) * self.widths
+
+    def hessian(self, problem: Problem, multipliers: Array) -> Array:
+        def gradient(x: Array) -> Array:
+            return self._replace(x=x).gradient(problem, multipliers)
+
+        return jacobian(gradient, self.x) * self.widths
+
+    def multipliers(self, problem: Problem) -> tuple[Array, Array]:
+        """Those that come closest to ∇ₓL = 0, and whether they are the only ones."""
+        zeros = jnp.zeros(len(self.active.constraints), self.x.dtype)
+        if not len(zeros):
+            return zeros, jnp.bool_(True)
+        identity = jnp.eye(len(self.x), dtype=self.x.dtype)
+        system = System.of(identity, self.rows(problem), self.active, jnp.zeros((), self.x.dtype))
+        gradient = jnp.where(self.active.is_free, self.gradient(problem, zeros), 0)
+        return system.solve(gradient, zeros)[1], system.is_regular
+
+    def system(self, problem: Problem, multipliers: Array) -> System:
+        hessian = self.hessian(problem, multipliers)
+        slope = jnp.abs(jnp.where(self.active.is_free, self.gradient(problem, 0 * multipliers), 0))
+        return System.of(hessian, self.rows(problem), self.active, slope.max())
+
+
+def held(problem: Problem, box: Box, x: Array) -> Point:
+    """With the walls and the constraints that are near, and against which the gradient presses."""
+    is_whole = jnp.zeros(len(x), bool) if box.integral is None else jnp.asarray(box.integral)[:, 0]
+    widths = jnp.asarray(box.scale)[:, 0] * box._replace(integral=None).slopes(x[:, None])[:, 0]
+    widths = jnp.where(widths > 0, widths, 1)
+    is_fixed = problem.lower == problem.upper
+    is_near = jnp.minimum(x - problem.lower, problem.upper - x) <= _NEAR * widths
+    inequalities, equalities = problem.kinds(x)
+    values, is_equality = jnp.concatenate([inequalities, equalities]), _is_equality(problem, x)
+    point = Point(
+        x,
+        widths,
+        is_whole,
+        problem.upper - x < x - problem.lower,
+        Active(~is_near & ~is_whole, is_equality),
+    )
+    reach = jnp.linalg.norm(jnp.where(is_whole, 0, point.rows(problem)), axis=1)
+    is_close = (is_equality | (values >= -_NEAR * reach)) & (reach > 0)
+    point = point._replace(active=point.active._replace(constraints=is_close))
+
+    def release(_: Any, point: Point) -> Point:
+        multipliers, is_unique = point.multipliers(problem)
+        slopes = point.gradient(problem, multipliers)
+        point = point._replace(is_upper=jnp.where(is_fixed, slopes < 0, point.is_upper))
+        pulls_away = jnp.where(point.is_upper, slopes > 0, slopes < 0) & ~is_whole & is_unique
+        is_slack = (multipliers < 0) & ~is_equality
+        active = Active(point.active.is_free | pulls_away, point.active.constraints & ~is_slack)
+        return point._replace(active=active)
+
+    return jax.lax.fori_loop(0, _RELEASES if len(values) else 1, release, tied(point, x))
+
+
+def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """After a step of Newton's method, and whether that has shown a smooth and strict minimum.
+
+    A wall or a constraint that the step shows to hold nothing back is let go.
+    """
+    is_equality, is_fixed = _is_equality(problem, point.x), problem.lower == problem.upper
+
+    def newton(point: Point) -> tuple[Array, Active, System]:
+        multipliers, _ = point.multipliers(problem)
+        hessian, rows = point.hessian(problem, multipliers), point.rows(problem)
+        gradient, system = point.gradient(problem, multipliers), point.system(problem, multipliers)
+        to_walls = jnp.where(point.is_on_a_wall, (point.walls(problem) - point.x) / point.widths, 0)
+        pushed = jnp.where(to_walls != 0, hessian * to_walls, 0).sum(1)
+        values = problem.g(point.x) + jnp.where(to_walls != 0, rows * to_walls, 0).sum(1)
+        step, change = system.solve(
+            jnp.where(point.active.is_free, gradient + pushed, 0),
+            jnp.where(point.active.constraints, values, 0),
+        )
+        slopes = gradient + pushed + product(hessian, step) + product(change, rows)
+        pulls_away = jnp.where(point.is_upper, slopes > 0, slopes < 0) & ~point.is_whole & ~is_fixed
+        is_slack = (multipliers + change < 0) & ~is_equality
+        active = Active(point.active.is_free | pulls_away, point.active.constraints & ~is_slack)
+        return step + to_walls, active, system
+
+    def iteration(point: Point, moves: Array) -> Any:
+        step, active, system = newton(point)
+        moved = point._replace(
+            x=jnp.clip(point.x + step * point.widths, problem.lower, problem.upper)
+        )
+        after = jax.tree.map(
+            lambda a, b: jnp.where(moves, a, b), moved, point._replace(active=active)
+        )
+        return after, (jnp.abs(step).max(), jnp.diagonal(system.inverse), system.is_regular)
+
+    # One scan, so that the derivatives are compiled once: two releases, and then two steps.
+    moves = jnp.array([False, False, True, True])
+    found: Any = jax.lax.scan(iteration, tied(point, point.x), moves)
+    after, (lengths, variances, is_regular) = found
+    (*_, first, second), rounding = lengths, _ROUNDING[point.x.dtype.name]
+    converges = (first < _FAR) & (second <= _CONTRACTION * first + rounding)
+    is_steady = (
+        jnp.abs(variances[-1] - variances[-2])
+        <= _MOST_CHANGE * variances[-2] + _noise(variances[-2], point)
+    ).all()
+    return after, is_regular[-2:].all() & converges & is_steady
+
+
+def _noise(variances: Array, point: Point) -> Array:
+    """Under active constraints, those of the directions that they hold are mere rounding."""
+    return float(jnp.finfo(variances.dtype).eps) * variances.max() * point.active.constraints.any()
+
+
+def _is_equality(problem: Problem, x: Array) -> Any:
+    inequalities, equalities = jax.eval_shape(problem.kinds, x)
+    return np.arange(inequalities.size + equalities.size) >= inequalities.size

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpso
+from jaxpso import on_host
 from tests.common import CENTRE, bowl, solve
 
 
@@ -48,14 +49,15 @@ def test_at_a_kink_or_a_wall_the_slope_is_nan_and_elsewhere_right():
 @pytest.mark.parametrize(
     ("outer", "cause"),
     [
-        (lambda d: fit(d).x.sum(), "through x"),
-        (lambda d: fit(d, constraints=lambda x, d: x - d).fun, "moves the constraints"),
-        (lambda d: solve(lower=d).fun, "the bounds"),
-        (lambda d: jax.grad(lambda d: fit(d).fun)(d).sum(), "through x"),
-        (lambda d: solve(lambda x: (bowl(x, d), d[0] * x[0]), has_aux=True).aux, "aux"),
+        (lambda d: solve(on_host(lambda x, d: 0.0), args=(d,)).fun, "on_host or stochastic"),
+        (lambda d: solve(jaxpso.stochastic(lambda x, _: bowl(x, d))).x[0], "on_host or stochastic"),
+        (lambda d: fit(d, constraints=on_host(lambda x, d: x[0])).x[0], "on_host or stochastic"),
+        (lambda d: fit(d, history=True).history.fun.sum(), "history"),
         (lambda d: jaxpso.pareto(lambda x: [x, d[0] - x], 0, 1).fun[0, 1], "a front"),
     ],
 )
-def test_other_gradients_raise(outer, cause):
+def test_other_gradients_raise_unless_they_are_stopped(outer, cause):
     with pytest.raises(NotImplementedError, match=cause):
         jax.eval_shape(jax.grad(outer), np.float32(CENTRE))
+    stopped = jax.grad(lambda d: d[0] * jax.lax.stop_gradient(outer(d)))
+    assert jax.eval_shape(stopped, np.float32(CENTRE)).shape == (3,)

@@ -125,3 +125,8 @@ def test_slow_simulator(example, tmp_path):
     (n_before,), (n_calls, _, cost) = lines[:2]
     assert 20 <= n_before < n_calls == 60 and cost < 25
     assert len((tmp_path / "evaluations.csv").read_text().splitlines()) == 61
+
+
+def test_learn_through_fits(example):
+    (learned, true), (_, last_error) = example("learn_through_fits", "--curves", 8)
+    assert learned == pytest.approx(true, rel=0.1) and last_error < 0.01

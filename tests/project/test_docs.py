@@ -119,11 +119,12 @@ def test_portfolio(example, tmp_path):
     assert 0.99 < risk < 1.05 and gain > 0.98 and (tmp_path / "portfolio.png").exists()
 
 
+# Not `pytest.warns`, which would repeat Orbax's deprecation warnings as if they were ours.
+@pytest.mark.filterwarnings("ignore:.*calls failed:UserWarning")
 def test_slow_simulator(example, tmp_path):
-    with pytest.warns(UserWarning, match="calls failed"):
-        lines = example("slow_simulator", "--evals", 60, "--seconds", 0.05, "--workers", 2)
-    (n_before,), (n_calls, _, cost) = lines[:2]
-    assert 20 <= n_before < n_calls == 60 and cost < 25
+    lines = example("slow_simulator", "--evals", 60, "--seconds", 0.05, "--workers", 2)
+    (n_before,), (n_calls, n_failed, cost) = lines[:2]
+    assert 20 <= n_before < n_calls == 60 and n_failed > 0 and cost < 25
     assert len((tmp_path / "evaluations.csv").read_text().splitlines()) == 61
 
 

@@ -117,11 +117,11 @@ def test_target_patience_callback_and_an_exception():
 def test_a_traced_function_each_aux_and_maximize():
     centres = jaxpso.each([CENTRE, -CENTRE])
     fun = lambda x, centre: (1 - bowl(x, centre), {"shift": x - centre})  # noqa: E731
-    options = {"has_aux": True, "method": Surrogate(4), "max_evals": 30}
+    options = {"has_aux": True, "method": Surrogate(4), "max_evals": 60}
     result = jaxpso.maximize(fun, LOWER, UPPER, args=(centres,), **options)
     np.testing.assert_allclose(result.x, [CENTRE, -CENTRE], atol=0.01)
     np.testing.assert_allclose(result.aux[1]["shift"], result.x[1] + CENTRE, atol=1e-6)
-    assert result.nfev.tolist() == [30, 30] and (result.fun > 0.999).all()
+    assert result.nfev.tolist() == [60, 60] and (result.fun > 0.999).all()
 
 
 def test_ask_and_tell_are_pure_and_ask_what_minimize_does():

@@ -52,6 +52,7 @@ class _Run:
     def __init__(self, job: Job, points: Points, problem: int, swarm: int) -> None:
         assert job.schedule is not None
         self.job, self.schedule, self.problem = job, job.schedule, problem
+        self.space_size = points.size
         setup = job.setup
         self.search: SurrogateSearch | AsynchronousSwarm
         if isinstance(setup.method, Surrogate):
@@ -101,7 +102,11 @@ class _Run:
             self.reason = Status.TARGET
         is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
         if is_spent and self.reason == Status.RUNNING:
-            self.reason = self.schedule.out_of_budget
+            # Only `Surrogate` never repeats a point.
+            has_seen_all = isinstance(self.search, SurrogateSearch) and (
+                self.n_calls >= self.space_size
+            )
+            self.reason = Status.EXHAUSTED if has_seen_all else self.schedule.out_of_budget
 
     def findings(self, is_cut_short: bool) -> Findings:
         """An iteration that has begun counts only at the end, since the driver waits for it."""

@@ -8,7 +8,6 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from jaxpso._surrogate.model import Quadratic
 
@@ -101,6 +100,8 @@ def constrained_step(
         return np.column_stack([by_u, [1] * len(values) + [0] * len(room) + [0, 1]])
 
     with warnings.catch_warnings(action="ignore"):
+        from scipy import optimize  # here, so that importing jaxpso stays quick
+
         found = optimize.minimize(
             lambda v: changes(v[:-1])[0] / penalty + v[-1],
             np.r_[np.zeros(len(to_step)), values.max(initial=0)],

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpso._base.box import Box
 from jaxpso._base.score import best_swarm
@@ -159,4 +158,5 @@ def _perturbation(tree: PyTree, given: PyTree) -> Perturbation:
 def _zero(leaf: Any) -> Any:
     if jnp.issubdtype(leaf.dtype, jnp.inexact):
         return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+    # Symbolic, since an array of float0 cannot vary over the axes of a mesh as `leaf` does.
+    return zero_from_primal(leaf, symbolic_zeros=True)

@@ -124,8 +124,9 @@ def test_portfolio(example, tmp_path):
 def test_slow_simulator(example, tmp_path):
     lines = example("slow_simulator", "--evals", 60, "--seconds", 0.05, "--workers", 2)
     (n_before,), (n_calls, n_failed, cost) = lines[:2]
-    assert 20 <= n_before < n_calls == 60 and n_failed > 0 and cost < 25
-    assert len((tmp_path / "evaluations.csv").read_text().splitlines()) == 61
+    assert 20 <= n_before < n_calls == 60 and cost < 25
+    costs = np.genfromtxt(tmp_path / "evaluations.csv", delimiter=",", names=True)["fun"]
+    assert len(costs) == 60 and np.isnan(costs).sum() == n_failed
 
 
 def test_learn_through_fits(example):

@@ -127,7 +127,7 @@ class Result:
         standard_error: For a noisy cost, that of `fun`, which is then a mean of fresh draws. NaN
             if there was no time or budget for those: `fun` is then only the luckiest draw.
         n_failed: How many calls `on_error="skip"` skipped. If there were none, it is 0 with
-            `workers` and None without.
+            `workers` and None without. A resumed run counts only its own calls.
         stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is
             infinite for a parameter that the data do not determine, and NaN for one on a bound.
         covariance: Likewise, the covariance matrix of the flattened `x`.

@@ -1,6 +1,8 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import os
+import sys
+from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
 
@@ -28,3 +30,11 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _names_for_doctests(doctest_namespace: dict[str, Any]) -> None:
     doctest_namespace.update(jax=jax, jnp=jnp, jaxpso=jaxpso)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures() -> Iterator[None]:
+    """Matplotlib warns of more than 20 open figures, whichever tests left them."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -12,8 +12,7 @@ from tests.common import bowl, solve
 
 @pytest.fixture(scope="module")
 def result():
-    yield solve(n_swarms=5, max_iter=20, history="positions")
-    plt.close("all")
+    return solve(n_swarms=5, max_iter=20, history="positions")
 
 
 def test_convergence_draws_the_median_on_the_given_axes(result):

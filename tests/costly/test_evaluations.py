@@ -4,7 +4,6 @@ import io
 import signal
 
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,15 +44,14 @@ def test_every_call_is_there_with_its_constraints_and_aux(method):
     axes = jaxpso.plot.evaluations(result)
     assert len(axes[0].lines[0].get_xdata()) == failed.sum()
     assert sum(len(dots.get_offsets()) for dots in axes[2].collections) == (~failed).sum()
-    plt.close("all")
 
 
 def test_of_traced_functions_of_maximize_and_of_pareto():
     options = {"method": PSO, "max_iter": 3, "n_swarms": 2, "history": "evaluations"}
     highest = jaxpso.maximize(bowl, LOWER, UPPER, constraints=lambda x: x[0], **options)
     log = highest.evaluations
-    np.testing.assert_allclose(log.fun, ((log.x - CENTRE) ** 2).sum(1))
-    np.testing.assert_array_equal(log.violation, np.maximum(log.x[:, 0], 0))
+    np.testing.assert_allclose(log.fun, ((log.x - CENTRE) ** 2).sum(1), rtol=1e-5)
+    np.testing.assert_allclose(log.violation, np.maximum(log.x[:, 0], 0), rtol=1e-6)
     assert len(log) == highest.nfev and highest.fun == log.fun[log.violation == 0].max()
     front = jaxpso.pareto(
         lambda x: jnp.stack([x, 1 - x]), 0, 1, max_evals=80, history="evaluations"

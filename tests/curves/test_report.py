@@ -2,7 +2,6 @@
 
 import subprocess
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -10,12 +9,6 @@ import jaxpso
 from jaxpso import curve_fit, each, on_host
 from tests.common import python
 from tests.curves.common import CURVE, CURVES, SIGMA, TIMES, decay, fit, numpy_decay
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def test_a_report_has_each_value_to_the_digits_of_its_error():

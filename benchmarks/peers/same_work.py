@@ -60,8 +60,9 @@ class Work(NamedTuple):
         return f"{self.n_swarms:,} x {self.n_particles:,} x {self.n_dims:,}, {self.objective}"
 
 
-def ours(work: Work, **options: Any) -> Run:
+def ours(work: Work, is_jitted: bool = False, **options: Any) -> Run:
     fun = formula(work.objective, jnp)
+    fun = jax.jit(fun) if is_jitted else fun
     method = jaxpso.PSO(work.n_particles, **{"boundary": "clip", **options})
     search = functools.partial(jaxpso.minimize, n_swarms=work.n_swarms, max_iter=work.n_iter)
     return lambda seed: search(fun, *work.box, method=method, key=seed).swarms.fun
@@ -192,6 +193,7 @@ CONTENDERS: dict[str, Callable[[Work], Run | None]] = {
     "jaxpso": ours,
     "jaxpso, midpoint": functools.partial(ours, boundary="midpoint"),
     'jaxpso, draws="particle"': functools.partial(ours, draws="particle"),
+    "jaxpso, jitted objective": functools.partial(ours, is_jitted=True),
     "jaxpso inside jit": lambda work: jax.jit(ours(work)),
     "evosax": evosax,
     "C loop": c_loop,

@@ -28,9 +28,12 @@ def warm_call() -> Iterator[list[Any]]:
     work = Work("sphere", 1, 40, 30, n_iter=1)
     run, point = same_work.ours(work), jax.ShapeDtypeStruct((work.n_dims,), np.float32)
     runs = {"call": run, "trace": lambda seed: jax.make_jaxpr(lambda x: SPHERE(x))(point)}
-    call, trace = (1e3 * timing.seconds for timing in interleaved(runs, 1000).values())
-    yield ["a warm call of one iteration", call, "ms"]
-    yield ["the same, beyond tracing the objective", call - trace, "ms"]
+    runs["jitted"] = same_work.ours(work, is_jitted=True)
+    timings = interleaved(runs, 1000)
+    names = {"call": "a warm call of one iteration", "jitted": "the same, with a jitted objective"}
+    for key, name in names.items():
+        ratio = timings["trace"].times_faster_than(timings[key])
+        yield [name, 1e3 * timings[key].seconds, f"ms ({ratio:.1f} x jax.make_jaxpr)"]
 
 
 def plain_python() -> Iterator[list[Any]]:

@@ -19,6 +19,7 @@ from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.host.traced_caller import TracedCaller
 from jaxpso._objective.objective import Objective, Observations
 from jaxpso._objective.returns import Role
+from jaxpso._objective.traced.reuse import trace_of
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._space.layout import Layout
 
@@ -69,7 +70,7 @@ class Functions:
             return [
                 Caller(function, role, layout, users)
                 if isinstance(function, HostFunction)
-                else Trace(function, role, layout, self.args, beside, users.x64)
+                else trace_of(function, role, layout, self.args, beside, users.x64)
                 for function, role in given
             ]
 

@@ -23,6 +23,7 @@ from jaxpso._run.loop import Job, Run
 from jaxpso._run.tiles import Pace
 
 SPAN = jax.ShapeDtypeStruct((2,), np.int32)  # the first step and the stop
+_MOST_BYTES_ON_ONE_THREAD = memory.MIB
 _LEAST_BYTES_FOR_LIBRARY = 4 * memory.MIB  # of one swarm
 
 
@@ -144,8 +145,10 @@ class Programs:
                 )
 
     def _cpu_options(self, quickly: bool) -> dict[str, Any]:
-        is_large = footprint_of(self.signature).step > _LEAST_BYTES_FOR_LIBRARY
-        return cpu_options(self.busy, large=is_large, quickly=quickly)
+        step_bytes = footprint_of(self.signature).step
+        is_large = step_bytes > _LEAST_BYTES_FOR_LIBRARY
+        is_small = step_bytes * self.tile <= _MOST_BYTES_ON_ONE_THREAD
+        return cpu_options(self.busy, large=is_large, quickly=quickly, serial=is_small)
 
     def _lowered_advance(self, program: int | None) -> Any:
         signature, placement = self.signature, self.placement

@@ -216,3 +216,22 @@ def test_an_array_that_changes_in_place_while_an_earlier_error_is_held():
     centre += 1
     np.testing.assert_allclose(solve(fun).x, centre, atol=1e-2)
     np.testing.assert_allclose(held.value.jaxpso_result.x, CENTRE, atol=0.9)
+
+
+def test_a_jitted_objective_is_staged_once_and_follows_its_args_and_its_cache(monkeypatch):
+    centre = {"offset": 0.0}
+    fun = jax.jit(lambda x, data: bowl(x, data + centre["offset"]))
+    data = np.zeros(3, np.float32)
+    solve(fun, args=(data,))
+    with monkeypatch.context() as patch:
+        patch.setattr(staging, "stage", pytest.fail)
+        data += 1
+        np.testing.assert_allclose(solve(fun, args=(data,)).x, 1, atol=0.01)
+    centre["offset"] = 1.0
+    fun.clear_cache()
+    np.testing.assert_allclose(solve(fun, args=(data,)).x, 2, atol=0.01)
+    np.testing.assert_allclose(solve(fun, args=(data[:1] - 2,)).x, 0, atol=0.01)
+    kept = weakref.ref(fun)
+    del fun
+    gc.collect()
+    assert kept() is None

@@ -1,6 +1,7 @@
 """A function of the user's that JAX can trace. It is traced on every call, as it is right then."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -107,6 +108,20 @@ class Trace:
         self.values = self._term(self.closed, self.shapes)
         hazards.warn_if_changed(self)
         hazards.warn_if_read_by_position(self)
+
+    def with_arguments(self, fun: Any, args: tuple[Any, ...]) -> "Trace":
+        """A copy for `args` of the same shapes, with which `fun` gives the same jaxpr."""
+        other = copy.copy(self)
+        vars(other).pop("for_search", None)
+        other.fun = fun
+        other.arguments = Arguments(args)
+        hazards.warn_of_args(other.arguments)
+        other.operands = other.arguments.operands(self.fixed)
+        inputs = self.values.staged.inputs
+        data = inputs[: len(inputs) - len(self.operands)]
+        staged = Staged(self.values.staged.program, [*data, *other.operands])
+        other.values = Term(staged, self.values.outputs, self.wants_key)
+        return other
 
     def _needs_float32(self) -> bool:
         """Whether a float64 trace would clash with the user's own traces; see `precision`."""

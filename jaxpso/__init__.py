@@ -8,6 +8,7 @@ from jaxpso._api.each import each
 from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
+from jaxpso._core.stopping import Status
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
@@ -24,7 +25,6 @@ from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.on_host import on_host
 from jaxpso._objective.returns import Outcome
 from jaxpso._objective.traced.trace import stochastic
-from jaxpso._parts.stopping import Status
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real

@@ -4,12 +4,12 @@ The built-in methods are made of the same ones. `docs/extending.md` shows how.
 """
 
 from jaxpso._api.check_method import check_method
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import static
 from jaxpso._methods.method import Method, Task, options
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 __all__ = [
     "Box",

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 __all__ = [
     "Function",

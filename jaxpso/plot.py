@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._base import checks, each
 from jaxpso._curves.drawing import Drawing
+from jaxpso._inputs import checks, each
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
 from jaxpso._result.curve_fit import CurveFit

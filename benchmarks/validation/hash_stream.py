@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._parts.draws import Stream, key_words
+from jaxpso._numerics.draws import Stream, key_words
 
 N_SWARMS, SHAPE = 1024, (30, 32)
 

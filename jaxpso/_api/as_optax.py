@@ -12,20 +12,22 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxpso._base import checks, memo
-from jaxpso._base.box import Box
-from jaxpso._base.settings import searching
-from jaxpso._base.trees import PyTree, tied, without_explicit_axes
 from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, step_size
 from jaxpso._core.state import Clock, SwarmState, begin
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax import memo
+from jaxpso._jax.settings import searching
+from jaxpso._jax.sharding import match_sharding, without_explicit_axes
+from jaxpso._jax.trees import PyTree
 from jaxpso._methods.method import Method, Task
+from jaxpso._numerics.draws import key_words
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced.trace import Stochastic
-from jaxpso._parts.draws import key_words
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
@@ -123,7 +125,7 @@ def as_optax(
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions)
             program = _rescore_and_update if reevaluate else _update
-            state = state._replace(swarm=tied(state.swarm, (state, objective)))
+            state = state._replace(swarm=match_sharding(state.swarm, (state, objective)))
             state = objective.run(without_explicit_axes(program), setup, state, objective)
             return _updates(layout, params, state), state
 

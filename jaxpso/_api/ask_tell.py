@@ -13,30 +13,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._api.surrogate_state import SurrogateState
-from jaxpso._base import checks, memo
-from jaxpso._base.each import refuse_each
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.narrowing import warn_of_narrowing
-from jaxpso._base.settings import searching
-from jaxpso._base.trees import (
-    PyTree,
-    array_module,
-    is_traced,
-    is_tracing,
-    static,
-    struct,
-    tied,
-    without_explicit_axes,
-)
 from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
 from jaxpso._core.state import Clock, SwarmState, begin, constrained
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import refuse_each
+from jaxpso._inputs.narrowing import warn_of_narrowing
+from jaxpso._jax import memo
+from jaxpso._jax.settings import searching
+from jaxpso._jax.sharding import match_sharding, without_explicit_axes
+from jaxpso._jax.trees import PyTree, array_module, is_traced, is_tracing, static, struct
 from jaxpso._methods.method import Method
 from jaxpso._methods.surrogate import Surrogate
+from jaxpso._numerics.draws import key_words
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role, is_square, one_cost, vector
-from jaxpso._parts.draws import key_words
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.layout import Layout
@@ -253,7 +246,9 @@ def _tell(
 ) -> tuple[SwarmState, Clock]:
     rest = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told[1:])
     absorb = without_explicit_axes(update.absorb)
-    return tied(absorb(setup, state, clock, Evaluation(told.cost, *rest)), told), clock.next(setup)
+    return match_sharding(
+        absorb(setup, state, clock, Evaluation(told.cost, *rest)), told
+    ), clock.next(setup)
 
 
 def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
@@ -314,9 +309,9 @@ def _surrogate_step(state: SurrogateState, fun: Callable[..., Any], args: tuple[
 def _step(
     setup: Setup, state: SwarmState, clock: Clock, objective: Objective
 ) -> tuple[SwarmState, Clock]:
-    state = tied(state, (setup, state, objective))
+    state = match_sharding(state, (setup, state, objective))
     after = without_explicit_axes(update.step)(setup, state, clock, objective)
-    return tied(after, state), clock._replace(step=clock.step + 1)
+    return match_sharding(after, state), clock._replace(step=clock.step + 1)
 
 
 def _single(state: State) -> State:

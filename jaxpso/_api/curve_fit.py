@@ -8,14 +8,14 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpso._api.minimize import Marked, minimize, spell_out_options
-from jaxpso._base import checks, each
-from jaxpso._base.settings import searching
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._curves import losses, scipy_keywords
 from jaxpso._curves.conclusion import as_curve_fit, warn_if_spoilt_by_offset
 from jaxpso._curves.curves import read_curves
 from jaxpso._curves.parameters import read_parameters
 from jaxpso._curves.residuals import residuals_of, without_data
+from jaxpso._inputs import checks, each
+from jaxpso._jax.settings import searching
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Observations
 from jaxpso._objective.traced.trace import Stochastic

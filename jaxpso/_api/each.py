@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks, stored
-from jaxpso._base.each import Axis, Each, LazyEach, RaggedEach, is_reordering
-from jaxpso._base.trees import PyTree, array_module, is_traced
+from jaxpso._inputs import checks, stored
+from jaxpso._inputs.each import Axis, Each, LazyEach, RaggedEach, is_reordering
+from jaxpso._jax.trees import PyTree, array_module, is_traced
 
 
 def each(values: PyTree, axes: Hashable | Sequence[Hashable] = 0) -> PyTree:

@@ -9,14 +9,14 @@ import chex
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpso._base import checks
-from jaxpso._base.each import Each, problem_axes, refuse_each, refuse_ragged
 from jaxpso._core.setup import Budget
+from jaxpso._core.stopping import Stopping
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import Each, problem_axes, refuse_each, refuse_ragged
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
+from jaxpso._numerics.draws import key_words
 from jaxpso._objective.objective import Observations
-from jaxpso._parts.draws import key_words
-from jaxpso._parts.stopping import Stopping
 from jaxpso._result.result import Result
 from jaxpso._solve.request import Request, read_functions, read_host_options
 from jaxpso._solve.solve import solve

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import chex
 
-from jaxpso._base import checks
-from jaxpso._base.each import refuse_each
 from jaxpso._core.setup import Budget
-from jaxpso._parts.draws import key_words
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import refuse_each
+from jaxpso._numerics.draws import key_words
 from jaxpso._result.result import Front
 from jaxpso._solve.request import Request, read_functions, read_host_options
 from jaxpso._solve.solve import solve

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.evaluation import Evaluation, Point
-from jaxpso._base.trees import PyTree
+from jaxpso._flat.evaluation import Evaluation, Point
+from jaxpso._jax.trees import PyTree
 from jaxpso._space.layout import Layout
 from jaxpso._surrogate.search import SurrogateSearch
 

@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.each import of_problems
 from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2, version_3
 from jaxpso._checkpoint.journal import Journal
 from jaxpso._checkpoint.store import Store
+from jaxpso._core.stopping import Status
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import of_problems
+from jaxpso._methods.board import Board
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.host.log import Calls
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.traced.trace import Trace
-from jaxpso._parts.board import Board
-from jaxpso._parts.stopping import Status
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.exchange import Exchange

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.each import rows_of
 from jaxpso._checkpoint.store import digest
 from jaxpso._fit.setup import Multistart
+from jaxpso._inputs.each import rows_of
 from jaxpso._methods.default.subswarms import Subswarms
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method

@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.evaluation import Scoring
 from jaxpso._checkpoint.store import JOURNAL, JOURNAL_DRAFT, Store
+from jaxpso._flat.evaluation import Scoring
+from jaxpso._inputs import checks
 from jaxpso._objective.host.log import CallLog, Calls
 from jaxpso._objective.returns import Answer
 

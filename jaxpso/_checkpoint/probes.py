@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import memo
-from jaxpso._base.box import Box
-from jaxpso._base.each import of_problems
+from jaxpso._flat.box import Box
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.host.log import Calls
 from jaxpso._objective.traced.trace import Term, Trace

@@ -18,9 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.each import LazyEach, rows_of
-from jaxpso._base.trees import PyTree
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import LazyEach, rows_of
+from jaxpso._jax.trees import PyTree
 
 FORMAT_VERSION = 4
 _MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"

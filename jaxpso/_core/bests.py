@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import on_cpu, select
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.hints import on_cpu
+from jaxpso._jax.trees import select
 from jaxpso._methods.swarm import Swarm, Turn, columns
 
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Score
 from jaxpso._core import bests
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, Ranking
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Score
 
 # A relaxed constraint tightens by this factor over this share of the run, and then holds exactly.
 _TIGHTENING, _TIGHTENING_SHARE = 1e-6, 0.6

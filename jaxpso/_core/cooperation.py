@@ -5,9 +5,9 @@ from jax import Array
 
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import EXCHANGES, SwarmState
+from jaxpso._methods.board import Board, Entries
 from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import columns
-from jaxpso._parts.board import Board, Entries
 
 _CONVERGED = 1e-3  # as a fraction of the box
 _MIGRATION_RATE = 0.2  # in each round: any more, and the swarms soon all search the same valley

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Record
 from jaxpso._core.bests import Leader
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import MOVES, Clock, SwarmState
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record
+from jaxpso._methods.operators import discrete
 from jaxpso._methods.swarm import Context, Swarm
-from jaxpso._parts import discrete
 
 
 def context(

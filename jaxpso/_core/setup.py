@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import array_module, ceil_div, static, struct
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import array_module, static, struct
 from jaxpso._methods.method import Method, Task
 
 DEFAULT_MAX_ITER = 1000

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Record, Score
 from jaxpso._core.setup import Setup
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record, Score
 from jaxpso._methods.swarm import Swarm, Turn, with_scores_like
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 STARTS, MOVES, EVALUATIONS, RESCORES, FINAL_DRAWS, EXCHANGES = range(6)  # uses of a swarm's stream
 N_FINALISTS = 7

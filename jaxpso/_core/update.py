@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.trees import tied
 from jaxpso._core import bests, constraints, guesses, moving, noise
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import EVALUATIONS, RESCORES, Clock, SwarmState
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._jax.sharding import match_sharding
 from jaxpso._objective.objective import Objective
 
 
@@ -66,7 +66,7 @@ def step(
 
     def one(state: SwarmState, turn: Array) -> tuple[SwarmState, None]:
         after = take_turn(setup, state, Clock(clock.step, turn), objective, wanted)
-        return tied(after, state), None
+        return match_sharding(after, state), None
 
     return jax.lax.scan(one, state, jnp.arange(setup.method.n_turns, dtype=jnp.int32))[0]
 

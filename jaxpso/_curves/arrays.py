@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks, each, stored
-from jaxpso._base.each import Each
-from jaxpso._base.narrowing import warn_of_narrowing
-from jaxpso._base.trees import is_traced
+from jaxpso._inputs import checks, each, stored
+from jaxpso._inputs.each import Each
+from jaxpso._inputs.narrowing import warn_of_narrowing
+from jaxpso._jax.trees import is_traced
 
 _ROWS_LOOKED_AT = 4
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks, each
-from jaxpso._base.each import Axis, Each
-from jaxpso._base.trees import array_module, broadcasting, is_traced
+from jaxpso._core.stopping import Status
 from jaxpso._curves.curves import Curves
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.predictors import SHIFT
-from jaxpso._parts.stopping import Status
+from jaxpso._inputs import checks, each
+from jaxpso._inputs.each import Axis, Each
+from jaxpso._jax.trees import array_module, broadcasting, is_traced
 from jaxpso._result import fit_report
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.result import Result

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.each import Each, LazyEach, RaggedEach
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._curves import arrays
 from jaxpso._curves.predictors import read_predictors
 from jaxpso._curves.residuals import Data
 from jaxpso._curves.sigma import read_sigma
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each, LazyEach, RaggedEach
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._result.curve_fit import FAULTS, Fault
 
 

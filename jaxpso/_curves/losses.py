@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base.evaluation import Scoring
+from jaxpso._flat.evaluation import Scoring
 from jaxpso._objective.returns import Scored
 
 _LEAST_CURVATURE = float(np.finfo(float).eps)  # as in SciPy

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base import checks, each
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._curves.arrays import as_floats
+from jaxpso._inputs import checks, each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._space.spaces import Real, Vector
 

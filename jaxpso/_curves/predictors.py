@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import checks, each
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._curves import arrays
 from jaxpso._curves.residuals import squeezed
+from jaxpso._inputs import checks, each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.trees import array_module, is_traced
 
 _FAR = 10  # the distance of the values from zero, over their range
 _MOST_ROUNDING = 1e-4  # of their range

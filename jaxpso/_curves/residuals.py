@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.trees import broadcasting
 from jaxpso._curves import losses
+from jaxpso._jax.trees import broadcasting
 from jaxpso._objective.host.on_host import HostFunction
 
 # Jitted, since tracing it anew would take a tenth of a call with many small fits.

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 _STOPS = "a descent goes on until a step would gain no more than rounding"
 _SCALES = "the scale of each parameter is taken from the Jacobian"

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.scipy.linalg
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._curves import arrays
 from jaxpso._curves.residuals import squeezed
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.trees import array_module, is_traced
 
 _MOST_ASYMMETRY = 1e-4  # of a correlation
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import select
 from jaxpso._fit import linear
 from jaxpso._fit.linearization import Linearization
 from jaxpso._fit.step import damped_step, measured_curvature
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import select
 
 _FIRST_DAMPING = 0.03
 _LEAST_SCALE = 0.02  # of the largest, while λ is high: or a flat coordinate flies to a wall

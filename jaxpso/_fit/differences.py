@@ -7,9 +7,9 @@ probe fails, the derivative is taken to be zero.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
 from jaxpso._fit import linear
 from jaxpso._fit.linearization import magnitude
+from jaxpso._flat.box import Box
 
 _LEAST_MAGNITUDE = 1e-3  # in widths of the box: the step at zero is relative to it
 

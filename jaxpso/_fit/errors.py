@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.each import rows_of
 from jaxpso._fit import linear
 from jaxpso._fit.linearization import Linearization
+from jaxpso._flat.box import Box
+from jaxpso._inputs.each import rows_of
 from jaxpso._objective.objective import Observations
 
 _ROUNDING = 10  # times the error of the Jacobian: a direction that changes less changes nothing

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
 from jaxpso._fit import linear
 from jaxpso._fit.descent import Descent
 from jaxpso._fit.linearization import Linearization
+from jaxpso._flat.box import Box
 
 _SAME_MINIMUM = 1e-3  # costs that differ by less than this share
 _HORIZON = 25  # steps: a descent that would not reach the best minimum in so many is given up

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.trees import ceil_div, tied
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.sharding import match_sharding
 
 _MOST_COLUMNS_ON_ACCELERATOR = 64  # for Gram-Schmidt, whose every step reads the whole matrix
 # OpenBLAS shares a larger matrix out among threads that spin. Up to some size that is slower than
@@ -87,7 +88,7 @@ def _row_by_row(upper: Array, right: Array) -> Array:
         value = (_row(right, i) - (row[:, None] * x).sum(0)) * reciprocal(_row(row, i))
         return jnp.where(index[:, None, None] == i, value, x), None
 
-    return jax.lax.scan(solve, tied(jnp.zeros_like(right), upper), index, reverse=True)[0]
+    return jax.lax.scan(solve, match_sharding(jnp.zeros_like(right), upper), index, reverse=True)[0]
 
 
 def solve_least_squares(columns: Array) -> Array:

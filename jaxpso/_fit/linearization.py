@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.evaluation import Scoring
-from jaxpso._base.score import Score
 from jaxpso._fit import linear
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Scoring
+from jaxpso._flat.score import Score
 
 
 class Columns(NamedTuple):

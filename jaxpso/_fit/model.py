@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import each
-from jaxpso._base.box import Box
-from jaxpso._base.evaluation import Scoring
-from jaxpso._base.trees import anywhere, on_cpu, select
 from jaxpso._fit import differences, linear
 from jaxpso._fit.linearization import Columns, Linearization, from_columns
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Scoring
+from jaxpso._inputs import each
+from jaxpso._jax.hints import any_in_batch, on_cpu
+from jaxpso._jax.trees import select
 from jaxpso._objective.objective import Objective
 
 
@@ -77,7 +78,7 @@ class Model(NamedTuple):
             columns = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates)
             return select(needs_repair, from_columns(position, columns, n_points), found)
 
-        return jax.lax.cond(~on_cpu() | anywhere(needs_repair.any()), repaired, lambda: found)
+        return jax.lax.cond(~on_cpu() | any_in_batch(needs_repair.any()), repaired, lambda: found)
 
     def derivatives(self, position: Array) -> Columns:
         point = self.box.snap(position)

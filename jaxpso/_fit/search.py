@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.score import Score
-from jaxpso._base.trees import once, select
 from jaxpso._fit import descent as descents
 from jaxpso._fit import evidence, linear, starts
 from jaxpso._fit.linearization import score_of
 from jaxpso._fit.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, Search
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.score import Score
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.trees import select
+from jaxpso._numerics.draws import Stream
 
 _FIRST_INDEPENDENT = 2  # descents, before the first hop
 _LONGEST_DESCENT = 200  # steps: a long curved valley must not keep other starts from their turn
@@ -43,11 +44,11 @@ def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
     assert state.search is not None
     n_descents = state.search.evidence.n_descents
     stream = Stream.from_words(key_words).fold(state.swarm_index).fold(n_descents)
-    stream = Stream(*once(jnp.stack(stream)))
+    stream = Stream(*prevent_fusion(jnp.stack(stream)))
     fresh = starts.samples(setup.box, stream, setup.n_candidates)
     hops = starts.hops(state.search.best, fresh, setup.box, stream, state.search.evidence)
-    hops = jnp.where(once(_resumes(state.search)), state.search.best.position, hops)
-    return setup.box.clip(jnp.where(once(_is_independent(state.search)), fresh, hops))
+    hops = jnp.where(prevent_fusion(_resumes(state.search)), state.search.best.position, hops)
+    return setup.box.clip(jnp.where(prevent_fusion(_is_independent(state.search)), fresh, hops))
 
 
 def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array) -> FitState:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import static, struct
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import static, struct
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 
 

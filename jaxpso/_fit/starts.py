@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.box import Box, clamp
-from jaxpso._base.trees import once
 from jaxpso._fit.evidence import Evidence
 from jaxpso._fit.linearization import Linearization
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.box import Box, clamp
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._numerics.draws import Stream
 
 _MOST_SHRINKING = 5.0  # e-folds towards zero, since a box is often far wider than its answer
 _WEAK = 0.1  # in widths of the box: a coordinate whose move so far is lost in the noise
@@ -54,7 +54,7 @@ def hops(best: Linearization, fresh: Array, box: Box, stream: Stream, evidence: 
     # The picked one must move some way, or the lowest candidate would be the one that moves least.
     # A negative distance marks a coordinate that is kept.
     least = jnp.where(is_picked, _FAR * box.scale * of_distance**2, jnp.where(is_drawn, 0, -1))
-    least, kept = once(jnp.stack([jnp.where(swaps, -1, least), kept]))
+    least, kept = prevent_fusion(jnp.stack([jnp.where(swaps, -1, least), kept]))
     away = fresh + jnp.where(fresh - box.start_lower < box.scale / 2, box.scale, -box.scale) / 2
     return jnp.where(least < 0, kept, jnp.where(jnp.abs(fresh - x) < least, away, fresh))
 

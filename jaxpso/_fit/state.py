@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.score import Score
-from jaxpso._base.trees import select
 from jaxpso._fit.descent import Descent, resolution
 from jaxpso._fit.evidence import Evidence
 from jaxpso._fit.linearization import Linearization
 from jaxpso._fit.setup import FitSetup
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import select
 
 _RESOLUTIONS_TO_REPLACE = 4
 _MOST_RESOLUTION = 1e-4  # at a pole, the Jacobian makes any gain look like rounding

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import tied
 from jaxpso._fit import linear
 from jaxpso._fit.linearization import Linearization, spacing
+from jaxpso._flat.box import Box
+from jaxpso._jax.sharding import match_sharding
 
 _PENALTY = 100.0  # the weight of an active row, against columns of length 1
 _MULTIPLIER_UPDATES = 6
@@ -135,7 +135,7 @@ def _constrained(
         shift=jnp.zeros_like(low),
         is_settled=jnp.zeros_like(damping, bool),
     )
-    both = jax.lax.scan(solve, tied(first, system), length=2)[1]
+    both = jax.lax.scan(solve, match_sharding(first, system), length=2)[1]
     return _Solution(best=both.u[0], is_solved=both.is_settled[0], with_margin=both.u[1])
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import tied
+from jaxpso._flat.box import Box
 from jaxpso._implicit.minimum import jacobian
+from jaxpso._jax.sharding import match_sharding
 from jaxpso._objective.traced.trace import Term
 
 _REACH = 0.01  # of the box: how far from x the kink of a minimum is looked for
@@ -56,7 +56,10 @@ def edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
         return jnp.where(falls, middle, ends[0]), jnp.where(falls, ends[1], middle)
 
     edge = jax.lax.fori_loop(
-        0, _N_HALVINGS, halve, tied((jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype)), x)
+        0,
+        _N_HALVINGS,
+        halve,
+        match_sharding((jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype)), x),
     )[0]
     lead = jnp.abs(way / jnp.where(unit > 0, unit, 1)).argmax()
     width = _ULPS * eps * jnp.nan_to_num(jnp.maximum(jnp.abs(x / unit)[lead], _REACH), posinf=0)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.trees import tied
+from jaxpso._jax.sharding import match_sharding
 
 _LEAST_PIVOT = 30  # in units of rounding, of a matrix with ones on its diagonal
 _AUGMENTATION = 10.0
@@ -77,7 +77,7 @@ def _inverse(matrix: Array, is_used: Array) -> tuple[Array, Array]:
         return both - (column - unit)[:, None] * row, pivot
 
     first = jnp.hstack([jnp.where(jnp.isfinite(scaled), scaled, 0), identity])
-    both, pivots = jax.lax.scan(eliminate, tied(first, matrix), identity)
+    both, pivots = jax.lax.scan(eliminate, match_sharding(first, matrix), identity)
     is_definite = (pivots > least).all() & jnp.isfinite(scaled).all()
     inverse = both[:, len(matrix) :] * scales * scales[:, None]
     return jnp.where(is_pair & is_definite, inverse, 0), is_definite

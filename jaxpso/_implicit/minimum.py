@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import tied
+from jaxpso._flat.box import Box
 from jaxpso._implicit.kkt import Active, System, product
+from jaxpso._jax.sharding import match_sharding
 from jaxpso._objective.traced.trace import Term
 
 # In widths of the box.
@@ -131,7 +131,7 @@ def held(problem: Problem, box: Box, x: Array) -> Point:
         active = Active(point.active.is_free | pulls_away, point.active.constraints & ~is_slack)
         return point._replace(active=active)
 
-    return jax.lax.fori_loop(0, _RELEASES if len(values) else 1, release, tied(point, x))
+    return jax.lax.fori_loop(0, _RELEASES if len(values) else 1, release, match_sharding(point, x))
 
 
 def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
@@ -170,7 +170,7 @@ def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
 
     # One scan, so that the derivatives are compiled once: two releases, and then two steps.
     moves = jnp.array([False, False, True, True])
-    found: Any = jax.lax.scan(iteration, tied(point, point.x), moves)
+    found: Any = jax.lax.scan(iteration, match_sharding(point, point.x), moves)
     after, (lengths, variances, is_regular) = found
     (*_, first, second), rounding = lengths, _ROUNDING[point.x.dtype.name]
     converges = (first < _FAR) & (second <= _CONTRACTION * first + rounding)

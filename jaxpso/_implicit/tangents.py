@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
+from jaxpso._flat.box import Box
 from jaxpso._implicit import kinks, minimum
 from jaxpso._implicit.minimum import Problem
 from jaxpso._implicit.undefined import nan_where

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import static
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import static
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._methods.operators import starts
 from jaxpso._methods.rounds import InRounds
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts import starts
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 T = TypeVar("T")
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import PyTree
+from jaxpso._methods.board import Board
 from jaxpso._methods.swarm import Swarm
-from jaxpso._parts.board import Board
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 
 class News(NamedTuple):

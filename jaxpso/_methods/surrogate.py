@@ -1,11 +1,12 @@
 """The options of the search by a surrogate model. The search itself is in `_surrogate`."""
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import ceil_div, static
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import static
 from jaxpso._methods.method import Method, Task, check_options, options, replace
 from jaxpso._methods.swarm import Start
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 # As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
 LEAST_IN_AN_ITERATION = 6

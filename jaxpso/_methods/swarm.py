@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import PyTree, anywhere, at, on_cpu, select, tied
-from jaxpso._parts import schedules
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.hints import any_in_batch, on_cpu
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import PyTree, at, select
+from jaxpso._methods.operators import schedules
+from jaxpso._numerics.draws import Stream
 
 T = TypeVar("T")
 
@@ -155,8 +157,11 @@ class Context(NamedTuple):
     def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         """The same, for a result that does not matter where `condition` fails."""
         # An accelerator would wait for the host at a branch; XLA removes one that is always taken.
-        branches = (lambda: tied(compute(), condition)), lambda: tied(otherwise, condition)
-        return jax.lax.cond(~on_cpu() | anywhere(condition), *branches)
+        branches = (
+            (lambda: match_sharding(compute(), condition)),
+            lambda: match_sharding(otherwise, condition),
+        )
+        return jax.lax.cond(~on_cpu() | any_in_batch(condition), *branches)
 
 
 def columns(particles: Array, index: Array) -> Array:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.each import rows_of
-from jaxpso._base.settings import Settings
-from jaxpso._base.trees import is_traced
+from jaxpso._inputs.each import rows_of
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import is_traced
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.table import HostTable

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation, unasked
-from jaxpso._base.trees import is_traced, static, struct
+from jaxpso._flat.evaluation import Evaluation, unasked
+from jaxpso._jax.trees import is_traced, static, struct
 from jaxpso._objective import words
 from jaxpso._objective.host.table import Columns, HostTable
 from jaxpso._objective.returns import Answer

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.evaluation import Scoring
-from jaxpso._base.trees import struct
+from jaxpso._flat.evaluation import Scoring
+from jaxpso._jax.trees import struct
 
 
 @struct

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpso._base import checks
-from jaxpso._base.trees import ceil_div
+from jaxpso._inputs import checks
+from jaxpso._jax.integers import ceil_div
 
 T = TypeVar("T")
 AXIS = "devices"

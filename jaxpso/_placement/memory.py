@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._base.trees import PyTree
+from jaxpso._jax.trees import PyTree
 
 MIB = 2**20
 _ALWAYS_FITS = 64 * MIB

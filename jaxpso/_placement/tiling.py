@@ -3,7 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
-from jaxpso._base.trees import ceil_div, power_of_two
+from jaxpso._jax.integers import ceil_div, power_of_two
 from jaxpso._placement import memory
 from jaxpso._placement.memory import MIB, Footprint
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.each import Axis
-from jaxpso._base.trees import is_traced, static, struct
-from jaxpso._parts.stopping import Status
+from jaxpso._core.stopping import Status
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import Axis
+from jaxpso._jax.trees import is_traced, static, struct
 from jaxpso._result import fit_report
 from jaxpso._result.result import Result
 

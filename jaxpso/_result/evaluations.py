@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.trees import PyTree, static, struct
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import PyTree, static, struct
 from jaxpso._space.columns import entry_names
 
 

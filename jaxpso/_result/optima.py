@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.trees import PyTree
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import PyTree
 
 
 class Optimum(NamedTuple):

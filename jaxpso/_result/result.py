@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import PyTree, is_traced, static, struct
-from jaxpso._parts.stopping import Status
+from jaxpso._core.stopping import Status
+from jaxpso._jax.trees import PyTree, is_traced, static, struct
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.optima import Met, Optimum, distinct_optima
 

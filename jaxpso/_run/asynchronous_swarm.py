@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.evaluation import Evaluation, Point, unasked
 from jaxpso._core import update
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, SwarmState, begin, constrained
+from jaxpso._flat.evaluation import Evaluation, Point, unasked
 
 
 class _OwnClock(Clock):

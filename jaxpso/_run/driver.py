@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxpso._base.trees import ceil_div
+from jaxpso._core.stopping import Status
+from jaxpso._jax.integers import ceil_div
+from jaxpso._methods.board import Board
 from jaxpso._objective.host.table import OtherShapesError
-from jaxpso._parts.board import Board
-from jaxpso._parts.stopping import Status
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import memo
-from jaxpso._base.each import Each
-from jaxpso._base.score import Record
-from jaxpso._base.trees import broadcasting, ceil_div, select
 from jaxpso._fit import differences, search
 from jaxpso._fit.linearization import score_of
 from jaxpso._fit.model import Model
 from jaxpso._fit.state import FitState
+from jaxpso._flat.score import Record
+from jaxpso._inputs.each import Each
+from jaxpso._jax import memo
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import broadcasting, select
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._placement import memory

@@ -13,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import each
-from jaxpso._base.each import Each
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import anywhere, broadcasting, select, static, struct, tied
+from jaxpso._core.stopping import Counters, Status, Stopping
 from jaxpso._fit import search
 from jaxpso._fit.errors import errors_at
 from jaxpso._fit.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, unstarted
+from jaxpso._flat.score import Record, Score
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import broadcasting, select, static, struct
 from jaxpso._objective.objective import Objective, Observations
-from jaxpso._parts.stopping import Counters, Status, Stopping
 from jaxpso._run.loop import Findings, Frames, Job
 
 _LEAST_BUSY_SHARE = 0.7  # of a block: with fewer descending, its fits are gathered anew
@@ -108,10 +110,10 @@ def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool
             fits = _in_blocks(job, fits, stop, n_at_once, block_size)
         else:
             fits = to_rows(_iterations(job.in_columns(), to_columns(fits), stop, n_at_once))
-        return tied(recorded(job, run, fits), run)
+        return match_sharding(recorded(job, run, fits), run)
 
-    run = tied(jax.tree.map(jnp.asarray, run._replace(found=None)), job)
-    run = jax.lax.while_loop(lambda run: anywhere(_is_due(run, stop).any()), sweep, run)
+    run = match_sharding(jax.tree.map(jnp.asarray, run._replace(found=None)), job)
+    run = jax.lax.while_loop(lambda run: any_in_batch(_is_due(run, stop).any()), sweep, run)
     return run._replace(found=summary(job, run))
 
 
@@ -136,7 +138,7 @@ def _in_blocks(job: FitJob, tile: Fits, stop: Array, n_at_once: int, block_size:
 
     def has_more(carry: tuple[Fits, Array]) -> Array:
         _, first = carry
-        return anywhere(first < n_due)
+        return any_in_batch(first < n_due)
 
     return jax.lax.while_loop(has_more, one_block, (tile, jnp.int32(0)))[0]
 
@@ -148,7 +150,7 @@ def _while_busy(job: FitJob, block: Fits, is_real: Array, stop: Array, n_at_once
         block, is_first = carry
         is_descending = is_real & _is_due(block, stop) & ~block.state.descent.has_ended
         is_full = is_descending.sum(dtype=jnp.int32) > _LEAST_BUSY_SHARE * is_real.sum()
-        return is_first | anywhere(is_full & (job.n_frames == 0))
+        return is_first | any_in_batch(is_full & (job.n_frames == 0))
 
     def again(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
         block, _ = carry
@@ -159,7 +161,7 @@ def _while_busy(job: FitJob, block: Fits, is_real: Array, stop: Array, n_at_once
 
 def _iterations(job: FitJob, block: Fits, stop: Array, count: int) -> Fits:
     def one(block: Fits, _: None) -> tuple[Fits, None]:
-        return tied(iterate(job, block, _is_due(block, stop)), block), None
+        return match_sharding(iterate(job, block, _is_due(block, stop)), block), None
 
     return jax.lax.scan(one, block, length=count)[0]
 
@@ -170,8 +172,8 @@ def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
 
     def from_lowest(points: Any, state: FitState, needed: Array) -> FitState:
         return jax.lax.cond(
-            anywhere(needed.any()),
-            lambda: tied(search.start_at_lowest(state, model, points(), needed), state),
+            any_in_batch(needed.any()),
+            lambda: match_sharding(search.start_at_lowest(state, model, points(), needed), state),
             lambda: state,
         )
 
@@ -186,7 +188,7 @@ def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
         state = from_lowest(lambda: model.points(candidates()), state, needs_start)
 
     def step(state: FitState, _: None) -> tuple[FitState, None]:
-        return tied(search.step(setup, state, model, wanted), state), None
+        return match_sharding(search.step(setup, state, model, wanted), state), None
 
     return settle(job, fits, jax.lax.scan(step, state, length=setup.n_steps)[0], wanted)
 

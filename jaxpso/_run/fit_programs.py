@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.each import Each
-from jaxpso._base.memo import MOST_REMEMBERED
-from jaxpso._base.trees import power_of_two
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.integers import power_of_two
+from jaxpso._jax.memo import MOST_REMEMBERED
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._run import fit_loop
 from jaxpso._run.fit_loop import FitJob, FitRun

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import memo
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core import update
 from jaxpso._core.state import Clock, SwarmState
+from jaxpso._core.stopping import Status
+from jaxpso._inputs.each import Each
+from jaxpso._jax import memo
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import array_module
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.table import OtherShapesError
-from jaxpso._parts.stopping import Status
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import loop, rounds

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import anywhere, ceil_div, select, tied
-from jaxpso._parts.board import Board
-from jaxpso._parts.stopping import Status
+from jaxpso._core.stopping import Status
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select
+from jaxpso._methods.board import Board
 from jaxpso._placement import memory
 from jaxpso._run import loop, rounds
 from jaxpso._run.loop import Findings, Job, Run
@@ -45,7 +48,7 @@ def _in_waves(job: Job, n_swarms: int, n_waves: int) -> tuple[Findings, Board | 
     def wave(before: tuple[Any, Array], indices: Array) -> tuple[Any, Findings]:
         board, reached = before
         runs = jax.vmap(functools.partial(loop.start, job))(indices, indices < n_swarms)
-        runs = tied(runs, job)
+        runs = match_sharding(runs, job)
         if job.setup.cooperates:
             runs = runs._replace(counters=runs.counters.ended(reached, Status.TARGET))
             runs, board = _together(job, runs, board, indices)
@@ -55,7 +58,7 @@ def _in_waves(job: Job, n_swarms: int, n_waves: int) -> tuple[Findings, Board | 
         return (board, reached), runs.findings(job.setup.method)
 
     before = rounds.empty_board(job) if job.setup.cooperates else None, jnp.bool_(False)
-    before = tied(before, job)
+    before = match_sharding(before, job)
     if n_waves == 1:
         (board, _), findings = wave(before, indices)
         return findings, board
@@ -96,7 +99,7 @@ def _round_by_program(job: Job, run: Run, first: Array, length: int) -> Run:
         def advanced(run: Run, program: int = program, is_own: Array = is_own) -> Run:
             return select(is_own, loop.scan(job.only(program), run, first, length), run)
 
-        run = jax.lax.cond(anywhere(is_own), advanced, lambda run: run, run)
+        run = jax.lax.cond(any_in_batch(is_own), advanced, lambda run: run, run)
     return run
 
 

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.score import Record
-from jaxpso._base.trees import anywhere, select, static, struct, tied
 from jaxpso._core import update
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, SwarmState, begin
+from jaxpso._core.stopping import Counters, Status, Stopping
 from jaxpso._fit.errors import Errors
+from jaxpso._flat.score import Record
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select, static, struct
 from jaxpso._methods.method import Method
 from jaxpso._objective.objective import Objective
-from jaxpso._parts.stopping import Counters, Status, Stopping
 
 # An accelerator waits for the host at each test of a `while`, but not within a `scan`.
 STEPS_BETWEEN_TESTS = 16
@@ -117,7 +119,7 @@ def scan(job: Job, run: Run, first: Array, length: int) -> Run:
         run, index = carry
         clock = Clock.at(index, job.setup)
         state = update.step(job.setup, run.state, clock, job.objective, _counts(job, run, index))
-        return (tied(settle(job, run, state, index), run), index + 1), None
+        return (match_sharding(settle(job, run, state, index), run), index + 1), None
 
     return jax.lax.scan(step, (run, first), length=length)[0][0]
 
@@ -134,7 +136,9 @@ def repeat(
 
     def is_due(both: tuple[Any, Array]) -> Array:
         return (
-            both[1] <= last if goes_on is None else (both[1] <= last) & anywhere(goes_on(both[0]))
+            both[1] <= last
+            if goes_on is None
+            else (both[1] <= last) & any_in_batch(goes_on(both[0]))
         )
 
     return jax.lax.while_loop(

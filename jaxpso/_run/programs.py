@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxpso._base.each import Each, as_slice
-from jaxpso._base.memo import MOST_REMEMBERED
-from jaxpso._base.trees import PyTree
+from jaxpso._inputs.each import Each, as_slice
+from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.trees import PyTree
 from jaxpso._placement import memory
 from jaxpso._placement.devices import Placement, split_points
 from jaxpso._placement.memory import Footprint, n_bytes

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 from jaxpso._run.loop import Findings
 
 _MOST_SHARE_OF_TIME = 0.01  # a look at a million problems takes a while

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core import cooperation
-from jaxpso._parts.board import Board
-from jaxpso._parts.stopping import Status
+from jaxpso._core.stopping import Status
+from jaxpso._methods.board import Board
 from jaxpso._run import loop
 from jaxpso._run.loop import Job, Run
 

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base.each import of_problems
-from jaxpso._base.evaluation import Point
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import ceil_div
+from jaxpso._core.stopping import Counters, Status
+from jaxpso._flat.evaluation import Point
+from jaxpso._flat.score import Record, Score
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.scheduler import Scheduler
 from jaxpso._objective.host.table import Example
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
-from jaxpso._parts.stopping import Counters, Status
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.asynchronous_swarm import AsynchronousSwarm

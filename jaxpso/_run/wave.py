@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.trees import ceil_div
-from jaxpso._parts.stopping import Status
+from jaxpso._core.stopping import Status
+from jaxpso._jax.integers import ceil_div
 from jaxpso._run.loop import Findings, Run
 from jaxpso._run.tiles import BackEnd, Tile
 

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.memo import MOST_REMEMBERED
-from jaxpso._base.settings import Settings
-from jaxpso._base.trees import PyTree, ceil_div
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import PyTree
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import n_cores
 from jaxpso._run.fit_loop import AnyJob

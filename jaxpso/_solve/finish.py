@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import memo
-from jaxpso._base.each import of_problems
-from jaxpso._base.score import best_swarm
-from jaxpso._base.trees import array_module, is_tracing, static, struct, tied
+from jaxpso._core.stopping import Status, from_outside
 from jaxpso._fit.errors import Errors
+from jaxpso._flat.score import best_swarm
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import array_module, is_tracing, static, struct
 from jaxpso._methods.pareto import fronts
+from jaxpso._numerics.draws import Stream
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced.trace import Term
-from jaxpso._parts.draws import Stream
-from jaxpso._parts.stopping import Status, from_outside
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.inside_jit import run_inside_jit
@@ -183,7 +184,7 @@ def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares:
 
 def of_best(rows: Any, best: Any) -> Any:
     """The row of the `best` swarm: of one problem, or of each along the leading axes."""
-    rows = tied(rows, best)
+    rows = match_sharding(rows, best)
     if rows.shape[np.ndim(best)] == 1 and np.ndim(best):  # a view, since a large batch is costly
         return rows.squeeze(np.ndim(best))
     return rows[*np.indices(np.shape(best), np.int32, sparse=True), best]

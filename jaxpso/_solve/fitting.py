@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import ceil_div, power_of_two
 from jaxpso._core.setup import Budget
 from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import FitSetup, Multistart
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.integers import ceil_div, power_of_two
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Task
 from jaxpso._objective.functions import Functions

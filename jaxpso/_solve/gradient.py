@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import best_swarm
-from jaxpso._base.trees import PyTree, broadcasting, is_traced, tied
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import best_swarm
 from jaxpso._implicit import tangents
 from jaxpso._implicit.minimum import Problem
 from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import PyTree, broadcasting, is_traced
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
@@ -75,12 +76,14 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
         refusals = _Refusals("There is no derivative of an on_host or stochastic function.", None)
     if refusals.of_all is not None:
         sources = _Sources(None, (objective.terms, objective.host_inputs, box.limits), without(box))
-        return _with_rule(refusals, tied(sources, found), found)
+        return _with_rule(refusals, match_sharding(sources, found), found)
 
     cost = functions.cost.as_it_is(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
     problem = Problem(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
-    return _with_rule(refusals, tied(_Sources(problem, opaque, without(box)), found), found)
+    return _with_rule(
+        refusals, match_sharding(_Sources(problem, opaque, without(box)), found), found
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base.box import Box
+from jaxpso._flat.box import Box
 from jaxpso._objective.host.log import KnownAnswer
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.returns import Role

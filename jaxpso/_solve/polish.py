@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import memo
-from jaxpso._base.box import Box
-from jaxpso._base.score import Record, best_swarm
-from jaxpso._base.trees import array_module, is_traced, select, tied
 from jaxpso._core.setup import sized
+from jaxpso._core.stopping import Stopping, from_outside
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record, best_swarm
+from jaxpso._jax import memo
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import array_module, is_traced, select
 from jaxpso._methods.default.auto import smallest_useful_swarm
 from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._methods.method import Task
+from jaxpso._numerics import lbfgs
+from jaxpso._numerics.lbfgs import Descent
 from jaxpso._objective.objective import Objective
-from jaxpso._parts import lbfgs
-from jaxpso._parts.lbfgs import Descent
-from jaxpso._parts.stopping import Stopping, from_outside
 from jaxpso._run.loop import Findings, Job
 
 _MOST_DESCENT_EVALS = 1000
@@ -144,7 +145,7 @@ def _descend(objective: Objective, box: Box, records: Record, limit: Array) -> t
     def one(record: Record) -> tuple[Record, Array]:
         x = box.unsnap(record.position[:, None])
         record, _, _, spent = jax.lax.while_loop(
-            goes_on, attempt, tied((record, lbfgs.begin(x), x, jnp.int32(0)), x)
+            goes_on, attempt, match_sharding((record, lbfgs.begin(x), x, jnp.int32(0)), x)
         )
         return record, spent
 

@@ -7,19 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks, each
-from jaxpso._base.each import Each
-from jaxpso._base.settings import Settings
-from jaxpso._base.trees import array_module, ceil_div
 from jaxpso._core.setup import Setup, step_size
+from jaxpso._core.stopping import Status, Stopping
 from jaxpso._fit.setup import FitSetup
+from jaxpso._inputs import checks, each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import array_module
 from jaxpso._methods.default.constants import LEAST_PARTICLES
 from jaxpso._methods.method import Method, Task
 from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions, needs_host
 from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.host.table import Shapes
-from jaxpso._parts.stopping import Status, Stopping
 from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.loop import Job, Schedule
 from jaxpso._solve import evaluations, fitting, known, reassess, scheduling, sizing, uncertainty

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxpso._base.trees import ceil_div
 from jaxpso._checkpoint import probes
+from jaxpso._jax.integers import ceil_div
 from jaxpso._objective.functions import Functions
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.loop import Findings

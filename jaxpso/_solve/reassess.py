@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import memo
-from jaxpso._base.evaluation import Evaluation
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import is_tracing, tied
 from jaxpso._core.state import FINAL_DRAWS, N_FINALISTS
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax import memo
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import is_tracing
+from jaxpso._numerics.draws import Stream
 from jaxpso._run.loop import Job
 
 _WIDTH = N_FINALISTS + 1  # with the record
@@ -57,7 +58,7 @@ def _verdict(
         def draw(batch: Any) -> Evaluation:
             keys = stream.fold(batch).keys(1 if shared else points.shape[1])
             return job.objective(
-                points, tied(jnp.broadcast_to(keys, points.shape[1:]), points), True
+                points, match_sharding(jnp.broadcast_to(keys, points.shape[1:]), points), True
             )
 
         def add(batch: Any, sums: Any) -> Any:
@@ -83,7 +84,9 @@ def _verdict(
             )
 
         zero = jnp.zeros(points.shape[1], dtype)
-        first = tied((zero, zero, zero, zero.astype(box.dtype), zero.astype(jnp.int32)), points)
+        first = match_sharding(
+            (zero, zero, zero, zero.astype(box.dtype), zero.astype(jnp.int32)), points
+        )
         *sums, calls = (part.reshape(_WIDTH, n_swarms) for part in loop(0, n_batches, add, first))
         return tuple(sums), calls.sum(0, dtype=jnp.int32)
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.evaluation import unasked
-from jaxpso._base.score import best_swarm
-from jaxpso._base.settings import Settings
-from jaxpso._base.trees import array_module
+from jaxpso._core.stopping import Status, from_outside
 from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import FitSetup
-from jaxpso._parts.stopping import Status, from_outside
+from jaxpso._flat.evaluation import unasked
+from jaxpso._flat.score import best_swarm
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import array_module
 from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.loop import Findings, Frames

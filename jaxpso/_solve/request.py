@@ -4,17 +4,17 @@ import math
 import time
 from typing import Any, NamedTuple
 
-from jaxpso._base import checks
-from jaxpso._base.each import Axis
-from jaxpso._base.trees import is_tracing
 from jaxpso._checkpoint.store import read_folder
 from jaxpso._core.setup import Budget
+from jaxpso._core.stopping import Stopping
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import Axis
+from jaxpso._jax.trees import is_tracing
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._objective.functions import WithRoles, with_role
 from jaxpso._objective.objective import Observations
 from jaxpso._objective.returns import Role
-from jaxpso._parts.stopping import Stopping
 from jaxpso._placement.devices import read_placement
 from jaxpso._run.driver import HostOptions
 from jaxpso._space.spellings import Bounds

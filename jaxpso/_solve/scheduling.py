@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import ceil_div
+from jaxpso._flat.box import Box
+from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method, replace
 from jaxpso._methods.published.pso import PSO

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxpso._base.settings import Settings
 from jaxpso._checkpoint import identity
 from jaxpso._checkpoint.checkpoint import Checkpoint
+from jaxpso._jax.settings import Settings
+from jaxpso._methods.board import Entries
 from jaxpso._objective.host.table import OtherShapesError
-from jaxpso._parts.board import Entries
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.fit_programs import any_footprint
 from jaxpso._run.loop import Findings, Job

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import memo
-from jaxpso._base.box import Box
-from jaxpso._base.trees import ceil_div
 from jaxpso._core.setup import sized
+from jaxpso._flat.box import Box
+from jaxpso._jax import memo
+from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method, Task, checked_method, replace
 from jaxpso._methods.published.pso import PSO

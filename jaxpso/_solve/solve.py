@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.settings import Settings
-from jaxpso._base.trees import without_explicit_axes
 from jaxpso._checkpoint.checkpoint import Checkpoint
+from jaxpso._core.stopping import Status
+from jaxpso._inputs import each
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.sharding import without_explicit_axes
 from jaxpso._objective.functions import needs_host
-from jaxpso._parts.stopping import Status
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.fit_programs import fit_inside_jit

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks, memo
-from jaxpso._base.box import Box
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, is_traced
 from jaxpso._core.setup import Budget
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import Each
+from jaxpso._jax import memo
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._methods.method import Task
 from jaxpso._result.result import Front, Result
 from jaxpso._space.guesses import read_points

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import memo
-from jaxpso._base.box import Box
-from jaxpso._base.trees import broadcasting, is_tracing
 from jaxpso._fit import differences
 from jaxpso._fit.errors import Errors, errors_at
 from jaxpso._fit.linearization import Linearization, from_columns
 from jaxpso._fit.model import Model, Values
+from jaxpso._flat.box import Box
+from jaxpso._jax import memo
+from jaxpso._jax.trees import broadcasting, is_tracing
+from jaxpso._numerics.draws import Stream
 from jaxpso._objective.objective import Objective, Observations
-from jaxpso._parts.draws import Stream
 from jaxpso._run.fit_loop import AnyJob
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.box import Box, far
-from jaxpso._base.trees import array_module, is_traced
+from jaxpso._flat.box import Box, far
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, NoStartError
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.trees import PyTree, array_module, is_traced, tied
+from jaxpso._inputs import each
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import PyTree, array_module, is_traced
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Variable
 
 _MOST_IN_A_TABLE = 4096
@@ -116,7 +117,7 @@ def _on_grid(variable: Real, counts: Any, dtype: np.dtype) -> Any:
     if not is_traced(counts):
         return np.asarray(values(np.asarray(counts)))
     if (last := _n_steps(variable)).ndim == 0 and last < _MOST_IN_A_TABLE:
-        return tied(jnp.asarray(values(np.arange(last + 1))), counts)[counts]
+        return match_sharding(jnp.asarray(values(np.arange(last + 1))), counts)[counts]
     return jnp.minimum(low.astype(dtype) + counts.astype(dtype) * step.astype(dtype), top)
 
 
@@ -127,7 +128,7 @@ def _option_at(choice: Choice, index: Any, plain: bool, place: str) -> Any:
     if table is not None and plain and len(set(map(type, choice.options))) > 1:
         table = table if is_traced(index) else None  # 1 must not turn into 1.0
     if table is not None:
-        return tied(array_module(index, table).asarray(table), index)[index]
+        return match_sharding(array_module(index, table).asarray(table), index)[index]
     if is_traced(index):
         raise TypeError(
             f"JAX can trace a Choice only among numbers, or arrays of one shape; {place} is "

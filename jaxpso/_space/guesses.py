@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.box import Box
-from jaxpso._base.each import Each, has_each
-from jaxpso._base.trees import PyTree, array_module
+from jaxpso._flat.box import Box
+from jaxpso._inputs.each import Each, has_each
+from jaxpso._jax.trees import PyTree, array_module
 from jaxpso._space.columns import has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout

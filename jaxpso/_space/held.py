@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.each import Each, rows_of
-from jaxpso._base.trees import PyTree
+from jaxpso._inputs.each import Each, rows_of
+from jaxpso._jax.trees import PyTree
 
 
 def number_shape(value: Any) -> tuple[int, ...] | None:

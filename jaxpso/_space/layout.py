@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base.trees import PyTree, is_traced
+from jaxpso._jax.trees import PyTree, is_traced
 from jaxpso._space.encoding import decoded, filled_in, is_nested
 from jaxpso._space.held import is_float_array, leaves_of_guess
 from jaxpso._space.spaces import Choice, Variable

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.box import Box
+from jaxpso._flat.box import Box
 from jaxpso._space.layout import Layout
 
 

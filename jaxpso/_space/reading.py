@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.box import Box, Spans
-from jaxpso._base.each import Each, has_each
-from jaxpso._base.trees import PyTree, array_module, is_traced
+from jaxpso._flat.box import Box, Spans
+from jaxpso._inputs.each import Each, has_each
+from jaxpso._jax.trees import PyTree, array_module, is_traced
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.encoding import is_whole, variables_in, walls
 from jaxpso._space.guesses import as_numbers

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.each import has_each
-from jaxpso._base.trees import is_traced
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import has_each
+from jaxpso._jax.trees import is_traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

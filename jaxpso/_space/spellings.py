@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._base import each
-from jaxpso._base.each import Each
-from jaxpso._base.trees import PyTree, array_module, is_traced
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.trees import PyTree, array_module, is_traced
 from jaxpso._space.held import (
     is_float_array,
     is_one_array,

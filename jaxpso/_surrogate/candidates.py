@@ -61,8 +61,10 @@ def random_steps(
     errors *= np.exp(rng.uniform(-2.5, 0.5, (2 * count, 1)))
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
-    anywhere = rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
-    anywhere[::2] += best[rng.integers(len(best), size=len(anywhere[::2]))]
+    anywhere = (
+        rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
+    )
+    anywhere[::2] += best[rng.integers(len(best), size=len(any_in_batch[::2]))]
 
     luck = rng.uniform(size=(count, d))
     changes = luck <= np.maximum(luck.min(1, keepdims=True), 1 / d)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.box import Box
+from jaxpso._flat.box import Box
 from jaxpso._space.points import Points
 
 _CHOICE = 0.25  # the coordinate of the chosen option; the others have 0

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.box import Box
-from jaxpso._base.evaluation import Point
-from jaxpso._base.trees import ceil_div
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Point
+from jaxpso._jax.integers import ceil_div
 from jaxpso._space.points import Points
 from jaxpso._surrogate.cube import Cube
 from jaxpso._surrogate.descent import Descent, Step, unseen

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import each, on_host
-from jaxpso._base import stored
+from jaxpso._inputs import stored
 from tests.common import assert_same_bits, bowl, solve
 
 CUBE = np.float32(np.random.default_rng(0).uniform(-2, 2, (3, 4, 6)))

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxpso
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 from tests.common import CENTRE, LOWER, UPPER, Spy, numpy_bowl, solve
 
 N = 12

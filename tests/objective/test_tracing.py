@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._objective.traced import staging
 from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box, ranks
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import select, static
+from jaxpso._flat.box import Box, ranks
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.trees import select, static
 from jaxpso._methods.method import Method, options
+from jaxpso._methods.operators import discrete
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts import discrete
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _N_GUIDES = 64
 _COLD_START, _COLD_END = 0.1, 0.05  # shares of the run that accept no loss

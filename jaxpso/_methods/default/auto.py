@@ -2,8 +2,8 @@
 
 import math
 
-from jaxpso._base import checks
-from jaxpso._base.trees import static
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import static
 from jaxpso._methods.default import constants as c
 from jaxpso._methods.default.annealing import Annealing
 from jaxpso._methods.default.cooperative import Cooperative
@@ -80,7 +80,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
     strategy, n_dims = EvolutionStrategy(n_particles), task.n_dims
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
         strategy = replace(strategy, bound_penalty=5000 / n_dims)  # overshoots add up
-        from_record = CoordinateSearch(n_particles, anywhere=False)
+        from_record = CoordinateSearch(n_particles, starts_anywhere=False)
         return Plan(
             (
                 UntilStagnation(strategy, share=1.0, least_share=1.0),

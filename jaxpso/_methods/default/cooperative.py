@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import select
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.trees import select
+from jaxpso._methods.board import Board, Entries
 from jaxpso._methods.default import pooling, recombination
 from jaxpso._methods.default.evolution_strategy import EvolutionStrategy, Memory
 from jaxpso._methods.default.matrix_adaptation import Gaussian
@@ -15,8 +16,7 @@ from jaxpso._methods.default.pooling import Course
 from jaxpso._methods.method import Method, options, replace
 from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts.board import Board, Entries
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _NICHE = 0.04  # as a fraction of the box: the elite keeps one point of each basin, and no more
 _POOLING, _POOLING_IN_THE_LEAD = 0.3, 0.5  # shares of the swarms

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import select, static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.trees import select, static
 from jaxpso._methods.method import Method, options
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _SHARE_OF_JUMPS = 0.6  # of the trials, that leave the basin
 _SHARE_OF_NEAR_JUMPS = 0.3  # of the trials; the other jumps land anywhere
@@ -35,7 +35,7 @@ class CoordinateSearch(Method):
     """
 
     n_particles: int = static()
-    anywhere: bool = static(default=True)
+    starts_anywhere: bool = static(default=True)
 
     def start(self, box: Box, stream: Stream) -> Start:
         start, zero = super().start(box, stream), jnp.zeros((), box.dtype)
@@ -45,7 +45,7 @@ class CoordinateSearch(Method):
         )
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
-        """One that takes over begins afresh: `anywhere`, or else on the record."""
+        """One that takes over begins afresh: `starts_anywhere`, or else on the record."""
         box, line, scores, n = context.box, swarm.memory, context.scores, self.n_particles
         x, now = line.current.position[:, None], line.current.score.relaxed(context.slack)
         gains, winner = scores.beats(now), scores.argbest()
@@ -102,7 +102,7 @@ class CoordinateSearch(Method):
         line = select(takes_over, fresh, line)
         position = jnp.where(
             takes_over,
-            first.position if self.anywhere else context.record.position[:, None],
+            first.position if self.starts_anywhere else context.record.position[:, None],
             position,
         )
         return swarm._replace(position=position, velocity=position - swarm.position, memory=line)

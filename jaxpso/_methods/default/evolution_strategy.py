@@ -5,14 +5,15 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import once, select, static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.trees import select, static
 from jaxpso._methods.default.matrix_adaptation import Gaussian, Samples
 from jaxpso._methods.method import Method, options, replace
+from jaxpso._methods.operators import boundaries, starts
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts import boundaries, starts
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _LARGEST_POPULATION = 16  # times the swarm
 
@@ -128,7 +129,7 @@ class EvolutionStrategy(Method):
         on_record = refines | (context.iteration <= 0) | (memory.regimes.n_large == 0)
         patient = closing & self.settles
         ended = self.has_ended(gaussian, swarm, ranks, context, overtaken & ~closing, patient)
-        restarts = once(on_record | ended)
+        restarts = prevent_fusion(on_record | ended)
 
         def restarted() -> tuple[Any, ...]:
             regimes = memory.regimes.after_restart(own_best, may_be_large=~refines)
@@ -162,11 +163,14 @@ class EvolutionStrategy(Method):
         """New particles from the Gaussian in its memory. A restart `forgets` the personal bests."""
         memory = swarm.memory
         gaussian = memory.gaussian._replace(
-            mean=once(memory.gaussian.mean), step=once(memory.gaussian.step)
+            mean=prevent_fusion(memory.gaussian.mean), step=prevent_fusion(memory.gaussian.step)
         )
         samples = gaussian.samples(stream.bell(memory.samples.noise.shape, box.dtype))
         free = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
-        position, overshoot = once(boundaries.fold(free, box)), boundaries.overshoot(free, box)
+        position, overshoot = (
+            prevent_fusion(boundaries.fold(free, box)),
+            boundaries.overshoot(free, box),
+        )
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import select
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import select
+from jaxpso._methods.operators import boundaries
 from jaxpso._methods.swarm import matmul
-from jaxpso._parts import boundaries
 
 _MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
 

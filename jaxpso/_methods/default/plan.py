@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, array_module, select, static, struct
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import PyTree, array_module, select, static, struct
 from jaxpso._methods.default import constants
 from jaxpso._methods.method import Method, options, replace
 from jaxpso._methods.published.differential import Differential
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 
 class Schedule(NamedTuple):

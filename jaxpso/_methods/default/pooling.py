@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import select
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import select
+from jaxpso._methods.board import Entries
 from jaxpso._methods.default import recombination
 from jaxpso._methods.default.matrix_adaptation import Gaussian
 from jaxpso._methods.rounds import News
-from jaxpso._parts.board import Entries
 
 _N_AVERAGED = 16
 _FIRST_STEP = 0.25  # as a fraction of the box: wide enough to feel the trend under any ripples

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import select
+from jaxpso._flat.box import Box
+from jaxpso._jax.trees import select
+from jaxpso._methods.board import Entries
 from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._methods.default.matrix_adaptation import Gaussian
 from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import columns, matmul
-from jaxpso._parts.board import Entries
 
 # Shares of the restarts.
 _ANYWHERE, _MUTATING = 0.05, 0.2

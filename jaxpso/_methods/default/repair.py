@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Record, Score
-from jaxpso._base.trees import select, static, tied
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select, static
 from jaxpso._methods.method import Method, Task, options
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _MOST_STEPS = 4
 _MOST_SOLVER_ITERATIONS = 12
@@ -143,9 +144,9 @@ def _newton(
         aim = jnp.where(jnp.isfinite(aim), aim, point)
         return (box.clip(aim), active, free & (aim == box.clip(aim))), None
 
-    return jax.lax.scan(one_pass, tied((x, low == -high, jnp.ones(x.shape, bool)), x), length=2)[0][
-        0
-    ]
+    return jax.lax.scan(
+        one_pass, match_sharding((x, low == -high, jnp.ones(x.shape, bool)), x), length=2
+    )[0][0]
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:

@@ -5,15 +5,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Record
-from jaxpso._base.trees import PyTree
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record
+from jaxpso._jax.trees import PyTree
+from jaxpso._methods.board import Board
 from jaxpso._methods.default.repair import Repair
 from jaxpso._methods.method import Method, options, replace
 from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts.board import Board
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 
 @options

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.score import Score
-from jaxpso._base.trees import is_traced, once
+from jaxpso._flat.score import Score
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.trees import is_traced
 
 # A point that leads in one objective by this share of what it loses in the others is dominated
 # all the same (Ikeda, Kita and Kobayashi, 2001). Such outliers would stretch the scales.
@@ -92,7 +93,7 @@ def _merged(archives: Archive, n_points: int) -> Archive:
 def indices(chosen: Array, count: int) -> Array:
     """Of the first `count` that are `chosen`, and then zeros. It needs no sort and no scatter."""
     index = jnp.arange(len(chosen), dtype=jnp.int32)
-    place = once(jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, -1))
+    place = prevent_fusion(jnp.where(chosen, jnp.cumsum(chosen, dtype=jnp.int32) - 1, -1))
     return jnp.where(place[:, None] == index[None, :count], index[:, None], 0).max(0)
 
 
@@ -104,7 +105,7 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: 
     room is the product of its two least: with two objectives, close to its own hypervolume.
     """
     index = jnp.arange(len(kept), dtype=jnp.int32)
-    gaps = [row[:, None] - row[None] for row in once(costs)]  # rival less own
+    gaps = [row[:, None] - row[None] for row in prevent_fusion(costs)]  # rival less own
     distance = functools.reduce(jnp.add, (jnp.maximum(g, 0) ** 2 + _EVENNESS * g**2 for g in gaps))
     distance = jnp.where(index[:, None] == index[None], _FAR, _keys(distance))
     leaders = Score(jnp.where(kept[:, None], costs.T, jnp.inf)).argbest()
@@ -131,7 +132,11 @@ def _n_dominating(costs: Array, violation: Array) -> Array:
     # All in floats: the same in booleans and integers takes minutes to compile for a GPU.
     *gaps, excess, later = (  # rival less own
         row[:, None] - row[None]
-        for row in (*once(costs), violation, jnp.arange(len(violation), dtype=costs.dtype))
+        for row in (
+            *prevent_fusion(costs),
+            violation,
+            jnp.arange(len(violation), dtype=costs.dtype),
+        )
     )
     worst, least = (functools.reduce(pick, gaps) for pick in (jnp.maximum, jnp.minimum))
     lag = jnp.where(worst <= 0, jnp.where(least < 0, -1, later), 1)
@@ -166,5 +171,5 @@ def _index_bits(count: int) -> int:
 
 def _places(keys: Array) -> Array:
     """Of keys that all differ."""
-    keys = once(keys)
+    keys = prevent_fusion(keys)
     return (keys[:, None] < keys[None]).sum(0, dtype=jnp.int32)

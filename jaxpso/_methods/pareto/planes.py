@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.trees import tied
+from jaxpso._flat.box import Box
+from jaxpso._jax.sharding import match_sharding
 from jaxpso._methods.swarm import matmul
-from jaxpso._parts.linear import conjugate_gradients
+from jaxpso._numerics.linear import conjugate_gradients
 
 _LINEAR = 0.03  # the most error of a plane's forecasts, as a share of how much they could vary
 _LEAST_VARIATION = 1e-3  # as a fraction of the box: less says nothing about a slope but rounding
@@ -92,4 +92,6 @@ class Planes(NamedTuple):
             return (box.clip(jnp.where(jnp.isfinite(aim), aim, x)), is_active), None
 
         is_active = jnp.broadcast_to(is_equality, rounding.shape)
-        return jax.lax.scan(one_pass, tied((points, is_active), points), length=_N_PASSES)[0][0]
+        return jax.lax.scan(
+            one_pass, match_sharding((points, is_active), points), length=_N_PASSES
+        )[0][0]

@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import at, once, static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.trees import at, static
+from jaxpso._methods.board import Board, Entries
 from jaxpso._methods.default.repair import Repair
 from jaxpso._methods.method import Method, Task, options, replace
+from jaxpso._methods.operators import discrete
 from jaxpso._methods.pareto import fronts
 from jaxpso._methods.pareto.fronts import Archive
 from jaxpso._methods.pareto.planes import Planes
 from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts import discrete
-from jaxpso._parts.board import Board, Entries
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _LEAST_ARCHIVE = 50
 _AT_THE_ENDS = 0.25  # of the particles under constraints, which leave a front narrow ends
@@ -115,7 +116,7 @@ class ParetoSwarm(Method):
         survived = (kinds & kept[None, -self.n_particles :]).sum(1).astype(box.dtype)
         survival += (survived - kinds.sum(1).astype(box.dtype) * survival) / (10 * self.n_particles)
         share = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
-        flies = once(context.stream.fold(0).uniform(flew.shape, box.dtype)) < share
+        flies = prevent_fusion(context.stream.fold(0).uniform(flew.shape, box.dtype)) < share
         position = self._trials(archive, flies[None], context)
         if planes is not None:
             planes = planes.learned(
@@ -135,9 +136,9 @@ class ParetoSwarm(Method):
 
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
         box, stream, n = context.box, context.stream, self.n_particles
-        parents = once(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
+        parents = prevent_fusion(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
         x, leader, a, b = map(box.unsnap, parents)
-        r1, r2, wide, mutates = once(stream.fold(2).uniform((4, 1, n), box.dtype))
+        r1, r2, wide, mutates = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
         luck, spread = stream.uniform_pair(x.shape, box.dtype)
         flown = x + (0.2 + 0.6 * r1) * (a - b) + r2 * (wide < 0.5).astype(box.dtype) * (leader - x)
         if self.n_inequalities + self.n_equalities:
@@ -187,7 +188,7 @@ def _finer(flown: Array, parents: tuple[Array, Array, Array], box: Box, stream: 
     Shares of a whole are small beside their box, and many are zero, which no difference changes.
     """
     x, leader, difference = parents
-    kind, size, reach, density = once(stream.uniform((4, 1, x.shape[1]), box.dtype))
+    kind, size, reach, density = prevent_fusion(stream.uniform((4, 1, x.shape[1]), box.dtype))
     between = x + (1.5 * reach - 0.25) * (leader - x) + jnp.exp(-4 * size) * density * difference
     changes = stream.fold(0).uniform(x.shape, box.dtype) < 0.05 + 0.1 * density
     steps = box.scale * jnp.exp(-2 - 5 * size) * stream.fold(1).bell(x.shape, box.dtype)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import at, once, select, static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._inputs import checks
+from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.trees import at, select, static
 from jaxpso._methods.method import Method, Task, check_options, options, replace
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 _N_REMEMBERED = 5  # pairs of F and CR; one more stays at 0.9
 _N_CONTESTANTS = 8  # the best of these is the elite
@@ -190,7 +191,7 @@ class Differential(Method):
     def _trials(self, pool: Pool, context: Context) -> tuple[Array, Array]:
         """And the members that they are for."""
         n, box, stream, t = self.n_particles, context.box, context.stream, context.progress
-        drawn = once(stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size))
+        drawn = prevent_fusion(stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size))
         scores = pool.score.at(drawn).relaxed(context.slack)
         competes = np.arange(_N_CONTESTANTS, dtype=t.dtype)[:, None] < _N_CONTESTANTS - 2 + 2 * t
         elite = _winners(
@@ -198,7 +199,7 @@ class Differential(Method):
         )
         a = jnp.where(scores.at(1).beats(scores.at(0)), drawn[1], drawn[0])
         archived = (stream.fold(4).uniform((n,), box.dtype) < 0.5) | (a == drawn[2])
-        rows = at(pool.rows, once(jnp.stack([self._members(pool), elite, a, drawn[2]])))
+        rows = at(pool.rows, prevent_fusion(jnp.stack([self._members(pool), elite, a, drawn[2]])))
         rows ^= (archived[None] & (np.arange(4) == 3)[:, None]).astype(jnp.int32)
         # Not `at`: XLA would fuse the rows' arithmetic into it, and redo that for each coordinate.
         x, elite, a, b = pool.points.at[rows].get(mode="promise_in_bounds").mT
@@ -208,7 +209,7 @@ class Differential(Method):
         aim = x + pull * (elite - x) + f * (a - b)
         wall = box.clip(aim)
         aim = jnp.where(aim == wall, aim, x + (wall - x) / 2)
-        always = once(stream.fold(6).below((1, n), jnp.int32(box.n_dims)))
+        always = prevent_fusion(stream.fold(6).below((1, n), jnp.int32(box.n_dims)))
         crosses = stream.fold(5).uniform(x.shape, box.dtype) <= cr
         crosses |= jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == always
         return jnp.where(crosses & (pool.n_passes > 0), aim, x), x

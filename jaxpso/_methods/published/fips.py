@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxpso._base import checks
-from jaxpso._base.trees import static
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import static
 from jaxpso._methods.method import Method, check_options, options
+from jaxpso._methods.operators import schedules, topologies
+from jaxpso._methods.operators.boundaries import Rule
+from jaxpso._methods.operators.schedules import Coefficient
 from jaxpso._methods.published import velocities
 from jaxpso._methods.swarm import Context, Swarm, columns
-from jaxpso._parts import schedules, topologies
-from jaxpso._parts.boundaries import Rule
-from jaxpso._parts.schedules import Coefficient
 
 
 @options

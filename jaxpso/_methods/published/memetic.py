@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import static
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import static
 from jaxpso._methods.method import Method, Task, check_options, options, replace
+from jaxpso._methods.operators import boundaries
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts import boundaries, lbfgs
-from jaxpso._parts.draws import Stream
-from jaxpso._parts.lbfgs import Descent
+from jaxpso._numerics import lbfgs
+from jaxpso._numerics.draws import Stream
+from jaxpso._numerics.lbfgs import Descent
 
 _FIRST_KICK = 0.1  # as a fraction of the box
 _SHARE_RETURNING = 0.3  # of hops, to the minimum that they left: the kick is tuned to this

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import array_module, static
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import array_module, static
 from jaxpso._methods.method import Method, Task, check_options, options, replace
+from jaxpso._methods.operators import schedules, starts, topologies
+from jaxpso._methods.operators.boundaries import Rule
+from jaxpso._methods.operators.schedules import Coefficient
 from jaxpso._methods.published import velocities
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts import schedules, starts, topologies
-from jaxpso._parts.boundaries import Rule
-from jaxpso._parts.draws import Stream
-from jaxpso._parts.schedules import Coefficient
+from jaxpso._numerics.draws import Stream
 
 
 @options

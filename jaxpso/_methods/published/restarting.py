@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import PyTree, static
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import PyTree, static
 from jaxpso._methods.method import Method, Task, check_options, checked_method, options, replace
 from jaxpso._methods.swarm import Context, Start, Swarm
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 
 class _Memory(NamedTuple):

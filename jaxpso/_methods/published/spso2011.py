@@ -5,14 +5,14 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._base.trees import static
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import static
 from jaxpso._methods.method import Method, check_options, options
+from jaxpso._methods.operators import schedules, starts, topologies
+from jaxpso._methods.operators.schedules import Coefficient
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
-from jaxpso._parts import schedules, starts, topologies
-from jaxpso._parts.draws import Stream
-from jaxpso._parts.schedules import Coefficient
+from jaxpso._numerics.draws import Stream
 
 
 @options

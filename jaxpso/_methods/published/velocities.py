@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import clamp
+from jaxpso._flat.box import clamp
+from jaxpso._inputs import checks
 from jaxpso._methods.method import check_options
+from jaxpso._methods.operators import boundaries
 from jaxpso._methods.swarm import Context, Swarm
-from jaxpso._parts import boundaries
-from jaxpso._parts.draws import Stream
+from jaxpso._numerics.draws import Stream
 
 
 def check(method: Any, least_particles: int = 1) -> None:

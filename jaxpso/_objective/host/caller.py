@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.each import Each
-from jaxpso._base.settings import Settings
+from jaxpso._inputs.each import Each
+from jaxpso._jax.settings import Settings
 from jaxpso._objective.host import workers
 from jaxpso._objective.host.log import CallLog, Calls
 from jaxpso._objective.host.on_host import HostFunction

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, Literal
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 
 @dataclasses.dataclass(frozen=True)

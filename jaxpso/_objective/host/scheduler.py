@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base.evaluation import Point
+from jaxpso._flat.evaluation import Point
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.log import KnownAnswer
 from jaxpso._objective.returns import Answer

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.evaluation import Scoring, unasked
-from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._flat.evaluation import Scoring, unasked
+from jaxpso._inputs import checks
+from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._objective.host.caller import Caller, HostArguments
 from jaxpso._objective.host.log import CallLog, KnownAnswer
 from jaxpso._objective.host.repeats import Repeats

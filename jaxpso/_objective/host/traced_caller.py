@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import memo
-from jaxpso._base.each import of_problems
-from jaxpso._base.settings import Settings
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo
+from jaxpso._jax.settings import Settings
+from jaxpso._numerics.draws import Stream
 from jaxpso._objective.host.caller import Caller, HostArguments, Keep
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
 from jaxpso._objective.traced.trace import Term, Trace
-from jaxpso._parts.draws import Stream
 
 
 class TracedCaller(Caller):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 _MOST_GROWTH = 300 * 2**20  # bytes, since the first call
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.each import Each
-from jaxpso._base.trees import array_module, is_traced
+from jaxpso._inputs.each import Each
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.held import is_one_array
 
 Fixed = dict[int, Any]  # by the place of a leaf, the value that the function is to see

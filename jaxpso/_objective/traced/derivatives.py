@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.trees import once
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._objective.returns import Answer
 
 AtPoint = Callable[[Array], Answer]
@@ -45,7 +45,9 @@ def forward_keeping_terms(
 
     def jacobian(point: Array) -> tuple[Any, Any]:
         _, tangent_of, aux = jax.linearize(function, point, has_aux=has_aux)
-        tangent_of = jax.tree.map(lambda term: once(term) if _is_wide(term) else term, tangent_of)
+        tangent_of = jax.tree.map(
+            lambda term: prevent_fusion(term) if _is_wide(term) else term, tangent_of
+        )
         return jax.vmap(tangent_of, out_axes=-1)(jnp.eye(len(point), dtype=point.dtype)), aux
 
     return jacobian

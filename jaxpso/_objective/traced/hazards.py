@@ -16,9 +16,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxpso._base import checks
-from jaxpso._base.each import Each, LazyEach, first_rows, rows_of
-from jaxpso._base.narrowing import warn_of_narrowing
+from jaxpso._inputs import checks
+from jaxpso._inputs.each import Each, LazyEach, first_rows, rows_of
+from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.arguments import Arguments, is_labelled
 from jaxpso._objective.traced.staging import Program

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxpso._base.trees import is_tracing
+from jaxpso._jax.trees import is_tracing
 
 
 class Traits(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._base.trees import PyTree, is_traced, is_tracing
+from jaxpso._jax.trees import PyTree, is_traced, is_tracing
 from jaxpso._objective.returns import Role
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._space.layout import Layout

@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base.memo import MOST_REMEMBERED
-from jaxpso._base.settings import tracing_context
-from jaxpso._base.trees import is_tracing, static, struct
+from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.settings import tracing_context
+from jaxpso._jax.trees import is_tracing, static, struct
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.hoisting import Callbacks, Hoisted
 from jaxpso._objective.traced.jaxprs import Traits

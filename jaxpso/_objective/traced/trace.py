@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxpso._base import checks
-from jaxpso._base.memo import MOST_REMEMBERED
-from jaxpso._base.trees import is_tracing, static, struct, tied
+from jaxpso._inputs import checks
+from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import is_tracing, static, struct
 from jaxpso._objective.returns import Answer, Role
 from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
 from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, is_labelled, stand_in
@@ -294,7 +295,9 @@ class Trace:
             point = jax.eval_shape(functools.partial(jnp.zeros, point.shape, point.dtype))
         keys = [jax.eval_shape(_key)] if self.wants_key else []
         if self.beside:
-            point, *keys = tied([jnp.zeros_like(point), *[_key()] * self.wants_key], self.beside)
+            point, *keys = match_sharding(
+                [jnp.zeros_like(point), *[_key()] * self.wants_key], self.beside
+            )
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(

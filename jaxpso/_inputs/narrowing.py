@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 _REMEDY = 'Shift or rescale them, or call jax.config.update("jax_enable_x64", True).'
 _FLOAT32, _INT32 = np.finfo(np.float32), np.iinfo(np.int32)

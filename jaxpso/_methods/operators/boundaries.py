@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box, clamp, far
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.box import Box, clamp, far
+from jaxpso._inputs import checks
+from jaxpso._numerics.draws import Stream
 
 Rule = Callable[[Array, Array, Box, Stream], tuple[Array, Array]]
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import is_traced, on_cpu
+from jaxpso._jax.hints import on_cpu
+from jaxpso._jax.trees import is_traced
 
 Shape = tuple[int, ...]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
+from jaxpso._flat.box import Box
 
 _N_PAIRS = 6
 _FIRST_STEP = 0.02  # as a fraction of the box

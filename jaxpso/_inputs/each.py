@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._base import checks
-from jaxpso._base.trees import PyTree, is_traced
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import PyTree, is_traced
 
 _PIECE_BYTES = 2**22
 

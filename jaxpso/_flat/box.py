@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.score import Score
-from jaxpso._base.trees import array_module
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import array_module
 
 
 def far(dtype: Any) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._base import checks
+from jaxpso._inputs import checks
 
 Coefficient = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Any], Any]
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxpso
-from jaxpso._parts.draws import Stream, key_words
+from jaxpso._numerics.draws import Stream, key_words
 
 AXES = {"r1 and r2": 0, "swarms": 1, "iterations": 2, "coordinates": 3, "particles": 4}
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.box import Box
-from jaxpso._parts.draws import Shape, Stream
+from jaxpso._flat.box import Box
+from jaxpso._inputs import checks
+from jaxpso._numerics.draws import Shape, Stream
 
 
 def uniform(box: Box, n_particles: int, stream: Stream) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._base.trees import PyTree
+from jaxpso._jax.trees import PyTree
 
 T = TypeVar("T")
 

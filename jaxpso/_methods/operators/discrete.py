@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box, ranks
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.box import Box, ranks
+from jaxpso._numerics.draws import Stream
 
 
 def another_option(index: Array, box: Box, luck: Array) -> Array:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base import checks
-from jaxpso._base.score import Score
-from jaxpso._base.trees import is_traced
+from jaxpso._flat.score import Score
+from jaxpso._inputs import checks
+from jaxpso._jax.trees import is_traced
 
 
 def ring(n_particles: int, n_neighbors: int) -> np.ndarray:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._base.trees import PyTree, select, static, struct
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import PyTree, select, static, struct
 
 
 @struct

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._base.score import Score
-from jaxpso._base.trees import static, struct
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import static, struct
 
 
 class Status(enum.IntEnum):

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpso._base.box import Box
-from jaxpso._base.score import Score
-from jaxpso._parts import boundaries
-from jaxpso._parts.draws import Stream
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._methods.operators import boundaries
+from jaxpso._numerics.draws import Stream
 
 BOX = Box(*np.float32([0, 10, 0, 10]).reshape(4, 1, 1))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.trees import array_module, at
+from jaxpso._jax.trees import array_module, at
 
 # Comparing all pairs vectorizes, and beats a sort up to about this many particles.
 _MOST_FOR_PAIRWISE_RANKS = 160

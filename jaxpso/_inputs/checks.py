@@ -16,7 +16,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._base.trees import is_traced
+from jaxpso._jax.trees import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._base.score import Score
+from jaxpso._flat.score import Score
 
 
 class Scoring(NamedTuple):

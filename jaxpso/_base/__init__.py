@@ -1,1 +1,0 @@
-"""The vocabulary that every layer shares: boxes, scores, pytree helpers and checks."""

@@ -1,0 +1,1 @@
+"""Helpers around JAX: pytrees, sharding, caches, settings and hints to the compiler."""

@@ -1,0 +1,10 @@
+"""Rounding of sizes."""
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def power_of_two(most: int) -> int:
+    """The largest power of two that is at most `most`, and at least 1."""
+    return 2 ** max(most.bit_length() - 1, 0)

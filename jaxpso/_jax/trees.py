@@ -1,0 +1,70 @@
+"""Helpers for pytrees, and for code that may or may not be traced."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+PyTree = Any
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Marks a field of a `struct` as part of the compiled program, not as data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def struct(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if any leaf is traced. Otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def at(array: Array, index: Any) -> Array:
+    """`array[index]`, without the checks that an index in range does not need."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
+    """Runs `function` with implicit rank and dtype promotion, even if the user forbids it."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return call
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _eager_state()
+
+
+@functools.cache
+def _eager_state() -> Any:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()

@@ -1,0 +1,1 @@
+"""The interchangeable parts of a method: starts, schedules, topologies and boundary rules."""

@@ -1,0 +1,1 @@
+"""Numerical building blocks: random draws, L-BFGS and linear systems."""

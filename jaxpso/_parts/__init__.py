@@ -1,1 +1,0 @@
-"""Small pure functions that methods and runners are built from."""

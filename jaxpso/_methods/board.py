@@ -42,7 +42,8 @@ class Entries:
         if len(both.position) > 4 * self.size:  # the rest could hardly get in
             both = both.at(_order(both.score)[: 4 * self.size])
         if self.radius:
-            ranks, points = both.score.ranks(), box.in_units(both.position.T)
+            ranks = both.score.ranks()
+            points = box.in_units(both.position.T)
             is_near = jnp.abs(points[:, :, None] - points[:, None]).max(0) < self.radius
             both = both.where(~(is_near & (ranks[:, None] < ranks[None])).any(0))
         return both.at(_order(both.score)[: self.size])

@@ -14,7 +14,8 @@ from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._numerics.draws import Stream
 
 _N_GUIDES = 64
-_COLD_START, _COLD_END = 0.1, 0.05  # shares of the run that accept no loss
+_COLD_START = 0.1  # shares of the run that accept no loss
+_COLD_END = 0.05
 _SMALL_LOSS = 0.1  # the quantile of the losses that sets the temperature
 
 
@@ -41,7 +42,8 @@ class Annealing(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)
-        point, unknown = start.position[:, 0], Score(start.position[0, 0]).unknown()
+        point = start.position[:, 0]
+        unknown = Score(start.position[0, 0]).unknown()
         guides = jnp.tile(point[:, None], (1, _N_GUIDES)) if box.orderings else None
         return start._replace(
             memory=_Chain(Record(point, unknown), unknown, jnp.zeros((), box.dtype), guides)
@@ -53,7 +55,9 @@ class Annealing(Method):
         return swarm._replace(position=position, velocity=position - swarm.position, memory=chain)
 
     def _advanced(self, chain: _Chain, swarm: Swarm, context: Context) -> _Chain:
-        dtype, scores, t = context.box.dtype, context.scores, context.progress
+        dtype = context.box.dtype
+        scores = context.scores
+        t = context.progress
         now = chain.current.score.relaxed(context.slack)
         loss = (scores.cost - now.cost).astype(dtype)
         counts = (loss > 0) & (loss < jnp.inf) & scores.feasible()
@@ -92,9 +96,12 @@ class Annealing(Method):
         return _Chain(current, context.record.score, small_loss, guides)
 
     def _trials(self, chain: _Chain, context: Context) -> Array:
-        box, stream, n = context.box, context.stream, self.n_particles
+        box = context.box
+        stream = context.stream
+        n = self.n_particles
         assert box.integral is not None
-        x, shape = jnp.tile(chain.current.position[:, None], (1, n)), (box.n_dims, n)
+        x = jnp.tile(chain.current.position[:, None], (1, n))
+        shape = (box.n_dims, n)
         luck, size = stream.fold(3).uniform_pair(shape, box.dtype)
         # One coordinate always changes, mostly a discrete one, and often one or two more.
         turn = jnp.where(

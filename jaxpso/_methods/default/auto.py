@@ -77,7 +77,8 @@ class Auto(Method):
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Plan:
-    strategy, n_dims = EvolutionStrategy(n_particles), task.n_dims
+    strategy = EvolutionStrategy(n_particles)
+    n_dims = task.n_dims
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
         strategy = replace(strategy, bound_penalty=5000 / n_dims)  # overshoots add up
         from_record = CoordinateSearch(n_particles, starts_anywhere=False)
@@ -155,7 +156,8 @@ def _is_ample(task: Task, budget: int) -> bool:
 
 
 def _swarm_size(task: Task) -> int:
-    smallest, budget = smallest_useful_swarm(task.n_dims), task.max_evals
+    smallest = smallest_useful_swarm(task.n_dims)
+    budget = task.max_evals
     assert budget is not None
     if task.noisy:
         return max(min(budget // 300, 4 * c.VECTOR), min(budget, 8), c.LEAST_PARTICLES)

@@ -19,7 +19,8 @@ from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._numerics.draws import Stream
 
 _NICHE = 0.04  # as a fraction of the box: the elite keeps one point of each basin, and no more
-_POOLING, _POOLING_IN_THE_LEAD = 0.3, 0.5  # shares of the swarms
+_POOLING = 0.3  # shares of the swarms
+_POOLING_IN_THE_LEAD = 0.5
 _POOLED_LEARNING_RATE = 3.0  # averaging takes out the noise that so quick a rate lets in
 
 
@@ -52,17 +53,18 @@ class Cooperative(Method):
     takes_migrants = False
 
     def start(self, box: Box, stream: Stream) -> Start:
-        start, no = self.strategy.start(box, stream), jnp.bool_(False)
+        start = self.strategy.start(box, stream)
+        no = jnp.bool_(False)
         course = Course.first(box)
         return start._replace(memory=_Memory(start.memory, no, no, course.lowest, course))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, memory, ranks = context.box, swarm.memory, context.scores.ranks()
+        box = context.box
+        memory = swarm.memory
+        ranks = context.scores.ranks()
         rate = jnp.where(memory.pools, _POOLED_LEARNING_RATE, self.strategy.learning_rate)
-        strategy, own = (
-            replace(self.strategy, learning_rate=rate),
-            swarm._replace(memory=memory.strategy),
-        )
+        strategy = replace(self.strategy, learning_rate=rate)
+        own = swarm._replace(memory=memory.strategy)
         gaussian = strategy.learned(own.memory, ranks, box)
 
         lowest = jnp.minimum(memory.lowest, context.record.score.cost.astype(box.dtype))
@@ -79,8 +81,10 @@ class Cooperative(Method):
         return moved._replace(memory=memory._replace(strategy=moved.memory, has_ended=has_ended))
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
-        memory, leader = swarm.memory, swarm.best_score.argbest()
-        position, score = columns(swarm.best_position, leader)[:, 0], swarm.best_score.at(leader)
+        memory = swarm.memory
+        leader = swarm.best_score.argbest()
+        position = columns(swarm.best_position, leader)[:, 0]
+        score = swarm.best_score.at(leader)
         gaussian = memory.strategy.gaussian
         lists = _Lists(
             pooling.entry(gaussian, memory.course, swarm.score).where(memory.pools),
@@ -89,7 +93,9 @@ class Cooperative(Method):
         return Board(Entries(position, score, radius=_NICHE), usual.optima, lists)
 
     def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
-        memory, elite, (pool, shape) = swarm.memory, board.elite, board.own
+        memory = swarm.memory
+        elite = board.elite
+        (pool, shape) = board.own
         pooled, course, leads = pooling.next_round(pool, elite, shape.extras[0], news)
         is_free: Any = memory.has_ended | (memory.pools & (course.n_rounds == 0))
         may_pool = (is_free | memory.pools) & leads & (news.seat < _POOLING_IN_THE_LEAD)

@@ -14,8 +14,10 @@ from jaxpso._numerics.draws import Stream
 
 _SHARE_OF_JUMPS = 0.6  # of the trials, that leave the basin
 _SHARE_OF_NEAR_JUMPS = 0.3  # of the trials; the other jumps land anywhere
-_NEAR_JUMP, _NEAR_RANGE = 0.25, 3.0  # the longest, as a fraction of the box; e-folds below that
-_FIRST_STEP, _LEAST_STEP = 0.05, 1e-12  # as fractions of the box
+_NEAR_JUMP = 0.25  # the longest, as a fraction of the box; e-folds below that
+_NEAR_RANGE = 3.0
+_FIRST_STEP = 0.05  # as fractions of the box
+_LEAST_STEP = 1e-12
 
 
 class Line(NamedTuple):
@@ -38,7 +40,8 @@ class CoordinateSearch(Method):
     starts_anywhere: bool = static(default=True)
 
     def start(self, box: Box, stream: Stream) -> Start:
-        start, zero = super().start(box, stream), jnp.zeros((), box.dtype)
+        start = super().start(box, stream)
+        zero = jnp.zeros((), box.dtype)
         current = Record(start.position[:, 0], Score(zero).unknown())
         return start._replace(
             memory=Line(current, jnp.full_like(box.scale, _FIRST_STEP), zero, zero, jnp.int32(0))
@@ -46,9 +49,14 @@ class CoordinateSearch(Method):
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
         """One that takes over begins afresh: `starts_anywhere`, or else on the record."""
-        box, line, scores, n = context.box, swarm.memory, context.scores, self.n_particles
-        x, now = line.current.position[:, None], line.current.score.relaxed(context.slack)
-        gains, winner = scores.beats(now), scores.argbest()
+        box = context.box
+        line = swarm.memory
+        scores = context.scores
+        n = self.n_particles
+        x = line.current.position[:, None]
+        now = line.current.score.relaxed(context.slack)
+        gains = scores.beats(now)
+        winner = scores.argbest()
         trial = Record(columns(swarm.position, winner)[:, 0], swarm.score.at(winner))
         current = select(gains[winner], trial, line.current)
 

@@ -101,7 +101,8 @@ class EvolutionStrategy(Method):
         position = starts.uniform(box, self.n_particles, stream)
         if self.stays and box.x0 is not None:
             position = jnp.broadcast_to(box.x0, position.shape)
-        zero, no = jnp.zeros((), box.dtype), jnp.bool_(False)
+        zero = jnp.zeros((), box.dtype)
+        no = jnp.bool_(False)
         ones = jnp.ones_like(position[:, ::2])
         memory = Memory(
             Gaussian.around(position[:, :1], 1.0, box),
@@ -116,15 +117,14 @@ class EvolutionStrategy(Method):
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
         """One that takes over begins with a small search around the record."""
-        memory, ranks = swarm.memory, context.scores.ranks()
+        memory = swarm.memory
+        ranks = context.scores.ranks()
         gaussian = self.learned(memory, ranks, context.box)
 
         # A search that holds the record is already refining it, and is left to finish.
         own_best = context.bests.at(context.leader)
-        overtaken, closing = (
-            context.record.score.beats(own_best),
-            context.progress >= self.closing_from,
-        )
+        overtaken = context.record.score.beats(own_best)
+        closing = context.progress >= self.closing_from
         refines = takes_over | ((overtaken | self.settles) & closing & ~memory.closing)
         on_record = refines | (context.iteration <= 0) | (memory.regimes.n_large == 0)
         patient = closing & self.settles
@@ -167,10 +167,8 @@ class EvolutionStrategy(Method):
         )
         samples = gaussian.samples(stream.bell(memory.samples.noise.shape, box.dtype))
         free = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
-        position, overshoot = (
-            prevent_fusion(boundaries.fold(free, box)),
-            boundaries.overshoot(free, box),
-        )
+        position = prevent_fusion(boundaries.fold(free, box))
+        overshoot = boundaries.overshoot(free, box)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
@@ -190,8 +188,10 @@ class EvolutionStrategy(Method):
         is_patient: Array,
     ) -> Array:
         """Whether it has nothing more to find, or will stay behind. Every test is relative."""
-        box, eps = context.box, float(jnp.finfo(context.box.dtype).eps)
-        costs, idle = _Costs.of(context.scores, ranks), swarm.best_age[context.leader]
+        box = context.box
+        eps = float(jnp.finfo(context.box.dtype).eps)
+        costs = _Costs.of(context.scores, ranks)
+        idle = swarm.best_age[context.leader]
         widths = box.scale * gaussian.step * jnp.sqrt(swarm.memory.gaussian.variances())
         resolution = eps * jnp.maximum(jnp.abs(gaussian.mean), eps * box.scale)
         shrunk = ~(widths > resolution / 4).any()  # NaN counts as shrunk
@@ -208,7 +208,9 @@ class EvolutionStrategy(Method):
     def _restarted(
         self, regimes: _Regimes, on_record: Array, context: Context
     ) -> tuple[Gaussian, Array | None]:
-        box, stream, is_large = context.box, context.stream, regimes.is_large
+        box = context.box
+        stream = context.stream
+        is_large = regimes.is_large
         size, kind = stream.fold(0).uniform_pair((), box.dtype)
         luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
         varies = ~is_large & (kind < self.varying)

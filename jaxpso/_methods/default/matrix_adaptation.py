@@ -55,10 +55,13 @@ class Gaussian(NamedTuple):
     def around(centre: Array, widths: Any, box: Box) -> "Gaussian":
         """One whose axes are the coordinates, with `widths` as fractions of the box."""
         mean = boundaries.unfold(box.clip(centre), box)
-        widths, population = jnp.zeros_like(mean) + widths, jnp.ones((), box.dtype)
-        step, diagonal = widths.max(), len(mean) > _MOST_DIMS_FOR_MATRIX
+        widths = jnp.zeros_like(mean) + widths
+        population = jnp.ones((), box.dtype)
+        step = widths.max()
+        diagonal = len(mean) > _MOST_DIMS_FOR_MATRIX
         factor = widths / step * (1 if diagonal else np.eye(len(mean), dtype=mean.dtype))
-        zero, flat = jnp.zeros_like(mean), jnp.zeros_like(factor)
+        zero = jnp.zeros_like(mean)
+        flat = jnp.zeros_like(factor)
         return Gaussian(mean, step, factor, zero, population, jnp.zeros_like(step), zero, flat)
 
     def shaped(self, factor: Array) -> "Gaussian":
@@ -84,7 +87,9 @@ class Gaussian(NamedTuple):
         self, samples: Samples, ranks: Array, scale: Array, rate: Array, unbiased: bool
     ) -> "Gaussian":
         """Pools one iteration's samples, and acts on the pool if it is full."""
-        (noise, shaped), (n_dims, n_pairs), n_samples = samples, samples.noise.shape, len(ranks)
+        (noise, shaped) = samples
+        (n_dims, n_pairs) = samples.noise.shape
+        n_samples = len(ranks)
         preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
         liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
         n_effective = float(liking.sum() ** 2 / (liking**2).sum())

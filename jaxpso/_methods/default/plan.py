@@ -53,7 +53,8 @@ class UntilStagnation(Stage):
     least_share: Any = 0.0
 
     def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
-        t, dtype = context.progress, context.box.dtype
+        t = context.progress
+        dtype = context.box.dtype
         costs = context.scores.cost.astype(dtype)
         valid = costs < jnp.inf
         spread = jnp.where(valid, costs - costs.min(), 0).sum() / valid.sum().astype(dtype)
@@ -125,7 +126,8 @@ class Plan(Method):
         return starts[0]._replace(memory=_Memory(schedule, tuple(s.memory for s in starts)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        schedule, memories = swarm.memory.schedule, list(swarm.memory.methods)
+        schedule = swarm.memory.schedule
+        memories = list(swarm.memory.methods)
         moved = swarm._replace(memory=None)
         for program in range(self.n_programs) if self.compiled is None else [self.compiled]:
             own = swarm._replace(memory=memories[program])
@@ -138,7 +140,8 @@ class Plan(Method):
         self, program: int, memory: _Memory, own: Swarm, others: Swarm, context: Context
     ) -> tuple[Swarm, PyTree]:
         """The particles and the memory after this kind of move, or `others` where it is not due."""
-        stage, schedule = self._first_stage(program), memory.schedule
+        stage = self._first_stage(program)
+        schedule = memory.schedule
         view = context._replace(
             stream=context.stream.fold(-1 - program), progress=stage.progress(schedule, context)
         )
@@ -159,7 +162,8 @@ class Plan(Method):
     def _handed_over(
         self, schedule: Schedule, memories: list[PyTree], context: Context
     ) -> Schedule:
-        t, cost = context.progress, context.record.score.cost.astype(context.box.dtype)
+        t = context.progress
+        cost = context.record.score.cost.astype(context.box.dtype)
         ended = [
             stage.has_ended(schedule, memories[program], context)
             if self.compiled in (None, program)

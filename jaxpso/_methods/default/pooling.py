@@ -53,9 +53,13 @@ def next_round(
     pool: Entries, elite: Entries, shape: Array, news: News
 ) -> tuple[Gaussian, Course, Array]:
     """The Gaussian, its course, and whether it is in the lead and gaining."""
-    box, before, averaged = news.box, pool.at(0).extras.course, _averaged(pool, news.box)
-    costs, best = pool.score.cost.astype(box.dtype), elite.score.cost[0].astype(box.dtype)
-    gain, spread = before.lowest - costs[0], costs[jnp.maximum(pool.count - 1, 0)] - costs[0]
+    box = news.box
+    before = pool.at(0).extras.course
+    averaged = _averaged(pool, news.box)
+    costs = pool.score.cost.astype(box.dtype)
+    best = elite.score.cost[0].astype(box.dtype)
+    gain = before.lowest - costs[0]
+    spread = costs[jnp.maximum(pool.count - 1, 0)] - costs[0]
     n_idle = jnp.where(gain > 0, 0, before.n_idle + 1)
     rounding = 4 * float(jnp.finfo(box.dtype).eps) * jnp.abs(costs[0])
     has_settled = (
@@ -76,7 +80,8 @@ def next_round(
 
 def _averaged(pool: Entries, box: Box) -> Gaussian:
     """With the weights of CMA-ES. The factors all grew from one, so their average is meaningful."""
-    rank, count = jnp.arange(pool.size, dtype=box.dtype), pool.count.astype(box.dtype)
+    rank = jnp.arange(pool.size, dtype=box.dtype)
+    count = pool.count.astype(box.dtype)
     weights = jnp.where(rank < count, jnp.log(count + 0.5) - jnp.log(rank + 1), 0)
     weights /= weights.sum()
 

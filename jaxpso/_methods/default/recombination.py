@@ -17,9 +17,12 @@ from jaxpso._methods.rounds import News
 from jaxpso._methods.swarm import columns, matmul
 
 # Shares of the restarts.
-_ANYWHERE, _MUTATING = 0.05, 0.2
-_IN_THE_LEARNED_SHAPE, _IN_THE_SHAPE_OF_THE_ELITE = 0.45, 0.25  # the rest are round
-_LONGEST_STEP, _STEP_RANGE = 1.3, 1.8  # times the distance between parents, and e-folds below that
+_ANYWHERE = 0.05
+_MUTATING = 0.2
+_IN_THE_LEARNED_SHAPE = 0.45  # the rest are round
+_IN_THE_SHAPE_OF_THE_ELITE = 0.25
+_LONGEST_STEP = 1.3  # times the distance between parents, and e-folds below that
+_STEP_RANGE = 1.8
 
 
 def scatter(elite: Entries, box: Box) -> tuple[Array, Array]:
@@ -31,7 +34,9 @@ def scatter(elite: Entries, box: Box) -> tuple[Array, Array]:
 
 
 def restart(elite: Entries, learned: Array, strategy: EvolutionStrategy, news: News) -> Gaussian:
-    box, stream, points = news.box, news.stream, elite.position.T
+    box = news.box
+    stream = news.stream
+    points = elite.position.T
     first, second, third, how, size, form, roundness, kind = stream.fold(0).uniform((8,), box.dtype)
     luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
     ranks = jnp.stack([first**4, second, third]) * elite.count.astype(box.dtype)

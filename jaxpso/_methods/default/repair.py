@@ -56,7 +56,9 @@ class Repair(Method):
         self, swarm: Swarm, memory: _Agents, context: Context
     ) -> tuple[Array, _Agents, Record]:
         """New positions and memory, given the whole swarm, and the points that are done with."""
-        box, stream, evaluation = context.box, context.stream, context.evaluation
+        box = context.box
+        stream = context.stream
+        evaluation = context.evaluation
         n_others = len(swarm.best_age) - self.n_particles
         own = n_others + jnp.arange(self.n_agents, dtype=jnp.int32)
         violation = swarm.score.violation
@@ -70,7 +72,8 @@ class Repair(Method):
         source = jnp.where(
             done, Score(luck - is_broken[:n_others, None].astype(box.dtype)).argbest(), own
         )
-        x, values = columns(swarm.position, source), columns(evaluation.constraints(), source)
+        x = columns(swarm.position, source)
+        values = columns(evaluation.constraints(), source)
         allowed = self._allowed(context, source)
         if context.jacobian is not None:
             stepped = _newton(x, values, context.jacobian(x), allowed, box)
@@ -108,7 +111,9 @@ class Repair(Method):
 
     def _allowed(self, context: Context, source: Array) -> tuple[Array, Array]:
         """The range of each constraint's value, a little narrowed for an equality."""
-        evaluation, low, high = context.evaluation, [], []
+        evaluation = context.evaluation
+        low = []
+        high = []
         if evaluation.inequalities is not None:
             high.append(jnp.zeros_like(columns(evaluation.inequalities, source)))
             low.append(high[-1] - jnp.inf)
@@ -125,7 +130,8 @@ def _newton(
 
     A second pass holds what the first would have broken: another constraint, or a wall.
     """
-    (low, high), eps = allowed, float(jnp.finfo(x.dtype).eps)
+    (low, high) = allowed
+    eps = float(jnp.finfo(x.dtype).eps)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     inwards = jnp.where(low < -high, 4 * eps * (jnp.abs(jacobian) * jnp.abs(x)[None]).sum(1), 0)
     scale = box.scale if box.integral is None else jnp.where(box.integral, 0, box.scale)
@@ -168,10 +174,8 @@ def _least_squares(matrix: Array, right: Array) -> Array:
         length = ratio(now, squared(image))
         return (solution + length * direction, rest - length * image, direction, now), None
 
-    size, zero = (
-        jnp.abs(right).max(0, keepdims=True, initial=0),
-        jnp.zeros_like(matrix, shape=matrix.shape[1:]),
-    )
+    size = jnp.abs(right).max(0, keepdims=True, initial=0)
+    zero = jnp.zeros_like(matrix, shape=matrix.shape[1:])
     length = min(*matrix.shape[:2], _MOST_SOLVER_ITERATIONS) + 1
     return (
         size

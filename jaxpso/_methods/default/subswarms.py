@@ -54,9 +54,11 @@ class Subswarms(Method):
             ]
         moved = []
         for i, member in enumerate(self.members):
-            own, view = self._of_member(swarm, i), context._replace(stream=context.stream.fold(i))
+            own = self._of_member(swarm, i)
+            view = context._replace(stream=context.stream.fold(i))
             if member.n_particles < self.n_particles:
-                scores, bests = own.score.relaxed(view.slack), own.best_score.relaxed(view.slack)
+                scores = own.score.relaxed(view.slack)
+                bests = own.best_score.relaxed(view.slack)
                 leader = bests.argbest()
                 leading = columns(own.best_position, leader)
                 view = view._replace(

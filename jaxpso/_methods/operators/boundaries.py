@@ -85,10 +85,12 @@ def fold(values: Array, box: Box) -> Array:
     of its surroundings can converge on. The idea is that of the `cma` package's bound transform.
     """
     margin = _margin(box)
-    low, high = box.lower - margin, box.upper + margin
+    low = box.lower - margin
+    high = box.upper + margin
     values = mirror(values, low, high)
     curvature = 0.25 / margin
-    rising, falling = values - low, high - values
+    rising = values - low
+    falling = high - values
     values = jnp.where(rising < 2 * margin, box.lower + rising * (rising * curvature), values)
     values = jnp.where(falling < 2 * margin, box.upper - falling * (falling * curvature), values)
     return box.clip(values)
@@ -103,7 +105,8 @@ def overshoot(values: Array, box: Box) -> Array:
 def unfold(position: Array, box: Box) -> Array:
     """A value that `fold` maps to `position`."""
     margin = _margin(box)
-    above, below = position - box.lower, box.upper - position
+    above = position - box.lower
+    below = box.upper - position
     reach = 2 * jnp.sqrt(margin) * jnp.sqrt(jnp.maximum(jnp.minimum(above, below), 0)) - margin
     return jnp.where(
         above < margin, box.lower + reach, jnp.where(below < margin, box.upper - reach, position)

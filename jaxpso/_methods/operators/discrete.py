@@ -34,10 +34,12 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     suggested = place_of(jnp.take_along_axis(guides, beside, 0), order)
     j = jnp.where((guided < 0.75) & (jnp.abs(suggested - i) > 1), suggested, j)
     j = jnp.where(i == j, (i + 1) % n, j)
-    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
+    low = jnp.minimum(i, j)
+    high = jnp.maximum(i, j)
 
     # Each move says where every item goes; ranking those keys makes room for it.
-    first, last = jnp.where(side < 0.5, low + 1, low), jnp.where(side < 0.5, high, high - 1)
+    first = jnp.where(side < 0.5, low + 1, low)
+    last = jnp.where(side < 0.5, high, high - 1)
     first, last = jnp.where(first < last, first, low), jnp.where(first < last, last, high)
     reversed_ = jnp.where((place >= first) & (place <= last), first + last - place, place)
     swapped = jnp.where(place == i, j, jnp.where(place == j, i, place))
@@ -68,7 +70,8 @@ def follow(own: Array, leader: Array, box: Box, stream: Stream) -> Array:
     for first, stop in box.orderings:
         orders = ranks(own[first:stop]), ranks(leader[first:stop])
         follows = side[first : first + 1] < 0.5
-        order, guides = jnp.where(follows, *orders[::-1]), jnp.where(follows, *orders)
+        order = jnp.where(follows, *orders[::-1])
+        guides = jnp.where(follows, *orders)
         changed = reordered(order, guides, stream.fold(first + 1))
         moved = moved.at[first:stop].set(jnp.where(luck[first : first + 1] < 0.8, changed, order))
     return moved

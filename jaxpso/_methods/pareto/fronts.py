@@ -117,7 +117,8 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: 
         second = jnp.where(to_rivals > least[None], to_rivals, _FAR).min(0)
         room = jnp.minimum(_value(least) * _value(second), 1e20)
         room = _keys(jnp.where(kept & contested, jnp.where(may_go, room, 1e30), jnp.inf))
-        excess, place = kept.sum(dtype=jnp.int32) - count, _places(room)
+        excess = kept.sum(dtype=jnp.int32) - count
+        place = _places(room)
         # Of two that are closest to each other, one goes. The last pass takes others if it must.
         neighbours = room.at[least & _index_bits(len(kept))].get(mode="clip")
         is_due = (room < neighbours) & (place < 2 * excess) & kept & may_go

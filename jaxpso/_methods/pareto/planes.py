@@ -16,7 +16,9 @@ from jaxpso._numerics.linear import conjugate_gradients
 
 _LINEAR = 0.03  # the most error of a plane's forecasts, as a share of how much they could vary
 _LEAST_VARIATION = 1e-3  # as a fraction of the box: less says nothing about a slope but rounding
-_N_FITTING_STEPS, _MOST_SOLVER_STEPS, _N_PASSES = 12, 6, 3
+_N_FITTING_STEPS = 12
+_MOST_SOLVER_STEPS = 6
+_N_PASSES = 3
 
 
 class Planes(NamedTuple):
@@ -46,7 +48,8 @@ class Planes(NamedTuple):
             mean = jnp.where(counts, rows, 0).sum(1, keepdims=True) / count
             return mean, jnp.where(counts, rows - mean, 0)
 
-        (centre, offsets), (value, changes) = centred(points), centred(values)
+        (centre, offsets) = centred(points)
+        (value, changes) = centred(values)
         offsets = box.in_units(offsets)
         misses = changes - matmul(self.slopes, offsets)
         miss = jnp.sqrt((misses * misses).sum(1, keepdims=True) / count)
@@ -70,7 +73,8 @@ class Planes(NamedTuple):
         """
         size = jnp.abs(self.slopes).max(1, keepdims=True)
         unit = jnp.where(self.is_linear & (size > 0), 1 / size, 0)
-        rows, eps = self.slopes * unit, float(jnp.finfo(box.dtype).eps)
+        rows = self.slopes * unit
+        eps = float(jnp.finfo(box.dtype).eps)
         is_equality = (jnp.arange(len(rows)) >= n_inequalities)[:, None]
         rounding = 2 * eps * matmul(jnp.abs(rows), box.in_units(jnp.abs(points)))
         value = self.value * unit + jnp.where(is_equality, 0, 2 * self.miss * unit + rounding)

@@ -23,7 +23,8 @@ from jaxpso._numerics.draws import Stream
 
 _LEAST_ARCHIVE = 50
 _AT_THE_ENDS = 0.25  # of the particles under constraints, which leave a front narrow ends
-_BETWEEN, _SPARSE = 0.25, 0.3  # shares of their flights
+_BETWEEN = 0.25  # shares of their flights
+_SPARSE = 0.3
 _N_MIGRANTS = 8
 _SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
 
@@ -53,7 +54,8 @@ class ParetoSwarm(Method):
     n_equalities: int = static(default=0)
     repair: Repair | None = None
 
-    moves_unordered, takes_migrants = True, False  # `receive` takes several
+    moves_unordered = True  # `receive` takes several
+    takes_migrants = False
     needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
 
     def sized(self, task: Task) -> "ParetoSwarm":
@@ -63,7 +65,8 @@ class ParetoSwarm(Method):
         return replace(self, n_particles=n_particles, repair=repair)
 
     def start(self, box: Box, stream: Stream) -> Start:
-        start, size = super().start(box, stream), max(self.n_points, _LEAST_ARCHIVE)
+        start = super().start(box, stream)
+        size = max(self.n_points, _LEAST_ARCHIVE)
         empty = jnp.full((self.n_objectives, size), jnp.inf, box.dtype)
         archive = Archive(
             box.snap(box.place(stream.fold(0).uniform((box.n_dims, size), box.dtype))),
@@ -82,14 +85,16 @@ class ParetoSwarm(Method):
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
         """Any member of the archive, in a place on the list that is drawn by lot."""
-        archive, (luck, lot) = swarm.memory.archive, stream.uniform_pair((), box.dtype)
+        archive = swarm.memory.archive
+        (luck, lot) = stream.uniform_pair((), box.dtype)
         member = (luck * len(archive.violation)).astype(jnp.int32)
         position = box.unsnap(archive.position[:, member, None])[:, 0]
         entry = Entries(position, Score(lot), radius=0.0, lasts=False)
         return usual._replace(elite=entry.where(archive.violation[member] == 0))
 
     def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
-        n, count = self.n_particles, board.elite.count
+        n = self.n_particles
+        count = board.elite.count
         migrants = board.elite.position[news.stream.below((n,), jnp.maximum(count, 1))].T
         comes = (jnp.arange(n) < min(_N_MIGRANTS, n // 4))[None] & (count > 0)
         return swarm._replace(position=jnp.where(comes, migrants, swarm.position))
@@ -98,7 +103,8 @@ class ParetoSwarm(Method):
         return memory.archive
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, (archive, flew, survival, planes, repair) = context.box, swarm.memory
+        box = context.box
+        (archive, flew, survival, planes, repair) = swarm.memory
         cost, violation = swarm.score
         violation = (
             jnp.where(cost < jnp.inf, 0, jnp.inf).astype(box.dtype)
@@ -135,7 +141,9 @@ class ParetoSwarm(Method):
         )
 
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
-        box, stream, n = context.box, context.stream, self.n_particles
+        box = context.box
+        stream = context.stream
+        n = self.n_particles
         parents = prevent_fusion(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
         x, leader, a, b = map(box.unsnap, parents)
         r1, r2, wide, mutates = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
@@ -169,7 +177,8 @@ class ParetoSwarm(Method):
         valid = archive.violation < jnp.inf
         members = fronts.indices(valid, len(valid))
         drawn = members[stream.below((19, n), jnp.maximum(valid.sum(dtype=jnp.int32), 1))]
-        own, rivals = drawn[0], drawn[1:].reshape(6, 3, n)
+        own = drawn[0]
+        rivals = drawn[1:].reshape(6, 3, n)
         costs = fronts.normalized(archive.costs, valid)
         if self.n_inequalities + self.n_equalities:
             ends = Score(jnp.where(valid[:, None], costs.T, jnp.inf)).argbest()

@@ -94,7 +94,8 @@ class CLPSO(Method):
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))
 
     def _exemplars(self, context: Context) -> Array:
-        n, dtype = self.n_particles, context.box.dtype
+        n = self.n_particles
+        dtype = context.box.dtype
         shape = (context.box.n_dims, n)
         own = jnp.arange(n, dtype=jnp.int32)[None]
 

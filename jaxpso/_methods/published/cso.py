@@ -67,7 +67,9 @@ class CSO(Method):
         return start._replace(memory=winners)
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        n, box, stream = self.n_particles, context.box, context.stream
+        n = self.n_particles
+        box = context.box
+        stream = context.stream
         evaluated = _Winners(swarm.position, swarm.velocity, swarm.score)
         everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), evaluated, swarm.memory)
         first, second = jnp.argsort(stream.fold(0).bits((2 * n,))).astype(jnp.int32).reshape(2, n)
@@ -81,12 +83,14 @@ class CSO(Method):
             columns(everyone.position, won), columns(everyone.velocity, won), everyone.score.at(won)
         )
 
-        x, v = columns(everyone.position, lost), columns(everyone.velocity, lost)
+        x = columns(everyone.position, lost)
+        v = columns(everyone.velocity, lost)
         r1, r2 = stream.uniform_pair(x.shape, box.dtype)
         r3 = stream.fold(1).uniform(x.shape, box.dtype)
         assert self.social is not None
         v = r1 * v + r2 * (winners.position - x)
         v += context.value(self.social) * r3 * (everyone.position.mean(1, keepdims=True) - x)
-        x, v = jnp.where(beginning, box.place(r3), x), jnp.where(beginning, 0, v)
+        x = jnp.where(beginning, box.place(r3), x)
+        v = jnp.where(beginning, 0, v)
         losers = swarm._replace(position=x, memory=winners)
         return velocities.step(self, losers, v, context, stream.fold(2))

@@ -81,7 +81,8 @@ class Differential(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         assert self.pool_size is not None
-        zero, blank = jnp.int32(0), jnp.zeros((2, self.n_particles), box.dtype)
+        zero = jnp.int32(0)
+        blank = jnp.zeros((2, self.n_particles), box.dtype)
         fractions = stream.fold(-1).uniform((box.n_dims, 2 * self.pool_size), box.dtype)
         pool = Pool(
             points=box.place(fractions).T,
@@ -116,8 +117,11 @@ class Differential(Method):
 
     def _selected(self, pool: Pool, swarm: Swarm, context: Context, has_trials: Array) -> Pool:
         """Each trial replaces its member unless it is worse, and the rates learn from the gains."""
-        members, slack = self._members(pool), context.slack
-        trial, score, old = swarm.position, swarm.score, pool.score.at(members).relaxed(slack)
+        members = self._members(pool)
+        slack = context.slack
+        trial = swarm.position
+        score = swarm.score
+        old = pool.score.at(members).relaxed(slack)
         gains = context.scores.beats(old) & (pool.n_passes > 0) & has_trials
         # By distance (Viktorin et al., 2019), which means the same for costs and violations.
         distance = jnp.abs(context.box.in_units(trial - pool.parents)).sum(0)
@@ -127,7 +131,8 @@ class Differential(Method):
         if context.immigrants is not None:
             points, scores = context.immigrants
             wins = scores.relaxed(slack).beats(context.scores)
-            trial, score = jnp.where(wins[None], points, trial), select(wins, scores, score)
+            trial = jnp.where(wins[None], points, trial)
+            score = select(wins, scores, score)
         replaces = ~old.beats(score.relaxed(slack)) & has_trials
         rows = at(pool.rows, members) ^ 1
 
@@ -157,7 +162,8 @@ class Differential(Method):
         spare = (self.pool_size - self.n_particles) * (1 - context.progress) ** power
         due = self.n_particles + jnp.ceil(spare).astype(jnp.int32)
         shrinks = (pool.size > due) & (pool.n_passes > 0) & has_trials
-        index, last = jnp.arange(self.pool_size, dtype=jnp.int32), pool.size - 1
+        index = jnp.arange(self.pool_size, dtype=jnp.int32)
+        last = pool.size - 1
         scores = pool.score.relaxed(context.slack)
         worst = jax.tree.map(lambda s: jnp.where(index <= last, s, -jnp.inf), scores).argworst()
 
@@ -176,7 +182,10 @@ class Differential(Method):
         )
 
     def _rates(self, pool: Pool, context: Context) -> Array:
-        n, stream, dtype, t = self.n_particles, context.stream, context.box.dtype, context.progress
+        n = self.n_particles
+        stream = context.stream
+        dtype = context.box.dtype
+        t = context.progress
         which = stream.fold(0).integers((n,), _N_REMEMBERED + 1)
         chosen = which[None, None] == jnp.arange(_N_REMEMBERED, dtype=jnp.int32)[None, :, None]
         centre = jnp.where(chosen, pool.remembered[..., None], 0).sum(1)
@@ -190,7 +199,10 @@ class Differential(Method):
 
     def _trials(self, pool: Pool, context: Context) -> tuple[Array, Array]:
         """And the members that they are for."""
-        n, box, stream, t = self.n_particles, context.box, context.stream, context.progress
+        n = self.n_particles
+        box = context.box
+        stream = context.stream
+        t = context.progress
         drawn = prevent_fusion(stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size))
         scores = pool.score.at(drawn).relaxed(context.slack)
         competes = np.arange(_N_CONTESTANTS, dtype=t.dtype)[:, None] < _N_CONTESTANTS - 2 + 2 * t

@@ -70,7 +70,8 @@ class EigenPSO(Method):
         return super().start(box, stream)._replace(memory=_Axes(identity / box.n_dims, identity))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, x = context.box, swarm.position
+        box = context.box
+        x = swarm.position
         leader = context.leader_position
         axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), context)
 

@@ -56,7 +56,8 @@ class FIPS(Method):
         check_options(self, checks.count, "n_neighbors")
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        n, dtype = self.n_particles, context.box.dtype
+        n = self.n_particles
+        dtype = context.box.dtype
         if isinstance(self.topology, str) and self.topology == "global":
             neighbors = topologies.table("ring", n, n - 1)
         else:

@@ -18,7 +18,8 @@ from jaxpso._numerics.lbfgs import Descent
 _FIRST_KICK = 0.1  # as a fraction of the box
 _SHARE_RETURNING = 0.3  # of hops, to the minimum that they left: the kick is tuned to this
 _SHARE_UPHILL = 0.2  # of hops to a worse minimum that are taken: the temperature is tuned to this
-_SHARE_SPARSE, _SHARE_SOCIAL = 0.3, 0.1  # of hops
+_SHARE_SPARSE = 0.3  # of hops
+_SHARE_SOCIAL = 0.1
 _HOPELESS = 2e-3  # a descent ends once a step gains less than this share of its gap to the record
 
 
@@ -76,7 +77,8 @@ class Memetic(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)
-        x, zero = start.position, jnp.zeros((), box.dtype)
+        x = start.position
+        zero = jnp.zeros((), box.dtype)
         unknown = jnp.full_like(x[0], jnp.inf)
         return start._replace(
             memory=_Walkers(
@@ -85,7 +87,9 @@ class Memetic(Method):
         )
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, walkers, gradient = context.box, swarm.memory, context.evaluation.gradient
+        box = context.box
+        walkers = swarm.memory
+        gradient = context.evaluation.gradient
         assert gradient is not None
         descent = lbfgs.update(walkers.descent, swarm.position, swarm.score.cost, gradient, box)
         gap = descent.cost - context.record.score.cost.astype(box.dtype)
@@ -101,7 +105,9 @@ class Memetic(Method):
 
     def _settled(self, walkers: _Walkers, ended: Array, context: Context) -> _Walkers:
         """Takes or refuses the minima that have been reached, and tunes from how that went."""
-        box, descent, n = context.box, walkers.descent, self.n_particles
+        box = context.box
+        descent = walkers.descent
+        n = self.n_particles
         loss = descent.cost - walkers.home_cost
         returned = _length(box.in_units(descent.position - walkers.home)) < 0.35 * walkers.kicked
         uphill = ended & ~returned & (loss > 0) & (loss < jnp.inf)
@@ -126,7 +132,10 @@ class Memetic(Method):
         )
 
     def _hops(self, walkers: _Walkers, context: Context) -> tuple[Array, Array]:
-        box, stream, home, n = context.box, context.stream, walkers.home, self.n_particles
+        box = context.box
+        stream = context.stream
+        home = walkers.home
+        n = self.n_particles
         kind, size, width, leaves = stream.fold(1).uniform((4, 1, n), box.dtype)
         luck, share = stream.uniform_pair(home.shape, box.dtype)
         shaken = home + walkers.kick * jnp.exp(size - 0.5) * box.scale * (2 * luck - 1)

@@ -129,7 +129,9 @@ class PSO(Method):
         return Start(position, velocity, self._links(stream.fold(3)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        turn, stream, dtype = context.turn, context.stream, context.box.dtype
+        turn = context.turn
+        stream = context.stream
+        dtype = context.box.dtype
         if self._is("random"):
             redraws = swarm.best_age[context.leader] > 0
             if turn.particle is not None:
@@ -141,9 +143,12 @@ class PSO(Method):
         if self.draws != "swarm":
             stream = own_stream
 
-        points, scores, best = swarm.best_position, context.bests, context.leader_position
+        points = swarm.best_position
+        scores = context.bests
+        best = context.leader_position
         if self.leader == "current":
-            points, scores = swarm.position, context.scores
+            points = swarm.position
+            scores = context.scores
             best = columns(points, scores.argbest())
         local = best
         if not self._is("global"):
@@ -190,6 +195,7 @@ def velocity(
     directions: tuple[Array, Array, Array],
 ) -> Array:
     """The three-term velocity, from the old one and the ways to the own best and the leader."""
-    (inertia, cognitive, social), (r1, r2) = coefficients, draws
+    (inertia, cognitive, social) = coefficients
+    (r1, r2) = draws
     previous, to_own_best, to_leader = directions
     return inertia * previous + cognitive * r1 * to_own_best + social * r2 * to_leader

@@ -67,7 +67,8 @@ class Restarting(Method):
         )
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        memory, turn = swarm.memory, context.turn
+        memory = swarm.memory
+        turn = context.turn
         all_seen = jnp.bool_(True) if turn.particle is None else turn.particle == 0
         unseen = memory.unseen & ~all_seen
         left = jnp.maximum(1 - memory.started_at, jnp.finfo(context.box.dtype).eps)

@@ -54,7 +54,9 @@ class SPSO2011(Method):
         return Start(position, aim - position, self._links(stream.fold(1)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        box, stream, x = context.box, context.stream, swarm.position
+        box = context.box
+        stream = context.stream
+        x = swarm.position
         gained = swarm.best_age[context.leader] == 0
         links = jnp.where(gained, swarm.memory, self._links(stream.fold(1)))
         leaders = topologies.best_informant(links, context.bests)

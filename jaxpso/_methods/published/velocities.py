@@ -30,7 +30,9 @@ def step(
 
     `method.max_velocity` is a multiple of `unit`, which by default is the width of the box.
     """
-    box, rule, position = context.box, method.boundary, context.turn.take(swarm.position)
+    box = context.box
+    rule = method.boundary
+    position = context.turn.take(swarm.position)
     if method.max_velocity is not None:
         limit = method.max_velocity * (box.upper - box.lower if unit is None else unit)
         limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0

@@ -69,5 +69,6 @@ def _without_masked_store(array: Array, clock: Clock) -> Array:
 def _in_the_kernel_of_the_move(before: Swarm, gains: Array, particle: Array) -> Array:
     """The leader, read before the bests are renewed: one GPU kernel can then renew and move."""
     has_gained = columns(jnp.broadcast_to(gains, before.position.shape), particle)
-    new, old = columns(before.position, particle), columns(before.best_position, particle)
+    new = columns(before.position, particle)
+    old = columns(before.best_position, particle)
     return jnp.where(has_gained, new, old)

@@ -10,7 +10,8 @@ from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Score
 
 # A relaxed constraint tightens by this factor over this share of the run, and then holds exactly.
-_TIGHTENING, _TIGHTENING_SHARE = 1e-6, 0.6
+_TIGHTENING = 1e-6
+_TIGHTENING_SHARE = 0.6
 
 
 def scored(

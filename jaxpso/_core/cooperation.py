@@ -16,7 +16,9 @@ _N_OPTIMA = 64
 
 def report(setup: Setup, state: SwarmState, step: Array) -> Board:
     """A swarm has converged once half of its personal bests lie close to their leader."""
-    box, swarm, leader = setup.box, state.swarm, state.swarm.best_score.argbest()
+    box = setup.box
+    swarm = state.swarm
+    leader = state.swarm.best_score.argbest()
     position = columns(swarm.best_position, leader)
     is_close = jnp.abs(box.in_units(swarm.best_position - position)).max(0) < _CONVERGED
     has_converged = 2 * is_close.sum() > max(len(is_close), 2)
@@ -33,7 +35,8 @@ def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: A
 
     It is evaluated like any other, so each swarm judges it by its own ranking and its own noise.
     """
-    box, stream = setup.box, state.stream.fold(EXCHANGES).fold(step)
+    box = setup.box
+    stream = state.stream.fold(EXCHANGES).fold(step)
     seat = (index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) >> 8).astype(box.dtype) / 2**24
     swarm = setup.method.receive(state.swarm, board, News(box, stream, setup.progress(step), seat))
     if not setup.method.takes_migrants:

@@ -12,7 +12,8 @@ def first(setup: Setup, clock: Clock, points: Array) -> Array:
     """`points`, but for those in whose place a guess is due."""
     if setup.guesses is None:
         return points
-    index, last = _index(setup, clock), setup.guesses.shape[1] - 1
+    index = _index(setup, clock)
+    last = setup.guesses.shape[1] - 1
     guesses = columns(jnp.asarray(setup.guesses), jnp.minimum(index, last))
     return jnp.where((index <= last)[None], guesses, points)
 
@@ -21,7 +22,8 @@ def adopted(setup: Setup, swarm: Swarm, clock: Clock, points: Array) -> Swarm:
     """A particle for which a guess was evaluated goes there."""
     if setup.guesses is None:
         return swarm
-    turn, was_guess = clock.particles(setup), _index(setup, clock) < setup.guesses.shape[1]
+    turn = clock.particles(setup)
+    was_guess = _index(setup, clock) < setup.guesses.shape[1]
     position = jnp.where(was_guess[None], setup.box.unsnap(points), turn.take(swarm.position))
     return swarm._replace(position=turn.put(swarm.position, position))
 

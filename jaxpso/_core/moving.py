@@ -24,7 +24,8 @@ def context(
     evaluation: Evaluation,
     jacobian: Any,
 ) -> Context:
-    coming, sequential = clock.next(setup), setup.method.sequential
+    coming = clock.next(setup)
+    sequential = setup.method.sequential
     iteration = coming.step - 1 if sequential else clock.step
     stream = state.stream.fold(MOVES).fold(iteration)
     record = state.record if state.ranking is None else state.ranking.record
@@ -52,11 +53,14 @@ def context(
 
 def move(setup: Setup, swarm: Swarm, context: Context) -> Swarm:
     """The method's move. Choices and orders are moved for a method that does not know how."""
-    moved, unordered = setup.method.move(swarm, context), setup.box.unordered
+    moved = setup.method.move(swarm, context)
+    unordered = setup.box.unordered
     if unordered is None or setup.method.moves_unordered:
         return moved
-    turn, stream = context.turn, context.stream.fold(-4)
-    own, leader = turn.take(swarm.best_position), context.record.position[:, None]
+    turn = context.turn
+    stream = context.stream.fold(-4)
+    own = turn.take(swarm.best_position)
+    leader = context.record.position[:, None]
     stream = stream if turn.particle is None else stream.fold(turn.particle)
     position = jnp.where(
         unordered, discrete.follow(own, leader, setup.box, stream), turn.take(moved.position)

@@ -15,9 +15,11 @@ def tracked(setup: Setup, state: SwarmState, clock: Clock) -> SwarmState:
     that centre, the centre of the personal bests, and some of those, for a swarm in two valleys."""
     if state.finalists is None:
         return state
-    position, best_position = state.swarm.position, state.swarm.best_position
+    position = state.swarm.position
+    best_position = state.swarm.best_position
     n_turns = clock.step.astype(position.dtype) * setup.method.n_turns
-    recency, averages = _RECENCY.astype(position.dtype), state.finalists[:, : _RECENCY.size]
+    recency = _RECENCY.astype(position.dtype)
+    averages = state.finalists[:, : _RECENCY.size]
     centre = position.mean(1, keepdims=True)
     averages += recency / (recency + n_turns) * (centre - averages)
     some = np.arange(N_FINALISTS - _RECENCY.size - 2) % position.shape[1]

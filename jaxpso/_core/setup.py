@@ -82,7 +82,8 @@ class Setup:
 
     def progress(self, iteration: Array) -> Array:
         """From 0 at the first move to 1 at the last."""
-        last, dtype = jnp.maximum(self.n_iter - 1, 1), self.box.dtype
+        last = jnp.maximum(self.n_iter - 1, 1)
+        dtype = self.box.dtype
         return jnp.clip(iteration, 0, last).astype(dtype) / last.astype(dtype)
 
 
@@ -102,7 +103,8 @@ def sized(method: Method, task: Task, dtype: np.dtype) -> Method:
     checks.count("n_particles", getattr(method, "n_particles", None))
 
     def typed(path: Any, leaf: Any) -> Any:
-        name, leaf = jax.tree_util.keystr(path), array_module(leaf).asarray(leaf)
+        name = jax.tree_util.keystr(path)
+        leaf = array_module(leaf).asarray(leaf)
         if name.endswith((".topology", ".start_positions")):
             return leaf
         if leaf.ndim:

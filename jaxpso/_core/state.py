@@ -62,7 +62,8 @@ class Clock(NamedTuple):
 
 def begin(setup: Setup, key_words: Array, swarm_index: Array | int) -> SwarmState:
     """A swarm at its start. Its draws depend on the key and its index, and on nothing else."""
-    box, n_particles = setup.box, setup.method.n_particles
+    box = setup.box
+    n_particles = setup.method.n_particles
     stream = Stream.from_words(key_words).fold(swarm_index)
     start = setup.method.start(box, stream.fold(STARTS))
     if box.x0 is not None:

@@ -79,7 +79,8 @@ class Stopping:
 
     def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
         """Counts a step that took the record from `before` to `after`, and reached `level`."""
-        idle, status = counters.idle, counters.status
+        idle = counters.idle
+        status = counters.status
         if self.patience is not None:
             idle = jnp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
             status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)

@@ -24,7 +24,8 @@ def absorb(
     setup: Setup, state: SwarmState, clock: Clock, evaluation: Evaluation, jacobian: Any = None
 ) -> SwarmState:
     """Scores the candidates, renews the personal bests, the leader and the record, and moves."""
-    points, turn = candidates(setup, state, clock), clock.particles(setup)
+    points = candidates(setup, state, clock)
+    turn = clock.particles(setup)
     swarm = guesses.adopted(setup, state.swarm, clock, points)
 
     scores, ranking = constraints.scored(setup, state.ranking, evaluation, points)
@@ -73,7 +74,8 @@ def step(
 
 def rescore(setup: Setup, state: SwarmState, clock: Clock, objective: Objective) -> SwarmState:
     """Evaluates the remembered bests again, for an objective that has changed."""
-    swarm, record = state.swarm, state.record
+    swarm = state.swarm
+    record = state.record
     points = jnp.hstack([setup.box.snap(swarm.best_position), record.position[:, None]])
     keys = keys_for(objective, state, clock, points, RESCORES)
     scores = objective(points, keys, True).score(setup.cost_dtype)

@@ -26,7 +26,8 @@ class _OwnClock(Clock):
 
 class AsynchronousSwarm:
     def __init__(self, setup: Setup, key_words: Any, swarm_index: int) -> None:
-        self.setup, self.state = setup, _begin(setup, key_words, np.int32(swarm_index))
+        self.setup = setup
+        self.state = _begin(setup, key_words, np.int32(swarm_index))
         n_particles = setup.method.n_particles
         self.steps = np.zeros(n_particles, np.int32)
         self.idle = collections.deque(range(n_particles))
@@ -66,7 +67,8 @@ class AsynchronousSwarm:
         if self.setup.n_constraints is None:  # a constraint that has failed fails the point
             return Evaluation(xp.array([np.nan if len(limits) else cost]))
         if len(limits) != self.setup.n_constraints:  # a failed call may return anything
-            cost, limits = np.nan, np.full(self.setup.n_constraints, np.nan)
+            cost = np.nan
+            limits = np.full(self.setup.n_constraints, np.nan)
         kinds = (
             part if len(part) else None for part in xp.split(limits[:, None], [self.n_inequalities])
         )
@@ -85,7 +87,8 @@ def _ask(setup: Setup, state: SwarmState, step: Array, particle: Array) -> Array
 def _tell(
     setup: Setup, state: SwarmState, step: Array, particle: Array, row: Array, told: Evaluation
 ) -> SwarmState:
-    clock, swarm = _OwnClock(step, particle), state.swarm
+    clock = _OwnClock(step, particle)
+    swarm = state.swarm
     is_own = (update.candidates(setup, state, clock)[:, 0] == row).all()
     own = swarm.position[:, particle]
     position = jnp.where(is_own, own, setup.box.unsnap(row[:, None])[:, 0])

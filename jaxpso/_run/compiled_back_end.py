@@ -32,9 +32,12 @@ class CompiledBackEnd:
         self, job: AnyJob, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
     ) -> None:
         self.signature, leaves = Signature.of(job)
-        self.job, self.batch, self.settings = job, batch, Settings.current()
+        self.job = job
+        self.batch = batch
+        self.settings = Settings.current()
         self.footprint = footprint = any_footprint(self.signature)
-        n_swarms, device = batch.n_together(job.setup.cooperates), placement.devices[0]
+        n_swarms = batch.n_together(job.setup.cooperates)
+        device = placement.devices[0]
         if isinstance(job, FitJob) and placement.splits_particles:  # a fit has none to share out
             placement = Placement(placement.devices[:1])
         self.needs_regrouping = isinstance(job, Job)  # fits leave the batch within their program
@@ -46,7 +49,8 @@ class CompiledBackEnd:
         self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
         self.tiling = cut or self._tiling(n_swarms, placement, wave_bytes)
         if placement.on_cpu and job.objective.traits.uses_lapack:  # see `Objective.exclusive`
-            placement, self.n_threads = Placement(placement.devices[:1]), 1
+            placement = Placement(placement.devices[:1])
+            self.n_threads = 1
 
         tile, n_tiles = self.tiling
         at_once = tile * min(self.n_threads, n_tiles) // placement.n_shares
@@ -67,7 +71,8 @@ class CompiledBackEnd:
         self.pool: ThreadPoolExecutor | None = None
 
     def _tiling(self, n_swarms: int, placement: Placement, wave_bytes: int) -> Tiling:
-        footprint, n_shares = self.footprint, placement.n_shares
+        footprint = self.footprint
+        n_shares = placement.n_shares
         if not placement.on_cpu:
             return tiling.for_accelerator(n_swarms, footprint, n_shares, placement.devices[0])
         if isinstance(self.job, FitJob):
@@ -94,10 +99,12 @@ class CompiledBackEnd:
                 return
             problems, indices = self.batch.padded(rows, self.tiling.tile)
             with self.settings.applied():
-                leaves, span = self._leaves(problems), np.array([step, stop], np.int32)
+                leaves = self._leaves(problems)
+                span = np.array([step, stop], np.int32)
                 run = run or self.programs.start(leaves, indices)
                 run = self.programs.advance(program)(leaves, run, span)
-                steps, status = np.asarray(run.counters.steps), np.asarray(run.counters.status)
+                steps = np.asarray(run.counters.steps)
+                status = np.asarray(run.counters.status)
             reached = int(steps[status == 0].min(initial=stop))  # a lone swarm may hand over sooner
             tiles[index] = Tile(rows, reached, run, program)
 

@@ -73,8 +73,12 @@ class Driver:
         saver: Saver | None = None,
         sign: int = 1,
     ) -> None:
-        self.job, self.batch, self.options = job, batch, options
-        self.report, self.saver, self.sign = report, saver, sign
+        self.job = job
+        self.batch = batch
+        self.options = options
+        self.report = report
+        self.saver = saver
+        self.sign = sign
         self.n_steps = int(job.setup.n_iter) + 1
         self.round_length = int(job.setup.round_length) if isinstance(job, Job) else self.n_steps
         watched = options.callback or saver or options.deadline < math.inf
@@ -126,7 +130,8 @@ class Driver:
         return self._ended(reason)
 
     def _waves(self) -> Iterator[slice]:
-        n_swarms, size = len(self.batch.swarms), self.back_end.tiling.wave
+        n_swarms = len(self.batch.swarms)
+        size = self.back_end.tiling.wave
         together = self.batch.n_together(self.job.setup.cooperates)
         for group in range(0, n_swarms, together):
             if self.job.setup.cooperates:
@@ -138,7 +143,8 @@ class Driver:
 
     def _run_wave(self, rows: slice, bar: Bar | None) -> Status | None:
         """The reason, if the run is cut short."""
-        options, size = self.options, self.back_end.tiling.tile
+        options = self.options
+        size = self.back_end.tiling.tile
         if self.wave is not None and time.monotonic() > options.deadline:
             return Status.MAX_TIME
         tiles = self.saver.restore_tiles(rows, self.back_end) if self.saver else []
@@ -176,7 +182,8 @@ class Driver:
         """
         if self.exchange is None and (self.may_shrink or self.back_end.sorts_by_program):
             wave.regroup(self.back_end)
-        first, began = wave.step, time.monotonic()
+        first = wave.step
+        began = time.monotonic()
         length = self.pace.steps or (1 if self.options.deadline < math.inf else 2)
         stop = min(first + length, self._next_look(wave), self.n_steps)
         count = len(wave.tiles) if self.is_watched or self.pace.steps else 1
@@ -192,7 +199,8 @@ class Driver:
 
     def _next_look(self, wave: Wave) -> int:
         """The next step at which the batch has to be looked at as a whole."""
-        step, looks = wave.step, [self.n_steps]
+        step = wave.step
+        looks = [self.n_steps]
         if self.options.callback is not None:
             every = self.options.callback_every
             looks.append(1 + (max(step - 1, 0) // every + 1) * every)

@@ -21,20 +21,25 @@ class Exchange:
     def __init__(self, job: Job, batch: Batch, problem: int, among_processes: bool) -> None:
         # Without the user's functions, the programs here serve every problem of this shape.
         job = dataclasses.replace(job, objective=None, n_frames=0)  # type: ignore[arg-type]
-        self.job, self.batch, self.problem = of_problems(job, problem), batch, problem
+        self.job = of_problems(job, problem)
+        self.batch = batch
+        self.problem = problem
         self.board: Board = _empty_board(self.job)
-        self.has_partners, self.reached_target = among_processes, False
+        self.has_partners = among_processes
+        self.reached_target = False
 
     def end_round(self, tiles: list[Tile], back_end: BackEnd, is_last: bool) -> None:
         """All tiles have come to the same step. They are replaced at once, when all are ready."""
-        board, step = _for_next_round(self.board), np.int32(tiles[0].step)
+        board = _for_next_round(self.board)
+        step = np.int32(tiles[0].step)
         for tile in tiles:
             assert tile.run is not None
             board = _post(self.job, board, tile.run._replace(frames=None), step)
             self.reached_target |= (np.asarray(tile.run.counters.status) == Status.TARGET).any()
         board = self._among_processes(board, leaves=False)
         runs = [] if is_last else [self._received(tile, board, back_end) for tile in tiles]
-        self.board, tiles[: len(runs)] = board, runs
+        self.board = board
+        tiles[: len(runs)] = runs
 
     def leave(self) -> None:
         """Tells the other processes not to wait for this one. All then go on alone."""
@@ -62,7 +67,8 @@ class Exchange:
             for part, array in zip(parts, arrays, strict=True)
         )
         has_left, reached = flags.reshape(-1, 2).any(0)
-        self.has_partners, self.reached_target = not has_left, bool(reached)
+        self.has_partners = not has_left
+        self.reached_target = bool(reached)
         return _merged(self.job, boards)
 
 

@@ -41,7 +41,8 @@ class FitHostBackEnd:
 
     def __init__(self, job: FitJob, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None
-        self.host, self.batch = job.objective.host, batch
+        self.host = job.objective.host
+        self.batch = batch
         self.pace = Pace()
         # Without the functions in it, the compiled parts serve every problem of this shape.
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
@@ -64,7 +65,8 @@ class FitHostBackEnd:
         self.host.deadline = np.inf
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
-        rows, step = tiles[0].rows, tiles[0].step
+        rows = tiles[0].rows
+        step = tiles[0].step
         run = tiles[0].run or self.start(rows)
         self.problems = self.batch.padded(rows, self.tiling.tile)[0]
         self.own_leaves = jax.device_put(leaves_for(self.signature, self.leaves, self.problems))
@@ -86,7 +88,8 @@ class FitHostBackEnd:
 
     def _iterated(self, run: FitRun, wanted: np.ndarray) -> FitRun:
         """As `fit_loop.iterate`."""
-        setup, state = self.job.setup, run.state
+        setup = self.job.setup
+        state = run.state
 
         def evaluate(points: Array, fits: np.ndarray) -> np.ndarray:
             return self._table(np.asarray(points), fits, run._replace(state=state), wanted)
@@ -193,7 +196,8 @@ def _cut_short(job: FitJob, run: FitRun, points: Array, table: Array, wanted: Ar
     found = run._replace(found=fit_loop.summary(job, run)).findings()
     values = _model(job, table).values(points, wanted)
     scores = score_of((values.residuals**2).sum(0), values.inequalities)
-    lowest, fits = scores.argbest(), jnp.arange(len(wanted))
+    lowest = scores.argbest()
+    fits = jnp.arange(len(wanted))
     score = scores.at((lowest, fits))
     is_better = score.beats(found.record.score)
     record = select(is_better, Record(points[lowest, :, fits].T, score), to_columns(found.record))

@@ -168,7 +168,9 @@ def _iterations(job: FitJob, block: Fits, stop: Array, count: int) -> Fits:
 
 def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
     """One iteration of the `wanted` fits of a block."""
-    setup, model, state = job.setup, job.model, fits.state
+    setup = job.setup
+    model = job.model
+    state = fits.state
 
     def from_lowest(points: Any, state: FitState, needed: Array) -> FitState:
         return jax.lax.cond(
@@ -216,7 +218,8 @@ def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
     """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
     if before.frames is None:
         return FitRun(fits.state, fits.counters, None)
-    setup, state = job.in_columns().setup, to_columns(fits.state)
+    setup = job.in_columns().setup
+    state = to_columns(fits.state)
     frame = Frames(_squared(setup, state.best(setup).score).cost, None, None, None)
     if job.keeps_positions:
         position = state.descent.point.position
@@ -238,8 +241,10 @@ def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
 @broadcasting
 def summary(job: FitJob, run: FitRun) -> Findings:
     """The findings of a tile, but for what `FitRun.findings` adds."""
-    setup, state = job.in_columns().setup, to_columns(run.state)
-    best, errors = state.best(setup), None
+    setup = job.in_columns().setup
+    state = to_columns(run.state)
+    best = state.best(setup)
+    errors = None
     if setup.has_errors:
         precision = float(jnp.finfo(setup.box.dtype).eps)
         is_constrained = setup.n_constraints is not None

@@ -84,7 +84,8 @@ class FitPrograms(Programs):
         return lambda leaves, run, steps: compiled(leaves, run._replace(found=None), steps)
 
     def _lowered_advance(self, program: int | None) -> Any:
-        signature, on_cpu = self.signature, self.placement.on_cpu
+        signature = self.signature
+        on_cpu = self.placement.on_cpu
         size = block_size(self.job, self.tile, on_cpu)
 
         def advance(leaves: list[Any], run: FitRun, steps: jax.Array) -> FitRun:

@@ -64,17 +64,16 @@ class HostBackEnd:
 
     def __init__(self, job: Job, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None
-        self.host, self.batch = job.objective.host, batch
+        self.host = job.objective.host
+        self.batch = batch
         self.pace = Pace()
         # Without the functions in it, the compiled update serves every problem of this shape.
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
         self.signature, leaves = Signature.of(self.job)
         self.leaves = [leaf if isinstance(leaf, Each) else jax.device_put(leaf) for leaf in leaves]
-        self.footprint, n_swarms = (
-            footprint_of(self.signature),
-            batch.n_together(job.setup.cooperates),
-        )
+        self.footprint = footprint_of(self.signature)
+        n_swarms = batch.n_together(job.setup.cooperates)
         n_waves = ceil_div(n_swarms, max(1, wave_bytes // self.footprint.state))
         self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1)
         needed = self.footprint.held(self.tiling.tile) + self.footprint.results(len(batch.swarms))
@@ -94,13 +93,17 @@ class HostBackEnd:
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         rows, step, run, *_ = tiles[0]
-        run, objective, method = run or self.start(rows), self.job.objective, self.job.setup.method
+        run = run or self.start(rows)
+        objective = self.job.objective
+        method = self.job.setup.method
         problems = self.batch.padded(rows, self.tiling.tile)[0] + self.host.problem
         leaves = jax.device_put(leaves_for(self.signature, self.leaves, problems))
         before_step = _jitted(_before_step, self.signature)
         first = objective.run(before_step, leaves, run._replace(frames=None), np.int32(step))
         now = whole = begun = _pack(first), run.frames
-        of_state, program, n_turns = Signature.of(first)[0], None, method.n_turns
+        of_state = Signature.of(first)[0]
+        program = None
+        n_turns = method.n_turns
 
         def take_turn(told: _Told) -> Any:
             nonlocal program
@@ -114,10 +117,14 @@ class HostBackEnd:
             between = _unpack(jax.device_get(packed), first)
             return int(between.clock.step), between.run._replace(frames=frames)
 
-        cut_short, self.host.deadline = None, deadline
-        running, may_end = np.asarray(first.status) == 0, self.job.stopping.is_on
-        everything, is_full = np.ones(first.points.shape[:2], bool), running.all() and not may_end
-        nothing, is_one_call = _Told(None), False
+        cut_short = None
+        self.host.deadline = deadline
+        running = np.asarray(first.status) == 0
+        may_end = self.job.stopping.is_on
+        everything = np.ones(first.points.shape[:2], bool)
+        is_full = running.all() and not may_end
+        nothing = _Told(None)
+        is_one_call = False
         try:
             for turn in range(step * n_turns, stop * n_turns):
                 if may_end and not (running := np.asarray(now[0][1])[: len(running)] == 0).any():
@@ -125,7 +132,8 @@ class HostBackEnd:
                 points = np.asarray(now[0][0])
                 is_one_call = is_one_call or self.host.is_one_call
                 if is_one_call and (is_full or running.all()):
-                    told, asked = nothing, everything
+                    told = nothing
+                    asked = everything
                 else:
                     told, asked, points = self._asked(points, running, rows, problems, leaves)
                 try:
@@ -165,7 +173,8 @@ class HostBackEnd:
         asked = running[:, None].repeat(points.shape[1], 1)
         if self.repeats is None:
             return _Told(None), asked, points
-        points, is_exhausted = points.copy(), np.zeros(len(running), bool)
+        points = points.copy()
+        is_exhausted = np.zeros(len(running), bool)
         for i in np.flatnonzero(running):
             swarm = self.batch.swarms[rows[i]]
             points[i, :, :-1], n_allowed, is_exhausted[i] = self.repeats.steered(
@@ -178,9 +187,11 @@ class HostBackEnd:
         return _Told(None, points[..., :-1], is_exhausted), asked, points
 
     def _evaluated(self, points: np.ndarray, asked: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        chosen, problems = points.reshape(asked.size, -1), problems.repeat(asked.shape[1])
+        chosen = points.reshape(asked.size, -1)
+        problems = problems.repeat(asked.shape[1])
         if not asked.all():
-            chosen, problems = chosen[asked.ravel()], problems[asked.ravel()]
+            chosen = chosen[asked.ravel()]
+            problems = problems[asked.ravel()]
         return (
             self.host(chosen[:, :-1], chosen[:, -1], problems)
             if len(chosen)
@@ -212,7 +223,8 @@ def _pack(between: _Between) -> list[Array]:
 
 
 def _unpack(packed: list[Any], like: _Between) -> _Between:
-    (points, flat, *large), (leaves, structure) = packed, jax.tree.flatten(like)
+    (points, flat, *large) = packed
+    (leaves, structure) = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves[1:] if not _is_large(leaf)])
     pieces = array_module(flat).split(flat, ends[:-1])
     rest = [
@@ -239,7 +251,8 @@ def _between(
         keys = update.keys_for(job.objective, state, clock, points)
         return jnp.vstack([points, job.objective.traced_violation(points, keys)[None]]).T
 
-    points, within = signature.over_tile(rows)(leaves, state), None if clock.turn is None else state
+    points = signature.over_tile(rows)(leaves, state)
+    within = None if clock.turn is None else state
     return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
 
 
@@ -258,10 +271,12 @@ def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) ->
     def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, told: _Told) -> Any:
         *_, clock, run, within = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
         setup = of_job.structure.unflatten(leaves).setup
-        run, coming = run._replace(frames=frames), clock.next(setup)
+        run = run._replace(frames=frames)
+        coming = clock.next(setup)
 
         def placed(job: Job, state: SwarmState, points: Array) -> SwarmState:
-            turn, swarm = clock.particles(job.setup), state.swarm
+            turn = clock.particles(job.setup)
+            swarm = state.swarm
             is_asked = jnp.equal(points.T, update.candidates(job.setup, state, clock)).all(
                 0, keepdims=True
             )

@@ -91,7 +91,8 @@ class Run(NamedTuple):
     frames: Frames | None
 
     def findings(self, method: Method) -> Findings:
-        state, (steps, _, status) = self.state, self.counters
+        state = self.state
+        (steps, _, status) = self.counters
         archive = method.front(state.swarm.memory)
         return Findings(
             state.record, steps, status, self.frames, state.n_spared, state.finalists, archive
@@ -104,7 +105,8 @@ def start(job: Job, swarm_index: Array, is_real: Array | bool = True) -> Run:
     if job.origins is not None:
         x0 = jnp.asarray(job.origins)[swarm_index]
         setup = dataclasses.replace(setup, box=setup.box._replace(x0=setup.box.unsnap(x0[:, None])))
-    state, frames = begin(setup, job.key_words, swarm_index), None
+    state = begin(setup, job.key_words, swarm_index)
+    frames = None
     if job.n_frames:
         row = _frame(job, state, state, jnp.int32(0))
         frames = jax.tree.map(lambda row: jnp.zeros((job.n_frames, *row.shape), row.dtype), row)
@@ -148,7 +150,9 @@ def repeat(
 
 def settle(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
     """Ends a step: counts it, applies the stopping rules, and writes history."""
-    old, level, setup = before.state, state.record.score, job.setup
+    old = before.state
+    level = state.record.score
+    setup = job.setup
     if setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
         level = level._replace(cost=jnp.median(state.swarm.score.cost))
     counters = job.stopping.update(before.counters, old.record.score, state.record.score, level)
@@ -179,10 +183,12 @@ def _counts(job: Job, run: Run, step: Array) -> Array:
 
 
 def _frame(job: Job, before: SwarmState, after: SwarmState, step: Array) -> Frames:
-    record, setup = after.record, job.setup
+    record = after.record
+    setup = job.setup
     if not job.keeps_positions:
         return Frames(record.score.cost, None, None, None)
-    position, velocity = before.swarm.position, before.swarm.velocity
+    position = before.swarm.position
+    velocity = before.swarm.velocity
     if setup.method.sequential:  # all but the first particle moved within the step
         first = (jnp.arange(setup.method.n_particles) == 0)[None]
         position, velocity = select(

@@ -115,10 +115,15 @@ class Programs:
         self, signature: Signature, placement: Placement, tile: int, busy: bool, x64: bool
     ) -> None:
         """`busy` says that other tiles run beside this one. `x64` only keeps the cache apart."""
-        self.signature, self.placement, self.tile, self.busy = signature, placement, tile, busy
+        self.signature = signature
+        self.placement = placement
+        self.tile = tile
+        self.busy = busy
         self.pace = Pace()
-        self.shared, self.own = placement.sharding(of_swarms=False), placement.sharding(True)
-        self.lock, self.advancing = threading.Lock(), dict[int | None, Future[Any]]()
+        self.shared = placement.sharding(of_swarms=False)
+        self.own = placement.sharding(True)
+        self.lock = threading.Lock()
+        self.advancing = dict[int | None, Future[Any]]()
         self._prepare_start()
 
     def _prepare_start(self) -> None:
@@ -126,7 +131,8 @@ class Programs:
             return start_tile(self.signature, leaves, indices.clip(0), indices >= 0)
 
         lowered = self._lowered(start, (self.own,), jax.ShapeDtypeStruct((self.tile,), np.int32))
-        self.shapes, self.starting = lowered.out_info, self._compiling(lowered, quickly=True)
+        self.starting = self._compiling(lowered, quickly=True)
+        self.shapes = lowered.out_info
 
     def start(self, leaves: list[Any], indices: np.ndarray) -> Run:
         """An index of -1 is for a swarm that only fills up the tile."""
@@ -151,14 +157,16 @@ class Programs:
         return cpu_options(self.busy, large=is_large, quickly=quickly, serial=is_small)
 
     def _lowered_advance(self, program: int | None) -> Any:
-        signature, placement = self.signature, self.placement
+        signature = self.signature
+        placement = self.placement
         split = split_points if placement.splits_particles else None
 
         def one_swarm(steps: Array, job: Job, run: Run) -> Run:
             job = dataclasses.replace(
                 job, objective=dataclasses.replace(job.objective, split=split)
             )
-            job, first = job.only(program), steps[0]
+            job = job.only(program)
+            first = steps[0]
 
             def goes_on(run: Run) -> Array:
                 own = job.setup.method.program(run.state.swarm.memory)
@@ -182,14 +190,16 @@ class Programs:
         donates = not shapes.objective.traits.calls_back and (
             shapes.n_frames or not placement.on_cpu
         )
-        inputs, donated = (self.shapes, SPAN), (1,) * bool(donates)
+        inputs = (self.shapes, SPAN)
+        donated = (1,) * bool(donates)
         function = self._on_each_device(advance)
         return self._lowered(function, (self.own, self.shared), *inputs, donate_argnums=donated)
 
     def _on_each_device(self, advance: Callable[..., Any]) -> Callable[..., Any]:
         if len(self.placement.devices) == 1:
             return advance
-        own, shared = self.placement.swarms_spec, PartitionSpec()
+        own = self.placement.swarms_spec
+        shared = PartitionSpec()
         inputs = [shared if axis is None else own for axis in self.signature.axes], own, shared
         mesh = self.placement.mesh
         return jax.shard_map(advance, mesh=mesh, in_specs=inputs, out_specs=own, check_vma=False)

@@ -15,18 +15,20 @@ class Bar:
 
     def __init__(self, findings: Findings, n_steps: int, step_size: int, sign: int) -> None:
         tqdm = checks.import_extra("tqdm.auto", "progress", "tqdm").tqdm
-        total, style = (
-            len(findings.steps) * n_steps * step_size,
-            {"unit_scale": True, "miniters": 0},
-        )
+        total = len(findings.steps) * n_steps * step_size
+        style = {"unit_scale": True, "miniters": 0}
         self.bar = tqdm(total=total, unit=" evals", desc="jaxpso", postfix="compiling", **style)
-        self.findings, self.n_steps, self.step_size, self.sign = findings, n_steps, step_size, sign
+        self.findings = findings
+        self.n_steps = n_steps
+        self.step_size = step_size
+        self.sign = sign
         self.next_look = 0.0
 
     def show(self) -> None:
         if (began := time.monotonic()) < self.next_look:
             return
-        (cost, violation), steps = self.findings.record.score, self.findings.steps
+        (cost, violation) = self.findings.record.score
+        steps = self.findings.steps
         best = np.min(cost if violation is None else cost[violation == 0], initial=np.inf)
         # Swarms that have yet to start are expected to take as long as those that have ended.
         has_ended = (self.findings.status != 0) & (steps > 0)

@@ -51,7 +51,9 @@ class _Run:
 
     def __init__(self, job: Job, points: Points, problem: int, swarm: int) -> None:
         assert job.schedule is not None
-        self.job, self.schedule, self.problem = job, job.schedule, problem
+        self.job = job
+        self.schedule = job.schedule
+        self.problem = problem
         self.space_size = points.size
         setup = job.setup
         self.search: SurrogateSearch | AsynchronousSwarm
@@ -94,10 +96,12 @@ class _Run:
         cost = np.inf if point.is_spared else point.cost
         is_valid = point.is_spared or np.isfinite(cost)
         if is_valid and (point.violation, cost) < self.rank:
-            self.best, self.rank = point, (point.violation, cost)
+            self.best = point
+            self.rank = (point.violation, cost)
         if point.was_called and self.n_calls % self.job.setup.step_size == 0:
             self._end_iteration()
-        target, budget = self.job.stopping.target, self.schedule.max_evals
+        target = self.job.stopping.target
+        budget = self.schedule.max_evals
         if target is not None and self.rank[0] == 0 and self.rank[1] <= target:
             self.reason = Status.TARGET
         is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
@@ -133,7 +137,8 @@ class _Run:
 
     def _end_iteration(self) -> None:
         rules: Any = self.job.stopping
-        (violation, cost), (old_violation, old_cost) = self.rank, self.rank_before
+        (violation, cost) = self.rank
+        (old_violation, old_cost) = self.rank_before
         if rules.patience is not None:
             has_gained = (violation, cost) < (old_violation, old_cost - rules.tol)
             self.n_idle = 0 if has_gained or not self.costs else self.n_idle + 1
@@ -149,7 +154,9 @@ class ScheduledBackEnd:
 
     def __init__(self, job: Job, batch: Batch) -> None:
         assert job.objective.host is not None and job.schedule is not None
-        self.host, self.schedule, self.method = job.objective.host, job.schedule, job.setup.method
+        self.host = job.objective.host
+        self.schedule = job.schedule
+        self.method = job.setup.method
         self.scheduler = Scheduler(self.host.callers, self.host.keep_feasible)
         self.runs = []
         for number in batch.swarms:
@@ -158,7 +165,8 @@ class ScheduledBackEnd:
             self.runs.append(
                 _Run(own, Points(self.host.callers[0].layout, own.setup.box), problem, swarm)
             )
-        self.pace, self.tiling = Pace(), Tiling(len(self.runs), 1)
+        self.pace = Pace()
+        self.tiling = Tiling(len(self.runs), 1)
         self.footprint = Footprint(
             Standing(jax.tree.map(np.asarray, self.runs[0].findings(False))), 0, 0, 0
         )

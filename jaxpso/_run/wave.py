@@ -29,7 +29,10 @@ class Wave:
     """It writes what its swarms find into their rows of `findings`."""
 
     def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, method: Any) -> None:
-        self.rows, self.tiles, self.findings, self.method = rows, tiles, findings, method
+        self.rows = rows
+        self.tiles = tiles
+        self.findings = findings
+        self.method = method
 
     @property
     def step(self) -> int:
@@ -62,7 +65,8 @@ class Wave:
 
         Swarms are moved only where that is needed, or saves a tile. `findings` must be up to date.
         """
-        size, tiles = back_end.tiling.tile, [tile for tile in self.tiles if tile.run is None]
+        size = back_end.tiling.tile
+        tiles = [tile for tile in self.tiles if tile.run is None]
         groups: dict[Any, list[tuple[Tile, np.ndarray, bool]]] = collections.defaultdict(list)
         for tile in self.tiles:
             if tile.run is None:
@@ -79,7 +83,8 @@ class Wave:
             rest = [part for part in parts if len(part[1]) < size]
             n_needed = ceil_div(sum(len(lanes) for _, lanes, _ in rest), size)
             if len(rest) == n_needed and all(is_alone for *_, is_alone in rest):
-                full, rest = parts, []
+                full = parts
+                rest = []
             tiles += [tile._replace(program=kind) for tile, *_ in full]
             for rows, run in _packed(rest, size):
                 tiles.append(Tile(rows, step, back_end.place(run), kind))

@@ -33,10 +33,12 @@ def by_swarm(findings: Findings) -> Findings:
 
 def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Findings) -> Any:
     """`function(job, more, findings)` for each problem, as NumPy arrays with a leading axis."""
-    (signature, leaves), (n_problems, n_swarms) = Signature.of((job, more)), findings.steps.shape
+    (signature, leaves) = Signature.of((job, more))
+    (n_problems, n_swarms) = findings.steps.shape
     most = max(_CHUNK_BYTES // (n_swarms * any_footprint(Signature.of(job)[0]).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
-    program, settings = _compiled(function, signature), Settings.current()
+    program = _compiled(function, signature)
+    settings = Settings.current()
     bare = findings._replace(frames=None)
     chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), bare)
     shapes = jax.eval_shape(program, signature.stand_ins(size), chunk)

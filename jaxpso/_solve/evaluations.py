@@ -45,7 +45,8 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
                 violation += np.maximum(excess, 0).sum(1)
 
     auxes = [a for one in calls for a in (one.answer and one.answer.aux) or [None] * len(one.rows)]
-    x, names = layout.unflatten(rows), column_names(layout)
+    x = layout.unflatten(rows)
+    names = column_names(layout)
     entries = [
         [_cell(value) for value in leaf] if leaf.ndim > 1 + len(shape) else column
         for leaf, shape in zip(layout.searched(x), layout.shapes, strict=False)
@@ -86,7 +87,8 @@ def _values(calls: list[Calls], slot: str) -> np.ndarray | None:
     if all(part is None for part in parts):
         return None
     width = max(part.shape[1] for part in parts if part is not None)
-    table, first = np.full((sum(len(one.rows) for one in calls), width), np.nan), 0
+    table = np.full((sum(len(one.rows) for one in calls), width), np.nan)
+    first = 0
     for one, part in zip(calls, parts, strict=True):
         if part is not None:
             table[first : first + len(part), : part.shape[1]] = part

@@ -57,7 +57,9 @@ class Finishing:
 
     @staticmethod
     def of(problem: Problem) -> "Finishing":
-        request, functions, role = problem.request, problem.functions, problem.functions.role
+        request = problem.request
+        functions = problem.functions
+        role = problem.functions.role
         needs_errors = role.squares and not problem.has_errors
         # Descents, by derivatives or by a model, end in a minimum.
         polish = isinstance(problem.job, Job) and not problem.job.schedule and request.polish
@@ -101,7 +103,8 @@ def finish(
         point = findings.record.position[best]
         n_points = np.int32(0) if findings.n_points is None else findings.n_points[best]
         errors, n_calls = uncertainty.errors(job, finishing.linearized, point, n_points)
-        findings, extras = _spent(findings, best, n_calls), extras._replace(errors=errors)
+        findings = _spent(findings, best, n_calls)
+        extras = extras._replace(errors=errors)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
         return _with_aux(job, finishing, findings, extras, best)
     return findings, extras
@@ -110,7 +113,9 @@ def finish(
 def finish_directly(
     problem: Problem, findings: Findings, options: HostOptions, result_of: Callable[[Findings], Any]
 ) -> tuple[Findings, Extras]:
-    request, job, finishing = problem.request, problem.job, Finishing.of(problem)
+    request = problem.request
+    job = problem.job
+    finishing = Finishing.of(problem)
     if from_outside(findings.status):
         finishing = dataclasses.replace(finishing, polish=False)
     if finishing.n_draws:  # no more than a tenth of what was spent, if that is less than planned
@@ -140,7 +145,8 @@ def finish_directly(
 
 
 def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runner) -> Any:
-    host, found = job.objective.host, []
+    host = job.objective.host
+    found = []
     assert host is not None
     for host.problem in range(len(findings.steps)):
         shared = dataclasses.replace(job.objective, host_inputs=())
@@ -160,7 +166,9 @@ def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runn
 
 def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares: bool) -> Extras:
     """What can be said without another evaluation, of one problem or of a batch of them."""
-    (position, score), xp, host = findings.record, array_module(findings), job.objective.host
+    (position, score) = findings.record
+    xp = array_module(findings)
+    host = job.objective.host
     if n_points is not None:
         return Extras(front=fronts.merged(findings.archive, n_points))
     extras = Extras(standard_error=xp.full_like(score.cost, np.nan) if job.setup.noisy else None)
@@ -215,7 +223,9 @@ def _averaged(
 def _with_aux(
     job: AnyJob, finishing: Finishing, findings: Findings, extras: Extras, best: Any
 ) -> tuple[Findings, Extras]:
-    (position, score), front, host = findings.record, extras.front, job.objective.host
+    (position, score) = findings.record
+    front = extras.front
+    host = job.objective.host
     rows: Any = position[best][None] if front is None else front.position.T
     feasible: Any = True
     if job.objective.keep_feasible and front is None and score.violation is not None:

@@ -56,7 +56,8 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
     """`found` was computed from constants. It gets its derivatives with respect to `job`."""
     if not is_traced(job):
         return found
-    objective, box = job.objective, job.setup.box
+    objective = job.objective
+    box = job.setup.box
     traces = [trace for trace in functions.traces if trace is not functions.cost]
     pairs = list(zip(traces, objective.constraints, strict=True))
     smooth = [trace.as_it_is(term) for trace, term in pairs if not trace.wants_key]
@@ -94,11 +95,10 @@ def _with_rule(refusals: _Refusals, sources: _Sources, found: Found) -> Found:
 @broadcasting
 def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> tuple[Found, Found]:
     # Through the rule again, so that a second derivative sees x move.
-    sources, found = primals[0], _with_rule(refusals, *primals)
-    moved, opaque = (
-        _perturbation(sources.problem, given[0].problem),
-        _perturbation(sources.opaque, given[0].opaque),
-    )
+    sources = primals[0]
+    found = _with_rule(refusals, *primals)
+    moved = _perturbation(sources.problem, given[0].problem)
+    opaque = _perturbation(sources.opaque, given[0].opaque)
     if not moved.tangents and not opaque.tangents:
         return found, jax.tree.map(_zero, found)
     source = moved.source + opaque.source
@@ -115,7 +115,8 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
     box = jax.tree.map(jnp.asarray, without(sources.box))
 
     def of_record(record: Any) -> Any:
-        x, (cost, violation) = record.position, record.score
+        x = record.position
+        (cost, violation) = record.score
         has_failed = ~jnp.isfinite(x).all() | ~record.score.feasible()
         d_cost = tangents.of_cost(moved, box, x, has_failed) if moved.tangents else 0
         d_cost += nan_where(True, opaque.source.astype(x.dtype)) if opaque.tangents else 0  # type: ignore[arg-type]
@@ -123,10 +124,8 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
         try:
             d_x = None if reason else tangents.of_position(moved, box, x, has_failed)
         except (TypeError, ValueError, NotImplementedError) as error:
-            d_x, reason = (
-                None,
-                f"x has no derivative, since JAX has no Hessian of the cost ({error}).",
-            )
+            d_x = None
+            reason = f"x has no derivative, since JAX has no Hessian of the cost ({error})."
         d_violation = (
             None if violation is None else nan_where(violation > 0, source.astype(violation.dtype))
         )

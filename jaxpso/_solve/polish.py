@@ -67,10 +67,8 @@ def polish(
         limit = int(min(allowance / 2, _MOST_DESCENT_EVALS))
         records = jax.tree.map(lambda leaf: leaf[rows], findings.record)
         found = differentiable.run(_descend, differentiable, job.setup.box, records, limit)
-        findings, allowance = (
-            improved(findings, *found if is_traced(found) else jax.device_get(found)),
-            allowance - limit,
-        )
+        findings = improved(findings, *found if is_traced(found) else jax.device_get(found))
+        allowance = allowance - limit
 
     if (sampling := _sampling_job(job, findings.record.position[rows], allowance)) is None:
         return findings
@@ -88,7 +86,8 @@ def polish(
 
 def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
     """A narrow evolution strategy around each origin. It copes with kinks and constraints."""
-    setup, n_dims = job.setup, job.setup.box.n_dims
+    setup = job.setup
+    n_dims = job.setup.box.n_dims
     n_particles = smallest_useful_swarm(n_dims)
     n_steps = int(min(100 * (n_dims + 2), _MOST_SAMPLING_ITERATIONS, allowance / n_particles))
     if n_steps < 2:

@@ -36,7 +36,8 @@ class Problem:
     """A request that has been read. `saved` is the manifest of a checkpoint that it resumes."""
 
     def __init__(self, request: Request, settings: Settings, is_direct: bool, saved: Any) -> None:
-        self.request, self.saved_plan = request, saved and saved["plan"]
+        self.request = request
+        self.saved_plan = saved and saved["plan"]
         # Plain Python computes in float64, whatever JAX does.
         option = scheduling.needs_direct_call(request)
         is_plain = is_direct and (option is not None or needs_host(request.functions))
@@ -92,7 +93,8 @@ class Problem:
 
     def _sizes(self, least: int) -> range:
         """Of a swarm that keeps every worker busy, where the budget holds one."""
-        count, most = scheduling.workers_of_a_search(self.request), self.request.budget.max_evals
+        count = scheduling.workers_of_a_search(self.request)
+        most = self.request.budget.max_evals
         first = ceil_div(max(least, LEAST_PARTICLES), count) * count
         if count == 1 or (most is not None and most < 2 * first):
             return range(least, checks.MAX_COUNT + 1)
@@ -111,15 +113,20 @@ class Problem:
             self.guesses = np.hstack([found.rows[:most].T, *parts])
 
     def _scheduled_job(self, method: Method, task: Task) -> Job:
-        request, functions = self.request, self.functions
+        request = self.request
+        functions = self.functions
         method = sizing.ready_method(method, task, self.layout, self.box)
-        step, (max_iter, max_evals) = step_size(method), request.budget
+        step = step_size(method)
+        (max_iter, max_evals) = request.budget
         by_iterations = math.inf if max_iter is None else (max_iter + 1) * step
         n_evals = int(min(by_iterations, max_evals or math.inf, checks.MAX_COUNT))
         self.out_of_budget = Status.MAX_ITER if n_evals == by_iterations else Status.MAX_EVALS
         self.budgeted_iterations = n_evals  # a checkpoint counts these, whatever the batches are
         self.plan = request.budget._asdict() | {"n_particles": None, "iterations": n_evals}
-        self.has_errors, self.n_final_draws, self.calls_for_aux, self.spare_evals = False, 0, 0, 0.0
+        self.has_errors = False
+        self.n_final_draws = 0
+        self.calls_for_aux = 0
+        self.spare_evals = 0.0
         n_steps: Any = np.int32(ceil_div(n_evals, step))
         box = jax.tree.map(_marked, self.box)
         return Job(
@@ -138,7 +145,9 @@ class Problem:
         )
 
     def _fit_job(self, task: Task) -> FitJob:
-        request, functions, budget = self.request, self.functions, self.request.budget
+        request = self.request
+        functions = self.functions
+        budget = self.request.budget
         linearized = functions.linearized()
         calls_in_a_step = 1 if linearized else task.n_dims + 1
         setup = FitSetup(
@@ -172,10 +181,12 @@ class Problem:
         )
 
     def _swarm_job(self, task: Task, n_particles: range) -> Job:
-        request, functions = self.request, self.functions
+        request = self.request
+        functions = self.functions
         method, objective = sizing.fitted(self._method(), task, self.box, functions, n_particles)
         self.has_errors = False
-        n_iter, dtype = self._share_out_budget(method), functions.cost_dtype
+        n_iter = self._share_out_budget(method)
+        dtype = functions.cost_dtype
         setup = Setup(
             method,
             jax.tree.map(_marked, self.box),
@@ -199,12 +210,16 @@ class Problem:
         )
 
     def _stopping(self, by_others: bool) -> Stopping:
-        rules, dtype = self.request.stopping, self.functions.cost_dtype
-        target, tol = _typed(rules.target, dtype), _typed(rules.tol, dtype)
+        rules = self.request.stopping
+        dtype = self.functions.cost_dtype
+        target = _typed(rules.target, dtype)
+        tol = _typed(rules.tol, dtype)
         return Stopping(target, rules.patience, tol, by_others)
 
     def _task(self) -> Task:
-        request, functions, plan = self.request, self.functions, self.saved_plan
+        request = self.request
+        functions = self.functions
+        plan = self.saved_plan
         task = task_for(self.layout, self.box, request.budget)._replace(
             inequalities=functions.count("inequalities") is not None,
             equalities=functions.count("equalities") is not None,
@@ -228,7 +243,8 @@ class Problem:
 
     def _repeats(self) -> Repeats | None:
         """None unless candidates can repeat, and their values can be trusted to."""
-        functions, box = self.functions, jax.tree.map(_marked, self.box)
+        functions = self.functions
+        box = jax.tree.map(_marked, self.box)
         is_discrete = self.box.integral is not None and self.box.integral.all()
         is_noisy = any(c.function.noisy for c in functions.host.callers)  # type: ignore[union-attr]
         is_noisy |= any(trace.wants_key for trace in functions.traces)
@@ -238,8 +254,11 @@ class Problem:
 
     def _share_out_budget(self, method: Method) -> int:
         """The iterations of the search. The rest is kept back for what follows it."""
-        request, functions, budget = self.request, self.functions, self.request.budget
-        step, whole = step_size(method), budget.max_evals or 0
+        request = self.request
+        functions = self.functions
+        budget = self.request.budget
+        step = step_size(method)
+        whole = budget.max_evals or 0
         n_guesses = 0 if self.guesses is None else self.guesses.shape[-1]
         repeats = functions.host.repeats if functions.host and functions.host.cost else None
         sees_all = (
@@ -297,7 +316,8 @@ def _marked(columns: Any) -> Any:
 
 def _key_words(request: Request) -> Any:
     """Each problem has its row as one more word, so that its draws depend on nothing else."""
-    words, n_problems = request.key_words, request.n_problems
+    words = request.key_words
+    n_problems = request.n_problems
     if n_problems is None:
         return words
     xp = array_module(words)

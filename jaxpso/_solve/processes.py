@@ -41,7 +41,8 @@ def run_shared(
 
     A share holds whole groups of `together` swarms.
     """
-    me, n_processes = jax.process_index(), jax.process_count()
+    me = jax.process_index()
+    n_processes = jax.process_count()
     share = ceil_div(n_swarms // together, n_processes) * together
     # Shares are equal in size: where that would overrun, the last ones overlap.
     firsts = [min(process * share, n_swarms - share) for process in range(n_processes)]

@@ -18,7 +18,8 @@ from jaxpso._run.loop import Job
 
 _WIDTH = N_FINALISTS + 1  # with the record
 DRAWS_IN_A_PAIR = 2 * _WIDTH  # of batches: one to choose, and one to measure
-_SHARE, _MOST_DRAWS = 0.1, 4000
+_SHARE = 0.1
+_MOST_DRAWS = 4000
 
 
 class Verdict(NamedTuple):
@@ -49,7 +50,9 @@ def reassess(
 def _verdict(
     job: Job, record: Record, finalists: Array, n_batches: Any, loop: Callable[..., Any]
 ) -> Verdict:
-    box, dtype, n_swarms = job.setup.box, job.setup.cost_dtype, len(finalists)
+    box = job.setup.box
+    dtype = job.setup.cost_dtype
+    n_swarms = len(finalists)
     stream = Stream.from_words(job.key_words).fold(-1).fold(FINAL_DRAWS)
     centres = box.snap(box.clip(finalists.transpose(1, 2, 0).reshape(box.n_dims, -1)))
     points = jnp.hstack([centres, record.position.T])  # all swarms' first finalist, and so on
@@ -99,7 +102,8 @@ def _verdict(
     # The same draws for all finalists make their differences far sharper than their costs.
     (mean, _, count, violation), n_calls = averaged(points, stream.fold(0), shared=True)
     scores = scored(mean, count, violation)
-    winner, swarms = scores.argbest(), jnp.arange(n_swarms, dtype=jnp.int32)
+    winner = scores.argbest()
+    swarms = jnp.arange(n_swarms, dtype=jnp.int32)
     x = points.reshape(box.n_dims, _WIDTH, n_swarms)[:, winner, swarms]
 
     (means, spreads, counts, violations), more = averaged(

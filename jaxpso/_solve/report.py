@@ -32,7 +32,8 @@ def report_directly(
     problem: Problem, users: Settings, findings: Findings, extras: Extras | None = None
 ) -> Any:
     """Without `extras`, the result so far."""
-    request, functions = problem.request, problem.functions
+    request = problem.request
+    functions = problem.functions
     if request.n_problems is not None:
         findings = chunks.by_problem(findings, request.n_swarms)
     extras = extras or known_extras(problem.job, findings, request.n_points, functions.role.squares)
@@ -49,9 +50,13 @@ def report_directly(
 def report(problem: Problem, users: Settings, findings: Findings, extras: Extras) -> Result | Front:
     if len(axes := problem.request.problem_axes or ()) > 1:
         findings, extras = _unflattened(problem, [axis.size for axis in axes], findings, extras)
-    functions, layout, xp = problem.functions, problem.layout, array_module(findings, extras[:3])
+    functions = problem.functions
+    layout = problem.layout
+    xp = array_module(findings, extras[:3])
     (position, score), steps, status, frames, n_spared, *_ = findings
-    setup, sign, host = problem.job.setup, functions.role.sign, functions.host
+    setup = problem.job.setup
+    sign = functions.role.sign
+    host = functions.host
     best = best_swarm(score) if extras.best is None else extras.best
 
     of_best = functools.partial(finish.of_best, best=best)
@@ -116,7 +121,8 @@ def _unflattened(
 
 
 def _front(problem: Problem, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:
-    host, mask = problem.functions.host, front.violation == 0
+    host = problem.functions.host
+    mask = front.violation == 0
     n_objectives = host.shapes.n_values if host and host.cost else None
     position = front.position
     if not users.debug_nans:
@@ -155,7 +161,8 @@ def _known(problem: Problem, cost: Any) -> Any:
 
 
 def _history(problem: Problem, frames: Frames, steps: Any) -> History:
-    xp, layout = array_module(frames), problem.layout
+    xp = array_module(frames)
+    layout = problem.layout
     last = xp.maximum(steps - 1, 0)[..., None]
     swarms = (index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True))
     rows = (

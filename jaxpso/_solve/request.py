@@ -71,7 +71,9 @@ def read_host_options(request: Request, callback_every: Any, **given: Any) -> Ho
                     f"{name} needs the host, so it cannot be used inside jit, vmap or grad."
                 )
         return None
-    callback, max_time, checkpoint = given["callback"], given["max_time"], given["checkpoint"]
+    callback = given["callback"]
+    max_time = given["max_time"]
+    checkpoint = given["checkpoint"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
     seconds = math.inf if max_time is None else checks.scalar("max_time", max_time, 0)

@@ -26,7 +26,9 @@ def search(
     result_of: Callable[[Findings], Any],
 ) -> tuple[Findings, Entries | None]:
     """A row for each swarm of all problems, and the optima that cooperating swarms have met."""
-    request, functions, optima = problem.request, problem.functions, None
+    request = problem.request
+    functions = problem.functions
+    optima = None
     if request.n_problems == 0:
         shapes = any_footprint(Signature.of(problem.job)[0]).shapes
         return unstarted(shapes.findings(problem.job.setup.method), 0), None
@@ -40,7 +42,8 @@ def search(
 
     def run(swarms: range) -> Findings:
         nonlocal optima
-        job, batch = problem.job, Batch(swarms, request.n_swarms)
+        job = problem.job
+        batch = Batch(swarms, request.n_swarms)
         if checkpoint is not None:
             checkpoint.open(job, functions, problem.plan, problem.budgeted_iterations, batch)
         saver = None if isinstance(job, Job) and job.schedule else checkpoint  # its log is enough

@@ -24,7 +24,8 @@ def fitted(
 ) -> tuple[Method, Objective]:
     """A method that has the choice takes the next size up from `n_particles`."""
     layout = functions.layout
-    ready, objective = ready_method(method, task, layout, box), None
+    ready = ready_method(method, task, layout, box)
+    objective = None
     if ready.needs_jacobian:
         objective = functions.with_jacobians()
         if objective is None:

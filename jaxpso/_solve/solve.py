@@ -75,7 +75,8 @@ def _solve_traced(request: Request, users: Settings) -> Any:
             "least_squares are not known while tracing. Call this outside jit and vmap."
         )
 
-    job, finishing = problem.job, Finishing.of(problem)
+    job = problem.job
+    finishing = Finishing.of(problem)
     fitted = _fitted(job, request) if isinstance(job, FitJob) else None
 
     @without_explicit_axes

@@ -28,7 +28,8 @@ def read_start(
     """The space, and the guesses in it as columns. What differs by problem has a leading axis."""
     if start is None:
         return *_read_space(bounds, dtype), None
-    given_x0, start = bounds.x0, _points_of(start, budget)
+    given_x0 = bounds.x0
+    start = _points_of(start, budget)
     try:
         layout, box = _read_space(bounds, dtype)
     except NoStartError:  # the first guess says where to begin
@@ -42,7 +43,8 @@ def read_start(
             first = layout.build(map(Each, layout.searched(first)))
         layout, box = _read_space(bounds._replace(x0=first), dtype)
     if given_x0 is not None:  # the guesses take the place of its particle
-        xp, x0 = array_module(box, guesses), _snapped_x0(box)
+        xp = array_module(box, guesses)
+        x0 = _snapped_x0(box)
         rows = np.broadcast_shapes(x0.shape[:-2], guesses.shape[:-2])
         guesses = xp.concatenate(
             [xp.broadcast_to(a, rows + a.shape[-2:]) for a in (x0, guesses)], -1
@@ -108,7 +110,8 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
         bits = whole & (box.upper - box.lower <= 2).reshape(-1, box.n_dims).all(0)
     if box.logarithmic is not None:
         bits = bits & ~box.logarithmic[:, 0]
-    n_whole, n_switches = int(whole.sum()), int((bits | unordered).sum())
+    n_whole = int(whole.sum())
+    n_switches = int((bits | unordered).sum())
     return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))
 
 

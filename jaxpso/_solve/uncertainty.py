@@ -27,7 +27,8 @@ def errors(
     job: AnyJob, linearized: Objective | None, point: Array, n_points: Any
 ) -> tuple[Errors, Any]:
     """And the evaluations that they took. At least `n_points` residuals are known to count."""
-    box, is_constrained = job.setup.box, job.setup.n_constraints is not None
+    box = job.setup.box
+    is_constrained = job.setup.n_constraints is not None
     if linearized is not None:
         inputs = Model(linearized, box), point, n_points, is_constrained
         return linearized.run(_by_derivatives, *inputs), 0

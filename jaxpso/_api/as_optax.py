@@ -84,7 +84,8 @@ def as_optax(
         >>> params["w"].round(2).tolist()
         [0.5, 0.5]
     """
-    bound_value_fn, words = value_fn, key_words(key)
+    bound_value_fn = value_fn
+    words = key_words(key)
     reevaluate = checks.flag("reevaluate", reevaluate)
     budget = Budget.read(max_iter, None)
 

@@ -217,7 +217,9 @@ def tell(
 
 
 def _told(state: State, told: Evaluation) -> State:
-    setup, own, clock = state._setup, state._state, state._clock
+    setup = state._setup
+    own = state._state
+    clock = state._clock
     # Later on, costs differ little because the swarm has converged, and that is as it should be.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:

@@ -9,7 +9,9 @@ import numpy as np
 from jaxpso._api.minimize import minimize
 from jaxpso._methods.method import Method
 
-_LOWER, _UPPER, _CENTRE = np.array([-5.0, -4, -3]), np.array([5.0, 4, 3]), np.array([1, -2, 0.5])
+_LOWER = np.array([-5.0, -4, -3])
+_UPPER = np.array([5.0, 4, 3])
+_CENTRE = np.array([1, -2, 0.5])
 
 
 def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -> None:

@@ -143,7 +143,8 @@ def minimize(
         [1.0, 2.0]
     """
     marked = fun if isinstance(fun, Marked) else Marked(fun)
-    sign, squares = marked.sign, marked.squares
+    sign = marked.sign
+    squares = marked.squares
     of_fun: dict[str, Any] = {"sign": sign, "squares": squares, "scoring": marked.scoring}
     of_fun["has_aux"] = checks.flag("has_aux", has_aux)
     refuse_each(marked.entry_point, spread=spread, integrality=integrality, key=key, tol=tol)

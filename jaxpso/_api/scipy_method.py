@@ -159,7 +159,8 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Result], bool]:
 
 def _read_constraints(constraints: Any) -> tuple[list[Any], list[Any], bool]:
     listed = constraints if isinstance(constraints, list | tuple | None) else [constraints]
-    inequalities, equalities = [], []
+    inequalities = []
+    equalities = []
     for constraint in listed or ():
         values, low, high = _as_range(constraint)
         if (low != high).any():
@@ -196,7 +197,8 @@ def _excess(values: Callable[..., Any], low: np.ndarray, high: np.ndarray, equal
         found, least, most = np.broadcast_arrays(np.ravel(values(x)), low, high)
         if equal:
             return (found - least)[least == most]
-        below, above = (least > -np.inf) & (least != most), (most < np.inf) & (least != most)
+        below = (least > -np.inf) & (least != most)
+        above = (most < np.inf) & (least != most)
         return np.concatenate([least[below] - found[below], found[above] - most[above]])
 
     return on_host(excess)

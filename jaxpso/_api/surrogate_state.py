@@ -45,10 +45,8 @@ class SurrogateState:
         return f"State(iteration={self.iteration}, best_fun={self.best_fun}, best_x={self.best_x})"
 
     def _told(self, told: Evaluation) -> "SurrogateState":
-        search, best = (
-            copy.deepcopy(self._search, {id(self._search.cube): self._search.cube}),
-            self._best,
-        )
+        search = copy.deepcopy(self._search, {id(self._search.cube): self._search.cube})
+        best = self._best
         for i, row in enumerate(self._rows):
             limits: Any = (
                 np.zeros(0) if a is None else np.array(a[:, i], float)

@@ -65,19 +65,23 @@ def results_only(saved: Arrays) -> Arrays:
 
 def particles(run: Run | FitRun) -> Arrays:
     if isinstance(run, FitRun):  # all of its state is the method's own
-        named, memory = _named(run, {"idle_steps": "counters.idle"}), run.state
+        named = _named(run, {"idle_steps": "counters.idle"})
+        memory = run.state
     else:
-        named, memory = _named(run, _PARTICLES), run.state.swarm.memory
+        named = _named(run, _PARTICLES)
+        memory = run.state.swarm.memory
     return named | {f"{MEMORY}{i}": array for i, array in enumerate(jax.tree.leaves(memory))}
 
 
 def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:
     """Copies `rows` of each saved array into the one of its name. A history may have grown."""
     for name in targets.keys() & saved.keys():
-        source, target = saved[name][rows], targets[name]
+        source = saved[name][rows]
+        target = targets[name]
         if name.startswith("history"):
             length = min(source.shape[1], target.shape[1])
-            source, target = source[:, :length], target[:, :length]
+            source = source[:, :length]
+            target = target[:, :length]
         target[: len(source)] = source
 
 

@@ -50,7 +50,8 @@ class Checkpoint:
         return Checkpoint(own, devices=placement.n_shares, processes=jax.process_count())
 
     def __init__(self, folder: Any, **placement: int) -> None:
-        self.store, self.placement = Store(folder), placement
+        self.store = Store(folder)
+        self.placement = placement
         self.manifest = self.store.read_manifest()
         self.version = self.manifest["format_version"] if self.manifest else None
         if self.manifest is not None and self.version == 1:
@@ -65,11 +66,16 @@ class Checkpoint:
         self.tiling = Tiling(*tiling) if tiling else None
         self.journal: Journal | None = None
         self.saved: arrays.Arrays = {}
-        self.saved_steps, self.next_save, self.is_failing = 0, time.monotonic(), False
+        self.saved_steps = 0
+        self.next_save = time.monotonic()
+        self.is_failing = False
 
     def open(self, job: AnyJob, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
         """Reads the last save. `n_iter` is the budget of this call, as iterations."""
-        self.job, self.functions, self.batch, self.n_iter = job, functions, batch, n_iter
+        self.job = job
+        self.functions = functions
+        self.batch = batch
+        self.n_iter = n_iter
         self.plan = self.manifest["plan"] if self.manifest else plan
         if self.manifest and not self.manifest["tiling"]:  # it had calls, but no save
             self.plan = self.plan | {"n_particles": plan["n_particles"]}
@@ -86,7 +92,8 @@ class Checkpoint:
             self._open_journal(functions.host)
 
     def _open_journal(self, host: HostTable) -> None:
-        host.keeps_examples, log = True, host.log
+        host.keeps_examples = True
+        log = host.log
         self.journal = Journal(self.store, log)
         self.journal.read()
         log.rewind(int(self.saved.get("settled_calls", 0)))
@@ -136,9 +143,12 @@ class Checkpoint:
             self.is_failing = False
 
     def _resume(self, manifest: dict[str, Any]) -> None:
-        job, functions, batch = self.job, self.functions, self.batch
+        job = self.job
+        functions = self.functions
+        batch = self.batch
         self._require_same_settings(manifest)
-        self.probes, self.saved = manifest["probes"], self.store.read()
+        self.probes = manifest["probes"]
+        self.saved = self.store.read()
         if "first_swarm" in self.saved:
             assert self.tiling is not None
             swarms = batch.swarms
@@ -171,7 +181,8 @@ class Checkpoint:
 
     def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]:
         """For the swarms that have started and can go on."""
-        steps, size = self.findings.steps[rows], back_end.tiling.tile
+        steps = self.findings.steps[rows]
+        size = back_end.tiling.tile
         goes_on = (steps > 0) & (self.findings.status[rows] == Status.RUNNING)
         if isinstance(self.job, FitJob) and goes_on.any():  # each counts its own iterations
             steps = np.full_like(steps, steps[goes_on].min())
@@ -190,19 +201,23 @@ class Checkpoint:
             return Tile(rows, step, back_end.place(self._fits(run, rows)))
         found = arrays.results(run.findings(self.job.setup.method))
         arrays.fill(found, arrays.results(self.findings), rows)
-        targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
+        targets = arrays.particles(run)
+        kept = self.saved.get("running", np.zeros(0, int))
         if np.isin(rows, kept).all():
             arrays.fill(targets, arrays.fitting(self.saved, targets), np.searchsorted(kept, rows))
         else:
             for lane, problem in enumerate(self.batch.padded(rows, len(rows))[0]):
-                box, record = of_problems(self.job.setup.box, problem), run.state.record.position
+                box = of_problems(self.job.setup.box, problem)
+                record = run.state.record.position
                 targets["positions"][lane, :, :1] = box.unsnap(record[lane, :, None])
         return Tile(rows, step, back_end.place(run))
 
     def _fits(self, run: FitRun, rows: np.ndarray) -> FitRun:
         """Fits whose descents were not kept begin one at their best point."""
-        count, findings = len(rows), jax.tree.map(lambda leaf: leaf[rows], self.findings)
-        targets, kept = arrays.particles(run), self.saved.get("running", np.zeros(0, int))
+        count = len(rows)
+        findings = jax.tree.map(lambda leaf: leaf[rows], self.findings)
+        targets = arrays.particles(run)
+        kept = self.saved.get("running", np.zeros(0, int))
         spares = (0, len(run.counters.steps) - count)
         padded = jax.tree.map(lambda a: np.pad(a, [spares] + [(0, 0)] * (a.ndim - 1)), findings)
         run = run._replace(found=padded._replace(frames=None))
@@ -236,7 +251,8 @@ class Checkpoint:
         return time.monotonic() >= self.next_save
 
     def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
-        steps, began = int(wave.findings.steps.sum(dtype=np.int64)), time.monotonic()
+        steps = int(wave.findings.steps.sum(dtype=np.int64))
+        began = time.monotonic()
         if steps == self.saved_steps:
             return
         with self._may_fail():
@@ -246,7 +262,8 @@ class Checkpoint:
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)
 
     def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
-        named, host = arrays.results(wave.findings), self.functions.host
+        named = arrays.results(wave.findings)
+        host = self.functions.host
         started = [
             {name: np.asarray(a)[: len(rows)] for name, a in arrays.particles(run).items()}
             | {"running": rows}
@@ -268,15 +285,18 @@ class Checkpoint:
         self.store.write(
             self._manifest(self.settings, self.plan, tiling, host.shapes if host else ()), named
         )
-        self.tiling, self.has_manifest = tiling, True
+        self.tiling = tiling
+        self.has_manifest = True
         if host is not None and self.journal is not None and host.log.drop_settled():
             self.journal.rewrite()
 
     def _renew_probes(self, named: arrays.Arrays) -> None:
         """A plain function that has found nothing better since it was resumed keeps its probes."""
-        functions, box = self.functions, of_problems(self.job.setup.box, 0)
+        functions = self.functions
+        box = of_problems(self.job.setup.box, 0)
         first = slice(self.batch.per_problem)
-        started, costs = named["steps"][first] > 0, named["best_cost"][first]
+        started = named["steps"][first] > 0
+        costs = named["best_cost"][first]
         order = np.lexsort([costs, named.get("best_violation", started)[first], ~started])
         bests = named["best_x"][order[: min(_MOST_BESTS, started.sum())]]
         if "personal_best_x" in named:

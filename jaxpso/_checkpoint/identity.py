@@ -30,9 +30,14 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
 
     A setting that a release adds must be "None" where it is not used: older runs lack it.
     """
-    setup, layout, cost = job.setup, functions.layout, functions.cost
-    box, sign, target = setup.box, functions.role.sign, job.stopping.target
-    log, is_scheduled = functions.host and functions.host.log, bool(getattr(job, "schedule", None))
+    setup = job.setup
+    layout = functions.layout
+    cost = functions.cost
+    box = setup.box
+    sign = functions.role.sign
+    target = job.stopping.target
+    log = functions.host and functions.host.log
+    is_scheduled = bool(getattr(job, "schedule", None))
     described = {
         "the shape of x": layout.shapes,
         "the names in x": [layout.name(leaf) for leaf in range(len(layout.shapes))],

@@ -25,7 +25,9 @@ _SECONDS_BETWEEN_SYNCS = 1.0  # a kill loses nothing in any case; this is for a 
 
 class Journal:
     def __init__(self, store: Store, log: CallLog) -> None:
-        self.store, self.log, self.path = store, log, store.folder / JOURNAL
+        self.store = store
+        self.log = log
+        self.path = store.folder / JOURNAL
         self.is_whole = False  # whether the file holds all of the log, and can be appended to
         self.next_sync = 0.0
         self.has_warned_of_aux = False
@@ -54,7 +56,8 @@ class Journal:
 
     def rewrite(self) -> None:
         """With the calls that the log has not dropped."""
-        self.is_whole, self.next_sync = False, 0.0
+        self.is_whole = False
+        self.next_sync = 0.0
         self.store.folder.mkdir(parents=True, exist_ok=True)
         with (self.store.folder / JOURNAL_DRAFT).open("wb") as draft:
             draft.write(_line({"dropped": self.log.n_dropped}))

@@ -21,7 +21,8 @@ from jaxpso._run.fit_loop import AnyJob
 
 Probe = dict[str, Any]
 
-_MOST_POINTS, _MOST_NUMBERS = 32, 4096
+_MOST_POINTS = 32
+_MOST_NUMBERS = 4096
 _ULPS = 100
 
 
@@ -49,7 +50,8 @@ def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
             examples = host.first, host.best.get(0)
             known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
             if known and not caller.function.noisy:
-                rows, values = np.array([row for row, _ in known]), [a.numbers() for _, a in known]
+                rows = np.array([row for row, _ in known])
+                values = [a.numbers() for _, a in known]
                 found.append(_probe(functions.all.index(caller), rows, values))
     return found
 
@@ -68,16 +70,19 @@ def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
     """The name of a function that no longer gives its values. Constraints go first, since the
     objective may be defined only where they hold."""
-    dtype, eps = functions.layout.dtype, np.finfo(functions.layout.dtype).eps
+    dtype = functions.layout.dtype
+    eps = np.finfo(functions.layout.dtype).eps
     for place in reversed(range(len(functions.all))):
-        function, own = functions.all[place], [p for p in probes if p["function"] == place]
+        function = functions.all[place]
+        own = [p for p in probes if p["function"] == place]
         is_traced = isinstance(function, Trace)
         if not own or (not is_traced and function.function.noisy):
             continue
         sizes = np.abs(_flat([value for probe in own for value in probe["values"]]))
         typical = np.median(sizes[sizes < np.inf]) if (sizes < np.inf).any() else 0
         for probe in own:
-            rows, saved = np.array(probe["points"], dtype), _flat(probe["values"])
+            rows = np.array(probe["points"], dtype)
+            saved = _flat(probe["values"])
 
             def values_at(
                 rows: np.ndarray, probe: Probe = probe, role: Any = function.role
@@ -108,7 +113,8 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
 
 def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
     """A few numbers that depend on all the functions, where those give the same twice."""
-    box, found = of_problems(job.setup.box, 0), []
+    box = of_problems(job.setup.box, 0)
+    found = []
     for place, function in enumerate(functions.all):
         if place or not functions.keep_feasible:
             rows = _spread_over(box, 8 if isinstance(function, Trace) else 1)

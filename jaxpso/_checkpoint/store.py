@@ -23,8 +23,10 @@ from jaxpso._inputs.each import LazyEach, rows_of
 from jaxpso._jax.trees import PyTree
 
 FORMAT_VERSION = 4
-_MANIFEST, _MANIFEST_DRAFT = "jaxpso.json", "jaxpso.json.tmp"
-JOURNAL, JOURNAL_DRAFT = "calls.log", "calls.log.tmp"
+_MANIFEST = "jaxpso.json"
+_MANIFEST_DRAFT = "jaxpso.json.tmp"
+JOURNAL = "calls.log"
+JOURNAL_DRAFT = "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
 _SPECIAL = set("[]*?\\")
@@ -47,7 +49,8 @@ class Store:
     def __init__(self, folder: str) -> None:
         self.orbax = checks.import_extra("orbax.checkpoint", "checkpoint", "orbax-checkpoint")
         epath = checks.import_extra("etils.epath", "checkpoint", "orbax-checkpoint")
-        self.folder, self.is_local = epath.Path(folder), not _URL.fullmatch(folder)
+        self.folder = epath.Path(folder)
+        self.is_local = not _URL.fullmatch(folder)
         if self.folder.exists() and not self.folder.is_dir():
             raise self.error("is a file, not a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -149,7 +152,8 @@ class Store:
 
     def _checkpointer(self) -> Any:
         """One that waits for no other process: each has a folder of its own."""
-        orbax, me = self.orbax, jax.process_index()
+        orbax = self.orbax
+        me = jax.process_index()
         alone = orbax.options.MultiprocessingOptions(
             primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"jaxpso-{me}"
         )

@@ -61,7 +61,8 @@ class Functions:
     ) -> None:
         """Given `keys_for_python`, the words of a key, traced functions are called from Python."""
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
-        self.layout, self.wants_feasible = layout, keep_feasible
+        self.layout = layout
+        self.wants_feasible = keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
         self.observations = observations
         users = settings or Settings.current()
@@ -85,7 +86,8 @@ class Functions:
                 TracedCaller(f, users, keys_for_python) if isinstance(f, Trace) else f
                 for f in self.all
             ]
-        self.cost, self.role = self.all[0], given[0][1]
+        self.cost = self.all[0]
+        self.role = given[0][1]
         self.traces = [function for function in self.all if isinstance(function, Trace)]
         callers = [function for function in self.all if isinstance(function, Caller)]
         self.host = HostTable(callers, self.args, self.keep_feasible) if callers else None

@@ -103,7 +103,8 @@ class Objective:
             return jax.block_until_ready(program(*args))
 
     def _evaluated(self, points: Array, keys: Array | None, wanted: Array | bool) -> Evaluation:
-        answers, called = [term(points, keys) for term in self.constraints], None
+        answers = [term(points, keys) for term in self.constraints]
+        called = None
         if self.columns is not None:
             table = self._table(points, self._violation(answers, points), wanted)
             answers.append(self.columns.answer(table, self.several))
@@ -115,7 +116,8 @@ class Objective:
                 found._replace(cost=jnp.where(called, found.cost, unasked(found.cost.dtype)))
             )
         elif self.cost is not None:
-            answers, called = [*answers, self.cost(points, keys)], None
+            answers = [*answers, self.cost(points, keys)]
+            called = None
         of_cost = answers[-1]
         return Evaluation(of_cost.cost, *self._joined(answers, points))._replace(
             gradient=of_cost.gradient,
@@ -152,12 +154,14 @@ class Objective:
             return self.host.for_jax(points, violation)
         shape = jax.ShapeDtypeStruct((self.host.columns.width, points.shape[1]), points.dtype)
         inputs = points, violation, wanted, *self.host_inputs
-        dtypes, host = [jax.typeof(array).dtype for array in inputs], self.host
+        dtypes = [jax.typeof(array).dtype for array in inputs]
+        host = self.host
 
         def callback(*packed: Any) -> Any:
             return words.call(lambda *own: [host.callback(*own)], packed, dtypes, [shape.dtype])[0]
 
-        result, packed = jax.ShapeDtypeStruct(*words.packed_shape(shape)), map(words.packed, inputs)
+        result = jax.ShapeDtypeStruct(*words.packed_shape(shape))
+        packed = map(words.packed, inputs)
         table = jax.pure_callback(callback, result, *packed, vmap_method="sequential")
         return words.unpacked(table, shape.dtype)
 

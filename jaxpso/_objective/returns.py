@@ -110,7 +110,8 @@ class Role:
 
     def checked(self, parts: Answer, xp: ModuleType, n_points: int | None = None) -> Answer:
         """As arrays: for one point, or for `n_points` along a leading axis."""
-        batch, answer = () if n_points is None else (n_points,), Answer(aux=parts.aux)
+        batch = () if n_points is None else (n_points,)
+        answer = Answer(aux=parts.aux)
         for name, slot in _SLOTS.items():
             if (values := getattr(parts, slot)) is not None:
                 answer = answer._replace(**{slot: vector(name, values, xp, batch)})

@@ -93,22 +93,29 @@ class Caller:
     def __init__(
         self, function: HostFunction, role: Role, layout: Layout, settings: Settings
     ) -> None:
-        self.function, self.role, self.settings = function, role, settings
+        self.function = function
+        self.role = role
+        self.settings = settings
         wide = (np.dtype(float),) * len(layout.dtypes)
         self.layout = dataclasses.replace(layout, dtypes=wide, plain=True)
         self.workers: workers.Workers | None = None
-        self.n_failed, self.first_failure = 0, ""
+        self.n_failed = 0
+        self.first_failure = ""
         self.lists_rows: dict[str, bool] = {}  # for each part of the answer, once that is known
-        self.log, self.place = CallLog(), 0  # the table gives all its callers one log
+        self.log = CallLog()  # the table gives all its callers one log
+        self.place = 0
         self.lacking_in_known: list[str] = []  # kinds of constraint
 
     def open(self, args: HostArguments) -> None:
-        function, self.args = self.function, args
-        self.call, self.users_settings = args.bound(function.fun), self.settings.from_here()
+        function = self.function
+        self.args = args
+        self.call = args.bound(function.fun)
+        self.users_settings = self.settings.from_here()
         if isinstance(function.executor, ThreadPoolExecutor | ThreadPool):
             self.call = functools.partial(_under, self.settings, self.call)
         if function.workers is not None:
-            fun, shared = function.fun, args.args
+            fun = function.fun
+            shared = args.args
             # A lambda travels by value, so that a worker need not import JAX.
             sendable = workers.pickled(self.call if args.varying else lambda x, _: fun(x, *shared))
             self.workers = workers.Workers(
@@ -126,7 +133,8 @@ class Caller:
         log = self.log
         if not (log.is_on or log.known or log.unused):
             return self.evaluate(rows, problems, keep, deadline) if len(rows) else None
-        numbers, is_new = log.numbers(len(rows)), np.ones(len(rows), bool)
+        numbers = log.numbers(len(rows))
+        is_new = np.ones(len(rows), bool)
         for i in range(len(rows)) if log.known or log.unused else ():
             if log.has(key := (self.place, int(problems[i]), rows[i].tobytes())):
                 is_new[i] = False
@@ -145,7 +153,8 @@ class Caller:
         self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
     ) -> None:
         """The same without the log."""
-        function, shares = self.function, self._shares(problems)
+        function = self.function
+        shares = self._shares(problems)
         inputs = self._inputs(rows, problems, shares)
 
         def settle(share: slice, outcome: Callable[[], Any]) -> None:
@@ -247,7 +256,8 @@ class Caller:
 
     def _shares(self, problems: np.ndarray) -> list[slice]:
         """The rows of each call. A vectorized one is for one problem."""
-        function, count = self.function, len(problems)
+        function = self.function
+        count = len(problems)
         ends: Any = range(count + 1)
         if function.vectorized:
             n_shares = function.n_at_once or (function.executor and os.cpu_count()) or 1
@@ -259,7 +269,8 @@ class Caller:
         return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
 
     def _side_by_side(self, shares: Any, inputs: Any, settle: Any, deadline: float) -> None:
-        pending, left = {}, None
+        pending = {}
+        left = None
         try:
             for share, pair in zip(shares, inputs, strict=True):
                 pending[self._submitted(*pair)] = share

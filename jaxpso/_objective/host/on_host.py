@@ -73,7 +73,8 @@ def on_host(
             "timeout needs workers of jaxpso's own: an executor's calls cannot be ended."
         )
     if timeout is not None:
-        timeout, workers = checks.scalar("timeout", timeout), 1 if workers is None else workers
+        timeout = checks.scalar("timeout", timeout)
+        workers = 1 if workers is None else workers
         if not timeout > 0:
             raise ValueError(f"timeout must be above 0 seconds, got {timeout}.")
     workers = None if workers is None else checks.count("workers", workers)

@@ -25,7 +25,8 @@ class Repeats:
     """
 
     def __init__(self, points: Callable[[int], Points], budget: int | None) -> None:
-        self.points, self.budget = functools.lru_cache(256)(points), budget
+        self.points = functools.lru_cache(256)(points)
+        self.budget = budget
         self.known: dict[Key, np.ndarray] = {}  # by problem and point, the latest last
         self.seen: dict[int, dict[bytes, None]] = collections.defaultdict(dict)  # by swarm
         self.unsaved: list[tuple[dict[Any, Any], Any]] = []  # entries of a step that has not ended
@@ -52,7 +53,9 @@ class Repeats:
 
     def steered(self, rows: np.ndarray, swarm: int, problem: int) -> tuple[np.ndarray, int, bool]:
         """One swarm's candidates, how many of them its budget allows, and whether none is left."""
-        points, seen, rows = self.points(problem), self.seen[swarm], rows.copy()
+        points = self.points(problem)
+        seen = self.seen[swarm]
+        rows = rows.copy()
         if self.budget is None and points.size > _MOST_TO_EXHAUST:
             return rows, len(rows), False
         for i, row in enumerate(rows):
@@ -106,7 +109,8 @@ class Repeats:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         def entries(name: str) -> Iterator[Key]:
-            owners, rows = arrays.get(f"{name}_owners", ()), arrays.get(f"{name}_points", ())
+            owners = arrays.get(f"{name}_owners", ())
+            rows = arrays.get(f"{name}_points", ())
             return ((int(owner), row.tobytes()) for owner, row in zip(owners, rows, strict=True))
 
         self.known.update(zip(entries("known"), arrays.get("known_values", ()), strict=True))

@@ -29,7 +29,8 @@ class _Task:
 class Scheduler:
     def __init__(self, callers: list[Caller], keep_feasible: bool) -> None:
         """The objective is the first of `callers`."""
-        self.callers, self.keep_feasible = [*callers[1:], callers[0]], keep_feasible
+        self.callers = [*callers[1:], callers[0]]
+        self.keep_feasible = keep_feasible
         self.running: dict[Future[Any], _Task] = {}
 
     def evaluate(

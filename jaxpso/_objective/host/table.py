@@ -81,7 +81,9 @@ class _Batch:
     """Points on their way into a table."""
 
     def __init__(self, table: np.ndarray, rows: np.ndarray, problems: np.ndarray) -> None:
-        self.table, self.rows, self.problems = table, rows, problems
+        self.table = table
+        self.rows = rows
+        self.problems = problems
         self.answers: list[tuple[Caller, np.ndarray, Answer | None]] = []
         self.n_used = {slot: np.zeros(len(rows), int) for slot in _WIDTHS}
 
@@ -90,7 +92,9 @@ class HostTable:
     """It belongs to one call of the package, and knows what that call has paid for."""
 
     def __init__(self, callers: list[Caller], args: tuple[Any, ...], keep_feasible: bool) -> None:
-        self.callers, self.args, self.keep_feasible = callers, HostArguments(args), keep_feasible
+        self.callers = callers
+        self.args = HostArguments(args)
+        self.keep_feasible = keep_feasible
         self.cost = callers[0] if callers[0].role.name == "fun" else None
         self.repeats: Repeats | None = None
         self.first: Example | None = None
@@ -98,17 +102,20 @@ class HostTable:
         self.keeps_examples = self.cost is not None and self.cost.role.has_aux
         self.table = np.empty(0)  # of the last batch, as far as it got
         self.problem = 0  # for a caller that does not say
-        self.deadline, self.is_open = math.inf, False
+        self.deadline = math.inf
+        self.is_open = False
         self.said: set[str] = set()  # warnings, each of which is given once
         self.log = CallLog()
         self.log.keeps_for_now = self.is_early = self.cost is not None  # until the shapes are known
         for place, caller in enumerate(callers):
-            caller.log, caller.place = self.log, place
+            caller.log = self.log
+            caller.place = place
         self.held_error: BaseException | None = None
         self.expect(Shapes())
 
     def expect(self, shapes: Shapes) -> None:
-        role, names = self.callers[0].role, [caller.role.name for caller in self.callers]
+        role = self.callers[0].role
+        names = [caller.role.name for caller in self.callers]
         self.shapes = self.assumed = shapes
         self.columns = Columns(
             max(_LEAST_COSTS, shapes.n_values) if role.several else int(self.cost is not None),
@@ -163,10 +170,12 @@ class HostTable:
     @property
     def is_one_call(self) -> bool:
         """Whether a batch is one call for its costs and nothing else, as `costs` makes it."""
-        cost, needs_more = self.cost, self.is_early or self.keeps_examples or self.log.is_on
+        cost = self.cost
+        needs_more = self.is_early or self.keeps_examples or self.log.is_on
         if cost is None or needs_more or self.repeats or self.log.known or self.args.varying:
             return False
-        function, is_alone = cost.function, len(self.callers) == 1 and self.columns.width == 2
+        function = cost.function
+        is_alone = len(self.callers) == 1 and self.columns.width == 2
         is_here = function.executor is None and function.workers is None
         return is_alone and is_here and function.vectorized and function.on_error == "raise"
 
@@ -242,7 +251,8 @@ class HostTable:
         if (
             caller is self.cost and self.held_error is not None
         ):  # the calls before it are in the log
-            error, self.held_error = self.held_error, None
+            error = self.held_error
+            self.held_error = None
             keys = ((0, int(batch.problems[i]), batch.rows[i].tobytes()) for i in asked)
             asked = asked[np.array(list(map(self.log.has, keys)), bool)]
         if len(asked):
@@ -256,7 +266,8 @@ class HostTable:
             raise error
 
     def _write(self, caller: Caller, batch: _Batch, at: np.ndarray, answer: Answer | None) -> None:
-        table, role = batch.table, caller.role
+        table = batch.table
+        role = caller.role
         batch.answers.append((caller, at, answer))
         if answer is None and caller is not self.cost:
             slot = "equalities" if role.name == "equalities" else "inequalities"
@@ -279,10 +290,13 @@ class HostTable:
                 self._append(batch, slot, at, values)
 
     def _append(self, batch: _Batch, slot: str, at: np.ndarray, values: np.ndarray) -> None:
-        block, used = batch.table[:, self.columns.span(slot)], batch.n_used[slot][at]
-        last, tolerance = block.shape[1] - 1, self._tolerance(slot)
+        block = batch.table[:, self.columns.span(slot)]
+        used = batch.n_used[slot][at]
+        last = block.shape[1] - 1
+        tolerance = self._tolerance(slot)
         for first in set(used.tolist()):
-            rows, own = at[used == first], values[used == first]
+            rows = at[used == first]
+            own = values[used == first]
             room = min(own.shape[1], last - first)
             block[rows, first : first + room] = own[:, :room]
             batch.n_used[slot][rows] = first + room
@@ -305,7 +319,8 @@ class HostTable:
             return True
         if not np.isfinite(answer.cost).any():  # a failed simulation may return anything
             return False
-        known, n_values = self.shapes, values.shape[1] if is_vector else 0
+        known = self.shapes
+        n_values = values.shape[1] if is_vector else 0
         if known.n_values not in (0, n_values):
             raise ValueError(
                 "fun must return as many values each time; "

@@ -21,7 +21,8 @@ class TracedCaller(Caller):
     def __init__(self, trace: Trace, settings: Settings, key_words: Any) -> None:
         function = HostFunction(trace.fun, vectorized=True, noisy=trace.wants_key)
         super().__init__(function, trace.role, trace.layout, settings)
-        self.trace, self.key_words = trace, key_words
+        self.trace = trace
+        self.key_words = key_words
 
     def open(self, args: HostArguments) -> None:
         """The trace holds its arguments."""

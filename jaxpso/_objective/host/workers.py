@@ -40,12 +40,14 @@ class Workers:
 
     def __init__(self, function: bytes, count: int, timeout: float | None, x64: bool) -> None:
         self.loky = checks.import_extra("loky", "workers", "loky")
-        self.function, self.timeout = function, timeout
+        self.function = function
+        self.timeout = timeout
         self.environment = {"JAX_ENABLE_X64": str(int(x64))}
         self.threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpso")
         self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.alive: set[Any] = set()
-        self.lock, self.closed = threading.Lock(), False
+        self.lock = threading.Lock()
+        self.closed = False
 
     def submit(self, *inputs: Any) -> Future[Any]:
         return self.threads.submit(self._call, *inputs)
@@ -133,7 +135,8 @@ def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
             own["function"] = pickle.loads(own.pop("pickled"))
         if not inputs:
             return None
-        returned, size = own["function"](*inputs), psutil.Process().memory_info().rss
+        returned = own["function"](*inputs)
+        size = psutil.Process().memory_info().rss
         return returned, size > own.setdefault("first_size", size) + most_growth
 
     return begin, call

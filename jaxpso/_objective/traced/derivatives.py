@@ -92,10 +92,12 @@ def rounding(at: AtPoint, point: Array) -> Array:
     At a pole or a steep wall the slope promises a root that is not there. So a step of some
     hundred roundings towards that root has to change the value as the slope says.
     """
-    eps, values = float(jnp.finfo(point.dtype).eps), at(point).equalities
+    eps = float(jnp.finfo(point.dtype).eps)
+    values = at(point).equalities
     terms = jax.jacrev(lambda x: at(x).equalities)(point) * point[None]
     terms = jnp.where(jnp.abs(terms) < jnp.inf, terms, 0)
-    size, side = eps * jnp.abs(terms).sum(1), jnp.where(values < 0, 1, -1).astype(values.dtype)
+    size = eps * jnp.abs(terms).sum(1)
+    side = jnp.where(values < 0, 1, -1).astype(values.dtype)
     probes = point[None] * (1 + _ULPS_OF_A_PROBE * eps * side[:, None] * jnp.sign(terms))
     change = jax.vmap(lambda x: at(x).equalities)(probes.astype(point.dtype)).diagonal() - values
     is_linear = jnp.abs(side * change - _ULPS_OF_A_PROBE * size) < _ULPS_OF_A_PROBE * size / 4

@@ -24,7 +24,8 @@ from jaxpso._objective.traced.arguments import Arguments, is_labelled
 from jaxpso._objective.traced.staging import Program
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_FLOAT32, _FLOAT64 = np.finfo(np.float32), np.finfo(np.float64)
+_FLOAT32 = np.finfo(np.float32)
+_FLOAT64 = np.finfo(np.float64)
 _SAMPLE = 4096
 _ROWS_LOOKED_AT = 64
 _PICKS = "dynamic_slice", "gather", "squeeze"
@@ -68,7 +69,8 @@ def _pieces(operand: Any) -> Iterator[Any]:
 
 def warn_if_read_by_position(trace: Any) -> None:
     """Of a pandas or xarray object that could be traced only as an array."""
-    arguments, jaxpr = trace.arguments, trace.closed.jaxpr
+    arguments = trace.arguments
+    jaxpr = trace.closed.jaxpr
     for place, var in zip(arguments.places(trace.fixed), jaxpr.invars, strict=False):
         if not is_labelled(given := arguments.given[place]):
             continue
@@ -103,7 +105,9 @@ def _would_be_aligned(first: list[Any], second: list[Any]) -> bool:
 
 def warn_if_changed(trace: Any) -> None:
     """Looks for what a `Trace` may have hidden. A function that passed is not traced again."""
-    jaxpr, name, staged = trace.closed.jaxpr, trace.role.name, trace.values.staged
+    jaxpr = trace.closed.jaxpr
+    name = trace.role.name
+    staged = trace.values.staged
     reached = jaxprs.reached_from(jaxpr, jaxpr.invars[-1:])
     n_values = len(jax.tree.leaves(trace.shapes._replace(aux=None)))
     values = [atom for atom in jaxpr.outvars[:n_values] if atom.aval.size]
@@ -113,7 +117,8 @@ def warn_if_changed(trace: Any) -> None:
             "swallowed the one that says JAX cannot trace it: wrap it in jaxpso.on_host."
         )
         return
-    passed, code = _passed.setdefault(staged.program, {}), _code_of(trace.fun)
+    passed = _passed.setdefault(staged.program, {})
+    code = _code_of(trace.fun)
     data = _checksum(staged.inputs[: len(staged.inputs) - len(trace.operands)])
     if code not in passed and _draws(trace):
         checks.warn(
@@ -126,7 +131,8 @@ def warn_if_changed(trace: Any) -> None:
 
 
 def _draws(trace: Any) -> bool:
-    before, again = _generators(), trace.traced(trace.layout, trace.fixed)[0]
+    before = _generators()
+    again = trace.traced(trace.layout, trace.fixed)[0]
     first, second = (_checksum(list(_constants(closed))) for closed in (trace.closed, again))
     return first != second or before != _generators()
 
@@ -135,7 +141,8 @@ def _narrows(trace: Any) -> bool:
     """JAX has rounded the constants by the time they are in a trace, but not in a wide one."""
     if jax.config.read("jax_enable_x64"):
         return False
-    layout, suspects = trace.layout, list[Any]()
+    layout = trace.layout
+    suspects = list[Any]()
     wide = dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
     with jax.enable_x64(True), contextlib.suppress(Exception), jax_kept_quiet():
         constants = list(_constants(trace.traced(wide, trace.fixed)[0]))
@@ -176,7 +183,8 @@ def _lost_scalars(wide: list[np.ndarray], narrow: list[np.ndarray]) -> list[floa
         np.abs([float(value) for value in constants if not value.ndim and value.dtype.kind == "f"])
         for constants in (wide, narrow)
     )
-    most, least = float(_FLOAT32.max), float(_FLOAT32.tiny)
+    most = float(_FLOAT32.max)
+    least = float(_FLOAT32.tiny)
     overflow = (after > most).sum() > np.isinf(before).sum()
     vanish = (after < least).sum() > (before <= _FLOAT64.smallest_subnormal).sum()
     return list(before[(overflow & (before > most)) | (vanish & (before < least))])

@@ -93,7 +93,8 @@ class Hoisted:
     """One pass over a jaxpr, which finds its data and a key for everything else."""
 
     def __init__(self, closed: Any) -> None:
-        self.closed, self.traits = closed, Traits()
+        self.closed = closed
+        self.traits = Traits()
         self.arrays: list[Any] = []
         self.scalars: dict[np.dtype, list[Any]] = collections.defaultdict(list)
         self.callbacks: list[Callable[..., Any]] = []
@@ -125,7 +126,8 @@ class Hoisted:
         return types, tuple(lines), tuple(read(atom, hoists) for atom in jaxpr.outvars)
 
     def _equation(self, eqn: Any, hoists: bool) -> Hashable:
-        name, params = eqn.primitive.name, eqn.params
+        name = eqn.primitive.name
+        params = eqn.params
         calls_back = name in _CALLBACKS or name == "debug_print"
         if name in _LAPACK or calls_back or name == "while":
             self.traits = self.traits.joined(Traits(name in _LAPACK, calls_back, name == "while"))
@@ -201,7 +203,8 @@ class Hoisted:
                 return atom.val if type(atom) is Literal else values[atom]
 
             for eqn in jaxpr.eqns:
-                name, params = eqn.primitive.name, eqn.params
+                name = eqn.primitive.name
+                params = eqn.params
                 args = [read(a, name != "pow" or type(a) is not Literal) for a in eqn.invars]
                 if name in _CALLS:
                     outputs = replay(params[_CALLS[name]], *args)
@@ -251,14 +254,16 @@ def _control_flow(name: str, params: Any, args: list[Any], replay: Callable[...,
         by_name = {name: branch for names, branch in named for name in names or ["default"]}
         return jax.lax.platform_dependent(*args[1:], **by_name)
     if name == "while":
-        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        first = params["cond_nconsts"]
+        second = params["cond_nconsts"] + params["body_nconsts"]
         return jax.lax.while_loop(
             lambda carry: replay(params["cond_jaxpr"], *args[:first], *carry)[0],
             lambda carry: replay(params["body_jaxpr"], *args[first:second], *carry),
             args[second:],
         )
     if "num_consts" in params:
-        n_consts, n_carried = params["num_consts"], params["num_carry"]
+        n_consts = params["num_consts"]
+        n_carried = params["num_carry"]
     else:  # newer versions of JAX
         n_consts, n_carried, _ = map(len, params["ft_in"].unpack())
 

@@ -103,7 +103,8 @@ _PRODUCTS = "mul", "pow", "integer_pow", "square", "shift_left"
 
 def in_integer_products(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     """Those of the scalar `sources` from which alone a whole product or power is computed."""
-    origins, found = {var: {var} for var in sources}, set()
+    origins = {var: {var} for var in sources}
+    found = set()
     for eqn in jaxpr.eqns:
         inputs = [atom for atom in eqn.invars if type(atom) is not Literal]
         if not all(var in origins for var in inputs):

@@ -78,10 +78,13 @@ def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged
         if hoisted.callbacks:
             keep.append(Callbacks(hoisted.callbacks))
             data.append(np.int32(keep[-1].number))
-        key, traits, function = hoisted.key, hoisted.traits, hoisted.evaluate
+        key = hoisted.key
+        traits = hoisted.traits
+        function = hoisted.evaluate
         program = _program(key, traits, function, data, closed.in_avals)
     except Exception:  # a release of JAX may change what hoisting relies on
-        data, function = list(closed.consts), functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        data = list(closed.consts)
+        function = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
         types = [*map(jax.typeof, data), *closed.in_avals]
         key, traits = jaxprs.fingerprint(
             lambda *inputs: function(inputs[: len(data)], *inputs[len(data) :]), types, closed

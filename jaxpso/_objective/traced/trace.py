@@ -97,8 +97,12 @@ class Trace:
         users_x64: bool,
     ) -> None:
         """x will be spread over a mesh as the arrays `beside` it are."""
-        self.fun, self.role, self.layout, self.beside = fun, role, layout, beside
-        self.wants_key, self.arguments = isinstance(fun, Stochastic), Arguments(args)
+        self.fun = fun
+        self.role = role
+        self.layout = layout
+        self.beside = beside
+        self.wants_key = isinstance(fun, Stochastic)
+        self.arguments = Arguments(args)
         self.callbacks: list[Callbacks] = []
         hazards.warn_of_args(self.arguments)
         self.is_float32 = False
@@ -230,7 +234,8 @@ class Trace:
         ):
             fewer = {i: value for i, value in fixed.items() if i != place}
             with contextlib.suppress(Exception):
-                fixed, traced = fewer, self.traced(self.layout, fewer)
+                fixed = fewer
+                traced = self.traced(self.layout, fewer)
         # `flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread.
         if whole:
             inputs = zip(self.arguments.places(fixed), traced[0].jaxpr.invars, strict=False)
@@ -239,13 +244,15 @@ class Trace:
                 i: self.arguments.leaves[i] for i, v in inputs if i in whole and v not in read
             }
             if unread:
-                fixed, traced = fixed | unread, self.traced(self.layout, fixed | unread)
+                traced = self.traced(self.layout, fixed | unread)
+                fixed = fixed | unread
         return self._with_exact_integers(fixed, traced) if whole else (fixed, traced)
 
     def _with_exact_integers(self, fixed: Fixed, traced: Any) -> tuple[Fixed, Any]:
         """Python's ints neither overflow nor round a negative power to zero, and JAX's do. So
         those that the function multiplies with one another keep their values."""
-        jaxpr, leaves = traced[0].jaxpr, self.arguments.leaves
+        jaxpr = traced[0].jaxpr
+        leaves = self.arguments.leaves
         inputs = dict(zip(self.arguments.places(fixed), jaxpr.invars, strict=False))
         ints = {i: var for i, var in inputs.items() if type(leaves[i]) is int}
         risky = jaxprs.in_integer_products(jaxpr, list(ints.values()))

@@ -42,7 +42,9 @@ Problem = int | tuple[int, ...]
 ResultT = TypeVar("ResultT", bound=Result)
 
 _GRID = 120
-_PARTICLES, _BEST, _IMAGINARY = "#1f3a5f", "#d62728", "#2a9d8f"
+_PARTICLES = "#1f3a5f"
+_BEST = "#d62728"
+_IMAGINARY = "#2a9d8f"
 
 
 def convergence(
@@ -60,7 +62,8 @@ def convergence(
         raise ValueError("convergence needs a result from a run with history=True.")
     if not 0 <= checks.scalar("band", band) <= 1:
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
-    ax, costs = _axes(ax), np.asarray(result.history.fun, float)[:, : int(result.nit) + 1]
+    ax = _axes(ax)
+    costs = np.asarray(result.history.fun, float)[:, : int(result.nit) + 1]
     shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
     low, median, high = np.quantile(costs, shares, axis=0, method="nearest")
     ax.plot(median, color=_PARTICLES, label="median swarm" if len(costs) > 1 else "best so far")
@@ -108,7 +111,8 @@ def evaluations(
         axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(log._names))]
     if len(axes := list(np.ravel(axes))) < len(log._names):
         raise ValueError(f"axes must have one for each of {log._names}.")
-    is_valid, is_feasible = is_own & ~log.failed, log.violation == 0
+    is_valid = is_own & ~log.failed
+    is_feasible = log.violation == 0
     shades = _matplotlib("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
     for ax, name, entries in zip(axes, log._names, log._entries, strict=False):
         values = (
@@ -147,8 +151,10 @@ def final_costs(
         >>> jaxpso.plot.final_costs(result).get_ylabel()
         'swarms'
     """
-    ax, costs = _axes(ax), np.asarray(_one_problem(result, problem).swarms.fun, float)
-    costs, bins = costs[np.isfinite(costs)], checks.count("bins", bins)
+    ax = _axes(ax)
+    costs = np.asarray(_one_problem(result, problem).swarms.fun, float)
+    costs = costs[np.isfinite(costs)]
+    bins = checks.count("bins", bins)
     if _spans_decades(costs):
         # Exact zeros join the lowest bin.
         exponents = np.log10(np.maximum(costs, costs[costs > 0].min()))
@@ -185,7 +191,8 @@ def fit(
     """
     if not isinstance(fit, CurveFit):
         raise TypeError(f"plot.fit needs a result of jaxpso.curve_fit, got {type(fit).__name__}.")
-    row, given = _row(fit, problem), (xdata, ydata, sigma, args)
+    row = _row(fit, problem)
+    given = (xdata, ydata, sigma, args)
     drawing = Drawing.of(_one_problem(fit, problem), f, *each.of_problems(given, row))
     ax = _axes(ax)
     if (place := ax.get_subplotspec()) is None:
@@ -198,7 +205,8 @@ def fit(
             target.plot(drawing.x, values, ".", color=color, label=part.name)
             if drawing.sigma is not None:
                 target.errorbar(drawing.x, values, drawing.sigma, fmt="none", color=color, lw=0.7)
-        low, high = part.curve - part.error, part.curve + part.error
+        low = part.curve - part.error
+        high = part.curve + part.error
         is_first = part is drawing.parts[0]
         ax.plot(drawing.grid, part.curve, color=_BEST, label="fit" * is_first)
         label = "one standard error" * is_first
@@ -233,7 +241,8 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
         ax.scatter(*costs.T, color=_PARTICLES)
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
         return ax
-    low, high = costs.min(0), costs.max(0)
+    low = costs.min(0)
+    high = costs.max(0)
     ax.plot(((costs - low) / np.where(high > low, high - low, 1)).T, color=_PARTICLES, alpha=0.3)
     ranges = zip(labels, low, high, strict=True)
     ax.set_xticks(range(count), [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in ranges])
@@ -291,7 +300,8 @@ def path(
     result = _one_problem(result, problem)
     trail = _Trail.of(result, dims, swarm)
     particle = _index("particle", particle, trail.positions.shape[1])
-    ax, way = trail.contours(fun, args, _axes(ax)), trail.positions[:, particle]
+    ax = trail.contours(fun, args, _axes(ax))
+    way = trail.positions[:, particle]
     ax.plot(*way.T, ".-", color=_PARTICLES, lw=1, label="path")
     ax.plot(*way[0], "s", color=_PARTICLES, label="start")
     ax.plot(*trail.bests[-1], "*", color=_BEST, ms=14, label="best")
@@ -380,7 +390,8 @@ class _Trail(NamedTuple):
 
     @staticmethod
     def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "_Trail":
-        history, layout = result.history, Layout.of(result.x)
+        history = result.history
+        layout = Layout.of(result.x)
         if history is None or history.positions is None:
             raise ValueError("This picture needs a result from a run with history='positions'.")
         if dims is None and layout.n_dims != 2:
@@ -399,7 +410,8 @@ class _Trail(NamedTuple):
         return _Trail(layout, chosen, arrays[2][-1], *(array[..., chosen] for array in arrays))
 
     def landscape(self, fun: Callable[..., Any], args: Any) -> tuple[np.ndarray, ...]:
-        low, high = self.positions.min((0, 1)), self.positions.max((0, 1))
+        low = self.positions.min((0, 1))
+        high = self.positions.max((0, 1))
         margin = np.where(low == high, 0.5, 0)
         across, up = np.meshgrid(*np.linspace(low - margin, high + margin, _GRID).T)
         points = np.repeat(self.anchor[:, None], _GRID**2, axis=1).astype(self.layout.dtype)
@@ -421,7 +433,8 @@ class _Trail(NamedTuple):
         return ax
 
     def particles(self, iteration: int, ax: "Axes") -> list[Any]:
-        position, velocity = self.positions[iteration].T, self.velocities[iteration].T
+        position = self.positions[iteration].T
+        velocity = self.velocities[iteration].T
         best = self.bests[iteration]
         ax.set_title(f"iteration {iteration}")
         to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
@@ -434,7 +447,8 @@ class _Trail(NamedTuple):
 
 
 def _one_problem(result: ResultT, problem: Problem) -> ResultT:
-    sizes, row = np.shape(result.fun), _row(result, problem)
+    sizes = np.shape(result.fun)
+    row = _row(result, problem)
     if not sizes:
         return result
 

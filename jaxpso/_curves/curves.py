@@ -42,7 +42,8 @@ def read_curves(
     arrays.warn_of_other_labels(**given)
     _require_same_lengths(given)
     y = arrays.read("ydata", given["ydata"], dtype)
-    shape, is_complex = y.shape, y.dtype.kind == "c"
+    shape = y.shape
+    is_complex = y.dtype.kind == "c"
     if not math.prod(shape):
         raise ValueError(f"ydata must not be empty, but has the shape {shape}.")
     if loss == "poisson" and (is_complex or given["sigma"] is not None):

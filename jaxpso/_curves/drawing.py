@@ -39,7 +39,8 @@ class Drawing(NamedTuple):
 
     @staticmethod
     def of(fit: CurveFit, f: Any, xdata: Any, ydata: Any, sigma: Any, args: Any) -> "Drawing":
-        wide, best = np.dtype(float), np.asarray(fit.x, float)
+        wide = np.dtype(float)
+        best = np.asarray(fit.x, float)
         args = args if isinstance(args, tuple) else (args,)
         y = arrays.read("ydata", ydata, wide)
         inputs, gaps, _ = read_predictors(xdata, y.shape, wide, isinstance(f, HostFunction))
@@ -56,17 +57,20 @@ class Drawing(NamedTuple):
         has_one_predictor = hasattr(inputs, "__array__") and np.size(inputs) == y.size
         x = np.ravel(inputs) if has_one_predictor else np.arange(y.size)
         order = np.argsort(x)
-        grid, curve_of = x[order], lambda parameters: model(inputs, y.shape, parameters)[order]
+        grid = x[order]
+        curve_of = lambda parameters: model(inputs, y.shape, parameters)[order]
         if has_one_predictor:
             fine = np.union1d(x, np.linspace(x.min(), x.max(), _GRID))
             # A model that reads its points together, as a convolution does, has no finer grid.
             with contextlib.suppress(Exception):
                 again = model(fine, fine.shape, best)[np.searchsorted(fine, x)]
                 if np.abs(again - fitted).max() <= _SAME * np.abs(fitted).max():
-                    grid, curve_of = fine, lambda parameters: model(fine, fine.shape, parameters)
+                    grid = fine
+                    curve_of = lambda parameters: model(fine, fine.shape, parameters)
 
         data = np.where(np.any(gaps, 0), np.nan * y.ravel(), y.ravel())
-        curve, shifts = curve_of(best), _shifts(curve_of, fit)
+        curve = curve_of(best)
+        shifts = _shifts(curve_of, fit)
         kinds: dict[str, Any] = {"data": np.real}
         if np.iscomplexobj(y):
             kinds = {"real part": np.real, "imaginary part": np.imag}
@@ -85,7 +89,8 @@ def _shifts(curve_of: Callable[[np.ndarray], np.ndarray], fit: CurveFit) -> np.n
 
     NaN, and so no band, if a parameter is not determined.
     """
-    best, stderr = np.asarray(fit.x, float), np.asarray(fit.stderr, float)
+    best = np.asarray(fit.x, float)
+    stderr = np.asarray(fit.stderr, float)
     if np.isinf(stderr).any() or np.isnan(stderr).all():
         return np.nan * curve_of(best)[None]
     variances, axes = np.linalg.eigh(np.nan_to_num(fit_report.correlation(fit)))

@@ -92,7 +92,8 @@ def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
     """
     floor = _NEGLIGIBLE_COUNTS / counts.shape[-1]
     is_empty = counts == 0
-    mu, y = xp.where(is_empty, 1, expected), xp.where(is_empty, 1, counts)
+    mu = xp.where(is_empty, 1, expected)
+    y = xp.where(is_empty, 1, counts)
     below_zero = xp.minimum(expected, 0) * (1 / floor)
     of_empty = 2 * xp.abs(expected) + floor * below_zero**2
     # The root of zero has no derivative, so the factor before it is zero instead.

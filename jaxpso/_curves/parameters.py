@@ -113,7 +113,8 @@ def _by_name(given: Any, signature: _Signature) -> Any:
 
 def _names(signature: _Signature, p0: Any, bounds: Any) -> tuple[str, ...]:
     """As in SciPy, a parameter with a default keeps that if `p0` ends before it."""
-    known, n_required = signature.names, len(signature.names) - len(signature.defaults)
+    known = signature.names
+    n_required = len(signature.names) - len(signature.defaults)
     named = []
     for argument, given in (("p0", p0), ("bounds", bounds)):
         for name in given if isinstance(given, Mapping) else ():
@@ -221,8 +222,10 @@ def _is_outside(guess: Any, lower: Any, upper: Any) -> Any:
 def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:
     """SciPy's guess: 1, or 1 inside a single bound, or the middle between two."""
     xp = array_module(lower, upper)
-    has_lower, has_upper = xp.isfinite(lower), xp.isfinite(upper)
-    low, high = xp.where(has_lower, lower, 0), xp.where(has_upper, upper, 0)
+    has_lower = xp.isfinite(lower)
+    has_upper = xp.isfinite(upper)
+    low = xp.where(has_lower, lower, 0)
+    high = xp.where(has_upper, upper, 0)
     middle = xp.where(
         is_logarithmic, xp.sqrt(xp.abs(low)) * xp.sqrt(xp.abs(high)), (low + high) / 2
     )

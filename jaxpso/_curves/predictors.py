@@ -54,7 +54,8 @@ def read_predictors(
     xdata: Any, shape: tuple[int, ...], dtype: np.dtype, is_plain: bool
 ) -> Predictors:
     """`shape` is that of ydata. A model that `is_plain` Python keeps the user's own objects."""
-    gaps, is_far = [], False
+    gaps = []
+    is_far = False
 
     def read(leaf: Any, is_alone: bool) -> Any:
         nonlocal is_far
@@ -140,7 +141,8 @@ def _by_predictor(x: Any, own: tuple[int, ...], axis: int | None) -> Any:
 
 
 def _gaps(own: tuple[int, ...], shape: tuple[int, ...], axis: int | None, x: Any) -> Any:
-    xp, batch = array_module(x), x.shape[: x.ndim - len(own)]
+    xp = array_module(x)
+    batch = x.shape[: x.ndim - len(own)]
     if axis is None and math.prod(own) != math.prod(shape):
         return xp.broadcast_to(xp.isnan(x), batch + shape).reshape(*batch, math.prod(shape))
     return xp.isnan(_by_predictor(x, own, axis)).any(-2)
@@ -149,7 +151,8 @@ def _gaps(own: tuple[int, ...], shape: tuple[int, ...], axis: int | None, x: Any
 def _filled(own: tuple[int, ...], axis: int | None, x: Any) -> Any:
     """A gap gets the value before it, or else the first. So times stay in order, and a model that
     reads several points at once, or is differentiated in reverse, meets no NaN."""
-    xp, values = array_module(x), _by_predictor(x, own, axis)
+    xp = array_module(x)
+    values = _by_predictor(x, own, axis)
     is_known = ~xp.isnan(values)
     if xp is np and is_known.all():
         return x

@@ -57,7 +57,8 @@ class Residuals:
                 "complex, or neither."
             )
         is_gap = xp.isnan(data.y)
-        values, y = xp.where(is_gap, 0, values), xp.where(is_gap, 0, data.y)
+        values = xp.where(is_gap, 0, values)
+        y = xp.where(is_gap, 0, data.y)
         if self.loss == "poisson":
             return losses.poisson(values, y, np) if self.is_plain else _poisson(values, y)
         residuals = values - y

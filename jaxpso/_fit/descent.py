@@ -45,7 +45,8 @@ class Descent(NamedTuple):
 
 def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     """Of a descent whose `n_steps` is 0, nothing else is read."""
-    old, is_first = descent.point, descent.n_steps == 0
+    old = descent.point
+    is_first = descent.n_steps == 0
     eps = float(jnp.finfo(box.dtype).eps)
     least_damping = eps**1.5
 

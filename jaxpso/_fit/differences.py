@@ -35,7 +35,8 @@ def central_probes(position: Array, box: Box) -> Array:
 
 
 def central(probes: Array, values: Array, box: Box) -> Array:
-    n, values = box.n_dims, values.swapaxes(0, 1)
+    n = box.n_dims
+    values = values.swapaxes(0, 1)
     return _quotients(values[:n] - values[n:-1], probes[:n] - probes[n:-1], values[-1], box)
 
 

@@ -39,7 +39,8 @@ def errors_at(
 ) -> Errors:
     """`precision` is the relative error of the Jacobian."""
     n_points = rows_of(observations.n_points)
-    x, n = point.position, box.n_dims
+    x = point.position
+    n = box.n_dims
     widths = box.scale * box.slopes(box.snap(x))
     # In a very wide box a parameter can be near a wall, and yet too firmly held to reach it.
     newton_step = jnp.abs(point.slope) * point.norm * linear.reciprocal(point.lengths)

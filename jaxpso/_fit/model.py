@@ -60,7 +60,8 @@ class Model(NamedTuple):
         A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
         infinity, and that NaN spreads to the derivatives by all other parameters.
         """
-        n_points, observations = None, self.objective.observations
+        n_points = None
+        observations = self.objective.observations
         if observations is not None:
             n_points = jnp.broadcast_to(each.rows_of(observations.n_points), wanted.shape)
         if not self.objective.derivatives:

@@ -87,7 +87,8 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
     trial = model.linearize(setup.box.clip(state.descent.trial), wanted)
     has_no_guess = jnp.isnan(state.descent.trial).any(0)
     trial = trial._replace(score=select(has_no_guess, trial.score.unknown(), trial.score))
-    descent, search = descents.update(state.descent, trial, setup.box), state.search
+    descent = descents.update(state.descent, trial, setup.box)
+    search = state.search
     if search is not None:
         is_given_up = evidence.is_hopeless(descent, search.best) & ~_resumes(search)
         has_ended = descent.has_ended | is_given_up | (descent.n_steps >= _LONGEST_DESCENT)
@@ -126,7 +127,8 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
 
 def _is_independent(search: Search) -> Array:
     """Whether the present descent, or else the next, starts with no regard to the best minimum."""
-    number, n_dims = search.evidence.n_descents, len(search.best.position)
+    number = search.evidence.n_descents
+    n_dims = len(search.best.position)
     sampling_works = (n_dims <= _MOST_FOR_SAMPLING) | (2 * search.evidence.n_hits >= number)
     is_due = number % jnp.where(sampling_works, 2, 4) == 1
     return is_due | (number < _FIRST_INDEPENDENT) | (search.best.norm == jnp.inf)

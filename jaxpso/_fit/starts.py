@@ -40,7 +40,8 @@ def hops(best: Linearization, fresh: Array, box: Box, stream: Stream, evidence: 
     one by chance, since a peak of no height cannot be moved to where it is needed. Once such hops
     have long gained nothing, any coordinate may go with it, or swap its value with it.
     """
-    n, x = box.n_dims, best.position
+    n = box.n_dims
+    x = best.position
     of_distance, of_share, of_swap = stream.fold(0).uniform((3, 1), box.dtype)
     luck = stream.fold(1).uniform((n, 1), box.dtype)
     is_picked = jnp.arange(n, dtype=jnp.int32)[:, None] == evidence.n_hops % n

@@ -44,7 +44,9 @@ class FitState(NamedTuple):
         led to is the one that is meant, so rounding alone must not replace it.
         """
         assert self.search is not None
-        best, evidence, margin = self.search.best, self.search.evidence, None
+        best = self.search.best
+        evidence = self.search.evidence
+        margin = None
         if setup.box.x0 is not None or setup.guesses is not None:
             is_first = (evidence.n_without_gain == evidence.n_descents - 1) & ~self.search.is_paused
             share = _RESOLUTIONS_TO_REPLACE * jnp.minimum(
@@ -56,7 +58,8 @@ class FitState(NamedTuple):
 
 def unstarted(setup: FitSetup) -> FitState:
     """One fit that has evaluated nothing, in NumPy and without the axis of the batch."""
-    n, c = setup.box.n_dims, setup.n_constraints
+    n = setup.box.n_dims
+    c = setup.n_constraints
 
     def filled(value: Any, *shape: int, dtype: Any = setup.box.dtype) -> Any:
         return np.full(shape, value, dtype)

@@ -37,7 +37,8 @@ def damped_step(
     """`scales` is D, of shape (n, B). `curvature` is that of each constraint, of shape (c, B)."""
     inverse_scales = linear.reciprocal(scales)
     if curvature is None:
-        x, slope = point.position, point.slope
+        x = point.position
+        slope = point.slope
         is_held = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
         inverse_scales = jnp.where(is_held, 0, inverse_scales)
     jacobian = point.factor[:, :-1].swapaxes(0, 1) * (point.lengths * inverse_scales)[:, None]

@@ -74,7 +74,8 @@ class Score(NamedTuple):
             order = jnp.lexsort(jax.tree.leaves(self), axis=0)
             return jnp.argsort(order, axis=0).astype(jnp.int32)
         index = jax.lax.broadcasted_iota(jnp.int32, self.cost.shape, 0)
-        rival, own = self.at(jnp.s_[:, None]), self.at(jnp.s_[None, :])
+        rival = self.at(jnp.s_[:, None])
+        own = self.at(jnp.s_[None, :])
         ahead = jnp.where(index[:, None] < index[None], ~own.beats(rival), rival.beats(own))
         return ahead.sum(0, dtype=jnp.int32)
 

@@ -12,7 +12,9 @@ from jaxpso._jax.sharding import match_sharding
 from jaxpso._objective.traced.trace import Term
 
 _REACH = 0.01  # of the box: how far from x the kink of a minimum is looked for
-_N_HALVINGS, _ULPS, _ZOOM = 40, 32, 16
+_N_HALVINGS = 40
+_ULPS = 32
+_ZOOM = 16
 
 
 def edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
@@ -28,7 +30,8 @@ def edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
         return cost.at(x).cost, jacobian(lambda x: cost.at(x).cost, x)
 
     value, gradient = value_and_grad(x)
-    down, eps = -jnp.nan_to_num(gradient * unit), float(jnp.finfo(x.dtype).eps)
+    down = -jnp.nan_to_num(gradient * unit)
+    eps = float(jnp.finfo(x.dtype).eps)
     room = jnp.where(down > 0, upper - x, x - lower)
     down = jnp.where(room > 1e-4 * unit, down, 0)  # against a wall, a slope is as it should be
     is_level = ~(down != 0).any()
@@ -72,5 +75,6 @@ def edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
 
 def jumps(before: Array, after: Array, far_before: Array, far_after: Array) -> Array:
     """A smooth change shrinks with the distance, and a jump does not."""
-    change, size = jnp.abs(after - before), jnp.maximum(jnp.abs(before), jnp.abs(after))
+    change = jnp.abs(after - before)
+    size = jnp.maximum(jnp.abs(before), jnp.abs(after))
     return (change > jnp.abs(far_after - far_before) / 2) & (change > 0.01 * size)

@@ -63,7 +63,8 @@ def _inverse(matrix: Array, is_used: Array) -> tuple[Array, Array]:
     """
     if not len(matrix):
         return matrix, jnp.bool_(True)
-    is_pair, identity = is_used[:, None] & is_used, jnp.eye(len(matrix), dtype=matrix.dtype)
+    is_pair = is_used[:, None] & is_used
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     diagonal = jax.lax.stop_gradient(jnp.diagonal(matrix))
     scales = jax.lax.rsqrt(jnp.where(is_used & (diagonal > 0), diagonal, 1))
     scaled = jnp.where(is_pair, matrix * scales * scales[:, None], identity)

@@ -110,7 +110,8 @@ def held(problem: Problem, box: Box, x: Array) -> Point:
     is_fixed = problem.lower == problem.upper
     is_near = jnp.minimum(x - problem.lower, problem.upper - x) <= _NEAR * widths
     inequalities, equalities = problem.kinds(x)
-    values, is_equality = jnp.concatenate([inequalities, equalities]), _is_equality(problem, x)
+    values = jnp.concatenate([inequalities, equalities])
+    is_equality = _is_equality(problem, x)
     point = Point(
         x,
         widths,
@@ -139,12 +140,15 @@ def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
 
     A wall or a constraint that the step shows to hold nothing back is let go.
     """
-    is_equality, is_fixed = _is_equality(problem, point.x), problem.lower == problem.upper
+    is_equality = _is_equality(problem, point.x)
+    is_fixed = problem.lower == problem.upper
 
     def newton(point: Point) -> tuple[Array, Active, System]:
         multipliers, _ = point.multipliers(problem)
-        hessian, rows = point.hessian(problem, multipliers), point.rows(problem)
-        gradient, system = point.gradient(problem, multipliers), point.system(problem, multipliers)
+        hessian = point.hessian(problem, multipliers)
+        rows = point.rows(problem)
+        gradient = point.gradient(problem, multipliers)
+        system = point.system(problem, multipliers)
         to_walls = jnp.where(point.is_on_a_wall, (point.walls(problem) - point.x) / point.widths, 0)
         pushed = jnp.where(to_walls != 0, hessian * to_walls, 0).sum(1)
         values = problem.g(point.x) + jnp.where(to_walls != 0, rows * to_walls, 0).sum(1)
@@ -172,7 +176,8 @@ def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
     moves = jnp.array([False, False, True, True])
     found: Any = jax.lax.scan(iteration, match_sharding(point, point.x), moves)
     after, (lengths, variances, is_regular) = found
-    (*_, first, second), rounding = lengths, _ROUNDING[point.x.dtype.name]
+    (*_, first, second) = lengths
+    rounding = _ROUNDING[point.x.dtype.name]
     converges = (first < _FAR) & (second <= _CONTRACTION * first + rounding)
     is_steady = (
         jnp.abs(variances[-1] - variances[-2])

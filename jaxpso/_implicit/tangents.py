@@ -37,7 +37,8 @@ class Perturbation(NamedTuple):
 
     def of(self, function: Callable[..., Any], *pairs: tuple[Array, Array]) -> Any:
         """The tangent of `function(problem, ...)`. `pairs` are its further values and tangents."""
-        values, tangents = [value for value, _ in pairs], [tangent for _, tangent in pairs]
+        values = [value for value, _ in pairs]
+        tangents = [tangent for _, tangent in pairs]
 
         def flat(own: list[Array], others: list[Array]) -> Any:
             return function(self.problem_of(own), *others)
@@ -60,7 +61,8 @@ class Perturbation(NamedTuple):
 
 def of_cost(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array:
     """∂L, with the walls as constraints. It needs no Hessian, so it holds in a flat valley too."""
-    problem, own = moved.problem, moved.unless(has_failed)
+    problem = moved.problem
+    own = moved.unless(has_failed)
     point = minimum.held(stop(problem), box, stop(x))._replace(x=x)
     multipliers, is_unique = point.multipliers(problem)
     slopes = jnp.where(point.is_on_a_wall, point.gradient(problem, multipliers) / point.widths, 0)
@@ -79,7 +81,8 @@ def of_cost(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array
 
 def _at_a_kink(moved: Perturbation, box: Box, x: Array) -> Array:
     """NaN for the values by which the cost has another slope on each side of a kink."""
-    problem, values = stop(moved.problem), stop(moved.values)
+    problem = stop(moved.problem)
+    values = stop(moved.values)
     around, is_kinked, is_walled = kinks.edge(problem.cost, box, x)
     tangent = nan_where(is_walled, moved.source)
 
@@ -102,7 +105,8 @@ def of_position(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> A
     is_undefined = has_failed | ~is_strict
     # The step is a constant, so that the second derivatives see how x moves.
     point = point._replace(x=x + jnp.where(is_undefined, 0, point.x - stop(x)))
-    problem, own = moved.problem, moved.unless(is_undefined)
+    problem = moved.problem
+    own = moved.unless(is_undefined)
     multipliers, _ = point.multipliers(problem)
 
     def conditions(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -110,7 +114,8 @@ def of_position(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> A
 
     of_walls = own.of(lambda problem: jnp.where(point.is_on_a_wall, point.walls(problem), 0))
     r, s = own.of(conditions, (point.x, of_walls))
-    r, s = jnp.where(point.active.is_free, r, 0), jnp.where(point.active.constraints, s, 0)
+    r = jnp.where(point.active.is_free, r, 0)
+    s = jnp.where(point.active.constraints, s, 0)
     tangent = point.system(problem, multipliers).solve(r, s)[0] * point.widths + of_walls
     is_missing = has_failed | (is_undefined & ~point.is_whole)
     return jnp.where(is_undefined, 0, tangent) + nan_where(is_missing, moved.source.astype(x.dtype))

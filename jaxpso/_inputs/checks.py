@@ -111,10 +111,12 @@ def import_extra(module: str, extra: str, package: str) -> ModuleType:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns at the line of the user's that led here."""
-    package, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    level = 1
     frame: Any = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

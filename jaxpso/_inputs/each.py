@@ -36,7 +36,9 @@ class Each:
     """
 
     def __init__(self, rows: Any, axes: tuple[Axis, ...] | None = None) -> None:
-        self.rows, self.shape, self.dtype = rows, rows.shape[1:], rows.dtype
+        self.rows = rows
+        self.shape = rows.shape[1:]
+        self.dtype = rows.dtype
         self.axes = axes or (Axis(rows.shape[0]),)
 
     def __repr__(self) -> str:
@@ -60,9 +62,11 @@ class LazyEach(Each):
     """Its rows are read or computed when they are taken. Asking for `rows` loads them all."""
 
     def __init__(self, read: Callable[[np.ndarray], Any], axes: tuple[Axis, ...]) -> None:
-        self.read, self.axes = read, axes
+        self.read = read
+        self.axes = axes
         first = self.take(slice(1))
-        self.shape, self.dtype = first.shape[1:], first.dtype
+        self.shape = first.shape[1:]
+        self.dtype = first.dtype
 
     @functools.cached_property
     def rows(self) -> Any:  # type: ignore[override]

@@ -8,7 +8,8 @@ import numpy as np
 from jaxpso._inputs import checks
 
 _REMEDY = 'Shift or rescale them, or call jax.config.update("jax_enable_x64", True).'
-_FLOAT32, _INT32 = np.finfo(np.float32), np.iinfo(np.int32)
+_FLOAT32 = np.finfo(np.float32)
+_INT32 = np.iinfo(np.int32)
 _MOST_LOOKED_AT = 4096  # rows and columns, to judge the spacing of values
 _LEAST_IN_A_ROW = 8  # values, for a row of a tall table to be judged by itself
 

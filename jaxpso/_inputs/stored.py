@@ -36,7 +36,8 @@ class StoredRows:
     """`axes` of `array` count the problems, the last of them fastest."""
 
     def __init__(self, array: Any, axes: tuple[int, ...]) -> None:
-        self.array, self.axes = array, axes
+        self.array = array
+        self.axes = axes
         self.sizes = tuple(array.shape[axis] for axis in axes)
         self.row_shape = tuple(n for axis, n in enumerate(array.shape) if axis not in axes)
         row_bytes = max(math.prod(self.row_shape) * np.dtype(array.dtype).itemsize, 1)
@@ -110,7 +111,8 @@ def _chunk_shape(array: Any) -> tuple[int, ...]:
 
 def _temporary_copy(array: Any) -> Any:
     """The file has no name, so it goes when the map does, even after a kill."""
-    chunks, dtype = _chunk_shape(array), np.dtype(array.dtype)
+    chunks = _chunk_shape(array)
+    dtype = np.dtype(array.dtype)
     corners = list(itertools.product(*map(range, [0] * len(chunks), array.shape, chunks)))
     with tempfile.TemporaryFile() as file:
         if hasattr(os, "posix_fallocate"):  # on a full disk, a write to the map would crash

@@ -20,7 +20,8 @@ class _Arguments:
     """Hashes and compares by `key` alone."""
 
     def __init__(self, key: Hashable, values: PyTree) -> None:
-        self.key, self.values = key, values
+        self.key = key
+        self.values = values
 
     def __hash__(self) -> int:
         return hash(self.key)

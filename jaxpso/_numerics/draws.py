@@ -22,7 +22,8 @@ Shape = tuple[int, ...]
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / golden ratio: spreads counters over all the bits
 _UNDO_GOLDEN = np.uint32(pow(int(_GOLDEN), -1, 2**32))
-_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
+_FIRST = np.uint32(0x21F0AAAD)
+_SECOND = np.uint32(0x735A2D97)
 
 
 def _mix(word: Array, salt: Array | None = None) -> Array:

@@ -40,7 +40,8 @@ class Descent(NamedTuple):
 
 
 def begin(position: Array) -> Descent:
-    zero, unknown = jnp.zeros_like(position), jnp.full_like(position[0], jnp.inf)
+    zero = jnp.zeros_like(position)
+    unknown = jnp.full_like(position[0], jnp.inf)
     pairs = jnp.zeros((_N_PAIRS, *position.shape), position.dtype)
     return Descent(position, unknown, zero, zero, jnp.ones_like(unknown), unknown, pairs, pairs)
 
@@ -49,13 +50,15 @@ def update(
     before: Descent, x: Array, cost: Array, gradient: Array, box: Box, gains: Array | None = None
 ) -> Descent:
     """Takes the trial `x` where it `gains`, by default in cost, and else shortens the step."""
-    cost, is_first = cost.astype(x.dtype), before.cost == jnp.inf
+    cost = cost.astype(x.dtype)
+    is_first = before.cost == jnp.inf
     slope = jnp.where(jnp.isfinite(gradient * box.scale), gradient * box.scale, 0)
     pinned = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
     slope = jnp.where(pinned, 0, slope)
     takes = is_first | (cost < before.cost if gains is None else gains)
 
-    step, change = box.in_units(x - before.position), jnp.where(pinned, 0, slope - before.slope)
+    step = box.in_units(x - before.position)
+    change = jnp.where(pinned, 0, slope - before.slope)
     curves_up = _dot(step, change) > 0
 
     def pushed(pairs: Array, newest: Array) -> Array:
@@ -64,7 +67,8 @@ def update(
             is_first[None, None], 0, jnp.where((takes & curves_up[0])[None, None], shifted, pairs)
         )
 
-    steps, changes = pushed(before.steps, step), pushed(before.changes, change)
+    steps = pushed(before.steps, step)
+    changes = pushed(before.changes, change)
     direction = jnp.where(pinned, 0, _inverse_hessian_times(slope, steps, changes))
     last = jnp.where(is_first[None], _FIRST_STEP, 3 * jnp.abs(step).max(0, keepdims=True))
     # Where the cost curves down, the last step says more than the model does.

@@ -17,7 +17,8 @@ def conjugate_gradients(times: Callable[[Array], Array], right: Array, n_steps: 
 
     def iterate(carry: Any, _: None) -> tuple[Any, None]:
         x, rest, direction = carry
-        image, before = times(direction), dot(rest, rest)
+        image = times(direction)
+        before = dot(rest, rest)
         # Past convergence, rounding would be blown up into a step.
         goes_on = (before > (10 * eps) ** 2 * dot(right, right)) & (dot(direction, image) > 0)
         length = jnp.where(goes_on, before / dot(direction, image), 0)

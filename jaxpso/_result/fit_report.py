@@ -13,7 +13,8 @@ _MOST_LINES_OF_A_KIND = 5
 
 
 def of_one(fit: Any) -> str:
-    x, stderr = np.asarray(fit.x, float), np.asarray(fit.stderr, float)
+    x = np.asarray(fit.x, float)
+    stderr = np.asarray(fit.stderr, float)
     if not np.isfinite(x).all():
         return f"The fit of {', '.join(fit._names)} failed. {fit.message}"
     lines = [f"Fit to {int(fit.n_points):,} points. {fit.message}"]
@@ -34,7 +35,8 @@ def of_one(fit: Any) -> str:
 
 
 def of_batch(fit: Any) -> str:
-    n, success = len(fit._names), np.ravel(fit.success)
+    n = len(fit._names)
+    success = np.ravel(fit.success)
     x, stderr, is_on_bound = (
         np.reshape(rows, (-1, n))[success].T
         for rows in map(np.asarray, (fit.x, fit.stderr, fit._is_on_bound))

@@ -38,15 +38,19 @@ class Met(NamedTuple):
 def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -> list[Optimum]:
     from scipy.spatial import KDTree  # slow to import
 
-    radius, lists = checks.scalar("radius", radius, minimum=0), [ends, *filter(None, [on_the_way])]
-    fun, structure = np.concatenate([one.fun for one in lists]), jax.tree.structure(ends.x)
+    radius = checks.scalar("radius", radius, minimum=0)
+    lists = [ends, *filter(None, [on_the_way])]
+    fun = np.concatenate([one.fun for one in lists])
+    structure = jax.tree.structure(ends.x)
     leaves = list(map(_joined, *(jax.tree.leaves(one.x) for one in lists)))
     good = np.flatnonzero(np.isfinite(fun))
     ranked = good[np.argsort(sign * fun[good], kind="stable")]
     arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
     points = np.hstack([_coordinates(a, radius).reshape(len(fun), -1) for a in arrays])[ranked]
 
-    tree, unclaimed, optima = KDTree(points), np.ones(len(ranked), bool), []
+    tree = KDTree(points)
+    unclaimed = np.ones(len(ranked), bool)
+    optima = []
     for place, row in enumerate(ranked):
         if unclaimed[place]:
             near = tree.query_ball_point(points[place], radius)

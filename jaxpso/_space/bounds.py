@@ -40,7 +40,8 @@ def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> t
 
 def _joined(parts: Sequence[Any]) -> Any:
     """Vectors end to end. If some have a row for each problem, all get one."""
-    xp, rows = array_module(parts), np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    xp = array_module(parts)
+    rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, rows + part.shape[-1:]) for part in parts], -1)
 
 
@@ -50,7 +51,8 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
     given = np.full((box.n_dims, 1), np.nan)
     if leaves[0].spread is not None:
         given = _joined([leaf.spread for leaf in leaves])[..., None]
-    is_missing, unbounded = xp.isnan(box.x0), box.start_upper < box.start_lower
+    is_missing = xp.isnan(box.x0)
+    unbounded = box.start_upper < box.start_lower
     x0 = xp.where(is_missing, xp.clip(xp.zeros_like(box.x0), box.lower, box.upper), box.x0)
     may_narrow = in_finite_box & ~unbounded.any(-2, keepdims=True) & ~is_missing
     narrows = unbounded | (may_narrow & ~xp.isnan(given))
@@ -67,7 +69,8 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
 
 
 def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
-    dtype, size = layout.dtypes[leaf], layout.ends[leaf + 1] - layout.ends[leaf]
+    dtype = layout.dtypes[leaf]
+    size = layout.ends[leaf + 1] - layout.ends[leaf]
     lower = np.full(size, -np.inf) if given.lower is None else given.lower
     upper = np.full(size, np.inf) if given.upper is None else given.upper
 
@@ -101,9 +104,11 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
         refuse((flags != 0) & (flags != 1), "integrality is no boolean", integrality=flags)
         integral = flags != 0
         xp = array_module(lower, upper, integral)
-        first, last = xp.ceil(lower), xp.floor(upper)
+        first = xp.ceil(lower)
+        last = xp.floor(upper)
         refuse(integral & (first > last), "The box holds no integer", lower=lower, upper=upper)
-        lower, upper = xp.where(integral, first - 0.5, lower), xp.where(integral, last + 0.5, upper)
+        lower = xp.where(integral, first - 0.5, lower)
+        upper = xp.where(integral, last + 0.5, upper)
 
     xp = array_module(lower, upper, given)
     bounded = (lower >= -reach) & (upper <= reach)
@@ -130,7 +135,9 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
     ):
         return None
     lower, upper = (_joined(side) for side in list(zip(*leaves, strict=True))[:2])
-    size, width, info = np.maximum(abs(lower), abs(upper)), upper - lower, np.finfo(np.float32)
+    size = np.maximum(abs(lower), abs(upper))
+    width = upper - lower
+    info = np.finfo(np.float32)
     coarse = (width > 1e-12 * size) & (
         width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny)
     )
@@ -165,13 +172,16 @@ def _within(values: Any, reach: float) -> Any:
 
 def _inwards(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
     """Rounds to `dtype` without leaving the box, if the box holds any such number."""
-    low, high = _at_least(lower, dtype), -_at_least(-upper, dtype)
-    xp, nearest = array_module(low, high), lower.astype(dtype)
+    low = _at_least(lower, dtype)
+    high = -_at_least(-upper, dtype)
+    xp = array_module(low, high)
+    nearest = lower.astype(dtype)
     return xp.where(low > high, nearest, low), xp.where(low > high, nearest, high)
 
 
 def _at_least(values: Any, dtype: Any) -> Any:
-    xp, rounded = array_module(values), values.astype(dtype)
+    xp = array_module(values)
+    rounded = values.astype(dtype)
     if values.dtype != dtype:
         short = rounded.astype(values.dtype) < values
         if xp is not np or short.any():

@@ -35,7 +35,8 @@ def has_names_of(layout: Layout, table: Any) -> bool:
 
 def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
     """The values of each searched leaf, with a row for each point. Other columns are ignored."""
-    headers, wanted = _headers(table), column_names(layout)
+    headers = _headers(table)
+    wanted = column_names(layout)
     labels = [label for label, _ in _labels(layout)]
     others = [header for header in headers if header.split("[")[0] not in RESULTS]
     is_nameless = all(not label or label.isdigit() for label in labels)

@@ -45,7 +45,8 @@ def walls(variable: Variable, place: str) -> tuple[Any, Any]:
     shape = np.broadcast_shapes(low.shape, high.shape, variable.shape)
     if variable.step is not None:
         _check_step(variable, place)
-        low, high = np.zeros(()), _n_steps(variable)
+        low = np.zeros(())
+        high = _n_steps(variable)
     low, high = (s if isinstance(s, each.Each) else xp.broadcast_to(s, shape) for s in (low, high))
     return low, high
 

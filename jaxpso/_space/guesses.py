@@ -122,7 +122,8 @@ def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
 
 
 def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
-    xp, (low, high) = array_module(columns, box), box.limits
+    xp = array_module(columns, box)
+    (low, high) = box.limits
     inside = xp.clip(columns, low, high)
     if box.integral is not None:
         whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))
@@ -130,7 +131,8 @@ def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
     if xp is not np:
         return inside
     # The walls were rounded inwards, so a point on a wall may be one step beyond it.
-    rounding, columns = 2 * np.finfo(layout.dtype).eps, np.broadcast_to(columns, inside.shape)
+    rounding = 2 * np.finfo(layout.dtype).eps
+    columns = np.broadcast_to(columns, inside.shape)
     outside = ~np.isclose(columns, np.clip(columns, low, high), rtol=rounding, atol=0)
     for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
         outside[..., first:stop, :] |= is_whole(variable) & (inside != columns)[..., first:stop, :]

@@ -130,7 +130,8 @@ class Layout:
 
     def _leaf(self, flat: Any, leaf: int) -> Any:
         numbers = flat[..., self.ends[leaf] : self.ends[leaf + 1]]
-        numbers, kind = numbers.reshape(flat.shape[:-1] + self.shapes[leaf]), self.kinds[leaf]
+        numbers = numbers.reshape(flat.shape[:-1] + self.shapes[leaf])
+        kind = self.kinds[leaf]
         if kind is None:
             return numbers.astype(self.dtypes[leaf])
         return decoded(kind, numbers, self.dtypes[leaf], self.plain, self.name(leaf))

@@ -15,7 +15,8 @@ class Points:
     """Works on one flat candidate at a time, in NumPy, for the box of one problem."""
 
     def __init__(self, layout: Layout, box: Box) -> None:
-        self.layout, self.orderings = layout, dict(box.orderings)
+        self.layout = layout
+        self.orderings = dict(box.orderings)
         absent = np.zeros(box.n_dims, bool)
         self.whole = absent if box.integral is None else box.integral[:, 0]
         self.unordered = absent if box.categorical is None else box.categorical[:, 0]
@@ -26,7 +27,8 @@ class Points:
 
     def active(self, rows: np.ndarray) -> np.ndarray:
         """Which coordinates count: not those of an option that was not chosen."""
-        active, ends = np.ones(rows.shape, bool), self.layout.ends
+        active = np.ones(rows.shape, bool)
+        ends = self.layout.ends
         for leaf, (owner, option) in enumerate(self.layout.owners, len(self.layout.places)):
             chosen = active[..., ends[owner]] & (rows[..., ends[owner]] == option)
             active[..., ends[leaf] : ends[leaf + 1]] = chosen[..., None]
@@ -40,7 +42,8 @@ class Points:
             if not len(free):
                 break
             i = free[rng.integers(len(free))]
-            low, high = self.low[i], self.high[i]
+            low = self.low[i]
+            high = self.high[i]
             span = next(((a, b) for a, b in self.orderings.items() if a <= i < b), None)
             if span is not None:
                 j = rng.integers(*span)
@@ -68,7 +71,8 @@ class Points:
         if not leaves:
             yield
             return
-        leaf, (first, stop) = leaves[0], self.layout.ends[leaves[0] : leaves[0] + 2]
+        leaf = leaves[0]
+        (first, stop) = self.layout.ends[leaves[0] : leaves[0] + 2]
         values: Any = itertools.product(
             *map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
         )

@@ -52,14 +52,16 @@ def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
     leaves, structure = jax.tree.flatten(space, is_leaf=lambda leaf: leaf is None)
     if any(isinstance(leaf, Each) for leaf in leaves):
         raise TypeError("A constant in a space is the same for all problems: pass each in args.")
-    variables, owners = variables_in(leaves), []
+    variables = variables_in(leaves)
+    owners = []
     for leaf, variable in enumerate(variables):  # the list grows on the way
         for index, option in enumerate(variable.options if isinstance(variable, Choice) else ()):
             inner = variables_in(option)
             variables += inner
             owners += [(leaf, index)] * len(inner)
     held = (Held.of(i, leaf) for i, leaf in enumerate(leaves) if not isinstance(leaf, Variable))
-    shapes, dtypes = ((),) * len(variables), (dtype,) * len(variables)
+    shapes = ((),) * len(variables)
+    dtypes = (dtype,) * len(variables)
     return Layout(structure, shapes, dtypes, tuple(held), tuple(variables), tuple(owners))
 
 

@@ -27,7 +27,8 @@ class _Range:
         if is_traced(self.low, self.high) or has_each((self.low, self.high)):
             return
         try:
-            low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+            low = np.asarray(self.low, float)
+            high = np.asarray(self.high, float)
             shape = np.broadcast_shapes(low.shape, high.shape, self.shape)
         except (TypeError, ValueError):
             shape = None

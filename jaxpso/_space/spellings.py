@@ -97,7 +97,10 @@ def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout
     structure, kinds = _structure_of(given, joins_lists)
     spread_out = {name: for_each_leaf(name, value, structure) for name, value in given.items()}
 
-    shapes, dtypes, held, leaves = [], [], [], []
+    shapes = []
+    dtypes = []
+    held = []
+    leaves = []
     for place, kind in enumerate(kinds):
         written = {name: values[place] for name, values in spread_out.items()}
         flags = written.get("integrality")

@@ -36,7 +36,8 @@ def picks(
     """The best candidate first, and then each with those before it pending."""
     at = model.features(np.vstack([offsets, np.zeros(offsets.shape[1]), pending]))
     means, variances, explained = model.predict(at)
-    centre, noise = len(offsets), model.noise(at)
+    centre = len(offsets)
+    noise = model.noise(at)
     changes = means - means[centre]
     deviations = np.sqrt(variances)[:, None] * model.amplitudes[1:]
     violations = _expected_excess(goal.constraints + changes[:, 1:], deviations)
@@ -46,7 +47,8 @@ def picks(
     to_failure = squared_distances(at, model.features(failed)).min(1, initial=np.inf)
     chances = np.where(to_failure < nearest, _NEAR_A_FAILURE, 1)
     nearest = np.minimum(nearest, to_failure)
-    is_open, believed = np.arange(len(means)) < centre, 0.0
+    is_open = np.arange(len(means)) < centre
+    believed = 0.0
 
     def believe(chosen: np.ndarray) -> None:
         nonlocal variances, explained, nearest, believed

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpso._jax.hints import any_in_batch
 from jaxpso._surrogate import steps
 from jaxpso._surrogate.model import Model, Quadratic
 from jaxpso._surrogate.steps import Region
@@ -51,7 +52,8 @@ def random_steps(
     """Three kinds, for a batch of `count` points: steps for gradients drawn from the posterior
     (Thompson, 1933), steps in any direction from the centre or from the `best` steps, and changes
     of few coordinates, as in DYCORS (Regis and Shoemaker, 2013)."""
-    count, d = max(_LEAST_COUNT, 2 * count), len(region.lower)
+    count = max(_LEAST_COUNT, 2 * count)
+    d = len(region.lower)
 
     def radii(count: int) -> np.ndarray:
         return region.radius * np.exp(-rng.uniform(0, _SHORTEST, count))
@@ -61,9 +63,7 @@ def random_steps(
     errors *= np.exp(rng.uniform(-2.5, 0.5, (2 * count, 1)))
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
-    anywhere = (
-        rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
-    )
+    anywhere = rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
     anywhere[::2] += best[rng.integers(len(best), size=len(any_in_batch[::2]))]
 
     luck = rng.uniform(size=(count, d))

@@ -21,8 +21,10 @@ class Cube:
         self.is_logarithmic = np.zeros(box.n_dims, bool)
         if box.logarithmic is not None:
             self.is_logarithmic = np.asarray(box.logarithmic)[:, 0]
-        self.origin, self.scale = np.asarray(box.start_lower)[:, 0], np.asarray(box.scale)[:, 0]
-        is_free, is_place = points.low < points.high, np.zeros(box.n_dims, bool)
+        self.origin = np.asarray(box.start_lower)[:, 0]
+        self.scale = np.asarray(box.scale)[:, 0]
+        is_free = points.low < points.high
+        is_place = np.zeros(box.n_dims, bool)
         for first, stop in points.orderings.items():
             is_place[first:stop] = True
         self.ordered = np.flatnonzero(is_free & ~is_place & ~points.unordered)
@@ -36,7 +38,8 @@ class Cube:
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
         """A variable of an option that was not chosen has no effect, and stays in the middle."""
-        is_active, numeric = self.points.active(rows), np.append(self.ordered, self.places)
+        is_active = self.points.active(rows)
+        numeric = np.append(self.ordered, self.places)
         parts = [np.where(is_active[:, numeric], self._units(rows, numeric), 0.5)]
         for i in self.choices:
             is_chosen = rows[:, i, None] == np.arange(self.points.high[i] + 1)
@@ -45,7 +48,8 @@ class Cube:
 
     def moved(self, rows: np.ndarray, ordered: np.ndarray) -> np.ndarray:
         """`rows` with these `ordered` coordinates, rounded where they are whole."""
-        points, i = self.points, self.ordered
+        points = self.points
+        i = self.ordered
         values = self.origin[i] + np.clip(ordered, self.lower, self.upper) * self.scale[i]
         values[:, self.is_logarithmic[i]] = np.exp(values[:, self.is_logarithmic[i]])
         values = np.where(points.whole[i], np.round(values), values)
@@ -55,7 +59,8 @@ class Cube:
 
     def design(self, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
         """A symmetric Latin hypercube (Ye, Li and Sudjianto, 2000), over `width` of the box."""
-        n_dims, points = len(self.scale), self.points
+        n_dims = len(self.scale)
+        points = self.points
         strata = rng.permuted(np.tile(np.arange(count), (n_dims, 1)), axis=1).T
         fractions = (strata + rng.uniform(size=strata.shape)) / count
         half = fractions[: (count + 1) // 2]
@@ -70,7 +75,8 @@ class Cube:
 
     def neighbours(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One change away: an integer by one, another option, or two places swapped."""
-        points, found = self.points, list[Any]()
+        points = self.points
+        found = list[Any]()
         for i in np.flatnonzero(points.active(row) & points.whole & (points.low < points.high)):
             span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
             if span is not None:

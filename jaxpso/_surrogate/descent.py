@@ -21,8 +21,10 @@ _BEHIND = 10  # such spreads above the best cost: a later descent that is furthe
 _NEIGHBOUR_TURNS = 3  # one point in so many tries a discrete change beyond the trust region
 _LEAST_MOVE = 0.05  # of the other coordinates, before a discrete change is tried again
 _LARGEST_VALUE = 1e100
-_LAST_EXPLORATION, _EARLY_EXPLORATION = 0.7, 0.5  # the second is added while the budget lasts
-_FIRST_PENALTY, _PENALTY_GROWTH = 10, 100
+_LAST_EXPLORATION = 0.7  # the second is added while the budget lasts
+_EARLY_EXPLORATION = 0.5
+_FIRST_PENALTY = 10
+_PENALTY_GROWTH = 100
 _WIDE_DEVIATION = 0.15  # in widths of the box
 _WIDE_CANDIDATES = 200
 _SPACING = 0.03  # of the points of wide steps, for each coordinate
@@ -44,15 +46,19 @@ class Descent:
     """Some evaluations, and a trust region around the best. Each batch gets a new model."""
 
     def __init__(self, cube: Cube, budget: int) -> None:
-        self.cube, self.budget = cube, budget
+        self.cube = cube
+        self.budget = budget
         d = cube.coordinates(cube.points.low[None]).shape[1]
         self.region = TrustRegion(cube.n_free, d, budget)
         self.rows: list[np.ndarray] = []
-        self.coordinates, self.failed = np.zeros((0, d)), np.zeros((0, d))
+        self.coordinates = np.zeros((0, d))
+        self.failed = np.zeros((0, d))
         self.values = np.zeros((0, 0))  # (points, o)
         self.scales: np.ndarray | None = None  # (o,): how much each output changes in the region
         self.hyperparameters = {True: Hyperparameters(), False: Hyperparameters()}
-        self.n_new, self.n_steps, self.spread = 0, 0, np.inf
+        self.n_new = 0
+        self.n_steps = 0
+        self.spread = np.inf
 
     def add(
         self, step: Step, coordinates: np.ndarray, values: np.ndarray | None, n_left: int
@@ -87,7 +93,8 @@ class Descent:
 
     def follow(self, wide: "Descent") -> None:
         """For a best point that is none of its own steps: in that metric, with half that radius."""
-        self.region.metric, self.region.radius = wide.region.metric, wide.region.radius / 2
+        self.region.metric = wide.region.metric
+        self.region.radius = wide.region.radius / 2
         self.spread = np.inf
 
     def has_ended(self, best_cost: float, n_left: int) -> bool:
@@ -121,7 +128,8 @@ class Descent:
         outside = self._untried(neighbours[~is_inside], pending)
         turns = range(self.n_steps, self.n_steps + count)
         n_outside = min(sum(turn % _NEIGHBOUR_TURNS == 0 for turn in turns), len(outside))
-        n_at_once, found = count + len(pending), list[Step]()
+        n_at_once = count + len(pending)
+        found = list[Step]()
 
         def take(steps: Iterator[Step], count: int) -> None:
             found.extend(
@@ -138,7 +146,8 @@ class Descent:
                 self._model(centre, nearest, is_local=False), centre, outside, pending, n_left
             )
             take((Step(step.row) for step in steps), count - len(found))
-        self.n_steps, self.n_new = self.n_steps + len(found), 0
+        self.n_steps = self.n_steps + len(found)
+        self.n_new = 0
         return found
 
     def wide_steps(
@@ -150,7 +159,8 @@ class Descent:
         rng: np.random.Generator,
     ) -> list[Step]:
         """The same for the whole box, by a model of points that lie apart."""
-        cube, order = self.cube, np.argsort(self._merits(n_left), kind="stable")
+        cube = self.cube
+        order = np.argsort(self._merits(n_left), kind="stable")
         spacing = _SPACING * np.sqrt(cube.n_free)
         apart = order[_apart(self.coordinates[order], spacing / 2)]
         model = self._model(order[0], apart, is_local=False)
@@ -192,8 +202,11 @@ class Descent:
         n_left: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        cube, row, d = self.cube, self.rows[centre], self.cube.n_ordered
-        here, radius = self.coordinates[centre, :d], self.region.radius / model.unit
+        cube = self.cube
+        row = self.rows[centre]
+        d = self.cube.n_ordered
+        here = self.coordinates[centre, :d]
+        radius = self.region.radius / model.unit
         is_free = np.zeros(len(model.metric), bool)
         is_free[:d] = cube.least_steps(row) * np.sqrt(model.axis_scales[:d]) < 2 * radius
         if not is_free.any():
@@ -227,7 +240,8 @@ class Descent:
         spacing: float = 0,
     ) -> Iterator[Step]:
         spacing = spacing or _LEAST_DISTANCE * self.region.radius
-        here, share_left = self.coordinates[centre], min(n_left / self.budget, 1)
+        here = self.coordinates[centre]
+        share_left = min(n_left / self.budget, 1)
         goal = acquisition.Goal(
             constraints=self.values[centre, 1:],
             penalties=self._penalties(n_left),
@@ -282,7 +296,8 @@ def unseen(cube: Cube, steps: Iterator[Step], count: int, seen: set[bytes]) -> l
 
 def _apart(points: np.ndarray, spacing: float) -> list[int]:
     """Of the first points, those that are not within `spacing` of an earlier one."""
-    left, chosen = np.arange(len(points)), list[int]()
+    left = np.arange(len(points))
+    chosen = list[int]()
     while len(left) and len(chosen) < _MOST_POINTS:
         chosen.append(left[0])
         left = left[((points[left] - points[left[0]]) ** 2).sum(1) > spacing**2]

@@ -22,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 _CONSTANT, _LINEAR, _BOWL, _QUADRATIC, _AXES, _CUBIC, _WIDE, _NARROW, _NOISE = range(9)
-_WIDE_LENGTH, _NARROW_LENGTH = 1.55, 0.22  # in typical distances of the points
+_WIDE_LENGTH = 1.55  # in typical distances of the points
+_NARROW_LENGTH = 0.22
 _LEAST_WEIGHT = 1e-10  # of the largest: a weight of zero could never grow again
 _LEAST_LINEAR = 0.05  # of the higher terms: the best point is seldom a minimum, but looks like one
 _MOST_RELATIVE_NOISE = 1e-4
@@ -96,7 +97,8 @@ class Model:
         self.unit = float(np.median(distances[distances > 0])) if distances.any() else 1.0
         self.metric = metric / self.unit
         self.axis_scales = (self.metric**2).sum(1)
-        self.points, self.values = self.features(offsets), values
+        self.points = self.features(offsets)
+        self.values = values
         self.median = float(np.median(values[:, 0]))
         may_transform = values.shape[1] == 1 and self.median > 1e-30 * np.abs(values).max()
         self.weights = first.weights
@@ -135,7 +137,8 @@ class Model:
     def predict(self, at: Features) -> Prediction:
         covariances = self.kernel(at, self.points)
         explained = covariances @ self.inverse_factor.T
-        s, one = at.squares, np.ones_like(at.squares)
+        s = at.squares
+        one = np.ones_like(at.squares)
         prior = self.weights[:_NOISE] @ [one, s, s**2, s**2, (at.w**2).sum(1), s**3, one, one]
         variances = np.maximum(prior - (explained**2).sum(1), 0)
         return Prediction(covariances @ self.coefficients, variances, explained)
@@ -145,7 +148,9 @@ class Model:
 
     def quadratic(self, is_smoothed: bool) -> Quadratic:
         """Smoothed, it leaves out the narrow term, which holds the ripples of a rugged cost."""
-        weights, (z, w, squares), a = self.weights, self.points, self.coefficients.T
+        weights = self.weights
+        (z, w, squares) = self.points
+        a = self.coefficients.T
         slopes, curvatures = self._radial_derivatives(is_smoothed)
         by_z = z.T @ ((a * (2 * weights[_QUADRATIC] + curvatures))[:, :, None] * z)
         identity = np.eye(z.shape[1])
@@ -156,7 +161,8 @@ class Model:
 
     def gradient_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, d): draws of the error in the cost's gradient, from the posterior."""
-        weights, z = self.weights, self.points.z
+        weights = self.weights
+        z = self.points.z
         slopes, _ = self._radial_derivatives(is_smoothed=False)
         explained = self.inverse_factor @ ((weights[_LINEAR] + slopes)[:, None] * z)
         prior = weights[_LINEAR] + weights[_WIDE] / _WIDE_LENGTH**2

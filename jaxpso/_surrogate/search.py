@@ -32,16 +32,19 @@ class SurrogateSearch:
         self, points: Points, box: Box, guesses: Any, budget: int, seed: list[int]
     ) -> None:
         """`guesses` are columns, or None. It plans for `budget` evaluations."""
-        self.cube, self.rng = Cube(points, box), np.random.default_rng(seed)
+        self.cube = Cube(points, box)
+        self.rng = np.random.default_rng(seed)
         self.budget = self.n_left = budget
-        self.everything, self.descent = Descent(self.cube, budget), Descent(self.cube, budget)
+        self.everything = Descent(self.cube, budget)
+        self.descent = Descent(self.cube, budget)
         guesses = box.snap(box.x0) if guesses is None and box.x0 is not None else guesses
         rows = () if guesses is None else np.array(guesses, float).T
         self.queue = [row for row in rows if not np.isnan(row).any()]
         self.n_wide: int | None = None  # steps to come; None until there is a plan
         self.pending: dict[bytes, tuple[Descent, Step]] = {}
         self.seen: set[bytes] = set()
-        self.best_cost, self.n_values = np.inf, 0
+        self.best_cost = np.inf
+        self.n_values = 0
 
     def ask(self, count: int) -> np.ndarray:
         """`count` rows, or fewer if the space has no more."""
@@ -62,7 +65,8 @@ class SurrogateSearch:
         descent, step = self.pending.pop(key, (self.descent, Step(point.row)))
         self.seen.add(key)
         self.n_left = max(self.n_left - point.was_called, 0)
-        values, coordinates = self._values(point), self.cube.coordinates(point.row[None])
+        values = self._values(point)
+        coordinates = self.cube.coordinates(point.row[None])
         descent.add(step, coordinates, values, self.n_left)
         self.everything.add(Step(point.row), coordinates, values, self.n_left)
         if step.pick is None and values is not None and descent.last_is_best(self.n_left):
@@ -75,11 +79,13 @@ class SurrogateSearch:
         for key in map(self.cube.key, rows):
             del self.pending[key]
             self.seen.remove(key)
-        self.queue, self.n_wide = [], None
+        self.queue = []
+        self.n_wide = None
 
     def _values(self, point: Point) -> np.ndarray | None:
         """The cost and the constraints; None for a failure."""
-        values, known = np.append(point.cost, point.limits()), self.everything
+        values = np.append(point.cost, point.limits())
+        known = self.everything
         if point.is_spared and known.rows:  # its constraints count, with the nearest cost
             offsets = known.coordinates - self.cube.coordinates(point.row[None])
             values[0] = known.values[(offsets**2).sum(1).argmin(), 0]
@@ -95,7 +101,8 @@ class SurrogateSearch:
 
     def _plan(self, count: int) -> None:
         """The design fills whole batches of `count`. Guesses and known points count towards it."""
-        d, n_known = self.cube.n_free, len(self.everything.rows)
+        d = self.cube.n_free
+        n_known = len(self.everything.rows)
         planned = min(self.n_left + n_known, _LONGEST_PLAN * d)
         n_design = int(1.2 * d + 2 + 0.02 * planned)
         n_wide = int(_SHARE_OF_WIDE_STEPS * (planned - 3 * d))
@@ -118,10 +125,12 @@ class SurrogateSearch:
         return self._note(self.everything.wide_steps(count, *self._situation())) if count else []
 
     def _descend(self, count: int) -> list[Step]:
-        steps, d = self._note(self.descent.steps(count, *self._situation())), self.cube.n_free
+        steps = self._note(self.descent.steps(count, *self._situation()))
+        d = self.cube.n_free
         has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
         if has_ended and not self.n_wide and self.n_left > _LEAST_FOR_A_RESTART * d:
-            self.descent, self.n_wide = Descent(self.cube, self.budget), max(2 * d + 4, count)
+            self.descent = Descent(self.cube, self.budget)
+            self.n_wide = max(2 * d + 4, count)
         return steps
 
     def _situation(self) -> tuple[np.ndarray, int, set[bytes], np.random.Generator]:

@@ -42,7 +42,8 @@ def free_steps(
     largest = np.abs(curvatures).max() + np.abs(slopes).sum(1).max() / radii.min()
     if not largest > 0:
         return np.zeros_like(gradients)
-    curvatures, slopes = curvatures / largest, slopes / largest
+    curvatures = curvatures / largest
+    slopes = slopes / largest
     inverses = 1 / (curvatures - min(curvatures.min(), 0) + _SHIFTS[:, None])
     is_inside = slopes**2 @ inverses.T**2 <= radii[:, None] ** 2
     is_inside[:, -1] = True
@@ -50,7 +51,8 @@ def free_steps(
 
 
 def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: Region) -> np.ndarray:
-    step, radii = np.zeros_like(gradient), np.array([region.radius])
+    step = np.zeros_like(gradient)
+    radii = np.array([region.radius])
     is_free = np.where(gradient > 0, region.lower < 0, region.upper > 0)
     for _ in range(_MOST_WALLS):
         if not is_free.any():
@@ -76,20 +78,25 @@ def constrained_step(
     One slack, which costs `penalty`, loosens all the constraints, so there is always a solution.
     """
     to_step = region.radius * region.from_ball()
-    gradient, hessian = model.gradient @ to_step.T, to_step @ model.hessian @ to_step.T
+    gradient = model.gradient @ to_step.T
+    hessian = to_step @ model.hessian @ to_step.T
     reach = np.linalg.norm(gradient, axis=1) + np.linalg.norm(hessian, axis=(1, 2))
     matters = np.r_[True, values + reach[1:] > 0]
-    gradient, hessian, values = gradient[matters], hessian[matters], values[matters[1:]]
+    gradient = gradient[matters]
+    hessian = hessian[matters]
+    values = values[matters[1:]]
     # Rows of walls that the region reaches, with a length of 1.
     lengths = np.tile(np.linalg.norm(to_step, axis=0), 2)
     room = np.r_[region.upper, -region.lower] / lengths
-    walls, room = (np.vstack([to_step.T, -to_step.T]) / lengths[:, None])[room < 1], room[room < 1]
+    walls = (np.vstack([to_step.T, -to_step.T]) / lengths[:, None])[room < 1]
+    room = room[room < 1]
 
     def changes(u: np.ndarray) -> np.ndarray:
         return (gradient + hessian @ u / 2) @ u
 
     def slacks(v: np.ndarray) -> np.ndarray:
-        u, slack = v[:-1], v[-1:]
+        u = v[:-1]
+        slack = v[-1:]
         return np.concatenate(
             [slack - values - changes(u)[1:], room - walls @ u, [1 - u @ u], slack]
         )

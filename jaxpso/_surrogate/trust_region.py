@@ -9,7 +9,8 @@ from jaxpso._surrogate.model import Model
 _FIRST_RADIUS = 0.18  # for each coordinate, in widths of the box
 _LARGEST_RADIUS = 0.6
 _GROWTH = 1.6  # of the radius, over a step that has gained
-_ACCURATE, _EXACT = 0.1, 1e-3  # errors of a prediction, as shares of the change
+_ACCURATE = 0.1  # errors of a prediction, as shares of the change
+_EXACT = 1e-3
 _LEARNING_RATE = 0.3  # of the metric
 _FORGETTING = 0.04  # of the metric, in d evaluations
 _MOST_STRETCH = 7.0  # e-folds, of any axis of the metric
@@ -28,7 +29,8 @@ class Trial(NamedTuple):
 
 class TrustRegion:
     def __init__(self, n_free: int, n_coordinates: int, budget: int) -> None:
-        self.n_free, self.budget = n_free, budget
+        self.n_free = n_free
+        self.budget = budget
         self.radius = _FIRST_RADIUS * np.sqrt(n_free)
         self.metric = np.eye(n_coordinates)
         self.n_accurate = 0  # predictions in a row

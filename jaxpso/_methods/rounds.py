@@ -1,4 +1,4 @@
-"""What the loop may ask of a method between steps and rounds. Users' methods leave it be."""
+"""The hooks by which the loop exchanges and sorts swarms. A user's method keeps the defaults."""
 
 from typing import Any, NamedTuple, Self
 
@@ -11,25 +11,25 @@ from jaxpso._methods.swarm import Swarm
 from jaxpso._numerics.draws import Stream
 
 
-class News(NamedTuple):
-    """What a swarm needs besides the board, to act on it."""
+class RoundContext(NamedTuple):
+    """What a swarm needs to act on the board at the start of a round."""
 
     box: Box
     stream: Stream
     progress: Array
-    seat: Array  # from 0 to 1, spread evenly over any run of swarms, and the same in every round
+    quantile: Array  # in [0, 1): fixed for each swarm, and evenly spread over consecutive swarms
 
 
 class InRounds:
-    n_programs: Any = 1  # how many kinds of move it has, of which a swarm makes one in a round
+    n_move_kinds: Any = 1  # a swarm makes one kind of move for a whole round
     takes_migrants: Any = True  # whether the best points of other swarms become its candidates
 
-    def program(self, memory: PyTree) -> Any:
-        """Which kind of move a swarm makes next. It is also asked of a batch, and in NumPy."""
+    def move_kind(self, memory: PyTree) -> Any:
+        """The number of the kind of move that a swarm makes next. It also takes a NumPy batch."""
         return 0
 
-    def only(self, program: int) -> Self:
-        """The method for swarms that all make that kind of move, which compiles no other."""
+    def restricted_to(self, move_kind: int) -> Self:
+        """The method with only this kind of move compiled in."""
         return self
 
     def front(self, memory: PyTree) -> PyTree:
@@ -37,9 +37,9 @@ class InRounds:
         return None
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
-        """What a cooperating swarm posts at the end of a round, given what any swarm would."""
+        """What a cooperating swarm posts at the end of a round. `usual` is the default report."""
         return usual
 
-    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+    def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
         """Acts on the board at the start of a round."""
         return swarm

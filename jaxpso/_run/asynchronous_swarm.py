@@ -16,7 +16,7 @@ from jax import Array
 from jaxpso._core import update
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, SwarmState, begin, constrained
-from jaxpso._flat.evaluation import Evaluation, Point, unasked
+from jaxpso._flat.evaluation import Evaluation, Point, spared_cost
 
 
 class _OwnClock(Clock):
@@ -55,7 +55,7 @@ class AsynchronousSwarm:
 
     def _evaluation(self, point: Point) -> Evaluation:
         xp: Any = np
-        cost = unasked(float) if point.is_spared else point.cost
+        cost = spared_cost(float) if point.is_spared else point.cost
         limits = np.concatenate([point.inequalities, point.equalities])
         if self.setup.n_constraints is None and len(limits) and np.isfinite([cost, *limits]).all():
             self.n_inequalities = len(point.inequalities)

@@ -128,8 +128,8 @@ class CompiledBackEnd:
         """A run that spends its whole budget will need every program, so all are begun at once."""
         wanted = {tile.program for tile in tiles}
         is_whole = self.sorts_by_program and not self.job.stopping.is_on
-        n_programs = self.job.setup.method.n_programs if isinstance(self.job, Job) else 0
-        for program in [*wanted, *range(n_programs * is_whole)]:
+        n_move_kinds = self.job.setup.method.n_move_kinds if isinstance(self.job, Job) else 0
+        for program in [*wanted, *range(n_move_kinds * is_whole)]:
             self.programs.prepare(program)
         for program in wanted:
             self.programs.advance(program)

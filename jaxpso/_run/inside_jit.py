@@ -92,8 +92,8 @@ def _in_rounds(job: Job, carry: Any, one_round: Any, length: int, runs_of: Any =
 
 def _round_by_program(job: Job, run: Run, first: Array, length: int) -> Run:
     """Each kind of move that any swarm makes runs the whole round, and those swarms keep that."""
-    own = job.setup.method.program(run.state.swarm.memory)
-    for program in range(job.setup.method.n_programs):
+    own = job.setup.method.move_kind(run.state.swarm.memory)
+    for program in range(job.setup.method.n_move_kinds):
         is_own = (own == program) & run.counters.running
 
         def advanced(run: Run, program: int = program, is_own: Array = is_own) -> Run:

@@ -54,7 +54,7 @@ class Job:
         """For swarms that all make one kind of move; None is for any."""
         if program is None:
             return self
-        method = self.setup.method.only(program)
+        method = self.setup.method.restricted_to(program)
         return dataclasses.replace(self, setup=dataclasses.replace(self.setup, method=method))
 
 

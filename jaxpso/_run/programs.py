@@ -169,7 +169,7 @@ class Programs:
             first = steps[0]
 
             def goes_on(run: Run) -> Array:
-                own = job.setup.method.program(run.state.swarm.memory)
+                own = job.setup.method.move_kind(run.state.swarm.memory)
                 return run.counters.running & (program is None or own == program)
 
             for length in [1] if placement.on_cpu else [loop.STEPS_BETWEEN_TESTS, 1]:

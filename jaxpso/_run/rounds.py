@@ -26,7 +26,7 @@ def sorts_by_program(job: Job) -> bool:
     a heavy one the moves take no time anyway.
     """
     objective = job.objective
-    if job.setup.method.n_programs == 1 or job.setup.cooperates or objective.columns is not None:
+    if job.setup.method.n_move_kinds == 1 or job.setup.cooperates or objective.columns is not None:
         return False
     programs = [term.staged.program for term in objective.terms]
     return (

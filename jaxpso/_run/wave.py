@@ -74,7 +74,7 @@ class Wave:
             running = self.findings.status[tile.rows] == Status.RUNNING
             kinds: Any = {None: running} if running.any() else {}
             if back_end.sorts_by_program:
-                own = np.asarray(self.method.program(tile.run.state.swarm.memory))[: len(running)]
+                own = np.asarray(self.method.move_kind(tile.run.state.swarm.memory))[: len(running)]
                 kinds = {kind: running & (own == kind) for kind in set(own[running].tolist())}
             for kind, lanes in kinds.items():
                 groups[tile.step, kind].append((tile, np.flatnonzero(lanes), len(kinds) == 1))

@@ -32,7 +32,7 @@ class Auto(Method):
     - Given 2,000 evaluations a dimension or 30,000 in all, the particles go through four stages:
       one descent of an evolution strategy, a coordinate search, `Differential` evolution, and
       restarts of the strategy. Above 250 dimensions there is no differential evolution.
-    - With less, or under noise, the strategy runs alone. With far more, `CLPSO` scouts join in.
+    - With less, or under noise, the strategy runs alone. With far more, `CLPSO` particles join in.
     - Swarms that cooperate pool their strategies, or restart from the best points of all.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
     - For an `on_host` function with a small `max_evals`, a direct call runs `Surrogate` instead.
@@ -54,12 +54,12 @@ class Auto(Method):
             check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
 
     def sized(self, task: Task) -> Subswarms:
-        # Without max_evals, particles cost no iterations.
+        # Without max_evals, more particles cost no iterations.
         total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * c.VECTOR)
         if task.n_switches == task.n_dims and not task.noisy:
             return Subswarms((Annealing(total or min(8, max(task.budget(8), c.LEAST_PARTICLES))),))
         n_particles = total or _swarm_size(task)
-        n_annealing, repair = _helpers(task, n_particles, fits_in=total is not None)
+        n_annealing, repair = _helpers(task, n_particles, is_size_fixed=total is not None)
         budget = task.budget(total or n_particles)
         if total is not None:
             n_particles -= n_annealing + (repair.n_particles if repair else 0)
@@ -67,20 +67,21 @@ class Auto(Method):
         if task.n_partners > 1 and _is_plain(task):
             strategy = EvolutionStrategy(n_particles, gap_tolerance=c.GAP_AMONG_PARTNERS)
             return Subswarms((Cooperative(strategy), *helpers))
-        has_room = task.n_dims >= c.LEAST_DIMS_FOR_SCOUTS and n_particles >= c.VECTOR
+        has_room = task.n_dims >= c.LEAST_DIMS_FOR_CLPSO and n_particles >= c.VECTOR
         if has_room and _is_ample(task, budget):
-            n_scouts = c.VECTOR if total is None else min(c.VECTOR, n_particles // 2)
-            n_particles -= 0 if total is None else n_scouts
-            helpers.append(_scouts(n_scouts))
-        leading = _plan if _has_stages(task, budget) and not task.noisy else _lone_strategy
-        return Subswarms((leading(task, n_particles, budget), *helpers), repair)
+            n_clpso = c.VECTOR if total is None else min(c.VECTOR, n_particles // 2)
+            n_particles -= 0 if total is None else n_clpso
+            helpers.append(_clpso(n_clpso))
+        make_first = _plan if _has_stages(task, budget) and not task.noisy else _lone_strategy
+        return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Plan:
     strategy = EvolutionStrategy(n_particles)
     n_dims = task.n_dims
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
-        strategy = replace(strategy, bound_penalty=5000 / n_dims)  # overshoots add up
+        # The overshoot is a sum over them.
+        strategy = replace(strategy, bound_penalty=5000 / n_dims)
         from_record = CoordinateSearch(n_particles, starts_anywhere=False)
         return Plan(
             (
@@ -93,18 +94,20 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
         quick = {"large_share": 0.2, "small_range": 3.0, "gap_tolerance": 0.3, "patience": 12.0}
         strategy = replace(strategy.for_short_runs(), **quick)
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
-    unjudged = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
-    along_axes = min(c.COORDINATE_SEARCH_NEEDS * n_dims / budget, c.COORDINATE_SEARCH)
-    evolving = min(max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL), 1)
-    evolving = 1 if task.inequalities or task.equalities else evolving
-    its_part = task._replace(max_evals=int(budget * evolving), max_iter=None)
+    least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
+    coordinate_share = min(c.COORDINATE_SEARCH_NEEDS * n_dims / budget, c.COORDINATE_SEARCH)
+    differential_share = min(
+        max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL), 1
+    )
+    differential_share = 1 if task.inequalities or task.equalities else differential_share
+    differential_task = task._replace(max_evals=int(budget * differential_share), max_iter=None)
     stages = [
-        UntilStagnation(strategy, descent, least_share=unjudged),
-        WhileSeparable(CoordinateSearch(n_particles), along_axes),
-        UntilCollapse(Differential(n_particles).sized(its_part), evolving),
+        UntilStagnation(strategy, descent, least_share=least_descent),
+        WhileSeparable(CoordinateSearch(n_particles), coordinate_share),
+        UntilCollapse(Differential(n_particles).sized(differential_task), differential_share),
         Stage(strategy),
     ]
-    if task.equalities:  # no step along one axis keeps them
+    if task.equalities:  # a step along one axis would break them
         del stages[1]
     return Plan(tuple(stages))
 
@@ -118,8 +121,8 @@ def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrate
     return replace(strategy.for_short_runs(), population_growth=1.0, gap_tolerance=0.1)
 
 
-def _scouts(n_particles: int) -> CLPSO:
-    """CLPSO as its authors' program runs it, but slower to copy, since few particles soon agree."""
+def _clpso(n_particles: int) -> CLPSO:
+    """CLPSO with its authors' settings, but a lower learning probability for so few particles."""
     return CLPSO(
         n_particles,
         inertia=(0.9, 0.2),
@@ -170,11 +173,16 @@ def _swarm_size(task: Task) -> int:
     return min(2 * max(round(0.65 * smallest), 5), c.VECTOR)
 
 
-def _helpers(task: Task, n_particles: int, fits_in: bool) -> tuple[int, Repair | None]:
-    """How many particles anneal, and those that repair: out of `n_particles`, or beside them."""
-    spare = n_particles - c.LEAST_PARTICLES if fits_in else task.budget(n_particles) // 10
+def _helpers(task: Task, n_particles: int, is_size_fixed: bool) -> tuple[int, Repair | None]:
+    """The particles that anneal, and those that repair constraints.
+
+    They are taken out of `n_particles` if the swarm's size is fixed, and otherwise added to it.
+    """
+    spare = n_particles - c.LEAST_PARTICLES if is_size_fixed else task.budget(n_particles) // 10
     n_annealing = 0
     if task.n_integers and not task.noisy:
         n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
-    share = n_particles // (3 if fits_in else 2) if task.equalities else n_particles // 4
-    return n_annealing, Repair.within(min(share, spare - n_annealing), task, may_exceed=not fits_in)
+    share = n_particles // (3 if is_size_fixed else 2) if task.equalities else n_particles // 4
+    return n_annealing, Repair.within(
+        min(share, spare - n_annealing), task, may_exceed=not is_size_fixed
+    )

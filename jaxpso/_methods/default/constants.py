@@ -1,7 +1,7 @@
 """The constants of the default's plan, each with its reason. Times are shares of the run."""
 
 LEAST_PARTICLES = 4  # differential evolution draws four members for a trial
-VECTOR = 16  # numbers in the widest registers of a CPU: swarms of whole vectors take the least time
+VECTOR = 16  # floats in the widest CPU register: a multiple of it wastes no lanes
 
 # Budgets, in evaluations for each dimension.
 BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
@@ -12,17 +12,17 @@ EVALUATIONS_FOR_STAGES = 30_000  # in all: enough in any dimension
 COORDINATE_SEARCH_NEEDS = 300  # enough to find the right basin on each axis
 
 # Budgets, in evaluations for each dimension squared.
-DESCENT_NEEDS = 50  # to learn a covariance matrix, before which the gains say little
+DESCENT_NEEDS = 50  # to learn a covariance matrix; until then its gains cannot be judged
 DIFFERENTIAL_NEEDS = 800  # to converge on a rugged cost; with more, restarts gain more from it
-AMPLE = 3 * DIFFERENTIAL_NEEDS  # from here on, quick restarts and scouts get what is left
+AMPLE = 3 * DIFFERENTIAL_NEEDS  # above this, short restarts and a CLPSO sub-swarm get the rest
 
 MOST_DIMS_FOR_DIFFERENTIAL = 250  # beyond this it falls behind the other two stages
-LEAST_DIMS_FOR_SCOUTS = 5  # they combine coordinates of different basins; in fewer, restarts do
+LEAST_DIMS_FOR_CLPSO = 5  # CLPSO combines coordinates of different basins
 
 WINDOW = 0.019  # the first descent is judged after every two rounds of a hundred
-LEAST_DESCENT = 0.04  # the most that it runs unjudged
+LEAST_DESCENT = 0.04  # the longest that it runs before it is first judged
 MOST_DESCENT = 0.6  # a long valley needs this much, and a rugged cost needs the rest
-MOST_DESCENT_WITH_EQUALITIES = 0.03  # they are loose only early on, when the population needs it
+MOST_DESCENT_WITH_EQUALITIES = 0.03  # the population needs the early time, while they are relaxed
 COORDINATE_SEARCH = 0.03  # it gains nothing on a rotated cost, so it must cost little
 COORDINATE_SEARCH_IN_MANY_DIMS = 0.2  # where it stands in for differential evolution
 SEPARABLE = 0.5  # the share of joint trials that gained the sum of their parts

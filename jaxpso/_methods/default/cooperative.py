@@ -1,4 +1,10 @@
-"""The default for swarms that cooperate: some pool what they learn, and some recombine."""
+"""The default method for swarms that cooperate. Each runs an evolution strategy.
+
+Some swarms begin every round with one shared Gaussian, the average of theirs (see `pooling`).
+That acts as a large population, which follows valleys and averages over local minima. Each other
+swarm runs until it has converged or fallen behind, and then restarts from a recombination of the
+best points of all (see `recombination`). While the pool leads and improves, more swarms join it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,16 +18,16 @@ from jaxpso._methods.board import Board, Entries
 from jaxpso._methods.default import pooling, recombination
 from jaxpso._methods.default.evolution_strategy import EvolutionStrategy, Memory
 from jaxpso._methods.default.matrix_adaptation import Gaussian
-from jaxpso._methods.default.pooling import Course
+from jaxpso._methods.default.pooling import PoolProgress
 from jaxpso._methods.method import Method, options, replace
-from jaxpso._methods.rounds import News
+from jaxpso._methods.rounds import RoundContext
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._numerics.draws import Stream
 
-_NICHE = 0.04  # as a fraction of the box: the elite keeps one point of each basin, and no more
-_POOLING = 0.3  # shares of the swarms
+_NICHE = 0.04  # as a fraction of the box: the elite keeps one point within this distance
+_POOLING = 0.3  # the share of the swarms that pool
 _POOLING_IN_THE_LEAD = 0.5
-_POOLED_LEARNING_RATE = 3.0  # averaging takes out the noise that so quick a rate lets in
+_POOLED_LEARNING_RATE = 3.0  # the averaging removes the noise of so high a rate
 
 
 class _Lists(NamedTuple):
@@ -31,21 +37,15 @@ class _Lists(NamedTuple):
 
 class _Memory(NamedTuple):
     strategy: Memory
-    pools: Array
+    pools: Array  # whether this swarm is in the pool
     has_ended: Array
     lowest: Array  # the lowest cost on the board
-    course: Course
+    progress: PoolProgress
 
 
 @options
 class Cooperative(Method):
-    """Evolution strategies that restart only between rounds, from what all of them have found.
-
-    The swarms that pool begin each round with one Gaussian, the average of theirs. That acts as a
-    large population, which follows valleys and sees through ripples. The others each go on until
-    they have converged or fallen behind, and then restart from a recombination of the elite. While
-    the pool leads and gains, more of those join it.
-    """
+    """Evolution strategies that restart only between rounds."""
 
     strategy: EvolutionStrategy
 
@@ -54,9 +54,15 @@ class Cooperative(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = self.strategy.start(box, stream)
-        no = jnp.bool_(False)
-        course = Course.first(box)
-        return start._replace(memory=_Memory(start.memory, no, no, course.lowest, course))
+        progress = PoolProgress.first(box)
+        memory = _Memory(
+            strategy=start.memory,
+            pools=jnp.bool_(False),
+            has_ended=jnp.bool_(False),
+            lowest=progress.lowest,
+            progress=progress,
+        )
+        return start._replace(memory=memory)
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         box = context.box
@@ -68,9 +74,11 @@ class Cooperative(Method):
         gaussian = strategy.learned(own.memory, ranks, box)
 
         lowest = jnp.minimum(memory.lowest, context.record.score.cost.astype(box.dtype))
-        view = context._replace(record=Record(context.record.position, Score(lowest)))
+        against_board = context._replace(record=Record(context.record.position, Score(lowest)))
         is_behind = context.bests.cost[context.leader].astype(box.dtype) > lowest
-        has_ended = strategy.has_ended(gaussian, own, ranks, view, is_behind, jnp.bool_(False))
+        has_ended = strategy.has_ended(
+            gaussian, own, ranks, against_board, is_behind, jnp.bool_(False)
+        )
 
         # A step size that has left the range of floats cannot wait for the end of the round.
         begins = (context.iteration <= 0) | ~((gaussian.step > 1e-30) & (gaussian.step < 1e30))
@@ -87,23 +95,25 @@ class Cooperative(Method):
         score = swarm.best_score.at(leader)
         gaussian = memory.strategy.gaussian
         lists = _Lists(
-            pooling.entry(gaussian, memory.course, swarm.score).where(memory.pools),
+            pooling.entry(gaussian, memory.progress, swarm.score).where(memory.pools),
             Entries(position, score, gaussian.factor, size=1, radius=0.0),
         )
         return Board(Entries(position, score, radius=_NICHE), usual.optima, lists)
 
-    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+    def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
         memory = swarm.memory
         elite = board.elite
         (pool, shape) = board.own
-        pooled, course, leads = pooling.next_round(pool, elite, shape.extras[0], news)
-        is_free: Any = memory.has_ended | (memory.pools & (course.n_rounds == 0))
-        may_pool = (is_free | memory.pools) & leads & (news.seat < _POOLING_IN_THE_LEAD)
-        pools = (news.seat < _POOLING) | may_pool
-        recombined = recombination.restart(elite, shape.extras[0], self.strategy, news)
+        pooled, progress, leads = pooling.next_round(pool, elite, shape.extras[0], round_)
+        is_free: Any = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
+        may_pool = (is_free | memory.pools) & leads & (round_.quantile < _POOLING_IN_THE_LEAD)
+        pools = (round_.quantile < _POOLING) | may_pool
+        recombined = recombination.restart(elite, shape.extras[0], self.strategy, round_)
         gaussian = select(pools, pooled, select(is_free, recombined, memory.strategy.gaussian))
 
         own = swarm._replace(memory=memory.strategy._replace(gaussian=gaussian))
-        moved = self.strategy.sampled(own, news.box, news.stream.fold(-2), pools | is_free)
-        lowest = elite.score.cost[0].astype(news.box.dtype)
-        return moved._replace(memory=_Memory(moved.memory, pools, jnp.bool_(False), lowest, course))
+        moved = self.strategy.sampled(own, round_.box, round_.stream.fold(-2), pools | is_free)
+        lowest = elite.score.cost[0].astype(round_.box.dtype)
+        return moved._replace(
+            memory=_Memory(moved.memory, pools, jnp.bool_(False), lowest, progress)
+        )

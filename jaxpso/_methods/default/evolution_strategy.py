@@ -1,4 +1,17 @@
-"""An evolution strategy with restarts: no velocities, only samples of a Gaussian that learns."""
+"""An evolution strategy with restarts. Its particles are samples of a Gaussian.
+
+`matrix_adaptation` has the equations of the Gaussian. A sample is mapped into the box by
+`boundaries.fold`, and is ranked by
+
+    rank of its cost + bound_penalty * λ * (its distance beyond the walls, in units of the box)
+
+The restarts follow BIPOP-CMA-ES (Hansen, 2009), in which two regimes share the iterations:
+
+    large:  width = large_step,                         population = population_growth ** k
+    small:  width = large_step * exp(-small_range * u), population = 1
+
+Here k counts the earlier large restarts, and u is uniform in (0, 1).
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -21,13 +34,13 @@ _LARGEST_POPULATION = 16  # times the swarm
 class _Regimes(NamedTuple):
     """Shares out the iterations between large and small restarts."""
 
-    is_large: Array  # of the present one
+    is_large: Array  # the regime of the present search
     n_large: Array
-    lead: Array  # how far the large ones are beyond their share
+    lead: Array  # the iterations that large restarts have had beyond their share
     lowest: Array  # the lowest feasible cost that a large one has ended on
 
     def after_restart(self, ended_on: Score, may_be_large: Array) -> "_Regimes":
-        """Large restarts go on for free for as long as each ends lower than those before it."""
+        """A large restart that ends lower than all before it is not charged to its share."""
         cost = ended_on.cost.astype(self.lowest.dtype)
         paid_off = self.is_large & ended_on.feasible() & (cost < self.lowest)
         lead = jnp.where(paid_off, 0, self.lead)
@@ -42,11 +55,11 @@ class _Regimes(NamedTuple):
 class Memory(NamedTuple):
     gaussian: Gaussian
     samples: Samples  # what the present positions were made from
-    overshoot: Array  # how far beyond the walls that put each, as a fraction of the box
+    overshoot: Array  # (particles,): the distance beyond the walls, in units of the box
     regimes: _Regimes
     closing: Array  # the closing search around the record has begun
-    anchor: Array | None  # the choices and orderings that it holds; infinite for the record's
-    has_restarted: Array  # ever, because a search had come to its end
+    anchor: Array | None  # fixed choices and orderings; inf stands for the record's
+    has_restarted: Array  # a search has ended at least once
 
 
 class _Costs(NamedTuple):
@@ -64,37 +77,49 @@ class _Costs(NamedTuple):
 class EvolutionStrategy(Method):
     """Particles drawn afresh in every iteration, as in Kennedy's bare-bones swarm (2003).
 
-    The first search starts on the best of a uniform sample. One that has ended restarts, large or
-    small, as in BIPOP-CMA-ES (Hansen, 2009). Each large restart has a larger population than the
-    last. A small one lands anywhere, or varies the record: it keeps some coordinates, and searches
-    the others widely. Towards the end, one search refines the record, whoever found it.
+    The first search starts at the best of a uniform sample. A small restart starts at a random
+    point, or varies the record: it keeps some coordinates and searches the others widely. Near the
+    end of the run, a closing search refines the record. Steps are fractions of the box.
+
+    Attributes:
+        n_particles: λ.
+        large_step: The step size of a large restart.
+        large_share: The share of the iterations for large restarts that no longer improve.
+        small_range: How much smaller the step of a small restart may be, in e-folds.
+        varying: The share of the small restarts that vary the record.
+        keeping: The share of the record's coordinates that those keep.
+        population_growth: The factor from one large restart to the next.
+        learning_rate: A factor on the learning rates of CMA-ES.
+        patience: Generations without gain that end a search, times 1 + 2 n / λ.
+        gap_tolerance: A search ends if its costs differ by this share of its gap to the record.
+        bound_penalty: See the equations above.
+        closing_from: The progress of the run at which the closing search begins.
+        closing_step: Its step size.
+        unbiased: Whether to correct the step size for mirrored sampling.
+        settles: Whether the closing search always runs and never gives up, as under noise.
+        stays: Whether every search starts at x0 or at the record, as in a polish.
     """
 
     n_particles: int = static()
-    large_step: Any = 0.12  # the step size of a large restart, as a fraction of the box
-    large_share: Any = 0.55  # of the iterations, once large restarts have stopped paying off
-    small_range: Any = 5.2  # a small restart has a step that is less by up to this many e-folds
-    varying: Any = 0.7  # the share of small restarts that vary the record
-    keeping: Any = 0.65  # the share of its coordinates that they keep
+    large_step: Any = 0.12
+    large_share: Any = 0.55
+    small_range: Any = 5.2
+    varying: Any = 0.7
+    keeping: Any = 0.65
     population_growth: Any = 1.6
-    learning_rate: Any = 1.5  # on the learning rates of CMA-ES, for a population of one swarm
-    patience: Any = 20.0  # generations without gain, plus as many for each 2 particles a dimension
-    gap_tolerance: Any = (
-        0.01  # it ends once its costs differ by this share of the gap to the record
-    )
-    bound_penalty: Any = (
-        50.0  # an overshoot of one part in this many of the box ranks a sample last
-    )
-    closing_from: Any = 0.9  # as a fraction of the run
-    closing_step: Any = 0.002  # as a fraction of the box
-    unbiased: bool = static(default=True)  # or else mirroring makes the step lean to shrinking
-    settles: bool = static(default=False)  # the closing search always comes, and is never given up
-    stays: bool = static(default=False)  # all searches start on x0 or on the record
-
+    learning_rate: Any = 1.5
+    patience: Any = 20.0
+    gap_tolerance: Any = 0.01
+    bound_penalty: Any = 50.0
+    closing_from: Any = 0.9
+    closing_step: Any = 0.002
+    unbiased: bool = static(default=True)
+    settles: bool = static(default=False)
+    stays: bool = static(default=False)
     moves_unordered = True
 
     def for_short_runs(self) -> Self:
-        """A bound penalty pays only in a long descent, and delays an optimum that lies on one."""
+        """The bound penalty helps only a long descent, and delays an optimum on a wall."""
         return replace(self, bound_penalty=0.0, unbiased=False)
 
     def start(self, box: Box, stream: Stream) -> Start:
@@ -102,21 +127,20 @@ class EvolutionStrategy(Method):
         if self.stays and box.x0 is not None:
             position = jnp.broadcast_to(box.x0, position.shape)
         zero = jnp.zeros((), box.dtype)
-        no = jnp.bool_(False)
         ones = jnp.ones_like(position[:, ::2])
         memory = Memory(
-            Gaussian.around(position[:, :1], 1.0, box),
-            Samples(ones, ones),
-            jnp.zeros_like(position[0]),
-            _Regimes(no, zero, zero, zero + jnp.inf),
-            no,
-            None if box.unordered is None else position[:, :1],
-            no,
+            gaussian=Gaussian.around(position[:, :1], 1.0, box),
+            samples=Samples(ones, ones),
+            overshoot=jnp.zeros_like(position[0]),
+            regimes=_Regimes(jnp.bool_(False), n_large=zero, lead=zero, lowest=zero + jnp.inf),
+            closing=jnp.bool_(False),
+            anchor=None if box.unordered is None else position[:, :1],
+            has_restarted=jnp.bool_(False),
         )
         return Start(position, jnp.zeros_like(position), memory)
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
-        """One that takes over begins with a small search around the record."""
+        """With `takes_over`, it begins with a small search around the record."""
         memory = swarm.memory
         ranks = context.scores.ranks()
         gaussian = self.learned(memory, ranks, context.box)
@@ -153,29 +177,35 @@ class EvolutionStrategy(Method):
         return moved._replace(position=position, best_position=best_position)
 
     def learned(self, memory: Memory, ranks: Array, box: Box) -> Gaussian:
-        """Beyond a wall lies a mirror image, whose valleys would confuse it: that is kept out."""
-        places = ranks.astype(box.dtype) + self.bound_penalty * self.n_particles * memory.overshoot
+        """The updated Gaussian. The penalty keeps it out of the mirror image beyond a wall."""
+        penalized_ranks = (
+            ranks.astype(box.dtype) + self.bound_penalty * self.n_particles * memory.overshoot
+        )
         return memory.gaussian.learn(
-            memory.samples, Score(places).ranks(), box.scale, self.learning_rate, self.unbiased
+            memory.samples,
+            Score(penalized_ranks).ranks(),
+            box.scale,
+            self.learning_rate,
+            self.unbiased,
         )
 
-    def sampled(self, swarm: Swarm, box: Box, stream: Stream, forgets: Array) -> Swarm:
-        """New particles from the Gaussian in its memory. A restart `forgets` the personal bests."""
+    def sampled(self, swarm: Swarm, box: Box, stream: Stream, is_restart: Array) -> Swarm:
+        """Draws new particles. With `is_restart`, the personal bests are reset too."""
         memory = swarm.memory
         gaussian = memory.gaussian._replace(
             mean=prevent_fusion(memory.gaussian.mean), step=prevent_fusion(memory.gaussian.step)
         )
         samples = gaussian.samples(stream.bell(memory.samples.noise.shape, box.dtype))
-        free = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
-        position = prevent_fusion(boundaries.fold(free, box))
-        overshoot = boundaries.overshoot(free, box)
+        unbounded = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
+        position = prevent_fusion(boundaries.fold(unbounded, box))
+        overshoot = boundaries.overshoot(unbounded, box)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
             memory=memory._replace(gaussian=gaussian, samples=samples, overshoot=overshoot),
-            best_position=jnp.where(forgets, position, swarm.best_position),
-            best_score=select(forgets, swarm.best_score.unknown(), swarm.best_score),
-            best_age=jnp.where(forgets, 0, swarm.best_age),
+            best_position=jnp.where(is_restart, position, swarm.best_position),
+            best_score=select(is_restart, swarm.best_score.unknown(), swarm.best_score),
+            best_age=jnp.where(is_restart, 0, swarm.best_age),
         )
 
     def has_ended(
@@ -187,7 +217,7 @@ class EvolutionStrategy(Method):
         is_behind: Array,
         is_patient: Array,
     ) -> Array:
-        """Whether it has nothing more to find, or will stay behind. Every test is relative."""
+        """Whether the search has converged, or cannot reach the record. No test has a unit."""
         box = context.box
         eps = float(jnp.finfo(context.box.dtype).eps)
         costs = _Costs.of(context.scores, ranks)
@@ -208,13 +238,14 @@ class EvolutionStrategy(Method):
     def _restarted(
         self, regimes: _Regimes, on_record: Array, context: Context
     ) -> tuple[Gaussian, Array | None]:
+        """The Gaussian of a new search, and its `anchor`."""
         box = context.box
         stream = context.stream
         is_large = regimes.is_large
         size, kind = stream.fold(0).uniform_pair((), box.dtype)
-        luck, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
+        draw, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
         varies = ~is_large & (kind < self.varying)
-        kept = varies & (luck < self.keeping) & (luck < luck.max())
+        kept = varies & (draw < self.keeping) & (draw < draw.max())
         is_small = kept | ~(is_large | varies)
         widths = self.large_step * jnp.where(is_small, jnp.exp(-size * self.small_range), 1)
 

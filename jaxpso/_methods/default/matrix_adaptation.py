@@ -1,11 +1,25 @@
-"""A Gaussian that learns where to be, how large and of what shape, from ranked samples.
+"""The Gaussian of the evolution strategy, and its update from ranked samples.
 
-The update is that of the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with
-the weights and learning rates of CMA-ES (Hansen, 2016). It needs no eigendecomposition, so a
-batch of them is a batch of small matrix products.
+This is the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017), with the weights and
+learning rates of CMA-ES (Hansen, 2016). It needs no eigendecomposition, only small matrix products.
 
-It can pool the evidence of several iterations before it acts. That has the effect of a
-population as many times larger, which sees through ripples, while every array keeps its shape.
+In n dimensions, with λ particles, a sample is
+
+    x = mean + scale * step * d,    d = M z,    z ~ N(0, I)
+
+where `step` is σ, M is `factor`, z is `noise` and d is `shaped`. The sample of rank i = 1..λ has
+the weight log((λ + 1) / 2) - log(i). The positive weights w⁺ and the sizes w⁻ of the negative ones
+each sum to 1, and μ_eff = 1 / Σ (w⁺)². A generation updates
+
+    shift   = Σ w⁺ z
+    stretch = Σ (w⁺ - w⁻ n / |z|²) d zᵀ
+    mean   += scale * step * M shift
+    path    = (1 - c_σ) path + sqrt(c_σ (2 - c_σ) μ_eff) shift
+    M       = (1 - c_1 / 2) M + c_1 / 2 (M path) pathᵀ + c_μ / 2 stretch
+    step   *= exp(c_σ / d_σ (|path| / E|N(0, I)| - 1))
+
+A generation may pool `shift` and `stretch` over several iterations. That acts as a population as
+many times larger, which averages over local minima, while every array keeps its shape.
 """
 
 import math
@@ -24,48 +38,51 @@ _MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to lear
 
 
 class Samples(NamedTuple):
-    """One for each two particles, which lie opposite each other (Brockhoff et al., 2010).
+    """One for each pair of particles, which lie opposite each other (Brockhoff et al., 2010).
 
-    That halves the work, and a pair tells the slope apart from the curvature.
+    Mirroring halves the matrix products, and separates the slope from the curvature.
     """
 
-    noise: Array  # standard normal
-    shaped: Array  # `factor @ noise`
+    noise: Array  # z: (n, pairs)
+    shaped: Array  # d: (n, pairs)
 
     def mirrored(self, n_particles: int) -> Array:
         return jnp.concatenate([self.shaped, -self.shaped], axis=1)[:, :n_particles]
 
 
 class Gaussian(NamedTuple):
-    """Samples are `mean + scale * step * factor @ noise`.
+    """The search distribution, and the sums of the generation in progress."""
 
-    A `factor` of one column is the diagonal of the matrix: all work is then linear.
-    """
-
-    mean: Array
+    mean: Array  # (n, 1)
     step: Array
-    factor: Array
-    path: Array  # the fading sum of the mean's moves, in units of noise
-    population: Array  # of a generation, as the number of iterations that are pooled for it
-    pooled: Array  # iterations pooled so far
-    shift: Array  # their summed evidence on the mean
-    stretch: Array  # and on the factor
+    factor: Array  # (n, n); or (n, 1) for a diagonal M, with which all work is linear in n
+    path: Array  # (n, 1)
+    population: Array  # the iterations that make one generation
+    pooled: Array  # the iterations of this generation so far
+    shift: Array  # (n, 1)
+    stretch: Array  # like `factor`
 
     @staticmethod
     def around(centre: Array, widths: Any, box: Box) -> "Gaussian":
-        """One whose axes are the coordinates, with `widths` as fractions of the box."""
+        """A Gaussian along the coordinate axes, with `widths` as fractions of the box."""
         mean = boundaries.unfold(box.clip(centre), box)
         widths = jnp.zeros_like(mean) + widths
-        population = jnp.ones((), box.dtype)
         step = widths.max()
-        diagonal = len(mean) > _MOST_DIMS_FOR_MATRIX
-        factor = widths / step * (1 if diagonal else np.eye(len(mean), dtype=mean.dtype))
-        zero = jnp.zeros_like(mean)
-        flat = jnp.zeros_like(factor)
-        return Gaussian(mean, step, factor, zero, population, jnp.zeros_like(step), zero, flat)
+        is_diagonal = len(mean) > _MOST_DIMS_FOR_MATRIX
+        factor = widths / step * (1 if is_diagonal else np.eye(len(mean), dtype=mean.dtype))
+        return Gaussian(
+            mean=mean,
+            step=step,
+            factor=factor,
+            path=jnp.zeros_like(mean),
+            population=jnp.ones((), box.dtype),
+            pooled=jnp.zeros_like(step),
+            shift=jnp.zeros_like(mean),
+            stretch=jnp.zeros_like(factor),
+        )
 
     def shaped(self, factor: Array) -> "Gaussian":
-        """With the shape of `factor`, unless that has none, and its own size."""
+        """Takes the shape of `factor` and keeps its own size. A degenerate `factor` is ignored."""
         size = jnp.sqrt((factor * factor).sum() / len(factor))
         return self._replace(
             factor=jnp.where((size > 0) & (size < jnp.inf), factor / size, self.factor)
@@ -80,73 +97,72 @@ class Gaussian(NamedTuple):
         return Samples(noise, shaped)
 
     def variances(self) -> Array:
-        """Of the shaped noise, along each coordinate."""
+        """The diagonal of M Mᵀ, as a column."""
         return (self.factor * self.factor).sum(1, keepdims=True)
 
     def learn(
         self, samples: Samples, ranks: Array, scale: Array, rate: Array, unbiased: bool
     ) -> "Gaussian":
-        """Pools one iteration's samples, and acts on the pool if it is full."""
-        (noise, shaped) = samples
-        (n_dims, n_pairs) = samples.noise.shape
+        """Adds one iteration to the generation, and updates if that completes it.
+
+        `ranks` has one entry for each particle, and `rate` multiplies c_1 and c_μ.
+        """
+        z = samples.noise
+        n, n_pairs = z.shape
         n_samples = len(ranks)
-        preference = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
-        liking, dislike = (np.maximum(side, 0) for side in (preference, -preference))
-        n_effective = float(liking.sum() ** 2 / (liking**2).sum())
-        # Opposite samples cancel in part even if ranks are pure chance, which shrinks the step.
-        cancelled = (n_effective - 1) / (n_samples - 1) if unbiased else 0
+        by_rank = np.log((n_samples + 1) / 2) - np.log(np.arange(1, n_samples + 1))
+        positive_weights = np.maximum(by_rank, 0)
+        negative_weights = np.maximum(-by_rank, 0)
+        mu_eff = float(positive_weights.sum() ** 2 / (positive_weights**2).sum())
+        # Mirrored samples partly cancel even under random ranks, which would shrink the step.
+        cancelled = (mu_eff - 1) / (n_samples - 1) if unbiased else 0
 
-        weight = math.log((n_samples + 1) / 2) - jnp.log(ranks.astype(noise.dtype) + 1)[None]
-        weight = jnp.pad(weight, [(0, 0), (0, n_samples % 2)]).reshape(2, 1, n_pairs)
-        attraction = jnp.maximum(weight, 0) / float(liking.sum())
-        repulsion = jnp.maximum(-weight, 0).sum(0) / float(dislike.sum())
-        # Bad samples count by direction alone, so a long one cannot flatten the Gaussian.
-        repulsion *= n_dims / jnp.maximum((noise * noise).sum(0, keepdims=True), 1e-6)
-        # The shaped noise already holds the factor, which spares a product of two matrices.
-        weighted = (attraction.sum(0) - repulsion) * shaped
-        if self.diagonal:
-            stretch = (weighted * noise).sum(1, keepdims=True)
-        else:
-            stretch = matmul(weighted, noise.T)
+        weights = math.log((n_samples + 1) / 2) - jnp.log(ranks.astype(z.dtype) + 1)[None]
+        # The leading axis is the sample and its mirror image.
+        weights = jnp.pad(weights, [(0, 0), (0, n_samples % 2)]).reshape(2, 1, n_pairs)
+        w_plus = jnp.maximum(weights, 0) / float(positive_weights.sum())
+        w_minus = jnp.maximum(-weights, 0).sum(0) / float(negative_weights.sum())
+        # Normalized, so that one long bad sample cannot collapse the Gaussian.
+        w_minus *= n / jnp.maximum((z * z).sum(0, keepdims=True), 1e-6)
+        weighted = (w_plus.sum(0) - w_minus) * samples.shaped
+        stretch = (weighted * z).sum(1, keepdims=True) if self.diagonal else matmul(weighted, z.T)
+        shift = ((w_plus[0] - w_plus[1]) * z).sum(1, keepdims=True)
+
         pooled = self._replace(
-            pooled=self.pooled + 1,
-            shift=self.shift + ((attraction[0] - attraction[1]) * noise).sum(1, keepdims=True),
-            stretch=self.stretch + stretch,
+            pooled=self.pooled + 1, shift=self.shift + shift, stretch=self.stretch + stretch
         )
-        full = pooled.pooled >= self.population
-        return select(
-            full, pooled._act(n_effective * self.population, cancelled, scale, rate), pooled
-        )
+        updated = pooled._updated(mu_eff * self.population, cancelled, scale, rate)
+        return select(pooled.pooled >= self.population, updated, pooled)
 
-    def _act(self, mu: Array, cancelled: float, scale: Array, rate: Array) -> "Gaussian":
-        """Updates from the pool, which is worth `mu` equally weighted samples."""
+    def _updated(self, mu_eff: Array, cancelled: float, scale: Array, rate: Array) -> "Gaussian":
+        """The end of a generation."""
         n = len(self.mean)
-        path_rate = (mu + 2) / (n + mu + 5)
-        damping = 1 + path_rate + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
+        c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+        d_sigma = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
         rate = 1 + (rate - 1) / self.population
-        if self.diagonal:  # fewer numbers to learn; any faster, and the scales drift apart
+        if self.diagonal:  # a diagonal has fewer entries to learn, but diverges at any higher rate
             rate *= (n + 2) / 5
-        path_weight = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu), 0.3)
-        pool_weight = jnp.minimum(rate * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 0.6)
+        c_1 = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu_eff), 0.3)
+        c_mu = jnp.minimum(rate * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff), 0.6)
 
         shift = self.shift / self.population
-        gain = jnp.sqrt(path_rate * (2 - path_rate) * mu / (1 - cancelled))
-        path = (1 - path_rate) * self.path + gain * shift
-        random_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
-        excess = jnp.sqrt((path * path).sum()) / random_length - 1
-        # Only the path's direction shapes the Gaussian; its length is the step's business.
-        heading = path * jnp.minimum(1, 1.5 / (excess + 1))
+        gain = jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff / (1 - cancelled))
+        path = (1 - c_sigma) * self.path + gain * shift
+        expected_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        excess = jnp.sqrt((path * path).sum()) / expected_length - 1
+        # The path is clipped here, because the step already responds to its length.
+        direction = path * jnp.minimum(1, 1.5 / (excess + 1))
 
-        size = jnp.sqrt(self.variances().mean())  # moved into the step, to stay in range
-        along = (path_weight / 2 / size) * self._times(heading)
+        size = jnp.sqrt(self.variances().mean())  # moved from M into the step, to stay in range
+        rank_one = (c_1 / 2 / size) * self._times(direction)
         factor = (
-            (1 - path_weight / 2) / size * self.factor
-            + along * (heading if self.diagonal else heading.T)
-            + pool_weight / (2 * self.population * size) * self.stretch
+            (1 - c_1 / 2) / size * self.factor
+            + rank_one * (direction if self.diagonal else direction.T)
+            + c_mu / (2 * self.population * size) * self.stretch
         )
         return self._replace(
             mean=self.mean + scale * self.step * self._times(shift),
-            step=self.step * size * jnp.exp(jnp.minimum(path_rate / damping * excess, 1)),
+            step=self.step * size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1)),
             factor=factor,
             path=path,
             pooled=jnp.zeros_like(self.pooled),
@@ -155,6 +171,7 @@ class Gaussian(NamedTuple):
         )
 
     def _times(self, column: Array) -> Array:
+        """M times `column`."""
         if self.diagonal:
             return self.factor * column
         return (self.factor * column.T).sum(1, keepdims=True)

@@ -1,6 +1,7 @@
-"""A plan: stages that take turns with the same particles, each for as long as it pays.
+"""A plan: stages that move the same particles one after another, each until its rule ends it.
 
-Every time here is a share of the run. A swarm hands over only at the end of a round.
+Every time here is a share of the run. A swarm changes its stage only at the end of a round.
+Stages with the same class of method make the same kind of move, and share its settings and memory.
 """
 
 from typing import Any, NamedTuple, Self
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._flat.box import Box
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import PyTree, array_module, select, static, struct
 from jaxpso._methods.default import constants
 from jaxpso._methods.method import Method, options, replace
@@ -25,7 +28,7 @@ class Schedule(NamedTuple):
     began: Array
     is_new: Array  # the stage has yet to make its first move
     window_began: Array  # gains are judged over a window
-    cost_then: Array
+    cost_then: Array  # the record when the window began
 
 
 @struct
@@ -48,7 +51,7 @@ class Stage:
 
 @struct
 class UntilStagnation(Stage):
-    """Until the strategy restarts, or gains less in a window than its costs differ."""
+    """Until the strategy restarts, or gains less in a window than the spread of its costs."""
 
     least_share: Any = 0.0
 
@@ -75,7 +78,7 @@ class WhileSeparable(Stage):
 
 @struct
 class UntilCollapse(Stage):
-    """Until the population has collapsed. It is reduced over the stage's own time."""
+    """Until the population has collapsed. It shrinks over the duration of this stage."""
 
     def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
         return memory.has_collapsed | (self.progress(schedule, context) >= 1)
@@ -91,73 +94,83 @@ class _Memory(NamedTuple):
 
 @options
 class Plan(Method):
-    """Stages with the same kind of method share its settings, its memory and its compiled program.
-
-    Each method's `move` takes a third argument, which says that the particles were another's.
-    """
+    """Each stage's `move` has a third argument, `takes_over`, which is true for its first move."""
 
     stages: tuple[Stage, ...]
-    compiled: int | None = static(default=None)  # the one program to compile, or None for all
+    only_kind: int | None = static(
+        default=None
+    )  # the only kind of move to compile, or None for all
 
     n_particles = property(lambda self: self.stages[0].method.n_particles)
-    n_programs = property(lambda self: len(set(self._programs)))
+    n_move_kinds = property(lambda self: len(set(self._kinds)))
 
     @property
-    def _programs(self) -> list[int]:
-        """Of each stage."""
-        kinds = [type(stage.method) for stage in self.stages]
-        return [list(dict.fromkeys(kinds)).index(kind) for kind in kinds]
+    def _kinds(self) -> list[int]:
+        """The kind of move of each stage."""
+        classes = [type(stage.method) for stage in self.stages]
+        return [list(dict.fromkeys(classes)).index(own) for own in classes]
 
-    def _first_stage(self, program: int) -> Stage:
-        return self.stages[self._programs.index(program)]
+    def _first_stage(self, move_kind: int) -> Stage:
+        return self.stages[self._kinds.index(move_kind)]
 
-    def program(self, memory: _Memory) -> Any:
+    def move_kind(self, memory: _Memory) -> Any:
         stage = memory.schedule.stage
         xp = array_module(stage)
-        return xp.asarray(self._programs, jnp.int32)[xp.asarray(stage)]
+        return xp.asarray(self._kinds, jnp.int32)[xp.asarray(stage)]
 
-    def only(self, program: int) -> Self:
-        return replace(self, compiled=program)
+    def restricted_to(self, move_kind: int) -> Self:
+        return replace(self, only_kind=move_kind)
 
     def start(self, box: Box, stream: Stream) -> Start:
-        starts = [self._first_stage(i).method.start(box, stream) for i in range(self.n_programs)]
+        starts = [self._first_stage(i).method.start(box, stream) for i in range(self.n_move_kinds)]
         zero = jnp.zeros((), box.dtype)
-        schedule = Schedule(jnp.int32(0), zero, jnp.bool_(False), zero, zero + jnp.inf)
+        schedule = Schedule(
+            stage=jnp.int32(0),
+            began=zero,
+            is_new=jnp.bool_(False),
+            window_began=zero,
+            cost_then=zero + jnp.inf,
+        )
         return starts[0]._replace(memory=_Memory(schedule, tuple(s.memory for s in starts)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         schedule = swarm.memory.schedule
         memories = list(swarm.memory.methods)
         moved = swarm._replace(memory=None)
-        for program in range(self.n_programs) if self.compiled is None else [self.compiled]:
-            own = swarm._replace(memory=memories[program])
-            moved, memories[program] = self._moved(program, swarm.memory, own, moved, context)
+        for move_kind in range(self.n_move_kinds) if self.only_kind is None else [self.only_kind]:
+            own = swarm._replace(memory=memories[move_kind])
+            moved, memories[move_kind] = self._moved(move_kind, swarm.memory, own, moved, context)
         return moved._replace(
             memory=_Memory(self._handed_over(schedule, memories, context), tuple(memories))
         )
 
     def _moved(
-        self, program: int, memory: _Memory, own: Swarm, others: Swarm, context: Context
+        self, move_kind: int, memory: _Memory, own: Swarm, others: Swarm, context: Context
     ) -> tuple[Swarm, PyTree]:
-        """The particles and the memory after this kind of move, or `others` where it is not due."""
-        stage = self._first_stage(program)
+        """The particles and the memory after this kind of move, or `others` if it is not due."""
+        stage = self._first_stage(move_kind)
         schedule = memory.schedule
-        view = context._replace(
-            stream=context.stream.fold(-1 - program), progress=stage.progress(schedule, context)
+        own_context = context._replace(
+            stream=context.stream.fold(-1 - move_kind), progress=stage.progress(schedule, context)
         )
-        if self.compiled is not None:
-            after = stage.method.move(own, view, schedule.is_new)
+        if self.only_kind is not None:
+            after = stage.method.move(own, own_context, schedule.is_new)
             return after._replace(memory=None), after.memory
-        is_due = self.program(memory) == program
+        is_due = self.move_kind(memory) == move_kind
 
         def moved() -> tuple[Swarm, PyTree]:
-            after = stage.method.move(own, view, schedule.is_new | ~is_due)
-            # A population is too large to select over, and a move that takes over leaves it alone.
+            after = stage.method.move(own, own_context, schedule.is_new | ~is_due)
+            # Differential's pool is too large to select over, and `takes_over` leaves it unchanged.
             is_kept = isinstance(stage.method, Differential)
             kept = after.memory if is_kept else select(is_due, after.memory, own.memory)
             return select(is_due, after._replace(memory=None), others), kept
 
-        return context.if_any(is_due, moved, (others, own.memory))
+        # A real branch on every device: a move takes longer than an accelerator's wait for it.
+        return jax.lax.cond(
+            any_in_batch(is_due),
+            lambda: match_sharding(moved(), is_due),
+            lambda: match_sharding((others, own.memory), is_due),
+        )
 
     def _handed_over(
         self, schedule: Schedule, memories: list[PyTree], context: Context
@@ -165,10 +178,10 @@ class Plan(Method):
         t = context.progress
         cost = context.record.score.cost.astype(context.box.dtype)
         ended = [
-            stage.has_ended(schedule, memories[program], context)
-            if self.compiled in (None, program)
+            stage.has_ended(schedule, memories[move_kind], context)
+            if self.only_kind in (None, move_kind)
             else jnp.bool_(False)
-            for stage, program in zip(self.stages, self._programs, strict=True)
+            for stage, move_kind in zip(self.stages, self._kinds, strict=True)
         ]
         hands_over = context.ends_round & jax.lax.select_n(schedule.stage, *ended)
         stage = jnp.where(t < constants.LAST_HAND_OVER, schedule.stage + 1, len(self.stages) - 1)
@@ -176,7 +189,8 @@ class Plan(Method):
         same = select(
             _ends_window(schedule, context), same._replace(window_began=t, cost_then=cost), same
         )
-        return select(hands_over, Schedule(stage, t, jnp.bool_(True), t, cost), same)
+        following = Schedule(stage, began=t, is_new=jnp.bool_(True), window_began=t, cost_then=cost)
+        return select(hands_over, following, same)
 
 
 def _ends_window(schedule: Schedule, context: Context) -> Array:

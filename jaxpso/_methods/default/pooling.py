@@ -1,6 +1,12 @@
-"""One Gaussian for many swarms: each adapts it for a round, and the best results are averaged.
+"""One Gaussian for many swarms. Each adapts it for a round, and the best k results are averaged.
 
-Every swarm works the next one out for itself, from the same list on the board.
+The swarm of rank i = 1..k has the weight w = log(k + 1/2) - log(i), normalized to a sum of 1, as
+in CMA-ES (Hansen, 2016):
+
+    mean = Σ w mean,    factor = Σ w factor,    path = Σ w path,    log step = Σ w log step
+
+The factors all start the round equal, so their average is meaningful. Every swarm computes the
+average for itself, from the same list on the board.
 """
 
 from typing import NamedTuple
@@ -14,15 +20,15 @@ from jaxpso._jax.trees import select
 from jaxpso._methods.board import Entries
 from jaxpso._methods.default import recombination
 from jaxpso._methods.default.matrix_adaptation import Gaussian
-from jaxpso._methods.rounds import News
+from jaxpso._methods.rounds import RoundContext
 
 _N_AVERAGED = 16
-_FIRST_STEP = 0.25  # as a fraction of the box: wide enough to feel the trend under any ripples
+_FIRST_STEP = 0.25  # as a fraction of the box: wide enough to see the trend of a rugged cost
 _PATIENCE = 3  # rounds without a gain
 _GAP_TOLERANCE = 0.01  # it restarts once it gains less than this share of its gap to the best
 
 
-class Course(NamedTuple):
+class PoolProgress(NamedTuple):
     """How the pooled search has gone since its last restart."""
 
     lowest: Array
@@ -31,31 +37,34 @@ class Course(NamedTuple):
     n_restarts: Array
 
     @staticmethod
-    def first(box: Box) -> "Course":
-        return Course(jnp.asarray(jnp.inf, box.dtype), *[jnp.int32(0)] * 3)
+    def first(box: Box) -> "PoolProgress":
+        zero = jnp.int32(0)
+        return PoolProgress(
+            jnp.asarray(jnp.inf, box.dtype), n_rounds=zero, n_idle=zero, n_restarts=zero
+        )
 
 
 class _Adapted(NamedTuple):
     step: Array
     factor: Array
     path: Array
-    course: Course
+    progress: PoolProgress
 
 
-def entry(gaussian: Gaussian, course: Course, scores: Score) -> Entries:
-    """It ranks by a typical cost of its last samples, since the lowest is mostly luck."""
+def entry(gaussian: Gaussian, progress: PoolProgress, scores: Score) -> Entries:
+    """A swarm's report. It ranks by the lower quartile of its costs, since the lowest is noisy."""
     typical = jnp.where(scores.ranks() == len(scores.cost) // 4, scores.cost, -jnp.inf).max()
-    adapted = _Adapted(gaussian.step, gaussian.factor, gaussian.path, course)
+    adapted = _Adapted(gaussian.step, gaussian.factor, gaussian.path, progress)
     return Entries(gaussian.mean[:, 0], Score(typical), adapted, _N_AVERAGED, 0.0, lasts=False)
 
 
 def next_round(
-    pool: Entries, elite: Entries, shape: Array, news: News
-) -> tuple[Gaussian, Course, Array]:
-    """The Gaussian, its course, and whether it is in the lead and gaining."""
-    box = news.box
-    before = pool.at(0).extras.course
-    averaged = _averaged(pool, news.box)
+    pool: Entries, elite: Entries, shape: Array, round_: RoundContext
+) -> tuple[Gaussian, PoolProgress, Array]:
+    """The shared Gaussian, its progress, and whether the pool leads and is still improving."""
+    box = round_.box
+    before = pool.at(0).extras.progress
+    averaged = _averaged(pool, round_.box)
     costs = pool.score.cost.astype(box.dtype)
     best = elite.score.cost[0].astype(box.dtype)
     gain = before.lowest - costs[0]
@@ -68,18 +77,17 @@ def next_round(
     restarts = (pool.count == 0) | (n_idle >= _PATIENCE) | has_settled | ~(averaged.step > 1e-12)
 
     n_restarts = jnp.where(pool.count == 0, 0, before.n_restarts + 1)
-    again = Course.first(box)._replace(n_restarts=n_restarts)
-    going_on = Course(
+    again = PoolProgress.first(box)._replace(n_restarts=n_restarts)
+    going_on = PoolProgress(
         jnp.minimum(costs[0], before.lowest), before.n_rounds + 1, n_idle, before.n_restarts
     )
-    gaussian, course = select(
+    gaussian, progress = select(
         restarts, (_restarted(elite, shape, n_restarts, box), again), (averaged, going_on)
     )
-    return gaussian, course, ~restarts & (costs[0] - spread <= best)
+    return gaussian, progress, ~restarts & (costs[0] - spread <= best)
 
 
 def _averaged(pool: Entries, box: Box) -> Gaussian:
-    """With the weights of CMA-ES. The factors all grew from one, so their average is meaningful."""
     rank = jnp.arange(pool.size, dtype=box.dtype)
     count = pool.count.astype(box.dtype)
     weights = jnp.where(rank < count, jnp.log(count + 0.5) - jnp.log(rank + 1), 0)
@@ -99,7 +107,7 @@ def _averaged(pool: Entries, box: Box) -> Gaussian:
 
 
 def _restarted(elite: Entries, shape: Array, n_restarts: Array, box: Box) -> Gaussian:
-    """By turns over the whole elite and around the best point, and mostly in the learned shape."""
+    """Alternately over the whole elite and around its best; two in three have the learned shape."""
     centre, offsets = recombination.scatter(elite, box)
     n_values = (jnp.maximum(elite.count, 1) * box.n_dims).astype(box.dtype)
     step = jnp.maximum(jnp.sqrt((offsets * offsets).sum() / n_values), 1e-3)

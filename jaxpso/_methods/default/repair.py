@@ -1,9 +1,15 @@
-"""Particles that take infeasible points to the constraints by Newton steps.
+"""Particles that move infeasible points onto the constraints by Newton steps.
 
-The idea is the gradient-based mutation of Takahama and Sakai (2006).
+This is the gradient-based mutation of Takahama and Sakai (2006). With the constraint values c(x),
+their Jacobian J, and the residual r = c - clip(c, low, high) beyond their allowed range,
+
+    x -= pinv(J) r
+
+over the violated constraints and the equalities, in units of the box. An agent is a particle that
+makes up to `_MOST_STEPS` such steps, and then takes another infeasible point of the swarm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +22,16 @@ from jaxpso._jax.trees import select, static
 from jaxpso._methods.method import Method, Task, options
 from jaxpso._methods.swarm import Context, Start, Swarm, columns
 from jaxpso._numerics.draws import Stream
+from jaxpso._numerics.linear import conjugate_gradients
 
 _MOST_STEPS = 4
 _MOST_SOLVER_ITERATIONS = 12
+
+
+class Repaired(NamedTuple):
+    position: Array  # (dimensions, the particles of `Repair`)
+    memory: "_Agents"
+    finished: Record  # one for each agent, with an infinite score unless it has finished
 
 
 class _Agents(NamedTuple):
@@ -28,8 +41,7 @@ class _Agents(NamedTuple):
 
 @options
 class Repair(Method):
-    """The last particles of a swarm. Each agent is one of them, with `n_probes` more that give it
-    a Jacobian by differences where JAX cannot."""
+    """The last particles of a swarm. Without a Jacobian, `n_probes` more give each agent one."""
 
     n_agents: int = static()
     n_probes: int = static()
@@ -39,7 +51,7 @@ class Repair(Method):
 
     @staticmethod
     def within(room: int, task: Task, may_exceed: bool = False) -> "Repair | None":
-        """For about `room` particles; None if there is nothing to repair, or no way to."""
+        """Sized for about `room` particles; None if there is nothing that it could repair."""
         has_constraints = task.inequalities or task.equalities
         if not has_constraints or task.n_integers == task.n_dims or room < 2:
             return None
@@ -52,10 +64,8 @@ class Repair(Method):
         spent = jnp.full(self.n_agents, _MOST_STEPS, jnp.int32)
         return super().start(box, stream)._replace(memory=_Agents(spent, jnp.zeros_like(spent)))
 
-    def repaired(
-        self, swarm: Swarm, memory: _Agents, context: Context
-    ) -> tuple[Array, _Agents, Record]:
-        """New positions and memory, given the whole swarm, and the points that are done with."""
+    def repaired(self, swarm: Swarm, memory: _Agents, context: Context) -> Repaired:
+        """One step of every agent. `swarm` is the whole swarm."""
         box = context.box
         stream = context.stream
         evaluation = context.evaluation
@@ -63,35 +73,32 @@ class Repair(Method):
         own = n_others + jnp.arange(self.n_agents, dtype=jnp.int32)
         violation = swarm.score.violation
         assert violation is not None
-        is_broken = (violation > 0) & (violation < jnp.inf)
-        done = ~is_broken[own] | (memory.n_steps >= _MOST_STEPS)
+        is_infeasible = (violation > 0) & (violation < jnp.inf)
+        done = ~is_infeasible[own] | (memory.n_steps >= _MOST_STEPS)
         score = swarm.score.at(own)
         finished = Record(columns(swarm.position, own), select(done, score, score.unknown()))
 
-        luck = stream.fold(0).uniform((n_others, self.n_agents), box.dtype)
+        draw = stream.fold(0).uniform((n_others, self.n_agents), box.dtype)
         source = jnp.where(
-            done, Score(luck - is_broken[:n_others, None].astype(box.dtype)).argbest(), own
+            done, Score(draw - is_infeasible[:n_others, None].astype(box.dtype)).argbest(), own
         )
         x = columns(swarm.position, source)
         values = columns(evaluation.constraints(), source)
         allowed = self._allowed(context, source)
         if context.jacobian is not None:
             stepped = _newton(x, values, context.jacobian(x), allowed, box)
-            return (
-                stepped,
-                memory._replace(n_steps=jnp.where(done, 1, memory.n_steps + 1)),
-                finished,
-            )
+            memory = memory._replace(n_steps=jnp.where(done, 1, memory.n_steps + 1))
+            return Repaired(stepped, memory, finished)
 
         jacobian = self._differences(swarm, memory, context)
         x = jnp.where(done[None], x, _newton(x, values, jacobian, allowed, box))
         memory = _Agents(
             jnp.where(done, 0, memory.n_steps + 1), stream.fold(1).integers(done.shape, box.n_dims)
         )
-        nudge = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(jnp.abs(x), 0.01 * box.scale)
-        nudged = box.clip(jnp.where(x + nudge > box.upper, x - nudge, x + nudge))
-        probes = jnp.where(self._probed(memory, box), nudged[:, None], x[:, None])
-        return jnp.hstack([x, probes.reshape(box.n_dims, -1)]), memory, finished
+        h = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(jnp.abs(x), 0.01 * box.scale)
+        shifted = box.clip(jnp.where(x + h > box.upper, x - h, x + h))
+        probes = jnp.where(self._probed(memory, box), shifted[:, None], x[:, None])
+        return Repaired(jnp.hstack([x, probes.reshape(box.n_dims, -1)]), memory, finished)
 
     def _probed(self, memory: _Agents, box: Box) -> Array:
         """Which coordinate each probe moves: (dimensions, probes, agents)."""
@@ -101,6 +108,8 @@ class Repair(Method):
         return jnp.arange(box.n_dims, dtype=jnp.int32)[:, None, None] == index[None]
 
     def _differences(self, swarm: Swarm, memory: _Agents, context: Context) -> Array:
+        """The Jacobian by forward differences: (constraints, dimensions, agents)."""
+
         def gaps(rows: Array) -> Array:
             own = rows[:, -self.n_particles :].reshape(len(rows), -1, self.n_agents)
             return own[:, 1:] - own[:, :1]
@@ -123,61 +132,59 @@ class Repair(Method):
         return jnp.concatenate(low), jnp.concatenate(high)
 
 
+class _Pass(NamedTuple):
+    point: Array
+    is_active: Array  # (constraints, agents)
+    is_free: Array  # (dimensions, agents): not held by a wall
+
+
 def _newton(
     x: Array, values: Array, jacobian: Array, allowed: tuple[Array, Array], box: Box
 ) -> Array:
-    """The shortest step, in units of the box, that meets the linearized constraints.
+    """`x` after the shortest step that meets the linearized constraints.
 
-    A second pass holds what the first would have broken: another constraint, or a wall.
+    A second pass adds to the active set what the first has violated: a constraint or a wall.
+
+    Args:
+        x: (dimensions, agents).
+        values: (constraints, agents).
+        jacobian: (constraints, dimensions, agents).
+        allowed: The lowest and the highest allowed `values`.
+        box: The search space.
     """
-    (low, high) = allowed
+    low, high = allowed
     eps = float(jnp.finfo(x.dtype).eps)
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    inwards = jnp.where(low < -high, 4 * eps * (jnp.abs(jacobian) * jnp.abs(x)[None]).sum(1), 0)
+    # An inequality is met with a margin, so that rounding x does not violate it again.
+    margin = jnp.where(low < -high, 4 * eps * (jnp.abs(jacobian) * jnp.abs(x)[None]).sum(1), 0)
     scale = box.scale if box.integral is None else jnp.where(box.integral, 0, box.scale)
 
-    def one_pass(
-        carry: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        point, active, free = carry
-        expected = values + (jacobian * (point - x)[None]).sum(1)
-        residual = expected - jnp.clip(expected, low, high - inwards)
-        active |= residual != 0
-        rows = jnp.where(active[:, None] & free[None], jacobian * scale[None], 0)
+    def one_pass(before: _Pass, _: None) -> tuple[_Pass, None]:
+        predicted = values + (jacobian * (before.point - x)[None]).sum(1)
+        residual = predicted - jnp.clip(predicted, low, high - margin)
+        is_active = before.is_active | (residual != 0)
+        rows = jnp.where(is_active[:, None] & before.is_free[None], jacobian * scale[None], 0)
         size = jnp.abs(rows).max(1)
         unit = jnp.where(size > 0, 1 / size, 0)
-        aim = point - scale * _least_squares(rows * unit[:, None], residual * unit)
-        aim = jnp.where(jnp.isfinite(aim), aim, point)
-        return (box.clip(aim), active, free & (aim == box.clip(aim))), None
+        aim = before.point - scale * _least_squares(rows * unit[:, None], residual * unit)
+        aim = jnp.where(jnp.isfinite(aim), aim, before.point)
+        return _Pass(box.clip(aim), is_active, before.is_free & (aim == box.clip(aim))), None
 
-    return jax.lax.scan(
-        one_pass, match_sharding((x, low == -high, jnp.ones(x.shape, bool)), x), length=2
-    )[0][0]
+    first = _Pass(x, is_active=low == -high, is_free=jnp.ones(x.shape, bool))
+    last, _ = jax.lax.scan(one_pass, match_sharding(first, x), length=2)
+    return last.point
 
 
 def _least_squares(matrix: Array, right: Array) -> Array:
-    """pinv(matrix) @ right for each last index, by conjugate gradients: they need no LAPACK."""
+    """pinv(matrix) @ right for each last index, from the normal equations."""
 
-    def ratio(a: Array, b: Array) -> Array:
-        return jnp.where(b > 0, a / b, 0)
+    def transposed_times(values: Array) -> Array:
+        return (matrix * values[:, None]).sum(0)
 
-    def squared(vectors: Array) -> Array:
-        return (vectors * vectors).sum(0, keepdims=True)
-
-    def iterate(carry: Any, _: None) -> tuple[Any, None]:
-        solution, rest, direction, before = carry
-        slope = (matrix * rest[:, None]).sum(0)
-        # Past convergence, rounding would be blown up into a step.
-        now = jnp.where(squared(slope) > float(jnp.finfo(rest.dtype).eps) ** 1.5, squared(slope), 0)
-        direction = slope + ratio(now, before) * direction
-        image = (matrix * direction[None]).sum(1)
-        length = ratio(now, squared(image))
-        return (solution + length * direction, rest - length * image, direction, now), None
+    def normal_times(steps: Array) -> Array:
+        return transposed_times((matrix * steps[None]).sum(1))
 
     size = jnp.abs(right).max(0, keepdims=True, initial=0)
-    zero = jnp.zeros_like(matrix, shape=matrix.shape[1:])
-    length = min(*matrix.shape[:2], _MOST_SOLVER_ITERATIONS) + 1
-    return (
-        size
-        * jax.lax.scan(iterate, (zero, ratio(right, size), zero, zero[:1]), length=length)[0][0]
-    )
+    normalized = jnp.where(size > 0, right / size, 0)
+    n_steps = min(*matrix.shape[:2], _MOST_SOLVER_ITERATIONS) + 1
+    return size * conjugate_gradients(normal_times, transposed_times(normalized), n_steps)

@@ -1,4 +1,15 @@
-"""Which of many points to keep, when there are several objectives."""
+"""Which points to keep, when there are several objectives.
+
+Points are first ranked by how many others dominate them. At the last level that still fits, the
+most crowded are dropped. With the costs f scaled to [0, 1], the distance from a point p to a rival
+q is the shift-based one of Li, Yang and Liu (2014), plus a little of the Euclidean distance:
+
+    d(p, q) = Σ max(f(q) - f(p), 0)² + _EVENNESS * Σ (f(q) - f(p))²
+
+It is small for a point that lags behind its rival, so thinning also favours convergence. The
+`room` of a point is the product of its two smallest distances. With two objectives, that ranks
+much as its contribution to the hypervolume does.
+"""
 
 import functools
 from typing import NamedTuple
@@ -15,16 +26,16 @@ from jaxpso._jax.trees import is_traced
 # A point that leads in one objective by this share of what it loses in the others is dominated
 # all the same (Ikeda, Kita and Kobayashi, 2001). Such outliers would stretch the scales.
 _LEAST_TRADE_OFF = 1e-4
-_EVENNESS = 0.05  # how much plain distance counts, beside what a neighbour would lose
+_EVENNESS = 0.05
 _FAR = np.float32(1e18).view(np.int32)  # beyond any distance, as a key
 
 
 class Archive(NamedTuple):
-    """Points along the last axis. An empty place, or a failed point, has an infinite violation."""
+    """Points along the last axis. An empty place or a failed point has an infinite violation."""
 
-    position: Array
-    costs: Array
-    violation: Array
+    position: Array  # (dimensions, points)
+    costs: Array  # (objectives, points)
+    violation: Array  # (points,)
 
     def joined(self, other: "Archive") -> "Archive":
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), self, other)
@@ -40,21 +51,19 @@ class Archive(NamedTuple):
 def best(
     points: Archive, count: int, n_passes: int, slack: Array | None = None, roots: bool = False
 ) -> tuple[Array, Array]:
-    """The indices of the `count` least dominated and best spread, and whether each point is one.
+    """The indices of the `count` best points, and a mask of the same points.
 
-    Each of `n_passes` can drop about a third of the points evenly. With `roots`, that is in the
-    square roots of the costs, so that a lag still shows where one cost is nearly at its least.
+    Each of `n_passes` can drop about a third of the points evenly. With `roots`, distances are
+    between the square roots of the costs, which magnifies differences near the ends of the front.
     """
-    violation = (
-        points.violation
-        if slack is None
-        else jnp.where(points.violation <= slack, 0, points.violation)
-    )
+    violation = points.violation
+    if slack is not None:
+        violation = jnp.where(violation <= slack, 0, violation)
     costs = normalized(points.costs, violation == violation.min())
     costs += _LEAST_TRADE_OFF * costs.sum(0, keepdims=True)
     n_dominating = _n_dominating(costs, violation)
-    place = _places(_keys(n_dominating))
-    last_level = jnp.where(place < count, n_dominating, 0).max()
+    rank = _ranks(_keys(n_dominating))
+    last_level = jnp.where(rank < count, n_dominating, 0).max()
     costs = normalized(points.costs, n_dominating == 0)
     kept = _thinned(
         jnp.sqrt(jnp.maximum(costs, 0)) if roots else costs,
@@ -98,40 +107,40 @@ def indices(chosen: Array, count: int) -> Array:
 
 
 def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: int) -> Array:
-    """Drops the most crowded of the `contested`, but never a point together with its neighbour.
+    """The mask `kept`, reduced to `count` by dropping the most crowded of the `contested` points.
 
-    The distance is the shift-based one of Li, Yang and Liu (2014): how much a point is ahead of a
-    rival. It is small for a point that lags, so it presses towards the front as well. A point's
-    room is the product of its two least: with two objectives, close to its own hypervolume.
+    A pass never drops a point together with its nearest neighbour, nor the best in an objective.
     """
     index = jnp.arange(len(kept), dtype=jnp.int32)
-    gaps = [row[:, None] - row[None] for row in prevent_fusion(costs)]  # rival less own
+    gaps = [row[:, None] - row[None] for row in prevent_fusion(costs)]  # (rival, own)
     distance = functools.reduce(jnp.add, (jnp.maximum(g, 0) ** 2 + _EVENNESS * g**2 for g in gaps))
     distance = jnp.where(index[:, None] == index[None], _FAR, _keys(distance))
     leaders = Score(jnp.where(kept[:, None], costs.T, jnp.inf)).argbest()
-    may_go = contested & (index[None] != leaders[:, None]).all(0)
+    may_drop = contested & (index[None] != leaders[:, None]).all(0)
 
     def thin(kept: Array, is_last: Array) -> tuple[Array, None]:
         to_rivals = jnp.where(kept[:, None], distance, _FAR)
         least = to_rivals.min(0)
         second = jnp.where(to_rivals > least[None], to_rivals, _FAR).min(0)
         room = jnp.minimum(_value(least) * _value(second), 1e20)
-        room = _keys(jnp.where(kept & contested, jnp.where(may_go, room, 1e30), jnp.inf))
+        room = _keys(jnp.where(kept & contested, jnp.where(may_drop, room, 1e30), jnp.inf))
         excess = kept.sum(dtype=jnp.int32) - count
-        place = _places(room)
+        rank = _ranks(room)
         # Of two that are closest to each other, one goes. The last pass takes others if it must.
         neighbours = room.at[least & _index_bits(len(kept))].get(mode="clip")
-        is_due = (room < neighbours) & (place < 2 * excess) & kept & may_go
-        goes = (_places(jnp.where(is_due, place, place + len(place))) < excess) & (is_due | is_last)
-        return kept & ~goes, None
+        is_due = (room < neighbours) & (rank < 2 * excess) & kept & may_drop
+        is_dropped = (_ranks(jnp.where(is_due, rank, rank + len(rank))) < excess) & (
+            is_due | is_last
+        )
+        return kept & ~is_dropped, None
 
     return jax.lax.scan(thin, kept, jnp.arange(n_passes) == n_passes - 1)[0]
 
 
 def _n_dominating(costs: Array, violation: Array) -> Array:
-    """Less violation dominates, and of two equal points the earlier does."""
+    """How many points dominate each. Less violation does, and so does an earlier duplicate."""
     # All in floats: the same in booleans and integers takes minutes to compile for a GPU.
-    *gaps, excess, later = (  # rival less own
+    *gaps, excess, later = (  # (rival, own)
         row[:, None] - row[None]
         for row in (
             *prevent_fusion(costs),
@@ -146,6 +155,7 @@ def _n_dominating(costs: Array, violation: Array) -> Array:
 
 
 def normalized(costs: Array, among: Array) -> Array:
+    """Each objective scaled so that the points `among` span [0, 1]."""
     counts = among[None] & jnp.isfinite(costs)
     low = jnp.where(counts, costs, jnp.inf).min(1, keepdims=True)
     width = jnp.where(counts, costs, -jnp.inf).max(1, keepdims=True) - low
@@ -170,7 +180,5 @@ def _index_bits(count: int) -> int:
     return 2 ** count.bit_length() - 1
 
 
-def _places(keys: Array) -> Array:
-    """Of keys that all differ."""
-    keys = prevent_fusion(keys)
-    return (keys[:, None] < keys[None]).sum(0, dtype=jnp.int32)
+def _ranks(keys: Array) -> Array:
+    return Score(prevent_fusion(keys)).ranks()

@@ -1,6 +1,17 @@
-"""Learns which constraints are linear from their values alone, and puts new points on them.
+"""Learns from their values which constraints are linear, and projects new points onto those.
 
-That takes no derivative and no evaluation of its own, so it works for any kind of function.
+It needs no derivative and no further evaluation. Each constraint has the model
+
+    c(x) = value + slopes @ (x - centre)
+
+in units of the box. After each iteration the slopes get the least change that fits the new points,
+as in Broyden's method. A constraint counts as linear while the model predicts it well. With the
+slopes A of the active ones, their excess e, and each coordinate's distance D to its nearer wall,
+the projection is that of affine scaling (Dikin, 1967):
+
+    x -= D Aᵀ (A D Aᵀ)⁻¹ e
+
+So a coordinate on a wall stays there.
 """
 
 from typing import NamedTuple
@@ -14,21 +25,21 @@ from jaxpso._jax.sharding import match_sharding
 from jaxpso._methods.swarm import matmul
 from jaxpso._numerics.linear import conjugate_gradients
 
-_LINEAR = 0.03  # the most error of a plane's forecasts, as a share of how much they could vary
-_LEAST_VARIATION = 1e-3  # as a fraction of the box: less says nothing about a slope but rounding
+_LINEAR = 0.03  # the largest `error` of a linear constraint
+_LEAST_VARIATION = 1e-3  # as a fraction of the box: a smaller change is mostly rounding
 _N_FITTING_STEPS = 12
 _MOST_SOLVER_STEPS = 6
 _N_PASSES = 3
 
 
 class Planes(NamedTuple):
-    """A linear model of each constraint: `value + slopes @ (x - centre)`, in units of the box."""
+    """The linear models of all constraints."""
 
-    slopes: Array
-    centre: Array
-    value: Array
-    error: Array  # of recent forecasts, as a share of how much they could vary
-    miss: Array  # of the last forecasts, in the constraint's own units
+    slopes: Array  # (constraints, dimensions)
+    centre: Array  # (dimensions, 1)
+    value: Array  # (constraints, 1), as are the next two
+    error: Array  # of recent predictions, relative to how much the values could vary
+    miss: Array  # the root mean square error of the last predictions
 
     @staticmethod
     def unknown(n_constraints: int, box: Box) -> "Planes":
@@ -40,7 +51,7 @@ class Planes(NamedTuple):
         return self.error < _LINEAR
 
     def learned(self, points: Array, values: Array, box: Box) -> "Planes":
-        """The least change of the slopes that fits these columns, as in Broyden's method."""
+        """`points` is (dimensions, particles), and `values` is (constraints, particles)."""
         counts = jnp.isfinite(values).all(0, keepdims=True)
         count = jnp.maximum(counts.sum(dtype=jnp.int32), 1).astype(box.dtype)
 
@@ -67,10 +78,7 @@ class Planes(NamedTuple):
         return Planes(slopes, centre, value, (self.error + error) / 2, miss)
 
     def projected(self, points: Array, n_inequalities: int, box: Box) -> Array:
-        """A coordinate moves in proportion to its room, as in affine scaling (Dikin, 1967).
-
-        So one that is on a wall stays there, and a share of zero stays zero.
-        """
+        """`points` on the linear constraints. The first `n_inequalities` are inequalities."""
         size = jnp.abs(self.slopes).max(1, keepdims=True)
         unit = jnp.where(self.is_linear & (size > 0), 1 / size, 0)
         rows = self.slopes * unit
@@ -87,15 +95,15 @@ class Planes(NamedTuple):
             room = box.in_units(jnp.minimum(x - box.lower, box.upper - x))
             room = jnp.where(movable, jnp.minimum(room, 1) + eps, 0)
 
-            def normal(forces: Array) -> Array:
-                return jnp.where(is_active, matmul(rows, room * matmul(rows.T, forces)), 0)
+            def normal(multipliers: Array) -> Array:
+                return jnp.where(is_active, matmul(rows, room * matmul(rows.T, multipliers)), 0)
 
             n_steps = min(len(rows), _MOST_SOLVER_STEPS)
-            forces = conjugate_gradients(normal, jnp.where(is_active, excess, 0), n_steps)
-            aim = x - box.scale * room * matmul(rows.T, forces)
+            multipliers = conjugate_gradients(normal, jnp.where(is_active, excess, 0), n_steps)
+            aim = x - box.scale * room * matmul(rows.T, multipliers)
             return (box.clip(jnp.where(jnp.isfinite(aim), aim, x)), is_active), None
 
         is_active = jnp.broadcast_to(is_equality, rounding.shape)
-        return jax.lax.scan(
-            one_pass, match_sharding((points, is_active), points), length=_N_PASSES
-        )[0][0]
+        first = match_sharding((points, is_active), points)
+        (projected, _), _ = jax.lax.scan(one_pass, first, length=_N_PASSES)
+        return projected

@@ -1,4 +1,17 @@
-"""The swarm for several objectives: particles set out from an archive of trade-offs."""
+"""The swarm for several objectives. Its particles start from an archive of trade-offs.
+
+Each particle takes a member x of the archive, and a leader and two members a and b that are
+usually near x in their costs. With r1, r2 and u uniform in (0, 1), it makes one of two trials:
+
+    flight, after CMOPSO (Zhang et al., 2018), with a - b for the velocity:
+        x + (0.2 + 0.6 r1) (a - b) + r2 (leader - x)      half the flights leave out the last term
+    simulated binary crossover (Deb and Agrawal, 1995), in some of the coordinates:
+        (x + leader) / 2 + beta (leader - x) / 2,    beta = (2u or 1 / (2 - 2u)) ** (1 / (eta + 1))
+
+The kind whose trials have lately entered the archive more often is chosen more often. Polynomial
+mutation follows, as in SMPSO. `planes` then projects the trial onto the linear constraints, and
+`Repair` handles the other equalities.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,35 +30,31 @@ from jaxpso._methods.operators import discrete
 from jaxpso._methods.pareto import fronts
 from jaxpso._methods.pareto.fronts import Archive
 from jaxpso._methods.pareto.planes import Planes
-from jaxpso._methods.rounds import News
+from jaxpso._methods.rounds import RoundContext
 from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._numerics.draws import Stream
 
 _LEAST_ARCHIVE = 50
-_AT_THE_ENDS = 0.25  # of the particles under constraints, which leave a front narrow ends
-_BETWEEN = 0.25  # shares of their flights
+# Under constraints: the share of the particles that start at an end of the front, which is often
+# narrow, and the shares of the flights that `_constrained_flights` replaces.
+_AT_THE_ENDS = 0.25
+_BETWEEN = 0.25
 _SPARSE = 0.3
 _N_MIGRANTS = 8
-_SPREAD_INDEX = 20  # of crossing and mutation: the larger, the closer to the parent
+_ETA = 20  # the distribution index: the larger, the closer a trial is to its parent
 
 
 class _Memory(NamedTuple):
     archive: Archive
-    flew: Array  # which particles did, and did not cross
-    survival: Array  # of flights and of crossings, on average
+    flew: Array  # (particles,): true after a flight, and false after a crossover
+    survival: Array  # (2,): the running share of flights, and of crossovers, that survived
     planes: Planes | None
     repair: Any
 
 
 @options
 class ParetoSwarm(Method):
-    """Each particle starts on a member of the archive and meets a leader, mostly a near one.
-
-    It either flies, as in CMOPSO (Zhang et al., 2018), with the difference of two members for a
-    velocity; or it crosses with the leader, coordinate by coordinate (Deb and Agrawal, 1995).
-    Whichever has lately survived more is tried more. Polynomial mutation follows, as in SMPSO.
-    It is then put on the constraints that are linear, and `repair` sees to other equalities.
-    """
+    """The method of `pareto`. `n_points` is the size of the front that is wanted."""
 
     n_points: int = static()
     n_objectives: int = static()
@@ -54,8 +63,8 @@ class ParetoSwarm(Method):
     n_equalities: int = static(default=0)
     repair: Repair | None = None
 
-    moves_unordered = True  # `receive` takes several
-    takes_migrants = False
+    moves_unordered = True
+    takes_migrants = False  # `receive` takes several instead
     needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
 
     def sized(self, task: Task) -> "ParetoSwarm":
@@ -84,18 +93,18 @@ class ParetoSwarm(Method):
         return start._replace(memory=memory)
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
-        """Any member of the archive, in a place on the list that is drawn by lot."""
+        """A random member of the archive, with a random score for its place on the board."""
         archive = swarm.memory.archive
-        (luck, lot) = stream.uniform_pair((), box.dtype)
-        member = (luck * len(archive.violation)).astype(jnp.int32)
+        (draw, priority) = stream.uniform_pair((), box.dtype)
+        member = (draw * len(archive.violation)).astype(jnp.int32)
         position = box.unsnap(archive.position[:, member, None])[:, 0]
-        entry = Entries(position, Score(lot), radius=0.0, lasts=False)
+        entry = Entries(position, Score(priority), radius=0.0, lasts=False)
         return usual._replace(elite=entry.where(archive.violation[member] == 0))
 
-    def receive(self, swarm: Swarm, board: Board, news: News) -> Swarm:
+    def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
         n = self.n_particles
         count = board.elite.count
-        migrants = board.elite.position[news.stream.below((n,), jnp.maximum(count, 1))].T
+        migrants = board.elite.position[round_.stream.below((n,), jnp.maximum(count, 1))].T
         comes = (jnp.arange(n) < min(_N_MIGRANTS, n // 4))[None] & (count > 0)
         return swarm._replace(position=jnp.where(comes, migrants, swarm.position))
 
@@ -104,41 +113,51 @@ class ParetoSwarm(Method):
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         box = context.box
-        (archive, flew, survival, planes, repair) = swarm.memory
-        cost, violation = swarm.score
-        violation = (
-            jnp.where(cost < jnp.inf, 0, jnp.inf).astype(box.dtype)
-            if violation is None
-            else violation
-        )
-        found = Archive(context.candidates, context.evaluation.cost.astype(box.dtype), violation)
-        everyone = archive.joined(found)
-        size = len(archive.violation)
-        n_passes = 2 if size >= 2 * self.n_particles else 5
-        index, kept = fronts.best(everyone, size, n_passes, context.slack, planes is not None)
-        archive = jax.tree.map(lambda rows: rows[..., index], everyone)
+        memory = swarm.memory
+        archive, has_survived = self._archived(swarm, context)
 
-        kinds = jnp.stack([flew, ~flew])
-        survived = (kinds & kept[None, -self.n_particles :]).sum(1).astype(box.dtype)
-        survival += (survived - kinds.sum(1).astype(box.dtype) * survival) / (10 * self.n_particles)
-        share = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
-        flies = prevent_fusion(context.stream.fold(0).uniform(flew.shape, box.dtype)) < share
+        kinds = jnp.stack([memory.flew, ~memory.flew])
+        n_survived = (kinds & has_survived[None]).sum(1).astype(box.dtype)
+        n_expected = kinds.sum(1).astype(box.dtype) * memory.survival
+        survival = memory.survival + (n_survived - n_expected) / (10 * self.n_particles)
+        share_of_flights = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
+        u = prevent_fusion(context.stream.fold(0).uniform(memory.flew.shape, box.dtype))
+        flies = u < share_of_flights
         position = self._trials(archive, flies[None], context)
+
+        planes = memory.planes
         if planes is not None:
-            planes = planes.learned(
-                box.unsnap(context.candidates), context.evaluation.constraints(), box
-            )
+            evaluated = box.unsnap(context.candidates)
+            planes = planes.learned(evaluated, context.evaluation.constraints(), box)
             position = planes.projected(position, self.n_inequalities, box)
+        agents = memory.repair
         if self.repair is not None:
-            own_draws = context._replace(stream=context.stream.fold(-1))
-            repaired, repair, _ = self.repair.repaired(swarm, repair, own_draws)
-            repaired = jnp.hstack([position[:, : -self.repair.n_particles], repaired])
-            position = jnp.where(planes.is_linear[self.n_inequalities :].all(), position, repaired)
+            repair_context = context._replace(stream=context.stream.fold(-1))
+            repaired = self.repair.repaired(swarm, agents, repair_context)
+            agents = repaired.memory
+            with_agents = jnp.hstack([position[:, : -self.repair.n_particles], repaired.position])
+            are_linear = planes.is_linear[self.n_inequalities :].all()
+            position = jnp.where(are_linear, position, with_agents)
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(archive, flies, survival, planes, repair),
+            memory=_Memory(archive, flies, survival, planes, agents),
         )
+
+    def _archived(self, swarm: Swarm, context: Context) -> tuple[Archive, Array]:
+        """The archive with the new evaluations, and which of the particles have entered it."""
+        dtype = context.box.dtype
+        archive = swarm.memory.archive
+        violation = swarm.score.violation
+        if violation is None:
+            violation = jnp.where(swarm.score.cost < jnp.inf, 0, jnp.inf).astype(dtype)
+        found = Archive(context.candidates, context.evaluation.cost.astype(dtype), violation)
+        both = archive.joined(found)
+        size = len(archive.violation)
+        n_passes = 2 if size >= 2 * self.n_particles else 5
+        is_constrained = swarm.memory.planes is not None
+        index, is_kept = fronts.best(both, size, n_passes, context.slack, roots=is_constrained)
+        return jax.tree.map(lambda rows: rows[..., index], both), is_kept[-self.n_particles :]
 
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
         box = context.box
@@ -146,33 +165,35 @@ class ParetoSwarm(Method):
         n = self.n_particles
         parents = prevent_fusion(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
         x, leader, a, b = map(box.unsnap, parents)
-        r1, r2, wide, mutates = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
-        luck, spread = stream.uniform_pair(x.shape, box.dtype)
-        flown = x + (0.2 + 0.6 * r1) * (a - b) + r2 * (wide < 0.5).astype(box.dtype) * (leader - x)
+        r1, r2, u_leader, u_mutation = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
+        draw, u = stream.uniform_pair(x.shape, box.dtype)
+        flight = (
+            x + (0.2 + 0.6 * r1) * (a - b) + r2 * (u_leader < 0.5).astype(box.dtype) * (leader - x)
+        )
         if self.n_inequalities + self.n_equalities:
-            flown = _finer(flown, (x, leader, a - b), box, stream.fold(5))
-        beta = _near_one(jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)))
-        crossed = jnp.where(luck < 0.1 + 0.5 * r1, (x + leader) / 2 + beta * (leader - x) / 2, x)
-        moved = jnp.where(flies, flown, crossed)
+            flight = _constrained_flights(flight, (x, leader, a - b), box, stream.fold(5))
+        beta = _spread_factor(jnp.where(u < 0.5, 2 * u, 0.5 / (1 - u)))
+        crossover = jnp.where(draw < 0.1 + 0.5 * r1, (x + leader) / 2 + beta * (leader - x) / 2, x)
+        moved = jnp.where(flies, flight, crossover)
 
-        luck, spread = stream.fold(3).uniform_pair(x.shape, box.dtype)
-        changes = (luck < 1 / box.n_dims) & (~flies | (mutates < 0.15))
-        nudge = 1 - _near_one(2 * jnp.minimum(spread, 1 - spread))
-        nudge *= box.scale
+        draw, u = stream.fold(3).uniform_pair(x.shape, box.dtype)
+        changes = (draw < 1 / box.n_dims) & (~flies | (u_mutation < 0.15))
+        mutation = 1 - _spread_factor(2 * jnp.minimum(u, 1 - u))
+        mutation *= box.scale
         if box.integral is not None:
-            nudge = jnp.where(
+            mutation = jnp.where(
                 box.integral if box.logarithmic is None else box.integral & ~box.logarithmic,
-                jnp.ceil(nudge),
-                nudge,
+                jnp.ceil(mutation),
+                mutation,
             )
-        moved = box.clip(moved + jnp.where(changes, jnp.where(spread < 0.5, -nudge, nudge), 0))
+        moved = box.clip(moved + jnp.where(changes, jnp.where(u < 0.5, -mutation, mutation), 0))
         if box.unordered is not None:
             moved = jnp.where(box.unordered, discrete.follow(x, leader, box, stream.fold(4)), moved)
-        # Until the archive has been filled once, it says too little of the box.
-        return jnp.where((archive.violation < jnp.inf).sum() < 2, box.place(luck), moved)
+        # With fewer than two members there are no differences, so sample the box.
+        return jnp.where((archive.violation < jnp.inf).sum() < 2, box.place(draw), moved)
 
     def _parents(self, archive: Archive, stream: Stream) -> Array:
-        """A member, and three that are near it in their costs, or else anywhere."""
+        """The indices of x, the leader, a and b: (4, particles). Tournaments favour near ones."""
         n = self.n_particles
         valid = archive.violation < jnp.inf
         members = fronts.indices(valid, len(valid))
@@ -191,10 +212,13 @@ class ParetoSwarm(Method):
         return jnp.concatenate([own[None], jnp.take_along_axis(rivals, nearest[None], 0)[0]])
 
 
-def _finer(flown: Array, parents: tuple[Array, Array, Array], box: Box, stream: Stream) -> Array:
-    """Some flights go between two members instead, and some change a few coordinates, on any scale.
+def _constrained_flights(
+    flown: Array, parents: tuple[Array, Array, Array], box: Box, stream: Stream
+) -> Array:
+    """Replaces some flights by a point between two members, and some by a sparse step.
 
-    Shares of a whole are small beside their box, and many are zero, which no difference changes.
+    That suits fractions that sum to one: they are small beside their box, and many are zero in all
+    members, so no difference changes them.
     """
     x, leader, difference = parents
     kind, size, reach, density = prevent_fusion(stream.uniform((4, 1, x.shape[1]), box.dtype))
@@ -205,6 +229,6 @@ def _finer(flown: Array, parents: tuple[Array, Array, Array], box: Box, stream: 
     return jnp.where(kind < _BETWEEN, between, jnp.where(kind > 1 - _SPARSE, sparse, flown))
 
 
-def _near_one(values: Array) -> Array:
+def _spread_factor(values: Array) -> Array:
     # `**` calls the C library for every element on the CPU.
-    return jnp.exp(jnp.log(values) / (_SPREAD_INDEX + 1))
+    return jnp.exp(jnp.log(values) / (_ETA + 1))

@@ -1,7 +1,7 @@
-"""What cooperating swarms know in common: a few short lists, each of the best distinct entries.
+"""The board: what cooperating swarms share, as a few short lists of their best distinct points.
 
-Boards merge into a board of the same size, so a round's exchange costs the same for any number of
-swarms, and tiles, devices and processes can be merged one after another.
+Boards merge into a board of the same size. So an exchange costs the same for any number of swarms,
+and the boards of tiles, devices and processes can be merged one after another.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ class Entries:
     extras: PyTree = None
     size: int = static(default=32)
     radius: float = static(default=1e-3)  # closer entries are one, as a fraction of the box
-    lasts: bool = static(default=True)  # or else it is emptied after each round
+    lasts: bool = static(default=True)  # if false, the list is emptied after each round
 
     @property
     def count(self) -> Array:
@@ -34,12 +34,14 @@ class Entries:
         return jax.tree.map(lambda rows: rows[index], self)
 
     def where(self, is_real: Array) -> "Entries":
+        """Empties the entries that are not real."""
         score = select(is_real, self.score, self.score.unknown())
         return Entries(self.position, score, self.extras, self.size, self.radius, self.lasts)
 
     def merged(self, others: "Entries", box: Box) -> "Entries":
+        """The best `size` of both lists, without entries that are near a better one."""
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, others)
-        if len(both.position) > 4 * self.size:  # the rest could hardly get in
+        if len(both.position) > 4 * self.size:  # the comparison below is quadratic
             both = both.at(_order(both.score)[: 4 * self.size])
         if self.radius:
             ranks = both.score.ranks()

@@ -113,20 +113,20 @@ def replace(method: T, /, **changes: Any) -> T:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Fixed:
+class _Static:
     value: Any
 
 
-def _hide(option: Any) -> Any:
+def _wrap_static(option: Any) -> Any:
     if type(option) is tuple:
-        return tuple(map(_hide, option))
-    return _Fixed(option) if isinstance(option, str) or callable(option) else option
+        return tuple(map(_wrap_static, option))
+    return _Static(option) if isinstance(option, str) or callable(option) else option
 
 
-def _reveal(option: Any) -> Any:
+def _unwrap_static(option: Any) -> Any:
     if type(option) is tuple:
-        return tuple(map(_reveal, option))
-    return option.value if isinstance(option, _Fixed) else option
+        return tuple(map(_unwrap_static, option))
+    return option.value if isinstance(option, _Static) else option
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -144,7 +144,9 @@ def options(cls: type[T]) -> type[T]:
 
     def flatten(method: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(method)
-        return [_hide(values[name]) for name in others], tuple(values[name] for name in counts)
+        return [_wrap_static(values[name]) for name in others], tuple(
+            values[name] for name in counts
+        )
 
     def flatten_with_keys(method: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, fixed = flatten(method)
@@ -152,7 +154,9 @@ def options(cls: type[T]) -> type[T]:
 
     def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
         method = object.__new__(frozen)
-        vars(method).update(zip(counts + others, (*fixed, *map(_reveal, children)), strict=True))
+        vars(method).update(
+            zip(counts + others, (*fixed, *map(_unwrap_static, children)), strict=True)
+        )
         return method
 
     frozen.__init__ = checks.lists_options(frozen.__init__, cls.__name__)

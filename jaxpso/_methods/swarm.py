@@ -54,10 +54,18 @@ class Swarm(NamedTuple):
 
     @staticmethod
     def fresh(start: Start, like: Score) -> "Swarm":
-        """A swarm that has seen nothing yet, with scores of the shape and type of `like`."""
+        """A swarm before its first evaluation. Its scores have the shape and type of `like`."""
         start = start._replace(memory=with_scores_like(start.memory, like))
         age = jnp.zeros(like.cost.shape, jnp.int32)
-        return Swarm(*start, like.unknown(), start.position, like.unknown(), age)
+        return Swarm(
+            position=start.position,
+            velocity=start.velocity,
+            memory=start.memory,
+            score=like.unknown(),
+            best_position=start.position,
+            best_score=like.unknown(),
+            best_age=age,
+        )
 
 
 def with_scores_like(tree: T, like: Score) -> T:
@@ -78,7 +86,7 @@ class Turn(NamedTuple):
     """The particles whose turn it is: all of them, or one `particle`."""
 
     particle: Array | None = None
-    waits: Array | bool = False  # the particle's start has yet to be evaluated
+    waits: Array | bool = False  # true until the particle's start has been evaluated
 
     def take(self, particles: T) -> T:
         """Their columns of every array. A single column is shared by all."""
@@ -123,7 +131,7 @@ class Context(NamedTuple):
         slack: The violation that counts as none, for `Score.relaxed`.
         candidates: The points that were evaluated last, as the objective got them.
         evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
-        jacobian: Maps positions to the derivatives of the constraints, or of a fit's residuals:
+        jacobian: Maps positions to the derivatives of the constraints:
             (values, dimensions, points).
         immigrants: Points that another sub-swarm has found, for the first to compete with.
         ends_round: Whether this is the last move of a round.

@@ -1,7 +1,11 @@
 """Random numbers from a counter hash.
 
-A draw is a pure function of two key words and its index in the array. Plain uint32 arithmetic
-fuses into the velocity update, where `jax.random` would write every number to memory first.
+A draw is a pure function of two key words and its index i in the array:
+
+    bits(i) = mix(i * GOLDEN + offset, salt)
+
+Plain uint32 arithmetic fuses into the velocity update, where `jax.random` would write every number
+to memory first.
 The multipliers and shifts are those of a two-round mixer from Chris Wellons' hash-prospector.
 """
 
@@ -105,7 +109,7 @@ def _fold(stream: Stream, counter: Any) -> Stream:
 @functools.partial(jax.jit, static_argnums=1)
 def _bits(stream: Stream, shape: Shape) -> Array:
     index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-    # The same number twice. The products are a table to a CPU, but one more kernel to a GPU.
+    # Two forms of one number. A CPU folds the first into a table; a GPU would add a kernel.
     by_table = index * _GOLDEN + stream.offset
     at_once = (index + stream.offset * _UNDO_GOLDEN) * _GOLDEN
     return _mix(jnp.where(on_cpu(), by_table, at_once), stream.salt)

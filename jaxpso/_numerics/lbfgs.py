@@ -1,7 +1,13 @@
 """Projected L-BFGS (Nocedal, 1980) for many columns at once, one evaluation at a time.
 
-optax's solver runs its own line search, during which the other columns would have to wait.
-Slopes and steps are in units of the box.
+With the last steps s and the changes y of the gradient g over them, the two-loop recursion gives
+the direction H g, where H approximates the inverse Hessian. The next trial is
+
+    clip(x - length * H g)
+
+A trial that fails quarters `length`. A coordinate that g presses against a wall is left out.
+Gradients and steps are in units of the box. optax's solver is not used, because it runs its own
+line search, during which the other columns would have to wait.
 """
 
 from typing import NamedTuple
@@ -18,14 +24,14 @@ _FIRST_STEP = 0.02  # as a fraction of the box
 class Descent(NamedTuple):
     """Every array has the columns on its last axis."""
 
-    position: Array  # the lowest point so far
+    position: Array  # x, the lowest point so far: (dimensions, columns)
     cost: Array
-    slope: Array
-    direction: Array
-    length: Array  # of the next trial, as a multiple of the direction
-    gain: Array  # of recent steps, on average
-    steps: Array  # the last few, newest first
-    changes: Array  # of the slope, over those steps
+    slope: Array  # g
+    direction: Array  # H g
+    length: Array
+    gain: Array  # a running mean of what the steps have gained
+    steps: Array  # s: (_N_PAIRS, dimensions, columns), newest first
+    changes: Array  # y
 
     def trial(self, box: Box) -> Array:
         return box.clip(self.position - self.length[None] * self.direction * box.scale)
@@ -43,7 +49,16 @@ def begin(position: Array) -> Descent:
     zero = jnp.zeros_like(position)
     unknown = jnp.full_like(position[0], jnp.inf)
     pairs = jnp.zeros((_N_PAIRS, *position.shape), position.dtype)
-    return Descent(position, unknown, zero, zero, jnp.ones_like(unknown), unknown, pairs, pairs)
+    return Descent(
+        position=position,
+        cost=unknown,
+        slope=zero,
+        direction=zero,
+        length=jnp.ones_like(unknown),
+        gain=unknown,
+        steps=pairs,
+        changes=pairs,
+    )
 
 
 def update(
@@ -53,58 +68,61 @@ def update(
     cost = cost.astype(x.dtype)
     is_first = before.cost == jnp.inf
     slope = jnp.where(jnp.isfinite(gradient * box.scale), gradient * box.scale, 0)
-    pinned = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
-    slope = jnp.where(pinned, 0, slope)
-    takes = is_first | (cost < before.cost if gains is None else gains)
+    is_on_wall = ((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0))
+    slope = jnp.where(is_on_wall, 0, slope)
+    accepts = is_first | (cost < before.cost if gains is None else gains)
 
     step = box.in_units(x - before.position)
-    change = jnp.where(pinned, 0, slope - before.slope)
+    change = jnp.where(is_on_wall, 0, slope - before.slope)
     curves_up = _dot(step, change) > 0
 
     def pushed(pairs: Array, newest: Array) -> Array:
         shifted = jnp.concatenate([newest[None], pairs[:-1]])
         return jnp.where(
-            is_first[None, None], 0, jnp.where((takes & curves_up[0])[None, None], shifted, pairs)
+            is_first[None, None], 0, jnp.where((accepts & curves_up[0])[None, None], shifted, pairs)
         )
 
     steps = pushed(before.steps, step)
     changes = pushed(before.changes, change)
-    direction = jnp.where(pinned, 0, _inverse_hessian_times(slope, steps, changes))
+    direction = jnp.where(is_on_wall, 0, _inverse_hessian_times(slope, steps, changes))
     last = jnp.where(is_first[None], _FIRST_STEP, 3 * jnp.abs(step).max(0, keepdims=True))
-    # Where the cost curves down, the last step says more than the model does.
-    trusted = (_dot(direction, slope) > 0) & jnp.isfinite(direction).all(0, keepdims=True)
-    direction = jnp.where(trusted, direction, slope)
+    # Under negative curvature, the length of the last step is a better guide than H.
+    is_descent = (_dot(direction, slope) > 0) & jnp.isfinite(direction).all(0, keepdims=True)
+    direction = jnp.where(is_descent, direction, slope)
     longest = jnp.abs(direction).max(0, keepdims=True)
     reach = jnp.where(
-        trusted & curves_up, jnp.minimum(longest, jnp.maximum(last, _FIRST_STEP)), last
+        is_descent & curves_up, jnp.minimum(longest, jnp.maximum(last, _FIRST_STEP)), last
     )
     direction *= jnp.where(longest > 0, reach / longest, 0)
 
     gain = jnp.where(
         before.gain < jnp.inf, (before.gain + before.cost - cost) / 2, before.cost - cost
     )
-    taken = x, cost, slope, direction, jnp.ones_like(cost), jnp.where(is_first, jnp.inf, gain)
-    refused = *before[:4], before.length / 4, before.gain
-    chosen = (
-        jnp.where(takes.reshape(1, -1) if a.ndim > 1 else takes, a, b)
-        for a, b in zip(taken, refused, strict=True)
+    return Descent(
+        position=jnp.where(accepts.reshape(1, -1), x, before.position),
+        cost=jnp.where(accepts, cost, before.cost),
+        slope=jnp.where(accepts.reshape(1, -1), slope, before.slope),
+        direction=jnp.where(accepts.reshape(1, -1), direction, before.direction),
+        length=jnp.where(accepts, jnp.ones_like(cost), before.length / 4),
+        gain=jnp.where(accepts, jnp.where(is_first, jnp.inf, gain), before.gain),
+        steps=steps,
+        changes=changes,
     )
-    return Descent(*chosen, steps, changes)  # type: ignore[call-arg]
 
 
 def _inverse_hessian_times(slope: Array, steps: Array, changes: Array) -> Array:
     """The two-loop recursion. It gives zero while there is no pair."""
     curvatures = (steps * changes).sum(1, keepdims=True)
-    inverses = jnp.where(curvatures > 0, 1 / curvatures, 0)
-    weights = []
-    for step, change, inverse in zip(steps, changes, inverses, strict=True):
-        weights.append(inverse * _dot(step, slope))
-        slope -= weights[-1] * change
+    rhos = jnp.where(curvatures > 0, 1 / curvatures, 0)
+    alphas = []
+    for s, y, rho in zip(steps, changes, rhos, strict=True):
+        alphas.append(rho * _dot(s, slope))
+        slope -= alphas[-1] * y
     size = jnp.abs(changes[0]).max(0, keepdims=True)  # so that the squares stay in range
     unit = changes[0] / size
     direction = jnp.where(size > 0, slope / size * (_dot(steps[0], unit) / _dot(unit, unit)), 0)
     for i in reversed(range(len(steps))):
-        direction += steps[i] * (weights[i] - inverses[i] * _dot(changes[i], direction))
+        direction += steps[i] * (alphas[i] - rhos[i] * _dot(changes[i], direction))
     return direction
 
 

@@ -114,7 +114,7 @@ def unfold(position: Array, box: Box) -> Array:
 
 
 def _margin(box: Box) -> Array:
-    """The parabola bends a narrow valley that runs through it, and a descent then creeps."""
+    """Half the width of the rounded zone. It is small, because a valley there is bent."""
     return 0.001 * box.scale
 
 

@@ -1,4 +1,4 @@
-"""Moves for what has no direction: choices, and orderings."""
+"""Moves for variables without a distance: choices and orderings."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,10 +7,10 @@ from jaxpso._flat.box import Box, ranks
 from jaxpso._numerics.draws import Stream
 
 
-def another_option(index: Array, box: Box, luck: Array) -> Array:
+def another_option(index: Array, box: Box, draw: Array) -> Array:
     """Any option but the present one, each as likely as the next."""
     n_options = jnp.floor(box.upper) + 1
-    other = jnp.floor(luck * (n_options - 1))
+    other = jnp.floor(draw * (n_options - 1))
     return box.clip(jnp.where(other < jnp.round(index), other, other + 1))
 
 
@@ -22,56 +22,58 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     stretch of up to three items, turned either way.
     """
     n, n_columns = order.shape
-    place = jnp.arange(n, dtype=jnp.int32)[:, None]
+    index = jnp.arange(n, dtype=jnp.int32)[:, None]
     i, j = stream.fold(0).integers((2, 1, n_columns), n)
-    kind, guided, side, length = stream.fold(1).uniform((4, 1, n_columns), jnp.float32)
+    u_kind, u_guided, u_side, u_length = stream.fold(1).uniform((4, 1, n_columns), jnp.float32)
 
     def place_of(item: Array, orders: Array) -> Array:
-        return jnp.where(orders == item, place, 0).sum(0, keepdims=True, dtype=jnp.int32)
+        return jnp.where(orders == item, index, 0).sum(0, keepdims=True, dtype=jnp.int32)
 
     after = stream.fold(2).integers((1, n_columns), 2) * 2 - 1
     beside = (place_of(jnp.take_along_axis(order, i, 0), guides) + after) % n
     suggested = place_of(jnp.take_along_axis(guides, beside, 0), order)
-    j = jnp.where((guided < 0.75) & (jnp.abs(suggested - i) > 1), suggested, j)
+    j = jnp.where((u_guided < 0.75) & (jnp.abs(suggested - i) > 1), suggested, j)
     j = jnp.where(i == j, (i + 1) % n, j)
     low = jnp.minimum(i, j)
     high = jnp.maximum(i, j)
 
-    # Each move says where every item goes; ranking those keys makes room for it.
-    first = jnp.where(side < 0.5, low + 1, low)
-    last = jnp.where(side < 0.5, high, high - 1)
+    # Each move gives every item a sort key for its new position.
+    first = jnp.where(u_side < 0.5, low + 1, low)
+    last = jnp.where(u_side < 0.5, high, high - 1)
     first, last = jnp.where(first < last, first, low), jnp.where(first < last, last, high)
-    reversed_ = jnp.where((place >= first) & (place <= last), first + last - place, place)
-    swapped = jnp.where(place == i, j, jnp.where(place == j, i, place))
-    depth = (place - i) * after
-    carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * length * length)
-    beside_j = j.astype(jnp.float32) + jnp.where(side < 0.5, 0.2, -0.2) * (depth + 1).astype(
+    reversed_ = jnp.where((index >= first) & (index <= last), first + last - index, index)
+    swapped = jnp.where(index == i, j, jnp.where(index == j, i, index))
+    depth = (index - i) * after
+    carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * u_length * u_length)
+    beside_j = j.astype(jnp.float32) + jnp.where(u_side < 0.5, 0.2, -0.2) * (depth + 1).astype(
         jnp.float32
     )
-    keys = jnp.where(kind < 0.45, reversed_, swapped).astype(jnp.float32)
+    keys = jnp.where(u_kind < 0.45, reversed_, swapped).astype(jnp.float32)
     keys = jnp.where(
-        (kind >= 0.45) & (kind < 0.9), jnp.where(carried, beside_j, place.astype(jnp.float32)), keys
+        (u_kind >= 0.45) & (u_kind < 0.9),
+        jnp.where(carried, beside_j, index.astype(jnp.float32)),
+        keys,
     )
     goes_to = ranks(keys).astype(jnp.int32)
     return jnp.put_along_axis(order, goes_to, order, 0, inplace=False)
 
 
 def follow(own: Array, leader: Array, box: Box, stream: Stream) -> Array:
-    """For a method that knows no such moves: a variation of the own best or of the leader.
+    """A variation of the personal best or of the leader, for a method that has no such move.
 
-    Only the unordered coordinates of the answer mean anything.
+    Only the unordered coordinates of the result are meaningful.
     """
-    side, luck = stream.uniform_pair(own.shape, box.dtype)
+    side, draw = stream.uniform_pair(own.shape, box.dtype)
     moved = jnp.where(side < 0.5, own, leader)
     if box.categorical is not None:
         rate = 0.5 / (1 + box.categorical.sum().astype(box.dtype))
         changes = stream.fold(0).uniform(own.shape, box.dtype) < rate
-        moved = jnp.where(changes, another_option(moved, box, luck), moved)
+        moved = jnp.where(changes, another_option(moved, box, draw), moved)
     for first, stop in box.orderings:
         orders = ranks(own[first:stop]), ranks(leader[first:stop])
         follows = side[first : first + 1] < 0.5
         order = jnp.where(follows, *orders[::-1])
         guides = jnp.where(follows, *orders)
         changed = reordered(order, guides, stream.fold(first + 1))
-        moved = moved.at[first:stop].set(jnp.where(luck[first : first + 1] < 0.8, changed, order))
+        moved = moved.at[first:stop].set(jnp.where(draw[first : first + 1] < 0.8, changed, order))
     return moved

@@ -77,29 +77,29 @@ def _checked_rows(name: str, topology: Any, n_particles: int) -> Any:
 
 def best_neighbor(neighbors: Array, scores: Score) -> Array:
     """For each particle, the best among itself and its neighbours."""
-    return _best_in_columns(jnp.vstack([_everyone(len(scores.cost)), neighbors]), scores)
+    return _best_in_columns(jnp.vstack([_indices(len(scores.cost)), neighbors]), scores)
 
 
-def best_informant(audiences: Array, scores: Score) -> Array:
-    """The same for a table that lists whom each particle informs, as Standard PSO's does."""
+def best_informant(informed: Array, scores: Score) -> Array:
+    """As `best_neighbor`, for a table of whom each particle informs, as in Standard PSO."""
     ranks = scores.ranks()
-    heard = ranks.at[audiences].min(jnp.broadcast_to(ranks, audiences.shape))
-    return jnp.zeros_like(ranks).at[ranks].set(_everyone(len(ranks)))[heard]
+    best_ranks = ranks.at[informed].min(jnp.broadcast_to(ranks, informed.shape))
+    return jnp.zeros_like(ranks).at[ranks].set(_indices(len(ranks)))[best_ranks]
 
 
 def best_of_subswarm(n_subswarms: int, scores: Score) -> Array:
     """For each particle i, the best of its sub-swarm, which is number i mod their count."""
     n_particles = len(scores.cost)
-    members = _everyone(-(-n_particles // n_subswarms) * n_subswarms).reshape(-1, n_subswarms)
+    members = _indices(-(-n_particles // n_subswarms) * n_subswarms).reshape(-1, n_subswarms)
     members = jnp.where(members < n_particles, members, members[:1])
-    return _best_in_columns(members, scores)[_everyone(n_particles) % n_subswarms]
+    return _best_in_columns(members, scores)[_indices(n_particles) % n_subswarms]
 
 
 def _best_in_columns(members: Array, scores: Score) -> Array:
     return jnp.take_along_axis(members, scores.at(members).argbest()[None], axis=0)[0]
 
 
-def _everyone(n_particles: int) -> Array:
+def _indices(n_particles: int) -> Array:
     return jnp.arange(n_particles, dtype=jnp.int32)
 
 

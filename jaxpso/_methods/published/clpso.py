@@ -1,4 +1,15 @@
-"""Comprehensive learning: every coordinate follows an exemplar of its own."""
+"""Comprehensive learning PSO (Liang, Qin, Suganthan and Baskar, 2006).
+
+Each coordinate d of particle i follows the personal best of an exemplar f_i(d) of its own:
+
+    v[d] = inertia * v[d] + acceleration * r * (best of f_i(d) - x)[d],    r ~ U(0, 1)
+
+The exemplar is the winner of a tournament of two other particles with the probability
+
+    Pc_i = min + (max - min) * (exp(steepness * i / (N - 1)) - 1) / (exp(steepness) - 1)
+
+and otherwise i itself. N is the size of the swarm.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +30,7 @@ from jaxpso._numerics.draws import Stream
 
 
 class _Exemplars(NamedTuple):
-    exemplars: Array  # for each coordinate of each particle, whose best it follows
+    exemplars: Array  # f: (dimensions, particles)
     failures: Array  # iterations without gain under these exemplars
 
 
@@ -108,7 +119,7 @@ class CLPSO(Method):
 
         rise = jnp.expm1(self.steepness * own.astype(dtype) / (n - 1)) / jnp.expm1(self.steepness)
         probability = (1 - rise) * self.min_learning + rise * self.max_learning
-        luck = context.stream.fold(2).uniform(shape, dtype)
-        # The luckiest coordinate always learns, so no particle follows only itself.
-        learns = luck <= jnp.maximum(probability, luck.min(0, keepdims=True))
+        draw = context.stream.fold(2).uniform(shape, dtype)
+        # The coordinate with the lowest draw always learns from another particle.
+        learns = draw <= jnp.maximum(probability, draw.min(0, keepdims=True))
         return jnp.where(learns, winner, own)

@@ -1,4 +1,12 @@
-"""The competitive swarm: particles meet in pairs, and the loser learns from the winner."""
+"""The competitive swarm optimizer (Cheng and Jin, 2015).
+
+Particles are paired at random. The winner w stays, and the loser l learns from it:
+
+    v_l = r1 v_l + r2 (x_w - x_l) + social * r3 (mean of x - x_l),    x_l += v_l
+
+r1, r2 and r3 are uniform in (0, 1). The swarm's particles are the losers, since only they need an
+evaluation. The winners are its memory.
+"""
 
 from typing import NamedTuple
 
@@ -63,7 +71,7 @@ class CSO(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)
-        winners = _Winners(*start[:2], Score(start.position[0]).unknown())
+        winners = _Winners(start.position, start.velocity, Score(start.position[0]).unknown())
         return start._replace(memory=winners)
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
@@ -74,11 +82,13 @@ class CSO(Method):
         everyone = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), evaluated, swarm.memory)
         first, second = jnp.argsort(stream.fold(0).bits((2 * n,))).astype(jnp.int32).reshape(2, n)
         # The first winners are the start; the other half of the swarm is yet to be drawn.
-        beginning = (swarm.memory.score.cost == jnp.inf).all()
+        is_first_move = (swarm.memory.score.cost == jnp.inf).all()
         scores = everyone.score.relaxed(context.slack)
-        upset = scores.at(second).beats(scores.at(first))
-        won = jnp.where(beginning, jnp.arange(n, dtype=jnp.int32), jnp.where(upset, second, first))
-        lost = jnp.where(upset, first, second)
+        second_wins = scores.at(second).beats(scores.at(first))
+        won = jnp.where(
+            is_first_move, jnp.arange(n, dtype=jnp.int32), jnp.where(second_wins, second, first)
+        )
+        lost = jnp.where(second_wins, first, second)
         winners = _Winners(
             columns(everyone.position, won), columns(everyone.velocity, won), everyone.score.at(won)
         )
@@ -90,7 +100,7 @@ class CSO(Method):
         assert self.social is not None
         v = r1 * v + r2 * (winners.position - x)
         v += context.value(self.social) * r3 * (everyone.position.mean(1, keepdims=True) - x)
-        x = jnp.where(beginning, box.place(r3), x)
-        v = jnp.where(beginning, 0, v)
+        x = jnp.where(is_first_move, box.place(r3), x)
+        v = jnp.where(is_first_move, 0, v)
         losers = swarm._replace(position=x, memory=winners)
         return velocities.step(self, losers, v, context, stream.fold(2))

@@ -1,4 +1,15 @@
-"""The differential swarm: personal bests as the population of a differential evolution."""
+"""Differential evolution, with the personal bests as its population.
+
+This follows jSO (Brest, Maučec and Bošković, 2017). At the progress t of the run, the trial for a
+member x is
+
+    v     = x + F_w (elite - x) + F (a - b),    F_w = F * (0.7, then 0.8, then 1.2)
+    trial = v in each coordinate with the probability CR, and in at least one; else x
+
+F is drawn from Cauchy(M_F, 0.1) and CR from N(M_CR, 0.1). The memory M holds weighted Lehmer means,
+Σ w F² / Σ w F, of the values that succeeded (Tanabe and Fukunaga, 2014). The weight w is the length
+of the successful step (Viktorin et al., 2019). The pool shrinks with (1 - t) ** power.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -23,22 +34,22 @@ _COLLAPSED = 1e-9  # as a fraction of the box
 
 
 class Pool(NamedTuple):
-    """Each member has two neighbouring rows of `points`: its own, and the one that it replaced.
+    """The population. A member has two adjacent rows of `points`: itself, and its archived parent.
 
-    A success thus writes one row, and nothing else of the large array is touched.
+    A success overwrites the parent and swaps the two roles, so only one row is written.
     """
 
-    points: Array
-    rows: Array  # each member's own
-    score: Score
-    size: Array  # the first so many members are live
-    cursor: Array  # the member that the first particle is trying for
-    rates: Array  # F and CR of each particle's trial
-    coming_rates: Array  # drawn ahead, or XLA would draw them again for every coordinate
-    parents: Array  # the points of the members that the trials are for, as columns
-    remembered: Array  # (2, _N_REMEMBERED)
-    evidence: Array  # sums for the Lehmer means of F and CR, since the last pass over the pool
-    n_passes: Array  # the first fills the pool
+    points: Array  # (2 * members, dimensions)
+    rows: Array  # (members,): the row of each member itself
+    score: Score  # (members,)
+    size: Array  # only the first `size` members are in use
+    cursor: Array  # the member of the first particle; the others take the following ones
+    rates: Array  # (2, particles): F and CR of the present trials
+    coming_rates: Array  # drawn ahead, or XLA would redraw them for each coordinate
+    parents: Array  # (dimensions, particles): the members that the trials compete with
+    remembered: Array  # M: (2, _N_REMEMBERED)
+    evidence: Array  # (2, 2): the Lehmer means' numerators and denominators in this pass
+    n_passes: Array  # over the pool; the first one fills it
     has_collapsed: Array  # its points, or its costs, differ by no more than rounding
 
 
@@ -101,7 +112,7 @@ class Differential(Method):
         return super().start(box, stream)._replace(memory=pool)
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
-        """If it takes over, the particles are another method's, and the pool is kept as it is."""
+        """With `takes_over`, the particles are another method's, so they are not selected."""
         has_trials = ~jnp.asarray(takes_over)
         pool = self._selected(swarm.memory, swarm, context, has_trials)
         pool = self._shrunk(pool, context, has_trials)
@@ -123,7 +134,7 @@ class Differential(Method):
         score = swarm.score
         old = pool.score.at(members).relaxed(slack)
         gains = context.scores.beats(old) & (pool.n_passes > 0) & has_trials
-        # By distance (Viktorin et al., 2019), which means the same for costs and violations.
+        # A distance, unlike a gain, means the same for costs and for violations.
         distance = jnp.abs(context.box.in_units(trial - pool.parents)).sum(0)
         weighted = jnp.where(gains, distance, 0)[None] * pool.rates
         evidence = pool.evidence + jnp.stack([weighted * pool.rates, weighted]).sum(-1)
@@ -156,21 +167,21 @@ class Differential(Method):
         )
 
     def _shrunk(self, pool: Pool, context: Context, has_trials: Any) -> Pool:
-        """If the pool is larger than is due, its last member takes the place of its worst."""
+        """Drops the worst member if the pool is too large, and tests for collapse."""
         assert self.pool_size is not None
         power = 1.2 + 2.1 * math.exp(-0.057 * context.box.n_dims)
         spare = (self.pool_size - self.n_particles) * (1 - context.progress) ** power
-        due = self.n_particles + jnp.ceil(spare).astype(jnp.int32)
-        shrinks = (pool.size > due) & (pool.n_passes > 0) & has_trials
+        wanted_size = self.n_particles + jnp.ceil(spare).astype(jnp.int32)
+        shrinks = (pool.size > wanted_size) & (pool.n_passes > 0) & has_trials
         index = jnp.arange(self.pool_size, dtype=jnp.int32)
         last = pool.size - 1
         scores = pool.score.relaxed(context.slack)
         worst = jax.tree.map(lambda s: jnp.where(index <= last, s, -jnp.inf), scores).argworst()
 
-        some = scores.cost[: self.n_particles]
-        rounding = 4 * float(jnp.finfo(some.dtype).eps) * jnp.abs(some)
-        is_level = (jnp.abs(at(scores.cost, worst) - some) <= rounding).all()
-        has_collapsed = (pool.n_passes > 1) & (is_level | pool.has_collapsed)
+        first_costs = scores.cost[: self.n_particles]
+        rounding = 4 * float(jnp.finfo(first_costs.dtype).eps) * jnp.abs(first_costs)
+        are_equal = (jnp.abs(at(scores.cost, worst) - first_costs) <= rounding).all()
+        has_collapsed = (pool.n_passes > 1) & (are_equal | pool.has_collapsed)
         rows, score = jax.tree.map(
             lambda array: jnp.where(shrinks & (index == worst), at(array, last), array),
             (pool.rows, pool.score),
@@ -182,6 +193,7 @@ class Differential(Method):
         )
 
     def _rates(self, pool: Pool, context: Context) -> Array:
+        """F and CR for each particle: (2, particles)."""
         n = self.n_particles
         stream = context.stream
         dtype = context.box.dtype
@@ -198,7 +210,7 @@ class Differential(Method):
         return jnp.stack([jnp.abs(f), cr])
 
     def _trials(self, pool: Pool, context: Context) -> tuple[Array, Array]:
-        """And the members that they are for."""
+        """The trials and their parents, both (dimensions, particles)."""
         n = self.n_particles
         box = context.box
         stream = context.stream
@@ -217,14 +229,14 @@ class Differential(Method):
         x, elite, a, b = pool.points.at[rows].get(mode="promise_in_bounds").mT
 
         f, cr = pool.coming_rates[:, None]
-        pull = f * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2)).astype(box.dtype)
-        aim = x + pull * (elite - x) + f * (a - b)
-        wall = box.clip(aim)
-        aim = jnp.where(aim == wall, aim, x + (wall - x) / 2)
-        always = prevent_fusion(stream.fold(6).below((1, n), jnp.int32(box.n_dims)))
+        f_w = f * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2)).astype(box.dtype)
+        v = x + f_w * (elite - x) + f * (a - b)
+        wall = box.clip(v)
+        v = jnp.where(v == wall, v, x + (wall - x) / 2)
+        forced_coordinate = prevent_fusion(stream.fold(6).below((1, n), jnp.int32(box.n_dims)))
         crosses = stream.fold(5).uniform(x.shape, box.dtype) <= cr
-        crosses |= jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == always
-        return jnp.where(crosses & (pool.n_passes > 0), aim, x), x
+        crosses |= jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] == forced_coordinate
+        return jnp.where(crosses & (pool.n_passes > 0), v, x), x
 
 
 def _winners(drawn: Array, scores: Score) -> Array:

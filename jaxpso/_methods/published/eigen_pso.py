@@ -1,4 +1,12 @@
-"""A swarm that learns its own axes, and moves along them."""
+"""Global-best PSO in the eigenbasis of its better half.
+
+C is a running covariance of the better half of the personal bests, and the columns of B are its
+eigenvectors. With r1 and r2 uniform in (0, 1) for each axis, and all in units of the box,
+
+    v = B (inertia * Bᵀv + cognitive * r1 * Bᵀ(own best - x) + social * r2 * Bᵀ(leader - x))
+
+B follows C by orthogonal iteration: B = Q, where Q R = C B.
+"""
 
 from typing import NamedTuple
 
@@ -75,8 +83,10 @@ class EigenPSO(Method):
         leader = context.leader_position
         axes = self._learn(swarm.memory, box.in_units(swarm.best_position - leader), context)
 
-        ways = swarm.velocity, swarm.best_position - x, leader - x
-        previous, to_own_best, to_leader = (matmul(axes.basis.T, box.in_units(way)) for way in ways)
+        directions = swarm.velocity, swarm.best_position - x, leader - x
+        previous, to_own_best, to_leader = (
+            matmul(axes.basis.T, box.in_units(direction)) for direction in directions
+        )
         along_axes = velocity(
             (
                 context.value(self.inertia),
@@ -108,9 +118,9 @@ class EigenPSO(Method):
 
 
 def _turned(basis: Array, covariance: Array) -> Array:
-    """One step of orthogonal iteration: turns `basis` towards the eigenvectors of `covariance`.
+    """One step of orthogonal iteration, by Gram-Schmidt.
 
-    That keeps up with a matrix which changes slowly and, unlike `eigh`, runs in threads.
+    That is enough for a matrix that changes slowly. Unlike `eigh`, it can run in several threads.
     """
     stretched = matmul(covariance, basis) + float(jnp.finfo(basis.dtype).eps) * basis
 

@@ -1,4 +1,9 @@
-"""The fully informed swarm: every neighbour pulls, not only the best."""
+"""The fully informed particle swarm (Mendes, Kennedy and Neves, 2004).
+
+Every one of a particle's K neighbours attracts it, each with its own r, uniform in (0, 1):
+
+    v = constriction * (v + acceleration / K * Σ r (neighbour's best - x)),    x += v
+"""
 
 from typing import Any
 
@@ -62,11 +67,13 @@ class FIPS(Method):
             neighbors = topologies.table("ring", n, n - 1)
         else:
             neighbors = topologies.table(self.topology, n, self.n_neighbors)
-        counts = (neighbors != jnp.arange(n, dtype=jnp.int32)[None]).astype(dtype)
-        shares = counts / jnp.maximum(counts.sum(0, keepdims=True), 1)
+        is_other = (neighbors != jnp.arange(n, dtype=jnp.int32)[None]).astype(dtype)
+        shares = is_other / jnp.maximum(is_other.sum(0, keepdims=True), 1)
 
-        ways = columns(swarm.best_position, neighbors) - swarm.position[:, None]
-        pull = (shares[None] * context.stream.uniform(ways.shape, dtype) * ways).sum(1)
+        to_neighbors = columns(swarm.best_position, neighbors) - swarm.position[:, None]
+        pull = (
+            shares[None] * context.stream.uniform(to_neighbors.shape, dtype) * to_neighbors
+        ).sum(1)
         velocity = swarm.velocity + context.value(self.acceleration) * pull
         velocity *= context.value(self.constriction)
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))

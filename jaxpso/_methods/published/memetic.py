@@ -1,4 +1,15 @@
-"""Particles that hop between local minima, which they find with the gradient."""
+"""Basin hopping (Wales and Doye, 1997), with one walker for each particle.
+
+A walker descends by L-BFGS from a perturbation of its `home`, the minimum where it stands. With u
+uniform in (0, 1), the new minimum becomes its home by the Metropolis rule
+
+    cost(new) - cost(home) <= -T_i log(u)
+
+The walkers' temperatures T_i form a geometric ladder around `temperature`. That and the length of a
+perturbation, `kick`, are each tuned to a wanted frequency p of an event:
+
+    value *= exp(rate * Σ (happened - p))
+"""
 
 from typing import NamedTuple
 
@@ -16,18 +27,18 @@ from jaxpso._numerics.draws import Stream
 from jaxpso._numerics.lbfgs import Descent
 
 _FIRST_KICK = 0.1  # as a fraction of the box
-_SHARE_RETURNING = 0.3  # of hops, to the minimum that they left: the kick is tuned to this
-_SHARE_UPHILL = 0.2  # of hops to a worse minimum that are taken: the temperature is tuned to this
+_SHARE_RETURNING = 0.3  # the wanted share of hops that end in the same minimum; it tunes `kick`
+_SHARE_UPHILL = 0.2  # the wanted share of worse minima that are accepted
 _SHARE_SPARSE = 0.3  # of hops
-_SHARE_SOCIAL = 0.1
-_HOPELESS = 2e-3  # a descent ends once a step gains less than this share of its gap to the record
+_SHARE_SOCIAL = 0.1  # of hops
+_LEAST_GAIN = 2e-3  # a descent ends once a step gains less than this share of its gap to the record
 
 
 class _Walkers(NamedTuple):
     descent: Descent
     home: Array  # the minimum that each particle hops from
     home_cost: Array
-    kicked: Array  # how far it was thrown, or 0 if that hop tells nothing about the kick
+    kicked: Array  # the length of its last hop, or 0 if that was not drawn from `kick`
     kick: Array
     temperature: Array
 
@@ -82,7 +93,12 @@ class Memetic(Method):
         unknown = jnp.full_like(x[0], jnp.inf)
         return start._replace(
             memory=_Walkers(
-                lbfgs.begin(x), x, unknown, jnp.zeros_like(unknown), zero + _FIRST_KICK, zero
+                descent=lbfgs.begin(x),
+                home=x,
+                home_cost=unknown,
+                kicked=jnp.zeros_like(unknown),
+                kick=zero + _FIRST_KICK,
+                temperature=zero,
             )
         )
 
@@ -93,9 +109,9 @@ class Memetic(Method):
         assert gradient is not None
         descent = lbfgs.update(walkers.descent, swarm.position, swarm.score.cost, gradient, box)
         gap = descent.cost - context.record.score.cost.astype(box.dtype)
-        ended = descent.is_stuck() | (descent.gain < _HOPELESS * gap)
+        ended = descent.is_stuck() | (descent.gain < _LEAST_GAIN * gap)
 
-        walkers = self._settled(walkers._replace(descent=descent), ended, context)
+        walkers = self._accepted(walkers._replace(descent=descent), ended, context)
         landing, kicked = self._hops(walkers, context)
         position = jnp.where(ended[None], landing, descent.trial(box))
         walkers = walkers._replace(
@@ -103,8 +119,8 @@ class Memetic(Method):
         )
         return swarm._replace(position=position, velocity=position - swarm.position, memory=walkers)
 
-    def _settled(self, walkers: _Walkers, ended: Array, context: Context) -> _Walkers:
-        """Takes or refuses the minima that have been reached, and tunes from how that went."""
+    def _accepted(self, walkers: _Walkers, ended: Array, context: Context) -> _Walkers:
+        """Accepts or rejects the minima of the descents that have `ended`, and tunes."""
         box = context.box
         descent = walkers.descent
         n = self.n_particles
@@ -113,9 +129,9 @@ class Memetic(Method):
         uphill = ended & ~returned & (loss > 0) & (loss < jnp.inf)
         first = jnp.where(uphill, loss, 0).max()
         temperature = jnp.where(walkers.temperature > 0, walkers.temperature, first / 4)
-        # Some particles are cold and dig, and some are hot and roam.
+        # Cold walkers refine, and hot ones explore.
         ladder = jnp.exp(jnp.linspace(-1.5, 0.7, n, dtype=box.dtype))
-        takes = ended & (
+        accepts = ended & (
             loss <= -temperature * ladder * jnp.log(context.stream.fold(0).uniform((n,), box.dtype))
         )
 
@@ -125,38 +141,41 @@ class Memetic(Method):
 
         kick = tuned(walkers.kick, ended & (walkers.kicked > 0), returned, _SHARE_RETURNING)
         return walkers._replace(
-            home=jnp.where(takes[None], descent.position, walkers.home),
-            home_cost=jnp.where(takes, descent.cost, walkers.home_cost),
+            home=jnp.where(accepts[None], descent.position, walkers.home),
+            home_cost=jnp.where(accepts, descent.cost, walkers.home_cost),
             kick=jnp.clip(kick, 1e-4, 0.5),
-            temperature=tuned(temperature, uphill, ~takes, 1 - _SHARE_UPHILL),
+            temperature=tuned(temperature, uphill, ~accepts, 1 - _SHARE_UPHILL),
         )
 
     def _hops(self, walkers: _Walkers, context: Context) -> tuple[Array, Array]:
+        """Where each walker would start its next descent, and its value of `kicked`."""
         box = context.box
         stream = context.stream
         home = walkers.home
         n = self.n_particles
-        kind, size, width, leaves = stream.fold(1).uniform((4, 1, n), box.dtype)
-        luck, share = stream.uniform_pair(home.shape, box.dtype)
-        shaken = home + walkers.kick * jnp.exp(size - 0.5) * box.scale * (2 * luck - 1)
+        kind, size, width, u_restart = stream.fold(1).uniform((4, 1, n), box.dtype)
+        draw, share = stream.uniform_pair(home.shape, box.dtype)
+        perturbed = home + walkers.kick * jnp.exp(size - 0.5) * box.scale * (2 * draw - 1)
 
-        # Coordinates that belong together, like those of an atom, tend to stand together.
-        place = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] - stream.fold(2).integers(
+        # Related coordinates, like those of an atom, tend to be adjacent.
+        offset = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] - stream.fold(2).integers(
             (1, n), box.n_dims
         )
-        few = (place >= 0) & (place.astype(box.dtype) < 3 * width)
-        near = home + 3 * walkers.kick * box.scale * (2 * luck - 1)
-        sparse = jnp.where(few, jnp.where(size < 0.5, box.place(luck), near), home)
+        is_chosen = (offset >= 0) & (offset.astype(box.dtype) < 3 * width)
+        near = home + 3 * walkers.kick * box.scale * (2 * draw - 1)
+        sparse = jnp.where(is_chosen, jnp.where(size < 0.5, box.place(draw), near), home)
         social = jnp.where(share < 0.5 + size, context.record.position[:, None], home)
-        social += (shaken - home) * jnp.where(few, 3, size).astype(box.dtype)
+        social += (perturbed - home) * jnp.where(is_chosen, 3, size).astype(box.dtype)
 
         landing = jnp.where(
-            kind < _SHARE_SPARSE, sparse, jnp.where(kind > 1 - _SHARE_SOCIAL, social, shaken)
+            kind < _SHARE_SPARSE, sparse, jnp.where(kind > 1 - _SHARE_SOCIAL, social, perturbed)
         )
-        anew = (leaves < 0.02) | (walkers.home_cost == jnp.inf)[None]
-        landing = jnp.where(anew, box.place(luck), boundaries.mirror(landing, box.lower, box.upper))
-        tells = (kind >= _SHARE_SPARSE) & (kind <= 1 - _SHARE_SOCIAL) & ~anew
-        return landing, jnp.where(tells[0], _length(box.in_units(landing - home)), 0)
+        restarts = (u_restart < 0.02) | (walkers.home_cost == jnp.inf)[None]
+        landing = jnp.where(
+            restarts, box.place(draw), boundaries.mirror(landing, box.lower, box.upper)
+        )
+        uses_kick = (kind >= _SHARE_SPARSE) & (kind <= 1 - _SHARE_SOCIAL) & ~restarts
+        return landing, jnp.where(uses_kick[0], _length(box.in_units(landing - home)), 0)
 
 
 def _length(vectors: Array) -> Array:

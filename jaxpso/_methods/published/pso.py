@@ -1,4 +1,13 @@
-"""The classic particle swarm, in all its textbook forms."""
+"""Particle swarm optimization (Kennedy and Eberhart, 1995; Shi and Eberhart, 1998).
+
+A particle has a position x and a velocity v. With r1 and r2 uniform in (0, 1),
+
+    v = inertia * v + cognitive * r1 * (own best - x) + social * r2 * (leader - x)
+    x = x + v
+
+The leader is the best personal best in its neighbourhood, which `topologies` defines.
+`velocities.step` limits v and keeps x in the box.
+"""
 
 from typing import Any, Literal
 
@@ -145,14 +154,14 @@ class PSO(Method):
 
         points = swarm.best_position
         scores = context.bests
-        best = context.leader_position
+        global_best = context.leader_position
         if self.leader == "current":
             points = swarm.position
             scores = context.scores
-            best = columns(points, scores.argbest())
-        local = best
+            global_best = columns(points, scores.argbest())
+        leader = global_best
         if not self._is("global"):
-            local = columns(points, turn.take(self._leaders(scores, swarm.memory)))
+            leader = columns(points, turn.take(self._leaders(scores, swarm.memory)))
 
         x, v, own_best = turn.take((swarm.position, swarm.velocity, swarm.best_position))
         shape = {"coordinate": x.shape, "particle": (1, x.shape[1]), "swarm": ()}[self.draws]
@@ -163,14 +172,15 @@ class PSO(Method):
                 context.value(self.social),
             ),
             stream.uniform_pair(shape, dtype),
-            (v, own_best - x, local - x),
+            (v, own_best - x, leader - x),
         )
         if self._is("subswarms"):
             r3 = stream.fold(0).uniform(shape, dtype)
-            v += context.value(self.global_pull) * r3 * (best - x)
+            v += context.value(self.global_pull) * r3 * (global_best - x)
         return velocities.step(self, swarm, v, context, own_stream.fold(1), self._unit_speed(x))
 
     def _leaders(self, scores: Score, links: Array) -> Array:
+        """The index of each particle's leader."""
         if self._is("random"):
             return topologies.best_informant(links, scores)
         if self._is("subswarms"):
@@ -179,6 +189,7 @@ class PSO(Method):
         return topologies.best_neighbor(neighbors, scores)
 
     def _links(self, stream: Stream) -> Any:
+        """For the random topology, whom each particle informs: (neighbours, particles)."""
         if not self._is("random"):
             return None
         return stream.integers((self.n_neighbors or 3, self.n_particles), self.n_particles)
@@ -194,7 +205,7 @@ def velocity(
     draws: tuple[Array, Array],
     directions: tuple[Array, Array, Array],
 ) -> Array:
-    """The three-term velocity, from the old one and the ways to the own best and the leader."""
+    """The equation above. `directions` are v, own best - x, and leader - x."""
     (inertia, cognitive, social) = coefficients
     (r1, r2) = draws
     previous, to_own_best, to_leader = directions

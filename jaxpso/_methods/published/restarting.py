@@ -71,15 +71,15 @@ class Restarting(Method):
         turn = context.turn
         all_seen = jnp.bool_(True) if turn.particle is None else turn.particle == 0
         unseen = memory.unseen & ~all_seen
-        left = jnp.maximum(1 - memory.started_at, jnp.finfo(context.box.dtype).eps)
+        time_left = jnp.maximum(1 - memory.started_at, jnp.finfo(context.box.dtype).eps)
         inner = context._replace(
-            progress=(context.progress - memory.started_at) / left,
+            progress=(context.progress - memory.started_at) / time_left,
             turn=turn._replace(waits=turn.waits | unseen),
         )
         moved = self.method.move(swarm._replace(memory=memory.inner), inner)
         moved = moved._replace(memory=_Memory(moved.memory, memory.started_at, unseen))
 
-        def again() -> Swarm:
+        def restart_state() -> Swarm:
             start = self.method.start(context.box, context.stream.fold(-2))
             fresh = _Memory(start.memory, context.progress, jnp.bool_(True))
             return Swarm.fresh(start._replace(memory=fresh), swarm.score)
@@ -88,4 +88,4 @@ class Restarting(Method):
         collapsed = jnp.abs(context.box.in_units(offsets)).max() < self.min_spread
         moves_in_iteration = 1 if self.sequential else self.n_turns
         stalled = swarm.best_age[context.leader] // moves_in_iteration >= self.patience
-        return context.only_if(all_seen & (stalled | collapsed), again, moved)
+        return context.only_if(all_seen & (stalled | collapsed), restart_state, moved)

@@ -1,4 +1,13 @@
-"""Standard PSO 2011: a move that does not depend on the coordinate axes."""
+"""Standard PSO 2011 (Clerc, 2012; Zambrano-Bigiarini, Clerc and Rojas, 2013).
+
+Its move does not depend on the coordinate axes:
+
+    G  = x + acceleration * ((own best - x) + (leader - x)) / 3
+    x' = a random point within |G - x| of G
+    v  = inertia * v + x' - x,    x += v
+
+A particle that is its own leader has G = x + acceleration * (own best - x) / 2.
+"""
 
 import math
 

@@ -35,7 +35,7 @@ def step(
     position = context.turn.take(swarm.position)
     if method.max_velocity is not None:
         limit = method.max_velocity * (box.upper - box.lower if unit is None else unit)
-        limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0
+        limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0 is NaN
         velocity = clamp(velocity, -limit, limit)
     moved = (rule if callable(rule) else boundaries.RULES[rule])(position, velocity, box, stream)
     position, velocity = context.turn.put((swarm.position, swarm.velocity), moved)

@@ -73,7 +73,7 @@ def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
 
 
 def _stacked(rows: Any) -> Any:
-    labels = [row.index for row in rows if hasattr(row, "iloc")]
+    labels = [row.index for row in rows if checks.is_pandas(row)]
     if any(is_reordering(labels[0], own) for own in labels[1:]):
         checks.warn(
             "The rows of each have the same labels in different orders, but are read by position. "
@@ -108,7 +108,7 @@ def _padded(rows: Any) -> Each:
 def _names(values: Any) -> tuple[Hashable, ...]:
     if hasattr(values, "coords"):
         return values.dims
-    return ("index", "columns")[: values.ndim] if hasattr(values, "iloc") else ()
+    return ("index", "columns")[: values.ndim] if checks.is_pandas(values) else ()
 
 
 def _axis_numbers(
@@ -138,4 +138,4 @@ def _axis(values: Any, number: int, size: int) -> Axis:
     if hasattr(values, "coords"):
         name = values.dims[number]
         return Axis(size, name, values.indexes.get(name))
-    return Axis(size, labels=values.axes[number] if hasattr(values, "iloc") else None)
+    return Axis(size, labels=values.axes[number] if checks.is_pandas(values) else None)

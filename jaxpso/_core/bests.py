@@ -22,32 +22,39 @@ class Leader(NamedTuple):
     score: Score
 
 
+class _Bests(NamedTuple):
+    position: Array
+    score: Score
+    age: Array
+
+
 def renewed(swarm: Swarm, turn: Turn, slack: Array | None, clock: Clock) -> tuple[Swarm, Leader]:
-    """A particle whose position beats its personal best keeps that position."""
-    before = swarm.best_position, swarm.best_score, swarm.best_age
+    """Replaces each personal best that the particle's position beats, and finds the leader."""
+    bests = _Bests(swarm.best_position, swarm.best_score, swarm.best_age)
+    old = turn.take(bests)
     position, score = turn.take((swarm.position, swarm.score))
-    best_position, best_score, best_age = turn.take(before)
-    gains = score.relaxed(slack).beats(best_score.relaxed(slack))
-    after = (
-        jnp.where(gains[None], position, _without_masked_store(best_position, clock)),
-        select(gains, score, best_score),
-        jnp.where(gains, 0, best_age + 1),
+    gains = score.relaxed(slack).beats(old.score.relaxed(slack))
+    new = _Bests(
+        position=jnp.where(gains[None], position, _without_masked_store(old.position, clock)),
+        score=select(gains, score, old.score),
+        age=jnp.where(gains, 0, old.age + 1),
     )
-    best_position, best_score, best_age = turn.put(before, after)
-    particle = best_score.relaxed(slack).argbest()
-    leader = columns(best_position, particle)
+    bests = turn.put(bests, new)
+
+    particle = bests.score.relaxed(slack).argbest()
+    leader = columns(bests.position, particle)
     if turn.particle is None:
-        leader = jnp.where(on_cpu(), leader, _in_the_kernel_of_the_move(swarm, gains, particle))
-    swarm = swarm._replace(best_position=best_position, best_score=best_score, best_age=best_age)
-    return swarm, Leader(particle, leader, best_score.at(particle))
+        leader = jnp.where(on_cpu(), leader, _leader_from_old_bests(swarm, gains, particle))
+    swarm = swarm._replace(best_position=bests.position, best_score=bests.score, best_age=bests.age)
+    return swarm, Leader(particle, leader, bests.score.at(particle))
 
 
 def record(
     setup: Setup, before: Record, leader: Leader, points: Array, evaluation: Evaluation
 ) -> Record:
-    """The best point ever evaluated, by the plain violation, and just as the objective got it."""
+    """The best point ever evaluated, exactly as the objective got it. No slack applies."""
     if setup.n_constraints is None and setup.box.logarithmic is None:
-        # The cheapest way, where snapping again gives the very point that was evaluated.
+        # Here snapping the leader again gives exactly the evaluated point, and is cheaper.
         return better(before, Record(setup.box.snap(leader.position)[:, 0], leader.score))
     return better(before, best_of(points, evaluation.score(setup.cost_dtype)))
 
@@ -62,12 +69,12 @@ def better(record: Record, rival: Record) -> Record:
 
 
 def _without_masked_store(array: Array, clock: Clock) -> Array:
-    """Times one, or LLVM makes a select a masked store, which is four times slower on AMD CPUs."""
+    """Multiplies by one. LLVM would otherwise emit a masked store, four times slower on AMD."""
     return array * ((clock.step >= 0) | ~on_cpu()).astype(array.dtype)
 
 
-def _in_the_kernel_of_the_move(before: Swarm, gains: Array, particle: Array) -> Array:
-    """The leader, read before the bests are renewed: one GPU kernel can then renew and move."""
+def _leader_from_old_bests(before: Swarm, gains: Array, particle: Array) -> Array:
+    """The same leader, without reading the new bests. A GPU can then fuse them with the move."""
     has_gained = columns(jnp.broadcast_to(gains, before.position.shape), particle)
     new = columns(before.position, particle)
     old = columns(before.best_position, particle)

@@ -1,4 +1,15 @@
-"""How a swarm ranks points that break constraints. Without any, its `Ranking` is None."""
+"""How a swarm ranks points that violate constraints. Without constraints, its `Ranking` is None.
+
+    violation = Σ |excess of constraint j| / scale_j
+
+scale_j is the mean size of the constraint's first values that are not all zero. With equalities,
+a violation up to `slack` counts as none, as in the ε-constraint method (Takahama and Sakai, 2006):
+
+    slack = first_slack * _TIGHTENING ** (progress / _TIGHTENING_SHARE)
+
+`first_slack` is the violation of the first particles at their 20% quantile. After
+`_TIGHTENING_SHARE` of the run, the slack is 0.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +20,6 @@ from jaxpso._core.state import Clock, Ranking
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Score
 
-# A relaxed constraint tightens by this factor over this share of the run, and then holds exactly.
 _TIGHTENING = 1e-6
 _TIGHTENING_SHARE = 0.6
 
@@ -17,7 +27,7 @@ _TIGHTENING_SHARE = 0.6
 def scored(
     setup: Setup, ranking: Ranking | None, evaluation: Evaluation, points: Array
 ) -> tuple[Score, Ranking | None]:
-    """Each constraint counts in units of the first values of it that are not all zero."""
+    """The scores of `evaluation`, and the ranking with its scales and its record renewed."""
     if ranking is None:
         return evaluation.score(setup.cost_dtype), None
     sizes = jnp.abs(evaluation.constraints())
@@ -31,7 +41,7 @@ def scored(
 def slack(
     setup: Setup, ranking: Ranking | None, clock: Clock, scores: Score
 ) -> tuple[Array | None, Ranking | None]:
-    """The violation that is tolerated now (after Takahama and Sakai, 2006)."""
+    """The violation that is tolerated now, and the ranking with its `first_slack`."""
     if ranking is None or scores.violation is None or not setup.relaxed:
         return None, ranking
     typical = jnp.where(scores.ranks() <= len(scores.cost) // 5, scores.violation, 0)

@@ -6,16 +6,16 @@ from jax import Array
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import EXCHANGES, SwarmState
 from jaxpso._methods.board import Board, Entries
-from jaxpso._methods.rounds import News
+from jaxpso._methods.rounds import RoundContext
 from jaxpso._methods.swarm import columns
 
 _CONVERGED = 1e-3  # as a fraction of the box
-_MIGRATION_RATE = 0.2  # in each round: any more, and the swarms soon all search the same valley
+_MIGRATION_RATE = 0.2  # in each round; at a higher rate, all swarms soon search the same valley
 _N_OPTIMA = 64
 
 
 def report(setup: Setup, state: SwarmState, step: Array) -> Board:
-    """A swarm has converged once half of its personal bests lie close to their leader."""
+    """The swarm's record, and its leader if half of the personal bests have converged on that."""
     box = setup.box
     swarm = state.swarm
     leader = state.swarm.best_score.argbest()
@@ -31,19 +31,22 @@ def report(setup: Setup, state: SwarmState, step: Array) -> Board:
 
 
 def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: Array) -> SwarmState:
-    """Now and then a migrant takes the place of the first candidate, as between islands.
+    """Lets the method act on the board. A migrant may also replace the first candidate.
 
-    It is evaluated like any other, so each swarm judges it by its own ranking and its own noise.
+    The migrant is evaluated like any other, so each swarm applies its own ranking and noise.
     """
     box = setup.box
     stream = state.stream.fold(EXCHANGES).fold(step)
-    seat = (index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) >> 8).astype(box.dtype) / 2**24
-    swarm = setup.method.receive(state.swarm, board, News(box, stream, setup.progress(step), seat))
+    # Multiples of the golden ratio, modulo 1, are evenly spread.
+    quantile = (index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) >> 8).astype(box.dtype) / 2**24
+    swarm = setup.method.receive(
+        state.swarm, board, RoundContext(box, stream, setup.progress(step), quantile)
+    )
     if not setup.method.takes_migrants:
         return state._replace(swarm=swarm)
-    luck, rank = stream.fold(-1).uniform_pair((), box.dtype)
+    draw, rank = stream.fold(-1).uniform_pair((), box.dtype)
     migrant = board.elite.at((rank**3 * board.elite.count.astype(box.dtype)).astype(jnp.int32))
-    comes = (luck < _MIGRATION_RATE) & (migrant.score.cost < jnp.inf)
+    migrates = (draw < _MIGRATION_RATE) & (migrant.score.cost < jnp.inf)
     is_first = (jnp.arange(setup.method.n_particles) == 0)[None]
-    position = jnp.where(is_first & comes, migrant.position[:, None], swarm.position)
+    position = jnp.where(is_first & migrates, migrant.position[:, None], swarm.position)
     return state._replace(swarm=swarm._replace(position=position))

@@ -9,7 +9,7 @@ from jaxpso._methods.swarm import Swarm, columns
 
 
 def first(setup: Setup, clock: Clock, points: Array) -> Array:
-    """`points`, but for those in whose place a guess is due."""
+    """`points`, with the guesses that are due in this turn in their places."""
     if setup.guesses is None:
         return points
     index = _index(setup, clock)
@@ -19,7 +19,7 @@ def first(setup: Setup, clock: Clock, points: Array) -> Array:
 
 
 def adopted(setup: Setup, swarm: Swarm, clock: Clock, points: Array) -> Swarm:
-    """A particle for which a guess was evaluated goes there."""
+    """Moves each particle to the guess that was evaluated for it."""
     if setup.guesses is None:
         return swarm
     turn = clock.particles(setup)
@@ -29,7 +29,7 @@ def adopted(setup: Setup, swarm: Swarm, clock: Clock, points: Array) -> Swarm:
 
 
 def _index(setup: Setup, clock: Clock) -> Array:
-    """Of this turn's candidates, among all of the run."""
+    """The numbers of this turn's candidates, counted over the whole run."""
     n = n_candidates(setup.method)
     before = jnp.minimum(clock.step, setup.n_guess_steps) * step_size(setup.method)
     return before + n * (0 if clock.turn is None else clock.turn) + jnp.arange(n, dtype=jnp.int32)

@@ -1,4 +1,4 @@
-"""Hands a swarm to its method, with all that the move may depend on."""
+"""Builds the `Context` of a move, and calls the method's `move`."""
 
 from typing import Any
 

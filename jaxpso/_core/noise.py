@@ -1,4 +1,12 @@
-"""Points that averages recommend, where any single cost may be luck."""
+"""The finalists of a noisy search: the points among which its answer is chosen at the end.
+
+Under noise the record is only the lowest draw. So the swarm also keeps two running averages of its
+centre (after Polyak and Juditsky, 1992). After n turns, and for each r in `_RECENCY`,
+
+    average += r / (r + n) * (centre - average)
+
+which spans about the last n / r turns.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,13 +14,14 @@ import numpy as np
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import N_FINALISTS, Clock, SwarmState
 
-# The averages span about the last tenth, and the last thirtieth, of the turns so far.
 _RECENCY = np.array([[10.0, 30.0]])
 
 
 def tracked(setup: Setup, state: SwarmState, clock: Clock) -> SwarmState:
-    """The finalists are running averages of the swarm's centre (after Polyak and Juditsky, 1992),
-    that centre, the centre of the personal bests, and some of those, for a swarm in two valleys."""
+    """Renews the finalists: both averages, the centre, and the centre of the personal bests.
+
+    Some personal bests fill the list, in case the swarm is split between two valleys.
+    """
     if state.finalists is None:
         return state
     position = state.swarm.position

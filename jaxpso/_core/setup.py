@@ -33,13 +33,13 @@ class Budget(NamedTuple):
         )
 
     def less(self, kept_back: int, step: int) -> "Budget":
-        """Without evaluations that are wanted after the search, but with room for one step."""
+        """Without the evaluations that are kept for after the search. One `step` always remains."""
         if self.max_evals is None:
             return self
         return self._replace(max_evals=max(self.max_evals - kept_back, min(step, self.max_evals)))
 
     def iterations(self, step: int, n_guesses: int = 0) -> int:
-        """How many iterations of `step` evaluations fit after the start. Guesses always do."""
+        """How many iterations of `step` evaluations fit after the start."""
         least = max(ceil_div(n_guesses, step), 1)
         most = checks.MAX_COUNT if self.max_iter is None else max(self.max_iter, least - 1)
         if self.max_evals is None:
@@ -56,10 +56,11 @@ class Budget(NamedTuple):
 class Setup:
     method: Method
     box: Box
-    n_iter: Array  # what schedules are spread over
+    n_iter: Array  # the iterations of the run, over which schedules are spread
     cost_dtype: np.dtype = static()
     guesses: Array | None = None  # columns: the first candidates
-    n_constraints: int | None = static(default=None)  # values, of all constraint functions
+    # The values of all constraint functions together.
+    n_constraints: int | None = static(default=None)
     relaxed: bool = static(default=False)  # constraints start loose and tighten
     noisy: bool = static(default=False)
     may_spare: bool = static(default=False)  # not every candidate costs a call
@@ -76,8 +77,11 @@ class Setup:
 
     @property
     def round_length(self) -> Any:
-        """In steps. A look at the batch is worth a few; an exchange needs something to tell."""
-        n_rounds, least = (50, 5) if self.cooperates else (100, 2)
+        """In steps. An exchange needs a longer round than a change of stage does."""
+        n_rounds = 50 if self.cooperates else 100
+        least = 5 if self.cooperates else 2
+        if isinstance(self.n_iter, np.integer):  # much faster than `np.clip`
+            return np.int32(min(max(int(self.n_iter) // n_rounds, least), _LONGEST_ROUND))
         return array_module(self.n_iter).clip(self.n_iter // n_rounds, least, _LONGEST_ROUND)
 
     def progress(self, iteration: Array) -> Array:

@@ -16,7 +16,7 @@ N_FINALISTS = 7
 
 
 class Ranking(NamedTuple):
-    """How a constrained swarm weighs violations. Results never do."""
+    """How a constrained swarm weighs violations. A result reports them unweighted."""
 
     scales: Array  # the typical size of each constraint's value at the start
     first_slack: Array  # the violation that is tolerated at the start
@@ -30,7 +30,7 @@ class SwarmState(NamedTuple):
     record: Record
     stream: Stream
     ranking: Ranking | None
-    finalists: Array | None  # under noise, the points that may turn out best
+    finalists: Array | None  # see `noise`
     n_spared: Array | None  # candidates that cost no call
 
     def counting(self, evaluation: Evaluation) -> "SwarmState":
@@ -73,7 +73,7 @@ def begin(setup: Setup, key_words: Array, swarm_index: Array | int) -> SwarmStat
     record = Record(box.snap(swarm.position[:, :1])[:, 0], swarm.score.at(0))
     finalists = jnp.tile(swarm.position[:, :1], (1, N_FINALISTS)) if setup.noisy else None
     n_spared = jnp.int32(0) if setup.may_spare else None
-    state = SwarmState(swarm, record, stream, None, finalists, n_spared)
+    state = SwarmState(swarm, record, stream, ranking=None, finalists=finalists, n_spared=n_spared)
     return state if setup.n_constraints is None else constrained(setup, state)
 
 

@@ -69,7 +69,8 @@ def step(
         after = take_turn(setup, state, Clock(clock.step, turn), objective, wanted)
         return match_sharding(after, state), None
 
-    return jax.lax.scan(one, state, jnp.arange(setup.method.n_turns, dtype=jnp.int32))[0]
+    state, _ = jax.lax.scan(one, state, jnp.arange(setup.method.n_turns, dtype=jnp.int32))
+    return state
 
 
 def rescore(setup: Setup, state: SwarmState, clock: Clock, objective: Objective) -> SwarmState:

@@ -98,7 +98,7 @@ def flattened(values: Any) -> Any:
 
 def warn_of_other_labels(**given: Any) -> None:
     """pandas would pair values by their labels. A fit, like SciPy's, pairs them by position."""
-    indexes = {name: value.index for name, value in given.items() if hasattr(value, "iloc")}
+    indexes = {name: value.index for name, value in given.items() if checks.is_pandas(value)}
     first = next(iter(indexes), "")
     for name, index in indexes.items():
         if each.is_reordering(index, indexes[first]):

@@ -1,6 +1,7 @@
 """The numbers that `plot.fit` draws for one curve."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,7 +59,7 @@ class Drawing(NamedTuple):
         x = np.ravel(inputs) if has_one_predictor else np.arange(y.size)
         order = np.argsort(x)
         grid = x[order]
-        curve_of = lambda parameters: model(inputs, y.shape, parameters)[order]
+        curve_of = functools.partial(_in_order, functools.partial(model, inputs, y.shape), order)
         if has_one_predictor:
             fine = np.union1d(x, np.linspace(x.min(), x.max(), _GRID))
             # A model that reads its points together, as a convolution does, has no finer grid.
@@ -66,7 +67,7 @@ class Drawing(NamedTuple):
                 again = model(fine, fine.shape, best)[np.searchsorted(fine, x)]
                 if np.abs(again - fitted).max() <= _SAME * np.abs(fitted).max():
                     grid = fine
-                    curve_of = lambda parameters: model(fine, fine.shape, parameters)
+                    curve_of = functools.partial(model, fine, fine.shape)
 
         data = np.where(np.any(gaps, 0), np.nan * y.ravel(), y.ravel())
         curve = curve_of(best)
@@ -96,3 +97,7 @@ def _shifts(curve_of: Callable[[np.ndarray], np.ndarray], fit: CurveFit) -> np.n
     variances, axes = np.linalg.eigh(np.nan_to_num(fit_report.correlation(fit)))
     steps = _STEP * np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * np.nan_to_num(stderr)
     return np.array([curve_of(best + step) - curve_of(best - step) for step in steps]) / (2 * _STEP)
+
+
+def _in_order(function: Callable[[Any], Any], order: np.ndarray, parameters: Any) -> Any:
+    return function(parameters)[order]

@@ -107,7 +107,7 @@ def _signature(f: Any, n_args: int) -> _Signature:
 
 def _by_name(given: Any, signature: _Signature) -> Any:
     """A pandas series whose labels are names is not to be read by position."""
-    is_series = hasattr(given, "iloc") and given.ndim == 1
+    is_series = checks.is_pandas(given) and given.ndim == 1
     return given.to_dict() if is_series and set(given.index) & set(signature.names) else given
 
 

@@ -70,14 +70,14 @@ def read_predictors(
         with np.errstate(over="ignore"):
             x = each.lazily(functools.partial(arrays.as_floats, "xdata", dtype=dtype), wide)
         if not isinstance(x, Each) and not is_traced(x) and not np.isnan(x).any():
-            return leaf if is_plain and hasattr(leaf, "iloc") else x
+            return leaf if is_plain and checks.is_pandas(leaf) else x
         if not _lines_up(x.shape, shape, axis):
             _refuse_gaps(x, shape)
             return x
         gaps.append(each.lazily(functools.partial(_gaps, x.shape, shape, axis), x))
         return each.lazily(functools.partial(_filled, x.shape, axis), x)
 
-    is_table = hasattr(xdata, "columns") and hasattr(xdata, "iloc")
+    is_table = hasattr(xdata, "columns") and checks.is_pandas(xdata)
     tree = Table(xdata.items()) if is_table else _stacked_if_possible(xdata)
     is_alone = jax.tree_util.treedef_is_leaf(jax.tree.structure(tree, _is_list_of_numbers))
     x = jax.tree.map(lambda leaf: read(leaf, is_alone), tree, is_leaf=_is_list_of_numbers)

@@ -12,7 +12,7 @@ from jaxpso._jax.trees import array_module
 
 
 def far(dtype: Any) -> float:
-    """Stands in for an infinite bound, with room to add a few such numbers without overflow."""
+    """The number that stands for an infinite bound. A few of them can be added without overflow."""
     return float(jnp.finfo(dtype).max) / 16
 
 
@@ -97,7 +97,7 @@ class Box(NamedTuple):
 
     @property
     def unordered(self) -> Array | None:
-        """The coordinates in which near and far mean nothing: choices and permutations."""
+        """Which coordinates have no distance between their values: choices and permutations."""
         if not self.orderings:
             return self.categorical
         ordered = np.zeros((self.n_dims, 1), bool)
@@ -106,7 +106,7 @@ class Box(NamedTuple):
         return jnp.asarray(ordered) if self.categorical is None else self.categorical | ordered
 
     def snap(self, position: Array) -> Array:
-        """The candidates that particles stand for."""
+        """The candidates that positions stand for: rounded, exponentiated or ranked as needed."""
         low, high = self.limits
         if self.logarithmic is not None:
             power = jnp.exp(jnp.where(self.logarithmic, position, 0))

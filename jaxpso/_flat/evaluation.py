@@ -1,4 +1,4 @@
-"""What the user's functions say of some points."""
+"""The values of the user's functions at some points."""
 
 from typing import Any, NamedTuple
 
@@ -24,12 +24,12 @@ class Scoring(NamedTuple):
 class Evaluation(NamedTuple):
     """Every array has the points on its last axis. What the problem lacks is None."""
 
-    cost: Array  # with a row for each objective, if there are several
+    cost: Array  # (points,), or (objectives, points)
     inequalities: Array | None = None  # met where at most 0
     equalities: Array | None = None  # met where within `tolerance` of 0
     tolerance: Any = None
     gradient: Array | None = None
-    called: Array | None = None  # False where the objective was spared the call
+    called: Array | None = None  # false where the objective was not called
     residuals: Array | None = None  # of a fit, whose cost is the sum of their squares
     scoring: Any = None
 
@@ -47,7 +47,7 @@ class Evaluation(NamedTuple):
         return jnp.concatenate([c for c in (self.inequalities, self.equalities) if c is not None])
 
     def score(self, dtype: Any, scales: Array | None = None) -> Score:
-        """Of several objectives, the first stands for all. `scales` divide the violations."""
+        """Of several objectives, it takes the first. `scales` divide the violations."""
         cost = self.cost.astype(dtype)
         if cost.ndim > 1:
             cost = jnp.where(jnp.isfinite(cost).all(0), cost[0], jnp.inf)
@@ -69,7 +69,7 @@ class Point(NamedTuple):
     inequalities: np.ndarray = np.zeros(0)
     equalities: np.ndarray = np.zeros(0)
     tolerance: float = 0.0  # of the equalities
-    was_called: bool = True  # the objective was: not so if the point was known, or is spared
+    was_called: bool = True  # false if the cost was known, or the point is spared
     is_spared: bool = False  # it is infeasible, and `keep_feasible` kept it from the objective
     aux: Any = None
 
@@ -83,7 +83,7 @@ class Point(NamedTuple):
         return float(np.maximum(self.limits(), 0).sum())
 
 
-def unasked(dtype: Any) -> float:
+def spared_cost(dtype: Any) -> float:
     """The cost of an infeasible point that `keep_feasible` kept from the objective.
 
     It is finite, so that the point still ranks by its violation, as a failed one would not.

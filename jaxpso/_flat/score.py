@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._jax.trees import array_module, at
+from jaxpso._jax.trees import at, is_traced
 
 # Comparing all pairs vectorizes, and beats a sort up to about this many particles.
 _MOST_FOR_PAIRWISE_RANKS = 160
@@ -51,9 +51,7 @@ class Score(NamedTuple):
         cheaper = self.cost < (other.cost if margin is None else other.cost - margin)
         if self.violation is None or other.violation is None:
             return cheaper
-        return jnp.where(
-            self.violation == other.violation, cheaper, self.violation < other.violation
-        )
+        return (self.violation < other.violation) | ((self.violation == other.violation) & cheaper)
 
     def argbest(self) -> Array:
         """The first index of the best score along the leading axis."""
@@ -81,17 +79,18 @@ class Score(NamedTuple):
 
 
 def best_swarm(scores: Score) -> Any:
-    """`Score.argbest` along the last axis, which for NumPy arrays compiles nothing."""
-    if array_module(scores) is not np:
+    """`Score.argbest` along the last axis. For NumPy arrays it compiles nothing."""
+    if is_traced(scores):
         return jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), scores).argbest()
-    cost, violation = map(np.asarray, scores) if scores.violation is not None else scores
-    if violation is not None:
+    cost = np.asarray(scores.cost)
+    if scores.violation is not None:
+        violation = np.asarray(scores.violation)
         cost = np.where(violation == violation.min(-1, keepdims=True), cost, np.inf)
-    return np.asarray(cost).argmin(-1)
+    return cost.argmin(-1)
 
 
 class Record(NamedTuple):
-    """The best point that a swarm has ever evaluated. Restarts leave it alone."""
+    """The best point that a swarm has ever evaluated. A restart does not reset it."""
 
     position: Array
     score: Score

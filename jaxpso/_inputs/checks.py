@@ -110,7 +110,7 @@ def import_extra(module: str, extra: str, package: str) -> ModuleType:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warns at the line of the user's that led here."""
+    """Warns at the line of the user's code that made the call."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     level = 1
     frame: Any = sys._getframe()
@@ -132,3 +132,8 @@ def _plain(value: Any) -> Any:
 
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether it is a series or a data frame. This does not import pandas."""
+    return hasattr(value, "iloc")

@@ -96,7 +96,7 @@ def problem_axes(**arguments: PyTree) -> tuple[Axis, ...] | None:
     }
     if not marked:
         return None
-    # The one that knows most of its axes sets the standard.
+    # Compare with the one that has the most names and labels.
     first = max(marked, key=lambda name: _n_known(marked[name].axes))
     for name, leaf in marked.items():
         _require_same_axes(first, marked[first], name, leaf)
@@ -132,7 +132,7 @@ def _require_same_axes(name: str, leaf: Each, other_name: str, other: Each) -> N
 
 
 def is_reordering(labels: Any, others: Any) -> bool:
-    """Of two pandas indexes, or None."""
+    """Whether two pandas indexes hold the same labels in another order. Either may be None."""
     if labels is None or others is None or len(labels) != len(others):
         return False
     return not labels.equals(others) and bool(labels.isin(others).all())
@@ -161,7 +161,7 @@ def refuse_each(owner: str, **arguments: PyTree) -> None:
 
 
 def _leaves(tree: PyTree) -> list[tuple[Any, Any]]:
-    """With their paths. The bounds of a variable count as leaves."""
+    """The leaves with their paths. The bounds of a variable count as leaves."""
     try:
         leaves = jax.tree.leaves_with_path(tree)
     except (TypeError, ValueError):  # a dict whose keys have no order
@@ -194,7 +194,7 @@ def rows_of(value: Any) -> Any:
 
 
 def first_rows(value: Any, count: int) -> Any:
-    """Of an `Each`; anything else as it is."""
+    """The first rows of an `Each`, or any other value unchanged."""
     return value.take(slice(count)) if isinstance(value, Each) else value
 
 

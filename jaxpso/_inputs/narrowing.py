@@ -15,7 +15,7 @@ _LEAST_IN_A_ROW = 8  # values, for a row of a tall table to be judged by itself
 
 
 def warn_of_narrowing(where: str, arrays: Iterable[Any]) -> bool:
-    """Says whether it warned."""
+    """Warns of the first array that 32 bits would damage, and returns whether it warned."""
     for array in arrays:
         if damage := _damage(np.asarray(array)):
             checks.warn(f"{where} holds values that {damage} in 32 bits. {_REMEDY}")

@@ -86,8 +86,11 @@ class StoredRows:
 
     @functools.cached_property
     def _source(self) -> Any:
-        """A chunk is read whole. If each is a frame of a film, every slab would read all of them,
-        and the time would grow with the square of the size. Such an array is copied once."""
+        """The array, or a temporary copy if its chunks cut across the problems.
+
+        A chunk is always read whole. If each is one frame of a film, every slab would read all of
+        them, and the time would grow with the square of the size.
+        """
         chunks = _chunk_shape(self.array)
         across = math.prod(chunks[axis] for axis in self.axes[: self.split])
         n_reads = across * chunks[self.axes[self.split]] / self.length
@@ -110,7 +113,7 @@ def _chunk_shape(array: Any) -> tuple[int, ...]:
 
 
 def _temporary_copy(array: Any) -> Any:
-    """The file has no name, so it goes when the map does, even after a kill."""
+    """A map of a file without a name, which the system removes even after a kill."""
     chunks = _chunk_shape(array)
     dtype = np.dtype(array.dtype)
     corners = list(itertools.product(*map(range, [0] * len(chunks), array.shape, chunks)))

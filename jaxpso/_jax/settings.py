@@ -1,4 +1,4 @@
-"""JAX's switches: the user's for the user's code, and the package's own for the search."""
+"""JAX's settings: the user's apply to the user's code, and the package's own to the search."""
 
 import contextlib
 import functools
@@ -29,24 +29,31 @@ class Settings(NamedTuple):
     debug_infs: bool
     disable_jit: bool
     guards: tuple[str | None, ...]
-    others: tuple[Any, ...]  # the search leaves them as they are, and hands them to its threads
+    others: tuple[Any, ...]  # these are not changed, only passed on to threads
 
     @staticmethod
     def current() -> "Settings":
         guards = tuple(guard.value for guard in _DIRECTIONS)
         others = tuple(switch.value for switch in _OTHERS)
-        return Settings._make([*(switch.value for switch in _SWITCHES), guards, others])
+        x64, debug_nans, debug_infs, disable_jit = (switch.value for switch in _SWITCHES)
+        return Settings(x64, debug_nans, debug_infs, disable_jit, guards, others)
 
     def for_search(self, x64: bool = False) -> "Settings":
         """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
         guards = tuple(guard and "allow" for guard in self.guards)
-        return Settings(self.x64 or x64, False, False, False, guards, self.others)
+        return self._replace(
+            x64=self.x64 or x64,
+            debug_nans=False,
+            debug_infs=False,
+            disable_jit=False,
+            guards=guards,
+        )
 
     def applied(self) -> contextlib.AbstractContextManager[Any]:
         return self.from_here()()
 
     def from_here(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
-        """`applied`, for many uses under the settings that hold now."""
+        """A factory of `applied`, for repeated use while the present settings hold."""
         own = (
             self.x64,
             self.debug_nans,
@@ -82,7 +89,7 @@ _SWITCHES: Any = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit()
 
 @contextlib.contextmanager
 def searching() -> Iterator[Settings]:
-    """The settings of a search, for the while. It yields the user's."""
+    """Applies the settings of a search, and yields the user's."""
     users = Settings.current()
     with users.for_search().applied():
         yield users
@@ -99,5 +106,5 @@ def _new_token() -> _Token:
 
 
 def tracing_context() -> object:
-    """The same object for as long as no setting has changed that JAX's own cache counts."""
+    """An object that stays the same until a setting changes that JAX's own cache depends on."""
     return _new_token.eval_shape()

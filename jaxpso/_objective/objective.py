@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._flat.evaluation import Evaluation, unasked
+from jaxpso._flat.evaluation import Evaluation, spared_cost
 from jaxpso._jax.trees import is_traced, static, struct
 from jaxpso._objective import words
 from jaxpso._objective.host.table import Columns, HostTable
@@ -113,7 +113,7 @@ class Objective:
             called = self._violation(answers, points) == 0
             found = _where_feasible(self.cost, points, keys, called)
             answers.append(
-                found._replace(cost=jnp.where(called, found.cost, unasked(found.cost.dtype)))
+                found._replace(cost=jnp.where(called, found.cost, spared_cost(found.cost.dtype)))
             )
         elif self.cost is not None:
             answers = [*answers, self.cost(points, keys)]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxpso._core.stopping import Status, from_outside
 from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import FitSetup
-from jaxpso._flat.evaluation import unasked
+from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.score import best_swarm
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import array_module
@@ -157,7 +157,7 @@ def _met(problem: Problem, optima: Any) -> Met:
 def _known(problem: Problem, cost: Any) -> Any:
     if not problem.functions.keep_feasible:
         return cost
-    return array_module(cost).where(cost >= unasked(cost.dtype), np.inf, cost)
+    return array_module(cost).where(cost >= spared_cost(cost.dtype), np.inf, cost)
 
 
 def _history(problem: Problem, frames: Frames, steps: Any) -> History:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jaxpso._jax.hints import any_in_batch
 from jaxpso._surrogate import steps
 from jaxpso._surrogate.model import Model, Quadratic
 from jaxpso._surrogate.steps import Region
@@ -64,7 +63,7 @@ def random_steps(
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
     anywhere = rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
-    anywhere[::2] += best[rng.integers(len(best), size=len(any_in_batch[::2]))]
+    anywhere[::2] += best[rng.integers(len(best), size=len(anywhere[::2]))]
 
     luck = rng.uniform(size=(count, d))
     changes = luck <= np.maximum(luck.min(1, keepdims=True), 1 / d)

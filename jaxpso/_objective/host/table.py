@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._flat.evaluation import Scoring, unasked
+from jaxpso._flat.evaluation import Scoring, spared_cost
 from jaxpso._inputs import checks
 from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._objective.host.caller import Caller, HostArguments
@@ -162,9 +162,11 @@ class HostTable:
         if points.dtype == np.float32 and "narrowing" not in self.said:
             self.said.add("narrowing")
             costs = table[:, : self.columns.costs]
-            warn_of_narrowing("The first batch of costs", [costs[(costs < unasked(float)).all(1)]])
+            warn_of_narrowing(
+                "The first batch of costs", [costs[(costs < spared_cost(float)).all(1)]]
+            )
         with np.errstate(over="ignore"):
-            table = np.where(table == unasked(float), unasked(points.dtype), table)
+            table = np.where(table == spared_cost(float), spared_cost(points.dtype), table)
             return table.T.astype(points.dtype)
 
     @property
@@ -233,7 +235,7 @@ class HostTable:
                 return
             if self.keep_feasible:
                 feasible = violation + self._violation(batch.table) == 0
-                batch.table[~feasible, : self.columns.costs] = unasked(float)
+                batch.table[~feasible, : self.columns.costs] = spared_cost(float)
                 asked = asked[feasible]
             self._ask(self.cost, batch, asked)
         except BaseException as error:
@@ -357,7 +359,7 @@ class HostTable:
 
     def _keep_examples(self, batch: _Batch, violation: np.ndarray) -> None:
         costs = batch.table[:, 0] if self.cost else np.zeros(len(violation))
-        valid = np.isfinite(costs) & ~np.isnan(violation) & (costs < unasked(float))
+        valid = np.isfinite(costs) & ~np.isnan(violation) & (costs < spared_cost(float))
         valid &= (batch.problems == 0) | self.callers[0].role.has_aux
 
         def example(row: int) -> Example:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.held import is_one_array
@@ -61,7 +62,7 @@ def is_data(leaf: Any) -> bool:
 
 
 def is_labelled(leaf: Any) -> bool:
-    return hasattr(leaf, "iloc") or hasattr(leaf, "isel")
+    return checks.is_pandas(leaf) or hasattr(leaf, "isel")
 
 
 def _as_of_today(leaf: Any) -> Any:

@@ -45,7 +45,7 @@ def warn_of_args(arguments: Arguments) -> None:
             "A masked array in args loses its mask when JAX traces it, so the masked values count. "
             "Leave them out, or wrap the function in jaxpso.on_host."
         )
-    tables = [leaf.axes for leaf in leaves if hasattr(leaf, "axes") and hasattr(leaf, "iloc")]
+    tables = [leaf.axes for leaf in leaves if hasattr(leaf, "axes") and checks.is_pandas(leaf)]
     if any(itertools.starmap(_would_be_aligned, itertools.combinations(tables, 2))):
         checks.warn(
             "pandas objects in args have different labels, but JAX pairs their values by "
@@ -77,11 +77,11 @@ def warn_if_read_by_position(trace: Any) -> None:
         eqns = list(jaxprs.before_the_point(jaxpr, [var]))
         names = set().union(*map(jaxprs.names_in, eqns))
         is_table = hasattr(given, "columns")
-        has_labels = hasattr(given, "iloc") and list(given.index) != list(range(len(given)))
+        has_labels = checks.is_pandas(given) and list(given.index) != list(range(len(given)))
         picks = (is_table or has_labels) and not names.isdisjoint(_PICKS)
         is_sum = any(name.startswith(("reduce_", "arg", "cum")) for name in names)
         sums = is_sum and (is_table or (given != given).to_numpy().any())
-        spreads = hasattr(given, "iloc") and any(
+        spreads = checks.is_pandas(given) and any(
             e.params.get("name") in ("_std", "_var") for e in eqns
         )
         if picks or sums or spreads:

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import FitRun
-from jaxpso._run.loop import Findings, Run
+from jaxpso._run.loop import Run
 
 Arrays = dict[str, np.ndarray]
 
@@ -21,6 +22,7 @@ _RESULTS = {
     "steps": "steps",
     "status": "status",
     "spared_calls": "n_spared",
+    "n_evals": "n_evals",  # of fits; see `to_stored`
     "finalists": "finalists",
     "norm": "norm",
     "n_points": "n_points",
@@ -57,6 +59,21 @@ MEMORY = "memory_"  # and a number: a method's own arrays, in the order of its p
 
 def results(findings: Findings) -> Arrays:
     return _named(findings, _RESULTS)
+
+
+def to_stored(named: Arrays, step_size: int) -> Arrays:
+    """A fit's count of evaluations is stored as a swarm's is: as what its steps did not spend."""
+    stored = dict(named)
+    if "n_evals" in stored:
+        stored["spared_calls"] = stored["steps"] * step_size - stored.pop("n_evals")
+    return stored
+
+
+def from_stored_fits(stored: Arrays, step_size: int) -> Arrays:
+    named = dict(stored)
+    if "spared_calls" in named:
+        named["n_evals"] = named["steps"] * step_size - named.pop("spared_calls")
+    return named
 
 
 def results_only(saved: Arrays) -> Arrays:

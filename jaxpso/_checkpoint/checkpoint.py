@@ -22,8 +22,8 @@ from jaxpso._objective.traced.trace import Trace
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.exchange import Exchange
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob, FitRun
-from jaxpso._run.loop import Findings
 from jaxpso._run.tiles import BackEnd, Batch, Tile
 from jaxpso._run.wave import Wave
 
@@ -160,6 +160,8 @@ class Checkpoint:
         if isinstance(job, FitJob) and self.version == 3:
             sizes = self.plan["n_particles"], job.setup.step_size
             self.saved = version_3.fit_arrays(self.saved, *sizes)
+        if isinstance(job, FitJob):
+            self.saved = arrays.from_stored_fits(self.saved, job.setup.step_size)
         same_machine = manifest["machine"] == probes.machine()
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
@@ -176,7 +178,7 @@ class Checkpoint:
             findings.finalists[:] = findings.record.position[..., None]
         if isinstance(self.job, FitJob):  # those that ran out of evaluations may have more now
             setup = self.job.setup
-            has_room = setup.max_evals - self._n_evals(slice(None)) >= setup.step_size
+            has_room = setup.max_evals - findings.n_evals >= setup.step_size
             findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
 
     def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]:
@@ -206,7 +208,7 @@ class Checkpoint:
         if np.isin(rows, kept).all():
             arrays.fill(targets, arrays.fitting(self.saved, targets), np.searchsorted(kept, rows))
         else:
-            for lane, problem in enumerate(self.batch.padded(rows, len(rows))[0]):
+            for lane, problem in enumerate(self.batch.padded(rows, len(rows)).problems):
                 box = of_problems(self.job.setup.box, problem)
                 record = run.state.record.position
                 targets["positions"][lane, :, :1] = box.unsnap(record[lane, :, None])
@@ -226,18 +228,13 @@ class Checkpoint:
         if np.isin(rows, kept).all() and targets.keys() <= saved.keys():
             arrays.fill(targets, saved, np.searchsorted(kept, rows))
             return run
-        box = of_problems(self.job.setup.box, self.batch.padded(rows, count)[0])
+        box = of_problems(self.job.setup.box, self.batch.padded(rows, count).problems)
         state: Any = run.state
         with jax.numpy_rank_promotion("allow"):
             state.descent.trial[:count] = box.unsnap(findings.record.position[..., None])[..., 0]
         state.descent.has_ended[:count] = False
-        state.n_evals[:count] = self._n_evals(rows)
+        state.n_evals[:count] = findings.n_evals
         return run
-
-    def _n_evals(self, rows: Any) -> np.ndarray:
-        """Of fits."""
-        findings = self.findings
-        return findings.steps[rows] * self.job.setup.step_size - findings.n_spared[rows]
 
     def restore_board(self, board: Board, problem: int) -> Board:
         leaves, structure = jax.tree.flatten(board)
@@ -264,12 +261,7 @@ class Checkpoint:
     def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
         named = arrays.results(wave.findings)
         host = self.functions.host
-        started = [
-            {name: np.asarray(a)[: len(rows)] for name, a in arrays.particles(run).items()}
-            | {"running": rows}
-            for rows, step, run, *_ in wave.tiles
-            if step and run is not None
-        ]
+        started = [_particles_of(tile) for tile in wave.tiles if tile.step and tile.run is not None]
         if started:
             order = np.argsort(np.concatenate([tile["running"] for tile in started]))
             named |= jax.tree.map(lambda *parts: np.concatenate(parts)[order], *started)
@@ -282,9 +274,8 @@ class Checkpoint:
         self._renew_probes(named)
         if host is not None:
             named["settled_calls"] = np.array(host.log.n_settled, np.int64)
-        self.store.write(
-            self._manifest(self.settings, self.plan, tiling, host.shapes if host else ()), named
-        )
+        manifest = self._manifest(self.settings, self.plan, tiling, host.shapes if host else ())
+        self.store.write(manifest, arrays.to_stored(named, self.job.setup.step_size))
         self.tiling = tiling
         self.has_manifest = True
         if host is not None and self.journal is not None and host.log.drop_settled():
@@ -302,7 +293,7 @@ class Checkpoint:
         if "personal_best_x" in named:
             bests = np.vstack([bests, np.asarray(_snapped(box, named["personal_best_x"][0])).T])
         best = functions.host.best.get(0) if functions.host else None
-        is_new = best is not None and not best.rank[1] > costs[order[0]]
+        is_new = best is not None and not best.rank.cost > costs[order[0]]
         plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
         old = {probe["function"] for probe in kept}
@@ -324,6 +315,12 @@ class Checkpoint:
             )
         if differences:
             raise self.store.error(f"belongs to another run: {'; '.join(differences[:4])}")
+
+
+def _particles_of(tile: Tile) -> arrays.Arrays:
+    named = arrays.particles(tile.run)
+    own = {name: np.asarray(array)[: len(tile.rows)] for name, array in named.items()}
+    return own | {"running": tile.rows}
 
 
 _snapped = jax.jit(lambda box, position: box.snap(position))

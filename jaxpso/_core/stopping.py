@@ -43,9 +43,13 @@ class Status(enum.IntEnum):
     """Every point of a discrete space has been evaluated."""
 
 
+_FIRST_FROM_OUTSIDE = int(Status.CALLBACK)
+_LAST_FROM_OUTSIDE = int(Status.ERROR)
+
+
 def from_outside(status: Any) -> Any:
-    """The gravest reason, along the last axis, for which a run was cut short; 0 if it was not."""
-    is_outside = (status >= int(Status.CALLBACK)) & (status <= int(Status.ERROR))
+    """The highest status, along the last axis, that cuts a run short; 0 if there is none."""
+    is_outside = (status >= _FIRST_FROM_OUTSIDE) & (status <= _LAST_FROM_OUTSIDE)
     return (status * is_outside.astype(status.dtype)).max(-1, initial=0)
 
 
@@ -71,11 +75,11 @@ class Stopping:
     target: Array | None = None
     patience: Array | None = None
     tol: Array | None = None
-    by_others: bool = static(default=False)  # the space or a partner may end it
+    when_exhausted: bool = static(default=False)  # once it has seen every point of its space
 
     @property
     def is_on(self) -> bool:
-        return self.target is not None or self.patience is not None or self.by_others
+        return self.target is not None or self.patience is not None or self.when_exhausted
 
     def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
         """Counts a step that took the record from `before` to `after`, and reached `level`."""

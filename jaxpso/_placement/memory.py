@@ -16,9 +16,10 @@ _COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
 
 
 class Footprint(NamedTuple):
-    """One swarm's shapes, and its needs in bytes."""
+    """The shapes of one swarm or fit, and its needs in bytes."""
 
-    shapes: Any
+    run_shapes: Any
+    findings_shapes: Any
     state: int  # between steps, history included
     step: int  # what a step touches: a rough figure, since XLA fuses much of it away
     findings: int

@@ -7,9 +7,10 @@ from jaxpso._jax.integers import ceil_div, power_of_two
 from jaxpso._placement import memory
 from jaxpso._placement.memory import MIB, Footprint
 
-_CACHE_BYTES = 640 * 1024  # smaller tiles drown in the overhead of each operation
+_CACHE_BYTES = 640 * 1024  # in smaller tiles, the overhead of each operation dominates
 _MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
 _FIT_TILE_BYTES = 3 * MIB
+MOST_BYTES_ON_ONE_THREAD = MIB  # of a step; with more, XLA gains from its own threads
 _SHARE_OF_ACCELERATOR = 0.5
 
 
@@ -28,13 +29,10 @@ def n_cores() -> int:
 
 
 def for_cpu(
-    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int, most: int
+    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
 ) -> Tiling:
-    """Equal tiles that fit the cache, as many as keep every thread and device busy.
-
-    None has more than `most` swarms on a device.
-    """
-    most = min(most, _CACHE_BYTES // footprint.step)
+    """Equal tiles that fit the cache, as many as keep every thread and device busy."""
+    most = _CACHE_BYTES // footprint.step
     return _equal_tiles(n_swarms, footprint, n_threads, n_devices, wave_bytes, most)
 
 
@@ -49,18 +47,20 @@ def for_fits(
 def _equal_tiles(
     n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int, most: int
 ) -> Tiling:
-    each = ceil_div(n_swarms, n_devices)
+    per_device = ceil_div(n_swarms, n_devices)
     most = max(1, min(most, _MOST_TILE_BYTES // footprint.state))
-    n_turns = ceil_div(each, n_threads * most)
-    tile = ceil_div(each, n_threads * n_turns) * n_devices
-    turns_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))
-    return Tiling(tile, min(turns_in_wave * n_threads, ceil_div(n_swarms, tile)))
+    tiles_per_thread = ceil_div(per_device, n_threads * most)
+    tile = ceil_div(per_device, n_threads * tiles_per_thread) * n_devices
+    per_thread_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))
+    return Tiling(tile, min(per_thread_in_wave * n_threads, ceil_div(n_swarms, tile)))
 
 
 def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device: Any) -> Tiling:
     """One tile on each device, as large as its memory allows."""
-    each = ceil_div(n_swarms, n_devices)
+    per_device = ceil_div(n_swarms, n_devices)
     # Rounded to a power of two, so that a little less free memory does not mean a recompile.
-    fit = min(_SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * each)
+    fit = min(
+        _SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * per_device
+    )
     most = power_of_two(int(fit))
-    return Tiling(ceil_div(each, ceil_div(each, most)) * n_devices, 1)
+    return Tiling(ceil_div(per_device, ceil_div(per_device, most)) * n_devices, 1)

@@ -61,7 +61,7 @@ class Swarms:
     status: Array
     # Evaluations are kept as factors, since their product can overflow JAX's int32.
     _steps: Array
-    _spared: Array  # less any that were spent after the search
+    _correction: Array  # nfev - _steps * _step_size
     _step_size: int = static()
     _fits_int32: bool = static()
 
@@ -75,9 +75,9 @@ class Swarms:
         """Evaluations, as int64. While traced without float64, a count past int32 is float32."""
         if not is_traced(self._steps):
             steps = np.asarray(self._steps, np.int64)
-            return steps * self._step_size - np.asarray(self._spared)
+            return steps * self._step_size + np.asarray(self._correction)
         dtype = int if self._fits_int32 or jax.config.read("jax_enable_x64") else jnp.float32
-        return self._steps.astype(dtype) * self._step_size - self._spared.astype(dtype)
+        return self._steps.astype(dtype) * self._step_size + self._correction.astype(dtype)
 
     def __repr__(self) -> str:
         return _described(self, "x", "fun", "violation", "status", "nit", "nfev")

@@ -1,1 +1,1 @@
-"""The scan over steps, and what the host does between stretches of it."""
+"""The loops over the steps of swarms and of fits, and the host code that drives them."""

@@ -95,6 +95,6 @@ def _tell(
     state = state._replace(
         swarm=swarm._replace(position=swarm.position.at[:, particle].set(position))
     )
-    # The record is kept outside. A guess is not put in the place of a point that came from there.
+    # A point from outside must not be replaced by a guess, so skip the steps of those.
     clock = clock._replace(step=jnp.where(is_own, step, jnp.maximum(step, setup.n_guess_steps)))
     return update.absorb(setup, state, clock, told)

@@ -11,111 +11,92 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._core.stopping import Status
 from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run import rounds
+from jaxpso._run import move_kinds
+from jaxpso._run.executables import Target, executables_for
+from jaxpso._run.fit_executables import fit_executables_for
 from jaxpso._run.fit_loop import AnyJob, FitJob
-from jaxpso._run.fit_programs import any_footprint, fit_programs_for
-from jaxpso._run.loop import Job, Run
-from jaxpso._run.programs import Signature, leaves_for, programs_for
+from jaxpso._run.footprints import footprint_of
+from jaxpso._run.loop import STEPS_BETWEEN_TESTS, Job, Run
+from jaxpso._run.signature import Signature, leaves_for
 from jaxpso._run.tiles import Batch, Pace, Tile
 
-# Sorting a few swarms by their kind of move takes longer than the moves that it spares.
-_LEAST_TO_SORT = 16
-_LEAST_TILES_TO_SORT = 6  # each kind of move leaves one tile partly empty
+_MOST_BYTES_ON_HOST = 4096
 
 
 class CompiledBackEnd:
     def __init__(
         self, job: AnyJob, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
     ) -> None:
-        self.signature, leaves = Signature.of(job)
+        """`cut` is the tiling of a checkpoint, which a resumed run keeps."""
         self.job = job
         self.batch = batch
         self.settings = Settings.current()
-        self.footprint = footprint = any_footprint(self.signature)
-        n_swarms = batch.n_together(job.setup.cooperates)
-        device = placement.devices[0]
-        if isinstance(job, FitJob) and placement.splits_particles:  # a fit has none to share out
+        self.signature, leaves = Signature.of(job)
+        self.footprint = footprint_of(self.signature)
+        self.traits = job.objective.traits
+        self.separates_kinds = isinstance(job, Job) and move_kinds.run_separately(job)
+
+        if isinstance(job, FitJob) and placement.splits_particles:  # a fit has no particles
             placement = Placement(placement.devices[:1])
-        self.needs_regrouping = isinstance(job, Job)  # fits leave the batch within their program
-        self.sorts_by_program = (
-            isinstance(job, Job)
-            and rounds.sorts_by_program(job)
-            and ((placement.on_cpu and n_swarms >= _LEAST_TO_SORT) or n_swarms == 1)
-        )
         self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
-        self.tiling = cut or self._tiling(n_swarms, placement, wave_bytes)
-        if placement.on_cpu and job.objective.traits.uses_lapack:  # see `Objective.exclusive`
+        self.tiling = cut or self._tiling(placement, wave_bytes)
+        if placement.on_cpu and self.traits.uses_lapack:  # see `Objective.exclusive`
             placement = Placement(placement.devices[:1])
             self.n_threads = 1
-
-        tile, n_tiles = self.tiling
-        at_once = tile * min(self.n_threads, n_tiles) // placement.n_shares
-        memory.require(footprint.held(at_once), "for the swarms that run at once", device)
-        held = self.tiling.wave * footprint.state + footprint.results(len(batch.swarms))
-        memory.require(held, "for its results")
-
         self.placement = placement
-        self.programs = (programs_for if isinstance(job, Job) else fit_programs_for)(
-            self.signature, placement, tile, n_tiles > 1, self.settings.x64
+        self._require_memory()
+
+        # Fits that have ended leave the batch within their program.
+        may_differ = isinstance(job, Job) and (job.stopping.is_on or self.separates_kinds)
+        self.regroups = may_differ and self.tiling.n_tiles > self.n_threads
+        target = Target(
+            placement, self.tiling.tile, self.tiling.n_tiles > 1, self._stride(), self.settings.x64
         )
+        cached = executables_for if isinstance(job, Job) else fit_executables_for
+        self.executables = cached(self.signature, target)
         # A while loop or a callback may take any time with other data.
-        self.pace = Pace() if any(job.objective.traits) else self.programs.pace
-        shared = self.programs.shared
+        self.pace = Pace() if any(self.traits) else self.executables.pace
         self.leaves = [
-            leaf if _stays_on_host(leaf) else jax.device_put(leaf, shared) for leaf in leaves
+            leaf if _stays_on_host(leaf) else jax.device_put(leaf, self.executables.replicated)
+            for leaf in leaves
         ]
         self.pool: ThreadPoolExecutor | None = None
 
-    def _tiling(self, n_swarms: int, placement: Placement, wave_bytes: int) -> Tiling:
-        footprint = self.footprint
-        n_shares = placement.n_shares
-        if not placement.on_cpu:
-            return tiling.for_accelerator(n_swarms, footprint, n_shares, placement.devices[0])
-        if isinstance(self.job, FitJob):
-            return tiling.for_fits(n_swarms, footprint, self.n_threads, n_shares, wave_bytes)
-        most = max(n_swarms // _LEAST_TILES_TO_SORT, 8) if self.sorts_by_program else n_swarms
-        return tiling.for_cpu(n_swarms, footprint, self.n_threads, n_shares, wave_bytes, most)
-
     def start(self, rows: np.ndarray) -> Run:
-        problems, indices = self.batch.padded(rows, self.tiling.tile)
-        return self.programs.start(self._leaves(problems), indices)
+        members = self.batch.padded(rows, self.tiling.tile)
+        return self.executables.start(self._leaves(members.problems), members.indices)
 
     def place(self, run: Run) -> Run:
         if len(self.placement.devices) == 1 and self.placement.on_cpu and run.frames is None:
-            return run  # a program takes NumPy arrays sooner than `device_put` does
-        return jax.device_put(run, self.programs.own, may_alias=False)
+            return run  # an executable takes NumPy arrays faster than `device_put` does
+        return jax.device_put(run, self.executables.by_swarm, may_alias=False)
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
-        interrupts: list[Any] = []
+        interrupted = threading.Event()
 
         def advance_tile(index: int) -> None:
-            rows, step, run, program, _ = tiles[index]
             # The first tile always runs, so that there is a result.
-            if step >= stop or (index and (interrupts or time.monotonic() > deadline)):
-                return
-            problems, indices = self.batch.padded(rows, self.tiling.tile)
-            with self.settings.applied():
-                leaves = self._leaves(problems)
-                span = np.array([step, stop], np.int32)
-                run = run or self.programs.start(leaves, indices)
-                run = self.programs.advance(program)(leaves, run, span)
-                steps = np.asarray(run.counters.steps)
-                status = np.asarray(run.counters.status)
-            reached = int(steps[status == 0].min(initial=stop))  # a lone swarm may hand over sooner
-            tiles[index] = Tile(rows, reached, run, program)
+            is_cancelled = index > 0 and (interrupted.is_set() or time.monotonic() > deadline)
+            if tiles[index].step < stop and not is_cancelled:
+                tiles[index] = self._advanced(tiles[index], stop)
 
-        self._prepare(tiles[:count])
-        with self.job.objective.exclusive(), _ctrl_c_put_off(interrupts):
+        def in_thread(index: int) -> None:
+            with self.settings.applied():
+                advance_tile(index)
+
+        self._compile_ahead()
+        with self.job.objective.exclusive(), _deferring_ctrl_c(interrupted):
             if min(self.n_threads, count) == 1:
                 for index in range(count):
                     advance_tile(index)
                 return
             self.pool = self.pool or ThreadPoolExecutor(self.n_threads, thread_name_prefix="jaxpso")
-            running = [self.pool.submit(advance_tile, index) for index in range(count)]
+            running = [self.pool.submit(in_thread, index) for index in range(count)]
             wait(running)
             for future in running:
                 future.result()
@@ -124,48 +105,98 @@ class CompiledBackEnd:
         if self.pool is not None:
             self.pool.shutdown(cancel_futures=True)
 
-    def _prepare(self, tiles: list[Tile]) -> None:
-        """A run that spends its whole budget will need every program, so all are begun at once."""
-        wanted = {tile.program for tile in tiles}
-        is_whole = self.sorts_by_program and not self.job.stopping.is_on
-        n_move_kinds = self.job.setup.method.n_move_kinds if isinstance(self.job, Job) else 0
-        for program in [*wanted, *range(n_move_kinds * is_whole)]:
-            self.programs.prepare(program)
-        for program in wanted:
-            self.programs.advance(program)
+    def _advanced(self, tile: Tile, stop: int) -> Tile:
+        members = self.batch.padded(tile.rows, self.tiling.tile)
+        leaves = self._leaves(members.problems)
+        run = tile.run or self.executables.start(leaves, members.indices)
+        if self.separates_kinds:
+            run = self._advanced_by_kind(leaves, run, stop)
+        else:
+            run = self.executables.advance(None, leaves, run, np.array([tile.step, stop], np.int32))
+        np.asarray(run.counters.status)  # waits, so that an error is raised before it is kept
+        return Tile(tile.rows, stop, run)
+
+    def _advanced_by_kind(self, leaves: list[Any], run: Run, stop: int) -> Run:
+        """The loop of `move_kinds`, on the host. A kind is compiled only when it is first due."""
+        assert isinstance(self.job, Job)
+        round_length = int(self.job.setup.round_length)
+        while True:
+            is_running = np.asarray(run.counters.status) == Status.RUNNING
+            steps = np.asarray(run.counters.steps)[is_running]
+            first = int(steps.min(initial=stop))
+            if first >= stop:
+                return run
+            kinds = move_kinds.kind_of(self.job, run)[is_running]
+            # Swarms that differ wait for one another after each round.
+            are_alike = (kinds == kinds[0]).all() and (steps == first).all()
+            end_of_round = (first // round_length + 1) * round_length
+            until = stop if are_alike and first % round_length == 0 else min(stop, end_of_round)
+            for kind in set(kinds[steps == first].tolist()):
+                run = self.executables.advance(
+                    kind, leaves, run, np.array([first, until], np.int32)
+                )
+
+    def _compile_ahead(self) -> None:
+        """A run without a stopping rule will need every kind of move, so all are begun at once."""
+        kinds: Any = [None]
+        if isinstance(self.job, Job) and self.separates_kinds:
+            kinds = [0] if self.job.stopping.is_on else range(self.job.setup.method.n_move_kinds)
+        first, *_ = [self.executables.prepare(kind) for kind in kinds]
+        first.result()  # here, Ctrl-C is not deferred
+
+    def _stride(self) -> int:
+        if self.placement.on_cpu or not isinstance(self.job, Job):
+            return 1
+        # A swarm changes its kind of move only between rounds, so a scan must end there.
+        return int(self.job.setup.round_length) if self.separates_kinds else STEPS_BETWEEN_TESTS
+
+    def _tiling(self, placement: Placement, wave_bytes: int) -> Tiling:
+        n_swarms = self.batch.n_together(self.job.setup.cooperates)
+        if not placement.on_cpu:
+            device = placement.devices[0]
+            return tiling.for_accelerator(n_swarms, self.footprint, placement.n_shares, device)
+        for_cpu = tiling.for_fits if isinstance(self.job, FitJob) else tiling.for_cpu
+        return for_cpu(n_swarms, self.footprint, self.n_threads, placement.n_shares, wave_bytes)
+
+    def _require_memory(self) -> None:
+        footprint = self.footprint
+        n_running = self.tiling.tile * min(self.n_threads, self.tiling.n_tiles)
+        on_a_device = footprint.held(n_running // self.placement.n_shares)
+        memory.require(on_a_device, "for the swarms that run at once", self.placement.devices[0])
+        on_host = self.tiling.wave * footprint.state + footprint.results(len(self.batch.swarms))
+        memory.require(on_host, "for its results")
 
     def _leaves(self, problems: np.ndarray) -> list[Any]:
         leaves = leaves_for(self.signature, self.leaves, problems)
-        pairs = zip(leaves, self.signature.axes, strict=True)
         return [
-            jax.device_put(leaf, self.programs.own)
+            jax.device_put(leaf, self.executables.by_swarm)
             if axis == 0 and isinstance(leaf, jax.Array)
             else leaf
-            for leaf, axis in pairs
+            for leaf, axis in zip(leaves, self.signature.axes, strict=True)
         ]
 
 
 @contextlib.contextmanager
-def _ctrl_c_put_off(interrupts: list[Any]) -> Iterator[None]:
-    """While a tile runs, its old state is donated and its new one not yet there to be saved."""
+def _deferring_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
+    """Raises `KeyboardInterrupt` only at the end. A running tile has no state to save."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 
     def note(*_: Any) -> None:
-        interrupts.append(True)
-        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one is not put off
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one is not deferred
 
     signal.signal(signal.SIGINT, note)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-    if interrupts:
+    if interrupted.is_set():
         raise KeyboardInterrupt
 
 
 def _stays_on_host(leaf: Any) -> bool:
     """Small values are cheaper to pass with each call, and an `Each` is passed piece by piece."""
-    return not isinstance(leaf, jax.Array) and getattr(leaf, "nbytes", 0) <= 4096
+    return not isinstance(leaf, jax.Array) and getattr(leaf, "nbytes", 0) <= _MOST_BYTES_ON_HOST

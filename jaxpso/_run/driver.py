@@ -1,9 +1,8 @@
-"""Drives a back end in stretches short enough to watch, stop and save between them.
+"""Runs a direct call in stretches. Between two, it can report progress, stop and save.
 
-Where a stretch ends changes no number: a swarm's draws depend on its step, not on the stretch.
+Where a stretch ends changes no number, because a swarm's draws depend only on its step.
 """
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -21,21 +20,23 @@ from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
 from jaxpso._run.compiled_back_end import CompiledBackEnd
 from jaxpso._run.exchange import Exchange
+from jaxpso._run.findings import Findings, unstarted
 from jaxpso._run.fit_host_back_end import FitHostBackEnd
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.host_back_end import HostBackEnd
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.loop import Job
 from jaxpso._run.progress import Bar
 from jaxpso._run.scheduled_back_end import ScheduledBackEnd
 from jaxpso._run.tiles import BackEnd, Batch, Pace, Tile
-from jaxpso._run.wave import Wave, unstarted
+from jaxpso._run.wave import Wave
 
+_RUNNING = int(Status.RUNNING)  # NumPy compares with an int faster than with an enum
 _STRETCH_SECONDS = 0.3
 _MOST_GROWTH = 256  # from one stretch to the next, since the clock is coarse for a short one
 _WAVE_BYTES_PER_CORE = 16 * MIB
 # A run that may be cut short or continued, or whose swarms cooperate, holds more of them at once.
 _WATCHED_WAVE_BYTES = 256 * MIB
-_LEAST_STEPS_BETWEEN_LOOKS = 6  # for swarms that have finished
+_LEAST_STEPS_BETWEEN_REGROUPS = 64  # with fewer, cheap tiles spend their time in Python
 
 
 class Saver(Protocol):
@@ -51,7 +52,7 @@ class Saver(Protocol):
 
 
 class HostOptions(NamedTuple):
-    """Where a direct call runs, and who looks on. Nothing here changes which numbers it draws."""
+    """Where a direct call runs, and how it is monitored. None of this changes its draws."""
 
     placement: Placement
     callback: Callable[[Any], Any] | None = None
@@ -62,7 +63,7 @@ class HostOptions(NamedTuple):
 
 
 class Driver:
-    """Swarms that are cut short get the reason as their status; an exception gets the result."""
+    """Runs all swarms of a batch, wave by wave. An exception gets the result so far."""
 
     def __init__(
         self,
@@ -73,6 +74,7 @@ class Driver:
         saver: Saver | None = None,
         sign: int = 1,
     ) -> None:
+        """`report` makes a result for the callback or an exception. `sign` is for the bar."""
         self.job = job
         self.batch = batch
         self.options = options
@@ -81,42 +83,25 @@ class Driver:
         self.sign = sign
         self.n_steps = int(job.setup.n_iter) + 1
         self.round_length = int(job.setup.round_length) if isinstance(job, Job) else self.n_steps
-        watched = options.callback or saver or options.deadline < math.inf
-        is_wide = watched or job.setup.cooperates
-        wave_bytes = _WATCHED_WAVE_BYTES if is_wide else _WAVE_BYTES_PER_CORE * n_cores()
+
+        may_be_cut_short = bool(options.callback or saver or options.deadline < math.inf)
+        self.is_monitored = may_be_cut_short or options.progress
+        wave_bytes = _WAVE_BYTES_PER_CORE * n_cores()
+        if may_be_cut_short or job.setup.cooperates:
+            wave_bytes = _WATCHED_WAVE_BYTES
         cut = None if saver is None else saver.tiling
-        self.back_end: BackEnd
-        if job.objective.host is None:
-            self.back_end = CompiledBackEnd(job, batch, options.placement, wave_bytes, cut)
-        elif isinstance(job, Job) and job.schedule:
-            self.back_end = ScheduledBackEnd(job, batch)
-        elif isinstance(job, Job):
-            self.back_end = HostBackEnd(job, batch, wave_bytes, cut)
-        else:
-            self.back_end = FitHostBackEnd(job, batch, wave_bytes, cut)
-        self.may_shrink = job.stopping.is_on and self.back_end.needs_regrouping
-        shapes = self.back_end.footprint.shapes.findings(job.setup.method)
-        self.findings = unstarted(shapes, len(batch.swarms))
+        self.back_end = _back_end(job, batch, options.placement, wave_bytes, cut)
+        self.pace = Pace() if self.is_monitored else self.back_end.pace
+
+        self.findings = unstarted(self.back_end.footprint.findings_shapes, len(batch.swarms))
         self.wave: Wave | None = None
         self.exchange: Exchange | None = None
-        self.is_watched = bool(watched or options.progress)
-        self.pace = Pace() if self.is_watched else self.back_end.pace
 
     def run(self) -> Findings:
         if self.saver is not None:
             self.saver.restore_findings(self.findings)
-        reason = None
         try:
-            with contextlib.ExitStack() as stack:
-                stack.callback(self.back_end.close)
-                stack.callback(lambda: self.exchange.leave() if self.exchange else None)
-                bar = None
-                if self.options.progress:
-                    bar = Bar(self.findings, self.n_steps, self.job.setup.step_size, self.sign)
-                    stack.callback(bar.close)
-                for rows in self._waves():
-                    if reason := self._run_wave(rows, bar):
-                        break
+            reason = self._run_waves()
         except OtherShapesError:
             raise
         except KeyboardInterrupt:
@@ -128,6 +113,23 @@ class Driver:
             vars(error)["jaxpso_result"] = self.report(self._ended(Status.ERROR))
             raise
         return self._ended(reason)
+
+    def _run_waves(self) -> Status | None:
+        """The reason, if the run is cut short."""
+        bar = None
+        try:
+            if self.options.progress:
+                bar = Bar(self.findings, self.n_steps, self.job.setup.step_size, self.sign)
+            for rows in self._waves():
+                if reason := self._run_wave(rows, bar):
+                    return reason
+            return None
+        finally:
+            self.back_end.close()
+            if self.exchange is not None:
+                self.exchange.leave()
+            if bar is not None:
+                bar.close()
 
     def _waves(self) -> Iterator[slice]:
         n_swarms = len(self.batch.swarms)
@@ -144,72 +146,83 @@ class Driver:
     def _run_wave(self, rows: slice, bar: Bar | None) -> Status | None:
         """The reason, if the run is cut short."""
         options = self.options
-        size = self.back_end.tiling.tile
         if self.wave is not None and time.monotonic() > options.deadline:
             return Status.MAX_TIME
-        tiles = self.saver.restore_tiles(rows, self.back_end) if self.saver else []
-        fresh = (
-            np.flatnonzero((self.findings.steps[rows] == 0) & self._unfinished(rows)) + rows.start
-        )
-        program = 0 if self.back_end.sorts_by_program else None
-        tiles += [Tile(fresh[i : i + size], program=program) for i in range(0, len(fresh), size)]
-        self.wave = wave = Wave(rows, tiles, self.findings, self.job.setup.method)
-        while self._unfinished(rows).any():
+        self.wave = wave = Wave(rows, self._tiles(rows), self.findings, self.job.setup.method)
+        has_ended = False
+        while not has_ended:
             self._stretch(wave)
             has_ended = not self._unfinished(rows).any()
-            is_due = has_ended or (wave.step > 1 and (wave.step - 1) % options.callback_every == 0)
             if bar is not None:
                 bar.show()
             if self.saver is not None and self.saver.is_due():
                 self._save()
-            if options.callback is not None and is_due and self._is_asked_to_stop(wave):
-                return Status.CALLBACK
+            if options.callback is not None:
+                is_due = wave.step > 1 and (wave.step - 1) % options.callback_every == 0
+                if (is_due or has_ended) and self._is_asked_to_stop(wave):
+                    return Status.CALLBACK
             if not has_ended and time.monotonic() > options.deadline:
                 return Status.MAX_TIME
         if self.findings.frames is not None:
             wave.collect()
         return None
 
+    def _tiles(self, rows: slice) -> list[Tile]:
+        """Those that a checkpoint holds, and new ones for the swarms that have not started."""
+        size = self.back_end.tiling.tile
+        is_new = self.findings.steps[rows] == 0
+        restored = []
+        if self.saver is not None:
+            restored = self.saver.restore_tiles(rows, self.back_end)
+        is_new &= self.findings.status[rows] == _RUNNING
+        new = is_new.nonzero()[0] + rows.start
+        return restored + [Tile(new[i : i + size]) for i in range(0, len(new), size)]
+
     def _unfinished(self, rows: slice = slice(None)) -> np.ndarray:
         findings = self.findings
-        return (findings.status[rows] == Status.RUNNING) & (findings.steps[rows] < self.n_steps)
+        return (findings.status[rows] == _RUNNING) & (findings.steps[rows] < self.n_steps)
 
     def _stretch(self, wave: Wave) -> None:
-        """Runs for about `_STRETCH_SECONDS`, at the pace that the last one showed.
+        """Runs for about `_STRETCH_SECONDS`, at the pace that the last stretch showed.
 
-        If nobody looks on, only Ctrl-C waits, and that for one tile. Then each tile may take so
-        long, and the first alone is enough to find the pace.
+        Without monitoring, Ctrl-C is delayed by at most one tile. So each tile may then take that
+        long, and the first tile alone measures the pace.
         """
-        if self.exchange is None and (self.may_shrink or self.back_end.sorts_by_program):
+        deadline = self.options.deadline
+        if self.back_end.regroups and self.exchange is None:
             wave.regroup(self.back_end)
         first = wave.step
+        length = self.pace.steps or (1 if deadline < math.inf else 2)
+        stop = min(first + length, self._next_stop(wave), self.n_steps)
+        n_tiles = len(wave.tiles) if self.is_monitored or self.pace.steps else 1
+
         began = time.monotonic()
-        length = self.pace.steps or (1 if self.options.deadline < math.inf else 2)
-        stop = min(first + length, self._next_look(wave), self.n_steps)
-        count = len(wave.tiles) if self.is_watched or self.pace.steps else 1
-        self.back_end.advance(wave.tiles, count, stop, self.options.deadline)
+        self.back_end.advance(wave.tiles, n_tiles, stop, deadline)
         wave.collect(with_history=False)
         now = time.monotonic()
-        took = max(now - began, 1e-9) / (1 if self.is_watched else ceil_div(count, n_cores()))
-        pace = min(min(_STRETCH_SECONDS, self.options.deadline - now) / took, _MOST_GROWTH)
+
+        seconds = max(now - began, 1e-9)
+        if not self.is_monitored:
+            seconds /= ceil_div(n_tiles, n_cores())
+        growth = min(min(_STRETCH_SECONDS, deadline - now) / seconds, _MOST_GROWTH)
         reached = min(wave.tiles[0].step, self.findings.steps[wave.rows].max())
-        self.pace.steps = max(1, int(max(reached - first, 1) * pace))
+        self.pace.steps = max(1, int(max(reached - first, 1) * growth))
         if self.exchange is not None:
             self._exchange(wave, self.exchange, has_moved=wave.step > first)
 
-    def _next_look(self, wave: Wave) -> int:
-        """The next step at which the batch has to be looked at as a whole."""
+    def _next_stop(self, wave: Wave) -> int:
+        """The next step at which all tiles wait: for the callback, an exchange or a regroup."""
         step = wave.step
-        looks = [self.n_steps]
+        stops = [self.n_steps]
         if self.options.callback is not None:
             every = self.options.callback_every
-            looks.append(1 + (max(step - 1, 0) // every + 1) * every)
-        is_several = len(wave.tiles) > 1 or len(wave.tiles[0].rows) > 1
-        if self.exchange is not None or (self.back_end.sorts_by_program and is_several):
-            looks.append((step // self.round_length + 1) * self.round_length)
-        elif self.may_shrink and len(wave.tiles) > 1:
-            looks.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_LOOKS))
-        return min(looks)
+            stops.append(1 + (max(step - 1, 0) // every + 1) * every)
+        regroups = self.back_end.regroups and len(wave.tiles) > 1
+        if self.exchange is not None or (regroups and self.job.setup.method.n_move_kinds > 1):  # type: ignore[union-attr]
+            stops.append((step // self.round_length + 1) * self.round_length)
+        elif regroups:
+            stops.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_REGROUPS))
+        return min(stops)
 
     def _open_board(self, problem: int) -> None:
         assert isinstance(self.job, Job)
@@ -244,14 +257,28 @@ class Driver:
             return True
 
     def _ended(self, reason: Status | None) -> Findings:
+        """The final findings. The swarms that were cut short get `reason` as their status."""
         self._save()
         if reason is None:
             return self.findings
         if self.wave is not None:
             self.wave.collect()
-        unfinished = self._unfinished()
+        is_cut_short = self._unfinished()  # before an interrupted step is counted
         if self.wave is not None:
             self.wave.collect(cut_short=True)
-        unfinished |= reason == Status.ERROR and not unfinished.any()
-        status = np.where(unfinished, np.int32(reason), self.findings.status)
+        if reason == Status.ERROR and not is_cut_short.any():
+            is_cut_short[:] = True
+        status = np.where(is_cut_short, np.int32(reason), self.findings.status)
         return self.findings._replace(status=status)
+
+
+def _back_end(
+    job: AnyJob, batch: Batch, placement: Placement, wave_bytes: int, cut: Tiling | None
+) -> BackEnd:
+    if job.objective.host is None:
+        return CompiledBackEnd(job, batch, placement, wave_bytes, cut)
+    if not isinstance(job, Job):
+        return FitHostBackEnd(job, batch, wave_bytes, cut)
+    if job.schedule is not None:
+        return ScheduledBackEnd(job, batch)
+    return HostBackEnd(job, batch, wave_bytes, cut)

@@ -29,35 +29,35 @@ class Exchange:
         self.reached_target = False
 
     def end_round(self, tiles: list[Tile], back_end: BackEnd, is_last: bool) -> None:
-        """All tiles have come to the same step. They are replaced at once, when all are ready."""
+        """All tiles must be at the same step. They are replaced together, so Ctrl-C is safe."""
         board = _for_next_round(self.board)
         step = np.int32(tiles[0].step)
         for tile in tiles:
             assert tile.run is not None
             board = _post(self.job, board, tile.run._replace(frames=None), step)
             self.reached_target |= (np.asarray(tile.run.counters.status) == Status.TARGET).any()
-        board = self._among_processes(board, leaves=False)
+        board = self._among_processes(board, is_leaving=False)
         runs = [] if is_last else [self._received(tile, board, back_end) for tile in tiles]
         self.board = board
         tiles[: len(runs)] = runs
 
     def leave(self) -> None:
-        """Tells the other processes not to wait for this one. All then go on alone."""
-        self.board = self._among_processes(self.board, leaves=True)
+        """Tells the other processes not to wait for this one. Each then continues alone."""
+        self.board = self._among_processes(self.board, is_leaving=True)
 
     def _received(self, tile: Tile, board: Board, back_end: BackEnd) -> Tile:
         assert tile.run is not None
-        indices = self.batch.padded(tile.rows, back_end.tiling.tile)[1]
+        indices = self.batch.padded(tile.rows, back_end.tiling.tile).indices
         run = _receive(
             self.job, board, tile.run._replace(frames=None), np.int32(tile.step), indices
         )
         return tile._replace(run=back_end.place(run)._replace(frames=tile.run.frames))
 
-    def _among_processes(self, board: Board, leaves: bool) -> Board:
+    def _among_processes(self, board: Board, is_leaving: bool) -> Board:
         """One all-gather of one array of bytes."""
         if not self.has_partners:
             return board
-        arrays, structure = jax.tree.flatten((board, np.array([leaves, self.reached_target])))
+        arrays, structure = jax.tree.flatten((board, np.array([is_leaving, self.reached_target])))
         arrays = [np.ascontiguousarray(array) for array in arrays]
         message = np.concatenate([array.reshape(-1).view(np.uint8) for array in arrays])
         ends = np.cumsum([array.nbytes for array in arrays])[:-1]

@@ -1,6 +1,6 @@
-"""The back end for fits with plain Python functions: Python runs the parts of an iteration.
+"""The back end for fits with plain Python functions. Python runs the parts of each iteration.
 
-Each part is compiled. It is given the table of what the functions returned, in their place.
+Each part is compiled, and gets a table of what the functions returned in place of the functions.
 """
 
 import dataclasses
@@ -28,16 +28,15 @@ from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import fit_loop
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import FitJob, FitRun, Fits, to_columns, to_rows
-from jaxpso._run.fit_programs import fit_footprint
-from jaxpso._run.loop import Findings
-from jaxpso._run.programs import Signature, leaves_for
+from jaxpso._run.footprints import footprint_of
+from jaxpso._run.signature import Signature, leaves_for
 from jaxpso._run.tiles import Batch, Pace, Tile
 
 
 class FitHostBackEnd:
-    sorts_by_program = False
-    needs_regrouping = False
+    regroups = False
 
     def __init__(self, job: FitJob, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None
@@ -48,7 +47,7 @@ class FitHostBackEnd:
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
         self.signature, self.leaves = Signature.of(self.job)
-        self.footprint = fit_footprint(self.signature)
+        self.footprint = footprint_of(self.signature)
         n_fits = batch.n_together(cooperates=False)
         table_bytes = 8 * job.setup.step_size * self.host.columns.width
         n_waves = ceil_div(n_fits, max(1, wave_bytes // (self.footprint.state + table_bytes)))
@@ -56,7 +55,7 @@ class FitHostBackEnd:
         memory.require(self.footprint.results(len(batch.swarms)), "for its results")
 
     def start(self, rows: np.ndarray) -> Any:
-        return fit_loop.start(self.job, self.batch.padded(rows, self.tiling.tile)[1])
+        return fit_loop.start(self.job, self.batch.padded(rows, self.tiling.tile).indices)
 
     def place(self, run: Any) -> Any:
         return run
@@ -68,7 +67,7 @@ class FitHostBackEnd:
         rows = tiles[0].rows
         step = tiles[0].step
         run = tiles[0].run or self.start(rows)
-        self.problems = self.batch.padded(rows, self.tiling.tile)[0]
+        self.problems = self.batch.padded(rows, self.tiling.tile).problems
         self.own_leaves = jax.device_put(leaves_for(self.signature, self.leaves, self.problems))
         self.cut_short: Findings | None = None
         self.host.deadline = deadline
@@ -84,7 +83,7 @@ class FitHostBackEnd:
             pass
         finally:
             run = run._replace(found=self._call(fit_loop.summary, run._replace(found=None)))
-            tiles[0] = Tile(rows, step, run, None, self.cut_short)
+            tiles[0] = Tile(rows, step, run, self.cut_short)
 
     def _iterated(self, run: FitRun, wanted: np.ndarray) -> FitRun:
         """As `fit_loop.iterate`."""
@@ -109,7 +108,7 @@ class FitHostBackEnd:
             if is_descending.any():
                 table = evaluate(self._call(_probes, state), is_descending)
                 state = self._call(_step, state, table, is_descending)
-        return self._call(_settle, run, state, wanted)
+        return self._call(_end_iteration, run, state, wanted)
 
     def _table(
         self, points: np.ndarray, asked: np.ndarray, so_far: FitRun, wanted: np.ndarray
@@ -180,10 +179,10 @@ def _step(job: FitJob, state: FitState, table: Array, wanted: Array) -> FitState
     return to_rows(search.step(setup, to_columns(state), _model(job, table), wanted))
 
 
-def _settle(job: FitJob, run: FitRun, state: FitState, wanted: Array) -> FitRun:
+def _end_iteration(job: FitJob, run: FitRun, state: FitState, wanted: Array) -> FitRun:
     before = to_columns(Fits(run.state, run.counters))
-    fits = fit_loop.settle(job.in_columns(), before, to_columns(state), wanted)
-    return fit_loop.recorded(job, run, to_rows(fits))
+    fits = fit_loop.end_iteration(job.in_columns(), before, to_columns(state), wanted)
+    return fit_loop.with_history(job, run, to_rows(fits))
 
 
 def _cut_short(job: FitJob, run: FitRun, points: Array, table: Array, wanted: Array) -> Findings:

@@ -23,18 +23,27 @@ from jaxpso._flat.score import Record, Score
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.integers import power_of_two
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import broadcasting, select, static, struct
+from jaxpso._jax.trees import at, broadcasting, select, static, struct
 from jaxpso._objective.objective import Objective, Observations
-from jaxpso._run.loop import Findings, Frames, Job
+from jaxpso._placement.memory import MIB
+from jaxpso._run.findings import Findings, Frames
+from jaxpso._run.loop import Job
 
-_LEAST_BUSY_SHARE = 0.7  # of a block: with fewer descending, its fits are gathered anew
+_CACHE_BYTES = MIB // 2  # half of what a core has to itself
+_ACCELERATOR_BLOCK_BYTES = 64 * MIB
+_LARGEST_CPU_BLOCK = 128
+_LARGEST_SEARCHING_BLOCK = 64  # smaller, because the last few long searches leave one half empty
+_LEAST_CPU_BLOCK = 16  # with fewer fits, it is faster to vectorize over the residuals of one
+_MOST_PARAMETERS_IN_A_BLOCK = 16  # with more, LAPACK on one fit is faster
+_LEAST_BUSY_SHARE = 0.7  # a block is gathered again once fewer of its fits are descending
 _STEPS_BETWEEN_TESTS = 4  # on an accelerator, which waits for the host at each test of a `while`
 
 
 @struct
 class FitJob:
-    """A checked request for fits. Where its problems differ, a leaf is an `Each`."""
+    """All that a fit needs besides its index. Where the problems differ, a leaf is an `Each`."""
 
     setup: FitSetup
     objective: Objective
@@ -68,7 +77,7 @@ class Fits(NamedTuple):
 
 
 class FitRun(NamedTuple):
-    """A tile of fits on their way."""
+    """A tile of fits, with a row for each."""
 
     state: FitState
     counters: Counters
@@ -82,12 +91,29 @@ class FitRun(NamedTuple):
         )
 
 
+def step_bytes(job: FitJob) -> int:
+    """What a step of one fit touches: two copies of its Jacobian and its residuals."""
+    box = job.setup.box
+    n_rows = max(job.objective.widest, 2 * box.n_dims)
+    return 2 * (box.n_dims + 1) * n_rows * box.dtype.itemsize
+
+
+def block_size(job: FitJob, on_cpu: bool) -> int:
+    """How many fits take a step together: a power of two."""
+    if not on_cpu:
+        return power_of_two(_ACCELERATOR_BLOCK_BYTES // step_bytes(job))
+    size = power_of_two(_CACHE_BYTES // step_bytes(job))
+    if size < _LEAST_CPU_BLOCK or job.setup.box.n_dims > _MOST_PARAMETERS_IN_A_BLOCK:
+        return 1
+    return min(size, _LARGEST_SEARCHING_BLOCK if job.setup.searches else _LARGEST_CPU_BLOCK)
+
+
 def start(job: FitJob, indices: np.ndarray) -> FitRun:
     """Fits before their first iteration, in NumPy. An index of -1 only fills up the tile."""
     setup = job.setup
     count: Any = np.int32(0)
     costs: Any = np.zeros(job.n_frames, setup.cost_dtype)
-    frames = Frames(costs, None, None, None) if job.n_frames else None
+    frames = Frames(costs) if job.n_frames else None
     if job.keeps_positions:
         points: Any = np.zeros((job.n_frames, 1, setup.box.n_dims), setup.box.dtype)
         frames = Frames(costs, points[:, 0], points, points)
@@ -110,7 +136,7 @@ def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool
             fits = _in_blocks(job, fits, stop, n_at_once, block_size)
         else:
             fits = to_rows(_iterations(job.in_columns(), to_columns(fits), stop, n_at_once))
-        return match_sharding(recorded(job, run, fits), run)
+        return match_sharding(with_history(job, run, fits), run)
 
     run = match_sharding(jax.tree.map(jnp.asarray, run._replace(found=None)), job)
     run = jax.lax.while_loop(lambda run: any_in_batch(_is_due(run, stop).any()), sweep, run)
@@ -120,17 +146,17 @@ def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool
 def _in_blocks(job: FitJob, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
     """Gives each fit that is due at least one iteration."""
     is_due = _is_due(tile, stop)
-    order = _due_rows(is_due, tile.state.descent.has_ended)
+    order = _due_rows(is_due)
     n_due = is_due.sum(dtype=jnp.int32)
 
     def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
         tile, first = carry
         places = first + jnp.arange(block_size, dtype=jnp.int32)
         # A block that is not full repeats its last row, and the repeats are then dropped.
-        rows = _take(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
+        rows = at(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
         is_real = places < n_due
-        own_job = each.map_each(lambda leaf: Each(_take(leaf.rows, rows)), job).in_columns()
-        block = to_columns(jax.tree.map(lambda leaf: _take(leaf, rows), tile))
+        own_job = each.map_each(lambda leaf: Each(at(leaf.rows, rows)), job).in_columns()
+        block = to_columns(jax.tree.map(lambda leaf: at(leaf, rows), tile))
         block = to_rows(_while_busy(own_job, block, is_real, stop, n_at_once))
         targets = jnp.where(is_real, rows, len(order))
         tile = jax.tree.map(lambda old, new: old.at[targets].set(new, mode="drop"), tile, block)
@@ -140,7 +166,8 @@ def _in_blocks(job: FitJob, tile: Fits, stop: Array, n_at_once: int, block_size:
         _, first = carry
         return any_in_batch(first < n_due)
 
-    return jax.lax.while_loop(has_more, one_block, (tile, jnp.int32(0)))[0]
+    tile, _ = jax.lax.while_loop(has_more, one_block, (tile, jnp.int32(0)))
+    return tile
 
 
 def _while_busy(job: FitJob, block: Fits, is_real: Array, stop: Array, n_at_once: int) -> Fits:
@@ -156,14 +183,16 @@ def _while_busy(job: FitJob, block: Fits, is_real: Array, stop: Array, n_at_once
         block, _ = carry
         return _iterations(job, block, stop, n_at_once), jnp.bool_(False)
 
-    return jax.lax.while_loop(is_busy, again, (block, jnp.bool_(True)))[0]
+    block, _ = jax.lax.while_loop(is_busy, again, (block, jnp.bool_(True)))
+    return block
 
 
 def _iterations(job: FitJob, block: Fits, stop: Array, count: int) -> Fits:
     def one(block: Fits, _: None) -> tuple[Fits, None]:
         return match_sharding(iterate(job, block, _is_due(block, stop)), block), None
 
-    return jax.lax.scan(one, block, length=count)[0]
+    block, _ = jax.lax.scan(one, block, length=count)
+    return block
 
 
 def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
@@ -192,7 +221,8 @@ def iterate(job: FitJob, fits: Fits, wanted: Array) -> Fits:
     def step(state: FitState, _: None) -> tuple[FitState, None]:
         return match_sharding(search.step(setup, state, model, wanted), state), None
 
-    return settle(job, fits, jax.lax.scan(step, state, length=setup.n_steps)[0], wanted)
+    state, _ = jax.lax.scan(step, state, length=setup.n_steps)
+    return end_iteration(job, fits, state, wanted)
 
 
 def guesses(job: FitJob, n_fits: int) -> Array:
@@ -202,7 +232,7 @@ def guesses(job: FitJob, n_fits: int) -> Array:
     return jnp.broadcast_to(points, (*points.shape[:2], n_fits))
 
 
-def settle(job: FitJob, before: Fits, state: FitState, wanted: Array) -> Fits:
+def end_iteration(job: FitJob, before: Fits, state: FitState, wanted: Array) -> Fits:
     """Ends an iteration: counts it, and applies the stopping rules."""
     setup = job.setup
     state, is_done = search.conclude(setup, state, wanted)
@@ -214,13 +244,13 @@ def settle(job: FitJob, before: Fits, state: FitState, wanted: Array) -> Fits:
     return Fits(state, select(wanted, counters, before.counters))
 
 
-def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
+def with_history(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
     """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
     if before.frames is None:
         return FitRun(fits.state, fits.counters, None)
     setup = job.in_columns().setup
     state = to_columns(fits.state)
-    frame = Frames(_squared(setup, state.best(setup).score).cost, None, None, None)
+    frame = Frames(_squared(setup, state.best(setup).score).cost)
     if job.keeps_positions:
         position = state.descent.point.position
         moved = position - before.state.descent.point.position.T
@@ -240,7 +270,7 @@ def recorded(job: FitJob, before: FitRun, fits: Fits) -> FitRun:
 
 @broadcasting
 def summary(job: FitJob, run: FitRun) -> Findings:
-    """The findings of a tile, but for what `FitRun.findings` adds."""
+    """The findings of a tile, without the fields that `FitRun.findings` adds."""
     setup = job.in_columns().setup
     state = to_columns(run.state)
     best = state.best(setup)
@@ -255,7 +285,7 @@ def summary(job: FitJob, run: FitRun) -> Findings:
         steps=None,
         status=None,
         frames=None,
-        n_spared=run.counters.steps * setup.step_size - state.n_evals,
+        n_evals=state.n_evals,
         norm=best.norm,
         n_points=state.n_points,
         errors=errors,
@@ -281,19 +311,11 @@ def _is_due(fits: Fits | FitRun, stop: Array) -> Array:
     return fits.counters.running & (fits.counters.steps < stop)
 
 
-def _due_rows(is_due: Array, needs_start: Array) -> Array:
-    """The rows that are due come first. Those that need a start share as few blocks as they can."""
-    size = len(is_due)
-    is_first = is_due & needs_start
-    firsts = jnp.cumsum(is_first, dtype=jnp.int32)
-    seconds = firsts[-1] + jnp.cumsum(is_due & ~needs_start, dtype=jnp.int32)
-    places = jnp.where(is_due, jnp.where(is_first, firsts, seconds) - 1, size)
-    rows = jnp.arange(size, dtype=jnp.int32)
+def _due_rows(is_due: Array) -> Array:
+    """The numbers of the rows that are due, and then zeros."""
+    rows = jnp.arange(len(is_due), dtype=jnp.int32)
+    places = jnp.where(is_due, jnp.cumsum(is_due, dtype=jnp.int32) - 1, len(is_due))
     return jnp.zeros_like(rows).at[places].set(rows, mode="drop")
-
-
-def _take(array: Array, rows: Array) -> Array:
-    return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _squared(setup: FitSetup, score: Score) -> Score:

@@ -1,6 +1,7 @@
-"""The back end for plain Python functions: the update is compiled, and Python runs the loop.
+"""The back end for swarms in lockstep with plain Python functions.
 
-Calling the functions from here, not through a callback, lets their exceptions pass as they are.
+Python runs the loop: it calls the functions, and then one compiled turn of the update. Calling
+them from here, not through a callback, lets their exceptions pass unchanged.
 """
 
 import dataclasses
@@ -20,34 +21,48 @@ from jaxpso._core.stopping import Status
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
-from jaxpso._jax.trees import array_module
+from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._objective.host.table import HostTable, OtherShapesError
 from jaxpso._placement import memory
-from jaxpso._placement.tiling import Tiling
+from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD, Tiling
 from jaxpso._run import loop, rounds
-from jaxpso._run.loop import Frames, Job, Run
-from jaxpso._run.programs import (
-    Signature,
-    compile_with,
-    cpu_options,
-    footprint_of,
-    leaves_for,
-    start_tile,
-)
+from jaxpso._run.findings import Findings, Frames
+from jaxpso._run.footprints import footprint_of, start_tile
+from jaxpso._run.loop import Job, Run
+from jaxpso._run.signature import Signature, leaves_for
 from jaxpso._run.tiles import Batch, Pace, Tile
-
-_MOST_BYTES_ON_ONE_THREAD = memory.MIB
 
 
 class _Between(NamedTuple):
-    """A tile between two evaluations. What Python reads each time comes first."""
+    """A tile between two evaluations."""
 
     points: Array  # (swarms, candidates, dimensions + 1): the last is the traced violation
     status: Array
     clock: Clock
     run: Run  # as the last whole step left it, without its history
     state: SwarmState | None  # since then, if a step has several turns
+
+
+class _Packed(NamedTuple):
+    """A `_Between` in few arrays, because each argument of a call into XLA takes time."""
+
+    points: Any
+    small: Any  # all small arrays as one float64 vector, which starts with the status
+    large: list[Any]
+
+
+class _Carry(NamedTuple):
+    packed: _Packed
+    frames: Frames | None
+
+
+class _Asked(NamedTuple):
+    """The candidates of one turn."""
+
+    points: np.ndarray  # as in `_Between`
+    is_wanted: np.ndarray  # (swarms, candidates): whether to evaluate it
+    is_exhausted: np.ndarray | None = None  # (swarms,), if repeated points are replaced
 
 
 class _Told(NamedTuple):
@@ -59,8 +74,7 @@ class _Told(NamedTuple):
 
 
 class HostBackEnd:
-    sorts_by_program = False
-    needs_regrouping = True
+    regroups = False
 
     def __init__(self, job: Job, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
         assert job.objective.host is not None
@@ -78,12 +92,12 @@ class HostBackEnd:
         self.tiling = cut or Tiling(ceil_div(n_swarms, n_waves), 1)
         needed = self.footprint.held(self.tiling.tile) + self.footprint.results(len(batch.swarms))
         memory.require(needed, "for its swarms")
-        self.repeats = self.host.repeats if job.stopping.by_others else None  # not in a polish
+        self.repeats = self.host.repeats if job.stopping.when_exhausted else None  # not in a polish
 
     def start(self, rows: np.ndarray) -> Run:
-        problems, indices = self.batch.padded(rows, self.tiling.tile)
-        leaves = leaves_for(self.signature, self.leaves, problems)
-        return _jitted(start_tile, self.signature)(leaves, indices.clip(0), indices >= 0)
+        members = self.batch.padded(rows, self.tiling.tile)
+        leaves = leaves_for(self.signature, self.leaves, members.problems)
+        return _jitted(start_tile, self.signature)(leaves, members.indices)
 
     def place(self, run: Run) -> Run:
         return run
@@ -92,69 +106,34 @@ class HostBackEnd:
         self.host.deadline = np.inf
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
-        rows, step, run, *_ = tiles[0]
-        run = run or self.start(rows)
-        objective = self.job.objective
-        method = self.job.setup.method
-        problems = self.batch.padded(rows, self.tiling.tile)[0] + self.host.problem
+        (tile,) = tiles
+        run = tile.run or self.start(tile.rows)
+        n_turns = self.job.setup.method.n_turns
+        problems = self.batch.padded(tile.rows, self.tiling.tile).problems + self.host.problem
         leaves = jax.device_put(leaves_for(self.signature, self.leaves, problems))
-        before_step = _jitted(_before_step, self.signature)
-        first = objective.run(before_step, leaves, run._replace(frames=None), np.int32(step))
-        now = whole = begun = _pack(first), run.frames
-        of_state = Signature.of(first)[0]
-        program = None
-        n_turns = method.n_turns
-
-        def take_turn(told: _Told) -> Any:
-            nonlocal program
-            if program is None:
-                arguments = Signature.of((leaves, *now, told))[0]
-                program = _turn_taker(self.signature, of_state, arguments)
-                program = functools.partial(objective.run, program) if objective.terms else program
-            return program(leaves, *now, told)
-
-        def as_run(packed: list[Array], frames: Frames | None) -> tuple[int, Run]:
-            between = _unpack(jax.device_get(packed), first)
-            return int(between.clock.step), between.run._replace(frames=frames)
-
+        turns = _Turns(self.job, self.signature, leaves, run, tile.step)
+        may_end = self.job.stopping.is_on
+        is_running = turns.is_running()
+        last_whole_step = None
         cut_short = None
         self.host.deadline = deadline
-        running = np.asarray(first.status) == 0
-        may_end = self.job.stopping.is_on
-        everything = np.ones(first.points.shape[:2], bool)
-        is_full = running.all() and not may_end
-        nothing = _Told(None)
-        is_one_call = False
         try:
-            for turn in range(step * n_turns, stop * n_turns):
-                if may_end and not (running := np.asarray(now[0][1])[: len(running)] == 0).any():
-                    break
-                points = np.asarray(now[0][0])
-                is_one_call = is_one_call or self.host.is_one_call
-                if is_one_call and (is_full or running.all()):
-                    told = nothing
-                    asked = everything
-                else:
-                    told, asked, points = self._asked(points, running, rows, problems, leaves)
+            for turn in range(tile.step * n_turns, stop * n_turns):
+                if may_end:
+                    is_running = turns.is_running()
+                    if not is_running.any():
+                        break
+                asked = self._asked(turns.points(), is_running, tile.rows, problems, leaves)
                 try:
-                    if told is nothing:
-                        table = self.host.costs(points.reshape(asked.size, -1)[:, :-1])
-                    else:
-                        table = self._evaluated(points, asked, problems)
+                    table = self._evaluated(asked, problems)
                 except OtherShapesError:
                     raise
                 except BaseException:
-                    # The result gets what the step had found, but a checkpoint holds whole steps.
-                    table = self.host.table
-                    if turn % n_turns or table[:, -1].any():
-                        for _ in range(turn % n_turns, n_turns):
-                            now = take_turn(told._replace(tables=self._spread(table, asked)))
-                            table = self.host.blank(len(table))
-                        cut_short = as_run(*now)[1].findings(method)
+                    cut_short = self._rest_of_step(turns, asked, turn % n_turns)
                     raise
-                now = take_turn(_Told(self._spread(table, asked), told.points, told.is_exhausted))
+                turns.take(_told(asked, table, self.host))
                 if (turn + 1) % n_turns == 0:
-                    whole = now
+                    last_whole_step = turns.carry
                     self.host.end_step()
                     if time.monotonic() > deadline:
                         break
@@ -163,75 +142,141 @@ class HostBackEnd:
         finally:
             if self.host.repeats:
                 self.host.repeats.forget_step()
-            step, run = (step, run) if whole is begun else as_run(*whole)
-            tiles[0] = Tile(rows, step, run, None, cut_short)
+            step = tile.step
+            if last_whole_step is not None:
+                step, run = turns.unpacked(last_whole_step)
+            tiles[0] = Tile(tile.rows, step, run, cut_short)
+
+    def _rest_of_step(self, turns: "_Turns", asked: _Asked, turn: int) -> Findings | None:
+        """What an interrupted step has found. That goes into the result, but not into a save."""
+        method = self.job.setup.method
+        table = self.host.table
+        was_called = table[:, -1]
+        if turn == 0 and not was_called.any():
+            return None
+        for _ in range(turn, method.n_turns):
+            turns.take(_told(asked, table, self.host))
+            table = self.host.blank(len(table))
+        _, run = turns.unpacked(turns.carry)
+        return run.findings(method)
 
     def _asked(
-        self, points: np.ndarray, running: np.ndarray, rows: Any, problems: Any, leaves: list[Any]
-    ) -> tuple[_Told, np.ndarray, np.ndarray]:
-        """All of the answer but its tables; which candidates to evaluate; and the candidates."""
-        asked = running[:, None].repeat(points.shape[1], 1)
+        self,
+        points: np.ndarray,
+        is_running: np.ndarray,
+        rows: Any,
+        problems: Any,
+        leaves: list[Any],
+    ) -> _Asked:
+        """Where points can repeat, those that a swarm has seen are replaced by new ones."""
+        is_wanted = is_running[:, None].repeat(points.shape[1], 1)
         if self.repeats is None:
-            return _Told(None), asked, points
+            return _Asked(points, is_wanted)
         points = points.copy()
-        is_exhausted = np.zeros(len(running), bool)
-        for i in np.flatnonzero(running):
+        is_exhausted = np.zeros(len(is_running), bool)
+        for i in np.flatnonzero(is_running):
             swarm = self.batch.swarms[rows[i]]
-            points[i, :, :-1], n_allowed, is_exhausted[i] = self.repeats.steered(
-                points[i, :, :-1], swarm, problems[i]
-            )
-            asked[i, n_allowed:] = False
+            new = self.repeats.without_repeats(points[i, :, :-1], swarm, problems[i])
+            points[i, :, :-1] = new.rows
+            is_wanted[i, new.n_allowed :] = False
+            is_exhausted[i] = new.is_exhausted
         if self.job.objective.terms:
             violations = _jitted(_violations, self.signature)
             points[..., -1] = self.job.objective.run(violations, leaves, points[..., :-1])
-        return _Told(None, points[..., :-1], is_exhausted), asked, points
+        return _Asked(points, is_wanted, is_exhausted)
 
-    def _evaluated(self, points: np.ndarray, asked: np.ndarray, problems: np.ndarray) -> np.ndarray:
-        chosen = points.reshape(asked.size, -1)
-        problems = problems.repeat(asked.shape[1])
-        if not asked.all():
-            chosen = chosen[asked.ravel()]
-            problems = problems[asked.ravel()]
-        return (
-            self.host(chosen[:, :-1], chosen[:, -1], problems)
-            if len(chosen)
-            else self.host.blank(0)
-        )
+    def _evaluated(self, asked: _Asked, problems: np.ndarray) -> np.ndarray:
+        """The table of the wanted candidates."""
+        is_wanted = asked.is_wanted.ravel()
+        points = asked.points.reshape(len(is_wanted), -1)
+        wants_all = np.count_nonzero(is_wanted) == len(is_wanted)
+        if wants_all and self.host.is_one_call:
+            return self.host.costs(points[:, :-1])
+        problems = problems.repeat(asked.is_wanted.shape[1])
+        if not wants_all:
+            points = points[is_wanted]
+            problems = problems[is_wanted]
+        if not len(points):
+            return self.host.blank(0)
+        return self.host(points[:, :-1], points[:, -1], problems)
 
-    def _spread(self, table: np.ndarray, asked: np.ndarray) -> np.ndarray:
-        """As (swarms, candidates, columns), with blanks for those that were not asked."""
-        if len(table) == asked.size:
-            return table.reshape(*asked.shape, -1)
-        tables = self.host.blank(asked.size).reshape(*asked.shape, -1)
-        tables[asked] = table
-        return tables
+
+class _Turns:
+    """The compiled update of one tile, and its state from turn to turn."""
+
+    def __init__(
+        self, job: Job, signature: Signature, leaves: list[Any], run: Run, step: int
+    ) -> None:
+        self.objective = job.objective
+        self.signature = signature
+        self.leaves = leaves
+        before_step = _jitted(_before_step, signature)
+        bare = run._replace(frames=None)
+        self.first: _Between = self.objective.run(before_step, leaves, bare, np.int32(step))
+        self.carry = _Carry(_pack(self.first), run.frames)
+        self._take_turn: Callable[..., _Carry] | None = None
+
+    def points(self) -> np.ndarray:
+        return np.asarray(self.carry.packed.points)
+
+    def is_running(self) -> np.ndarray:
+        return np.asarray(self.carry.packed.small)[: len(self.first.status)] == Status.RUNNING
+
+    def take(self, told: _Told) -> None:
+        if self._take_turn is None:
+            of_state, _ = Signature.of(self.first)
+            of_arguments, _ = Signature.of((self.leaves, self.carry, told))
+            self._take_turn = _compiled_turn(self.signature, of_state, of_arguments)
+            if self.objective.terms:
+                self._take_turn = functools.partial(self.objective.run, self._take_turn)
+        self.carry = self._take_turn(self.leaves, self.carry, told)
+
+    def unpacked(self, carry: _Carry) -> tuple[int, Run]:
+        """The step and the run, at the end of a step."""
+        between = _unpack(jax.device_get(carry.packed), self.first)
+        return int(between.clock.step), between.run._replace(frames=carry.frames)
+
+
+def _told(asked: _Asked, table: np.ndarray, host: HostTable) -> _Told:
+    """The candidates that were not wanted get blank rows."""
+    shape = asked.is_wanted.shape
+    if len(table) == asked.is_wanted.size:
+        tables = table.reshape(*shape, -1)
+    else:
+        tables = host.blank(asked.is_wanted.size).reshape(*shape, -1)
+        tables[asked.is_wanted] = table
+    if asked.is_exhausted is None:
+        return _Told(tables)
+    return _Told(tables, asked.points[..., :-1], asked.is_exhausted)
 
 
 @jax.jit
-def _pack(between: _Between) -> list[Array]:
-    """A call into XLA costs by the array, so all but the large ones share one float64 vector.
-
-    That holds them exactly. Large ones would fuse with the packing, and then not be vectorized.
-    """
-    leaves = jax.tree.leaves(between)
-    small = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves[1:] if not _is_large(leaf)]
+def _pack(between: _Between) -> _Packed:
+    """A float64 holds every small value exactly. Packing the large arrays would slow the move."""
+    points, *leaves = jax.tree.leaves(between)
+    parts = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves if not _is_large(leaf)]
     # One after another: with many kernels ready at once, XLA would wake other threads for them.
-    flat = jnp.zeros(sum(map(len, small)), np.float64)
-    for part, first in zip(small, np.cumsum([0, *map(len, small)]), strict=False):
-        flat = jax.lax.dynamic_update_slice(flat, part, (first,))
-    return [leaves[0], flat, *filter(_is_large, leaves[1:])]
+    small = jnp.zeros(sum(map(len, parts)), np.float64)
+    first = 0
+    for part in parts:
+        small = jax.lax.dynamic_update_slice(small, part, (first,))
+        first += len(part)
+    return _Packed(points, small, [leaf for leaf in leaves if _is_large(leaf)])
 
 
-def _unpack(packed: list[Any], like: _Between) -> _Between:
-    (points, flat, *large) = packed
-    (leaves, structure) = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size for leaf in leaves[1:] if not _is_large(leaf)])
-    pieces = array_module(flat).split(flat, ends[:-1])
-    rest = [
-        large.pop(0) if _is_large(leaf) else pieces.pop(0).reshape(leaf.shape).astype(leaf.dtype)
-        for leaf in leaves[1:]
-    ]
-    return structure.unflatten([points, *rest])
+def _unpack(packed: _Packed, like: _Between) -> _Between:
+    (_, *shapes), structure = jax.tree.flatten(like)
+    large = iter(packed.large)
+    leaves = [packed.points]
+    first = 0
+    for shape in shapes:
+        if _is_large(shape):
+            leaves.append(next(large))
+        else:
+            part = packed.small[first : first + shape.size]
+            leaves.append(part.reshape(shape.shape).astype(shape.dtype))
+            first += shape.size
+    return structure.unflatten(leaves)
 
 
 def _is_large(leaf: Any) -> bool:
@@ -267,50 +312,57 @@ def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array
 
 
 @functools.lru_cache(memo.MOST_REMEMBERED)
-def _turn_taker(of_job: Signature, of_state: Signature, arguments: Signature) -> Callable[..., Any]:
-    def take_turn(leaves: list[Any], packed: Any, frames: Frames | None, told: _Told) -> Any:
-        *_, clock, run, within = _unpack(packed, of_state.structure.unflatten(of_state.stand_ins()))
-        setup = of_job.structure.unflatten(leaves).setup
-        run = run._replace(frames=frames)
-        coming = clock.next(setup)
+def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signature) -> Any:
+    like = of_state.abstract_tree()
+    take_turn = functools.partial(_take_turn, of_job, like)
+    lowered = jax.jit(take_turn).lower(*of_arguments.abstract_tree())
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    step_bytes = footprint_of(of_job).step * like.status.size
+    return compile_with(
+        lowered, cpu_options(single_threaded=step_bytes <= MOST_BYTES_ON_ONE_THREAD)
+    )
 
-        def placed(job: Job, state: SwarmState, points: Array) -> SwarmState:
-            turn = clock.particles(job.setup)
-            swarm = state.swarm
-            is_asked = jnp.equal(points.T, update.candidates(job.setup, state, clock)).all(
-                0, keepdims=True
-            )
-            position = jnp.where(
-                is_asked, turn.take(swarm.position), job.setup.box.unsnap(points.T)
-            )
-            return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))
 
-        def one_swarm(job: Job, state: SwarmState, table: Array) -> SwarmState:
-            objective = dataclasses.replace(job.objective, host_inputs=table.T)
-            return update.take_turn(job.setup, state, clock, objective)
+def _take_turn(
+    signature: Signature, like: _Between, leaves: list[Any], carry: _Carry, told: _Told
+) -> _Carry:
+    """Absorbs what was told, moves, and works out the next candidates."""
+    between = _unpack(carry.packed, like)
+    clock = between.clock
+    run = between.run._replace(frames=carry.frames)
+    setup = signature.structure.unflatten(leaves).setup
 
-        def settled() -> Run:
-            before = run if clock.turn is not None else run._replace(state=state)
-            ended = of_job.over_tile(functools.partial(loop.settle, step=clock.step))(
-                leaves, before, moved
-            )
-            if told.is_exhausted is not None:
-                ended = ended._replace(
-                    counters=ended.counters.ended(told.is_exhausted, Status.EXHAUSTED)
-                )
-            return rounds.ended_together(ended) if setup.cooperates else ended
+    def absorbed(job: Job, state: SwarmState, table: Array) -> SwarmState:
+        objective = dataclasses.replace(job.objective, host_inputs=table.T)
+        return update.take_turn(job.setup, state, clock, objective)
 
-        state = within or run.state
-        if told.points is not None:
-            state = of_job.over_tile(placed)(leaves, state, told.points)
-        moved = of_job.over_tile(one_swarm)(leaves, state, told.tables)
-        if coming.turn is None:
-            after = settled()
-        else:
-            after = jax.lax.cond(coming.turn == 0, settled, lambda: run)
-        return _pack(_between(of_job, leaves, after, moved, coming)), after.frames
+    state = run.state if between.state is None else between.state
+    if told.points is not None:
+        state = signature.over_tile(functools.partial(_placed, clock))(leaves, state, told.points)
+    moved = signature.over_tile(absorbed)(leaves, state, told.tables)
 
-    lowered = jax.jit(take_turn).lower(*arguments.structure.unflatten(arguments.stand_ins()))
-    is_small = footprint_of(of_job).step * of_state.types[0][0][0] <= _MOST_BYTES_ON_ONE_THREAD
-    options = cpu_options(busy=True, small=True, serial=is_small)
-    return compile_with(lowered, options if jax.default_backend() == "cpu" else {})
+    def end_step() -> Run:
+        before = run if clock.turn is not None else run._replace(state=state)
+        end = signature.over_tile(functools.partial(loop.end_step, step=clock.step))
+        ended = end(leaves, before, moved)
+        if told.is_exhausted is not None:
+            counters = ended.counters.ended(told.is_exhausted, Status.EXHAUSTED)
+            ended = ended._replace(counters=counters)
+        return rounds.ended_together(ended) if setup.cooperates else ended
+
+    coming = clock.next(setup)
+    if coming.turn is None:
+        after = end_step()
+    else:
+        after = jax.lax.cond(coming.turn == 0, end_step, lambda: run)
+    return _Carry(_pack(_between(signature, leaves, after, moved, coming)), after.frames)
+
+
+def _placed(clock: Clock, job: Job, state: SwarmState, rows: Array) -> SwarmState:
+    """Moves each particle for which another point was evaluated to that point."""
+    turn = clock.particles(job.setup)
+    swarm = state.swarm
+    is_own = jnp.equal(rows.T, update.candidates(job.setup, state, clock)).all(0, keepdims=True)
+    position = jnp.where(is_own, turn.take(swarm.position), job.setup.box.unsnap(rows.T))
+    return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))

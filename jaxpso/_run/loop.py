@@ -1,8 +1,8 @@
-"""The one loop: a scan over the steps of one swarm. Rounds and direct calls wrap it."""
+"""The loop over the steps of one swarm. Its callers map it over swarms with `vmap`."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,21 @@ from jaxpso._core import update
 from jaxpso._core.setup import Setup
 from jaxpso._core.state import Clock, SwarmState, begin
 from jaxpso._core.stopping import Counters, Status, Stopping
-from jaxpso._fit.errors import Errors
-from jaxpso._flat.score import Record
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select, static, struct
 from jaxpso._methods.method import Method
 from jaxpso._objective.objective import Objective
+from jaxpso._run.findings import Findings, Frames
+
+T = TypeVar("T")
 
 # An accelerator waits for the host at each test of a `while`, but not within a `scan`.
 STEPS_BETWEEN_TESTS = 16
 
 
 class Schedule(NamedTuple):
-    """For searches that go through the scheduler, and count evaluations rather than iterations."""
+    """The settings of a search that goes through the scheduler, and counts evaluations."""
 
     max_evals: int
     out_of_budget: Status
@@ -36,7 +37,7 @@ class Schedule(NamedTuple):
 
 @struct
 class Job:
-    """A checked request: all that a swarm needs besides its index.
+    """All that a swarm needs besides its index. It is the argument of the compiled programs.
 
     Where the problems of a call differ, a leaf is an `Each`.
     """
@@ -46,56 +47,29 @@ class Job:
     stopping: Stopping
     key_words: Array
     origins: Array | None = None  # an x0 for each swarm, as rows
-    n_frames: int = static(default=0)  # of history
-    keeps_positions: bool = static(default=False)  # in the history
+    n_frames: int = static(default=0)  # rows of history
+    keeps_positions: bool = static(default=False)  # whether the history has the particles
     schedule: Schedule | None = static(default=None)
-
-    def only(self, program: int | None) -> "Job":
-        """For swarms that all make one kind of move; None is for any."""
-        if program is None:
-            return self
-        method = self.setup.method.restricted_to(program)
-        return dataclasses.replace(self, setup=dataclasses.replace(self.setup, method=method))
-
-
-class Frames(NamedTuple):
-    """History, with one row for each step."""
-
-    cost: Array
-    best_position: Array | None
-    position: Array | None
-    velocity: Array | None
-
-
-class Findings(NamedTuple):
-    """What is kept of a swarm or a fit once it has ended."""
-
-    record: Record
-    steps: Any
-    status: Any
-    frames: Frames | None
-    n_spared: Any
-    finalists: Any = None
-    archive: Any = None
-    # Of a fit by descents.
-    norm: Any = None  # of the residuals: it is in range even where the cost, its square, is not
-    n_points: Any = None
-    errors: Errors | None = None
+    # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
+    masks_steps: bool = static(default=False)
 
 
 class Run(NamedTuple):
-    """A swarm on its way."""
+    """The carry of the loop."""
 
     state: SwarmState
     counters: Counters
     frames: Frames | None
 
     def findings(self, method: Method) -> Findings:
-        state = self.state
-        (steps, _, status) = self.counters
-        archive = method.front(state.swarm.memory)
         return Findings(
-            state.record, steps, status, self.frames, state.n_spared, state.finalists, archive
+            record=self.state.record,
+            steps=self.counters.steps,
+            status=self.counters.status,
+            frames=self.frames,
+            n_spared=self.state.n_spared,
+            finalists=self.state.finalists,
+            archive=method.front(self.state.swarm.memory),
         )
 
 
@@ -117,68 +91,77 @@ def start(job: Job, swarm_index: Array, is_real: Array | bool = True) -> Run:
 def scan(job: Job, run: Run, first: Array, length: int) -> Run:
     """Runs `length` steps from step `first`, which must not be batched."""
 
-    def step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
-        run, index = carry
-        clock = Clock.at(index, job.setup)
-        state = update.step(job.setup, run.state, clock, job.objective, _counts(job, run, index))
-        return (match_sharding(settle(job, run, state, index), run), index + 1), None
+    def one_step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
+        run, step = carry
+        clock = Clock.at(step, job.setup)
+        state = update.step(job.setup, run.state, clock, job.objective, _counts(job, run, step))
+        return (match_sharding(end_step(job, run, state, step), run), step + 1), None
 
-    return jax.lax.scan(step, (run, first), length=length)[0][0]
+    (run, _), _ = jax.lax.scan(one_step, (run, first), length=length)
+    return run
 
 
 def repeat(
-    advance: Callable[[Any, Array], Any],
-    carry: Any,
-    steps: tuple[Array, Array, int],
-    goes_on: Callable[[Any], Array] | None,
-) -> tuple[Any, Array]:
-    """Calls `advance(carry, step)` from the first of `steps` to the last, in strides of the third,
-    for as long as any swarm of the batch `goes_on`. Returns the step that it came to, too."""
-    first, last, stride = steps
+    advance: Callable[[T, Array], T],
+    carry: T,
+    *,
+    first: Array,
+    last: Array,
+    stride: int,
+    goes_on: Callable[[T], Array] | None,
+) -> tuple[T, Array]:
+    """Calls `advance(carry, step)` for the steps from `first` to `last`, while `goes_on(carry)`.
 
-    def is_due(both: tuple[Any, Array]) -> Array:
-        return (
-            both[1] <= last
-            if goes_on is None
-            else (both[1] <= last) & any_in_batch(goes_on(both[0]))
-        )
+    `goes_on` must not be batched. It returns the carry and the first step that did not run.
+    """
 
-    return jax.lax.while_loop(
-        is_due, lambda both: (advance(*both), both[1] + stride), (carry, first)
-    )
+    def condition(both: tuple[T, Array]) -> Array:
+        carry, step = both
+        return step <= last if goes_on is None else (step <= last) & goes_on(carry)
+
+    def body(both: tuple[T, Array]) -> tuple[T, Array]:
+        carry, step = both
+        return advance(carry, step), step + stride
+
+    return jax.lax.while_loop(condition, body, (carry, first))
 
 
-def settle(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
-    """Ends a step: counts it, applies the stopping rules, and writes history."""
+def any_running(run: Run) -> Array:
+    return any_in_batch(run.counters.running.any())
+
+
+def end_step(job: Job, before: Run, state: SwarmState, step: Array) -> Run:
+    """Counts a step, applies the stopping rules, and writes history."""
+    setup = job.setup
     old = before.state
     level = state.record.score
-    setup = job.setup
-    if setup.noisy and job.stopping.target is not None:  # the record is only the luckiest draw
+    if setup.noisy and job.stopping.target is not None:  # the record is only the lowest draw
         level = level._replace(cost=jnp.median(state.swarm.score.cost))
     counters = job.stopping.update(before.counters, old.record.score, state.record.score, level)
-    if job.stopping.is_on:
-        if setup.guesses is not None:
-            has_all = step >= setup.n_guess_steps - 1
-            counters = counters._replace(
-                status=jnp.where(has_all, counters.status, before.counters.status)
-            )
-        # A finished swarm's particles drift on beside the others, but nothing of them is kept:
-        # that is much cheaper than selecting over all their arrays.
-        record, n_spared, finalists, counters = select(
-            _counts(job, before, step),
-            (state.record, state.n_spared, state.finalists, counters),
-            (old.record, old.n_spared, old.finalists, before.counters),
+    counts = _counts(job, before, step)
+    if job.stopping.is_on or job.masks_steps:
+        if setup.guesses is not None:  # no rule ends a swarm before it has tried every guess
+            has_tried_all = step >= setup.n_guess_steps - 1
+            status = jnp.where(has_tried_all, counters.status, before.counters.status)
+            counters = counters._replace(status=status)
+        # The particles of an ended swarm go on moving. Only its results are held, which is much
+        # cheaper than selecting over all its arrays.
+        counters = select(counts, counters, before.counters)
+        state = state._replace(
+            record=select(counts, state.record, old.record),
+            n_spared=select(counts, state.n_spared, old.n_spared),
+            finalists=select(counts, state.finalists, old.finalists),
         )
-        state = state._replace(record=record, n_spared=n_spared, finalists=finalists)
     frames = before.frames
     if frames is not None:
-        row = _frame(job, old, state, step)
-        frames = jax.tree.map(lambda rows, row: rows.at[step].set(row, mode="drop"), frames, row)
+        index = jnp.where(counts, step, job.n_frames) if job.masks_steps else step
+        frame = _frame(job, old, state, step)
+        frames = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), frames, frame)
     return Run(state, counters, frames)
 
 
 def _counts(job: Job, run: Run, step: Array) -> Array:
-    """A scan may go on past the end of a swarm, or of the budget."""
+    """False for a step past the end of the swarm or of the budget."""
     return run.counters.running & (step <= job.setup.n_iter)
 
 
@@ -186,7 +169,7 @@ def _frame(job: Job, before: SwarmState, after: SwarmState, step: Array) -> Fram
     record = after.record
     setup = job.setup
     if not job.keeps_positions:
-        return Frames(record.score.cost, None, None, None)
+        return Frames(record.score.cost)
     position = before.swarm.position
     velocity = before.swarm.velocity
     if setup.method.sequential:  # all but the first particle moved within the step

@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from jaxpso._inputs import checks
-from jaxpso._run.loop import Findings
+from jaxpso._run.findings import Findings
 
-_MOST_SHARE_OF_TIME = 0.01  # a look at a million problems takes a while
+_MOST_SHARE_OF_TIME = 0.01  # an update for a million problems takes a while
 
 
 class Bar:
@@ -22,10 +22,10 @@ class Bar:
         self.n_steps = n_steps
         self.step_size = step_size
         self.sign = sign
-        self.next_look = 0.0
+        self.next_update = 0.0
 
     def show(self) -> None:
-        if (began := time.monotonic()) < self.next_look:
+        if (began := time.monotonic()) < self.next_update:
             return
         (cost, violation) = self.findings.record.score
         steps = self.findings.steps
@@ -37,9 +37,9 @@ class Bar:
         self.bar.total = int(np.minimum(planned, self.n_steps).sum()) * self.step_size
         self.bar.set_postfix_str(f"best={self.sign * float(best):.7g}", refresh=False)
         self.bar.update(int(steps.sum(dtype=np.int64)) * self.step_size - self.bar.n)
-        self.next_look = began + (time.monotonic() - began) / _MOST_SHARE_OF_TIME
+        self.next_update = began + (time.monotonic() - began) / _MOST_SHARE_OF_TIME
 
     def close(self) -> None:
-        self.next_look = 0.0
+        self.next_update = 0.0
         self.show()
         self.bar.close()

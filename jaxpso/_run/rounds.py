@@ -1,8 +1,6 @@
-"""A run is a sequence of rounds. Within one, swarms are independent and make one kind of move.
+"""What cooperating swarms do between two rounds, as pure functions of a batch of them.
 
-Between rounds the batch is looked at as a whole. Swarms that cooperate exchange what they have
-found, through the pure functions here. The others are only sorted by their kind of move, and the
-finished ones are left out, which changes no number: `inside_jit` and `wave` each have their way.
+`exchange` calls these in a direct call, and `inside_jit` within its loop.
 """
 
 import jax
@@ -14,26 +12,6 @@ from jaxpso._core.stopping import Status
 from jaxpso._methods.board import Board
 from jaxpso._run import loop
 from jaxpso._run.loop import Job, Run
-
-_MOST_LIGHT_OPERATIONS = 400
-_MOST_LIGHT_ELEMENTS = 4096
-
-
-def sorts_by_program(job: Job) -> bool:
-    """Whether each kind of move gets a compiled program of its own.
-
-    The objective is then compiled once for each, and tiles have gaps, so it has to be light. Beside
-    a heavy one the moves take no time anyway.
-    """
-    objective = job.objective
-    if job.setup.method.n_move_kinds == 1 or job.setup.cooperates or objective.columns is not None:
-        return False
-    programs = [term.staged.program for term in objective.terms]
-    return (
-        not any(objective.traits)
-        and sum(program.n_operations for program in programs) <= _MOST_LIGHT_OPERATIONS
-        and all(program.widest <= _MOST_LIGHT_ELEMENTS for program in programs)
-    )
 
 
 def empty_board(job: Job) -> Board:

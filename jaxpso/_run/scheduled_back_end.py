@@ -1,7 +1,7 @@
-"""The back end for searches that ask and tell: `Surrogate`, and any search that is asynchronous.
+"""The back end for searches that ask and tell: `Surrogate`, and any asynchronous search.
 
-Their state is never saved. A resumed run is told the answers in the log instead. It asks for the
-same points in the same order if it can, and else is told them all at once.
+Their state is not saved. A resumed search is told the answers in the log instead: in their order
+while it asks for the same points again, and all at once if it does not.
 """
 
 import dataclasses
@@ -19,13 +19,14 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.scheduler import Scheduler
-from jaxpso._objective.host.table import Example
+from jaxpso._objective.host.table import Example, Rank
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.asynchronous_swarm import AsynchronousSwarm
-from jaxpso._run.loop import Findings, Frames, Job
+from jaxpso._run.findings import Findings, Frames
+from jaxpso._run.loop import Job
 from jaxpso._run.tiles import Batch, Pace, Tile
 from jaxpso._space.points import Points
 from jaxpso._surrogate.search import SurrogateSearch
@@ -33,8 +34,8 @@ from jaxpso._surrogate.search import SurrogateSearch
 _MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
 
 
-class Standing(NamedTuple):
-    """What the driver reads of a tile."""
+class _Snapshot(NamedTuple):
+    """Stands for the `run` of a tile, of which the driver reads only the findings."""
 
     found: Findings
 
@@ -46,7 +47,7 @@ class Standing(NamedTuple):
         return self.found
 
 
-class _Run:
+class _Search:
     """One search, with its count of evaluations, its best point and its stopping rules."""
 
     def __init__(self, job: Job, points: Points, problem: int, swarm: int) -> None:
@@ -56,18 +57,18 @@ class _Run:
         self.problem = problem
         self.space_size = points.size
         setup = job.setup
-        self.search: SurrogateSearch | AsynchronousSwarm
+        self.proposer: SurrogateSearch | AsynchronousSwarm
         if isinstance(setup.method, Surrogate):
             seed = [*np.asarray(job.key_words).tolist(), swarm]
-            self.search = SurrogateSearch(
+            self.proposer = SurrogateSearch(
                 points, setup.box, setup.guesses, self.schedule.max_evals, seed
             )
         else:
-            self.search = AsynchronousSwarm(setup, job.key_words, swarm)
+            self.proposer = AsynchronousSwarm(setup, job.key_words, swarm)
         self.best = Point(np.full(setup.box.n_dims, np.nan), np.inf)
-        self.rank = self.rank_before = (np.inf, np.inf)  # the violation and the cost
+        self.rank = self.rank_before = Rank(np.inf, np.inf)
         self.n_calls = self.n_running = self.n_spared = self.n_idle = 0
-        self.reason = Status.RUNNING  # it ends once its running calls have
+        self.reason = Status.RUNNING  # it ends with this once its running calls have returned
         self.costs: list[float] = []  # the best, after each iteration
 
     @property
@@ -82,14 +83,14 @@ class _Run:
 
     def ask(self, count: int) -> np.ndarray:
         count = min(count, self.room)
-        rows = self.search.ask(count) if count else np.zeros((0, len(self.best.row)))
+        rows = self.proposer.ask(count) if count else np.zeros((0, len(self.best.row)))
         self.n_running += len(rows)
         if count and not self.n_running:
             self.reason = Status.EXHAUSTED
         return rows
 
     def tell(self, point: Point) -> None:
-        self.search.tell(point)
+        self.proposer.tell(point)
         self.n_running -= 1
         self.n_calls += point.was_called
         self.n_spared += point.is_spared
@@ -97,27 +98,27 @@ class _Run:
         is_valid = point.is_spared or np.isfinite(cost)
         if is_valid and (point.violation, cost) < self.rank:
             self.best = point
-            self.rank = (point.violation, cost)
+            self.rank = Rank(point.violation, cost)
         if point.was_called and self.n_calls % self.job.setup.step_size == 0:
             self._end_iteration()
         target = self.job.stopping.target
         budget = self.schedule.max_evals
-        if target is not None and self.rank[0] == 0 and self.rank[1] <= target:
+        if target is not None and self.rank.violation == 0 and self.rank.cost <= target:
             self.reason = Status.TARGET
         is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
         if is_spent and self.reason == Status.RUNNING:
             # Only `Surrogate` never repeats a point.
-            has_seen_all = isinstance(self.search, SurrogateSearch) and (
+            has_seen_all = isinstance(self.proposer, SurrogateSearch) and (
                 self.n_calls >= self.space_size
             )
             self.reason = Status.EXHAUSTED if has_seen_all else self.schedule.out_of_budget
 
     def findings(self, is_cut_short: bool) -> Findings:
-        """An iteration that has begun counts only at the end, since the driver waits for it."""
+        """The driver waits for whole iterations, so a partial one counts only at the end."""
         size = self.job.setup.step_size
         steps = self.n_calls // size
         if is_cut_short or self.has_ended:
-            steps = max(ceil_div(self.n_calls, size), int(self.rank[0] < np.inf))
+            steps = max(ceil_div(self.n_calls, size), int(self.rank.violation < np.inf))
         violation, cost = self.rank
         # Without constraints, a search that has found nothing violates nothing.
         violation = 0.0 if violation == np.inf and not self.schedule.has_constraints else violation
@@ -125,14 +126,14 @@ class _Run:
         if self.job.n_frames:
             costs: Any = np.full(self.job.n_frames, cost)
             costs[: len(self.costs)] = self.costs[: len(costs)]
-            frames = Frames(costs, None, None, None)
+            frames = Frames(costs)
         row: Any = self.best.row
         return Findings(
             record=Record(row, Score(*np.array([cost, violation]))),
             steps=np.int32(steps),
             status=np.int32(self.reason if self.has_ended else Status.RUNNING),
             frames=frames,
-            n_spared=np.int32(steps * size - self.n_calls),
+            n_evals=np.int32(self.n_calls),
         )
 
     def _end_iteration(self) -> None:
@@ -149,8 +150,7 @@ class _Run:
 
 
 class ScheduledBackEnd:
-    sorts_by_program = False
-    needs_regrouping = False
+    regroups = False
 
     def __init__(self, job: Job, batch: Batch) -> None:
         assert job.objective.host is not None and job.schedule is not None
@@ -158,40 +158,44 @@ class ScheduledBackEnd:
         self.schedule = job.schedule
         self.method = job.setup.method
         self.scheduler = Scheduler(self.host.callers, self.host.keep_feasible)
-        self.runs = []
+        self.searches = []
         for number in batch.swarms:
             problem, swarm = divmod(number, batch.per_problem)
             own = of_problems(dataclasses.replace(job, objective=Objective(None)), problem)
-            self.runs.append(
-                _Run(own, Points(self.host.callers[0].layout, own.setup.box), problem, swarm)
+            self.searches.append(
+                _Search(own, Points(self.host.callers[0].layout, own.setup.box), problem, swarm)
             )
         self.pace = Pace()
-        self.tiling = Tiling(len(self.runs), 1)
-        self.footprint = Footprint(
-            Standing(jax.tree.map(np.asarray, self.runs[0].findings(False))), 0, 0, 0
-        )
+        self.tiling = Tiling(len(self.searches), 1)
+        shapes = jax.tree.map(np.asarray, self.searches[0].findings(is_cut_short=False))
+        self.footprint = Footprint(None, shapes, state=0, step=0, findings=0)
         self.has_begun = False
 
-    def start(self, rows: np.ndarray) -> Standing:
-        return Standing(self._findings(is_cut_short=False))
+    def start(self, rows: np.ndarray) -> _Snapshot:
+        return _Snapshot(self._findings(is_cut_short=False))
 
-    def place(self, run: Any) -> Any:
-        return run
+    def place(self, search: Any) -> Any:
+        return search
 
     def close(self) -> None:
         self.scheduler.cancel()
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         def reached() -> int:
-            return min((len(run.costs) for run in self.runs if not run.has_ended), default=stop)
+            return min(
+                (len(search.costs) for search in self.searches if not search.has_ended),
+                default=stop,
+            )
 
         try:
             self._begin()
-            while not all(run.has_ended for run in self.runs):
+            while not all(search.has_ended for search in self.searches):
                 if self.schedule.is_asynchronous:
                     self._fill_workers()
                 is_resuming = bool(self.host.log.unused_points(0))
-                is_late = time.monotonic() > deadline and any(run.n_calls for run in self.runs)
+                is_late = time.monotonic() > deadline and any(
+                    search.n_calls for search in self.searches
+                )
                 if not is_resuming and (reached() >= stop or is_late):
                     break
                 if self.schedule.is_asynchronous:
@@ -203,55 +207,57 @@ class ScheduledBackEnd:
         finally:
             step = max(min(reached(), stop), reached() - 1)
             rows = tiles[0].rows
-            tiles[0] = Tile(rows, step, self.start(rows), None, self._findings(is_cut_short=True))
+            tiles[0] = Tile(rows, step, self.start(rows), self._findings(is_cut_short=True))
 
     def _begin(self) -> None:
         if self.has_begun:
             return
         self.has_begun = True
         known = self.host.log.known_rows
-        for run in self.runs:
-            self._tell_unasked([run] * len(known), known)
+        for search in self.searches:
+            self._tell_unasked([search] * len(known), known)
         if self.schedule.is_asynchronous:
             self._tell_the_log()
 
     def _evaluate_a_batch(self, deadline: float) -> None:
-        asked = [(run, run.ask(self.method.n_particles)) for run in self.runs]
-        owners = [run for run, rows in asked for _ in rows]
+        asked = [(search, search.ask(self.method.n_particles)) for search in self.searches]
+        owners = [search for search, rows in asked for _ in rows]
         rows = np.concatenate([rows for _, rows in asked])
-        points = {(run.problem, row.tobytes()) for run, row in zip(owners, rows, strict=True)}
+        points = {(search.problem, row.tobytes()) for search, row in zip(owners, rows, strict=True)}
         unused = {(problem, row.tobytes()) for problem, row in self.host.log.unused_points(0)}
         # Points that were never evaluated can be those of the last batch, or spared.
-        is_astray = not unused & points if self.host.keep_feasible else not points <= unused
-        if is_astray and not unused <= points and not self._are_infeasible(owners, rows):
-            for run, own in asked:
-                assert isinstance(run.search, SurrogateSearch)
-                run.search.withdraw(own)
-                run.n_running -= len(own)
+        has_diverged = not unused & points if self.host.keep_feasible else not points <= unused
+        if has_diverged and not unused <= points and not self._are_infeasible(owners, rows):
+            for search, own in asked:
+                assert isinstance(search.proposer, SurrogateSearch)
+                search.proposer.withdraw(own)
+                search.n_running -= len(own)
             return self._tell_the_log()
-        problems = np.array([run.problem for run in owners], int)
+        problems = np.array([search.problem for search in owners], int)
         self.scheduler.evaluate(owners, problems, rows, self._tell, deadline)
 
-    def _are_infeasible(self, owners: list[_Run], rows: np.ndarray) -> bool:
+    def _are_infeasible(self, owners: list[_Search], rows: np.ndarray) -> bool:
         """Whether the log has their constraints, which kept them from the objective."""
-        keys = [(1, run.problem, row.tobytes()) for run, row in zip(owners, rows, strict=True)]
+        keys = [
+            (1, search.problem, row.tobytes()) for search, row in zip(owners, rows, strict=True)
+        ]
         return self.host.keep_feasible and all(map(self.host.log.has, keys))
 
     def _fill_workers(self) -> None:
         """Free workers go to the searches that have had the fewest."""
         while (n_free := self.schedule.n_workers - len(self.scheduler.running)) > 0:
-            waiting = [run for run in self.runs if run.room]
+            waiting = [search for search in self.searches if search.room]
             n_asked = 0
-            for run in sorted(waiting, key=lambda run: run.n_calls + run.n_running):
-                for row in run.ask(min(ceil_div(n_free, len(waiting)), n_free - n_asked)):
-                    self.scheduler.submit(run, run.problem, row, self._tell)
+            for search in sorted(waiting, key=lambda search: search.n_calls + search.n_running):
+                for row in search.ask(min(ceil_div(n_free, len(waiting)), n_free - n_asked)):
+                    self.scheduler.submit(search, search.problem, row, self._tell)
                     n_asked += 1
             if not n_asked:
                 return
 
     def _wait(self, deadline: float) -> None:
-        """Past the deadline, if need be, for a first result."""
-        is_timed = deadline < np.inf and any(run.n_calls for run in self.runs)
+        """Waits for a call. Without any result so far, it ignores the deadline."""
+        is_timed = deadline < np.inf and any(search.n_calls for search in self.searches)
         if self.scheduler.running:
             self.scheduler.wait(
                 self._tell, max(deadline - time.monotonic(), 0) if is_timed else None
@@ -259,22 +265,24 @@ class ScheduledBackEnd:
 
     def _tell_the_log(self) -> None:
         for problem, row in self.host.log.unused_points(0):
-            own = [run for run in self.runs if run.problem == problem]
-            self._tell_unasked([min(own, key=lambda run: run.n_calls)], row[None])
+            own = [search for search in self.searches if search.problem == problem]
+            self._tell_unasked([min(own, key=lambda search: search.n_calls)], row[None])
 
-    def _tell_unasked(self, owners: list[_Run], rows: np.ndarray) -> None:
-        for run in owners:
-            run.n_running += 1
+    def _tell_unasked(self, owners: list[_Search], rows: np.ndarray) -> None:
+        for search in owners:
+            search.n_running += 1
         if owners:
-            problems = np.array([run.problem for run in owners])
+            problems = np.array([search.problem for search in owners])
             self.scheduler.evaluate(owners, problems, rows, self._tell)
 
-    def _tell(self, run: _Run, point: Point) -> None:
-        run.tell(point)
-        example = self.host.best.get(run.problem)
-        if run.best is point and (example is None or run.rank < example.rank):
-            self.host.best[run.problem] = Example(run.rank, point.row, [Answer(aux=point.aux)])
+    def _tell(self, search: _Search, point: Point) -> None:
+        search.tell(point)
+        example = self.host.best.get(search.problem)
+        if search.best is point and (example is None or search.rank < example.rank):
+            self.host.best[search.problem] = Example(
+                search.rank, point.row, [Answer(aux=point.aux)]
+            )
 
     def _findings(self, is_cut_short: bool) -> Findings:
-        findings = [run.findings(is_cut_short) for run in self.runs]
+        findings = [search.findings(is_cut_short) for search in self.searches]
         return jax.tree.map(lambda *rows: np.stack(rows), *findings)

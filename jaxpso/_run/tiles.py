@@ -7,11 +7,18 @@ import numpy as np
 
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.loop import Findings
+from jaxpso._run.findings import Findings
+
+
+class Members(NamedTuple):
+    """Which swarm each row of a tile is."""
+
+    problems: np.ndarray
+    indices: np.ndarray  # within its problem; -1 for a row that only fills up the tile
 
 
 class Batch(NamedTuple):
-    """The swarms that this process runs. Those of all problems are numbered through."""
+    """The swarms that this process runs. The swarms of all problems are numbered in one range."""
 
     swarms: range
     per_problem: int
@@ -22,26 +29,25 @@ class Batch(NamedTuple):
         return len(self.swarms) < self.per_problem
 
     def n_together(self, cooperates: bool) -> int:
-        """The most that may share a wave. Swarms that cooperate share theirs with no others."""
+        """The most swarms that a wave may hold. Cooperating swarms are all of one problem."""
         return max(min(len(self.swarms), self.per_problem if cooperates else len(self.swarms)), 1)
 
-    def padded(self, rows: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The problem of each of `rows`, and its index in that: -1 for those that fill up."""
+    def padded(self, rows: np.ndarray, size: int) -> Members:
+        """For a tile of `size` rows, which begins with these `rows` of the batch."""
         numbers = np.full(size, rows[0] + self.swarms.start)
         numbers[: len(rows)] = rows + self.swarms.start
         problems, indices = np.divmod(numbers, self.per_problem)
         indices[len(rows) :] = -1
-        return problems, indices.astype(np.int32)
+        return Members(problems, indices.astype(np.int32))
 
 
 class Tile(NamedTuple):
-    """Swarms that have all had `step` steps. Arrays have a row for each, and may have spares."""
+    """Swarms that have all had `step` steps. The arrays of `run` may have further rows."""
 
     rows: np.ndarray  # of the swarms, in the batch
     step: int = 0
     run: Any = None  # a `Run` or a `FitRun`; None until they start
-    program: int | None = None  # the kind of move that they all make, if they are sorted by that
-    cut_short: Findings | None = None  # with what a step that did not end had found
+    cut_short: Findings | None = None  # includes what an interrupted step had found
 
 
 @dataclasses.dataclass
@@ -54,8 +60,7 @@ class Pace:
 class BackEnd(Protocol):
     footprint: Footprint
     tiling: Tiling
-    sorts_by_program: bool
-    needs_regrouping: bool  # whether finished swarms take time until they are moved out
+    regroups: bool  # whether moving swarms between tiles can save time; see `Wave.regroup`
     pace: Pace
 
     def start(self, rows: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""The tiles that are in memory together, and how their swarms are sorted between rounds."""
+"""The tiles that are in memory together, and how their swarms are packed into fewer."""
 
 import collections
 from typing import Any
@@ -8,21 +8,11 @@ import numpy as np
 
 from jaxpso._core.stopping import Status
 from jaxpso._jax.integers import ceil_div
-from jaxpso._run.loop import Findings, Run
+from jaxpso._run.findings import Findings
 from jaxpso._run.tiles import BackEnd, Tile
 
-
-def unstarted(shapes: Findings, n_swarms: int) -> Findings:
-    """Rows for swarms that have evaluated nothing: no position, and an infinite cost."""
-
-    def filled(shape: Any) -> np.ndarray:
-        value = np.inf if shape.dtype.kind == "f" else 0
-        return np.full((n_swarms, *shape.shape), value, shape.dtype)
-
-    findings = jax.tree.map(filled, shapes)
-    for unknown in jax.tree.leaves((findings.record.position, findings.errors)):
-        unknown[:] = np.nan
-    return findings
+_ENDED = -1  # in the place of a kind of move
+_LEAST_SAVING = 0.25  # of the calls of a round; for less, copying the swarms takes longer
 
 
 class Wave:
@@ -38,18 +28,9 @@ class Wave:
     def step(self) -> int:
         return min(tile.step for tile in self.tiles)
 
-    def collect(
-        self, with_history: bool = True, cut_short: bool = False, tiles: Any = None
-    ) -> None:
-        kept = self.findings if with_history else self.findings._replace(frames=None)
-        targets = jax.tree.leaves(kept)
-        for rows, _, run, _, partial in self.tiles if tiles is None else tiles:
-            if run is None or getattr(run.counters.steps, "is_deleted", bool)():
-                continue
-            own = (cut_short and partial) or run.findings(self.method)
-            own = own if with_history else own._replace(frames=None)
-            for target, found in zip(targets, jax.tree.leaves(own), strict=True):
-                target[rows] = np.asarray(found)[: len(rows)]
+    def collect(self, with_history: bool = True, cut_short: bool = False) -> None:
+        """Copies the findings of all tiles. `cut_short` includes steps that were interrupted."""
+        self._collect(self.tiles, with_history, cut_short)
 
     def end(self, reason: Status, n_steps: int) -> None:
         """Ends the swarms that could still go on."""
@@ -61,52 +42,85 @@ class Wave:
                 self.tiles[i] = tile._replace(run=tile.run._replace(counters=counters))
 
     def regroup(self, back_end: BackEnd) -> None:
-        """Leaves out the finished swarms, and gives each tile one kind of move.
+        """Packs the running swarms into fewer tiles, each with one kind of move.
 
-        Swarms are moved only where that is needed, or saves a tile. `findings` must be up to date.
+        A tile costs one call for each kind of move in it, however many of its swarms have ended.
+        `findings` must be up to date, but for the history.
         """
-        size = back_end.tiling.tile
         tiles = [tile for tile in self.tiles if tile.run is None]
-        groups: dict[Any, list[tuple[Tile, np.ndarray, bool]]] = collections.defaultdict(list)
+        by_step = collections.defaultdict(list)
         for tile in self.tiles:
-            if tile.run is None:
-                continue
-            running = self.findings.status[tile.rows] == Status.RUNNING
-            kinds: Any = {None: running} if running.any() else {}
-            if back_end.sorts_by_program:
-                own = np.asarray(self.method.move_kind(tile.run.state.swarm.memory))[: len(running)]
-                kinds = {kind: running & (own == kind) for kind in set(own[running].tolist())}
-            for kind, lanes in kinds.items():
-                groups[tile.step, kind].append((tile, np.flatnonzero(lanes), len(kinds) == 1))
-        for (step, kind), parts in groups.items():
-            full = [part for part in parts if len(part[1]) == size]
-            rest = [part for part in parts if len(part[1]) < size]
-            n_needed = ceil_div(sum(len(lanes) for _, lanes, _ in rest), size)
-            if len(rest) == n_needed and all(is_alone for *_, is_alone in rest):
-                full = parts
-                rest = []
-            tiles += [tile._replace(program=kind) for tile, *_ in full]
-            for rows, run in _packed(rest, size):
-                tiles.append(Tile(rows, step, back_end.place(run), kind))
+            if tile.run is not None:
+                by_step[tile.step].append(tile)
+        for started in by_step.values():
+            tiles += self._regrouped(started, back_end)
         if self.findings.frames is not None:
-            staying = {id(tile.run) for tile in tiles}
-            self.collect(tiles=[tile for tile in self.tiles if id(tile.run) not in staying])
+            staying = {id(tile) for tile in tiles}
+            self._collect([tile for tile in self.tiles if id(tile) not in staying])
         self.tiles = tiles or self.tiles
 
+    def _regrouped(self, tiles: list[Tile], back_end: BackEnd) -> list[Tile]:
+        """Of tiles at the same step."""
+        size = back_end.tiling.tile
+        full = []
+        others = []
+        for tile in tiles:
+            kinds = self._kinds(tile, size)
+            if (kinds == _ENDED).all():
+                continue
+            if (kinds == kinds[0]).all():
+                full.append(tile)
+            else:
+                others.append((tile, kinds))
+        if not others:
+            return full
 
-def _packed(parts: list[Any], size: int) -> list[tuple[np.ndarray, Run]]:
-    """The chosen lanes of several tiles, in as few new ones as hold them."""
-    if not parts:
-        return []
-    rows = np.concatenate([tile.rows[lanes] for tile, lanes, _ in parts])
-    chosen = np.concatenate([i * size + lanes for i, (_, lanes, _) in enumerate(parts)])
-    chosen = np.pad(chosen, (0, -len(chosen) % size), "edge")
-    runs = jax.tree.map(
-        lambda *arrays: np.concatenate(list(map(np.asarray, arrays)))[chosen],
-        *(tile.run for tile, *_ in parts),
-    )
-    runs.counters.status[len(rows) :] = Status.MAX_ITER
-    return [
-        (rows[i : i + size], jax.tree.map(lambda array, i=i: array[i : i + size], runs))
-        for i in range(0, len(rows), size)
-    ]
+        loose = [tile for tile, _ in others]
+        kinds = np.concatenate([own for _, own in others])
+        groups = [np.flatnonzero(kinds == kind) for kind in set(kinds.tolist()) - {_ENDED}]
+        n_calls = len(full) + sum(len(set(own.tolist()) - {_ENDED}) for _, own in others)
+        n_packed = len(full) + sum(ceil_div(len(group), size) for group in groups)
+        if n_packed > (1 - _LEAST_SAVING) * n_calls:
+            return full + loose
+        return full + _packed(loose, groups, back_end)
+
+    def _kinds(self, tile: Tile, size: int) -> np.ndarray:
+        """For each of the `size` rows of its arrays."""
+        is_running = np.zeros(size, bool)
+        is_running[: len(tile.rows)] = self.findings.status[tile.rows] == Status.RUNNING
+        return np.where(is_running, self.method.move_kind(tile.run.state.swarm.memory), _ENDED)
+
+    def _collect(
+        self, tiles: list[Tile], with_history: bool = True, cut_short: bool = False
+    ) -> None:
+        targets = jax.tree.leaves(self.findings if with_history else _no_history(self.findings))
+        for tile in tiles:
+            # A call that failed may have deleted the arrays that were donated to it.
+            steps = None if tile.run is None else tile.run.counters.steps
+            if steps is None or (isinstance(steps, jax.Array) and steps.is_deleted()):
+                continue
+            is_partial = cut_short and tile.cut_short is not None
+            found: Any = tile.cut_short if is_partial else tile.run.findings(self.method)
+            sources = jax.tree.leaves(found if with_history else _no_history(found))
+            for target, source in zip(targets, sources, strict=True):
+                target[tile.rows] = np.asarray(source)[: len(tile.rows)]
+
+
+def _no_history(findings: Findings) -> Findings:
+    return findings if findings.frames is None else findings._replace(frames=None)
+
+
+def _packed(tiles: list[Tile], groups: list[np.ndarray], back_end: BackEnd) -> list[Tile]:
+    """New tiles for each group. A group holds indices into the joined arrays of `tiles`."""
+    size = back_end.tiling.tile
+    rows = np.concatenate([np.resize(tile.rows, size) for tile in tiles])
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *(tile.run for tile in tiles))
+    packed = []
+    for group in groups:
+        for first in range(0, len(group), size):
+            chosen = group[first : first + size]
+            padded = np.resize(chosen, size)
+            run = jax.tree.map(lambda array, padded=padded: array[padded], joined)
+            run.counters.status[len(chosen) :] = Status.MAX_ITER
+            packed.append(Tile(rows[chosen], tiles[0].step, back_end.place(run)))
+    return packed

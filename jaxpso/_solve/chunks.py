@@ -14,10 +14,10 @@ from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import PyTree
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import n_cores
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
-from jaxpso._run.fit_programs import any_footprint
-from jaxpso._run.loop import Findings
-from jaxpso._run.programs import Signature, leaves_for
+from jaxpso._run.footprints import footprint_of
+from jaxpso._run.signature import Signature, leaves_for
 
 _CHUNK_BYTES = 16 * MIB
 
@@ -35,13 +35,13 @@ def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Fi
     """`function(job, more, findings)` for each problem, as NumPy arrays with a leading axis."""
     (signature, leaves) = Signature.of((job, more))
     (n_problems, n_swarms) = findings.steps.shape
-    most = max(_CHUNK_BYTES // (n_swarms * any_footprint(Signature.of(job)[0]).step), 1)
+    most = max(_CHUNK_BYTES // (n_swarms * footprint_of(Signature.of(job)[0]).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
     program = _compiled(function, signature)
     settings = Settings.current()
     bare = findings._replace(frames=None)
     chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), bare)
-    shapes = jax.eval_shape(program, signature.stand_ins(size), chunk)
+    shapes = jax.eval_shape(program, signature.abstract_leaves(size), chunk)
     results = jax.tree.map(lambda s: np.empty((n_problems, *s.shape[1:]), s.dtype), shapes)
 
     def run(first: int) -> None:

@@ -20,9 +20,10 @@ from jaxpso._numerics.draws import Stream
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced.trace import Term
 from jaxpso._run.driver import Driver, HostOptions
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.inside_jit import run_inside_jit
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.loop import Job
 from jaxpso._run.tiles import Batch
 from jaxpso._solve import chunks, reassess, uncertainty
 from jaxpso._solve.polish import Runner, polish
@@ -255,8 +256,9 @@ def _aux_arrays(term: Term, rows: Any, words: Any, allowed: Any) -> list[Any]:
 
 
 def _spent(findings: Findings, rows: Any, n_calls: Any) -> Findings:
-    spared = findings.steps * 0 if findings.n_spared is None else findings.n_spared
-    return findings._replace(n_spared=_put(spared, rows, spared[rows] - n_calls))
+    """Counts further evaluations for these rows."""
+    n_evals = findings.steps * 0 if findings.n_evals is None else findings.n_evals
+    return findings._replace(n_evals=_put(n_evals, rows, n_evals[rows] + n_calls))
 
 
 def _put(tree: Any, rows: Any, new: Any) -> Any:

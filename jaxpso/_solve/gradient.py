@@ -21,8 +21,8 @@ from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import PyTree, broadcasting, is_traced
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
-from jaxpso._run.loop import Findings
 from jaxpso._solve.finish import Extras
 
 _MOST_COORDINATES = 1000  # for a derivative of x, which takes a dense Hessian

@@ -22,7 +22,8 @@ from jaxpso._methods.method import Task
 from jaxpso._numerics import lbfgs
 from jaxpso._numerics.lbfgs import Descent
 from jaxpso._objective.objective import Objective
-from jaxpso._run.loop import Findings, Job
+from jaxpso._run.findings import Findings
+from jaxpso._run.loop import Job
 
 _MOST_DESCENT_EVALS = 1000
 _MOST_SAMPLING_ITERATIONS = 2000
@@ -49,19 +50,14 @@ def polish(
     def improved(findings: Findings, rival: Record, n_calls: Any) -> Findings:
         """Both have a row for each of `rows`."""
         chosen = (index == rows[0]) | everyone
-        old = findings.record.score
-        wins = rival.score.cost < old.cost
-        if old.violation is not None and rival.score.violation is not None:
-            wins = xp.where(
-                rival.score.violation == old.violation, wins, rival.score.violation < old.violation
-            )
+        wins = chosen & rival.score.beats(findings.record.score)
         record = jax.tree.map(
-            lambda new, old: xp.where(chosen & wins, new.T, old.T).T, rival, findings.record
+            lambda new, old: xp.where(wins, new.T, old.T).T, rival, findings.record
         )
-        spared = 0 if findings.n_spared is None else findings.n_spared
-        return findings._replace(
-            record=record, n_spared=spared - xp.where(chosen, n_calls, 0).astype(np.int32)
-        )
+        n_evals = xp.where(chosen, n_calls, 0).astype(np.int32)
+        if findings.n_evals is not None:
+            n_evals += findings.n_evals
+        return findings._replace(record=record, n_evals=n_evals)
 
     if differentiable is not None and allowance >= 2:
         limit = int(min(allowance / 2, _MOST_DESCENT_EVALS))

@@ -132,7 +132,7 @@ class Problem:
         return Job(
             Setup(method, box, n_steps - 1, functions.cost_dtype, _marked(self.guesses)),
             functions.objective(),
-            self._stopping(by_others=False),
+            self._stopping(when_exhausted=False),
             _key_words(request),
             n_frames=int(n_steps) if request.history else 0,
             schedule=Schedule(
@@ -174,7 +174,7 @@ class Problem:
         return FitJob(
             dataclasses.replace(setup, n_iter=np.int32(n_iter), max_evals=np.int32(max_evals)),
             linearized or functions.objective(),
-            self._stopping(by_others=False),
+            self._stopping(when_exhausted=False),
             _key_words(request),
             n_frames=n_iter + 1 if request.history else 0,
             keeps_positions=request.history == "positions",
@@ -203,18 +203,18 @@ class Problem:
         return Job(
             setup,
             objective,
-            self._stopping(by_others=bool(host and host.cost and host.repeats)),
+            self._stopping(when_exhausted=bool(host and host.cost and host.repeats)),
             _key_words(request),
             n_frames=n_iter + 1 if request.history and request.n_points is None else 0,
             keeps_positions=request.history == "positions",
         )
 
-    def _stopping(self, by_others: bool) -> Stopping:
+    def _stopping(self, when_exhausted: bool) -> Stopping:
         rules = self.request.stopping
         dtype = self.functions.cost_dtype
         target = _typed(rules.target, dtype)
         tol = _typed(rules.tol, dtype)
-        return Stopping(target, rules.patience, tol, by_others)
+        return Stopping(target, rules.patience, tol, when_exhausted)
 
     def _task(self) -> Task:
         request = self.request

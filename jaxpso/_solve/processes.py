@@ -11,8 +11,8 @@ from jax.experimental import multihost_utils
 from jaxpso._checkpoint import probes
 from jaxpso._jax.integers import ceil_div
 from jaxpso._objective.functions import Functions
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
-from jaxpso._run.loop import Findings
 
 
 def require_one_problem(settings: dict[str, str], functions: Functions, job: AnyJob) -> None:

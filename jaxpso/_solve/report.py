@@ -19,7 +19,8 @@ from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import array_module
 from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
-from jaxpso._run.loop import Findings, Frames
+from jaxpso._run.findings import Findings, Frames
+from jaxpso._run.loop import Job
 from jaxpso._solve import chunks, finish
 from jaxpso._solve.evaluations import evaluations
 from jaxpso._solve.finish import Extras, known_extras
@@ -53,7 +54,10 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
     functions = problem.functions
     layout = problem.layout
     xp = array_module(findings, extras[:3])
-    (position, score), steps, status, frames, n_spared, *_ = findings
+    position, score = findings.record
+    steps = findings.steps
+    status = findings.status
+    frames = findings.frames
     setup = problem.job.setup
     sign = functions.role.sign
     host = functions.host
@@ -70,16 +74,20 @@ def report(problem: Problem, users: Settings, findings: Findings, extras: Extras
     is_spent = (status == int(Status.RUNNING)) & (steps > setup.n_iter)
     status = xp.where(is_spent, int(problem.out_of_budget), status)
     overall = xp.where(status.min(-1) == int(Status.RUNNING), int(Status.RUNNING), of_best(status))
-    size = setup.step_size
+    is_lockstep = isinstance(problem.job, Job) and problem.job.schedule is None
+    size = setup.step_size if is_lockstep else 0
+    correction = xp.zeros_like(steps) if findings.n_evals is None else findings.n_evals
+    if findings.n_spared is not None:
+        correction = correction - findings.n_spared
     swarms = Swarms(
         x=layout.unflatten(position),
         fun=fun,
         violation=violation,
         status=status,
         _steps=steps,
-        _spared=xp.zeros_like(steps) if n_spared is None else n_spared,
+        _correction=correction,
         _step_size=size,
-        _fits_int32=steps.shape[-1] * (int(setup.n_iter) + 1) * size < 2**30,
+        _fits_int32=steps.shape[-1] * (int(setup.n_iter) + 1) * setup.step_size < 2**30,
     )
     has_arrays = functions.is_traced and extras.aux is not None
     shared = {

@@ -9,11 +9,11 @@ from jaxpso._jax.settings import Settings
 from jaxpso._methods.board import Entries
 from jaxpso._objective.host.table import OtherShapesError
 from jaxpso._run.driver import Driver, HostOptions
-from jaxpso._run.fit_programs import any_footprint
-from jaxpso._run.loop import Findings, Job
-from jaxpso._run.programs import Signature
+from jaxpso._run.findings import Findings, unstarted
+from jaxpso._run.footprints import footprint_of
+from jaxpso._run.loop import Job
+from jaxpso._run.signature import Signature
 from jaxpso._run.tiles import Batch
-from jaxpso._run.wave import unstarted
 from jaxpso._solve import processes
 from jaxpso._solve.prepare import Problem
 
@@ -30,8 +30,8 @@ def search(
     functions = problem.functions
     optima = None
     if request.n_problems == 0:
-        shapes = any_footprint(Signature.of(problem.job)[0]).shapes
-        return unstarted(shapes.findings(problem.job.setup.method), 0), None
+        signature, _ = Signature.of(problem.job)
+        return unstarted(footprint_of(signature).findings_shapes, 0), None
     if (callback := options.callback) is not None:
 
         def under_users_settings(so_far: Any) -> Any:

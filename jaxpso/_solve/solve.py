@@ -14,11 +14,11 @@ from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
 from jaxpso._objective.functions import needs_host
 from jaxpso._run.driver import HostOptions
+from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob
-from jaxpso._run.fit_programs import fit_inside_jit
-from jaxpso._run.inside_jit import run_inside_jit
-from jaxpso._run.loop import Findings, Job
-from jaxpso._run.programs import Signature
+from jaxpso._run.inside_jit import fit_inside_jit, run_inside_jit
+from jaxpso._run.loop import Job
+from jaxpso._run.signature import Signature
 from jaxpso._solve import chunks, fitting, gradient, scheduling
 from jaxpso._solve.finish import Extras, Finishing, finish, finish_directly
 from jaxpso._solve.prepare import Problem

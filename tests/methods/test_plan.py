@@ -5,11 +5,14 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxpso
 from jaxpso._methods.default.plan import Plan
 from jaxpso._methods.method import Task
-from jaxpso._run import compiled_back_end, inside_jit, programs
+from jaxpso._placement import tiling
+from jaxpso._placement.devices import Placement
+from jaxpso._run import executables, inside_jit
 from tests.common import ROOT, assert_same_bits, solve
 
 WORDS = {
@@ -65,47 +68,66 @@ def rugged(x):
     return jaxpso.functions.rastrigin(x - 1)
 
 
-def test_swarms_sorted_by_their_move_resume_to_the_same_bits(tmp_path, monkeypatch):
-    options, kinds = (
-        {"method": jaxpso.Auto(8), "n_swarms": 19, "max_iter": 800, "history": True},
-        set(),
-    )
-    advance = compiled_back_end.CompiledBackEnd.advance
+@pytest.fixture
+def kinds_run(monkeypatch):
+    """The kind of move and the first step of every call of a compiled tile."""
+    calls, advance = [], executables.Executables.advance
 
-    def watched(self, tiles, *rest):
-        kinds.add(frozenset(tile.program for tile in tiles))
-        advance(self, tiles, *rest)
+    def watched(self, kind, leaves, run, span):
+        calls.append((kind, int(span[0])))
+        return advance(self, kind, leaves, run, span)
 
-    monkeypatch.setattr(compiled_back_end.CompiledBackEnd, "advance", watched)
-    whole = solve(rugged, **options)
-    assert {0, 1, 2} == set().union(*kinds) and max(map(len, kinds)) > 1
-    solve(rugged, checkpoint=tmp_path, callback=lambda so_far: so_far.nit >= 70, **options)
-    assert_same_bits(solve(rugged, checkpoint=tmp_path, **options), whole)
-    assert (whole.swarms.nit == 800).all() and np.median(whole.swarms.fun) < 1e-3
+    monkeypatch.setattr(executables.Executables, "advance", watched)
+    return calls
+
+
+STAGED = {"method": jaxpso.Auto(8), "n_swarms": 19, "max_iter": 800, "history": True}
+
+
+def assert_every_stage_ran(result):
+    assert (result.swarms.nit == 800).all() and np.median(result.swarms.fun) < 1e-3
+    assert (np.diff(result.history.fun) <= 0).all()
+    np.testing.assert_array_equal(result.history.fun[:, -1], result.swarms.fun)
+
+
+def test_swarms_in_different_stages_regroup_and_resume_to_the_same_bits(
+    tmp_path, kinds_run, monkeypatch
+):
+    monkeypatch.setattr(tiling, "_CACHE_BYTES", 6000)
+    whole = solve(rugged, **STAGED)
+    assert {kind for kind, _ in kinds_run} == {0, 1, 2}
+    assert len(set(kinds_run)) > len({step for _, step in kinds_run})
+    solve(rugged, checkpoint=tmp_path, callback=lambda so_far: so_far.nit >= 70, **STAGED)
+    assert_same_bits(solve(rugged, checkpoint=tmp_path, **STAGED), whole)
+    assert_every_stage_ran(whole)
+
+
+def test_an_accelerator_runs_one_kind_of_move_at_a_time(kinds_run, monkeypatch):
+    """Its one tile and its scans of whole rounds, run on the CPU."""
+    monkeypatch.setattr(Placement, "on_cpu", False)
+    result = solve(rugged, callback=lambda so_far: False, callback_every=37, **STAGED)
+    assert {kind for kind, _ in kinds_run} == {0, 1, 2}
+    assert_every_stage_ran(result)
 
 
 def test_a_smooth_cost_with_a_target_compiles_only_the_first_move(monkeypatch):
-    wanted, prepare = set(), programs.Programs.prepare
+    wanted, prepare = set(), executables.Executables.prepare
     monkeypatch.setattr(
-        programs.Programs, "prepare", lambda self, i: wanted.add(i) or prepare(self, i)
+        executables.Executables, "prepare", lambda self, i: wanted.add(i) or prepare(self, i)
     )
     assert solve(method=None, max_iter=None, max_evals=50_000, target=1e-4).fun <= 1e-4
     assert wanted == {0}
 
 
-def test_a_traced_batch_too_large_for_the_cache_gives_the_same_answers_in_waves(monkeypatch):
-    monkeypatch.setattr(inside_jit, "_SHARED_CACHE_BYTES", 4000)
-    monkeypatch.setattr(inside_jit, "_LEAST_DIMS_FOR_CACHE", 1)
+def test_a_traced_batch_too_large_for_memory_gives_the_same_answers_in_waves(monkeypatch):
+    monkeypatch.setattr(inside_jit, "_MOST_BYTES_AT_ONCE", 12_000)
     traced = jax.jit(lambda: solve(n_swarms=11, max_iter=5).swarms.fun)
-    assert str(jax.make_jaxpr(traced)()).count("scan[") == 3
+    assert str(jax.make_jaxpr(traced)()).count("scan[") == 2
     np.testing.assert_allclose(traced(), solve(n_swarms=11, max_iter=5).swarms.fun, rtol=1e-3)
 
 
 def test_inside_jit_every_stage_runs_and_no_step_is_beyond_the_budget():
-    swarms = jax.jit(
-        lambda: solve(rugged, method=jaxpso.Auto(8), n_swarms=9, max_iter=801).swarms
-    )()
-    assert (swarms.nit == 801).all() and np.median(swarms.fun) < 1e-3
+    assert_every_stage_ran(jax.jit(lambda: solve(rugged, **STAGED))())
 
 
 def test_a_narrow_valley_beside_a_wall_is_descended_like_any_other(float64):

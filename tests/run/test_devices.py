@@ -137,7 +137,7 @@ def test_the_accelerator_path_gives_the_same_result(monkeypatch):
 
 
 def test_accelerator_tiles_follow_free_memory():
-    footprint = memory.Footprint(None, state=5000, step=5000, findings=50)
+    footprint = memory.Footprint(None, None, state=5000, step=5000, findings=50)
     for gib in (1, 16):
         stats = {"bytes_limit": gib * 2**30}
         gpu = types.SimpleNamespace(platform="gpu", memory_stats=stats.copy)

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import Any, Literal
 
 from jaxpso._inputs import checks
+from jaxpso._jax.private_interfaces import size_of_executor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +89,7 @@ def on_host(
         timeout=None if timeout == math.inf else timeout,
         on_error=checks.choice("on_error", on_error, ("raise", "skip")),
         noisy=checks.flag("noisy", noisy),
-        n_at_once=workers or _size_of(executor),
+        n_at_once=workers or size_of_executor(executor),
         asynchronous=checks.flag("asynchronous", asynchronous),
     )
     if asynchronous and not function.n_at_once:
@@ -96,11 +97,3 @@ def on_host(
     if asynchronous and executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"asynchronous=True needs an executor with submit, got {executor!r}.")
     return function
-
-
-def _size_of(executor: Any) -> int | None:
-    """There is no public way to ask, so this knows the usual ones, and gives None for others."""
-    if hasattr(client := getattr(executor, "_client", None), "nthreads"):  # Dask
-        return sum(client.nthreads().values()) or None  # type: ignore[union-attr]
-    names = "_max_workers", "_processes", "num_workers"  # Python's and loky's; Pool; mpi4py
-    return next((n for name in names if type(n := getattr(executor, name, None)) is int), None)

@@ -1,10 +1,10 @@
-"""Where candidates can repeat, plain Python is never paid twice, and a repeat costs no budget."""
+"""Avoids calling plain Python twice for one point, in spaces where candidates can repeat."""
 
 import collections
 import functools
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,17 @@ _N_NEIGHBOURS_TRIED = 40
 Key = tuple[int, bytes]
 
 
-class Repeats:
-    """The values that a call has paid for, and the points that each swarm has seen.
+class NewRows(NamedTuple):
+    rows: np.ndarray
+    n_allowed: int  # how many of them the swarm's budget allows
+    is_exhausted: bool  # the swarm has now seen every point
 
-    Given a `budget` of evaluations, a swarm that asks for a point again gets a near one that it
-    has not seen. So the budget is spent on new points, and one that covers the space sees it all.
+
+class Repeats:
+    """The values that have been evaluated, and the points that each swarm has seen.
+
+    With a `budget` of evaluations, a swarm that asks for a point again gets an unseen one nearby.
+    So the budget is spent on new points, and a budget that covers the space sees all of it.
     """
 
     def __init__(self, points: Callable[[int], Points], budget: int | None) -> None:
@@ -37,7 +43,7 @@ class Repeats:
         return [(int(problem), row.tobytes()) for problem, row in zip(problems, rows, strict=True)]
 
     def unknown(self, keys: list[Key]) -> list[int]:
-        """The first place of each key whose value has yet to be paid for."""
+        """The first index of each key whose value is not known."""
         firsts = {key: i for i, key in reversed(list(enumerate(keys))) if key not in self.known}
         return sorted(firsts.values())
 
@@ -51,18 +57,18 @@ class Repeats:
         while len(self.known) * (len(keys[0][1]) + table[0].nbytes + 256) > _MOST_REMEMBERED_BYTES:
             del self.known[next(iter(self.known))]
 
-    def steered(self, rows: np.ndarray, swarm: int, problem: int) -> tuple[np.ndarray, int, bool]:
-        """One swarm's candidates, how many of them its budget allows, and whether none is left."""
+    def without_repeats(self, rows: np.ndarray, swarm: int, problem: int) -> NewRows:
+        """One swarm's candidates, with an unseen point in the place of each repeat."""
         points = self.points(problem)
         seen = self.seen[swarm]
         rows = rows.copy()
         if self.budget is None and points.size > _MOST_TO_EXHAUST:
-            return rows, len(rows), False
+            return NewRows(rows, len(rows), is_exhausted=False)
         for i, row in enumerate(rows):
             if len(seen) >= points.size:
                 break
             if len(seen) == self.budget:
-                return rows, i, False
+                return NewRows(rows, i, is_exhausted=False)
             if (key := self._key(row)) in seen and self.budget is not None:
                 rows[i] = next(
                     (new for new in self._others(row, swarm, points) if self._key(new) not in seen),
@@ -72,13 +78,13 @@ class Repeats:
             if key not in seen:
                 seen[key] = None
                 self.unsaved.append((seen, key))
-        return rows, len(rows), len(seen) >= points.size
+        return NewRows(rows, len(rows), is_exhausted=len(seen) >= points.size)
 
     def _key(self, row: np.ndarray) -> bytes:
         return np.where(self.points(0).active(row), row, 0).tobytes()
 
     def _others(self, row: np.ndarray, swarm: int, points: Points) -> Iterator[np.ndarray]:
-        """Ever further from `row`, and then all in turn. A resumed run finds the same ones."""
+        """Points at a growing distance from `row`, and then all points. It is repeatable."""
         rng = np.random.default_rng([swarm, len(self.seen[swarm]), zlib.crc32(row.tobytes())])
         for attempt in range(_N_NEIGHBOURS_TRIED):
             yield points.near(row, 1 + attempt // 5, rng)
@@ -91,7 +97,7 @@ class Repeats:
         self.unsaved.clear()
 
     def forget_step(self) -> None:
-        """Takes back what was seen since the last whole step, which is then made again."""
+        """Removes what was seen since the last whole step, since that step will be repeated."""
         for entries, key in self.unsaved:
             entries.pop(key, None)
         self.unsaved.clear()

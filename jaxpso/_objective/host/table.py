@@ -69,10 +69,17 @@ class Columns(NamedTuple):
         return Answer(costs if several or costs is None else costs[0], **parts)
 
 
+class Rank(NamedTuple):
+    """Tuples compare as scores do."""
+
+    violation: float
+    cost: float
+
+
 class Example(NamedTuple):
     """A point that has been evaluated, and what each function said; None where it did not."""
 
-    rank: tuple[float, float]
+    rank: Rank
     row: np.ndarray
     answers: list[Answer | None]
 
@@ -369,7 +376,7 @@ class HostTable:
                 if at[0] <= row <= at[-1] and row in at
             }
             answers = [found.get(caller) for caller in self.callers]
-            return Example((violation[row], costs[row]), batch.rows[row].copy(), answers)
+            return Example(Rank(violation[row], costs[row]), batch.rows[row].copy(), answers)
 
         if self.first is None and (first := np.flatnonzero(valid & (batch.problems == 0))).size:
             self.first = example(first[0])

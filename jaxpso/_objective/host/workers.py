@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxpso._inputs import checks
+from jaxpso._jax.private_interfaces import LOKY_MEMORY_LIMIT
 
 _MOST_GROWTH = 300 * 2**20  # bytes, since the first call
 
@@ -104,6 +105,7 @@ class Workers:
 def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
     """What runs in a worker. Local functions travel by value, so it need not import JAX."""
     most_growth = _MOST_GROWTH
+    loky_module, loky_limit = LOKY_MEMORY_LIMIT
 
     def begin(function: bytes) -> None:
         import os
@@ -121,7 +123,7 @@ def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
         threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
         vars(sys.modules["__main__"])["jaxpso_worker"] = {"pickled": function}
         # loky would replace a worker that has grown, but with a warning and on a call's time.
-        vars(sys.modules["loky.process_executor"])["_MAX_MEMORY_LEAK_SIZE"] = float("inf")
+        vars(sys.modules[loky_module])[loky_limit] = float("inf")
 
     def call(*inputs: Any) -> Any:
         """The answer, and whether the worker has leaked enough to be replaced."""

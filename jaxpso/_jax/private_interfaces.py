@@ -1,0 +1,70 @@
+"""Every private or unstable interface of a library that the package depends on.
+
+Each has a test in `tests/project/test_private_interfaces.py`, which fails if it changes.
+
+    interface                            used by                  if it changes
+    XLA's options for the CPU            `cpu_options`            they are dropped: slower
+    loky's limit on a worker's growth    `LOKY_MEMORY_LIMIT`      loky warns of a leaking worker
+    the size of an executor              `size_of_executor`       users must pass `workers`
+    the parameters of JAX's primitives   `_objective/traced/`     new data may compile again
+    the `value` of JAX's settings        `_jax/settings.py`       every call raises
+"""
+
+from typing import Any
+
+import jax
+
+# The module and the name of the growth in bytes at which loky replaces a worker.
+LOKY_MEMORY_LIMIT = "loky.process_executor", "_MAX_MEMORY_LEAK_SIZE"
+
+# The pass that splits one kernel among threads.
+PARALLEL_PASS = "cpu-parallel-task-assigner"
+
+
+def cpu_options(
+    *, single_threaded: bool, uses_library: bool = False, compiles_quickly: bool = False
+) -> dict[str, Any]:
+    """XLA's options for one program on a CPU.
+
+    Args:
+        single_threaded: For kernels that take less time than waking a thread does, or when every
+            core already runs a program.
+        uses_library: Lets YNNPACK take reductions. That cuts them out of their fusions, which
+            is slower unless they are large.
+        compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
+    """
+    options: dict[str, Any] = {}
+    if single_threaded:
+        options["xla_cpu_multi_thread_eigen"] = False
+        options["xla_disable_hlo_passes"] = PARALLEL_PASS
+    if not uses_library:
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if compiles_quickly and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
+    if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
+        options["xla_cpu_prefer_vector_width"] = 512
+    return options
+
+
+def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compiles with those of `options` that this jaxlib knows."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return compile_with(lowered, known)
+
+
+def size_of_executor(executor: Any) -> int | None:
+    """How many calls it runs at once, or None. No executor has a public way to ask."""
+    dask_client: Any = getattr(executor, "_client", None)
+    if hasattr(dask_client, "nthreads"):
+        return sum(dask_client.nthreads().values()) or None
+    # Those of concurrent.futures and loky; multiprocessing's pools; mpi4py's.
+    for name in ("_max_workers", "_processes", "num_workers"):
+        if type(size := getattr(executor, name, None)) is int:
+            return size
+    return None

@@ -1,15 +1,14 @@
-"""Which sums of squares are fitted by descents, and how their budget is shared out."""
+"""Which sums of squares are fitted by descents, and with which settings."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxpso._core.setup import Budget
 from jaxpso._fit.errors import Errors
-from jaxpso._fit.setup import FitSetup, Multistart
+from jaxpso._fit.setup import Multistart
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks
-from jaxpso._jax.integers import ceil_div, power_of_two
+from jaxpso._jax.integers import power_of_two
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Task
 from jaxpso._objective.functions import Functions
@@ -27,7 +26,7 @@ _LEAST_ITERATIONS = 16  # a budget that holds fewer gets smaller ones
 
 
 def uses_descents(request: Request, functions: Functions, task: Task) -> bool:
-    """Else a swarm minimizes the sum. Raises if `LevenbergMarquardt` was asked for in vain."""
+    """If not, a swarm minimizes the sum. Raises if `LevenbergMarquardt` cannot be used."""
     obstacles = {
         "equalities": task.equalities,
         "integers, choices or permutations": task.n_integers > 0,
@@ -56,8 +55,11 @@ def uses_descents(request: Request, functions: Functions, task: Task) -> bool:
 
 
 def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
-    """If one number is returned that may be a sum of squares. With one parameter it may as well be
-    an equation to solve. For plain Python that shows in the `costs` that the search has found."""
+    """Warns if the function returns one number that may already be a sum of squares.
+
+    With one parameter, it may also be an equation to solve. For plain Python, `costs` tell the two
+    apart: a solved equation has a cost near zero.
+    """
     if not functions.role.squares or functions.observations or functions.count("residuals") != 1:
         return
     if functions.is_traced:
@@ -95,23 +97,3 @@ def method_for(request: Request, task: Task, calls_in_a_step: int) -> Any:
         return method
     affordable = power_of_two(task.max_evals // _LEAST_ITERATIONS)
     return Multistart(min(affordable, method.n_candidates), 1)
-
-
-class Limits(NamedTuple):
-    n_iter: int
-    max_evals: int  # of the search
-
-
-def limits(setup: FitSetup, budget: Budget, kept_back: int) -> Limits:
-    """`kept_back` evaluations are for what follows the search, if that leaves it an iteration."""
-    if budget.max_evals is None:
-        return Limits(budget.max_iter or 0, checks.MAX_COUNT)
-    least = setup.step_size + (0 if setup.guesses is None else setup.guesses.shape[-1])
-    if budget.max_evals < least:
-        raise ValueError(
-            f"max_evals must be at least {least}, for one iteration; got {budget.max_evals}."
-        )
-    max_evals = min(max(budget.max_evals - kept_back, least), checks.MAX_COUNT)
-    # An iteration that leaves out some of its steps is followed by one that draws candidates.
-    n_iter = min(ceil_div(max_evals, setup.n_steps * setup.calls_in_a_step), checks.MAX_COUNT)
-    return Limits(n_iter if budget.max_iter is None else min(n_iter, budget.max_iter), max_evals)

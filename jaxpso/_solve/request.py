@@ -21,7 +21,7 @@ from jaxpso._space.spellings import Bounds
 
 
 class Request(NamedTuple):
-    """What to compute, wherever it runs."""
+    """The user's arguments that say what to compute. `HostOptions` say where."""
 
     functions: WithRoles
     args: Any
@@ -40,6 +40,17 @@ class Request(NamedTuple):
     n_points: int | None = None  # of a front
     known: Any = None
     observations: Observations | None = None
+
+    @property
+    def fun(self) -> Any:
+        fun, _ = self.functions[0]
+        return fun
+
+    @property
+    def role(self) -> Role:
+        """Of `fun`."""
+        _, role = self.functions[0]
+        return role
 
     @property
     def n_problems(self) -> int | None:

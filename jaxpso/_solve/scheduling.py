@@ -16,7 +16,7 @@ from jaxpso._solve.request import Request
 _MOST_EVALUATIONS_A_DIMENSION = 200
 _MOST_EVALUATIONS = 3000
 _MOST_DIMS = 50
-_MOST_SEARCHES = 8  # each chooses its points by itself, where swarms are vectorized
+_MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
 
 
 def host_functions(request: Request) -> list[HostFunction]:
@@ -36,7 +36,7 @@ def workers_of_a_search(request: Request) -> int:
 
 
 def needs_direct_call(request: Request) -> str | None:
-    """The option for which all functions, traced ones too, are called from Python."""
+    """The name of an option that makes Python call every function, or None."""
     options = {
         "Surrogate": isinstance(request.method, Surrogate),
         "asynchronous=True": is_asynchronous(request),
@@ -56,21 +56,23 @@ def scheduled_method(request: Request, box: Box, saved_method: str | None) -> Me
             name = "Surrogate" if isinstance(method, Surrogate) else "asynchronous=True"
             raise ValueError(f"{name} cannot be used with {obstacle}.")
     else:
-        is_suited = saved_method == "Surrogate" or (saved_method != "Auto" and _pays(request, box))
+        is_suited = saved_method == "Surrogate" or (
+            saved_method != "Auto" and _suits_surrogate(request, box)
+        )
         if obstacle or not (is_default and is_suited):
             return None
     if request.n_problems == 0:
         return None
-    count = workers_of_a_search(request)
+    n_points = workers_of_a_search(request)
     if isinstance(method, Surrogate):
-        return Surrogate(method.n_particles or count)
+        return Surrogate(method.n_particles or n_points)
     if not is_asynchronous(request):
-        is_vectorized = request.functions[0][0].vectorized  # type: ignore[attr-defined]
-        return Surrogate(max(count, LEAST_IN_AN_ITERATION) if is_vectorized else count)
+        is_vectorized = request.fun.vectorized
+        return Surrogate(max(n_points, LEAST_IN_AN_ITERATION) if is_vectorized else n_points)
     if method is None or isinstance(method, Auto):
         if box.n_dims <= _MOST_DIMS:
-            return Surrogate(count)
-        method = PSO(max(count, PSO().n_particles))
+            return Surrogate(n_points)
+        method = PSO(max(n_points, PSO().n_particles))
     if not isinstance(method, PSO):
         raise ValueError(
             f"{type(method).__name__} moves all its particles together, so it cannot be used with "
@@ -84,7 +86,7 @@ def scheduled_method(request: Request, box: Box, saved_method: str | None) -> Me
 
 
 def _obstacle(request: Request) -> str | None:
-    role = request.functions[0][1]
+    role = request.role
     is_noisy = [
         isinstance(f, Stochastic) or getattr(f, "noisy", False) for f, _ in request.functions
     ]
@@ -98,11 +100,11 @@ def _obstacle(request: Request) -> str | None:
     return next((name for name, is_there in obstacles.items() if is_there), None)
 
 
-def _pays(request: Request, box: Box) -> bool:
+def _suits_surrogate(request: Request, box: Box) -> bool:
     max_iter, max_evals = request.budget
     if max_evals is None or max_iter is not None or request.keep_feasible or box.orderings:
         return False
-    is_plain = isinstance(request.functions[0][0], HostFunction)
+    is_plain = isinstance(request.fun, HostFunction)
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
     is_small = box.n_dims <= _MOST_DIMS and request.n_swarms_in_all <= _MOST_SEARCHES
     return is_plain and is_small and max_evals <= most

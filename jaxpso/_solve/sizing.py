@@ -20,19 +20,20 @@ from jaxpso._space.layout import Layout
 
 
 def fitted(
-    method: Method | None, task: Task, box: Box, functions: Functions, n_particles: range
+    method: Method | None, task: Task, box: Box, functions: Functions, sizes: range
 ) -> tuple[Method, Objective]:
-    """A method that has the choice takes the next size up from `n_particles`."""
+    """The sized method and its objective. If it can choose, it rounds its size up to `sizes`."""
     layout = functions.layout
     ready = ready_method(method, task, layout, box)
     objective = None
     if ready.needs_jacobian:
         objective = functions.with_jacobians()
         if objective is None:
-            ready = ready_method(method, task := task._replace(jacobians=False), layout, box)
-    if ready.n_particles not in n_particles:
-        n_above = max(ceil_div(ready.n_particles - n_particles.start, n_particles.step), 0)
-        size = n_particles[min(n_above, len(n_particles) - 1)]
+            task = task._replace(jacobians=False)
+            ready = ready_method(method, task, layout, box)
+    if ready.n_particles not in sizes:
+        index = max(ceil_div(ready.n_particles - sizes.start, sizes.step), 0)
+        size = sizes[min(index, len(sizes) - 1)]
         ready = ready_method(method, task._replace(n_particles=size), layout, box)
     return ready, objective or objective_for(ready, functions)
 
@@ -52,17 +53,26 @@ def objective_for(method: Method, functions: Functions) -> Objective:
 
 
 def ready_method(method: Method | None, task: Task, layout: Layout, box: Box) -> Method:
-    def with_population(part: Any) -> Any:
-        if not isinstance(part, PSO) or isinstance(part.start_positions, str):
+    """Sized, with its numbers as arrays, and with any `start_positions` as flat columns."""
+
+    def has_population(part: Any) -> bool:
+        return isinstance(part, PSO) and not isinstance(part.start_positions, str)
+
+    def with_flat_population(part: Any) -> Any:
+        if not has_population(part):
             return part
         points = read_points("start_positions", part.start_positions, layout, box, part.n_particles)
         if points.ndim > 2:
             raise ValueError("start_positions need one box for all problems; use start instead.")
         return replace(part, start_positions=box.unsnap(points))
 
+    def is_pso(node: Any) -> bool:
+        return isinstance(node, PSO)
+
     method = Auto() if method is None else checked_method("method", method)
-    method = jax.tree.map(with_population, method, is_leaf=lambda node: isinstance(node, PSO))
-    return _sized(method, _Static(task), layout.dtype.name)
+    if any(map(has_population, jax.tree.leaves(method, is_leaf=is_pso))):
+        method = jax.tree.map(with_flat_population, method, is_leaf=is_pso)
+    return _sized(method, _Static(task), layout.dtype.char)
 
 
 @jax.tree_util.register_static

@@ -33,9 +33,10 @@ def by_swarm(findings: Findings) -> Findings:
 
 def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Findings) -> Any:
     """`function(job, more, findings)` for each problem, as NumPy arrays with a leading axis."""
-    (signature, leaves) = Signature.of((job, more))
-    (n_problems, n_swarms) = findings.steps.shape
-    most = max(_CHUNK_BYTES // (n_swarms * footprint_of(Signature.of(job)[0]).step), 1)
+    signature, leaves = Signature.of((job, more))
+    of_job, _ = Signature.of(job)
+    n_problems, n_swarms = findings.steps.shape
+    most = max(_CHUNK_BYTES // (n_swarms * footprint_of(of_job).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
     program = _compiled(function, signature)
     settings = Settings.current()
@@ -53,10 +54,11 @@ def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Fi
             target[problems] = rows
 
     firsts = range(0, n_problems, size)
-    list(map(run, firsts[:1]))  # it compiles
+    list(map(run, firsts[:1]))  # alone, because it compiles
     with ThreadPoolExecutor(n_cores(), thread_name_prefix="jaxpso") as pool:
         list(pool.map(run, firsts[1:]))
-    return results[0]._replace(frames=findings.frames), results[1]
+    finished, extras = results
+    return finished._replace(frames=findings.frames), extras
 
 
 @functools.lru_cache(MOST_REMEMBERED)

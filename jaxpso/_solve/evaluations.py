@@ -17,16 +17,16 @@ _COPIES = 3  # the log, the result, and the result's columns
 
 def require_memory(host: HostTable, n_evals: int) -> None:
     n_dims = host.callers[0].layout.n_dims
-    each = sum(
+    bytes_of_a_call = sum(
         8 * (n_dims + 3) * _COPIES + _BYTES_OF_A_CALL * (not c.function.vectorized)
         for c in host.callers
     )
-    memory.require(n_evals * each, 'for history="evaluations"')
+    memory.require(n_evals * bytes_of_a_call, 'for history="evaluations"')
 
 
 def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
     role = host.callers[0].role
-    calls = [one for one in host.log.calls if one.function == 0]
+    calls = [call for call in host.log.calls if call.function == 0]
     order = np.argsort(_joined(calls, "numbers"), kind="stable")
     rows = _joined(calls, "rows", layout.n_dims)[order]
     problems = _joined(calls, "problems")[order].astype(int)
@@ -35,16 +35,18 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
 
     parts: dict[str, list[np.ndarray]] = {"inequalities": [], "equalities": []}
     violation = np.zeros(len(rows))
-    for function in [*range(1, len(host.callers)), 0]:  # as the search sees them
-        own = [one for one in host.log.calls if one.function == function]
-        places = _places(own, problems, rows) if function else order
+    for function in [*range(1, len(host.callers)), 0]:  # constraints first, as in the search
+        of_function = [call for call in host.log.calls if call.function == function]
+        places = _places(of_function, problems, rows) if function else order
         for slot, found in parts.items():
-            if (values := _values(own, slot)) is not None:
+            if (values := _values(of_function, slot)) is not None:
                 found.append(np.where(places[:, None] < 0, np.nan, values[places]))
                 excess = np.abs(found[-1]) - role.tolerance if slot == "equalities" else found[-1]
                 violation += np.maximum(excess, 0).sum(1)
 
-    auxes = [a for one in calls for a in (one.answer and one.answer.aux) or [None] * len(one.rows)]
+    auxes = [
+        a for call in calls for a in (call.answer and call.answer.aux) or [None] * len(call.rows)
+    ]
     x = layout.unflatten(rows)
     names = column_names(layout)
     entries = [
@@ -61,47 +63,47 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
         aux=[auxes[i] for i in order] if role.has_aux else None,
         problem=problems if has_each else None,
         _entries=entries,
-        _names=tuple(name for own in names for name in own),
+        _names=tuple(name for of_function in names for name in of_function),
         _logarithmic=tuple(
             name
-            for own, kind in zip(names, layout.kinds, strict=False)
-            for name in own
+            for of_function, kind in zip(names, layout.kinds, strict=False)
+            for name in of_function
             if getattr(kind, "log", False)
         ),
     )
 
 
 def _cell(value: Any) -> Any:
-    """An option of a `Choice` that is an array."""
+    """A tuple for an option of a `Choice` that is an array."""
     return tuple(value.tolist())
 
 
 def _joined(calls: list[Calls], field: str, *shape: int) -> np.ndarray:
-    return np.concatenate([np.zeros((0, *shape)), *(getattr(one, field) for one in calls)])
+    return np.concatenate([np.zeros((0, *shape)), *(getattr(call, field) for call in calls)])
 
 
 def _values(calls: list[Calls], slot: str) -> np.ndarray | None:
     """(points, values), with NaN for what a failed call did not give; None if none gave any."""
-    parts = [one.answer and getattr(one.answer, slot) for one in calls]
+    parts = [call.answer and getattr(call.answer, slot) for call in calls]
     parts = [None if part is None else np.reshape(part, (len(part), -1)) for part in parts]
     if all(part is None for part in parts):
         return None
     width = max(part.shape[1] for part in parts if part is not None)
-    table = np.full((sum(len(one.rows) for one in calls), width), np.nan)
+    table = np.full((sum(len(call.rows) for call in calls), width), np.nan)
     first = 0
-    for one, part in zip(calls, parts, strict=True):
+    for call, part in zip(calls, parts, strict=True):
         if part is not None:
             table[first : first + len(part), : part.shape[1]] = part
-        first += len(one.rows)
+        first += len(call.rows)
     return table
 
 
 def _places(calls: list[Calls], problems: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Where among `calls` each of these points is; -1 if it is not."""
+    """The index of each of these points among `calls`, or -1."""
     keys = (
         (problem, row.tobytes())
-        for one in calls
-        for problem, row in zip(one.problems, one.rows, strict=True)
+        for call in calls
+        for problem, row in zip(call.problems, call.rows, strict=True)
     )
     places = {key: place for place, key in enumerate(keys)}
     wanted = zip(problems, rows, strict=True)

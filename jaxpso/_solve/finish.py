@@ -1,6 +1,7 @@
 """The third step of a run: polish, averages under noise, a front, errors, and aux."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from jaxpso._core.stopping import Status, from_outside
 from jaxpso._fit.errors import Errors
-from jaxpso._flat.score import best_swarm
+from jaxpso._flat.score import Record, best_swarm
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import array_module, is_tracing, static, struct
 from jaxpso._methods.pareto import fronts
 from jaxpso._numerics.draws import Stream
+from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced.trace import Term
 from jaxpso._run.driver import Driver, HostOptions
@@ -27,7 +29,7 @@ from jaxpso._run.loop import Job
 from jaxpso._run.tiles import Batch
 from jaxpso._solve import chunks, reassess, uncertainty
 from jaxpso._solve.polish import Runner, polish
-from jaxpso._solve.prepare import Problem
+from jaxpso._solve.prepare import Prepared
 
 
 class Extras(NamedTuple):
@@ -43,7 +45,7 @@ class Extras(NamedTuple):
 
 @struct
 class Finishing:
-    """What there is to do for each problem, and with how many evaluations."""
+    """What remains to be done for each problem after its search, and with how many evaluations."""
 
     with_gradient: Objective | None
     linearized: Objective | None
@@ -57,24 +59,27 @@ class Finishing:
     calls_for_aux: int | None = static()  # None unless plain Python has aux
 
     @staticmethod
-    def of(problem: Problem) -> "Finishing":
-        request = problem.request
-        functions = problem.functions
-        role = problem.functions.role
-        needs_errors = role.squares and not problem.has_errors
-        # Descents, by derivatives or by a model, end in a minimum.
-        polish = isinstance(problem.job, Job) and not problem.job.schedule and request.polish
+    def of(prepared: Prepared) -> "Finishing":
+        request = prepared.request
+        functions = prepared.functions
+        allocation = prepared.allocation
+        role = functions.role
+        needs_errors = role.squares and not prepared.has_errors
+        # A descent or a surrogate already ends in a minimum, so only a swarm is polished.
+        is_swarm = isinstance(prepared.job, Job) and not prepared.job.schedule
+        polish = is_swarm and request.polish
+        has_plain_aux = role.has_aux and not functions.is_traced
         return Finishing(
-            functions.with_gradient() if polish else None,
-            functions.residuals_linearized() if needs_errors else None,
-            functions.cost.values if role.has_aux and functions.is_traced else None,
-            polish,
-            problem.spare_evals,
-            int(min(problem.n_final_draws, max(problem.spare_evals, 0))),
-            request.n_points,
-            role.squares,
-            needs_errors,
-            problem.calls_for_aux if role.has_aux and not functions.is_traced else None,
+            with_gradient=functions.with_gradient() if polish else None,
+            linearized=functions.residuals_linearized() if needs_errors else None,
+            aux=functions.cost.values if role.has_aux and functions.is_traced else None,
+            polish=polish,
+            spare_evals=allocation.spare_evals,
+            n_draws=int(min(allocation.n_final_draws, max(allocation.spare_evals, 0))),
+            n_points=request.n_points,
+            squares=role.squares,
+            needs_errors=needs_errors,
+            calls_for_aux=allocation.calls_for_aux if has_plain_aux else None,
         )
 
     @property
@@ -86,16 +91,14 @@ class Finishing:
 def finish(
     job: AnyJob, finishing: Finishing, findings: Findings, run: Runner | None = None
 ) -> tuple[Findings, Extras]:
-    """For one problem: traced, or else with what can `run` a further search."""
+    """For one problem. `run` runs the search of a polish; without it, that is traced."""
     if finishing.polish and isinstance(job, Job):
         allowance = finishing.spare_evals - finishing.n_draws
-        run = run or (
-            lambda job, n_swarms, _: run_inside_jit(job, n_swarms, int(job.setup.n_iter))[0]
-        )
+        run = run or _run_traced
         everyone = finishing.polish == "all"
         findings = polish(job, finishing.with_gradient, findings, everyone, allowance, run)
     extras = known_extras(job, findings, finishing.n_points, finishing.squares)
-    if not is_tracing() and _is_hurried(job, findings):
+    if not is_tracing() and _was_cut_short(job, findings):
         return findings, extras
     if finishing.n_draws >= reassess.DRAWS_IN_A_PAIR and isinstance(job, Job):
         findings, extras = _averaged(job, findings, extras, finishing.n_draws)
@@ -104,33 +107,40 @@ def finish(
         point = findings.record.position[best]
         n_points = np.int32(0) if findings.n_points is None else findings.n_points[best]
         errors, n_calls = uncertainty.errors(job, finishing.linearized, point, n_points)
-        findings = _spent(findings, best, n_calls)
+        findings = _counted(findings, best, n_calls)
         extras = extras._replace(errors=errors)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
         return _with_aux(job, finishing, findings, extras, best)
     return findings, extras
 
 
+def _run_traced(job: Job, n_swarms: int, merged: Callable[[Findings], Findings]) -> Findings:
+    findings, _ = run_inside_jit(job, n_swarms, int(job.setup.n_iter))
+    return findings
+
+
 def finish_directly(
-    problem: Problem, findings: Findings, options: HostOptions, result_of: Callable[[Findings], Any]
+    prepared: Prepared,
+    findings: Findings,
+    options: HostOptions,
+    result_of: Callable[[Findings], Any],
 ) -> tuple[Findings, Extras]:
-    request = problem.request
-    job = problem.job
-    finishing = Finishing.of(problem)
-    if from_outside(findings.status):
+    request = prepared.request
+    job = prepared.job
+    finishing = Finishing.of(prepared)
+    if finishing.polish and from_outside(findings.status):
         finishing = dataclasses.replace(finishing, polish=False)
-    if finishing.n_draws:  # no more than a tenth of what was spent, if that is less than planned
+    if finishing.n_draws:  # a run that ended early gets fewer
         spent = int(findings.steps.max(initial=0)) * job.setup.step_size
         finishing = dataclasses.replace(
             finishing, n_draws=min(finishing.n_draws, reassess.n_draws(spent))
         )
 
-    def run(job: Job, n_swarms: int, whole: Callable[[Findings], Findings]) -> Findings:
+    def run(job: Job, n_swarms: int, merged: Callable[[Findings], Findings]) -> Findings:
+        def so_far(polished: Findings) -> Any:
+            return result_of(merged(polished) if request.n_problems is None else findings)
+
         quiet = HostOptions(options.placement.alone(n_swarms), deadline=options.deadline)
-        is_one = request.n_problems is None
-        so_far = (
-            (lambda local: result_of(whole(local))) if is_one else (lambda _: result_of(findings))
-        )
         return Driver(job, Batch(range(n_swarms), n_swarms), quiet, so_far).run()
 
     if request.n_problems is None:
@@ -146,17 +156,20 @@ def finish_directly(
 
 
 def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runner) -> Any:
+    """Finishes the problems of plain Python in turn, and stacks what they give."""
     host = job.objective.host
     found = []
     assert host is not None
-    for host.problem in range(len(findings.steps)):
+    for problem in range(len(findings.steps)):
+        host.problem = problem
         shared = dataclasses.replace(job.objective, host_inputs=())
         both = dataclasses.replace(job, objective=shared), finishing
-        own_job, own_finishing = of_problems(both, host.problem)
-        rows = jax.tree.map(lambda leaf: leaf[host.problem], findings)
+        own_job, own_finishing = of_problems(both, problem)
+        rows = jax.tree.map(operator.itemgetter(problem), findings)
         rows, extras = finish(own_job, own_finishing, rows, run)
         best = best_swarm(rows.record.score) if extras.best is None else extras.best
-        found.append((_spent(rows, best, 0), extras._replace(best=best)))
+        # Counting nothing gives every problem an `n_evals`, so that they can be stacked.
+        found.append((_counted(rows, best, 0), extras._replace(best=best)))
     auxes = [extras.aux for _, extras in found] if finishing.calls_for_aux is not None else None
     bare = [(rows, extras._replace(aux=None)) for rows, extras in found]
     findings, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
@@ -166,7 +179,7 @@ def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runn
 
 
 def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares: bool) -> Extras:
-    """What can be said without another evaluation, of one problem or of a batch of them."""
+    """The extras that need no further evaluation, of one problem or of a batch of them."""
     (position, score) = findings.record
     xp = array_module(findings)
     host = job.objective.host
@@ -182,25 +195,37 @@ def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares:
         stderr = xp.full((*position.shape[:-2], position.shape[-1]), np.nan, position.dtype)
         covariance = xp.full((*stderr.shape, position.shape[-1]), np.nan, position.dtype)
         extras = extras._replace(errors=Errors(stderr, covariance))
-    has_aux = host and host.cost and host.cost.role.has_aux and not job.setup.noisy
-    if not (host and has_aux and position.ndim == 2 and (example := host.best.get(host.problem))):
+    if host is None or position.ndim != 2 or job.setup.noisy:
         return extras
-    has_it = (position == example.row).all(1) & (score.cost == score.cost[best_swarm(score)])
-    if not has_it.any() or (answer := example.answers[0]) is None:
+    return _with_remembered_aux(extras, findings.record, host)
+
+
+def _with_remembered_aux(extras: Extras, record: Record, host: HostTable) -> Extras:
+    """Takes the aux of the best call so far, if that call is the best swarm's record."""
+    example = host.best.get(host.problem)
+    if example is None or host.cost is None or not host.cost.role.has_aux:
         return extras
-    return extras._replace(best=has_it.argmax(), aux=answer.aux)
+    cost = record.score.cost
+    is_same = (record.position == example.row).all(1) & (cost == cost[best_swarm(record.score)])
+    answer = example.answers[0]
+    if answer is None or not is_same.any():
+        return extras
+    return extras._replace(best=is_same.argmax(), aux=answer.aux)
 
 
 def of_best(rows: Any, best: Any) -> Any:
     """The row of the `best` swarm: of one problem, or of each along the leading axes."""
+    if type(rows) is np.ndarray and isinstance(best, np.integer):
+        return rows[best]
     rows = match_sharding(rows, best)
-    if rows.shape[np.ndim(best)] == 1 and np.ndim(best):  # a view, since a large batch is costly
+    # A view, which saves copying a large batch.
+    if rows.shape[np.ndim(best)] == 1 and np.ndim(best):
         return rows.squeeze(np.ndim(best))
     return rows[*np.indices(np.shape(best), np.int32, sparse=True), best]
 
 
-def _is_hurried(job: AnyJob, findings: Findings) -> bool:
-    """Plain Python may be slow, and whoever set a time or pressed Ctrl-C is waiting."""
+def _was_cut_short(job: AnyJob, findings: Findings) -> bool:
+    """After `max_time` or Ctrl-C, a slow Python function is not called again."""
     return job.objective.host is not None and from_outside(findings.status) >= Status.MAX_TIME
 
 
@@ -211,13 +236,13 @@ def _averaged(
     rows: Any = slice(None) if traced else np.flatnonzero(findings.steps > 0)
     record, finalists = jax.tree.map(lambda leaf: leaf[rows], (findings.record, findings.finalists))
     in_python = not traced and job.objective.host is not None
-    verdict = reassess.reassess(
+    averages = reassess.reassess(
         job, record, finalists, n_draws // reassess.DRAWS_IN_A_PAIR, in_python
     )
-    findings = findings._replace(record=_put(findings.record, rows, verdict.record))
-    return _spent(findings, rows, verdict.n_calls), extras._replace(
-        best=verdict.best if traced else rows[int(verdict.best)],
-        standard_error=_put(extras.standard_error, rows, verdict.standard_error),
+    findings = findings._replace(record=_put(findings.record, rows, averages.record))
+    return _counted(findings, rows, averages.n_calls), extras._replace(
+        best=averages.best if traced else rows[int(averages.best)],
+        standard_error=_put(extras.standard_error, rows, averages.standard_error),
     )
 
 
@@ -241,7 +266,7 @@ def _with_aux(
         return findings, extras
     is_counted = bool(finishing.calls_for_aux)
     found = [answer and answer.aux for answer in host.cost.answers(rows, host.problem, is_counted)]
-    findings = _spent(findings, best, len(rows) * is_counted)
+    findings = _counted(findings, best, len(rows) * is_counted)
     return findings, extras._replace(aux=found[0] if front is None else found)
 
 
@@ -255,7 +280,7 @@ def _aux_arrays(term: Term, rows: Any, words: Any, allowed: Any) -> list[Any]:
     )
 
 
-def _spent(findings: Findings, rows: Any, n_calls: Any) -> Findings:
+def _counted(findings: Findings, rows: Any, n_calls: Any) -> Findings:
     """Counts further evaluations for these rows."""
     n_evals = findings.steps * 0 if findings.n_evals is None else findings.n_evals
     return findings._replace(n_evals=_put(n_evals, rows, n_evals[rows] + n_calls))

@@ -26,8 +26,8 @@ from jaxpso._run.fit_loop import AnyJob
 from jaxpso._solve.finish import Extras
 
 _MOST_COORDINATES = 1000  # for a derivative of x, which takes a dense Hessian
-_CONSTANT = "Use jax.lax.stop_gradient on it to treat it as a constant."
-_OF_OTHERS = f"The errors of a fit and the history have no derivative. {_CONSTANT}"
+_USE_STOP_GRADIENT = "Use jax.lax.stop_gradient on it to treat it as a constant."
+_NO_DERIVATIVE = f"The errors of a fit and the history have no derivative. {_USE_STOP_GRADIENT}"
 
 Found = tuple[Findings, Extras]
 
@@ -47,8 +47,8 @@ class _Refusals(NamedTuple):
     of_position: str | None
 
 
-def without(tree: PyTree) -> PyTree:
-    """`tree` as a constant."""
+def constant(tree: PyTree) -> PyTree:
+    """`stop_gradient` on the traced leaves."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
@@ -60,7 +60,7 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
     box = job.setup.box
     traces = [trace for trace in functions.traces if trace is not functions.cost]
     pairs = list(zip(traces, objective.constraints, strict=True))
-    smooth = [trace.as_it_is(term) for trace, term in pairs if not trace.wants_key]
+    smooth = [trace.with_rules(term) for trace, term in pairs if not trace.wants_key]
     opaque: Any = objective.host_inputs, [term for trace, term in pairs if trace.wants_key]
     refusals = _Refusals(None, None)
     if functions.host is not None or len(smooth) < len(pairs):
@@ -76,14 +76,16 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
     elif not isinstance(functions.cost, Trace) or functions.noisy:
         refusals = _Refusals("There is no derivative of an on_host or stochastic function.", None)
     if refusals.of_all is not None:
-        sources = _Sources(None, (objective.terms, objective.host_inputs, box.limits), without(box))
+        sources = _Sources(
+            None, (objective.terms, objective.host_inputs, box.limits), constant(box)
+        )
         return _with_rule(refusals, match_sharding(sources, found), found)
 
-    cost = functions.cost.as_it_is(objective.cost)
+    cost = functions.cost.with_rules(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
     problem = Problem(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
     return _with_rule(
-        refusals, match_sharding(_Sources(problem, opaque, without(box)), found), found
+        refusals, match_sharding(_Sources(problem, opaque, constant(box)), found), found
     )
 
 
@@ -94,11 +96,12 @@ def _with_rule(refusals: _Refusals, sources: _Sources, found: Found) -> Found:
 
 @broadcasting
 def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> tuple[Found, Found]:
-    # Through the rule again, so that a second derivative sees x move.
-    sources = primals[0]
+    # `found` goes through the rule again, so that a second derivative sees x move.
+    sources, _ = primals
+    d_sources, _ = given
     found = _with_rule(refusals, *primals)
-    moved = _perturbation(sources.problem, given[0].problem)
-    opaque = _perturbation(sources.opaque, given[0].opaque)
+    moved = _perturbation(sources.problem, d_sources.problem)
+    opaque = _perturbation(sources.opaque, d_sources.opaque)
     if not moved.tangents and not opaque.tangents:
         return found, jax.tree.map(_zero, found)
     source = moved.source + opaque.source
@@ -108,18 +111,19 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
         return refused(leaf, source, message, is_fatal) if is_float else _zero(leaf)
 
     if refusals.of_all is not None:
-        message = f"{refusals.of_all} {_CONSTANT}"
+        message = f"{refusals.of_all} {_USE_STOP_GRADIENT}"
         return found, jax.tree.map(functools.partial(refuse, message, is_fatal=True), found)
     findings, extras = found
-    d_findings, d_extras = jax.tree.map(functools.partial(refuse, _OF_OTHERS), found)
-    box = jax.tree.map(jnp.asarray, without(sources.box))
+    d_findings, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), found)
+    box = jax.tree.map(jnp.asarray, constant(sources.box))
 
     def of_record(record: Any) -> Any:
         x = record.position
         (cost, violation) = record.score
         has_failed = ~jnp.isfinite(x).all() | ~record.score.feasible()
-        d_cost = tangents.of_cost(moved, box, x, has_failed) if moved.tangents else 0
-        d_cost += nan_where(True, opaque.source.astype(x.dtype)) if opaque.tangents else 0  # type: ignore[arg-type]
+        d_cost: Any = tangents.of_cost(moved, box, x, has_failed) if moved.tangents else 0
+        if opaque.tangents:
+            d_cost += nan_where(jnp.bool_(True), jnp.asarray(opaque.source, x.dtype))
         reason = refusals.of_position
         try:
             d_x = None if reason else tangents.of_position(moved, box, x, has_failed)
@@ -130,7 +134,9 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
             None if violation is None else nan_where(violation > 0, source.astype(violation.dtype))
         )
         d_score = record.score._make([jnp.asarray(d_cost, cost.dtype), d_violation])
-        return record._make([refuse(f"{reason} {_CONSTANT}", x) if reason else d_x, d_score])
+        return record._make(
+            [refuse(f"{reason} {_USE_STOP_GRADIENT}", x) if reason else d_x, d_score]
+        )
 
     d_findings = d_findings._replace(record=jax.vmap(of_record)(findings.record))
     if extras.aux:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._flat.box import Box
-from jaxpso._objective.host.log import KnownAnswer
+from jaxpso._objective.host.log import Key, KnownAnswer
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.returns import Role
 from jaxpso._result.evaluations import Evaluations
@@ -17,7 +17,7 @@ from jaxpso._space.layout import Layout
 
 
 class Known(NamedTuple):
-    """The best first. A kind of constraint for which the table has no columns is None."""
+    """Sorted with the best first. A kind of constraint that has no columns is None."""
 
     rows: np.ndarray
     costs: np.ndarray
@@ -45,6 +45,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     if equalities is not None:
         violation += np.maximum(np.abs(equalities) - role.tolerance, 0).sum(1)
     order = np.lexsort([costs, violation, ~np.isfinite(costs)])
+    # Of equal points, keep the best.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
     named = {name[4:]: cells for name, cells in table.items() if name.startswith("aux.")}
     auxes = table.get("aux") or [
@@ -60,8 +61,11 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
 
 
 def put_in_log(known: Known, host: HostTable) -> None:
-    """The first function of each kind answers for all of that kind. Without such a function, the
-    objective does, as in an `Outcome`. A function for which there are no columns is called."""
+    """Makes the log answer for the known points.
+
+    The first function of each kind of constraint answers with all values of that kind. Without
+    such a function the objective does, as in an `Outcome`. A kind without columns is called.
+    """
     names = [caller.role.name for caller in host.callers]
     kinds = {"constraints": "inequalities", "equalities": "equalities"}
     for i, row in enumerate(known.rows):
@@ -73,7 +77,7 @@ def put_in_log(known: Known, host: HostTable) -> None:
                 answers.setdefault(first, {})[slot] = values[i : i + 1]
                 answers |= {place: {slot: np.zeros((1, 0))} for place in others}
         for place, parts in answers.items():
-            host.log.known[place, 0, row.tobytes()] = KnownAnswer(**parts)
+            host.log.known[Key(place, 0, row.tobytes())] = KnownAnswer(**parts)
     host.log.known_rows = known.rows
     lacking = [name for name, slot in kinds.items() if getattr(known, slot) is None]
     host.callers[0].lacking_in_known = lacking if len(known.rows) else []

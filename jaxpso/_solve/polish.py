@@ -1,8 +1,11 @@
-"""Local refinement of the best points: along the gradient if there is one, then without it."""
+"""Local refinement of the best points: by L-BFGS if there is a gradient, and then by sampling.
+
+The sampling is a narrow evolution strategy, which also copes with kinks and constraints.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +33,7 @@ _MOST_SAMPLING_ITERATIONS = 2000
 _FIRST_STEP = 0.01  # as a fraction of the box
 _MOST_AT_ONCE = 1024
 
-# Runs a job for a number of swarms, given what turns their findings into the whole one.
+# Runs a job with a number of swarms. The third argument merges their findings into the main ones.
 Runner = Callable[[Job, int, Callable[[Findings], Findings]], Findings]
 
 
@@ -63,25 +66,25 @@ def polish(
         limit = int(min(allowance / 2, _MOST_DESCENT_EVALS))
         records = jax.tree.map(lambda leaf: leaf[rows], findings.record)
         found = differentiable.run(_descend, differentiable, job.setup.box, records, limit)
-        findings = improved(findings, *found if is_traced(found) else jax.device_get(found))
-        allowance = allowance - limit
-
+        records, n_calls = found if is_traced(found) else jax.device_get(found)
+        findings = improved(findings, records, n_calls)
+        allowance -= limit
     if (sampling := _sampling_job(job, findings.record.position[rows], allowance)) is None:
         return findings
 
-    def whole(local: Findings) -> Findings:
-        n_calls = local.steps * sampling.setup.method.n_particles - (
-            0 if local.n_spared is None else local.n_spared
-        )
+    def merged(local: Findings) -> Findings:
+        n_calls = local.steps * sampling.setup.method.n_particles
+        if local.n_spared is not None:
+            n_calls -= local.n_spared
         reason = from_outside(local.status)
         status = xp.where(reason > 0, reason, findings.status)
         return improved(findings, local.record, n_calls)._replace(status=status)
 
-    return whole(run(sampling, len(rows), whole))
+    return merged(run(sampling, len(rows), merged))
 
 
 def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
-    """A narrow evolution strategy around each origin. It copes with kinks and constraints."""
+    """A job with one swarm for each of `origins`; None if the allowance is too small."""
     setup = job.setup
     n_dims = job.setup.box.n_dims
     n_particles = smallest_useful_swarm(n_dims)
@@ -111,38 +114,37 @@ def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
     )
 
 
+class _Carry(NamedTuple):
+    record: Record
+    descent: Descent
+    trial: Array  # (dimensions, 1)
+    n_calls: Array
+
+
 @memo.jit
 def _descend(objective: Objective, box: Box, records: Record, limit: Array) -> tuple[Record, Array]:
-    """Takes only steps that rank better."""
+    """The improved records, and the evaluations of each. A step must give a better score."""
 
-    def attempt(
-        carry: tuple[Record, Descent, Array, Array],
-    ) -> tuple[Record, Descent, Array, Array]:
-        record, descent, x, spent = carry
-        point = jnp.where(spent == 0, record.position[:, None], box.snap(x))
+    def step(carry: _Carry) -> _Carry:
+        record = carry.record
+        point = jnp.where(carry.n_calls == 0, record.position[:, None], box.snap(carry.trial))
         found = objective(point, None, True)
         assert found.gradient is not None
         score = found.score(record.score.cost.dtype)
         gains = score.at(0).beats(record.score)
-        descent = lbfgs.update(
-            descent, x, score.cost, found.gradient * box.slopes(point), box, gains[None]
-        )
-        return (
-            select(gains, Record(point[:, 0], score.at(0)), record),
-            descent,
-            descent.trial(box),
-            spent + 1,
-        )
+        gradient = found.gradient * box.slopes(point)
+        descent = lbfgs.update(carry.descent, carry.trial, score.cost, gradient, box, gains[None])
+        record = select(gains, Record(point[:, 0], score.at(0)), record)
+        return _Carry(record, descent, descent.trial(box), carry.n_calls + 1)
 
-    def goes_on(carry: tuple[Record, Descent, Array, Array]) -> Array:
-        return (carry[3] == 0) | ((carry[3] < limit) & ~carry[1].is_stuck()[0])
+    def goes_on(carry: _Carry) -> Array:
+        return (carry.n_calls == 0) | ((carry.n_calls < limit) & ~carry.descent.is_stuck()[0])
 
     def one(record: Record) -> tuple[Record, Array]:
         x = box.unsnap(record.position[:, None])
-        record, _, _, spent = jax.lax.while_loop(
-            goes_on, attempt, match_sharding((record, lbfgs.begin(x), x, jnp.int32(0)), x)
-        )
-        return record, spent
+        first = match_sharding(_Carry(record, lbfgs.begin(x), x, jnp.int32(0)), x)
+        last = jax.lax.while_loop(goes_on, step, first)
+        return last.record, last.n_calls
 
     if len(records.position) <= _MOST_AT_ONCE:
         return jax.vmap(one)(records)

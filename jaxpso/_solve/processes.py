@@ -37,18 +37,18 @@ def run_shared(
     run: Callable[[range], Findings],
     report: Callable[[Findings], object],
 ) -> Findings:
-    """Each process runs its own share of the swarms; they talk only to exchange findings.
+    """Runs this process's share of the swarms, and gathers the findings of all.
 
     A share holds whole groups of `together` swarms.
     """
-    me = jax.process_index()
+    own_index = jax.process_index()
     n_processes = jax.process_count()
     share = ceil_div(n_swarms // together, n_processes) * together
     # Shares are equal in size: where that would overrun, the last ones overlap.
     firsts = [min(process * share, n_swarms - share) for process in range(n_processes)]
     own = None
     try:
-        own = run(range(firsts[me], firsts[me] + share))
+        own = run(range(firsts[own_index], firsts[own_index] + share))
     finally:  # or the others would wait for ever
         failed = np.flatnonzero(multihost_utils.process_allgather(np.int32(own is None)))
     if len(failed):

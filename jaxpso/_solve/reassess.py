@@ -1,4 +1,14 @@
-"""An honest answer under noise: x is chosen by averages, and its cost is from fresh draws."""
+"""The answer under noise. x is chosen by averages, and its cost is the mean of fresh draws.
+
+Each swarm has `_WIDTH` candidates: its finalists and its record. In a first phase all get the same
+keys (common random numbers), which cancels much of the noise in their differences. In a second, the
+winner gets independent keys, so its mean is free of the selection's bias. Means and variances are
+accumulated as by Welford (1962). For the n-th cost c,
+
+    delta = c - mean,    mean += delta / n,    m2 += delta * (c - mean)
+
+and the standard error is sqrt(m2 / (n - 1) / n).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +18,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._core.state import FINAL_DRAWS, N_FINALISTS
-from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Record, Score
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
@@ -16,111 +25,113 @@ from jaxpso._jax.trees import is_tracing
 from jaxpso._numerics.draws import Stream
 from jaxpso._run.loop import Job
 
-_WIDTH = N_FINALISTS + 1  # with the record
-DRAWS_IN_A_PAIR = 2 * _WIDTH  # of batches: one to choose, and one to measure
-_SHARE = 0.1
+_WIDTH = N_FINALISTS + 1
+DRAWS_IN_A_PAIR = 2 * _WIDTH  # one batch of each phase
+_SHARE_OF_BUDGET = 0.1
 _MOST_DRAWS = 4000
 
+Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
 
-class Verdict(NamedTuple):
+
+class Averages(NamedTuple):
+    """All but `best` have a row for each swarm."""
+
     record: Record
     standard_error: Array
-    best: Array  # the swarm that the choosing draws favour, so that its mean is not luck
+    best: Array  # the swarm that the first phase favours
+    n_calls: Array
+
+
+class _Sums(NamedTuple):
+    """Each is (points,) while it is accumulated, and then (_WIDTH, swarms)."""
+
+    mean: Array
+    m2: Array
+    n_finite: Array
+    violation: Array  # its mean
     n_calls: Array
 
 
 def n_draws(n_evaluations: float) -> int:
     """How many to keep back from a budget."""
-    return (
-        max(int(min(_SHARE * n_evaluations, _MOST_DRAWS)) // DRAWS_IN_A_PAIR, 1) * DRAWS_IN_A_PAIR
-    )
+    n_pairs = int(min(_SHARE_OF_BUDGET * n_evaluations, _MOST_DRAWS)) // DRAWS_IN_A_PAIR
+    return max(n_pairs, 1) * DRAWS_IN_A_PAIR
 
 
 def reassess(
     job: Job, record: Record, finalists: Array, n_batches: Any, in_python: bool
-) -> Verdict:
-    """Spends `n_batches` on choosing among each swarm's finalists, and as many on the winner."""
+) -> Averages:
+    """Spends `n_batches` on each phase. `finalists` is (swarms, dimensions, N_FINALISTS)."""
     if in_python:
-        return _verdict(job, record, finalists, n_batches, _python_loop)
+        return _averages(job, record, finalists, n_batches, _python_loop)
     if is_tracing():
-        return _verdict(job, record, finalists, n_batches, jax.lax.fori_loop)
-    return job.objective.run(_compiled_verdict, job, record, finalists, n_batches)
+        return _averages(job, record, finalists, n_batches, jax.lax.fori_loop)
+    return job.objective.run(_compiled_averages, job, record, finalists, n_batches)
 
 
-def _verdict(
-    job: Job, record: Record, finalists: Array, n_batches: Any, loop: Callable[..., Any]
-) -> Verdict:
+def _averages(job: Job, record: Record, finalists: Array, n_batches: Any, loop: Loop) -> Averages:
     box = job.setup.box
-    dtype = job.setup.cost_dtype
     n_swarms = len(finalists)
     stream = Stream.from_words(job.key_words).fold(-1).fold(FINAL_DRAWS)
+
+    def score_of(mean: Array, count: Array, violation: Array) -> Score:
+        cost = jnp.where(count > 0, mean, jnp.inf)
+        return Score(cost, None if record.score.violation is None else violation).cleaned()
+
+    # The columns are the first finalist of every swarm, then the second, and so on.
     centres = box.snap(box.clip(finalists.transpose(1, 2, 0).reshape(box.n_dims, -1)))
-    points = jnp.hstack([centres, record.position.T])  # all swarms' first finalist, and so on
-
-    def averaged(points: Array, stream: Stream, shared: bool) -> tuple[tuple[Array, ...], Array]:
-        def draw(batch: Any) -> Evaluation:
-            keys = stream.fold(batch).keys(1 if shared else points.shape[1])
-            return job.objective(
-                points, match_sharding(jnp.broadcast_to(keys, points.shape[1:]), points), True
-            )
-
-        def add(batch: Any, sums: Any) -> Any:
-            """Welford's running mean and spread. A failed draw leaves the others their say."""
-            mean, spread, count, violation, calls = sums
-            found = draw(batch)
-            score = found.score(dtype)
-            valid = score.cost < jnp.inf
-            count += valid.astype(dtype)
-            gap = jnp.where(valid, score.cost - mean, 0)
-            mean += gap / jnp.maximum(count, 1)
-            spread += jnp.where(valid, gap * (score.cost - mean), 0)
-            if score.violation is not None:
-                violation += jnp.where(valid, score.violation - violation, 0) / jnp.maximum(
-                    count, 1
-                ).astype(box.dtype)
-            return (
-                mean,
-                spread,
-                count,
-                violation,
-                calls + (1 if found.called is None else found.called.astype(jnp.int32)),
-            )
-
-        zero = jnp.zeros(points.shape[1], dtype)
-        first = match_sharding(
-            (zero, zero, zero, zero.astype(box.dtype), zero.astype(jnp.int32)), points
-        )
-        *sums, calls = (part.reshape(_WIDTH, n_swarms) for part in loop(0, n_batches, add, first))
-        return tuple(sums), calls.sum(0, dtype=jnp.int32)
-
-    def scored(mean: Array, count: Array, violation: Array) -> Score:
-        return Score(
-            jnp.where(count > 0, mean, jnp.inf),
-            None if record.score.violation is None else violation,
-        ).cleaned()
-
-    # The same draws for all finalists make their differences far sharper than their costs.
-    (mean, _, count, violation), n_calls = averaged(points, stream.fold(0), shared=True)
-    scores = scored(mean, count, violation)
+    points = jnp.hstack([centres, record.position.T])
+    first = _sums(job, points, stream.fold(0), n_batches, loop, shares_keys=True)
+    scores = score_of(first.mean, first.n_finite, first.violation)
     winner = scores.argbest()
     swarms = jnp.arange(n_swarms, dtype=jnp.int32)
     x = points.reshape(box.n_dims, _WIDTH, n_swarms)[:, winner, swarms]
 
-    (means, spreads, counts, violations), more = averaged(
-        jnp.tile(x, (1, _WIDTH)), stream.fold(1), shared=False
+    copies = jnp.tile(x, (1, _WIDTH))
+    second = _sums(job, copies, stream.fold(1), n_batches, loop, shares_keys=False)
+    count = second.n_finite.sum(0)
+    mean = second.mean[0] + (second.n_finite * (second.mean - second.mean[:1])).sum(0) / count
+    variance = (second.m2 + second.n_finite * (second.mean - mean[None]) ** 2).sum(0) / (count - 1)
+    return Averages(
+        record=Record(x.T, score_of(mean, count, second.violation.mean(0))),
+        standard_error=jnp.sqrt(variance / count),
+        best=scores.at((winner, swarms)).argbest(),
+        n_calls=first.n_calls.sum(0, dtype=jnp.int32) + second.n_calls.sum(0, dtype=jnp.int32),
     )
-    count = counts.sum(0)
-    mean = means[0] + (counts * (means - means[:1])).sum(0) / count
-    variance = (spreads + counts * (means - mean[None]) ** 2).sum(0) / (count - 1)
-    found = Record(x.T, scored(mean, count, violations.mean(0)))
-    return Verdict(
-        found, jnp.sqrt(variance / count), scores.at((winner, swarms)).argbest(), n_calls + more
-    )
+
+
+def _sums(
+    job: Job, points: Array, stream: Stream, n_batches: Any, loop: Loop, shares_keys: bool
+) -> _Sums:
+    dtype = job.setup.cost_dtype
+    n_points = points.shape[1]
+
+    def add_batch(batch: Any, sums: _Sums) -> _Sums:
+        keys = stream.fold(batch).keys(1 if shares_keys else n_points)
+        keys = match_sharding(jnp.broadcast_to(keys, (n_points,)), points)
+        evaluation = job.objective(points, keys, True)
+        score = evaluation.score(dtype)
+        is_finite = score.cost < jnp.inf  # other samples are ignored
+        count = sums.n_finite + is_finite.astype(dtype)
+        delta = jnp.where(is_finite, score.cost - sums.mean, 0)
+        mean = sums.mean + delta / jnp.maximum(count, 1)
+        m2 = sums.m2 + jnp.where(is_finite, delta * (score.cost - mean), 0)
+        violation = sums.violation
+        if score.violation is not None:
+            change = jnp.where(is_finite, score.violation - violation, 0)
+            violation += change / jnp.maximum(count, 1).astype(violation.dtype)
+        called = 1 if evaluation.called is None else evaluation.called.astype(jnp.int32)
+        return _Sums(mean, m2, count, violation, sums.n_calls + called)
+
+    zero = jnp.zeros(n_points, dtype)
+    empty = _Sums(zero, zero, zero, zero.astype(job.setup.box.dtype), zero.astype(jnp.int32))
+    sums = loop(0, n_batches, add_batch, match_sharding(empty, points))
+    return jax.tree.map(lambda part: part.reshape(_WIDTH, -1), sums)
 
 
 @memo.jit
-def _compiled_verdict(job: Job, record: Record, finalists: Array, n_batches: Array) -> Verdict:
-    return _verdict(job, record, finalists, n_batches, jax.lax.fori_loop)
+def _compiled_averages(job: Job, record: Record, finalists: Array, n_batches: Array) -> Averages:
+    return _averages(job, record, finalists, n_batches, jax.lax.fori_loop)
 
 
 def _python_loop(first: int, stop: int, body: Callable[[int, Any], Any], carry: Any) -> Any:

@@ -15,22 +15,22 @@ from jaxpso._run.loop import Job
 from jaxpso._run.signature import Signature
 from jaxpso._run.tiles import Batch
 from jaxpso._solve import processes
-from jaxpso._solve.prepare import Problem
+from jaxpso._solve.prepare import Prepared
 
 
 def search(
-    problem: Problem,
+    prepared: Prepared,
     options: HostOptions,
     users: Settings,
     checkpoint: Checkpoint | None,
     result_of: Callable[[Findings], Any],
 ) -> tuple[Findings, Entries | None]:
     """A row for each swarm of all problems, and the optima that cooperating swarms have met."""
-    request = problem.request
-    functions = problem.functions
+    request = prepared.request
+    functions = prepared.functions
     optima = None
     if request.n_problems == 0:
-        signature, _ = Signature.of(problem.job)
+        signature, _ = Signature.of(prepared.job)
         return unstarted(footprint_of(signature).findings_shapes, 0), None
     if (callback := options.callback) is not None:
 
@@ -42,16 +42,17 @@ def search(
 
     def run(swarms: range) -> Findings:
         nonlocal optima
-        job = problem.job
+        job = prepared.job
         batch = Batch(swarms, request.n_swarms)
         if checkpoint is not None:
-            checkpoint.open(job, functions, problem.plan, problem.budgeted_iterations, batch)
-        saver = None if isinstance(job, Job) and job.schedule else checkpoint  # its log is enough
+            checkpoint.open(job, functions, prepared.plan, prepared.allocation.n_budgeted, batch)
+        # A scheduled search has no state to save: the checkpoint's log of calls is enough.
+        saver = None if isinstance(job, Job) and job.schedule else checkpoint
         driver = Driver(job, batch, options, result_of, saver, functions.role.sign)
         try:
             findings = driver.run()
         except OtherShapesError:
-            problem.set_up_again()
+            prepared.make_job_again()
             return run(swarms)
         if driver.exchange is not None and request.n_problems is None:
             optima = driver.exchange.board.optima
@@ -59,8 +60,8 @@ def search(
 
     if not options.placement.spans_processes:
         return run(range(request.n_swarms_in_all)), optima
-    settings = identity.settings(problem.job, functions, problem.budgeted_iterations)
-    settings["size"] = f"{request.n_swarms_in_all} {request.n_swarms} {problem.job.setup.n_iter}"
-    processes.require_one_problem(settings, functions, problem.job)
+    settings = identity.settings(prepared.job, functions, prepared.allocation.n_budgeted)
+    settings["size"] = f"{request.n_swarms_in_all} {request.n_swarms} {prepared.job.setup.n_iter}"
+    processes.require_one_problem(settings, functions, prepared.job)
     together = 1 if request.n_problems is None else request.n_swarms
     return processes.run_shared(request.n_swarms_in_all, together, run, result_of), optima

@@ -21,7 +21,7 @@ from jaxpso._run.loop import Job
 from jaxpso._run.signature import Signature
 from jaxpso._solve import chunks, fitting, gradient, scheduling
 from jaxpso._solve.finish import Extras, Finishing, finish, finish_directly
-from jaxpso._solve.prepare import Problem
+from jaxpso._solve.prepare import Prepared
 from jaxpso._solve.report import report, report_directly
 from jaxpso._solve.request import Request
 from jaxpso._solve.search import search
@@ -45,12 +45,12 @@ def solve(request: Request, options: HostOptions | None) -> Any:
 
 def _solve_directly(request: Request, options: HostOptions, users: Settings) -> Any:
     checkpoint = Checkpoint.of(options)
-    problem = Problem(request, users, True, checkpoint and checkpoint.manifest)
-    result_of = functools.partial(report_directly, problem, users)
-    with problem.functions.running():
-        findings, optima = search(problem, options, users, checkpoint, result_of)
+    prepared = Prepared(request, users, is_direct=True, saved=checkpoint and checkpoint.manifest)
+    result_of = functools.partial(report_directly, prepared, users)
+    with prepared.functions.running():
+        findings, optima = search(prepared, options, users, checkpoint, result_of)
         try:
-            findings, extras = finish_directly(problem, findings, options, result_of)
+            findings, extras = finish_directly(prepared, findings, options, result_of)
         except BaseException as error:
             reason = Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR
             so_far = result_of(findings._replace(status=np.full_like(findings.status, reason)))
@@ -58,16 +58,16 @@ def _solve_directly(request: Request, options: HostOptions, users: Settings) -> 
                 return so_far
             vars(error).setdefault("jaxpso_result", so_far)
             raise
-    if not problem.functions.is_traced:
-        fitting.warn_of_a_sum(problem.functions, findings.record.score.cost)
-    if isinstance(problem.job, Job) and extras.errors is not None and request.n_problems != 0:
-        fitting.warn_of_underflow(findings.record.score.cost, extras.errors, problem.box)
+    if not prepared.functions.is_traced:
+        fitting.warn_of_a_sum(prepared.functions, findings.record.score.cost)
+    if isinstance(prepared.job, Job) and extras.errors is not None and request.n_problems != 0:
+        fitting.warn_of_underflow(findings.record.score.cost, extras.errors, prepared.box)
     return result_of(findings, extras._replace(optima=optima))
 
 
 def _solve_traced(request: Request, users: Settings) -> Any:
-    problem = Problem(request, users, False, None)
-    functions = problem.functions
+    prepared = Prepared(request, users, is_direct=False, saved=None)
+    functions = prepared.functions
     role = functions.role
     if not functions.is_traced and (role.has_aux or role.several or role.squares):
         raise ValueError(
@@ -75,25 +75,26 @@ def _solve_traced(request: Request, users: Settings) -> Any:
             "least_squares are not known while tracing. Call this outside jit and vmap."
         )
 
-    job = problem.job
-    finishing = Finishing.of(problem)
+    job = prepared.job
+    finishing = Finishing.of(prepared)
     fitted = _fitted(job, request) if isinstance(job, FitJob) else None
 
     @without_explicit_axes
     def searched(job: AnyJob, finishing: Finishing, findings: Any) -> tuple[Findings, Extras]:
         board = None
         if isinstance(job, Job):
-            findings, board = run_inside_jit(job, request.n_swarms, int(problem.job.setup.n_iter))
+            findings, board = run_inside_jit(job, request.n_swarms, int(prepared.job.setup.n_iter))
         findings, extras = finish(job, finishing, findings)
         return findings, extras._replace(optima=board and board.optima)
 
     def one_problem(both: tuple[AnyJob, Finishing], fitted: Any) -> tuple[Findings, Extras]:
-        found = searched(*gradient.without(both), fitted)
-        return gradient.differentiable(both[0], functions, found)
+        job, _ = both
+        found = searched(*gradient.constant(both), fitted)
+        return gradient.differentiable(job, functions, found)
 
     if request.n_problems is None:
-        return report(problem, users, *one_problem((job, finishing), fitted))
-    return report(problem, users, *each.vmap(one_problem, (job, finishing))(fitted))
+        return report(prepared, users, *one_problem((job, finishing), fitted))
+    return report(prepared, users, *each.vmap(one_problem, (job, finishing))(fitted))
 
 
 def _fitted(job: FitJob, request: Request) -> Findings:
@@ -105,5 +106,5 @@ def _fitted(job: FitJob, request: Request) -> Findings:
     def run(leaves: list[Any]) -> Findings:
         return fit_inside_jit(signature.with_rows(leaves), n_problems, request.n_swarms)
 
-    findings = run(gradient.without(list(map(each.rows_of, leaves))))
+    findings = run(gradient.constant(list(map(each.rows_of, leaves))))
     return findings if request.n_problems is None else chunks.by_problem(findings, request.n_swarms)

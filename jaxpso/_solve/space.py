@@ -60,6 +60,7 @@ def _snapped_x0(box: Box) -> Any:
 
 
 def _first(start: Any) -> Any:
+    """The first guess of `start`."""
     if hasattr(start, "columns"):
         return np.asarray(start)[0]
     if isinstance(start, list):

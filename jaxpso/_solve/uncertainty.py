@@ -1,4 +1,4 @@
-"""The errors of a fit whose search has left no exact Jacobian: one is worked out at its minimum."""
+"""The errors of a fit whose search kept no exact Jacobian. One is computed at its minimum."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ def n_calls(n_dims: int) -> int:
 def errors(
     job: AnyJob, linearized: Objective | None, point: Array, n_points: Any
 ) -> tuple[Errors, Any]:
-    """And the evaluations that they took. At least `n_points` residuals are known to count."""
+    """The errors, and the evaluations that they took. At least `n_points` residuals count."""
     box = job.setup.box
     is_constrained = job.setup.n_constraints is not None
     if linearized is not None:

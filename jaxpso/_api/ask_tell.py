@@ -220,16 +220,15 @@ def _told(state: State, told: Evaluation) -> State:
     setup = state._setup
     own = state._state
     clock = state._clock
-    # Later on, costs differ little because the swarm has converged, and that is as it should be.
+    # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
         warn_of_narrowing("The first batch of costs", [told.cost])
-    counts = [len(values) for values in told[1:3] if values is not None]
+    counts = [len(values) for values in (told.inequalities, told.equalities) if values is not None]
     n_constraints = sum(counts) if counts else None
     if n_constraints != setup.n_constraints:
-        if setup.n_constraints is not None or not (
-            is_traced(clock) or not np.any(jax.tree.leaves(clock))
-        ):
+        may_be_first = is_traced(clock) or not np.any(jax.tree.leaves(clock))
+        if setup.n_constraints is not None or not may_be_first:
             raise ValueError(
                 f"Every tell of a swarm needs as many constraint values as its first: "
                 f"{setup.n_constraints or 0} for each candidate, not {n_constraints or 0}."
@@ -246,10 +245,10 @@ def _told(state: State, told: Evaluation) -> State:
 def _tell(
     setup: Setup, state: SwarmState, clock: Clock, told: Evaluation
 ) -> tuple[SwarmState, Clock]:
-    rest = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told[1:])
+    typed = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told)
     absorb = without_explicit_axes(update.absorb)
     return match_sharding(
-        absorb(setup, state, clock, Evaluation(told.cost, *rest)), told
+        absorb(setup, state, clock, typed._replace(cost=told.cost)), told
     ), clock.next(setup)
 
 

@@ -94,7 +94,7 @@ def _padded(rows: Any) -> Each:
             )
     longest = np.max(shapes, 0)
     if is_traced(rows):
-        widths = [[(0, room) for room in longest - shape] for shape in shapes]
+        widths = [[(0, n_missing) for n_missing in longest - shape] for shape in shapes]
         floats = [jax.numpy.asarray(row) * 1.0 for row in rows]
         pad = functools.partial(jax.numpy.pad, constant_values=np.nan)
         return RaggedEach(jax.numpy.stack(list(map(pad, floats, widths))), np.array(shapes))

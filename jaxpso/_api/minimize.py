@@ -29,7 +29,10 @@ _LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long 
 
 
 class Marked(NamedTuple):
-    """An objective, and how its values are to be read."""
+    """An objective with how its values are to be read.
+
+    The other entry points pass one to `minimize`.
+    """
 
     fun: Function
     sign: int = 1

@@ -82,7 +82,7 @@ class Checkpoint:
         self.settings = identity.settings(job, functions, self.plan["iterations"])
         counts = self.placement | {"n_swarms": batch.per_problem}
         self.settings |= {name: str(value) for name, value in counts.items()}
-        if self.journal is not None:  # the search has been set up again, before any save
+        if self.journal is not None:  # the job has been made again, before any save
             return
         self.first_settings = self.settings
         self.probes: list[probes.Probe] = []
@@ -104,13 +104,17 @@ class Checkpoint:
                 host.callers[calls.function].note_earlier_failures(len(calls.rows))
 
     def _write_calls(self, calls: Calls) -> None:
-        """Before the first save, the manifest is written for the calls alone. It has the settings
-        that hold until the first answers are in, since a resumed run starts from those."""
+        """Appends to the journal, and writes a manifest if no save has done so.
+
+        That manifest has the settings from before the first answers, since a resumed run starts
+        with those.
+        """
         assert self.journal is not None
         others = [probe for probe in self.probes if probe["function"] != self._place_of(calls)]
         # The very first point is often the centre of the box, where many changes do not show.
         is_due = len(others) == len(self.probes) or calls.numbers[0] < _CALLS_UNTIL_A_PROBE_STAYS
-        if new := probes.of_calls(self.functions, calls) if is_due and not self.tiling else []:
+        new = probes.of_calls(self.functions, calls) if is_due and not self.tiling else []
+        if new:
             self.probes = others + new
         with self._may_fail():
             if new or not self.has_manifest:
@@ -132,7 +136,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _may_fail(self) -> Iterator[None]:
-        """A write that fails is no reason to end a run: it warns, and the next one tries again."""
+        """A failed write warns and does not end the run. The next write tries again."""
         try:
             yield
         except Exception as error:  # Orbax and TensorStore raise many kinds
@@ -197,7 +201,7 @@ class Checkpoint:
         return tiles
 
     def _tile(self, rows: np.ndarray, step: int, back_end: BackEnd) -> Tile:
-        """Swarms whose particles were not kept draw new ones, and the first goes to the record."""
+        """Swarms whose particles were not saved draw new ones, with the first at the record."""
         run = jax.tree.map(np.array, back_end.start(rows))
         if isinstance(run, FitRun):
             return Tile(rows, step, back_end.place(self._fits(run, rows)))
@@ -208,14 +212,14 @@ class Checkpoint:
         if np.isin(rows, kept).all():
             arrays.fill(targets, arrays.fitting(self.saved, targets), np.searchsorted(kept, rows))
         else:
-            for lane, problem in enumerate(self.batch.padded(rows, len(rows)).problems):
+            for row, problem in enumerate(self.batch.padded(rows, len(rows)).problems):
                 box = of_problems(self.job.setup.box, problem)
                 record = run.state.record.position
-                targets["positions"][lane, :, :1] = box.unsnap(record[lane, :, None])
+                targets["positions"][row, :, :1] = box.unsnap(record[row, :, None])
         return Tile(rows, step, back_end.place(run))
 
     def _fits(self, run: FitRun, rows: np.ndarray) -> FitRun:
-        """Fits whose descents were not kept begin one at their best point."""
+        """Fits whose descents were not saved begin one at their best point."""
         count = len(rows)
         findings = jax.tree.map(lambda leaf: leaf[rows], self.findings)
         targets = arrays.particles(run)
@@ -282,7 +286,7 @@ class Checkpoint:
             self.journal.rewrite()
 
     def _renew_probes(self, named: arrays.Arrays) -> None:
-        """A plain function that has found nothing better since it was resumed keeps its probes."""
+        """Takes new probes. A plain function keeps its old ones unless it has a new best point."""
         functions = self.functions
         box = of_problems(self.job.setup.box, 0)
         first = slice(self.batch.per_problem)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._checkpoint.store import digest
 from jaxpso._fit.setup import Multistart
+from jaxpso._inputs.digest import digest
 from jaxpso._inputs.each import rows_of
 from jaxpso._methods.default.subswarms import Subswarms
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
@@ -98,7 +98,11 @@ def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
         found: dict[str, Any] = {name: type(option).__name__}
         fields = dataclasses.fields(option)  # type: ignore[arg-type]
         # The rest of a front's method follows from its constraints.
-        for field in fields[:3] if isinstance(option, ParetoSwarm) else fields:
+        if isinstance(option, ParetoSwarm):
+            fields = tuple(
+                f for f in fields if f.name in ("n_points", "n_objectives", "n_particles")
+            )
+        for field in fields:
             found |= _options(f"{name}.{field.name}", getattr(option, field.name), n_iter)
         return found
     if isinstance(option, tuple):

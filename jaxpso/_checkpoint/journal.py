@@ -73,7 +73,7 @@ class Journal:
             self.next_sync = time.monotonic() + _SECONDS_BETWEEN_SYNCS
 
     def _line_of(self, calls: Calls) -> bytes:
-        entry = {name: _encoded(getattr(calls, name)) for name in Calls._fields[:-1]}
+        entry = {name: _encoded(getattr(calls, name)) for name in Calls._fields if name != "answer"}
         if calls.answer is None:
             return _line(entry)
         parts = {name: part for name, part in calls.answer._asdict().items() if part is not None}

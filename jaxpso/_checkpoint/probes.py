@@ -1,8 +1,9 @@
-"""Code cannot be compared, so a function is known by its values at some points.
+"""Recognizes a function by its values at some points, since its code cannot be compared.
 
-A probe is {"function": its place in the call, "points": rows, "values": a list for each}. With
-"summed", a constraint's values are its violation, and with "rounded" they came out of the loop.
-Of many problems, the first stands for all, whose data is compared as a setting.
+A probe is {"function": its index in the call, "points": rows, "values": a list for each row}. With
+"summed", a constraint's values are its violation. With "rounded", the values were computed inside
+the loop, which may round differently. With `each`, only the first problem is probed; the data of
+all is compared as a setting.
 """
 
 import platform
@@ -27,7 +28,7 @@ _ULPS = 100
 
 
 def machine() -> str:
-    """Another machine or JAX may round otherwise."""
+    """Identifies this machine and JAX, since others may round differently."""
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
@@ -57,7 +58,7 @@ def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
 
 
 def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
-    """The first of them, if it can stand for its function."""
+    """A probe from the first of these calls, if it is finite and repeatable."""
     assert functions.host is not None
     caller = functions.host.callers[calls.function]
     if calls.answer is None or calls.problems[0] or caller.function.noisy:
@@ -68,8 +69,10 @@ def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
 
 
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
-    """The name of a function that no longer gives its values. Constraints go first, since the
-    objective may be defined only where they hold."""
+    """The name of a function that no longer gives its values, or None.
+
+    Constraints go first, since the objective may be defined only where they hold.
+    """
     dtype = functions.layout.dtype
     eps = np.finfo(functions.layout.dtype).eps
     for place in reversed(range(len(functions.all))):
@@ -98,9 +101,9 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
                 continue  # a call that failed, then or now, says nothing of the function
             if values.shape != saved.shape:
                 return function.role.name
-            # Near a minimum, a value is the small rest of large terms, and all rounding.
+            # Near a minimum, large terms cancel, so rounding is relative to the typical value.
             loosely = not same_machine or probe.get("rounded")
-            allowed = _ULPS * eps * np.abs(saved) + 8 * eps * typical * bool(loosely)
+            allowed = _ULPS * eps * np.abs(saved) + (8 * eps * typical if loosely else 0)
             if _agree(values, saved, allowed):
                 continue
             if is_traced and not functions.keep_feasible:
@@ -112,7 +115,7 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
 
 
 def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
-    """A few numbers that depend on all the functions, where those give the same twice."""
+    """A few numbers from each repeatable function, to compare a cluster's processes."""
     box = of_problems(job.setup.box, 0)
     found = []
     for place, function in enumerate(functions.all):

@@ -6,7 +6,6 @@ calls.log     the calls of plain Python; see `journal`
 """
 
 import contextlib
-import hashlib
 import json
 import os
 import re
@@ -19,8 +18,7 @@ import jax
 import numpy as np
 
 from jaxpso._inputs import checks
-from jaxpso._inputs.each import LazyEach, rows_of
-from jaxpso._jax.trees import PyTree
+from jaxpso._inputs.digest import digest
 
 FORMAT_VERSION = 4
 _MANIFEST = "jaxpso.json"
@@ -30,7 +28,6 @@ JOURNAL_DRAFT = "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
 _SPECIAL = set("[]*?\\")
-_BYTES_AT_ONCE = 2**24
 _SCHEMES = ("gs",)  # those that Orbax writes to
 
 
@@ -159,29 +156,3 @@ class Store:
         )
         handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
         return orbax.Checkpointer(handler, multiprocessing_options=alone)
-
-
-def digest(tree: PyTree) -> str:
-    """A checksum of the numbers and strings in `tree`. Other objects count by their type."""
-    checksum = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, LazyEach):
-            checksum.update(f"{leaf.dtype.name}{(leaf.n_rows, *leaf.shape)}".encode())
-            for piece in leaf.pieces():
-                checksum.update(_plain(leaf.take(piece)).tobytes())
-            continue
-        array = _plain(rows_of(leaf))
-        checksum.update(f"{array.dtype.name}{array.shape}".encode())
-        rows = np.atleast_1d(array)
-        count = max(_BYTES_AT_ONCE // max(rows[:1].nbytes, 1), 1)  # it may be larger than memory
-        for first in range(0, len(rows), count):
-            checksum.update(rows[first : first + count].tobytes())
-    return f"checksum {checksum.hexdigest()[:16]}"
-
-
-def _plain(leaf: Any) -> np.ndarray:
-    if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    is_data = isinstance(leaf, int | float | complex | str) or hasattr(leaf, "__array__")
-    array = np.asarray(leaf if is_data else type(leaf).__name__)
-    return array.astype(str) if array.dtype == object else array

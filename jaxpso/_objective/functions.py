@@ -46,7 +46,10 @@ def needs_host(functions: WithRoles) -> bool:
 
 
 class Functions:
-    """`all` has the objective first. `settings` are the user's own, which plain Python gets."""
+    """The objective and the constraints of one call. `all` has the objective first.
+
+    Each is a `Trace` if JAX traces it, and a `Caller` if Python calls it.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,18 @@ class Functions:
         observations: Observations | None = None,
         keys_for_python: Any = None,
     ) -> None:
-        """Given `keys_for_python`, the words of a key, traced functions are called from Python."""
+        """Traces the functions that JAX can trace.
+
+        Args:
+            given: The objective, and then the constraints.
+            layout: Of x.
+            args: The user's further arguments.
+            settings: The user's JAX settings, under which plain Python runs.
+            keep_feasible: As in `minimize`.
+            beside: Other inputs of the search. Under `shard_map`, x varies as they do.
+            observations: Of a curve fit.
+            keys_for_python: The words of a key. If given, Python calls the traced functions too.
+        """
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout = layout
         self.wants_feasible = keep_feasible
@@ -76,7 +90,8 @@ class Functions:
             ]
 
         self.all = read([])
-        if jax.sharding.get_abstract_mesh().manual_axes:  # x varies with all that any of them reads
+        # X varies with everything that any function reads.
+        if jax.sharding.get_abstract_mesh().manual_axes:
             reads = [trace.values for trace in self.all if isinstance(trace, Trace)]
             leaves = map(rows_of, jax.tree.leaves((reads, beside)))
             self.all = read(list(filter(is_traced, leaves)))
@@ -94,12 +109,12 @@ class Functions:
 
     @property
     def is_traced(self) -> bool:
-        """Of the objective itself."""
+        """Whether the objective is."""
         return isinstance(self.cost, Trace)
 
     @property
     def gives_constraints(self) -> bool:
-        """Whether the objective does, in an `Outcome`."""
+        """Whether the objective returns constraints, in an `Outcome`."""
         if self.is_traced:
             return self.cost.gives_constraints
         assert self.host is not None
@@ -107,9 +122,10 @@ class Functions:
 
     def count(self, slot: str) -> int | None:
         """How many "inequalities", "equalities" or "residuals" there are; None without any."""
-        shapes = (getattr(trace.shapes, slot) for trace in self.traces)
+        shapes = [getattr(trace.shapes, slot) for trace in self.traces]
         sizes = [shape.size for shape in shapes if shape is not None]
-        sizes += [width] if self.host and (width := getattr(self.host.columns, slot)) else []
+        if self.host and getattr(self.host.columns, slot):
+            sizes.append(getattr(self.host.columns, slot))
         return sum(sizes) if sizes else None
 
     @property
@@ -151,7 +167,7 @@ class Functions:
         )
 
     def with_gradient(self) -> Objective | None:
-        """None if the objective has none, or if it must not be asked for one everywhere."""
+        """None if there is no gradient, or if `keep_feasible` forbids evaluating it everywhere."""
         objective = self.objective()
         if self.host or objective.wants_keys or self.keep_feasible:
             return None
@@ -160,9 +176,11 @@ class Functions:
 
     def with_jacobians(self) -> Objective | None:
         """Of all the constraints; None if JAX cannot give them."""
-        functions = self.all[1:] + self.all[:1] * self.gives_constraints
+        functions = self.all[1:]
+        if self.gives_constraints:
+            functions.append(self.cost)
         if self.gives_constraints and self.is_traced and self.cost.values.traits.calls_back:
-            return None  # a derivative would run the simulation again, where that shows
+            return None  # a derivative would repeat the callback and its effects
         return _with_derivatives(self.objective(), functions, Trace.jacobians)
 
     def linearized(self) -> Objective | None:
@@ -183,7 +201,7 @@ class Functions:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Keeps workers for the while, and gives the exception of a JAX callback back its type."""
+        """Keeps the workers alive, and unwraps an exception from a user's JAX callback."""
         with self.host.opened() if self.host else contextlib.nullcontext():
             try:
                 yield

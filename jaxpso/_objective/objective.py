@@ -40,7 +40,7 @@ class Objective:
     constraints: tuple[Term, ...] = ()
     derivatives: tuple[Term, ...] = ()  # for `jacobians`, or else for `linearized`
     tolerance: Any = None
-    host_inputs: Any = ()  # the leaves of `args` that vary; or, without `host`, its table
+    host_inputs: Any = ()  # the leaves of `args` that vary; without `host`, the table of answers
     observations: Observations | None = None
     scoring: str | None = static(default=None)  # as in `Role`, if the linear model comes from it
     host: HostTable | None = static(default=None)
@@ -63,7 +63,7 @@ class Objective:
         of_table = self.columns.width if self.columns else 1
         return max([of_table, *(term.staged.program.widest for term in self.terms)])
 
-    @property
+    @functools.cached_property
     def traits(self) -> Traits:
         traits = (term.traits for term in (*self.terms, *self.derivatives))
         return functools.reduce(Traits.joined, traits, Traits())
@@ -91,12 +91,12 @@ class Objective:
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
-        """For the time that a program with this objective runs."""
+        """Hold this while a program with this objective runs."""
         with _lapack if self.traits.uses_lapack else contextlib.nullcontext():
             yield
 
     def run(self, program: Callable[..., T], *args: Any) -> T:
-        """Calls a jitted `program`, and waits for it if it must not be left to itself."""
+        """Calls a jitted `program`. With LAPACK or callbacks in it, this also waits for it."""
         if not (self.traits.uses_lapack or self.traits.calls_back):
             return program(*args)
         with self.exclusive():
@@ -116,7 +116,7 @@ class Objective:
                 found._replace(cost=jnp.where(called, found.cost, spared_cost(found.cost.dtype)))
             )
         elif self.cost is not None:
-            answers = [*answers, self.cost(points, keys)]
+            answers.append(self.cost(points, keys))
             called = None
         of_cost = answers[-1]
         return Evaluation(of_cost.cost, *self._joined(answers, points))._replace(
@@ -170,7 +170,7 @@ _KINDS = "inequalities", "equalities"
 
 
 def _where_feasible(cost: Term, points: Array, keys: Array | None, feasible: Array) -> Answer:
-    """Arithmetic on an infeasible point leaves no mark. A callback or an endless loop would."""
+    """Skips infeasible points only if evaluating them could have an effect, or never end."""
     if not (cost.traits.calls_back or cost.traits.may_not_end):
         return cost(points, keys)
 

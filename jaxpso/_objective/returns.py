@@ -46,7 +46,7 @@ class Scored(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What a function says of a point, or of many. What it does not give is None."""
+    """What a function returned for a point, or for many. What it did not return is None."""
 
     cost: Any = None  # one number, or for a front a vector
     residuals: Any = None  # of a fit
@@ -63,7 +63,7 @@ class Answer(NamedTuple):
         return type(self)(*parts)
 
     def numbers(self) -> np.ndarray:
-        """All that identifies the function, as one vector."""
+        """The cost and the constraints as one vector, by which a checkpoint knows the function."""
         parts = self.cost, self.inequalities, self.equalities
         return np.concatenate([part for part in parts if part is not None], axis=None)
 
@@ -90,7 +90,7 @@ class Role:
         return self.name == "fun" and not (self.several or self.squares or self.has_aux)
 
     def parts(self, returned: Any) -> Answer:
-        """What was returned, sorted but not yet checked."""
+        """What was returned, sorted into its fields but not yet checked."""
         aux = None
         if self.has_aux:
             if not (isinstance(returned, tuple | list) and len(returned) == 2):
@@ -137,7 +137,7 @@ class Role:
         return answer._replace(cost=costs)
 
     def violation(self, values: np.ndarray) -> np.ndarray:
-        """A constraint's values, summed along their last axis as far as they break it."""
+        """The summed violation of a constraint's values, along their last axis."""
         excess = np.abs(values) - self.tolerance if self.name == "equalities" else values
         return np.maximum(excess, 0).sum(-1)
 

@@ -1,7 +1,7 @@
-"""Takes 64-bit arrays through a callback as pairs of 32-bit words.
+"""Passes 64-bit arrays through a callback as pairs of 32-bit words.
 
-XLA runs a callback in a thread of its own, where `with jax.enable_x64(True)` does not hold. JAX
-would there round the arguments to 32 bits, and refuse the results.
+XLA runs a callback in a thread of its own, where `with jax.enable_x64(True)` does not apply. JAX
+would round the arguments to 32 bits there, and refuse the results.
 """
 
 from collections.abc import Callable, Sequence

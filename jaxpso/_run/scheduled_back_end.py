@@ -18,6 +18,7 @@ from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.caller import OutOfTimeError
+from jaxpso._objective.host.log import Key
 from jaxpso._objective.host.scheduler import Scheduler
 from jaxpso._objective.host.table import Example, Rank
 from jaxpso._objective.objective import Objective
@@ -239,7 +240,7 @@ class ScheduledBackEnd:
     def _are_infeasible(self, owners: list[_Search], rows: np.ndarray) -> bool:
         """Whether the log has their constraints, which kept them from the objective."""
         keys = [
-            (1, search.problem, row.tobytes()) for search, row in zip(owners, rows, strict=True)
+            Key(1, search.problem, row.tobytes()) for search, row in zip(owners, rows, strict=True)
         ]
         return self.host.keep_feasible and all(map(self.host.log.has, keys))
 

@@ -7,7 +7,7 @@ import math
 import os
 import time
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing.pool import ThreadPool
 from typing import Any
@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._inputs.each import Each
 from jaxpso._jax.settings import Settings
 from jaxpso._objective.host import workers
-from jaxpso._objective.host.log import CallLog, Calls
+from jaxpso._objective.host.arguments import HostArguments
+from jaxpso._objective.host.log import CallLog, Calls, Key
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.returns import Answer, Role, Scored, is_square
 from jaxpso._space.layout import Layout
@@ -32,63 +32,8 @@ class OutOfTimeError(Exception):
     """`max_time` ran out between two calls."""
 
 
-class HostArguments:
-    """The user's `args`, of which some leaves may differ between problems, or be traced."""
-
-    def __init__(self, args: tuple[Any, ...]) -> None:
-        self.args = args
-        try:
-            self.varying = [leaf for leaf in jax.tree.leaves(args) if _varies(leaf)]
-        except (TypeError, ValueError):  # a dict whose keys have no order
-            self.varying = []
-
-    def of_problem(self, problem: int) -> list[Any]:
-        return [_plain(leaf.take(problem)) for leaf in self.varying]
-
-    def filled(self, values: Iterable[Any]) -> tuple[Any, ...]:
-        rest = map(_plain, values)
-        if not self.varying:
-            return self.args
-        return jax.tree.map(lambda leaf: next(rest) if _varies(leaf) else leaf, self.args)
-
-    def bound(self, fun: Callable[..., Any]) -> Callable[[Any, list[Any]], Any]:
-        """`fun` of x and of the leaves that vary. It holds none of the other problems' rows."""
-        if not self.varying:
-            return functools.partial(_call, fun, self.args)
-        leaves, structure = jax.tree.flatten(self.args)
-        shared = [None if _varies(leaf) else leaf for leaf in leaves]
-        return functools.partial(_call_with_own, fun, structure, shared)
-
-
-def _varies(leaf: Any) -> bool:
-    return isinstance(leaf, Each | jax.core.Tracer)
-
-
-def _plain(value: Any) -> Any:
-    if not isinstance(value, np.ndarray | jax.Array) or np.ma.isMaskedArray(value):
-        return value
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value
-    return np.array(value, float if value.dtype.kind == "f" else None)
-
-
-def _under(settings: Settings, call: Callable[..., Any], *inputs: Any) -> Any:
-    """JAX's settings are local to a thread, so one of an executor does not have the caller's."""
-    with settings.applied():
-        return call(*inputs)
-
-
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, own: list[Any]) -> Any:
-    return fun(x, *args)
-
-
-def _call_with_own(fun: Any, structure: Any, shared: list[Any], x: Any, own: list[Any]) -> Any:
-    rest = iter(own)
-    return fun(x, *structure.unflatten(next(rest) if leaf is None else leaf for leaf in shared))
-
-
 class Caller:
-    """It belongs to one call of the package, and counts the failures in that."""
+    """Calls one function, and counts its failures. It lives for one call of the package."""
 
     def __init__(
         self, function: HostFunction, role: Role, layout: Layout, settings: Settings
@@ -102,8 +47,8 @@ class Caller:
         self.n_failed = 0
         self.first_failure = ""
         self.lists_rows: dict[str, bool] = {}  # for each part of the answer, once that is known
-        self.log = CallLog()  # the table gives all its callers one log
-        self.place = 0
+        self.log = CallLog()  # `HostTable` replaces this with the log of all its callers
+        self.place = 0  # of the function, in that log
         self.lacking_in_known: list[str] = []  # kinds of constraint
 
     def open(self, args: HostArguments) -> None:
@@ -129,53 +74,58 @@ class Caller:
     def __call__(
         self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
     ) -> None:
-        """Hands each answer to `keep` as it comes, so that none is lost. Some the log may have."""
+        """Hands each answer to `keep` as it arrives. Answers in the log cost no call."""
         log = self.log
+        if not len(rows):
+            return
         if not (log.is_on or log.known or log.unused):
-            return self.evaluate(rows, problems, keep, deadline) if len(rows) else None
+            return self.evaluate(rows, problems, keep, deadline)
         numbers = log.numbers(len(rows))
         is_new = np.ones(len(rows), bool)
-        for i in range(len(rows)) if log.known or log.unused else ():
-            if log.has(key := (self.place, int(problems[i]), rows[i].tobytes())):
-                is_new[i] = False
-                keep(slice(i, i + 1), log.take(key, numbers[i]))
+        if log.known or log.unused:
+            for i in range(len(rows)):
+                key = Key(self.place, int(problems[i]), rows[i].tobytes())
+                if log.has(key):
+                    is_new[i] = False
+                    keep(slice(i, i + 1), log.take(key, numbers[i]))
+        new = np.flatnonzero(is_new)
 
-        def logged(share: slice, answer: Answer | None) -> None:
+        def keep_and_log(share: slice, answer: Answer | None) -> None:
             own = new[share]
             keep(own, answer)
             if log.is_on:
                 log.add(Calls(self.place, numbers[own], problems[own], rows[own], answer))
 
-        if len(new := np.flatnonzero(is_new)):
-            self.evaluate(rows[new], problems[new], logged, deadline)
+        if len(new):
+            self.evaluate(rows[new], problems[new], keep_and_log, deadline)
 
     def evaluate(
         self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
     ) -> None:
-        """The same without the log."""
+        """As `__call__`, without the log."""
         function = self.function
         shares = self._shares(problems)
         inputs = self._inputs(rows, problems, shares)
 
-        def settle(share: slice, outcome: Callable[[], Any]) -> None:
-            keep(share, self._settled(outcome, rows[share], problems[share]))
+        def take_result(share: slice, outcome: Callable[[], Any]) -> None:
+            keep(share, self._result_of(outcome, rows[share], problems[share]))
 
         with self.settings.applied():  # the search may be wider than the user's own JAX code
             if self.workers is not None or hasattr(function.executor, "submit"):
-                return self._side_by_side(shares, inputs, settle, deadline)
+                return self._in_parallel(shares, inputs, take_result, deadline)
             if function.executor is not None:  # a pool that can only map
                 caught = function.executor.map(functools.partial(_caught, self.call), inputs)
                 outcomes: Any = (functools.partial(_raised, *pair) for pair in caught)
             else:
                 outcomes = (functools.partial(self.call, *pair) for pair in inputs)
             for share, outcome in zip(shares, outcomes, strict=True):
-                settle(share, outcome)
+                take_result(share, outcome)
                 is_last = share.stop == len(rows) or function.executor is not None
                 if not is_last and time.monotonic() > deadline:
                     raise OutOfTimeError
 
     def call_once(self, rows: np.ndarray) -> Answer:
-        """Of a vectorized function, here and with no log."""
+        """One call of a vectorized function, in this thread and without the log."""
         with self.users_settings():
             returned = self.call(self.layout.unflatten(rows), [])
             return self._answer(returned, rows, np.zeros(len(rows), int))
@@ -195,7 +145,7 @@ class Caller:
 
     def can_submit(self, row: np.ndarray, problem: int) -> bool:
         has_pool = self.workers is not None or hasattr(self.function.executor, "submit")
-        return has_pool and not self.log.has((self.place, problem, row.tobytes()))
+        return has_pool and not self.log.has(Key(self.place, problem, row.tobytes()))
 
     def submit(self, row: np.ndarray, problem: int) -> tuple[Future[Any], int]:
         """Starts one call, and gives its number too. `collect` ends it."""
@@ -205,7 +155,7 @@ class Caller:
     def collect(
         self, future: Future[Any], row: np.ndarray, problem: int, number: int
     ) -> Answer | None:
-        answer = self._settled(future.result, row[None], problems := np.array([problem]))
+        answer = self._result_of(future.result, row[None], problems := np.array([problem]))
         if self.log.is_on:
             self.log.add(Calls(self.place, np.array([number]), problems, row[None], answer))
         return answer
@@ -226,9 +176,10 @@ class Caller:
             return self.workers.submit(x, own)
         return self.function.executor.submit(self.call, x, own)
 
-    def _settled(
+    def _result_of(
         self, outcome: Callable[[], Any], rows: np.ndarray, problems: np.ndarray
     ) -> Answer | None:
+        """The checked answer of a call, or None if it failed and is skipped."""
         try:
             returned = outcome()
         except (Exception, SystemExit) as error:
@@ -260,7 +211,9 @@ class Caller:
         count = len(problems)
         ends: Any = range(count + 1)
         if function.vectorized:
-            n_shares = function.n_at_once or (function.executor and os.cpu_count()) or 1
+            n_shares = function.n_at_once or 1
+            if function.n_at_once is None and function.executor is not None:
+                n_shares = os.cpu_count() or 1
             if n_shares == 1 and not self.args.varying:
                 return [slice(0, count)]
             ends = {count * i // n_shares for i in range(n_shares + 1)}
@@ -268,7 +221,7 @@ class Caller:
                 ends.update(np.flatnonzero(np.diff(problems)) + 1)
         return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
 
-    def _side_by_side(self, shares: Any, inputs: Any, settle: Any, deadline: float) -> None:
+    def _in_parallel(self, shares: Any, inputs: Any, take_result: Any, deadline: float) -> None:
         pending = {}
         left = None
         try:
@@ -278,7 +231,7 @@ class Caller:
                 done = wait(pending, left, FIRST_COMPLETED).done
                 # Answers before errors, so that an error loses none of them.
                 for future in sorted(done, key=lambda future: future.exception() is not None):
-                    settle(pending.pop(future), future.result)
+                    take_result(pending.pop(future), future.result)
                 if deadline < math.inf and (left := deadline - time.monotonic()) <= 0 and pending:
                     raise OutOfTimeError
         finally:
@@ -294,22 +247,25 @@ class Caller:
         role = self.role
         if self.function.vectorized:
             is_plain = type(returned) is np.ndarray and returned.shape == (len(rows),)
-            if is_plain and returned.dtype == float and role.gives_one_number:  # kept quick
+            if is_plain and returned.dtype == float and role.gives_one_number:  # a fast path
                 return Answer(role.sign * returned)
             parts = self._oriented(role.parts(returned), rows, problems)
             answer = role.checked(parts, np, len(rows))
             return answer._replace(
                 aux=self._auxes(_snapshot(answer.aux), len(rows)) if role.has_aux else None
             )
-        if isinstance(returned, float) and role.gives_one_number:  # the usual case, kept quick
+        if isinstance(returned, float) and role.gives_one_number:  # a fast path
             return Answer([role.sign * returned])
         answer = role.checked(role.parts(returned), np)
         as_row = answer._replace(aux=None).rows(None)
         return as_row._replace(aux=[_snapshot(answer.aux)] if role.has_aux else None)
 
     def _oriented(self, parts: Answer, rows: np.ndarray, problems: np.ndarray) -> Answer:
-        """With as many values as points, rows and columns look alike: one more call, on one point,
-        tells them apart. A list of columns becomes a tuple, which is never read as rows."""
+        """Finds out whether a list holds a row for each point, or a column for each value.
+
+        With as many values as points the two look alike, and one more call on a single point tells
+        them apart. A list of columns becomes a tuple, which is never read as rows.
+        """
         for slot, part in zip(Answer._fields, parts, strict=True):
             if (
                 part is None
@@ -336,7 +292,7 @@ class Caller:
         self.first_failure = "before the run was resumed."
 
     def _note_failure(self, rows: np.ndarray, error: BaseException) -> None:
-        """Or raises it, if it is not to be skipped."""
+        """Counts a failure that is to be skipped, and raises any other."""
         function = self.function
         if function.on_error == "raise" or isinstance(error, workers.UnsendableError):
             if isinstance(error, SystemExit) and (function.workers or function.executor):
@@ -349,7 +305,7 @@ class Caller:
 
 
 def _snapshot(aux: Any) -> Any:
-    """A simulator may write its next answer into the same array or dict."""
+    """A copy, since a simulator may write its next answer into the same array or dict."""
     if type(aux) is dict:
         return {key: _snapshot(value) for key, value in aux.items()}
     if type(aux) in (list, tuple):
@@ -368,3 +324,9 @@ def _raised(returned: Any, error: BaseException | None) -> Any:
     if error is not None:
         raise error
     return returned
+
+
+def _under(settings: Settings, call: Callable[..., Any], *inputs: Any) -> Any:
+    """JAX's settings are local to a thread, so one of an executor does not have the caller's."""
+    with settings.applied():
+        return call(*inputs)

@@ -12,7 +12,11 @@ import numpy as np
 
 from jaxpso._objective.returns import Answer
 
-Key = tuple[int, int, bytes]  # the function, the problem and the point
+
+class Key(NamedTuple):
+    function: int
+    problem: int
+    point: bytes
 
 
 class Calls(NamedTuple):
@@ -25,6 +29,11 @@ class Calls(NamedTuple):
     answer: Answer | None  # with a row for each point, and aux as a list; None if it was skipped
 
 
+class _Entry(NamedTuple):
+    calls: Calls
+    row: int
+
+
 class KnownAnswer(Answer):
     """From `known`. No call gave it, so it does not count as an evaluation."""
 
@@ -33,12 +42,12 @@ class CallLog:
     def __init__(self) -> None:
         self.calls: list[Calls] = []
         self.n_dropped = 0  # from the front of `calls`, once a saved state no longer needs them
-        self.n_settled = 0  # of `Calls`, dropped or not, up to the end of the last whole step
+        self.n_settled = 0  # the `Calls`, dropped or not, up to the end of the last whole step
         self.n_asked = 0
-        self.keeps_all = False
-        self.keeps_for_now = False
+        self.keeps_all = False  # for history="evaluations"
+        self.keeps_for_now = False  # until the shapes of the answers are known
         self.journal: Callable[[Calls], None] | None = None
-        self.unused: dict[Key, collections.deque[tuple[Calls, int]]] = {}
+        self.unused: dict[Key, collections.deque[_Entry]] = {}
         self.known: dict[Key, KnownAnswer] = {}
         self.known_rows: Any = ()
 
@@ -70,17 +79,19 @@ class CallLog:
 
     def unused_points(self, function: int) -> list[tuple[int, np.ndarray]]:
         """The problem and the row of each, in the order of the calls."""
-        entries = [entry for key, own in self.unused.items() if key[0] == function for entry in own]
-        entries.sort(key=lambda entry: entry[0].numbers[entry[1]])
+        entries = [
+            entry for key, own in self.unused.items() if key.function == function for entry in own
+        ]
+        entries.sort(key=lambda entry: entry.calls.numbers[entry.row])
         return [(int(calls.problems[i]), calls.rows[i]) for calls, i in entries]
 
     def end_step(self) -> None:
-        if self.unused:  # they would count as settled, though the state has yet to see them
+        if self.unused:  # the state has not seen these yet, so they are not settled
             return
         self.n_settled = self.n_dropped + len(self.calls)
 
     def drop_settled(self) -> bool:
-        """Once a state has been saved that has taken them in. It says whether it dropped any."""
+        """Drops the calls that a saved state contains. Returns whether there were any."""
         count = 0 if self.keeps_all or self.keeps_for_now else self.n_settled - self.n_dropped
         if count > 0:
             del self.calls[:count]
@@ -88,7 +99,7 @@ class CallLog:
         return count > 0
 
     def rewind(self, n_settled: int) -> None:
-        """Offers the answers of all later calls to a search that goes on from there."""
+        """Makes the calls after the first `n_settled` answer for their points again."""
         self.n_settled = n_settled
         first = max(n_settled - self.n_dropped, 0)
         self.n_asked = max(
@@ -97,5 +108,5 @@ class CallLog:
         self.unused = {}
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):
-                key = calls.function, int(problem), row.tobytes()
-                self.unused.setdefault(key, collections.deque()).append((calls, i))
+                key = Key(calls.function, int(problem), row.tobytes())
+                self.unused.setdefault(key, collections.deque()).append(_Entry(calls, i))

@@ -1,4 +1,4 @@
-"""Hands points to the workers, and gives back what comes of them: all at once, or one by one."""
+"""Hands points to the workers, and returns their answers: as a batch, or one by one."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -41,7 +41,7 @@ class Scheduler:
         tell: Tell,
         deadline: float = np.inf,
     ) -> None:
-        """Waits for all, and tells them in their order. After an error, the finished ones."""
+        """Waits for all points, and tells them in order. After an error, it tells the finished."""
         tasks = list(map(_Task, owners, problems, rows))
         try:
             for caller in self.callers:
@@ -60,7 +60,7 @@ class Scheduler:
         self._go_on(_Task(owner, problem, row), tell)
 
     def wait(self, tell: Tell, timeout: float | None) -> None:
-        """Until a call has ended, and tells every point that is then finished."""
+        """Waits until a call has ended, and tells every point that is then finished."""
         done = wait(self.running, timeout, FIRST_COMPLETED).done
         # Answers before errors, so that an error loses none of them.
         for future in sorted(done, key=lambda future: future.exception() is not None):
@@ -85,18 +85,20 @@ class Scheduler:
         tell(task.owner, self._point(task))
 
     def _is_finished(self, task: _Task) -> bool:
+        """All functions have answered, or `keep_feasible` spares the objective."""
         n_left = len(self.callers) - len(task.answers)
-        return n_left == 0 or (
-            n_left == 1 and self.keep_feasible and self._point(task).violation != 0
-        )
+        if n_left == 1 and self.keep_feasible:
+            return self._point(task).violation != 0
+        return n_left == 0
 
     def _point(self, task: _Task) -> Point:
         parts: dict[str, list[Any]] = {"inequalities": [np.zeros(0)], "equalities": [np.zeros(0)]}
         for caller, answer in zip(self.callers, task.answers, strict=False):
             if answer is None and caller.role.name != "fun":
                 parts["inequalities"].append([np.nan])
-            for slot, values in parts.items() if answer else ():
-                values += [] if getattr(answer, slot) is None else [getattr(answer, slot)[0]]
+            for slot, values in parts.items():
+                if answer is not None and getattr(answer, slot) is not None:
+                    values.append(getattr(answer, slot)[0])
         is_spared = len(task.answers) < len(self.callers)
         answer = None if is_spared else task.answers[-1]
         return Point(

@@ -1,8 +1,8 @@
 """All the plain Python functions of a problem, as one table with a row for each point.
 
 A compiled update needs fixed shapes, but what a function returns is not known before it is called.
-So constraints get a fixed number of columns. The rest is assumed; if the first answers show
-otherwise, the search is set up again, and is handed those answers instead of paying twice.
+So constraints get a fixed number of columns, and the other shapes are assumed. If the first answers
+do not fit, the job is made again, and gets those answers from the log.
 """
 
 import contextlib
@@ -16,8 +16,9 @@ import numpy as np
 from jaxpso._flat.evaluation import Scoring, spared_cost
 from jaxpso._inputs import checks
 from jaxpso._inputs.narrowing import warn_of_narrowing
-from jaxpso._objective.host.caller import Caller, HostArguments
-from jaxpso._objective.host.log import CallLog, KnownAnswer
+from jaxpso._objective.host.arguments import HostArguments
+from jaxpso._objective.host.caller import Caller
+from jaxpso._objective.host.log import CallLog, Key, KnownAnswer
 from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.returns import Answer
 
@@ -31,6 +32,9 @@ class Shapes(NamedTuple):
     n_values: int = 0  # the costs of a front, or the residuals of a fit
     inequalities: bool = False
     equalities: bool = False
+
+    def has_other_constraints_than(self, other: "Shapes") -> bool:
+        return (self.inequalities, self.equalities) != (other.inequalities, other.equalities)
 
 
 class OtherShapesError(ValueError):
@@ -77,7 +81,7 @@ class Rank(NamedTuple):
 
 
 class Example(NamedTuple):
-    """A point that has been evaluated, and what each function said; None where it did not."""
+    """An evaluated point, with the answer of each function, or None where there was none."""
 
     rank: Rank
     row: np.ndarray
@@ -96,7 +100,7 @@ class _Batch:
 
 
 class HostTable:
-    """It belongs to one call of the package, and knows what that call has paid for."""
+    """Evaluates batches of points, and remembers the answers, for one call of the package."""
 
     def __init__(self, callers: list[Caller], args: tuple[Any, ...], keep_feasible: bool) -> None:
         self.callers = callers
@@ -108,28 +112,35 @@ class HostTable:
         self.best: dict[int, Example] = {}  # by problem
         self.keeps_examples = self.cost is not None and self.cost.role.has_aux
         self.table = np.empty(0)  # of the last batch, as far as it got
-        self.problem = 0  # for a caller that does not say
+        self.problem = 0  # of the points that are given without one
         self.deadline = math.inf
         self.is_open = False
-        self.said: set[str] = set()  # warnings, each of which is given once
+        self.warned_of: set[str] = set()  # warnings, each of which is given once
         self.log = CallLog()
-        self.log.keeps_for_now = self.is_early = self.cost is not None  # until the shapes are known
+        self.log.keeps_for_now = self.learns_shapes = (
+            self.cost is not None
+        )  # until the shapes are known
         for place, caller in enumerate(callers):
             caller.log = self.log
             caller.place = place
-        self.held_error: BaseException | None = None
+        self.deferred_error: BaseException | None = None
         self.expect(Shapes())
 
     def expect(self, shapes: Shapes) -> None:
+        """Sets the columns for answers of these shapes."""
         role = self.callers[0].role
         names = [caller.role.name for caller in self.callers]
         self.shapes = self.assumed = shapes
+        n_costs = 0 if self.cost is None else 1
+        n_residuals = max(shapes.n_values, 1) if role.squares else 0
+        has_inequalities = shapes.inequalities or "constraints" in names
+        has_equalities = shapes.equalities or "equalities" in names
         self.columns = Columns(
-            max(_LEAST_COSTS, shapes.n_values) if role.several else int(self.cost is not None),
-            max(shapes.n_values, 1) if role.squares else 0,
-            _WIDTHS["inequalities"] * (shapes.inequalities or "constraints" in names),
-            _WIDTHS["equalities"] * (shapes.equalities or "equalities" in names),
-            len(Scoring._fields) * max(shapes.n_values, 1) if role.scoring else 0,
+            costs=max(_LEAST_COSTS, shapes.n_values) if role.several else n_costs,
+            residuals=n_residuals,
+            inequalities=_WIDTHS["inequalities"] if has_inequalities else 0,
+            equalities=_WIDTHS["equalities"] if has_equalities else 0,
+            scoring=len(Scoring._fields) * n_residuals if role.scoring else 0,
         )
 
     @property
@@ -154,20 +165,20 @@ class HostTable:
             yield
 
     def callback(self, points: Any, violation: Any, wanted: Any, *varying: Any) -> np.ndarray:
-        """For a traced program, which threads may run at once: so each use has its own table."""
+        """For a traced program. Threads may run it at once, so each use gets its own table."""
         if not wanted:  # its swarm has finished
             return self.blank(points.shape[1]).T.astype(points.dtype)
         callers = list(map(copy.copy, self.callers))
         own = HostTable(callers, self.args.filled(varying), self.keep_feasible)
-        own.said = self.said
+        own.warned_of = self.warned_of
         return own.for_jax(points, violation)
 
     def for_jax(self, points: Any, violation: Any) -> np.ndarray:
         """The table of the columns of `points`, transposed, and in their dtype."""
         with self.opened():
             table = self(np.asarray(points).T, np.asarray(violation))
-        if points.dtype == np.float32 and "narrowing" not in self.said:
-            self.said.add("narrowing")
+        if points.dtype == np.float32 and "narrowing" not in self.warned_of:
+            self.warned_of.add("narrowing")
             costs = table[:, : self.columns.costs]
             warn_of_narrowing(
                 "The first batch of costs", [costs[(costs < spared_cost(float)).all(1)]]
@@ -180,7 +191,7 @@ class HostTable:
     def is_one_call(self) -> bool:
         """Whether a batch is one call for its costs and nothing else, as `costs` makes it."""
         cost = self.cost
-        needs_more = self.is_early or self.keeps_examples or self.log.is_on
+        needs_more = self.learns_shapes or self.keeps_examples or self.log.is_on
         if cost is None or needs_more or self.repeats or self.log.known or self.args.varying:
             return False
         function = cost.function
@@ -189,7 +200,7 @@ class HostTable:
         return is_alone and is_here and function.vectorized and function.on_error == "raise"
 
     def costs(self, rows: np.ndarray) -> np.ndarray:
-        """The table, without the bookkeeping that takes longer than a cheap NumPy function."""
+        """The table if `is_one_call`. The general way takes longer than a cheap NumPy function."""
         assert self.cost is not None
         table = np.empty((len(rows), 2))
         table[:, 1] = 1
@@ -208,8 +219,10 @@ class HostTable:
             self.repeats.end_step()
 
     def blank(self, n_rows: int) -> np.ndarray:
+        """Rows for points that were not evaluated. They score as failures."""
         table = np.zeros((n_rows, self.columns.width))
-        table[:, : self.columns.costs + self.columns.residuals or self.columns.width - 1] = np.nan
+        n_values = self.columns.costs + self.columns.residuals
+        table[:, : n_values or -1] = np.nan  # without an objective, the constraints fail
         return table
 
     def __call__(self, rows: np.ndarray, violation: np.ndarray, problems: Any = None) -> np.ndarray:
@@ -221,21 +234,21 @@ class HostTable:
             return table
         keys = self.repeats.keys(rows, problems)
         new = self.repeats.unknown(keys)
-        paid = self.blank(len(new))
+        evaluated = self.blank(len(new))
         try:
-            self._fill(_Batch(paid, rows[new], problems[new]), violation[new])
+            self._fill(_Batch(evaluated, rows[new], problems[new]), violation[new])
         finally:
-            table[new] = paid
+            table[new] = evaluated
         self.repeats.complete(table, keys, new, is_called=self.cost is None)
         return table
 
     def _fill(self, batch: _Batch, violation: np.ndarray) -> None:
-        """Constraints go first: then each cost that comes in can be judged, whatever follows."""
+        """Constraints go first, so that every cost can be ranked, even after an error."""
         asked = np.arange(len(batch.rows))
         if self.cost is None:
             batch.table[:] = 0
         try:
-            for caller in self.callers[self.cost is not None :]:
+            for caller in self.callers if self.cost is None else self.callers[1:]:
                 self._ask(caller, batch, asked)
             if self.cost is None:
                 batch.table[:, -1] = 1
@@ -257,12 +270,11 @@ class HostTable:
 
     def _ask(self, caller: Caller, batch: _Batch, asked: np.ndarray) -> None:
         error = None
-        if (
-            caller is self.cost and self.held_error is not None
-        ):  # the calls before it are in the log
-            error = self.held_error
-            self.held_error = None
-            keys = ((0, int(batch.problems[i]), batch.rows[i].tobytes()) for i in asked)
+        # An error from before the job was made again is raised after the calls that preceded it.
+        if caller is self.cost and self.deferred_error is not None:
+            error = self.deferred_error
+            self.deferred_error = None
+            keys = (Key(0, int(batch.problems[i]), batch.rows[i].tobytes()) for i in asked)
             asked = asked[np.array(list(map(self.log.has, keys)), bool)]
         if len(asked):
             caller(
@@ -299,6 +311,7 @@ class HostTable:
                 self._append(batch, slot, at, values)
 
     def _append(self, batch: _Batch, slot: str, at: np.ndarray, values: np.ndarray) -> None:
+        """Adds a function's constraint values to those that the rows have."""
         block = batch.table[:, self.columns.span(slot)]
         used = batch.n_used[slot][at]
         last = block.shape[1] - 1
@@ -321,7 +334,7 @@ class HostTable:
         return sum(_excess(block, slot, self._tolerance(slot)) for block, slot in blocks)  # type: ignore[return-value]
 
     def _fits(self, answer: Answer) -> bool:
-        """Whether the table has room for the objective's `answer`. Early on, `shapes` learn."""
+        """Whether the table has room for the objective's `answer`. It also records the shapes."""
         values = answer.residuals if answer.residuals is not None else answer.cost
         is_vector = getattr(values, "ndim", 1) > 1
         if not is_vector and answer.inequalities is None and answer.equalities is None:
@@ -340,31 +353,32 @@ class HostTable:
             known.inequalities or answer.inequalities is not None,
             known.equalities or answer.equalities is not None,
         )
-        if not self.is_early and self.shapes[1:] != known[1:]:
+        if not self.learns_shapes and self.shapes.has_other_constraints_than(known):
             raise ValueError(
                 "fun returned a kind of constraint that its first answers did not have. "
                 "Put the constraints and the equalities in every Outcome with a finite cost."
             )
-        return not self.is_early or not self._has_outgrown()
+        return not self.learns_shapes or not self._has_outgrown()
 
     def _has_outgrown(self) -> bool:
         needed = self.columns.residuals or self.columns.costs
-        return self.shapes[1:] != self.assumed[1:] or self.shapes.n_values > needed
+        return self.shapes.has_other_constraints_than(self.assumed) or self.shapes.n_values > needed
 
     def _check_shapes(self, batch: _Batch, error: BaseException | None) -> None:
-        if not self.is_early:
+        if not self.learns_shapes:
             return
         if not self._has_outgrown():
             if np.isfinite(batch.table[:, 0][batch.table[:, -1] > 0]).any():
-                self.log.keeps_for_now = self.is_early = False
+                self.log.keeps_for_now = self.learns_shapes = False
             return
         self.log.rewind(0)
         self.expect(self.shapes)
-        self.log.keeps_for_now = self.is_early = False
-        self.held_error = error
+        self.log.keeps_for_now = self.learns_shapes = False
+        self.deferred_error = error
         raise OtherShapesError from None
 
     def _keep_examples(self, batch: _Batch, violation: np.ndarray) -> None:
+        """Remembers the first valid point, and each problem's best, for aux and for checkpoints."""
         costs = batch.table[:, 0] if self.cost else np.zeros(len(violation))
         valid = np.isfinite(costs) & ~np.isnan(violation) & (costs < spared_cost(float))
         valid &= (batch.problems == 0) | self.callers[0].role.has_aux
@@ -388,8 +402,8 @@ class HostTable:
 
     def _report(self) -> None:
         failed = [caller for caller in self.callers if caller.n_failed]
-        if failed and "failures" not in self.said:
-            self.said.add("failures")
+        if failed and "failures" not in self.warned_of:
+            self.warned_of.add("failures")
             checks.warn(
                 f"{self.n_failed} calls failed and were skipped. The first of "
                 f"{failed[0].role.name} was {failed[0].first_failure}"

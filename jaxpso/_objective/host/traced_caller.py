@@ -10,7 +10,8 @@ from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._jax.settings import Settings
 from jaxpso._numerics.draws import Stream
-from jaxpso._objective.host.caller import Caller, HostArguments, Keep
+from jaxpso._objective.host.arguments import HostArguments
+from jaxpso._objective.host.caller import Caller, Keep
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer

@@ -1,4 +1,4 @@
-"""Worker processes that may hang or die, each behind a thread that sees to that."""
+"""Worker processes that may hang or die. A thread watches each call."""
 
 import queue
 import threading
@@ -13,7 +13,7 @@ _MOST_GROWTH = 300 * 2**20  # bytes, since the first call
 
 
 class UnsendableError(TypeError):
-    """The function cannot get into a worker. No point is to blame, so it is never skipped."""
+    """The function cannot be sent to a worker. That fails for every point, so it is not skipped."""
 
     def __init__(self, cause: BaseException) -> None:
         super().__init__(
@@ -41,6 +41,7 @@ class Workers:
 
     def __init__(self, function: bytes, count: int, timeout: float | None, x64: bool) -> None:
         self.loky = checks.import_extra("loky", "workers", "loky")
+        self.begin, self.call = _remote()
         self.function = function
         self.timeout = timeout
         self.environment = {"JAX_ENABLE_X64": str(int(x64))}
@@ -66,7 +67,7 @@ class Workers:
             worker = self.idle.get_nowait()
         except queue.Empty:
             worker = self._started()
-        future = worker.submit(_remote()[1], *inputs)
+        future = worker.submit(self.call, *inputs)
         if not wait([future], self.timeout).done:
             self._end(worker)
             raise TimeoutError(f"The call took more than timeout={self.timeout} seconds.")
@@ -81,15 +82,15 @@ class Workers:
         return future.result() if future.exception() else returned
 
     def _started(self) -> Any:
-        """A worker that has loaded the function: no call's time goes into that."""
+        """A new worker that has loaded the function, so that loading counts against no timeout."""
         with self.lock:
             if self.closed:
                 raise RuntimeError("The run has ended.")
             worker = self.loky.ProcessPoolExecutor(
-                1, initializer=_remote()[0], initargs=(self.function,), env=self.environment
+                1, initializer=self.begin, initargs=(self.function,), env=self.environment
             )
             self.alive.add(worker)
-            loading = worker.submit(_remote()[1])
+            loading = worker.submit(self.call)
         if (error := loading.exception()) is not None:
             self._end(worker)
             raise UnsendableError(error) from error
@@ -122,7 +123,8 @@ def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
         threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
         vars(sys.modules["__main__"])["jaxpso_worker"] = {"pickled": function}
-        # loky would replace a worker that has grown, but with a warning and on a call's time.
+        # loky would replace a worker that has grown, but with a warning and within a call's
+        # timeout.
         vars(sys.modules[loky_module])[loky_limit] = float("inf")
 
     def call(*inputs: Any) -> Any:

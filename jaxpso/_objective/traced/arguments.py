@@ -11,13 +11,13 @@ from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.held import is_one_array
 
-Fixed = dict[int, Any]  # by the place of a leaf, the value that the function is to see
+Fixed = dict[int, Any]  # the leaves that keep their Python values, by index
 
 
 class Arguments:
     def __init__(self, args: tuple[Any, ...]) -> None:
         leaves, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
-        self.given = list(map(_as_of_today, leaves))
+        self.given = list(map(_fresh_view, leaves))
         self.leaves = [_as_array(leaf) for leaf in self.given]
 
     def places(self, fixed: Fixed) -> list[int]:
@@ -31,10 +31,10 @@ class Arguments:
         return self.structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(self.leaves))
 
     def readings(self) -> Iterator[Fixed]:
-        """From all as data, to all as a closure over them would hold them.
+        """The sets of leaves to fix, in the order to try them: from none to all.
 
-        A number may set a length or a branch, and a NumPy array may be a mask. A pandas or
-        xarray object is tried as it is first, since an array would not be read by its labels.
+        A number may set a length or choose a branch, and a NumPy array may be a mask. A pandas or
+        xarray object is first tried as it is, since an array cannot be indexed by labels.
         """
         known = [
             i for i in self.places({}) if not isinstance(self.leaves[i], Each | jax.core.Tracer)
@@ -51,7 +51,7 @@ class Arguments:
             yield {i: self.given[i] for i in known}
 
     def whole_numbers(self) -> list[int]:
-        """Unlike a float or an array, one of these that is fixed becomes part of the program."""
+        """The indices of the ints. A fixed int is compiled in, whereas a float stays data."""
         return [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, int | np.integer)]
 
 
@@ -65,9 +65,12 @@ def is_labelled(leaf: Any) -> bool:
     return checks.is_pandas(leaf) or hasattr(leaf, "isel")
 
 
-def _as_of_today(leaf: Any) -> Any:
-    """JAX keeps its conversion of a NumPy array for as long as any trace holds that, even after the
-    array has been filled again or the precision has changed. A view is new to it."""
+def _fresh_view(leaf: Any) -> Any:
+    """A new view of a NumPy array, so that JAX converts it again.
+
+    JAX keeps its conversion for as long as any trace holds it, even after the array has been
+    refilled or the precision has changed.
+    """
     if type(leaf) is Each and isinstance(leaf.rows, np.ndarray):
         return Each(leaf.rows.view(), leaf.axes)
     if not isinstance(leaf, np.ndarray):
@@ -99,6 +102,6 @@ def _as_array(leaf: Any) -> Any:
         spread_out = not is_traced(leaf) and len(leaf.devices()) > 1 and leaf.is_fully_addressable
         return jax.device_put(leaf, min(leaf.devices(), key=lambda d: d.id)) if spread_out else leaf
     if isinstance(leaf, list) or (hasattr(leaf, "__array__") and not np.isscalar(leaf)):
-        array = _as_of_today(array_module(leaf).asarray(leaf))
+        array = _fresh_view(array_module(leaf).asarray(leaf))
         return array if is_data(array) else leaf
     return leaf

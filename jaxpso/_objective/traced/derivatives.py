@@ -38,9 +38,9 @@ def jacobians(mode: Callable[..., Any], at: AtPoint) -> AtPoint:
 def forward_keeping_terms(
     function: Callable[..., Any], has_aux: Literal[True]
 ) -> Callable[..., Any]:
-    """Like `jax.jacfwd`, but what the derivatives share is computed once.
+    """Like `jax.jacfwd`, but the terms that the derivatives share are computed once.
 
-    XLA takes sines and cosines for cheap, and on a CPU would redo them for every coordinate.
+    XLA treats sines and cosines as cheap, and on a CPU would recompute them for every coordinate.
     """
 
     def jacobian(point: Array) -> tuple[Any, Any]:
@@ -59,9 +59,11 @@ def _is_wide(term: Any) -> bool:
 
 
 def linearized(mode: Callable[..., Any], at: AtPoint, uses_scoring: bool = False) -> AtPoint:
-    """An answer whose residuals and inequalities are (coordinates + 1, values): the derivatives by
-    each coordinate, and then the values. With `uses_scoring`, the values of the scoring are so in
-    the place of the residuals."""
+    """An answer whose residuals and inequalities have the shape (coordinates + 1, values).
+
+    The rows are the derivatives by each coordinate, and then the values. With `uses_scoring`, the
+    values of the scoring are differentiated in place of the residuals.
+    """
 
     def differentiated(point: Array) -> tuple[Answer, tuple[Answer, Answer]]:
         answer = at(point)
@@ -87,10 +89,10 @@ def linearized(mode: Callable[..., Any], at: AtPoint, uses_scoring: bool = False
 
 
 def rounding(at: AtPoint, point: Array) -> Array:
-    """How far rounding x alone may move each equality: an allowance, where a root is that near.
+    """How far rounding x may move each equality h: a few times eps * Σ |x_i ∂h/∂x_i|.
 
-    At a pole or a steep wall the slope promises a root that is not there. So a step of some
-    hundred roundings towards that root has to change the value as the slope says.
+    The tolerance is at least this. At a pole or a steep wall the slope suggests a root that is
+    not there. So it counts only if a step of some hundred ulps changes h as the slope predicts.
     """
     eps = float(jnp.finfo(point.dtype).eps)
     values = at(point).equalities

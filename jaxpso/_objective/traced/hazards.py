@@ -57,7 +57,7 @@ def warn_of_args(arguments: Arguments) -> None:
 
 
 def _pieces(operand: Any) -> Iterator[Any]:
-    """All its values that are not JAX's, in pieces that are judged by themselves."""
+    """Its NumPy values, in pieces that are checked one by one."""
     if not isinstance(operand, Each):
         yield from () if isinstance(operand, jax.Array) else [operand]
     elif not isinstance(operand.take(slice(1)), jax.Array):
@@ -68,7 +68,7 @@ def _pieces(operand: Any) -> Iterator[Any]:
 
 
 def warn_if_read_by_position(trace: Any) -> None:
-    """Of a pandas or xarray object that could be traced only as an array."""
+    """Warns if a pandas or xarray object became an array, and is used where that differs."""
     arguments = trace.arguments
     jaxpr = trace.closed.jaxpr
     for place, var in zip(arguments.places(trace.fixed), jaxpr.invars, strict=False):
@@ -104,7 +104,10 @@ def _would_be_aligned(first: list[Any], second: list[Any]) -> bool:
 
 
 def warn_if_changed(trace: Any) -> None:
-    """Looks for what a `Trace` may have hidden. A function that passed is not traced again."""
+    """Warns of a constant value, a frozen random draw, or narrowed data.
+
+    The last two take further traces, so a function that has passed is not checked again.
+    """
     jaxpr = trace.closed.jaxpr
     name = trace.role.name
     staged = trace.values.staged
@@ -138,7 +141,7 @@ def _draws(trace: Any) -> bool:
 
 
 def _narrows(trace: Any) -> bool:
-    """JAX has rounded the constants by the time they are in a trace, but not in a wide one."""
+    """Traces in float64, since the constants of a float32 trace have already been rounded."""
     if jax.config.read("jax_enable_x64"):
         return False
     layout = trace.layout
@@ -153,10 +156,10 @@ def _narrows(trace: Any) -> bool:
 
 @contextlib.contextmanager
 def jax_kept_quiet() -> Iterator[None]:
-    """The user did not ask for float64, so JAX's complaints about it are none of theirs.
+    """Ignores JAX's warnings in this thread, during a float64 trace that the user did not ask for.
 
     `catch_warnings` would undo what other threads do to the filters meanwhile. This adds one
-    filter, which matches only in this thread, and takes just that one away.
+    filter, and removes only that one.
     """
     thread = threading.get_ident()
 
@@ -191,7 +194,7 @@ def _lost_scalars(wide: list[np.ndarray], narrow: list[np.ndarray]) -> list[floa
 
 
 def _constants(closed: Any) -> Iterator[np.ndarray]:
-    """Those on the host, but not inside JAX's own functions, whose formulas vary with the dtype."""
+    """The NumPy constants. JAX's own functions are skipped: their formulas depend on the dtype."""
     jaxpr, consts = jaxprs.opened(closed)
     literals = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if type(atom) is Literal]
     yield from (np.asarray(v) for v in (*literals, *consts) if not isinstance(v, jax.Array))

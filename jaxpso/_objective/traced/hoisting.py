@@ -1,27 +1,26 @@
-"""An optimization of staging: finds the data that JAX leaves inside a program.
+"""Moves the data that JAX leaves inside a jaxpr into its inputs, for `staging`.
 
-Python floats, the arrays inside a nested `jit`, and callbacks become inputs, so that new ones
-compile nothing and no cache holds them. Only the calls and the control flow that are listed here
-are opened. Any other equation is kept as it is, and is known by its parameters if those are plain
-values, and else by its lowered text. Derivative rules are dropped: whoever needs a derivative
-stages that.
+Python floats, the arrays inside a nested `jit`, and callbacks become inputs. So new ones compile
+nothing, and no cache holds them. Only the calls and the control flow that are listed here are
+entered. Any other equation is kept. Its key is its parameters if those are plain values, and
+otherwise its lowered text. Custom derivative rules are dropped, so a derivative is staged apart.
 """
 
 import collections
 import dataclasses
 import enum
 import functools
-import hashlib
 import itertools
 import types
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxpso._inputs.digest import digest
 from jaxpso._objective import words
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.jaxprs import Traits
@@ -85,8 +84,15 @@ class _Forward:
             raise
 
 
+class _Slot(NamedTuple):
+    """Where a constant is in the data: among the arrays, or in the scalars of `dtype`."""
+
+    dtype: np.dtype | None
+    place: int
+
+
 class _NotPlainError(Exception):
-    """A parameter whose meaning its value does not tell, such as a function."""
+    """A parameter that cannot be compared by value, such as a function."""
 
 
 class Hoisted:
@@ -130,7 +136,11 @@ class Hoisted:
         params = eqn.params
         calls_back = name in _CALLBACKS or name == "debug_print"
         if name in _LAPACK or calls_back or name == "while":
-            self.traits = self.traits.joined(Traits(name in _LAPACK, calls_back, name == "while"))
+            self.traits = self.traits.joined(
+                Traits(
+                    uses_lapack=name in _LAPACK, calls_back=calls_back, may_not_end=name == "while"
+                )
+            )
         if name in _CALLS:
             return self._jaxpr(params[_CALLS[name]], hoists)
         if name in _CALLBACKS and hoists:
@@ -161,7 +171,7 @@ class Hoisted:
         if isinstance(value, tuple | list):
             return tuple(self._value(item, hoists) for item in value)
         if isinstance(value, np.ndarray):
-            return digest(value)
+            return _value_key(value)
         is_jax_function = isinstance(value, types.FunctionType) and value.__closure__ is None
         if is_jax_function and value.__module__.startswith("jax."):
             return value
@@ -171,26 +181,26 @@ class Hoisted:
         aval = atom.aval
         if hoists and id(atom) not in self.slots:
             if aval.shape or isinstance(value, jax.Array):
-                self.slots[id(atom)] = None, len(self.arrays)
+                self.slots[id(atom)] = _Slot(None, len(self.arrays))
                 self.arrays.append(
                     value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
                 )
             elif aval.dtype.kind == "f" and len(self.scalars[aval.dtype]) < _MOST_SCALARS:
-                self.slots[id(atom)] = aval.dtype, len(self.scalars[aval.dtype])
+                self.slots[id(atom)] = _Slot(aval.dtype, len(self.scalars[aval.dtype]))
                 self.scalars[aval.dtype].append(float(value))
         if hoists and id(atom) in self.slots:
             return aval, self.slots[id(atom)]
         if isinstance(value, jax.core.Tracer):
             raise _NotPlainError
-        return aval, digest(value)
+        return aval, _value_key(value)
 
     def evaluate(self, data: list[Any], *inputs: Any) -> list[Any]:
         """The function, with `data` in the place of what was found in it."""
         vectors = dict(zip(self.scalars, data[len(self.arrays) :], strict=False))
         hoisted = {
-            slot: data[slot[1]] if slot[0] is None else vectors[slot[0]][slot[1]]
+            slot: data[slot.place] if slot.dtype is None else vectors[slot.dtype][slot.place]
             for slot in self.slots.values()
-            if isinstance(slot, tuple)
+            if isinstance(slot, _Slot)
         }
 
         def replay(closed: Any, *inputs: Any) -> list[Any]:
@@ -278,8 +288,7 @@ def _control_flow(name: str, params: Any, args: list[Any], replay: Callable[...,
     return carry + ys
 
 
-def digest(value: Any) -> Hashable:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    raw = np.asarray(value).tobytes()
-    return np.shape(value), raw if len(raw) <= 32 else hashlib.sha256(raw).digest()
+def _value_key(value: Any) -> Hashable:
+    if np.size(value) > 4 or isinstance(value, jax.Array):
+        return digest(value)
+    return np.shape(value), np.asarray(value).tobytes()

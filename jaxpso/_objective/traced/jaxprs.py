@@ -1,12 +1,13 @@
 """Questions about a traced program that any release of JAX can answer."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxpso._inputs.digest import digest
 from jaxpso._jax.trees import is_tracing
 
 
@@ -21,7 +22,7 @@ class Traits(NamedTuple):
         return Traits(*(a or b for a, b in zip(self, other, strict=True)))
 
 
-class _Itself:
+class _ByIdentity:
     """Equal only for the very same object, which it keeps alive so that its `id` is not reused."""
 
     def __init__(self, held: Any) -> None:
@@ -31,7 +32,7 @@ class _Itself:
         return id(self.held)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Itself) and self.held is other.held
+        return isinstance(other, _ByIdentity) and self.held is other.held
 
 
 def fingerprint(
@@ -42,8 +43,8 @@ def fingerprint(
     The text does not say which Python function a callback calls. There, and where no text can be
     had, the key is `source` itself, which is the same again only if JAX has cached its trace.
     """
-    unknown = _Itself(source), Traits(True, True, True)
-    if is_tracing():  # the caller's own compilation is not ours to spare
+    unknown = _ByIdentity(source), Traits(uses_lapack=True, calls_back=True, may_not_end=True)
+    if is_tracing():  # the caller compiles the whole program, so there is nothing to save
         return unknown
 
     def alone_and_batched(*inputs: Any) -> Any:
@@ -55,12 +56,17 @@ def fingerprint(
         text = jax.jit(alone_and_batched, keep_unused=True).lower(*shapes).as_text()
     except Exception:  # it may refuse to have all its inputs batched
         return unknown
-    traits = Traits("lapack" in text or "triangular" in text, "callback" in text, "while" in text)
-    digest = hashlib.sha256(text.encode()).digest()
-    return (digest, _Itself(source) if traits.calls_back else None), traits
+    traits = Traits(
+        uses_lapack="lapack" in text or "triangular" in text,
+        calls_back="callback" in text,
+        may_not_end="while" in text,
+    )
+    key = digest(np.frombuffer(text.encode(), np.uint8))
+    return (key, _ByIdentity(source) if traits.calls_back else None), traits
 
 
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    """The jaxpr and the constants of a jaxpr that may or may not be closed."""
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
@@ -119,13 +125,14 @@ def in_integer_products(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     return found
 
 
-def feeding(jaxpr: Any) -> set[Any]:
+def variables_read(jaxpr: Any) -> set[Any]:
     """The variables that are read at all."""
     atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
     return {atom for atom in atoms if type(atom) is not Literal}
 
 
 def widest(jaxpr: Any, sources: Sequence[Any]) -> int:
+    """The elements in the largest array that depends on `sources`."""
     reached = reached_from(jaxpr, sources)
     bodies = [
         body

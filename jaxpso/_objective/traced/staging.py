@@ -1,8 +1,7 @@
 """Splits a traced function into a program and its data, so that equal programs compile once.
 
-The plain way rests on JAX's public means: the constants of the trace are the data, and the lowered
-text tells one program from another. `hoisting` is an optimization of that, which finds more data
-and needs no lowering. Whatever it does not know takes the plain way.
+`hoisting` is tried first. If it fails, only JAX's public means are used: the constants of the trace
+are the data, and the lowered text tells one program from another.
 """
 
 import collections
@@ -25,7 +24,7 @@ from jaxpso._objective.traced.jaxprs import Traits
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Equal only to itself, which makes it quick to look up in the caches of compiled code."""
+    """A jaxpr whose data are inputs. It compares by identity, which makes cache lookups fast."""
 
     closed: Any
     traits: Traits
@@ -73,7 +72,7 @@ def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged
     try:
         hoisted = Hoisted(closed)
         if hoisted.callbacks and is_tracing():  # the caller's compiled program has to hold them
-            return as_it_is(closed, operands, hoisted.traits)
+            return with_rules(closed, operands, hoisted.traits)
         data = hoisted.data()
         if hoisted.callbacks:
             keep.append(Callbacks(hoisted.callbacks))
@@ -107,7 +106,7 @@ def _program(
     return program
 
 
-def as_it_is(closed: Any, operands: Sequence[Any], traits: Traits) -> Staged:
+def with_rules(closed: Any, operands: Sequence[Any], traits: Traits) -> Staged:
     """For use inside the caller's trace: it keeps its derivative rules, and is not remembered."""
     consts = list(closed.consts)
     function = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)

@@ -1,11 +1,11 @@
-"""A function of the user's that JAX can trace. It is traced on every call, as it is right then."""
+"""A user's function that JAX can trace, and the values and derivatives that are staged from it."""
 
 import contextlib
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def stochastic(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 @struct
 class Term:
-    """A staged function of one flat point. What it reads is data, and compiles nothing."""
+    """A staged function of one flat point. New values of what it reads compile nothing."""
 
     staged: Staged
     outputs: Any = static()  # the structure of its `Answer`
@@ -84,6 +84,14 @@ class Term:
         return jax.vmap(self.at, in_axes=(1, 0), out_axes=-1)(points, keys)
 
 
+class _Reading(NamedTuple):
+    """A trace of the function with some of its arguments fixed."""
+
+    fixed: Fixed
+    closed: Any
+    shapes: Answer
+
+
 class Trace:
     """`fun(x, *args)` at the moment of the call, from which values and derivatives are staged."""
 
@@ -96,7 +104,7 @@ class Trace:
         beside: Any,
         users_x64: bool,
     ) -> None:
-        """x will be spread over a mesh as the arrays `beside` it are."""
+        """Under `shard_map`, x varies over the same axes as the arrays `beside` it."""
         self.fun = fun
         self.role = role
         self.layout = layout
@@ -108,7 +116,7 @@ class Trace:
         self.is_float32 = False
         if jax.config.read("jax_enable_x64") and not users_x64:
             self.is_float32 = self._needs_float32()
-        self.fixed, (self.closed, self.shapes) = self._first_reading()
+        self.fixed, self.closed, self.shapes = self._first_reading()
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
         hazards.warn_if_changed(self)
@@ -144,7 +152,8 @@ class Trace:
     @functools.cached_property
     def for_search(self) -> Term:
         """The values, and in float32 how far rounding moves each equality."""
-        return (self._rounds and self._derived(self._with_rounding)) or self.values
+        with_rounding = self._derived(self._with_rounding) if self._rounds else None
+        return with_rounding or self.values
 
     def with_gradient(self) -> Term | None:
         """None if JAX cannot differentiate the cost."""
@@ -158,8 +167,8 @@ class Trace:
     def linearized(self, uses_scoring: bool = False) -> Term | None:
         """The residuals and the inequalities with their Jacobians; None if JAX cannot give them."""
         modes = self._modes("residuals", "inequalities")
-        has_waves = not {"sin", "cos"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
-        if modes[0] is jax.jacfwd and has_waves and not self.values.staged.program.has_loops:
+        has_sines = not {"sin", "cos"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
+        if modes[0] is jax.jacfwd and has_sines and not self.values.staged.program.has_loops:
             modes.insert(0, derivatives.forward_keeping_terms)
         if self._follows_from_program:
             with contextlib.suppress(Exception):  # a primitive may have no derivative
@@ -174,7 +183,7 @@ class Trace:
 
     @property
     def _follows_from_program(self) -> bool:
-        """Whether the derivatives do. Staging drops custom rules, and only a trace keeps them."""
+        """Whether the staged program has the right derivatives. Staging drops custom rules."""
         program = self.values.staged.program
         traced, staged = map(jaxprs.primitives, (self.closed.jaxpr, program.closed.jaxpr))
         lost = traced - staged - {"jit", "convert_element_type"}  # a cast may change nothing
@@ -184,16 +193,18 @@ class Trace:
     def _modes(self, *slots: str) -> list[Any]:
         """Forward and reverse, with the cheaper one for those parts of the answer first."""
         n_values = sum(part.size for slot in slots if (part := getattr(self.shapes, slot)))
-        return [jax.jacfwd, jax.jacrev][:: 1 if n_values > self.layout.n_dims else -1]
+        return (
+            [jax.jacfwd, jax.jacrev] if n_values > self.layout.n_dims else [jax.jacrev, jax.jacfwd]
+        )
 
     def _in_first_that_works(self, derive: Callable[..., AtPoint], modes: list[Any]) -> Term | None:
         terms = (self._derived(functools.partial(derive, mode)) for mode in modes)
         return next(filter(None, terms), None)
 
-    def as_it_is(self, term: Term) -> Term:
+    def with_rules(self, term: Term) -> Term:
         """`term`, which has this function's operands, with its derivative rules."""
         operands = term.staged.inputs[len(term.staged.inputs) - len(self.operands) :]
-        staged = staging.as_it_is(self.closed, operands, term.traits)
+        staged = staging.with_rules(self.closed, operands, term.traits)
         return Term(staged, self.values.outputs, self.wants_key)
 
     def aux(self, arrays: list[Any]) -> Any:
@@ -204,7 +215,7 @@ class Trace:
 
     @property
     def _rounds(self) -> bool:
-        """Measuring that takes further runs, which a simulation is spared."""
+        """Whether to measure the rounding of equalities. A simulation is not run again for that."""
         if self.shapes.equalities is None or self.layout.dtype != np.float32:
             return False
         is_simulation = self.values.traits.calls_back or self.values.staged.program.has_loops
@@ -216,56 +227,71 @@ class Trace:
         equalities = plain or at
         return lambda point: at(point)._replace(rounding=derivatives.rounding(equalities, point))
 
-    def _first_reading(self) -> tuple[Fixed, tuple[Any, Answer]]:
-        """Fixes as few of the arguments as lets the function be traced."""
+    def _first_reading(self) -> _Reading:
+        """Fixes as few of the arguments as let the function be traced."""
         errors = []
         for fixed in self.arguments.readings():
             try:
-                traced = self.traced(self.layout, fixed)
+                reading = self._reading(fixed)
                 break
             except Exception as error:
                 errors.append(error)
         else:
-            errors = errors[any(map(is_labelled, self.arguments.given)) :] or errors
+            # Report the try with scalars fixed, whose error is not merely that one was traced.
+            if any(map(is_labelled, self.arguments.given)):
+                errors = errors[1:] or errors
             raise self._explained(errors[min(1, len(errors) - 1)])
-        whole = self.arguments.whole_numbers()
-        for place in (
-            whole if 1 < len(whole) <= _MOST_TRIED_AS_DATA and fixed.keys() & whole else ()
-        ):
-            fewer = {i: value for i, value in fixed.items() if i != place}
-            with contextlib.suppress(Exception):
-                fixed = fewer
-                traced = self.traced(self.layout, fewer)
-        # `flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread.
-        if whole:
-            inputs = zip(self.arguments.places(fixed), traced[0].jaxpr.invars, strict=False)
-            read = jaxprs.feeding(traced[0].jaxpr)
-            unread = {
-                i: self.arguments.leaves[i] for i, v in inputs if i in whole and v not in read
-            }
-            if unread:
-                traced = self.traced(self.layout, fixed | unread)
-                fixed = fixed | unread
-        return self._with_exact_integers(fixed, traced) if whole else (fixed, traced)
+        ints = self.arguments.whole_numbers()
+        if not ints:
+            return reading
+        reading = self._with_fewer_fixed(reading, ints)
+        reading = self._with_unread_fixed(reading, ints)
+        return self._with_exact_integers(reading)
 
-    def _with_exact_integers(self, fixed: Fixed, traced: Any) -> tuple[Fixed, Any]:
-        """Python's ints neither overflow nor round a negative power to zero, and JAX's do. So
-        those that the function multiplies with one another keep their values."""
-        jaxpr = traced[0].jaxpr
+    def _reading(self, fixed: Fixed) -> _Reading:
+        return _Reading(fixed, *self.traced(self.layout, fixed))
+
+    def _inputs(self, reading: _Reading) -> dict[int, Any]:
+        """The jaxpr's variable for each leaf of the arguments that is data."""
+        places = self.arguments.places(reading.fixed)
+        return dict(zip(places, reading.closed.jaxpr.invars, strict=False))
+
+    def _with_fewer_fixed(self, reading: _Reading, ints: list[int]) -> _Reading:
+        """If one int must be fixed, the others may still be data."""
+        if not (1 < len(ints) <= _MOST_TRIED_AS_DATA and reading.fixed.keys() & ints):
+            return reading
+        for place in ints:
+            with contextlib.suppress(Exception):
+                reading = self._reading({i: v for i, v in reading.fixed.items() if i != place})
+        return reading
+
+    def _with_unread_fixed(self, reading: _Reading, ints: list[int]) -> _Reading:
+        """`flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread."""
+        read = jaxprs.variables_read(reading.closed.jaxpr)
+        unread = [i for i, var in self._inputs(reading).items() if i in ints and var not in read]
+        if not unread:
+            return reading
+        return self._reading(reading.fixed | {i: self.arguments.leaves[i] for i in unread})
+
+    def _with_exact_integers(self, reading: _Reading) -> _Reading:
+        """Fixes the ints that the function multiplies with one another.
+
+        JAX's integers overflow, and round a negative power to zero. Python's do neither.
+        """
         leaves = self.arguments.leaves
-        inputs = dict(zip(self.arguments.places(fixed), jaxpr.invars, strict=False))
-        ints = {i: var for i, var in inputs.items() if type(leaves[i]) is int}
-        risky = jaxprs.in_integer_products(jaxpr, list(ints.values()))
-        if not (exact := {i: leaves[i] for i, var in ints.items() if var in risky}):
-            return fixed, traced
+        ints = {i: var for i, var in self._inputs(reading).items() if type(leaves[i]) is int}
+        multiplied = jaxprs.in_integer_products(reading.closed.jaxpr, list(ints.values()))
+        exact = {i: leaves[i] for i, var in ints.items() if var in multiplied}
+        if not exact:
+            return reading
         try:
-            return fixed | exact, self.traced(self.layout, fixed | exact)
+            return self._reading(reading.fixed | exact)
         except OverflowError:
             checks.warn(
                 f"{self.role.name} computes with an int in args, and the result overflows JAX's "
                 "integers. Pass it as a float."
             )
-            return fixed, traced
+            return reading
 
     def _explained(self, error: Exception) -> Exception:
         if isinstance(error, _UNTRACEABLE):
@@ -302,9 +328,8 @@ class Trace:
             point = jax.eval_shape(functools.partial(jnp.zeros, point.shape, point.dtype))
         keys = [jax.eval_shape(_key)] if self.wants_key else []
         if self.beside:
-            point, *keys = match_sharding(
-                [jnp.zeros_like(point), *[_key()] * self.wants_key], self.beside
-            )
+            keys = [_key()] if self.wants_key else []
+            point, keys = match_sharding((jnp.zeros_like(point), keys), self.beside)
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(

@@ -6,22 +6,28 @@ the best point. Of a result with many problems, `problem` picks one: by its numb
 for each axis.
 """
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxpso._curves.drawing import Drawing
 from jaxpso._inputs import checks, each
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.returns import Role
+from jaxpso._plot.common import (
+    BEST,
+    PARTICLES,
+    Problem,
+    axes_or_new,
+    checked_index,
+    matplotlib_module,
+    one_problem,
+    problem_row,
+)
+from jaxpso._plot.trail import GRID, Trail
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.result import Front, Result
-from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,12 +44,6 @@ __all__ = [
     "surface",
 ]
 
-Problem = int | tuple[int, ...]
-ResultT = TypeVar("ResultT", bound=Result)
-
-_GRID = 120
-_PARTICLES = "#1f3a5f"
-_BEST = "#d62728"
 _IMAGINARY = "#2a9d8f"
 
 
@@ -57,21 +57,21 @@ def convergence(
         >>> jaxpso.plot.convergence(result).get_xlabel()
         'iteration'
     """
-    result = _one_problem(result, problem)
+    result = one_problem(result, problem)
     if result.history is None:
         raise ValueError("convergence needs a result from a run with history=True.")
     if not 0 <= checks.scalar("band", band) <= 1:
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     costs = np.asarray(result.history.fun, float)[:, : int(result.nit) + 1]
     shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
     low, median, high = np.quantile(costs, shares, axis=0, method="nearest")
-    ax.plot(median, color=_PARTICLES, label="median swarm" if len(costs) > 1 else "best so far")
+    ax.plot(median, color=PARTICLES, label="median swarm" if len(costs) > 1 else "best so far")
     if len(costs) > 1:
         label = f"middle {band:.0%} of {len(costs):,} swarms"
-        ax.fill_between(range(len(low)), low, high, color=_PARTICLES, alpha=0.2, lw=0, label=label)
+        ax.fill_between(range(len(low)), low, high, color=PARTICLES, alpha=0.2, lw=0, label=label)
         best = costs.min(0) if result._sign > 0 else costs.max(0)
-        ax.plot(best, color=_BEST, lw=1, label="best swarm")
+        ax.plot(best, color=BEST, lw=1, label="best swarm")
     ax.set(xlabel="iteration", ylabel="cost", yscale="log" if _spans_decades(costs) else "linear")
     ax.legend()
     return ax
@@ -97,15 +97,15 @@ def evaluations(
     costs = (
         log.fun
         if log.fun.ndim == 1
-        else log.fun[:, _index("objective", objective, log.fun.shape[1])]
+        else log.fun[:, checked_index("objective", objective, log.fun.shape[1])]
     )
     is_own = np.ones(len(log), bool)
     if log.problem is not None and isinstance(result, Result):
-        is_own = log.problem == _row(result, problem)
+        is_own = log.problem == problem_row(result, problem)
     if axes is None:
         n_columns = min(len(log._names), 4)
         n_rows = -(-len(log._names) // n_columns)
-        figure = _matplotlib("pyplot").figure(
+        figure = matplotlib_module("pyplot").figure(
             figsize=(3 * n_columns, 2.6 * n_rows), layout="constrained"
         )
         axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(log._names))]
@@ -113,7 +113,7 @@ def evaluations(
         raise ValueError(f"axes must have one for each of {log._names}.")
     is_valid = is_own & ~log.failed
     is_feasible = log.violation == 0
-    shades = _matplotlib("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
+    shades = matplotlib_module("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
     for ax, name, entries in zip(axes, log._names, log._entries, strict=False):
         values = (
             np.asarray(entries)
@@ -130,7 +130,7 @@ def evaluations(
         rings = is_valid & ~is_feasible
         ax.scatter(values[rings], costs[rings], 14, "none", edgecolors=shades[rings])
         failed = values[is_own & log.failed]
-        ax.plot(failed, [0.97] * len(failed), "|", color=_BEST, transform=ax.get_xaxis_transform())
+        ax.plot(failed, [0.97] * len(failed), "|", color=BEST, transform=ax.get_xaxis_transform())
         ax.set(
             xlabel=name,
             ylabel="cost",
@@ -151,8 +151,8 @@ def final_costs(
         >>> jaxpso.plot.final_costs(result).get_ylabel()
         'swarms'
     """
-    ax = _axes(ax)
-    costs = np.asarray(_one_problem(result, problem).swarms.fun, float)
+    ax = axes_or_new(ax)
+    costs = np.asarray(one_problem(result, problem).swarms.fun, float)
     costs = costs[np.isfinite(costs)]
     bins = checks.count("bins", bins)
     if _spans_decades(costs):
@@ -163,7 +163,7 @@ def final_costs(
         ax.set_xscale("log")
     else:
         counts, edges = np.histogram(costs, bins)
-    ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=_PARTICLES)
+    ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=PARTICLES)
     ax.set(xlabel="final cost", ylabel="swarms")
     return ax
 
@@ -191,16 +191,16 @@ def fit(
     """
     if not isinstance(fit, CurveFit):
         raise TypeError(f"plot.fit needs a result of jaxpso.curve_fit, got {type(fit).__name__}.")
-    row = _row(fit, problem)
+    row = problem_row(fit, problem)
     given = (xdata, ydata, sigma, args)
-    drawing = Drawing.of(_one_problem(fit, problem), f, *each.of_problems(given, row))
-    ax = _axes(ax)
+    drawing = Drawing.of(one_problem(fit, problem), f, *each.of_problems(given, row))
+    ax = axes_or_new(ax)
     if (place := ax.get_subplotspec()) is None:
         raise ValueError("plot.fit splits its ax in two, so that must come from subplots.")
     places = place.subgridspec(2, 1, height_ratios=(3, 1))
     ax.set_subplotspec(places[0])
     below = ax.figure.add_subplot(places[1], sharex=ax)
-    for part, color in zip(drawing.parts, (_PARTICLES, _IMAGINARY), strict=False):
+    for part, color in zip(drawing.parts, (PARTICLES, _IMAGINARY), strict=False):
         for target, values in ((ax, part.data), (below, part.residuals)):
             target.plot(drawing.x, values, ".", color=color, label=part.name)
             if drawing.sigma is not None:
@@ -208,10 +208,10 @@ def fit(
         low = part.curve - part.error
         high = part.curve + part.error
         is_first = part is drawing.parts[0]
-        ax.plot(drawing.grid, part.curve, color=_BEST, label="fit" * is_first)
+        ax.plot(drawing.grid, part.curve, color=BEST, label="fit" * is_first)
         label = "one standard error" * is_first
-        ax.fill_between(drawing.grid, low, high, color=_BEST, alpha=0.25, lw=0, label=label)
-    below.axhline(0, color=_BEST, lw=1)
+        ax.fill_between(drawing.grid, low, high, color=BEST, alpha=0.25, lw=0, label=label)
+    below.axhline(0, color=BEST, lw=1)
     below.set(xlabel=drawing.x_name, ylabel="data - fit")
     ax.tick_params(labelbottom=False)
     ax.set_ylabel("ydata")
@@ -234,16 +234,16 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
     labels = [f"fun[{i}]" for i in range(count)] if labels is None else list(labels)
     if len(labels) != count:
         raise ValueError(f"labels must name all {count} objectives, got {labels}.")
-    ax = _axes(ax, projection="3d" if count == 3 else None)
+    ax = axes_or_new(ax, projection="3d" if count == 3 else None)
     if count == 3 and ax.name != "3d":
         raise ValueError('Three objectives need an ax with projection="3d".')
     if count <= 3:
-        ax.scatter(*costs.T, color=_PARTICLES)
+        ax.scatter(*costs.T, color=PARTICLES)
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
         return ax
     low = costs.min(0)
     high = costs.max(0)
-    ax.plot(((costs - low) / np.where(high > low, high - low, 1)).T, color=_PARTICLES, alpha=0.3)
+    ax.plot(((costs - low) / np.where(high > low, high - low, 1)).T, color=PARTICLES, alpha=0.3)
     ranges = zip(labels, low, high, strict=True)
     ax.set_xticks(range(count), [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in ranges])
     ax.set_ylabel("share of the range")
@@ -269,11 +269,11 @@ def snapshot(
         >>> jaxpso.plot.snapshot(result, bowl, 5).get_title()
         'iteration 5'
     """
-    args = each.of_problems(args, _row(result, problem))
-    result = _one_problem(result, problem)
-    trail = _Trail.of(result, dims, swarm)
-    ax = trail.contours(fun, args, _axes(ax))
-    trail.particles(_index("iteration", iteration, len(trail.positions)), ax)
+    args = each.of_problems(args, problem_row(result, problem))
+    result = one_problem(result, problem)
+    trail = Trail.of(result, dims, swarm)
+    ax = trail.contours(fun, args, axes_or_new(ax))
+    trail.particles(checked_index("iteration", iteration, len(trail.positions)), ax)
     return ax
 
 
@@ -296,15 +296,15 @@ def path(
         >>> jaxpso.plot.path(result, bowl, 3).get_title()
         'particle 3'
     """
-    args = each.of_problems(args, _row(result, problem))
-    result = _one_problem(result, problem)
-    trail = _Trail.of(result, dims, swarm)
-    particle = _index("particle", particle, trail.positions.shape[1])
-    ax = trail.contours(fun, args, _axes(ax))
+    args = each.of_problems(args, problem_row(result, problem))
+    result = one_problem(result, problem)
+    trail = Trail.of(result, dims, swarm)
+    particle = checked_index("particle", particle, trail.positions.shape[1])
+    ax = trail.contours(fun, args, axes_or_new(ax))
     way = trail.positions[:, particle]
-    ax.plot(*way.T, ".-", color=_PARTICLES, lw=1, label="path")
-    ax.plot(*way[0], "s", color=_PARTICLES, label="start")
-    ax.plot(*trail.bests[-1], "*", color=_BEST, ms=14, label="best")
+    ax.plot(*way.T, ".-", color=PARTICLES, lw=1, label="path")
+    ax.plot(*way[0], "s", color=PARTICLES, label="start")
+    ax.plot(*trail.bests[-1], "*", color=BEST, ms=14, label="best")
     ax.set_title(f"particle {particle}")
     ax.legend()
     return ax
@@ -328,15 +328,15 @@ def surface(
         >>> jaxpso.plot.surface(result, bowl).get_zlabel()
         'cost'
     """
-    args = each.of_problems(args, _row(result, problem))
-    result = _one_problem(result, problem)
-    trail = _Trail.of(result, dims, swarm)
-    axes: Any = _axes(ax, projection="3d")
+    args = each.of_problems(args, problem_row(result, problem))
+    result = one_problem(result, problem)
+    trail = Trail.of(result, dims, swarm)
+    axes: Any = axes_or_new(ax, projection="3d")
     if not hasattr(axes, "plot_surface"):
         raise ValueError("surface needs 3-D axes: make them with projection='3d'.")
     axes.computed_zorder = False  # or the surface hides the marker
-    axes.plot_surface(*trail.landscape(fun, args), cmap="viridis", rcount=_GRID, ccount=_GRID, lw=0)
-    axes.plot(*trail.bests[-1], float(result.swarms.fun[swarm]), "*", color=_BEST, ms=14, zorder=9)
+    axes.plot_surface(*trail.landscape(fun, args), cmap="viridis", rcount=GRID, ccount=GRID, lw=0)
+    axes.plot(*trail.bests[-1], float(result.swarms.fun[swarm]), "*", color=BEST, ms=14, zorder=9)
     axes.set(xlabel=f"x[{trail.dims[0]}]", ylabel=f"x[{trail.dims[1]}]", zlabel="cost")
     axes.set_box_aspect(None, zoom=0.85)  # or the label of the cost is cut off
     return axes
@@ -362,12 +362,12 @@ def animate(
         >>> result = jaxpso.minimize(bowl, *bowl.box(), max_iter=20, history="positions")
         >>> jaxpso.plot.animate(result, bowl, "swarm.gif")  # doctest: +SKIP
     """
-    args = each.of_problems(args, _row(result, problem))
-    result = _one_problem(result, problem)
-    trail = _Trail.of(result, dims, swarm)
+    args = each.of_problems(args, problem_row(result, problem))
+    result = one_problem(result, problem)
+    trail = Trail.of(result, dims, swarm)
     n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
-    writer = _matplotlib("animation").PillowWriter(checks.count("fps", fps))
-    ax = trail.contours(fun, args, _axes(ax))
+    writer = matplotlib_module("animation").PillowWriter(checks.count("fps", fps))
+    ax = trail.contours(fun, args, axes_or_new(ax))
     drawn: list[Any] = []
     with writer.saving(ax.figure, file, dpi=80):
         for iteration in np.linspace(0, len(trail.positions) - 1, n_frames).round().astype(int):
@@ -376,109 +376,6 @@ def animate(
             drawn = trail.particles(iteration, ax)
             writer.grab_frame()
     return ax
-
-
-class _Trail(NamedTuple):
-    """One swarm's history in two chosen coordinates."""
-
-    layout: Layout
-    dims: list[int]
-    anchor: np.ndarray  # the best point, in all coordinates
-    positions: np.ndarray
-    velocities: np.ndarray
-    bests: np.ndarray
-
-    @staticmethod
-    def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "_Trail":
-        history = result.history
-        layout = Layout.of(result.x)
-        if history is None or history.positions is None:
-            raise ValueError("This picture needs a result from a run with history='positions'.")
-        if dims is None and layout.n_dims != 2:
-            raise ValueError(f"x has {layout.n_dims} coordinates: pick two with dims=(i, j).")
-        chosen = [_index("dims", dim, layout.n_dims) for dim in ((0, 1) if dims is None else dims)]
-        if len(chosen) != 2 or chosen[0] == chosen[1]:
-            raise ValueError(f"dims must be two different coordinates, got {dims}.")
-        swarm = _index("swarm", swarm, len(history.fun))
-        n_frames = int(result.swarms.nit[swarm]) + 1
-
-        def flat(tree: Any, n_axes: int) -> np.ndarray:
-            leaves = [np.asarray(leaf[swarm], float)[:n_frames] for leaf in layout.searched(tree)]
-            return np.concatenate([leaf.reshape(*leaf.shape[:n_axes], -1) for leaf in leaves], -1)
-
-        arrays = flat(history.positions, 2), flat(history.velocities, 2), flat(history.x, 1)
-        return _Trail(layout, chosen, arrays[2][-1], *(array[..., chosen] for array in arrays))
-
-    def landscape(self, fun: Callable[..., Any], args: Any) -> tuple[np.ndarray, ...]:
-        low = self.positions.min((0, 1))
-        high = self.positions.max((0, 1))
-        margin = np.where(low == high, 0.5, 0)
-        across, up = np.meshgrid(*np.linspace(low - margin, high + margin, _GRID).T)
-        points = np.repeat(self.anchor[:, None], _GRID**2, axis=1).astype(self.layout.dtype)
-        points[self.dims] = across.ravel(), up.ravel()
-        functions = Functions(with_role(fun, Role("fun")), self.layout, args)
-        keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _GRID**2)
-        costs = functions.objective()(points, keys, True).cost  # type: ignore[arg-type]
-        return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
-
-    def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":
-        across, up, costs = self.landscape(fun, args)
-        # Levels of equal area show the valleys of a steep function as well as of a gentle one.
-        levels = np.unique(np.quantile(np.ma.compressed(costs), np.linspace(0, 1, 16) ** 1.5))
-        if len(levels) > 1:
-            shades = _matplotlib("pyplot").get_cmap("YlGnBu")(np.linspace(0, 0.55, len(levels) - 1))
-            ax.contourf(across, up, costs, levels, colors=shades)
-        ax.set(xlabel=f"x[{self.dims[0]}]", ylabel=f"x[{self.dims[1]}]")
-        ax.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
-        return ax
-
-    def particles(self, iteration: int, ax: "Axes") -> list[Any]:
-        position = self.positions[iteration].T
-        velocity = self.velocities[iteration].T
-        best = self.bests[iteration]
-        ax.set_title(f"iteration {iteration}")
-        to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
-        look: dict[str, Any] = {"alpha": 0.45, "width": 0.005, "headwidth": 7, "headlength": 9}
-        return [
-            ax.quiver(*(position - velocity), *velocity, color=_PARTICLES, **look, **to_scale),
-            ax.scatter(position[0], position[1], s=16, color=_PARTICLES),
-            ax.scatter(best[0], best[1], s=180, marker="*", color=_BEST),
-        ]
-
-
-def _one_problem(result: ResultT, problem: Problem) -> ResultT:
-    sizes = np.shape(result.fun)
-    row = _row(result, problem)
-    if not sizes:
-        return result
-
-    def of_row(leaf: Any) -> Any:  # a held leaf of x may be no array
-        return leaf[np.unravel_index(row, sizes)] if np.shape(leaf)[: len(sizes)] == sizes else leaf
-
-    return jax.tree.map(of_row, dataclasses.replace(result, aux=None, evaluations=None))
-
-
-def _row(result: Result, problem: Problem) -> int:
-    """The number of a problem, if those of all axes are numbered through."""
-    sizes = np.shape(result.fun)
-    if not isinstance(problem, tuple | list):
-        return _index("problem", problem, np.size(result.fun))
-    if len(problem) != len(sizes):
-        raise ValueError(f"problem needs an index for each axis of {sizes}, got {problem}.")
-    indices = [_index("problem", index, size) for index, size in zip(problem, sizes, strict=True)]
-    return int(np.ravel_multi_index(indices, sizes))
-
-
-def _matplotlib(module: str) -> Any:
-    return checks.import_extra(f"matplotlib.{module}", "plot", "matplotlib")
-
-
-def _axes(ax: "Axes | None", **options: Any) -> "Axes":
-    return ax or _matplotlib("pyplot").figure(layout="constrained").add_subplot(**options)
-
-
-def _index(name: str, index: int, size: int) -> int:
-    return checks.count(name, index, minimum=-size, maximum=size - 1) % size
 
 
 def _spans_decades(costs: np.ndarray) -> bool:

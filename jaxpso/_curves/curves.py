@@ -114,7 +114,7 @@ def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> Survey:
 
 
 def _any(flags: Any) -> Any:
-    """For each curve. NumPy reduces short rows slowly, and mostly no flag is set."""
+    """Whether any flag is set, for each curve. NumPy reduces short rows slowly."""
     return flags.any(-1) if is_traced(flags) or flags.any() else np.zeros(flags.shape[:-1], bool)
 
 

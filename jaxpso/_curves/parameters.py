@@ -137,7 +137,7 @@ def _names(signature: _Signature, p0: Any, bounds: Any) -> tuple[str, ...]:
 
 
 def _sides(bounds: Any) -> list[tuple[Any, float]]:
-    """Each with what stands for a missing bound."""
+    """The lower and the upper bounds, each with the value that stands for a missing one."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
     bounds = (None, None) if bounds is None else bounds
@@ -175,7 +175,7 @@ def _vector(argument: str, given: Any, missing: float = np.nan) -> Any:
 
 
 def _wide(values: Any) -> Any:
-    """So that the fit has JAX's default precision, whatever the guesses have."""
+    """Widens the values, so that the fit has JAX's default precision."""
     return values if is_traced(values) else values.astype(float)
 
 

@@ -163,7 +163,7 @@ def _filled(own: tuple[int, ...], axis: int | None, x: Any) -> Any:
 
 
 def _is_far(predictors: np.ndarray, dtype: np.dtype) -> bool:
-    """It warns, and says no, if `dtype` cannot even hold them."""
+    """Whether the values are far from zero. If `dtype` ruins them, it warns and returns False."""
     if not predictors.size or predictors.dtype.kind == "c":
         return False
     with np.errstate(all="ignore"):

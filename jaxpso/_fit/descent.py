@@ -22,7 +22,7 @@ from jaxpso._flat.box import Box
 from jaxpso._jax.trees import select
 
 _FIRST_DAMPING = 0.03
-_LEAST_SCALE = 0.02  # of the largest, while λ is high: or a flat coordinate flies to a wall
+_LEAST_SCALE = 0.02  # of the largest, while λ is high; else a flat coordinate would step to a wall
 _OPEN = 100  # widths of the start region, between the walls
 _EARLY_STEPS = 12
 _MOST_IDLE_STEPS = 6
@@ -44,7 +44,7 @@ class Descent(NamedTuple):
 
 
 def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
-    """Of a descent whose `n_steps` is 0, nothing else is read."""
+    """Takes or refuses `trial`, and proposes the next. If `n_steps` is 0, a new descent begins."""
     old = descent.point
     is_first = descent.n_steps == 0
     eps = float(jnp.finfo(box.dtype).eps)
@@ -52,7 +52,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
 
     gain = jnp.where(is_first, 0, 1 - (trial.norm * linear.reciprocal(old.norm)) ** 2)
     least_gain = resolution(old, box)
-    # Where a gain is too small to show in the cost, the linear model is the better judge.
+    # Where a gain is below the rounding of the cost, trust the linear model.
     is_unresolved = descent.promised <= least_gain
     is_level = is_unresolved & (gain > -_ULPS_OF_A_SUM * eps) & trial.score.feasible()
     is_taken = is_first | trial.score.beats(old.score) | is_level
@@ -71,13 +71,15 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
         is_unresolved &= old.score.feasible() & trial.score.feasible()
         curvature = jnp.where(is_first, 0, measured_curvature(old, trial, box))
 
-    # In a long valley the right damping changes slowly, and bold changes only waste steps.
+    # In a long valley the best damping changes slowly, so later changes are smaller.
     is_early = descent.n_steps < _EARLY_STEPS
-    eased = descent.damping * jnp.maximum(jnp.where(is_early, 0.1, 1 / 3), 1 - (2 * ratio - 1) ** 3)
+    lowered = descent.damping * jnp.maximum(
+        jnp.where(is_early, 0.1, 1 / 3), 1 - (2 * ratio - 1) ** 3
+    )
     growth = jnp.exp2(2 * descent.n_idle.astype(box.dtype)) * jnp.where(is_early, 4, 2)
     raised = jnp.maximum(descent.damping, 1e3 * least_damping) * growth
     # Only an undamped step can show that there is no more to gain.
-    damping = jnp.where(is_unresolved, 0, jnp.where(is_taken, eased, raised))
+    damping = jnp.where(is_unresolved, 0, jnp.where(is_taken, lowered, raised))
     damping = jnp.where(is_first, _FIRST_DAMPING, jnp.maximum(damping, least_damping))
 
     scales = jnp.maximum(point.lengths, jnp.where(is_first, 0, descent.scales / 2))
@@ -109,7 +111,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
 
 
 def resolution(point: Linearization, box: Box) -> Array:
-    """The least gain that rounding does not swamp."""
+    """The least gain that can be told from rounding."""
     n_points = jnp.maximum(point.n_points, 1).astype(box.dtype)
     of_sum = _ULPS_OF_A_SUM * float(jnp.finfo(box.dtype).eps)
     return of_sum + point.rounding(box) / (4 * jnp.sqrt(n_points))

@@ -15,7 +15,7 @@ from jaxpso._flat.box import Box
 from jaxpso._inputs.each import rows_of
 from jaxpso._objective.objective import Observations
 
-_ROUNDING = 10  # times the error of the Jacobian: a direction that changes less changes nothing
+_ROUNDING = 10  # times the Jacobian's error: a smaller singular value counts as zero
 _UNDETERMINED = 1e-3  # a parameter with this share in such a direction
 _ON_A_BOUND = 1e-6  # in widths of the box, for a parameter that the fit presses against it
 _HELD_BACK = 0.01  # of s²: a constraint that costs the fit more is active
@@ -23,8 +23,10 @@ _MOST_FOR_PLAIN_PRODUCT = 16  # parameters; a batch of smaller matrix products i
 
 
 class Errors(NamedTuple):
-    """A parameter that the data do not determine has infinite errors. One that is on a bound,
-    fixed or whole has NaN, and the others are those of a fit with it held."""
+    """A parameter that the data do not determine has infinite errors.
+
+    One that is on a bound, fixed or whole has NaN, and the others are those of a fit with it held.
+    """
 
     stderr: Array  # (n, B): in range even where its square, in the covariance, is not
     covariance: Array  # (n, n, B)
@@ -42,7 +44,7 @@ def errors_at(
     x = point.position
     n = box.n_dims
     widths = box.scale * box.slopes(box.snap(x))
-    # In a very wide box a parameter can be near a wall, and yet too firmly held to reach it.
+    # In a very wide box, a parameter can be near a wall although its minimum is inside.
     newton_step = jnp.abs(point.slope) * point.norm * linear.reciprocal(point.lengths)
     margin = jnp.minimum(newton_step, _ON_A_BOUND) * box.scale
     is_pressed_down = (x - box.lower <= margin) & (point.slope > 0)

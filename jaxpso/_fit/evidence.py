@@ -1,4 +1,4 @@
-"""When a fit has been searched enough: soon if its best minimum looks right, and late if not.
+"""When a fit has been searched enough. That is sooner if its best minimum looks right.
 
 The search ends once enough descents from independent starts have met in the lowest minimum, or
 once many descents in a row have found no lower one. How many depends on that minimum:
@@ -39,13 +39,15 @@ class Evidence(NamedTuple):
     n_without_gain: Array  # descents since that was found
 
 
-def is_hopeless(descent: Descent, best: Linearization) -> Array:
+def cannot_improve(descent: Descent, best: Linearization) -> Array:
     """Whether more steps would add nothing to what is known of the lowest minimum."""
     point = descent.point
     gap = 1 - (best.norm * linear.reciprocal(point.norm)) ** 2
     is_there = (jnp.abs(gap) < _SAME_MINIMUM) & (point.full_gain < gap + _SAME_MINIMUM / 10)
-    hope = _HORIZON * jnp.maximum(descent.recent_gain, descent.promised)
-    is_behind = (gap > 0) & (descent.n_steps > 3) & (hope < jnp.maximum(gap, _SAME_MINIMUM))
+    expected_gain = _HORIZON * jnp.maximum(descent.recent_gain, descent.promised)
+    is_behind = (
+        (gap > 0) & (descent.n_steps > 3) & (expected_gain < jnp.maximum(gap, _SAME_MINIMUM))
+    )
     return best.score.feasible() & point.score.feasible() & (is_there | is_behind)
 
 
@@ -77,7 +79,8 @@ def is_enough(evidence: Evidence, best: Linearization, start_norm: Array, box: B
     if_patterned = has(hits=10, without_gain=60 * n)
     if_noise = jnp.where(_is_plausible(best, start_norm, box), if_plausible, if_doubtful)
     is_met = jnp.where(_is_noise(best), if_noise, if_patterned)
-    if n > _MANY_PARAMETERS:  # starts so far apart all end alike only if there is one basin
+    # In so many dimensions, independent starts agree only if there is one basin.
+    if n > _MANY_PARAMETERS:
         n_independent = evidence.n_descents - evidence.n_hops
         is_met |= (evidence.n_hits == n_independent) & (n_independent >= 3)
 

@@ -57,7 +57,7 @@ def _by_gram_schmidt(columns: Array) -> Array:
         shares = products * reciprocal(_row(products, i))
         return rest - shares[:, None] * pivot, products
 
-    products = jax.lax.scan(eliminate, columns, index[:-1])[1]
+    _, products = jax.lax.scan(eliminate, columns, index[:-1])
     inverse_lengths = jnp.sqrt(reciprocal(jnp.diagonal(products).T))
     return jnp.where((index >= index[:-1, None])[..., None], products * inverse_lengths[:, None], 0)
 
@@ -88,7 +88,8 @@ def _row_by_row(upper: Array, right: Array) -> Array:
         value = (_row(right, i) - (row[:, None] * x).sum(0)) * reciprocal(_row(row, i))
         return jnp.where(index[:, None, None] == i, value, x), None
 
-    return jax.lax.scan(solve, match_sharding(jnp.zeros_like(right), upper), index, reverse=True)[0]
+    x, _ = jax.lax.scan(solve, match_sharding(jnp.zeros_like(right), upper), index, reverse=True)
+    return x
 
 
 def solve_least_squares(columns: Array) -> Array:

@@ -22,9 +22,11 @@ from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 
 _FIRST_INDEPENDENT = 2  # descents, before the first hop
-_LONGEST_DESCENT = 200  # steps: a long curved valley must not keep other starts from their turn
+_LONGEST_DESCENT = 200  # steps: a longer descent is paused, so that other starts get a turn
 _MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
-_WITNESSES = 4  # candidates, in which to look for residuals that are zero only at the minimum
+_N_CHECKED_FOR_ZEROS = (
+    4  # candidates, in which to look for residuals that are zero only at the minimum
+)
 _MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
 _MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
 
@@ -54,14 +56,14 @@ def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
 def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array) -> FitState:
     """Evaluates `points` of shape (K, n, B), and starts a descent at the best of them."""
     norm = state.descent.point.norm
-    # Costs are squared in a unit that suits them. The first start, which knows none, may be poor.
+    # Scale before squaring, to stay in range. The first start has no scale yet.
     unit = linear.safe_scale(jnp.where((norm > 0) & (norm < jnp.inf), norm, 1))
 
     def evaluated(points: Array) -> tuple[Score, Array]:
         values = model.values(points, wanted)
         squares = (values.residuals * (1 / unit)) ** 2
         norms = unit * jnp.sqrt(squares.sum(0))
-        n_points = (squares[:, :_WITNESSES] > 0).any(1).sum(0, dtype=jnp.int32)
+        n_points = (squares[:, :_N_CHECKED_FOR_ZEROS] > 0).any(1).sum(0, dtype=jnp.int32)
         return score_of(norms, values.inequalities), n_points
 
     size = _group_size(model, points.shape)
@@ -90,7 +92,7 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
     descent = descents.update(state.descent, trial, setup.box)
     search = state.search
     if search is not None:
-        is_given_up = evidence.is_hopeless(descent, search.best) & ~_resumes(search)
+        is_given_up = evidence.cannot_improve(descent, search.best) & ~_resumes(search)
         has_ended = descent.has_ended | is_given_up | (descent.n_steps >= _LONGEST_DESCENT)
         descent = descent._replace(has_ended=has_ended)
         is_first = wanted & (state.descent.n_steps == 0) & (trial.norm < jnp.inf)

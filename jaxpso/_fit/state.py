@@ -93,4 +93,10 @@ def unstarted(setup: FitSetup) -> FitState:
         start_norm=filled(0),
         has_nan_data=filled(False, dtype=bool),
     )
-    return FitState(count, descent, search if setup.searches else None, count, count)
+    return FitState(
+        swarm_index=count,
+        descent=descent,
+        search=search if setup.searches else None,
+        n_points=count,
+        n_evals=count,
+    )

@@ -62,7 +62,7 @@ def damped_step(
     else:
         solution = _constrained(system, point, box, to_widths, damping, curvature)
         u = solution.with_margin
-        # A program that was not solved must not pass for proof that there is no more to gain.
+        # An unsolved program must not count as convergence.
         promised = jnp.where(solution.is_solved, gain_of(solution.best), point.full_gain)
     return Step(box.clip(point.position + u * to_widths * box.scale), promised)
 
@@ -114,7 +114,7 @@ def _constrained(
     def update(state: _Multipliers, high: Array) -> _Multipliers:
         value = (rows * state.u[:, None]).sum(0) + state.shift
         side = (value > high).astype(jnp.int32) - (value < low)
-        # Rows are let go only when none has to be added. Doing both at once can go in circles.
+        # Rows leave the active set only when none enters it. Doing both at once can cycle.
         has_new = ((side != 0) & (state.side == 0)).any(0)
         side = jnp.where(has_new & (state.side != 0), state.side, side)
         wall = jnp.where(side > 0, high, jnp.where(side < 0, low, value))
@@ -136,7 +136,7 @@ def _constrained(
         shift=jnp.zeros_like(low),
         is_settled=jnp.zeros_like(damping, bool),
     )
-    both = jax.lax.scan(solve, match_sharding(first, system), length=2)[1]
+    _, both = jax.lax.scan(solve, match_sharding(first, system), length=2)
     return _Solution(best=both.u[0], is_solved=both.is_settled[0], with_margin=both.u[1])
 
 

@@ -1,6 +1,11 @@
-"""Looks for a kink or a jump of the cost beside a minimum, where the lowest cost has no slope."""
+"""Looks for a kink or a jump of the cost beside a minimum, where the lowest cost has no derivative.
 
-from typing import Any
+Along the downhill line x + t d, bisection finds the t at which half of the slope is gone. A smooth
+function changes `_ZOOM` times less over a `_ZOOM` times shorter interval around there. If the slope
+changes as much, there is a kink, and if the cost does, there is a jump.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,60 +22,59 @@ _ULPS = 32
 _ZOOM = 16
 
 
-def edge(cost: Term, box: Box, x: Array) -> tuple[Array, Array, Array]:
-    """Goes downhill from `x` to where half the slope is gone, and looks whether it went at once.
+class Edge(NamedTuple):
+    points: Array  # (4, n): just before and after it, and further before and after it
+    has_kink: Array
+    has_jump: Array
 
-    Returns a near and a wide pair of points around there, whether there is a kink between them,
-    and whether there is a wall: a jump of the cost.
-    """
+
+class _Sample(NamedTuple):
+    point: Array
+    cost: Array
+    slope: Array  # along the line
+
+
+def edge(cost: Term, box: Box, x: Array) -> Edge:
+    """The place downhill from `x` where the cost stops falling."""
     lower, upper, unit = (column[:, 0] for column in (*box.limits, box.scale))
     unit *= box.slopes(x[:, None])[:, 0]
+    eps = float(jnp.finfo(x.dtype).eps)
 
     def value_and_grad(x: Array) -> tuple[Array, Array]:
         return cost.at(x).cost, jacobian(lambda x: cost.at(x).cost, x)
 
     value, gradient = value_and_grad(x)
     down = -jnp.nan_to_num(gradient * unit)
-    eps = float(jnp.finfo(x.dtype).eps)
     room = jnp.where(down > 0, upper - x, x - lower)
-    down = jnp.where(room > 1e-4 * unit, down, 0)  # against a wall, a slope is as it should be
+    down = jnp.where(room > 1e-4 * unit, down, 0)  # a slope against a wall is no kink
     is_level = ~(down != 0).any()
-    way = unit * jnp.where(is_level, 1, down / jnp.abs(down).max())
+    d = unit * jnp.where(is_level, 1, down / jnp.abs(down).max())
 
-    def at(t: Array) -> tuple[Array, Array, Array]:
-        point = jnp.clip(x + t * way, lower, upper)
+    def at(t: Array) -> _Sample:
+        point = jnp.clip(x + t * d, lower, upper)
         value, gradient = value_and_grad(point)
-        return point, value, (gradient * way).sum()
+        return _Sample(point, value, (gradient * d).sum())
 
-    first_slope = (gradient * way).sum()
-    wall_height = 0.1 * jnp.abs(
-        at(jnp.asarray(-_REACH, x.dtype))[1] - value
-    ) + 1000 * eps * jnp.abs(value)
+    first_slope = (gradient * d).sum()
+    uphill = at(jnp.asarray(-_REACH, x.dtype))
+    least_jump = 0.1 * jnp.abs(uphill.cost - value) + 1000 * eps * jnp.abs(value)
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        _, there, slope = at(middle)
-        falls = (
-            (there <= value + wall_height)
-            & (there > -jnp.inf)
-            & (slope < first_slope / 2)
-            & ~is_level
-        )
-        return jnp.where(falls, middle, ends[0]), jnp.where(falls, ends[1], middle)
+    def bisect(_: Any, interval: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = interval
+        middle = (low + high) / 2
+        there = at(middle)
+        is_continuous = (there.cost <= value + least_jump) & (there.cost > -jnp.inf)
+        falls = is_continuous & (there.slope < first_slope / 2) & ~is_level
+        return jnp.where(falls, middle, low), jnp.where(falls, high, middle)
 
-    edge = jax.lax.fori_loop(
-        0,
-        _N_HALVINGS,
-        halve,
-        match_sharding((jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype)), x),
-    )[0]
-    lead = jnp.abs(way / jnp.where(unit > 0, unit, 1)).argmax()
-    width = _ULPS * eps * jnp.nan_to_num(jnp.maximum(jnp.abs(x / unit)[lead], _REACH), posinf=0)
-    points, values, slopes = jax.vmap(at)(edge + width * jnp.array([-1, 1, -_ZOOM, _ZOOM], x.dtype))
-    walled = ~is_level & (
-        ~jnp.isfinite(values[1]) | (jumps(*values) & (values[1] - values[0] > wall_height))
-    )
-    return points, jumps(*slopes), walled
+    interval = jnp.zeros((), x.dtype), jnp.asarray(_REACH, x.dtype)
+    t, _ = jax.lax.fori_loop(0, _N_HALVINGS, bisect, match_sharding(interval, x))
+    steepest = jnp.abs(d / jnp.where(unit > 0, unit, 1)).argmax()
+    width = _ULPS * eps * jnp.nan_to_num(jnp.maximum(jnp.abs(x / unit)[steepest], _REACH), posinf=0)
+    around = jax.vmap(at)(t + width * jnp.array([-1, 1, -_ZOOM, _ZOOM], x.dtype))
+    before, after, _, _ = around.cost
+    has_jump = ~jnp.isfinite(after) | (jumps(*around.cost) & (after - before > least_jump))
+    return Edge(around.point, has_kink=jumps(*around.slope), has_jump=~is_level & has_jump)
 
 
 def jumps(before: Array, after: Array, far_before: Array, far_after: Array) -> Array:

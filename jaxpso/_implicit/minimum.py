@@ -1,4 +1,4 @@
-"""A problem near a point that a search has found: which constraints hold it, and how firmly."""
+"""A problem near a point that a search has found: its active set, and Newton steps on it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,8 +22,8 @@ _MOST_CHANGE = 0.3  # of the inverse Hessian over a step; in a flat valley it is
 _RELEASES = 3
 
 
-class Problem(NamedTuple):
-    """All that a derivative may be asked for."""
+class Parametric(NamedTuple):
+    """The cost, the constraints and the bounds, with all that they read as leaves."""
 
     cost: Term
     constraints: tuple[Term, ...]
@@ -65,28 +65,28 @@ class Point(NamedTuple):
     is_upper: Array  # the nearer wall is the upper one
     active: Active
 
-    def walls(self, problem: Problem) -> Array:
+    def walls(self, problem: Parametric) -> Array:
         return jnp.where(self.is_upper, problem.upper, problem.lower)
 
     @property
     def is_on_a_wall(self) -> Array:
         return ~self.active.is_free & ~self.is_whole
 
-    def gradient(self, problem: Problem, multipliers: Array) -> Array:
+    def gradient(self, problem: Parametric, multipliers: Array) -> Array:
         return jacobian(lambda x: problem.lagrangian(x, multipliers), self.x) * self.widths
 
-    def rows(self, problem: Problem) -> Array:
+    def rows(self, problem: Parametric) -> Array:
         if not len(self.active.constraints):
             return jnp.zeros((0, len(self.x)), self.x.dtype)
         return jacobian(problem.g, self.x) * self.widths
 
-    def hessian(self, problem: Problem, multipliers: Array) -> Array:
+    def hessian(self, problem: Parametric, multipliers: Array) -> Array:
         def gradient(x: Array) -> Array:
             return self._replace(x=x).gradient(problem, multipliers)
 
         return jacobian(gradient, self.x) * self.widths
 
-    def multipliers(self, problem: Problem) -> tuple[Array, Array]:
+    def multipliers(self, problem: Parametric) -> tuple[Array, Array]:
         """Those that come closest to ∇ₓL = 0, and whether they are the only ones."""
         zeros = jnp.zeros(len(self.active.constraints), self.x.dtype)
         if not len(zeros):
@@ -96,14 +96,14 @@ class Point(NamedTuple):
         gradient = jnp.where(self.active.is_free, self.gradient(problem, zeros), 0)
         return system.solve(gradient, zeros)[1], system.is_regular
 
-    def system(self, problem: Problem, multipliers: Array) -> System:
+    def system(self, problem: Parametric, multipliers: Array) -> System:
         hessian = self.hessian(problem, multipliers)
         slope = jnp.abs(jnp.where(self.active.is_free, self.gradient(problem, 0 * multipliers), 0))
         return System.of(hessian, self.rows(problem), self.active, slope.max())
 
 
-def held(problem: Problem, box: Box, x: Array) -> Point:
-    """With the walls and the constraints that are near, and against which the gradient presses."""
+def held(problem: Parametric, box: Box, x: Array) -> Point:
+    """The point with its active set: the near walls and constraints that the gradient pushes on."""
     is_whole = jnp.zeros(len(x), bool) if box.integral is None else jnp.asarray(box.integral)[:, 0]
     widths = jnp.asarray(box.scale)[:, 0] * box._replace(integral=None).slopes(x[:, None])[:, 0]
     widths = jnp.where(widths > 0, widths, 1)
@@ -135,10 +135,10 @@ def held(problem: Problem, box: Box, x: Array) -> Point:
     return jax.lax.fori_loop(0, _RELEASES if len(values) else 1, release, match_sharding(point, x))
 
 
-def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """After a step of Newton's method, and whether that has shown a smooth and strict minimum.
+def refined(problem: Parametric, point: Point) -> tuple[Point, Array]:
+    """The point after Newton's method, and whether that has shown a smooth and strict minimum.
 
-    A wall or a constraint that the step shows to hold nothing back is let go.
+    A wall or a constraint whose multiplier has the wrong sign leaves the active set.
     """
     is_equality = _is_equality(problem, point.x)
     is_fixed = problem.lower == problem.upper
@@ -172,11 +172,11 @@ def refined(problem: Problem, point: Point) -> tuple[Point, Array]:
         )
         return after, (jnp.abs(step).max(), jnp.diagonal(system.inverse), system.is_regular)
 
-    # One scan, so that the derivatives are compiled once: two releases, and then two steps.
+    # Twice it only updates the active set, and twice it steps. One scan compiles only once.
     moves = jnp.array([False, False, True, True])
     found: Any = jax.lax.scan(iteration, match_sharding(point, point.x), moves)
     after, (lengths, variances, is_regular) = found
-    (*_, first, second) = lengths
+    first, second = lengths[-2:]
     rounding = _ROUNDING[point.x.dtype.name]
     converges = (first < _FAR) & (second <= _CONTRACTION * first + rounding)
     is_steady = (
@@ -191,6 +191,6 @@ def _noise(variances: Array, point: Point) -> Array:
     return float(jnp.finfo(variances.dtype).eps) * variances.max() * point.active.constraints.any()
 
 
-def _is_equality(problem: Problem, x: Array) -> Any:
+def _is_equality(problem: Parametric, x: Array) -> Any:
     inequalities, equalities = jax.eval_shape(problem.kinds, x)
     return np.arange(inequalities.size + equalities.size) >= inequalities.size

@@ -9,21 +9,21 @@ from jax import Array
 
 from jaxpso._flat.box import Box
 from jaxpso._implicit import kinks, minimum
-from jaxpso._implicit.minimum import Problem
+from jaxpso._implicit.minimum import Parametric
 from jaxpso._implicit.undefined import nan_where
 
 stop = jax.lax.stop_gradient
 
 
 class Perturbation(NamedTuple):
-    """The leaves of a `Problem` that have a tangent."""
+    """The leaves of a `Parametric` that have a tangent."""
 
-    problem_of: Callable[[list[Array]], Problem]
+    problem_of: Callable[[list[Array]], Parametric]
     values: list[Array]
     tangents: list[Array]
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> Parametric:
         return self.problem_of(self.values)
 
     @property
@@ -109,7 +109,7 @@ def of_position(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> A
     own = moved.unless(is_undefined)
     multipliers, _ = point.multipliers(problem)
 
-    def conditions(problem: Problem, x: Array) -> tuple[Array, Array]:
+    def conditions(problem: Parametric, x: Array) -> tuple[Array, Array]:
         return point._replace(x=x).gradient(problem, multipliers), problem.g(x)
 
     of_walls = own.of(lambda problem: jnp.where(point.is_on_a_wall, point.walls(problem), 0))

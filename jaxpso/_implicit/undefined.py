@@ -16,7 +16,7 @@ _primitive = Primitive("undefined_derivative")
 
 
 def nan_where(condition: Array, source: Array) -> Array:
-    """NaN where `condition` holds, and else zero. `source` is the tangent that is to blame."""
+    """NaN where `condition` holds, and else zero. It depends on the tangent `source`."""
     return _bind(source, condition, is_transposed=False, refusal=None, is_fatal=False)
 
 

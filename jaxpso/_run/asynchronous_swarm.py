@@ -53,6 +53,10 @@ class AsynchronousSwarm:
         self.state = _tell(self.setup, self.state, *inputs)
         self.steps[particle] += 1
 
+    def has_seen_all(self, n_calls: int) -> bool:
+        """It may repeat points, so no number of calls shows that."""
+        return False
+
     def _evaluation(self, point: Point) -> Evaluation:
         xp: Any = np
         cost = spared_cost(float) if point.is_spared else point.cost

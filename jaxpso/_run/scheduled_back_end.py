@@ -56,7 +56,6 @@ class _Search:
         self.job = job
         self.schedule = job.schedule
         self.problem = problem
-        self.space_size = points.size
         setup = job.setup
         self.proposer: SurrogateSearch | AsynchronousSwarm
         if isinstance(setup.method, Surrogate):
@@ -108,10 +107,7 @@ class _Search:
             self.reason = Status.TARGET
         is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
         if is_spent and self.reason == Status.RUNNING:
-            # Only `Surrogate` never repeats a point.
-            has_seen_all = isinstance(self.proposer, SurrogateSearch) and (
-                self.n_calls >= self.space_size
-            )
+            has_seen_all = self.proposer.has_seen_all(self.n_calls)
             self.reason = Status.EXHAUSTED if has_seen_all else self.schedule.out_of_budget
 
     def findings(self, is_cut_short: bool) -> Findings:

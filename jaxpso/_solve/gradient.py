@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import best_swarm
 from jaxpso._implicit import tangents
-from jaxpso._implicit.minimum import Problem
+from jaxpso._implicit.minimum import Parametric
 from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
 from jaxpso._jax.sharding import match_sharding
@@ -35,7 +35,7 @@ Found = tuple[Findings, Extras]
 class _Sources(NamedTuple):
     """All that the results depend on."""
 
-    problem: Problem | None
+    problem: Parametric | None
     opaque: PyTree  # what functions with no derivative read
     box: Box
 
@@ -83,7 +83,7 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
 
     cost = functions.cost.with_rules(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
-    problem = Problem(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
+    problem = Parametric(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
     return _with_rule(
         refusals, match_sharding(_Sources(problem, opaque, constant(box)), found), found
     )

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,11 +26,7 @@ def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> t
     """
     with np.errstate(all="ignore"):
         boxes = [_leaf_box(leaf, layout, i) for i, leaf in enumerate(leaves)]
-    fields: list[Any] = [
-        None if parts[0] is None else _joined(parts)[..., None]
-        for parts in zip(*(box[:6] for box in boxes), strict=True)
-    ]
-    box = Box(*fields)
+    box = jax.tree.map(lambda *parts: _joined(parts)[..., None], *boxes)
     if box.x0 is not None:
         box = _around_x0(box, leaves, layout, narrows)
     if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
@@ -121,7 +118,7 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
     if given.spread is not None:
         wrong = (given.spread <= 0) | (given.spread == np.inf)
         refuse(wrong, "spread must be positive and finite", spread=given.spread)
-    # A start region that is inside out is one that `spread` has to set.
+    # An inverted start region marks a coordinate whose start `spread` has to set.
     return Box(lower, upper, xp.where(bounded, lower, 1), xp.where(bounded, upper, 0), x0, integral)
 
 
@@ -134,7 +131,8 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
         or leaves[0].upper is None
     ):
         return None
-    lower, upper = (_joined(side) for side in list(zip(*leaves, strict=True))[:2])
+    lower = _joined([leaf.lower for leaf in leaves])
+    upper = _joined([leaf.upper for leaf in leaves])
     size = np.maximum(abs(lower), abs(upper))
     width = upper - lower
     info = np.finfo(np.float32)

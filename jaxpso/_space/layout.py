@@ -56,7 +56,7 @@ class Layout:
 
     @staticmethod
     def of(candidate: PyTree) -> "Layout":
-        """The layout of a pytree in which a list of numbers is no vector."""
+        """The layout of a pytree. Each number in a list counts as a leaf of its own."""
         structure, kinds = leaves_of_guess(candidate, joins_lists=False)
         leaves = list(zip(structure.flatten_up_to(candidate), kinds, strict=True))
         searched = [leaf for leaf, kind in leaves if kind == "searched"]
@@ -124,7 +124,7 @@ class Layout:
         return dataclasses.replace(self, plain=True)
 
     def leaves(self, flat: Any) -> list[Any]:
-        if self.shapes == (flat.shape[-1:],) and not self.variables:  # the usual case, kept quick
+        if self.shapes == (flat.shape[-1:],) and not self.variables:  # a fast path
             return [flat.astype(self.dtypes[0])]
         return [self._leaf(flat, leaf) for leaf in range(len(self.shapes))]
 

@@ -18,7 +18,7 @@ from jaxpso._space.spellings import Bounds, aligned, flattened, for_each_leaf, w
 
 
 def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
-    """Traced values cannot be checked, and are not."""
+    """The layout and the box. Traced values cannot be checked."""
     if not variables_in(given.lower):
         if variables_in(given.upper):
             raise ValueError("A space goes in the place of lower, as in minimize(fun, space).")
@@ -48,13 +48,13 @@ def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
 
 
 def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
-    """But for its shapes. Whatever is no variable is a constant."""
+    """The layout without its shapes. A leaf that is no variable is a constant."""
     leaves, structure = jax.tree.flatten(space, is_leaf=lambda leaf: leaf is None)
     if any(isinstance(leaf, Each) for leaf in leaves):
         raise TypeError("A constant in a space is the same for all problems: pass each in args.")
     variables = variables_in(leaves)
     owners = []
-    for leaf, variable in enumerate(variables):  # the list grows on the way
+    for leaf, variable in enumerate(variables):  # nested variables are appended during the loop
         for index, option in enumerate(variable.options if isinstance(variable, Choice) else ()):
             inner = variables_in(option)
             variables += inner
@@ -79,7 +79,7 @@ def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
 
 
 def _spreads(spread: Any, layout: Layout) -> list[Any]:
-    """In the numbers that the swarm moves. Choices and orders have none."""
+    """`spread` in the coordinates of the box. Choices and orders have none."""
     given = for_each_leaf("spread", spread, layout.structure)
     spreads = [
         (np.nan if given[place] is None else given[place]) / np.asarray(step)
@@ -113,5 +113,6 @@ def _with_kinds(box: Box, layout: Layout) -> Box:
             return None
         return xp.where(logarithmic, xp.log(xp.where(logarithmic, column, 1)), column)
 
-    logs = {name: logarithm(getattr(box, name)) for name in Box._fields[:5]}
+    names = "lower", "upper", "start_lower", "start_upper", "x0"
+    logs = {name: logarithm(getattr(box, name)) for name in names}
     return box._replace(**logs, logarithmic=logarithmic, least=box.lower, most=box.upper)

@@ -129,7 +129,7 @@ def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout
 
 
 def _structure_of(given: dict[str, Any], joins_lists: bool) -> tuple[Any, list[str]]:
-    """That of x0, unless x0 is one leaf and the bounds say more."""
+    """The structure of x0, or that of the bounds if x0 is a single leaf."""
     sides = [jax.tree.structure(given[n], is_one_array) for n in ("lower", "upper") if n in given]
     if "x0" in given:
         structure, kinds = leaves_of_guess(given["x0"], joins_lists)

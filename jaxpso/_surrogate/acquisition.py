@@ -1,8 +1,12 @@
 """Picks candidates by their expected improvement (Jones, Schonlau and Welch, 1998).
 
-A point that is being evaluated is believed to give its predicted value, which lowers the variance
-near it (Ginsbourger, Le Riche and Carraro, 2010). No two points come closer than a share of the
-trust region, since a model of points on one line knows nothing of the other directions.
+For a gain that is normal with the mean μ and the deviation s, and with t = μ / s,
+
+    EI = s (t Φ(t) + φ(t)).
+
+A point that is being evaluated is assumed to give its predicted value, which lowers the variance
+near it (the kriging believer of Ginsbourger, Le Riche and Carraro, 2010). Points keep a least
+distance, since points along one line tell the model nothing about the other directions.
 """
 
 from collections.abc import Iterator
@@ -27,7 +31,7 @@ class Pick(NamedTuple):
     candidate: int
     gain: float  # that the model predicts, in its transformed cost
     distance: float  # from the centre, in units of z
-    is_hopeful: bool  # the model expects a gain from some candidate, and not only news
+    expects_gain: bool  # some candidate has a predicted gain, not only a high variance
 
 
 def picks(
@@ -55,13 +59,13 @@ def picks(
         own = Features(*(part[chosen] for part in at))
         covariances = model.kernel(at, own) - explained @ explained[chosen].T
         sizes, axes = np.linalg.eigh(covariances[chosen])
-        news = (
+        loadings = (
             covariances
             @ axes
             / np.sqrt(np.maximum(sizes, 1e-9 * sizes.max()).clip(0) + noise[chosen].min())
         )
-        variances = np.maximum(variances - (news**2).sum(1), 0)
-        explained = np.hstack([explained, news])
+        variances = np.maximum(variances - (loadings**2).sum(1), 0)
+        explained = np.hstack([explained, loadings])
         nearest = np.minimum(nearest, squared_distances(at, own).min(1))
         believed = max(believed, gains[chosen].max())
 
@@ -74,8 +78,8 @@ def picks(
             is_apart, chances * _expected_excess(gains - believed, deviation), -1
         )
         best = int(improvements.argmax())
-        is_hopeful = gains[:centre].max() > 0.3 * deviation[best]
-        yield Pick(best, gains[best], np.sqrt(at.squares[best]), is_hopeful)
+        expects_gain = gains[:centre].max() > 0.3 * deviation[best]
+        yield Pick(best, gains[best], np.sqrt(at.squares[best]), expects_gain)
         is_open[best] = False
         believe(np.array([best]))
 

@@ -1,4 +1,4 @@
-"""Many steps from the centre, of which `acquisition` then picks a few."""
+"""Candidate steps from the best point, of which `acquisition` picks a few."""
 
 import numpy as np
 
@@ -33,11 +33,17 @@ def constrained_steps(
     gradient, hessian = _only(model.quadratic(is_smoothed=True), is_free)
     scaled = Quadratic(gradient / scales[:, None], hessian / scales[:, None, None])
     offset = np.zeros((1, len(is_free)))
-    offset[0, is_free] = bold = steps.constrained_step(scaled, values / scales[1:], region, penalty)
+    offset[0, is_free] = exact_step = steps.constrained_step(
+        scaled, values / scales[1:], region, penalty
+    )
     at = model.features(offset)
     errors = np.sqrt(model.predict(at).variances + model.noise(at)) * model.amplitudes[1:]
-    safe = steps.constrained_step(scaled, (values + _MARGIN * errors) / scales[1:], region, penalty)
-    return np.array([bold, safe, (bold + safe) / 2, safe / 2])
+    cautious_step = steps.constrained_step(
+        scaled, (values + _MARGIN * errors) / scales[1:], region, penalty
+    )
+    return np.array(
+        [exact_step, cautious_step, (exact_step + cautious_step) / 2, cautious_step / 2]
+    )
 
 
 def random_steps(
@@ -48,9 +54,12 @@ def random_steps(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Three kinds, for a batch of `count` points: steps for gradients drawn from the posterior
-    (Thompson, 1933), steps in any direction from the centre or from the `best` steps, and changes
-    of few coordinates, as in DYCORS (Regis and Shoemaker, 2013)."""
+    """Three kinds of step, enough for a batch of `count` points.
+
+    They follow gradients that are drawn from the posterior (Thompson, 1933); or go in a random
+    direction from the centre or from one of the `best` steps; or change only a few coordinates, as
+    in DYCORS (Regis and Shoemaker, 2013).
+    """
     count = max(_LEAST_COUNT, 2 * count)
     d = len(region.lower)
 
@@ -62,14 +71,16 @@ def random_steps(
     errors *= np.exp(rng.uniform(-2.5, 0.5, (2 * count, 1)))
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
-    anywhere = rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
-    anywhere[::2] += best[rng.integers(len(best), size=len(anywhere[::2]))]
+    isotropic = (
+        rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
+    )
+    isotropic[::2] += best[rng.integers(len(best), size=len(isotropic[::2]))]
 
-    luck = rng.uniform(size=(count, d))
-    changes = luck <= np.maximum(luck.min(1, keepdims=True), 1 / d)
+    u = rng.uniform(size=(count, d))
+    changes = u <= np.maximum(u.min(1, keepdims=True), 1 / d)
     sparse = changes * rng.normal(size=(count, d)) / np.sqrt(changes.sum(1, keepdims=True))
     sparse *= _SPARSE_STEP * radii(count)[:, None] / np.sqrt(region.gram.diagonal())
-    return np.vstack([drawn, anywhere, sparse])
+    return np.vstack([drawn, isotropic, sparse])
 
 
 def _only(model: Quadratic, is_free: np.ndarray) -> Quadratic:

@@ -1,4 +1,11 @@
-"""The next points from a set of evaluations: near the best of them, or anywhere in the box."""
+"""Chooses the next points from a set of evaluations: near the best of them, or anywhere in the box.
+
+The best point is the one with the lowest merit, an exact penalty function (Han, 1977):
+
+    merit = cost + Σ penalty_j max(constraint_j, 0)
+
+Each batch gets a new `Model` around it, and `acquisition` picks among the `candidates`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -21,8 +28,8 @@ _BEHIND = 10  # such spreads above the best cost: a later descent that is furthe
 _NEIGHBOUR_TURNS = 3  # one point in so many tries a discrete change beyond the trust region
 _LEAST_MOVE = 0.05  # of the other coordinates, before a discrete change is tried again
 _LARGEST_VALUE = 1e100
-_LAST_EXPLORATION = 0.7  # the second is added while the budget lasts
-_EARLY_EXPLORATION = 0.5
+_LAST_EXPLORATION = 0.7
+_EARLY_EXPLORATION = 0.5  # added to the above, times the share of the budget that is left
 _FIRST_PENALTY = 10
 _PENALTY_GROWTH = 100
 _WIDE_DEVIATION = 0.15  # in widths of the box
@@ -83,7 +90,7 @@ class Descent:
             pick.distance * step.unit,
             gain,
             pick.gain if values is not None else 0,
-            pick.is_hopeful,
+            pick.expects_gain,
             step.n_at_once,
         )
         self.region.resize(trial, n_left, reach=2 * np.abs(coordinates - 0.5).max())
@@ -92,7 +99,7 @@ class Descent:
         return bool(self._merits(n_left).argmin() == len(self.rows) - 1)
 
     def follow(self, wide: "Descent") -> None:
-        """For a best point that is none of its own steps: in that metric, with half that radius."""
+        """After a wide step has found the best point: takes its metric, and half its radius."""
         self.region.metric = wide.region.metric
         self.region.radius = wide.region.radius / 2
         self.spread = np.inf
@@ -269,7 +276,6 @@ class Descent:
         return rows[[not (np.abs(tried - own) <= tolerances).all(1).any() for own in coordinates]]
 
     def _merits(self, n_left: int, points: object = slice(None)) -> np.ndarray:
-        """The cost, plus an exact penalty for the violations (Han, 1977)."""
         values = self.values[points]  # type: ignore[call-overload]
         return values[:, 0] + np.maximum(values[:, 1:], 0) @ self._penalties(n_left)
 
@@ -286,7 +292,7 @@ class Descent:
 
 
 def unseen(cube: Cube, steps: Iterator[Step], count: int, seen: set[bytes]) -> list[Step]:
-    """The first `count` that have not been `seen`, which they then have."""
+    """The first `count` steps that are not in `seen`. It adds them to that."""
     found = []
     for step in itertools.islice((s for s in steps if cube.key(s.row) not in seen), count):
         seen.add(cube.key(step.row))

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 _CONSTANT, _LINEAR, _BOWL, _QUADRATIC, _AXES, _CUBIC, _WIDE, _NARROW, _NOISE = range(9)
-_WIDE_LENGTH = 1.55  # in typical distances of the points
+_WIDE_LENGTH = 1.55  # this and the next are in median distances of the points
 _NARROW_LENGTH = 0.22
 _LEAST_WEIGHT = 1e-10  # of the largest: a weight of zero could never grow again
 _LEAST_LINEAR = 0.05  # of the higher terms: the best point is seldom a minimum, but looks like one
@@ -147,7 +147,7 @@ class Model:
         return self.weights[_NOISE] + self.weights[_NOISE + 1] * at.squares**3 + _JITTER
 
     def quadratic(self, is_smoothed: bool) -> Quadratic:
-        """Smoothed, it leaves out the narrow term, which holds the ripples of a rugged cost."""
+        """Smoothed, it leaves out the narrow term, which models small local minima."""
         weights = self.weights
         (z, w, squares) = self.points
         a = self.coefficients.T
@@ -252,8 +252,10 @@ def _terms(first: Features, second: Features) -> Iterator[np.ndarray]:
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """L⁻¹, where LLᵀ = `matrix`, by halves. SciPy has a routine for it, but in a BLAS of its own,
-    whose threads then fight with NumPy's: that took twice as long."""
+    """L⁻¹, where LLᵀ = `matrix`, by recursion on its halves.
+
+    SciPy's routine uses a BLAS of its own, whose threads compete with NumPy's and double the time.
+    """
     half = len(matrix) // 2
     if len(matrix) <= _MOST_IN_A_BLOCK:
         # The transpose needs no pivoting, which would spoil the zeros and the small entries.

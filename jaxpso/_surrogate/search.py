@@ -50,14 +50,14 @@ class SurrogateSearch:
         """`count` rows, or fewer if the space has no more."""
         if self.n_wide is None:
             self._plan(count)
-        steps = self._note(self._unseen(self._queued(), count))
+        steps = self._as_pending(self._unseen(self._queued(), count))
         d = self.cube.n_free
         with np.errstate(under="ignore"):
             if self.n_wide and len(steps) < count and len(self.everything.rows) > max(d, 2):
                 steps += self._wide_steps(count - len(steps))
             if len(steps) < count and len(self.descent.rows) > min(d, 2 * count) and d:
                 steps += self._descend(count - len(steps))
-        steps += self._note(self._unseen(self._anywhere(count), count - len(steps)))
+        steps += self._as_pending(self._unseen(self._random_rows(count), count - len(steps)))
         return self._rows(steps)
 
     def tell(self, point: Point) -> None:
@@ -73,6 +73,10 @@ class SurrogateSearch:
             descent.follow(self.everything)
         if values is not None and (values[1:] <= 0).all():
             self.best_cost = min(self.best_cost, values[0])
+
+    def has_seen_all(self, n_calls: int) -> bool:
+        """It never repeats a point, so that many calls have covered a finite space."""
+        return n_calls >= self.cube.points.size
 
     def withdraw(self, rows: np.ndarray) -> None:
         """Forgets that it has asked for these."""
@@ -122,10 +126,14 @@ class SurrogateSearch:
             count -= sum((len(self.seen) + i) % _TURNS == 0 for i in range(count))
         count = min(count, self.n_wide)
         self.n_wide -= count
-        return self._note(self.everything.wide_steps(count, *self._situation())) if count else []
+        return (
+            self._as_pending(self.everything.wide_steps(count, *self._step_arguments()))
+            if count
+            else []
+        )
 
     def _descend(self, count: int) -> list[Step]:
-        steps = self._note(self.descent.steps(count, *self._situation()))
+        steps = self._as_pending(self.descent.steps(count, *self._step_arguments()))
         d = self.cube.n_free
         has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
         if has_ended and not self.n_wide and self.n_left > _LEAST_FOR_A_RESTART * d:
@@ -133,7 +141,7 @@ class SurrogateSearch:
             self.n_wide = max(2 * d + 4, count)
         return steps
 
-    def _situation(self) -> tuple[np.ndarray, int, set[bytes], np.random.Generator]:
+    def _step_arguments(self) -> tuple[np.ndarray, int, set[bytes], np.random.Generator]:
         pending = self._rows([step for _, step in self.pending.values()])
         return self.cube.coordinates(pending), self.n_left, self.seen, self.rng
 
@@ -144,7 +152,7 @@ class SurrogateSearch:
         while self.queue:
             yield self.queue.pop(0)
 
-    def _anywhere(self, count: int) -> Iterator[np.ndarray]:
+    def _random_rows(self, count: int) -> Iterator[np.ndarray]:
         for _ in range(_MOST_DRAWS):
             yield from self.cube.design(count, 1, self.rng)
         if self.cube.points.size < np.inf:
@@ -153,6 +161,6 @@ class SurrogateSearch:
     def _unseen(self, rows: Iterator[np.ndarray], count: int) -> list[Step]:
         return unseen(self.cube, map(Step, rows), count, self.seen)
 
-    def _note(self, steps: list[Step]) -> list[Step]:
+    def _as_pending(self, steps: list[Step]) -> list[Step]:
         self.pending |= {self.cube.key(step.row): (self.descent, step) for step in steps}
         return steps

@@ -1,4 +1,12 @@
-"""How far from the best point the model is trusted, and in which metric."""
+"""How far from the best point the model is trusted, and in which metric.
+
+A step s has the length ‖sM‖. After each evaluation the radius Δ changes, as in Powell's methods:
+
+    after a gain:      Δ = max(0.85 ** (1 / patience) Δ, _GROWTH ‖sM‖)
+    after a failure:   Δ = Δ / 2 ** (1 / patience), and less near the end of the budget
+
+M is stretched towards the square root of the model's Hessian, with a determinant of 1.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +17,7 @@ from jaxpso._surrogate.model import Model
 _FIRST_RADIUS = 0.18  # for each coordinate, in widths of the box
 _LARGEST_RADIUS = 0.6
 _GROWTH = 1.6  # of the radius, over a step that has gained
-_ACCURATE = 0.1  # errors of a prediction, as shares of the change
+_ACCURATE = 0.1  # this and the next are errors of a prediction, relative to the change
 _EXACT = 1e-3
 _LEARNING_RATE = 0.3  # of the metric
 _FORGETTING = 0.04  # of the metric, in d evaluations
@@ -23,7 +31,7 @@ class Trial(NamedTuple):
     length: float
     gain: float
     predicted_gain: float
-    was_hopeful: bool
+    expected_gain: bool
     n_at_once: int
 
 
@@ -46,15 +54,17 @@ class TrustRegion:
             radius = max(self.radius * 0.85 ** (1 / patience), _GROWTH * trial.length)
             self.radius = min(radius, _LARGEST_RADIUS * np.sqrt(self.n_free) * max(reach, 1))
             return
-        halvings = (1 if trial.was_hopeful else 1.5) / patience
+        halvings = (1 if trial.expected_gain else 1.5) / patience
         halvings += _LAST_HALVINGS / max(n_left, trial.n_at_once, 1)  # the last evaluations refine
         if self.n_accurate >= 2:  # the model is right that nothing is to be gained this far out
             halvings += (4 if error < _EXACT * abs(trial.gain) else 1) / trial.n_at_once
         self.radius *= 0.5**halvings
 
     def learn_metric(self, model: Model, d: int, n_new: int) -> None:
-        """Moves the metric of the first `d` coordinates towards the Hessian, where that is clear
-        of the model's errors. The kernel then expects a bowl of that shape."""
+        """Moves the metric of the first `d` coordinates towards the model's Hessian.
+
+        Curvatures below the model's own error count as equal.
+        """
         gradient, hessian = model.quadratic(is_smoothed=True)
         from_z = np.linalg.inv(model.metric[:d, :d])
         curvatures, axes = np.linalg.eigh(from_z @ hessian[0, :d, :d] @ from_z.T)

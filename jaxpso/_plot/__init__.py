@@ -1,0 +1,1 @@
+"""What the functions of `jaxpso.plot` are made of."""

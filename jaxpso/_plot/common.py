@@ -1,0 +1,56 @@
+"""Axes, colours, and the choice of one problem among many."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpso._inputs import checks
+from jaxpso._result.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Problem = int | tuple[int, ...]
+ResultT = TypeVar("ResultT", bound=Result)
+
+PARTICLES = "#1f3a5f"
+BEST = "#d62728"
+
+
+def one_problem(result: ResultT, problem: Problem) -> ResultT:
+    sizes = np.shape(result.fun)
+    row = problem_row(result, problem)
+    if not sizes:
+        return result
+
+    def of_row(leaf: Any) -> Any:  # a held leaf of x may be no array
+        return leaf[np.unravel_index(row, sizes)] if np.shape(leaf)[: len(sizes)] == sizes else leaf
+
+    return jax.tree.map(of_row, dataclasses.replace(result, aux=None, evaluations=None))
+
+
+def problem_row(result: Result, problem: Problem) -> int:
+    """The number of a problem, if those of all axes are numbered through."""
+    sizes = np.shape(result.fun)
+    if not isinstance(problem, tuple | list):
+        return checked_index("problem", problem, np.size(result.fun))
+    if len(problem) != len(sizes):
+        raise ValueError(f"problem needs an index for each axis of {sizes}, got {problem}.")
+    indices = [
+        checked_index("problem", index, size) for index, size in zip(problem, sizes, strict=True)
+    ]
+    return int(np.ravel_multi_index(indices, sizes))
+
+
+def matplotlib_module(module: str) -> Any:
+    return checks.import_extra(f"matplotlib.{module}", "plot", "matplotlib")
+
+
+def axes_or_new(ax: "Axes | None", **options: Any) -> "Axes":
+    return ax or matplotlib_module("pyplot").figure(layout="constrained").add_subplot(**options)
+
+
+def checked_index(name: str, index: int, size: int) -> int:
+    return checks.count(name, index, minimum=-size, maximum=size - 1) % size

@@ -22,13 +22,18 @@ PARALLEL_PASS = "cpu-parallel-task-assigner"
 
 
 def cpu_options(
-    *, single_threaded: bool, uses_library: bool = False, compiles_quickly: bool = False
+    *,
+    single_threaded: bool,
+    is_brief: bool = False,
+    uses_library: bool = False,
+    compiles_quickly: bool = False,
 ) -> dict[str, Any]:
     """XLA's options for one program on a CPU.
 
     Args:
         single_threaded: For kernels that take less time than waking a thread does, or when every
             core already runs a program.
+        is_brief: For a program that ends before a second thread could take any of its kernels.
         uses_library: Lets YNNPACK take reductions. That cuts them out of their fusions, which
             is slower unless they are large.
         compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
@@ -37,6 +42,8 @@ def cpu_options(
     if single_threaded:
         options["xla_cpu_multi_thread_eigen"] = False
         options["xla_disable_hlo_passes"] = PARALLEL_PASS
+    if is_brief:
+        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     if not uses_library:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if compiles_quickly and jax.__version_info__ < (0, 11):

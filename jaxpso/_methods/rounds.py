@@ -28,6 +28,10 @@ class InRounds:
         """The number of the kind of move that a swarm makes next. It also takes a NumPy batch."""
         return 0
 
+    def stage(self, memory: PyTree) -> Any:
+        """Likewise the number of its stage, which only ever rises."""
+        return 0
+
     def restricted_to(self, move_kind: int) -> Self:
         """The method with only this kind of move compiled in."""
         return self

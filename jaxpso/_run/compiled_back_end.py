@@ -1,6 +1,7 @@
 """The back end for traceable objectives: compiled tiles, on threads or on devices."""
 
 import contextlib
+import itertools
 import signal
 import threading
 import time
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxpso._core.stopping import Status
+from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
@@ -61,10 +63,7 @@ class CompiledBackEnd:
         self.executables = cached(self.signature, target)
         # A while loop or a callback may take any time with other data.
         self.pace = Pace() if any(self.traits) else self.executables.pace
-        self.leaves = [
-            leaf if _stays_on_host(leaf) else jax.device_put(leaf, self.executables.replicated)
-            for leaf in leaves
-        ]
+        self.leaves = self._placed(leaves)
         self.pool: ThreadPoolExecutor | None = None
 
     def start(self, rows: np.ndarray) -> Run:
@@ -117,24 +116,26 @@ class CompiledBackEnd:
         return Tile(tile.rows, stop, run)
 
     def _advanced_by_kind(self, leaves: list[Any], run: Run, stop: int) -> Run:
-        """The loop of `move_kinds`, on the host. A kind is compiled only when it is first due."""
+        """The loop of `move_kinds`, on the host. A kind is compiled only when it is first due.
+
+        The swarms in the earliest stage run until one of them leaves it. The others then catch up,
+        so that it can join them. That takes far fewer calls than one for each kind in each round.
+        """
         assert isinstance(self.job, Job)
         round_length = int(self.job.setup.round_length)
         while True:
             is_running = np.asarray(run.counters.status) == Status.RUNNING
-            steps = np.asarray(run.counters.steps)[is_running]
-            first = int(steps.min(initial=stop))
+            steps = np.asarray(run.counters.steps)
+            first = int(steps[is_running].min(initial=stop))
             if first >= stop:
                 return run
-            kinds = move_kinds.kind_of(self.job, run)[is_running]
-            # Swarms that differ wait for one another after each round.
-            are_alike = (kinds == kinds[0]).all() and (steps == first).all()
-            end_of_round = (first // round_length + 1) * round_length
-            until = stop if are_alike and first % round_length == 0 else min(stop, end_of_round)
-            for kind in set(kinds[steps == first].tolist()):
-                run = self.executables.advance(
-                    kind, leaves, run, np.array([first, until], np.int32)
-                )
+            until = int(steps[is_running & (steps > first)].min(initial=stop))
+            if first % round_length:  # an accelerator's scans must begin with a round
+                until = min(until, ceil_div(first, round_length) * round_length)
+            behind = np.flatnonzero(is_running & (steps == first))
+            stages = np.asarray(self.job.setup.method.stage(run.state.swarm.memory))
+            kind = int(move_kinds.kind_of(self.job, run)[behind[stages[behind].argmin()]])
+            run = self.executables.advance(kind, leaves, run, np.array([first, until], np.int32))
 
     def _compile_ahead(self) -> None:
         """A run without a stopping rule will need every kind of move, so all are begun at once."""
@@ -166,6 +167,19 @@ class CompiledBackEnd:
         on_host = self.tiling.wave * footprint.state + footprint.results(len(self.batch.swarms))
         memory.require(on_host, "for its results")
 
+    def _placed(self, leaves: list[Any]) -> list[Any]:
+        """Moves the leaves that all tiles share to the devices, unless passing them is cheaper."""
+        most_on_host = 0 if self.separates_kinds else _MOST_BYTES_ON_HOST  # that makes many calls
+        moves = [
+            isinstance(leaf, jax.Array) or getattr(leaf, "nbytes", 0) > most_on_host
+            for leaf in leaves
+        ]
+        if not any(moves):
+            return leaves
+        chosen = list(itertools.compress(leaves, moves))
+        moved = iter(jax.device_put(chosen, self.executables.replicated))
+        return [next(moved) if move else leaf for leaf, move in zip(leaves, moves, strict=True)]
+
     def _leaves(self, problems: np.ndarray) -> list[Any]:
         leaves = leaves_for(self.signature, self.leaves, problems)
         return [
@@ -195,8 +209,3 @@ def _deferring_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
     if interrupted.is_set():
         raise KeyboardInterrupt
-
-
-def _stays_on_host(leaf: Any) -> bool:
-    """Small values are cheaper to pass with each call, and an `Each` is passed piece by piece."""
-    return not isinstance(leaf, jax.Array) and getattr(leaf, "nbytes", 0) <= _MOST_BYTES_ON_HOST

@@ -61,7 +61,7 @@ class _Asked(NamedTuple):
     """The candidates of one turn."""
 
     points: np.ndarray  # as in `_Between`
-    is_wanted: np.ndarray  # (swarms, candidates): whether to evaluate it
+    is_wanted: np.ndarray | None  # (swarms, candidates): which to evaluate; None for all
     is_exhausted: np.ndarray | None = None  # (swarms,), if repeated points are replaced
 
 
@@ -81,6 +81,7 @@ class HostBackEnd:
         self.host = job.objective.host
         self.batch = batch
         self.pace = Pace()
+        self.is_one_call = False  # once the first answers have shown it, it stays true
         # Without the functions in it, the compiled update serves every problem of this shape.
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
@@ -113,17 +114,19 @@ class HostBackEnd:
         leaves = jax.device_put(leaves_for(self.signature, self.leaves, problems))
         turns = _Turns(self.job, self.signature, leaves, run, tile.step)
         may_end = self.job.stopping.is_on
-        is_running = turns.is_running()
+        is_wanted = turns.is_wanted()
         last_whole_step = None
         cut_short = None
         self.host.deadline = deadline
         try:
             for turn in range(tile.step * n_turns, stop * n_turns):
                 if may_end:
-                    is_running = turns.is_running()
-                    if not is_running.any():
+                    is_wanted = turns.is_wanted()
+                    if is_wanted is not None and not is_wanted.any():
                         break
-                asked = self._asked(turns.points(), is_running, tile.rows, problems, leaves)
+                asked = _Asked(turns.points(), is_wanted)
+                if self.repeats is not None:
+                    asked = self._without_repeats(asked, tile.rows, problems, leaves)
                 try:
                     table = self._evaluated(asked, problems)
                 except OtherShapesError:
@@ -160,21 +163,17 @@ class HostBackEnd:
         _, run = turns.unpacked(turns.carry)
         return run.findings(method)
 
-    def _asked(
-        self,
-        points: np.ndarray,
-        is_running: np.ndarray,
-        rows: Any,
-        problems: Any,
-        leaves: list[Any],
+    def _without_repeats(
+        self, asked: _Asked, rows: Any, problems: Any, leaves: list[Any]
     ) -> _Asked:
-        """Where points can repeat, those that a swarm has seen are replaced by new ones."""
-        is_wanted = is_running[:, None].repeat(points.shape[1], 1)
-        if self.repeats is None:
-            return _Asked(points, is_wanted)
-        points = points.copy()
-        is_exhausted = np.zeros(len(is_running), bool)
-        for i in np.flatnonzero(is_running):
+        """Replaces the points that a swarm has seen by new ones."""
+        assert self.repeats is not None
+        points = asked.points.copy()
+        is_wanted = (
+            np.ones(points.shape[:2], bool) if asked.is_wanted is None else asked.is_wanted.copy()
+        )
+        is_exhausted = np.zeros(len(points), bool)
+        for i in np.flatnonzero(is_wanted.any(1)):
             swarm = self.batch.swarms[rows[i]]
             new = self.repeats.without_repeats(points[i, :, :-1], swarm, problems[i])
             points[i, :, :-1] = new.rows
@@ -187,15 +186,15 @@ class HostBackEnd:
 
     def _evaluated(self, asked: _Asked, problems: np.ndarray) -> np.ndarray:
         """The table of the wanted candidates."""
-        is_wanted = asked.is_wanted.ravel()
-        points = asked.points.reshape(len(is_wanted), -1)
-        wants_all = np.count_nonzero(is_wanted) == len(is_wanted)
-        if wants_all and self.host.is_one_call:
+        _, n_candidates, width = asked.points.shape
+        points = asked.points.reshape(-1, width)
+        self.is_one_call = self.is_one_call or self.host.is_one_call
+        if self.is_one_call and asked.is_wanted is None:
             return self.host.costs(points[:, :-1])
-        problems = problems.repeat(asked.is_wanted.shape[1])
-        if not wants_all:
-            points = points[is_wanted]
-            problems = problems[is_wanted]
+        problems = problems.repeat(n_candidates)
+        if asked.is_wanted is not None:
+            points = points[asked.is_wanted.ravel()]
+            problems = problems[asked.is_wanted.ravel()]
         if not len(points):
             return self.host.blank(0)
         return self.host(points[:, :-1], points[:, -1], problems)
@@ -219,8 +218,13 @@ class _Turns:
     def points(self) -> np.ndarray:
         return np.asarray(self.carry.packed.points)
 
-    def is_running(self) -> np.ndarray:
-        return np.asarray(self.carry.packed.small)[: len(self.first.status)] == Status.RUNNING
+    def is_wanted(self) -> np.ndarray | None:
+        """As in `_Asked`: true for the swarms that are running."""
+        n_swarms, n_candidates, _ = self.first.points.shape
+        status = np.asarray(self.carry.packed.small)[:n_swarms, None]
+        if not status.any():
+            return None
+        return (status == int(Status.RUNNING)).repeat(n_candidates, 1)
 
     def take(self, told: _Told) -> None:
         if self._take_turn is None:
@@ -239,11 +243,11 @@ class _Turns:
 
 def _told(asked: _Asked, table: np.ndarray, host: HostTable) -> _Told:
     """The candidates that were not wanted get blank rows."""
-    shape = asked.is_wanted.shape
-    if len(table) == asked.is_wanted.size:
-        tables = table.reshape(*shape, -1)
+    n_swarms, n_candidates, _ = asked.points.shape
+    if asked.is_wanted is None:
+        tables = table.reshape(n_swarms, n_candidates, -1)
     else:
-        tables = host.blank(asked.is_wanted.size).reshape(*shape, -1)
+        tables = host.blank(n_swarms * n_candidates).reshape(n_swarms, n_candidates, -1)
         tables[asked.is_wanted] = table
     if asked.is_exhausted is None:
         return _Told(tables)
@@ -319,9 +323,8 @@ def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signatu
     if jax.default_backend() != "cpu":
         return lowered.compile()
     step_bytes = footprint_of(of_job).step * like.status.size
-    return compile_with(
-        lowered, cpu_options(single_threaded=step_bytes <= MOST_BYTES_ON_ONE_THREAD)
-    )
+    is_small = step_bytes <= MOST_BYTES_ON_ONE_THREAD
+    return compile_with(lowered, cpu_options(single_threaded=is_small, is_brief=True))
 
 
 def _take_turn(

@@ -1,7 +1,7 @@
 """How swarms that are in different stages share a batch, in a direct call and inside `jit`.
 
-A swarm makes one kind of move for a whole round. For each kind that any swarm is in, the round
-runs once with only that move compiled in, and the swarms in other kinds keep their state. So a
+A swarm makes one kind of move for a whole round. For each kind that any swarm is in, the steps
+run once with only that move compiled in, and the swarms in other kinds keep their state. So a
 batch whose swarms are all in one stage pays for only that stage, on every device.
 """
 

@@ -118,6 +118,9 @@ class Plan(Method):
         xp = array_module(stage)
         return xp.asarray(self._kinds, jnp.int32)[xp.asarray(stage)]
 
+    def stage(self, memory: _Memory) -> Any:
+        return memory.schedule.stage
+
     def restricted_to(self, move_kind: int) -> Self:
         return replace(self, only_kind=move_kind)
 

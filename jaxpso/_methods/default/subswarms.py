@@ -71,6 +71,9 @@ class Subswarms(Method):
     def move_kind(self, memory: PyTree) -> Any:
         return self.members[0].move_kind(memory[0])
 
+    def stage(self, memory: PyTree) -> Any:
+        return self.members[0].stage(memory[0])
+
     def restricted_to(self, move_kind: int) -> Self:
         return replace(self, members=(self.members[0].restricted_to(move_kind), *self.members[1:]))
 

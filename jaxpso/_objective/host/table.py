@@ -195,7 +195,7 @@ class HostTable:
         if cost is None or needs_more or self.repeats or self.log.known or self.args.varying:
             return False
         function = cost.function
-        is_alone = len(self.callers) == 1 and self.columns.width == 2
+        is_alone = len(self.callers) == 1 and sum(self.columns) == 1
         is_here = function.executor is None and function.workers is None
         return is_alone and is_here and function.vectorized and function.on_error == "raise"
 

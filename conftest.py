@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -7,11 +8,13 @@ from importlib.metadata import version
 from typing import Any
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# The suite's time is nearly all compilation, which these halve. Flags that are already set win.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # there is a test process for each core
+# The suite's time is nearly all compilation, which these shorten. Flags that are already set win.
 _QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 _QUICK += " --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ["XLA_FLAGS"] = f"{_QUICK} {os.environ.get('XLA_FLAGS', '')}"
 
 import jax
@@ -25,6 +28,13 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish() -> None:
+    """Tracing makes millions of objects, and each full collection would walk all of them."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)

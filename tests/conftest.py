@@ -9,6 +9,15 @@ def float64():
 
 
 @pytest.fixture
+def optimized():
+    """For a test whose programs would run for longer than they compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows whenever JAX lowers a program."""
     seen = []

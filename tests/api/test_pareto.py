@@ -25,6 +25,7 @@ def assert_is_a_front(costs):
     assert not (no_worse & ~np.eye(len(costs), dtype=bool)).any()
 
 
+@pytest.mark.usefixtures("optimized")
 @given(
     centre=st.floats(0.25, 3),
     unit=st.sampled_from([1e-12, 1.0, 1e12]),

@@ -24,7 +24,7 @@ def test_a_report_has_each_value_to_the_digits_of_its_error():
 
 
 def test_a_report_says_what_needs_attention():
-    model = on_host(lambda t, a, b, rate, offset: numpy_decay(t, a * b, rate, offset))
+    model = on_host(lambda t, a, b, rate, offset: numpy_decay(t, b, rate, offset))
     options = {"f": model, "p0": None, "bounds": ([0, 0, 0, 0], [5, 5, 2, 1])}
     lines = str(fit(**options)).splitlines()
     assert "not determined" in lines[1] and lines[3] == "  rate   = 2 (on a bound)"

@@ -23,6 +23,7 @@ def test_every_swarm_finds_the_lowest_cluster_of_13_atoms():
     assert (result.swarms.fun <= -44.326).all()
 
 
+@pytest.mark.usefixtures("optimized")
 def test_rastrigin_in_a_pytree_inside_jit():
     def cost(x):
         return functions.rastrigin(jnp.append(x["a"], x["b"]) - 1)

@@ -19,7 +19,7 @@ WORDS = {
     "EvolutionStrategy": "strategy",
     "CoordinateSearch": "coordinates",
     "Differential": "differential",
-    "CLPSO": "scouts",
+    "CLPSO": "CLPSO",
     "Annealing": "annealing",
     "Repair": "repair",
     "Cooperative": "cooperating strategy",

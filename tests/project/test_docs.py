@@ -52,6 +52,7 @@ def example(monkeypatch, capsys):
     return run
 
 
+@pytest.mark.usefixtures("optimized")
 def test_lennard_jones(example):
     energy, reached, *_ = example("lennard_jones")
     assert energy == [pytest.approx(-108.315616, abs=1e-3), 26] and reached[0] > 0
@@ -62,6 +63,7 @@ def test_tuning(example):
     assert error < 0.04 and n_fits <= 100
 
 
+@pytest.mark.usefixtures("optimized")
 def test_route(example):
     (length,), order = example("route")
     towns = np.random.default_rng(0).uniform(size=(40, 2))
@@ -99,6 +101,7 @@ def test_many_curves(example):
     assert example("many_curves", "--curves", 200)[0][-1] > 0.95
 
 
+@pytest.mark.usefixtures("optimized")
 def test_reactions(example):
     found, true = zip(*example("reactions", "--swarms", 2, "--iterations", 40), strict=True)
     assert found == pytest.approx(true, rel=0.2)

@@ -15,6 +15,7 @@ def together(fun=bowl, **options):
     return solve(fun, **{"n_swarms": 7, "cooperate": True, **options})
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_default_solves_a_rotated_rastrigin_that_independent_swarms_do_not():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
 

@@ -99,6 +99,7 @@ def test_the_memory_of_points_is_bounded(monkeypatch):
     assert len(np.unique(spy.points, axis=0)) < len(spy.points) == result.nfev < 31 * 16
 
 
+@pytest.mark.usefixtures("optimized")
 def test_a_tour_of_towns_on_a_circle():
     angles = np.random.default_rng(0).permutation(30) * 2 * np.pi / 30
     towns = jnp.asarray(np.exp(1j * angles))

@@ -1,0 +1,93 @@
+"""Each fails if a library changes an interface that `_jax/private_interfaces.py` lists."""
+
+import importlib
+import multiprocessing.pool
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import loky
+import numpy as np
+import pytest
+from distributed import Client
+
+from jaxpso._jax import private_interfaces
+from jaxpso._jax.settings import Settings
+from jaxpso._objective.traced.hoisting import Hoisted
+from jaxpso._placement.tiling import n_cores
+
+
+def test_xla_knows_every_option():
+    options = private_interfaces.cpu_options(
+        single_threaded=True, is_brief=True, compiles_quickly=True
+    )
+    lowered = jax.jit(jnp.sum).lower(np.ones(3, np.float32))
+    assert lowered.compile(options)(np.ones(3, np.float32)) == 3
+    with pytest.raises(jax.errors.JaxRuntimeError, match="xla_no_such_option"):
+        lowered.compile({"xla_no_such_option": 1})
+    compiled = private_interfaces.compile_with(lowered, {"xla_no_such_option": 1})
+    assert compiled(np.ones(3, np.float32)) == 3
+
+
+@pytest.mark.skipif(n_cores() == 1, reason="XLA splits no kernel on one core")
+def test_the_pass_that_is_switched_off_is_the_one_that_splits_kernels():
+    lowered = jax.jit(lambda x: jnp.exp(x) * x).lower(
+        jax.ShapeDtypeStruct((4096, 1024), np.float32)
+    )
+
+    def is_split(single_threaded):
+        options = private_interfaces.cpu_options(single_threaded=single_threaded)
+        return 'outer_dimension_partitions":["' in lowered.compile(options).as_text()
+
+    assert is_split(single_threaded=False) and not is_split(single_threaded=True)
+
+
+def test_loky_has_its_memory_limit():
+    module, name = private_interfaces.LOKY_MEMORY_LIMIT
+    assert getattr(importlib.import_module(module), name) > 0
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        ThreadPoolExecutor,
+        ProcessPoolExecutor,
+        loky.ProcessPoolExecutor,
+        multiprocessing.pool.ThreadPool,
+    ],
+)
+def test_the_size_of_an_executor_can_be_read(kind):
+    with kind(3) as executor:
+        assert private_interfaces.size_of_executor(executor) == 3
+
+
+def test_the_size_of_a_dask_cluster_can_be_read():
+    with Client(
+        processes=False, n_workers=1, threads_per_worker=3, dashboard_address=None
+    ) as client:
+        assert private_interfaces.size_of_executor(client.get_executor()) == 3
+
+
+def test_hoisting_enters_every_call_and_loop_that_it_lists():
+    def key(value):
+        data = np.full(3, value, np.float32)
+
+        def fun(x):
+            x = jax.jit(lambda x: x * data)(x)
+            x = jax.checkpoint(lambda x: x + value)(x)
+            x = jax.nn.relu(x)
+            x, _ = jax.lax.scan(lambda x, _: (x * value, None), x, length=2)
+            x = jax.lax.while_loop(lambda x: x[0] < value, lambda x: x + data, x)
+            return jax.lax.cond(x[0] > 0, lambda: x * value, lambda: x - data)
+
+        return Hoisted(jax.make_jaxpr(fun)(data)).key
+
+    assert key(2.0) == key(3.0)
+
+
+def test_the_settings_of_jax_can_be_read():
+    before = Settings.current()
+    with jax.enable_x64(True), jax.debug_nans(True), jax.disable_jit(), jax.transfer_guard("log"):
+        inside = Settings.current()
+    assert not (before.x64 or before.debug_nans or before.disable_jit)
+    assert inside.x64 and inside.debug_nans and inside.disable_jit and set(inside.guards) == {"log"}

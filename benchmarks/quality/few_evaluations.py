@@ -35,12 +35,21 @@ def _bbob(functions: range, dims: list[int]) -> list[Maker]:
 
 
 def suites(dims: list[int]) -> dict[str, list[Maker]]:
-    numbers = 1, 2, 4, 6, 7, 8, 9, 10, 12, 16, 18, 19, 24
+    """`Surrogate` was tuned on the first of each pair, and the second was held out."""
+
+    def constrained(*numbers: int) -> list[Maker]:
+        return [functools.partial(costly_problems.constrained, n) for n in numbers]
+
+    def mixed(functions: range) -> list[Maker]:
+        return [functools.partial(costly_problems.mixed, f, 2) for f in functions]
+
     return {
         "BBOB, odd": _bbob(range(1, 25, 2), dims),
         "BBOB, even": _bbob(range(2, 25, 2), dims),
-        "constrained": [functools.partial(costly_problems.constrained, n) for n in numbers],
-        "mixed": [functools.partial(costly_problems.mixed, f, 2) for f in range(1, 25)],
+        "constrained, tuned on": constrained(1, 4, 7, 9, 12, 18, 24),
+        "constrained, held out": constrained(2, 6, 8, 10, 16, 19),
+        "mixed, odd": mixed(range(1, 25, 2)),
+        "mixed, even": mixed(range(2, 25, 2)),
     }
 
 

@@ -24,23 +24,28 @@ PARALLEL_PASS = "cpu-parallel-task-assigner"
 def cpu_options(
     *,
     single_threaded: bool,
+    splits_kernels: bool = False,
     is_brief: bool = False,
     uses_library: bool = False,
     compiles_quickly: bool = False,
+    vectorizes: bool = True,
 ) -> dict[str, Any]:
     """XLA's options for one program on a CPU.
 
     Args:
         single_threaded: For kernels that take less time than waking a thread does, or when every
             core already runs a program.
+        splits_kernels: Lets XLA split kernels among threads even so.
         is_brief: For a program that ends before a second thread could take any of its kernels.
         uses_library: Lets YNNPACK take reductions. That cuts them out of their fusions, which
             is slower unless they are large.
         compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
+        vectorizes: If false, it compiles sooner and runs slower.
     """
     options: dict[str, Any] = {}
     if single_threaded:
         options["xla_cpu_multi_thread_eigen"] = False
+    if single_threaded and not splits_kernels:
         options["xla_disable_hlo_passes"] = PARALLEL_PASS
     if is_brief:
         options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
@@ -48,6 +53,8 @@ def cpu_options(
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if compiles_quickly and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
+    if not vectorizes:
+        options["xla_backend_optimization_level"] = 1
     # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
         options["xla_cpu_prefer_vector_width"] = 512

@@ -12,6 +12,9 @@ from jaxpso._run import fit_loop
 from jaxpso._run.executables import SPAN, Executables
 from jaxpso._run.fit_loop import FitRun
 
+# A lone fit this small compiles for far longer than it runs.
+_MOST_BYTES_UNVECTORIZED = 2**15
+
 
 class FitExecutables(Executables):
     """Fits start in NumPy, so there is only the program that advances them."""
@@ -41,7 +44,14 @@ class FitExecutables(Executables):
         return self._lowered(self._on_each_device(advance), [run, SPAN], shardings)
 
     def _cpu_options(self, quickly: bool) -> dict[str, Any]:
-        return cpu_options(single_threaded=self.target.shares_cores, compiles_quickly=True)
+        is_tiny = self.target.n_rows == 1 and self.footprint.step <= _MOST_BYTES_UNVECTORIZED
+        has_loops = any(term.staged.program.has_loops for term in self._job.objective.terms)
+        return cpu_options(
+            single_threaded=self.target.shares_cores,
+            splits_kernels=True,  # without that pass, a search takes up to twice as long
+            compiles_quickly=True,
+            vectorizes=has_loops or not is_tiny,
+        )
 
 
 fit_executables_for = functools.lru_cache(MOST_REMEMBERED)(FitExecutables)

@@ -146,7 +146,7 @@ def advance(job: FitJob, run: FitRun, stop: Array, block_size: int, on_cpu: bool
 def _in_blocks(job: FitJob, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
     """Gives each fit that is due at least one iteration."""
     is_due = _is_due(tile, stop)
-    order = _due_rows(is_due)
+    order = _due_rows(is_due, tile.state.descent.has_ended)
     n_due = is_due.sum(dtype=jnp.int32)
 
     def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
@@ -311,10 +311,17 @@ def _is_due(fits: Fits | FitRun, stop: Array) -> Array:
     return fits.counters.running & (fits.counters.steps < stop)
 
 
-def _due_rows(is_due: Array) -> Array:
-    """The numbers of the rows that are due, and then zeros."""
-    rows = jnp.arange(len(is_due), dtype=jnp.int32)
-    places = jnp.where(is_due, jnp.cumsum(is_due, dtype=jnp.int32) - 1, len(is_due))
+def _due_rows(is_due: Array, needs_start: Array) -> Array:
+    """The rows that are due, and then zeros.
+
+    Those that need a start come first, so that as few blocks as possible evaluate candidates.
+    """
+    size = len(is_due)
+    is_first = is_due & needs_start
+    firsts = jnp.cumsum(is_first, dtype=jnp.int32)
+    seconds = firsts[-1] + jnp.cumsum(is_due & ~needs_start, dtype=jnp.int32)
+    places = jnp.where(is_due, jnp.where(is_first, firsts, seconds) - 1, size)
+    rows = jnp.arange(size, dtype=jnp.int32)
     return jnp.zeros_like(rows).at[places].set(rows, mode="drop")
 
 

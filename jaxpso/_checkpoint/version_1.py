@@ -34,7 +34,7 @@ _PARTICLES = {
     "idle_steps": "tally-idle",
 }
 # The last parts of the names in a method's memory, in the order of its leaves. Those of Auto are
-# left out: its particles go on from their bests, by today's rules.
+# left out: its particles go on from their bests, by the present rules.
 _MEMORY_ORDER = ("memory", "exemplars", "failures", "covariance", "basis", "born", "unseen")
 
 

@@ -1,4 +1,4 @@
-"""Reads a checkpoint of format version 2, as release 1.1.0 wrote it, into today's format."""
+"""Reads a checkpoint of format version 2, as release 1.1.0 wrote it, into the present format."""
 
 from typing import Any
 
@@ -18,6 +18,6 @@ def arrays(old: Arrays, settings: dict[str, str]) -> Arrays:
         return old
     new = {name: array for name, array in old.items() if name != "first_running"}
     new["running"] = int(old["first_running"]) + np.arange(len(old.get("positions", ())))
-    if "Auto" in settings.values():  # its particles go on from their bests, by today's rules
+    if "Auto" in settings.values():  # its particles go on from their bests, by the present rules
         return {name: array for name, array in new.items() if not name.startswith(MEMORY)}
     return new

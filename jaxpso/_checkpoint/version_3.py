@@ -1,4 +1,4 @@
-"""Reads a checkpoint of format version 3, as release 1.2.0 wrote it, into today's format.
+"""Reads a checkpoint of format version 3, as release 1.2.0 wrote it, into the present format.
 
 Only fits differ. Version 3 ran each as a swarm, and kept no Jacobian. So one that was running
 descends again from its best point, and the errors of all are worked out at the end of the run.

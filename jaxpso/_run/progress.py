@@ -27,7 +27,7 @@ class Bar:
     def show(self) -> None:
         if (began := time.monotonic()) < self.next_update:
             return
-        (cost, violation) = self.findings.record.score
+        cost, violation = self.findings.record.score
         steps = self.findings.steps
         best = np.min(cost if violation is None else cost[violation == 0], initial=np.inf)
         # Swarms that have yet to start are expected to take as long as those that have ended.

@@ -135,8 +135,8 @@ class _Search:
 
     def _end_iteration(self) -> None:
         rules: Any = self.job.stopping
-        (violation, cost) = self.rank
-        (old_violation, old_cost) = self.rank_before
+        violation, cost = self.rank
+        old_violation, old_cost = self.rank_before
         if rules.patience is not None:
             has_gained = (violation, cost) < (old_violation, old_cost - rules.tol)
             self.n_idle = 0 if has_gained or not self.costs else self.n_idle + 1

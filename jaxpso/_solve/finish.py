@@ -180,7 +180,7 @@ def _one_by_one(job: AnyJob, finishing: Finishing, findings: Findings, run: Runn
 
 def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares: bool) -> Extras:
     """The extras that need no further evaluation, of one problem or of a batch of them."""
-    (position, score) = findings.record
+    position, score = findings.record
     xp = array_module(findings)
     host = job.objective.host
     if n_points is not None:
@@ -249,7 +249,7 @@ def _averaged(
 def _with_aux(
     job: AnyJob, finishing: Finishing, findings: Findings, extras: Extras, best: Any
 ) -> tuple[Findings, Extras]:
-    (position, score) = findings.record
+    position, score = findings.record
     front = extras.front
     host = job.objective.host
     rows: Any = position[best][None] if front is None else front.position.T

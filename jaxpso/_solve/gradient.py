@@ -119,7 +119,7 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
 
     def of_record(record: Any) -> Any:
         x = record.position
-        (cost, violation) = record.score
+        cost, violation = record.score
         has_failed = ~jnp.isfinite(x).all() | ~record.score.feasible()
         d_cost: Any = tangents.of_cost(moved, box, x, has_failed) if moved.tangents else 0
         if opaque.tangents:

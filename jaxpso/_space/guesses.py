@@ -123,7 +123,7 @@ def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
 
 def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
     xp = array_module(columns, box)
-    (low, high) = box.limits
+    low, high = box.limits
     inside = xp.clip(columns, low, high)
     if box.integral is not None:
         whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))

@@ -72,7 +72,7 @@ class Points:
             yield
             return
         leaf = leaves[0]
-        (first, stop) = self.layout.ends[leaves[0] : leaves[0] + 2]
+        first, stop = self.layout.ends[leaves[0] : leaves[0] + 2]
         values: Any = itertools.product(
             *map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
         )

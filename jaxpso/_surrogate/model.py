@@ -149,7 +149,7 @@ class Model:
     def quadratic(self, is_smoothed: bool) -> Quadratic:
         """Smoothed, it leaves out the narrow term, which models small local minima."""
         weights = self.weights
-        (z, w, squares) = self.points
+        z, w, squares = self.points
         a = self.coefficients.T
         slopes, curvatures = self._radial_derivatives(is_smoothed)
         by_z = z.T @ ((a * (2 * weights[_QUADRATIC] + curvatures))[:, :, None] * z)

@@ -103,7 +103,7 @@ class Cooperative(Method):
     def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
         memory = swarm.memory
         elite = board.elite
-        (pool, shape) = board.own
+        pool, shape = board.own
         pooled, progress, leads = pooling.next_round(pool, elite, shape.extras[0], round_)
         is_free: Any = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
         may_pool = (is_free | memory.pools) & leads & (round_.quantile < _POOLING_IN_THE_LEAD)

@@ -59,8 +59,8 @@ class Planes(NamedTuple):
             mean = jnp.where(counts, rows, 0).sum(1, keepdims=True) / count
             return mean, jnp.where(counts, rows - mean, 0)
 
-        (centre, offsets) = centred(points)
-        (value, changes) = centred(values)
+        centre, offsets = centred(points)
+        value, changes = centred(values)
         offsets = box.in_units(offsets)
         misses = changes - matmul(self.slopes, offsets)
         miss = jnp.sqrt((misses * misses).sum(1, keepdims=True) / count)

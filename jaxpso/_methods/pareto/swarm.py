@@ -95,7 +95,7 @@ class ParetoSwarm(Method):
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
         """A random member of the archive, with a random score for its place on the board."""
         archive = swarm.memory.archive
-        (draw, priority) = stream.uniform_pair((), box.dtype)
+        draw, priority = stream.uniform_pair((), box.dtype)
         member = (draw * len(archive.violation)).astype(jnp.int32)
         position = box.unsnap(archive.position[:, member, None])[:, 0]
         entry = Entries(position, Score(priority), radius=0.0, lasts=False)

@@ -206,7 +206,7 @@ def velocity(
     directions: tuple[Array, Array, Array],
 ) -> Array:
     """The equation above. `directions` are v, own best - x, and leader - x."""
-    (inertia, cognitive, social) = coefficients
+    inertia, cognitive, social = coefficients
     (r1, r2) = draws
     previous, to_own_best, to_leader = directions
     return inertia * previous + cognitive * r1 * to_own_best + social * r2 * to_leader

@@ -1,7 +1,7 @@
 """The one log of calls. It serves `result.evaluations`, `known`, and resuming.
 
 A search that is set up again, or resumed, asks for points that have been evaluated already. It gets
-their answers from here, so nothing is paid for twice.
+their answers from here, so no point is evaluated twice.
 """
 
 import collections

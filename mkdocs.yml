@@ -25,9 +25,9 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Searching: [methods.md, cooperation.md, curves.md, fitting.md, classic.md, spaces.md, constraints.md, pareto.md, pictures.md, long-runs.md]
-  - Ways in: [jax.md, optax.md, plain-python.md, simulators.md, scipy.md, migrating.md]
-  - Figures: [speed.md, validation.md]
-  - extending.md
-  - api.md
-  - contributing.md
+  - Jobs: [cooperation.md, curves.md, fitting.md, simulators.md, jax.md, pareto.md]
+  - Guide: [searching.md, methods.md, spaces.md, constraints.md, plain-python.md, long-runs.md, pictures.md, classic.md]
+  - Help: [troubleshooting.md, glossary.md]
+  - Other libraries: [optax.md, scipy.md, migrating.md]
+  - Benchmarks: [speed.md, quality.md, fit-benchmarks.md, simulator-benchmarks.md, validation.md]
+  - Reference: [api.md, extending.md, contributing.md]

@@ -32,7 +32,9 @@ LOWER, UPPER = np.array([-5.0, -4.0, -3.0]), np.array([5.0, 4.0, 3.0])
 CENTRE = np.array([1.0, -2.0, 0.5])
 
 
-def bowl(x, centre=CENTRE):
+def bowl(x, centre=None):
+    # A new view: JAX would keep one conversion of `CENTRE` for tests in both precisions.
+    centre = CENTRE.view() if centre is None else centre
     return jnp.sum((x - centre) ** 2)
 
 

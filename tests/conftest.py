@@ -1,9 +1,12 @@
+import gc
+
 import jax
 import pytest
 
 
 @pytest.fixture
 def float64():
+    gc.collect()  # a dead trace may still hold the float32 conversion of a shared array
     with jax.enable_x64(True):
         yield
 

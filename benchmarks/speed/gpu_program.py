@@ -206,7 +206,7 @@ def every_method() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
         if isinstance(kind, type) and issubclass(kind, jaxpso.Method)
     ]
     for kind in kinds:
-        if kind is not jaxpso.Method:
+        if kind not in (jaxpso.Method, jaxpso.Surrogate):  # the latter runs in NumPy
             method = kind(jaxpso.PSO(32) if kind is jaxpso.Restarting else 32)  # type: ignore[call-arg]
             yield kind.__name__, work, functools.partial(search, method, work)
     work = work._replace(n_particles=50)

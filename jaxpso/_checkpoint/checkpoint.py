@@ -92,7 +92,7 @@ class Checkpoint:
             self._open_journal(functions.host)
 
     def _open_journal(self, host: HostTable) -> None:
-        host.keeps_examples = True
+        host.examples.is_on = True
         log = host.log
         self.journal = Journal(self.store, log)
         self.journal.read()
@@ -296,7 +296,7 @@ class Checkpoint:
         bests = named["best_x"][order[: min(_MOST_BESTS, started.sum())]]
         if "personal_best_x" in named:
             bests = np.vstack([bests, np.asarray(_snapped(box, named["personal_best_x"][0])).T])
-        best = functions.host.best.get(0) if functions.host else None
+        best = functions.host.examples.best.get(0) if functions.host else None
         is_new = best is not None and not best.rank.cost > costs[order[0]]
         plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]

@@ -48,7 +48,7 @@ def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
                     found.append(_probe(place, rows, _values(functions, place, rows)))
     if (host := functions.host) is not None:
         for column, caller in enumerate(host.callers):
-            examples = host.first, host.best.get(0)
+            examples = host.examples.first, host.examples.best.get(0)
             known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
             if known and not caller.function.noisy:
                 rows = np.array([row for row, _ in known])

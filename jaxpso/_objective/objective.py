@@ -13,7 +13,8 @@ from jax import Array
 from jaxpso._flat.evaluation import Evaluation, spared_cost
 from jaxpso._jax.trees import is_traced, static, struct
 from jaxpso._objective import words
-from jaxpso._objective.host.table import Columns, HostTable
+from jaxpso._objective.host.columns import Columns
+from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.returns import Answer
 from jaxpso._objective.traced.jaxprs import Traits
 from jaxpso._objective.traced.trace import Term

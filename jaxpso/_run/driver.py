@@ -14,7 +14,7 @@ import numpy as np
 from jaxpso._core.stopping import Status
 from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.board import Board
-from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores

@@ -24,7 +24,7 @@ from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import broadcasting, select
 from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import fit_loop
@@ -128,7 +128,9 @@ class FitHostBackEnd:
             raise
         except BaseException:
             # The result gets all that was found, but a checkpoint holds whole iterations.
-            self.cut_short = self._call(_cut_short, so_far, points, spread(self.host.table), wanted)
+            self.cut_short = self._call(
+                _cut_short, so_far, points, spread(self.host.last_table), wanted
+            )
             raise
 
     def _call(self, part: Callable[..., Any], *inputs: Any) -> Any:

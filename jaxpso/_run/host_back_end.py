@@ -23,7 +23,8 @@ from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.table import HostTable, OtherShapesError
+from jaxpso._objective.host.columns import OtherShapesError
+from jaxpso._objective.host.table import HostTable
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD, Tiling
 from jaxpso._run import loop, rounds
@@ -52,7 +53,7 @@ class _Packed(NamedTuple):
     large: list[Any]
 
 
-class _Carry(NamedTuple):
+class _TurnCarry(NamedTuple):
     packed: _Packed
     frames: Frames | None
 
@@ -81,7 +82,6 @@ class HostBackEnd:
         self.host = job.objective.host
         self.batch = batch
         self.pace = Pace()
-        self.is_one_call = False  # once the first answers have shown it, it stays true
         # Without the functions in it, the compiled update serves every problem of this shape.
         objective = dataclasses.replace(job.objective, host=None, host_inputs=())
         self.job = dataclasses.replace(job, objective=objective)
@@ -153,7 +153,7 @@ class HostBackEnd:
     def _rest_of_step(self, turns: "_Turns", asked: _Asked, turn: int) -> Findings | None:
         """What an interrupted step has found. That goes into the result, but not into a save."""
         method = self.job.setup.method
-        table = self.host.table
+        table = self.host.last_table
         was_called = table[:, -1]
         if turn == 0 and not was_called.any():
             return None
@@ -188,8 +188,7 @@ class HostBackEnd:
         """The table of the wanted candidates."""
         _, n_candidates, width = asked.points.shape
         points = asked.points.reshape(-1, width)
-        self.is_one_call = self.is_one_call or self.host.is_one_call
-        if self.is_one_call and asked.is_wanted is None:
+        if asked.is_wanted is None and self.host.is_one_call:
             return self.host.costs(points[:, :-1])
         problems = problems.repeat(n_candidates)
         if asked.is_wanted is not None:
@@ -212,8 +211,8 @@ class _Turns:
         before_step = _jitted(_before_step, signature)
         bare = run._replace(frames=None)
         self.first: _Between = self.objective.run(before_step, leaves, bare, np.int32(step))
-        self.carry = _Carry(_pack(self.first), run.frames)
-        self._take_turn: Callable[..., _Carry] | None = None
+        self.carry = _TurnCarry(_pack(self.first), run.frames)
+        self._take_turn: Callable[..., _TurnCarry] | None = None
 
     def points(self) -> np.ndarray:
         return np.asarray(self.carry.packed.points)
@@ -235,7 +234,7 @@ class _Turns:
                 self._take_turn = functools.partial(self.objective.run, self._take_turn)
         self.carry = self._take_turn(self.leaves, self.carry, told)
 
-    def unpacked(self, carry: _Carry) -> tuple[int, Run]:
+    def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
         """The step and the run, at the end of a step."""
         between = _unpack(jax.device_get(carry.packed), self.first)
         return int(between.clock.step), between.run._replace(frames=carry.frames)
@@ -328,8 +327,8 @@ def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signatu
 
 
 def _take_turn(
-    signature: Signature, like: _Between, leaves: list[Any], carry: _Carry, told: _Told
-) -> _Carry:
+    signature: Signature, like: _Between, leaves: list[Any], carry: _TurnCarry, told: _Told
+) -> _TurnCarry:
     """Absorbs what was told, moves, and works out the next candidates."""
     between = _unpack(carry.packed, like)
     clock = between.clock
@@ -359,7 +358,7 @@ def _take_turn(
         after = end_step()
     else:
         after = jax.lax.cond(coming.turn == 0, end_step, lambda: run)
-    return _Carry(_pack(_between(signature, leaves, after, moved, coming)), after.frames)
+    return _TurnCarry(_pack(_between(signature, leaves, after, moved, coming)), after.frames)
 
 
 def _placed(clock: Clock, job: Job, state: SwarmState, rows: Array) -> SwarmState:

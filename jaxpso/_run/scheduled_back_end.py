@@ -18,9 +18,9 @@ from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.caller import OutOfTimeError
+from jaxpso._objective.host.examples import Example, Rank
 from jaxpso._objective.host.log import Key
 from jaxpso._objective.host.scheduler import Scheduler
-from jaxpso._objective.host.table import Example, Rank
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
 from jaxpso._placement.memory import Footprint
@@ -274,11 +274,9 @@ class ScheduledBackEnd:
 
     def _tell(self, search: _Search, point: Point) -> None:
         search.tell(point)
-        example = self.host.best.get(search.problem)
-        if search.best is point and (example is None or search.rank < example.rank):
-            self.host.best[search.problem] = Example(
-                search.rank, point.row, [Answer(aux=point.aux)]
-            )
+        examples = self.host.examples
+        if search.best is point and examples.is_better(search.problem, search.rank):
+            examples.best[search.problem] = Example(search.rank, point.row, [Answer(aux=point.aux)])
 
     def _findings(self, is_cut_short: bool) -> Findings:
         findings = [search.findings(is_cut_short) for search in self.searches]

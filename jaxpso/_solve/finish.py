@@ -202,7 +202,7 @@ def known_extras(job: AnyJob, findings: Findings, n_points: int | None, squares:
 
 def _with_remembered_aux(extras: Extras, record: Record, host: HostTable) -> Extras:
     """Takes the aux of the best call so far, if that call is the best swarm's record."""
-    example = host.best.get(host.problem)
+    example = host.examples.best.get(host.problem)
     if example is None or host.cost is None or not host.cost.role.has_aux:
         return extras
     cost = record.score.cost

@@ -10,9 +10,10 @@ from jaxpso._jax.settings import Settings
 from jaxpso._methods.default.constants import LEAST_PARTICLES
 from jaxpso._methods.method import Task
 from jaxpso._objective.functions import Functions, needs_host
+from jaxpso._objective.host.columns import Shapes
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.repeats import Repeats
-from jaxpso._objective.host.table import HostTable, Shapes
+from jaxpso._objective.host.table import HostTable
 from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.loop import Job
 from jaxpso._solve import evaluations, fitting, jobs, known, scheduling

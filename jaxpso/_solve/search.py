@@ -7,7 +7,7 @@ from jaxpso._checkpoint import identity
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._jax.settings import Settings
 from jaxpso._methods.board import Entries
-from jaxpso._objective.host.table import OtherShapesError
+from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.findings import Findings, unstarted
 from jaxpso._run.footprints import footprint_of

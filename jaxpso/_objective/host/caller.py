@@ -12,7 +12,6 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing.pool import ThreadPool
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpso._jax.settings import Settings
@@ -20,7 +19,8 @@ from jaxpso._objective.host import workers
 from jaxpso._objective.host.arguments import HostArguments
 from jaxpso._objective.host.log import CallLog, Calls, Key
 from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.returns import Answer, Role, Scored, is_square
+from jaxpso._objective.host.orientation import Orientation
+from jaxpso._objective.returns import Answer, Role
 from jaxpso._space.layout import Layout
 
 # Gets the places of some rows, and their answer with a leading axis and aux as a list; or None if
@@ -46,7 +46,7 @@ class Caller:
         self.workers: workers.Workers | None = None
         self.n_failed = 0
         self.first_failure = ""
-        self.lists_rows: dict[str, bool] = {}  # for each part of the answer, once that is known
+        self.orientation = Orientation()
         self.log = CallLog()  # `HostTable` replaces this with the log of all its callers
         self.place = 0  # of the function, in that log
         self.lacking_in_known: list[str] = []  # kinds of constraint
@@ -155,7 +155,8 @@ class Caller:
     def collect(
         self, future: Future[Any], row: np.ndarray, problem: int, number: int
     ) -> Answer | None:
-        answer = self._result_of(future.result, row[None], problems := np.array([problem]))
+        problems = np.array([problem])
+        answer = self._result_of(future.result, row[None], problems)
         if self.log.is_on:
             self.log.add(Calls(self.place, np.array([number]), problems, row[None], answer))
         return answer
@@ -194,17 +195,6 @@ class Caller:
                 )
         return answer
 
-    def _auxes(self, aux: Any, count: int) -> list[Any]:
-        """Of each point of a vectorized call."""
-        if isinstance(aux, list) and len(aux) == count:
-            is_by_row = self.lists_rows.get("aux", True)
-            return list(aux) if is_by_row else [[part[i] for part in aux] for i in range(count)]
-
-        def of_row(i: int) -> Any:
-            return jax.tree.map(lambda a: a[i] if np.shape(a)[:1] == (count,) else a, aux)
-
-        return list(map(of_row, range(count)))
-
     def _shares(self, problems: np.ndarray) -> list[slice]:
         """The rows of each call. A vectorized one is for one problem."""
         function = self.function
@@ -232,8 +222,10 @@ class Caller:
                 # Answers before errors, so that an error loses none of them.
                 for future in sorted(done, key=lambda future: future.exception() is not None):
                     take_result(pending.pop(future), future.result)
-                if deadline < math.inf and (left := deadline - time.monotonic()) <= 0 and pending:
-                    raise OutOfTimeError
+                if deadline < math.inf:
+                    left = deadline - time.monotonic()
+                    if left <= 0 and pending:
+                        raise OutOfTimeError
         finally:
             for future in pending:
                 future.cancel()
@@ -249,42 +241,25 @@ class Caller:
             is_plain = type(returned) is np.ndarray and returned.shape == (len(rows),)
             if is_plain and returned.dtype == float and role.gives_one_number:  # a fast path
                 return Answer(role.sign * returned)
-            parts = self._oriented(role.parts(returned), rows, problems)
+            first_alone = functools.partial(self._first_alone, rows, problems)
+            parts = self.orientation.settled(role.parts(returned), len(rows), first_alone)
             answer = role.checked(parts, np, len(rows))
-            return answer._replace(
-                aux=self._auxes(_snapshot(answer.aux), len(rows)) if role.has_aux else None
-            )
+            if not role.has_aux:
+                return answer._replace(aux=None)
+            auxes = self.orientation.aux_of_each_point(_snapshot(answer.aux), len(rows))
+            return answer._replace(aux=auxes)
         if isinstance(returned, float) and role.gives_one_number:  # a fast path
             return Answer([role.sign * returned])
         answer = role.checked(role.parts(returned), np)
         as_row = answer._replace(aux=None).rows(None)
         return as_row._replace(aux=[_snapshot(answer.aux)] if role.has_aux else None)
 
-    def _oriented(self, parts: Answer, rows: np.ndarray, problems: np.ndarray) -> Answer:
-        """Finds out whether a list holds a row for each point, or a column for each value.
-
-        With as many values as points the two look alike, and one more call on a single point tells
-        them apart. A list of columns becomes a tuple, which is never read as rows.
-        """
-        for slot, part in zip(Answer._fields, parts, strict=True):
-            if (
-                part is None
-                or isinstance(part, Scored)
-                or (type(part) is np.ndarray and part.ndim == 1)
-            ):
-                continue
-            if not is_square(part, len(rows)):
-                if len(rows) > 1:
-                    self.lists_rows[slot] = not isinstance(part, list) or len(part) == len(rows)
-                continue
-            if slot not in self.lists_rows:
-                pair = self.layout.unflatten(rows[:1]), self.args.of_problem(problems[0])
-                alone = self.workers.submit(*pair).result() if self.workers else self.call(*pair)
-                self.role.checked(alone := self.role.parts(alone), np, 1)
-                probe = getattr(alone, slot)
-                self.lists_rows[slot] = not isinstance(probe, list) or len(probe) == 1
-            if slot != "aux" and isinstance(part, list) and not self.lists_rows[slot]:
-                parts = parts._replace(**{slot: tuple(part)})
+    def _first_alone(self, rows: np.ndarray, problems: np.ndarray) -> Answer:
+        """The parts that a vectorized function returns for only the first of the points."""
+        pair = self.layout.unflatten(rows[:1]), self.args.of_problem(problems[0])
+        returned = self.workers.submit(*pair).result() if self.workers else self.call(*pair)
+        parts = self.role.parts(returned)
+        self.role.checked(parts, np, 1)
         return parts
 
     def note_earlier_failures(self, count: int) -> None:

@@ -45,7 +45,7 @@ class CallLog:
         self.n_settled = 0  # the `Calls`, dropped or not, up to the end of the last whole step
         self.n_asked = 0
         self.keeps_all = False  # for history="evaluations"
-        self.keeps_for_now = False  # until the shapes of the answers are known
+        self.awaits_shapes = False  # until they are known, the job may be made again
         self.journal: Callable[[Calls], None] | None = None
         self.unused: dict[Key, collections.deque[_Entry]] = {}
         self.known: dict[Key, KnownAnswer] = {}
@@ -53,7 +53,7 @@ class CallLog:
 
     @property
     def is_on(self) -> bool:
-        return self.keeps_all or self.keeps_for_now or self.journal is not None
+        return self.keeps_all or self.awaits_shapes or self.journal is not None
 
     def numbers(self, count: int) -> np.ndarray:
         self.n_asked += count
@@ -92,7 +92,7 @@ class CallLog:
 
     def drop_settled(self) -> bool:
         """Drops the calls that a saved state contains. Returns whether there were any."""
-        count = 0 if self.keeps_all or self.keeps_for_now else self.n_settled - self.n_dropped
+        count = 0 if self.keeps_all or self.awaits_shapes else self.n_settled - self.n_dropped
         if count > 0:
             del self.calls[:count]
             self.n_dropped += count

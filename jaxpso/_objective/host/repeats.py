@@ -11,10 +11,14 @@ import numpy as np
 from jaxpso._space.points import Points
 
 _MOST_REMEMBERED_BYTES = 2**26
+_OVERHEAD_BYTES = 256  # of the Python objects of one entry
 _MOST_TO_EXHAUST = 10**5  # without a budget, only a space this small is watched for its end
 _N_NEIGHBOURS_TRIED = 40
 
-Key = tuple[int, bytes]
+
+class _Key(NamedTuple):
+    owner: int  # a problem, or a swarm
+    point: bytes
 
 
 class NewRows(NamedTuple):
@@ -33,28 +37,32 @@ class Repeats:
     def __init__(self, points: Callable[[int], Points], budget: int | None) -> None:
         self.points = functools.lru_cache(256)(points)
         self.budget = budget
-        self.known: dict[Key, np.ndarray] = {}  # by problem and point, the latest last
+        self.known: dict[_Key, np.ndarray] = {}  # by problem and point, the latest last
         self.seen: dict[int, dict[bytes, None]] = collections.defaultdict(dict)  # by swarm
         self.unsaved: list[tuple[dict[Any, Any], Any]] = []  # entries of a step that has not ended
         self.unseen: dict[int, Iterator[np.ndarray]] = {}
 
-    def keys(self, rows: np.ndarray, problems: np.ndarray) -> list[Key]:
+    def keys(self, rows: np.ndarray, problems: np.ndarray) -> list[_Key]:
         rows = np.where(self.points(0).active(rows), rows, 0)
-        return [(int(problem), row.tobytes()) for problem, row in zip(problems, rows, strict=True)]
+        return [_Key(int(own), row.tobytes()) for own, row in zip(problems, rows, strict=True)]
 
-    def unknown(self, keys: list[Key]) -> list[int]:
+    def unknown(self, keys: list[_Key]) -> list[int]:
         """The first index of each key whose value is not known."""
         firsts = {key: i for i, key in reversed(list(enumerate(keys))) if key not in self.known}
         return sorted(firsts.values())
 
-    def complete(self, table: np.ndarray, keys: list[Key], new: list[int], is_called: bool) -> None:
+    def complete(
+        self, table: np.ndarray, keys: list[_Key], new: list[int], is_called: bool
+    ) -> None:
         """Remembers the `new` rows of `table`, and fills in the others."""
         for i in new:
             self.known[keys[i]] = np.append(table[i, :-1], is_called)
             self.unsaved.append((self.known, keys[i]))
         for i in sorted(set(range(len(keys))) - set(new)):
-            table[i] = self.known[keys[i]] = self.known.pop(keys[i])
-        while len(self.known) * (len(keys[0][1]) + table[0].nbytes + 256) > _MOST_REMEMBERED_BYTES:
+            self.known[keys[i]] = self.known.pop(keys[i])  # makes it the latest
+            table[i] = self.known[keys[i]]
+        entry_bytes = len(keys[0].point) + table[0].nbytes + _OVERHEAD_BYTES
+        while len(self.known) * entry_bytes > _MOST_REMEMBERED_BYTES:
             del self.known[next(iter(self.known))]
 
     def without_repeats(self, rows: np.ndarray, swarm: int, problem: int) -> NewRows:
@@ -105,7 +113,7 @@ class Repeats:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint, between two steps."""
-        seen = [(swarm, key) for swarm, keys in self.seen.items() for key in keys]
+        seen = [_Key(swarm, key) for swarm, keys in self.seen.items() for key in keys]
         arrays = {"known_values": np.array(list(self.known.values()))} if self.known else {}
         for name, entries in (("known", list(self.known)), ("seen", seen)):
             if entries:
@@ -114,10 +122,12 @@ class Repeats:
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        def entries(name: str) -> Iterator[Key]:
+        def entries(name: str) -> Iterator[_Key]:
             owners = arrays.get(f"{name}_owners", ())
             rows = arrays.get(f"{name}_points", ())
-            return ((int(owner), row.tobytes()) for owner, row in zip(owners, rows, strict=True))
+            return (
+                _Key(int(owner), row.tobytes()) for owner, row in zip(owners, rows, strict=True)
+            )
 
         self.known.update(zip(entries("known"), arrays.get("known_values", ()), strict=True))
         for swarm, key in entries("seen"):

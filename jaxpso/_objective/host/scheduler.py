@@ -16,7 +16,7 @@ Tell = Callable[[Any, Point], None]  # gets the owner of a point too
 
 
 @dataclasses.dataclass
-class _Task:
+class _Pending:
     """A point on its way through the functions. Constraints go first."""
 
     owner: Hashable
@@ -31,7 +31,7 @@ class Scheduler:
         """The objective is the first of `callers`."""
         self.callers = [*callers[1:], callers[0]]
         self.keep_feasible = keep_feasible
-        self.running: dict[Future[Any], _Task] = {}
+        self.running: dict[Future[Any], _Pending] = {}
 
     def evaluate(
         self,
@@ -42,67 +42,73 @@ class Scheduler:
         deadline: float = np.inf,
     ) -> None:
         """Waits for all points, and tells them in order. After an error, it tells the finished."""
-        tasks = list(map(_Task, owners, problems, rows))
+        batch = list(map(_Pending, owners, problems, rows))
         try:
             for caller in self.callers:
-                due = np.flatnonzero([not self._is_finished(task) for task in tasks])
+                due = np.flatnonzero([not self._is_finished(pending) for pending in batch])
 
                 def keep(places: np.ndarray, answer: Answer | None, due: np.ndarray = due) -> None:
                     for i, place in enumerate(due[places]):
-                        tasks[place].answers.append(answer and answer.rows(slice(i, i + 1)))
+                        batch[place].answers.append(answer and answer.rows(slice(i, i + 1)))
 
                 caller(rows[due], problems[due], keep, deadline)
         finally:
-            for task in filter(self._is_finished, tasks):
-                tell(task.owner, self._point(task))
+            for pending in filter(self._is_finished, batch):
+                tell(pending.owner, self._point(pending))
 
     def submit(self, owner: Any, problem: int, row: np.ndarray, tell: Tell) -> None:
-        self._go_on(_Task(owner, problem, row), tell)
+        self._go_on(_Pending(owner, problem, row), tell)
 
     def wait(self, tell: Tell, timeout: float | None) -> None:
         """Waits until a call has ended, and tells every point that is then finished."""
         done = wait(self.running, timeout, FIRST_COMPLETED).done
         # Answers before errors, so that an error loses none of them.
         for future in sorted(done, key=lambda future: future.exception() is not None):
-            task = self.running.pop(future)
-            caller = self.callers[len(task.answers)]
-            task.answers.append(caller.collect(future, task.row, task.problem, task.number))
-            self._go_on(task, tell)
+            pending = self.running.pop(future)
+            caller = self.callers[len(pending.answers)]
+            pending.answers.append(
+                caller.collect(future, pending.row, pending.problem, pending.number)
+            )
+            self._go_on(pending, tell)
 
     def cancel(self) -> None:
         for future in self.running:
             future.cancel()
         self.running.clear()
 
-    def _go_on(self, task: _Task, tell: Tell) -> None:
-        while not self._is_finished(task):
-            caller = self.callers[len(task.answers)]
-            if caller.can_submit(task.row, task.problem):
-                future, task.number = caller.submit(task.row, task.problem)
-                self.running[future] = task
+    def _go_on(self, pending: _Pending, tell: Tell) -> None:
+        while not self._is_finished(pending):
+            caller = self.callers[len(pending.answers)]
+            if caller.can_submit(pending.row, pending.problem):
+                future, pending.number = caller.submit(pending.row, pending.problem)
+                self.running[future] = pending
                 return
-            caller(task.row[None], np.array([task.problem]), lambda _, a: task.answers.append(a))
-        tell(task.owner, self._point(task))
+            caller(
+                pending.row[None],
+                np.array([pending.problem]),
+                lambda _, a: pending.answers.append(a),
+            )
+        tell(pending.owner, self._point(pending))
 
-    def _is_finished(self, task: _Task) -> bool:
+    def _is_finished(self, pending: _Pending) -> bool:
         """All functions have answered, or `keep_feasible` spares the objective."""
-        n_left = len(self.callers) - len(task.answers)
+        n_left = len(self.callers) - len(pending.answers)
         if n_left == 1 and self.keep_feasible:
-            return self._point(task).violation != 0
+            return self._point(pending).violation != 0
         return n_left == 0
 
-    def _point(self, task: _Task) -> Point:
+    def _point(self, pending: _Pending) -> Point:
         parts: dict[str, list[Any]] = {"inequalities": [np.zeros(0)], "equalities": [np.zeros(0)]}
-        for caller, answer in zip(self.callers, task.answers, strict=False):
+        for caller, answer in zip(self.callers, pending.answers, strict=False):
             if answer is None and caller.role.name != "fun":
                 parts["inequalities"].append([np.nan])
             for slot, values in parts.items():
                 if answer is not None and getattr(answer, slot) is not None:
                     values.append(getattr(answer, slot)[0])
-        is_spared = len(task.answers) < len(self.callers)
-        answer = None if is_spared else task.answers[-1]
+        is_spared = len(pending.answers) < len(self.callers)
+        answer = None if is_spared else pending.answers[-1]
         return Point(
-            row=task.row,
+            row=pending.row,
             cost=np.nan if answer is None else float(answer.cost[0]),
             inequalities=np.concatenate(parts["inequalities"]),
             equalities=np.concatenate(parts["equalities"]),

@@ -24,7 +24,7 @@ from jaxpso._methods.published.spso2011 import SPSO2011
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.on_host import on_host
 from jaxpso._objective.returns import Outcome
-from jaxpso._objective.traced.trace import stochastic
+from jaxpso._objective.stochastic import stochastic
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real

@@ -27,7 +27,7 @@ from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role
-from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout

@@ -18,7 +18,7 @@ from jaxpso._jax.settings import searching
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Observations
-from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._objective.stochastic import Stochastic
 from jaxpso._result.curve_fit import CurveFit
 
 

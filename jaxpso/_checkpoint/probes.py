@@ -17,7 +17,8 @@ from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.host.log import Calls
-from jaxpso._objective.traced.trace import Term, Trace
+from jaxpso._objective.traced.term import Term
+from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
 
 Probe = dict[str, Any]

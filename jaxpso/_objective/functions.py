@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,25 +23,28 @@ from jaxpso._objective.traced.reuse import trace_of
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._space.layout import Layout
 
-WithRoles = list[tuple[Callable[..., Any], Role]]
-
 KEEP_FEASIBLE_REFUSAL = (
     "keep_feasible cannot be honoured when fun returns its constraints in an Outcome: they are "
     "known only after fun has run. Pass the constraints as functions of their own."
 )
 
 
-def with_role(functions: Any, role: Role) -> WithRoles:
+class WithRole(NamedTuple):
+    function: Callable[..., Any]
+    role: Role
+
+
+def with_role(functions: Any, role: Role) -> list[WithRole]:
     """Pairs a function with its role. Constraints may also be None, or a list of functions."""
     if role.name != "fun" and isinstance(functions, list | tuple | None):
         return [pair for function in functions or () for pair in with_role(function, role)]
     if not callable(functions):
         hint = "" if role.name == "fun" else " For SciPy's constraints, use jaxpso.scipy_method."
         raise TypeError(f"{role.name} must be a function of x, got {functions!r}.{hint}")
-    return [(functions, role)]
+    return [WithRole(functions, role)]
 
 
-def needs_host(functions: WithRoles) -> bool:
+def needs_host(functions: list[WithRole]) -> bool:
     return any(isinstance(function, HostFunction) for function, _ in functions)
 
 
@@ -53,7 +56,7 @@ class Functions:
 
     def __init__(
         self,
-        given: WithRoles,
+        given: list[WithRole],
         layout: Layout,
         args: Any,
         settings: Settings | None = None,
@@ -102,7 +105,7 @@ class Functions:
                 for f in self.all
             ]
         self.cost = self.all[0]
-        self.role = given[0][1]
+        self.role = given[0].role
         self.traces = [function for function in self.all if isinstance(function, Trace)]
         callers = [function for function in self.all if isinstance(function, Caller)]
         self.host = HostTable(callers, self.args, self.keep_feasible) if callers else None
@@ -130,14 +133,15 @@ class Functions:
 
     @property
     def n_constraints(self) -> int | None:
-        counts = [
-            n for slot in ("inequalities", "equalities") if (n := self.count(slot)) is not None
-        ]
-        return sum(counts) if counts else None
+        counts = [self.count("inequalities"), self.count("equalities")]
+        return None if counts == [None, None] else sum(filter(None, counts))
 
     @property
     def n_costs(self) -> int:
-        return self.cost.shapes.cost.size if self.is_traced else self.host.columns.costs  # type: ignore[union-attr]
+        if self.is_traced:
+            return self.cost.shapes.cost.size
+        assert self.host is not None
+        return self.host.columns.costs
 
     @property
     def noisy(self) -> bool:

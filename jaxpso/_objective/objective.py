@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxpso._flat.evaluation import Evaluation, spared_cost
 from jaxpso._jax.trees import is_traced, static, struct
-from jaxpso._objective import words
+from jaxpso._objective import callback_precision
 from jaxpso._objective.host.columns import Columns
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.returns import Answer
 from jaxpso._objective.traced.jaxprs import Traits
-from jaxpso._objective.traced.trace import Term
+from jaxpso._objective.traced.term import Term
 
 T = TypeVar("T")
 
@@ -113,40 +113,44 @@ class Objective:
         if self.cost is not None and self.keep_feasible:
             called = self._violation(answers, points) == 0
             found = _where_feasible(self.cost, points, keys, called)
-            answers.append(
-                found._replace(cost=jnp.where(called, found.cost, spared_cost(found.cost.dtype)))
-            )
+            cost = jnp.where(called, found.cost, spared_cost(found.cost.dtype))
+            answers.append(found._replace(cost=cost))
         elif self.cost is not None:
             answers.append(self.cost(points, keys))
             called = None
         of_cost = answers[-1]
-        return Evaluation(of_cost.cost, *self._joined(answers, points))._replace(
+        return self._joined(of_cost.cost, answers, points.dtype)._replace(
             gradient=of_cost.gradient,
             called=called,
             residuals=of_cost.residuals,
             scoring=of_cost.scoring,
         )
 
-    def _joined(self, answers: Sequence[Answer], points: Array) -> list[Array | None]:
-        """The inequalities, the equalities, and the tolerance of each equality."""
-        tolerances = [
-            jnp.maximum(
-                self.tolerance, jnp.zeros_like(a.equalities) if a.rounding is None else a.rounding
-            )
-            for a in answers
-            if a.equalities is not None
-        ]
-        kinds = [
-            [getattr(a, slot) for a in answers if getattr(a, slot) is not None] for slot in _KINDS
-        ]
-        return [
-            jnp.concatenate([part.astype(points.dtype) for part in parts]) if parts else None
-            for parts in (*kinds, tolerances)
-        ]
+    def _joined(self, cost: Array, answers: Sequence[Answer], dtype: Any) -> Evaluation:
+        """`cost` with the constraints of all `answers`."""
+
+        def stacked(parts: Iterable[Any]) -> Array | None:
+            present = [part.astype(dtype) for part in parts if part is not None]
+            return jnp.concatenate(present) if present else None
+
+        return Evaluation(
+            cost,
+            inequalities=stacked(answer.inequalities for answer in answers),
+            equalities=stacked(answer.equalities for answer in answers),
+            tolerance=stacked(map(self._tolerances, answers)),
+        )
+
+    def _tolerances(self, answer: Answer) -> Array | None:
+        """One for each equality, and no less than its rounding."""
+        if answer.equalities is None:
+            return None
+        rounding = jnp.zeros_like(answer.equalities) if answer.rounding is None else answer.rounding
+        return jnp.maximum(self.tolerance, rounding)
 
     def _violation(self, answers: Sequence[Answer], points: Array) -> Array:
-        excess = Evaluation(points[0], *self._joined(answers, points)).excess()
-        return jnp.zeros_like(points[0]) if excess is None else jnp.abs(excess).sum(0)
+        zero = jnp.zeros_like(points[0])
+        excess = self._joined(zero, answers, points.dtype).excess()
+        return zero if excess is None else jnp.abs(excess).sum(0)
 
     def _table(self, points: Array, violation: Array, wanted: Array | bool) -> Any:
         if self.host is None:
@@ -159,12 +163,15 @@ class Objective:
         host = self.host
 
         def callback(*packed: Any) -> Any:
-            return words.call(lambda *own: [host.callback(*own)], packed, dtypes, [shape.dtype])[0]
+            (table,) = callback_precision.call(
+                lambda *own: [host.callback(*own)], packed, dtypes, [shape.dtype]
+            )
+            return table
 
-        result = jax.ShapeDtypeStruct(*words.packed_shape(shape))
-        packed = map(words.packed, inputs)
+        result = jax.ShapeDtypeStruct(*callback_precision.packed_shape(shape))
+        packed = map(callback_precision.packed, inputs)
         table = jax.pure_callback(callback, result, *packed, vmap_method="sequential")
-        return words.unpacked(table, shape.dtype)
+        return callback_precision.unpacked(table, shape.dtype)
 
 
 _KINDS = "inequalities", "equalities"

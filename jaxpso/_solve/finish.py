@@ -20,7 +20,7 @@ from jaxpso._methods.pareto import fronts
 from jaxpso._numerics.draws import Stream
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.objective import Objective
-from jaxpso._objective.traced.trace import Term
+from jaxpso._objective.traced.term import Term
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob

@@ -12,7 +12,7 @@ from jaxpso._inputs.each import Axis
 from jaxpso._jax.trees import is_tracing
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
-from jaxpso._objective.functions import WithRoles, with_role
+from jaxpso._objective.functions import WithRole, with_role
 from jaxpso._objective.objective import Observations
 from jaxpso._objective.returns import Role
 from jaxpso._placement.devices import read_placement
@@ -23,7 +23,7 @@ from jaxpso._space.spellings import Bounds
 class Request(NamedTuple):
     """The user's arguments that say what to compute. `HostOptions` say where."""
 
-    functions: WithRoles
+    functions: list[WithRole]
     args: Any
     bounds: Bounds
     start: Any
@@ -43,14 +43,12 @@ class Request(NamedTuple):
 
     @property
     def fun(self) -> Any:
-        fun, _ = self.functions[0]
-        return fun
+        return self.functions[0].function
 
     @property
     def role(self) -> Role:
         """Of `fun`."""
-        _, role = self.functions[0]
-        return role
+        return self.functions[0].role
 
     @property
     def n_problems(self) -> int | None:
@@ -64,7 +62,7 @@ class Request(NamedTuple):
 
 def read_functions(
     fun: Any, constraints: Any, equalities: Any, equality_tol: Any, **of_fun: Any
-) -> WithRoles:
+) -> list[WithRole]:
     tolerance = float(checks.scalar("equality_tol", equality_tol, 0))
     return (
         with_role(fun, Role("fun", tolerance=tolerance, **of_fun))

@@ -9,7 +9,7 @@ from jaxpso._methods.method import Method, replace
 from jaxpso._methods.published.pso import PSO
 from jaxpso._methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
 from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.traced.trace import Stochastic
+from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.request import Request
 
 # Where `Auto` picks `Surrogate`. With more evaluations a swarm does as well, and takes less time.

@@ -15,7 +15,8 @@ from jaxpso._objective.host.caller import Caller, Keep
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
-from jaxpso._objective.traced.trace import Term, Trace
+from jaxpso._objective.traced.term import Term
+from jaxpso._objective.traced.trace import Trace
 
 
 class TracedCaller(Caller):

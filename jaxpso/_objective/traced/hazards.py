@@ -72,7 +72,8 @@ def warn_if_read_by_position(trace: Any) -> None:
     arguments = trace.arguments
     jaxpr = trace.closed.jaxpr
     for place, var in zip(arguments.places(trace.fixed), jaxpr.invars, strict=False):
-        if not is_labelled(given := arguments.given[place]):
+        given = arguments.given[place]
+        if not is_labelled(given):
             continue
         eqns = list(jaxprs.before_the_point(jaxpr, [var]))
         names = set().union(*map(jaxprs.names_in, eqns))
@@ -135,7 +136,7 @@ def warn_if_changed(trace: Any) -> None:
 
 def _draws(trace: Any) -> bool:
     before = _generators()
-    again = trace.traced(trace.layout, trace.fixed)[0]
+    again = trace.traced(trace.layout, trace.fixed).closed
     first, second = (_checksum(list(_constants(closed))) for closed in (trace.closed, again))
     return first != second or before != _generators()
 
@@ -148,7 +149,7 @@ def _narrows(trace: Any) -> bool:
     suspects = list[Any]()
     wide = dataclasses.replace(layout, dtypes=(np.dtype(float),) * len(layout.dtypes))
     with jax.enable_x64(True), contextlib.suppress(Exception), jax_kept_quiet():
-        constants = list(_constants(trace.traced(wide, trace.fixed)[0]))
+        constants = list(_constants(trace.traced(wide, trace.fixed).closed))
         suspects += [array for array in constants if array.ndim]
         suspects += _lost_scalars(constants, list(_constants(trace.closed)))
     return warn_of_narrowing(f"The data that {trace.role.name} reads", suspects)
@@ -209,7 +210,8 @@ def _constants(closed: Any) -> Iterator[np.ndarray]:
 def _code_of(fun: Any) -> Hashable:
     """What stays the same for every closure that one piece of source makes."""
     for wrapped in ("__wrapped__", "func", "fun"):
-        if callable(inner := getattr(fun, wrapped, None)) and not hasattr(fun, "__code__"):
+        inner = getattr(fun, wrapped, None)
+        if callable(inner) and not hasattr(fun, "__code__"):
             return _code_of(inner)
     return fun.__code__ if hasattr(fun, "__code__") else fun.__class__
 

@@ -21,7 +21,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxpso._inputs.digest import digest
-from jaxpso._objective import words
+from jaxpso._objective import callback_precision
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.jaxprs import Traits
 
@@ -76,7 +76,7 @@ class _Forward:
         callbacks = Callbacks.live[int(np.ravel(number)[0])]
         try:
             function = callbacks.functions[self.index]
-            return words.call(
+            return callback_precision.call(
                 lambda *a: function(*a) or (), args, self.input_dtypes, self.output_dtypes
             )
         except BaseException as error:
@@ -235,9 +235,15 @@ def _forwarded(eqn: Any, index: int, number: Any, args: list[Any]) -> list[Any]:
     inputs, outputs = (tuple(atom.aval.dtype for atom in own) for own in (eqn.invars, eqn.outvars))
     params = {**eqn.params, "callback": _Forward(index, inputs, outputs)}
     if "result_avals" in params:
-        shapes = map(words.packed_shape, params["result_avals"])
+        shapes = map(callback_precision.packed_shape, params["result_avals"])
         params["result_avals"] = tuple(jax.core.ShapedArray(*shape) for shape in shapes)
-    return list(map(words.unpacked, _bound(eqn, params, number, *map(words.packed, args)), outputs))
+    return list(
+        map(
+            callback_precision.unpacked,
+            _bound(eqn, params, number, *map(callback_precision.packed, args)),
+            outputs,
+        )
+    )
 
 
 def _is_control_flow(eqn: Any) -> bool:

@@ -2,10 +2,9 @@
 
 import contextlib
 import copy
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,83 +12,19 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from jaxpso._inputs import checks
 from jaxpso._jax.memo import MOST_REMEMBERED
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import is_tracing, static, struct
+from jaxpso._jax.trees import is_tracing
 from jaxpso._objective.returns import Answer, Role
+from jaxpso._objective.stochastic import Stochastic
 from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
-from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, is_labelled, stand_in
+from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
 from jaxpso._objective.traced.derivatives import AtPoint
+from jaxpso._objective.traced.fixing import Traced, with_fewest_fixed
 from jaxpso._objective.traced.hoisting import Callbacks
-from jaxpso._objective.traced.jaxprs import Traits
 from jaxpso._objective.traced.staging import Program, Staged
+from jaxpso._objective.traced.term import Term
 from jaxpso._space.layout import Layout
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
-_HINT = (
-    "If it uses NumPy, `math` or a Python `if` on x or args, write it with jax.numpy, or wrap it "
-    "in jaxpso.on_host to run it as plain Python."
-)
-_MOST_TRIED_AS_DATA = 6  # each try is one more trace
-
-
-@dataclasses.dataclass(frozen=True)
-class Stochastic:
-    fun: Callable[..., Any]
-
-    def __call__(self, x: Any, key: Array, *args: Any) -> Any:
-        return self.fun(x, key, *args)
-
-
-def stochastic(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks `fun(x, key, *args)` as wanting a fresh JAX key for every evaluation.
-
-    The keys follow from the run's own, so the run is repeatable. The result's `x` is chosen by
-    averages, and its `fun` is the mean of fresh draws there, with a `standard_error`.
-
-    Examples:
-        >>> noisy = lambda x, key: (x - 1) ** 2 + jax.random.normal(key)
-        >>> result = jaxpso.minimize(jaxpso.stochastic(noisy), -5, 5)
-        >>> round(float(result.x)), bool(abs(result.fun) < 5 * result.standard_error)
-        (1, True)
-    """
-    if not callable(fun):
-        raise TypeError(f"stochastic needs a function, got {fun!r}.")
-    return Stochastic(fun)
-
-
-@struct
-class Term:
-    """A staged function of one flat point. New values of what it reads compile nothing."""
-
-    staged: Staged
-    outputs: Any = static()  # the structure of its `Answer`
-    wants_key: bool = static()
-
-    @property
-    def traits(self) -> Traits:
-        return self.staged.program.traits
-
-    def at(self, point: Array, key: Array | None = None) -> Answer:
-        return self.outputs.unflatten(self.staged(*([key] if self.wants_key else []), point))
-
-    def __call__(self, points: Array, keys: Array | None) -> Answer:
-        """For all the columns of `points`, along a last axis."""
-        return jax.vmap(self.at, in_axes=(1, 0), out_axes=-1)(points, keys)
-
-
-class _Reading(NamedTuple):
-    """A trace of the function with some of its arguments fixed."""
-
-    fixed: Fixed
-    closed: Any
-    shapes: Answer
 
 
 class Trace:
@@ -116,7 +51,10 @@ class Trace:
         self.is_float32 = False
         if jax.config.read("jax_enable_x64") and not users_x64:
             self.is_float32 = self._needs_float32()
-        self.fixed, self.closed, self.shapes = self._first_reading()
+        trace_with = functools.partial(self.traced, layout)
+        self.fixed, self.closed, self.shapes = with_fewest_fixed(
+            trace_with, self.arguments, role.name
+        )
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
         hazards.warn_if_changed(self)
@@ -138,11 +76,14 @@ class Trace:
 
     def _needs_float32(self) -> bool:
         """Whether a float64 trace would clash with the user's own traces; see `precision`."""
+
+        def jaxpr(fixed: Fixed) -> Any:
+            return self._traced(self.layout, fixed).closed
+
         self.is_float32 = True
         for fixed in self.arguments.readings():
             with contextlib.suppress(Exception), hazards.jax_kept_quiet():
-                trace = functools.partial(self._jaxpr, self.layout, fixed)
-                return precision.keeps_conversions(lambda trace=trace: trace()[0])  # type: ignore[misc]
+                return precision.keeps_conversions(functools.partial(jaxpr, fixed))
         return False
 
     @property
@@ -193,9 +134,9 @@ class Trace:
     def _modes(self, *slots: str) -> list[Any]:
         """Forward and reverse, with the cheaper one for those parts of the answer first."""
         n_values = sum(part.size for slot in slots if (part := getattr(self.shapes, slot)))
-        return (
-            [jax.jacfwd, jax.jacrev] if n_values > self.layout.n_dims else [jax.jacrev, jax.jacfwd]
-        )
+        if n_values > self.layout.n_dims:
+            return [jax.jacfwd, jax.jacrev]
+        return [jax.jacrev, jax.jacfwd]
 
     def _in_first_that_works(self, derive: Callable[..., AtPoint], modes: list[Any]) -> Term | None:
         terms = (self._derived(functools.partial(derive, mode)) for mode in modes)
@@ -227,91 +168,14 @@ class Trace:
         equalities = plain or at
         return lambda point: at(point)._replace(rounding=derivatives.rounding(equalities, point))
 
-    def _first_reading(self) -> _Reading:
-        """Fixes as few of the arguments as let the function be traced."""
-        errors = []
-        for fixed in self.arguments.readings():
-            try:
-                reading = self._reading(fixed)
-                break
-            except Exception as error:
-                errors.append(error)
-        else:
-            # Report the try with scalars fixed, whose error is not merely that one was traced.
-            if any(map(is_labelled, self.arguments.given)):
-                errors = errors[1:] or errors
-            raise self._explained(errors[min(1, len(errors) - 1)])
-        ints = self.arguments.whole_numbers()
-        if not ints:
-            return reading
-        reading = self._with_fewer_fixed(reading, ints)
-        reading = self._with_unread_fixed(reading, ints)
-        return self._with_exact_integers(reading)
-
-    def _reading(self, fixed: Fixed) -> _Reading:
-        return _Reading(fixed, *self.traced(self.layout, fixed))
-
-    def _inputs(self, reading: _Reading) -> dict[int, Any]:
-        """The jaxpr's variable for each leaf of the arguments that is data."""
-        places = self.arguments.places(reading.fixed)
-        return dict(zip(places, reading.closed.jaxpr.invars, strict=False))
-
-    def _with_fewer_fixed(self, reading: _Reading, ints: list[int]) -> _Reading:
-        """If one int must be fixed, the others may still be data."""
-        if not (1 < len(ints) <= _MOST_TRIED_AS_DATA and reading.fixed.keys() & ints):
-            return reading
-        for place in ints:
-            with contextlib.suppress(Exception):
-                reading = self._reading({i: v for i, v in reading.fixed.items() if i != place})
-        return reading
-
-    def _with_unread_fixed(self, reading: _Reading, ints: list[int]) -> _Reading:
-        """`flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread."""
-        read = jaxprs.variables_read(reading.closed.jaxpr)
-        unread = [i for i, var in self._inputs(reading).items() if i in ints and var not in read]
-        if not unread:
-            return reading
-        return self._reading(reading.fixed | {i: self.arguments.leaves[i] for i in unread})
-
-    def _with_exact_integers(self, reading: _Reading) -> _Reading:
-        """Fixes the ints that the function multiplies with one another.
-
-        JAX's integers overflow, and round a negative power to zero. Python's do neither.
-        """
-        leaves = self.arguments.leaves
-        ints = {i: var for i, var in self._inputs(reading).items() if type(leaves[i]) is int}
-        multiplied = jaxprs.in_integer_products(reading.closed.jaxpr, list(ints.values()))
-        exact = {i: leaves[i] for i, var in ints.items() if var in multiplied}
-        if not exact:
-            return reading
-        try:
-            return self._reading(reading.fixed | exact)
-        except OverflowError:
-            checks.warn(
-                f"{self.role.name} computes with an int in args, and the result overflows JAX's "
-                "integers. Pass it as a float."
-            )
-            return reading
-
-    def _explained(self, error: Exception) -> Exception:
-        if isinstance(error, _UNTRACEABLE):
-            clear = TypeError(
-                f"JAX cannot trace {self.role.name} ({type(error).__name__}). {_HINT}"
-            )
-            clear.__cause__ = error
-            return clear
-        error.add_note(f"This happened while JAX traced {self.role.name}. {_HINT}")
-        return error
-
-    def traced(self, layout: Layout, fixed: Fixed) -> tuple[Any, Answer]:
-        """The jaxpr, of the operands, any key and the point; and the shapes of its answer."""
-        closed, shapes = self._jaxpr(layout, fixed)
+    def traced(self, layout: Layout, fixed: Fixed) -> Traced:
+        _, closed, shapes = self._traced(layout, fixed)
         # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
         # or the precision has changed. So keep only copies.
         copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        return ClosedJaxpr(closed.jaxpr, copies), shapes
+        return Traced(fixed, ClosedJaxpr(closed.jaxpr, copies), shapes)
 
-    def _jaxpr(self, layout: Layout, fixed: Fixed) -> tuple[Any, Answer]:
+    def _traced(self, layout: Layout, fixed: Fixed) -> Traced:
         operands = list(map(stand_in, self.arguments.operands(fixed)))
         fun = precision.in_float32(self.fun) if self.is_float32 else self.fun
 
@@ -336,7 +200,7 @@ class Trace:
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
                 "Read it beforehand, and pass the value in args."
             )
-        return closed, shapes
+        return Traced(fixed, closed, shapes)
 
     def _term(self, closed: Any, shapes: Answer) -> Term:
         staged = staging.stage(closed, self.operands, self.callbacks)

@@ -1,0 +1,32 @@
+"""The mark of a JAX function that wants a random key."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Stochastic:
+    fun: Callable[..., Any]
+
+    def __call__(self, x: Any, key: Array, *args: Any) -> Any:
+        return self.fun(x, key, *args)
+
+
+def stochastic(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks `fun(x, key, *args)` as wanting a fresh JAX key for every evaluation.
+
+    The keys follow from the run's own, so the run is repeatable. The result's `x` is chosen by
+    averages, and its `fun` is the mean of fresh draws there, with a `standard_error`.
+
+    Examples:
+        >>> noisy = lambda x, key: (x - 1) ** 2 + jax.random.normal(key)
+        >>> result = jaxpso.minimize(jaxpso.stochastic(noisy), -5, 5)
+        >>> round(float(result.x)), bool(abs(result.fun) < 5 * result.standard_error)
+        (1, True)
+    """
+    if not callable(fun):
+        raise TypeError(f"stochastic needs a function, got {fun!r}.")
+    return Stochastic(fun)

@@ -35,14 +35,15 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
     cost = functions.cost
     box = setup.box
     sign = functions.role.sign
+    direction = "minimize" if sign > 0 else "maximize"
     target = job.stopping.target
     log = functions.host and functions.host.log
-    is_scheduled = bool(getattr(job, "schedule", None))
+    is_scheduled = bool(getattr(job, "scheduling", None))
     described = {
         "the shape of x": layout.shapes,
         "the names in x": [layout.name(leaf) for leaf in range(len(layout.shapes))],
         "dtype": [dtype.name for dtype in (*layout.dtypes, setup.cost_dtype)],
-        "direction": "pareto" if functions.role.several else "minimize" if sign > 0 else "maximize",
+        "direction": "pareto" if functions.role.several else direction,
         "the space": list(map(_variable, layout.variables)) or None,
         "lower": box.lower,
         "upper": box.upper,

@@ -125,9 +125,8 @@ class Store:
             yield self.folder
             return
         with tempfile.TemporaryDirectory() as scratch:
-            os.symlink(
-                self.folder, link := os.path.join(scratch, "checkpoint"), target_is_directory=True
-            )
+            link = os.path.join(scratch, "checkpoint")
+            os.symlink(self.folder, link, target_is_directory=True)
             yield type(self.folder)(link)
 
     def _read_every_chunk(self, save: Any) -> None:

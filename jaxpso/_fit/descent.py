@@ -71,24 +71,13 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
         is_unresolved &= old.score.feasible() & trial.score.feasible()
         curvature = jnp.where(is_first, 0, measured_curvature(old, trial, box))
 
-    # In a long valley the best damping changes slowly, so later changes are smaller.
-    is_early = descent.n_steps < _EARLY_STEPS
-    lowered = descent.damping * jnp.maximum(
-        jnp.where(is_early, 0.1, 1 / 3), 1 - (2 * ratio - 1) ** 3
-    )
-    growth = jnp.exp2(2 * descent.n_idle.astype(box.dtype)) * jnp.where(is_early, 4, 2)
-    raised = jnp.maximum(descent.damping, 1e3 * least_damping) * growth
+    damping = _adapted_damping(descent, is_taken, ratio, least_damping)
     # Only an undamped step can show that there is no more to gain.
-    damping = jnp.where(is_unresolved, 0, jnp.where(is_taken, lowered, raised))
+    damping = jnp.where(is_unresolved, 0, damping)
     damping = jnp.where(is_first, _FIRST_DAMPING, jnp.maximum(damping, least_damping))
 
     scales = jnp.maximum(point.lengths, jnp.where(is_first, 0, descent.scales / 2))
-    # With a scale as large as the norm, a step already stays within about a width of the box.
-    floor = jnp.minimum(_LEAST_SCALE * scales.max(0), point.norm)
-    floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
-    # With no walls near, the width is only the size of a guess, which may be off by many decades.
-    is_open = box.upper - box.lower > _OPEN * box.scale
-    floor = floor * jnp.where(is_open, jnp.exp2(-3 * descent.n_steps.astype(box.dtype)), 1)
+    floor = _least_scale(scales, damping, point.norm, descent.n_steps, box)
     step = damped_step(point, box, jnp.maximum(scales, floor), damping, curvature)
 
     gain = jnp.where(is_taken & (gain > 0), gain, 0)
@@ -108,6 +97,27 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
         n_idle=n_idle,
         has_ended=has_converged | (n_idle >= _MOST_IDLE_STEPS) | (point.norm == jnp.inf),
     )
+
+
+def _adapted_damping(descent: Descent, is_taken: Array, ratio: Array, least: float) -> Array:
+    """λ after a step with the gain ratio q."""
+    # In a long valley the best damping changes slowly, so later changes are smaller.
+    is_early = descent.n_steps < _EARLY_STEPS
+    least_factor = jnp.where(is_early, 0.1, 1 / 3)
+    lowered = descent.damping * jnp.maximum(least_factor, 1 - (2 * ratio - 1) ** 3)
+    growth = jnp.exp2(2 * descent.n_idle.astype(descent.damping.dtype)) * jnp.where(is_early, 4, 2)
+    raised = jnp.maximum(descent.damping, 1e3 * least) * growth
+    return jnp.where(is_taken, lowered, raised)
+
+
+def _least_scale(scales: Array, damping: Array, norm: Array, n_steps: Array, box: Box) -> Array:
+    """A floor for `scales`, of shape (n, B). It falls with λ."""
+    # With a scale as large as the norm, a step already stays within about a width of the box.
+    floor = jnp.minimum(_LEAST_SCALE * scales.max(0), norm)
+    floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
+    # With no walls near, the width is only the size of a guess, which may be off by many decades.
+    is_open = box.upper - box.lower > _OPEN * box.scale
+    return floor * jnp.where(is_open, jnp.exp2(-3 * n_steps.astype(box.dtype)), 1)
 
 
 def resolution(point: Linearization, box: Box) -> Array:

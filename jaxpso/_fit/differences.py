@@ -1,6 +1,6 @@
 """Derivatives by differences, in widths of the box. No probe leaves the box.
 
-Values at the probes are shaped (values, probes, B), and give one part of `Columns`. Where a
+Values at the probes are shaped (values, probes, B), and give one part of `Derivatives`. Where a
 probe fails, the derivative is taken to be zero.
 """
 

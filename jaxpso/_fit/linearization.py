@@ -19,14 +19,14 @@ from jaxpso._flat.evaluation import Scoring
 from jaxpso._flat.score import Score
 
 
-class Columns(NamedTuple):
+class Derivatives(NamedTuple):
     """The derivatives by each parameter, and then the values themselves."""
 
     residuals: Array  # (n + 1, m, B)
     inequalities: Array | None  # (n + 1, c, B)
     norm: Array | None = None  # (B,): the root of the cost, if that is not the norm of the values
 
-    def scored(self, scoring: Scoring, norm: Array) -> "Columns":
+    def scored(self, scoring: Scoring, norm: Array) -> "Derivatives":
         """From the columns of `scoring.values`."""
         dtype = self.residuals.dtype
         weighted = jnp.concatenate([self.residuals[:-1] * scoring.weights, scoring.residuals[None]])
@@ -38,7 +38,7 @@ class Linearization(NamedTuple):
     score: Score  # (B,): ‖r‖, which is infinite where the evaluation failed, and the violation
     lengths: Array  # (n, B): of the columns of J
     factor: Array  # (n, n + 1, B): [R | Qᵀr], for the columns of J and r scaled to length 1
-    inequalities: Array | None  # (n + 1, c, B): as in `Columns`
+    inequalities: Array | None  # (n + 1, c, B): as in `Derivatives`
     n_points: Array  # (B,): the residuals that are not zero, or have a derivative that is not
     autocorrelation: Array  # (B,): of r, at a lag of one
 
@@ -67,11 +67,13 @@ class Linearization(NamedTuple):
         return 2 * jnp.sqrt((shifts**2).sum(0))
 
 
-def from_columns(position: Array, columns: Columns, n_points: Array | None = None) -> Linearization:
+def from_derivatives(
+    position: Array, derivatives: Derivatives, n_points: Array | None = None
+) -> Linearization:
     """`n_points` are counted unless they are known."""
-    sizes = jnp.abs(columns.residuals)
+    sizes = jnp.abs(derivatives.residuals)
     scales = linear.safe_scale(sizes.sum(1))
-    scaled = columns.residuals * (1 / scales)[:, None]
+    scaled = derivatives.residuals * (1 / scales)[:, None]
 
     factor = linear.triangularize(scaled)
     residuals = scaled[-1]
@@ -80,10 +82,10 @@ def from_columns(position: Array, columns: Columns, n_points: Array | None = Non
     alike = (residuals[1:] * residuals[:-1]).sum(0)
 
     norm = scales[-1] * lengths[-1]
-    if columns.norm is not None:
-        norm = columns.norm
+    if derivatives.norm is not None:
+        norm = derivatives.norm
         lengths = jnp.concatenate([lengths[:-1], (norm / scales[-1])[None]])
-    inequalities = columns.inequalities
+    inequalities = derivatives.inequalities
     score = score_of(norm, None if inequalities is None else inequalities[-1])
     return Linearization(
         position=position,

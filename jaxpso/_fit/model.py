@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._fit import differences, linear
-from jaxpso._fit.linearization import Columns, Linearization, from_columns
+from jaxpso._fit.linearization import Derivatives, Linearization, from_derivatives
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._inputs import each
@@ -23,14 +23,14 @@ class Values(NamedTuple):
     inequalities: Array | None  # (c, K, B)
     scoring: Scoring | None = None
 
-    def columns(self, differentiate: Callable[[Array], Array]) -> Columns:
+    def derivatives(self, differentiate: Callable[[Array], Array]) -> Derivatives:
         """By differences, where the K points are probes around the last."""
         values = self.residuals if self.scoring is None else self.scoring.values
-        columns = jax.tree.map(differentiate, Columns(values, self.inequalities))
+        derivatives = jax.tree.map(differentiate, Derivatives(values, self.inequalities))
         if self.scoring is None:
-            return columns
+            return derivatives
         scoring = jax.tree.map(lambda part: part[:, -1], self.scoring)
-        return columns.scored(scoring, linear.length(self.residuals[:, -1]))
+        return derivatives.scored(scoring, linear.length(self.residuals[:, -1]))
 
 
 class Model(NamedTuple):
@@ -65,9 +65,9 @@ class Model(NamedTuple):
         if observations is not None:
             n_points = jnp.broadcast_to(each.rows_of(observations.n_points), wanted.shape)
         if not self.objective.derivatives:
-            return from_columns(position, self.forward_differences(position, wanted), n_points)
+            return from_derivatives(position, self.forward_differences(position, wanted), n_points)
         exact = self.derivatives(position)
-        found = from_columns(position, exact, n_points)
+        found = from_derivatives(position, exact, n_points)
         is_finite = jnp.isfinite(found.lengths).all(0)
         if found.inequalities is not None:
             is_finite &= jnp.isfinite(found.inequalities[:-1]).all((0, 1))
@@ -76,28 +76,32 @@ class Model(NamedTuple):
 
         def repaired() -> Linearization:
             estimates = self.forward_differences(position, wanted)
-            columns = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates)
-            return select(needs_repair, from_columns(position, columns, n_points), found)
+            derivatives = jax.tree.map(
+                lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates
+            )
+            return select(needs_repair, from_derivatives(position, derivatives, n_points), found)
 
         return jax.lax.cond(~on_cpu() | any_in_batch(needs_repair.any()), repaired, lambda: found)
 
-    def derivatives(self, position: Array) -> Columns:
+    def derivatives(self, position: Array) -> Derivatives:
         point = self.box.snap(position)
         found = each.vmap(Objective.linearized, self.objective, axis=-1)(point)
         widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
         values = found.residuals if found.scoring is None else found.scoring.values
-        columns = jax.tree.map(lambda part: part * units, Columns(values, found.inequalities))
+        derivatives = jax.tree.map(
+            lambda part: part * units, Derivatives(values, found.inequalities)
+        )
         if found.scoring is None:
-            return columns
+            return derivatives
         if self.objective.scoring == "steps":  # a deviance has no unit, and needs no slow scaling
-            return columns.scored(found.scoring, jnp.sqrt((found.residuals**2).sum(0)))
-        return columns.scored(found.scoring, linear.length(found.residuals))
+            return derivatives.scored(found.scoring, jnp.sqrt((found.residuals**2).sum(0)))
+        return derivatives.scored(found.scoring, linear.length(found.residuals))
 
-    def forward_differences(self, position: Array, wanted: Array) -> Columns:
+    def forward_differences(self, position: Array, wanted: Array) -> Derivatives:
         probes = differences.forward_probes(position, self.box)
         values = self.values(self.points(probes), wanted)
-        return values.columns(lambda part: differences.forward(probes, part, self.box))
+        return values.derivatives(lambda part: differences.forward(probes, part, self.box))
 
     def has_nan_data(self) -> Any:
         """(B,): whether a fit's own data holds a number that is not finite, and is no gap."""

@@ -56,7 +56,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
         return jax.jacfwd(function)(x)
 
 
-class Point(NamedTuple):
+class Minimum(NamedTuple):
     """x, and what holds it. Derivatives are taken by the offset in units of `widths`."""
 
     x: Array
@@ -102,8 +102,8 @@ class Point(NamedTuple):
         return System.of(hessian, self.rows(problem), self.active, slope.max())
 
 
-def held(problem: Parametric, box: Box, x: Array) -> Point:
-    """The point with its active set: the near walls and constraints that the gradient pushes on."""
+def with_active_set(problem: Parametric, box: Box, x: Array) -> Minimum:
+    """The active set is the near walls and constraints that the gradient pushes on."""
     is_whole = jnp.zeros(len(x), bool) if box.integral is None else jnp.asarray(box.integral)[:, 0]
     widths = jnp.asarray(box.scale)[:, 0] * box._replace(integral=None).slopes(x[:, None])[:, 0]
     widths = jnp.where(widths > 0, widths, 1)
@@ -112,18 +112,18 @@ def held(problem: Parametric, box: Box, x: Array) -> Point:
     inequalities, equalities = problem.kinds(x)
     values = jnp.concatenate([inequalities, equalities])
     is_equality = _is_equality(problem, x)
-    point = Point(
-        x,
-        widths,
-        is_whole,
-        problem.upper - x < x - problem.lower,
-        Active(~is_near & ~is_whole, is_equality),
+    point = Minimum(
+        x=x,
+        widths=widths,
+        is_whole=is_whole,
+        is_upper=problem.upper - x < x - problem.lower,
+        active=Active(~is_near & ~is_whole, is_equality),
     )
     reach = jnp.linalg.norm(jnp.where(is_whole, 0, point.rows(problem)), axis=1)
     is_close = (is_equality | (values >= -_NEAR * reach)) & (reach > 0)
     point = point._replace(active=point.active._replace(constraints=is_close))
 
-    def release(_: Any, point: Point) -> Point:
+    def release(_: Any, point: Minimum) -> Minimum:
         multipliers, is_unique = point.multipliers(problem)
         slopes = point.gradient(problem, multipliers)
         point = point._replace(is_upper=jnp.where(is_fixed, slopes < 0, point.is_upper))
@@ -135,7 +135,7 @@ def held(problem: Parametric, box: Box, x: Array) -> Point:
     return jax.lax.fori_loop(0, _RELEASES if len(values) else 1, release, match_sharding(point, x))
 
 
-def refined(problem: Parametric, point: Point) -> tuple[Point, Array]:
+def refined(problem: Parametric, point: Minimum) -> tuple[Minimum, Array]:
     """The point after Newton's method, and whether that has shown a smooth and strict minimum.
 
     A wall or a constraint whose multiplier has the wrong sign leaves the active set.
@@ -143,7 +143,7 @@ def refined(problem: Parametric, point: Point) -> tuple[Point, Array]:
     is_equality = _is_equality(problem, point.x)
     is_fixed = problem.lower == problem.upper
 
-    def newton(point: Point) -> tuple[Array, Active, System]:
+    def newton(point: Minimum) -> tuple[Array, Active, System]:
         multipliers, _ = point.multipliers(problem)
         hessian = point.hessian(problem, multipliers)
         rows = point.rows(problem)
@@ -162,7 +162,7 @@ def refined(problem: Parametric, point: Point) -> tuple[Point, Array]:
         active = Active(point.active.is_free | pulls_away, point.active.constraints & ~is_slack)
         return step + to_walls, active, system
 
-    def iteration(point: Point, moves: Array) -> Any:
+    def iteration(point: Minimum, moves: Array) -> Any:
         step, active, system = newton(point)
         moved = point._replace(
             x=jnp.clip(point.x + step * point.widths, problem.lower, problem.upper)
@@ -186,7 +186,7 @@ def refined(problem: Parametric, point: Point) -> tuple[Point, Array]:
     return after, is_regular[-2:].all() & converges & is_steady
 
 
-def _noise(variances: Array, point: Point) -> Array:
+def _noise(variances: Array, point: Minimum) -> Array:
     """Under active constraints, those of the directions that they hold are mere rounding."""
     return float(jnp.finfo(variances.dtype).eps) * variances.max() * point.active.constraints.any()
 

@@ -63,7 +63,7 @@ def of_cost(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array
     """∂L, with the walls as constraints. It needs no Hessian, so it holds in a flat valley too."""
     problem = moved.problem
     own = moved.unless(has_failed)
-    point = minimum.held(stop(problem), box, stop(x))._replace(x=x)
+    point = minimum.with_active_set(stop(problem), box, stop(x))._replace(x=x)
     multipliers, is_unique = point.multipliers(problem)
     slopes = jnp.where(point.is_on_a_wall, point.gradient(problem, multipliers) / point.widths, 0)
     of_walls = own.of(lambda problem: jnp.where(point.is_on_a_wall, point.walls(problem), 0))
@@ -101,7 +101,7 @@ def _at_a_kink(moved: Perturbation, box: Box, x: Array) -> Array:
 
 def of_position(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array:
     constant = stop(moved.problem)
-    point, is_strict = minimum.refined(constant, minimum.held(constant, box, stop(x)))
+    point, is_strict = minimum.refined(constant, minimum.with_active_set(constant, box, stop(x)))
     is_undefined = has_failed | ~is_strict
     # The step is a constant, so that the second derivatives see how x moves.
     point = point._replace(x=x + jnp.where(is_undefined, 0, point.x - stop(x)))

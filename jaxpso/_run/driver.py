@@ -148,7 +148,8 @@ class Driver:
         options = self.options
         if self.wave is not None and time.monotonic() > options.deadline:
             return Status.MAX_TIME
-        self.wave = wave = Wave(rows, self._tiles(rows), self.findings, self.job.setup.method)
+        wave = Wave(rows, self._tiles(rows), self.findings, self.job.setup.method)
+        self.wave = wave
         has_ended = False
         while not has_ended:
             self._stretch(wave)
@@ -218,7 +219,8 @@ class Driver:
             every = self.options.callback_every
             stops.append(1 + (max(step - 1, 0) // every + 1) * every)
         regroups = self.back_end.regroups and len(wave.tiles) > 1
-        if self.exchange is not None or (regroups and self.job.setup.method.n_move_kinds > 1):  # type: ignore[union-attr]
+        has_stages = isinstance(self.job, Job) and self.job.setup.method.n_move_kinds > 1
+        if self.exchange is not None or (regroups and has_stages):
             stops.append((step // self.round_length + 1) * self.round_length)
         elif regroups:
             stops.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_REGROUPS))
@@ -279,6 +281,6 @@ def _back_end(
         return CompiledBackEnd(job, batch, placement, wave_bytes, cut)
     if not isinstance(job, Job):
         return FitHostBackEnd(job, batch, wave_bytes, cut)
-    if job.schedule is not None:
+    if job.scheduling is not None:
         return ScheduledBackEnd(job, batch)
     return HostBackEnd(job, batch, wave_bytes, cut)

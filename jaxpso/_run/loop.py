@@ -25,7 +25,7 @@ T = TypeVar("T")
 STEPS_BETWEEN_TESTS = 16
 
 
-class Schedule(NamedTuple):
+class Scheduling(NamedTuple):
     """The settings of a search that goes through the scheduler, and counts evaluations."""
 
     max_evals: int
@@ -49,7 +49,7 @@ class Job:
     origins: Array | None = None  # an x0 for each swarm, as rows
     n_frames: int = static(default=0)  # rows of history
     keeps_positions: bool = static(default=False)  # whether the history has the particles
-    schedule: Schedule | None = static(default=None)
+    scheduling: Scheduling | None = static(default=None)
     # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
     masks_steps: bool = static(default=False)
 

@@ -11,28 +11,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Counters, Status
+from jaxpso._core.stopping import Counters
 from jaxpso._flat.evaluation import Point
-from jaxpso._flat.score import Record, Score
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
-from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.examples import Example, Rank
+from jaxpso._objective.host.examples import Example
 from jaxpso._objective.host.log import Key
 from jaxpso._objective.host.scheduler import Scheduler
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Answer
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.asynchronous_swarm import AsynchronousSwarm
-from jaxpso._run.findings import Findings, Frames
+from jaxpso._run.findings import Findings
 from jaxpso._run.loop import Job
+from jaxpso._run.scheduled_search import ScheduledSearch
 from jaxpso._run.tiles import Batch, Pace, Tile
 from jaxpso._space.points import Points
 from jaxpso._surrogate.search import SurrogateSearch
-
-_MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
 
 
 class _Snapshot(NamedTuple):
@@ -48,120 +44,21 @@ class _Snapshot(NamedTuple):
         return self.found
 
 
-class _Search:
-    """One search, with its count of evaluations, its best point and its stopping rules."""
-
-    def __init__(self, job: Job, points: Points, problem: int, swarm: int) -> None:
-        assert job.schedule is not None
-        self.job = job
-        self.schedule = job.schedule
-        self.problem = problem
-        setup = job.setup
-        self.proposer: SurrogateSearch | AsynchronousSwarm
-        if isinstance(setup.method, Surrogate):
-            seed = [*np.asarray(job.key_words).tolist(), swarm]
-            self.proposer = SurrogateSearch(
-                points, setup.box, setup.guesses, self.schedule.max_evals, seed
-            )
-        else:
-            self.proposer = AsynchronousSwarm(setup, job.key_words, swarm)
-        self.best = Point(np.full(setup.box.n_dims, np.nan), np.inf)
-        self.rank = self.rank_before = Rank(np.inf, np.inf)
-        self.n_calls = self.n_running = self.n_spared = self.n_idle = 0
-        self.reason = Status.RUNNING  # it ends with this once its running calls have returned
-        self.costs: list[float] = []  # the best, after each iteration
-
-    @property
-    def room(self) -> int:
-        """How many more points it may ask for."""
-        n_left = self.schedule.max_evals - self.n_calls - self.n_running
-        return max(n_left, 0) if self.reason == Status.RUNNING else 0
-
-    @property
-    def has_ended(self) -> bool:
-        return self.reason != Status.RUNNING and not self.n_running
-
-    def ask(self, count: int) -> np.ndarray:
-        count = min(count, self.room)
-        rows = self.proposer.ask(count) if count else np.zeros((0, len(self.best.row)))
-        self.n_running += len(rows)
-        if count and not self.n_running:
-            self.reason = Status.EXHAUSTED
-        return rows
-
-    def tell(self, point: Point) -> None:
-        self.proposer.tell(point)
-        self.n_running -= 1
-        self.n_calls += point.was_called
-        self.n_spared += point.is_spared
-        cost = np.inf if point.is_spared else point.cost
-        is_valid = point.is_spared or np.isfinite(cost)
-        if is_valid and (point.violation, cost) < self.rank:
-            self.best = point
-            self.rank = Rank(point.violation, cost)
-        if point.was_called and self.n_calls % self.job.setup.step_size == 0:
-            self._end_iteration()
-        target = self.job.stopping.target
-        budget = self.schedule.max_evals
-        if target is not None and self.rank.violation == 0 and self.rank.cost <= target:
-            self.reason = Status.TARGET
-        is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
-        if is_spent and self.reason == Status.RUNNING:
-            has_seen_all = self.proposer.has_seen_all(self.n_calls)
-            self.reason = Status.EXHAUSTED if has_seen_all else self.schedule.out_of_budget
-
-    def findings(self, is_cut_short: bool) -> Findings:
-        """The driver waits for whole iterations, so a partial one counts only at the end."""
-        size = self.job.setup.step_size
-        steps = self.n_calls // size
-        if is_cut_short or self.has_ended:
-            steps = max(ceil_div(self.n_calls, size), int(self.rank.violation < np.inf))
-        violation, cost = self.rank
-        # Without constraints, a search that has found nothing violates nothing.
-        violation = 0.0 if violation == np.inf and not self.schedule.has_constraints else violation
-        frames = None
-        if self.job.n_frames:
-            costs: Any = np.full(self.job.n_frames, cost)
-            costs[: len(self.costs)] = self.costs[: len(costs)]
-            frames = Frames(costs)
-        row: Any = self.best.row
-        return Findings(
-            record=Record(row, Score(*np.array([cost, violation]))),
-            steps=np.int32(steps),
-            status=np.int32(self.reason if self.has_ended else Status.RUNNING),
-            frames=frames,
-            n_evals=np.int32(self.n_calls),
-        )
-
-    def _end_iteration(self) -> None:
-        rules: Any = self.job.stopping
-        violation, cost = self.rank
-        old_violation, old_cost = self.rank_before
-        if rules.patience is not None:
-            has_gained = (violation, cost) < (old_violation, old_cost - rules.tol)
-            self.n_idle = 0 if has_gained or not self.costs else self.n_idle + 1
-            if self.n_idle >= rules.patience and self.reason == Status.RUNNING:
-                self.reason = Status.PATIENCE
-        self.rank_before = self.rank
-        self.costs.append(cost)
-
-
 class ScheduledBackEnd:
     regroups = False
 
     def __init__(self, job: Job, batch: Batch) -> None:
-        assert job.objective.host is not None and job.schedule is not None
+        assert job.objective.host is not None and job.scheduling is not None
         self.host = job.objective.host
-        self.schedule = job.schedule
+        self.scheduling = job.scheduling
         self.method = job.setup.method
         self.scheduler = Scheduler(self.host.callers, self.host.keep_feasible)
         self.searches = []
         for number in batch.swarms:
             problem, swarm = divmod(number, batch.per_problem)
             own = of_problems(dataclasses.replace(job, objective=Objective(None)), problem)
-            self.searches.append(
-                _Search(own, Points(self.host.callers[0].layout, own.setup.box), problem, swarm)
-            )
+            points = Points(self.host.callers[0].layout, own.setup.box)
+            self.searches.append(ScheduledSearch(own, points, problem, swarm))
         self.pace = Pace()
         self.tiling = Tiling(len(self.searches), 1)
         shapes = jax.tree.map(np.asarray, self.searches[0].findings(is_cut_short=False))
@@ -187,15 +84,13 @@ class ScheduledBackEnd:
         try:
             self._begin()
             while not all(search.has_ended for search in self.searches):
-                if self.schedule.is_asynchronous:
+                if self.scheduling.is_asynchronous:
                     self._fill_workers()
                 is_resuming = bool(self.host.log.unused_points(0))
-                is_late = time.monotonic() > deadline and any(
-                    search.n_calls for search in self.searches
-                )
+                is_late = time.monotonic() > deadline and self._has_results
                 if not is_resuming and (reached() >= stop or is_late):
                     break
-                if self.schedule.is_asynchronous:
+                if self.scheduling.is_asynchronous:
                     self._wait(deadline)
                 else:
                     self._evaluate_a_batch(deadline)
@@ -206,6 +101,10 @@ class ScheduledBackEnd:
             rows = tiles[0].rows
             tiles[0] = Tile(rows, step, self.start(rows), self._findings(is_cut_short=True))
 
+    @property
+    def _has_results(self) -> bool:
+        return any(search.n_calls for search in self.searches)
+
     def _begin(self) -> None:
         if self.has_begun:
             return
@@ -213,7 +112,7 @@ class ScheduledBackEnd:
         known = self.host.log.known_rows
         for search in self.searches:
             self._tell_unasked([search] * len(known), known)
-        if self.schedule.is_asynchronous:
+        if self.scheduling.is_asynchronous:
             self._tell_the_log()
 
     def _evaluate_a_batch(self, deadline: float) -> None:
@@ -233,7 +132,7 @@ class ScheduledBackEnd:
         problems = np.array([search.problem for search in owners], int)
         self.scheduler.evaluate(owners, problems, rows, self._tell, deadline)
 
-    def _are_infeasible(self, owners: list[_Search], rows: np.ndarray) -> bool:
+    def _are_infeasible(self, owners: list[ScheduledSearch], rows: np.ndarray) -> bool:
         """Whether the log has their constraints, which kept them from the objective."""
         keys = [
             Key(1, search.problem, row.tobytes()) for search, row in zip(owners, rows, strict=True)
@@ -242,7 +141,7 @@ class ScheduledBackEnd:
 
     def _fill_workers(self) -> None:
         """Free workers go to the searches that have had the fewest."""
-        while (n_free := self.schedule.n_workers - len(self.scheduler.running)) > 0:
+        while (n_free := self.scheduling.n_workers - len(self.scheduler.running)) > 0:
             waiting = [search for search in self.searches if search.room]
             n_asked = 0
             for search in sorted(waiting, key=lambda search: search.n_calls + search.n_running):
@@ -254,7 +153,7 @@ class ScheduledBackEnd:
 
     def _wait(self, deadline: float) -> None:
         """Waits for a call. Without any result so far, it ignores the deadline."""
-        is_timed = deadline < np.inf and any(search.n_calls for search in self.searches)
+        is_timed = deadline < np.inf and self._has_results
         if self.scheduler.running:
             self.scheduler.wait(
                 self._tell, max(deadline - time.monotonic(), 0) if is_timed else None
@@ -265,14 +164,14 @@ class ScheduledBackEnd:
             own = [search for search in self.searches if search.problem == problem]
             self._tell_unasked([min(own, key=lambda search: search.n_calls)], row[None])
 
-    def _tell_unasked(self, owners: list[_Search], rows: np.ndarray) -> None:
+    def _tell_unasked(self, owners: list[ScheduledSearch], rows: np.ndarray) -> None:
         for search in owners:
             search.n_running += 1
         if owners:
             problems = np.array([search.problem for search in owners])
             self.scheduler.evaluate(owners, problems, rows, self._tell)
 
-    def _tell(self, search: _Search, point: Point) -> None:
+    def _tell(self, search: ScheduledSearch, point: Point) -> None:
         search.tell(point)
         examples = self.host.examples
         if search.best is point and examples.is_better(search.problem, search.rank):

@@ -66,7 +66,7 @@ class Finishing:
         role = functions.role
         needs_errors = role.squares and not prepared.has_errors
         # A descent or a surrogate already ends in a minimum, so only a swarm is polished.
-        is_swarm = isinstance(prepared.job, Job) and not prepared.job.schedule
+        is_swarm = isinstance(prepared.job, Job) and not prepared.job.scheduling
         polish = is_swarm and request.polish
         has_plain_aux = role.has_aux and not functions.is_traced
         return Finishing(

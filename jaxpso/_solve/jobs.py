@@ -17,7 +17,7 @@ from jaxpso._methods.method import Method, Task
 from jaxpso._methods.pareto.swarm import ParetoSwarm
 from jaxpso._objective.functions import Functions
 from jaxpso._run.fit_loop import FitJob
-from jaxpso._run.loop import Job, Schedule
+from jaxpso._run.loop import Job, Scheduling
 from jaxpso._solve import allocation, fitting, scheduling, sizing
 from jaxpso._solve.allocation import Allocation
 from jaxpso._solve.request import Request
@@ -105,7 +105,7 @@ def for_scheduler(
         _stopping(request, functions.cost_dtype),
         _key_words(request),
         n_frames=shares.n_iter + 1 if request.history else 0,
-        schedule=Schedule(
+        scheduling=Scheduling(
             max_evals=shares.search_evals,
             out_of_budget=shares.out_of_budget,
             n_workers=scheduling.n_workers(request),

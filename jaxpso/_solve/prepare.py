@@ -39,12 +39,12 @@ class Prepared:
 
         option = scheduling.needs_direct_call(request)
         # Plain Python computes in float64, whatever JAX does.
-        is_plain = is_direct and (option is not None or needs_host(request.functions))
-        dtype = "float64" if is_plain else None
+        is_python = is_direct and (option is not None or needs_host(request.functions))
+        dtype = "float64" if is_python else None
         layout, self.box, self.guesses = read_start(
             request.bounds, request.start, request.budget, dtype
         )
-        self.layout = layout.for_python() if is_plain else layout
+        self.layout = layout.for_python() if is_python else layout
         self.scheduled = None
         if is_direct:
             self.scheduled = scheduling.scheduled_method(request, self.box, self.saved_method)
@@ -77,7 +77,7 @@ class Prepared:
     def plan(self) -> dict[str, Any]:
         """What the method was sized for. A checkpoint keeps it for a call with a larger budget."""
         job = self.job
-        is_lockstep = isinstance(job, Job) and job.schedule is None
+        is_lockstep = isinstance(job, Job) and job.scheduling is None
         return self.request.budget._asdict() | {
             "n_particles": job.setup.method.n_particles if is_lockstep else None,  # type: ignore[union-attr]
             "iterations": self.allocation.n_budgeted,

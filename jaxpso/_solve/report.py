@@ -111,7 +111,7 @@ def _swarms(prepared: Prepared, findings: Findings, position: Any, cost: Any, xp
     correction = xp.zeros_like(steps) if findings.n_evals is None else findings.n_evals
     if findings.n_spared is not None:
         correction = correction - findings.n_spared
-    is_lockstep = isinstance(job, Job) and job.schedule is None
+    is_lockstep = isinstance(job, Job) and job.scheduling is None
     most_evals = steps.shape[-1] * (allocation.n_iter + 1) * job.setup.step_size
     return Swarms(
         x=prepared.layout.unflatten(position),

@@ -104,7 +104,7 @@ def _suits_surrogate(request: Request, box: Box) -> bool:
     max_iter, max_evals = request.budget
     if max_evals is None or max_iter is not None or request.keep_feasible or box.orderings:
         return False
-    is_plain = isinstance(request.fun, HostFunction)
+    is_python = isinstance(request.fun, HostFunction)
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
     is_small = box.n_dims <= _MOST_DIMS and request.n_swarms_in_all <= _MOST_SEARCHES
-    return is_plain and is_small and max_evals <= most
+    return is_python and is_small and max_evals <= most

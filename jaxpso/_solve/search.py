@@ -47,7 +47,7 @@ def search(
         if checkpoint is not None:
             checkpoint.open(job, functions, prepared.plan, prepared.allocation.n_budgeted, batch)
         # A scheduled search has no state to save: the checkpoint's log of calls is enough.
-        saver = None if isinstance(job, Job) and job.schedule else checkpoint
+        saver = None if isinstance(job, Job) and job.scheduling else checkpoint
         driver = Driver(job, batch, options, result_of, saver, functions.role.sign)
         try:
             findings = driver.run()

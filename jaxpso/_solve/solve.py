@@ -33,8 +33,8 @@ def solve(request: Request, options: HostOptions | None) -> Any:
     option = scheduling.needs_direct_call(request)
     if option is not None and options is None:
         raise ValueError(f"{option} needs the host, so it cannot be used inside jit, vmap or grad.")
-    is_plain = options is not None and (option is not None or needs_host(request.functions))
-    with users.for_search(x64=is_plain).applied():
+    is_python = options is not None and (option is not None or needs_host(request.functions))
+    with users.for_search(x64=is_python).applied():
         if options is None:
             return _solve_traced(request, users)
         # A direct call places its own programs, whatever mesh the caller has set.

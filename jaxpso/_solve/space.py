@@ -33,7 +33,8 @@ def read_start(
     try:
         layout, box = _read_space(bounds, dtype)
     except NoStartError:  # the first guess says where to begin
-        layout, box = _read_space(bounds := bounds._replace(x0=_first(start)), dtype)
+        bounds = bounds._replace(x0=_first(start))
+        layout, box = _read_space(bounds, dtype)
     guesses = read_points("start", start, layout, box)
     if not guesses.shape[-1]:
         return layout, box, None
@@ -93,8 +94,8 @@ def _points_of(start: Any, budget: Budget) -> Any:
     kept = order[swarms.nfev[order] > 0][:most]
 
     def rows(leaf: Any) -> Any:  # a held leaf may be no array, or an array of keys
-        is_plain = isinstance(getattr(leaf, "dtype", None), np.dtype) and leaf.ndim
-        return np.asarray(leaf)[kept] if is_plain else leaf
+        is_array = isinstance(getattr(leaf, "dtype", None), np.dtype) and leaf.ndim
+        return np.asarray(leaf)[kept] if is_array else leaf
 
     return jax.tree.map(rows, swarms.x)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._fit import differences
 from jaxpso._fit.errors import Errors, errors_at
-from jaxpso._fit.linearization import Linearization, from_columns
+from jaxpso._fit.linearization import Linearization, from_derivatives
 from jaxpso._fit.model import Model, Values
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
@@ -74,8 +74,8 @@ def _by_differences(
     is_constrained: Array,
 ) -> Errors:
     values = jax.tree.map(lambda part: part.astype(box.dtype)[..., None], values)
-    columns = values.columns(lambda part: differences.central(probes, part, box))
-    point = from_columns(probes[-1], columns)
+    derivatives = values.derivatives(lambda part: differences.central(probes, part, box))
+    point = from_derivatives(probes[-1], derivatives)
     precision = float(jnp.finfo(box.dtype).eps) ** (2 / 3)
     observations = observations or _counted(point, n_points)
     found = _of_one(errors_at(point, observations, box, precision, is_constrained))

@@ -57,14 +57,15 @@ class Auto(Method):
         # Without max_evals, more particles cost no iterations.
         total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * c.VECTOR)
         if task.n_switches == task.n_dims and not task.noisy:
-            return Subswarms((Annealing(total or min(8, max(task.budget(8), c.LEAST_PARTICLES))),))
+            n_chains = total or min(8, max(task.budget(8), c.LEAST_PARTICLES))
+            return Subswarms((Annealing(n_chains),))
         n_particles = total or _swarm_size(task)
         n_annealing, repair = _helpers(task, n_particles, is_size_fixed=total is not None)
         budget = task.budget(total or n_particles)
         if total is not None:
             n_particles -= n_annealing + (repair.n_particles if repair else 0)
         helpers: list[Method] = [Annealing(n_annealing)] if n_annealing else []
-        if task.n_partners > 1 and _is_plain(task):
+        if task.n_partners > 1 and _has_only_a_box(task):
             strategy = EvolutionStrategy(n_particles, gap_tolerance=c.GAP_AMONG_PARTNERS)
             return Subswarms((Cooperative(strategy), *helpers))
         has_room = task.n_dims >= c.LEAST_DIMS_FOR_CLPSO and n_particles >= c.VECTOR
@@ -80,7 +81,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
     strategy = EvolutionStrategy(n_particles)
     n_dims = task.n_dims
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
-        # The overshoot is a sum over them.
+        # The penalty sums over the coordinates, so its weight falls with their number.
         strategy = replace(strategy, bound_penalty=5000 / n_dims)
         from_record = CoordinateSearch(n_particles, starts_anywhere=False)
         return Plan(
@@ -91,15 +92,20 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
             )
         )
     if _is_ample(task, budget):
-        quick = {"large_share": 0.2, "small_range": 3.0, "gap_tolerance": 0.3, "patience": 12.0}
-        strategy = replace(strategy.for_short_runs(), **quick)
+        # Many short restarts, mostly with small steps, which give up early in a poor basin.
+        strategy = replace(
+            strategy.for_short_runs(),
+            large_share=0.2,
+            small_range=3.0,
+            gap_tolerance=0.3,
+            patience=12.0,
+        )
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
     coordinate_share = min(c.COORDINATE_SEARCH_NEEDS * n_dims / budget, c.COORDINATE_SEARCH)
-    differential_share = min(
-        max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL), 1
-    )
-    differential_share = 1 if task.inequalities or task.equalities else differential_share
+    differential_share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
+    if differential_share >= 1 or task.inequalities or task.equalities:
+        differential_share = 1
     differential_task = task._replace(max_evals=int(budget * differential_share), max_iter=None)
     stages = [
         UntilStagnation(strategy, descent, least_share=least_descent),
@@ -150,12 +156,13 @@ def _has_stages(task: Task, budget: int) -> bool:
     return budget >= enough and not task.n_unordered
 
 
-def _is_plain(task: Task) -> bool:
+def _has_only_a_box(task: Task) -> bool:
+    """No constraints, no noise, and no choices or orders."""
     return not (task.inequalities or task.equalities or task.noisy or task.n_unordered)
 
 
 def _is_ample(task: Task, budget: int) -> bool:
-    return _is_plain(task) and budget >= c.AMPLE * task.n_dims**2
+    return _has_only_a_box(task) and budget >= c.AMPLE * task.n_dims**2
 
 
 def _swarm_size(task: Task) -> int:
@@ -182,7 +189,8 @@ def _helpers(task: Task, n_particles: int, is_size_fixed: bool) -> tuple[int, Re
     n_annealing = 0
     if task.n_integers and not task.noisy:
         n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
-    share = n_particles // (3 if is_size_fixed else 2) if task.equalities else n_particles // 4
-    return n_annealing, Repair.within(
-        min(share, spare - n_annealing), task, may_exceed=not is_size_fixed
-    )
+    n_repairing = n_particles // 4
+    if task.equalities:
+        n_repairing = n_particles // (3 if is_size_fixed else 2)
+    n_repairing = min(n_repairing, spare - n_annealing)
+    return n_annealing, Repair.within(n_repairing, task, may_exceed=not is_size_fixed)

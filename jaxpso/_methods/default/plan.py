@@ -21,14 +21,14 @@ from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._numerics.draws import Stream
 
 
-class Schedule(NamedTuple):
+class StageState(NamedTuple):
     """Where a swarm stands in its plan."""
 
     stage: Array
     began: Array
     is_new: Array  # the stage has yet to make its first move
     window_began: Array  # gains are judged over a window
-    cost_then: Array  # the record when the window began
+    record_at_window: Array  # the record when the window began
 
 
 @struct
@@ -38,15 +38,15 @@ class Stage:
     method: Any
     share: Any = 1.0
 
-    def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
+    def has_ended(self, state: StageState, memory: PyTree, context: Context) -> Array:
         return jnp.bool_(False)
 
-    def progress(self, schedule: Schedule, context: Context) -> Array:
+    def progress(self, state: StageState, context: Context) -> Array:
         """What the method takes for the progress of the run."""
         return context.progress
 
-    def _duration(self, schedule: Schedule, factor: Any = 1) -> Array:
-        return jnp.clip(constants.LAST_HAND_OVER - schedule.began, 1e-3, factor * self.share)
+    def _duration(self, state: StageState, factor: Any = 1) -> Array:
+        return jnp.clip(constants.LAST_HAND_OVER - state.began, 1e-3, factor * self.share)
 
 
 @struct
@@ -55,14 +55,14 @@ class UntilStagnation(Stage):
 
     least_share: Any = 0.0
 
-    def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
+    def has_ended(self, state: StageState, memory: PyTree, context: Context) -> Array:
         t = context.progress
         dtype = context.box.dtype
         costs = context.scores.cost.astype(dtype)
         valid = costs < jnp.inf
         spread = jnp.where(valid, costs - costs.min(), 0).sum() / valid.sum().astype(dtype)
-        gain = schedule.cost_then - context.record.score.cost.astype(dtype)
-        is_judged = _ends_window(schedule, context) & (t >= self.least_share)
+        gain = state.record_at_window - context.record.score.cost.astype(dtype)
+        is_judged = _ends_window(state, context) & (t >= self.least_share)
         return memory.has_restarted | (is_judged & ~(gain > spread)) | (t >= self.share)
 
 
@@ -70,25 +70,25 @@ class UntilStagnation(Stage):
 class WhileSeparable(Stage):
     """For its share, and for longer if the gains of single coordinates add up."""
 
-    def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
+    def has_ended(self, state: StageState, memory: PyTree, context: Context) -> Array:
         is_separable = memory.additivity > constants.SEPARABLE
         factor = jnp.where(is_separable, constants.SEPARABLE_EXTENSION, 1).astype(context.box.dtype)
-        return context.progress - schedule.began >= self._duration(schedule, factor)
+        return context.progress - state.began >= self._duration(state, factor)
 
 
 @struct
 class UntilCollapse(Stage):
     """Until the population has collapsed. It shrinks over the duration of this stage."""
 
-    def has_ended(self, schedule: Schedule, memory: PyTree, context: Context) -> Array:
-        return memory.has_collapsed | (self.progress(schedule, context) >= 1)
+    def has_ended(self, state: StageState, memory: PyTree, context: Context) -> Array:
+        return memory.has_collapsed | (self.progress(state, context) >= 1)
 
-    def progress(self, schedule: Schedule, context: Context) -> Array:
-        return jnp.clip((context.progress - schedule.began) / self._duration(schedule), 0, 1)
+    def progress(self, state: StageState, context: Context) -> Array:
+        return jnp.clip((context.progress - state.began) / self._duration(state), 0, 1)
 
 
 class _Memory(NamedTuple):
-    schedule: Schedule
+    state: StageState
     methods: tuple[PyTree, ...]
 
 
@@ -97,9 +97,8 @@ class Plan(Method):
     """Each stage's `move` has a third argument, `takes_over`, which is true for its first move."""
 
     stages: tuple[Stage, ...]
-    only_kind: int | None = static(
-        default=None
-    )  # the only kind of move to compile, or None for all
+    # The only kind of move to compile, or None for all.
+    only_kind: int | None = static(default=None)
 
     n_particles = property(lambda self: self.stages[0].method.n_particles)
     n_move_kinds = property(lambda self: len(set(self._kinds)))
@@ -114,12 +113,12 @@ class Plan(Method):
         return self.stages[self._kinds.index(move_kind)]
 
     def move_kind(self, memory: _Memory) -> Any:
-        stage = memory.schedule.stage
+        stage = memory.state.stage
         xp = array_module(stage)
         return xp.asarray(self._kinds, jnp.int32)[xp.asarray(stage)]
 
     def stage(self, memory: _Memory) -> Any:
-        return memory.schedule.stage
+        return memory.state.stage
 
     def restricted_to(self, move_kind: int) -> Self:
         return replace(self, only_kind=move_kind)
@@ -127,42 +126,41 @@ class Plan(Method):
     def start(self, box: Box, stream: Stream) -> Start:
         starts = [self._first_stage(i).method.start(box, stream) for i in range(self.n_move_kinds)]
         zero = jnp.zeros((), box.dtype)
-        schedule = Schedule(
+        state = StageState(
             stage=jnp.int32(0),
             began=zero,
             is_new=jnp.bool_(False),
             window_began=zero,
-            cost_then=zero + jnp.inf,
+            record_at_window=zero + jnp.inf,
         )
-        return starts[0]._replace(memory=_Memory(schedule, tuple(s.memory for s in starts)))
+        return starts[0]._replace(memory=_Memory(state, tuple(s.memory for s in starts)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
-        schedule = swarm.memory.schedule
+        state = swarm.memory.state
         memories = list(swarm.memory.methods)
         moved = swarm._replace(memory=None)
         for move_kind in range(self.n_move_kinds) if self.only_kind is None else [self.only_kind]:
             own = swarm._replace(memory=memories[move_kind])
             moved, memories[move_kind] = self._moved(move_kind, swarm.memory, own, moved, context)
-        return moved._replace(
-            memory=_Memory(self._handed_over(schedule, memories, context), tuple(memories))
-        )
+        state = self._handed_over(state, memories, context)
+        return moved._replace(memory=_Memory(state, tuple(memories)))
 
     def _moved(
         self, move_kind: int, memory: _Memory, own: Swarm, others: Swarm, context: Context
     ) -> tuple[Swarm, PyTree]:
         """The particles and the memory after this kind of move, or `others` if it is not due."""
         stage = self._first_stage(move_kind)
-        schedule = memory.schedule
+        state = memory.state
         own_context = context._replace(
-            stream=context.stream.fold(-1 - move_kind), progress=stage.progress(schedule, context)
+            stream=context.stream.fold(-1 - move_kind), progress=stage.progress(state, context)
         )
         if self.only_kind is not None:
-            after = stage.method.move(own, own_context, schedule.is_new)
+            after = stage.method.move(own, own_context, state.is_new)
             return after._replace(memory=None), after.memory
         is_due = self.move_kind(memory) == move_kind
 
         def moved() -> tuple[Swarm, PyTree]:
-            after = stage.method.move(own, own_context, schedule.is_new | ~is_due)
+            after = stage.method.move(own, own_context, state.is_new | ~is_due)
             # Differential's pool is too large to select over, and `takes_over` leaves it unchanged.
             is_kept = isinstance(stage.method, Differential)
             kept = after.memory if is_kept else select(is_due, after.memory, own.memory)
@@ -176,25 +174,26 @@ class Plan(Method):
         )
 
     def _handed_over(
-        self, schedule: Schedule, memories: list[PyTree], context: Context
-    ) -> Schedule:
+        self, state: StageState, memories: list[PyTree], context: Context
+    ) -> StageState:
         t = context.progress
         cost = context.record.score.cost.astype(context.box.dtype)
         ended = [
-            stage.has_ended(schedule, memories[move_kind], context)
+            stage.has_ended(state, memories[move_kind], context)
             if self.only_kind in (None, move_kind)
             else jnp.bool_(False)
             for stage, move_kind in zip(self.stages, self._kinds, strict=True)
         ]
-        hands_over = context.ends_round & jax.lax.select_n(schedule.stage, *ended)
-        stage = jnp.where(t < constants.LAST_HAND_OVER, schedule.stage + 1, len(self.stages) - 1)
-        same = schedule._replace(is_new=jnp.bool_(False))
-        same = select(
-            _ends_window(schedule, context), same._replace(window_began=t, cost_then=cost), same
+        hands_over = context.ends_round & jax.lax.select_n(state.stage, *ended)
+        stage = jnp.where(t < constants.LAST_HAND_OVER, state.stage + 1, len(self.stages) - 1)
+        same = state._replace(is_new=jnp.bool_(False))
+        in_new_window = same._replace(window_began=t, record_at_window=cost)
+        same = select(_ends_window(state, context), in_new_window, same)
+        following = StageState(
+            stage, began=t, is_new=jnp.bool_(True), window_began=t, record_at_window=cost
         )
-        following = Schedule(stage, began=t, is_new=jnp.bool_(True), window_began=t, cost_then=cost)
         return select(hands_over, following, same)
 
 
-def _ends_window(schedule: Schedule, context: Context) -> Array:
-    return context.ends_round & (context.progress - schedule.window_began >= constants.WINDOW)
+def _ends_window(state: StageState, context: Context) -> Array:
+    return context.ends_round & (context.progress - state.window_began >= constants.WINDOW)

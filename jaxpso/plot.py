@@ -109,7 +109,8 @@ def evaluations(
             figsize=(3 * n_columns, 2.6 * n_rows), layout="constrained"
         )
         axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(log._names))]
-    if len(axes := list(np.ravel(axes))) < len(log._names):
+    axes = list(np.ravel(axes))
+    if len(axes) < len(log._names):
         raise ValueError(f"axes must have one for each of {log._names}.")
     is_valid = is_own & ~log.failed
     is_feasible = log.violation == 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpso._api.minimize import Marked, minimize, spell_out_options
 from jaxpso._curves import losses, scipy_keywords
-from jaxpso._curves.conclusion import as_curve_fit, warn_if_spoilt_by_offset
+from jaxpso._curves.conclusion import as_curve_fit, warn_of_offset
 from jaxpso._curves.curves import read_curves
 from jaxpso._curves.parameters import read_parameters
 from jaxpso._curves.residuals import residuals_of, without_data
@@ -115,7 +115,7 @@ def curve_fit(
     with searching():
         fit = conclude(result)
         if curves.has_far_xdata:
-            warn_if_spoilt_by_offset(fit)
+            warn_of_offset(fit)
     return fit
 
 

@@ -57,7 +57,7 @@ def _is_near_a_bound(x: Any, lower: Any, upper: Any) -> Any:
         return (xp.minimum(x - lower, upper - x) <= _NEAR_A_BOUND * width) & (lower < upper)
 
 
-def warn_if_spoilt_by_offset(fit: CurveFit) -> None:
+def warn_of_offset(fit: CurveFit) -> None:
     """For xdata far from zero. A model such as a polynomial or exp(rate * x) then has terms that
     cancel or overflow. One such as a peak does not, so this goes by how the fits have ended."""
     if is_traced(fit) or not np.size(fit.fun):

@@ -35,10 +35,10 @@ class Curves(NamedTuple):
 
 
 def read_curves(
-    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_plain: bool
+    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_python: bool
 ) -> Curves:
     """`given` has xdata, ydata and sigma. `n_free` counts the parameters that are not fixed."""
-    dtype = np.dtype(float if is_plain else jax.dtypes.canonicalize_dtype(float))
+    dtype = np.dtype(float if is_python else jax.dtypes.canonicalize_dtype(float))
     arrays.warn_of_other_labels(**given)
     _require_same_lengths(given)
     y = arrays.read("ydata", given["ydata"], dtype)
@@ -48,7 +48,7 @@ def read_curves(
         raise ValueError(f"ydata must not be empty, but has the shape {shape}.")
     if loss == "poisson" and (is_complex or given["sigma"] is not None):
         raise ValueError('loss="poisson" is for real counts, which set their own sigma.')
-    x, gaps, is_far = read_predictors(given["xdata"], shape, dtype, is_plain)
+    x, gaps, is_far = read_predictors(given["xdata"], shape, dtype, is_python)
     sigma = None if given["sigma"] is None else read_sigma(given["sigma"], shape, dtype)
     deviations = sigma and sigma.deviations
 
@@ -63,7 +63,7 @@ def read_curves(
         _raise_if_shared(survey, given, sigma is not None and sigma.covariance is not None)
     weights = sigma and sigma.weights(each.lazily(_is_nan, y) if has_gaps else None, dtype)
     if is_traced(fault) or fault.any():
-        y = each.lazily(_spoilt, y, survey.fault)
+        y = each.lazily(_infinite_where_faulty, y, survey.fault)
     return Curves(Data(x, y, weights, None), shape, survey, is_far)
 
 
@@ -76,7 +76,9 @@ def _require_same_lengths(given: dict[str, Any]) -> None:
     }
     first = next(iter(lengths), "")
     for name, own in lengths.items():
-        for row in np.flatnonzero(own != lengths[first])[:1]:
+        differs = own != lengths[first]
+        if differs.any():
+            row = differs.argmax()
             raise ValueError(
                 f"Row {row} has {lengths[first][row]} points in {first}, but {own[row]} in {name}."
             )
@@ -95,7 +97,7 @@ def _is_nan(y: Any) -> Any:
     return array_module(y).isnan(y)
 
 
-def _spoilt(y: Any, fault: Any) -> Any:
+def _infinite_where_faulty(y: Any, fault: Any) -> Any:
     return array_module(y, fault).where(fault[..., None] != 0, np.inf, y)
 
 

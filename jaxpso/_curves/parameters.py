@@ -40,7 +40,7 @@ class Parameters(NamedTuple):
         return _rowwise(lambda lower, upper: (lower < upper).sum(-1), self.lower, self.upper)
 
 
-class _Signature(NamedTuple):
+class _Declared(NamedTuple):
     names: list[str]  # those after xdata that can be passed by position
     defaults: dict[str, Any]
     rest: str | None  # the name of `*parameters`
@@ -90,28 +90,28 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
     return Parameters(names, lower, upper, is_logarithmic, p0, spread)
 
 
-def _signature(f: Any, n_args: int) -> _Signature:
+def _signature(f: Any, n_args: int) -> _Declared:
     if not callable(f):
         raise TypeError(f"f must be a function f(xdata, *parameters), got {f!r}.")
     try:
         every = list(inspect.signature(f).parameters.values())
     except (TypeError, ValueError):  # compiled code may have none
-        return _Signature([], {}, "p")
+        return _Declared([], {}, "p")
     rest = next((p.name for p in every if p.kind is p.VAR_POSITIONAL), None)
     positional = [p for p in every if p.kind in _POSITIONAL][1:]
     if rest is None:
         positional = positional[: max(len(positional) - n_args, 0)]
     defaults = {p.name: p.default for p in positional if p.default is not p.empty}
-    return _Signature([p.name for p in positional], defaults, rest)
+    return _Declared([p.name for p in positional], defaults, rest)
 
 
-def _by_name(given: Any, signature: _Signature) -> Any:
+def _by_name(given: Any, signature: _Declared) -> Any:
     """A pandas series whose labels are names is not to be read by position."""
     is_series = checks.is_pandas(given) and given.ndim == 1
     return given.to_dict() if is_series and set(given.index) & set(signature.names) else given
 
 
-def _names(signature: _Signature, p0: Any, bounds: Any) -> tuple[str, ...]:
+def _names(signature: _Declared, p0: Any, bounds: Any) -> tuple[str, ...]:
     """As in SciPy, a parameter with a default keeps that if `p0` ends before it."""
     known = signature.names
     n_required = len(signature.names) - len(signature.defaults)
@@ -209,8 +209,11 @@ def _rowwise(function: Any, *values: Any) -> Any:
 
 def _refuse(names: tuple[str, ...], problem: str, is_wrong: Any) -> None:
     is_wrong = each.rows_of(is_wrong)
-    for *row, index in () if is_traced(is_wrong) else np.argwhere(is_wrong)[:1]:
-        raise ValueError(f"{problem} {names[index]}{f' in row {row[0]}' if row else ''}.")
+    if is_traced(is_wrong) or not is_wrong.any():
+        return
+    *row, index = np.argwhere(is_wrong)[0]
+    in_row = f" in row {row[0]}" if row else ""
+    raise ValueError(f"{problem} {names[index]}{in_row}.")
 
 
 def _is_outside(guess: Any, lower: Any, upper: Any) -> Any:

@@ -51,9 +51,9 @@ class Predictors(NamedTuple):
 
 
 def read_predictors(
-    xdata: Any, shape: tuple[int, ...], dtype: np.dtype, is_plain: bool
+    xdata: Any, shape: tuple[int, ...], dtype: np.dtype, is_python: bool
 ) -> Predictors:
-    """`shape` is that of ydata. A model that `is_plain` Python keeps the user's own objects."""
+    """`shape` is that of ydata. A model that `is_python` Python keeps the user's own objects."""
     gaps = []
     is_far = False
 
@@ -70,7 +70,7 @@ def read_predictors(
         with np.errstate(over="ignore"):
             x = each.lazily(functools.partial(arrays.as_floats, "xdata", dtype=dtype), wide)
         if not isinstance(x, Each) and not is_traced(x) and not np.isnan(x).any():
-            return leaf if is_plain and checks.is_pandas(leaf) else x
+            return leaf if is_python and checks.is_pandas(leaf) else x
         if not _lines_up(x.shape, shape, axis):
             _refuse_gaps(x, shape)
             return x
@@ -81,7 +81,7 @@ def read_predictors(
     tree = Table(xdata.items()) if is_table else _stacked_if_possible(xdata)
     is_alone = jax.tree_util.treedef_is_leaf(jax.tree.structure(tree, _is_list_of_numbers))
     x = jax.tree.map(lambda leaf: read(leaf, is_alone), tree, is_leaf=_is_list_of_numbers)
-    return Predictors(xdata if is_plain and is_table and not gaps else x, gaps, is_far)
+    return Predictors(xdata if is_python and is_table and not gaps else x, gaps, is_far)
 
 
 def _stacked_if_possible(xdata: Any) -> Any:

@@ -33,7 +33,7 @@ class Residuals:
     shape: tuple[int, ...]  # of ydata, for one curve
     loss: str
     has_aux: bool
-    is_plain: bool = False  # Python, which JAX does not trace
+    is_python: bool = False  # so JAX does not trace it
     vectorized: bool = False
 
     def __call__(self, parameters: Any, data: Data, *args: Any) -> Any:
@@ -49,7 +49,7 @@ class Residuals:
         return (residuals, aux) if self.has_aux else residuals
 
     def _compared(self, values: Any, data: Data, batch: tuple[int, ...]) -> Any:
-        xp: Any = np if self.is_plain else jnp
+        xp: Any = np if self.is_python else jnp
         values = like_ydata(values, self.shape, xp, batch).reshape(*batch, -1)
         if xp.iscomplexobj(values) != xp.iscomplexobj(data.y):
             raise TypeError(
@@ -60,10 +60,10 @@ class Residuals:
         values = xp.where(is_gap, 0, values)
         y = xp.where(is_gap, 0, data.y)
         if self.loss == "poisson":
-            return losses.poisson(values, y, np) if self.is_plain else _poisson(values, y)
+            return losses.poisson(values, y, np) if self.is_python else _poisson(values, y)
         residuals = values - y
         if data.weights is not None and data.weights.ndim == 2:
-            precision = {} if self.is_plain else {"precision": "highest"}
+            precision = {} if self.is_python else {"precision": "highest"}
             residuals = xp.matmul(residuals, data.weights.T, **precision)
         elif data.weights is not None:
             residuals = residuals * xp.where(is_gap, 0, data.weights)

@@ -132,7 +132,8 @@ def _temporary_copy(array: Any) -> Any:
         index = tuple(
             slice(first, first + size) for first, size in zip(corner, chunks, strict=True)
         )
-        copy[index] = chunk = loaded(array[index])
+        chunk = loaded(array[index])
+        copy[index] = chunk
         if np.ma.is_masked(chunk):
             return array  # a map would lose the mask
     return copy

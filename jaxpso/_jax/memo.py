@@ -16,7 +16,7 @@ _MOST_BYTES = 2**16
 _PLAIN = (bool, int, float, str)
 
 
-class _Arguments:
+class _Keyed:
     """Hashes and compares by `key` alone."""
 
     def __init__(self, key: Hashable, values: PyTree) -> None:
@@ -27,7 +27,7 @@ class _Arguments:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Arguments) and self.key == other.key
+        return isinstance(other, _Keyed) and self.key == other.key
 
 
 def by_value(function: Callable[..., T]) -> Callable[..., T]:
@@ -42,7 +42,7 @@ def by_value(function: Callable[..., T]) -> Callable[..., T]:
             hash(key)
         except (TypeError, ValueError):
             return function(*args)
-        return remembered(_Arguments(key, args))
+        return remembered(_Keyed(key, args))
 
     return lookup
 

@@ -72,7 +72,7 @@ def correlation(fit: Any) -> np.ndarray:
 def _with_error(value: float, error: float, is_on_bound: bool) -> str:
     """The value has its digits down to the second of the error."""
     if not 0 < error < np.inf:
-        note = "± 0" if error == 0 else "(not determined)" if error > 0 else "(fixed, or held back)"
+        note = {0: "± 0", np.inf: "(not determined)"}.get(float(error), "(fixed, or held back)")
         return f"{value:.6g} {'(on a bound)' if is_on_bound else note}"
     n_digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
     shown = f"{value:#.{np.clip(n_digits, 2, 15)}g} ± {error:#.2g}"

@@ -63,8 +63,8 @@ def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -
 
 def _joined(*leaves: Any) -> Any:
     """The points of both. A held leaf, which may be no array, is taken as it is."""
-    is_plain = isinstance(getattr(leaves[0], "dtype", None), np.dtype) and leaves[0].ndim
-    return np.concatenate(leaves) if is_plain else leaves[0]
+    is_array = isinstance(getattr(leaves[0], "dtype", None), np.dtype) and leaves[0].ndim
+    return np.concatenate(leaves) if is_array else leaves[0]
 
 
 def _row(leaf: Any, row: int) -> Any:

@@ -1,6 +1,7 @@
 """Checks the user's bounds and builds the box from them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -71,17 +72,7 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
     lower = np.full(size, -np.inf) if given.lower is None else given.lower
     upper = np.full(size, np.inf) if given.upper is None else given.upper
 
-    def refuse(wrong: Any, problem: str, error: type = ValueError, **shown: Any) -> None:
-        if not is_traced(wrong) and wrong.any():
-            *row, index = at = np.unravel_index(wrong.argmax(), wrong.shape)
-            values = ", ".join(
-                f"{name} = {np.broadcast_to(array, wrong.shape)[at]}"
-                for name, array in shown.items()
-            )
-            where = layout.coordinate(layout.ends[leaf] + index)
-            where += f" of row {row[0]}" if row else ""
-            raise error(f"{problem} in {where}: {values}.")
-
+    refuse = functools.partial(_refuse, layout, leaf)
     refuse(~(lower < np.inf), "lower is NaN or +inf", lower=lower)
     refuse(~(upper > -np.inf), "upper is NaN or -inf", upper=upper)
     refuse(lower > upper, "lower is above upper", lower=lower, upper=upper)
@@ -120,6 +111,20 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
         refuse(wrong, "spread must be positive and finite", spread=given.spread)
     # An inverted start region marks a coordinate whose start `spread` has to set.
     return Box(lower, upper, xp.where(bounded, lower, 1), xp.where(bounded, upper, 0), x0, integral)
+
+
+def _refuse(
+    layout: Layout, leaf: int, wrong: Any, problem: str, error: type = ValueError, **shown: Any
+) -> None:
+    """Raises for the first coordinate of the leaf that is `wrong`, with its `shown` values."""
+    if is_traced(wrong) or not wrong.any():
+        return
+    at = np.unravel_index(wrong.argmax(), wrong.shape)
+    *row, index = at
+    values = [f"{name} = {np.broadcast_to(own, wrong.shape)[at]}" for name, own in shown.items()]
+    where = layout.coordinate(layout.ends[leaf] + index)
+    where += f" of row {row[0]}" if row else ""
+    raise error(f"{problem} in {where}: {', '.join(values)}.")
 
 
 def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:

@@ -12,7 +12,7 @@ from jaxpso._jax.trees import PyTree, array_module
 from jaxpso._space.columns import has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
-from jaxpso._space.spaces import Choice
+from jaxpso._space.spaces import Choice, Permutation, Variable
 
 
 def read_points(
@@ -58,15 +58,7 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
     """
     numbers = [encoded(kind, leaf, name) for kind, leaf in zip(layout.kinds, leaves, strict=False)]
     for variable in layout.variables[len(leaves) :]:
-        low = walls(variable, name)[0]
-        low = (
-            np.arange(len(low))
-            if hasattr(variable, "n")
-            else np.ceil(low)
-            if is_whole(variable)
-            else low
-        )
-        numbers.append(np.repeat(np.asarray(low, float)[None], len(numbers[0]), 0))
+        numbers.append(np.repeat(_lowest(variable, name)[None], len(numbers[0]), 0))
 
     def fill(leaf: int, row: int, value: Any) -> None:
         choice = layout.variables[leaf]
@@ -80,6 +72,13 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
         for row, value in enumerate(values):
             fill(leaf, row, value)
     return numbers
+
+
+def _lowest(variable: Variable, name: str) -> np.ndarray:
+    low, _ = walls(variable, name)
+    if isinstance(variable, Permutation):
+        return np.arange(variable.n, dtype=float)
+    return np.asarray(np.ceil(low) if is_whole(variable) else low, float)
 
 
 def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> Any:
@@ -128,21 +127,28 @@ def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
     if box.integral is not None:
         whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))
         inside = xp.where(box.integral, whole + 0.0, inside)
-    if xp is not np:
-        return inside
+    if xp is np:
+        _require_inside(name, np.broadcast_to(columns, inside.shape), inside, layout, box)
+    return inside
+
+
+def _require_inside(
+    name: str, columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box
+) -> None:
+    """`nearest` has the nearest point of the box for each column."""
     # The walls were rounded inwards, so a point on a wall may be one step beyond it.
     rounding = 2 * np.finfo(layout.dtype).eps
-    columns = np.broadcast_to(columns, inside.shape)
-    outside = ~np.isclose(columns, np.clip(columns, low, high), rtol=rounding, atol=0)
+    outside = ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
     for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
-        outside[..., first:stop, :] |= is_whole(variable) & (inside != columns)[..., first:stop, :]
+        outside[..., first:stop, :] |= is_whole(variable) & (nearest != columns)[..., first:stop, :]
     for first, stop in box.orderings:
         ordered = np.sort(columns[..., first:stop, :], -2)
         outside[..., first, :] |= (ordered != np.arange(stop - first)[:, None]).any(-2)
-    for *problem, index, point in np.argwhere(outside)[:1]:
-        raise ValueError(
-            f"{name}[{point}] is outside the {'space' if layout.variables else 'box'} in "
-            f"{layout.coordinate(index)}{f' of row {problem[0]}' if problem else ''}: "
-            f"{columns[*problem, index, point]}."
-        )
-    return inside
+    if not outside.any():
+        return
+    *problem, index, point = np.argwhere(outside)[0]
+    where = layout.coordinate(index) + (f" of row {problem[0]}" if problem else "")
+    raise ValueError(
+        f"{name}[{point}] is outside the {'space' if layout.variables else 'box'} in {where}: "
+        f"{columns[*problem, index, point]}."
+    )

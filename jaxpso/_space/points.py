@@ -51,14 +51,12 @@ class Points:
             elif self.unordered[i]:
                 row[i] = rng.integers(int(high) + 1)
             elif self.whole[i]:
-                row[i] = np.clip(
-                    row[i] + rng.choice([-1, 1]) * rng.integers(1, n_changes + 1), low, high
-                )
+                step = rng.choice([-1, 1]) * rng.integers(1, n_changes + 1)
+                row[i] = np.clip(row[i] + step, low, high)
             else:
-                row[i] = np.clip(
-                    row[i] + 0.05 * min(high - low, abs(row[i]) or 1) * rng.normal(), low, high
-                )
-        return row + 0.0
+                step = 0.05 * min(high - low, abs(row[i]) or 1) * rng.normal()
+                row[i] = np.clip(row[i] + step, low, high)
+        return row + 0.0  # -0.0 has other bytes than 0.0
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """Every point, if `size` is finite."""
@@ -68,17 +66,19 @@ class Points:
         return (row.copy() for _ in self._filled(row, list(range(len(self.layout.places)))))
 
     def _filled(self, row: np.ndarray, leaves: list[int]) -> Iterator[None]:
+        """Writes each combination of values of `leaves` into `row`, and yields after each."""
         if not leaves:
             yield
             return
         leaf = leaves[0]
-        first, stop = self.layout.ends[leaves[0] : leaves[0] + 2]
+        first, stop = self.layout.ends[leaf : leaf + 2]
         values: Any = itertools.product(
             *map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
         )
         if first in self.orderings and stop > first:
             values = itertools.permutations(range(stop - first))
-        for row[first:stop] in values:
+        for value in values:
+            row[first:stop] = value
             inner = self.layout.inside(leaf, int(row[first])) if stop > first else []
             yield from self._filled(row, inner + leaves[1:])
 

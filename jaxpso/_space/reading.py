@@ -68,8 +68,9 @@ def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
 def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
     parts = layout.searched(x0)
     for variable, part in zip(layout.variables, parts, strict=False):
-        is_checkable = isinstance(variable, Permutation) and not (is_traced(part) or has_each(part))
-        if is_checkable and sorted(np.ravel(part)) != list(range(variable.n)):  # type: ignore[union-attr]
+        if not isinstance(variable, Permutation) or is_traced(part) or has_each(part):
+            continue
+        if sorted(np.ravel(part)) != list(range(variable.n)):
             raise ValueError(f"x0 is outside the space: {part!r} is no {variable}.")
     if not has_each(parts):
         return [rows[0] for rows in as_numbers("x0", [[part] for part in parts], layout)]
@@ -81,15 +82,16 @@ def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
 def _spreads(spread: Any, layout: Layout) -> list[Any]:
     """`spread` in the coordinates of the box. Choices and orders have none."""
     given = for_each_leaf("spread", spread, layout.structure)
-    spreads = [
-        (np.nan if given[place] is None else given[place]) / np.asarray(step)
-        if (step := getattr(variable, "step", None)) is not None
-        else given[place]
-        if isinstance(variable, Real | Integer)
-        else None
-        for variable, place in zip(layout.variables, layout.places, strict=False)
-    ]
-    return [np.nan if one is None else one for one in spreads] + [np.nan] * len(layout.owners)
+    searched = zip(layout.variables, layout.places, strict=False)
+    spreads = [_spread(variable, given[place]) for variable, place in searched]
+    return spreads + [np.nan] * len(layout.owners)
+
+
+def _spread(variable: Variable, given: Any) -> Any:
+    if given is None or not isinstance(variable, Real | Integer):
+        return np.nan
+    step = getattr(variable, "step", None)
+    return given if step is None else given / np.asarray(step)
 
 
 def _with_kinds(box: Box, layout: Layout) -> Box:

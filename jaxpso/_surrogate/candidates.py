@@ -32,10 +32,9 @@ def constrained_steps(
     """To the constrained minimum, and to one that allows for the errors of the model there."""
     gradient, hessian = _only(model.quadratic(is_smoothed=True), is_free)
     scaled = Quadratic(gradient / scales[:, None], hessian / scales[:, None, None])
+    exact_step = steps.constrained_step(scaled, values / scales[1:], region, penalty)
     offset = np.zeros((1, len(is_free)))
-    offset[0, is_free] = exact_step = steps.constrained_step(
-        scaled, values / scales[1:], region, penalty
-    )
+    offset[0, is_free] = exact_step
     at = model.features(offset)
     errors = np.sqrt(model.predict(at).variances + model.noise(at)) * model.amplitudes[1:]
     cautious_step = steps.constrained_step(

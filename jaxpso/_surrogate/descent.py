@@ -37,7 +37,7 @@ _WIDE_CANDIDATES = 200
 _SPACING = 0.03  # of the points of wide steps, for each coordinate
 
 
-class Step(NamedTuple):
+class Proposal(NamedTuple):
     """A point that has been asked for, and what the model said of it."""
 
     row: np.ndarray
@@ -68,7 +68,7 @@ class Descent:
         self.spread = np.inf
 
     def add(
-        self, step: Step, coordinates: np.ndarray, values: np.ndarray | None, n_left: int
+        self, step: Proposal, coordinates: np.ndarray, values: np.ndarray | None, n_left: int
     ) -> None:
         """`values` are the cost and the constraints; None if the call failed."""
         gain = -np.inf
@@ -117,7 +117,7 @@ class Descent:
         n_left: int,
         seen: set[bytes],
         rng: np.random.Generator,
-    ) -> list[Step]:
+    ) -> list[Proposal]:
         """At most `count` points that have not been `seen`. `pending` has coordinates."""
         centre = int(self._merits(n_left).argmin())
         offsets = self.coordinates - self.coordinates[centre]
@@ -136,9 +136,9 @@ class Descent:
         turns = range(self.n_steps, self.n_steps + count)
         n_outside = min(sum(turn % _NEIGHBOUR_TURNS == 0 for turn in turns), len(outside))
         n_at_once = count + len(pending)
-        found = list[Step]()
+        found = list[Proposal]()
 
-        def take(steps: Iterator[Step], count: int) -> None:
+        def take(steps: Iterator[Proposal], count: int) -> None:
             found.extend(
                 s._replace(n_at_once=n_at_once) for s in unseen(self.cube, steps, count, seen)
             )
@@ -152,7 +152,7 @@ class Descent:
             steps = self._picked(
                 self._model(centre, nearest, is_local=False), centre, outside, pending, n_left
             )
-            take((Step(step.row) for step in steps), count - len(found))
+            take((Proposal(step.row) for step in steps), count - len(found))
         self.n_steps = self.n_steps + len(found)
         self.n_new = 0
         return found
@@ -164,7 +164,7 @@ class Descent:
         n_left: int,
         seen: set[bytes],
         rng: np.random.Generator,
-    ) -> list[Step]:
+    ) -> list[Proposal]:
         """The same for the whole box, by a model of points that lie apart."""
         cube = self.cube
         order = np.argsort(self._merits(n_left), kind="stable")
@@ -182,7 +182,7 @@ class Descent:
         self._learn_metric(model)
         steps = self._picked(model, order[0], rows, pending, n_left, spacing)
         self.n_new = 0
-        return [Step(step.row) for step in unseen(cube, steps, count, seen)]
+        return [Proposal(step.row) for step in unseen(cube, steps, count, seen)]
 
     def _model(self, centre: int, points: np.ndarray, is_local: bool) -> Model:
         model = Model(
@@ -245,7 +245,7 @@ class Descent:
         pending: np.ndarray,
         n_left: int,
         spacing: float = 0,
-    ) -> Iterator[Step]:
+    ) -> Iterator[Proposal]:
         spacing = spacing or _LEAST_DISTANCE * self.region.radius
         here = self.coordinates[centre]
         share_left = min(n_left / self.budget, 1)
@@ -263,7 +263,7 @@ class Descent:
         for pick in acquisition.picks(
             model, offsets, pending[is_near] - here, self.failed - here, goal
         ):
-            yield Step(
+            yield Proposal(
                 rows[pick.candidate], pick, centre, model.unit, model.transform, model.median
             )
 
@@ -291,7 +291,7 @@ class Descent:
         return _FIRST_PENALTY * _PENALTY_GROWTH ** (1 - min(n_left / self.budget, 1)) ** 2
 
 
-def unseen(cube: Cube, steps: Iterator[Step], count: int, seen: set[bytes]) -> list[Step]:
+def unseen(cube: Cube, steps: Iterator[Proposal], count: int, seen: set[bytes]) -> list[Proposal]:
     """The first `count` steps that are not in `seen`. It adds them to that."""
     found = []
     for step in itertools.islice((s for s in steps if cube.key(s.row) not in seen), count):

@@ -260,10 +260,12 @@ def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
     if len(matrix) <= _MOST_IN_A_BLOCK:
         # The transpose needs no pivoting, which would spoil the zeros and the small entries.
         return np.linalg.inv(np.linalg.cholesky(matrix).T).T
-    inverse = np.zeros_like(matrix)
-    inverse[:half, :half] = first = _inverse_factor(matrix[:half, :half])
+    first = _inverse_factor(matrix[:half, :half])
     below = matrix[half:, :half] @ first.T
-    inverse[half:, half:] = second = _inverse_factor(matrix[half:, half:] - below @ below.T)
+    second = _inverse_factor(matrix[half:, half:] - below @ below.T)
+    inverse = np.zeros_like(matrix)
+    inverse[:half, :half] = first
+    inverse[half:, half:] = second
     inverse[half:, :half] = -second @ (below @ first)
     return inverse
 

@@ -15,7 +15,7 @@ from jaxpso._flat.evaluation import Point
 from jaxpso._jax.integers import ceil_div
 from jaxpso._space.points import Points
 from jaxpso._surrogate.cube import Cube
-from jaxpso._surrogate.descent import Descent, Step, unseen
+from jaxpso._surrogate.descent import Descent, Proposal, unseen
 
 _WIDTH_OF_THE_DESIGN = 0.6  # of the box: in many dimensions, all its corners are poor
 _SHARE_OF_WIDE_STEPS = 0.45
@@ -34,14 +34,15 @@ class SurrogateSearch:
         """`guesses` are columns, or None. It plans for `budget` evaluations."""
         self.cube = Cube(points, box)
         self.rng = np.random.default_rng(seed)
-        self.budget = self.n_left = budget
+        self.budget = budget
+        self.n_left = budget
         self.everything = Descent(self.cube, budget)
         self.descent = Descent(self.cube, budget)
         guesses = box.snap(box.x0) if guesses is None and box.x0 is not None else guesses
         rows = () if guesses is None else np.array(guesses, float).T
         self.queue = [row for row in rows if not np.isnan(row).any()]
         self.n_wide: int | None = None  # steps to come; None until there is a plan
-        self.pending: dict[bytes, tuple[Descent, Step]] = {}
+        self.pending: dict[bytes, tuple[Descent, Proposal]] = {}
         self.seen: set[bytes] = set()
         self.best_cost = np.inf
         self.n_values = 0
@@ -62,13 +63,13 @@ class SurrogateSearch:
 
     def tell(self, point: Point) -> None:
         key = self.cube.key(point.row)
-        descent, step = self.pending.pop(key, (self.descent, Step(point.row)))
+        descent, step = self.pending.pop(key, (self.descent, Proposal(point.row)))
         self.seen.add(key)
         self.n_left = max(self.n_left - point.was_called, 0)
         values = self._values(point)
         coordinates = self.cube.coordinates(point.row[None])
         descent.add(step, coordinates, values, self.n_left)
-        self.everything.add(Step(point.row), coordinates, values, self.n_left)
+        self.everything.add(Proposal(point.row), coordinates, values, self.n_left)
         if step.pick is None and values is not None and descent.last_is_best(self.n_left):
             descent.follow(self.everything)
         if values is not None and (values[1:] <= 0).all():
@@ -118,7 +119,7 @@ class SurrogateSearch:
         width = np.clip(size / (5 * max(d, 1)), _WIDTH_OF_THE_DESIGN, 1)
         self.queue += list(self.cube.design(size, width, self.rng)) if size else []
 
-    def _wide_steps(self, count: int) -> list[Step]:
+    def _wide_steps(self, count: int) -> list[Proposal]:
         """At most `count`. The others are left to the descent."""
         assert self.n_wide is not None
         is_first = len(self.descent.rows) == len(self.everything.rows)
@@ -132,7 +133,7 @@ class SurrogateSearch:
             else []
         )
 
-    def _descend(self, count: int) -> list[Step]:
+    def _descend(self, count: int) -> list[Proposal]:
         steps = self._as_pending(self.descent.steps(count, *self._step_arguments()))
         d = self.cube.n_free
         has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
@@ -145,7 +146,7 @@ class SurrogateSearch:
         pending = self._rows([step for _, step in self.pending.values()])
         return self.cube.coordinates(pending), self.n_left, self.seen, self.rng
 
-    def _rows(self, steps: list[Step]) -> np.ndarray:
+    def _rows(self, steps: list[Proposal]) -> np.ndarray:
         return np.reshape([step.row for step in steps], (-1, len(self.cube.scale)))
 
     def _queued(self) -> Iterator[np.ndarray]:
@@ -158,9 +159,9 @@ class SurrogateSearch:
         if self.cube.points.size < np.inf:
             yield from self.cube.points
 
-    def _unseen(self, rows: Iterator[np.ndarray], count: int) -> list[Step]:
-        return unseen(self.cube, map(Step, rows), count, self.seen)
+    def _unseen(self, rows: Iterator[np.ndarray], count: int) -> list[Proposal]:
+        return unseen(self.cube, map(Proposal, rows), count, self.seen)
 
-    def _as_pending(self, steps: list[Step]) -> list[Step]:
+    def _as_pending(self, steps: list[Proposal]) -> list[Proposal]:
         self.pending |= {self.cube.key(step.row): (self.descent, step) for step in steps}
         return steps

@@ -40,14 +40,15 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     # Each move gives every item a sort key for its new position.
     first = jnp.where(u_side < 0.5, low + 1, low)
     last = jnp.where(u_side < 0.5, high, high - 1)
-    first, last = jnp.where(first < last, first, low), jnp.where(first < last, last, high)
+    has_length = first < last
+    first = jnp.where(has_length, first, low)
+    last = jnp.where(has_length, last, high)
     reversed_ = jnp.where((index >= first) & (index <= last), first + last - index, index)
     swapped = jnp.where(index == i, j, jnp.where(index == j, i, index))
     depth = (index - i) * after
     carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * u_length * u_length)
-    beside_j = j.astype(jnp.float32) + jnp.where(u_side < 0.5, 0.2, -0.2) * (depth + 1).astype(
-        jnp.float32
-    )
+    offset = jnp.where(u_side < 0.5, 0.2, -0.2) * (depth + 1).astype(jnp.float32)
+    beside_j = j.astype(jnp.float32) + offset
     keys = jnp.where(u_kind < 0.45, reversed_, swapped).astype(jnp.float32)
     keys = jnp.where(
         (u_kind >= 0.45) & (u_kind < 0.9),

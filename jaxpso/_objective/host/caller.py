@@ -238,8 +238,8 @@ class Caller:
     def _answer(self, returned: Any, rows: np.ndarray, problems: np.ndarray) -> Answer:
         role = self.role
         if self.function.vectorized:
-            is_plain = type(returned) is np.ndarray and returned.shape == (len(rows),)
-            if is_plain and returned.dtype == float and role.gives_one_number:  # a fast path
+            is_array = type(returned) is np.ndarray and returned.shape == (len(rows),)
+            if is_array and returned.dtype == float and role.gives_one_number:  # a fast path
                 return Answer(role.sign * returned)
             first_alone = functools.partial(self._first_alone, rows, problems)
             parts = self.orientation.settled(role.parts(returned), len(rows), first_alone)

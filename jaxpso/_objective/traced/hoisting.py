@@ -237,13 +237,8 @@ def _forwarded(eqn: Any, index: int, number: Any, args: list[Any]) -> list[Any]:
     if "result_avals" in params:
         shapes = map(callback_precision.packed_shape, params["result_avals"])
         params["result_avals"] = tuple(jax.core.ShapedArray(*shape) for shape in shapes)
-    return list(
-        map(
-            callback_precision.unpacked,
-            _bound(eqn, params, number, *map(callback_precision.packed, args)),
-            outputs,
-        )
-    )
+    packed = _bound(eqn, params, number, *map(callback_precision.packed, args))
+    return list(map(callback_precision.unpacked, packed, outputs))
 
 
 def _is_control_flow(eqn: Any) -> bool:

@@ -128,8 +128,8 @@ class Trace:
         program = self.values.staged.program
         traced, staged = map(jaxprs.primitives, (self.closed.jaxpr, program.closed.jaxpr))
         lost = traced - staged - {"jit", "convert_element_type"}  # a cast may change nothing
-        is_plain = not lost and not any("custom" in name for name in traced)
-        return is_plain and not any(program.traits) and not is_tracing()
+        has_all_rules = not lost and not any("custom" in name for name in traced)
+        return has_all_rules and not any(program.traits) and not is_tracing()
 
     def _modes(self, *slots: str) -> list[Any]:
         """Forward and reverse, with the cheaper one for those parts of the answer first."""

@@ -160,5 +160,5 @@ def test_a_cost_with_no_hessian_has_a_derivative_of_fun_alone():
 
 
 def test_a_call_that_takes_no_derivative_traces_none(monkeypatch):
-    monkeypatch.setattr("jaxpso._implicit.minimum.held", pytest.fail)
+    monkeypatch.setattr("jaxpso._implicit.minimum.with_active_set", pytest.fail)
     assert jax.eval_shape(lambda b: solve(quadratic, args=(b,)).x, A[0]).shape == (3,)

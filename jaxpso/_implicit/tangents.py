@@ -70,9 +70,8 @@ def of_cost(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array
     of_constraints = jnp.where(point.active.constraints, own.of(lambda problem: problem.g(x)), 0)
     is_steep = ~jnp.isfinite(slopes)
     tangent = own.of(lambda problem: problem.f(x)) + (multipliers * of_constraints).sum()
-    tangent += (jnp.where(is_steep, 0, slopes) * of_walls).sum() + nan_where(
-        is_steep, of_walls
-    ).sum()
+    tangent += (jnp.where(is_steep, 0, slopes) * of_walls).sum()
+    tangent += nan_where(is_steep, of_walls).sum()
     if len(multipliers):
         tangent += nan_where(~is_unique, of_constraints.sum() + of_walls.sum())
     tangent += _at_a_kink(own, box, stop(x)).astype(x.dtype)

@@ -64,6 +64,15 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _eager_state()
 
 
+def as_one_program(function: Callable[..., T]) -> Callable[..., T]:
+    """Jits `function`, unless the caller is inside `jit` already.
+
+    Under a bare `grad` or `vmap`, JAX would compile each of its operations on its own.
+    """
+    is_staged = is_traced(jax.lax.iota(np.int32, 1))
+    return function if is_staged else jax.jit(function)
+
+
 @functools.cache
 def _eager_state() -> Any:
     with jax.core.eval_context():

@@ -18,7 +18,7 @@ from jaxpso._implicit.minimum import Parametric
 from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import PyTree, broadcasting, is_traced
+from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, is_traced
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.findings import Findings
@@ -138,7 +138,8 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
             [refuse(f"{reason} {_USE_STOP_GRADIENT}", x) if reason else d_x, d_score]
         )
 
-    d_findings = d_findings._replace(record=jax.vmap(of_record)(findings.record))
+    d_record = as_one_program(jax.vmap(of_record))(findings.record)
+    d_findings = d_findings._replace(record=d_record)
     if extras.aux:
         best = best_swarm(findings.record.score) if extras.best is None else extras.best
         pair = findings.record.position[best], d_findings.record.position[best]

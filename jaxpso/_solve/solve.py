@@ -12,6 +12,7 @@ from jaxpso._core.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
+from jaxpso._jax.trees import as_one_program
 from jaxpso._objective.functions import needs_host
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.findings import Findings
@@ -89,7 +90,7 @@ def _solve_traced(request: Request, users: Settings) -> Any:
 
     def one_problem(both: tuple[AnyJob, Finishing], fitted: Any) -> tuple[Findings, Extras]:
         job, _ = both
-        found = searched(*gradient.constant(both), fitted)
+        found = as_one_program(functools.partial(searched, *gradient.constant(both), fitted))()
         return gradient.differentiable(job, functions, found)
 
     if request.n_problems is None:
@@ -106,5 +107,5 @@ def _fitted(job: FitJob, request: Request) -> Findings:
     def run(leaves: list[Any]) -> Findings:
         return fit_inside_jit(signature.with_rows(leaves), n_problems, request.n_swarms)
 
-    findings = run(gradient.constant(list(map(each.rows_of, leaves))))
+    findings = as_one_program(run)(gradient.constant(list(map(each.rows_of, leaves))))
     return findings if request.n_problems is None else chunks.by_problem(findings, request.n_swarms)

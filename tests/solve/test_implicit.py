@@ -159,6 +159,13 @@ def test_a_cost_with_no_hessian_has_a_derivative_of_fun_alone():
         jax.eval_shape(jax.grad(lambda final: fit(final).x), 0.5)
 
 
+def test_a_gradient_outside_jit_is_not_compiled_one_operation_at_a_time(compilations):
+    b = np.float32([1, -1, 0.5])
+    slopes = jax.grad(lambda b: solve(quadratic, args=(b,), max_iter=200).fun)(b)
+    np.testing.assert_allclose(slopes, -np.linalg.solve(A, b), atol=5e-3)
+    assert len(compilations) < 150  # there are over 400 operations
+
+
 def test_a_call_that_takes_no_derivative_traces_none(monkeypatch):
     monkeypatch.setattr("jaxpso._implicit.minimum.with_active_set", pytest.fail)
     assert jax.eval_shape(lambda b: solve(quadratic, args=(b,)).x, A[0]).shape == (3,)

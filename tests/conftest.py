@@ -7,6 +7,7 @@ import pytest
 @pytest.fixture
 def float64():
     gc.collect()  # a dead trace may still hold the float32 conversion of a shared array
+    gc.freeze()  # the next collection need not walk what is left
     with jax.enable_x64(True):
         yield
 

@@ -24,9 +24,7 @@ from jaxpso._numerics.draws import Stream
 _FIRST_INDEPENDENT = 2  # descents, before the first hop
 _LONGEST_DESCENT = 200  # steps: a longer descent is paused, so that other starts get a turn
 _MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
-_N_CHECKED_FOR_ZEROS = (
-    4  # candidates, in which to look for residuals that are zero only at the minimum
-)
+_N_CHECKED_FOR_ZEROS = 4  # candidates, to find the residuals that are zero only at the minimum
 _MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
 _MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
 

@@ -53,7 +53,7 @@ def cpu_options(
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if compiles_quickly and jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
-    if not vectorizes:
+    if not vectorizes and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
     # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
@@ -79,6 +79,7 @@ def size_of_executor(executor: Any) -> int | None:
         return sum(dask_client.nthreads().values()) or None
     # Those of concurrent.futures and loky; multiprocessing's pools; mpi4py's.
     for name in ("_max_workers", "_processes", "num_workers"):
-        if type(size := getattr(executor, name, None)) is int:
+        size = getattr(executor, name, None)
+        if type(size) is int:
             return size
     return None

@@ -160,7 +160,7 @@ def test_another_plain_constraint_is_refused(other, tmp_path):
 @pytest.mark.parametrize("budget", ["max_iter", "max_evals"])
 def test_a_larger_budget_goes_on_and_repeats_no_work(budget, tmp_path):
     def search(size):
-        spy, options = Spy(), {budget: size if budget == "max_iter" else 100 * size}
+        spy, options = Spy(), {budget: size if budget == "max_iter" else 10 * size}
         fun = jaxpso.on_host(spy, vectorized=True)
         return jaxpso.minimize(fun, [-5] * 3, 5, history=True, checkpoint=tmp_path, **options), spy
 

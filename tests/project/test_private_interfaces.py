@@ -17,6 +17,7 @@ from jaxpso._objective.traced.hoisting import Hoisted
 from jaxpso._placement.tiling import n_cores
 
 
+@pytest.mark.usefixtures("optimized")
 def test_xla_knows_every_option():
     options = private_interfaces.cpu_options(
         single_threaded=True, is_brief=True, compiles_quickly=True, vectorizes=False

@@ -87,7 +87,9 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
         return Plan(
             (
                 UntilStagnation(strategy, share=1.0, least_share=1.0),
-                WhileSeparable(from_record, c.COORDINATE_SEARCH_IN_MANY_DIMS),
+                WhileSeparable(
+                    from_record, c.COORDINATE_SEARCH_IN_MANY_DIMS, c.EXTENSION_IN_MANY_DIMS
+                ),
                 Stage(strategy),
             )
         )

@@ -27,6 +27,7 @@ COORDINATE_SEARCH = 0.03  # it gains nothing on a rotated cost, so it must cost 
 COORDINATE_SEARCH_IN_MANY_DIMS = 0.2  # where it stands in for differential evolution
 SEPARABLE = 0.5  # the share of joint trials that gained the sum of their parts
 SEPARABLE_EXTENSION = 5  # times its share, for a coordinate search on such a cost
+EXTENSION_IN_MANY_DIMS = 3  # more would leave the strategy no time to refine the record
 GAP_AMONG_PARTNERS = 0.1  # a cooperating search gives up early, since its best point is kept
 LEAST_DIFFERENTIAL = 0.1  # however large the budget
 LAST_HAND_OVER = 0.97  # what is left is enough to refine the record

@@ -70,9 +70,11 @@ class UntilStagnation(Stage):
 class WhileSeparable(Stage):
     """For its share, and for longer if the gains of single coordinates add up."""
 
+    extension: Any = constants.SEPARABLE_EXTENSION
+
     def has_ended(self, state: StageState, memory: PyTree, context: Context) -> Array:
         is_separable = memory.additivity > constants.SEPARABLE
-        factor = jnp.where(is_separable, constants.SEPARABLE_EXTENSION, 1).astype(context.box.dtype)
+        factor = jnp.where(is_separable, self.extension, 1).astype(context.box.dtype)
         return context.progress - state.began >= self._duration(state, factor)
 
 

@@ -48,6 +48,24 @@ def at(array: Array, index: Any) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def over_rows(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
+    """`jax.vmap`, with axes of 0 or None. The last argument must be mapped.
+
+    `vmap` traces the body of a loop a second time, so a single row is passed without it.
+    """
+
+    def first_row(axis: int | None, tree: PyTree) -> PyTree:
+        return tree if axis is None else jax.tree.map(lambda rows: rows[0], tree)
+
+    def mapped(*args: Any) -> T:
+        if len(jax.tree.leaves(args[-1])[0]) != 1:
+            return jax.vmap(function, in_axes)(*args)
+        row = jax.tree.map(first_row, in_axes, args, is_leaf=lambda axis: axis is None)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*row))
+
+    return mapped
+
+
 def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
     """Runs `function` with implicit rank and dtype promotion, even if the user forbids it."""
 

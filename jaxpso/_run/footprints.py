@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.trees import over_rows
 from jaxpso._placement.memory import Footprint, n_bytes
 from jaxpso._run import fit_loop, loop
 from jaxpso._run.findings import Findings
@@ -34,7 +35,7 @@ def footprint_of(signature: Signature) -> Footprint:
 
 def start_tile(signature: Signature, leaves: list[Any], indices: Array) -> Run:
     """Swarms before their first step. An index of -1 is for one that only fills up the tile."""
-    start = jax.vmap(_start(signature), (list(signature.axes), 0, 0))
+    start = over_rows(_start(signature), (list(signature.axes), 0, 0))
     return start(leaves, indices.clip(0), indices >= 0)
 
 

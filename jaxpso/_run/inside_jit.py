@@ -16,6 +16,7 @@ from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import over_rows
 from jaxpso._methods.board import Board
 from jaxpso._placement import memory
 from jaxpso._run import fit_loop, loop, move_kinds, rounds
@@ -76,10 +77,10 @@ def fit_inside_jit(job: FitJob, n_problems: int, n_swarms: int) -> Findings:
 
 
 def _wave(job: Job, n_swarms: int, shared: _Shared, indices: Array) -> tuple[_Shared, Findings]:
-    runs = jax.vmap(functools.partial(loop.start, job))(indices, indices < n_swarms)
+    runs = over_rows(functools.partial(loop.start, job))(indices, indices < n_swarms)
     runs = match_sharding(runs, job)
     if shared.board is None:
-        runs = jax.vmap(functools.partial(_independent, job))(runs)
+        runs = over_rows(functools.partial(_independent, job))(runs)
     else:
         runs = runs._replace(counters=runs.counters.ended(shared.reached_target, Status.TARGET))
         runs, board = _in_rounds(

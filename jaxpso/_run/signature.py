@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpso._inputs.each import Each, as_slice
-from jaxpso._jax.trees import PyTree
+from jaxpso._jax.trees import PyTree, over_rows
 
 
 class LeafType(NamedTuple):
@@ -54,7 +54,7 @@ class Signature(NamedTuple):
 
         def of_tile(leaves: list[Any], *own: Any) -> Any:
             in_axes = list(self.axes), *[0] * len(own)
-            return jax.vmap(of_one, in_axes)(leaves, *own)
+            return over_rows(of_one, in_axes)(leaves, *own)
 
         return of_tile
 

@@ -25,7 +25,6 @@ def cpu_options(
     *,
     single_threaded: bool,
     splits_kernels: bool = False,
-    is_brief: bool = False,
     uses_library: bool = False,
     compiles_quickly: bool = False,
     vectorizes: bool = True,
@@ -36,7 +35,6 @@ def cpu_options(
         single_threaded: For kernels that take less time than waking a thread does, or when every
             core already runs a program.
         splits_kernels: Lets XLA split kernels among threads even so.
-        is_brief: For a program that ends before a second thread could take any of its kernels.
         uses_library: Lets YNNPACK take reductions. That cuts them out of their fusions, which
             is slower unless they are large.
         compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
@@ -47,8 +45,6 @@ def cpu_options(
         options["xla_cpu_multi_thread_eigen"] = False
     if single_threaded and not splits_kernels:
         options["xla_disable_hlo_passes"] = PARALLEL_PASS
-    if is_brief:
-        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
     if not uses_library:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if compiles_quickly and jax.__version_info__ < (0, 11):

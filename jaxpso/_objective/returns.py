@@ -210,8 +210,6 @@ def one_cost(returned: Any, xp: ModuleType, batch: tuple[int, ...]) -> Any:
 
 
 def _real(name: str, returned: Any, xp: ModuleType) -> Any:
-    if xp is np and type(returned) is np.ndarray and returned.dtype == float:
-        return returned.copy()  # a simulator may write its next answer into the same array
     if isinstance(returned, np.ma.MaskedArray):  # what is masked was not computed
         returned = np.ma.filled(returned.astype(np.result_type(returned, float)), np.nan)
     try:
@@ -229,4 +227,5 @@ def _real(name: str, returned: Any, xp: ModuleType) -> Any:
         raise TypeError(f"{name} must return real numbers, but returned {found}.")
     dtype = np.float64 if xp is np or values.dtype.itemsize == 8 else np.float32
     is_ready = xp is jnp and values.dtype == dtype and not getattr(values, "weak_type", False)
+    # NumPy's `astype` copies, since a simulator may write its next answer into the same array.
     return values if is_ready else values.astype(dtype)

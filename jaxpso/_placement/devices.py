@@ -1,6 +1,5 @@
 """Which devices a run uses, and whether they share out its swarms or its particles."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,7 +32,7 @@ class Placement(NamedTuple):
 
     @property
     def mesh(self) -> Mesh:
-        return _mesh(self.devices)
+        return Mesh(np.array(self.devices), (AXIS,))
 
     @property
     def swarms_spec(self) -> PartitionSpec:
@@ -47,11 +46,6 @@ class Placement(NamedTuple):
     def sharding(self, of_swarms: bool) -> NamedSharding:
         """For the state of swarms, or else for what all of them share."""
         return NamedSharding(self.mesh, self.swarms_spec if of_swarms else PartitionSpec())
-
-
-@functools.cache
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), (AXIS,))
 
 
 def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:

@@ -11,7 +11,7 @@ import jax
 from jaxpso._jax.trees import PyTree
 
 MIB = 2**20
-_ALWAYS_FITS = 64 * MIB
+_ALWAYS_FITS = 64 * MIB  # asking the system takes longer than a small run
 _COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
 
 

@@ -9,7 +9,6 @@ from jaxpso._placement.memory import MIB, Footprint
 
 _CACHE_BYTES = 640 * 1024  # in smaller tiles, the overhead of each operation dominates
 _MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
-_FIT_TILE_BYTES = 3 * MIB
 MOST_BYTES_ON_ONE_THREAD = MIB  # of a step; with more, XLA gains from its own threads
 _SHARE_OF_ACCELERATOR = 0.5
 
@@ -29,26 +28,23 @@ def n_cores() -> int:
 
 
 def for_cpu(
-    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
+    n_swarms: int,
+    footprint: Footprint,
+    *,
+    n_threads: int,
+    n_devices: int,
+    wave_bytes: int,
+    in_cache: bool,
 ) -> Tiling:
-    """Equal tiles that fit the cache, as many as keep every thread and device busy."""
-    most = _CACHE_BYTES // footprint.step
-    return _equal_tiles(n_swarms, footprint, n_threads, n_devices, wave_bytes, most)
+    """Equal tiles, as many as keep every thread and device busy.
 
-
-def for_fits(
-    n_fits: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int
-) -> Tiling:
-    """On a CPU. Tiles are large, since their program cuts them into blocks that fit the cache."""
-    most = max(_FIT_TILE_BYTES // footprint.state, 1)
-    return _equal_tiles(n_fits, footprint, n_threads, n_devices, wave_bytes, most)
-
-
-def _equal_tiles(
-    n_swarms: int, footprint: Footprint, n_threads: int, n_devices: int, wave_bytes: int, most: int
-) -> Tiling:
+    With `in_cache`, what a step of a tile touches fits the cache of a core.
+    """
+    most = _MOST_TILE_BYTES // footprint.state
+    if in_cache:
+        most = min(most, _CACHE_BYTES // footprint.step)
+    most = max(most, 1)
     per_device = ceil_div(n_swarms, n_devices)
-    most = max(1, min(most, _MOST_TILE_BYTES // footprint.state))
     tiles_per_thread = ceil_div(per_device, n_threads * most)
     tile = ceil_div(per_device, n_threads * tiles_per_thread) * n_devices
     per_thread_in_wave = max(1, wave_bytes // (n_threads * tile * footprint.state))

@@ -27,7 +27,7 @@ from jaxpso._run.loop import STEPS_BETWEEN_TESTS, Job, Run
 from jaxpso._run.signature import Signature, leaves_for
 from jaxpso._run.tiles import Batch, Pace, Tile
 
-_MOST_BYTES_ON_HOST = 4096
+_MOST_BYTES_ON_HOST = 4096  # a smaller array is passed to each call sooner than it is moved
 
 
 class CompiledBackEnd:
@@ -71,8 +71,8 @@ class CompiledBackEnd:
         return self.executables.start(self._leaves(members.problems), members.indices)
 
     def place(self, run: Run) -> Run:
-        if len(self.placement.devices) == 1 and self.placement.on_cpu and run.frames is None:
-            return run  # an executable takes NumPy arrays faster than `device_put` does
+        if len(self.placement.devices) == 1 and self.placement.on_cpu:
+            return run  # `device_put` takes longer than a round of cooperating swarms
         return jax.device_put(run, self.executables.by_swarm, may_alias=False)
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
@@ -156,8 +156,14 @@ class CompiledBackEnd:
         if not placement.on_cpu:
             device = placement.devices[0]
             return tiling.for_accelerator(n_swarms, self.footprint, placement.n_shares, device)
-        for_cpu = tiling.for_fits if isinstance(self.job, FitJob) else tiling.for_cpu
-        return for_cpu(n_swarms, self.footprint, self.n_threads, placement.n_shares, wave_bytes)
+        return tiling.for_cpu(
+            n_swarms,
+            self.footprint,
+            n_threads=self.n_threads,
+            n_devices=placement.n_shares,
+            wave_bytes=wave_bytes,
+            in_cache=isinstance(self.job, Job),  # the program of fits cuts its tile into blocks
+        )
 
     def _require_memory(self) -> None:
         footprint = self.footprint
@@ -168,10 +174,9 @@ class CompiledBackEnd:
         memory.require(on_host, "for its results")
 
     def _placed(self, leaves: list[Any]) -> list[Any]:
-        """Moves the leaves that all tiles share to the devices, unless passing them is cheaper."""
-        most_on_host = 0 if self.separates_kinds else _MOST_BYTES_ON_HOST  # that makes many calls
+        """Moves the large leaves that all tiles share to the devices."""
         moves = [
-            isinstance(leaf, jax.Array) or getattr(leaf, "nbytes", 0) > most_on_host
+            isinstance(leaf, jax.Array) or getattr(leaf, "nbytes", 0) > _MOST_BYTES_ON_HOST
             for leaf in leaves
         ]
         if not any(moves):

@@ -96,11 +96,8 @@ class Executables:
         def advance(leaves: list[Any], runs: Run, span: Array) -> Run:
             return self.signature.over_tile(functools.partial(one_swarm, span))(leaves, runs)
 
-        job = self.signature.abstract_tree()
-        # On a CPU, donating is slower than copying a tile, unless the tile has a history.
-        donates = job.n_frames > 0 or not self.placement.on_cpu
         # If a callback raises, the state from before the call is all that is left.
-        donates &= not job.objective.traits.calls_back
+        donates = not self.signature.abstract_tree().objective.traits.calls_back
         return self._lowered(
             self._on_each_device(advance),
             [self._run_shapes, SPAN],

@@ -36,7 +36,6 @@ _ACCELERATOR_BLOCK_BYTES = 64 * MIB
 _LARGEST_CPU_BLOCK = 128
 _LARGEST_SEARCHING_BLOCK = 64  # smaller, because the last few long searches leave one half empty
 _LEAST_CPU_BLOCK = 16  # with fewer fits, it is faster to vectorize over the residuals of one
-_MOST_PARAMETERS_IN_A_BLOCK = 16  # with more, LAPACK on one fit is faster
 _LEAST_BUSY_SHARE = 0.7  # a block is gathered again once fewer of its fits are descending
 _STEPS_BETWEEN_TESTS = 4  # on an accelerator, which waits for the host at each test of a `while`
 
@@ -103,7 +102,7 @@ def block_size(job: FitJob, on_cpu: bool) -> int:
     if not on_cpu:
         return power_of_two(_ACCELERATOR_BLOCK_BYTES // step_bytes(job))
     size = power_of_two(_CACHE_BYTES // step_bytes(job))
-    if size < _LEAST_CPU_BLOCK or job.setup.box.n_dims > _MOST_PARAMETERS_IN_A_BLOCK:
+    if size < _LEAST_CPU_BLOCK:
         return 1
     return min(size, _LARGEST_SEARCHING_BLOCK if job.setup.searches else _LARGEST_CPU_BLOCK)
 

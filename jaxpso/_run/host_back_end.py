@@ -258,13 +258,7 @@ def _pack(between: _Between) -> _Packed:
     """A float64 holds every small value exactly. Packing the large arrays would slow the move."""
     points, *leaves = jax.tree.leaves(between)
     parts = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves if not _is_large(leaf)]
-    # One after another: with many kernels ready at once, XLA would wake other threads for them.
-    small = jnp.zeros(sum(map(len, parts)), np.float64)
-    first = 0
-    for part in parts:
-        small = jax.lax.dynamic_update_slice(small, part, (first,))
-        first += len(part)
-    return _Packed(points, small, [leaf for leaf in leaves if _is_large(leaf)])
+    return _Packed(points, jnp.concatenate(parts), [leaf for leaf in leaves if _is_large(leaf)])
 
 
 def _unpack(packed: _Packed, like: _Between) -> _Between:
@@ -323,7 +317,7 @@ def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signatu
         return lowered.compile()
     step_bytes = footprint_of(of_job).step * like.status.size
     is_small = step_bytes <= MOST_BYTES_ON_ONE_THREAD
-    return compile_with(lowered, cpu_options(single_threaded=is_small, is_brief=True))
+    return compile_with(lowered, cpu_options(single_threaded=is_small))
 
 
 def _take_turn(

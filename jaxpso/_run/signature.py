@@ -71,7 +71,7 @@ def leaves_for(signature: Signature, leaves: list[Any], problems: np.ndarray) ->
 
 
 def _type(leaf: Any) -> LeafType:
-    if isinstance(leaf, np.ndarray | np.generic | Each):
+    if isinstance(leaf, Each):
         dtype = leaf.dtype if getattr(leaf.dtype, "isnative", True) else leaf.dtype.newbyteorder()
         return LeafType(leaf.shape, jax.dtypes.canonicalize_dtype(dtype, True), False)
     abstract = jax.typeof(leaf)

@@ -12,7 +12,6 @@ from jaxpso._run.findings import Findings
 from jaxpso._run.tiles import BackEnd, Tile
 
 _ENDED = -1  # in the place of a kind of move
-_LEAST_SAVING = 0.25  # of the calls of a round; for less, copying the swarms takes longer
 
 
 class Wave:
@@ -78,9 +77,9 @@ class Wave:
         loose = [tile for tile, _ in others]
         kinds = np.concatenate([own for _, own in others])
         groups = [np.flatnonzero(kinds == kind) for kind in set(kinds.tolist()) - {_ENDED}]
-        n_calls = len(full) + sum(len(set(own.tolist()) - {_ENDED}) for _, own in others)
-        n_packed = len(full) + sum(ceil_div(len(group), size) for group in groups)
-        if n_packed > (1 - _LEAST_SAVING) * n_calls:
+        n_calls = sum(len(set(own.tolist()) - {_ENDED}) for _, own in others)
+        n_packed = sum(ceil_div(len(group), size) for group in groups)
+        if n_packed >= n_calls:
             return full + loose
         return full + _packed(loose, groups, back_end)
 

@@ -124,8 +124,6 @@ class Layout:
         return dataclasses.replace(self, plain=True)
 
     def leaves(self, flat: Any) -> list[Any]:
-        if self.shapes == (flat.shape[-1:],) and not self.variables:  # a fast path
-            return [flat.astype(self.dtypes[0])]
         return [self._leaf(flat, leaf) for leaf in range(len(self.shapes))]
 
     def _leaf(self, flat: Any, leaf: int) -> Any:

@@ -20,7 +20,7 @@ from jaxpso._placement.tiling import n_cores
 @pytest.mark.usefixtures("optimized")
 def test_xla_knows_every_option():
     options = private_interfaces.cpu_options(
-        single_threaded=True, is_brief=True, compiles_quickly=True, vectorizes=False
+        single_threaded=True, compiles_quickly=True, vectorizes=False
     )
     lowered = jax.jit(jnp.sum).lower(np.ones(3, np.float32))
     assert lowered.compile(options)(np.ones(3, np.float32)) == 3

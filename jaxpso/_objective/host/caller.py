@@ -236,10 +236,11 @@ class Caller:
         return list(map(self.layout.build, zip(*self.layout.leaves(rows), strict=True)))
 
     def _answer(self, returned: Any, rows: np.ndarray, problems: np.ndarray) -> Answer:
+        """Plain floats skip the checks, which take longer than a cheap function does."""
         role = self.role
         if self.function.vectorized:
             is_array = type(returned) is np.ndarray and returned.shape == (len(rows),)
-            if is_array and returned.dtype == float and role.gives_one_number:  # a fast path
+            if is_array and returned.dtype == float and role.gives_one_number:
                 return Answer(role.sign * returned)
             first_alone = functools.partial(self._first_alone, rows, problems)
             parts = self.orientation.settled(role.parts(returned), len(rows), first_alone)
@@ -248,7 +249,7 @@ class Caller:
                 return answer._replace(aux=None)
             auxes = self.orientation.aux_of_each_point(_snapshot(answer.aux), len(rows))
             return answer._replace(aux=auxes)
-        if isinstance(returned, float) and role.gives_one_number:  # a fast path
+        if isinstance(returned, float) and role.gives_one_number:
             return Answer([role.sign * returned])
         answer = role.checked(role.parts(returned), np)
         as_row = answer._replace(aux=None).rows(None)

@@ -144,9 +144,9 @@ def options(cls: type[T]) -> type[T]:
 
     def flatten(method: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(method)
-        return [_wrap_static(values[name]) for name in others], tuple(
-            values[name] for name in counts
-        )
+        children = [_wrap_static(values[name]) for name in others]
+        fixed = tuple(values[name] for name in counts)
+        return children, fixed
 
     def flatten_with_keys(method: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, fixed = flatten(method)
@@ -154,9 +154,8 @@ def options(cls: type[T]) -> type[T]:
 
     def unflatten(fixed: tuple[Any, ...], children: Any) -> Any:
         method = object.__new__(frozen)
-        vars(method).update(
-            zip(counts + others, (*fixed, *map(_unwrap_static, children)), strict=True)
-        )
+        vars(method).update(zip(counts, fixed, strict=True))
+        vars(method).update(zip(others, map(_unwrap_static, children), strict=True))
         return method
 
     frozen.__init__ = checks.lists_options(frozen.__init__, cls.__name__)

@@ -21,7 +21,6 @@ from jaxpso._fit.state import FitState
 from jaxpso._flat.score import Record
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
-from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import broadcasting, select
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.columns import OtherShapesError
@@ -30,38 +29,20 @@ from jaxpso._placement.tiling import Tiling
 from jaxpso._run import fit_loop
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import FitJob, FitRun, Fits, to_columns, to_rows
-from jaxpso._run.footprints import footprint_of
+from jaxpso._run.host_base import HostBase
 from jaxpso._run.signature import Signature, leaves_for
-from jaxpso._run.tiles import Batch, Pace, Tile
+from jaxpso._run.tiles import Batch, Tile
 
 
-class FitHostBackEnd:
-    regroups = False
-
+class FitHostBackEnd(HostBase[FitJob]):
     def __init__(self, job: FitJob, batch: Batch, wave_bytes: int, cut: Tiling | None) -> None:
-        assert job.objective.host is not None
-        self.host = job.objective.host
-        self.batch = batch
-        self.pace = Pace()
-        # Without the functions in it, the compiled parts serve every problem of this shape.
-        objective = dataclasses.replace(job.objective, host=None, host_inputs=())
-        self.job = dataclasses.replace(job, objective=objective)
-        self.signature, self.leaves = Signature.of(self.job)
-        self.footprint = footprint_of(self.signature)
-        n_fits = batch.n_together(cooperates=False)
+        super().__init__(job, batch)
         table_bytes = 8 * job.setup.step_size * self.host.columns.width
-        n_waves = ceil_div(n_fits, max(1, wave_bytes // (self.footprint.state + table_bytes)))
-        self.tiling = cut or Tiling(ceil_div(n_fits, n_waves), 1)
+        self.tiling = cut or self.equal_waves(wave_bytes, self.footprint.state + table_bytes)
         memory.require(self.footprint.results(len(batch.swarms)), "for its results")
 
     def start(self, rows: np.ndarray) -> Any:
         return fit_loop.start(self.job, self.batch.padded(rows, self.tiling.tile).indices)
-
-    def place(self, run: Any) -> Any:
-        return run
-
-    def close(self) -> None:
-        self.host.deadline = np.inf
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         rows = tiles[0].rows

@@ -1,0 +1,214 @@
+"""The compiled part of a swarm's turn, for objectives that Python evaluates.
+
+One call into XLA takes a table of answers, updates the swarms, and gives their next candidates.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._core import update
+from jaxpso._core.state import Clock, SwarmState
+from jaxpso._core.stopping import Status
+from jaxpso._jax import memo
+from jaxpso._jax.private_interfaces import compile_with, cpu_options
+from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
+from jaxpso._run import loop, rounds
+from jaxpso._run.findings import Frames
+from jaxpso._run.footprints import footprint_of
+from jaxpso._run.loop import Job, Run
+from jaxpso._run.signature import Signature
+
+
+class _Between(NamedTuple):
+    """A tile between two evaluations."""
+
+    points: Array  # (swarms, candidates, dimensions + 1): the last is the traced violation
+    status: Array
+    clock: Clock
+    run: Run  # as the last whole step left it, without its history
+    state: SwarmState | None  # since then, if a step has several turns
+
+
+class _Packed(NamedTuple):
+    """A `_Between` in few arrays, because each argument of a call into XLA takes time."""
+
+    points: Any
+    small: Any  # all small arrays as one float64 vector, which starts with the status
+    large: list[Any]
+
+
+class _TurnCarry(NamedTuple):
+    packed: _Packed
+    frames: Frames | None
+
+
+class Told(NamedTuple):
+    """What Python hands back, with a row for each swarm."""
+
+    tables: Any  # (swarms, candidates, columns)
+    points: Any = None  # that were evaluated, if they may differ from those that were asked for
+    is_exhausted: Any = None
+
+
+class Turns:
+    """The compiled update of one tile, and its state from turn to turn."""
+
+    def __init__(
+        self, job: Job, signature: Signature, leaves: list[Any], run: Run, step: int
+    ) -> None:
+        self.objective = job.objective
+        self.signature = signature
+        self.leaves = leaves
+        before_step = jitted(_before_step, signature)
+        bare = run._replace(frames=None)
+        self.first: _Between = self.objective.run(before_step, leaves, bare, np.int32(step))
+        self.carry = _TurnCarry(_pack(self.first), run.frames)
+        self._take_turn: Callable[..., _TurnCarry] | None = None
+
+    def points(self) -> np.ndarray:
+        return np.asarray(self.carry.packed.points)
+
+    def violations(self, points: np.ndarray) -> Any:
+        """Of the traced constraints, at `points` of the shape (swarms, candidates, dimensions)."""
+        return self.objective.run(jitted(_violations, self.signature), self.leaves, points)
+
+    def is_wanted(self) -> np.ndarray | None:
+        """(swarms, candidates): true for the swarms that are running; None if all are."""
+        n_swarms, n_candidates, _ = self.first.points.shape
+        status = np.asarray(self.carry.packed.small)[:n_swarms, None]
+        if not status.any():
+            return None
+        return (status == int(Status.RUNNING)).repeat(n_candidates, 1)
+
+    def take(self, told: Told) -> None:
+        if self._take_turn is None:
+            of_state, _ = Signature.of(self.first)
+            of_arguments, _ = Signature.of((self.leaves, self.carry, told))
+            self._take_turn = _compiled_turn(self.signature, of_state, of_arguments)
+            if self.objective.terms:
+                self._take_turn = functools.partial(self.objective.run, self._take_turn)
+        self.carry = self._take_turn(self.leaves, self.carry, told)
+
+    def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
+        """The step and the run, at the end of a step."""
+        between = _unpack(jax.device_get(carry.packed), self.first)
+        return int(between.clock.step), between.run._replace(frames=carry.frames)
+
+
+@jax.jit
+def _pack(between: _Between) -> _Packed:
+    """A float64 holds every small value exactly. Packing the large arrays would slow the move."""
+    points, *leaves = jax.tree.leaves(between)
+    parts = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves if not _is_large(leaf)]
+    return _Packed(points, jnp.concatenate(parts), [leaf for leaf in leaves if _is_large(leaf)])
+
+
+def _unpack(packed: _Packed, like: _Between) -> _Between:
+    (_, *shapes), structure = jax.tree.flatten(like)
+    large = iter(packed.large)
+    leaves = [packed.points]
+    first = 0
+    for shape in shapes:
+        if _is_large(shape):
+            leaves.append(next(large))
+        else:
+            part = packed.small[first : first + shape.size]
+            leaves.append(part.reshape(shape.shape).astype(shape.dtype))
+            first += shape.size
+    return structure.unflatten(leaves)
+
+
+def _is_large(leaf: Any) -> bool:
+    return leaf.ndim > 2
+
+
+@functools.lru_cache(memo.MOST_REMEMBERED)
+def jitted(function: Callable[..., Any], signature: Signature) -> Callable[..., Any]:
+    """`function` with `signature` as its first argument."""
+    return jax.jit(functools.partial(function, signature))
+
+
+def _between(
+    signature: Signature, leaves: Any, run: Run, state: SwarmState, clock: Clock
+) -> _Between:
+    def rows(job: Job, state: SwarmState) -> Array:
+        points = update.candidates(job.setup, state, clock)
+        keys = update.keys_for(job.objective, state, clock, points)
+        return jnp.vstack([points, job.objective.traced_violation(points, keys)[None]]).T
+
+    points = signature.over_tile(rows)(leaves, state)
+    within = None if clock.turn is None else state
+    return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
+
+
+def _before_step(signature: Signature, leaves: list[Any], run: Run, step: Array) -> _Between:
+    clock = Clock.at(step, signature.structure.unflatten(leaves).setup)
+    return _between(signature, leaves, run, run.state, clock)
+
+
+def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array:
+    one = signature.over_tile(lambda job, rows: job.objective.traced_violation(rows.T, None))
+    return one(leaves, points)
+
+
+@functools.lru_cache(memo.MOST_REMEMBERED)
+def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signature) -> Any:
+    like = of_state.abstract_tree()
+    take_turn = functools.partial(_take_turn, of_job, like)
+    lowered = jax.jit(take_turn).lower(*of_arguments.abstract_tree())
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    step_bytes = footprint_of(of_job).step * like.status.size
+    is_small = step_bytes <= MOST_BYTES_ON_ONE_THREAD
+    return compile_with(lowered, cpu_options(single_threaded=is_small))
+
+
+def _take_turn(
+    signature: Signature, like: _Between, leaves: list[Any], carry: _TurnCarry, told: Told
+) -> _TurnCarry:
+    """Absorbs what was told, moves, and works out the next candidates."""
+    between = _unpack(carry.packed, like)
+    clock = between.clock
+    run = between.run._replace(frames=carry.frames)
+    setup = signature.structure.unflatten(leaves).setup
+
+    def absorbed(job: Job, state: SwarmState, table: Array) -> SwarmState:
+        objective = dataclasses.replace(job.objective, host_inputs=table.T)
+        return update.take_turn(job.setup, state, clock, objective)
+
+    state = run.state if between.state is None else between.state
+    if told.points is not None:
+        state = signature.over_tile(functools.partial(_placed, clock))(leaves, state, told.points)
+    moved = signature.over_tile(absorbed)(leaves, state, told.tables)
+
+    def end_step() -> Run:
+        before = run if clock.turn is not None else run._replace(state=state)
+        end = signature.over_tile(functools.partial(loop.end_step, step=clock.step))
+        ended = end(leaves, before, moved)
+        if told.is_exhausted is not None:
+            counters = ended.counters.ended(told.is_exhausted, Status.EXHAUSTED)
+            ended = ended._replace(counters=counters)
+        return rounds.ended_together(ended) if setup.cooperates else ended
+
+    coming = clock.next(setup)
+    if coming.turn is None:
+        after = end_step()
+    else:
+        after = jax.lax.cond(coming.turn == 0, end_step, lambda: run)
+    return _TurnCarry(_pack(_between(signature, leaves, after, moved, coming)), after.frames)
+
+
+def _placed(clock: Clock, job: Job, state: SwarmState, rows: Array) -> SwarmState:
+    """Moves each particle for which another point was evaluated to that point."""
+    turn = clock.particles(job.setup)
+    swarm = state.swarm
+    is_own = jnp.equal(rows.T, update.candidates(job.setup, state, clock)).all(0, keepdims=True)
+    position = jnp.where(is_own, turn.take(swarm.position), job.setup.box.unsnap(rows.T))
+    return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))

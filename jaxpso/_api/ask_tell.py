@@ -247,9 +247,8 @@ def _tell(
 ) -> tuple[SwarmState, Clock]:
     typed = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told)
     absorb = without_explicit_axes(update.absorb)
-    return match_sharding(
-        absorb(setup, state, clock, typed._replace(cost=told.cost)), told
-    ), clock.next(setup)
+    after = absorb(setup, state, clock, typed._replace(cost=told.cost))
+    return match_sharding(after, told), clock.next(setup)
 
 
 def step(state: State, fun: Callable[..., Any], *args: Any) -> State:

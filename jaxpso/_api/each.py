@@ -37,9 +37,9 @@ def each(values: PyTree, axes: Hashable | Sequence[Hashable] = 0) -> PyTree:
 
 def _is_rows(node: Any) -> bool:
     """A tuple is a pytree, unless it holds only numbers."""
-    return type(node) is list or (
-        type(node) is tuple and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
-    )
+    if type(node) is tuple:
+        return bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
+    return type(node) is list
 
 
 def _is_record(node: Any) -> bool:

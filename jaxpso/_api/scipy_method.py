@@ -102,9 +102,8 @@ def _space(bounds: Any, x0: np.ndarray) -> dict[str, Any]:
     if bounds is None:
         return {"x0": x0}
     if not hasattr(bounds, "lb"):
-        bounds = [
-            tuple(pair) for pair in (np.asarray(bounds) if hasattr(bounds, "columns") else bounds)
-        ]
+        pairs = np.asarray(bounds) if hasattr(bounds, "columns") else bounds
+        bounds = [tuple(pair) for pair in pairs]
     lower, upper, *_ = with_both_bounds(Bounds(bounds, x0=x0))
     with contextlib.suppress(TypeError, ValueError):  # `minimize` says what is wrong with them
         low, high = (np.array(side, float) for side in (lower, upper))  # None is NaN

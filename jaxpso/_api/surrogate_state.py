@@ -25,9 +25,8 @@ class SurrogateState:
     @staticmethod
     def begin(layout: Layout, search: SurrogateSearch, count: int) -> "SurrogateState":
         rows = search.ask(count)
-        return SurrogateState(
-            layout, search, np.resize(rows, (count, layout.n_dims)), Point(rows[0], np.inf)
-        )
+        unknown = Point(rows[0], np.inf)
+        return SurrogateState(layout, search, np.resize(rows, (count, layout.n_dims)), unknown)
 
     @property
     def best_x(self) -> PyTree:
@@ -52,15 +51,13 @@ class SurrogateState:
                 np.zeros(0) if a is None else np.array(a[:, i], float)
                 for a in (told.inequalities, told.equalities)
             )
-            point = Point(row, float(told.cost[i]), *limits)._replace(
-                tolerance=told.tolerance or 0.0
-            )
+            point = Point(row, float(told.cost[i]), *limits)
+            point = point._replace(tolerance=told.tolerance or 0.0)
             search.tell(point)
             rank = (np.inf if best.cost == np.inf else best.violation, best.cost)
             if np.isfinite(point.cost) and (point.violation, point.cost) < rank:
                 best = point
         # A space that has no more points repeats the best one, since `ask` has a fixed shape.
         rows = np.vstack([search.ask(len(self._rows)), np.broadcast_to(best.row, self._rows.shape)])
-        return SurrogateState(
-            self._layout, search, rows[: len(self._rows)], best, self.iteration + 1
-        )
+        rows = rows[: len(self._rows)]
+        return SurrogateState(self._layout, search, rows, best, self.iteration + 1)

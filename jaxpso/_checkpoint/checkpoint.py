@@ -195,9 +195,8 @@ class Checkpoint:
         tiles = []
         for step in np.unique(steps[goes_on]):
             own = np.flatnonzero(goes_on & (steps == step)) + rows.start
-            tiles += [
-                self._tile(own[i : i + size], int(step), back_end) for i in range(0, len(own), size)
-            ]
+            for first in range(0, len(own), size):
+                tiles.append(self._tile(own[first : first + size], int(step), back_end))
         return tiles
 
     def _tile(self, rows: np.ndarray, step: int, back_end: BackEnd) -> Tile:
@@ -244,9 +243,9 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten(board)
         saved: Any = [self.saved.get(f"{arrays.BOARD}{i}") for i in range(len(leaves))]
         fits = all(np.shape(a) == b.shape for a, b in zip(saved, leaves, strict=True))
-        return (
-            structure.unflatten(saved) if fits and self.saved["board_problem"] == problem else board
-        )
+        if fits and self.saved["board_problem"] == problem:
+            return structure.unflatten(saved)
+        return board
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_save
@@ -301,9 +300,8 @@ class Checkpoint:
         plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
         old = {probe["function"] for probe in kept}
-        self.probes = kept + [
-            p for p in probes.take(functions, self.job, bests) if p["function"] not in old
-        ]
+        taken = probes.take(functions, self.job, bests)
+        self.probes = kept + [probe for probe in taken if probe["function"] not in old]
 
     def _require_same_settings(self, manifest: dict[str, Any]) -> None:
         saved = manifest["settings"]

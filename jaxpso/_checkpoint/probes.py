@@ -93,9 +93,9 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
             ) -> np.ndarray:
                 found = _values(functions, probe["function"], rows)
                 summed = probe.get("summed") and role.name != "fun"
-                return _flat(
-                    [role.violation(np.ravel(value)) for value in found] if summed else found
-                )
+                if summed:
+                    found = [role.violation(np.ravel(value)) for value in found]
+                return _flat(found)
 
             values = values_at(rows)
             if not is_traced and not (np.isfinite(values).all() and np.isfinite(saved).all()):

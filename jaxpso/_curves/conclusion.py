@@ -68,9 +68,8 @@ def warn_of_offset(fit: CurveFit) -> None:
     stderr = np.reshape(fit.stderr, (-1, n))[rows]
     correlations = fit_report.correlation(fit).reshape(-1, n, n)[rows]
     correlations = np.where(np.isfinite(correlations), correlations, np.eye(n))
-    is_singular = (
-        np.linalg.eigvalsh(correlations)[:, 0] < _LEAST_EIGENVALUE * np.finfo(stderr.dtype).eps
-    )
+    least_eigenvalue = np.linalg.eigvalsh(correlations)[:, 0]
+    is_singular = least_eigenvalue < _LEAST_EIGENVALUE * np.finfo(stderr.dtype).eps
     is_unfinished = np.isin(np.ravel(fit.status)[rows], [Status.MAX_ITER, Status.MAX_EVALS])
     is_poor = is_singular | np.isinf(stderr).any(1) | ~np.ravel(fit.success)[rows]
     has_underflowed = (stderr == 0).any(1) & (np.ravel(fit.fun)[rows] > 0)

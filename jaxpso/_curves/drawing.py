@@ -49,9 +49,8 @@ class Drawing(NamedTuple):
         def model(x: Any, shape: tuple[int, ...], parameters: np.ndarray) -> np.ndarray:
             is_vectorized = isinstance(f, HostFunction) and f.vectorized
             columns = parameters.reshape(-1, 1, *[1] * len(shape)) if is_vectorized else parameters
-            values = f(
-                x, *(columns if isinstance(f, HostFunction) else jax.numpy.asarray(columns)), *args
-            )
+            arguments = columns if isinstance(f, HostFunction) else jax.numpy.asarray(columns)
+            values = f(x, *arguments, *args)
             return like_ydata(values[0] if fit._has_aux else values, shape, np).ravel()
 
         fitted = model(inputs, y.shape, best)

@@ -75,9 +75,8 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
             names, lower, upper, is_logarithmic, None if is_bounded else feasible, None
         )
     if isinstance(p0, Mapping):
-        given = _joined(
-            "p0", [p0.get(name, signature.defaults.get(name, np.nan)) for name in names]
-        )
+        guesses = [p0.get(name, signature.defaults.get(name, np.nan)) for name in names]
+        given = _joined("p0", guesses)
         is_given = np.array([name in p0 or name in signature.defaults for name in names])
         p0 = _rowwise(lambda a, b: array_module(a, b).where(is_given, a, b), given, feasible)
     if p0.shape != (len(names),):
@@ -229,9 +228,8 @@ def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:
     has_upper = xp.isfinite(upper)
     low = xp.where(has_lower, lower, 0)
     high = xp.where(has_upper, upper, 0)
-    middle = xp.where(
-        is_logarithmic, xp.sqrt(xp.abs(low)) * xp.sqrt(xp.abs(high)), (low + high) / 2
-    )
+    geometric_mean = xp.sqrt(xp.abs(low)) * xp.sqrt(xp.abs(high))
+    middle = xp.where(is_logarithmic, geometric_mean, (low + high) / 2)
     return xp.where(has_upper, xp.where(has_lower, middle, high - 1), low + 1)
 
 

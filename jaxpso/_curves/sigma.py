@@ -64,9 +64,8 @@ def _deviations(covariance: Any) -> Any:
     deviations = xp.sqrt(xp.abs(variances))
     with np.errstate(invalid="ignore"):
         asymmetry = xp.abs(covariance - covariance.swapaxes(-1, -2))
-        is_asymmetric = (
-            asymmetry > _MOST_ASYMMETRY * deviations[..., None] * deviations[..., None, :]
-        )
+        allowed = _MOST_ASYMMETRY * deviations[..., None] * deviations[..., None, :]
+        is_asymmetric = asymmetry > allowed
     is_valid = (xp.isfinite(_cholesky(covariance, None)) & ~is_asymmetric).all((-1, -2))
     return xp.where(is_valid[..., None], deviations, -1)
 

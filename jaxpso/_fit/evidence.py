@@ -45,9 +45,8 @@ def cannot_improve(descent: Descent, best: Linearization) -> Array:
     gap = 1 - (best.norm * linear.reciprocal(point.norm)) ** 2
     is_there = (jnp.abs(gap) < _SAME_MINIMUM) & (point.full_gain < gap + _SAME_MINIMUM / 10)
     expected_gain = _HORIZON * jnp.maximum(descent.recent_gain, descent.promised)
-    is_behind = (
-        (gap > 0) & (descent.n_steps > 3) & (expected_gain < jnp.maximum(gap, _SAME_MINIMUM))
-    )
+    is_too_slow = expected_gain < jnp.maximum(gap, _SAME_MINIMUM)
+    is_behind = (gap > 0) & (descent.n_steps > 3) & is_too_slow
     return best.score.feasible() & point.score.feasible() & (is_there | is_behind)
 
 

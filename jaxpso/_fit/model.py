@@ -89,9 +89,8 @@ class Model(NamedTuple):
         widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
         values = found.residuals if found.scoring is None else found.scoring.values
-        derivatives = jax.tree.map(
-            lambda part: part * units, Derivatives(values, found.inequalities)
-        )
+        unscaled = Derivatives(values, found.inequalities)
+        derivatives = jax.tree.map(lambda part: part * units, unscaled)
         if found.scoring is None:
             return derivatives
         if self.objective.scoring == "steps":  # a deviance has no unit, and needs no slow scaling

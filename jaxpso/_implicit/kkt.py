@@ -37,9 +37,8 @@ class System(NamedTuple):
         hessian = jnp.where(active.is_free[:, None] & active.is_free, hessian, 0)
         squares = (rows**2).sum(1)
         size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(hessian).max(), least_curvature))
-        penalties = (
-            _AUGMENTATION * jnp.where(size > 0, size, 1) / jnp.where(squares > 0, squares, 1)
-        )
+        size = jnp.where(size > 0, size, 1)
+        penalties = _AUGMENTATION * size / jnp.where(squares > 0, squares, 1)
         inverse, is_strict = _inverse(hessian + product(rows.T * penalties, rows), active.is_free)
         schur = product(rows, product(inverse, rows.T))
         schur_inverse, are_independent = _inverse(schur, active.constraints)

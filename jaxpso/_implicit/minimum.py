@@ -1,4 +1,12 @@
-"""A problem near a point that a search has found: its active set, and Newton steps on it."""
+"""A problem near a point that a search has found: its active set, and Newton steps on it.
+
+The notation is that of the package. A Newton step (Δx, Δλ) in the free coordinates solves
+
+    ∇ₓ²L Δx + ∇gᵀ Δλ = -∇ₓL
+    ∇g Δx            = -g
+
+and takes the other coordinates to their walls (Nocedal and Wright, 2006, section 18.1).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +19,7 @@ from jax import Array
 from jaxpso._flat.box import Box
 from jaxpso._implicit.kkt import Active, System, product
 from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select
 from jaxpso._objective.traced.term import Term
 
 # In widths of the box.
@@ -59,7 +68,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 class Minimum(NamedTuple):
     """x, and what holds it. Derivatives are taken by the offset in units of `widths`."""
 
-    x: Array
+    x: Array  # (n,), as are the next three
     widths: Array
     is_whole: Array
     is_upper: Array  # the nearer wall is the upper one
@@ -94,12 +103,21 @@ class Minimum(NamedTuple):
         identity = jnp.eye(len(self.x), dtype=self.x.dtype)
         system = System.of(identity, self.rows(problem), self.active, jnp.zeros((), self.x.dtype))
         gradient = jnp.where(self.active.is_free, self.gradient(problem, zeros), 0)
-        return system.solve(gradient, zeros)[1], system.is_regular
+        _, multipliers = system.solve(gradient, zeros)
+        return multipliers, system.is_regular
 
     def system(self, problem: Parametric, multipliers: Array) -> System:
         hessian = self.hessian(problem, multipliers)
         slope = jnp.abs(jnp.where(self.active.is_free, self.gradient(problem, 0 * multipliers), 0))
         return System.of(hessian, self.rows(problem), self.active, slope.max())
+
+
+class _NewtonStep(NamedTuple):
+    """What shows whether Newton's method converges."""
+
+    length: Array  # in widths of the box
+    variances: Array  # (n,): the diagonal of the inverse of the system
+    is_regular: Array
 
 
 def with_active_set(problem: Parametric, box: Box, x: Array) -> Minimum:
@@ -162,28 +180,23 @@ def refined(problem: Parametric, point: Minimum) -> tuple[Minimum, Array]:
         active = Active(point.active.is_free | pulls_away, point.active.constraints & ~is_slack)
         return step + to_walls, active, system
 
-    def iteration(point: Minimum, moves: Array) -> Any:
+    def iteration(point: Minimum, moves: Array) -> tuple[Minimum, _NewtonStep]:
         step, active, system = newton(point)
-        moved = point._replace(
-            x=jnp.clip(point.x + step * point.widths, problem.lower, problem.upper)
-        )
-        after = jax.tree.map(
-            lambda a, b: jnp.where(moves, a, b), moved, point._replace(active=active)
-        )
-        return after, (jnp.abs(step).max(), jnp.diagonal(system.inverse), system.is_regular)
+        x = jnp.clip(point.x + step * point.widths, problem.lower, problem.upper)
+        after = select(moves, point._replace(x=x), point._replace(active=active))
+        variances = jnp.diagonal(system.inverse)
+        return after, _NewtonStep(jnp.abs(step).max(), variances, system.is_regular)
 
     # Twice it only updates the active set, and twice it steps. One scan compiles only once.
     moves = jnp.array([False, False, True, True])
-    found: Any = jax.lax.scan(iteration, match_sharding(point, point.x), moves)
-    after, (lengths, variances, is_regular) = found
-    first, second = lengths[-2:]
+    after, steps = jax.lax.scan(iteration, match_sharding(point, point.x), moves)
+    first = jax.tree.map(lambda leaf: leaf[-2], steps)
+    second = jax.tree.map(lambda leaf: leaf[-1], steps)
     rounding = _ROUNDING[point.x.dtype.name]
-    converges = (first < _FAR) & (second <= _CONTRACTION * first + rounding)
-    is_steady = (
-        jnp.abs(variances[-1] - variances[-2])
-        <= _MOST_CHANGE * variances[-2] + _noise(variances[-2], point)
-    ).all()
-    return after, is_regular[-2:].all() & converges & is_steady
+    converges = (first.length < _FAR) & (second.length <= _CONTRACTION * first.length + rounding)
+    allowed = _MOST_CHANGE * first.variances + _noise(first.variances, point)
+    is_steady = (jnp.abs(second.variances - first.variances) <= allowed).all()
+    return after, first.is_regular & second.is_regular & converges & is_steady
 
 
 def _noise(variances: Array, point: Minimum) -> Array:

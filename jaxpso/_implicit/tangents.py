@@ -1,4 +1,12 @@
-"""The tangents of one minimum and of its cost."""
+"""The tangents of one minimum and of its cost, in the notation of the package.
+
+With ∂ the change at a fixed x and λ, that of the cost is ∂L, and that of x solves
+
+    ∇ₓ²L dx + ∇gᵀ dλ = -∂∇ₓL
+    ∇g dx            = -∂g
+
+in the free coordinates. A coordinate on a wall moves with that wall.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -115,6 +123,7 @@ def of_position(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> A
     r, s = own.of(conditions, (point.x, of_walls))
     r = jnp.where(point.active.is_free, r, 0)
     s = jnp.where(point.active.constraints, s, 0)
-    tangent = point.system(problem, multipliers).solve(r, s)[0] * point.widths + of_walls
+    in_widths, _ = point.system(problem, multipliers).solve(r, s)
+    tangent = in_widths * point.widths + of_walls
     is_missing = has_failed | (is_undefined & ~point.is_whole)
     return jnp.where(is_undefined, 0, tangent) + nan_where(is_missing, moved.source.astype(x.dtype))

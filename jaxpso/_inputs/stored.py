@@ -61,10 +61,10 @@ class StoredRows:
         firsts = problems - offsets
         pieces = []
         for run in np.split(np.arange(len(problems)), np.flatnonzero(np.diff(firsts)) + 1):
+            first = run[0]
+            start = int(within[first] - offsets[first]) // stride
             with self.lock:
-                slab = self.slab(
-                    int(outer[run[0]]), int(within[run[0]] - offsets[run[0]]) // stride
-                )
+                slab = self.slab(int(outer[first]), start)
             pieces.append(slab[offsets[run]])
         if len(pieces) == 1:
             return pieces[0]

@@ -78,9 +78,8 @@ def update(
 
     def pushed(pairs: Array, newest: Array) -> Array:
         shifted = jnp.concatenate([newest[None], pairs[:-1]])
-        return jnp.where(
-            is_first[None, None], 0, jnp.where((accepts & curves_up[0])[None, None], shifted, pairs)
-        )
+        pairs = jnp.where((accepts & curves_up[0])[None, None], shifted, pairs)
+        return jnp.where(is_first[None, None], 0, pairs)
 
     steps = pushed(before.steps, step)
     changes = pushed(before.changes, change)
@@ -90,14 +89,12 @@ def update(
     is_descent = (_dot(direction, slope) > 0) & jnp.isfinite(direction).all(0, keepdims=True)
     direction = jnp.where(is_descent, direction, slope)
     longest = jnp.abs(direction).max(0, keepdims=True)
-    reach = jnp.where(
-        is_descent & curves_up, jnp.minimum(longest, jnp.maximum(last, _FIRST_STEP)), last
-    )
+    limited = jnp.minimum(longest, jnp.maximum(last, _FIRST_STEP))
+    reach = jnp.where(is_descent & curves_up, limited, last)
     direction *= jnp.where(longest > 0, reach / longest, 0)
 
-    gain = jnp.where(
-        before.gain < jnp.inf, (before.gain + before.cost - cost) / 2, before.cost - cost
-    )
+    mean_gain = (before.gain + before.cost - cost) / 2
+    gain = jnp.where(before.gain < jnp.inf, mean_gain, before.cost - cost)
     return Descent(
         position=jnp.where(accepts.reshape(1, -1), x, before.position),
         cost=jnp.where(accepts, cost, before.cost),

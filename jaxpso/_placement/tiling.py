@@ -55,8 +55,6 @@ def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device:
     """One tile on each device, as large as its memory allows."""
     per_device = ceil_div(n_swarms, n_devices)
     # Rounded to a power of two, so that a little less free memory does not mean a recompile.
-    fit = min(
-        _SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1), 2 * per_device
-    )
-    most = power_of_two(int(fit))
+    n_fitting = _SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1)
+    most = power_of_two(int(min(n_fitting, 2 * per_device)))
     return Tiling(ceil_div(per_device, ceil_div(per_device, most)) * n_devices, 1)

@@ -36,9 +36,8 @@ class Trail(NamedTuple):
             raise ValueError("This picture needs a result from a run with history='positions'.")
         if dims is None and layout.n_dims != 2:
             raise ValueError(f"x has {layout.n_dims} coordinates: pick two with dims=(i, j).")
-        chosen = [
-            checked_index("dims", dim, layout.n_dims) for dim in ((0, 1) if dims is None else dims)
-        ]
+        dims = (0, 1) if dims is None else dims
+        chosen = [checked_index("dims", dim, layout.n_dims) for dim in dims]
         if len(chosen) != 2 or chosen[0] == chosen[1]:
             raise ValueError(f"dims must be two different coordinates, got {dims}.")
         swarm = checked_index("swarm", swarm, len(history.fun))

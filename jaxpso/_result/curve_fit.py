@@ -93,9 +93,9 @@ class CurveFit(Result):
             pandas.RangeIndex(axis.size, name=axis.name) if axis.labels is None else axis.labels
             for axis in axes
         ]
-        index = (
-            pandas.MultiIndex.from_product(levels) if len(levels) > 1 else next(iter(levels), None)
-        )
+        index = levels[0] if levels else None
+        if len(levels) > 1:
+            index = pandas.MultiIndex.from_product(levels)
         return pandas.DataFrame({name: np.asarray(a) for name, a in columns.items()}, index)
 
     def __repr__(self) -> str:

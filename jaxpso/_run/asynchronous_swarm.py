@@ -73,9 +73,8 @@ class AsynchronousSwarm:
         if len(limits) != self.setup.n_constraints:  # a failed call may return anything
             cost = np.nan
             limits = np.full(self.setup.n_constraints, np.nan)
-        kinds = (
-            part if len(part) else None for part in xp.split(limits[:, None], [self.n_inequalities])
-        )
+        parts = xp.split(limits[:, None], [self.n_inequalities])
+        kinds = (part if len(part) else None for part in parts)
         return Evaluation(xp.array([cost]), *kinds)._replace(tolerance=point.tolerance)
 
 
@@ -96,9 +95,8 @@ def _tell(
     is_own = (update.candidates(setup, state, clock)[:, 0] == row).all()
     own = swarm.position[:, particle]
     position = jnp.where(is_own, own, setup.box.unsnap(row[:, None])[:, 0])
-    state = state._replace(
-        swarm=swarm._replace(position=swarm.position.at[:, particle].set(position))
-    )
+    swarm = swarm._replace(position=swarm.position.at[:, particle].set(position))
+    state = state._replace(swarm=swarm)
     # A point from outside must not be replaced by a guess, so skip the steps of those.
     clock = clock._replace(step=jnp.where(is_own, step, jnp.maximum(step, setup.n_guess_steps)))
     return update.absorb(setup, state, clock, told)

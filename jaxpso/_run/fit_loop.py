@@ -301,9 +301,9 @@ def to_rows(tree: Any) -> Any:
 
 
 def _fits_last(leaf: Any) -> Array:
-    return (
-        jnp.moveaxis(leaf.rows, 0, -1) if isinstance(leaf, Each) else jnp.asarray(leaf)[..., None]
-    )
+    if isinstance(leaf, Each):
+        return jnp.moveaxis(leaf.rows, 0, -1)
+    return jnp.asarray(leaf)[..., None]
 
 
 def _is_due(fits: Fits | FitRun, stop: Array) -> Array:

@@ -112,9 +112,9 @@ class HostBackEnd(HostBase[Job]):
         """Replaces the points that a swarm has seen by new ones."""
         assert self.repeats is not None
         points = asked.points.copy()
-        is_wanted = (
-            np.ones(points.shape[:2], bool) if asked.is_wanted is None else asked.is_wanted.copy()
-        )
+        is_wanted = np.ones(points.shape[:2], bool)
+        if asked.is_wanted is not None:
+            is_wanted &= asked.is_wanted
         is_exhausted = np.zeros(len(points), bool)
         for i in np.flatnonzero(is_wanted.any(1)):
             swarm = self.batch.swarms[rows[i]]

@@ -155,9 +155,8 @@ class ScheduledBackEnd:
         """Waits for a call. Without any result so far, it ignores the deadline."""
         is_timed = deadline < np.inf and self._has_results
         if self.scheduler.running:
-            self.scheduler.wait(
-                self._tell, max(deadline - time.monotonic(), 0) if is_timed else None
-            )
+            timeout = max(deadline - time.monotonic(), 0) if is_timed else None
+            self.scheduler.wait(self._tell, timeout)
 
     def _tell_the_log(self) -> None:
         for problem, row in self.host.log.unused_points(0):

@@ -44,9 +44,10 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
                 excess = np.abs(found[-1]) - role.tolerance if slot == "equalities" else found[-1]
                 violation += np.maximum(excess, 0).sum(1)
 
-    auxes = [
-        a for call in calls for a in (call.answer and call.answer.aux) or [None] * len(call.rows)
-    ]
+    auxes: list[Any] = []
+    for call in calls:
+        own = call.answer and call.answer.aux
+        auxes += own or [None] * len(call.rows)
     x = layout.unflatten(rows)
     names = column_names(layout)
     entries = [

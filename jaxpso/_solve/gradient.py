@@ -12,7 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpso._flat.box import Box
-from jaxpso._flat.score import best_swarm
+from jaxpso._flat.score import Record, Score, best_swarm
 from jaxpso._implicit import tangents
 from jaxpso._implicit.minimum import Parametric
 from jaxpso._implicit.tangents import Perturbation
@@ -43,8 +43,8 @@ class _Sources(NamedTuple):
 class _Refusals(NamedTuple):
     """Why there is no derivative; None if there is one."""
 
-    of_all: str | None
-    of_position: str | None
+    of_all: str | None = None
+    of_position: str | None = None
 
 
 def constant(tree: PyTree) -> PyTree:
@@ -62,31 +62,29 @@ def differentiable(job: AnyJob, functions: Functions, found: Found) -> Found:
     pairs = list(zip(traces, objective.constraints, strict=True))
     smooth = [trace.with_rules(term) for trace, term in pairs if not trace.wants_key]
     opaque: Any = objective.host_inputs, [term for trace, term in pairs if trace.wants_key]
-    refusals = _Refusals(None, None)
+    refusals = _Refusals()
     if functions.host is not None or len(smooth) < len(pairs):
         opaque += (box.limits,)  # their multipliers are not known
-        refusals = _Refusals(None, "x has no derivative under an on_host or stochastic constraint.")
+        reason = "x has no derivative under an on_host or stochastic constraint."
+        refusals = _Refusals(of_position=reason)
     elif box.n_dims > _MOST_COORDINATES:
-        refusals = _Refusals(
-            None, f"x has a derivative only up to {_MOST_COORDINATES} coordinates."
-        )
+        reason = f"x has a derivative only up to {_MOST_COORDINATES} coordinates."
+        refusals = _Refusals(of_position=reason)
 
     if functions.role.several:
-        refusals = _Refusals("No derivative goes through a front.", None)
+        refusals = _Refusals(of_all="No derivative goes through a front.")
     elif not isinstance(functions.cost, Trace) or functions.noisy:
-        refusals = _Refusals("There is no derivative of an on_host or stochastic function.", None)
+        refusals = _Refusals(of_all="There is no derivative of an on_host or stochastic function.")
     if refusals.of_all is not None:
-        sources = _Sources(
-            None, (objective.terms, objective.host_inputs, box.limits), constant(box)
-        )
+        opaque = objective.terms, objective.host_inputs, box.limits
+        sources = _Sources(None, opaque, constant(box))
         return _with_rule(refusals, match_sharding(sources, found), found)
 
     cost = functions.cost.with_rules(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
     problem = Parametric(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
-    return _with_rule(
-        refusals, match_sharding(_Sources(problem, opaque, constant(box)), found), found
-    )
+    sources = _Sources(problem, opaque, constant(box))
+    return _with_rule(refusals, match_sharding(sources, found), found)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -117,7 +115,7 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
     d_findings, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), found)
     box = jax.tree.map(jnp.asarray, constant(sources.box))
 
-    def of_record(record: Any) -> Any:
+    def of_record(record: Record) -> Record:
         x = record.position
         cost, violation = record.score
         has_failed = ~jnp.isfinite(x).all() | ~record.score.feasible()
@@ -125,18 +123,17 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
         if opaque.tangents:
             d_cost += nan_where(jnp.bool_(True), jnp.asarray(opaque.source, x.dtype))
         reason = refusals.of_position
-        try:
-            d_x = None if reason else tangents.of_position(moved, box, x, has_failed)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            d_x = None
-            reason = f"x has no derivative, since JAX has no Hessian of the cost ({error})."
-        d_violation = (
-            None if violation is None else nan_where(violation > 0, source.astype(violation.dtype))
-        )
-        d_score = record.score._make([jnp.asarray(d_cost, cost.dtype), d_violation])
-        return record._make(
-            [refuse(f"{reason} {_USE_STOP_GRADIENT}", x) if reason else d_x, d_score]
-        )
+        if reason is None:
+            try:
+                d_x = tangents.of_position(moved, box, x, has_failed)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                reason = f"x has no derivative, since JAX has no Hessian of the cost ({error})."
+        if reason is not None:
+            d_x = refuse(f"{reason} {_USE_STOP_GRADIENT}", x)
+        d_violation = None
+        if violation is not None:
+            d_violation = nan_where(violation > 0, source.astype(violation.dtype))
+        return Record(d_x, Score(jnp.asarray(d_cost, cost.dtype), d_violation))
 
     d_record = as_one_program(jax.vmap(of_record))(findings.record)
     d_findings = d_findings._replace(record=d_record)

@@ -90,9 +90,10 @@ def _table(given: Any) -> _Table:
         names = dict.fromkeys(name for table in tables for name in table) or ["fun"]
         lengths = [len(next(iter(table.values()), ())) for table in tables]
         pairs = list(zip(tables, lengths, strict=True))
-        return _Table(
-            {n: [c for t, length in pairs for c in t.get(n, [np.nan] * length)] for n in names}
-        )
+        joined: dict[str, list[Any]] = {name: [] for name in names}
+        for (table, length), name in itertools.product(pairs, names):
+            joined[name] += table.get(name, [np.nan] * length)
+        return _Table(joined)
     if isinstance(given, Result) and given.evaluations is None:
         raise ValueError(
             'known got a result with no evaluations: run it with history="evaluations".'

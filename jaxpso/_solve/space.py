@@ -47,9 +47,8 @@ def read_start(
         xp = array_module(box, guesses)
         x0 = _snapped_x0(box)
         rows = np.broadcast_shapes(x0.shape[:-2], guesses.shape[:-2])
-        guesses = xp.concatenate(
-            [xp.broadcast_to(a, rows + a.shape[-2:]) for a in (x0, guesses)], -1
-        )
+        both = [xp.broadcast_to(a, rows + a.shape[-2:]) for a in (x0, guesses)]
+        guesses = xp.concatenate(both, -1)
     return layout, box, guesses
 
 

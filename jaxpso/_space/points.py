@@ -72,9 +72,8 @@ class Points:
             return
         leaf = leaves[0]
         first, stop = self.layout.ends[leaf : leaf + 2]
-        values: Any = itertools.product(
-            *map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
-        )
+        ranges = map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
+        values: Any = itertools.product(*ranges)
         if first in self.orderings and stop > first:
             values = itertools.permutations(range(stop - first))
         for value in values:

@@ -74,9 +74,8 @@ def picks(
     while is_open.any():
         deviation = goal.exploration * model.amplitudes[0] * np.sqrt(variances)
         is_apart = is_open & (nearest >= min(goal.least_distance**2, nearest[is_open].max() / 2))
-        improvements = np.where(
-            is_apart, chances * _expected_excess(gains - believed, deviation), -1
-        )
+        improvements = chances * _expected_excess(gains - believed, deviation)
+        improvements = np.where(is_apart, improvements, -1)
         best = int(improvements.argmax())
         expects_gain = gains[:centre].max() > 0.3 * deviation[best]
         yield Pick(best, gains[best], np.sqrt(at.squares[best]), expects_gain)

@@ -37,12 +37,10 @@ def constrained_steps(
     offset[0, is_free] = exact_step
     at = model.features(offset)
     errors = np.sqrt(model.predict(at).variances + model.noise(at)) * model.amplitudes[1:]
-    cautious_step = steps.constrained_step(
-        scaled, (values + _MARGIN * errors) / scales[1:], region, penalty
-    )
-    return np.array(
-        [exact_step, cautious_step, (exact_step + cautious_step) / 2, cautious_step / 2]
-    )
+    with_margin = values + _MARGIN * errors
+    cautious_step = steps.constrained_step(scaled, with_margin / scales[1:], region, penalty)
+    between = (exact_step + cautious_step) / 2
+    return np.array([exact_step, cautious_step, between, cautious_step / 2])
 
 
 def random_steps(
@@ -70,9 +68,8 @@ def random_steps(
     errors *= np.exp(rng.uniform(-2.5, 0.5, (2 * count, 1)))
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
-    isotropic = (
-        rng.normal(size=(count, d)) / np.sqrt(d) * radii(count)[:, None] @ region.from_ball()
-    )
+    directions = rng.normal(size=(count, d)) / np.sqrt(d)
+    isotropic = directions * radii(count)[:, None] @ region.from_ball()
     isotropic[::2] += best[rng.integers(len(best), size=len(isotropic[::2]))]
 
     u = rng.uniform(size=(count, d))

@@ -87,11 +87,11 @@ class Descent:
             gain = -float(step.transform(np.diff(merits), step.median)[0])
         pick = step.pick
         trial = Trial(
-            pick.distance * step.unit,
-            gain,
-            pick.gain if values is not None else 0,
-            pick.expects_gain,
-            step.n_at_once,
+            length=pick.distance * step.unit,
+            gain=gain,
+            predicted_gain=pick.gain if values is not None else 0,
+            expects_gain=pick.expects_gain,
+            n_at_once=step.n_at_once,
         )
         self.region.resize(trial, n_left, reach=2 * np.abs(coordinates - 0.5).max())
 
@@ -139,9 +139,8 @@ class Descent:
         found = list[Proposal]()
 
         def take(steps: Iterator[Proposal], count: int) -> None:
-            found.extend(
-                s._replace(n_at_once=n_at_once) for s in unseen(self.cube, steps, count, seen)
-            )
+            for step in unseen(self.cube, steps, count, seen):
+                found.append(step._replace(n_at_once=n_at_once))
 
         if n_outside < count:
             model = self._model(centre, near, is_local=True)
@@ -153,7 +152,7 @@ class Descent:
                 self._model(centre, nearest, is_local=False), centre, outside, pending, n_left
             )
             take((Proposal(step.row) for step in steps), count - len(found))
-        self.n_steps = self.n_steps + len(found)
+        self.n_steps += len(found)
         self.n_new = 0
         return found
 
@@ -232,9 +231,8 @@ class Descent:
         rows = np.tile(row, (len(steps), 1))
         unordered = neighbours[(neighbours[:, cube.ordered] == row[cube.ordered]).all(1)]
         if len(unordered):  # a third of the steps change an option or an order too
-            rows[len(best) :: 3] = unordered[
-                rng.integers(len(unordered), size=len(rows[len(best) :: 3]))
-            ]
+            third = rows[len(best) :: 3]
+            third[:] = unordered[rng.integers(len(unordered), size=len(third))]
         return np.vstack([cube.moved(rows, ordered), neighbours])
 
     def _picked(
@@ -256,15 +254,17 @@ class Descent:
             least_distance=spacing / model.unit,
         )
         offsets = self.cube.coordinates(rows) - here
-        is_near = (
-            np.linalg.norm((pending - here) @ self.region.metric, axis=1)
-            < _NEAR * self.region.radius
-        )
-        for pick in acquisition.picks(
-            model, offsets, pending[is_near] - here, self.failed - here, goal
-        ):
+        distances = np.linalg.norm((pending - here) @ self.region.metric, axis=1)
+        is_near = distances < _NEAR * self.region.radius
+        near = pending[is_near] - here
+        for pick in acquisition.picks(model, offsets, near, self.failed - here, goal):
             yield Proposal(
-                rows[pick.candidate], pick, centre, model.unit, model.transform, model.median
+                row=rows[pick.candidate],
+                pick=pick,
+                centre=centre,
+                unit=model.unit,
+                transform=model.transform,
+                median=model.median,
             )
 
     def _untried(self, rows: np.ndarray, pending: np.ndarray) -> np.ndarray:

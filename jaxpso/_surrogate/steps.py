@@ -59,9 +59,8 @@ def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: Region) -> np.
             break
         step[is_free] = 0
         slopes = (gradient + hessian @ step)[None, is_free]
-        step[is_free] = free_steps(
-            slopes, hessian[np.ix_(is_free, is_free)], region.only(is_free), radii
-        )[0]
+        own_hessian = hessian[np.ix_(is_free, is_free)]
+        (step[is_free],) = free_steps(slopes, own_hessian, region.only(is_free), radii)
         is_outside = (step < region.lower) | (step > region.upper)
         step = np.clip(step, region.lower, region.upper)
         if not is_outside.any():
@@ -97,9 +96,8 @@ def constrained_step(
     def slacks(v: np.ndarray) -> np.ndarray:
         u = v[:-1]
         slack = v[-1:]
-        return np.concatenate(
-            [slack - values - changes(u)[1:], room - walls @ u, [1 - u @ u], slack]
-        )
+        of_constraints = slack - values - changes(u)[1:]
+        return np.concatenate([of_constraints, room - walls @ u, [1 - u @ u], slack])
 
     def jacobian(v: np.ndarray) -> np.ndarray:
         u = v[:-1]

@@ -31,7 +31,7 @@ class Trial(NamedTuple):
     length: float
     gain: float
     predicted_gain: float
-    expected_gain: bool
+    expects_gain: bool
     n_at_once: int
 
 
@@ -54,7 +54,7 @@ class TrustRegion:
             radius = max(self.radius * 0.85 ** (1 / patience), _GROWTH * trial.length)
             self.radius = min(radius, _LARGEST_RADIUS * np.sqrt(self.n_free) * max(reach, 1))
             return
-        halvings = (1 if trial.expected_gain else 1.5) / patience
+        halvings = (1 if trial.expects_gain else 1.5) / patience
         halvings += _LAST_HALVINGS / max(n_left, trial.n_at_once, 1)  # the last evaluations refine
         if self.n_accurate >= 2:  # the model is right that nothing is to be gained this far out
             halvings += (4 if error < _EXACT * abs(trial.gain) else 1) / trial.n_at_once

@@ -110,9 +110,8 @@ class Annealing(Method):
         shape = (box.n_dims, n)
         draw, size = stream.fold(3).uniform_pair(shape, box.dtype)
         # One coordinate always changes, mostly a discrete one, and often one or two more.
-        can_change = box.upper - box.lower > box.integral.astype(box.dtype) * (
-            box.logarithmic is None
-        )
+        least_width = box.integral.astype(box.dtype) * (box.logarithmic is None)
+        can_change = box.upper - box.lower > least_width
         priority = jnp.where(can_change, draw, jnp.inf)
         priority *= jnp.where(box.integral, 1, 3).astype(box.dtype)
         chosen = priority == priority.min(0, keepdims=True)
@@ -121,10 +120,10 @@ class Annealing(Method):
         step = box.scale * stream.fold(5).bell(shape, box.dtype) * 0.3 * jnp.exp(-4 * size)
         by_one = box.integral if box.logarithmic is None else box.integral & ~box.logarithmic
         step = jnp.where(by_one, jnp.where(step < 0, jnp.floor(step), jnp.ceil(step)), step)
-        base = jnp.where(
-            by_one, jnp.clip(jnp.round(x), jnp.ceil(box.lower), jnp.floor(box.upper)), x
-        )
-        varied = box.clip(jnp.where(base + step == box.clip(base + step), base + step, base - step))
+        whole = jnp.clip(jnp.round(x), jnp.ceil(box.lower), jnp.floor(box.upper))
+        base = jnp.where(by_one, whole, x)
+        stays_inside = base + step == box.clip(base + step)
+        varied = box.clip(jnp.where(stays_inside, base + step, base - step))
         if box.categorical is not None:
             varied = jnp.where(box.categorical, discrete.another_option(x, box, size), varied)
         trials = jnp.where(changes, varied, x)
@@ -133,9 +132,8 @@ class Annealing(Method):
             guides = columns(chain.guides[first:stop], stream.fold(6).integers((n,), _N_GUIDES))
             order = jnp.tile(ranks(x[first:stop, :1]), (1, n))
             changed = discrete.reordered(order, guides, stream.fold(7 + first))
-            trials = trials.at[first:stop].set(
-                jnp.where(chosen[first:stop].any(0, keepdims=True), changed, order)
-            )
+            is_chosen = chosen[first:stop].any(0, keepdims=True)
+            trials = trials.at[first:stop].set(jnp.where(is_chosen, changed, order))
         return trials
 
 

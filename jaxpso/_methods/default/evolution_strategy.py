@@ -178,9 +178,8 @@ class EvolutionStrategy(Method):
 
     def learned(self, memory: Memory, ranks: Array, box: Box) -> Gaussian:
         """The updated Gaussian. The penalty keeps it out of the mirror image beyond a wall."""
-        penalized_ranks = (
-            ranks.astype(box.dtype) + self.bound_penalty * self.n_particles * memory.overshoot
-        )
+        penalties = self.bound_penalty * self.n_particles * memory.overshoot
+        penalized_ranks = ranks.astype(box.dtype) + penalties
         return memory.gaussian.learn(
             memory.samples,
             Score(penalized_ranks).ranks(),

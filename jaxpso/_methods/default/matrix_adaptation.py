@@ -84,9 +84,8 @@ class Gaussian(NamedTuple):
     def shaped(self, factor: Array) -> "Gaussian":
         """Takes the shape of `factor` and keeps its own size. A degenerate `factor` is ignored."""
         size = jnp.sqrt((factor * factor).sum() / len(factor))
-        return self._replace(
-            factor=jnp.where((size > 0) & (size < jnp.inf), factor / size, self.factor)
-        )
+        is_regular = (size > 0) & (size < jnp.inf)
+        return self._replace(factor=jnp.where(is_regular, factor / size, self.factor))
 
     @property
     def diagonal(self) -> bool:

@@ -153,9 +153,8 @@ class Plan(Method):
         """The particles and the memory after this kind of move, or `others` if it is not due."""
         stage = self._first_stage(move_kind)
         state = memory.state
-        own_context = context._replace(
-            stream=context.stream.fold(-1 - move_kind), progress=stage.progress(state, context)
-        )
+        stream = context.stream.fold(-1 - move_kind)
+        own_context = context._replace(stream=stream, progress=stage.progress(state, context))
         if self.only_kind is not None:
             after = stage.method.move(own, own_context, state.is_new)
             return after._replace(memory=None), after.memory

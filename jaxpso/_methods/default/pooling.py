@@ -71,19 +71,20 @@ def next_round(
     spread = costs[jnp.maximum(pool.count - 1, 0)] - costs[0]
     n_idle = jnp.where(gain > 0, 0, before.n_idle + 1)
     rounding = 4 * float(jnp.finfo(box.dtype).eps) * jnp.abs(costs[0])
-    has_settled = (
-        jnp.maximum(jnp.abs(gain), spread) <= _GAP_TOLERANCE * (costs[0] - best) + rounding
-    )
+    tolerance = _GAP_TOLERANCE * (costs[0] - best) + rounding
+    has_settled = jnp.maximum(jnp.abs(gain), spread) <= tolerance
     restarts = (pool.count == 0) | (n_idle >= _PATIENCE) | has_settled | ~(averaged.step > 1e-12)
 
     n_restarts = jnp.where(pool.count == 0, 0, before.n_restarts + 1)
     again = PoolProgress.first(box)._replace(n_restarts=n_restarts)
     going_on = PoolProgress(
-        jnp.minimum(costs[0], before.lowest), before.n_rounds + 1, n_idle, before.n_restarts
+        lowest=jnp.minimum(costs[0], before.lowest),
+        n_rounds=before.n_rounds + 1,
+        n_idle=n_idle,
+        n_restarts=before.n_restarts,
     )
-    gaussian, progress = select(
-        restarts, (_restarted(elite, shape, n_restarts, box), again), (averaged, going_on)
-    )
+    restarted = _restarted(elite, shape, n_restarts, box)
+    gaussian, progress = select(restarts, (restarted, again), (averaged, going_on))
     return gaussian, progress, ~restarts & (costs[0] - spread <= best)
 
 

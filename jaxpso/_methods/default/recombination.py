@@ -46,9 +46,8 @@ def restart(
     box = round_.box
     stream = round_.stream
     points = elite.position.T
-    u_a, u_b, u_c, u_mean, u_step, u_shape, u_round, u_kind = stream.fold(0).uniform(
-        (8,), box.dtype
-    )
+    draws = stream.fold(0).uniform((8,), box.dtype)
+    u_a, u_b, u_c, u_mean, u_step, u_shape, u_round, u_kind = draws
     draw, fraction = stream.fold(1).uniform_pair((box.n_dims, 1), box.dtype)
     ranks = jnp.stack([u_a**4, u_b, u_c]) * elite.count.astype(box.dtype)
     a, b, c = (columns(points, rank) for rank in ranks.astype(jnp.int32))
@@ -57,9 +56,8 @@ def restart(
     means = a, (a + b + c) / 3, centre, jnp.where(draw < 0.3, b, a), a + (b - c) / 2, a + (b - c)
     distance = jnp.sqrt(jnp.mean(box.in_units(jnp.hstack([a - b, b - c])) ** 2))
     step = jnp.maximum(distance, 1e-4) * _LONGEST_STEP * jnp.exp(-_STEP_RANGE * u_step)
-    recombined = Gaussian.around(
-        jax.lax.select_n((u_mean * len(means)).astype(jnp.int32), *means), step, box
-    )
+    mean = jax.lax.select_n((u_mean * len(means)).astype(jnp.int32), *means)
+    recombined = Gaussian.around(mean, step, box)
     if recombined.diagonal:
         spanned = jnp.sqrt((offsets * offsets).sum(1, keepdims=True))
     else:

@@ -79,9 +79,9 @@ class Repair(Method):
         finished = Record(columns(swarm.position, own), select(done, score, score.unknown()))
 
         draw = stream.fold(0).uniform((n_others, self.n_agents), box.dtype)
-        source = jnp.where(
-            done, Score(draw - is_infeasible[:n_others, None].astype(box.dtype)).argbest(), own
-        )
+        # An agent that is done takes a random particle, an infeasible one if there is any.
+        random = Score(draw - is_infeasible[:n_others, None].astype(box.dtype)).argbest()
+        source = jnp.where(done, random, own)
         x = columns(swarm.position, source)
         values = columns(evaluation.constraints(), source)
         allowed = self._allowed(context, source)
@@ -93,7 +93,8 @@ class Repair(Method):
         jacobian = self._differences(swarm, memory, context)
         x = jnp.where(done[None], x, _newton(x, values, jacobian, allowed, box))
         memory = _Agents(
-            jnp.where(done, 0, memory.n_steps + 1), stream.fold(1).integers(done.shape, box.n_dims)
+            n_steps=jnp.where(done, 0, memory.n_steps + 1),
+            first_probed=stream.fold(1).integers(done.shape, box.n_dims),
         )
         h = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(jnp.abs(x), 0.01 * box.scale)
         shifted = box.clip(jnp.where(x + h > box.upper, x - h, x + h))
@@ -102,9 +103,8 @@ class Repair(Method):
 
     def _probed(self, memory: _Agents, box: Box) -> Array:
         """Which coordinate each probe moves: (dimensions, probes, agents)."""
-        index = (
-            memory.first_probed[None] + jnp.arange(self.n_probes, dtype=jnp.int32)[:, None]
-        ) % box.n_dims
+        offsets = jnp.arange(self.n_probes, dtype=jnp.int32)[:, None]
+        index = (memory.first_probed[None] + offsets) % box.n_dims
         return jnp.arange(box.n_dims, dtype=jnp.int32)[:, None, None] == index[None]
 
     def _differences(self, swarm: Swarm, memory: _Agents, context: Context) -> Array:

@@ -108,9 +108,8 @@ def unfold(position: Array, box: Box) -> Array:
     above = position - box.lower
     below = box.upper - position
     reach = 2 * jnp.sqrt(margin) * jnp.sqrt(jnp.maximum(jnp.minimum(above, below), 0)) - margin
-    return jnp.where(
-        above < margin, box.lower + reach, jnp.where(below < margin, box.upper - reach, position)
-    )
+    unfolded = jnp.where(below < margin, box.upper - reach, position)
+    return jnp.where(above < margin, box.lower + reach, unfolded)
 
 
 def _margin(box: Box) -> Array:

@@ -6,6 +6,11 @@ from jax import Array
 from jaxpso._flat.box import Box, ranks
 from jaxpso._numerics.draws import Stream
 
+# Shares of the moves of an ordering. The rest are swaps.
+_REVERSING = 0.45
+_CARRYING = 0.45
+_GUIDED = 0.75  # of all moves: the two items are neighbours in the guide
+
 
 def another_option(index: Array, box: Box, draw: Array) -> Array:
     """Any option but the present one, each as likely as the next."""
@@ -32,7 +37,7 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     after = stream.fold(2).integers((1, n_columns), 2) * 2 - 1
     beside = (place_of(jnp.take_along_axis(order, i, 0), guides) + after) % n
     suggested = place_of(jnp.take_along_axis(guides, beside, 0), order)
-    j = jnp.where((u_guided < 0.75) & (jnp.abs(suggested - i) > 1), suggested, j)
+    j = jnp.where((u_guided < _GUIDED) & (jnp.abs(suggested - i) > 1), suggested, j)
     j = jnp.where(i == j, (i + 1) % n, j)
     low = jnp.minimum(i, j)
     high = jnp.maximum(i, j)
@@ -49,12 +54,10 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * u_length * u_length)
     offset = jnp.where(u_side < 0.5, 0.2, -0.2) * (depth + 1).astype(jnp.float32)
     beside_j = j.astype(jnp.float32) + offset
-    keys = jnp.where(u_kind < 0.45, reversed_, swapped).astype(jnp.float32)
-    keys = jnp.where(
-        (u_kind >= 0.45) & (u_kind < 0.9),
-        jnp.where(carried, beside_j, index.astype(jnp.float32)),
-        keys,
-    )
+    reverses = u_kind < _REVERSING
+    carries = ~reverses & (u_kind < _REVERSING + _CARRYING)
+    keys = jnp.where(reverses, reversed_, swapped).astype(jnp.float32)
+    keys = jnp.where(carries, jnp.where(carried, beside_j, index.astype(jnp.float32)), keys)
     goes_to = ranks(keys).astype(jnp.int32)
     return jnp.put_along_axis(order, goes_to, order, 0, inplace=False)
 
@@ -71,10 +74,11 @@ def follow(own: Array, leader: Array, box: Box, stream: Stream) -> Array:
         changes = stream.fold(0).uniform(own.shape, box.dtype) < rate
         moved = jnp.where(changes, another_option(moved, box, draw), moved)
     for first, stop in box.orderings:
-        orders = ranks(own[first:stop]), ranks(leader[first:stop])
+        own_order = ranks(own[first:stop])
+        leaders_order = ranks(leader[first:stop])
         follows = side[first : first + 1] < 0.5
-        order = jnp.where(follows, *orders[::-1])
-        guides = jnp.where(follows, *orders)
+        order = jnp.where(follows, leaders_order, own_order)
+        guides = jnp.where(follows, own_order, leaders_order)
         changed = reordered(order, guides, stream.fold(first + 1))
         moved = moved.at[first:stop].set(jnp.where(draw[first : first + 1] < 0.8, changed, order))
     return moved

@@ -129,9 +129,8 @@ def _thinned(costs: Array, kept: Array, contested: Array, count: int, n_passes: 
         # Of two that are closest to each other, one goes. The last pass takes others if it must.
         neighbours = room.at[least & _index_bits(len(kept))].get(mode="clip")
         is_due = (room < neighbours) & (rank < 2 * excess) & kept & may_drop
-        is_dropped = (_ranks(jnp.where(is_due, rank, rank + len(rank))) < excess) & (
-            is_due | is_last
-        )
+        turn = _ranks(jnp.where(is_due, rank, rank + len(rank)))
+        is_dropped = (turn < excess) & (is_due | is_last)
         return kept & ~is_dropped, None
 
     return jax.lax.scan(thin, kept, jnp.arange(n_passes) == n_passes - 1)[0]

@@ -68,9 +68,8 @@ class Planes(NamedTuple):
         error = jnp.where(miss > 0, jnp.minimum(miss / spread, 1), 0)
 
         def normal(columns: Array) -> Array:
-            return (
-                matmul(offsets, matmul(offsets.T, columns)) + count * _LEAST_VARIATION**2 * columns
-            )
+            ridge = count * _LEAST_VARIATION**2 * columns
+            return matmul(offsets, matmul(offsets.T, columns)) + ridge
 
         unit = jnp.where(miss > 0, miss, 1)
         change = conjugate_gradients(normal, matmul(offsets, (misses / unit).T), _N_FITTING_STEPS)

@@ -167,9 +167,8 @@ class ParetoSwarm(Method):
         x, leader, a, b = map(box.unsnap, parents)
         r1, r2, u_leader, u_mutation = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
         draw, u = stream.uniform_pair(x.shape, box.dtype)
-        flight = (
-            x + (0.2 + 0.6 * r1) * (a - b) + r2 * (u_leader < 0.5).astype(box.dtype) * (leader - x)
-        )
+        follows_leader = (u_leader < 0.5).astype(box.dtype)
+        flight = x + (0.2 + 0.6 * r1) * (a - b) + r2 * follows_leader * (leader - x)
         if self.n_inequalities + self.n_equalities:
             flight = _constrained_flights(flight, (x, leader, a - b), box, stream.fold(5))
         beta = _spread_factor(jnp.where(u < 0.5, 2 * u, 0.5 / (1 - u)))

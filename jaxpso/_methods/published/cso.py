@@ -85,12 +85,13 @@ class CSO(Method):
         is_first_move = (swarm.memory.score.cost == jnp.inf).all()
         scores = everyone.score.relaxed(context.slack)
         second_wins = scores.at(second).beats(scores.at(first))
-        won = jnp.where(
-            is_first_move, jnp.arange(n, dtype=jnp.int32), jnp.where(second_wins, second, first)
-        )
+        won = jnp.where(second_wins, second, first)
+        won = jnp.where(is_first_move, jnp.arange(n, dtype=jnp.int32), won)
         lost = jnp.where(second_wins, first, second)
         winners = _Winners(
-            columns(everyone.position, won), columns(everyone.velocity, won), everyone.score.at(won)
+            position=columns(everyone.position, won),
+            velocity=columns(everyone.velocity, won),
+            score=everyone.score.at(won),
         )
 
         x = columns(everyone.position, lost)

@@ -218,9 +218,8 @@ class Differential(Method):
         drawn = prevent_fusion(stream.fold(3).below((_N_CONTESTANTS + 3, n), pool.size))
         scores = pool.score.at(drawn).relaxed(context.slack)
         competes = np.arange(_N_CONTESTANTS, dtype=t.dtype)[:, None] < _N_CONTESTANTS - 2 + 2 * t
-        elite = _winners(
-            drawn[3:], jax.tree.map(lambda s: jnp.where(competes, s[3:], jnp.inf), scores)
-        )
+        contestants = jax.tree.map(lambda s: jnp.where(competes, s[3:], jnp.inf), scores)
+        elite = _winners(drawn[3:], contestants)
         a = jnp.where(scores.at(1).beats(scores.at(0)), drawn[1], drawn[0])
         archived = (stream.fold(4).uniform((n,), box.dtype) < 0.5) | (a == drawn[2])
         rows = at(pool.rows, prevent_fusion(jnp.stack([self._members(pool), elite, a, drawn[2]])))

@@ -112,9 +112,8 @@ class EigenPSO(Method):
         # A swarm that has collapsed to a point has no shape to learn from.
         covariance = jnp.where(jnp.isfinite(blended).all(), blended, axes.covariance)
         due = context.iteration % self.refresh_every == 0
-        return _Axes(
-            covariance, context.only_if(due, lambda: _turned(axes.basis, covariance), axes.basis)
-        )
+        basis = context.only_if(due, lambda: _turned(axes.basis, covariance), axes.basis)
+        return _Axes(covariance, basis)
 
 
 def _turned(basis: Array, covariance: Array) -> Array:

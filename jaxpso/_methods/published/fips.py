@@ -71,9 +71,8 @@ class FIPS(Method):
         shares = is_other / jnp.maximum(is_other.sum(0, keepdims=True), 1)
 
         to_neighbors = columns(swarm.best_position, neighbors) - swarm.position[:, None]
-        pull = (
-            shares[None] * context.stream.uniform(to_neighbors.shape, dtype) * to_neighbors
-        ).sum(1)
+        draws = context.stream.uniform(to_neighbors.shape, dtype)
+        pull = (shares[None] * draws * to_neighbors).sum(1)
         velocity = swarm.velocity + context.value(self.acceleration) * pull
         velocity *= context.value(self.constriction)
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))

@@ -131,9 +131,8 @@ class Memetic(Method):
         temperature = jnp.where(walkers.temperature > 0, walkers.temperature, first / 4)
         # Cold walkers refine, and hot ones explore.
         ladder = jnp.exp(jnp.linspace(-1.5, 0.7, n, dtype=box.dtype))
-        accepts = ended & (
-            loss <= -temperature * ladder * jnp.log(context.stream.fold(0).uniform((n,), box.dtype))
-        )
+        u = context.stream.fold(0).uniform((n,), box.dtype)
+        accepts = ended & (loss <= -temperature * ladder * jnp.log(u))
 
         def tuned(value: Array, counts: Array, happened: Array, share: float) -> Array:
             error = jnp.where(counts, happened.astype(box.dtype) - share, 0).sum()
@@ -158,22 +157,19 @@ class Memetic(Method):
         perturbed = home + walkers.kick * jnp.exp(size - 0.5) * box.scale * (2 * draw - 1)
 
         # Related coordinates, like those of an atom, tend to be adjacent.
-        offset = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] - stream.fold(2).integers(
-            (1, n), box.n_dims
-        )
+        first = stream.fold(2).integers((1, n), box.n_dims)
+        offset = jnp.arange(box.n_dims, dtype=jnp.int32)[:, None] - first
         is_chosen = (offset >= 0) & (offset.astype(box.dtype) < 3 * width)
         near = home + 3 * walkers.kick * box.scale * (2 * draw - 1)
         sparse = jnp.where(is_chosen, jnp.where(size < 0.5, box.place(draw), near), home)
         social = jnp.where(share < 0.5 + size, context.record.position[:, None], home)
         social += (perturbed - home) * jnp.where(is_chosen, 3, size).astype(box.dtype)
 
-        landing = jnp.where(
-            kind < _SHARE_SPARSE, sparse, jnp.where(kind > 1 - _SHARE_SOCIAL, social, perturbed)
-        )
+        landing = jnp.where(kind > 1 - _SHARE_SOCIAL, social, perturbed)
+        landing = jnp.where(kind < _SHARE_SPARSE, sparse, landing)
+        landing = boundaries.mirror(landing, box.lower, box.upper)
         restarts = (u_restart < 0.02) | (walkers.home_cost == jnp.inf)[None]
-        landing = jnp.where(
-            restarts, box.place(draw), boundaries.mirror(landing, box.lower, box.upper)
-        )
+        landing = jnp.where(restarts, box.place(draw), landing)
         uses_kick = (kind >= _SHARE_SPARSE) & (kind <= 1 - _SHARE_SOCIAL) & ~restarts
         return landing, jnp.where(uses_kick[0], _length(box.in_units(landing - home)), 0)
 

@@ -145,9 +145,8 @@ class PSO(Method):
             redraws = swarm.best_age[context.leader] > 0
             if turn.particle is not None:
                 redraws &= turn.particle == 0
-            swarm = swarm._replace(
-                memory=jnp.where(redraws, self._links(stream.fold(-1)), swarm.memory)
-            )
+            links = jnp.where(redraws, self._links(stream.fold(-1)), swarm.memory)
+            swarm = swarm._replace(memory=links)
         own_stream = stream if turn.particle is None else stream.fold(turn.particle + 2)
         if self.draws != "swarm":
             stream = own_stream

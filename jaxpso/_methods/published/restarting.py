@@ -62,9 +62,8 @@ class Restarting(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = self.method.start(box, stream)
-        return start._replace(
-            memory=_Memory(start.memory, jnp.zeros((), box.dtype), jnp.bool_(False))
-        )
+        memory = _Memory(start.memory, started_at=jnp.zeros((), box.dtype), unseen=jnp.bool_(False))
+        return start._replace(memory=memory)
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         memory = swarm.memory

@@ -102,9 +102,8 @@ class CallLog:
         """Makes the calls after the first `n_settled` answer for their points again."""
         self.n_settled = n_settled
         first = max(n_settled - self.n_dropped, 0)
-        self.n_asked = max(
-            (int(calls.numbers.max()) + 1 for calls in self.calls[:first]), default=0
-        )
+        ends = [int(calls.numbers.max()) + 1 for calls in self.calls[:first]]
+        self.n_asked = max(ends, default=0)
         self.unused = {}
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):

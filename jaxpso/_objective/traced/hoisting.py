@@ -182,9 +182,8 @@ class Hoisted:
         if hoists and id(atom) not in self.slots:
             if aval.shape or isinstance(value, jax.Array):
                 self.slots[id(atom)] = _Slot(None, len(self.arrays))
-                self.arrays.append(
-                    value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
-                )
+                array = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+                self.arrays.append(array)
             elif aval.dtype.kind == "f" and len(self.scalars[aval.dtype]) < _MOST_SCALARS:
                 self.slots[id(atom)] = _Slot(aval.dtype, len(self.scalars[aval.dtype]))
                 self.scalars[aval.dtype].append(float(value))
@@ -283,9 +282,9 @@ def _control_flow(name: str, params: Any, args: list[Any], replay: Callable[...,
         return outputs[:n_carried], outputs[n_carried:]
 
     options = {key: params[key] for key in ("length", "reverse", "unroll")}
-    carry, ys = jax.lax.scan(
-        body, args[n_consts:][:n_carried], args[n_consts + n_carried :], **options
-    )
+    first_carry = args[n_consts : n_consts + n_carried]
+    xs = args[n_consts + n_carried :]
+    carry, ys = jax.lax.scan(body, first_carry, xs, **options)
     return carry + ys
 
 

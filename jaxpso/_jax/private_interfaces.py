@@ -36,7 +36,7 @@ def cpu_options(
             core already runs a program.
         splits_kernels: Lets XLA split kernels among threads even so.
         uses_library: Lets YNNPACK take reductions. That cuts them out of their fusions, which
-            is slower unless they are large.
+            gains only for a very large swarm, and slows an objective with large arrays.
         compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
         vectorizes: If false, it compiles sooner and runs slower.
     """

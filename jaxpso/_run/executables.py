@@ -25,7 +25,7 @@ from jaxpso._run.signature import Signature
 from jaxpso._run.tiles import Pace
 
 SPAN = jax.ShapeDtypeStruct((2,), np.int32)  # the first step, and the step to stop before
-_LEAST_BYTES_FOR_LIBRARY = memory.MIB  # that a step of one swarm touches
+_LEAST_BYTES_FOR_LIBRARY = memory.MIB  # of the state of one swarm
 
 
 class Target(NamedTuple):
@@ -133,7 +133,7 @@ class Executables:
         is_small = self.footprint.step * self.target.n_rows <= MOST_BYTES_ON_ONE_THREAD
         return cpu_options(
             single_threaded=self.target.shares_cores or is_small,
-            uses_library=self.footprint.step > _LEAST_BYTES_FOR_LIBRARY,
+            uses_library=self.footprint.state > _LEAST_BYTES_FOR_LIBRARY,
             compiles_quickly=quickly,
         )
 

@@ -218,11 +218,9 @@ class Driver:
         if self.options.callback is not None:
             every = self.options.callback_every
             stops.append(1 + (max(step - 1, 0) // every + 1) * every)
-        regroups = self.back_end.regroups and len(wave.tiles) > 1
-        has_stages = isinstance(self.job, Job) and self.job.setup.method.n_move_kinds > 1
-        if self.exchange is not None or (regroups and has_stages):
+        if self.exchange is not None:
             stops.append((step // self.round_length + 1) * self.round_length)
-        elif regroups:
+        elif self.back_end.regroups and len(wave.tiles) > 1:
             stops.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_REGROUPS))
         return min(stops)
 

@@ -13,6 +13,7 @@ from tests.common import Spy, assert_same_bits
 from tests.fit.common import BOX, CURVES, NOISE, RATES, TIMES, assert_like_scipy, decay, numpy_decay
 
 
+@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(("kind", "count"), [("peaks", 9), ("tones", 4)])
 def test_a_spectrum_of_many_parts(kind, count):
     problem = measured.simulated(kind, count, seed=0)

@@ -129,30 +129,35 @@ def test_of_many_minima_it_is_that_of_the_lowest_under_vmap():
     np.testing.assert_allclose(both(t)[1], differences, rtol=0.02)
 
 
-def solved(rate, **options):
+def solved(rate, solver, **options):
     term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
-    solver = diffrax.Tsit5()
     return diffrax.diffeqsolve(term, solver, 0, 1, 0.2, 1.0, rate, max_steps=8, **options).ys[0]
 
 
 def looped(rate):
     def step(state):
-        return state[0] + 1, state[1] * jnp.exp(-rate / 2)
+        return state[0] + 1, state[1] * (1 - rate / 5)
 
-    return jax.lax.while_loop(lambda state: state[0] < 2, step, (0, 1.0))[1]
+    return jax.lax.while_loop(lambda state: state[0] < 5, step, (0, 1.0))[1]
 
 
-@pytest.mark.parametrize("model", [lambda r: solved(r, adjoint=diffrax.ForwardMode()), looped])
+def in_forward_mode(rate):
+    return solved(rate, diffrax.Euler(), adjoint=diffrax.ForwardMode())
+
+
+@pytest.mark.parametrize("model", [in_forward_mode, looped])
 def test_through_diffrax_and_a_while_loop(model):
+    """Both models are (1 - rate / 5) ** 5."""
+
     def rate(final):
         return solve(lambda r: (model(r) - final) ** 2, 0, 3).x
 
-    assert jax.jit(jax.jacfwd(rate))(0.5) == pytest.approx(-2, rel=1e-2)
+    assert jax.jit(jax.jacfwd(rate))(0.5) == pytest.approx(-(0.5**-0.8), rel=1e-2)
 
 
 def test_a_cost_with_no_hessian_has_a_derivative_of_fun_alone():
     def fit(final):
-        return solve(lambda r: (solved(r) - final) ** 2 + final**2, 0, 3)
+        return solve(lambda r: (solved(r, diffrax.Tsit5()) - final) ** 2 + final**2, 0, 3)
 
     assert jax.jit(jax.grad(lambda final: fit(final).fun))(0.5) == pytest.approx(1, rel=1e-2)
     with pytest.raises(NotImplementedError, match="no Hessian"):

@@ -29,7 +29,7 @@ from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "CLPSO",

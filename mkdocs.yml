@@ -3,7 +3,7 @@ site_description: Particle swarm optimization in JAX
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.sections, toc.integrate]
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true}
@@ -19,6 +19,7 @@ plugins:
             show_root_heading: true
             heading_level: 3
             show_source: false
+            docstring_section_style: list
             show_bases: false
             separate_signature: true
             members_order: source

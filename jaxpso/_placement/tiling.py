@@ -8,7 +8,7 @@ from jaxpso._placement import memory
 from jaxpso._placement.memory import MIB, Footprint
 
 _CACHE_BYTES = 640 * 1024  # in smaller tiles, the overhead of each operation dominates
-_MOST_TILE_BYTES = 8 * MIB  # with history, which is not in the cache
+_MOST_TILE_BYTES = 8 * MIB  # for what need not fit the cache: history, and the rows of fits
 MOST_BYTES_ON_ONE_THREAD = MIB  # of a step; with more, XLA gains from its own threads
 _SHARE_OF_ACCELERATOR = 0.5
 

@@ -27,7 +27,7 @@ from jaxpso._run.loop import STEPS_BETWEEN_TESTS, Job, Run
 from jaxpso._run.signature import Signature, leaves_for
 from jaxpso._run.tiles import Batch, Pace, Tile
 
-_MOST_BYTES_ON_HOST = 4096  # a smaller array is passed to each call sooner than it is moved
+_MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
 
 
 class CompiledBackEnd:

@@ -53,7 +53,7 @@ class Predictors(NamedTuple):
 def read_predictors(
     xdata: Any, shape: tuple[int, ...], dtype: np.dtype, is_python: bool
 ) -> Predictors:
-    """`shape` is that of ydata. A model that `is_python` Python keeps the user's own objects."""
+    """`shape` is that of ydata. With `is_python`, the model gets the user's own objects."""
     gaps = []
     is_far = False
 

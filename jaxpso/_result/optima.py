@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpso._inputs import checks
 from jaxpso._jax.trees import PyTree
+from jaxpso._space.held import has_rows
 
 
 class Optimum(NamedTuple):
@@ -63,8 +64,7 @@ def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -
 
 def _joined(*leaves: Any) -> Any:
     """The points of both. A held leaf, which may be no array, is taken as it is."""
-    is_array = isinstance(getattr(leaves[0], "dtype", None), np.dtype) and leaves[0].ndim
-    return np.concatenate(leaves) if is_array else leaves[0]
+    return np.concatenate(leaves) if has_rows(leaves[0]) else leaves[0]
 
 
 def _row(leaf: Any, row: int) -> Any:

@@ -9,7 +9,7 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
 from jaxpso._methods.default.constants import LEAST_PARTICLES
 from jaxpso._methods.method import Task
-from jaxpso._objective.functions import Functions, needs_host
+from jaxpso._objective.functions import Functions
 from jaxpso._objective.host.columns import Shapes
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.repeats import Repeats
@@ -38,8 +38,7 @@ class Prepared:
         self.saved_method = saved["settings"].get("method") if saved else None
 
         option = scheduling.needs_direct_call(request)
-        # Plain Python computes in float64, whatever JAX does.
-        is_python = is_direct and (option is not None or needs_host(request.functions))
+        is_python = is_direct and scheduling.runs_in_python(request)
         dtype = "float64" if is_python else None
         layout, self.box, self.guesses = read_start(
             request.bounds, request.start, request.budget, dtype
@@ -74,12 +73,16 @@ class Prepared:
             evaluations.require_memory(host, n_evals * request.n_swarms_in_all)
 
     @property
+    def is_lockstep(self) -> bool:
+        """Whether the job is one of swarms whose every step evaluates the same number of points."""
+        return isinstance(self.job, Job) and self.job.scheduling is None
+
+    @property
     def plan(self) -> dict[str, Any]:
         """What the method was sized for. A checkpoint keeps it for a call with a larger budget."""
-        job = self.job
-        is_lockstep = isinstance(job, Job) and job.scheduling is None
+        method: Any = self.job.setup.method
         return self.request.budget._asdict() | {
-            "n_particles": job.setup.method.n_particles if is_lockstep else None,  # type: ignore[union-attr]
+            "n_particles": method.n_particles if self.is_lockstep else None,
             "iterations": self.allocation.n_budgeted,
         }
 

@@ -20,7 +20,6 @@ from jaxpso._jax.trees import array_module
 from jaxpso._result.optima import Met
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.findings import Findings
-from jaxpso._run.loop import Job
 from jaxpso._solve import chunks, finish
 from jaxpso._solve.evaluations import evaluations
 from jaxpso._solve.finish import Extras, known_extras
@@ -111,7 +110,6 @@ def _swarms(prepared: Prepared, findings: Findings, position: Any, cost: Any, xp
     correction = xp.zeros_like(steps) if findings.n_evals is None else findings.n_evals
     if findings.n_spared is not None:
         correction = correction - findings.n_spared
-    is_lockstep = isinstance(job, Job) and job.scheduling is None
     most_evals = steps.shape[-1] * (allocation.n_iter + 1) * job.setup.step_size
     return Swarms(
         x=prepared.layout.unflatten(position),
@@ -120,7 +118,7 @@ def _swarms(prepared: Prepared, findings: Findings, position: Any, cost: Any, xp
         status=xp.where(is_spent, int(allocation.out_of_budget), findings.status),
         _steps=steps,
         _correction=correction,
-        _step_size=job.setup.step_size if is_lockstep else 0,
+        _step_size=job.setup.step_size if prepared.is_lockstep else 0,
         _fits_int32=most_evals < 2**30,
     )
 

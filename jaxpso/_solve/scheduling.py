@@ -8,6 +8,7 @@ from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method, replace
 from jaxpso._methods.published.pso import PSO
 from jaxpso._methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
+from jaxpso._objective.functions import needs_host
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.request import Request
@@ -44,6 +45,11 @@ def needs_direct_call(request: Request) -> str | None:
         "known": request.known is not None,
     }
     return next((name for name, is_given in options.items() if is_given), None)
+
+
+def runs_in_python(request: Request) -> bool:
+    """Whether a direct call evaluates its points in plain Python, and so in float64."""
+    return needs_direct_call(request) is not None or needs_host(request.functions)
 
 
 def scheduled_method(request: Request, box: Box, saved_method: str | None) -> Method | None:

@@ -13,7 +13,6 @@ from jaxpso._inputs import each
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
 from jaxpso._jax.trees import as_one_program
-from jaxpso._objective.functions import needs_host
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob
@@ -34,7 +33,7 @@ def solve(request: Request, options: HostOptions | None) -> Any:
     option = scheduling.needs_direct_call(request)
     if option is not None and options is None:
         raise ValueError(f"{option} needs the host, so it cannot be used inside jit, vmap or grad.")
-    is_python = options is not None and (option is not None or needs_host(request.functions))
+    is_python = options is not None and scheduling.runs_in_python(request)
     with users.for_search(x64=is_python).applied():
         if options is None:
             return _solve_traced(request, users)

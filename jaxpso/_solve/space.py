@@ -14,6 +14,7 @@ from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._methods.method import Task
 from jaxpso._result.result import Front, Result
 from jaxpso._space.guesses import read_points
+from jaxpso._space.held import has_rows
 from jaxpso._space.layout import Layout
 from jaxpso._space.reading import read_space
 from jaxpso._space.spaces import Choice, Permutation
@@ -91,12 +92,7 @@ def _points_of(start: Any, budget: Budget) -> Any:
     order = np.lexsort([start._sign * np.asarray(swarms.fun), np.asarray(swarms.violation)])
     most = min(_MOST_GUESSES_FROM_A_RESULT, max((budget.max_evals or 10**9) // 10, 1))
     kept = order[swarms.nfev[order] > 0][:most]
-
-    def rows(leaf: Any) -> Any:  # a held leaf may be no array, or an array of keys
-        is_array = isinstance(getattr(leaf, "dtype", None), np.dtype) and leaf.ndim
-        return np.asarray(leaf)[kept] if is_array else leaf
-
-    return jax.tree.map(rows, swarms.x)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[kept] if has_rows(leaf) else leaf, swarms.x)
 
 
 def task_for(layout: Layout, box: Box, budget: Budget) -> Task:

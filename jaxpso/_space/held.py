@@ -34,6 +34,12 @@ def is_float_array(value: Any) -> bool:
     return strong and jnp.issubdtype(value.dtype, jnp.floating)
 
 
+def has_rows(leaf: Any) -> bool:
+    """Whether a leaf of a batch of points is an array of them. A held leaf may be no array."""
+    is_array = isinstance(getattr(leaf, "dtype", None), np.dtype)  # unlike an array of keys
+    return is_array and leaf.ndim > 0
+
+
 def one_level(tree: PyTree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 

@@ -139,3 +139,13 @@ def test_a_narrow_valley_beside_a_wall_is_descended_like_any_other(float64):
         lambda x: jnp.sum((shape @ (x - centre)) ** 2), [-5] * 10, 5, **options
     )
     assert np.median(result.swarms.nfev) < 7500
+
+
+def test_a_descent_that_speeds_up_along_a_valley_is_not_taken_for_stagnant(float64):
+    """While its step grows, the spread of its costs grows as fast as its gain."""
+
+    def valley(x):
+        return (x.mean() - 1) ** 2 + 1e10 * x.var()
+
+    result = jaxpso.minimize(valley, [-5] * 10, 5, max_evals=40_000, target=1e-4, n_swarms=64)
+    assert np.mean(result.swarms.nfev < 8000) > 0.85

@@ -17,6 +17,7 @@ DIFFERENTIAL_NEEDS = 800  # to converge on a rugged cost; with more, restarts ga
 AMPLE = 3 * DIFFERENTIAL_NEEDS  # above this, short restarts and a CLPSO sub-swarm get the rest
 
 MOST_DIMS_FOR_DIFFERENTIAL = 250  # beyond this it falls behind the other two stages
+DIMS_FOR_SLOW_STEP_GROWTH = 50  # with fewer, the gain asked of the first descent is in proportion
 LEAST_DIMS_FOR_CLPSO = 5  # CLPSO combines coordinates of different basins
 
 WINDOW = 0.019  # the first descent is judged after every two rounds of a hundred

@@ -51,7 +51,7 @@ class Stage:
 
 @struct
 class UntilStagnation(Stage):
-    """Until the strategy restarts, or gains less in a window than the spread of its costs."""
+    """Until the strategy restarts, or gains little in a window beside the spread of its costs."""
 
     least_share: Any = 0.0
 
@@ -63,7 +63,11 @@ class UntilStagnation(Stage):
         spread = jnp.where(valid, costs - costs.min(), 0).sum() / valid.sum().astype(dtype)
         gain = state.record_at_window - context.record.score.cost.astype(dtype)
         is_judged = _ends_window(state, context) & (t >= self.least_share)
-        return memory.has_restarted | (is_judged & ~(gain > spread)) | (t >= self.share)
+        # While the step grows along a valley, the spread outgrows the gain. In few dimensions
+        # the step grows fastest, so less gain is asked for there.
+        least_gain = spread * min(context.box.n_dims / constants.DIMS_FOR_SLOW_STEP_GROWTH, 1)
+        is_gaining = gain > least_gain
+        return memory.has_restarted | (is_judged & ~is_gaining) | (t >= self.share)
 
 
 @struct

@@ -1,5 +1,7 @@
 """The options of the search by a surrogate model. The search itself is in `_surrogate`."""
 
+import functools
+
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
@@ -10,6 +12,7 @@ from jaxpso._numerics.draws import Stream
 
 # As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
 LEAST_IN_AN_ITERATION = 6
+_MOST_AT_ONCE = 4096  # points: choosing them takes memory in the square of their number
 
 
 @options
@@ -25,7 +28,8 @@ class Surrogate(Method):
     `on_host` function with a small `max_evals`. An iteration is as many batches as give 6 points.
 
     Attributes:
-        n_particles: How many points it asks for at a time. None means one for each worker.
+        n_particles: How many points it asks for at a time, up to 4,096. None means one for each
+            worker.
 
     Examples:
         >>> bowl = jaxpso.on_host(lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2)
@@ -38,7 +42,9 @@ class Surrogate(Method):
 
     def __post_init__(self) -> None:
         if self.n_particles is not None:
-            check_options(self, checks.count, "n_particles")
+            check_options(
+                self, functools.partial(checks.count, maximum=_MOST_AT_ONCE), "n_particles"
+            )
 
     @property
     def n_turns(self) -> int:

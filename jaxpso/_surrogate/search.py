@@ -5,10 +5,13 @@ them, in case the run is cut short. Once a descent has ended, more wide steps fo
 another descent. That knows only the points since, so no earlier minimum draws it back.
 """
 
+import functools
+import importlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point
@@ -53,7 +56,7 @@ class SurrogateSearch:
             self._plan(count)
         steps = self._as_pending(self._unseen(self._queued(), count))
         d = self.cube.n_free
-        with np.errstate(under="ignore"):
+        with np.errstate(under="ignore"), _one_thread():
             if self.n_wide and len(steps) < count and len(self.everything.rows) > max(d, 2):
                 steps += self._wide_steps(count - len(steps))
             if len(steps) < count and len(self.descent.rows) > min(d, 2 * count) and d:
@@ -68,12 +71,24 @@ class SurrogateSearch:
         self.n_left = max(self.n_left - point.was_called, 0)
         values = self._values(point)
         coordinates = self.cube.coordinates(point.row[None])
-        descent.add(step, coordinates, values, self.n_left)
-        self.everything.add(Proposal(point.row), coordinates, values, self.n_left)
-        if step.pick is None and values is not None and descent.last_is_best(self.n_left):
-            descent.follow(self.everything)
+        with _one_thread():
+            descent.add(step, coordinates, values, self.n_left)
+            self.everything.add(Proposal(point.row), coordinates, values, self.n_left)
+            if step.pick is None and values is not None and descent.last_is_best(self.n_left):
+                descent.follow(self.everything)
         if values is not None and (values[1:] <= 0).all():
             self.best_cost = min(self.best_cost, values[0])
+
+    def moved(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Asks for `others` in the place of `rows`, but for those that it has seen."""
+        rows = rows.copy()
+        for row, other in zip(rows, others, strict=True):
+            if (key := self.cube.key(other)) not in self.seen:
+                descent, step = self.pending.pop(self.cube.key(row))
+                self.pending[key] = descent, step._replace(row=other)
+                self.seen.add(key)
+                row[:] = other
+        return rows
 
     def has_seen_all(self, n_calls: int) -> bool:
         """It never repeats a point, so that many calls have covered a finite space."""
@@ -165,3 +180,14 @@ class SurrogateSearch:
     def _as_pending(self, steps: list[Proposal]) -> list[Proposal]:
         self.pending |= {self.cube.key(step.row): (self.descent, step) for step in steps}
         return steps
+
+
+def _one_thread() -> Any:
+    """The matrices are small, and on a busy machine the threads of BLAS would only spin."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # which loads a BLAS of its own
+    return ThreadpoolController()

@@ -44,6 +44,12 @@ class Archive(NamedTuple):
         """Which points are feasible, and neither dominated nor a repeat."""
         return (self.violation == 0) & (_n_dominating(self.costs, self.violation) == 0)
 
+    def is_among_the_best(self, count: int) -> Array:
+        """Which points no more others dominate than do the `count` best."""
+        n_dominating = _n_dominating(self.costs, self.violation)
+        is_first = _ranks(_keys(n_dominating)) < count
+        return n_dominating <= jnp.where(is_first, n_dominating, 0).max()
+
     def only(self, kept: Array) -> "Archive":
         return self._replace(violation=jnp.where(kept, self.violation, jnp.inf))
 

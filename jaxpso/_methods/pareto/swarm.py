@@ -35,6 +35,8 @@ from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._numerics.draws import Stream
 
 _LEAST_ARCHIVE = 50
+# A small swarm takes long to fill its archive with good points, so only the best are parents.
+_LEAST_PARENTS = 5
 # Under constraints: the share of the particles that start at an end of the front, which is often
 # narrow, and the shares of the flights that `_constrained_flights` replaces.
 _AT_THE_ENDS = 0.25
@@ -195,8 +197,11 @@ class ParetoSwarm(Method):
         """The indices of x, the leader, a and b: (4, particles). Tournaments favour near ones."""
         n = self.n_particles
         valid = archive.violation < jnp.inf
-        members = fronts.indices(valid, len(valid))
-        drawn = members[stream.below((19, n), jnp.maximum(valid.sum(dtype=jnp.int32), 1))]
+        is_parent = (
+            valid & archive.is_among_the_best(_LEAST_PARENTS) if 4 * n < len(valid) else valid
+        )
+        members = fronts.indices(is_parent, len(valid))
+        drawn = members[stream.below((19, n), jnp.maximum(is_parent.sum(dtype=jnp.int32), 1))]
         own = drawn[0]
         rivals = drawn[1:].reshape(6, 3, n)
         costs = fronts.normalized(archive.costs, valid)

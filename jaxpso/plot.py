@@ -18,6 +18,7 @@ from jaxpso._plot.common import (
     BEST,
     PARTICLES,
     Problem,
+    as_text,
     axes_or_new,
     checked_index,
     matplotlib_module,
@@ -116,12 +117,9 @@ def evaluations(
     is_feasible = log.violation == 0
     shades = matplotlib_module("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
     for ax, name, entries in zip(axes, log._names, log._entries, strict=False):
-        values = (
-            np.asarray(entries)
-            if not isinstance(entries, list)
-            else np.array(list(map(str, entries)))
-        )
-        values = values if values.dtype.kind in "fiu" else np.array(list(map(str, values)))
+        values = None if isinstance(entries, list) else np.asarray(entries)
+        if values is None or values.dtype.kind not in "fiu":
+            values = np.array(list(map(as_text, entries)))
         ax.scatter(
             values[is_valid & is_feasible],
             costs[is_valid & is_feasible],
@@ -133,7 +131,7 @@ def evaluations(
         failed = values[is_own & log.failed]
         ax.plot(failed, [0.97] * len(failed), "|", color=BEST, transform=ax.get_xaxis_transform())
         ax.set(
-            xlabel=name,
+            xlabel=as_text(name),
             ylabel="cost",
             yscale="log" if _spans_decades(costs[is_valid]) else "linear",
         )
@@ -232,7 +230,7 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
         raise ValueError("front needs one result of jaxpso.pareto, with at least one point.")
     costs = np.asarray(front.fun, float)[np.asarray(front.mask)]
     count = costs.shape[1]
-    labels = [f"fun[{i}]" for i in range(count)] if labels is None else list(labels)
+    labels = [f"fun[{i}]" for i in range(count)] if labels is None else list(map(as_text, labels))
     if len(labels) != count:
         raise ValueError(f"labels must name all {count} objectives, got {labels}.")
     ax = axes_or_new(ax, projection="3d" if count == 3 else None)

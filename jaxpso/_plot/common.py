@@ -44,6 +44,11 @@ def problem_row(result: Result, problem: Problem) -> int:
     return int(np.ravel_multi_index(indices, sizes))
 
 
+def as_text(value: Any) -> str:
+    """matplotlib reads what stands between two dollar signs as a formula."""
+    return str(value).replace("$", r"\$")
+
+
 def matplotlib_module(module: str) -> Any:
     return checks.import_extra(f"matplotlib.{module}", "plot", "matplotlib")
 

@@ -4,10 +4,12 @@ A slab holds consecutive problems. It is one hyperslab of the array, which every
 read: an index on the first problem axes, a range on the next, and all of the others.
 """
 
+import errno
 import functools
 import itertools
 import math
 import os
+import shutil
 import tempfile
 import threading
 from typing import Any
@@ -116,19 +118,20 @@ def _temporary_copy(array: Any) -> Any:
     """A map of a file without a name, which the system removes even after a kill."""
     chunks = _chunk_shape(array)
     dtype = np.dtype(array.dtype)
-    corners = list(itertools.product(*map(range, [0] * len(chunks), array.shape, chunks)))
+    size = math.prod(array.shape) * dtype.itemsize
+    folder = tempfile.gettempdir()
+    if size > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            errno.ENOSPC,
+            f"each copies an array with chunks of {chunks} to {folder}, since they cut across the "
+            f"problems. That takes {size:,} bytes, and the disk has {free:,} free. Set TMPDIR to a "
+            "folder with more room, or store the array with other chunks.",
+        )
     with tempfile.TemporaryFile() as file:
         if hasattr(os, "posix_fallocate"):  # on a full disk, a write to the map would crash
-            try:
-                os.posix_fallocate(file.fileno(), 0, math.prod(array.shape) * dtype.itemsize)
-            except OSError as error:
-                error.add_note(
-                    f"each copies an array with chunks of {chunks} to {tempfile.gettempdir()}, "
-                    "since they cut across the problems. Set TMPDIR to a folder with more room."
-                )
-                raise
+            os.posix_fallocate(file.fileno(), 0, size)
         copy = np.memmap(file, dtype, "w+", shape=tuple(array.shape))
-    for corner in corners:
+    for corner in itertools.product(*map(range, [0] * len(chunks), array.shape, chunks)):
         index = tuple(
             slice(first, first + size) for first, size in zip(corner, chunks, strict=True)
         )

@@ -44,7 +44,7 @@ def require(needed: int, purpose: str, device: Any = None) -> None:
     if needed > _ALWAYS_FITS and needed > (free := available(device)):
         raise MemoryError(
             f"This run needs about {_readable(needed)} of memory {purpose}, and {_readable(free)} "
-            "is free. Use fewer swarms or particles, or less history."
+            "is free. Use fewer problems, swarms, particles or parameters, or less history."
         )
 
 

@@ -116,8 +116,8 @@ def length(vectors: Array) -> Array:
 
 
 def reciprocal(values: Array) -> Array:
-    """1 / values, and 0 for 0."""
-    return jnp.where(values != 0, 1 / values, 0)
+    """1 / values, and 0 for 0. Subnormals count as 0, since only a CPU flushes them."""
+    return jnp.where(jnp.abs(values) < float(jnp.finfo(values.dtype).tiny), 0, 1 / values)
 
 
 def _row(array: Array, index: Array) -> Array:

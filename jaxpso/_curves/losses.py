@@ -18,7 +18,6 @@ from jaxpso._flat.evaluation import Scoring
 from jaxpso._objective.returns import Scored
 
 _LEAST_CURVATURE = float(np.finfo(float).eps)  # as in SciPy
-_MOST_SCALED_RESIDUAL = 1e9  # so that z² is a float32
 _SMALL_Z = 1e-5  # below it, two terms of a series stand for a quotient that is 0 / 0 at z = 0
 _NEAR = 0.2  # |μ - y| / (μ + y): below it the terms of the deviance cancel, and a series is used
 _NEGLIGIBLE_COUNTS = 0.01  # expected in a whole curve
@@ -30,6 +29,7 @@ class _Robust(NamedTuple):
     ratio: Callable[[Any, Any], Any]  # ρ / z
     slope: Callable[[Any, Any], Any]  # ρ'
     curvature: Callable[[Any, Any], Any]  # ρ' + 2zρ''
+    is_linear: bool = False  # far out, ρ grows as |r|
 
 
 def _huber_ratio(z: Any, xp: Any) -> Any:
@@ -52,11 +52,13 @@ ROBUST = {
         ratio=lambda z, xp: 2 / (1 + xp.sqrt(1 + z)),
         slope=lambda z, xp: (1 + z) ** -0.5,
         curvature=lambda z, xp: (1 + z) ** -1.5,
+        is_linear=True,
     ),
     "huber": _Robust(
         ratio=_huber_ratio,
         slope=lambda z, xp: xp.maximum(z, 1) ** -0.5,
         curvature=lambda z, xp: (z <= 1).astype(z.dtype),
+        is_linear=True,
     ),
     "cauchy": _Robust(
         ratio=_cauchy_ratio,
@@ -74,12 +76,16 @@ NAMES = ("linear", *ROBUST, "poisson")
 
 def robust(name: str, residuals: Any, scale: Any, xp: Any) -> Scored:
     loss = ROBUST[name]
-    scaled = xp.clip(residuals / scale, -_MOST_SCALED_RESIDUAL, _MOST_SCALED_RESIDUAL)
+    most = float(np.finfo(residuals.dtype).max) ** 0.25 / 4  # so that z² is in range
+    scaled = xp.clip(residuals / scale, -most, most)
     scaled = xp.where(xp.isfinite(residuals), scaled, np.nan)
     z = scaled**2
     weights = xp.sqrt(xp.maximum(loss.curvature(z, xp), _LEAST_CURVATURE))
+    ratio = loss.ratio(z, xp)
+    if loss.is_linear:
+        ratio = ratio * xp.maximum(xp.abs(residuals / scale) / most, 1)
     return Scored(
-        residuals=scale * scaled * xp.sqrt(loss.ratio(z, xp)),
+        residuals=scale * scaled * xp.sqrt(ratio),
         scoring=Scoring(residuals, weights, scale * scaled * loss.slope(z, xp) / weights),
     )
 
@@ -92,13 +98,16 @@ def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
     """
     floor = _NEGLIGIBLE_COUNTS / counts.shape[-1]
     is_empty = counts == 0
-    mu = xp.where(is_empty, 1, expected)
+    has_no_logarithm = expected < float(np.finfo(counts.dtype).tiny) ** 0.4
+    mu = xp.where(is_empty & has_no_logarithm, 1, expected)
     y = xp.where(is_empty, 1, counts)
+    log_ratio = xp.log(mu / y)
     below_zero = xp.minimum(expected, 0) * (1 / floor)
-    of_empty = 2 * xp.abs(expected) + floor * below_zero**2
+    # The term with the count is zero here, but its derivative by the count is not.
+    of_empty = 2 * (xp.abs(expected) - counts * log_ratio) + floor * below_zero**2
     # The root of zero has no derivative, so the factor before it is zero instead.
     factor = xp.where(is_empty, of_empty != 0, mu - y)
-    square = xp.where(is_empty & (of_empty != 0), of_empty, _deviance_ratio(mu, y, xp))
+    square = xp.where(is_empty & (of_empty != 0), of_empty, _deviance_ratio(mu, y, log_ratio, xp))
     residuals = xp.where(mu > 0, factor * xp.sqrt(square), np.nan)
 
     # With no floor, an expectation of zero would have an infinite weight, and could never rise.
@@ -109,7 +118,7 @@ def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
     return Scored(residuals, Scoring(expected, weights, pearson))
 
 
-def _deviance_ratio(mu: Any, y: Any, xp: Any) -> Any:
+def _deviance_ratio(mu: Any, y: Any, log_ratio: Any, xp: Any) -> Any:
     """D / (μ - y)². With u = (μ - y) / (μ + y), ln(μ / y) = 2(u + u³/3 + u⁵/5 + ...)."""
     is_near = xp.abs(mu - y) < _NEAR * (mu + y)
     inverse = 1 / xp.where(is_near, mu + y, mu - y)
@@ -118,4 +127,4 @@ def _deviance_ratio(mu: Any, y: Any, xp: Any) -> Any:
     series: Any = 0
     for k in reversed(range(n_terms)):
         series = series * u**2 + 1 / (2 * k + 3)
-    return 2 * inverse * (1 - xp.where(is_near, (1 - u) * u * series, y * inverse * xp.log(mu / y)))
+    return 2 * inverse * (1 - xp.where(is_near, (1 - u) * u * series, y * inverse * log_ratio))

@@ -16,7 +16,7 @@ from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, step_size
 from jaxpso._core.state import Clock, SwarmState, begin
 from jaxpso._flat.box import Box
-from jaxpso._inputs import checks
+from jaxpso._inputs import checks, narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
@@ -99,6 +99,7 @@ def as_optax(
     def init_fn(params: PyTree) -> OptaxState:
         leaves = aligned(Bounds(lower, upper, params, spread), None, joins_lists=False)
         layout, box = read_bounds(*leaves, narrows=False)
+        narrowing.refuse_ruin(layout.loss)
         return _init(setup_for(layout, box), words)
 
     def update_fn(
@@ -120,7 +121,9 @@ def as_optax(
             raise ValueError(f"params hold {layout.n_dims} numbers; init saw {state.box.n_dims}.")
         given = with_role(_with_keywords(loss), Role("fun"))
         with searching() as users:
-            functions = Functions(given, layout, (_keywords_for(loss, data),), users, beside=state)
+            args = (_keywords_for(loss, data),)
+            functions = Functions(given, layout, state.box, args, users, beside=state)
+            narrowing.refuse_ruin(functions.loss)
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
             setup = setup_for(layout, state.box)

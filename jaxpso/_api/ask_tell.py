@@ -17,9 +17,8 @@ from jaxpso._core import update
 from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
 from jaxpso._core.state import Clock, SwarmState, begin, constrained
 from jaxpso._flat.evaluation import Evaluation
-from jaxpso._inputs import checks
+from jaxpso._inputs import checks, narrowing
 from jaxpso._inputs.each import refuse_each
-from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
@@ -27,6 +26,7 @@ from jaxpso._jax.trees import PyTree, array_module, is_traced, is_tracing, stati
 from jaxpso._methods.method import Method
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._numerics.draws import key_words
+from jaxpso._objective import tolerances
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.objective import Objective
 from jaxpso._objective.returns import Role, is_square, one_cost, vector
@@ -119,6 +119,7 @@ def init(
     if isinstance(method, Surrogate) and not is_tracing():
         return _surrogate_state(key, bounds, start, budget, method)
     layout, box, guesses = read_start(bounds, start, budget)
+    narrowing.refuse_ruin(layout.loss)
     method = ready_method(method, task_for(layout, box, budget), layout, box)
     n_iter: Any = np.int32(budget.iterations(step_size(method)))
     setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
@@ -170,7 +171,7 @@ def tell(
     constraints: Any = None,
     equalities: Any = None,
     *,
-    equality_tol: float = 1e-4,
+    equality_tol: float | None = None,
 ) -> State:
     """Takes one cost for each candidate of `ask`, and moves the swarm.
 
@@ -200,18 +201,18 @@ def tell(
         if name == "fun":
             return one_cost(values, xp, batch)
         if isinstance(values, list) and is_square(values, *batch) and hasattr(values[0], "shape"):
-            checks.warn(
-                f"{name} is a list of as many arrays as there are candidates, and is read as a row "
-                "for each candidate. If it has an array for each constraint, pass a tuple."
+            raise ValueError(
+                f"{name} is a list of as many arrays as there are candidates, so it could have one "
+                "for each candidate or for each constraint. For the first, pass one array with a "
+                "row for each candidate; for the second, pass a tuple."
             )
         return None if values is None else vector(name, values, xp, batch).T
 
-    tolerance = checks.scalar("equality_tol", equality_tol, 0)
     told = Evaluation(
         read("fun", costs),
         read("constraints", constraints),
         read("equalities", equalities),
-        tolerance,
+        None if equality_tol is None else tolerances.read_tolerance(equality_tol),
     )
     return state._told(told) if is_surrogate else _told(state, told)  # type: ignore[attr-defined]
 
@@ -223,7 +224,7 @@ def _told(state: State, told: Evaluation) -> State:
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
-        warn_of_narrowing("The first batch of costs", [told.cost])
+        narrowing.refuse_ruin(narrowing.loss_in_costs(told.cost))
     counts = [len(values) for values in (told.inequalities, told.equalities) if values is not None]
     n_constraints = sum(counts) if counts else None
     if n_constraints != setup.n_constraints:
@@ -246,9 +247,21 @@ def _tell(
     setup: Setup, state: SwarmState, clock: Clock, told: Evaluation
 ) -> tuple[SwarmState, Clock]:
     typed = jax.tree.map(lambda values: jnp.asarray(values, setup.box.dtype), told)
+    if typed.equalities is not None and typed.tolerance is None:
+        typed = typed._replace(tolerance=_default_tolerance(setup, state, typed.equalities))
     absorb = without_explicit_axes(update.absorb)
     after = absorb(setup, state, clock, typed._replace(cost=told.cost))
     return match_sharding(after, told), clock.next(setup)
+
+
+def _default_tolerance(setup: Setup, state: SwarmState, equalities: Array) -> Array:
+    """From the sizes at the first candidates. One alone may happen to meet the equality."""
+    assert state.ranking is not None
+    first = state.ranking.scales[-len(equalities) :]
+    size = jnp.where(first > 0, first, tolerances.size_of(equalities)[:, None])
+    if setup.method.sequential:
+        size = jnp.maximum(size, jnp.abs(equalities))
+    return jnp.broadcast_to(tolerances.for_size(size), equalities.shape)
 
 
 def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
@@ -272,7 +285,9 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         )
     refuse_each("step", args=args)
     with searching() as users:
-        functions = Functions(with_role(fun, Role("fun")), state._layout, args, users, beside=state)
+        given = with_role(fun, Role("fun"))
+        functions = Functions(given, state._layout, setup.box, args, users, beside=state)
+        narrowing.refuse_ruin(functions.loss)
         if functions.gives_constraints:
             raise ValueError("step takes no constraints, not in an Outcome either: use tell.")
         objective = objective_for(setup.method, functions)
@@ -293,11 +308,13 @@ def _surrogate_step(state: SurrogateState, fun: Callable[..., Any], args: tuple[
         functions = Functions(
             with_role(fun, Role("fun")),
             state._layout,
+            None,
             args,
             users,
             keys_for_python=key_words(state.iteration),
         )
-        with functions.running():
+        with contextlib.closing(functions), functions.running():
+            narrowing.refuse_ruin(functions.loss)
             answers = functions.cost.answers(state._rows)
     if any(a and (a.inequalities is not None or a.equalities is not None) for a in answers):
         raise ValueError("step takes no constraints, not in an Outcome either: use tell.")

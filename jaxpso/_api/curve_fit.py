@@ -2,15 +2,18 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxpso._api.minimize import Marked, minimize, spell_out_options
-from jaxpso._curves import losses, scipy_keywords
-from jaxpso._curves.conclusion import as_curve_fit, warn_of_offset
-from jaxpso._curves.curves import read_curves
+from jaxpso._curves import arrays, gaps, losses, scipy_keywords
+from jaxpso._curves.conclusion import as_curve_fit
+from jaxpso._curves.curves import Curves, read_curves
+from jaxpso._curves.model import Model
 from jaxpso._curves.parameters import read_parameters
 from jaxpso._curves.residuals import residuals_of, without_data
 from jaxpso._inputs import checks, each
@@ -20,6 +23,7 @@ from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.objective import Observations
 from jaxpso._objective.stochastic import Stochastic
 from jaxpso._result.curve_fit import CurveFit
+from jaxpso._solve import fitting
 
 
 @functools.partial(spell_out_options, but="x0")
@@ -93,8 +97,25 @@ def curve_fit(
         axes = each.problem_axes(
             **given, p0=parameters.guess, bounds=parameters.box, args=args, **varying
         )
-        curves = read_curves(given, loss, omits_nan, parameters.n_free, isinstance(f, HostFunction))
-        n_points = each.lazily(_unless_faulty, *curves.survey)
+        fitting.require_memory(len(parameters.names), math.prod(axis.size for axis in axes or ()))
+        is_python = isinstance(f, HostFunction)
+        read = functools.partial(read_curves, given, loss, omits_nan, parameters.n_free, is_python)
+        is_float64 = (
+            is_python
+            or jax.config.read("jax_enable_x64")
+            or any(map(arrays.has_float64, given.values()))
+        )
+        curves = read(np.dtype(np.float64 if is_float64 else np.float32))
+        if not options.get("keep_feasible"):  # that forbids calling the model at any point
+            model = Model(f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c")
+            curves = gaps.as_if_dropped(curves, model, parameters)
+        n_points = each.lazily(_unless_faulty, curves.survey.n_points, curves.survey.fault)
+        is_sparse = each.rows_of(curves.survey.is_sparse)
+
+    def with_data(curves: Curves) -> tuple[Any, ...]:
+        return curves.data._replace(f_scale=f_scale), *args
+
+    is_constrained = bool(options.get("constraints") or options.get("equalities"))
     for name in options.keys() & {"constraints", "equalities"}:
         options[name] = without_data(options[name])
     marked: Any = Marked(
@@ -104,19 +125,24 @@ def curve_fit(
         scoring={"linear": None, "poisson": "steps"}.get(loss, "errors"),  # type: ignore[arg-type]
         observations=Observations(n_points, is_absolute),
         default_spread=parameters.spread,
+        # Where counts are sparse, the model may fall by more decades than float32 has.
+        needs_float64=not is_traced(is_sparse) and bool(is_sparse.any()),
+        args_in_float32=lambda: with_data(read(np.dtype(np.float32))),
     )
     conclude = functools.partial(
-        as_curve_fit, parameters=parameters, curves=curves, axes=axes or ()
+        as_curve_fit,
+        parameters=parameters,
+        curves=curves,
+        axes=axes or (),
+        may_underflow=loss == "poisson" and not is_constrained,
     )
     if callable(callback := options.get("callback")):
         options["callback"] = lambda so_far: callback(conclude(so_far))
-    args = curves.data._replace(f_scale=f_scale), *args
-    result = minimize(marked, *parameters.box, x0=parameters.guess, args=args, **options)
+    result = minimize(
+        marked, *parameters.box, x0=parameters.guess, args=with_data(curves), **options
+    )
     with searching():
-        fit = conclude(result)
-        if curves.has_far_xdata:
-            warn_of_offset(fit)
-    return fit
+        return conclude(result)
 
 
 def _unless_faulty(n_points: Any, fault: Any) -> Any:

@@ -1,6 +1,7 @@
 """`each`: from the user's arrays, lists, tables and files to rows."""
 
 import functools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,7 +9,14 @@ import jax
 import numpy as np
 
 from jaxpso._inputs import checks, stored
-from jaxpso._inputs.each import Axis, Each, LazyEach, RaggedEach, is_reordering
+from jaxpso._inputs.each import (
+    Axis,
+    Each,
+    LazyEach,
+    RaggedEach,
+    labelled_axes,
+    require_aligned,
+)
 from jaxpso._jax.trees import PyTree, array_module, is_traced
 
 
@@ -50,9 +58,13 @@ def _is_record(node: Any) -> bool:
 def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
     if isinstance(values, Each):
         return values
+    inner_axes = None
     if isinstance(values, list | tuple) and values:
+        inner_axes = labelled_axes(values[0])
         if _is_record(values[0]):
             return jax.tree.map(lambda *rows: _marked(given, list(rows)), *values, is_leaf=_is_rows)
+        for index, row in enumerate(values if inner_axes else ()):
+            require_aligned(**{"Row 0 of each": values[0], f"row {index}": row})
         try:
             values = _stacked(values)
         except (TypeError, ValueError):
@@ -64,21 +76,20 @@ def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
     if not array.shape:
         raise ValueError(f"each needs a leading axis with a row for each problem, got {values!r}.")
     numbers = _axis_numbers(given, _names(values), len(array.shape))
-    axes = tuple(_axis(values, number, array.shape[number]) for number in numbers)
+    every_axis = labelled_axes(values) or tuple(map(Axis, array.shape))
+    axes = tuple(every_axis[number] for number in numbers)
+    checks.count("The number of problems in each", math.prod(axis.size for axis in axes), 0)
     if numbers == (0,) and isinstance(array, np.ndarray | jax.Array):
-        return Each(array, axes)
-    if is_stored:
-        return LazyEach(stored.StoredRows(array, numbers), axes)
-    return Each(stored.as_rows(array, numbers), axes)
+        marked = Each(array, axes)
+    elif is_stored:
+        marked = LazyEach(stored.StoredRows(array, numbers), axes)
+    else:
+        marked = Each(stored.as_rows(array, numbers), axes)
+    marked.inner_axes = inner_axes or tuple(a for i, a in enumerate(every_axis) if i not in numbers)
+    return marked
 
 
 def _stacked(rows: Any) -> Any:
-    labels = [row.index for row in rows if checks.is_pandas(row)]
-    if any(is_reordering(labels[0], own) for own in labels[1:]):
-        checks.warn(
-            "The rows of each have the same labels in different orders, but are read by position. "
-            "Align them first."
-        )
     if any(map(np.ma.isMaskedArray, rows)):
         return np.ma.stack(rows)
     return (np if isinstance(rows[0], str) else array_module(rows)).asarray(rows)
@@ -132,10 +143,3 @@ def _axis_numbers(
     if not numbers or len(set(numbers)) < len(numbers):
         raise ValueError(f"axes must name one or more different axes, got {given}.")
     return tuple(numbers)
-
-
-def _axis(values: Any, number: int, size: int) -> Axis:
-    if hasattr(values, "coords"):
-        name = values.dims[number]
-        return Axis(size, name, values.indexes.get(name))
-    return Axis(size, labels=values.axes[number] if checks.is_pandas(values) else None)

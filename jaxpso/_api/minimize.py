@@ -13,6 +13,7 @@ from jaxpso._core.setup import Budget
 from jaxpso._core.stopping import Stopping
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each, problem_axes, refuse_each, refuse_ragged
+from jaxpso._jax.trees import is_traced
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Method
 from jaxpso._numerics.draws import key_words
@@ -41,6 +42,8 @@ class Marked(NamedTuple):
     scoring: Literal["errors", "steps"] | None = None
     observations: Observations | None = None
     default_spread: Any = None
+    needs_float64: bool = False
+    args_in_float32: Callable[[], Any] | None = None
 
 
 @checks.lists_options
@@ -66,7 +69,7 @@ def minimize(
     tol: ArrayLike = 0.0,
     constraints: Function | Sequence[Function] | None = None,
     equalities: Function | Sequence[Function] | None = None,
-    equality_tol: float = 1e-4,
+    equality_tol: float | None = None,
     keep_feasible: bool = False,
     integrality: Any = None,
     polish: bool | Literal["all"] = False,
@@ -118,7 +121,8 @@ def minimize(
         constraints: `g(x, *args)`, or a list of such, feasible where every value is at most 0.
         equalities: `h(x, *args)`, or a list of such, feasible where every value is within
             `equality_tol` of 0.
-        equality_tol: See `equalities`.
+        equality_tol: See `equalities`. By default it is 1e-4, or a thousandth of the typical size
+            of the value within the box if that is less.
         keep_feasible: Never call `fun` where a constraint is violated.
         integrality: Booleans shaped like x, true where it must be a whole number.
         polish: Refine the best point locally, or with "all" every swarm's. This takes a tenth of
@@ -175,6 +179,8 @@ def minimize(
         history=checks.choice("history", history, (False, True, "positions", "evaluations")),
         known=known,
         observations=marked.observations,
+        needs_float64=marked.needs_float64,
+        args_in_float32=marked.args_in_float32,
     )
     watching = {"progress": progress, "callback": callback, "max_time": max_time}
     placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
@@ -241,6 +247,11 @@ def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
     elif target is not None:
         target = sign * checks.scalar("target", target)
     if patience is None:
+        if is_traced(tol) or tol > 0:
+            raise ValueError(
+                "tol needs patience: a swarm stops after that many iterations in a row that gain "
+                "no more than tol. Pass both, as in patience=100."
+            )
         return Stopping(target)
     count: Any = np.int32(checks.count("patience", patience))
     return Stopping(target, count, tol)

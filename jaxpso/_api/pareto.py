@@ -37,7 +37,7 @@ def pareto(
     max_evals: int | None = None,
     constraints: Function | Sequence[Function] | None = None,
     equalities: Function | Sequence[Function] | None = None,
-    equality_tol: float = 1e-4,
+    equality_tol: float | None = None,
     keep_feasible: bool = False,
     integrality: Any = None,
     history: Literal[False, "evaluations"] = False,

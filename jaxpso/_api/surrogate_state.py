@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpso._flat.evaluation import Evaluation, Point
 from jaxpso._jax.trees import PyTree
+from jaxpso._objective import tolerances
 from jaxpso._space.layout import Layout
 from jaxpso._surrogate.search import SurrogateSearch
 
@@ -21,6 +22,7 @@ class SurrogateState:
     _rows: np.ndarray  # that `ask` gives
     _best: Point
     iteration: int = 0
+    _sizes: Any = 0.0  # the largest values of the equalities so far
 
     @staticmethod
     def begin(layout: Layout, search: SurrogateSearch, count: int) -> "SurrogateState":
@@ -46,13 +48,18 @@ class SurrogateState:
     def _told(self, told: Evaluation) -> "SurrogateState":
         search = copy.deepcopy(self._search, {id(self._search.cube): self._search.cube})
         best = self._best
+        sizes = self._sizes
+        tolerance = told.tolerance
+        if tolerance is None and told.equalities is not None:
+            sizes = np.maximum(sizes, tolerances.size_of(np.asarray(told.equalities, float)))
+            tolerance = np.tile(tolerances.for_size(sizes), 2)  # for both sides
         for i, row in enumerate(self._rows):
             limits: Any = (
                 np.zeros(0) if a is None else np.array(a[:, i], float)
                 for a in (told.inequalities, told.equalities)
             )
             point = Point(row, float(told.cost[i]), *limits)
-            point = point._replace(tolerance=told.tolerance or 0.0)
+            point = point._replace(tolerance=0.0 if tolerance is None else tolerance)
             search.tell(point)
             rank = (np.inf if best.cost == np.inf else best.violation, best.cost)
             if np.isfinite(point.cost) and (point.violation, point.cost) < rank:
@@ -60,4 +67,4 @@ class SurrogateState:
         # A space that has no more points repeats the best one, since `ask` has a fixed shape.
         rows = np.vstack([search.ask(len(self._rows)), np.broadcast_to(best.row, self._rows.shape)])
         rows = rows[: len(self._rows)]
-        return SurrogateState(self._layout, search, rows, best, self.iteration + 1)
+        return SurrogateState(self._layout, search, rows, best, self.iteration + 1, sizes)

@@ -26,6 +26,7 @@ _RESULTS = {
     "finalists": "finalists",
     "norm": "norm",
     "n_points": "n_points",
+    "converged": "has_converged",
     "stderr": "errors.stderr",
     "covariance": "errors.covariance",
     "front_x": "archive.position",
@@ -53,6 +54,14 @@ _PARTICLES = {
     "leader_violation": "state.ranking.record.score.violation",
     "idle_steps": "counters.idle",
 }
+# Of the fits that were running. The right side says where a `FitRun` has it.
+_FITS = {
+    "idle_steps": "counters.idle",
+    "in_order": "state.search.is_in_order",
+    "scan_due": "state.search.scans.is_due",
+    "idle_scans": "state.search.scans.n_idle",
+    "rough": "state.search.scans.is_rough",
+}
 BOARD = "board_"  # and a number: what cooperating swarms know in common, likewise
 MEMORY = "memory_"  # and a number: a method's own arrays, in the order of its pytree's leaves
 
@@ -73,6 +82,7 @@ def from_stored_fits(stored: Arrays, step_size: int) -> Arrays:
     named = dict(stored)
     if "spared_calls" in named:
         named["n_evals"] = named["steps"] * step_size - named.pop("spared_calls")
+        named.setdefault("converged", named["steps"] > 0)  # up to 1.3.0, any finite fit succeeded
     return named
 
 
@@ -81,9 +91,10 @@ def results_only(saved: Arrays) -> Arrays:
 
 
 def particles(run: Run | FitRun) -> Arrays:
-    if isinstance(run, FitRun):  # all of its state is the method's own
-        named = _named(run, {"idle_steps": "counters.idle"})
-        memory = run.state
+    if isinstance(run, FitRun):
+        named = _named(run, _FITS)
+        search: Any = run.state.search
+        memory = run.state._replace(search=search and search._replace(is_in_order=None, scans=None))
     else:
         named = _named(run, _PARTICLES)
         memory = run.state.swarm.memory

@@ -30,6 +30,7 @@ from jaxpso._run.wave import Wave
 SAVE_EVERY_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.1  # large saves come less often
 _MOST_BESTS = 8
+_OTHER_PROBLEMS = 3  # are probed too, since the data of one may hide a change
 _CALLS_UNTIL_A_PROBE_STAYS = 8
 
 
@@ -52,6 +53,14 @@ class Checkpoint:
     def __init__(self, folder: Any, **placement: int) -> None:
         self.store = Store(folder)
         self.placement = placement
+        self.journal: Journal | None = None
+        self.saved: arrays.Arrays = {}
+        self.saved_steps = 0
+        self.next_save = time.monotonic()
+        self.is_failing = False
+
+    def read_manifest(self) -> None:
+        """Once the store is locked."""
         self.manifest = self.store.read_manifest()
         self.version = self.manifest["format_version"] if self.manifest else None
         if self.manifest is not None and self.version == 1:
@@ -64,11 +73,6 @@ class Checkpoint:
         # Sums may round otherwise in other tiles, so a resumed run keeps its own.
         tiling = self.manifest and self.manifest["tiling"]
         self.tiling = Tiling(*tiling) if tiling else None
-        self.journal: Journal | None = None
-        self.saved: arrays.Arrays = {}
-        self.saved_steps = 0
-        self.next_save = time.monotonic()
-        self.is_failing = False
 
     def open(self, job: AnyJob, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
         """Reads the last save. `n_iter` is the budget of this call, as iterations."""
@@ -88,15 +92,31 @@ class Checkpoint:
         self.probes: list[probes.Probe] = []
         if self.manifest is not None:
             self._resume(self.manifest)
+        if not self._is_finished():
+            self.store.require_writable()
         if functions.host is not None:
             self._open_journal(functions.host)
+
+    def _is_finished(self) -> bool:
+        """Whether the save leaves nothing to do, so that a folder that is only read will serve."""
+        if "steps" not in self.saved:
+            return False
+        has_budget = self.saved["steps"] <= self.job.setup.n_iter
+        return not (has_budget & (self.saved["status"] == Status.RUNNING)).any()
 
     def _open_journal(self, host: HostTable) -> None:
         host.examples.is_on = True
         log = host.log
+        n_settled = int(self.saved.get("settled_calls", 0))
         self.journal = Journal(self.store, log)
-        self.journal.read()
-        log.rewind(int(self.saved.get("settled_calls", 0)))
+        self.journal.read(n_settled)
+        if log.keeps_all and (self.journal.is_damaged or len(log.calls) < n_settled):
+            # The table needs every call. So the run starts again, and makes those that are missing.
+            self.saved = {}
+            self.saved_steps = n_settled = 0
+        if host.repeats is not None:
+            host.repeats.restore(self.saved)
+        log.rewind(n_settled)
         log.journal = self._write_calls
         self.has_manifest = self.tiling is not None
         for calls in log.calls:
@@ -166,12 +186,12 @@ class Checkpoint:
             self.saved = version_3.fit_arrays(self.saved, *sizes)
         if isinstance(job, FitJob):
             self.saved = arrays.from_stored_fits(self.saved, job.setup.step_size)
+        if probes.are_blind(self.probes):
+            self.probes = self.probes + probes.of_saved_best(self.saved, batch)
         same_machine = manifest["machine"] == probes.machine()
         if name := probes.changed_function(functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
-        if functions.host is not None and functions.host.repeats is not None:
-            functions.host.repeats.restore(self.saved)
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
 
@@ -228,7 +248,7 @@ class Checkpoint:
         run = run._replace(found=padded._replace(frames=None))
         arrays.fill(arrays.results(run.findings()), arrays.results(findings))
         saved = arrays.fitting(self.saved, targets)
-        if np.isin(rows, kept).all() and targets.keys() <= saved.keys():
+        if np.isin(rows, kept).all() and f"{arrays.MEMORY}0" in saved:
             arrays.fill(targets, saved, np.searchsorted(kept, rows))
             return run
         box = of_problems(self.job.setup.box, self.batch.padded(rows, count).problems)
@@ -287,20 +307,29 @@ class Checkpoint:
     def _renew_probes(self, named: arrays.Arrays) -> None:
         """Takes new probes. A plain function keeps its old ones unless it has a new best point."""
         functions = self.functions
-        box = of_problems(self.job.setup.box, 0)
-        first = slice(self.batch.per_problem)
-        started = named["steps"][first] > 0
-        costs = named["best_cost"][first]
-        order = np.lexsort([costs, named.get("best_violation", started)[first], ~started])
-        bests = named["best_x"][order[: min(_MOST_BESTS, started.sum())]]
-        if "personal_best_x" in named:
+        per_problem = self.batch.per_problem
+        has_data = (named["steps"] > 0) & np.isfinite(named.get("norm", named["best_cost"]))
+        first = has_data.argmax() // per_problem * per_problem
+        rows = slice(first, first + per_problem)
+        problem = self.batch.swarms[first] // per_problem
+        box = of_problems(self.job.setup.box, problem)
+        started = named["steps"][rows] > 0
+        costs = named["best_cost"][rows]
+        order = np.lexsort([costs, named.get("best_violation", 0 * named["steps"])[rows], ~started])
+        bests = named["best_x"][rows][order[: min(_MOST_BESTS, started.sum())]]
+        if "personal_best_x" in named and not first:
             bests = np.vstack([bests, np.asarray(_snapped(box, named["personal_best_x"][0])).T])
-        best = functions.host.examples.best.get(0) if functions.host else None
+
+        examples = functions.host and functions.host.examples
+        best = examples.best.get(examples.problem) if examples else None
         is_new = best is not None and not best.rank.cost > costs[order[0]]
         plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
         old = {probe["function"] for probe in kept}
-        taken = probes.take(functions, self.job, bests)
+        taken = probes.take(functions, self.job, bests, int(problem))
+        for row in np.flatnonzero(has_data)[:: max(has_data.sum() // _OTHER_PROBLEMS, 1)][1:]:
+            if (other := self.batch.swarms[row] // per_problem) != problem:
+                taken += probes.of_traced(functions, self.job, named["best_x"][row, None], other)
         self.probes = kept + [probe for probe in taken if probe["function"] not in old]
 
     def _require_same_settings(self, manifest: dict[str, Any]) -> None:

@@ -67,9 +67,7 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
         if layout.held
         else None,
         "evaluations": (log and log.keeps_all) or None,
-        "known": digest([log.known_rows, [a.cost for a in log.known.values()]])
-        if log and log.known
-        else None,
+        "known": log and log.known_checksum,
         "asynchronous": (is_scheduled and not isinstance(setup.method, Surrogate)) or None,
         "cooperate": setup.cooperates or None,
         "least_squares": functions.role.squares or None,

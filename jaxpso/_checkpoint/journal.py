@@ -2,6 +2,7 @@
 
 A line is the CRC-32 of its JSON, a space, and the JSON. The first says how many earlier lines have
 been dropped, because a save holds all that came of them. A kill may leave the last one torn.
+A line that cannot be read is left out, and its call is made again if it is needed.
 """
 
 import base64
@@ -29,20 +30,22 @@ class Journal:
         self.log = log
         self.path = store.folder / JOURNAL
         self.is_whole = False  # whether the file holds all of the log, and can be appended to
+        self.is_damaged = False  # some lines could not be read
         self.next_sync = 0.0
         self.has_warned_of_aux = False
 
-    def read(self) -> None:
-        """Fills the log."""
-        lines = self.path.read_bytes().split(b"\n")[:-1] if self.path.exists() else []
-        for number, line in enumerate(lines):
-            checksum, _, text = line.partition(b" ")
+    def read(self, n_settled: int) -> None:
+        """Fills the log. A save holds all that came of the first `n_settled` calls."""
+        lines = self.path.read_bytes().split(b"\n") if self.path.exists() else []
+        self.log.n_dropped = 0 if self.log.keeps_all else n_settled  # unless the first line says
+        for line in lines:
+            checksum, _, text = line.strip().partition(b" ")
             if checksum != b"%08x" % zlib.crc32(text):
-                raise self.store.error(f"is damaged: line {number + 1} of {JOURNAL} cannot be read")
-            if number:
-                self.log.calls.append(_decoded_calls(json.loads(text)))
+                self.is_damaged |= line is not lines[-1]
+            elif "dropped" in (entry := json.loads(text)):
+                self.log.n_dropped = entry["dropped"]
             else:
-                self.log.n_dropped = json.loads(text)["dropped"]
+                self.log.calls.append(_decoded_calls(entry))
 
     def append(self, calls: Calls) -> None:
         """`calls` are the last in the log."""

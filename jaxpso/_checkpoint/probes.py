@@ -1,9 +1,10 @@
 """Recognizes a function by its values at some points, since its code cannot be compared.
 
 A probe is {"function": its index in the call, "points": rows, "values": a list for each row}. With
-"summed", a constraint's values are its violation. With "rounded", the values were computed inside
-the loop, which may round differently. With `each`, only the first problem is probed; the data of
-all is compared as a setting.
+"summed", a constraint's values are its violation. With "cost_alone", the constraints of an
+`Outcome` are left out. With "rounded", the values were computed inside
+the loop, which may round differently. With `each`, a few problems that have finite costs are
+probed, and "problem" says which; the data of all is compared as a setting.
 """
 
 import platform
@@ -20,12 +21,15 @@ from jaxpso._objective.host.log import Calls
 from jaxpso._objective.traced.term import Term
 from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
+from jaxpso._run.tiles import Batch
 
 Probe = dict[str, Any]
 
 _MOST_POINTS = 32
 _MOST_NUMBERS = 4096
 _ULPS = 100
+_MOST_REPEATS = 6  # of a plain function that does not agree with itself
+_SPREADS = 10  # ranges of its repeats, by which it may differ from its saved values
 
 
 def machine() -> str:
@@ -33,40 +37,63 @@ def machine() -> str:
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
-def take(functions: Functions, job: AnyJob, bests: np.ndarray) -> list[Probe]:
-    """At `bests`, which are rows, and all over the box.
+def take(functions: Functions, job: AnyJob, bests: np.ndarray, problem: int) -> list[Probe]:
+    """A plain function may be costly, so it is known by calls that the run has made anyway."""
+    found = of_traced(functions, job, bests, problem)
+    if (host := functions.host) is not None:
+        examples = host.examples.first, host.examples.best.get(host.examples.problem)
+        for column, caller in enumerate(host.callers):
+            known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
+            if known:
+                rows = np.array([row for row, _ in known])
+                values = [a.numbers() for _, a in known]
+                place = functions.all.index(caller)
+                found.append(_probe(place, host.examples.problem, rows, values))
+    return found
 
-    A plain function may be costly, so it is known by evaluations that the run has made anyway.
-    """
-    box = of_problems(job.setup.box, 0)
+
+def of_traced(functions: Functions, job: AnyJob, bests: np.ndarray, problem: int) -> list[Probe]:
+    """At `bests`, which are rows, and all over the box."""
+    box = of_problems(job.setup.box, problem)
     count = int(np.clip(_MOST_NUMBERS // box.n_dims, 4, _MOST_POINTS))
     found = []
     for place, function in enumerate(functions.all):
         if isinstance(function, Trace):
             for rows in (_spread_over(box, count), np.resize(bests, (count, box.n_dims))):
-                rows = rows if place or not functions.keep_feasible else _feasible(functions, rows)
+                if functions.keep_feasible and not place:
+                    rows = _feasible(functions, problem, rows)
                 if len(rows):
-                    found.append(_probe(place, rows, _values(functions, place, rows)))
-    if (host := functions.host) is not None:
-        for column, caller in enumerate(host.callers):
-            examples = host.examples.first, host.examples.best.get(0)
-            known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
-            if known and not caller.function.noisy:
-                rows = np.array([row for row, _ in known])
-                values = [a.numbers() for _, a in known]
-                found.append(_probe(functions.all.index(caller), rows, values))
+                    values = _values(functions, place, problem, rows)
+                    found.append(_probe(place, problem, rows, values))
     return found
 
 
 def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
-    """A probe from the first of these calls, if it is finite and repeatable."""
+    """A probe from the first of these calls, if it is finite."""
     assert functions.host is not None
-    caller = functions.host.callers[calls.function]
-    if calls.answer is None or calls.problems[0] or caller.function.noisy:
+    if calls.answer is None:
         return []
     values = calls.answer.rows(0).numbers()
+    place = functions.all.index(functions.host.callers[calls.function])
     is_finite = np.isfinite(values).all()
-    return [_probe(functions.all.index(caller), calls.rows[:1], [values])] if is_finite else []
+    return [_probe(place, calls.problems[0], calls.rows[:1], [values])] if is_finite else []
+
+
+def are_blind(probes: list[Probe]) -> bool:
+    """Up to 1.3.0 only the first problem was probed, which may have had no data."""
+    values = _flat([v for probe in probes if not probe["function"] for v in probe["values"]])
+    return not np.isfinite(values).any()
+
+
+def of_saved_best(saved: dict[str, np.ndarray], batch: Batch) -> list[Probe]:
+    """From the best point of the first problem that has one."""
+    costs = saved.get("best_cost", np.zeros(0))
+    if "front_x" in saved or "finalists" in saved or not np.isfinite(costs).any():
+        return []
+    row = int(np.isfinite(costs).argmax())
+    problem = batch.swarms[row] // batch.per_problem
+    probe = _probe(0, problem, saved["best_x"][row, None], costs[row, None])
+    return [probe | {"cost_alone": True, "rounded": True}]
 
 
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
@@ -74,45 +101,68 @@ def changed_function(functions: Functions, probes: list[Probe], same_machine: bo
 
     Constraints go first, since the objective may be defined only where they hold.
     """
-    dtype = functions.layout.dtype
     eps = np.finfo(functions.layout.dtype).eps
     for place in reversed(range(len(functions.all))):
         function = functions.all[place]
         own = [p for p in probes if p["function"] == place]
-        is_traced = isinstance(function, Trace)
-        if not own or (not is_traced and function.function.noisy):
-            continue
         sizes = np.abs(_flat([value for probe in own for value in probe["values"]]))
         typical = np.median(sizes[sizes < np.inf]) if (sizes < np.inf).any() else 0
+        has_changed = _traced_has_changed if isinstance(function, Trace) else _plain_has_changed
         for probe in own:
-            rows = np.array(probe["points"], dtype)
-            saved = _flat(probe["values"])
-
-            def values_at(
-                rows: np.ndarray, probe: Probe = probe, role: Any = function.role
-            ) -> np.ndarray:
-                found = _values(functions, probe["function"], rows)
-                summed = probe.get("summed") and role.name != "fun"
-                if summed:
-                    found = [role.violation(np.ravel(value)) for value in found]
-                return _flat(found)
-
-            values = values_at(rows)
-            if not is_traced and not (np.isfinite(values).all() and np.isfinite(saved).all()):
-                continue  # a call that failed, then or now, says nothing of the function
-            if values.shape != saved.shape:
-                return function.role.name
             # Near a minimum, large terms cancel, so rounding is relative to the typical value.
-            loosely = not same_machine or probe.get("rounded")
-            allowed = _ULPS * eps * np.abs(saved) + (8 * eps * typical if loosely else 0)
-            if _agree(values, saved, allowed):
-                continue
-            if is_traced and not functions.keep_feasible:
-                allowed = allowed + np.abs(values_at(rows * dtype.type(1 + 8 * eps)) - values)
-            # A noisy simulator does not even agree with itself, and cannot be checked.
-            if not _agree(values, saved, allowed) and _agree(values, values_at(rows), 0):
+            is_loose = not same_machine or probe.get("rounded")
+            if has_changed(functions, probe, 8 * eps * typical if is_loose else 0):
                 return function.role.name
     return None
+
+
+def _traced_has_changed(functions: Functions, probe: Probe, rounding: float) -> bool:
+    dtype = functions.layout.dtype
+    eps = np.finfo(dtype).eps
+    rows = np.array(probe["points"], dtype)
+    saved = _flat(probe["values"])
+    values = _values_now(functions, probe, rows)
+    if values.shape != saved.shape:
+        return True
+    allowed = _ULPS * eps * np.abs(saved) + rounding
+    if _agree(values, saved, allowed):
+        return False
+    if not functions.keep_feasible:
+        allowed += np.abs(_values_now(functions, probe, rows * dtype.type(1 + 8 * eps)) - values)
+    repeat = _values_now(functions, probe, rows)  # a callback may be noisy
+    return not _agree(values, saved, allowed + _SPREADS * np.abs(repeat - values))
+
+
+def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> bool:
+    """It is called again for as long as the spread of its repeats might explain a difference."""
+    function = functions.all[probe["function"]].function
+    rows = np.array(probe["points"], functions.layout.dtype)
+    saved = _flat(probe["values"])
+    allowed = _ULPS * np.finfo(float).eps * np.abs(saved) + rounding
+    repeats = []
+    for _ in range(_MOST_REPEATS):
+        repeats.append(values := _values_now(functions, probe, rows))
+        if not (np.isfinite(values).all() and np.isfinite(saved).all()):
+            return False  # a call that failed, then or now, says nothing of the function
+        if values.shape != saved.shape:
+            return True
+        spread = np.ptp(repeats, axis=0)
+        differs = np.abs(np.mean(repeats, 0) - saved) > allowed + _SPREADS * spread
+        by_point = [part.any() for part in np.array_split(differs, len(rows))]
+        # One draw may have been a rare one.
+        if not (all(by_point) if function.noisy else any(by_point)):
+            return False
+        if len(repeats) > 1 and not spread.any() and not function.noisy:
+            break
+    return True
+
+
+def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> np.ndarray:
+    role = functions.all[probe["function"]].role
+    found = _values(functions, probe["function"], probe.get("problem", 0), rows)
+    if probe.get("summed") and role.name != "fun":
+        found = [role.violation(np.ravel(value)) for value in found]
+    return _flat([value[:1] for value in found] if probe.get("cost_alone") else found)
 
 
 def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
@@ -122,46 +172,48 @@ def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
     for place, function in enumerate(functions.all):
         if place or not functions.keep_feasible:
             rows = _spread_over(box, 8 if isinstance(function, Trace) else 1)
-            values = _values(functions, place, rows)
+            values = _values(functions, place, 0, rows)
             repeats = isinstance(function, Trace) or _agree(
-                _flat(values), _flat(_values(functions, place, rows)), 0
+                _flat(values), _flat(_values(functions, place, 0, rows)), 0
             )
             found += [np.sum(np.abs(value)) if repeats else 0.0 for value in values]
     return np.array(found, box.dtype)
 
 
-def _probe(place: int, rows: np.ndarray, values: Any) -> Probe:
+def _probe(place: int, problem: Any, rows: np.ndarray, values: Any) -> Probe:
     return {
         "function": place,
+        "problem": int(problem),
         "points": rows.tolist(),
         "values": [np.ravel(v).tolist() for v in values],
     }
 
 
 def _spread_over(box: Box, count: int) -> np.ndarray:
-    fractions = np.random.RandomState(0).uniform(size=(box.n_dims, count))
-    return np.asarray(_placed(box, fractions.astype(box.dtype))).T
+    return np.asarray(box.samples(count)).T
 
 
-def _feasible(functions: Functions, rows: np.ndarray) -> np.ndarray:
+def _feasible(functions: Functions, problem: int, rows: np.ndarray) -> np.ndarray:
     """Those that the traced constraints allow; none, if only plain Python could tell."""
     if functions.host is not None:
         return rows[:0]
     for place, function in enumerate(functions.all[1:], 1):
         rows = (
-            rows[function.role.violation(np.array(_values(functions, place, rows))) == 0]
+            rows[function.role.violation(np.array(_values(functions, place, problem, rows))) == 0]
             if len(rows)
             else rows
         )
     return rows
 
 
-def _values(functions: Functions, place: int, rows: np.ndarray) -> Any:
+def _values(functions: Functions, place: int, problem: int, rows: np.ndarray) -> Any:
     function = functions.all[place]
     if isinstance(function, Trace):
-        term = of_problems(function.values, 0)
+        term = of_problems(function.values, problem)
         return np.asarray(functions.objective().run(_evaluated, term, rows), float)
-    return [np.array([np.nan]) if a is None else a.numbers() for a in function.answers(rows)]
+    return [
+        np.array([np.nan]) if a is None else a.numbers() for a in function.answers(rows, problem)
+    ]
 
 
 def _flat(values: Any) -> np.ndarray:
@@ -173,11 +225,6 @@ def _agree(values: np.ndarray, saved: np.ndarray, allowed: Any) -> bool:
         failed = ~np.isfinite(values) & ~np.isfinite(saved)
         close = np.isfinite(saved) & (np.abs(values - saved) <= allowed)
     return bool((failed | close).all())
-
-
-@jax.jit
-def _placed(box: Box, fractions: jax.Array) -> jax.Array:
-    return box.snap(box.place(fractions))
 
 
 @memo.jit

@@ -3,6 +3,7 @@
 jaxpso.json   the format version, what identifies the run, and a checksum of both
 save-N/       named arrays, written by Orbax under another name and then renamed
 calls.log     the calls of plain Python; see `journal`
+jaxpso.lock   empty; the operating system holds a lock on it while a run uses the folder
 """
 
 import contextlib
@@ -23,6 +24,7 @@ from jaxpso._inputs.digest import digest
 FORMAT_VERSION = 4
 _MANIFEST = "jaxpso.json"
 _MANIFEST_DRAFT = "jaxpso.json.tmp"
+_LOCK = "jaxpso.lock"
 JOURNAL = "calls.log"
 JOURNAL_DRAFT = "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
@@ -51,7 +53,7 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise self.error("is a file, not a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        own = (_MANIFEST, _MANIFEST_DRAFT, JOURNAL, JOURNAL_DRAFT)
+        own = (_MANIFEST, _MANIFEST_DRAFT, _LOCK, JOURNAL, JOURNAL_DRAFT)
         others = [name for name in self._names() if name not in own and not _SAVE.fullmatch(name)]
         if others:
             raise self.error(f"holds other files: {', '.join(others[:5])}")
@@ -61,6 +63,26 @@ class Store:
             f"The checkpoint folder {self.folder} {problem}. It has been left as it was; "
             "use another folder for a new run."
         )
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """A lock ends with its process. A bucket has none, and a read-only folder needs none."""
+        filelock = checks.import_extra("filelock", "checkpoint", "filelock")
+        with contextlib.ExitStack() as stack:
+            if self.is_local and os.access(self.folder, os.W_OK):
+                try:
+                    stack.enter_context(filelock.FileLock(self.folder / _LOCK, timeout=0))
+                except filelock.Timeout:
+                    raise self.error("is in use by another run") from None
+            yield
+
+    def require_writable(self) -> None:
+        try:
+            (self.folder / _MANIFEST_DRAFT).write_text("{}")
+            (self.folder / _MANIFEST_DRAFT).unlink()
+        except OSError as error:
+            error.add_note(f"The checkpoint folder {self.folder} cannot be written to.")
+            raise
 
     def read_manifest(self) -> dict[str, Any] | None:
         path = self.folder / _MANIFEST

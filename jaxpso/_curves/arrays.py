@@ -11,10 +11,7 @@ import numpy as np
 
 from jaxpso._inputs import checks, each, stored
 from jaxpso._inputs.each import Each
-from jaxpso._inputs.narrowing import warn_of_narrowing
 from jaxpso._jax.trees import is_traced
-
-_ROWS_LOOKED_AT = 4
 
 
 def read(name: str, values: Any, dtype: np.dtype) -> Any:
@@ -23,18 +20,7 @@ def read(name: str, values: Any, dtype: np.dtype) -> Any:
         if each.has_each(values):
             raise TypeError(f"{name} must be one array. Put each around all of it.")
         values = as_floats(name, values)
-    if dtype.itemsize < 8:
-        warn_of_narrowing(name, samples(name, values))
     return each.lazily(functools.partial(as_floats, name, dtype=dtype), values)
-
-
-def samples(name: str, values: Any) -> list[np.ndarray]:
-    """The first few rows of an `Each`, or the one shared array; none while they are traced."""
-    rows = each.first_rows(values, _ROWS_LOOKED_AT)
-    if is_traced(rows):
-        return []
-    rows = as_floats(name, rows)
-    return list(rows) if isinstance(values, Each) else [rows]
 
 
 def as_floats(name: str, values: Any, dtype: np.dtype | None = None) -> Any:
@@ -43,7 +29,9 @@ def as_floats(name: str, values: Any, dtype: np.dtype | None = None) -> Any:
     is_complex = jnp.issubdtype(array.dtype, jnp.complexfloating)
     if dtype is None and (is_complex or jnp.issubdtype(array.dtype, jnp.floating)):
         dtype = np.dtype(np.float64 if array.real.dtype.itemsize > 4 else np.float32)
-    dtype = dtype or (jax.dtypes.canonicalize_dtype(float) if is_traced(array) else np.dtype(float))
+    dtype = dtype or np.dtype(float)
+    if is_traced(array):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
     with np.errstate(over="ignore"):
         array = array.astype(np.result_type(dtype, 1j) if is_complex else dtype, copy=False)
     return array.filled(np.nan) if np.ma.isMaskedArray(array) else array
@@ -96,13 +84,13 @@ def flattened(values: Any) -> Any:
     return reshaped(values, math.prod(values.shape))
 
 
-def warn_of_other_labels(**given: Any) -> None:
-    """pandas would pair values by their labels. A fit, like SciPy's, pairs them by position."""
-    indexes = {name: value.index for name, value in given.items() if checks.is_pandas(value)}
-    first = next(iter(indexes), "")
-    for name, index in indexes.items():
-        if each.is_reordering(index, indexes[first]):
-            checks.warn(
-                f"{first} and {name} have the same labels in another order, but their values are "
-                "paired by position. Align them first, with reindex or sort_index."
-            )
+def has_float64(values: Any) -> bool:
+    """Whether float32 cannot hold all of this data. A lone number is a setting, and no data."""
+    if isinstance(values, list | tuple | range):
+        return any(has_float64(np.array([v]) if np.isscalar(v) else v) for v in values)
+    if checks.is_pandas(values) and values.ndim == 2:
+        return has_float64([column for _, column in values.items()])
+    if isinstance(values, Each) or getattr(values, "ndim", 0) > 0:
+        dtype = getattr(values.dtype, "numpy_dtype", values.dtype)  # of pandas' types with gaps
+        return dtype == np.dtype(object) or each.is_wide(values, dtype)
+    return any(leaf is not values and has_float64(leaf) for leaf in jax.tree.leaves(values))

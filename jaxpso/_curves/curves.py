@@ -25,21 +25,22 @@ class Survey(NamedTuple):
 
     n_points: Any  # a complex value counts twice
     fault: Any
+    is_sparse: Any  # of counts: most are zero
 
 
 class Curves(NamedTuple):
     data: Data
     shape: tuple[int, ...]  # of ydata, for one curve
     survey: Survey
-    has_far_xdata: bool
+    gaps_in_x: list[Any]  # as in `Predictors`
+    has_gaps: bool  # in any curve; true if that is not known
 
 
 def read_curves(
-    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_python: bool
+    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_python: bool, dtype: np.dtype
 ) -> Curves:
     """`given` has xdata, ydata and sigma. `n_free` counts the parameters that are not fixed."""
-    dtype = np.dtype(float if is_python else jax.dtypes.canonicalize_dtype(float))
-    arrays.warn_of_other_labels(**given)
+    each.require_aligned(**given)
     _require_same_lengths(given)
     y = arrays.read("ydata", given["ydata"], dtype)
     shape = y.shape
@@ -48,14 +49,14 @@ def read_curves(
         raise ValueError(f"ydata must not be empty, but has the shape {shape}.")
     if loss == "poisson" and (is_complex or given["sigma"] is not None):
         raise ValueError('loss="poisson" is for real counts, which set their own sigma.')
-    x, gaps, is_far = read_predictors(given["xdata"], shape, dtype, is_python)
+    x, gaps = read_predictors(given["xdata"], shape, dtype, is_python)
     sigma = None if given["sigma"] is None else read_sigma(given["sigma"], shape, dtype)
     deviations = sigma and sigma.deviations
 
     y = each.lazily(_with_gaps, arrays.flattened(y), deviations, *gaps)
     surveyed = functools.partial(_surveyed, loss == "poisson")
     survey = Survey(*_in_pieces(surveyed, y, deviations, n_free))
-    n_points, fault = map(each.rows_of, survey)
+    n_points, fault, _ = map(each.rows_of, survey)
     has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
     if not omits_nan:
         survey = _without_gaps(survey, given["ydata"], shape, 1 + is_complex)
@@ -64,7 +65,7 @@ def read_curves(
     weights = sigma and sigma.weights(each.lazily(_is_nan, y) if has_gaps else None, dtype)
     if is_traced(fault) or fault.any():
         y = each.lazily(_infinite_where_faulty, y, survey.fault)
-    return Curves(Data(x, y, weights, None), shape, survey, is_far)
+    return Curves(Data(x, y, weights, None), shape, survey, gaps, bool(has_gaps))
 
 
 def _require_same_lengths(given: dict[str, Any]) -> None:
@@ -112,7 +113,9 @@ def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> Survey:
         faults[Fault.NEGATIVE_COUNTS] = _any(y < 0)
     faults[Fault.TOO_FEW_POINTS] = n_points < xp.maximum(n_free, 1)
     fault = xp.select(list(xp.broadcast_arrays(*faults.values())), list(map(int, faults)), 0)
-    return Survey(xp.broadcast_to(n_points, fault.shape), fault.astype(np.int32))
+    is_sparse = are_counts and 2 * _count(y != 0) < y.shape[-1]
+    n_points, is_sparse = (xp.broadcast_to(part, fault.shape) for part in (n_points, is_sparse))
+    return Survey(n_points, fault.astype(np.int32), is_sparse)
 
 
 def _any(flags: Any) -> Any:
@@ -140,7 +143,7 @@ def _in_pieces(function: Any, *values: Any) -> list[Any]:
 
 def _without_gaps(survey: Survey, ydata: Any, shape: tuple[int, ...], n_parts: int) -> Survey:
     """Raises at a gap. While JAX traces, the curve fails instead."""
-    n_points, fault = map(each.rows_of, survey)
+    n_points, fault, _ = map(each.rows_of, survey)
     sizes = ydata.shapes.prod(1) if isinstance(ydata, RaggedEach) else math.prod(shape)
     has_gap = n_points < sizes * n_parts
     if is_traced(has_gap):

@@ -5,12 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpso._curves import arrays
+from jaxpso._curves.model import Model
 from jaxpso._curves.predictors import read_predictors
-from jaxpso._curves.residuals import like_ydata
 from jaxpso._curves.sigma import read_sigma
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._result import fit_report
@@ -44,14 +43,13 @@ class Drawing(NamedTuple):
         best = np.asarray(fit.x, float)
         args = args if isinstance(args, tuple) else (args,)
         y = arrays.read("ydata", ydata, wide)
-        inputs, gaps, _ = read_predictors(xdata, y.shape, wide, isinstance(f, HostFunction))
+        inputs, gaps = read_predictors(xdata, y.shape, wide, isinstance(f, HostFunction))
+
+        of_curve = Model(f, args, fit._has_aux, np.iscomplexobj(y))
 
         def model(x: Any, shape: tuple[int, ...], parameters: np.ndarray) -> np.ndarray:
-            is_vectorized = isinstance(f, HostFunction) and f.vectorized
-            columns = parameters.reshape(-1, 1, *[1] * len(shape)) if is_vectorized else parameters
-            arguments = columns if isinstance(f, HostFunction) else jax.numpy.asarray(columns)
-            values = f(x, *arguments, *args)
-            return like_ydata(values[0] if fit._has_aux else values, shape, np).ravel()
+            values = of_curve.values(x, shape, np.atleast_2d(parameters))
+            return values.reshape(*parameters.shape[:-1], -1)
 
         fitted = model(inputs, y.shape, best)
         has_one_predictor = hasattr(inputs, "__array__") and np.size(inputs) == y.size
@@ -95,8 +93,8 @@ def _shifts(curve_of: Callable[[np.ndarray], np.ndarray], fit: CurveFit) -> np.n
         return np.nan * curve_of(best)[None]
     variances, axes = np.linalg.eigh(np.nan_to_num(fit_report.correlation(fit)))
     steps = _STEP * np.sqrt(np.maximum(variances, 0))[:, None] * axes.T * np.nan_to_num(stderr)
-    return np.array([curve_of(best + step) - curve_of(best - step) for step in steps]) / (2 * _STEP)
+    return (curve_of(best + steps) - curve_of(best - steps)) / (2 * _STEP)
 
 
 def _in_order(function: Callable[[Any], Any], order: np.ndarray, parameters: Any) -> Any:
-    return function(parameters)[order]
+    return function(parameters)[..., order]

@@ -39,6 +39,15 @@ class Parameters(NamedTuple):
     def n_free(self) -> Any:
         return _rowwise(lambda lower, upper: (lower < upper).sum(-1), self.lower, self.upper)
 
+    def examples(self, problem: int) -> np.ndarray:
+        """Two rows: the guess, and a point beside it, since a guess of zero can hide a term."""
+        lower, upper, guess = each.of_problems((self.lower, self.upper, self.guess), problem)
+        middle = _feasible(lower, upper, self.is_logarithmic)
+        guess = middle if guess is None else np.where(np.isnan(guess), middle, guess)
+        size = np.minimum(np.where(guess == 0, 1, np.abs(guess)), upper - lower)
+        beside = guess + np.where(guess + size / 3 > upper, -size, size) / 3
+        return np.clip([guess, beside], lower, upper)
+
 
 class _Declared(NamedTuple):
     names: list[str]  # those after xdata that can be passed by position

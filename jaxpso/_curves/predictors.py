@@ -15,14 +15,6 @@ from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
 
-_FAR = 10  # the distance of the values from zero, over their range
-_MOST_ROUNDING = 1e-4  # of their range
-
-SHIFT = (
-    "Count it from a point of the data, as in xdata - xdata[0], or call "
-    'jax.config.update("jax_enable_x64", True).'
-)
-
 
 @jax.tree_util.register_pytree_node_class
 class Table(dict[Any, Any]):
@@ -47,7 +39,6 @@ class Table(dict[Any, Any]):
 class Predictors(NamedTuple):
     x: Any  # what the model gets
     gaps: list[Any]  # (m,) or an `Each`, for each array that may have any
-    is_far: bool  # some lie far from zero for their range, as years do
 
 
 def read_predictors(
@@ -55,18 +46,12 @@ def read_predictors(
 ) -> Predictors:
     """`shape` is that of ydata. With `is_python`, the model gets the user's own objects."""
     gaps = []
-    is_far = False
 
     def read(leaf: Any, is_alone: bool) -> Any:
-        nonlocal is_far
         if not _is_data(leaf, is_alone):
             return leaf
         wide = leaf if isinstance(leaf, Each) else arrays.as_floats("xdata", leaf)
         axis = _axis_of_predictors(wide.shape, shape)
-        samples = [
-            _by_predictor(sample, wide.shape, axis) for sample in arrays.samples("xdata", wide)
-        ]
-        is_far |= any(_is_far(sample, dtype) for sample in samples)
         with np.errstate(over="ignore"):
             x = each.lazily(functools.partial(arrays.as_floats, "xdata", dtype=dtype), wide)
         if not isinstance(x, Each) and not is_traced(x) and not np.isnan(x).any():
@@ -81,7 +66,7 @@ def read_predictors(
     tree = Table(xdata.items()) if is_table else _stacked_if_possible(xdata)
     is_alone = jax.tree_util.treedef_is_leaf(jax.tree.structure(tree, _is_list_of_numbers))
     x = jax.tree.map(lambda leaf: read(leaf, is_alone), tree, is_leaf=_is_list_of_numbers)
-    return Predictors(xdata if is_python and is_table and not gaps else x, gaps, is_far)
+    return Predictors(xdata if is_python and is_table and not gaps else x, gaps)
 
 
 def _stacked_if_possible(xdata: Any) -> Any:
@@ -160,18 +145,3 @@ def _filled(own: tuple[int, ...], axis: int | None, x: Any) -> Any:
     index = jax.lax.cummax(index, index.ndim - 1) if xp is jnp else np.maximum.accumulate(index, -1)
     values = xp.take_along_axis(values, index, -1)
     return (values.swapaxes(-1, -2) if axis == -1 else values).reshape(x.shape)
-
-
-def _is_far(predictors: np.ndarray, dtype: np.dtype) -> bool:
-    """Whether the values are far from zero. If `dtype` ruins them, it warns and returns False."""
-    if not predictors.size or predictors.dtype.kind == "c":
-        return False
-    with np.errstate(all="ignore"):
-        span = np.fmax.reduce(predictors, -1) - np.fmin.reduce(predictors, -1)
-        size = np.fmin.reduce(np.abs(predictors), -1)
-        rounding = np.fmax.reduce(np.abs(predictors.astype(dtype) - predictors), -1)
-    is_spread = span > 1e-12 * size
-    if (is_spread & (rounding > _MOST_ROUNDING * span)).any():
-        checks.warn(f"xdata holds values that lose their differences in {dtype}. {SHIFT}")
-        return False
-    return bool((is_spread & (size > _FAR * span)).any())

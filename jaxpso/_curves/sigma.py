@@ -1,6 +1,7 @@
 """Reads `sigma`: one number, one for each point, or their covariance matrix."""
 
 import contextlib
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
 
 _MOST_ASYMMETRY = 1e-4  # of a correlation
+_MOST_KEPT_BYTES = 2**28  # of the factors for patterns of gaps
 
 
 class Sigma(NamedTuple):
@@ -26,7 +28,24 @@ class Sigma(NamedTuple):
         """As in `Data`. `gaps` are those of the points, or None if they have only sigma's own."""
         if self.covariance is None:
             return each.lazily(_reciprocal, self.deviations)
-        return each.lazily(lambda *a: _whitening(*a).astype(dtype), self.covariance, gaps)
+        if (
+            isinstance(self.covariance, Each)
+            or not isinstance(gaps, Each)
+            or _is_traced([self.covariance, gaps])
+        ):
+            return each.lazily(
+                lambda *a: arrays.as_floats("sigma", _whitening(*a), dtype), self.covariance, gaps
+            )
+
+        @functools.lru_cache(max(_MOST_KEPT_BYTES // self.covariance.nbytes, 1))
+        def of_pattern(pattern: bytes) -> np.ndarray:
+            return _whitening(self.covariance, np.frombuffer(pattern, bool)).astype(dtype)
+
+        def of_curves(gaps: np.ndarray) -> np.ndarray:
+            matrices = [of_pattern(own.tobytes()) for own in gaps]
+            return np.array(matrices, dtype).reshape(len(gaps), *self.covariance.shape)
+
+        return each.lazily(of_curves, gaps)
 
 
 def read_sigma(sigma: Any, shape: tuple[int, ...], dtype: np.dtype) -> Sigma:
@@ -47,7 +66,7 @@ def read_sigma(sigma: Any, shape: tuple[int, ...], dtype: np.dtype) -> Sigma:
 
 
 def _is_traced(sigma: Any) -> bool:
-    return is_traced(each.first_rows(sigma, 1))
+    return is_traced(each.of_problems(sigma, slice(1)))
 
 
 def _reciprocal(deviations: Any) -> Any:

@@ -99,6 +99,13 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     )
 
 
+def is_stalled(descent: Descent) -> Array:
+    """Whether it has ended although its linear model promises more, as it does at a jump."""
+    point = descent.point
+    promises_more = point.full_gain * point.n_points.astype(point.norm.dtype) > _TOLERANCE
+    return (descent.n_idle >= _MOST_IDLE_STEPS) & promises_more
+
+
 def _adapted_damping(descent: Descent, is_taken: Array, ratio: Array, least: float) -> Array:
     """λ after a step with the gain ratio q."""
     # In a long valley the best damping changes slowly, so later changes are smaller.

@@ -4,6 +4,7 @@ Over the free parameters the covariance is s²(JᵀJ)⁻¹ = s²R⁻¹R⁻ᵀ, w
 for each degree of freedom, or 1 where the residuals are known to have that variance.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +14,11 @@ from jaxpso._fit import linear
 from jaxpso._fit.linearization import Linearization
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import rows_of
-from jaxpso._objective.objective import Observations
+from jaxpso._objective.objective import Objective, Observations
 
 _ROUNDING = 10  # times the Jacobian's error: a smaller singular value counts as zero
 _UNDETERMINED = 1e-3  # a parameter with this share in such a direction
 _ON_A_BOUND = 1e-6  # in widths of the box, for a parameter that the fit presses against it
-_HELD_BACK = 0.01  # of s²: a constraint that costs the fit more is active
 _MOST_FOR_PLAIN_PRODUCT = 16  # parameters; a batch of smaller matrix products is slow on a CPU
 
 
@@ -32,14 +32,22 @@ class Errors(NamedTuple):
     covariance: Array  # (n, n, B)
 
 
+def most_gain_of(is_constrained: bool, objective: Objective) -> float:
+    """In units of s². A fit that promises more is held back, and has no errors.
+
+    A constraint can do that, and so can a count where the model underflows.
+    """
+    return 0.01 if is_constrained else 1.0 if objective.scoring == "steps" else math.inf
+
+
 def errors_at(
     point: Linearization,
     observations: Observations,
     box: Box,
     precision: float,
-    is_constrained: Array | bool,
+    most_gain: Array | float,
 ) -> Errors:
-    """`precision` is the relative error of the Jacobian."""
+    """`precision` is the relative error of the Jacobian, and `most_gain` that of `most_gain_of`."""
     n_points = rows_of(observations.n_points)
     x = point.position
     n = box.n_dims
@@ -73,8 +81,8 @@ def errors_at(
         deviations = point.norm / point.lengths * widths / jnp.sqrt(n_degrees)
         is_determined &= n_degrees > 0
     is_known = is_free & point.score.feasible() & jnp.isfinite(point.factor).all((0, 1))
-    is_held_back = (factor[:, -1] ** 2).sum(0) * n_degrees > _HELD_BACK
-    is_known &= ~(is_held_back & is_constrained)
+    is_held_back = (factor[:, -1] ** 2).sum(0) * n_degrees > most_gain
+    is_known &= ~is_held_back
 
     stderr = jnp.where(is_determined, deviations * jnp.sqrt(diagonal), jnp.inf)
     covariance = deviations[:, None] * unscaled * deviations

@@ -4,7 +4,7 @@ The search ends once enough descents from independent starts have met in the low
 once many descents in a row have found no lower one. How many depends on that minimum:
 
 - In a wrong one, neighbouring residuals are mostly alike (Durbin and Watson, 1950). Such a
-  pattern asks for the longest search.
+  pattern asks for the longest search. So do points in no order, where it would not show.
 - A wrong one may also leave residuals that pass for noise. But it then tends to be little better
   than a random start, to leave a parameter undetermined, or to lie on a bound.
 - One with none of these signs only needs to be confirmed.
@@ -19,6 +19,7 @@ from jaxpso._fit import linear
 from jaxpso._fit.descent import Descent
 from jaxpso._fit.linearization import Linearization
 from jaxpso._flat.box import Box
+from jaxpso._jax.integers import ceil_div
 
 _SAME_MINIMUM = 1e-3  # costs that differ by less than this share
 _HORIZON = 25  # steps: a descent that would not reach the best minimum in so many is given up
@@ -27,6 +28,8 @@ _MANY_PARAMETERS = 64
 
 _LEAST_FOR_NOISE = 20  # fewer residuals cannot show that they are noise
 _MOST_AUTOCORRELATION = 2  # of noise, in its standard errors
+_MOST_PAIRS = 64
+_LEAST_SMOOTHNESS = 0.6  # the correlation of neighbours, for points that are in order
 _LEAST_DEPTH = 3  # the norm at a random start, over that in the minimum
 _MOST_ERROR = 0.05  # of a parameter, in widths of the box
 _LEAST_CLEARANCE = 2  # from a bound, in standard errors
@@ -65,7 +68,29 @@ def counted(
     )
 
 
-def is_enough(evidence: Evidence, best: Linearization, start_norm: Array, box: Box) -> Array:
+def neighbours(residuals: Array) -> Array:
+    """(2, pairs, ...): some of the `residuals`, whose axis is the first, and the one after each."""
+    stride = ceil_div(len(residuals), _MOST_PAIRS)
+    return jnp.stack([residuals[:-1:stride], residuals[1::stride]])
+
+
+def are_in_order(pairs: Array) -> Array:
+    """From the `neighbours` at a few candidates, of shape (2, pairs, K, B).
+
+    The data cancels in the difference of two candidates. What is left is a difference of two
+    models, which is smooth if the points are in order, and otherwise looks like noise.
+    """
+    n_pairs = pairs.shape[1]
+    changes = pairs[:, :, 1:] - pairs[:, :, :-1]
+    changes -= changes.mean(1, keepdims=True)
+    first, second = changes * linear.reciprocal(jnp.abs(changes).sum(1, keepdims=True))
+    correlation = (first * second).sum(0) / jnp.sqrt((first**2).sum(0) * (second**2).sum(0))
+    return (correlation > max(_LEAST_SMOOTHNESS, 3 / max(n_pairs, 1) ** 0.5)).any(0)
+
+
+def is_enough(
+    evidence: Evidence, best: Linearization, start_norm: Array, is_in_order: Array, box: Box
+) -> Array:
     """`start_norm` is that of the residuals at the last independent start."""
     n = box.n_dims
 
@@ -77,7 +102,7 @@ def is_enough(evidence: Evidence, best: Linearization, start_norm: Array, box: B
     if_doubtful = has(hits=6, without_gain=6 * n)
     if_patterned = has(hits=10, without_gain=60 * n)
     if_noise = jnp.where(_is_plausible(best, start_norm, box), if_plausible, if_doubtful)
-    is_met = jnp.where(_is_noise(best), if_noise, if_patterned)
+    is_met = jnp.where(is_in_order & _is_noise(best), if_noise, if_patterned)
     # In so many dimensions, independent starts agree only if there is one basin.
     if n > _MANY_PARAMETERS:
         n_independent = evidence.n_descents - evidence.n_hops

@@ -54,7 +54,7 @@ class Model(NamedTuple):
         """What `positions` of shape (K, n, B) stand for."""
         return jax.vmap(self.box.snap)(positions)
 
-    def linearize(self, position: Array, wanted: Array) -> Linearization:
+    def linearize(self, position: Array, wanted: Array, longest: Any = jnp.inf) -> Linearization:
         """With JAX's derivatives where it has finite ones, and else with forward differences.
 
         A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
@@ -65,7 +65,9 @@ class Model(NamedTuple):
         if observations is not None:
             n_points = jnp.broadcast_to(each.rows_of(observations.n_points), wanted.shape)
         if not self.objective.derivatives:
-            return from_derivatives(position, self.forward_differences(position, wanted), n_points)
+            return from_derivatives(
+                position, self.forward_differences(position, wanted, longest), n_points
+            )
         exact = self.derivatives(position)
         found = from_derivatives(position, exact, n_points)
         is_finite = jnp.isfinite(found.lengths).all(0)
@@ -75,7 +77,7 @@ class Model(NamedTuple):
         needs_repair = ~on_cpu() | (wanted & (found.norm < jnp.inf) & ~is_finite)
 
         def repaired() -> Linearization:
-            estimates = self.forward_differences(position, wanted)
+            estimates = self.forward_differences(position, wanted, longest)
             derivatives = jax.tree.map(
                 lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates
             )
@@ -97,8 +99,8 @@ class Model(NamedTuple):
             return derivatives.scored(found.scoring, jnp.sqrt((found.residuals**2).sum(0)))
         return derivatives.scored(found.scoring, linear.length(found.residuals))
 
-    def forward_differences(self, position: Array, wanted: Array) -> Derivatives:
-        probes = differences.forward_probes(position, self.box)
+    def forward_differences(self, position: Array, wanted: Array, longest: Any) -> Derivatives:
+        probes = differences.forward_probes(position, self.box, longest)
         values = self.values(self.points(probes), wanted)
         return values.derivatives(lambda part: differences.forward(probes, part, self.box))
 

@@ -11,20 +11,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._fit import descent as descents
-from jaxpso._fit import evidence, linear, starts
+from jaxpso._fit import differences, evidence, jumps, linear, starts
 from jaxpso._fit.linearization import score_of
 from jaxpso._fit.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, Search
+from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
 from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 
 _FIRST_INDEPENDENT = 2  # descents, before the first hop
 _LONGEST_DESCENT = 200  # steps: a longer descent is paused, so that other starts get a turn
 _MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
-_N_CHECKED_FOR_ZEROS = 4  # candidates, to find the residuals that are zero only at the minimum
+# Candidates that show the order of the points, and the residuals that are zero only at the minimum.
+_N_LOOKED_AT = 4
+_STARTS_LOOKED_AT = 4  # for the order: among many more, a few would look smooth by chance
 _MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
 _MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
 
@@ -48,6 +52,9 @@ def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
     fresh = starts.samples(setup.box, stream, setup.n_candidates)
     hops = starts.hops(state.search.best, fresh, setup.box, stream, state.search.evidence)
     hops = jnp.where(prevent_fusion(_resumes(state.search)), state.search.best.position, hops)
+    if (scans := state.search.scans) is not None:
+        line = jumps.candidates(state.search.best, scans, setup.box, stream, setup.n_candidates)
+        hops = jnp.where(scans.is_due, line, hops)
     return setup.box.clip(jnp.where(prevent_fusion(_is_independent(state.search)), fresh, hops))
 
 
@@ -57,23 +64,29 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
     # Scale before squaring, to stay in range. The first start has no scale yet.
     unit = linear.safe_scale(jnp.where((norm > 0) & (norm < jnp.inf), norm, 1))
 
-    def evaluated(points: Array) -> tuple[Score, Array]:
+    def evaluated(points: Array) -> tuple[Score, Array, Array]:
         values = model.values(points, wanted)
         squares = (values.residuals * (1 / unit)) ** 2
         norms = unit * jnp.sqrt(squares.sum(0))
-        n_points = (squares[:, :_N_CHECKED_FOR_ZEROS] > 0).any(1).sum(0, dtype=jnp.int32)
-        return score_of(norms, values.inequalities), n_points
+        n_points = (squares[:, :_N_LOOKED_AT] > 0).any(1).sum(0, dtype=jnp.int32)
+        pairs = evidence.neighbours(values.residuals[:, :_N_LOOKED_AT])
+        return score_of(norms, values.inequalities), n_points, pairs
 
     size = _group_size(model, points.shape)
     groups = points.reshape(len(points) // size, size, *points.shape[1:])
-    scores, n_points = jax.lax.map(evaluated, groups)
+    scores, n_points, pairs = jax.lax.map(evaluated, groups)
     scores = jax.tree.map(lambda part: part.reshape(len(points), len(wanted)), scores)
     is_lowest = jnp.arange(len(points), dtype=jnp.int32)[:, None] == scores.argbest()
     position = model.box.unsnap(jnp.where(is_lowest[:, None], points, 0).sum(0))
     state = start_at(state, position, wanted)
-    if state.search is not None:
-        has_nan_data = jnp.where(wanted, model.has_nan_data(), state.search.has_nan_data)
-        state = state._replace(search=state.search._replace(has_nan_data=has_nan_data))
+    if (search := state.search) is not None:
+        pairs = jnp.concatenate(list(pairs[: ceil_div(_N_LOOKED_AT, size)]), 2)
+        looks = wanted & (search.evidence.n_descents < _STARTS_LOOKED_AT)
+        search = search._replace(
+            has_nan_data=jnp.where(wanted, model.has_nan_data(), search.has_nan_data),
+            is_in_order=search.is_in_order | (looks & evidence.are_in_order(pairs)),
+        )
+        state = state._replace(search=search)
     return state._replace(
         n_points=jnp.maximum(state.n_points, jnp.where(wanted, n_points.max(0), 0)),
         n_evals=state.n_evals + jnp.where(wanted, jnp.int32(len(points)), 0),
@@ -84,13 +97,21 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
     """One step of each descent that has not ended."""
     wanted &= ~state.descent.has_ended
     # A fit with no guess, or one that only fills up the batch, must not leave the box either.
-    trial = model.linearize(setup.box.clip(state.descent.trial), wanted)
+    position = setup.box.clip(state.descent.trial)
+    longest = longest_differences(state, setup.box)
+    trial = model.linearize(position, wanted, longest)
     has_no_guess = jnp.isnan(state.descent.trial).any(0)
     trial = trial._replace(score=select(has_no_guess, trial.score.unknown(), trial.score))
     descent = descents.update(state.descent, trial, setup.box)
+    if not setup.has_derivatives:  # a descent begins only with differences that suit the model
+        is_too_coarse = differences.were_too_long(trial, setup.box, longest)
+        again = state.descent._replace(point=trial)
+        descent = select(is_too_coarse & (state.descent.n_steps == 0), again, descent)
+
     search = state.search
     if search is not None:
-        is_given_up = evidence.cannot_improve(descent, search.best) & ~_resumes(search)
+        goes_to_the_end = _resumes(search) | _scans(search) | (descent.n_steps == 0)
+        is_given_up = evidence.cannot_improve(descent, search.best) & ~goes_to_the_end
         has_ended = descent.has_ended | is_given_up | (descent.n_steps >= _LONGEST_DESCENT)
         descent = descent._replace(has_ended=has_ended)
         is_first = wanted & (state.descent.n_steps == 0) & (trial.norm < jnp.inf)
@@ -105,6 +126,13 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
     )
 
 
+def longest_differences(state: FitState, box: Box) -> Array:
+    """(n, B): the limits for the next step's differences, from the point that it is near."""
+    descent = state.descent
+    is_near = (descent.n_steps > 0) | (descent.point.position == box.clip(descent.trial)).all(0)
+    return jnp.where(is_near, differences.longest_steps(descent.point, box), jnp.inf)
+
+
 def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState, Array]:
     """Counts the descents that have ended in this iteration, and says which fits are done."""
     has_ended = wanted & state.descent.has_ended
@@ -114,15 +142,30 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
         search.evidence, state.descent.point, search.best, _is_independent(search), setup.box
     )
     is_best = has_ended & (state.has_new_best(setup) | _resumes(search))
+    scans = search.scans and jumps.counted(search.scans, state.descent, search.best, setup.box)
     search = search._replace(
         best=select(has_ended, state.best(setup), search.best),
         is_paused=jnp.where(is_best, state.descent.n_steps >= _LONGEST_DESCENT, search.is_paused),
         evidence=select(has_ended, counted, search.evidence),
     )
-    is_enough = evidence.is_enough(search.evidence, search.best, search.start_norm, setup.box)
+    is_enough = evidence.is_enough(
+        search.evidence, search.best, search.start_norm, search.is_in_order, setup.box
+    )
+    if scans is not None:
+        is_suspect = setup.has_derivatives & (counted.n_hits < counted.n_descents)
+        is_due = jumps.needs_more(scans, search.best, setup.box, is_suspect)
+        is_due &= (is_enough | scans.is_due) & ~search.is_paused
+        search = search._replace(
+            scans=select(has_ended, scans._replace(is_due=is_due), search.scans)
+        )
+        is_enough &= ~is_due
     has_tried = search.evidence.n_descents >= _MOST_FAILED_SAMPLES // setup.n_candidates
     has_failed = (search.best.norm == jnp.inf) & (has_tried | search.has_nan_data)
     return state._replace(search=search), has_ended & ~search.is_paused & (is_enough | has_failed)
+
+
+def _scans(search: Search) -> Array:
+    return jnp.zeros_like(search.is_paused) if search.scans is None else search.scans.is_due
 
 
 def _is_independent(search: Search) -> Array:
@@ -131,7 +174,8 @@ def _is_independent(search: Search) -> Array:
     n_dims = len(search.best.position)
     sampling_works = (n_dims <= _MOST_FOR_SAMPLING) | (2 * search.evidence.n_hits >= number)
     is_due = number % jnp.where(sampling_works, 2, 4) == 1
-    return is_due | (number < _FIRST_INDEPENDENT) | (search.best.norm == jnp.inf)
+    is_due |= (number < _FIRST_INDEPENDENT) | (search.best.norm == jnp.inf)
+    return is_due & ~_scans(search)
 
 
 def _resumes(search: Search) -> Array:

@@ -32,6 +32,7 @@ class FitSetup:
     n_constraints: int | None = static()
     has_derivatives: bool = static()  # from JAX, and not from differences
     has_errors: bool = static()  # the last step's linear model is the one that they come from
+    may_jump: bool = static()  # the model is not known to be continuous
 
     # What the code that fits share with swarms asks of a setup.
     noisy: ClassVar[bool] = False

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpso._fit.descent import Descent, resolution
 from jaxpso._fit.evidence import Evidence
+from jaxpso._fit.jumps import Scans
 from jaxpso._fit.linearization import Linearization
 from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.score import Score
@@ -23,6 +24,8 @@ class Search(NamedTuple):
     evidence: Evidence
     start_norm: Array  # of the residuals, at the last independent start
     has_nan_data: Array
+    is_in_order: Array  # neighbouring residuals belong to neighbouring points
+    scans: Scans | None  # None if the model cannot jump
 
 
 class FitState(NamedTuple):
@@ -36,6 +39,13 @@ class FitState(NamedTuple):
         if self.search is None:
             return self.descent.point
         return select(self.has_new_best(setup), self.descent.point, self.search.best)
+
+    @property
+    def has_converged(self) -> Array:
+        """Whether a descent has ended in a minimum."""
+        if self.search is None:
+            return self.descent.has_ended
+        return (self.search.best.norm < jnp.inf) & ~self.search.is_paused
 
     def has_new_best(self, setup: FitSetup) -> Array:
         """Whether the present descent is below the lowest minimum so far.
@@ -65,6 +75,7 @@ def unstarted(setup: FitSetup) -> FitState:
         return np.full(shape, value, dtype)
 
     count = filled(0, dtype=np.int32)
+    no = filled(False, dtype=bool)
     point = Linearization(
         position=filled(0, n),
         score=Score(filled(np.inf), None if c is None else filled(np.inf)),
@@ -88,10 +99,12 @@ def unstarted(setup: FitSetup) -> FitState:
     )
     search = Search(
         best=point,
-        is_paused=filled(False, dtype=bool),
+        is_paused=no,
         evidence=Evidence(count, count, count, count),
         start_norm=filled(0),
-        has_nan_data=filled(False, dtype=bool),
+        has_nan_data=no,
+        is_in_order=no,
+        scans=Scans(no, count, no) if setup.may_jump else None,
     )
     return FitState(
         swarm_index=count,

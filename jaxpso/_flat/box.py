@@ -92,6 +92,11 @@ class Box(NamedTuple):
         """Maps the unit cube onto the start region."""
         return self.clip(self.start_lower + fractions * self.scale)
 
+    def samples(self, count: int) -> Array:
+        """Candidates all over the start region, as columns. They are the same in every call."""
+        fractions = np.random.RandomState(0).uniform(size=(self.n_dims, count))
+        return _placed(self, fractions.astype(self.dtype))
+
     def clip(self, position: Array) -> Array:
         return clamp(position, self.lower, self.upper)
 
@@ -130,6 +135,11 @@ class Box(NamedTuple):
         if self.logarithmic is not None:
             slopes = jnp.where(self.logarithmic, candidates, slopes)
         return slopes if self.integral is None else jnp.where(self.integral, 0, slopes)
+
+
+@jax.jit
+def _placed(box: Box, fractions: Array) -> Array:
+    return box.snap(box.place(fractions))
 
 
 def ranks(keys: Array) -> Array:

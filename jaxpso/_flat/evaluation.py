@@ -68,7 +68,7 @@ class Point(NamedTuple):
     cost: float
     inequalities: np.ndarray = np.zeros(0)
     equalities: np.ndarray = np.zeros(0)
-    tolerance: float = 0.0  # of the equalities
+    tolerance: Any = 0.0  # of the equalities
     was_called: bool = True  # false if the cost was known, or the point is spared
     is_spared: bool = False  # it is infeasible, and `keep_feasible` kept it from the objective
     aux: Any = None

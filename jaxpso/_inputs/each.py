@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from jaxpso._inputs import checks
 from jaxpso._jax.trees import PyTree, is_traced
 
 _PIECE_BYTES = 2**22
+ALIGN = "To pair them by label, align them first. To pair them by position, pass their to_numpy()."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Each:
 
     The problems of several `axes` are numbered through, the last axis fastest.
     """
+
+    inner_axes: tuple[Axis, ...] = ()  # those of one row, if it came with labels
 
     def __init__(self, rows: Any, axes: tuple[Axis, ...] | None = None) -> None:
         self.rows = rows
@@ -125,10 +129,41 @@ def _require_same_axes(name: str, leaf: Each, other_name: str, other: Each) -> N
         )
     for axis, other_axis in zip(leaf.axes, other.axes, strict=True):
         if is_reordering(axis.labels, other_axis.labels):
-            checks.warn(
-                f"The rows of {name} and {other_name} have the same labels in another order, but "
-                "each pairs them by position. Align them first."
+            raise ValueError(
+                f"The rows of {name} and {other_name} have the same labels in another order. "
+                f"{ALIGN}"
             )
+
+
+def labelled_axes(value: Any) -> tuple[Axis, ...]:
+    """Of a pandas or xarray object, or of one row of an `Each`. Anything else has none."""
+    if hasattr(value, "coords"):
+        return tuple(Axis(value.sizes[name], name, value.indexes.get(name)) for name in value.dims)
+    if checks.is_pandas(value):
+        return tuple(Axis(len(labels), labels=labels) for labels in value.axes)
+    return value.inner_axes if isinstance(value, Each) else ()
+
+
+def require_aligned(**arguments: PyTree) -> None:
+    """Raises if pairing values by their labels and by their positions would differ."""
+    labelled = [
+        (name + jax.tree_util.keystr(path), axes)
+        for name, argument in arguments.items()
+        for path, leaf in _leaves(argument)
+        if (axes := labelled_axes(leaf))
+    ]
+    for (name, axes), (other_name, others) in itertools.combinations(labelled, 2):
+        dims, other_dims = ([a.name for a in own if a.name is not None] for own in (axes, others))
+        if [d for d in dims if d in other_dims] != [d for d in other_dims if d in dims]:
+            raise ValueError(
+                f"{name} has the dimensions {dims}, but {other_name} has {other_dims}. {ALIGN}"
+            )
+        for axis, other in itertools.product(axes, others):
+            may_be_paired = axis.name == other.name or None in (axis.name, other.name)
+            if may_be_paired and is_reordering(axis.labels, other.labels):
+                raise ValueError(
+                    f"{name} and {other_name} have the same labels in another order. {ALIGN}"
+                )
 
 
 def is_reordering(labels: Any, others: Any) -> bool:
@@ -241,3 +276,14 @@ def vmap(function: Callable[..., Any], tree: PyTree, axis: int = 0) -> Callable[
 
     rows = [jax.numpy.asarray(leaf.rows) for leaf in leaves if isinstance(leaf, Each)]
     return lambda *inputs: jax.vmap(of_one, (0, axis), axis)(rows, inputs)
+
+
+def is_wide(data: Any, dtype: Any = None) -> bool:
+    """Whether float32 cannot hold every value of the type of this array or `Each`.
+
+    The int32 of a JAX array is not the user's choice, and so does not count.
+    """
+    dtype = data.dtype if dtype is None else dtype
+    if getattr(dtype, "kind", "") not in tuple("fciu") or np.can_cast(dtype, np.complex64):
+        return False
+    return dtype.itemsize > 4 or not isinstance(first_rows(data, 1), jax.Array)

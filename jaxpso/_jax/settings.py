@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     debug_nans: bool
     debug_infs: bool
     disable_jit: bool
+    device: Any
     guards: tuple[str | None, ...]
     others: tuple[Any, ...]  # these are not changed, only passed on to threads
 
@@ -35,8 +36,8 @@ class Settings(NamedTuple):
     def current() -> "Settings":
         guards = tuple(guard.value for guard in _DIRECTIONS)
         others = tuple(switch.value for switch in _OTHERS)
-        x64, debug_nans, debug_infs, disable_jit = (switch.value for switch in _SWITCHES)
-        return Settings(x64, debug_nans, debug_infs, disable_jit, guards, others)
+        x64, debug_nans, debug_infs, disable_jit, device = (switch.value for switch in _SWITCHES)
+        return Settings(x64, debug_nans, debug_infs, disable_jit, device, guards, others)
 
     def for_search(self, x64: bool = False) -> "Settings":
         """A search computes with NaN and infinity on purpose, and moves its own small arrays."""
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
             debug_nans=False,
             debug_infs=False,
             disable_jit=False,
+            device=jax.default_device.value,  # a direct call may have chosen one
             guards=guards,
         )
 
@@ -59,6 +61,7 @@ class Settings(NamedTuple):
             self.debug_nans,
             self.debug_infs,
             self.disable_jit,
+            self.device,
             *self.guards,
             *self.others,
         )
@@ -84,7 +87,7 @@ class _DisableJit:
     __call__ = staticmethod(jax.disable_jit)
 
 
-_SWITCHES: Any = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit()
+_SWITCHES: Any = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit(), jax.default_device
 
 
 @contextlib.contextmanager
@@ -95,16 +98,24 @@ def searching() -> Iterator[Settings]:
         yield users
 
 
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """For tracing the user's code, unless they have set a precision of their own.
+
+    `vmap` turns a product with a vector into one of matrices, which a GPU would round to TF32.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 @jax.tree_util.register_static
-class _Token:
-    """Equal only to itself."""
+class _Snapshot(str):
+    """JAX's settings as text, which is the same again after JAX's caches have been cleared."""
 
 
 @jax.jit
-def _new_token() -> _Token:
-    return _Token()
+def _snapshot() -> _Snapshot:
+    return _Snapshot(jax.config.values)
 
 
 def tracing_context() -> object:
     """An object that stays the same until a setting changes that JAX's own cache depends on."""
-    return _new_token.eval_shape()
+    return _snapshot.eval_shape()

@@ -10,19 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._inputs.each import rows_of
+from jaxpso._flat.box import Box
+from jaxpso._inputs import narrowing
+from jaxpso._inputs.each import Each, map_each, rows_of
+from jaxpso._inputs.narrowing import Loss
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import is_traced
+from jaxpso._objective import tolerances
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.host.table import HostTable
 from jaxpso._objective.host.traced_caller import TracedCaller
 from jaxpso._objective.objective import Objective, Observations
-from jaxpso._objective.returns import Role
+from jaxpso._objective.returns import Answer, Role
+from jaxpso._objective.traced import sampling
 from jaxpso._objective.traced.reuse import trace_of
-from jaxpso._objective.traced.trace import Trace
+from jaxpso._objective.traced.trace import Setting, Trace
 from jaxpso._space.layout import Layout
 
+_N_SAMPLES = 3
 KEEP_FEASIBLE_REFUSAL = (
     "keep_feasible cannot be honoured when fun returns its constraints in an Outcome: they are "
     "known only after fun has run. Pass the constraints as functions of their own."
@@ -44,10 +50,6 @@ def with_role(functions: Any, role: Role) -> list[WithRole]:
     return [WithRole(functions, role)]
 
 
-def needs_host(functions: list[WithRole]) -> bool:
-    return any(isinstance(function, HostFunction) for function, _ in functions)
-
-
 class Functions:
     """The objective and the constraints of one call. `all` has the objective first.
 
@@ -58,6 +60,7 @@ class Functions:
         self,
         given: list[WithRole],
         layout: Layout,
+        box: Box | None,
         args: Any,
         settings: Settings | None = None,
         keep_feasible: bool = False,
@@ -70,6 +73,7 @@ class Functions:
         Args:
             given: The objective, and then the constraints.
             layout: Of x.
+            box: Where the functions may be called, to check their traces.
             args: The user's further arguments.
             settings: The user's JAX settings, under which plain Python runs.
             keep_feasible: As in `minimize`.
@@ -79,16 +83,20 @@ class Functions:
         """
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout = layout
+        self.box = box
         self.wants_feasible = keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
         self.observations = observations
         users = settings or Settings.current()
 
+        samples = functools.partial(_samples, layout, box)
+
         def read(beside: list[Any]) -> list[Any]:
+            setting = Setting(layout, self.args, users.x64, samples, beside)
             return [
                 Caller(function, role, layout, users)
                 if isinstance(function, HostFunction)
-                else trace_of(function, role, layout, self.args, beside, users.x64)
+                else trace_of(function, role, setting)
                 for function, role in given
             ]
 
@@ -98,7 +106,7 @@ class Functions:
             reads = [trace.values for trace in self.all if isinstance(trace, Trace)]
             leaves = map(rows_of, jax.tree.leaves((reads, beside)))
             self.all = read(list(filter(is_traced, leaves)))
-        self.callbacks = [f.callbacks for f in self.all if isinstance(f, Trace)]
+        self._traced = [function for function in self.all if isinstance(function, Trace)]
         if keys_for_python is not None:
             self.all = [
                 TracedCaller(f, users, keys_for_python) if isinstance(f, Trace) else f
@@ -114,6 +122,27 @@ class Functions:
     def is_traced(self) -> bool:
         """Whether the objective is."""
         return isinstance(self.cost, Trace)
+
+    @property
+    def loss(self) -> Loss | None:
+        """What 32 bits do to the box, and to the data of the functions that are traced in them."""
+        return narrowing.worst([self.layout.loss, *(trace.loss for trace in self._traced)])
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why a function stays in float32 although the search is in float64."""
+        held = (trace for trace in self._traced if trace.obstacle)
+        return next(
+            (f"{t.role.name} cannot run in float64, since {t.obstacle}." for t in held), None
+        )
+
+    def sampled(self, trace: Trace, count: int) -> Answer:
+        assert self.box is not None
+        return sampling.answers(trace.values, self.box, count)
+
+    def close(self) -> None:
+        for trace in self._traced:
+            trace.close()
 
     @property
     def gives_constraints(self) -> bool:
@@ -156,11 +185,10 @@ class Functions:
     def objective(self) -> Objective:
         if self.wants_feasible and self.gives_constraints:
             raise ValueError(KEEP_FEASIBLE_REFUSAL)
-        has_equalities = self.count("equalities") is not None
         return Objective(
             cost=self.cost.for_search if self.is_traced else None,
             constraints=tuple(trace.for_search for trace in self.traces if trace is not self.cost),
-            tolerance=self.layout.dtype.type(self.role.tolerance) if has_equalities else None,
+            tolerances=() if self.count("equalities") is None else self._tolerances,
             host_inputs=self.host.args.varying if self.host else (),
             observations=self.observations,
             scoring="steps" if self.role.scoring == "steps" else None,
@@ -169,6 +197,33 @@ class Functions:
             several=self.role.several,
             keep_feasible=self.keep_feasible,
         )
+
+    @functools.cached_property
+    def _tolerances(self) -> tuple[Any, ...]:
+        """In the order of `Objective.tolerances`. The table's values are scaled to suit its own."""
+        given = self.layout.dtype.type(self.role.tolerance)
+
+        def of_trace(trace: Trace) -> Any:
+            if trace.shapes.equalities is None or not trace.role.follows_size:
+                return given
+            values = self.sampled(trace, tolerances.N_SAMPLES).equalities
+            found = tolerances.for_size(tolerances.size_of(values)).astype(given.dtype)
+            return Each(found) if found.ndim > 1 else found
+
+        of_constraints = [of_trace(trace) for trace in self.traces if trace is not self.cost]
+        of_cost = [of_trace(self.cost)] if self.is_traced else []
+        return *of_constraints, *[given] * bool(self.host), *of_cost
+
+    def size_equalities(self) -> None:
+        """Of the functions that Python calls. They must be `running`."""
+        assert self.host is not None and self.box is not None
+        for caller in self.host.callers:
+            if isinstance(caller, TracedCaller):
+                can_be_sampled = caller.trace.shapes.equalities is not None
+            else:
+                can_be_sampled = caller.role.name == "equalities"
+            if can_be_sampled and caller.role.follows_size:
+                caller.size_equalities(_samples(self.layout, self.box, tolerances.N_SAMPLES))
 
     def with_gradient(self) -> Objective | None:
         """None if there is no gradient, or if `keep_feasible` forbids evaluating it everywhere."""
@@ -197,7 +252,7 @@ class Functions:
             return None
         alone = Objective(
             self.cost.values,
-            tolerance=self.objective().tolerance,
+            tolerances=self.objective().tolerances[-1:],
             observations=self.observations,
             scoring=self.role.scoring,
         )
@@ -210,12 +265,21 @@ class Functions:
             try:
                 yield
             except (jax.errors.JaxRuntimeError, ValueError) as wrapped:
-                own = [c.error for callbacks in self.callbacks for c in callbacks if c.error]
+                own = [c.error for trace in self._traced for c in trace.callbacks if c.error]
                 if not own:
                     raise
                 if hasattr(wrapped, "jaxpso_result"):
                     vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
                 raise own[0] from None
+
+
+def _samples(layout: Layout, box: Box | None, count: int = _N_SAMPLES) -> np.ndarray:
+    """A few points of the first problem, as rows. If the box is not known, the unit cube."""
+    box = box and map_each(lambda leaf: leaf.take(0) if leaf.n_rows else np.zeros(leaf.shape), box)
+    if box is None or is_traced(box):
+        zeros: Any = np.zeros((layout.n_dims, 1), layout.dtype)
+        box = Box(zeros, zeros + 1, zeros, zeros + 1)
+    return np.asarray(box.samples(count)).T
 
 
 def _linearized(objective: Objective, functions: list[Any]) -> Objective | None:

@@ -40,7 +40,7 @@ class Objective:
     cost: Term | None
     constraints: tuple[Term, ...] = ()
     derivatives: tuple[Term, ...] = ()  # for `jacobians`, or else for `linearized`
-    tolerance: Any = None
+    tolerances: tuple[Any, ...] = ()  # of the equalities: of each constraint, the table, the cost
     host_inputs: Any = ()  # the leaves of `args` that vary; without `host`, the table of answers
     observations: Observations | None = None
     scoring: str | None = static(default=None)  # as in `Role`, if the linear model comes from it
@@ -133,19 +133,14 @@ class Objective:
             present = [part.astype(dtype) for part in parts if part is not None]
             return jnp.concatenate(present) if present else None
 
+        tolerances = self.tolerances or (0.0,) * len(answers)
+
         return Evaluation(
             cost,
             inequalities=stacked(answer.inequalities for answer in answers),
             equalities=stacked(answer.equalities for answer in answers),
-            tolerance=stacked(map(self._tolerances, answers)),
+            tolerance=stacked(map(_tolerance, answers, tolerances)),
         )
-
-    def _tolerances(self, answer: Answer) -> Array | None:
-        """One for each equality, and no less than its rounding."""
-        if answer.equalities is None:
-            return None
-        rounding = jnp.zeros_like(answer.equalities) if answer.rounding is None else answer.rounding
-        return jnp.maximum(self.tolerance, rounding)
 
     def _violation(self, answers: Sequence[Answer], points: Array) -> Array:
         zero = jnp.zeros_like(points[0])
@@ -175,6 +170,14 @@ class Objective:
 
 
 _KINDS = "inequalities", "equalities"
+
+
+def _tolerance(answer: Answer, tolerance: Any) -> Array | None:
+    """One for each equality and point, and no less than its rounding."""
+    if answer.equalities is None:
+        return None
+    rounding = jnp.zeros_like(answer.equalities) if answer.rounding is None else answer.rounding
+    return jnp.maximum(jnp.reshape(tolerance, (-1, 1)).astype(rounding.dtype), rounding)
 
 
 def _where_feasible(cost: Term, points: Array, keys: Array | None, feasible: Array) -> Answer:

@@ -79,6 +79,7 @@ class Role:
     name: Literal["fun", "constraints", "equalities"]
     sign: int = 1  # of the cost: -1 to maximize
     tolerance: float = 0.0  # of an equality
+    follows_size: bool = False  # that is the default, which is less for a small equality
     has_aux: bool = False
     several: bool = False  # fun gives a vector of costs
     squares: bool = False  # fun gives residuals, and the cost is the sum of their squares

@@ -1,11 +1,13 @@
 """The path of one swarm over the landscape of its objective."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpso._jax.settings import Settings
 from jaxpso._objective.functions import Functions, with_role
 from jaxpso._objective.returns import Role
 from jaxpso._plot.common import BEST, PARTICLES, checked_index, matplotlib_module
@@ -31,7 +33,8 @@ class Trail(NamedTuple):
     @staticmethod
     def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "Trail":
         history = result.history
-        layout = Layout.of(result.x)
+        with jax.enable_x64(True):  # the run may have had more digits than JAX has now
+            layout = Layout.of(result.x)
         if history is None or history.positions is None:
             raise ValueError("This picture needs a result from a run with history='positions'.")
         if dims is None and layout.n_dims != 2:
@@ -64,9 +67,12 @@ class Trail(NamedTuple):
         across, up = np.meshgrid(*np.linspace(low - margin, high + margin, GRID).T)
         points = np.repeat(self.anchor[:, None], GRID**2, axis=1).astype(self.layout.dtype)
         points[self.dims] = across.ravel(), up.ravel()
-        functions = Functions(with_role(fun, Role("fun")), self.layout, args)
-        keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), GRID**2)
-        costs = functions.objective()(points, keys, True).cost  # type: ignore[arg-type]
+        users = Settings.current()
+        with users.for_search(x64=self.layout.dtype == np.float64).applied():
+            functions = Functions(with_role(fun, Role("fun")), self.layout, None, args, users)
+            keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), GRID**2)
+            with contextlib.closing(functions):
+                costs = functions.objective()(points, keys, True).cost  # type: ignore[arg-type]
         return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
 
     def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":

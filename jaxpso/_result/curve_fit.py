@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpso._core.stopping import Status
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Axis
 from jaxpso._jax.trees import is_traced, static, struct
@@ -24,6 +23,7 @@ class Fault(enum.IntEnum):
     NEGATIVE_COUNTS = 3
     TOO_FEW_POINTS = 4
     GAP = 5
+    UNDERFLOW = 6
 
 
 FAULTS = {
@@ -38,6 +38,10 @@ FAULTS = {
     ),
     Fault.TOO_FEW_POINTS: "The data has fewer points than the model has parameters.",
     Fault.GAP: 'The data contains NaN, and nan_policy is "raise".',
+    Fault.UNDERFLOW: (
+        "A count lies where the model underflows to zero, which kept the fit from its minimum. "
+        "Give the model a background."
+    ),
 }
 
 
@@ -54,11 +58,10 @@ class CurveFit(Result):
     _has_aux: bool = static(default=False)
 
     def __iter__(self) -> Iterator[Array]:
-        """`popt, pcov = fit`. That drops `success`, so a lone fit warns where SciPy raises."""
-        is_lone = not is_traced(self.status) and not np.ndim(self.status)
-        is_unfinished = is_lone and self._searches is False and self.status != Status.CONVERGED
-        if is_lone and (not self.success or is_unfinished):
-            checks.warn(f"Optimal parameters were not found. {self.message}")
+        """`popt, pcov = fit`. That drops `success`, so a failed fit raises, as in SciPy."""
+        is_lone = not is_traced(self.success) and not np.ndim(self.success)
+        if is_lone and not self.success:
+            raise RuntimeError(f"Optimal parameters not found: {self.message}")
         assert self.covariance is not None
         return iter((self.x, self.covariance))
 

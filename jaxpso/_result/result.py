@@ -34,7 +34,6 @@ _REASONS_OF_A_SEARCH = _REASONS | {
 }
 _REASONS_OF_A_DESCENT = {
     **_REASONS,
-    **{status: f"{_REASONS[status]} The descent had not converged." for status in _OUT_OF_BUDGET},
     Status.CONVERGED: "The descent converged to a local minimum.",
 }
 
@@ -117,7 +116,8 @@ class Result:
         x: The best point of all swarms, in the user's structure. NaN for a fit that failed.
         fun: Its cost; inf (-inf when maximizing) if no cost was finite.
         violation: How far it breaks the constraints, summed; 0 if it is feasible.
-        success: Whether a finite, feasible point was found.
+        success: Whether a finite, feasible point was found. A fit that was cut short also needs
+            a descent that has converged.
         status: Why the run ended, as the integer of a `Status`: the outside reason if it was
             cut short, and else the best swarm's.
         nit: The most iterations of any swarm.
@@ -158,6 +158,7 @@ class Result:
     _met: Met | None = None
     _searches: bool | None = static(default=None)  # of a fit by descents: whether it made several
     evaluations: Evaluations | None = None
+    _note: str = static(default="")  # ends the message
 
     @property
     def nfev(self) -> Any:
@@ -169,7 +170,7 @@ class Result:
         """The status in words. For a batch of results, an array of them."""
         reasons = {None: _REASONS, True: _REASONS_OF_A_SEARCH, False: _REASONS_OF_A_DESCENT}
         facts = self.status, self.fun, self.success, self.violation
-        return _messages(reasons[self._searches], *facts)
+        return _messages(reasons[self._searches], *facts) + self._note
 
     def distinct(self, radius: float) -> list[Optimum]:
         """The different optima that the swarms found, best first.
@@ -272,6 +273,8 @@ def _message(
     reason = reasons[Status(status)]
     if success:
         return reason
+    if np.isfinite(fun) and violation == 0:
+        return f"{_REASONS[Status(status)]} The descent had not converged."
     missing = "feasible point" if np.isfinite(fun) or 0 < violation < np.inf else "finite cost"
     return f"No {missing} was found." + ("" if status == Status.CONVERGED else f" {reason}")
 

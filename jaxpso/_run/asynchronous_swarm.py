@@ -42,6 +42,12 @@ class AsynchronousSwarm:
             self.pending[rows[-1].tobytes()].append(int(particle))
         return np.reshape(rows, (-1, self.setup.box.n_dims))
 
+    def moved(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Asks for `others` in the place of `rows`."""
+        for row, other in zip(rows, others, strict=True):
+            self.pending[other.tobytes()].append(self.pending[row.tobytes()].pop())
+        return others
+
     def tell(self, point: Point) -> None:
         """A point that it did not ask for becomes the position of the next idle particle."""
         owners = self.pending.pop(point.row.tobytes(), [])

@@ -60,6 +60,7 @@ class HostOptions(NamedTuple):
     deadline: float = math.inf  # by `time.monotonic`
     progress: bool = False
     checkpoint: Any = None  # a folder
+    home: Any = None  # the device for all that is not shared out; None for JAX's default
 
 
 class Driver:

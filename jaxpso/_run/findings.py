@@ -38,6 +38,7 @@ class Findings(NamedTuple):
     norm: Any = None  # of the residuals, which is in range even if its square, the cost, is not
     n_points: Any = None
     errors: Errors | None = None
+    has_converged: Any = None  # some descent has
 
 
 def unstarted(shapes: Findings, n_swarms: int) -> Findings:

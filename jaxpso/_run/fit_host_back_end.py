@@ -145,7 +145,8 @@ def _candidates(job: FitJob, state: FitState) -> Array:
 def _probes(job: FitJob, state: FitState) -> Array:
     model = job.in_columns().model
     position = model.box.clip(state.descent.trial.T)
-    return model.points(differences.forward_probes(position, model.box))
+    longest = search.longest_differences(to_columns(state), model.box)
+    return model.points(differences.forward_probes(position, model.box, longest))
 
 
 def _start_at_x0(job: FitJob, state: FitState, wanted: Array) -> FitState:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpso._core.stopping import Counters, Status, Stopping
 from jaxpso._fit import search
-from jaxpso._fit.errors import errors_at
+from jaxpso._fit.errors import errors_at, most_gain_of
 from jaxpso._fit.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, unstarted
@@ -276,9 +276,9 @@ def summary(job: FitJob, run: FitRun) -> Findings:
     errors = None
     if setup.has_errors:
         precision = float(jnp.finfo(setup.box.dtype).eps)
-        is_constrained = setup.n_constraints is not None
+        most_gain = most_gain_of(setup.n_constraints is not None, job.objective)
         observations = job.objective.observations or Observations(state.n_points, False)
-        errors = errors_at(best, observations, setup.box, precision, is_constrained)
+        errors = errors_at(best, observations, setup.box, precision, most_gain)
     found = Findings(
         record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
         steps=None,
@@ -288,6 +288,7 @@ def summary(job: FitJob, run: FitRun) -> Findings:
         norm=best.norm,
         n_points=state.n_points,
         errors=errors,
+        has_converged=state.has_converged,
     )
     return to_rows(found)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._inputs.each import Each
+from jaxpso._inputs.each import Each, of_problems
 from jaxpso._objective.host.caller import OutOfTimeError
 from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._objective.host.table import HostTable
@@ -30,7 +30,7 @@ class _Asked(NamedTuple):
 
     points: np.ndarray  # (swarms, candidates, dimensions + 1): the last is the traced violation
     is_wanted: np.ndarray | None  # (swarms, candidates): which to evaluate; None for all
-    is_exhausted: np.ndarray | None = None  # (swarms,), if repeated points are replaced
+    is_exhausted: np.ndarray | None = None  # (swarms,), if points have been replaced
 
 
 class HostBackEnd(HostBase[Job]):
@@ -68,6 +68,8 @@ class HostBackEnd(HostBase[Job]):
                     if is_wanted is not None and not is_wanted.any():
                         break
                 asked = _Asked(turns.points(), is_wanted)
+                if self.host.projects:
+                    asked = self._projected(asked, problems)
                 if self.repeats is not None:
                     asked = self._without_repeats(turns, asked, tile.rows, problems)
                 try:
@@ -105,6 +107,14 @@ class HostBackEnd(HostBase[Job]):
             table = self.host.blank(len(table))
         _, run = turns.unpacked(turns.carry)
         return run.findings(method)
+
+    def _projected(self, asked: _Asked, problems: np.ndarray) -> _Asked:
+        points = asked.points.copy()
+        for i, problem in enumerate(problems):
+            if asked.is_wanted is None or asked.is_wanted[i].any():
+                box = of_problems(self.job.setup.box, problem - self.host.problem)
+                points[i, :, :-1] = self.host.on_the_equalities(points[i, :, :-1], problem, box)
+        return _Asked(points, asked.is_wanted, is_exhausted=np.zeros(len(points), bool))
 
     def _without_repeats(
         self, turns: Turns, asked: _Asked, rows: np.ndarray, problems: np.ndarray

@@ -18,6 +18,7 @@ from jaxpso._core.state import Clock, SwarmState
 from jaxpso._core.stopping import Status
 from jaxpso._jax import memo
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
+from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._run import loop, rounds
 from jaxpso._run.findings import Frames
@@ -91,7 +92,8 @@ class Turns:
         if self._take_turn is None:
             of_state, _ = Signature.of(self.first)
             of_arguments, _ = Signature.of((self.leaves, self.carry, told))
-            self._take_turn = _compiled_turn(self.signature, of_state, of_arguments)
+            here = read_placement(None, None, n_swarms=1)
+            self._take_turn = _compiled_turn(self.signature, of_state, of_arguments, here)
             if self.objective.terms:
                 self._take_turn = functools.partial(self.objective.run, self._take_turn)
         self.carry = self._take_turn(self.leaves, self.carry, told)
@@ -159,11 +161,13 @@ def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array
 
 
 @functools.lru_cache(memo.MOST_REMEMBERED)
-def _compiled_turn(of_job: Signature, of_state: Signature, of_arguments: Signature) -> Any:
+def _compiled_turn(
+    of_job: Signature, of_state: Signature, of_arguments: Signature, placement: Placement
+) -> Any:
     like = of_state.abstract_tree()
     take_turn = functools.partial(_take_turn, of_job, like)
     lowered = jax.jit(take_turn).lower(*of_arguments.abstract_tree())
-    if jax.default_backend() != "cpu":
+    if not placement.on_cpu:
         return lowered.compile()
     step_bytes = footprint_of(of_job).step * like.status.size
     is_small = step_bytes <= MOST_BYTES_ON_ONE_THREAD

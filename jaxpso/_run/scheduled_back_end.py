@@ -27,7 +27,6 @@ from jaxpso._run.findings import Findings
 from jaxpso._run.loop import Job
 from jaxpso._run.scheduled_search import ScheduledSearch
 from jaxpso._run.tiles import Batch, Pace, Tile
-from jaxpso._space.points import Points
 from jaxpso._surrogate.search import SurrogateSearch
 
 
@@ -57,8 +56,7 @@ class ScheduledBackEnd:
         for number in batch.swarms:
             problem, swarm = divmod(number, batch.per_problem)
             own = of_problems(dataclasses.replace(job, objective=Objective(None)), problem)
-            points = Points(self.host.callers[0].layout, own.setup.box)
-            self.searches.append(ScheduledSearch(own, points, problem, swarm))
+            self.searches.append(ScheduledSearch(own, self.host, problem, swarm))
         self.pace = Pace()
         self.tiling = Tiling(len(self.searches), 1)
         shapes = jax.tree.map(np.asarray, self.searches[0].findings(is_cut_short=False))
@@ -152,11 +150,10 @@ class ScheduledBackEnd:
                 return
 
     def _wait(self, deadline: float) -> None:
-        """Waits for a call. Without any result so far, it ignores the deadline."""
-        is_timed = deadline < np.inf and self._has_results
-        if self.scheduler.running:
-            timeout = max(deadline - time.monotonic(), 0) if is_timed else None
-            self.scheduler.wait(self._tell, timeout)
+        """Waits for a call."""
+        timeout = self.host.callers[0].seconds_left(deadline)
+        if self.scheduler.running and not self.scheduler.wait(self._tell, timeout):
+            raise OutOfTimeError
 
     def _tell_the_log(self) -> None:
         for problem, row in self.host.log.unused_points(0):

@@ -10,6 +10,7 @@ from jaxpso._flat.score import Record, Score
 from jaxpso._jax.integers import ceil_div
 from jaxpso._methods.surrogate import Surrogate
 from jaxpso._objective.host.examples import Rank
+from jaxpso._objective.host.table import HostTable
 from jaxpso._run.asynchronous_swarm import AsynchronousSwarm
 from jaxpso._run.findings import Findings, Frames
 from jaxpso._run.loop import Job
@@ -20,12 +21,14 @@ _MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that c
 
 
 class ScheduledSearch:
-    def __init__(self, job: Job, points: Points, problem: int, swarm: int) -> None:
+    def __init__(self, job: Job, host: HostTable, problem: int, swarm: int) -> None:
         assert job.scheduling is not None
         self.job = job
         self.scheduling = job.scheduling
         self.problem = problem
+        self.host = host
         setup = job.setup
+        points = Points(host.callers[0].layout, setup.box)
         self.proposer: SurrogateSearch | AsynchronousSwarm
         if isinstance(setup.method, Surrogate):
             seed = [*np.asarray(job.key_words).tolist(), swarm]
@@ -57,6 +60,10 @@ class ScheduledSearch:
     def ask(self, count: int) -> np.ndarray:
         count = min(count, self.room)
         rows = self.proposer.ask(count) if count else np.zeros((0, len(self.best.row)))
+        if self.host.projects:
+            rows = self.proposer.moved(
+                rows, self.host.on_the_equalities(rows, self.problem, self.job.setup.box)
+            )
         self.n_running += len(rows)
         if count and not self.n_running:
             self.reason = Status.EXHAUSTED

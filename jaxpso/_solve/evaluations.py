@@ -1,5 +1,6 @@
 """From the log of calls to `result.evaluations`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from jaxpso._objective.host.log import Calls
 from jaxpso._objective.host.table import HostTable
 from jaxpso._placement import memory
 from jaxpso._result.evaluations import Evaluations
+from jaxpso._space import cells
 from jaxpso._space.columns import column_names
 from jaxpso._space.layout import Layout
+from jaxpso._space.spaces import Choice
 
 _BYTES_OF_A_CALL = 1000  # for its Python objects, unless it is vectorized
 _COPIES = 3  # the log, the result, and the result's columns
@@ -41,7 +44,9 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
         for slot, found in parts.items():
             if (values := _values(of_function, slot)) is not None:
                 found.append(np.where(places[:, None] < 0, np.nan, values[places]))
-                excess = np.abs(found[-1]) - role.tolerance if slot == "equalities" else found[-1]
+                own = host.callers[function].tolerances
+                tolerance = own if np.size(own) == values.shape[1] else role.tolerance
+                excess = np.abs(found[-1]) - tolerance if slot == "equalities" else found[-1]
                 violation += np.maximum(excess, 0).sum(1)
 
     auxes: list[Any] = []
@@ -51,9 +56,9 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
     x = layout.unflatten(rows)
     names = column_names(layout)
     entries = [
-        [_cell(value) for value in leaf] if leaf.ndim > 1 + len(shape) else column
-        for leaf, shape in zip(layout.searched(x), layout.shapes, strict=False)
-        for column in (leaf.reshape(len(rows), np.prod(shape, dtype=int)).T if shape else [leaf])
+        column
+        for leaf, shape, kind in zip(layout.searched(x), layout.shapes, layout.kinds, strict=False)
+        for column in _columns(leaf, shape, kind)
     ]
     return Evaluations(
         x=x,
@@ -74,9 +79,10 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
     )
 
 
-def _cell(value: Any) -> Any:
-    """A tuple for an option of a `Choice` that is an array."""
-    return tuple(value.tolist())
+def _columns(leaf: Any, shape: tuple[int, ...], kind: Any) -> Any:
+    if isinstance(kind, Choice) and (leaf.ndim > 1 or leaf.dtype == object):
+        return [[cells.written(kind, value) for value in leaf]]
+    return leaf.reshape(len(leaf), math.prod(shape)).T
 
 
 def _joined(calls: list[Calls], field: str, *shape: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The third step of a run: polish, averages under noise, a front, errors, and aux."""
 
 import dataclasses
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from jaxpso._objective.objective import Objective
 from jaxpso._objective.traced.term import Term
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.findings import Findings
-from jaxpso._run.fit_loop import AnyJob
+from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.inside_jit import run_inside_jit
 from jaxpso._run.loop import Job
 from jaxpso._run.tiles import Batch
@@ -106,7 +107,12 @@ def finish(
     if finishing.needs_errors and finishing.spare_evals >= 0:
         point = findings.record.position[best]
         n_points = np.int32(0) if findings.n_points is None else findings.n_points[best]
-        errors, n_calls = uncertainty.errors(job, finishing.linearized, point, n_points)
+        most_calls: Any = uncertainty.n_calls(len(point)) + min(finishing.spare_evals, 1e6)
+        if isinstance(job, FitJob):  # what its search has left
+            most_calls += (job.setup.max_evals - findings.n_evals[best]).astype(np.float32)
+        elif finishing.polish and finishing.spare_evals < math.inf:
+            most_calls = 0
+        errors, n_calls = uncertainty.errors(job, finishing.linearized, point, n_points, most_calls)
         findings = _counted(findings, best, n_calls)
         extras = extras._replace(errors=errors)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):

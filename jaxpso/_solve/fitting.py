@@ -7,19 +7,22 @@ import numpy as np
 from jaxpso._fit.errors import Errors
 from jaxpso._fit.setup import Multistart
 from jaxpso._flat.box import Box
-from jaxpso._inputs import checks
 from jaxpso._jax.integers import power_of_two
 from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._methods.method import Task
 from jaxpso._objective.functions import Functions
 from jaxpso._objective.traced import jaxprs
+from jaxpso._placement import memory
 from jaxpso._solve.request import Request
 
 _STEPS_IN_AN_ITERATION = 4
 _CANDIDATES_FOR_A_PARAMETER = 4
 _LEAST_CANDIDATES = 32
 _MOST_CANDIDATES = 128
-_SQUARING = "integer_pow", "square", "dot_general"
+_SUMS = "reduce_sum", "dot_general"
+_N_SAMPLES = 64
+_COPIES_OF_A_RESULT = 3
+_MATRICES_OF_A_DESCENT = 8
 _ROUGH = 1e-5  # in widths of the box: the error of a parameter, in a fit that is not exact
 _SOLVED = 1e-12
 _LEAST_ITERATIONS = 16  # a budget that holds fewer gets smaller ones
@@ -54,36 +57,46 @@ def uses_descents(request: Request, functions: Functions, task: Task) -> bool:
     return True
 
 
-def warn_of_a_sum(functions: Functions, costs: Any = None) -> None:
-    """Warns if the function returns one number that may already be a sum of squares.
+def require_memory(n_dims: int, n_problems: int) -> None:
+    """For the covariances, and for the factors of one descent, in float32."""
+    n_matrices = n_problems * _COPIES_OF_A_RESULT + _MATRICES_OF_A_DESCENT
+    memory.require(4 * n_matrices * (n_dims + 1) ** 2, f"for fits of {n_dims:,} parameters")
 
-    With one parameter, it may also be an equation to solve. For plain Python, `costs` tell the two
-    apart: a solved equation has a cost near zero.
+
+def refuse_a_sum(functions: Functions, costs: np.ndarray) -> None:
+    """Raises if the function of a fit returns one number that is already a sum of squares.
+
+    One number may also be an equation. That has a root, or is negative somewhere.
     """
     if not functions.role.squares or functions.observations or functions.count("residuals") != 1:
         return
+    if not np.isfinite(costs).any() or costs.min() <= _SOLVED:
+        return
     if functions.is_traced:
-        program = functions.cost.values.staged.program
-        names = jaxprs.primitives(functions.cost.closed.jaxpr)
-        is_sum = program.widest > 1 and not names.isdisjoint(_SQUARING)
+        lowest = np.fmin.reduce(functions.sampled(functions.cost, _N_SAMPLES).residuals, axis=None)
+        jaxpr = functions.cost.closed.jaxpr
+        is_sum = lowest >= 0 and not jaxprs.primitives(jaxpr).isdisjoint(_SUMS)
     else:
-        is_sum = ((costs > _SOLVED) & (costs < np.inf)).any()
-    if is_sum or (functions.layout.n_dims > 1 and (costs is None or np.isfinite(costs).any())):
-        checks.warn(
-            "least_squares got a single residual, and minimizes its square. If that is a sum of "
-            "squares, return the residuals themselves, or use jaxpso.minimize."
+        assert functions.host is not None
+        is_sum = functions.host.lowest_residual >= 0
+    if is_sum:
+        raise ValueError(
+            "least_squares got a single residual that is positive wherever it was tried. If that "
+            "is a sum of squares, return the residuals themselves, or use jaxpso.minimize."
         )
 
 
-def warn_of_underflow(costs: Any, errors: Errors, box: Box) -> None:
+def refuse_underflow(costs: np.ndarray, errors: Errors, box: Box) -> None:
     """A swarm sees only the sum of squares, which can be zero far from the minimum."""
+    if not costs.size:
+        return
     stderr = np.atleast_2d(errors.stderr)
     is_zero = costs.reshape(len(stderr), -1).min(1) == 0
     is_rough = (stderr > _ROUGH * np.asarray(box.scale)[..., 0]) & (stderr < np.inf)
     if (is_zero[:, None] & is_rough).any():
-        checks.warn(
+        raise ValueError(
             "The sum of squares has underflowed to zero, so the swarm could not tell points apart. "
-            "Divide the residuals by the size of the data, or leave method out."
+            "Leave method out: descents never square the residuals."
         )
 
 

@@ -78,6 +78,7 @@ def for_descents(
         n_constraints=functions.n_constraints,
         has_derivatives=linearized is not None,
         has_errors=linearized is not None and functions.role.scoring != "errors",
+        may_jump=not functions.is_traced or functions.cost.values.staged.program.may_jump,
     )
     shares = allocation.for_fit(request.budget, setup, functions)
     max_evals = np.array(shares.search_evals, np.int32)

@@ -1,5 +1,6 @@
 """Reads `known`: results in hand, which the search uses without evaluating them again."""
 
+import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,13 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Point
+from jaxpso._inputs.digest import digest
 from jaxpso._objective.host.log import Key, KnownAnswer
+from jaxpso._objective.host.scheduler import Scheduler
 from jaxpso._objective.host.table import HostTable
-from jaxpso._objective.returns import Role
+from jaxpso._objective.returns import Answer, Role
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.result import Result
+from jaxpso._space.columns import clean_headers
 from jaxpso._space.guesses import read_table
 from jaxpso._space.layout import Layout
+
+_ROUNDED = 0.05  # a true cost may differ from a known one by this share
+_MOST_CONFIRMED = 8
 
 
 class Known(NamedTuple):
@@ -24,6 +32,7 @@ class Known(NamedTuple):
     inequalities: np.ndarray | None
     equalities: np.ndarray | None
     aux: list[Any]
+    n_left_out: int  # rows outside the space
 
 
 class _Table(dict[str, list[Any]]):
@@ -31,12 +40,22 @@ class _Table(dict[str, list[Any]]):
     def columns(self) -> list[str]:
         return list(self)
 
+    def only(self, is_kept: Any) -> "_Table":
+        return _Table({name: list(itertools.compress(c, is_kept)) for name, c in self.items()})
+
 
 def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
-    table = _table(given)
+    table = _table(given, layout)
     if "fun" not in table:
         raise ValueError(f"known has no column 'fun', for the costs; it has {table.columns}.")
-    rows = np.ascontiguousarray(read_table("known", table, layout, box).T)
+    if len(set(map(str, table.get("problem", ())))) > 1:
+        raise ValueError(
+            "known has the results of several problems, as its column 'problem' shows. Pass the "
+            "rows of this one."
+        )
+    columns, is_inside = read_table("known", table, layout, box)
+    rows = np.ascontiguousarray(columns.T)
+    table = table.only(is_inside)
     costs = role.sign * _numbers(table, "fun")
     inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
     violation = np.zeros(len(rows))
@@ -57,6 +76,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
         inequalities=None if inequalities is None else inequalities[order],
         equalities=None if equalities is None else equalities[order],
         aux=[auxes[i] for i in order],
+        n_left_out=int((~is_inside).sum()),
     )
 
 
@@ -79,14 +99,71 @@ def put_in_log(known: Known, host: HostTable) -> None:
         for place, parts in answers.items():
             host.log.known[Key(place, 0, row.tobytes())] = KnownAnswer(**parts)
     host.log.known_rows = known.rows
+    if host.log.known:
+        host.log.known_checksum = digest([known.rows, [a.cost for a in host.log.known.values()]])
     lacking = [name for name, slot in kinds.items() if getattr(known, slot) is None]
     host.callers[0].lacking_in_known = lacking if len(known.rows) else []
 
 
-def _table(given: Any) -> _Table:
+def confirm(host: HostTable) -> bool:
+    """Calls the functions at the best known point, so that no false one can become the answer.
+
+    A table may be rounded, so the true values replace it, and the next point is tried while it
+    claims to be better. If a value is plainly false, all known points are forgotten but the ones
+    that were called, and it returns False.
+    """
+    log = host.log
+    scheduler = Scheduler(host.callers, host.keep_feasible)
+    if not len(log.known_rows) or any(caller.function.noisy for caller in host.callers):
+        return True
+    claims = [log.known[Key(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
+    costs = np.array([cost for cost in claims if np.isfinite(cost)])
+    floor = np.ptp(np.quantile(costs, [0, 0.5])) if len(costs) else 0
+    best = (np.inf, np.inf)
+    called: list[np.ndarray] = []
+    for row, claim in zip(log.known_rows, claims, strict=True):
+        if not (0, claim) < best or not np.isfinite(claim):
+            continue
+        claimed = _point(host, scheduler, row, trusts_log=True)
+        if not (claimed.violation, claim) < best:
+            continue
+        true = _point(host, scheduler, row, trusts_log=False)
+        called.append(row)
+        best = min(best, (true.violation, true.cost) if np.isfinite(true.cost) else best)
+        allowed = _ROUNDED * max(abs(claim), floor)
+        is_false = not (true.is_spared or abs(true.cost - claim) <= allowed)
+        is_false |= (true.violation > 0) != (claimed.violation > 0)
+        if is_false or len(called) > _MOST_CONFIRMED:
+            kept = {row.tobytes() for row in called}
+            log.known = {key: answer for key, answer in log.known.items() if key.point in kept}
+            log.known_rows = np.array(called)
+            return False
+    return True
+
+
+def _point(host: HostTable, scheduler: Scheduler, row: np.ndarray, trusts_log: bool) -> Point:
+    """What the functions give there. New answers go into the log as known ones."""
+    answers: list[Answer | None] = []
+    for caller in scheduler.callers:
+        key = Key(caller.place, 0, row.tobytes())
+        if scheduler.is_finished(answers):
+            break
+        if not (trusts_log and key in host.log.known):
+            caller.evaluate(row[None].copy(), np.zeros(1, int), functools.partial(_keep, host, key))
+        answers.append(host.log.known[key])
+    return scheduler.point(row, answers)
+
+
+def _keep(host: HostTable, key: Key, _: Any, answer: Answer | None) -> None:
+    nan = np.full((1, 1), np.nan)
+    failure = Answer(inequalities=nan) if key.function else Answer(cost=nan[0])
+    host.log.known[key] = KnownAnswer(*(answer or failure))
+
+
+def _table(given: Any, layout: Layout) -> _Table:
     """Without the rows that are empty, as a spreadsheet may have them."""
     if isinstance(given, list | tuple):  # of tables, or of rows
-        tables = [_table(part) for part in given]
+        tables = [_table(part, layout) for part in given]
         names = dict.fromkeys(name for table in tables for name in table) or ["fun"]
         lengths = [len(next(iter(table.values()), ())) for table in tables]
         pairs = list(zip(tables, lengths, strict=True))
@@ -105,7 +182,8 @@ def _table(given: Any) -> _Table:
             "known must be a data frame, a dict of columns, or the evaluations of a result; got "
             f"{type(given).__name__}. Read a file with pandas first."
         )
-    columns = {str(name).strip(): given[name] for name in getattr(given, "columns", given)}
+    headers = clean_headers(getattr(given, "columns", given), layout)
+    columns = {name: given[header] for name, header in headers.items()}
     is_one_row = np.ndim(columns.get("fun", ())) == 0
     cells = {name: [column] if is_one_row else list(column) for name, column in columns.items()}
     if len(set(map(len, cells.values()))) > 1:
@@ -113,7 +191,7 @@ def _table(given: Any) -> _Table:
             f"The columns of known differ in length: { {n: len(c) for n, c in cells.items()} }."
         )
     is_kept = [not all(map(_is_blank, row)) for row in zip(*cells.values(), strict=True)]
-    return _Table({name: list(itertools.compress(c, is_kept)) for name, c in cells.items()})
+    return _Table(cells).only(is_kept)
 
 
 def _is_blank(cell: Any) -> bool:

@@ -31,39 +31,53 @@ class Prepared:
     job: AnyJob
     allocation: Allocation
 
-    def __init__(self, request: Request, users: Settings, is_direct: bool, saved: Any) -> None:
-        """`saved` is the manifest of the checkpoint that the run resumes, or None."""
+    def __init__(
+        self, request: Request, users: Settings, is_direct: bool, saved: Any, dtype: str | None
+    ) -> None:
+        """`saved` is the manifest of the checkpoint that the run resumes, or None.
+
+        `dtype` is that of x, or None for that of the user's x0 and bounds.
+        """
         self.request = request
+        self.saved = saved
         self.saved_plan = saved["plan"] if saved else {}
         self.saved_method = saved["settings"].get("method") if saved else None
-
-        option = scheduling.needs_direct_call(request)
-        is_python = is_direct and scheduling.runs_in_python(request)
-        dtype = "float64" if is_python else None
+        self.is_direct = is_direct
+        self.has_begun = False
+        self.note = ""  # for the message of the result
+        option = request.direct_option
+        is_python = is_direct and request.calls_python
         layout, self.box, self.guesses = read_start(
             request.bounds, request.start, request.budget, dtype
         )
+        if request.role.squares:
+            fitting.require_memory(layout.n_dims, request.n_swarms_in_all)
         self.layout = layout.for_python() if is_python else layout
         self.scheduled = None
         if is_direct:
             self.scheduled = scheduling.scheduled_method(request, self.box, self.saved_method)
         _refuse_what_python_cannot_do(request, option)
 
+        self.projects = is_direct and request.needs_projection
+        calls_all = option or self.scheduled or self.projects
         self.functions = Functions(
             request.functions,
             self.layout,
+            jobs.marked(self.box),
             request.args,
             users,
             request.keep_feasible,
             beside=(self.box, self.guesses, request.key_words, request.method, request.stopping),
             observations=request.observations,
-            keys_for_python=request.key_words if option or self.scheduled else None,
+            keys_for_python=request.key_words if calls_all else None,
         )
+
+    def make_job(self) -> None:
+        """Once the precision is settled."""
+        request = self.request
         host = self.functions.host
         if host is not None:
-            self._prepare_host(host, is_direct, Shapes(*(saved or {}).get("returns", ())))
-        if self.functions.is_traced:
-            fitting.warn_of_a_sum(self.functions)
+            self._prepare_host(host)
 
         size = self.saved_plan.get("n_particles")
         self._make_job(range(size, size + 1) if size else self._swarm_sizes(1))
@@ -84,6 +98,7 @@ class Prepared:
         return self.request.budget._asdict() | {
             "n_particles": method.n_particles if self.is_lockstep else None,
             "iterations": self.allocation.n_budgeted,
+            "follows_data": True,  # in its precision
         }
 
     @property
@@ -92,6 +107,16 @@ class Prepared:
         # Release 1.2.0 ran fits as swarms, and kept no Jacobian in their checkpoints.
         was_swarm = bool(self.saved_plan.get("n_particles"))
         return isinstance(self.job, FitJob) and self.job.setup.has_errors and not was_swarm
+
+    def begin_calls(self) -> None:
+        """What needs plain Python before the search, and so needs it to be running."""
+        host = self.functions.host
+        if host is None or self.has_begun:
+            return
+        self.has_begun = True
+        self.functions.size_equalities()
+        if not known.confirm(host):
+            self.note += " The known results were not used, since the best of them proved false."
 
     def make_job_again(self) -> None:
         """For the shapes that plain Python has returned. The first candidates stay the same."""
@@ -135,14 +160,18 @@ class Prepared:
             return range(least, checks.MAX_COUNT + 1)
         return range(first, checks.MAX_COUNT + 1, n_workers)
 
-    def _prepare_host(self, host: HostTable, is_direct: bool, shapes: Shapes) -> None:
-        host.expect(shapes)
-        host.repeats = self._repeats(host) if is_direct and not self.scheduled else None
+    def _prepare_host(self, host: HostTable) -> None:
+        host.expect(Shapes(*(self.saved or {}).get("returns", ())))
+        host.due.add("first costs")  # later ones are close because the swarm has converged
+        host.repeats = self._repeats(host) if self.is_direct and not self.scheduled else None
+        host.projects = self.projects
         host.log.keeps_all = self.request.history == "evaluations"
         if self.request.known is None:
             return
         found = known.read_known(self.request.known, self.layout, self.box, self.functions.role)
         known.put_in_log(found, host)
+        if found.n_left_out:
+            self.note += f" Known points outside the space were left out: {found.n_left_out:,}."
         if self.scheduled is None and len(found.rows):
             self._guess(found.rows)
 

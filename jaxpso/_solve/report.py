@@ -26,6 +26,7 @@ from jaxpso._solve.finish import Extras, known_extras
 from jaxpso._solve.prepare import Prepared
 
 _MOST_BYTES_IN_ONE_CALL = 2**20
+_RULES = Status.TARGET, Status.PATIENCE, Status.CONVERGED  # they end a fit as it was asked to end
 
 
 def report_directly(
@@ -43,8 +44,10 @@ def report_directly(
     if functions.host and request.history == "evaluations":
         logged = evaluations(functions.host, prepared.layout, request.n_problems is not None)
         result = dataclasses.replace(result, evaluations=logged)
-    if functions.host and not (users.x64 and not prepared.layout.variables):
-        return result  # JAX would round float64, and cannot hold the objects of a space
+    if functions.host and prepared.layout.variables:
+        return result  # JAX cannot hold the objects of a space
+    if prepared.layout.dtype == np.float64 and not users.x64:  # JAX would round the result
+        return result if functions.host else jax.tree.map(_in_numpy, result)
     if result.aux is None and result.evaluations is None:
         return _on_device(result)
     bare = dataclasses.replace(result, aux=None, evaluations=None)
@@ -85,15 +88,21 @@ def report(
         return _front(prepared, users, extras.front, swarms, shared)
     violation = of_best(swarms.violation)
     has_optima = extras.optima is not None and findings.steps.ndim == 1
+    success = of_best(is_finite) & (violation == 0)
+    if findings.has_converged is not None:
+        status = of_best(swarms.status)
+        has_met_a_rule = xp.isin(status, np.array(_RULES, np.int32))
+        success &= of_best(findings.has_converged) | has_met_a_rule
     return Result(
         x=prepared.layout.unflatten(of_best(position)),
         fun=of_best(swarms.fun),
         violation=violation,
-        success=of_best(is_finite) & (violation == 0),
+        success=success,
         swarms=swarms,
         history=None if findings.frames is None else _history(prepared, findings),
         standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
         _sign=functions.role.sign,
+        _note=prepared.note,
         _searches=setup.searches if isinstance(setup, FitSetup) else None,
         _met=_met(prepared, extras.optima) if has_optima else None,
         **_errors(prepared, extras.errors),
@@ -209,6 +218,11 @@ def _history(prepared: Prepared, findings: Findings) -> History:
         positions=layout.unflatten(frames.position),
         velocities=layout.unflatten_numbers(frames.velocity),
     )
+
+
+def _in_numpy(leaf: Any) -> Any:
+    is_numeric = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # unlike a key
+    return np.asarray(leaf) if is_numeric else leaf
 
 
 def _on_device(result: Any) -> Any:

@@ -8,7 +8,6 @@ from jaxpso._methods.default.auto import Auto
 from jaxpso._methods.method import Method, replace
 from jaxpso._methods.published.pso import PSO
 from jaxpso._methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
-from jaxpso._objective.functions import needs_host
 from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.request import Request
@@ -20,36 +19,16 @@ _MOST_DIMS = 50
 _MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
 
 
-def host_functions(request: Request) -> list[HostFunction]:
-    return [function for function, _ in request.functions if isinstance(function, HostFunction)]
-
-
 def is_asynchronous(request: Request) -> bool:
-    return any(function.asynchronous for function in host_functions(request))
+    return any(function.asynchronous for function in request.host_functions)
 
 
 def n_workers(request: Request) -> int:
-    return max((function.n_at_once or 1 for function in host_functions(request)), default=1)
+    return max((function.n_at_once or 1 for function in request.host_functions), default=1)
 
 
 def workers_of_a_search(request: Request) -> int:
     return ceil_div(n_workers(request), max(request.n_swarms_in_all, 1))
-
-
-def needs_direct_call(request: Request) -> str | None:
-    """The name of an option that makes Python call every function, or None."""
-    options = {
-        "Surrogate": isinstance(request.method, Surrogate),
-        "asynchronous=True": is_asynchronous(request),
-        'history="evaluations"': request.history == "evaluations",
-        "known": request.known is not None,
-    }
-    return next((name for name, is_given in options.items() if is_given), None)
-
-
-def runs_in_python(request: Request) -> bool:
-    """Whether a direct call evaluates its points in plain Python, and so in float64."""
-    return needs_direct_call(request) is not None or needs_host(request.functions)
 
 
 def scheduled_method(request: Request, box: Box, saved_method: str | None) -> Method | None:
@@ -108,7 +87,9 @@ def _obstacle(request: Request) -> str | None:
 
 def _suits_surrogate(request: Request, box: Box) -> bool:
     max_iter, max_evals = request.budget
-    if max_evals is None or max_iter is not None or request.keep_feasible or box.orderings:
+    if max_evals is None or max_iter is not None or box.orderings:
+        return False
+    if request.keep_feasible and not request.needs_projection:
         return False
     is_python = isinstance(request.fun, HostFunction)
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)

@@ -46,6 +46,7 @@ def search(
         batch = Batch(swarms, request.n_swarms)
         if checkpoint is not None:
             checkpoint.open(job, functions, prepared.plan, prepared.allocation.n_budgeted, batch)
+        prepared.begin_calls()
         # A scheduled search has no state to save: the checkpoint's log of calls is enough.
         saver = None if isinstance(job, Job) and job.scheduling else checkpoint
         driver = Driver(job, batch, options, result_of, saver, functions.role.sign)

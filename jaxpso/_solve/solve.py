@@ -9,18 +9,19 @@ import numpy as np
 
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._core.stopping import Status
-from jaxpso._inputs import each
+from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
-from jaxpso._jax.trees import as_one_program
+from jaxpso._jax.trees import as_one_program, is_traced
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.inside_jit import fit_inside_jit, run_inside_jit
 from jaxpso._run.loop import Job
 from jaxpso._run.signature import Signature
-from jaxpso._solve import chunks, fitting, gradient, scheduling
+from jaxpso._solve import chunks, fitting, gradient
 from jaxpso._solve.finish import Extras, Finishing, finish, finish_directly
+from jaxpso._solve.precision import prepared_directly
 from jaxpso._solve.prepare import Prepared
 from jaxpso._solve.report import report, report_directly
 from jaxpso._solve.request import Request
@@ -30,22 +31,31 @@ from jaxpso._solve.search import search
 def solve(request: Request, options: HostOptions | None) -> Any:
     """Without `options`, it runs inside the caller's trace."""
     users = Settings.current()
-    option = scheduling.needs_direct_call(request)
+    option = request.direct_option
     if option is not None and options is None:
         raise ValueError(f"{option} needs the host, so it cannot be used inside jit, vmap or grad.")
-    is_python = options is not None and scheduling.runs_in_python(request)
-    with users.for_search(x64=is_python).applied():
-        if options is None:
+    if options is None:
+        with users.for_search().applied():
             return _solve_traced(request, users)
-        # A direct call places its own programs, whatever mesh the caller has set.
-        has_mesh = not jax.sharding.get_abstract_mesh().empty
-        with jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
-            return _solve_directly(request, options, users)
+    # A direct call places its own programs, whatever mesh the caller has set.
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with contextlib.ExitStack() as stack:
+        if has_mesh:
+            stack.enter_context(jax.set_mesh(None))
+        if options.home is not None:
+            stack.enter_context(jax.default_device(options.home))
+        checkpoint = Checkpoint.of(options)
+        if checkpoint is not None:
+            stack.enter_context(checkpoint.store.locked())
+            checkpoint.read_manifest()
+        saved = checkpoint and checkpoint.manifest
+        prepared = stack.enter_context(prepared_directly(request, users, saved))
+        return _solve_directly(prepared, options, users, checkpoint)
 
 
-def _solve_directly(request: Request, options: HostOptions, users: Settings) -> Any:
-    checkpoint = Checkpoint.of(options)
-    prepared = Prepared(request, users, is_direct=True, saved=checkpoint and checkpoint.manifest)
+def _solve_directly(
+    prepared: Prepared, options: HostOptions, users: Settings, checkpoint: Checkpoint | None
+) -> Any:
     result_of = functools.partial(report_directly, prepared, users)
     with prepared.functions.running():
         findings, optima = search(prepared, options, users, checkpoint, result_of)
@@ -58,16 +68,23 @@ def _solve_directly(request: Request, options: HostOptions, users: Settings) -> 
                 return so_far
             vars(error).setdefault("jaxpso_result", so_far)
             raise
-    if not prepared.functions.is_traced:
-        fitting.warn_of_a_sum(prepared.functions, findings.record.score.cost)
-    if isinstance(prepared.job, Job) and extras.errors is not None and request.n_problems != 0:
-        fitting.warn_of_underflow(findings.record.score.cost, extras.errors, prepared.box)
-    return result_of(findings, extras._replace(optima=optima))
+    result = result_of(findings, extras._replace(optima=optima))
+    costs = np.asarray(findings.record.score.cost)
+    try:
+        fitting.refuse_a_sum(prepared.functions, costs)
+        if isinstance(prepared.job, Job) and extras.errors is not None:
+            fitting.refuse_underflow(costs, extras.errors, prepared.box)
+    except ValueError as error:
+        vars(error)["jaxpso_result"] = result
+        raise
+    return result
 
 
 def _solve_traced(request: Request, users: Settings) -> Any:
-    prepared = Prepared(request, users, is_direct=False, saved=None)
+    prepared = Prepared(request, users, is_direct=False, saved=None, dtype=None)
     functions = prepared.functions
+    narrowing.refuse_ruin(functions.loss)
+    prepared.make_job()
     role = functions.role
     if not functions.is_traced and (role.has_aux or role.several or role.squares):
         raise ValueError(
@@ -75,6 +92,9 @@ def _solve_traced(request: Request, users: Settings) -> Any:
             "least_squares are not known while tracing. Call this outside jit and vmap."
         )
 
+    if functions.host is not None and not is_traced(prepared.box, functions.host.args.varying):
+        with jax.core.eval_context(), functions.running():
+            functions.size_equalities()
     job = prepared.job
     finishing = Finishing.of(prepared)
     fitted = _fitted(job, request) if isinstance(job, FitJob) else None

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpso._core.setup import Budget
 from jaxpso._flat.box import Box
-from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
 from jaxpso._jax.trees import array_module, is_traced
@@ -112,11 +111,4 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
     return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))
 
 
-def _read_space(bounds: Bounds, dtype: str | None) -> tuple[Layout, Box]:
-    layout, box = _remembered_space(bounds, dtype)
-    if layout.warning is not None:
-        checks.warn(layout.warning)
-    return layout, box
-
-
-_remembered_space = memo.by_value(read_space)
+_read_space = memo.by_value(read_space)

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._flat.box import Box, far
+from jaxpso._inputs.narrowing import Float32Error, Loss
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, NoStartError
 
 Refuse = Callable[..., None]
 
-_LEAST_VALUES = 100  # that a float32 coordinate should be able to take
+# The values that a float32 coordinate must be able to take, and that it should.
+_LEAST_VALUES = 100
+_ENOUGH_VALUES = 10_000
 
 
 def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> tuple[Layout, Box]:
-    """The box that the flat arguments of each leaf describe, and the layout with its warning.
+    """The box that the flat arguments of each leaf describe, and the layout with its `loss`.
 
     `narrows` says whether `spread` holds in a finite box too. An array of the box has a leading
     axis if it differs between problems.
@@ -33,7 +36,7 @@ def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> t
     if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
         box = box._replace(integral=None)
     with np.errstate(all="ignore"):
-        return dataclasses.replace(layout, warning=_too_coarse(leaves, box, layout)), box
+        return dataclasses.replace(layout, loss=_too_coarse(leaves, box, layout)), box
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -58,7 +61,9 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
     if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
         if (lost & unbounded).any():
             where = layout.coordinate(int((lost & unbounded).argmax()) % layout.n_dims)
-            raise ValueError(f"spread is too small to change x0 in {layout.dtype} in {where}.")
+            raise _error_for(layout)(
+                f"spread is too small to change x0 in {layout.dtype} in {where}."
+            )
         spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(np.asarray(x0))), spread)
     return box._replace(
         start_lower=xp.where(narrows, xp.maximum(box.lower, x0 - spread), box.lower),
@@ -78,13 +83,19 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
     refuse(lower > upper, "lower is above upper", lower=lower, upper=upper)
     reach = min(far(layout.dtype), float(jnp.finfo(dtype).max))
     too_large = f"The box lies beyond {reach:.3g}, where {dtype} would overflow,"
-    refuse((lower > reach) | (upper < -reach), too_large, lower=lower, upper=upper)
+    refuse(
+        (lower > reach) | (upper < -reach), too_large, _error_for(layout), lower=lower, upper=upper
+    )
     if given.x0 is not None:
-        _check_guess(given.x0, lower, upper, dtype, reach, refuse)
+        is_too_large = (abs(given.x0) > reach) & (abs(given.x0) < np.inf)
+        refuse(is_too_large, f"x0 is too large for {dtype}", _error_for(layout), x0=given.x0)
+        _check_guess(given.x0, lower, upper, dtype, refuse)
     else:
         unbounded = (lower < -reach) | (upper > reach)
         problem = f"x0 is needed, since the box is infinite or too wide for {dtype}"
-        refuse(unbounded, problem, NoStartError, lower=lower, upper=upper)
+        is_infinite = (lower == -np.inf) | (upper == np.inf)
+        refuse(is_infinite, problem, NoStartError, lower=lower, upper=upper)
+        refuse(unbounded, problem, _error_for(layout, NoStartError), lower=lower, upper=upper)
 
     integral = None
     if given.integrality is not None:
@@ -127,40 +138,41 @@ def _refuse(
     raise error(f"{problem} in {where}: {', '.join(values)}.")
 
 
-def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> str | None:
-    """A warning, if float32 leaves a coordinate hardly any values, or skips whole numbers."""
-    if (
-        layout.dtype != np.float32
-        or is_traced(leaves)
-        or leaves[0].lower is None
-        or leaves[0].upper is None
-    ):
+def _error_for(layout: Layout, otherwise: type = ValueError) -> type:
+    """For a number that the dtype of x cannot hold."""
+    return Float32Error if layout.dtype == np.float32 else otherwise
+
+
+def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> Loss | None:
+    """If float32 leaves a coordinate few values, or skips whole numbers."""
+    first = leaves[0]
+    if layout.dtype != np.float32 or is_traced(leaves):
         return None
-    lower = _joined([leaf.lower for leaf in leaves])
-    upper = _joined([leaf.upper for leaf in leaves])
+    if first.lower is not None and first.upper is not None:
+        lower = _joined([leaf.lower for leaf in leaves])
+        upper = _joined([leaf.upper for leaf in leaves])
+    else:
+        lower = box.start_lower[..., 0].astype(float)
+        upper = box.start_upper[..., 0].astype(float)
     size = np.maximum(abs(lower), abs(upper))
     width = upper - lower
     info = np.finfo(np.float32)
-    coarse = (width > 1e-12 * size) & (
-        width < np.maximum(_LEAST_VALUES * info.eps * size, info.tiny)
-    )
+    n_values = np.where(width < info.tiny, 0, width / (info.eps * size))
+    n_values = np.where(width > 1e-12 * size, n_values, np.inf)
     if box.integral is not None:
-        coarse = np.where(box.integral[:, 0], (size > 2**24) & (size < np.inf), coarse)
-    if not coarse.any():
+        skips = (size > 2**24) & (size < np.inf)
+        n_values = np.where(box.integral[:, 0], np.where(skips, 0, np.inf), n_values)
+    if not (n_values < _ENOUGH_VALUES).any():
         return None
-    where = layout.coordinate(int(coarse.argmax()) % layout.n_dims)
-    return (
-        f"float32 cannot hold the values between the bounds in {where}. "
-        'Shift or rescale it, or call jax.config.update("jax_enable_x64", True).'
-    )
+    where = layout.coordinate(int(n_values.argmin()) % layout.n_dims)
+    is_ruin = first.lower is not None and first.upper is not None and n_values.min() < _LEAST_VALUES
+    return Loss(f"The values between the bounds in {where} cannot be told apart", bool(is_ruin))
 
 
-def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, reach: float, refuse: Refuse) -> None:
+def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, refuse: Refuse) -> None:
     # Among many problems, NaN says that one has no guess: a fit that failed has left none.
     is_missing = (x0 != x0) & (x0.ndim > 1)
-    refuse(
-        ~(abs(x0) <= reach) & ~is_missing, f"x0 is NaN, infinite or too large for {dtype}", x0=x0
-    )
+    refuse(~(abs(x0) < np.inf) & ~is_missing, "x0 is NaN or infinite", x0=x0)
     # Compared as the swarm will hold them, so that float32(0.1) is not outside a bound of 0.1.
     guess, low, high = (values.astype(dtype) for values in (x0, lower, upper))
     if not is_traced(guess, low, high):

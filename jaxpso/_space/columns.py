@@ -1,11 +1,11 @@
 """The columns of a table whose rows are points, such as "rate", "model.depth" or "x[2]"."""
 
-import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpso._space import cells
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice
 
@@ -15,7 +15,7 @@ RESULTS = "fun", "violation", "constraints", "equalities", "failed", "aux", "pro
 def column_names(layout: Layout) -> list[list[str]]:
     """For each searched leaf, a name for each of its entries."""
     names = []
-    for (label, spelt), shape in zip(_labels(layout), layout.shapes, strict=False):
+    for (label, spelt), shape in zip(_labels(layout, layout.places), layout.shapes, strict=False):
         if label in RESULTS:
             label = f"x.{label}"
         elif not label or label[0].isdigit():
@@ -28,16 +28,53 @@ def entry_names(label: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{label}[{','.join(map(str, i))}]" if i else label for i in np.ndindex(shape)]
 
 
+def clean_headers(headers: Any, layout: Layout) -> dict[str, Any]:
+    """Each header by its name. Spaces and letter case do not count, where only one name fits."""
+    names = [name for own in column_names(layout) for name in own]
+    names += [label for label, _ in _labels(layout, range(layout.structure.num_leaves))]
+    cleaned: dict[str, Any] = {}
+    exact = {str(header).strip() for header in headers}
+    for header in headers:
+        name = str(header).strip()
+        if name not in names:
+            fitting = {own for own in names if cells.folded(own) == cells.folded(name)} - exact
+            if len(fitting) == 1:
+                (name,) = fitting
+            elif cells.folded(name).split("[")[0] in RESULTS and cells.folded(name) not in exact:
+                name = cells.folded(name)
+        if name in cleaned and (name in names or name.split("[")[0] in RESULTS):
+            raise ValueError(
+                f"The columns {cleaned[name]!r} and {header!r} could both be {name!r}."
+            )
+        cleaned[name] = header
+    return cleaned
+
+
 def has_names_of(layout: Layout, table: Any) -> bool:
     own = {name for names in column_names(layout) for name in names}
-    return not own.isdisjoint(_headers(table))
+    return not own.isdisjoint(clean_headers(table.columns, layout))
+
+
+def agrees_with_held(table: Any, layout: Layout) -> Any:
+    """For each row, whether it has the value of every constant of x that has a column."""
+    headers = clean_headers(table.columns, layout)
+    agrees: Any = np.True_
+    for leaf, (label, _) in zip(
+        layout.held, _labels(layout, [h.place for h in layout.held]), strict=True
+    ):
+        if label in headers and leaf.shape is None:
+            only = Choice([leaf.value])
+            agrees &= np.array(
+                [bool(cells.options_for(only, c)) for c in table[headers[label]]], bool
+            )
+    return agrees
 
 
 def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
     """The values of each searched leaf, with a row for each point. Other columns are ignored."""
-    headers = _headers(table)
+    headers = clean_headers(table.columns, layout)
     wanted = column_names(layout)
-    labels = [label for label, _ in _labels(layout)]
+    labels = [label for label, _ in _labels(layout, layout.places)]
     others = [header for header in headers if header.split("[")[0] not in RESULTS]
     is_nameless = all(not label or label.isdigit() for label in labels)
     is_by_position = is_nameless and not has_names_of(layout, table)
@@ -56,22 +93,13 @@ def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
     return leaves
 
 
-def _labels(layout: Layout) -> list[tuple[str, str]]:
-    """Of each searched leaf: as model.depth, and as ['model']['depth']."""
+def _labels(layout: Layout, places: Any) -> list[tuple[str, str]]:
+    """Of the leaves at `places`: as model.depth, and as ['model']['depth']."""
     numbered = layout.structure.unflatten(range(layout.structure.num_leaves))
     paths = [path for path, _ in jax.tree.leaves_with_path(numbered)]
     keystr = jax.tree_util.keystr
-    return [(keystr(paths[i], simple=True, separator="."), keystr(paths[i])) for i in layout.places]
-
-
-def _headers(table: Any) -> dict[str, Any]:
-    return {str(header).strip(): header for header in table.columns}
+    return [(keystr(paths[i], simple=True, separator="."), keystr(paths[i])) for i in places]
 
 
 def _cells(column: Any, kind: Any) -> list[Any]:
-    """A table writes None as NaN."""
-
-    def is_nan(value: Any) -> bool:
-        return isinstance(value, float) and math.isnan(value)
-
-    return [None if isinstance(kind, Choice) and is_nan(value) else value for value in column]
+    return [cells.read(kind, cell) if isinstance(kind, Choice) else cell for cell in column]

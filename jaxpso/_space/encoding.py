@@ -4,6 +4,7 @@ A `Choice` is the index of its option, and a range with a step is the count of s
 """
 
 import decimal
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -168,7 +169,7 @@ def _indices(choice: Choice, values: Any, name: str) -> Any:
 def option_of(choice: Choice, value: Any, name: str) -> tuple[int, list[Any]]:
     """The index of the option that `value` is, and the values of the variables that it holds."""
     # A traced function's result holds an option as JAX rounded it.
-    for same in (lambda a, b: a is b, _equal, lambda a, b: _equal(np.float32(a), b)):
+    for same in (operator.is_, _equal, lambda a, b: _equal(np.float32(a), b)):
         for index, option in enumerate(choice.options):
             try:
                 if variables_in(option):

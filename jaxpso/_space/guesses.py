@@ -1,5 +1,6 @@
 """Checks points that the user supplies, and packs them as columns."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each, has_each
 from jaxpso._jax.trees import PyTree, array_module
-from jaxpso._space.columns import has_names_of, read_columns
+from jaxpso._space.cells import options_for
+from jaxpso._space.columns import agrees_with_held, has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice, Permutation, Variable
@@ -43,12 +45,31 @@ def read_points(
     return _inside(name, columns, layout, box)
 
 
-def read_table(name: str, table: Any, layout: Layout, box: Box) -> Any:
-    """The same for a table with named columns."""
-    leaves = read_columns(name, table, layout) if len(table[next(iter(table.columns))]) else None
-    if leaves is None:
-        return np.zeros((layout.n_dims, 0), layout.dtype)
-    return _inside(name, _packed(name, leaves, layout, None), layout, box)
+def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np.ndarray]:
+    """The same for the rows of a table that are within the space, and which those are."""
+    n_rows = len(table[next(iter(table.columns))])
+    nothing = np.zeros((layout.n_dims, 0), layout.dtype)
+    if not n_rows:
+        return nothing, np.zeros(0, bool)
+    leaves = read_columns(name, table, layout)
+    is_kept = np.ones(n_rows, bool) & agrees_with_held(table, layout)
+    for kind, leaf in zip(layout.kinds, leaves, strict=False):
+        if isinstance(kind, Choice):
+            is_option = np.array([bool(options_for(kind, value)) for value in leaf])
+            is_kept &= is_option | ~is_option.any()  # if none is, the error below says so
+    if not is_kept.any():
+        return nothing, is_kept
+    kept = [list(itertools.compress(leaf, is_kept)) for leaf in leaves]
+    columns = _packed(name, kept, layout, None)
+    is_within = ~(_is_beyond(columns, layout, box) & ~np.isnan(columns)).any(0)
+    is_kept[is_kept] = is_within
+    return _inside(name, columns[:, is_within], layout, box), is_kept
+
+
+def _is_beyond(columns: np.ndarray, layout: Layout, box: Box) -> np.ndarray:
+    """The walls were rounded inwards, so a point on a wall may be one step beyond it."""
+    rounding = 2 * np.finfo(layout.dtype).eps
+    return ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
 
 
 def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
@@ -136,9 +157,7 @@ def _require_inside(
     name: str, columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box
 ) -> None:
     """`nearest` has the nearest point of the box for each column."""
-    # The walls were rounded inwards, so a point on a wall may be one step beyond it.
-    rounding = 2 * np.finfo(layout.dtype).eps
-    outside = ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
+    outside = _is_beyond(columns, layout, box)
     for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
         outside[..., first:stop, :] |= is_whole(variable) & (nearest != columns)[..., first:stop, :]
     for first, stop in box.orderings:

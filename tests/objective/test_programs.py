@@ -81,7 +81,9 @@ def assert_staged_like_plain(wrappers, constant):
     fun = jnp.tanh
     for wrapper in wrappers:
         fun = wrapper(fun, constant)
-    functions = Functions(with_role(lambda x: fun(x).sum(), Role("fun")), Layout.of(POINTS[0]), ())
+    functions = Functions(
+        with_role(lambda x: fun(x).sum(), Role("fun")), Layout.of(POINTS[0]), None, ()
+    )
     staged = jax.jit(lambda objective: objective(POINTS.T, None, True).cost)(functions.objective())
     np.testing.assert_allclose(staged, jax.jit(jax.vmap(fun))(POINTS).sum(1), rtol=1e-4, atol=1e-5)
 

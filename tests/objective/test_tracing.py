@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
-from jaxpso._inputs.narrowing import warn_of_narrowing
+from jaxpso._inputs.narrowing import loss_in
 from jaxpso._objective.traced import staging
 from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
 
@@ -159,7 +159,8 @@ def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     normal = np.random.default_rng(seed).normal(size=shape)
     tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)
     arrays = [scale * (normal + offset), tails, np.tanh(20 * normal), ramp, np.arange(1900, 2030)]
-    assert not warn_of_narrowing("data", arrays)
+    loss = loss_in("data", arrays)
+    assert loss is None or not loss.is_ruin
 
 
 def through_a_ref(x):

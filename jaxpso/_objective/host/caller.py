@@ -8,13 +8,22 @@ import os
 import time
 import traceback
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from multiprocessing.pool import ThreadPool
+from pickle import PicklingError
 from typing import Any
 
 import numpy as np
 
 from jaxpso._jax.settings import Settings
+from jaxpso._objective import tolerances
 from jaxpso._objective.host import workers
 from jaxpso._objective.host.arguments import HostArguments
 from jaxpso._objective.host.log import CallLog, Calls, Key
@@ -26,6 +35,10 @@ from jaxpso._space.layout import Layout
 # Gets the places of some rows, and their answer with a leading axis and aux as a list; or None if
 # the call failed and is skipped.
 Keep = Callable[[Any, Answer | None], None]
+
+
+_NO_FAULT_OF_THE_POINT = workers.UnsendableError, BrokenExecutor, CancelledError, PicklingError
+_SECONDS_FOR_A_FIRST_ANSWER = 3.0  # past `max_time`, so that a short run has a result
 
 
 class OutOfTimeError(Exception):
@@ -44,12 +57,15 @@ class Caller:
         wide = (np.dtype(float),) * len(layout.dtypes)
         self.layout = dataclasses.replace(layout, dtypes=wide, plain=True)
         self.workers: workers.Workers | None = None
+        self.has_answered = False
         self.n_failed = 0
         self.first_failure = ""
         self.orientation = Orientation()
         self.log = CallLog()  # `HostTable` replaces this with the log of all its callers
         self.place = 0  # of the function, in that log
         self.lacking_in_known: list[str] = []  # kinds of constraint
+        self.tolerances: Any = role.tolerance  # of its equalities: one, or one for each
+        self.watch = tolerances.Watch() if role.follows_size and role.name == "fun" else None
 
     def open(self, args: HostArguments) -> None:
         function = self.function
@@ -64,7 +80,7 @@ class Caller:
             # A lambda travels by value, so that a worker need not import JAX.
             sendable = workers.pickled(self.call if args.varying else lambda x, _: fun(x, *shared))
             self.workers = workers.Workers(
-                sendable, function.workers, function.timeout, self.settings.x64
+                sendable, function.workers, function.timeout, self.settings
             )
 
     def close(self) -> None:
@@ -111,7 +127,7 @@ class Caller:
             keep(share, self._result_of(outcome, rows[share], problems[share]))
 
         with self.settings.applied():  # the search may be wider than the user's own JAX code
-            if self.workers is not None or hasattr(function.executor, "submit"):
+            if self.has_pool:
                 return self._in_parallel(shares, inputs, take_result, deadline)
             if function.executor is not None:  # a pool that can only map
                 caught = function.executor.map(functools.partial(_caught, self.call), inputs)
@@ -123,6 +139,24 @@ class Caller:
                 is_last = share.stop == len(rows) or function.executor is not None
                 if not is_last and time.monotonic() > deadline:
                     raise OutOfTimeError
+
+    def size_equalities(self, rows: np.ndarray) -> None:
+        """Sets the default tolerances from the values at `rows`."""
+        found = [answer.equalities for answer in self.answers(rows) if answer is not None]
+        found = [values for values in found if values is not None]
+        self.n_failed = 0  # these calls are no part of the search
+        if len(set(map(len, found))) == 1:
+            self.tolerances = tolerances.for_size(tolerances.size_of(np.transpose(found)))
+
+    def for_search(self, answer: Answer | None) -> Answer | None:
+        """With the equalities scaled so that the one tolerance of the search holds for them."""
+        if answer is None or answer.equalities is None or not np.ndim(self.tolerances):
+            return answer
+        if answer.equalities.shape[-1] != len(self.tolerances):  # a failure may return anything
+            return answer
+        return answer._replace(
+            equalities=answer.equalities * (self.role.tolerance / self.tolerances)
+        )
 
     def call_once(self, rows: np.ndarray) -> Answer:
         """One call of a vectorized function, in this thread and without the log."""
@@ -143,9 +177,18 @@ class Caller:
         (self if is_logged else self.evaluate)(rows.copy(), np.full(len(rows), problem), keep)
         return found
 
+    @property
+    def has_pool(self) -> bool:
+        """Whether its calls can be left running."""
+        return self.workers is not None or hasattr(self.function.executor, "submit")
+
+    def seconds_left(self, deadline: float) -> float | None:
+        """To wait for a call; None for no limit."""
+        least = 0 if self.has_answered else _SECONDS_FOR_A_FIRST_ANSWER
+        return max(deadline - time.monotonic(), least) if deadline < math.inf else None
+
     def can_submit(self, row: np.ndarray, problem: int) -> bool:
-        has_pool = self.workers is not None or hasattr(self.function.executor, "submit")
-        return has_pool and not self.log.has(Key(self.place, problem, row.tobytes()))
+        return self.has_pool and not self.log.has(Key(self.place, problem, row.tobytes()))
 
     def submit(self, row: np.ndarray, problem: int) -> tuple[Future[Any], int]:
         """Starts one call, and gives its number too. `collect` ends it."""
@@ -181,12 +224,15 @@ class Caller:
         self, outcome: Callable[[], Any], rows: np.ndarray, problems: np.ndarray
     ) -> Answer | None:
         """The checked answer of a call, or None if it failed and is skipped."""
+        self.has_answered = True
         try:
             returned = outcome()
         except (Exception, SystemExit) as error:
             self._note_failure(rows, error)
             return None
         answer = self._answer(returned, rows, problems)
+        if self.watch is not None and answer.equalities is not None:
+            self.watch.see(answer.equalities)
         for name in self.lacking_in_known:
             if (answer.inequalities if name == "constraints" else answer.equalities) is not None:
                 raise ValueError(
@@ -213,19 +259,16 @@ class Caller:
 
     def _in_parallel(self, shares: Any, inputs: Any, take_result: Any, deadline: float) -> None:
         pending = {}
-        left = None
         try:
             for share, pair in zip(shares, inputs, strict=True):
                 pending[self._submitted(*pair)] = share
             while pending:
-                done = wait(pending, left, FIRST_COMPLETED).done
+                done = wait(pending, self.seconds_left(deadline), FIRST_COMPLETED).done
                 # Answers before errors, so that an error loses none of them.
                 for future in sorted(done, key=lambda future: future.exception() is not None):
                     take_result(pending.pop(future), future.result)
-                if deadline < math.inf:
-                    left = deadline - time.monotonic()
-                    if left <= 0 and pending:
-                        raise OutOfTimeError
+                if pending and (not done or time.monotonic() > deadline):
+                    raise OutOfTimeError
         finally:
             for future in pending:
                 future.cancel()
@@ -270,7 +313,7 @@ class Caller:
     def _note_failure(self, rows: np.ndarray, error: BaseException) -> None:
         """Counts a failure that is to be skipped, and raises any other."""
         function = self.function
-        if function.on_error == "raise" or isinstance(error, workers.UnsendableError):
+        if function.on_error == "raise" or isinstance(error, _NO_FAULT_OF_THE_POINT):
             if isinstance(error, SystemExit) and (function.workers or function.executor):
                 raise RuntimeError(f"{self.role.name} called sys.exit({error.code!r}).") from error
             raise error

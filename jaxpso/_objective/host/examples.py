@@ -25,12 +25,13 @@ class Example(NamedTuple):
 
 
 class Examples:
-    """The first valid point of the first problem, and the best point of each problem."""
+    """The first valid point, and the best point of each problem."""
 
     def __init__(self, has_aux: bool) -> None:
         self.is_on = has_aux  # a checkpoint turns it on too
         self.has_aux = has_aux
         self.first: Example | None = None
+        self.problem = 0  # of `first`
         self.best: dict[int, Example] = {}  # by problem
 
     def is_better(self, problem: int, rank: Rank) -> bool:
@@ -46,8 +47,10 @@ class Examples:
     ) -> None:
         """With a batch of points. `answers_of` takes the index of one of them."""
         is_valid = np.isfinite(costs) & ~np.isnan(violations) & (costs < spared_cost(float))
-        if not self.has_aux:  # a checkpoint looks only at the first problem
-            is_valid &= problems == 0
+        if self.first is None and is_valid.any():
+            self.problem = int(problems[is_valid.argmax()])
+        if not self.has_aux:  # a checkpoint looks only at one problem
+            is_valid &= problems == self.problem
         valid = np.flatnonzero(is_valid)
 
         def rank(i: int) -> Rank:
@@ -56,9 +59,8 @@ class Examples:
         def example(i: int) -> Example:
             return Example(rank(i), rows[i].copy(), answers_of(i))
 
-        of_first_problem = valid[problems[valid] == 0]
-        if self.first is None and len(of_first_problem):
-            self.first = example(of_first_problem[0])
+        if self.first is None and len(valid):
+            self.first = example(valid[0])
         ranked = valid[np.lexsort([costs[valid], violations[valid]])]
         _, first_of_each_problem = np.unique(problems[ranked], return_index=True)
         for i in ranked[first_of_each_problem]:

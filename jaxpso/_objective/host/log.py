@@ -50,6 +50,7 @@ class CallLog:
         self.unused: dict[Key, collections.deque[_Entry]] = {}
         self.known: dict[Key, KnownAnswer] = {}
         self.known_rows: Any = ()
+        self.known_checksum: str | None = None  # of all that was given, confirmed or not
 
     @property
     def is_on(self) -> bool:

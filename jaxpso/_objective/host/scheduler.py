@@ -45,7 +45,7 @@ class Scheduler:
         batch = list(map(_Pending, owners, problems, rows))
         try:
             for caller in self.callers:
-                due = np.flatnonzero([not self._is_finished(pending) for pending in batch])
+                due = np.flatnonzero([not self.is_finished(pending.answers) for pending in batch])
 
                 def keep(places: np.ndarray, answer: Answer | None, due: np.ndarray = due) -> None:
                     for i, place in enumerate(due[places]):
@@ -53,14 +53,15 @@ class Scheduler:
 
                 caller(rows[due], problems[due], keep, deadline)
         finally:
-            for pending in filter(self._is_finished, batch):
-                tell(pending.owner, self._point(pending))
+            for pending in batch:
+                if self.is_finished(pending.answers):
+                    tell(pending.owner, self.point(pending.row, pending.answers))
 
     def submit(self, owner: Any, problem: int, row: np.ndarray, tell: Tell) -> None:
         self._go_on(_Pending(owner, problem, row), tell)
 
-    def wait(self, tell: Tell, timeout: float | None) -> None:
-        """Waits until a call has ended, and tells every point that is then finished."""
+    def wait(self, tell: Tell, timeout: float | None) -> bool:
+        """Waits for a call, and tells every point that is then finished. False if time ran out."""
         done = wait(self.running, timeout, FIRST_COMPLETED).done
         # Answers before errors, so that an error loses none of them.
         for future in sorted(done, key=lambda future: future.exception() is not None):
@@ -70,6 +71,7 @@ class Scheduler:
                 caller.collect(future, pending.row, pending.problem, pending.number)
             )
             self._go_on(pending, tell)
+        return bool(done)
 
     def cancel(self) -> None:
         for future in self.running:
@@ -77,7 +79,7 @@ class Scheduler:
         self.running.clear()
 
     def _go_on(self, pending: _Pending, tell: Tell) -> None:
-        while not self._is_finished(pending):
+        while not self.is_finished(pending.answers):
             caller = self.callers[len(pending.answers)]
             if caller.can_submit(pending.row, pending.problem):
                 future, pending.number = caller.submit(pending.row, pending.problem)
@@ -88,27 +90,28 @@ class Scheduler:
                 np.array([pending.problem]),
                 lambda _, a: pending.answers.append(a),
             )
-        tell(pending.owner, self._point(pending))
+        tell(pending.owner, self.point(pending.row, pending.answers))
 
-    def _is_finished(self, pending: _Pending) -> bool:
+    def is_finished(self, answers: list[Answer | None]) -> bool:
         """All functions have answered, or `keep_feasible` spares the objective."""
-        n_left = len(self.callers) - len(pending.answers)
+        n_left = len(self.callers) - len(answers)
         if n_left == 1 and self.keep_feasible:
-            return self._point(pending).violation != 0
+            return self.point(np.zeros(0), answers).violation != 0
         return n_left == 0
 
-    def _point(self, pending: _Pending) -> Point:
+    def point(self, row: np.ndarray, answers: list[Answer | None]) -> Point:
         parts: dict[str, list[Any]] = {"inequalities": [np.zeros(0)], "equalities": [np.zeros(0)]}
-        for caller, answer in zip(self.callers, pending.answers, strict=False):
+        for caller, answer in zip(self.callers, answers, strict=False):
+            answer = caller.for_search(answer)
             if answer is None and caller.role.name != "fun":
                 parts["inequalities"].append([np.nan])
             for slot, values in parts.items():
                 if answer is not None and getattr(answer, slot) is not None:
                     values.append(getattr(answer, slot)[0])
-        is_spared = len(pending.answers) < len(self.callers)
-        answer = None if is_spared else pending.answers[-1]
+        is_spared = len(answers) < len(self.callers)
+        answer = None if is_spared else answers[-1]
         return Point(
-            row=pending.row,
+            row=row,
             cost=np.nan if answer is None else float(answer.cost[0]),
             inequalities=np.concatenate(parts["inequalities"]),
             equalities=np.concatenate(parts["equalities"]),

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import spared_cost
-from jaxpso._inputs import checks
-from jaxpso._inputs.narrowing import warn_of_narrowing
+from jaxpso._inputs import checks, narrowing
 from jaxpso._objective.host.arguments import HostArguments
 from jaxpso._objective.host.caller import Caller
 from jaxpso._objective.host.columns import Columns, OtherShapesError, Shapes
 from jaxpso._objective.host.examples import Examples
 from jaxpso._objective.host.log import CallLog, Key, KnownAnswer
+from jaxpso._objective.host.projection import projected
 from jaxpso._objective.host.repeats import Repeats
 from jaxpso._objective.returns import Answer
 
@@ -56,13 +57,15 @@ class HostTable:
         self.args = HostArguments(args)
         self.keep_feasible = keep_feasible
         self.cost = callers[0] if callers[0].role.name == "fun" else None
+        self.projects = False  # candidates are moved onto the equalities before they are evaluated
         self.repeats: Repeats | None = None
         self.examples = Examples(has_aux=callers[0].role.has_aux)
         self.last_table = np.empty(0)  # of the last batch, as far as it got
         self.problem = 0  # of the points that are given without one
+        self.lowest_residual = math.inf  # of a fit
         self.deadline = math.inf
         self.is_open = False
-        self.warned_of: set[str] = set()  # warnings, each of which is given once
+        self.due = {"failures"}  # what is still to be reported or checked, each only once
         self.log = CallLog()
         self.log.awaits_shapes = self.cost is not None
         for place, caller in enumerate(callers):
@@ -108,18 +111,18 @@ class HostTable:
             return self.blank(points.shape[1]).T.astype(points.dtype)
         callers = list(map(copy.copy, self.callers))
         own = HostTable(callers, self.args.filled(varying), self.keep_feasible)
-        own.warned_of = self.warned_of
+        own.due = self.due
         return own.for_jax(points, violation)
 
     def for_jax(self, points: Any, violation: Any) -> np.ndarray:
         """The table of the columns of `points`, transposed, and in their dtype."""
         with self.opened():
             table = self(np.asarray(points).T, np.asarray(violation))
-        if points.dtype == np.float32 and "narrowing" not in self.warned_of:
-            self.warned_of.add("narrowing")
+        if points.dtype == np.float32 and "first costs" in self.due:
+            self.due.discard("first costs")
             costs = table[:, : self.columns.costs]
             is_evaluated = (costs < spared_cost(float)).all(1)
-            warn_of_narrowing("The first batch of costs", [costs[is_evaluated]])
+            narrowing.refuse_ruin(narrowing.loss_in_costs(costs[is_evaluated]))
         with np.errstate(over="ignore"):
             table = np.where(table == spared_cost(float), spared_cost(points.dtype), table)
             return table.T.astype(points.dtype)
@@ -148,6 +151,12 @@ class HostTable:
             self.last_table = self.blank(len(rows))
             raise
         return table
+
+    def on_the_equalities(self, rows: np.ndarray, problem: int, box: Box) -> np.ndarray:
+        """The nearest points that meet them, if it `projects`."""
+        return (
+            projected(rows, problem, self.callers[1:], box) if self.projects and len(rows) else rows
+        )
 
     def end_step(self) -> None:
         """The search has taken in all calls so far, and may be saved."""
@@ -219,7 +228,7 @@ class HostTable:
                 batch.rows[asked],
                 batch.problems[asked],
                 lambda share, answer: self._write(caller, batch, asked[share], answer),
-                self.deadline if caller is self.cost else math.inf,
+                self.deadline if caller is self.cost or caller.has_pool else math.inf,
             )
         if error is not None:
             raise error
@@ -230,6 +239,7 @@ class HostTable:
         table = batch.table
         role = caller.role
         batch.received.append(_Received(caller, at, answer))
+        answer = caller.for_search(answer)
         if answer is None and caller is not self.cost:
             slot = "equalities" if role.name == "equalities" else "inequalities"
             answer = Answer(**{slot: np.full((len(at), 1), np.nan)})
@@ -244,6 +254,9 @@ class HostTable:
                 table[at, 0] = answer.cost
             if role.squares:
                 table[at, self.columns.span("residuals")] = answer.residuals
+                self.lowest_residual = np.fmin.reduce(
+                    answer.residuals, None, initial=self.lowest_residual
+                )
             if answer.scoring is not None:
                 table[at, self.columns.span("scoring")] = np.concatenate(answer.scoring, 1)
         for slot in _CONSTRAINTS:
@@ -326,8 +339,8 @@ class HostTable:
 
     def _report(self) -> None:
         failed = [caller for caller in self.callers if caller.n_failed]
-        if failed and "failures" not in self.warned_of:
-            self.warned_of.add("failures")
+        if failed and "failures" in self.due:
+            self.due.discard("failures")
             checks.warn(
                 f"{self.n_failed} calls failed and were skipped. The first of "
                 f"{failed[0].role.name} was {failed[0].first_failure}"

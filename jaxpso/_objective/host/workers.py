@@ -6,10 +6,20 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+import jax
+
 from jaxpso._inputs import checks
 from jaxpso._jax.private_interfaces import LOKY_MEMORY_LIMIT
+from jaxpso._jax.settings import Settings
 
 _MOST_GROWTH = 300 * 2**20  # bytes, since the first call
+_PASSED_ON = (
+    "jax_enable_x64",
+    "jax_platforms",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+)
 
 
 class UnsendableError(TypeError):
@@ -39,12 +49,14 @@ class Workers:
     Each worker is a pool of its own, so that ending one leaves the calls in the others alone.
     """
 
-    def __init__(self, function: bytes, count: int, timeout: float | None, x64: bool) -> None:
+    def __init__(
+        self, function: bytes, count: int, timeout: float | None, settings: Settings
+    ) -> None:
         self.loky = checks.import_extra("loky", "workers", "loky")
         self.begin, self.call = _remote()
         self.function = function
         self.timeout = timeout
-        self.environment = {"JAX_ENABLE_X64": str(int(x64))}
+        self.environment = _environment(settings)
         self.threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpso")
         self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.alive: set[Any] = set()
@@ -101,6 +113,14 @@ class Workers:
             if worker in self.alive:
                 self.alive.remove(worker)
                 worker.shutdown(kill_workers=True)
+
+
+def _environment(settings: Settings) -> dict[str, str]:
+    """For a worker that imports JAX: the user's settings, and no claim to most of a GPU."""
+    with settings.applied():
+        values = {name: jax.config.values.get(name) for name in _PASSED_ON}
+    environment = {name.upper(): str(value) for name, value in values.items() if value is not None}
+    return environment | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:

@@ -34,7 +34,7 @@ class Arguments:
         """The sets of leaves to fix, in the order to try them: from none to all.
 
         A number may set a length or choose a branch, and a NumPy array may be a mask. A pandas or
-        xarray object is first tried as it is, since an array cannot be indexed by labels.
+        xarray object is first tried as it is, since an array has no labels.
         """
         known = [
             i for i in self.places({}) if not isinstance(self.leaves[i], Each | jax.core.Tracer)

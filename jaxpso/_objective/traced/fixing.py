@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpso._inputs import checks
+from jaxpso._inputs.narrowing import Loss
 from jaxpso._objective.returns import Answer
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.arguments import Arguments, Fixed, is_labelled
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
@@ -47,12 +47,8 @@ def with_fewest_fixed(trace: TraceWith, arguments: Arguments, name: str) -> Trac
     traced = _with_unread_ints_fixed(trace, arguments, traced)
     try:
         return _with_multiplied_ints_fixed(trace, arguments, traced)
-    except OverflowError:
-        checks.warn(
-            f"{name} computes with an int in args, and the result overflows JAX's integers. "
-            "Pass it as a float."
-        )
-        return traced
+    except OverflowError as error:
+        raise _explained(error, name) from error
 
 
 def _first_that_works(trace: TraceWith, arguments: Arguments, name: str) -> Traced:
@@ -106,7 +102,9 @@ def _variables(arguments: Arguments, traced: Traced) -> dict[int, Any]:
 
 
 def _explained(error: Exception, name: str) -> Exception:
-    if isinstance(error, _UNTRACEABLE):
+    if isinstance(error, OverflowError) and not jax.config.read("jax_enable_x64"):
+        return Loss(f"{name} computes with an int that overflows").error()
+    if isinstance(error, UNTRACEABLE):
         clear = TypeError(f"JAX cannot trace {name} ({type(error).__name__}). {_HINT}")
         clear.__cause__ = error
         return clear

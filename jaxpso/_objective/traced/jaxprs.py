@@ -1,5 +1,6 @@
 """Questions about a traced program that any release of JAX can answer."""
 
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxpso._inputs.digest import digest
 from jaxpso._jax.trees import is_tracing
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Traits(NamedTuple):
@@ -93,10 +96,43 @@ def reached_from(jaxpr: Any, sources: Sequence[Any]) -> set[Any]:
     return reached
 
 
-def before_the_point(jaxpr: Any, sources: Sequence[Any]) -> Iterator[Any]:
-    """The equations that compute with `sources` and not yet with the last input, which is x."""
-    reached = reached_from(jaxpr, sources) - reached_from(jaxpr, jaxpr.invars[-1:])
-    return (eqn for eqn in jaxpr.eqns if not reached.isdisjoint(eqn.outvars))
+def downstream(jaxpr: Any, sources: Sequence[Any]) -> Iterator[Any]:
+    """The equations that may depend on `sources`, at any depth."""
+    reached = reached_from(jaxpr, sources)
+    for eqn in jaxpr.eqns:
+        if reached.isdisjoint(eqn.outvars):
+            continue
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            inputs = inner.invars
+            if eqn.primitive.name == "jit":  # a loop mixes its inputs, but a call does not
+                pairs = zip(eqn.invars, inputs[len(inputs) - len(eqn.invars) :], strict=True)
+                inputs = [
+                    own for atom, own in pairs if type(atom) is not Literal and atom in reached
+                ]
+            yield from downstream(inner, inputs)
+
+
+def _users_jaxprs(closed: Any) -> Iterator[Any]:
+    """At any depth, but for JAX's own functions, whose formulas depend on the dtype."""
+    yield closed
+    for eqn in opened(closed)[0].eqns:
+        whole = [value for value in eqn.params.values() if hasattr(value, "consts")]
+        for inner in whole or jaxprs_in_params(eqn.params):
+            source = opened(inner)[0].debug_info.func_filename or ""
+            if eqn.primitive.name != "jit" or not source.startswith(JAX_FOLDER):
+                yield from _users_jaxprs(inner)
+
+
+def users_equations(closed: Any) -> Iterator[Any]:
+    return (eqn for inner in _users_jaxprs(closed) for eqn in opened(inner)[0].eqns)
+
+
+def constants(closed: Any) -> Iterator[Any]:
+    """The arrays and the numbers that the user's code has put into a jaxpr, at any depth."""
+    for jaxpr, consts in map(opened, _users_jaxprs(closed)):
+        yield from consts
+        yield from (atom.val for eqn in jaxpr.eqns for atom in eqn.invars if type(atom) is Literal)
 
 
 def names_in(eqn: Any) -> set[str]:

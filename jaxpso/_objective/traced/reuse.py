@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._jax.settings import full_products
 from jaxpso._jax.trees import PyTree, is_traced, is_tracing
 from jaxpso._objective.returns import Role
-from jaxpso._objective.traced.trace import Trace
+from jaxpso._objective.traced.trace import Setting, Trace
 from jaxpso._space.layout import Layout
 
 _JITTED = type(jax.jit(abs))
@@ -29,28 +30,23 @@ class _Entry(NamedTuple):
 _entries: "weakref.WeakKeyDictionary[Any, _Entry]" = weakref.WeakKeyDictionary()
 
 
-def trace_of(
-    fun: Callable[..., Any],
-    role: Role,
-    layout: Layout,
-    args: tuple[Any, ...],
-    beside: list[Any],
-    users_x64: bool,
-) -> Trace:
+def trace_of(fun: Callable[..., Any], role: Role, setting: Setting) -> Trace:
     """The same as `Trace(...)`."""
-    if not _can_reuse(fun, layout, args, users_x64):
-        return Trace(fun, role, layout, args, beside, users_x64)
+    layout = setting.layout
+    args = setting.args
+    if not _can_reuse(fun, layout, args, setting.users_x64):
+        return Trace(fun, role, setting)
     entry = _entries.get(fun)
     is_same_problem = entry and entry.trace.layout is layout and entry.trace.role == role
     if entry and is_same_problem and _jaxpr(fun, entry.x, args) is entry.jaxpr:
-        return entry.trace.with_arguments(fun, args)
+        return entry.trace.with_arguments(fun, args, setting.samples)
 
-    trace = Trace(fun, role, layout, args, beside, users_x64)
+    trace = Trace(fun, role, setting)
     x = jax.eval_shape(layout.unflatten, jax.ShapeDtypeStruct((layout.n_dims,), layout.dtype))
     jaxpr = _jaxpr(fun, x, args)
     # A callback's exception belongs to one call, and a fixed argument is part of the trace.
     if jaxpr is not None and not trace.callbacks and not trace.fixed:
-        bare = trace.with_arguments(None, jax.tree.map(lambda _: np.zeros(0), args))
+        bare = trace.with_arguments(None, jax.tree.map(lambda _: np.zeros(0), args), None)
         _entries[fun] = _Entry(bare, x, jaxpr)
     return trace
 
@@ -69,6 +65,6 @@ def _can_reuse(fun: Any, layout: Layout, args: tuple[Any, ...], users_x64: bool)
 
 def _jaxpr(fun: Any, x: PyTree, args: tuple[Any, ...]) -> Any:
     """From JAX's own cache. None if `fun` cannot be traced so; `Trace` then says why."""
-    with contextlib.suppress(Exception):
+    with contextlib.suppress(Exception), full_products():
         return fun.trace(x, *args).jaxpr
     return None

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from jaxpso._jax.memo import MOST_REMEMBERED
 from jaxpso._jax.settings import tracing_context
@@ -20,6 +21,8 @@ from jaxpso._jax.trees import is_tracing, static, struct
 from jaxpso._objective.traced import jaxprs
 from jaxpso._objective.traced.hoisting import Callbacks, Hoisted
 from jaxpso._objective.traced.jaxprs import Traits
+
+_STEPS = "floor", "ceil", "round", "sign", "rem", "stop_gradient"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +43,16 @@ class Program:
     @functools.cached_property
     def has_loops(self) -> bool:
         return not {"scan", "while"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
+
+    @functools.cached_property
+    def may_jump(self) -> bool:
+        """Whether the point is compared, rounded or handed to code that cannot be read."""
+        jaxpr = self.closed.jaxpr
+        return self.traits.calls_back or any(
+            eqn.primitive.name in _STEPS or any(map(_is_discrete, eqn.outvars))
+            for eqn in jaxprs.downstream(jaxpr, jaxpr.invars[-1:])
+            if not list(jaxprs_in_params(eqn.params))
+        )
 
     @functools.cached_property
     def n_operations(self) -> int:
@@ -112,3 +125,7 @@ def with_rules(closed: Any, operands: Sequence[Any], traits: Traits) -> Staged:
     function = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     program = Program(jax.make_jaxpr(function)(consts, *closed.in_avals), traits)
     return Staged(program, [*consts, *operands])
+
+
+def _is_discrete(var: Any) -> bool:
+    return getattr(getattr(var.aval, "dtype", None), "kind", "") in ("b", "i", "u")

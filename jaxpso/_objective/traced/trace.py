@@ -2,22 +2,26 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
+from jaxpso._inputs import narrowing
+from jaxpso._inputs.narrowing import Loss
 from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax.settings import full_products
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import is_tracing
 from jaxpso._objective.returns import Answer, Role
 from jaxpso._objective.stochastic import Stochastic
-from jaxpso._objective.traced import derivatives, hazards, jaxprs, precision, staging
+from jaxpso._objective.traced import conversions, derivatives, fidelity, jaxprs, precision, staging
 from jaxpso._objective.traced.arguments import Arguments, Fixed, is_data, stand_in
 from jaxpso._objective.traced.derivatives import AtPoint
 from jaxpso._objective.traced.fixing import Traced, with_fewest_fixed
@@ -26,65 +30,160 @@ from jaxpso._objective.traced.staging import Program, Staged
 from jaxpso._objective.traced.term import Term
 from jaxpso._space.layout import Layout
 
+_LEAST_DATA = 8  # numbers: a smaller array in a closure is a setting, unless the fit is as small
+
+# For each program, the functions that gave it faithfully, with a checksum of their data if 32 bits
+# did no harm to that.
+_checked: "weakref.WeakKeyDictionary[Program, dict[Any, int | None]]" = weakref.WeakKeyDictionary()
+
+
+class Setting(NamedTuple):
+    """What the functions of one call are traced with."""
+
+    layout: Layout
+    args: tuple[Any, ...]
+    users_x64: bool
+    samples: Callable[[], np.ndarray]  # a few points of the box, as rows
+    beside: Any = ()  # under `shard_map`, x varies over the same axes as these arrays
+
 
 class Trace:
     """`fun(x, *args)` at the moment of the call, from which values and derivatives are staged."""
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        role: Role,
-        layout: Layout,
-        args: tuple[Any, ...],
-        beside: Any,
-        users_x64: bool,
-    ) -> None:
-        """Under `shard_map`, x varies over the same axes as the arrays `beside` it."""
+    def __init__(self, fun: Callable[..., Any], role: Role, setting: Setting) -> None:
         self.fun = fun
         self.role = role
-        self.layout = layout
-        self.beside = beside
+        self.layout = setting.layout
+        self.beside = setting.beside
+        self.samples = setting.samples
         self.wants_key = isinstance(fun, Stochastic)
-        self.arguments = Arguments(args)
+        self.arguments = Arguments(setting.args)
         self.callbacks: list[Callbacks] = []
-        hazards.warn_of_args(self.arguments)
-        self.is_float32 = False
-        if jax.config.read("jax_enable_x64") and not users_x64:
-            self.is_float32 = self._needs_float32()
-        trace_with = functools.partial(self.traced, layout)
-        self.fixed, self.closed, self.shapes = with_fewest_fixed(
-            trace_with, self.arguments, role.name
-        )
+        self.obstacle: str | None = None  # why it stays in float32 within a float64 search
+        self.borrowed: list[Any] = []  # conversions to float64, which the user's code must not get
+
+        self.is_widened = jax.config.read("jax_enable_x64") and not setting.users_x64
+        self.fixed, self.closed, self.shapes = self._widened() if self.is_widened else self._first()
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
-        hazards.warn_if_changed(self)
-        hazards.warn_if_read_by_position(self)
+        self._checked = _checked.setdefault(self.values.staged.program, {})
+        if _code_of(fun) not in self._checked:
+            fidelity.check_trace(self)
+            self._checked[_code_of(fun)] = None
+        fidelity.check_arguments(self)
 
-    def with_arguments(self, fun: Any, args: tuple[Any, ...]) -> "Trace":
+    @property
+    def callable(self) -> Callable[..., Any]:
+        """`fun`, in the precision that it is traced in."""
+        if self.obstacle is not None:
+            return precision.in_float32(self.fun)
+        return self.fun
+
+    def again(self) -> Any:
+        """The jaxpr of another trace."""
+        with precision.jax_kept_quiet():
+            return self._traced(self.layout, self.fixed).closed
+
+    def _first(self) -> Traced:
+        return with_fewest_fixed(self._traced_today, self.arguments, self.role.name)
+
+    def _widened(self) -> Traced:
+        """In float64 if the function can be, although the user's own code runs in float32."""
+        traced = self._in_float64() or self._first()
+        if self.obstacle and self._detached.reads_held_arrays():
+            del traced, self._detached
+            conversions.forget_all()
+            traced = self._in_float64() or self._first()
+        return traced
+
+    def _in_float64(self) -> Traced | None:
+        """None if there is an obstacle."""
+        self.obstacle = None
+        try:
+            with precision.jax_kept_quiet():
+                traced = self._first()
+            self.obstacle = precision.obstacle_to_float64(traced.closed, self.wants_key)
+            if self._detached.reads_held_arrays():
+                self.obstacle = "a trace of yours holds one of its NumPy arrays in 32 bits"
+            if self.obstacle is None:
+                return traced
+            del traced
+        except Exception as error:  # whatever is wrong in float32 too is raised there
+            self.obstacle = f"tracing it so raises {error.__cause__ or error!r}"
+        vars(self).pop("_detached", None)
+        conversions.release(self.borrowed)
+        return None
+
+    def close(self) -> None:
+        """After this, nothing more can be staged."""
+        if self.borrowed:
+            del self.closed, self._detached
+            conversions.release(self.borrowed)
+
+    @functools.cached_property
+    def loss(self) -> Loss | None:
+        """What 32 bits do to the data that the function reads."""
+        if jax.config.read("jax_enable_x64") and self.obstacle is None:
+            return None
+        of_args = precision.loss_in_operands(self.operands)
+        most_x = self.layout.largest_integer
+        of_ints = precision.loss_in_whole_numbers(
+            self.role.name, self.closed, self.operands, most_x
+        )
+        return narrowing.worst([of_args, of_ints, self._loss_in_closure()])
+
+    def _loss_in_closure(self) -> Loss | None:
+        inputs = self.values.staged.inputs
+        data = fidelity.checksum(inputs[: len(inputs) - len(self.operands)])
+        if self._checked[_code_of(self.fun)] == data:
+            return None
+        loss = narrowing.loss_in(f"The data that {self.role.name} reads", self._unrounded())
+        if loss is None:
+            self._checked[_code_of(self.fun)] = data
+        return loss
+
+    def _unrounded(self) -> list[np.ndarray]:
+        """The constants as the user has them. Those of a float32 trace have been rounded."""
+        wide = dataclasses.replace(self.layout, dtypes=(np.dtype(float),) * len(self.layout.dtypes))
+        with contextlib.suppress(Exception), jax.enable_x64(True), precision.jax_kept_quiet():
+            closed = self._traced(wide, self.fixed, self.fun).closed
+            arrays = [c for c in jaxprs.constants(closed) if isinstance(c, np.ndarray) and c.ndim]
+            found = [
+                *arrays,
+                *conversions.narrowed_sources(closed),
+                *precision.lost_factors(closed),
+            ]
+            return list(map(np.array, found))
+        return conversions.narrowed_sources(self.again())
+
+    @property
+    def has_float32_data(self) -> bool:
+        """Whether it reads measured data, and all of that is in 32 bits or fewer."""
+        least = min(self.shapes.residuals.size, _LEAST_DATA)
+
+        def measured(constants: Any) -> list[Any]:
+            return [array for array in precision.measured(list(constants)) if array.size >= least]
+
+        in_closure = measured(jaxprs.constants(self.closed))
+        if self._detached.all_cast and any(isinstance(array, np.ndarray) for array in in_closure):
+            in_closure += measured(self._unrounded())
+        data = [*precision.measured(self.operands), *in_closure]
+        return bool(data) and not any(map(precision.needs_float64, data))
+
+    def with_arguments(self, fun: Any, args: tuple[Any, ...], samples: Any) -> "Trace":
         """A copy for `args` of the same shapes, with which `fun` gives the same jaxpr."""
         other = copy.copy(self)
-        vars(other).pop("for_search", None)
+        for cached in ("for_search", "loss"):
+            vars(other).pop(cached, None)
         other.fun = fun
+        other.samples = samples
         other.arguments = Arguments(args)
-        hazards.warn_of_args(other.arguments)
         other.operands = other.arguments.operands(self.fixed)
         inputs = self.values.staged.inputs
         data = inputs[: len(inputs) - len(self.operands)]
         staged = Staged(self.values.staged.program, [*data, *other.operands])
         other.values = Term(staged, self.values.outputs, self.wants_key)
         return other
-
-    def _needs_float32(self) -> bool:
-        """Whether a float64 trace would clash with the user's own traces; see `precision`."""
-
-        def jaxpr(fixed: Fixed) -> Any:
-            return self._traced(self.layout, fixed).closed
-
-        self.is_float32 = True
-        for fixed in self.arguments.readings():
-            with contextlib.suppress(Exception), hazards.jax_kept_quiet():
-                return precision.keeps_conversions(functools.partial(jaxpr, fixed))
-        return False
 
     @property
     def gives_constraints(self) -> bool:
@@ -168,16 +267,17 @@ class Trace:
         equalities = plain or at
         return lambda point: at(point)._replace(rounding=derivatives.rounding(equalities, point))
 
-    def traced(self, layout: Layout, fixed: Fixed) -> Traced:
-        _, closed, shapes = self._traced(layout, fixed)
-        # JAX reuses its conversion of a NumPy array for as long as that lives, even after the array
-        # or the precision has changed. So keep only copies.
-        copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-        return Traced(fixed, ClosedJaxpr(closed.jaxpr, copies), shapes)
+    def _traced_today(self, fixed: Fixed) -> Traced:
+        _, closed, shapes = self._traced(self.layout, fixed)
+        if self.is_widened and self.obstacle is None:
+            self.borrowed += conversions.wide_ones(closed)
+        self._detached = conversions.Detached(closed)
+        del closed
+        return Traced(fixed, self._detached.with_todays_values(), shapes)
 
-    def _traced(self, layout: Layout, fixed: Fixed) -> Traced:
+    def _traced(self, layout: Layout, fixed: Fixed, fun: Any = None) -> Traced:
         operands = list(map(stand_in, self.arguments.operands(fixed)))
-        fun = precision.in_float32(self.fun) if self.is_float32 else self.fun
+        fun = fun or self.callable
 
         def flat(*inputs: Any) -> Answer:
             args = self.arguments.rebuilt(inputs[: len(operands)], fixed)
@@ -194,7 +294,8 @@ class Trace:
         if self.beside:
             keys = [_key()] if self.wants_key else []
             point, keys = match_sharding((jnp.zeros_like(point), keys), self.beside)
-        closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
+        with full_products():
+            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
@@ -217,7 +318,8 @@ class Trace:
             return derive(at)(inputs[-1])
 
         try:
-            return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
+            with full_products():  # a custom rule is traced only now
+                return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
         except Exception:  # a while loop or a callback, say; libraries raise many kinds
             return None
 
@@ -240,3 +342,12 @@ def _linearized(
 
 def _key() -> Array:
     return jax.random.key(0, impl="threefry2x32")
+
+
+def _code_of(fun: Any) -> Hashable:
+    """What stays the same for every closure that one piece of source makes."""
+    for wrapped in ("__wrapped__", "func", "fun"):
+        inner = getattr(fun, wrapped, None)
+        if callable(inner) and not hasattr(fun, "__code__"):
+            return _code_of(inner)
+    return fun.__code__ if hasattr(fun, "__code__") else fun.__class__

@@ -1,0 +1,40 @@
+"""Calls a model outside the fit: to draw it, or to see how it treats gaps."""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._curves.residuals import Data, residuals_of
+from jaxpso._jax.settings import Settings
+from jaxpso._numerics.draws import key_words
+from jaxpso._objective.functions import Functions, with_role
+from jaxpso._objective.returns import Role
+from jaxpso._space.layout import Layout
+
+
+class Model(NamedTuple):
+    """For one curve."""
+
+    f: Any
+    args: tuple[Any, ...]
+    has_aux: bool
+    is_complex: bool
+
+    def values(self, x: Any, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
+        """(rows, points), for rows of parameters. It runs as in a float64 fit, workers included."""
+        size = math.prod(shape)
+        zeros = np.zeros(size, complex if self.is_complex else float)
+        role = Role("fun", squares=True, has_aux=self.has_aux)
+        given = with_role(residuals_of(self.f, shape, "linear", self.has_aux), role)
+        args = Data(x, zeros, None, None), *self.args
+        users = Settings.current()
+        with users.for_search(x64=True).applied():
+            layout = Layout.of(rows[0])
+            functions = Functions(given, layout, None, args, users, keys_for_python=key_words(0))
+            with contextlib.closing(functions), functions.running():
+                answers = functions.cost.answers(rows)
+        failed = np.full(size * (1 + self.is_complex), np.nan)
+        values = np.array([failed if answer is None else answer.residuals for answer in answers])
+        return values[:, :size] + 1j * values[:, size:] if self.is_complex else values

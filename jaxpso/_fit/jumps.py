@@ -1,0 +1,78 @@
+"""The search for a parameter in which the cost jumps, such as the place of a step or a threshold.
+
+A descent cannot see a jump. So where the best minimum shows signs of one, the search ends with
+scans. A scan spreads its candidates evenly along one coordinate, within some reach of the best
+point, and a descent starts at the lowest. The reach varies from the whole box down to less than the
+spacing of the data. Scans go on until many in a row have gained nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._fit.descent import Descent, is_stalled, resolution
+from jaxpso._fit.linearization import Linearization
+from jaxpso._flat.box import Box
+from jaxpso._numerics.draws import Stream
+
+_SCANS_OF_A_FLAT_COORDINATE = 24
+_SCANS_OF_ANY_COORDINATE = 12
+_LEAST_SIZE = 1e-4  # of a coordinate, in widths of the box
+_RESOLUTIONS_OF_A_GAIN = 4
+_LEAST_GAIN = 1e-3  # of the variance of one residual
+_GOLDEN = 0.6180339887  # its multiples, modulo 1, are evenly spread
+
+
+class Scans(NamedTuple):
+    is_due: Array  # the present descent, or else the next, starts from a scan
+    n_idle: Array  # scans since the best point last moved
+    is_rough: Array  # the cost has changed in a way that its derivatives did not show
+
+
+def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, count: int) -> Array:
+    """(K, n, B): `best`, moved along one coordinate. Those that have no derivative take turns."""
+    x = best.position
+    is_flat = _is_flat(best, box)
+    is_chosen = jnp.where(is_flat.any(0), is_flat, box.scale > 0)
+    turn, place = jnp.divmod(scans.n_idle, jnp.maximum(is_chosen.sum(0, dtype=jnp.int32), 1))
+    is_picked = is_chosen & (jnp.cumsum(is_chosen, 0, dtype=jnp.int32) == place + 1)
+
+    # The box may be far wider than the data, which then span about the size of the coordinate.
+    size = jnp.clip(box.in_units(jnp.abs(x)), _LEAST_SIZE, 1)
+    least_reach = size / jnp.maximum(best.n_points, 1).astype(box.dtype)
+    reach = box.scale * least_reach ** ((turn.astype(box.dtype) * _GOLDEN + 0.5) % 1)
+    strata = jnp.arange(count, dtype=box.dtype)[:, None, None] + stream.fold(2).uniform(
+        (1, 1, 1), box.dtype
+    )
+    return jnp.where(is_picked, x + reach * (2 * strata / count - 1), x)
+
+
+def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scans:
+    """With a descent that has `ended`. `best` is the lowest minimum before it."""
+    least = _LEAST_GAIN / jnp.maximum(best.n_points, 1).astype(box.dtype)
+    least = jnp.maximum(least, _RESOLUTIONS_OF_A_GAIN * jnp.minimum(resolution(best, box), 1e-4))
+    is_lower = ended.point.score.beats(
+        best.score, jnp.where(best.norm < jnp.inf, least * best.norm, 0)
+    )
+    return scans._replace(
+        n_idle=jnp.where(is_lower, 0, scans.n_idle + scans.is_due),
+        is_rough=scans.is_rough | (is_lower & (scans.is_due | is_stalled(ended))),
+    )
+
+
+def needs_more(scans: Scans, best: Linearization, box: Box, is_suspect: Array) -> Array:
+    """`is_suspect` asks for a look at each coordinate, even with no sign of a jump."""
+    n_flat = _is_flat(best, box).sum(0, dtype=jnp.int32)
+    # A parameter whose derivative only repeats those of others may still move a jump.
+    pivots = jnp.abs(jnp.diagonal(best.factor).T)
+    is_redundant = ((pivots < float(jnp.finfo(box.dtype).eps) ** 0.4) & (box.scale > 0)).any(0)
+    of_any = (
+        jnp.where(scans.is_rough | is_redundant, _SCANS_OF_ANY_COORDINATE, is_suspect) * box.n_dims
+    )
+    n_needed = jnp.where(n_flat > 0, _SCANS_OF_A_FLAT_COORDINATE * n_flat, of_any)
+    return (scans.n_idle < n_needed) & (best.norm > 0) & (best.norm < jnp.inf)
+
+
+def _is_flat(best: Linearization, box: Box) -> Array:
+    return (best.lengths == 0) & (box.scale > 0)

@@ -4,11 +4,15 @@ A descent cannot see a jump. So where the best minimum shows signs of one, the s
 scans. A scan spreads its candidates evenly along one coordinate, within some reach of the best
 point, and a descent starts at the lowest. The reach varies from the whole box down to less than the
 spacing of the data. Scans go on until many in a row have gained nothing.
+
+One parameter may be measured from another, as the width of a pulse is from its start or its centre.
+To move one edge alone, both must change. So half of the candidates take a partner along.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpso._fit.descent import Descent, is_stalled, resolution
@@ -22,6 +26,7 @@ _LEAST_SIZE = 1e-4  # of a coordinate, in widths of the box
 _RESOLUTIONS_OF_A_GAIN = 4
 _LEAST_GAIN = 1e-3  # of the variance of one residual
 _GOLDEN = 0.6180339887  # its multiples, modulo 1, are evenly spread
+_PARTNERS_MOVES = -1, -1, -1, 1, -2, 2, -0.5, 0.5  # for each unit that the coordinate moves
 
 
 class Scans(NamedTuple):
@@ -35,17 +40,23 @@ def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, coun
     x = best.position
     is_flat = _is_flat(best, box)
     is_chosen = jnp.where(is_flat.any(0), is_flat, box.scale > 0)
-    turn, place = jnp.divmod(scans.n_idle, jnp.maximum(is_chosen.sum(0, dtype=jnp.int32), 1))
-    is_picked = is_chosen & (jnp.cumsum(is_chosen, 0, dtype=jnp.int32) == place + 1)
+    n_chosen = jnp.maximum(is_chosen.sum(0, dtype=jnp.int32), 1)
+    places = jnp.where(is_chosen, jnp.cumsum(is_chosen, 0, dtype=jnp.int32) - 1, -1)
+    turn, place = jnp.divmod(scans.n_idle, n_chosen)
+    is_picked = places == place
+    other_place = (place + 1 + turn % jnp.maximum(n_chosen - 1, 1)) % n_chosen
+    is_partner = is_flat & (places == other_place) & ~is_picked
 
     # The box may be far wider than the data, which then span about the size of the coordinate.
     size = jnp.clip(box.in_units(jnp.abs(x)), _LEAST_SIZE, 1)
     least_reach = size / jnp.maximum(best.n_points, 1).astype(box.dtype)
     reach = box.scale * least_reach ** ((turn.astype(box.dtype) * _GOLDEN + 0.5) % 1)
-    strata = jnp.arange(count, dtype=box.dtype)[:, None, None] + stream.fold(2).uniform(
-        (1, 1, 1), box.dtype
-    )
-    return jnp.where(is_picked, x + reach * (2 * strata / count - 1), x)
+    ranks = np.arange(count, dtype=np.int32)[:, None, None]
+    strata = ranks.astype(box.dtype) + stream.fold(2).uniform((1, 1, 1), box.dtype)
+    moves = jnp.where(is_picked, reach, 0).sum(0) * (2 * strata / count - 1)
+    drawn = stream.fold(3).integers((count, 1, 1), len(_PARTNERS_MOVES))
+    ratios = jnp.asarray(_PARTNERS_MOVES, box.dtype)[drawn] * (ranks % 2).astype(box.dtype)
+    return x + moves * jnp.where(is_picked, 1, jnp.where(is_partner, ratios, 0))
 
 
 def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scans:

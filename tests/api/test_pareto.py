@@ -149,3 +149,14 @@ def test_a_curved_equality_is_repaired():
         lambda x: x[:2], [(-1, 1)] * 4, equalities=lambda x: x @ x - 1, max_evals=20_000
     )
     assert np.median(np.linalg.norm(front.fun, axis=1)) > 0.98 and front.fun.min(0).max() < -0.97
+
+
+@pytest.mark.parametrize("budget", [60, 200])
+def test_few_calls_give_a_better_front_than_random_points(budget):
+    def costs(x):
+        return np.stack([((x - 0.2) ** 2).sum(-1), ((x - 0.5) ** 2).sum(-1)], -1)
+
+    fun = jaxpso.on_host(costs, vectorized=True)
+    fronts = [jaxpso.pareto(fun, [(0, 1)] * 5, max_evals=budget, key=key) for key in range(15)]
+    blind = costs(np.random.default_rng(0).uniform(size=(200, budget, 5))).sum(-1).min(1)
+    assert np.median([front.fun.sum(1).min() for front in fronts]) < np.median(blind)

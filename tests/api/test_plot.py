@@ -1,5 +1,8 @@
 """Pictures show the run's own numbers."""
 
+import io
+
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -77,3 +80,13 @@ def test_one_problem_among_many_is_drawn():
         np.testing.assert_allclose([last, *best[0]], centre, atol=0.01)
     with pytest.raises(ValueError, match="problem"):
         plot.final_costs(result, problem=2)
+
+
+def test_dollar_signs_in_names_and_choices_stay_text():
+    space = {"$_a_$": jaxpso.Real(0, 1), "price": jaxpso.Choice(["$1 to $2", r"$\no$"])}
+    fun = jaxpso.on_host(lambda x: x["$_a_$"])
+    axes = jaxpso.plot.evaluations(jaxpso.minimize(fun, space, max_evals=9, history="evaluations"))
+    drawn = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        axes[0].figure.savefig(drawn, format="svg")
+    assert all(text in drawn.getvalue() for text in ("$_a_$", "$1 to $2", r"$\no$"))

@@ -1,5 +1,7 @@
 """`each` over any axes, and over arrays that stay on disk."""
 
+import types
+
 import dask.array as da
 import h5py
 import jax
@@ -89,3 +91,10 @@ def test_slabs_of_any_size_give_the_rows_of_numpy(order, n_axes, slab_bytes, dat
         patch.setattr(stored, "_SLAB_BYTES", slab_bytes)
         source = zarr.create_array({}, data=array, chunks=(1, 2, 4, 2))
         np.testing.assert_array_equal(each(source, axes).take(problems), rows[problems])
+
+
+def test_a_copy_that_the_disk_cannot_hold_is_refused(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=10**6))
+    frames = da.zeros((64, 2048, 2048), chunks=(1, 2048, 2048), dtype="f4")
+    with pytest.raises(OSError, match=r"1,073,741,824 bytes.*TMPDIR"):
+        jaxpso.curve_fit(lambda t, a: a + t, np.arange(64), jaxpso.each(frames, axes=(1, 2)))

@@ -90,7 +90,7 @@ def test_known_results_teach_the_model_and_keep_their_sign_and_constraints():
     highest = jaxpso.maximize(on_host(lambda x: -valley(x)), LOWER, UPPER, known=table, max_evals=6)
     assert highest.nfev == 6 and highest.fun > -0.01
     known = {"x": [0.0, 1.5], "fun": [-5, 1], "constraints[0]": [1, -1]}
-    result = search(lambda x: Outcome(9, 1 - x), 0, 2, 5, known=known)
+    result = search(lambda x: Outcome(1 + (x != 1.5), 1 - x), 0, 2, 5, known=known)
     assert (result.x, result.fun, result.violation) == (1.5, 1, 0)
     with pytest.raises(ValueError, match=r"known has no column 'constraints\[0\]'"):
         search(lambda x: Outcome(9, 1 - x), 0, 2, 5, known={"x": [0.0], "fun": [-5]})
@@ -103,9 +103,8 @@ GOOD = {"rate": [1], "w[0]": [2], "w[1]": [3], "kind": ["a"], "fun": [1]}
     ("known", "message"),
     [
         ({**GOOD, "fun": ["1,5"]}, "row 0 has '1,5'"),
-        ({**GOOD, "rate": [10]}, r"known\[0\] is outside the space.*rate"),
-        ({**GOOD, "w[1]": [2.5]}, r"outside the space.*\['w'\]\[1\]"),
         ({**GOOD, "kind": ["b"]}, "'b' is none of"),
+        ({name: 2 * cells for name, cells in GOOD.items()} | {"problem": [0, 1]}, "several"),
         ({**GOOD, "kind": ["a", "a"]}, "differ in length"),
         (pd.DataFrame(GOOD).drop(columns="w[1]"), r"no column 'w\[1\]'"),
         (pd.DataFrame(GOOD).drop(columns="fun"), "no column 'fun'"),
@@ -115,6 +114,57 @@ GOOD = {"rate": [1], "w[0]": [2], "w[1]": [3], "kind": ["a"], "fun": [1]}
 def test_a_bad_table_is_named(known, message):
     with pytest.raises((TypeError, ValueError), match=message):
         search(pytest.fail, SPACE, None, known=known)
+
+
+def test_known_rows_outside_the_space_are_left_out_and_counted():
+    table = pd.DataFrame([[1, 3, 3, "a", 0], [10, 3, 3, "a", -1], [1, 2.5, 3, "a", -1]], None, GOOD)
+    found = search(tuning, SPACE, None, 3, known=table)
+    assert (found.fun, found.x["rate"]) == (0, 1) and "left out: 2." in found.message
+
+
+@either_method
+@pytest.mark.parametrize("change", ["cost", "constraint"])
+def test_a_known_point_of_another_problem_does_not_become_the_answer(change, method):
+    def run(least, shift=0.0, **options):
+        cost, limit = (lambda x: x + shift), on_host(lambda x: least - x)
+        return search(cost, 0, 1, 32, constraints=limit, method=method, **options)
+
+    least, shift = (0.1, 5) if change == "cost" else (0.7, 0)
+    found = run(least, shift, known=run(0.1, history="evaluations"))
+    assert found.x >= least and found.fun == found.x + shift and "proved false" in found.message
+
+
+def test_known_headers_and_choices_as_a_spreadsheet_has_them():
+    table = {" Rate": [1], "W[0] ": [3], "w[1]": [3], "KIND": [" A "], "Fun": [0]}
+    assert search(tuning, SPACE, None, 3, known=table).fun == 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["none", "None", None, "NA"],
+        ["1", 1, "auto", 0.25],
+        [True, "True", False],
+        [(8,), (8, 8), ()],
+        [{"size": Integer(1, 2)}, {"kind": Choice(["x", None])}, "off"],
+    ],
+    ids=str,
+)
+def test_every_choice_comes_back_from_a_csv_file(options):
+    space = {"r": Real(0, 1), "c": Choice(options)}
+    spy = []
+    first = search(lambda x: spy.append(x) or x["r"], space, None, 16, history="evaluations")
+    table = pd.read_csv(io.StringIO(first.evaluations.to_pandas().to_csv(index=False)))
+    for row, point in enumerate(spy):
+        known = table.iloc[[row]].assign(fun=-1)
+        found = search(
+            lambda x, r=point["r"]: -np.isclose(x["r"], r).astype(float),
+            space,
+            None,
+            2,
+            known=known,
+        )
+        assert repr(found.x["c"]) == repr(point["c"]) and found.fun == -1
 
 
 VICTIM = """
@@ -154,9 +204,18 @@ def test_a_resumed_surrogate_takes_more_budget_and_other_workers(tmp_path):
     assert len(spy.points) == 51 and long.nfev == len(long.evaluations) == 70 and long.fun < 1e-3
     with pytest.raises(ValueError, match="may only grow"):
         search(max_evals=20, **options)
-    (tmp_path / "calls.log").write_text((tmp_path / "calls.log").read_text().replace("<f8", "<f4"))
-    with pytest.raises(ValueError, match="damaged: line 2"):
-        search(max_evals=70, **options)
+
+
+@either_method
+def test_a_damaged_line_costs_only_its_call(method, tmp_path):
+    options = {"checkpoint": tmp_path, "history": "evaluations", "method": method, "max_evals": 48}
+    whole = search(**options)
+    lines = (tmp_path / "calls.log").read_bytes().split(b"\n")
+    lines[20] = lines[20][:30] + bytes(9)
+    (tmp_path / "calls.log").write_bytes(b"\n".join(lines))
+    spy = Spy(valley)
+    assert_same_bits(search(spy, **options), whole)
+    assert len(spy.points) <= 3  # the others tell whether the function is the same
 
 
 def test_a_swarm_keeps_only_the_calls_since_its_last_save(tmp_path):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
@@ -181,3 +182,20 @@ def test_a_step_is_as_low_as_any_in_its_region(seed, radius):
     others *= length / np.linalg.norm(others @ root, axis=1, keepdims=True)
     costs = others @ gradient + ((others @ hessian) * others).sum(1) / 2
     assert length <= radius and step @ gradient + step @ hessian @ step / 2 <= min(costs.min(), 0)
+
+
+def test_too_many_points_at_a_time_are_refused():
+    with pytest.raises(ValueError, match=r"at most 4,?096"):
+        jaxpso.Surrogate(10**7)
+
+
+def test_the_model_uses_one_thread_and_the_function_as_many_as_it_had(monkeypatch):
+    def n_threads():
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+    in_model, in_function = set(), set()
+    cholesky = np.linalg.cholesky
+    monkeypatch.setattr(np.linalg, "cholesky", lambda a: in_model.add(n_threads()) or cholesky(a))
+    with threadpoolctl.threadpool_limits(2):
+        search(lambda x: in_function.add(n_threads()) or valley(x), max_evals=14)
+    assert (in_model, in_function) == ({1}, {2})

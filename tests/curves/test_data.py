@@ -27,7 +27,6 @@ from tests.curves.common import (
 
 IS_GAP = np.random.default_rng(1).uniform(size=CURVES.shape) < 0.2
 GAPPY = np.where(IS_GAP, np.nan, CURVES)
-YEARS = np.arange(1990.0, 2020)
 
 
 def test_one_curve_in_any_form(compilations):
@@ -40,11 +39,11 @@ def test_one_curve_in_any_form(compilations):
         (pd.Series(TIMES, index), pd.Series(GAPPY[0], index, "Float64")),
         (xr.DataArray(TIMES), pd.Series(GAPPY[0], dtype="Float64").astype(object)),
         (TIMES.astype(">f8"), da.from_array(GAPPY[0])),
-        (np.float32(TIMES), GAPPY[0]),
         (np.ma.array(TIMES, mask=IS_GAP[0]), CURVE),
     ):
         assert_same_bits(fit(xdata, ydata), clean)
     assert not compilations
+    assert_same_bits(fit(np.float32(TIMES)), fit(np.float32(TIMES).astype(float)))
     for xdata, ydata in ((TIMES[:, None], GAPPY[0]), (TIMES, pd.DataFrame({"y": GAPPY[0]}))):
         np.testing.assert_allclose(fit(xdata, ydata).stderr, clean.stderr, rtol=1e-3)
     by_name = {"offset": 0, "size": 1, "rate": 1}
@@ -117,20 +116,9 @@ def test_a_nan_from_the_model_is_a_failure_and_no_gap():
     found = curve_fit(root, TIMES, ydata, bounds=([0, 0], [5, 1.9]))
     assert found.success and found.x[1] <= TIMES[1] and found.n_points == 29
     failed = curve_fit(root, TIMES, ydata, bounds=([0, 1], [5, 1.9]))
-    with pytest.warns(UserWarning, match="not found. No finite cost"):
-        assert np.isnan(failed[0]).all()
-
-
-def test_years_give_the_right_fit_or_a_warning():
-    y = 0.03 * (YEARS - 2000) + 1e-4 * (YEARS - 2000) ** 3 + CURVES[0] - CURVES[1]
-    line = lambda x, a, b: a * x + b  # noqa: E731
-    assert_like_scipy(curve_fit(line, YEARS.astype(int), y), YEARS, y, line, None)
-    with pytest.warns(UserWarning, match="far from zero.*xdata - xdata"):
-        curve_fit(lambda x, *p: jnp.polyval(jnp.array(p), x), YEARS, y, [0, 0, 0, 1])
-    with pytest.warns(UserWarning, match="far from zero"):
-        curve_fit(lambda x, a, b: a * jnp.exp(b * x), YEARS, np.exp(0.08 * (YEARS - 2000)), [1, 0])
-    with pytest.warns(UserWarning, match="xdata holds values that lose their differences"):
-        curve_fit(line, 1.7e9 + 10 * YEARS, y)
+    assert np.isnan(failed.x).all()
+    with pytest.raises(RuntimeError, match="not found: No finite cost"):
+        _popt, _pcov = failed
 
 
 def test_a_bad_curve_fails_alone_and_says_why():
@@ -193,9 +181,37 @@ def test_what_cannot_be_fitted_is_named(options, message):
         fit(**options)
 
 
-def test_series_in_another_order_get_a_warning():
-    with pytest.warns(UserWarning, match="xdata and ydata have the same labels in another order"):
-        fit(pd.Series(TIMES), pd.Series(CURVE)[::-1])
+def test_labels_in_another_order_are_refused():
+    along = xr.DataArray(CURVE, {"t": TIMES})
+    image = xr.DataArray(np.outer(CURVE, TIMES), dims=("u", "v"))
+    for xdata, ydata, options in (
+        (pd.Series(TIMES), pd.Series(CURVE)[::-1], {}),
+        (along.t, along[::-1], {}),
+        (TIMES, along, {"sigma": 0 * along[::-1] + 1}),
+        (along.t, each(along[::-1].expand_dims(run=2), axes="run"), {}),
+        (image, image.T, {}),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            fit(xdata, ydata, **options)
+
+
+def centred(t, slope, level):
+    return slope * (t - t.mean()) + level
+
+
+def from_the_start(t, slope, level):
+    return slope * (t - t[0]) + level
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, on_host], ids=["traced", "plain"])
+@pytest.mark.parametrize("f", [centred, from_the_start])
+def test_a_model_that_reads_its_points_together_never_sees_a_gap(f, wrap):
+    late = np.where(TIMES > 0.5, CURVE, np.nan)
+    assert_like_scipy(fit(TIMES, late, wrap(f), p0=None), TIMES[8:], CURVE[8:], f, None)
+    for xdata, ydata in ((TIMES, [CURVE, late]), (each([TIMES[8:], TIMES]), [CURVE[8:], CURVE])):
+        if f is centred or xdata is TIMES:  # the filling of a short curve comes after its start
+            with pytest.raises(ValueError, match="reads its points together"):
+                fit(xdata, each(ydata), wrap(f), p0=None)
 
 
 def test_no_curve_and_strict_settings():

@@ -68,9 +68,16 @@ def test_a_derivative_that_is_nan_at_one_point(way):
     assert_like_scipy(fit, lambda x: stretched(x, np))
 
 
-def test_a_swarm_warns_that_its_sum_of_squares_has_underflowed():
-    with pytest.warns(UserWarning, match="underflow"):
-        least_squares(decay, [0, 0], [1e-23, 50], args=(1e-24 * CURVE,), method=PSO, max_iter=9)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_swarm_fits_data_whose_squares_are_below_float32(dtype):
+    data = dtype(1e-24 * CURVE), dtype(TIMES)
+    fit = least_squares(decay, [0, 0], [1e-23, 50], args=data, method=PSO, max_iter=200)
+    assert_like_scipy(fit, lambda x: numpy_decay(x, *data), gtol=None)
+
+
+def test_a_swarm_refuses_data_whose_squares_are_below_float64():
+    with pytest.raises(ValueError, match="underflow"):
+        least_squares(decay, [0, 0], [1e-169, 50], args=(1e-170 * CURVE,), method=PSO, max_iter=9)
 
 
 def test_a_parameter_that_is_tiny_beside_its_box_is_not_on_a_bound():
@@ -109,8 +116,8 @@ def test_complex_residuals_count_with_both_parts(plain):
 
 @pytest.mark.parametrize("n_dims", [1, 2])
 @pytest.mark.parametrize("wrap", [lambda fun: fun, on_host])
-def test_a_sum_in_place_of_the_residuals_is_warned_of(n_dims, wrap):
-    with pytest.warns(UserWarning, match="single residual"):
+def test_a_sum_in_place_of_the_residuals_is_refused(n_dims, wrap):
+    with pytest.raises(ValueError, match="single residual"):
         least_squares(wrap(lambda x: ((x.sum() - CURVE) ** 2).sum()), [0] * n_dims, 9, max_iter=3)
 
 
@@ -144,3 +151,11 @@ def test_a_custom_rule_is_followed_where_the_same_values_were_fitted_without_it(
     steep.defjvp(lambda x, tangent: (x[0], 2 * tangent[0]))
     plain, custom = least_squares(decay, BOX), least_squares(lambda x: decay(steep(x)), BOX)
     np.testing.assert_allclose(custom.stderr, plain.stderr / 2, rtol=0.01)
+
+
+def test_what_is_past_a_limit_is_refused_before_any_data_is_read():
+    rows = np.broadcast_to(np.float32(0), (3 * 10**9, 40))
+    with pytest.raises(ValueError, match="number of problems in each must be at most"):
+        each(rows)
+    with pytest.raises(MemoryError, match="100,000 parameters"):
+        least_squares(pytest.fail, np.zeros(10**5), 1)

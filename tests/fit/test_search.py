@@ -41,8 +41,10 @@ def test_the_message_tells_evidence_from_a_spent_budget():
     assert "no lower minimum" in least_squares(decay, BOX).message
     for budget in ({"max_iter": 0}, {"max_evals": 9}, {"max_time": 0}):
         short = least_squares(decay, BOX, **budget)
-        assert short.success and "ran out of budget" in short.message
-        assert short.nfev <= budget.get("max_evals", np.inf)
+        assert not short.success and "had not converged" in short.message
+        assert short.nfev <= budget.get("max_evals", np.inf) and short.fun < np.inf
+    unconfirmed = least_squares(lambda x: decay(x) + TIMES, BOX, max_iter=12)
+    assert unconfirmed.success and "ran out of budget" in unconfirmed.message
 
 
 def test_a_target_and_patience_end_it():

@@ -182,7 +182,8 @@ def test_repair_meets_curved_equalities(plain, float64):
         lambda x: jnp.exp(x.prod()), box, equalities=equalities, max_evals=30_000, n_swarms=6
     )
     assert (result.swarms.violation == 0).all() and result.fun == pytest.approx(0.0539415, abs=1e-3)
-    assert sum(map(len, spy.batches)) <= result.nfev <= 6 * 30_000
+    n_for_the_tolerance = 8
+    assert sum(map(len, spy.batches)) - n_for_the_tolerance <= result.nfev <= 6 * 30_000
 
 
 @pytest.mark.parametrize("plain_limit", [False, True])
@@ -235,3 +236,72 @@ def test_tell_takes_constraints():
     assert state.best_violation == 0
     with pytest.raises(ValueError, match="as many constraint values as its first: 2"):
         jaxpso.tell(state, numpy_bowl(x))
+
+
+@pytest.mark.parametrize("way", ["traced", "on_host", "Outcome"])
+def test_the_default_tolerance_follows_a_small_equality_and_a_given_one_does_not(way):
+    def cost(x):
+        return ((1e6 * x) ** 2).sum()
+
+    def total(x):
+        return x.sum() - 6e-6
+
+    functions = {
+        "traced": {"fun": cost, "equalities": total},
+        "on_host": {"fun": cost, "equalities": jaxpso.on_host(total)},
+        "Outcome": {"fun": lambda x: jaxpso.Outcome(cost(x), equalities=total(x))},
+    }[way]
+    options = {"lower": [0, 0], "upper": 1e-5, "max_evals": 4000, **functions}
+    np.testing.assert_allclose(jaxpso.minimize(**options).x, 3e-6, rtol=0.02)
+    assert jaxpso.minimize(**options, equality_tol=1e-4).fun < 0.01
+
+
+def test_each_problem_has_a_tolerance_of_its_own():
+    sizes = np.array([1, 1e-6])
+    found = jaxpso.minimize(
+        lambda x, size: jnp.sum(x**2),
+        [(0, 10)] * 2,
+        args=(jaxpso.each(sizes),),
+        equalities=lambda x, size: size * (x.sum() - 6),
+        max_evals=4000,
+    )
+    np.testing.assert_allclose(found.x, 3, rtol=0.02)
+
+
+def test_told_equalities_that_are_small():
+    state = jaxpso.init(0, [0, 0], 10, method=jaxpso.PSO(), max_iter=300)
+
+    def iteration(state, _):
+        x = jaxpso.ask(state)
+        return jaxpso.tell(state, (x**2).sum(1), equalities=1e-6 * (x.sum(1) - 6)), None
+
+    state, _ = jax.lax.scan(iteration, iteration(state, None)[0], length=300)
+    assert state.best_x.sum() == pytest.approx(6, abs=0.02)
+
+
+def test_a_small_equality_in_the_outcome_of_a_simulator_asks_for_its_tolerance():
+    fun = jaxpso.on_host(lambda x: jaxpso.Outcome(x @ x, equalities=1e-6 * x.sum()))
+    with pytest.raises(ValueError, match="Pass equality_tol"):
+        solve(fun)
+
+
+@pytest.mark.parametrize("method", [None, jaxpso.PSO(10)], ids=["default", "PSO"])
+def test_keep_feasible_spends_its_calls_on_an_equality(method):
+    shares = np.array([0.5, 0.2, 0.2, 0.1])
+    spy = Spy(lambda x: ((x - shares) ** 2).sum())
+    found = jaxpso.minimize(
+        jaxpso.on_host(spy),
+        [(0, 1)] * 4,
+        equalities=lambda x: x.sum() - 1,
+        keep_feasible=True,
+        max_evals=150,
+        method=method,
+    )
+    assert np.abs(spy.points.sum(1) - 1).max() <= 1e-4
+    assert 135 <= len(spy.points) == found.nfev <= 150 and found.fun < 0.01
+
+
+def test_a_square_list_of_told_constraints_is_refused():
+    state = jaxpso.init(0, [0, 0], 1, method=jaxpso.PSO(2))
+    with pytest.raises(ValueError, match="for each candidate or for each constraint"):
+        jaxpso.tell(state, np.zeros(2), list(np.eye(2)))

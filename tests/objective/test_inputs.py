@@ -1,4 +1,4 @@
-"""Data and JAX's settings reach the objective as the caller has them, or there is a warning."""
+"""Data and JAX's settings reach the objective as the caller has them, or there is an error."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -54,19 +54,19 @@ def test_labelled_data_is_read_as_python_reads_it(read, data):
     assert found == pytest.approx(read(data), abs=0.01)
 
 
-def test_a_series_that_has_to_be_an_array_warns_when_it_is_indexed():
-    with pytest.warns(UserWarning, match="indexed by position"):
+def test_a_series_that_has_to_be_an_array_is_not_indexed_by_position():
+    with pytest.raises(ValueError, match="drops the labels"):
         minimizer(lambda x, series: jnp.sum((x - series[1] - jnp.sin(series)) ** 2), SERIES)
 
 
 def test_a_late_row_that_32_bits_ruin():
-    counts = np.r_[np.ones(69, np.int64), 2**32 + 1]
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        minimizer(distance, each(counts))
+    counts = np.r_[np.full(69, 2**20), 2**33]
+    found = minimizer(lambda x, count: (x - jnp.log2(count) / 10) ** 2, each(counts))
+    np.testing.assert_allclose(found, [2] * 69 + [3.3], atol=0.01)
 
 
 def test_a_late_row_with_its_labels_in_another_order():
-    with pytest.warns(UserWarning, match="same labels"):
+    with pytest.raises(ValueError, match=r"row 69.*another order"):
         each([SERIES] * 69 + [SERIES[::-1]])
 
 

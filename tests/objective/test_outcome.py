@@ -49,8 +49,10 @@ def test_traced_it_runs_once_for_each_point():
         jax.debug.callback(calls.append, x)
         return Outcome(bowl(x), 2 - x[0], x[2])
 
-    result = solve(watched, max_iter=300)
+    result = solve(watched, max_iter=300, equality_tol=1e-4)
     assert len(calls) == result.nfev and result.success and abs(result.x[2]) <= 1e-4
+    calls.clear()
+    assert solve(watched, max_iter=300).nfev + 8 == len(calls)  # for the size of the equality
 
 
 def test_an_error_in_the_first_batch_loses_none_of_its_outcomes():

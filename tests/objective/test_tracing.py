@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import random
+import re
 import types
 import weakref
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -109,8 +111,9 @@ def into_float32(x):
     return jnp.zeros(2, jnp.float32).at[0].set(x[0]).sum()
 
 
-TIMES, RNG = 1.7e9 + np.arange(60), np.random.default_rng(0)
+RNG = np.random.default_rng(0)
 LABELLED = pd.Series({"a": 1.0, "b": 2.0})
+SQUARE = xr.DataArray([[1.0, 2], [3, 4]], dims=("u", "v"))
 
 
 @pytest.mark.parametrize(
@@ -119,34 +122,60 @@ LABELLED = pd.Series({"a": 1.0, "b": 2.0})
         ({"fun": swallowing}, "on_host"),
         ({"constraints": swallowing}, "on_host"),
         ({"fun": lambda x: bowl(x, RNG.normal(size=3))}, "stochastic"),
-        ({"fun": lambda x: bowl(x) * random.choice([1.0, 1.0])}, "stochastic"),
+        ({"fun": lambda x: bowl(x) * random.random()}, "stochastic"),
         ({"fun": lambda x: x[int(RNG.integers(3))] + int(RNG.integers(10**6))}, "stochastic"),
-        ({"fun": lambda x: jnp.sum(x[0] * TIMES)}, "jax_enable_x64"),
-        ({"fun": lambda x: jnp.sum(into_float32(x) * TIMES)}, "jax_enable_x64"),
-        ({"fun": lambda x: 1e-50 * bowl(x)}, "jax_enable_x64"),
-        ({"fun": lambda x: jnp.hypot(jnp.nan_to_num(bowl(x)), 1e-50)}, "jax_enable_x64"),
-        ({"args": np.array([1e-50, 2e-50, 0])}, "jax_enable_x64"),
-        ({"args": np.array([1, 2, 2**40])}, "jax_enable_x64"),
-        ({"args": np.c_[TIMES, TIMES - TIMES[0], TIMES * 0]}, "jax_enable_x64"),
-        ({"lower": [1.7e9] * 3, "upper": 1.7e9 + 600}, "jax_enable_x64"),
-        ({"args": np.ma.masked_less(CENTRE, 0)}, "on_host"),
         (
-            {"fun": lambda x, a, b: x[0] * (a / b).min(), "args": (LABELLED, LABELLED[::-1])},
-            "on_host",
+            {"fun": lambda x, c: ((x - c) ** 2).sum(), "args": np.ma.masked_less(CENTRE, 0)},
+            "mask.*on_host",
+        ),
+        (
+            {"fun": lambda x, a, b: jnp.sum(x[0] * a / b), "args": (LABELLED, LABELLED[::-1])},
+            "labels.*on_host",
+        ),
+        (
+            {"fun": lambda x, a, b: jnp.sum(x[0] * a * b), "args": (SQUARE, SQUARE.T)},
+            "labels.*on_host",
         ),
     ],
 )
-def test_what_tracing_or_32_bits_would_hide_is_told_on_every_call(options, remedy):
-    for _ in range(2):
-        with pytest.warns(UserWarning, match=remedy) as warned:
-            jax.eval_shape(lambda: solve(**options))
-        assert warned[0].filename.endswith("common.py")
+def test_what_tracing_would_hide_is_refused_on_every_call(options, remedy):
+    for call in (lambda: solve(**options), lambda: jax.eval_shape(lambda: solve(**options))) * 2:
+        with pytest.raises((TypeError, ValueError), match=remedy):
+            call()
 
 
-def test_told_costs_that_32_bits_ruin():
-    state = jaxpso.init(0, LOWER, UPPER, method=PSO)
-    with pytest.warns(UserWarning, match="jax_enable_x64"):
-        jaxpso.tell(state, 1e9 + numpy_bowl(np.asarray(jaxpso.ask(state))))
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"fun": lambda x: bowl(x) * random.choice([1.0, 1.0])},
+        {"fun": lambda x: 0.0, "constraints": lambda x: bowl(x) - 1e-4},
+        {"args": np.ma.array(CENTRE)},
+        {"args": pd.Series(CENTRE, list("abc"))},
+    ],
+    ids=["a draw that changes nothing", "a constant cost", "no masked value", "labels not used"],
+)
+def test_what_tracing_does_not_change_is_solved(options):
+    np.testing.assert_allclose(solve(**options).x, CENTRE, atol=2e-2)
+
+
+def test_an_array_that_is_filled_again_after_the_users_jit_has_read_it():
+    centre = CENTRE.copy()
+    held = jax.jit(lambda x: bowl(x, centre))
+    held(jnp.zeros(3))
+    centre += 1
+    np.testing.assert_allclose(solve(lambda x: bowl(x, centre)).x, centre, atol=1e-2)
+
+
+@pytest.mark.parametrize(("users", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_a_gpu_multiplies_in_the_highest_precision_unless_the_user_has_set_one(users, expected):
+    def searches(matrix):
+        found = solve(lambda x: bowl(matrix @ x), n_swarms=2, polish=True)
+        return found.x, jaxpso.least_squares(lambda x: matrix @ x - 1, LOWER, UPPER).x
+
+    with jax.default_matmul_precision(users):
+        lowered = jax.jit(searches).trace(jnp.eye(3)).lower(lowering_platforms=("cuda",))
+    found = re.findall(r"dot_general.*?precision = \[(\w+)", lowered.as_text())
+    assert expected in found and "DEFAULT" not in found
 
 
 @given(
@@ -158,7 +187,8 @@ def test_told_costs_that_32_bits_ruin():
 def test_ordinary_data_is_quiet(seed, shape, scale, offset):
     normal = np.random.default_rng(seed).normal(size=shape)
     tails, ramp = np.exp(-300 * normal**2 * (normal != normal.min())), np.linspace(0, scale, 1000)
-    arrays = [scale * (normal + offset), tails, np.tanh(20 * normal), ramp, np.arange(1900, 2030)]
+    saturated = np.tanh(20 * (normal - normal.mean(0)))
+    arrays = [scale * (normal + offset), tails, saturated, ramp, np.arange(1900, 2030)]
     loss = loss_in("data", arrays)
     assert loss is None or not loss.is_ruin
 

@@ -4,7 +4,9 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
+import jax
 import numpy as np
 import psutil
 import pytest
@@ -115,3 +117,39 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
         result = solve(jaxpso.on_host(deadly, executor=client.get_executor()), **options)
     assert marker.exists()
     assert_same_bits(result, solve(jaxpso.on_host(numpy_bowl), **options))
+
+
+def test_a_broken_pool_raises_and_blames_no_point(tmp_path):
+    def search(pool):
+        fun = jaxpso.on_host(numpy_bowl, executor=pool, on_error="skip")
+        return solve(fun, max_iter=3, checkpoint=tmp_path)
+
+    with ThreadPoolExecutor(2, initializer=lambda: 1 / 0) as pool, pytest.raises(BrokenExecutor):
+        search(pool)
+    with ThreadPoolExecutor(2) as pool:
+        assert search(pool).n_failed == 0
+
+
+@pytest.mark.parametrize("method", [jaxpso.PSO(4), jaxpso.Surrogate()], ids=["PSO", "Surrogate"])
+def test_max_time_ends_a_run_whose_calls_all_hang(method):
+    release = threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        fun = jaxpso.on_host(lambda x: release.wait(120), executor=pool)
+        result = solve(fun, method=method, max_time=0.1, max_iter=None, max_evals=40)
+        release.set()
+    assert (result.status, result.nfev, result.success) == (Status.MAX_TIME, 0, False)
+
+
+def test_a_worker_gets_the_settings_of_jax_and_reserves_no_gpu():
+    def settings(x):
+        import os
+
+        import jax
+
+        reserves = os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]
+        return x**2, (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, reserves)
+
+    fun = jaxpso.on_host(settings, workers=1)
+    with jax.enable_x64(True), jax.default_matmul_precision("float32"):
+        result = solve(fun, 0, 1, max_iter=0, has_aux=True)
+    assert result.aux == (True, "float32", "false")

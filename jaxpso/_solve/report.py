@@ -40,6 +40,7 @@ def report_directly(
     extras = extras or known_extras(
         prepared.job, findings, request.n_points, functions.role.squares
     )
+    extras = extras._replace(errors=jax.device_get(extras.errors))
     result = report(prepared, users, findings, extras)
     if functions.host and request.history == "evaluations":
         logged = evaluations(functions.host, prepared.layout, request.n_problems is not None)

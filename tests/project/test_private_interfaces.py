@@ -13,6 +13,7 @@ from distributed import Client
 
 from jaxpso._jax import private_interfaces
 from jaxpso._jax.settings import Settings
+from jaxpso._objective.traced import conversions
 from jaxpso._objective.traced.hoisting import Hoisted
 from jaxpso._placement.tiling import n_cores
 
@@ -92,3 +93,10 @@ def test_the_settings_of_jax_can_be_read():
         inside = Settings.current()
     assert not (before.x64 or before.debug_nans or before.disable_jit)
     assert inside.x64 and inside.debug_nans and inside.disable_jit and set(inside.guards) == {"log"}
+
+
+def test_the_source_of_a_converted_array_can_be_found():
+    wide, narrow = np.arange(3.0), np.arange(3, dtype=np.float32)
+    copy, view = jax.make_jaxpr(lambda x: x * wide + narrow)(narrow).consts
+    assert conversions.is_copy(copy) and not conversions.is_copy(view)
+    assert conversions.source_of(copy) is wide

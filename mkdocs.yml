@@ -31,4 +31,4 @@ nav:
   - Help: [troubleshooting.md, glossary.md]
   - Other libraries: [optax.md, scipy.md, migrating.md]
   - Benchmarks: [speed.md, quality.md, fit-benchmarks.md, simulator-benchmarks.md, validation.md]
-  - Reference: [api.md, extending.md, contributing.md]
+  - Reference: [api.md, extending.md, contributing.md, changelog.md]

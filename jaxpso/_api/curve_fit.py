@@ -45,6 +45,7 @@ def curve_fit(
 
     The arguments mean what they mean in `scipy.optimize.curve_fit`. Mark with `each` whatever
     differs between curves. A curve whose data has a fault fails alone, and its `message` says why.
+    A direct call computes in float64, unless all of the data is in 32 bits or fewer.
 
     Args:
         f: The model, `f(xdata, *parameters)`, in `jax.numpy` or wrapped in `on_host`.

@@ -102,8 +102,8 @@ def minimize(
             finite bound, it holds only for those, and is `max(1, abs(x0))` by default.
         start: Guesses along a leading axis, a data frame, or an earlier `Result`. They are
             evaluated first.
-        known: Results in hand, which are used and not evaluated again: a data frame with a column
-            for each entry of x and "fun", or the `evaluations` of a result, or a list of such.
+        known: Results in hand: a data frame with a column for each entry of x and "fun", or the
+            `evaluations` of a result, or a list of such. Only the best are evaluated again.
         args: More arguments for `fun` and the constraints. New values compile nothing. With
             `each`, here or in the bounds, `x0`, `start` or `target`, many problems are solved.
         has_aux: Whether `fun` returns `(cost, anything)`. The result has that as `aux`.
@@ -223,6 +223,8 @@ def least_squares(
     of the box and from hops off the best point, until there is evidence that the lowest minimum
     has been found. `method=LevenbergMarquardt()` makes one descent from `x0` instead. With any
     other method, or with equalities, integers, noise or `keep_feasible`, a swarm minimizes the sum.
+
+    A direct call computes in float64, unless all of its data is in 32 bits or fewer.
 
     Returns:
         A result whose `fun` is the sum of squares, not halved, with `stderr` and `covariance`.

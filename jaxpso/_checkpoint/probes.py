@@ -2,9 +2,9 @@
 
 A probe is {"function": its index in the call, "points": rows, "values": a list for each row}. With
 "summed", a constraint's values are its violation. With "cost_alone", the constraints of an
-`Outcome` are left out. With "rounded", the values were computed inside
-the loop, which may round differently. With `each`, a few problems that have finite costs are
-probed, and "problem" says which; the data of all is compared as a setting.
+`Outcome` are left out. With "rounded", the values were computed inside the loop, which may round
+differently. With `each`, a few problems that have finite costs are probed, and "problem" says
+which; the data of all is compared as a setting.
 """
 
 import platform

@@ -4,16 +4,18 @@ import ast
 import re
 import runpy
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxpso
 from benchmarks.quality.spaces import shortest_tour
 from tests.common import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted(ROOT.glob("docs/*.md"))
 
 
 @pytest.fixture(autouse=True)
@@ -21,14 +23,32 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def run_page(page):
+    scope = {"__name__": "__main__"}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), scope)
+    return SimpleNamespace(**scope)
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
 def test_the_code_on_a_page_runs(page):
-    scope = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), scope)
-    assert "jaxpso" in scope
+    assert run_page(page).jaxpso is jaxpso
+
+
+def test_the_fits_of_the_readme_have_scipys_digits():
+    page = run_page(ROOT / "README.md")
+    # SciPy's own differences need the wavelengths near zero, so it gets picometres from the first.
+    units, offsets = np.array([1e-12, 1e-12, 1]), np.array([page.wavelengths[0], 0, 0])
+    xdata = (page.wavelengths - offsets[0]) / units[0]
+    for row in range(0, 1000, 50):
+        guess = [5 + row / 100, 1, 1]
+        popt, pcov = optimize.curve_fit(page.line, xdata, page.spectra[row], guess, ftol=1e-14)
+        errors = np.sqrt(np.diag(pcov))
+        distances = ((page.fits.x[row] - offsets) / units - popt) / errors
+        np.testing.assert_allclose(distances, 0, atol=0.005)
+        np.testing.assert_allclose(page.fits.stderr[row] / units, errors, rtol=1e-3)
 
 
 def test_every_public_name_is_in_the_reference_and_has_an_example():

@@ -102,3 +102,16 @@ def test_a_fit_keeps_its_answer_and_one_cut_short_goes_on(version, tmp_path):
         fit = written.noisy_fit(folder, **options)
         assert seen[0].nit == 3 and fit.fun == pytest.approx(stored["fun"], rel=0.01)
         np.testing.assert_allclose(np.sort(fit.stderr), np.sort(stored["stderr"]), rtol=0.05)
+
+
+def test_curves_that_were_fitted_in_float32_stay_in_it(tmp_path):
+    folder, stored = unpacked(4, "curves-finished", tmp_path)
+    finished = written.curves(folder, callback=pytest.fail)
+    np.testing.assert_array_equal(finished.x, stored["x"], strict=True)
+    np.testing.assert_array_equal(finished.covariance, stored["covariance"])
+
+    folder, _ = unpacked(4, "curves-cut", tmp_path)
+    resumed = written.curves(folder)
+    assert resumed.x.dtype == np.float32 and resumed.success.all()
+    assert written.curves(None).x.dtype == np.float64
+    np.testing.assert_allclose(resumed.x, stored["x"], rtol=1e-3)

@@ -191,7 +191,7 @@ def test_labels_in_another_order_are_refused():
         (along.t, each(along[::-1].expand_dims(run=2), axes="run"), {}),
         (image, image.T, {}),
     ):
-        with pytest.raises(ValueError, match="another order"):
+        with pytest.raises(ValueError, match="align them first"):
             fit(xdata, ydata, **options)
 
 

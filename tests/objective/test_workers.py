@@ -127,7 +127,7 @@ def test_a_broken_pool_raises_and_blames_no_point(tmp_path):
     with ThreadPoolExecutor(2, initializer=lambda: 1 / 0) as pool, pytest.raises(BrokenExecutor):
         search(pool)
     with ThreadPoolExecutor(2) as pool:
-        assert search(pool).n_failed == 0
+        assert not search(pool).n_failed
 
 
 @pytest.mark.parametrize("method", [jaxpso.PSO(4), jaxpso.Surrogate()], ids=["PSO", "Surrogate"])

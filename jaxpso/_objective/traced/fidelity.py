@@ -126,6 +126,10 @@ def _readable(kind: Any) -> type:
         members["_constructor"] = property(type)
     else:
         members["__slots__"] = ()
+        # xarray's own gives back the base class, as for a NumPy number times the object.
+        members["__array_ufunc__"] = lambda *args, **options: _readable_by_jax(
+            kind.__array_ufunc__(*args, **options)
+        )
     if hasattr(kind, "columns"):
         members["_constructor_sliced"] = _readable(sys.modules["pandas"].Series)
     readable = type("Readable", (kind,), members)

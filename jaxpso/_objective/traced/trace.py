@@ -80,7 +80,10 @@ class Trace:
         return self.fun
 
     def again(self) -> Any:
-        """The jaxpr of another trace."""
+        """The jaxpr of another trace, with today's values."""
+        return conversions.Detached(self._retraced()).with_todays_values()
+
+    def _retraced(self) -> Any:
         with precision.jax_kept_quiet():
             return self._traced(self.layout, self.fixed).closed
 
@@ -154,7 +157,7 @@ class Trace:
                 *precision.lost_factors(closed),
             ]
             return list(map(np.array, found))
-        return conversions.narrowed_sources(self.again())
+        return conversions.narrowed_sources(self._retraced())
 
     @property
     def has_float32_data(self) -> bool:

@@ -121,6 +121,9 @@ class ScheduledBackEnd:
         unused = {(problem, row.tobytes()) for problem, row in self.host.log.unused_points(0)}
         # Points that were never evaluated can be those of the last batch, or spared.
         has_diverged = not unused & points if self.host.keep_feasible else not points <= unused
+        if has_diverged:  # unless their lines were damaged
+            n_lost = self.host.log.n_lost(len(rows) * len(self.host.callers))
+            has_diverged = len(points - unused) > n_lost
         if has_diverged and not unused <= points and not self._are_infeasible(owners, rows):
             for search, own in asked:
                 assert isinstance(search.proposer, SurrogateSearch)

@@ -86,6 +86,12 @@ class CallLog:
         entries.sort(key=lambda entry: entry.calls.numbers[entry.row])
         return [(int(calls.problems[i]), calls.rows[i]) for calls, i in entries]
 
+    def n_lost(self, count: int) -> int:
+        """How many of the next `count` calls were made, but are missing from the log."""
+        logged = {int(calls.numbers[i]) for own in self.unused.values() for calls, i in own}
+        made = range(self.n_asked, min(self.n_asked + count, max(logged, default=0)))
+        return len(set(made) - logged)
+
     def end_step(self) -> None:
         if self.unused:  # the state has not seen these yet, so they are not settled
             return

@@ -61,15 +61,10 @@ def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np
         return nothing, is_kept
     kept = [list(itertools.compress(leaf, is_kept)) for leaf in leaves]
     columns = _packed(name, kept, layout, None)
-    is_within = ~(_is_beyond(columns, layout, box) & ~np.isnan(columns)).any(0)
+    is_outside = _is_outside(columns, _nearest(columns, box), layout, box)
+    is_within = ~(is_outside & ~np.isnan(columns)).any(0)
     is_kept[is_kept] = is_within
     return _inside(name, columns[:, is_within], layout, box), is_kept
-
-
-def _is_beyond(columns: np.ndarray, layout: Layout, box: Box) -> np.ndarray:
-    """The walls were rounded inwards, so a point on a wall may be one step beyond it."""
-    rounding = 2 * np.finfo(layout.dtype).eps
-    return ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
 
 
 def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
@@ -142,24 +137,36 @@ def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
 
 
 def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
+    inside = _nearest(columns, box)
+    if isinstance(inside, np.ndarray):
+        _require_inside(name, np.broadcast_to(columns, inside.shape), inside, layout, box)
+    return inside
+
+
+def _nearest(columns: Any, box: Box) -> Any:
+    """The nearest point of the box, for each column."""
     xp = array_module(columns, box)
     low, high = box.limits
     inside = xp.clip(columns, low, high)
-    if box.integral is not None:
-        whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))
-        inside = xp.where(box.integral, whole + 0.0, inside)
-    if xp is np:
-        _require_inside(name, np.broadcast_to(columns, inside.shape), inside, layout, box)
-    return inside
+    if box.integral is None:
+        return inside
+    whole = xp.clip(xp.round(inside), xp.ceil(low), xp.floor(high))
+    return xp.where(box.integral, whole + 0.0, inside)
+
+
+def _is_outside(columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box) -> np.ndarray:
+    # The walls were rounded inwards, so a point on a wall may be one step beyond it.
+    rounding = 2 * np.finfo(layout.dtype).eps
+    outside = ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
+    for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
+        outside[..., first:stop, :] |= is_whole(variable) & (nearest != columns)[..., first:stop, :]
+    return outside
 
 
 def _require_inside(
     name: str, columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box
 ) -> None:
-    """`nearest` has the nearest point of the box for each column."""
-    outside = _is_beyond(columns, layout, box)
-    for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
-        outside[..., first:stop, :] |= is_whole(variable) & (nearest != columns)[..., first:stop, :]
+    outside = _is_outside(columns, nearest, layout, box)
     for first, stop in box.orderings:
         ordered = np.sort(columns[..., first:stop, :], -2)
         outside[..., first, :] |= (ordered != np.arange(stop - first)[:, None]).any(-2)

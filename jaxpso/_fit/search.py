@@ -18,7 +18,7 @@ from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, Search
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
-from jaxpso._jax.hints import prevent_fusion
+from jaxpso._jax.hints import any_in_batch, on_cpu, prevent_fusion
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
@@ -63,16 +63,19 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
     norm = state.descent.point.norm
     # Scale before squaring, to stay in range. The first start has no scale yet.
     unit = linear.safe_scale(jnp.where((norm > 0) & (norm < jnp.inf), norm, 1))
+    size = _group_size(model, points.shape)
+    n_looked_at = ceil_div(_N_LOOKED_AT, len(points) // size)  # in each group
 
     def evaluated(points: Array) -> tuple[Score, Array, Array]:
         values = model.values(points, wanted)
-        squares = (values.residuals * (1 / unit)) ** 2
-        norms = unit * jnp.sqrt(squares.sum(0))
-        n_points = (squares[:, :_N_LOOKED_AT] > 0).any(1).sum(0, dtype=jnp.int32)
-        pairs = evidence.neighbours(values.residuals[:, :_N_LOOKED_AT])
-        return score_of(norms, values.inequalities), n_points, pairs
+        # In the order of axes that the model computes in, which spares a transposed copy.
+        squares = (values.residuals.T * (1 / unit)[:, None, None]) ** 2
+        norms = unit * jnp.sqrt(squares.sum(-1).T)
+        # Stored, or else XLA would evaluate the model again for each use.
+        looked_at = prevent_fusion(values.residuals[:, :n_looked_at])
+        n_points = ((looked_at * (1 / unit)) ** 2 > 0).any(1).sum(0, dtype=jnp.int32)
+        return score_of(norms, values.inequalities), n_points, evidence.neighbours(looked_at)
 
-    size = _group_size(model, points.shape)
     groups = points.reshape(len(points) // size, size, *points.shape[1:])
     scores, n_points, pairs = jax.lax.map(evaluated, groups)
     scores = jax.tree.map(lambda part: part.reshape(len(points), len(wanted)), scores)
@@ -80,11 +83,16 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
     position = model.box.unsnap(jnp.where(is_lowest[:, None], points, 0).sum(0))
     state = start_at(state, position, wanted)
     if (search := state.search) is not None:
-        pairs = jnp.concatenate(list(pairs[: ceil_div(_N_LOOKED_AT, size)]), 2)
-        looks = wanted & (search.evidence.n_descents < _STARTS_LOOKED_AT)
+        looks = wanted & ~search.is_in_order & (search.evidence.n_descents < _STARTS_LOOKED_AT)
+        pairs = pairs[: ceil_div(_N_LOOKED_AT, n_looked_at)]
+        is_in_order = jax.lax.cond(
+            ~on_cpu() | any_in_batch(looks.any()),  # an accelerator would wait at a branch
+            lambda: looks & evidence.are_in_order(jnp.concatenate(list(pairs), 2)),
+            lambda: looks,
+        )
         search = search._replace(
             has_nan_data=jnp.where(wanted, model.has_nan_data(), search.has_nan_data),
-            is_in_order=search.is_in_order | (looks & evidence.are_in_order(pairs)),
+            is_in_order=search.is_in_order | is_in_order,
         )
         state = state._replace(search=search)
     return state._replace(

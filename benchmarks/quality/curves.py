@@ -23,7 +23,7 @@ from jaxpso import each
 
 Rows = Iterator[list[Any]]
 
-CHANNELS = np.arange(64.0)
+CHANNELS = np.arange(64, dtype=np.float32)
 BOUNDS = {"height": (0, 1000), "centre": (0, 63), "width": (0.5, 20), "background": (0, 100)}
 SHARE_OF_GAPS = 0.2
 SAME_DEVIANCE = 0.05  # a fit this close to the lowest is within a quarter of a standard error

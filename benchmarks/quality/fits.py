@@ -2,6 +2,7 @@
 
 A fit is solved if its sum of squares is within 0.2% of that of a local fit from the true
 parameters. Optimistix gets the fewest random starts, doubling from one, with which it solves 99%.
+All fitters get float64 data, as NumPy makes it, and compute in that.
 """
 
 import argparse
@@ -36,12 +37,12 @@ class Model(NamedTuple):
     def residuals(self, x: jax.Array, data: jax.Array) -> jax.Array:
         return self.curve(x, jnp) - data
 
-    def curves(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def curves(self, count: int, dtype: Any = np.float32) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(0)
         low, high = np.transpose(self.truths)
         truths = rng.uniform(low, high, (count, len(self.box))).astype(np.float32)
         clean = jax.vmap(lambda x: self.curve(x, jnp))(truths)
-        return truths, np.float32(clean + rng.normal(0, NOISE, clean.shape))  # type: ignore[return-value]
+        return truths, rng.normal(clean, NOISE).astype(dtype)
 
 
 def predators(x: Any, xp: Any) -> Any:
@@ -125,7 +126,7 @@ def with_optimistix(model: Model, n_starts: int) -> Callable[[np.ndarray, int], 
         keys = jax.random.split(jax.random.key(seed), len(data))
         return jax.vmap(of_curve)((data, keys))
 
-    return jax.jit(fit)
+    return jax.enable_x64(True)(jax.jit(fit))
 
 
 def with_scipy(model: Model, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -150,19 +151,19 @@ def quality(args: argparse.Namespace) -> Rows:
     ratios = []
     for name in args.models:
         model = MODELS[name]
-        truths, data = model.curves(args.curves)
+        truths, data = model.curves(args.curves, np.float64)
         enough = CLOSE * with_scipy(model, data, truths)
         runs: dict[str, Any] = {"jaxpso": functools.partial(ours, model, data)}
         few, n_starts = min(args.peer_curves, args.curves), 0
         while not args.no_peers and n_starts < MOST_STARTS:
             peer = with_optimistix(model, n_starts := max(2 * n_starts, 1))
             runs["Optimistix"] = functools.partial(peer, data[:few])
-            if np.mean(runs["Optimistix"](0) <= enough[:few]) >= WANTED:
+            if np.mean(np.asarray(runs["Optimistix"](0)) <= enough[:few]) >= WANTED:
                 break
         timings = interleaved(runs, args.rounds)
         cells = {
             key: (
-                float(np.mean(t.answer <= enough[: len(t.answer)])),
+                float(np.mean(np.asarray(t.answer) <= enough[: len(t.answer)])),
                 1e3 * t.seconds / len(t.answer),
             )
             for key, t in timings.items()

@@ -1,4 +1,4 @@
-"""The time of fits: many small ones beside Cpufit, large ones beside SciPy, and the first one.
+"""The time of fits: beside Cpufit and SciPy, in float64, with a possible jump, and the first one.
 
 A fit is solved if its sum of squares, worked out anew in float64, is within 0.2% of the lowest
 that any of the fitters found.
@@ -126,6 +126,34 @@ def beside_cpufit(args: argparse.Namespace) -> Rows:
             ]
 
 
+def with_a_branch(residuals: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The same values, from a program that might jump."""
+    return lambda x, data: jnp.where(x[0] > -1e9, residuals(x, data), 0)
+
+
+def precision_and_jumps(args: argparse.Namespace) -> Rows:
+    cases: list[Any] = [(name, m, m.curves(args.fits // 20)[1], None) for name, m in MODELS.items()]
+    for name, spot in SPOTS.items():
+        data, guesses = spot.simulated(args.fits)
+        cases += [(name, spot, data[: args.fits // 10], None), (name, spot, data, guesses)]
+    for name, model, data, guesses in cases:
+        start = {} if guesses is None else {"x0": jaxpso.each(guesses), "method": DESCENT}
+        calls = {
+            "float32": (model.residuals, data),
+            "float64": (model.residuals, data.astype(float)),
+            "branch": (with_a_branch(model.residuals), data),
+        }
+        runs: dict[str, Any] = {}
+        for key, (residuals, own) in calls.items():
+            fit = functools.partial(
+                jaxpso.least_squares, residuals, model.box, args=(jaxpso.each(own),), **start
+            )
+            runs[key] = lambda seed, fit=fit: fit(key=seed).x
+        plain, *others = interleaved(runs, args.rounds).values()
+        ratios = map(plain.times_faster_than, others)
+        yield [name, "a guess" if start else "the box", 1e6 * plain.seconds / len(data), *ratios]
+
+
 class Large(NamedTuple):
     residuals: Callable[..., Any]  # of the parameters, the data, and NumPy or jax.numpy
     data: tuple[np.ndarray, ...]
@@ -214,7 +242,7 @@ def in_new_processes(args: argparse.Namespace) -> Rows:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ["small", "large", "first"]
+    parts = ["small", "precision", "large", "first"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--cpufit", type=Path, help="its built library, for the small fits")
     parser.add_argument("--fits", type=int, default=40_000)
@@ -227,6 +255,9 @@ def main() -> None:
     if "small" in args.parts:
         header = [f"{'model':22}", fitter, "µs a fit", "times Cpufit's", "solved "]
         print_table(header, beside_cpufit(args))
+    if "precision" in args.parts:
+        header = [f"{'model':22}", "from   ", "µs a fit", "times in float64", "with a branch"]
+        print_table(header, precision_and_jumps(args))
     if "large" in args.parts:
         header = ["parameters and points", fitter, "seconds", "times SciPy's", "solved"]
         print_table(header, beside_scipy(args))

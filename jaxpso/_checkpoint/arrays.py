@@ -61,6 +61,7 @@ _FITS = {
     "scan_due": "state.search.scans.is_due",
     "idle_scans": "state.search.scans.n_idle",
     "rough": "state.search.scans.is_rough",
+    "outlier": "state.search.scans.has_outlier",
 }
 BOARD = "board_"  # and a number: what cooperating swarms know in common, likewise
 MEMORY = "memory_"  # and a number: a method's own arrays, in the order of its pytree's leaves

@@ -25,6 +25,7 @@ _SCANS_OF_ANY_COORDINATE = 12
 _LEAST_SIZE = 1e-4  # of a coordinate, in widths of the box
 _RESOLUTIONS_OF_A_GAIN = 4
 _LEAST_GAIN = 1e-3  # of the variance of one residual
+_OUTLIER = 2  # variances above the largest square of noise, which passes this in 1 curve of 15
 _GOLDEN = 0.6180339887  # its multiples, modulo 1, are evenly spread
 _PARTNERS_MOVES = -1, -1, -1, 1, -2, 2, -0.5, 0.5  # for each unit that the coordinate moves
 
@@ -33,6 +34,7 @@ class Scans(NamedTuple):
     is_due: Array  # the present descent, or else the next, starts from a scan
     n_idle: Array  # scans since the best point last moved
     is_rough: Array  # the cost has changed in a way that its derivatives did not show
+    has_outlier: Array  # at the lowest point, as the data on the wrong side of a jump would be
 
 
 def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, count: int) -> Array:
@@ -59,6 +61,15 @@ def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, coun
     return x + moves * jnp.where(is_picked, 1, jnp.where(is_partner, ratios, 0))
 
 
+def seen(scans: Scans, trial: Linearization, is_lowest: Array) -> Scans:
+    """With a `trial` that may be the lowest point so far."""
+    assert trial.peak is not None
+    n_points = jnp.maximum(trial.n_points, 1).astype(trial.peak.dtype)
+    # The largest square of n normal values is about 2 ln n.
+    has_outlier = n_points * trial.peak > 2 * jnp.log(n_points) + _OUTLIER
+    return scans._replace(has_outlier=jnp.where(is_lowest, has_outlier, scans.has_outlier))
+
+
 def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scans:
     """With a descent that has `ended`. `best` is the lowest minimum before it."""
     least = _LEAST_GAIN / jnp.maximum(best.n_points, 1).astype(box.dtype)
@@ -72,16 +83,14 @@ def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scan
     )
 
 
-def needs_more(scans: Scans, best: Linearization, box: Box, is_suspect: Array) -> Array:
-    """`is_suspect` asks for a look at each coordinate, even with no sign of a jump."""
+def needs_more(scans: Scans, best: Linearization, box: Box) -> Array:
+    """An outlier gets one scan of each coordinate, and a clearer sign of a jump gets many."""
     n_flat = _is_flat(best, box).sum(0, dtype=jnp.int32)
     # A parameter whose derivative only repeats those of others may still move a jump.
     pivots = jnp.abs(jnp.diagonal(best.factor).T)
     is_redundant = ((pivots < float(jnp.finfo(box.dtype).eps) ** 0.4) & (box.scale > 0)).any(0)
-    of_any = (
-        jnp.where(scans.is_rough | is_redundant, _SCANS_OF_ANY_COORDINATE, is_suspect) * box.n_dims
-    )
-    n_needed = jnp.where(n_flat > 0, _SCANS_OF_A_FLAT_COORDINATE * n_flat, of_any)
+    of_each = jnp.where(scans.is_rough | is_redundant, _SCANS_OF_ANY_COORDINATE, scans.has_outlier)
+    n_needed = jnp.where(n_flat > 0, _SCANS_OF_A_FLAT_COORDINATE * n_flat, of_each * box.n_dims)
     return (scans.n_idle < n_needed) & (best.norm > 0) & (best.norm < jnp.inf)
 
 

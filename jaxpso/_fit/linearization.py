@@ -41,6 +41,7 @@ class Linearization(NamedTuple):
     inequalities: Array | None  # (n + 1, c, B): as in `Derivatives`
     n_points: Array  # (B,): the residuals that are not zero, or have a derivative that is not
     autocorrelation: Array  # (B,): of r, at a lag of one
+    peak: Array | None = None  # (B,): the largest residual's share of ‖r‖². No state keeps it
 
     @property
     def norm(self) -> Array:
@@ -95,6 +96,7 @@ def from_derivatives(
         inequalities=inequalities,
         n_points=(sizes.sum(0) != 0).sum(0, dtype=jnp.int32) if n_points is None else n_points,
         autocorrelation=alike * linear.reciprocal(square),
+        peak=(residuals**2).max(0) * linear.reciprocal(square),
     )
 
 

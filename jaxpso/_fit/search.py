@@ -108,6 +108,12 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
     position = setup.box.clip(state.descent.trial)
     longest = longest_differences(state, setup.box)
     trial = model.linearize(position, wanted, longest)
+    search = state.search
+    if search is not None and search.scans is not None:
+        lowest = jnp.minimum(search.best.norm, state.descent.point.norm)
+        scans = jumps.seen(search.scans, trial, wanted & (trial.norm < lowest))
+        search = search._replace(scans=scans)
+    trial = trial._replace(peak=None)
     has_no_guess = jnp.isnan(state.descent.trial).any(0)
     trial = trial._replace(score=select(has_no_guess, trial.score.unknown(), trial.score))
     descent = descents.update(state.descent, trial, setup.box)
@@ -116,7 +122,6 @@ def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitSt
         again = state.descent._replace(point=trial)
         descent = select(is_too_coarse & (state.descent.n_steps == 0), again, descent)
 
-    search = state.search
     if search is not None:
         goes_to_the_end = _resumes(search) | _scans(search) | (descent.n_steps == 0)
         is_given_up = evidence.cannot_improve(descent, search.best) & ~goes_to_the_end
@@ -160,8 +165,7 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
         search.evidence, search.best, search.start_norm, search.is_in_order, setup.box
     )
     if scans is not None:
-        is_suspect = setup.has_derivatives & (counted.n_hits < counted.n_descents)
-        is_due = jumps.needs_more(scans, search.best, setup.box, is_suspect)
+        is_due = jumps.needs_more(scans, search.best, setup.box)
         is_due &= (is_enough | scans.is_due) & ~search.is_paused
         search = search._replace(
             scans=select(has_ended, scans._replace(is_due=is_due), search.scans)

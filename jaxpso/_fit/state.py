@@ -104,7 +104,7 @@ def unstarted(setup: FitSetup) -> FitState:
         start_norm=filled(0),
         has_nan_data=no,
         is_in_order=no,
-        scans=Scans(no, count, no) if setup.may_jump else None,
+        scans=Scans(no, count, no, no) if setup.may_jump else None,
     )
     return FitState(
         swarm_index=count,

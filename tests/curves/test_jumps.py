@@ -61,3 +61,16 @@ def test_a_weak_second_tone_is_found_in_any_order_of_the_points(order):
     xdata, ydata = TIMES[places], np.take_along_axis(curves, places, 1)
     fits = curve_fit(tones, each(xdata), each(ydata), bounds=(0, [5, 0.7] * 2))
     assert (fits.fun <= 1.01 * (NOISE**2).sum(1)).sum() >= 39
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, on_host], ids=["traced", "plain"])
+def test_a_jump_whose_place_also_has_a_derivative(wrap):
+    """Descents agree on a place that is one point off, where the cost has a minimum of its own."""
+
+    def ramp(t, start, size):
+        return size * (t > start) * (1 + (t - start) / 50)
+
+    starts = np.floor(STARTS) + 0.9
+    curves = ramp(TIMES, starts[:, None], 1) + NOISE / 2
+    fits = curve_fit(wrap(ramp), TIMES, each(curves), bounds=(0, [300, 9]))
+    assert (np.floor(fits.x[:, 0]) == np.floor(starts)).sum() >= 39

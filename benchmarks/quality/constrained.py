@@ -60,6 +60,7 @@ def ours(problem: Problem, n_runs: int) -> float:
         problem.upper,
         equalities=part(slice(1, problem.first_inequality)),
         constraints=part(slice(problem.first_inequality, None)),
+        equality_tol=TOLERANCE,
         max_evals=BUDGET,
         target=problem.best_known + TOLERANCE,
         n_swarms=n_runs,

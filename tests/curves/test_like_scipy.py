@@ -11,6 +11,7 @@ from scipy import optimize, special
 import jaxpso
 from jaxpso import curve_fit, each, on_host
 from jaxpso._curves import losses
+from jaxpso._curves import sigma as sigma_module
 from tests.curves.common import (
     BOUNDS,
     CURVE,
@@ -54,6 +55,20 @@ def test_a_robust_batch_with_gaps_and_a_matrix():
     for i, kept in enumerate(~np.isnan(curves)):
         sigma = COVARIANCE[kept][:, kept]
         assert_like_scipy(row(fits, i), TIMES[kept], curves[i, kept], sigma=sigma, **options)
+
+
+def test_curves_with_the_same_gaps_share_a_factorization(monkeypatch):
+    patterns, whitening = [], sigma_module._whitening
+
+    def recorded(covariance, gaps):
+        patterns.append(gaps.tobytes())
+        return whitening(covariance, gaps)
+
+    monkeypatch.setattr(sigma_module, "_whitening", recorded)
+    curves = CURVES.copy()
+    curves[::2, 4] = np.nan
+    fit(ydata=each(curves), sigma=COVARIANCE)
+    assert len(patterns) == len(set(patterns)) == 2
 
 
 @given(st.lists(st.sampled_from(["x", "y", "sigma", *"......"]), min_size=24, max_size=24))

@@ -38,3 +38,9 @@ def test_fewer_rows_than_columns(batch):
 def test_a_length_whose_square_is_out_of_range(exponent):
     vector = np.float32(10.0**exponent * np.array([[3], [4]]))
     np.testing.assert_allclose(linear.length(vector), 5 * 10.0**exponent, rtol=1e-6)
+
+
+def test_the_reciprocal_of_a_subnormal_is_zero():
+    values = np.array([0, 1e-40, -1e-45, 4], np.float32)  # NumPy keeps subnormals, as a GPU does
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(linear.reciprocal(values), [0, 0, 0, 0.25])

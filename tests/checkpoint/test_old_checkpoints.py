@@ -9,6 +9,7 @@ import pytest
 
 import jaxpso
 from tests.common import CENTRE, ROOT, solve
+from tests.fixtures import write_call_logs as logged
 from tests.fixtures import write_checkpoints as written
 from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
@@ -17,8 +18,8 @@ NAMES = {1: written.RUNS_OF_VERSION_1, 2: written.RUNS_OF_VERSION_2, 3: written.
 NAMES[4] = ["PSO", "Auto", "on-host"]  # swarms are stored as in version 3
 
 
-def unpacked(version, name, folder):
-    with tarfile.open(FIXTURES / f"checkpoints-v{version}.tar.xz") as archive:
+def unpacked(version, name, folder, kind="checkpoints"):
+    with tarfile.open(FIXTURES / f"{kind}-v{version}.tar.xz") as archive:
         own = [member for member in archive if member.name.startswith(f"./{name}")]
         archive.extractall(folder, own, filter="data")
     returned = folder / f"{name}.npz"
@@ -115,3 +116,16 @@ def test_curves_that_were_fitted_in_float32_stay_in_it(tmp_path):
     assert resumed.x.dtype == np.float32 and resumed.success.all()
     assert written.curves(None).x.dtype == np.float64
     np.testing.assert_allclose(resumed.x, stored["x"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("run", logged.RUNS, ids=lambda run: run.__name__)
+def test_no_call_in_an_old_log_is_lost_or_made_again(run, tmp_path):
+    folder, stored = unpacked(4, run.__name__, tmp_path, "call-logs")
+    simulator = logged.Simulator()
+    result = run(simulator, folder)
+    before, again = (set(map(tuple, points)) for points in (stored["points"], simulator.points))
+    assert set(map(tuple, result.evaluations.x)) == before | again
+    assert len(before & again) <= 2  # by which the function is recognized
+    assert result.success and result.nfev <= logged.MAX_EVALS
+    if run is not logged.fit:
+        assert result.nfev == logged.MAX_EVALS and result.aux == {"sum": result.x.sum()}

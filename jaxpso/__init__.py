@@ -8,26 +8,26 @@ from jaxpso._api.each import each
 from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
-from jaxpso._core.stopping import Status
-from jaxpso._methods.default.auto import Auto
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._methods.method import Method
-from jaxpso._methods.published.clpso import CLPSO
-from jaxpso._methods.published.cso import CSO
-from jaxpso._methods.published.differential import Differential
-from jaxpso._methods.published.eigen_pso import EigenPSO
-from jaxpso._methods.published.fips import FIPS
-from jaxpso._methods.published.memetic import Memetic
-from jaxpso._methods.published.pso import PSO
-from jaxpso._methods.published.restarting import Restarting
-from jaxpso._methods.published.spso2011 import SPSO2011
-from jaxpso._methods.surrogate import Surrogate
-from jaxpso._objective.host.on_host import on_host
-from jaxpso._objective.returns import Outcome
-from jaxpso._objective.stochastic import stochastic
+from jaxpso._evaluate.host.on_host import on_host
+from jaxpso._evaluate.returns import Outcome
+from jaxpso._evaluate.stochastic import stochastic
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._flat.stopping import Status
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real
+from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.method import Method
+from jaxpso._swarm.methods.published.clpso import CLPSO
+from jaxpso._swarm.methods.published.cso import CSO
+from jaxpso._swarm.methods.published.differential import Differential
+from jaxpso._swarm.methods.published.eigen_pso import EigenPSO
+from jaxpso._swarm.methods.published.fips import FIPS
+from jaxpso._swarm.methods.published.memetic import Memetic
+from jaxpso._swarm.methods.published.pso import PSO
+from jaxpso._swarm.methods.published.restarting import Restarting
+from jaxpso._swarm.methods.published.spso2011 import SPSO2011
+from jaxpso._swarm.methods.surrogate import Surrogate
 
 __version__ = "1.3.0"
 

@@ -7,9 +7,9 @@ from jaxpso._api.check_method import check_method
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
 from jaxpso._jax.trees import static
-from jaxpso._methods.method import Method, Task, options
-from jaxpso._methods.swarm import Context, Start, Swarm
 from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.method import Method, Task, options
+from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 __all__ = [
     "Box",

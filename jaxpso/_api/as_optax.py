@@ -12,26 +12,26 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxpso._core import update
-from jaxpso._core.setup import Budget, Setup, step_size
-from jaxpso._core.state import Clock, SwarmState, begin
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.returns import Role
+from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks, narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
 from jaxpso._jax.trees import PyTree
-from jaxpso._methods.method import Method, Task
 from jaxpso._numerics.draws import key_words
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.objective import Objective
-from jaxpso._objective.returns import Role
-from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, aligned
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.setup import Budget, Setup, step_size
+from jaxpso._swarm.core.state import Clock, SwarmState, begin
+from jaxpso._swarm.methods.method import Method, Task
 
 
 class OptaxState(NamedTuple):

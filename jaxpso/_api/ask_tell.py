@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpso._api.surrogate_state import SurrogateState
-from jaxpso._core import update
-from jaxpso._core.setup import Budget, Setup, n_candidates, step_size
-from jaxpso._core.state import Clock, SwarmState, begin, constrained
+from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.returns import Role, is_square, one_cost, vector
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._inputs import checks, narrowing
 from jaxpso._inputs.each import refuse_each
@@ -23,19 +24,18 @@ from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
 from jaxpso._jax.trees import PyTree, array_module, is_traced, is_tracing, static, struct
-from jaxpso._methods.method import Method
-from jaxpso._methods.surrogate import Surrogate
 from jaxpso._numerics.draws import key_words
-from jaxpso._objective import tolerances
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.objective import Objective
-from jaxpso._objective.returns import Role, is_square, one_cost, vector
 from jaxpso._solve.sizing import objective_for, ready_method
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.layout import Layout
 from jaxpso._space.points import Points
 from jaxpso._space.spellings import Bounds
 from jaxpso._surrogate.search import SurrogateSearch
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.setup import Budget, Setup, n_candidates, step_size
+from jaxpso._swarm.core.state import Clock, SwarmState, begin, constrained
+from jaxpso._swarm.methods.method import Method
+from jaxpso._swarm.methods.surrogate import Surrogate
 
 
 @struct

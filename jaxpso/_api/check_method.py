@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._api.minimize import minimize
-from jaxpso._methods.method import Method
+from jaxpso._swarm.methods.method import Method
 
 _LOWER = np.array([-5.0, -4, -3])
 _UPPER = np.array([5.0, 4, 3])

@@ -16,12 +16,12 @@ from jaxpso._curves.curves import Curves, read_curves
 from jaxpso._curves.model import Model
 from jaxpso._curves.parameters import read_parameters
 from jaxpso._curves.residuals import residuals_of, without_data
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.objective import Observations
+from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._inputs import checks, each
 from jaxpso._jax.settings import searching
 from jaxpso._jax.trees import array_module, is_traced
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.objective import Observations
-from jaxpso._objective.stochastic import Stochastic
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._solve import fitting
 

@@ -9,19 +9,19 @@ import chex
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpso._core.setup import Budget
-from jaxpso._core.stopping import Stopping
+from jaxpso._evaluate.objective import Observations
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._flat.stopping import Stopping
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each, problem_axes, refuse_each, refuse_ragged
 from jaxpso._jax.trees import is_traced
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._methods.method import Method
 from jaxpso._numerics.draws import key_words
-from jaxpso._objective.objective import Observations
 from jaxpso._result.result import Result
 from jaxpso._solve.request import Request, read_functions, read_host_options
 from jaxpso._solve.solve import solve
 from jaxpso._space.spellings import Bounds
+from jaxpso._swarm.core.setup import Budget
+from jaxpso._swarm.methods.method import Method
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)

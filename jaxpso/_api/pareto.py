@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import chex
 
-from jaxpso._core.setup import Budget
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import refuse_each
 from jaxpso._numerics.draws import key_words
@@ -14,6 +13,7 @@ from jaxpso._result.result import Front
 from jaxpso._solve.request import Request, read_functions, read_host_options
 from jaxpso._solve.solve import solve
 from jaxpso._space.spellings import Bounds
+from jaxpso._swarm.core.setup import Budget
 
 Function = Callable[..., Any]
 

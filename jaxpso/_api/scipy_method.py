@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxpso._api.minimize import minimize
-from jaxpso._core.stopping import Status
+from jaxpso._evaluate.host.on_host import HostFunction, on_host
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
-from jaxpso._objective.host.on_host import HostFunction, on_host
 from jaxpso._result.result import Result
 from jaxpso._space.spellings import Bounds, with_both_bounds
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._evaluate import tolerances
 from jaxpso._flat.evaluation import Evaluation, Point
 from jaxpso._jax.trees import PyTree
-from jaxpso._objective import tolerances
 from jaxpso._space.layout import Layout
 from jaxpso._surrogate.search import SurrogateSearch
 

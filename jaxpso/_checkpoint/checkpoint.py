@@ -11,14 +11,13 @@ import numpy as np
 from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2, version_3
 from jaxpso._checkpoint.journal import Journal
 from jaxpso._checkpoint.store import Store
-from jaxpso._core.stopping import Status
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.host.log import Calls
+from jaxpso._evaluate.host.table import HostTable
+from jaxpso._evaluate.traced.trace import Trace
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import of_problems
-from jaxpso._methods.board import Board
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.host.log import Calls
-from jaxpso._objective.host.table import HostTable
-from jaxpso._objective.traced.trace import Trace
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.driver import HostOptions
 from jaxpso._run.exchange import Exchange
@@ -26,6 +25,7 @@ from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob, FitRun
 from jaxpso._run.tiles import BackEnd, Batch, Tile
 from jaxpso._run.wave import Wave
+from jaxpso._swarm.methods.board import Board
 
 SAVE_EVERY_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.1  # large saves come less often

@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.traced.trace import Trace
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._fit.setup import Multistart
 from jaxpso._inputs.digest import digest
 from jaxpso._inputs.each import rows_of
-from jaxpso._methods.default.subswarms import Subswarms
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._methods.method import Method
-from jaxpso._methods.pareto.swarm import ParetoSwarm
-from jaxpso._methods.surrogate import Surrogate
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._space.spaces import Choice
+from jaxpso._swarm.methods.default.subswarms import Subswarms
+from jaxpso._swarm.methods.method import Method
+from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
+from jaxpso._swarm.methods.surrogate import Surrogate
 
 _PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
 

@@ -16,10 +16,10 @@ import jax
 import numpy as np
 
 from jaxpso._checkpoint.store import JOURNAL, JOURNAL_DRAFT, Store
+from jaxpso._evaluate.host.log import CallLog, Calls
+from jaxpso._evaluate.returns import Answer
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._inputs import checks
-from jaxpso._objective.host.log import CallLog, Calls
-from jaxpso._objective.returns import Answer
 
 _SECONDS_BETWEEN_SYNCS = 1.0  # a kill loses nothing in any case; this is for a power cut
 

@@ -13,13 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.host.log import Calls
+from jaxpso._evaluate.traced.term import Term
+from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.host.log import Calls
-from jaxpso._objective.traced.term import Term
-from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._run.tiles import Batch
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Status
 from jaxpso._curves.curves import Curves
 from jaxpso._curves.parameters import Parameters
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Axis, Each
 from jaxpso._jax.trees import array_module, broadcasting

@@ -11,7 +11,7 @@ from jaxpso._curves import arrays
 from jaxpso._curves.model import Model
 from jaxpso._curves.predictors import read_predictors
 from jaxpso._curves.sigma import read_sigma
-from jaxpso._objective.host.on_host import HostFunction
+from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._result import fit_report
 from jaxpso._result.curve_fit import CurveFit
 

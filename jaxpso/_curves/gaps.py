@@ -16,11 +16,11 @@ from jaxpso._curves.curves import Curves
 from jaxpso._curves.model import Model
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.residuals import Data, squeezed
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.traced import jaxprs
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import is_traced
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.traced import jaxprs
 
 # Shares of the range of the model. A batch allows for a solver whose steps follow the points.
 _SAME_ALONE = 1e-9

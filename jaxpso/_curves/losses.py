@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso._evaluate.returns import Scored
 from jaxpso._flat.evaluation import Scoring
-from jaxpso._objective.returns import Scored
 
 _LEAST_CURVATURE = float(np.finfo(float).eps)  # as in SciPy
 _SMALL_Z = 1e-5  # below it, two terms of a series stand for a quotient that is 0 / 0 at z = 0

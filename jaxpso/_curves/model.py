@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._curves.residuals import Data, residuals_of
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.returns import Role
 from jaxpso._jax.settings import Settings
 from jaxpso._numerics.draws import key_words
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.returns import Role
 from jaxpso._space.layout import Layout
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._curves.arrays import as_floats
+from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
-from jaxpso._objective.host.on_host import HostFunction
 from jaxpso._space.spaces import Real, Vector
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._curves import losses
+from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._jax.trees import broadcasting
-from jaxpso._objective.host.on_host import HostFunction
 
 # Jitted, since tracing it anew would take a tenth of a call with many small fits.
 _poisson = jax.jit(functools.partial(losses.poisson, xp=jnp))

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._fit import linear
-from jaxpso._fit.descent import Descent
-from jaxpso._fit.linearization import Linearization
+from jaxpso._fit.local import linear
+from jaxpso._fit.local.descent import Descent
+from jaxpso._fit.local.linearization import Linearization
 from jaxpso._flat.box import Box
 from jaxpso._jax.integers import ceil_div
 

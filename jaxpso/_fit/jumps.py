@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._fit.descent import Descent, is_stalled, resolution
-from jaxpso._fit.linearization import Linearization
+from jaxpso._fit.local.descent import Descent, is_stalled, resolution
+from jaxpso._fit.local.linearization import Linearization
 from jaxpso._flat.box import Box
 from jaxpso._numerics.draws import Stream
 

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._fit import descent as descents
-from jaxpso._fit import differences, evidence, jumps, linear, starts
-from jaxpso._fit.linearization import score_of
-from jaxpso._fit.model import Model
+from jaxpso._fit import evidence, jumps, starts
+from jaxpso._fit.local import descent as descents
+from jaxpso._fit.local import differences, linear
+from jaxpso._fit.local.linearization import score_of
+from jaxpso._fit.local.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, Search
 from jaxpso._flat.box import Box

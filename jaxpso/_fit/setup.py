@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._flat.box import Box
 from jaxpso._jax.trees import static, struct
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
 
 
 @jax.tree_util.register_static

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._fit.evidence import Evidence
-from jaxpso._fit.linearization import Linearization
+from jaxpso._fit.local.linearization import Linearization
 from jaxpso._flat.box import Box, clamp
 from jaxpso._jax.hints import prevent_fusion
 from jaxpso._numerics.draws import Stream

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._fit.descent import Descent, resolution
 from jaxpso._fit.evidence import Evidence
 from jaxpso._fit.jumps import Scans
-from jaxpso._fit.linearization import Linearization
+from jaxpso._fit.local.descent import Descent, resolution
+from jaxpso._fit.local.linearization import Linearization
 from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.score import Score
 from jaxpso._jax.trees import select

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.box import Box
 from jaxpso._implicit.minimum import jacobian
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._objective.traced.term import Term
 
 _REACH = 0.01  # of the box: how far from x the kink of a minimum is looked for
 _N_HALVINGS = 40

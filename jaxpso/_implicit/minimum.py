@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.box import Box
 from jaxpso._implicit.kkt import Active, System, product
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
-from jaxpso._objective.traced.term import Term
 
 # In widths of the box.
 _NEAR = 3e-3  # a wall or a constraint within this may be active

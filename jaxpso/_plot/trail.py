@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.returns import Role
 from jaxpso._jax.settings import Settings
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.returns import Role
 from jaxpso._plot.common import BEST, PARTICLES, checked_index, matplotlib_module
 from jaxpso._result.result import Result
 from jaxpso._space.layout import Layout

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 
 _STRONG_CORRELATION = 0.99
 _MOST_LINES_OF_A_KIND = 5

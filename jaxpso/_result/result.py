@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._jax.trees import PyTree, is_traced, static, struct
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.optima import Met, Optimum, distinct_optima

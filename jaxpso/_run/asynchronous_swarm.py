@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core import update
-from jaxpso._core.setup import Setup
-from jaxpso._core.state import Clock, SwarmState, begin, constrained
 from jaxpso._flat.evaluation import Evaluation, Point, spared_cost
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import Clock, SwarmState, begin, constrained
 
 
 class _OwnClock(Clock):

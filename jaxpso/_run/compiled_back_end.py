@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling

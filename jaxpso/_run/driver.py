@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Status
+from jaxpso._evaluate.host.columns import OtherShapesError
+from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
-from jaxpso._methods.board import Board
-from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
@@ -29,6 +28,7 @@ from jaxpso._run.progress import Bar
 from jaxpso._run.scheduled_back_end import ScheduledBackEnd
 from jaxpso._run.tiles import BackEnd, Batch, Pace, Tile
 from jaxpso._run.wave import Wave
+from jaxpso._swarm.methods.board import Board
 
 _RUNNING = int(Status.RUNNING)  # NumPy compares with an int faster than with an enum
 _STRETCH_SECONDS = 0.3

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
-from jaxpso._methods.board import Board
 from jaxpso._run import rounds
 from jaxpso._run.loop import Job
 from jaxpso._run.tiles import BackEnd, Batch, Tile
+from jaxpso._swarm.methods.board import Board
 
 
 class Exchange:

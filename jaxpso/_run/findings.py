@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._fit.errors import Errors
+from jaxpso._fit.local.errors import Errors
 from jaxpso._flat.score import Record
 
 

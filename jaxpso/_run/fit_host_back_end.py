@@ -14,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._fit import differences, search
-from jaxpso._fit.linearization import score_of
-from jaxpso._fit.model import Model
+from jaxpso._evaluate.host.caller import OutOfTimeError
+from jaxpso._evaluate.host.columns import OtherShapesError
+from jaxpso._fit import search
+from jaxpso._fit.local import differences
+from jaxpso._fit.local.linearization import score_of
+from jaxpso._fit.local.model import Model
 from jaxpso._fit.state import FitState
 from jaxpso._flat.score import Record
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
 from jaxpso._jax.trees import broadcasting, select
-from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run import fit_loop

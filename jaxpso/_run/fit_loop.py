@@ -13,20 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.stopping import Counters, Status, Stopping
+from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._fit import search
-from jaxpso._fit.errors import errors_at, most_gain_of
-from jaxpso._fit.model import Model
+from jaxpso._fit.local.errors import errors_at, most_gain_of
+from jaxpso._fit.local.model import Model
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, unstarted
 from jaxpso._flat.score import Record, Score
+from jaxpso._flat.stopping import Counters, Status, Stopping
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import power_of_two
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import at, broadcasting, select, static, struct
-from jaxpso._objective.objective import Objective, Observations
 from jaxpso._placement.memory import MIB
 from jaxpso._run.findings import Findings, Frames
 from jaxpso._run.loop import Job

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpso._evaluate.host.caller import OutOfTimeError
+from jaxpso._evaluate.host.columns import OtherShapesError
+from jaxpso._evaluate.host.table import HostTable
 from jaxpso._inputs.each import Each, of_problems
-from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.columns import OtherShapesError
-from jaxpso._objective.host.table import HostTable
 from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.findings import Findings

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core import update
-from jaxpso._core.state import Clock, SwarmState
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._jax import memo
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._placement.devices import Placement, read_placement
@@ -25,6 +23,8 @@ from jaxpso._run.findings import Frames
 from jaxpso._run.footprints import footprint_of
 from jaxpso._run.loop import Job, Run
 from jaxpso._run.signature import Signature
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.state import Clock, SwarmState
 
 
 class _Between(NamedTuple):

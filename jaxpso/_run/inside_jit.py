@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import over_rows
-from jaxpso._methods.board import Board
 from jaxpso._placement import memory
 from jaxpso._run import fit_loop, loop, move_kinds, rounds
 from jaxpso._run.findings import Findings
@@ -25,6 +24,7 @@ from jaxpso._run.fit_loop import FitJob
 from jaxpso._run.footprints import footprint_of
 from jaxpso._run.loop import Job, Run
 from jaxpso._run.signature import Signature
+from jaxpso._swarm.methods.board import Board
 
 T = TypeVar("T")
 

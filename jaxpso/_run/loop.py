@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core import update
-from jaxpso._core.setup import Setup
-from jaxpso._core.state import Clock, SwarmState, begin
-from jaxpso._core.stopping import Counters, Status, Stopping
+from jaxpso._evaluate.objective import Objective
+from jaxpso._flat.stopping import Counters, Status, Stopping
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select, static, struct
-from jaxpso._methods.method import Method
-from jaxpso._objective.objective import Objective
 from jaxpso._run.findings import Findings, Frames
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import Clock, SwarmState, begin
+from jaxpso._swarm.methods.method import Method
 
 T = TypeVar("T")
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core import cooperation
-from jaxpso._core.stopping import Status
-from jaxpso._methods.board import Board
+from jaxpso._flat.stopping import Status
 from jaxpso._run import loop
 from jaxpso._run.loop import Job, Run
+from jaxpso._swarm.core import cooperation
+from jaxpso._swarm.methods.board import Board
 
 
 def empty_board(job: Job) -> Board:

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Counters
+from jaxpso._evaluate.host.caller import OutOfTimeError
+from jaxpso._evaluate.host.examples import Example
+from jaxpso._evaluate.host.log import Key
+from jaxpso._evaluate.host.scheduler import Scheduler
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.returns import Answer
 from jaxpso._flat.evaluation import Point
+from jaxpso._flat.stopping import Counters
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
-from jaxpso._objective.host.caller import OutOfTimeError
-from jaxpso._objective.host.examples import Example
-from jaxpso._objective.host.log import Key
-from jaxpso._objective.host.scheduler import Scheduler
-from jaxpso._objective.objective import Objective
-from jaxpso._objective.returns import Answer
 from jaxpso._placement.memory import Footprint
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.findings import Findings

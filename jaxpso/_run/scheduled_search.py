@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._core.stopping import Status
+from jaxpso._evaluate.host.examples import Rank
+from jaxpso._evaluate.host.table import HostTable
 from jaxpso._flat.evaluation import Point
 from jaxpso._flat.score import Record, Score
+from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
-from jaxpso._methods.surrogate import Surrogate
-from jaxpso._objective.host.examples import Rank
-from jaxpso._objective.host.table import HostTable
 from jaxpso._run.asynchronous_swarm import AsynchronousSwarm
 from jaxpso._run.findings import Findings, Frames
 from jaxpso._run.loop import Job
 from jaxpso._space.points import Points
 from jaxpso._surrogate.search import SurrogateSearch
+from jaxpso._swarm.methods.surrogate import Surrogate
 
 _MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
 

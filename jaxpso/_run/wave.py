@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
 from jaxpso._run.findings import Findings
 from jaxpso._run.tiles import BackEnd, Tile

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpso._core.setup import Budget
-from jaxpso._core.stopping import Status
+from jaxpso._evaluate.functions import Functions
 from jaxpso._fit.setup import FitSetup
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
-from jaxpso._objective.functions import Functions
 from jaxpso._solve import reassess, uncertainty
 from jaxpso._solve.request import Request
+from jaxpso._swarm.core.setup import Budget
 
 _SHARE_FOR_POLISH = 0.1  # of max_evals
 

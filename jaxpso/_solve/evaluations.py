@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._objective.host.log import Calls
-from jaxpso._objective.host.table import HostTable
+from jaxpso._evaluate.host.log import Calls
+from jaxpso._evaluate.host.table import HostTable
 from jaxpso._placement import memory
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._space import cells

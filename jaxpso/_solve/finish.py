@@ -10,18 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._core.stopping import Status, from_outside
-from jaxpso._fit.errors import Errors
+from jaxpso._evaluate.host.table import HostTable
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.traced.term import Term
+from jaxpso._fit.local.errors import Errors
 from jaxpso._flat.score import Record, best_swarm
+from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import array_module, is_tracing, static, struct
-from jaxpso._methods.pareto import fronts
 from jaxpso._numerics.draws import Stream
-from jaxpso._objective.host.table import HostTable
-from jaxpso._objective.objective import Objective
-from jaxpso._objective.traced.term import Term
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob, FitJob
@@ -31,6 +30,7 @@ from jaxpso._run.tiles import Batch
 from jaxpso._solve import chunks, reassess, uncertainty
 from jaxpso._solve.polish import Runner, polish
 from jaxpso._solve.prepare import Prepared
+from jaxpso._swarm.methods.pareto import fronts
 
 
 class Extras(NamedTuple):

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._fit.errors import Errors
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.traced import jaxprs
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._fit.local.errors import Errors
 from jaxpso._fit.setup import Multistart
 from jaxpso._flat.box import Box
 from jaxpso._jax.integers import power_of_two
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._methods.method import Task
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.traced import jaxprs
 from jaxpso._placement import memory
 from jaxpso._solve.request import Request
+from jaxpso._swarm.methods.method import Task
 
 _STEPS_IN_AN_ITERATION = 4
 _CANDIDATES_FOR_A_PARAMETER = 4

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, Score, best_swarm
 from jaxpso._implicit import tangents
@@ -19,8 +21,6 @@ from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, is_traced
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.traced.trace import Trace
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
 from jaxpso._solve.finish import Extras

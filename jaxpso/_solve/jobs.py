@@ -6,21 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.setup import Setup, step_size
-from jaxpso._core.stopping import Stopping
+from jaxpso._evaluate.functions import Functions
 from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.box import Box
+from jaxpso._flat.stopping import Stopping
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module
-from jaxpso._methods.method import Method, Task
-from jaxpso._methods.pareto.swarm import ParetoSwarm
-from jaxpso._objective.functions import Functions
 from jaxpso._run.fit_loop import FitJob
 from jaxpso._run.loop import Job, Scheduling
 from jaxpso._solve import allocation, fitting, scheduling, sizing
 from jaxpso._solve.allocation import Allocation
 from jaxpso._solve.request import Request
+from jaxpso._swarm.core.setup import Setup, step_size
+from jaxpso._swarm.methods.method import Method, Task
+from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
 
 
 def for_swarms(

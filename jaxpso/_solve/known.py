@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso._evaluate.host.log import Key, KnownAnswer
+from jaxpso._evaluate.host.scheduler import Scheduler
+from jaxpso._evaluate.host.table import HostTable
+from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point
 from jaxpso._inputs.digest import digest
-from jaxpso._objective.host.log import Key, KnownAnswer
-from jaxpso._objective.host.scheduler import Scheduler
-from jaxpso._objective.host.table import HostTable
-from jaxpso._objective.returns import Answer, Role
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.result import Result
 from jaxpso._space.columns import clean_headers

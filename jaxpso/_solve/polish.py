@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._core.setup import sized
-from jaxpso._core.stopping import Stopping, from_outside
+from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, best_swarm
+from jaxpso._flat.stopping import Stopping, from_outside
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import array_module, is_traced, select
-from jaxpso._methods.default.auto import smallest_useful_swarm
-from jaxpso._methods.default.evolution_strategy import EvolutionStrategy
-from jaxpso._methods.method import Task
 from jaxpso._numerics import lbfgs
 from jaxpso._numerics.lbfgs import Descent
-from jaxpso._objective.objective import Objective
 from jaxpso._run.findings import Findings
 from jaxpso._run.loop import Job
+from jaxpso._swarm.core.setup import sized
+from jaxpso._swarm.methods.default.auto import smallest_useful_swarm
+from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
+from jaxpso._swarm.methods.method import Task
 
 _MOST_DESCENT_EVALS = 1000
 _MOST_SAMPLING_ITERATIONS = 2000

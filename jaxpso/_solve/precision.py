@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._evaluate.traced import precision
+from jaxpso._evaluate.traced.arguments import Arguments
 from jaxpso._inputs.each import is_wide
 from jaxpso._inputs.narrowing import Float32Error
 from jaxpso._jax.settings import Settings
-from jaxpso._objective.traced import precision
-from jaxpso._objective.traced.arguments import Arguments
 from jaxpso._solve.prepare import Prepared
 from jaxpso._solve.request import Request
 

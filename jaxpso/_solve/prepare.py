@@ -4,16 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.host.columns import Shapes
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.host.repeats import Repeats
+from jaxpso._evaluate.host.table import HostTable
 from jaxpso._inputs import checks, each
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
-from jaxpso._methods.default.constants import LEAST_PARTICLES
-from jaxpso._methods.method import Task
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.host.columns import Shapes
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.host.repeats import Repeats
-from jaxpso._objective.host.table import HostTable
 from jaxpso._run.fit_loop import AnyJob, FitJob
 from jaxpso._run.loop import Job
 from jaxpso._solve import evaluations, fitting, jobs, known, scheduling
@@ -21,6 +19,8 @@ from jaxpso._solve.allocation import Allocation
 from jaxpso._solve.request import Request
 from jaxpso._solve.space import read_start, task_for
 from jaxpso._space.points import Points
+from jaxpso._swarm.methods.default.constants import LEAST_PARTICLES
+from jaxpso._swarm.methods.method import Task
 
 _MOST_KNOWN_GUESSES = 100
 

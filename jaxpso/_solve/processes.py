@@ -9,8 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxpso._checkpoint import probes
+from jaxpso._evaluate.functions import Functions
 from jaxpso._jax.integers import ceil_div
-from jaxpso._objective.functions import Functions
 from jaxpso._run.findings import Findings
 from jaxpso._run.fit_loop import AnyJob
 

@@ -17,13 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._core.state import FINAL_DRAWS, N_FINALISTS
 from jaxpso._flat.score import Record, Score
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import is_tracing
 from jaxpso._numerics.draws import Stream
 from jaxpso._run.loop import Job
+from jaxpso._swarm.core.state import FINAL_DRAWS, N_FINALISTS
 
 _WIDTH = N_FINALISTS + 1
 DRAWS_IN_A_PAIR = 2 * _WIDTH  # one batch of each phase

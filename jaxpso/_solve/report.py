@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.stopping import Status, from_outside
-from jaxpso._fit.errors import Errors
+from jaxpso._fit.local.errors import Errors
 from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.score import best_swarm
+from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import array_module
 from jaxpso._result.optima import Met

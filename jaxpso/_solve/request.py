@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxpso._checkpoint.store import read_folder
-from jaxpso._core.setup import Budget
-from jaxpso._core.stopping import Stopping
+from jaxpso._evaluate.functions import WithRole, with_role
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.objective import Observations
+from jaxpso._evaluate.returns import Role
+from jaxpso._evaluate.tolerances import read_tolerance
+from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
+from jaxpso._flat.stopping import Stopping
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Axis
 from jaxpso._jax.trees import is_tracing
-from jaxpso._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._methods.method import Method
-from jaxpso._methods.surrogate import Surrogate
-from jaxpso._objective.functions import WithRole, with_role
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.objective import Observations
-from jaxpso._objective.returns import Role
-from jaxpso._objective.tolerances import read_tolerance
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._run.driver import HostOptions
 from jaxpso._space.spellings import Bounds
+from jaxpso._swarm.core.setup import Budget
+from jaxpso._swarm.methods.method import Method
+from jaxpso._swarm.methods.surrogate import Surrogate
 
 
 class Request(NamedTuple):

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._flat.box import Box
 from jaxpso._jax.integers import ceil_div
-from jaxpso._methods.default.auto import Auto
-from jaxpso._methods.method import Method, replace
-from jaxpso._methods.published.pso import PSO
-from jaxpso._methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
-from jaxpso._objective.host.on_host import HostFunction
-from jaxpso._objective.stochastic import Stochastic
 from jaxpso._solve.request import Request
+from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.method import Method, replace
+from jaxpso._swarm.methods.published.pso import PSO
+from jaxpso._swarm.methods.surrogate import LEAST_IN_AN_ITERATION, Surrogate
 
 # Where `Auto` picks `Surrogate`. With more evaluations a swarm does as well, and takes less time.
 _MOST_EVALUATIONS_A_DIMENSION = 200

@@ -5,9 +5,8 @@ from typing import Any
 
 from jaxpso._checkpoint import identity
 from jaxpso._checkpoint.checkpoint import Checkpoint
+from jaxpso._evaluate.host.columns import OtherShapesError
 from jaxpso._jax.settings import Settings
-from jaxpso._methods.board import Entries
-from jaxpso._objective.host.columns import OtherShapesError
 from jaxpso._run.driver import Driver, HostOptions
 from jaxpso._run.findings import Findings, unstarted
 from jaxpso._run.footprints import footprint_of
@@ -16,6 +15,7 @@ from jaxpso._run.signature import Signature
 from jaxpso._run.tiles import Batch
 from jaxpso._solve import processes
 from jaxpso._solve.prepare import Prepared
+from jaxpso._swarm.methods.board import Entries
 
 
 def search(

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.setup import sized
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
-from jaxpso._methods.default.auto import Auto
-from jaxpso._methods.method import Method, Task, checked_method, replace
-from jaxpso._methods.published.pso import PSO
-from jaxpso._objective.functions import Functions
-from jaxpso._objective.objective import Objective
 from jaxpso._space.guesses import read_points
 from jaxpso._space.layout import Layout
+from jaxpso._swarm.core.setup import sized
+from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.method import Method, Task, checked_method, replace
+from jaxpso._swarm.methods.published.pso import PSO
 
 
 def fitted(

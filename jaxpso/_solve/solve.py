@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpso._checkpoint.checkpoint import Checkpoint
-from jaxpso._core.stopping import Status
+from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes

@@ -5,12 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._core.setup import Budget
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
 from jaxpso._jax.trees import array_module, is_traced
-from jaxpso._methods.method import Task
 from jaxpso._result.result import Front, Result
 from jaxpso._space.guesses import read_points
 from jaxpso._space.held import has_rows
@@ -18,6 +16,8 @@ from jaxpso._space.layout import Layout
 from jaxpso._space.reading import read_space
 from jaxpso._space.spaces import Choice, Permutation
 from jaxpso._space.spellings import Bounds, NoStartError
+from jaxpso._swarm.core.setup import Budget
+from jaxpso._swarm.methods.method import Task
 
 _MOST_GUESSES_FROM_A_RESULT = 100
 

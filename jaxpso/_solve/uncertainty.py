@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._fit import differences
-from jaxpso._fit.errors import Errors, errors_at, most_gain_of
-from jaxpso._fit.linearization import Linearization, from_derivatives
-from jaxpso._fit.model import Model, Values
+from jaxpso._evaluate.objective import Objective, Observations
+from jaxpso._fit.local import differences
+from jaxpso._fit.local.errors import Errors, errors_at, most_gain_of
+from jaxpso._fit.local.linearization import Linearization, from_derivatives
+from jaxpso._fit.local.model import Model, Values
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
 from jaxpso._jax.trees import broadcasting, is_tracing
 from jaxpso._numerics.draws import Stream
-from jaxpso._objective.objective import Objective, Observations
 from jaxpso._run.fit_loop import AnyJob
 
 _MOST_ATTEMPTS = 8

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxpso._fit import linear
+from jaxpso._fit.local import linear
 
 solve = jax.jit(linear.solve_least_squares)
 

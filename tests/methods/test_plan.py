@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxpso
-from jaxpso._methods.default.plan import Plan
-from jaxpso._methods.method import Task
 from jaxpso._placement import tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._run import executables, inside_jit
+from jaxpso._swarm.methods.default.plan import Plan
+from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
 
 WORDS = {

@@ -15,9 +15,9 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxpso
-from jaxpso._objective.functions import Functions, with_role
-from jaxpso._objective.returns import Role
-from jaxpso._objective.traced import hoisting
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.returns import Role
+from jaxpso._evaluate.traced import hoisting
 from jaxpso._space.layout import Layout
 from tests.common import CENTRE, PSO, bowl, solve
 

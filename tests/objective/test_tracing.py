@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxpso
+from jaxpso._evaluate.traced import staging
 from jaxpso._inputs.narrowing import loss_in
-from jaxpso._objective.traced import staging
 from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
-from jaxpso._methods.operators import boundaries
 from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.operators import boundaries
 
 BOX = Box(*np.float32([0, 10, 0, 10]).reshape(4, 1, 1))
 

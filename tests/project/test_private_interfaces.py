@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from distributed import Client
 
+from jaxpso._evaluate.traced import conversions
+from jaxpso._evaluate.traced.hoisting import Hoisted
 from jaxpso._jax import private_interfaces
 from jaxpso._jax.settings import Settings
-from jaxpso._objective.traced import conversions
-from jaxpso._objective.traced.hoisting import Hoisted
 from jaxpso._placement.tiling import n_cores
 
 

@@ -93,7 +93,7 @@ def test_plain_python_gets_the_users_objects_and_never_pays_twice():
 
 
 def test_the_memory_of_points_is_bounded(monkeypatch):
-    monkeypatch.setattr(jaxpso._objective.host.repeats, "_MOST_REMEMBERED_BYTES", 2000)
+    monkeypatch.setattr(jaxpso._evaluate.host.repeats, "_MOST_REMEMBERED_BYTES", 2000)
     spy = Spy()
     result = solve(jaxpso.on_host(spy), integrality=True, max_iter=30)
     assert len(np.unique(spy.points, axis=0)) < len(spy.points) == result.nfev < 31 * 16

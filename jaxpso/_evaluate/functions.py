@@ -1,0 +1,298 @@
+"""The functions of one call, read once, from which its objectives are made."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.host.caller import Caller
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.host.table import HostTable
+from jaxpso._evaluate.host.traced_caller import TracedCaller
+from jaxpso._evaluate.objective import Objective, Observations
+from jaxpso._evaluate.returns import Answer, Role
+from jaxpso._evaluate.traced import sampling
+from jaxpso._evaluate.traced.reuse import trace_of
+from jaxpso._evaluate.traced.trace import Setting, Trace
+from jaxpso._flat.box import Box
+from jaxpso._inputs import narrowing
+from jaxpso._inputs.each import Each, map_each, rows_of
+from jaxpso._inputs.narrowing import Loss
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import is_traced
+from jaxpso._space.layout import Layout
+
+_N_SAMPLES = 3
+KEEP_FEASIBLE_REFUSAL = (
+    "keep_feasible cannot be honoured when fun returns its constraints in an Outcome: they are "
+    "known only after fun has run. Pass the constraints as functions of their own."
+)
+
+
+class WithRole(NamedTuple):
+    function: Callable[..., Any]
+    role: Role
+
+
+def with_role(functions: Any, role: Role) -> list[WithRole]:
+    """Pairs a function with its role. Constraints may also be None, or a list of functions."""
+    if role.name != "fun" and isinstance(functions, list | tuple | None):
+        return [pair for function in functions or () for pair in with_role(function, role)]
+    if not callable(functions):
+        hint = "" if role.name == "fun" else " For SciPy's constraints, use jaxpso.scipy_method."
+        raise TypeError(f"{role.name} must be a function of x, got {functions!r}.{hint}")
+    return [WithRole(functions, role)]
+
+
+class Functions:
+    """The objective and the constraints of one call. `all` has the objective first.
+
+    Each is a `Trace` if JAX traces it, and a `Caller` if Python calls it.
+    """
+
+    def __init__(
+        self,
+        given: list[WithRole],
+        layout: Layout,
+        box: Box | None,
+        args: Any,
+        settings: Settings | None = None,
+        keep_feasible: bool = False,
+        beside: Any = (),
+        observations: Observations | None = None,
+        keys_for_python: Any = None,
+    ) -> None:
+        """Traces the functions that JAX can trace.
+
+        Args:
+            given: The objective, and then the constraints.
+            layout: Of x.
+            box: Where the functions may be called, to check their traces.
+            args: The user's further arguments.
+            settings: The user's JAX settings, under which plain Python runs.
+            keep_feasible: As in `minimize`.
+            beside: Other inputs of the search. Under `shard_map`, x varies as they do.
+            observations: Of a curve fit.
+            keys_for_python: The words of a key. If given, Python calls the traced functions too.
+        """
+        self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
+        self.layout = layout
+        self.box = box
+        self.wants_feasible = keep_feasible
+        self.keep_feasible = keep_feasible and len(given) > 1
+        self.observations = observations
+        users = settings or Settings.current()
+
+        samples = functools.partial(_samples, layout, box)
+
+        def read(beside: list[Any]) -> list[Any]:
+            setting = Setting(layout, self.args, users.x64, samples, beside)
+            return [
+                Caller(function, role, layout, users)
+                if isinstance(function, HostFunction)
+                else trace_of(function, role, setting)
+                for function, role in given
+            ]
+
+        self.all = read([])
+        # X varies with everything that any function reads.
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            reads = [trace.values for trace in self.all if isinstance(trace, Trace)]
+            leaves = map(rows_of, jax.tree.leaves((reads, beside)))
+            self.all = read(list(filter(is_traced, leaves)))
+        self._traced = [function for function in self.all if isinstance(function, Trace)]
+        if keys_for_python is not None:
+            self.all = [
+                TracedCaller(f, users, keys_for_python) if isinstance(f, Trace) else f
+                for f in self.all
+            ]
+        self.cost = self.all[0]
+        self.role = given[0].role
+        self.traces = [function for function in self.all if isinstance(function, Trace)]
+        callers = [function for function in self.all if isinstance(function, Caller)]
+        self.host = HostTable(callers, self.args, self.keep_feasible) if callers else None
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether the objective is."""
+        return isinstance(self.cost, Trace)
+
+    @property
+    def loss(self) -> Loss | None:
+        """What 32 bits do to the box, and to the data of the functions that are traced in them."""
+        return narrowing.worst([self.layout.loss, *(trace.loss for trace in self._traced)])
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why a function stays in float32 although the search is in float64."""
+        held = (trace for trace in self._traced if trace.obstacle)
+        return next(
+            (f"{t.role.name} cannot run in float64, since {t.obstacle}." for t in held), None
+        )
+
+    def sampled(self, trace: Trace, count: int) -> Answer:
+        assert self.box is not None
+        return sampling.answers(trace.values, self.box, count)
+
+    def close(self) -> None:
+        for trace in self._traced:
+            trace.close()
+
+    @property
+    def gives_constraints(self) -> bool:
+        """Whether the objective returns constraints, in an `Outcome`."""
+        if self.is_traced:
+            return self.cost.gives_constraints
+        assert self.host is not None
+        return self.host.shapes.inequalities or self.host.shapes.equalities
+
+    def count(self, slot: str) -> int | None:
+        """How many "inequalities", "equalities" or "residuals" there are; None without any."""
+        shapes = [getattr(trace.shapes, slot) for trace in self.traces]
+        sizes = [shape.size for shape in shapes if shape is not None]
+        if self.host and getattr(self.host.columns, slot):
+            sizes.append(getattr(self.host.columns, slot))
+        return sum(sizes) if sizes else None
+
+    @property
+    def n_constraints(self) -> int | None:
+        counts = [self.count("inequalities"), self.count("equalities")]
+        return None if counts == [None, None] else sum(filter(None, counts))
+
+    @property
+    def n_costs(self) -> int:
+        if self.is_traced:
+            return self.cost.shapes.cost.size
+        assert self.host is not None
+        return self.host.columns.costs
+
+    @property
+    def noisy(self) -> bool:
+        return self.cost.wants_key if self.is_traced else self.cost.function.noisy
+
+    @property
+    def cost_dtype(self) -> np.dtype:
+        """As wide as the candidates, and wider if that is what `fun` returns."""
+        own = self.cost.shapes.cost.dtype if self.is_traced else self.layout.dtype
+        return np.dtype(jnp.promote_types(own, self.layout.dtype))
+
+    def objective(self) -> Objective:
+        if self.wants_feasible and self.gives_constraints:
+            raise ValueError(KEEP_FEASIBLE_REFUSAL)
+        return Objective(
+            cost=self.cost.for_search if self.is_traced else None,
+            constraints=tuple(trace.for_search for trace in self.traces if trace is not self.cost),
+            tolerances=() if self.count("equalities") is None else self._tolerances,
+            host_inputs=self.host.args.varying if self.host else (),
+            observations=self.observations,
+            scoring="steps" if self.role.scoring == "steps" else None,
+            host=self.host,
+            columns=self.host.columns if self.host else None,
+            several=self.role.several,
+            keep_feasible=self.keep_feasible,
+        )
+
+    @functools.cached_property
+    def _tolerances(self) -> tuple[Any, ...]:
+        """In the order of `Objective.tolerances`. The table's values are scaled to suit its own."""
+        given = self.layout.dtype.type(self.role.tolerance)
+
+        def of_trace(trace: Trace) -> Any:
+            if trace.shapes.equalities is None or not trace.role.follows_size:
+                return given
+            values = self.sampled(trace, tolerances.N_SAMPLES).equalities
+            found = tolerances.for_size(tolerances.size_of(values)).astype(given.dtype)
+            return Each(found) if found.ndim > 1 else found
+
+        of_constraints = [of_trace(trace) for trace in self.traces if trace is not self.cost]
+        of_cost = [of_trace(self.cost)] if self.is_traced else []
+        return *of_constraints, *[given] * bool(self.host), *of_cost
+
+    def size_equalities(self) -> None:
+        """Of the functions that Python calls. They must be `running`."""
+        assert self.host is not None and self.box is not None
+        for caller in self.host.callers:
+            if isinstance(caller, TracedCaller):
+                can_be_sampled = caller.trace.shapes.equalities is not None
+            else:
+                can_be_sampled = caller.role.name == "equalities"
+            if can_be_sampled and caller.role.follows_size:
+                caller.size_equalities(_samples(self.layout, self.box, tolerances.N_SAMPLES))
+
+    def with_gradient(self) -> Objective | None:
+        """None if there is no gradient, or if `keep_feasible` forbids evaluating it everywhere."""
+        objective = self.objective()
+        if self.host or objective.wants_keys or self.keep_feasible:
+            return None
+        term = self.cost.with_gradient()
+        return term and dataclasses.replace(objective, cost=term)
+
+    def with_jacobians(self) -> Objective | None:
+        """Of all the constraints; None if JAX cannot give them."""
+        functions = self.all[1:]
+        if self.gives_constraints:
+            functions.append(self.cost)
+        if self.gives_constraints and self.is_traced and self.cost.values.traits.calls_back:
+            return None  # a derivative would repeat the callback and its effects
+        return _with_derivatives(self.objective(), functions, Trace.jacobians)
+
+    def linearized(self) -> Objective | None:
+        """With the Jacobians of the residuals and the inequalities; None if JAX has none."""
+        return _linearized(self.objective(), self.all)
+
+    def residuals_linearized(self) -> Objective | None:
+        """The same for the objective alone; None also if it must not be asked everywhere."""
+        if not self.is_traced or self.keep_feasible:
+            return None
+        alone = Objective(
+            self.cost.values,
+            tolerances=self.objective().tolerances[-1:],
+            observations=self.observations,
+            scoring=self.role.scoring,
+        )
+        return _linearized(alone, [self.cost])
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Keeps the workers alive, and unwraps an exception from a user's JAX callback."""
+        with self.host.opened() if self.host else contextlib.nullcontext():
+            try:
+                yield
+            except (jax.errors.JaxRuntimeError, ValueError) as wrapped:
+                own = [c.error for trace in self._traced for c in trace.callbacks if c.error]
+                if not own:
+                    raise
+                if hasattr(wrapped, "jaxpso_result"):
+                    vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
+                raise own[0] from None
+
+
+def _samples(layout: Layout, box: Box | None, count: int = _N_SAMPLES) -> np.ndarray:
+    """A few points of the first problem, as rows. If the box is not known, the unit cube."""
+    box = box and map_each(lambda leaf: leaf.take(0) if leaf.n_rows else np.zeros(leaf.shape), box)
+    if box is None or is_traced(box):
+        zeros: Any = np.zeros((layout.n_dims, 1), layout.dtype)
+        box = Box(zeros, zeros + 1, zeros, zeros + 1)
+    return np.asarray(box.samples(count)).T
+
+
+def _linearized(objective: Objective, functions: list[Any]) -> Objective | None:
+    derive = functools.partial(Trace.linearized, uses_scoring=bool(objective.scoring))
+    return _with_derivatives(objective, functions, derive)
+
+
+def _with_derivatives(
+    objective: Objective, functions: list[Any], derive: Callable[[Trace], Any]
+) -> Objective | None:
+    if not all(isinstance(function, Trace) and not function.wants_key for function in functions):
+        return None
+    terms = tuple(map(derive, functions))
+    if any(term is None for term in terms):
+        return None
+    return dataclasses.replace(objective, derivatives=terms)

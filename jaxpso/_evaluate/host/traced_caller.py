@@ -1,0 +1,51 @@
+"""A traced function that is called from Python, so that its calls go through the log too."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._evaluate.host.arguments import HostArguments
+from jaxpso._evaluate.host.caller import Caller, Keep
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.returns import Answer
+from jaxpso._evaluate.traced.term import Term
+from jaxpso._evaluate.traced.trace import Trace
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo
+from jaxpso._jax.settings import Settings
+from jaxpso._numerics.draws import Stream
+
+
+class TracedCaller(Caller):
+    def __init__(self, trace: Trace, settings: Settings, key_words: Any) -> None:
+        function = HostFunction(trace.fun, vectorized=True, noisy=trace.wants_key)
+        super().__init__(function, trace.role, trace.layout, settings)
+        self.trace = trace
+        self.key_words = key_words
+
+    def open(self, args: HostArguments) -> None:
+        """The trace holds its arguments."""
+
+    def evaluate(
+        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = np.inf
+    ) -> None:
+        ends = [0, *(np.flatnonzero(np.diff(problems)) + 1), len(rows)]
+        for first, stop in itertools.pairwise(ends):
+            term = of_problems(self.trace.values, problems[first])
+            counter = np.uint32((self.log.n_asked + first) % 2**32)
+            inputs = term, rows[first:stop], self.key_words, counter
+            answer = jax.device_get(Objective(term).run(_answer, *inputs))
+            auxes = [
+                self.trace.aux([a[i] for a in answer.aux])
+                for i in range(stop - first)
+                if self.role.has_aux
+            ]
+            keep(slice(first, stop), answer._replace(aux=auxes or None))
+
+
+@memo.jit
+def _answer(term: Term, rows: jax.Array, key_words: jax.Array, counter: jax.Array) -> Answer:
+    return jax.vmap(term.at)(rows, Stream.from_words(key_words).fold(counter).keys(len(rows)))

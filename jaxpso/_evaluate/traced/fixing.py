@@ -1,0 +1,112 @@
+"""Which of a function's arguments are fixed at their values while JAX traces it.
+
+The others are data, whose new values compile nothing. So as few as possible are fixed.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpso._evaluate.returns import Answer
+from jaxpso._evaluate.traced import jaxprs
+from jaxpso._evaluate.traced.arguments import Arguments, Fixed, is_labelled
+from jaxpso._inputs.narrowing import Loss
+
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_HINT = (
+    "If it uses NumPy, `math` or a Python `if` on x or args, write it with jax.numpy, or wrap it "
+    "in jaxpso.on_host to run it as plain Python."
+)
+_MOST_TRIED_AS_DATA = 6  # each try is one more trace
+
+
+class Traced(NamedTuple):
+    """A trace of the function with some of its arguments fixed."""
+
+    fixed: Fixed
+    closed: Any  # the jaxpr: of the arguments that are data, any key, and the point
+    shapes: Answer
+
+
+TraceWith = Callable[[Fixed], Traced]
+
+
+def with_fewest_fixed(trace: TraceWith, arguments: Arguments, name: str) -> Traced:
+    """`name` is that of the function, for messages."""
+    traced = _first_that_works(trace, arguments, name)
+    if not arguments.whole_numbers():
+        return traced
+    traced = _with_fewer_ints_fixed(trace, arguments, traced)
+    traced = _with_unread_ints_fixed(trace, arguments, traced)
+    try:
+        return _with_multiplied_ints_fixed(trace, arguments, traced)
+    except OverflowError as error:
+        raise _explained(error, name) from error
+
+
+def _first_that_works(trace: TraceWith, arguments: Arguments, name: str) -> Traced:
+    errors = []
+    for fixed in arguments.readings():
+        try:
+            return trace(fixed)
+        except Exception as error:
+            errors.append(error)
+    # Report the try with scalars fixed, whose error is not merely that one was traced.
+    if any(map(is_labelled, arguments.given)):
+        errors = errors[1:] or errors
+    raise _explained(errors[min(1, len(errors) - 1)], name)
+
+
+def _with_fewer_ints_fixed(trace: TraceWith, arguments: Arguments, traced: Traced) -> Traced:
+    """If one int must be fixed, the others may still be data."""
+    ints = arguments.whole_numbers()
+    if not (1 < len(ints) <= _MOST_TRIED_AS_DATA and traced.fixed.keys() & ints):
+        return traced
+    for place in ints:
+        with contextlib.suppress(Exception):
+            traced = trace({i: value for i, value in traced.fixed.items() if i != place})
+    return traced
+
+
+def _with_unread_ints_fixed(trace: TraceWith, arguments: Arguments, traced: Traced) -> Traced:
+    """`flag is True` and `isinstance(n, int)` are false of a tracer, and leave it unread."""
+    ints = arguments.whole_numbers()
+    read = jaxprs.variables_read(traced.closed.jaxpr)
+    unread = {
+        place: arguments.leaves[place]
+        for place, var in _variables(arguments, traced).items()
+        if place in ints and var not in read
+    }
+    return trace(traced.fixed | unread) if unread else traced
+
+
+def _with_multiplied_ints_fixed(trace: TraceWith, arguments: Arguments, traced: Traced) -> Traced:
+    """JAX's integers overflow, and round a negative power to zero. Python's do neither."""
+    leaves = arguments.leaves
+    ints = {i: var for i, var in _variables(arguments, traced).items() if type(leaves[i]) is int}
+    multiplied = jaxprs.in_integer_products(traced.closed.jaxpr, list(ints.values()))
+    exact = {i: leaves[i] for i, var in ints.items() if var in multiplied}
+    return trace(traced.fixed | exact) if exact else traced
+
+
+def _variables(arguments: Arguments, traced: Traced) -> dict[int, Any]:
+    """The jaxpr's variable for each leaf of the arguments that is data."""
+    return dict(zip(arguments.places(traced.fixed), traced.closed.jaxpr.invars, strict=False))
+
+
+def _explained(error: Exception, name: str) -> Exception:
+    if isinstance(error, OverflowError) and not jax.config.read("jax_enable_x64"):
+        return Loss(f"{name} computes with an int that overflows").error()
+    if isinstance(error, UNTRACEABLE):
+        clear = TypeError(f"JAX cannot trace {name} ({type(error).__name__}). {_HINT}")
+        clear.__cause__ = error
+        return clear
+    error.add_note(f"This happened while JAX traced {name}. {_HINT}")
+    return error

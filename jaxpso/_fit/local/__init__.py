@@ -1,0 +1,1 @@
+"""One Levenberg-Marquardt descent, its linear model, and the errors at its end."""

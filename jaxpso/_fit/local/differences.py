@@ -1,0 +1,102 @@
+"""Derivatives by differences, in widths of the box. No probe leaves the box.
+
+Values at the probes are shaped (values, probes, B), and give one part of `Derivatives`. Where a
+probe fails, the derivative is taken to be zero.
+
+A first step follows from the size of the coordinate and of its box. The feature that the coordinate
+moves may be far smaller than either, so what the differences show then shortens the step.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._fit.local import linear
+from jaxpso._fit.local.linearization import Linearization, magnitude
+from jaxpso._flat.box import Box
+
+_LEAST_MAGNITUDE = 1e-3  # in widths of the box: the step at zero is relative to it
+_ROUNDINGS = 1e3  # a change of the residuals by so many is more than rounding
+_FAR_TOO_LONG = 100
+_MOST_BEND = 0.03  # between the slopes on both sides, as a share of their sum
+
+
+def forward_probes(position: Array, box: Box, longest: Array) -> Array:
+    """(n + 1, n, B): `position` moved a little in each coordinate, and then `position`."""
+    step = jnp.minimum(_step(position, box, 1 / 2), longest)
+    moved = jnp.where(position + step > box.upper, position - step, position + step)
+    return _one_at_a_time(position, box.clip(moved))
+
+
+def forward(probes: Array, values: Array, box: Box) -> Array:
+    values = values.swapaxes(0, 1)
+    return _quotients(values[:-1] - values[-1], probes[:-1] - probes[-1], values[-1], box)
+
+
+def longest_steps(point: Linearization, box: Box) -> Array:
+    """(n, B): those that change the residuals by more than rounding, and less than noise."""
+    eps = float(jnp.finfo(box.dtype).eps)
+    rounding = point.rounding(box) + eps
+    change = point.norm * jnp.maximum(jnp.cbrt(rounding), _ROUNDINGS * rounding)
+    steps = box.scale * change / point.lengths
+    return jnp.where(steps > 0, steps, jnp.inf)  # also in the place of NaN
+
+
+def were_too_long(point: Linearization, box: Box, longest: Array) -> Array:
+    """(B,): whether the forward steps that gave `point` were far longer than it allows."""
+    steps = jnp.minimum(_step(point.position, box, 1 / 2), longest)
+    return (steps > _FAR_TOO_LONG * longest_steps(point, box)).any(0)
+
+
+def central_probes(position: Array, box: Box, shares: Array) -> Array:
+    """(2n + 1, n, B): a step up in each coordinate, a step down in each, and then `position`."""
+    step = shares * _step(position, box, 1 / 3)
+    above = _one_at_a_time(position, box.clip(position + step))
+    below = _one_at_a_time(position, box.clip(position - step))
+    return jnp.concatenate([above[:-1], below])
+
+
+def central(probes: Array, values: Array, box: Box) -> Array:
+    n = box.n_dims
+    values = values.swapaxes(0, 1)
+    return _quotients(values[:n] - values[n:-1], probes[:n] - probes[n:-1], values[-1], box)
+
+
+def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> Array:
+    """(n, B): a factor for each central step. It is 1 if the slopes on both sides agree."""
+    n = box.n_dims
+    changes = (values[:, :-1] - values[:, -1:]).swapaxes(0, 1)
+    steps = (probes[:-1] - probes[-1]).sum(1)
+    shorter = jnp.minimum(steps[:n], -steps[n:])
+    # As if both steps had been the shorter one.
+    up, down = (
+        changes[side] * (shorter / steps[side])[:, None] for side in (jnp.s_[:n], jnp.s_[n:])
+    )
+    bend = linear.length(up - down)
+    share = bend / linear.length(up + down)
+    rounding = point.norm * (point.rounding(box) + float(jnp.finfo(box.dtype).eps))
+    is_bent = (share > _MOST_BEND) & (bend > _ROUNDINGS * rounding)
+    return jnp.where(is_bent, jnp.maximum(_MOST_BEND / 10 / share, 1e-3), 1)
+
+
+def _quotients(changes: Array, steps: Array, values: Array, box: Box) -> Array:
+    inverse_steps = linear.reciprocal(box.in_units(steps.sum(0)))
+    quotients = changes * inverse_steps[:, None]
+    return jnp.concatenate([jnp.where(jnp.isfinite(quotients), quotients, 0), values[None]])
+
+
+def _step(position: Array, box: Box, power: float) -> Array:
+    """Balances rounding against curvature, which acts over at most the width of the box."""
+    size = jnp.maximum(magnitude(position, box), _LEAST_MAGNITUDE * box.scale)
+    reach = jnp.minimum(size, box.scale)
+    if box.logarithmic is not None:
+        size = jnp.where(box.logarithmic, magnitude(position, box), size)
+        reach = jnp.where(box.logarithmic, jnp.minimum(reach, 1), reach)
+    eps = float(jnp.finfo(position.dtype).eps)
+    step = reach * (eps * (size * linear.reciprocal(reach))) ** power
+    return step if box.integral is None else jnp.where(box.integral, 0, step)
+
+
+def _one_at_a_time(position: Array, moved: Array) -> Array:
+    """(n + 1, n, B): `position` with each coordinate in turn from `moved`, and then with none."""
+    n = len(position)
+    return jnp.where(jnp.eye(n + 1, n, dtype=bool)[..., None], moved, position)

@@ -1,0 +1,1 @@
+"""Particle swarms. `core` is the one update, `methods` are its moves, and the rest runs it."""

@@ -1,0 +1,51 @@
+"""How a swarm ranks points that violate constraints. Without constraints, its `Ranking` is None.
+
+    violation = Σ |excess of constraint j| / scale_j
+
+scale_j is the mean size of the constraint's first values that are not all zero. With equalities,
+a violation up to `slack` counts as none, as in the ε-constraint method (Takahama and Sakai, 2006):
+
+    slack = first_slack * _TIGHTENING ** (progress / _TIGHTENING_SHARE)
+
+`first_slack` is the violation of the first particles at their 20% quantile. After
+`_TIGHTENING_SHARE` of the run, the slack is 0.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Score
+from jaxpso._swarm.core import bests
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import Clock, Ranking
+
+_TIGHTENING = 1e-6
+_TIGHTENING_SHARE = 0.6
+
+
+def scored(
+    setup: Setup, ranking: Ranking | None, evaluation: Evaluation, points: Array
+) -> tuple[Score, Ranking | None]:
+    """The scores of `evaluation`, and the ranking with its scales and its record renewed."""
+    if ranking is None:
+        return evaluation.score(setup.cost_dtype), None
+    sizes = jnp.abs(evaluation.constraints())
+    sizes = jnp.where(sizes < jnp.inf, sizes / sizes.shape[1], 0).sum(1, keepdims=True)
+    scales = jnp.where(ranking.scales > 0, ranking.scales, sizes)
+    scores = evaluation.score(setup.cost_dtype, scales)
+    record = bests.better(ranking.record, bests.best_of(points, scores))
+    return scores, ranking._replace(scales=scales, record=record)
+
+
+def slack(
+    setup: Setup, ranking: Ranking | None, clock: Clock, scores: Score
+) -> tuple[Array | None, Ranking | None]:
+    """The violation that is tolerated now, and the ranking with its `first_slack`."""
+    if ranking is None or scores.violation is None or not setup.relaxed:
+        return None, ranking
+    typical = jnp.where(scores.ranks() <= len(scores.cost) // 5, scores.violation, 0)
+    typical = jnp.where(typical < jnp.inf, typical, 0).max()
+    first = jnp.where(clock.step == 0, typical, ranking.first_slack)
+    share = setup.progress(clock.step) / _TIGHTENING_SHARE
+    return jnp.where(share < 1, first * _TIGHTENING**share, 0), ranking._replace(first_slack=first)

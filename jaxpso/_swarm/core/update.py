@@ -1,0 +1,98 @@
+"""The one update, of one swarm, that every entry point and back end runs.
+
+Step 0 evaluates the start, and step t the positions of iteration t. A step is one turn of ask,
+evaluate and `absorb`, or several if the method wants that. Each turn ends by moving the
+particles, so a swarm always holds what to evaluate next.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._evaluate.objective import Objective
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._swarm.core import bests, constraints, guesses, moving, noise
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import EVALUATIONS, RESCORES, Clock, SwarmState
+
+
+def absorb(
+    setup: Setup, state: SwarmState, clock: Clock, evaluation: Evaluation, jacobian: Any = None
+) -> SwarmState:
+    """Scores the candidates, renews the personal bests, the leader and the record, and moves."""
+    points = candidates(setup, state, clock)
+    turn = clock.particles(setup)
+    swarm = guesses.adopted(setup, state.swarm, clock, points)
+
+    scores, ranking = constraints.scored(setup, state.ranking, evaluation, points)
+    swarm = swarm._replace(score=turn.put(swarm.score, scores))
+    slack, ranking = constraints.slack(setup, ranking, clock, swarm.score)
+
+    swarm, leader = bests.renewed(swarm, turn, slack, clock)
+    record = bests.record(setup, state.record, leader, points, evaluation)
+    state = state._replace(swarm=swarm, record=record, ranking=ranking).counting(evaluation)
+
+    context = moving.context(setup, state, clock, leader, slack, points, evaluation, jacobian)
+    return noise.tracked(setup, state, clock)._replace(swarm=moving.move(setup, swarm, context))
+
+
+def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
+    """The points to evaluate next, as columns."""
+    own = setup.box.snap(clock.particles(setup).take(state.swarm.position))
+    return guesses.first(setup, clock, own)
+
+
+def take_turn(
+    setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
+) -> SwarmState:
+    """Asks, evaluates and absorbs. Plain Python functions are not called unless `wanted`."""
+    points = candidates(setup, state, clock)
+    evaluation = objective(points, keys_for(objective, state, clock, points), wanted)
+    if evaluation.gradient is not None:
+        evaluation = evaluation._replace(gradient=evaluation.gradient * setup.box.slopes(points))
+    jacobian = functools.partial(_jacobian, setup, objective)
+    return absorb(setup, state, clock, evaluation, jacobian if objective.derivatives else None)
+
+
+def step(
+    setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
+) -> SwarmState:
+    """All the turns of one step."""
+    if clock.turn is None:
+        return take_turn(setup, state, clock, objective, wanted)
+
+    def one(state: SwarmState, turn: Array) -> tuple[SwarmState, None]:
+        after = take_turn(setup, state, Clock(clock.step, turn), objective, wanted)
+        return match_sharding(after, state), None
+
+    state, _ = jax.lax.scan(one, state, jnp.arange(setup.method.n_turns, dtype=jnp.int32))
+    return state
+
+
+def rescore(setup: Setup, state: SwarmState, clock: Clock, objective: Objective) -> SwarmState:
+    """Evaluates the remembered bests again, for an objective that has changed."""
+    swarm = state.swarm
+    record = state.record
+    points = jnp.hstack([setup.box.snap(swarm.best_position), record.position[:, None]])
+    keys = keys_for(objective, state, clock, points, RESCORES)
+    scores = objective(points, keys, True).score(setup.cost_dtype)
+    swarm = swarm._replace(best_score=scores.at(jnp.s_[:-1]))
+    return state._replace(swarm=swarm, record=bests.best_of(points, scores))
+
+
+def keys_for(
+    objective: Objective, state: SwarmState, clock: Clock, points: Array, use: int = EVALUATIONS
+) -> Array | None:
+    if not objective.wants_keys:
+        return None
+    turn = 0 if clock.turn is None else clock.turn
+    return state.stream.fold(use).fold(clock.step).fold(turn).keys(points.shape[1])
+
+
+def _jacobian(setup: Setup, objective: Objective, position: Array) -> Array:
+    points = setup.box.snap(position)
+    return objective.jacobians(points) * setup.box.slopes(points)[None]

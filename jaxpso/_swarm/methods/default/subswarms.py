@@ -1,0 +1,107 @@
+"""Methods side by side in one swarm: what `Auto` is, once it has been sized."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record
+from jaxpso._jax.trees import PyTree
+from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.board import Board
+from jaxpso._swarm.methods.default.repair import Repair
+from jaxpso._swarm.methods.method import Method, options, replace
+from jaxpso._swarm.methods.rounds import RoundContext
+from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
+
+
+@options
+class Subswarms(Method):
+    """Each member moves its own share of the particles, and all share the record.
+
+    Only the first member gets the repaired points, has kinds of move, and cooperates.
+    """
+
+    members: tuple[Method, ...]
+    repair: Repair | None = None
+
+    moves_unordered = True
+    n_particles = property(lambda self: sum(member.n_particles for member in self._parts))
+    needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
+    takes_migrants = property(lambda self: self.members[0].takes_migrants)
+    n_move_kinds = property(lambda self: self.members[0].n_move_kinds)
+
+    @property
+    def _parts(self) -> tuple[Method, ...]:
+        return self.members if self.repair is None else (*self.members, self.repair)
+
+    def start(self, box: Box, stream: Stream) -> Start:
+        starts = [member.start(box, stream.fold(i)) for i, member in enumerate(self._parts)]
+        # Drawn particle by particle, so that adding a member leaves the first points unchanged.
+        fractions = stream.uniform((self.n_particles, box.n_dims), box.dtype).T
+        return _joined(starts)._replace(position=box.place(fractions))
+
+    def move(self, swarm: Swarm, context: Context) -> Swarm:
+        repairing = []
+        if self.repair is not None:
+            repair_context = context._replace(stream=context.stream.fold(-1))
+            repaired = self.repair.repaired(swarm, swarm.memory[-1], repair_context)
+            immigrants = _padded(repaired.finished, self.members[0].n_particles)
+            context = context._replace(immigrants=immigrants)
+            own = self._of_member(swarm, len(self.members))
+            velocity = repaired.position - own.position
+            own = own._replace(position=repaired.position, velocity=velocity)
+            repairing = [own._replace(memory=repaired.memory)]
+        moved = []
+        for i, member in enumerate(self.members):
+            own = self._of_member(swarm, i)
+            own_context = context._replace(stream=context.stream.fold(i))
+            if member.n_particles < self.n_particles:
+                scores = own.score.relaxed(own_context.slack)
+                bests = own.best_score.relaxed(own_context.slack)
+                leader = bests.argbest()
+                leader_position = columns(own.best_position, leader)
+                own_context = own_context._replace(
+                    scores=scores, bests=bests, leader=leader, leader_position=leader_position
+                )
+            moved.append(member.move(own, own_context))
+        return _joined(moved + repairing)
+
+    def move_kind(self, memory: PyTree) -> Any:
+        return self.members[0].move_kind(memory[0])
+
+    def stage(self, memory: PyTree) -> Any:
+        return self.members[0].stage(memory[0])
+
+    def restricted_to(self, move_kind: int) -> Self:
+        return replace(self, members=(self.members[0].restricted_to(move_kind), *self.members[1:]))
+
+    def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
+        return self.members[0].report(self._of_member(swarm, 0), usual, box, stream)
+
+    def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
+        parts = [self._of_member(swarm, i) for i in range(len(self._parts))]
+        return _joined([self.members[0].receive(parts[0], board, round_), *parts[1:]])
+
+    def _of_member(self, swarm: Swarm, index: int) -> Swarm:
+        first = sum(member.n_particles for member in self._parts[:index])
+        share = slice(first, first + self._parts[index].n_particles)
+        particles = jax.tree.map(lambda array: array[..., share], swarm._replace(memory=None))
+        return particles._replace(memory=swarm.memory[index])
+
+
+def _joined(parts: list[PyTree]) -> PyTree:
+    particles = [part._replace(memory=None) for part in parts]
+    joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays, axis=-1), *particles)
+    return joined._replace(memory=tuple(part.memory for part in parts))
+
+
+def _padded(points: Record, count: int) -> Record:
+    """Filled up to `count` with infinite scores."""
+
+    def padded(array: jax.Array) -> jax.Array:
+        widths = [(0, 0)] * (array.ndim - 1) + [(0, count - array.shape[-1])]
+        return jnp.pad(array, widths, constant_values=jnp.inf)
+
+    return jax.tree.map(padded, points)

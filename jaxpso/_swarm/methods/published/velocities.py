@@ -1,0 +1,42 @@
+"""What the methods with velocities share: a speed limit and a boundary rule."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.box import clamp
+from jaxpso._inputs import checks
+from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.method import check_options
+from jaxpso._swarm.methods.operators import boundaries
+from jaxpso._swarm.methods.swarm import Context, Swarm
+
+
+def check(method: Any, least_particles: int = 1) -> None:
+    """Checks the options `n_particles`, `boundary` and `max_velocity`."""
+    check_options(method, checks.count, "n_particles", minimum=least_particles)
+    check_options(method, boundaries.checked, "boundary")
+    if method.max_velocity is not None:
+        check_options(method, checks.number, "max_velocity", minimum=0, finite=False)
+        if isinstance(method.max_velocity, float) and method.max_velocity == 0:
+            raise ValueError("max_velocity=0 would freeze the swarm; None means no limit.")
+
+
+def step(
+    method: Any, swarm: Swarm, velocity: Array, context: Context, stream: Stream, unit: Any = None
+) -> Swarm:
+    """Moves the particles whose turn it is by `velocity`, limited and kept in the box.
+
+    `method.max_velocity` is a multiple of `unit`, which by default is the width of the box.
+    """
+    box = context.box
+    rule = method.boundary
+    position = context.turn.take(swarm.position)
+    if method.max_velocity is not None:
+        limit = method.max_velocity * (box.upper - box.lower if unit is None else unit)
+        limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0 is NaN
+        velocity = clamp(velocity, -limit, limit)
+    moved = (rule if callable(rule) else boundaries.RULES[rule])(position, velocity, box, stream)
+    position, velocity = context.turn.put((swarm.position, swarm.velocity), moved)
+    return swarm._replace(position=position, velocity=velocity)

@@ -1,0 +1,182 @@
+"""What a method sees: the particles, and the context of their next move.
+
+Arrays of particles have shape (dimensions, particles). With particles on the last axis, a
+CPU's vector lanes work across particles, whatever the objective does with a candidate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.hints import any_in_batch, on_cpu
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import PyTree, at, select
+from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.operators import schedules
+
+T = TypeVar("T")
+
+
+class Start(NamedTuple):
+    """Particles before their first evaluation, and whatever else the method remembers."""
+
+    position: Array
+    velocity: Array
+    memory: PyTree = None
+
+
+class Swarm(NamedTuple):
+    """The particles. Methods write the first three fields, and the update keeps the others.
+
+    Attributes:
+        position: Shaped (dimensions, particles).
+        velocity: Likewise.
+        memory: Any pytree of arrays whose shapes never change.
+        score: Of each position.
+        best_position: Each particle's personal best.
+        best_score: Its score.
+        best_age: Moves since each particle last improved on its best.
+    """
+
+    position: Array
+    velocity: Array
+    memory: PyTree
+    score: Score
+    best_position: Array
+    best_score: Score
+    best_age: Array
+
+    @staticmethod
+    def fresh(start: Start, like: Score) -> "Swarm":
+        """A swarm before its first evaluation. Its scores have the shape and type of `like`."""
+        start = start._replace(memory=with_scores_like(start.memory, like))
+        age = jnp.zeros(like.cost.shape, jnp.int32)
+        return Swarm(
+            position=start.position,
+            velocity=start.velocity,
+            memory=start.memory,
+            score=like.unknown(),
+            best_position=start.position,
+            best_score=like.unknown(),
+            best_age=age,
+        )
+
+
+def with_scores_like(tree: T, like: Score) -> T:
+    """Gives every `Score` in `tree` the type of `like`, which `Method.start` cannot know."""
+
+    def typed(node: PyTree) -> PyTree:
+        if not isinstance(node, Score):
+            return node
+        cost = node.cost.astype(like.cost.dtype)
+        if like.violation is None:
+            return Score(cost)
+        return Score(cost, jnp.where(cost < jnp.inf, 0, jnp.inf).astype(like.violation.dtype))
+
+    return jax.tree.map(typed, tree, is_leaf=lambda node: isinstance(node, Score))
+
+
+class Turn(NamedTuple):
+    """The particles whose turn it is: all of them, or one `particle`."""
+
+    particle: Array | None = None
+    waits: Array | bool = False  # true until the particle's start has been evaluated
+
+    def take(self, particles: T) -> T:
+        """Their columns of every array. A single column is shared by all."""
+        if self.particle is None:
+            return particles
+        return jax.tree.map(self._column, particles)
+
+    def put(self, particles: T, columns: T) -> T:
+        """Writes back what `take` took."""
+        if self.particle is None:
+            return columns
+
+        def write(array: Array, column: Array) -> Array:
+            column = jnp.where(self.waits, self._column(array), column)
+            return jax.lax.dynamic_update_slice_in_dim(array, column, self._at, array.ndim - 1)
+
+        return jax.tree.map(write, particles, columns)
+
+    def _column(self, array: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(array, self._at, 1, array.ndim - 1)
+
+    @property
+    def _at(self) -> Array:
+        assert self.particle is not None
+        return self.particle
+
+
+class Context(NamedTuple):
+    """Everything besides the swarm that a move may depend on.
+
+    Attributes:
+        box: The search space.
+        stream: Random draws, new in each iteration.
+        iteration: 0 for the first move.
+        progress: From 0 at the first move to 1 at the last.
+        scores: Of the positions, as they rank now: equalities start loose.
+        bests: Of the personal bests, likewise.
+        leader: The index of the best personal best.
+        leader_position: That point, as a column.
+        record: The best point that the swarm has ever seen.
+        turn: Which particle moves, if the method is `sequential`.
+        slack: The violation that counts as none, for `Score.relaxed`.
+        candidates: The points that were evaluated last, as the objective got them.
+        evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
+        jacobian: Maps positions to the derivatives of the constraints:
+            (values, dimensions, points).
+        immigrants: Points that another sub-swarm has found, for the first to compete with.
+        ends_round: Whether this is the last move of a round.
+    """
+
+    box: Box
+    stream: Stream
+    iteration: Array
+    progress: Array
+    scores: Score
+    bests: Score
+    leader: Array
+    leader_position: Array
+    record: Record
+    turn: Turn
+    slack: Array | None
+    candidates: Array
+    evaluation: Evaluation
+    jacobian: Callable[[Array], Array] | None
+    immigrants: Record | None = None
+    ends_round: Array | bool = True
+
+    def value(self, coefficient: schedules.Coefficient) -> Array:
+        """A number, a (start, end) pair or a schedule, at this iteration."""
+        return schedules.value(coefficient, self.iteration, self.progress)
+
+    def only_if(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """`compute()` where `condition` holds. A CPU skips it if it holds for no swarm."""
+        return self.if_any(condition, lambda: select(condition, compute(), otherwise), otherwise)
+
+    def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """The same, for a result that does not matter where `condition` fails."""
+        # An accelerator would wait for the host at a branch; XLA removes one that is always taken.
+        branches = (
+            (lambda: match_sharding(compute(), condition)),
+            lambda: match_sharding(otherwise, condition),
+        )
+        return jax.lax.cond(~on_cpu() | any_in_batch(condition), *branches)
+
+
+def columns(particles: Array, index: Array) -> Array:
+    """The particles at `index`; a scalar index gives one column that broadcasts."""
+    return at(particles, jnp.s_[:, index if index.ndim else index[None]])
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision. The default on accelerators rounds away narrow valleys."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

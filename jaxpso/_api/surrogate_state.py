@@ -52,7 +52,7 @@ class SurrogateState:
         tolerance = told.tolerance
         if tolerance is None and told.equalities is not None:
             sizes = np.maximum(sizes, tolerances.size_of(np.asarray(told.equalities, float)))
-            tolerance = np.tile(tolerances.for_size(sizes), 2)  # for both sides
+            tolerance = tolerances.for_size(sizes)
         for i, row in enumerate(self._rows):
             limits: Any = (
                 np.zeros(0) if a is None else np.array(a[:, i], float)

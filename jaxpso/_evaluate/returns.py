@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._flat.evaluation import Scoring
+from jaxpso._flat.evaluation import Scoring, violation_of
 from jaxpso._jax.trees import struct
 
 
@@ -139,8 +139,9 @@ class Role:
 
     def violation(self, values: np.ndarray) -> np.ndarray:
         """The summed violation of a constraint's values, along their last axis."""
-        excess = np.abs(values) - self.tolerance if self.name == "equalities" else values
-        return np.maximum(excess, 0).sum(-1)
+        if self.name == "equalities":
+            return violation_of(None, values, self.tolerance)
+        return violation_of(values, None, self.tolerance)
 
 
 _SLOTS = {"constraints": "inequalities", "equalities": "equalities"}

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.score import Score
+from jaxpso._jax.trees import array_module
 
 
 class Scoring(NamedTuple):
@@ -34,12 +35,8 @@ class Evaluation(NamedTuple):
     scoring: Any = None
 
     def excess(self) -> Array | None:
-        """How far each constraint's value is beyond what it may be, with its sign."""
-        parts = [] if self.inequalities is None else [jnp.maximum(self.inequalities, 0)]
-        if self.equalities is not None:
-            parts.append(
-                self.equalities - jnp.clip(self.equalities, -self.tolerance, self.tolerance)
-            )
+        """Of all constraints, inequalities first."""
+        parts = _excess(self.inequalities, self.equalities, self.tolerance)
         return jnp.concatenate(parts) if parts else None
 
     def constraints(self) -> Array:
@@ -75,12 +72,27 @@ class Point(NamedTuple):
 
     def limits(self) -> np.ndarray:
         """Values that are at most 0 if it is feasible. An equality gives two."""
-        both_sides = np.concatenate([self.equalities, -self.equalities])
-        return np.concatenate([self.inequalities, both_sides - self.tolerance])
+        above = self.equalities - self.tolerance
+        below = -self.equalities - self.tolerance
+        return np.concatenate([self.inequalities, above, below])
 
     @property
     def violation(self) -> float:
-        return float(np.maximum(self.limits(), 0).sum())
+        return float(violation_of(self.inequalities, self.equalities, self.tolerance))
+
+
+def violation_of(inequalities: Any, equalities: Any, tolerance: Any) -> Any:
+    """Summed along the last axis. Either kind may be None."""
+    return sum(abs(part).sum(-1) for part in _excess(inequalities, equalities, tolerance))
+
+
+def _excess(inequalities: Any, equalities: Any, tolerance: Any) -> list[Any]:
+    """How far each value is beyond what it may be, with its sign."""
+    xp = array_module(inequalities, equalities, tolerance)
+    parts = [] if inequalities is None else [xp.maximum(inequalities, 0)]
+    if equalities is not None:
+        parts.append(equalities - xp.clip(equalities, -tolerance, tolerance))
+    return parts
 
 
 def spared_cost(dtype: Any) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._flat.score import Score
-from jaxpso._jax.trees import static, struct
+from jaxpso._jax.trees import array_module, static, struct
 
 
 class Status(enum.IntEnum):
@@ -83,12 +83,15 @@ class Stopping:
 
     def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
         """Counts a step that took the record from `before` to `after`, and reached `level`."""
+        xp = array_module(self, counters, before, after)
         idle = counters.idle
         status = counters.status
         if self.patience is not None:
-            idle = jnp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
-            status = jnp.where(idle >= self.patience, int(Status.PATIENCE), status)
+            idle = xp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
+            status = xp.where(idle >= self.patience, int(Status.PATIENCE), status)
         if self.target is not None:
-            reached = level.feasible() & (level.cost <= self.target)
-            status = jnp.where(reached, int(Status.TARGET), status)
+            status = xp.where(self.is_reached_by(level), int(Status.TARGET), status)
         return Counters(counters.steps + 1, idle, status)
+
+    def is_reached_by(self, level: Score) -> Any:
+        return self.target is not None and level.feasible() & (level.cost <= self.target)

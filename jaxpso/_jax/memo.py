@@ -1,5 +1,6 @@
-"""Remembers results by the values of their arguments, so that a repeated call is checked once."""
+"""The package's one cache: of checked arguments, of traced programs and of executables."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -7,42 +8,51 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpso._jax.trees import PyTree
-
 T = TypeVar("T")
 
-MOST_REMEMBERED = 64  # entries in each of the package's caches
+_MOST_REMEMBERED = 256  # entries, of which a call uses up to about ten
 _MOST_BYTES = 2**16
 _PLAIN = (bool, int, float, str)
 
 
-class _Keyed:
-    """Hashes and compares by `key` alone."""
+@dataclasses.dataclass(unsafe_hash=True)
+class _Entry:
+    key: Hashable
+    make: Callable[[], Any] = dataclasses.field(compare=False)
 
-    def __init__(self, key: Hashable, values: PyTree) -> None:
-        self.key = key
-        self.values = values
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+@functools.lru_cache(_MOST_REMEMBERED)
+def _made(entry: _Entry) -> Any:
+    return vars(entry).pop("make")()  # the cache keeps the entry, but must not keep a user's data
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Keyed) and self.key == other.key
+
+def by_key(key: Hashable, make: Callable[[], T]) -> T:
+    """What `make` gave when it was called for an equal key."""
+    return _made(_Entry(key, make))
+
+
+def cached(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `lru_cache`."""
+
+    @functools.wraps(function)
+    def lookup(*args: Hashable) -> T:
+        return by_key((function, *args), lambda: function(*args))
+
+    return lookup
 
 
 def by_value(function: Callable[..., T]) -> Callable[..., T]:
     """Like `lru_cache`, for pytrees of numbers and small arrays. Other arguments bypass it."""
-    remembered = functools.lru_cache(MOST_REMEMBERED)(lambda given: function(*given.values))
 
     @functools.wraps(function)
     def lookup(*args: Any) -> T:
         try:
             leaves, structure = jax.tree.flatten(args)
-            key = structure, *map(_value, leaves), jax.config.read("jax_enable_x64")
+            key = function, structure, *map(_value, leaves), jax.config.read("jax_enable_x64")
             hash(key)
         except (TypeError, ValueError):
             return function(*args)
-        return remembered(_Keyed(key, args))
+        return by_key(key, lambda: function(*args))
 
     return lookup
 
@@ -61,7 +71,7 @@ def _value(leaf: Any) -> Hashable:
 def jit(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` with a bounded cache, for arguments whose structure holds a user's program."""
 
-    @functools.lru_cache(MOST_REMEMBERED)
+    @cached
     def compiled(structure: Any) -> Callable[..., T]:
         return jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
 

@@ -21,7 +21,7 @@ _N_PAIRS = 6
 _FIRST_STEP = 0.02  # as a fraction of the box
 
 
-class Descent(NamedTuple):
+class LbfgsState(NamedTuple):
     """Every array has the columns on its last axis."""
 
     position: Array  # x, the lowest point so far: (dimensions, columns)
@@ -40,16 +40,16 @@ class Descent(NamedTuple):
         """Whether no step is left to try, or the start was a failed evaluation."""
         return (self.length < 1e-4) | ~(self.direction != 0).any(0) | (self.cost == jnp.inf)
 
-    def restarted(self, where: Array) -> "Descent":
+    def restarted(self, where: Array) -> "LbfgsState":
         """The next point that those columns are given starts a new descent."""
         return self._replace(cost=jnp.where(where, jnp.inf, self.cost))
 
 
-def begin(position: Array) -> Descent:
+def begin(position: Array) -> LbfgsState:
     zero = jnp.zeros_like(position)
     unknown = jnp.full_like(position[0], jnp.inf)
     pairs = jnp.zeros((_N_PAIRS, *position.shape), position.dtype)
-    return Descent(
+    return LbfgsState(
         position=position,
         cost=unknown,
         slope=zero,
@@ -62,8 +62,8 @@ def begin(position: Array) -> Descent:
 
 
 def update(
-    before: Descent, x: Array, cost: Array, gradient: Array, box: Box, gains: Array | None = None
-) -> Descent:
+    before: LbfgsState, x: Array, cost: Array, gradient: Array, box: Box, gains: Array | None = None
+) -> LbfgsState:
     """Takes the trial `x` where it `gains`, by default in cost, and else shortens the step."""
     cost = cost.astype(x.dtype)
     is_first = before.cost == jnp.inf
@@ -95,7 +95,7 @@ def update(
 
     mean_gain = (before.gain + before.cost - cost) / 2
     gain = jnp.where(before.gain < jnp.inf, mean_gain, before.cost - cost)
-    return Descent(
+    return LbfgsState(
         position=jnp.where(accepts.reshape(1, -1), x, before.position),
         cost=jnp.where(accepts, cost, before.cost),
         slope=jnp.where(accepts.reshape(1, -1), slope, before.slope),

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxpso._jax import memo
 from jaxpso._jax.hints import any_in_batch
-from jaxpso._jax.memo import MOST_REMEMBERED
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._placement import memory
 from jaxpso._placement.devices import Placement, split_points
@@ -153,7 +153,7 @@ class Executables:
         return future
 
 
-executables_for = functools.lru_cache(MOST_REMEMBERED)(Executables)
+executables_for = memo.cached(Executables)
 
 
 def _steps(job: Job, run: Run, first: Array, stop: Array, stride: int, kind: int | None) -> Run:

@@ -1,12 +1,11 @@
 """The compiled program of a tile of fits."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax import memo
 from jaxpso._jax.private_interfaces import cpu_options
 from jaxpso._run import fit_loop
 from jaxpso._run.executables import SPAN, Executables
@@ -54,4 +53,4 @@ class FitExecutables(Executables):
         )
 
 
-fit_executables_for = functools.lru_cache(MOST_REMEMBERED)(FitExecutables)
+fit_executables_for = memo.cached(FitExecutables)

@@ -4,7 +4,6 @@ Each part is compiled, and gets a table of what the functions returned in place 
 """
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -119,7 +118,7 @@ class FitHostBackEnd(HostBase[FitJob]):
         return self.job.objective.run(_compiled(part, self.signature), self.own_leaves, *inputs)
 
 
-@functools.lru_cache(memo.MOST_REMEMBERED)
+@memo.cached
 def _compiled(part: Callable[..., Any], signature: Signature) -> Callable[..., Any]:
     @jax.jit
     @broadcasting

@@ -1,6 +1,5 @@
 """The shapes of one swarm or one fit, and how much memory it takes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax import memo
 from jaxpso._jax.trees import over_rows
 from jaxpso._placement.memory import Footprint, n_bytes
 from jaxpso._run import fit_loop, loop
@@ -18,7 +17,7 @@ from jaxpso._run.loop import Job, Run
 from jaxpso._run.signature import Signature
 
 
-@functools.lru_cache(MOST_REMEMBERED)
+@memo.cached
 def footprint_of(signature: Signature) -> Footprint:
     job = signature.abstract_tree()
     pairs = zip(signature.abstract_leaves(), signature.axes, strict=True)
@@ -39,7 +38,7 @@ def start_tile(signature: Signature, leaves: list[Any], indices: Array) -> Run:
     return start(leaves, indices.clip(0), indices >= 0)
 
 
-@functools.lru_cache(MOST_REMEMBERED)
+@memo.cached
 def _start(signature: Signature) -> Callable[..., Run]:
     """Jitted, so that finding its shapes and compiling it share one trace."""
     return jax.jit(lambda leaves, *own: loop.start(signature.structure.unflatten(leaves), *own))

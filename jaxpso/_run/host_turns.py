@@ -131,7 +131,7 @@ def _is_large(leaf: Any) -> bool:
     return leaf.ndim > 2
 
 
-@functools.lru_cache(memo.MOST_REMEMBERED)
+@memo.cached
 def jitted(function: Callable[..., Any], signature: Signature) -> Callable[..., Any]:
     """`function` with `signature` as its first argument."""
     return jax.jit(functools.partial(function, signature))
@@ -160,7 +160,7 @@ def _violations(signature: Signature, leaves: list[Any], points: Array) -> Array
     return one(leaves, points)
 
 
-@functools.lru_cache(memo.MOST_REMEMBERED)
+@memo.cached
 def _compiled_turn(
     of_job: Signature, of_state: Signature, of_arguments: Signature, placement: Placement
 ) -> Any:

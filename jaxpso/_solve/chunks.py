@@ -1,6 +1,5 @@
 """Runs a traced function of one problem over many, a chunk at a time."""
 
-import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
-from jaxpso._jax.memo import MOST_REMEMBERED
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import PyTree
 from jaxpso._placement.memory import MIB
@@ -61,6 +60,6 @@ def mapped(function: Callable[..., Any], job: AnyJob, more: PyTree, findings: Fi
     return finished._replace(frames=findings.frames), extras
 
 
-@functools.lru_cache(MOST_REMEMBERED)
+@memo.cached
 def _compiled(function: Callable[..., Any], signature: Signature) -> Callable[..., Any]:
     return jax.jit(signature.over_tile(lambda both, findings: function(*both, findings)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpso._evaluate.host.log import Calls
 from jaxpso._evaluate.host.table import HostTable
+from jaxpso._flat.evaluation import violation_of
 from jaxpso._placement import memory
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._space import cells
@@ -46,8 +47,10 @@ def evaluations(host: HostTable, layout: Layout, has_each: bool) -> Evaluations:
                 found.append(np.where(places[:, None] < 0, np.nan, values[places]))
                 own = host.callers[function].tolerances
                 tolerance = own if np.size(own) == values.shape[1] else role.tolerance
-                excess = np.abs(found[-1]) - tolerance if slot == "equalities" else found[-1]
-                violation += np.maximum(excess, 0).sum(1)
+                if slot == "equalities":
+                    violation += violation_of(None, found[-1], tolerance)
+                else:
+                    violation += violation_of(found[-1], None, tolerance)
 
     auxes: list[Any] = []
     for call in calls:

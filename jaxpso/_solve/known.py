@@ -12,7 +12,7 @@ from jaxpso._evaluate.host.scheduler import Scheduler
 from jaxpso._evaluate.host.table import HostTable
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._flat.box import Box
-from jaxpso._flat.evaluation import Point
+from jaxpso._flat.evaluation import Point, violation_of
 from jaxpso._inputs.digest import digest
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.result import Result
@@ -58,11 +58,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     table = table.only(is_inside)
     costs = role.sign * _numbers(table, "fun")
     inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
-    violation = np.zeros(len(rows))
-    if inequalities is not None:
-        violation += np.maximum(inequalities, 0).sum(1)
-    if equalities is not None:
-        violation += np.maximum(np.abs(equalities) - role.tolerance, 0).sum(1)
+    violation = np.zeros(len(rows)) + violation_of(inequalities, equalities, role.tolerance)
     order = np.lexsort([costs, violation, ~np.isfinite(costs)])
     # Of equal points, keep the best.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]

@@ -20,7 +20,7 @@ from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import array_module, is_traced, select
 from jaxpso._numerics import lbfgs
-from jaxpso._numerics.lbfgs import Descent
+from jaxpso._numerics.lbfgs import LbfgsState
 from jaxpso._run.findings import Findings
 from jaxpso._run.loop import Job
 from jaxpso._swarm.core.setup import sized
@@ -116,7 +116,7 @@ def _sampling_job(job: Job, origins: Any, allowance: float) -> Job | None:
 
 class _Carry(NamedTuple):
     record: Record
-    descent: Descent
+    descent: LbfgsState
     trial: Array  # (dimensions, 1)
     n_calls: Array
 

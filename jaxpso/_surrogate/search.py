@@ -18,7 +18,7 @@ from jaxpso._flat.evaluation import Point
 from jaxpso._jax.integers import ceil_div
 from jaxpso._space.points import Points
 from jaxpso._surrogate.cube import Cube
-from jaxpso._surrogate.descent import Descent, Proposal, unseen
+from jaxpso._surrogate.neighbourhood import Neighbourhood, Proposal, unseen
 
 _WIDTH_OF_THE_DESIGN = 0.6  # of the box: in many dimensions, all its corners are poor
 _SHARE_OF_WIDE_STEPS = 0.45
@@ -39,13 +39,13 @@ class SurrogateSearch:
         self.rng = np.random.default_rng(seed)
         self.budget = budget
         self.n_left = budget
-        self.everything = Descent(self.cube, budget)
-        self.descent = Descent(self.cube, budget)
+        self.everything = Neighbourhood(self.cube, budget)
+        self.descent = Neighbourhood(self.cube, budget)
         guesses = box.snap(box.x0) if guesses is None and box.x0 is not None else guesses
         rows = () if guesses is None else np.array(guesses, float).T
         self.queue = [row for row in rows if not np.isnan(row).any()]
         self.n_wide: int | None = None  # steps to come; None until there is a plan
-        self.pending: dict[bytes, tuple[Descent, Proposal]] = {}
+        self.pending: dict[bytes, tuple[Neighbourhood, Proposal]] = {}
         self.seen: set[bytes] = set()
         self.best_cost = np.inf
         self.n_values = 0
@@ -153,7 +153,7 @@ class SurrogateSearch:
         d = self.cube.n_free
         has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
         if has_ended and not self.n_wide and self.n_left > _LEAST_FOR_A_RESTART * d:
-            self.descent = Descent(self.cube, self.budget)
+            self.descent = Neighbourhood(self.cube, self.budget)
             self.n_wide = max(2 * d + 4, count)
         return steps
 

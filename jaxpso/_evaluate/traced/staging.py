@@ -4,10 +4,8 @@
 are the data, and the lowered text tells one program from another.
 """
 
-import collections
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -18,7 +16,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxpso._evaluate.traced import jaxprs
 from jaxpso._evaluate.traced.hoisting import Callbacks, Hoisted
 from jaxpso._evaluate.traced.jaxprs import Traits
-from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax import memo
 from jaxpso._jax.settings import tracing_context
 from jaxpso._jax.trees import is_tracing, static, struct
 
@@ -34,6 +32,8 @@ class Program:
     explicit_axes: tuple[Any, ...] = dataclasses.field(
         default_factory=lambda: jax.sharding.get_abstract_mesh().explicit_axes
     )
+    # The functions that gave it faithfully, with a checksum of data that 32 bits did not harm.
+    checked: dict[Hashable, int | None] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def widest(self) -> int:
@@ -76,10 +76,6 @@ class Staged:
         return function(*self.inputs, *last)
 
 
-_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
 def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged:
     """`closed` with `operands` as its first inputs. Callbacks work while they are in `keep`."""
     try:
@@ -108,15 +104,10 @@ def stage(closed: Any, operands: Sequence[Any], keep: list[Callbacks]) -> Staged
 def _program(
     key: Hashable, traits: Traits, function: Callable[..., Any], data: list[Any], types: Any
 ) -> Program:
-    key = key, tracing_context(), jax.sharding.get_abstract_mesh()
-    with _lock:
-        program = _programs.pop(key, None)
-    program = program or Program(jax.make_jaxpr(function)(data, *types), traits)
-    with _lock:
-        _programs[key] = program
-        if len(_programs) > MOST_REMEMBERED:
-            _programs.popitem(last=False)
-    return program
+    return memo.by_key(
+        (Program, key, tracing_context(), jax.sharding.get_abstract_mesh()),
+        lambda: Program(jax.make_jaxpr(function)(data, *types), traits),
+    )
 
 
 def with_rules(closed: Any, operands: Sequence[Any], traits: Traits) -> Staged:

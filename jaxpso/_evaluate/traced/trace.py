@@ -4,7 +4,6 @@ import contextlib
 import copy
 import dataclasses
 import functools
-import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -24,17 +23,13 @@ from jaxpso._evaluate.traced.staging import Program, Staged
 from jaxpso._evaluate.traced.term import Term
 from jaxpso._inputs import narrowing
 from jaxpso._inputs.narrowing import Loss
-from jaxpso._jax.memo import MOST_REMEMBERED
+from jaxpso._jax import memo
 from jaxpso._jax.settings import full_products
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import is_tracing
 from jaxpso._space.layout import Layout
 
 _LEAST_DATA = 8  # numbers: a smaller array in a closure is a setting, unless the fit is as small
-
-# For each program, the functions that gave it faithfully, with a checksum of their data if 32 bits
-# did no harm to that.
-_checked: "weakref.WeakKeyDictionary[Program, dict[Any, int | None]]" = weakref.WeakKeyDictionary()
 
 
 class Setting(NamedTuple):
@@ -66,7 +61,7 @@ class Trace:
         self.fixed, self.closed, self.shapes = self._widened() if self.is_widened else self._first()
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
-        self._checked = _checked.setdefault(self.values.staged.program, {})
+        self._checked = self.values.staged.program.checked
         if _code_of(fun) not in self._checked:
             fidelity.check_trace(self)
             self._checked[_code_of(fun)] = None
@@ -327,7 +322,7 @@ class Trace:
             return None
 
 
-@functools.lru_cache(MOST_REMEMBERED)
+@memo.cached
 def _linearized(
     program: Program, outputs: Any, mode: Callable[..., Any], uses_scoring: bool
 ) -> tuple[Program, Any]:

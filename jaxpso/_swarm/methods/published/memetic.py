@@ -21,7 +21,7 @@ from jaxpso._inputs import checks
 from jaxpso._jax.trees import static
 from jaxpso._numerics import lbfgs
 from jaxpso._numerics.draws import Stream
-from jaxpso._numerics.lbfgs import Descent
+from jaxpso._numerics.lbfgs import LbfgsState
 from jaxpso._swarm.methods.method import Method, Task, check_options, options, replace
 from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
@@ -35,7 +35,7 @@ _LEAST_GAIN = 2e-3  # a descent ends once a step gains less than this share of i
 
 
 class _Walkers(NamedTuple):
-    descent: Descent
+    descent: LbfgsState
     home: Array  # the minimum that each particle hops from
     home_cost: Array
     kicked: Array  # the length of its last hop, or 0 if that was not drawn from `kick`

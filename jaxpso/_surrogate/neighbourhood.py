@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
     n_at_once: int = 1
 
 
-class Descent:
+class Neighbourhood:
     """Some evaluations, and a trust region around the best. Each batch gets a new model."""
 
     def __init__(self, cube: Cube, budget: int) -> None:
@@ -98,7 +98,7 @@ class Descent:
     def last_is_best(self, n_left: int) -> bool:
         return bool(self._merits(n_left).argmin() == len(self.rows) - 1)
 
-    def follow(self, wide: "Descent") -> None:
+    def follow(self, wide: "Neighbourhood") -> None:
         """After a wide step has found the best point: takes its metric, and half its radius."""
         self.region.metric = wide.region.metric
         self.region.radius = wide.region.radius / 2

@@ -16,6 +16,7 @@ from jaxpso._flat.stopping import Status
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real
+from jaxpso._surrogate.method import Surrogate
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.methods.method import Method
 from jaxpso._swarm.methods.published.clpso import CLPSO
@@ -27,7 +28,6 @@ from jaxpso._swarm.methods.published.memetic import Memetic
 from jaxpso._swarm.methods.published.pso import PSO
 from jaxpso._swarm.methods.published.restarting import Restarting
 from jaxpso._swarm.methods.published.spso2011 import SPSO2011
-from jaxpso._swarm.methods.surrogate import Surrogate
 
 __version__ = "1.3.0"
 

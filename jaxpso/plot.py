@@ -17,7 +17,7 @@ from jaxpso._inputs import checks, each
 from jaxpso._plot.common import (
     BEST,
     PARTICLES,
-    Problem,
+    ProblemIndex,
     as_text,
     axes_or_new,
     checked_index,
@@ -49,7 +49,7 @@ _IMAGINARY = "#2a9d8f"
 
 
 def convergence(
-    result: Result, *, band: float = 0.8, problem: Problem = 0, ax: "Axes | None" = None
+    result: Result, *, band: float = 0.8, problem: ProblemIndex = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """The best cost by iteration: the median swarm, the best, and the middle `band` of them.
 
@@ -79,7 +79,7 @@ def convergence(
 
 
 def evaluations(
-    result: Result | Front, *, objective: int = 0, problem: Problem = 0, axes: Any = None
+    result: Result | Front, *, objective: int = 0, problem: ProblemIndex = 0, axes: Any = None
 ) -> "list[Axes]":
     """The cost of every call against each parameter, on one of `axes` each. Later calls are darker.
 
@@ -141,7 +141,7 @@ def evaluations(
 
 
 def final_costs(
-    result: Result, *, bins: int = 40, problem: Problem = 0, ax: "Axes | None" = None
+    result: Result, *, bins: int = 40, problem: ProblemIndex = 0, ax: "Axes | None" = None
 ) -> "Axes":
     """A histogram of the costs at which the swarms ended.
 
@@ -175,7 +175,7 @@ def fit(
     sigma: Any = None,
     *,
     args: Any = (),
-    problem: Problem = 0,
+    problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The data of `curve_fit`, the curve with a band of one standard error, and the residuals.
@@ -257,7 +257,7 @@ def snapshot(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: Problem = 0,
+    problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Contours of `fun`, with the particles, their velocities and the best point so far.
@@ -284,7 +284,7 @@ def path(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: Problem = 0,
+    problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """One particle's way over the contours of `fun`.
@@ -316,7 +316,7 @@ def surface(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: Problem = 0,
+    problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """`fun` as a 3-D surface over the region that the swarm visited, with the best point.
@@ -349,7 +349,7 @@ def animate(
     args: Any = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
-    problem: Problem = 0,
+    problem: ProblemIndex = 0,
     fps: int = 10,
     max_frames: int = 100,
     ax: "Axes | None" = None,

@@ -24,14 +24,15 @@ from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
 from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import key_words
-from jaxpso._solve.sizing import objective_for, ready_method
+from jaxpso._problem.budget import Budget
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, aligned
 from jaxpso._swarm.core import update
-from jaxpso._swarm.core.setup import Budget, Setup, step_size
+from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.core.state import Clock, SwarmState, begin
 from jaxpso._swarm.methods.method import Method, Task
+from jaxpso._swarm.sizing import objective_for, ready_method
 
 
 class OptaxState(NamedTuple):
@@ -92,7 +93,7 @@ def as_optax(
     def setup_for(layout: Layout, box: Box) -> Setup:
         task = Task(layout.n_dims, *budget, noisy=reevaluate)
         sized = ready_method(method, task, layout, box)
-        n_iter: Any = np.int32(budget.iterations(step_size(sized)))
+        n_iter = np.int32(budget.iterations(step_size(sized)))
         return Setup(sized, box, n_iter, layout.dtype)
 
     @searching()
@@ -127,7 +128,7 @@ def as_optax(
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
             setup = setup_for(layout, state.box)
-            objective = objective_for(setup.method, functions)
+            objective = objective_for(setup.method, functions).calling(functions.host)
             program = _rescore_and_update if reevaluate else _update
             state = state._replace(swarm=match_sharding(state.swarm, (state, objective)))
             state = objective.run(without_explicit_axes(program), setup, state, objective)

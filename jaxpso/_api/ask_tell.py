@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import chex
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._api.surrogate_state import SurrogateState
+from jaxpso._api.surrogate_state import NO_CONSTRAINTS_IN_STEP, SurrogateState, plain_costs
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.objective import Objective
@@ -25,17 +25,16 @@ from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
 from jaxpso._jax.trees import PyTree, array_module, is_traced, is_tracing, static, struct
 from jaxpso._numerics.draws import key_words
-from jaxpso._solve.sizing import objective_for, ready_method
-from jaxpso._solve.space import read_start, task_for
+from jaxpso._problem.budget import Budget
+from jaxpso._problem.start import read_start
 from jaxpso._space.layout import Layout
-from jaxpso._space.points import Points
 from jaxpso._space.spellings import Bounds
-from jaxpso._surrogate.search import SurrogateSearch
+from jaxpso._surrogate.method import Surrogate
 from jaxpso._swarm.core import update
-from jaxpso._swarm.core.setup import Budget, Setup, n_candidates, step_size
+from jaxpso._swarm.core.setup import Setup, n_candidates, step_size
 from jaxpso._swarm.core.state import Clock, SwarmState, begin, constrained
 from jaxpso._swarm.methods.method import Method
-from jaxpso._swarm.methods.surrogate import Surrogate
+from jaxpso._swarm.sizing import objective_for, ready_method, task_for
 
 
 @struct
@@ -60,6 +59,25 @@ class State:
 
     def _with(self, setup: Setup, state: SwarmState, clock: Clock) -> "State":
         return State(setup, state, clock, self._held, self._bare_layout)
+
+    def _candidates(self) -> Array:
+        return _ask(self._setup, self._state, self._clock)
+
+    def _n_costs(self) -> int:
+        """That `tell` takes."""
+        method = self._setup.method
+        if method.needs_gradient:
+            raise ValueError(
+                f"{type(method).__name__} needs the gradient, which tell cannot supply. "
+                "Use jaxpso.step, or the default method, jaxpso.Auto()."
+            )
+        return n_candidates(method)
+
+    def _told(self, told: Evaluation) -> "State":
+        return _told(self, told)
+
+    def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "State":
+        return _stepped(self, fun, args)
 
     @property
     def best_x(self) -> PyTree:
@@ -95,7 +113,7 @@ def init(
     lower: Any = None,
     upper: Any = None,
     *,
-    method: Method | None = None,
+    method: Method | Surrogate | None = None,
     x0: Any = None,
     spread: Any = None,
     start: Any = None,
@@ -117,25 +135,13 @@ def init(
     budget = Budget.read(max_iter, max_evals)
     bounds = Bounds(lower, upper, x0, spread, integrality)
     if isinstance(method, Surrogate) and not is_tracing():
-        return _surrogate_state(key, bounds, start, budget, method)
+        return cast(State, SurrogateState.begin(key, bounds, start, budget, method))
     layout, box, guesses = read_start(bounds, start, budget)
     narrowing.refuse_ruin(layout.loss)
     method = ready_method(method, task_for(layout, box, budget), layout, box)
-    n_iter: Any = np.int32(budget.iterations(step_size(method)))
+    n_iter = np.int32(budget.iterations(step_size(method)))
     setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
     return State(setup, state, clock, layout.held_arrays, layout.holding(None))
-
-
-def _surrogate_state(
-    key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate
-) -> Any:
-    with jax.enable_x64(True):
-        layout, box, guesses = read_start(bounds, start, budget, "float64")
-        count = method.n_particles or 1
-        n_evals = task_for(layout, box, budget).budget(count)
-        seed = [*np.asarray(key_words(key)).tolist(), 0]
-        search = SurrogateSearch(Points(layout, box), box, guesses, n_evals, seed)
-    return SurrogateState.begin(layout.for_python(), search, count)
 
 
 @jax.jit
@@ -154,9 +160,7 @@ def ask(state: State) -> PyTree:
         >>> jax.tree.map(jnp.shape, jaxpso.ask(state))
         {'a': (8,), 'b': (8, 2)}
     """
-    if isinstance(state, SurrogateState):
-        return state._layout.unflatten(state._rows)
-    return _single(state)._layout.unflatten(_ask(state._setup, state._state, state._clock))
+    return _single(state)._layout.unflatten(state._candidates())
 
 
 @jax.jit
@@ -186,18 +190,11 @@ def tell(
         >>> round(float(state.best_x), 2)
         3.0
     """
-    is_surrogate = isinstance(state, SurrogateState)
-    method = Surrogate(len(state._rows)) if is_surrogate else _single(state)._setup.method  # type: ignore[attr-defined]
-    if method.needs_gradient:
-        raise ValueError(
-            f"{type(method).__name__} needs the gradient, which tell cannot supply. "
-            "Use jaxpso.step, or the default method, jaxpso.Auto()."
-        )
+    batch = (_single(state)._n_costs(),)
 
     def read(name: Any, values: Any) -> Any:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)[:1])
         xp = jnp if on_device and not isinstance(values, list) else array_module(values)
-        batch = (n_candidates(method),)
         if name == "fun":
             return one_cost(values, xp, batch)
         if isinstance(values, list) and is_square(values, *batch) and hasattr(values[0], "shape"):
@@ -214,7 +211,7 @@ def tell(
         read("equalities", equalities),
         None if equality_tol is None else tolerances.read_tolerance(equality_tol),
     )
-    return state._told(told) if is_surrogate else _told(state, told)  # type: ignore[attr-defined]
+    return state._told(told)
 
 
 def _told(state: State, told: Evaluation) -> State:
@@ -276,50 +273,31 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         >>> bool(state.best_fun < 1e-8)
         True
     """
-    if isinstance(state, SurrogateState):
-        return _surrogate_step(state, fun, args)
-    setup = _single(state)._setup
+    refuse_each("step", args=args)
+    return _single(state)._stepped(fun, args)
+
+
+def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> State:
+    setup = state._setup
     if setup.n_constraints is not None:
         raise ValueError(
             "This swarm has been told constraints, which step cannot evaluate: use tell."
         )
-    refuse_each("step", args=args)
     with searching() as users:
         given = with_role(fun, Role("fun"))
         functions = Functions(given, state._layout, setup.box, args, users, beside=state)
         narrowing.refuse_ruin(functions.loss)
         if functions.gives_constraints:
-            raise ValueError("step takes no constraints, not in an Outcome either: use tell.")
-        objective = objective_for(setup.method, functions)
+            raise ValueError(NO_CONSTRAINTS_IN_STEP)
+        objective = objective_for(setup.method, functions).calling(functions.host)
         with functions.running() if not is_traced(state, objective) else contextlib.nullcontext():
             if functions.host is None or is_traced(state, objective):
                 own, clock = objective.run(_step, setup, state._state, state._clock, objective)
                 return state._with(setup, own, clock)
             for _ in range(setup.method.n_turns):
                 rows = np.asarray(_ask(setup, state._state, state._clock))
-                costs: Any = functions.host(rows, np.zeros(len(rows)))[:, 0]
-                state = _told(state, Evaluation(costs))
+                state = _told(state, Evaluation(plain_costs(functions, rows)))
     return state
-
-
-def _surrogate_step(state: SurrogateState, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    refuse_each("step", args=args)
-    with searching() as users, jax.enable_x64(True):
-        functions = Functions(
-            with_role(fun, Role("fun")),
-            state._layout,
-            None,
-            args,
-            users,
-            keys_for_python=key_words(state.iteration),
-        )
-        with contextlib.closing(functions), functions.running():
-            narrowing.refuse_ruin(functions.loss)
-            answers = functions.cost.answers(state._rows)
-    if any(a and (a.inequalities is not None or a.equalities is not None) for a in answers):
-        raise ValueError("step takes no constraints, not in an Outcome either: use tell.")
-    costs: Any = np.array([np.nan if answer is None else answer.cost for answer in answers])
-    return state._told(Evaluation(costs))
 
 
 @memo.jit
@@ -332,6 +310,8 @@ def _step(
 
 
 def _single(state: State) -> State:
+    if isinstance(state, SurrogateState):
+        return state
     if not isinstance(state, State):
         raise TypeError(f"state must come from jaxpso.init, got {type(state).__name__}.")
     if state._state.record.position.ndim != 1:

@@ -30,7 +30,7 @@ def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -
         case: str, lower: Any, upper: Any, centre: Any, scale: Any = 1.0, hole: float = -np.inf
     ) -> Any:
         args = np.float32(centre), np.float32(scale * np.ones(3)), np.float32(hole)
-        options: Any = {"n_swarms": 8, "max_iter": max_iter, "history": "positions"}
+        options: dict[str, Any] = {"n_swarms": 8, "max_iter": max_iter, "history": "positions"}
         result = jax.device_get(minimize(_bowl, lower, upper, args=args, method=method, **options))
         positions = result.history.positions.astype(float)
         _require(

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxpso._api.minimize import Marked, minimize, spell_out_options
+from jaxpso._api.minimize import spell_out_options, with_defaults
+from jaxpso._api.solve import solve
 from jaxpso._curves import arrays, gaps, losses, scipy_keywords
 from jaxpso._curves.conclusion import as_curve_fit
 from jaxpso._curves.curves import Curves, read_curves
@@ -22,8 +23,10 @@ from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._inputs import checks, each
 from jaxpso._jax.settings import searching
 from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._placement import memory
+from jaxpso._problem.options import read_options
+from jaxpso._problem.problem import read_problem
 from jaxpso._result.curve_fit import CurveFit
-from jaxpso._solve import fitting
 
 
 @functools.partial(spell_out_options, but="x0")
@@ -98,7 +101,7 @@ def curve_fit(
         axes = each.problem_axes(
             **given, p0=parameters.guess, bounds=parameters.box, args=args, **varying
         )
-        fitting.require_memory(len(parameters.names), math.prod(axis.size for axis in axes or ()))
+        memory.require_for_fits(len(parameters.names), math.prod(axis.size for axis in axes or ()))
         is_python = isinstance(f, HostFunction)
         read = functools.partial(read_curves, given, loss, omits_nan, parameters.n_free, is_python)
         is_float64 = (
@@ -119,17 +122,6 @@ def curve_fit(
     is_constrained = bool(options.get("constraints") or options.get("equalities"))
     for name in options.keys() & {"constraints", "equalities"}:
         options[name] = without_data(options[name])
-    marked: Any = Marked(
-        residuals_of(f, curves.shape, loss, options.get("has_aux", False)),
-        squares=True,
-        entry_point="curve_fit",
-        scoring={"linear": None, "poisson": "steps"}.get(loss, "errors"),  # type: ignore[arg-type]
-        observations=Observations(n_points, is_absolute),
-        default_spread=parameters.spread,
-        # Where counts are sparse, the model may fall by more decades than float32 has.
-        needs_float64=not is_traced(is_sparse) and bool(is_sparse.any()),
-        args_in_float32=lambda: with_data(read(np.dtype(np.float32))),
-    )
     conclude = functools.partial(
         as_curve_fit,
         parameters=parameters,
@@ -139,9 +131,27 @@ def curve_fit(
     )
     if callable(callback := options.get("callback")):
         options["callback"] = lambda so_far: callback(conclude(so_far))
-    result = minimize(
-        marked, *parameters.box, x0=parameters.guess, args=with_data(curves), **options
+    if options.get("spread") is None:
+        options["spread"] = parameters.spread
+
+    residuals = residuals_of(f, curves.shape, loss, options.get("has_aux", False))
+    lower, upper = parameters.box
+    options = with_defaults(
+        fun=residuals,
+        lower=lower,
+        upper=upper,
+        x0=parameters.guess,
+        args=with_data(curves),
+        **options,
     )
+    scoring = {"linear": None, "poisson": "steps"}.get(loss, "errors")
+    problem = read_problem("curve_fit", options, squares=True, scoring=scoring)._replace(
+        observations=Observations(n_points, is_absolute),
+        # Where counts are sparse, the model may fall by more decades than float32 has.
+        needs_float64=not is_traced(is_sparse) and bool(is_sparse.any()),
+        args_in_float32=lambda: with_data(read(np.dtype(np.float32))),
+    )
+    result = solve(problem, read_options(problem, options))
     with searching():
         return conclude(result)
 

@@ -3,47 +3,22 @@
 import inspect
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 import chex
-import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpso._evaluate.objective import Observations
+from jaxpso._api.solve import solve
 from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._flat.stopping import Stopping
 from jaxpso._inputs import checks
-from jaxpso._inputs.each import Each, problem_axes, refuse_each, refuse_ragged
-from jaxpso._jax.trees import is_traced
-from jaxpso._numerics.draws import key_words
+from jaxpso._problem.options import read_options
+from jaxpso._problem.problem import read_problem
 from jaxpso._result.result import Result
-from jaxpso._solve.request import Request, read_functions, read_host_options
-from jaxpso._solve.solve import solve
-from jaxpso._space.spellings import Bounds
-from jaxpso._swarm.core.setup import Budget
+from jaxpso._surrogate.method import Surrogate
 from jaxpso._swarm.methods.method import Method
 
 Function = Callable[..., Any]
 F = TypeVar("F", bound=Function)
-
-_LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
-
-
-class Marked(NamedTuple):
-    """An objective with how its values are to be read.
-
-    The other entry points pass one to `minimize`.
-    """
-
-    fun: Function
-    sign: int = 1
-    squares: bool = False
-    entry_point: str = "minimize"
-    scoring: Literal["errors", "steps"] | None = None
-    observations: Observations | None = None
-    default_spread: Any = None
-    needs_float64: bool = False
-    args_in_float32: Callable[[], Any] | None = None
 
 
 @checks.lists_options
@@ -59,7 +34,7 @@ def minimize(
     args: Any = (),
     has_aux: bool = False,
     key: int | chex.PRNGKey = 0,
-    method: Method | LevenbergMarquardt | None = None,
+    method: Method | LevenbergMarquardt | Surrogate | None = None,
     n_swarms: int = 1,
     cooperate: bool = False,
     max_iter: int | None = None,
@@ -149,42 +124,17 @@ def minimize(
         >>> result.x.round(3).tolist()
         [1.0, 2.0]
     """
-    marked = fun if isinstance(fun, Marked) else Marked(fun)
-    sign = marked.sign
-    squares = marked.squares
-    of_fun: dict[str, Any] = {"sign": sign, "squares": squares, "scoring": marked.scoring}
-    of_fun["has_aux"] = checks.flag("has_aux", has_aux)
-    refuse_each(marked.entry_point, spread=spread, integrality=integrality, key=key, tol=tol)
-    varying = {"args": args, "lower": lower, "upper": upper, "x0": x0}
-    varying |= {"start": start, "target": target}
-    refuse_ragged(**varying)
-    request = Request(
-        functions=read_functions(marked.fun, constraints, equalities, equality_tol, **of_fun),
-        args=args,
-        bounds=Bounds(
-            lower, upper, x0, marked.default_spread if spread is None else spread, integrality
-        ),
-        start=start,
-        key_words=key_words(key),
-        method=method,
-        n_swarms=checks.count("n_swarms", n_swarms),
-        budget=Budget.read(
-            max_iter, max_evals, _LEAST_SQUARES_MAX_ITER if squares and method is None else None
-        ),
-        keep_feasible=checks.flag("keep_feasible", keep_feasible),
-        cooperates=checks.flag("cooperate", cooperate),
-        problem_axes=problem_axes(**varying),
-        stopping=_read_stopping(target, patience, tol, sign),
-        polish=checks.choice("polish", polish, (False, True, "all")),
-        history=checks.choice("history", history, (False, True, "positions", "evaluations")),
-        known=known,
-        observations=marked.observations,
-        needs_float64=marked.needs_float64,
-        args_in_float32=marked.args_in_float32,
-    )
-    watching = {"progress": progress, "callback": callback, "max_time": max_time}
-    placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
-    return solve(request, read_host_options(request, callback_every, **watching, **placing))
+    given = dict(locals())
+    problem = read_problem("minimize", given)
+    return solve(problem, read_options(problem, given))
+
+
+_DEFAULTS = {name: p.default for name, p in inspect.signature(minimize).parameters.items()}
+
+
+def with_defaults(**given: Any) -> dict[str, Any]:
+    """All arguments of `minimize`."""
+    return _DEFAULTS | given
 
 
 def spell_out_options(function: F, but: str = "") -> F:
@@ -207,8 +157,9 @@ def maximize(fun: Function, lower: Any = None, upper: Any = None, **options: Any
         >>> round(float(result.x), 2), float(result.fun)
         (1.0, 3.0)
     """
-    marked: Any = Marked(fun, sign=-1, entry_point="maximize")
-    return minimize(marked, lower, upper, **options)
+    given = with_defaults(fun=fun, lower=lower, upper=upper, **options)
+    problem = read_problem("maximize", given, sign=-1)
+    return solve(problem, read_options(problem, given))
 
 
 @checks.lists_options
@@ -236,24 +187,6 @@ def least_squares(
         >>> f"{fit.x['rate']:.2f} +- {fit.stderr['rate']:.2f}"
         '0.71 +- 0.03'
     """
-    marked: Any = Marked(residuals, squares=True, entry_point="least_squares")
-    return minimize(marked, lower, upper, **options)
-
-
-def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
-    tol = checks.scalar("tol", tol, minimum=0)
-    if isinstance(target, Each):
-        if target.shape:
-            raise ValueError(f"target must be one number for each problem, got {target}.")
-        target = Each(sign * checks.number("target", target.rows, finite=False))
-    elif target is not None:
-        target = sign * checks.scalar("target", target)
-    if patience is None:
-        if is_traced(tol) or tol > 0:
-            raise ValueError(
-                "tol needs patience: a swarm stops after that many iterations in a row that gain "
-                "no more than tol. Pass both, as in patience=100."
-            )
-        return Stopping(target)
-    count: Any = np.int32(checks.count("patience", patience))
-    return Stopping(target, count, tol)
+    given = with_defaults(fun=residuals, lower=lower, upper=upper, **options)
+    problem = read_problem("least_squares", given, squares=True)
+    return solve(problem, read_options(problem, given))

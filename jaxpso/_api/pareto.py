@@ -6,14 +6,13 @@ from typing import Any, Literal
 
 import chex
 
+from jaxpso._api.minimize import with_defaults
+from jaxpso._api.solve import solve
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import refuse_each
-from jaxpso._numerics.draws import key_words
+from jaxpso._problem.options import read_options
+from jaxpso._problem.problem import read_problem
 from jaxpso._result.result import Front
-from jaxpso._solve.request import Request, read_functions, read_host_options
-from jaxpso._solve.solve import solve
-from jaxpso._space.spellings import Bounds
-from jaxpso._swarm.core.setup import Budget
 
 Function = Callable[..., Any]
 
@@ -61,23 +60,9 @@ def pareto(
         >>> front.fun.shape, front.fun[::8].round().tolist()
         ((9, 2), [[0.0, 4.0], [4.0, 0.0]])
     """
-    of_fun = {"has_aux": checks.flag("has_aux", has_aux), "several": True}
+    given = with_defaults(**locals())
     refuse_each("pareto", args=args, lower=lower, upper=upper, x0=x0, start=start)
-    request = Request(
-        functions=read_functions(fun, constraints, equalities, equality_tol, **of_fun),
-        args=args,
-        bounds=Bounds(lower, upper, x0, spread, integrality),
-        start=start,
-        key_words=key_words(key),
-        method=None,
-        n_swarms=checks.count("n_swarms", n_swarms),
-        budget=Budget.read(max_iter, max_evals),
-        keep_feasible=checks.flag("keep_feasible", keep_feasible),
-        cooperates=checks.flag("cooperate", cooperate),
-        problem_axes=None,
-        history=checks.choice("history", history, (False, "evaluations")),
-        n_points=checks.count("n_points", n_points),
-    )
-    watching = {"progress": progress, "callback": callback, "max_time": max_time}
-    placing = {"devices": devices, "split": split, "checkpoint": checkpoint}
-    return solve(request, read_host_options(request, callback_every, **watching, **placing))
+    checks.choice("history", history, (False, "evaluations"))
+    problem = read_problem("pareto", given, several=True)
+    problem = problem._replace(n_points=checks.count("n_points", n_points))
+    return solve(problem, read_options(problem, given))

@@ -1,16 +1,33 @@
 """`Surrogate` behind `init`, `ask` and `tell`."""
 
+import contextlib
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.functions import Functions, with_role
+from jaxpso._evaluate.host.batch import Batch
+from jaxpso._evaluate.returns import Role
 from jaxpso._flat.evaluation import Evaluation, Point
+from jaxpso._inputs import narrowing
+from jaxpso._jax.settings import searching
 from jaxpso._jax.trees import PyTree
+from jaxpso._numerics.draws import key_words
+from jaxpso._problem.budget import Budget
+from jaxpso._problem.start import read_start
 from jaxpso._space.layout import Layout
+from jaxpso._space.points import Points
+from jaxpso._space.spellings import Bounds
+from jaxpso._surrogate.method import Surrogate
 from jaxpso._surrogate.search import SurrogateSearch
+from jaxpso._swarm.sizing import task_for
+
+NO_CONSTRAINTS_IN_STEP = "step takes no constraints, not in an Outcome either: use tell."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,10 +42,19 @@ class SurrogateState:
     _sizes: Any = 0.0  # the largest values of the equalities so far
 
     @staticmethod
-    def begin(layout: Layout, search: SurrogateSearch, count: int) -> "SurrogateState":
+    def begin(
+        key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate
+    ) -> "SurrogateState":
+        count = method.n_particles or 1
+        with jax.enable_x64(True):
+            layout, box, guesses = read_start(bounds, start, budget, "float64")
+            n_evals = task_for(layout, box, budget).budget(count)
+            seed = [*np.asarray(key_words(key)).tolist(), 0]
+            search = SurrogateSearch(Points(layout, box), box, guesses, n_evals, seed)
         rows = search.ask(count)
         unknown = Point(rows[0], np.inf)
-        return SurrogateState(layout, search, np.resize(rows, (count, layout.n_dims)), unknown)
+        rows = np.resize(rows, (count, layout.n_dims))
+        return SurrogateState(layout.for_python(), search, rows, unknown)
 
     @property
     def best_x(self) -> PyTree:
@@ -45,6 +71,12 @@ class SurrogateState:
     def __repr__(self) -> str:
         return f"State(iteration={self.iteration}, best_fun={self.best_fun}, best_x={self.best_x})"
 
+    def _candidates(self) -> np.ndarray:
+        return self._rows
+
+    def _n_costs(self) -> int:
+        return len(self._rows)
+
     def _told(self, told: Evaluation) -> "SurrogateState":
         search = copy.deepcopy(self._search, {id(self._search.cube): self._search.cube})
         best = self._best
@@ -54,11 +86,11 @@ class SurrogateState:
             sizes = np.maximum(sizes, tolerances.size_of(np.asarray(told.equalities, float)))
             tolerance = tolerances.for_size(sizes)
         for i, row in enumerate(self._rows):
-            limits: Any = (
+            inequalities, equalities = (
                 np.zeros(0) if a is None else np.array(a[:, i], float)
                 for a in (told.inequalities, told.equalities)
             )
-            point = Point(row, float(told.cost[i]), *limits)
+            point = Point(row, float(told.cost[i]), inequalities, equalities)
             point = point._replace(tolerance=0.0 if tolerance is None else tolerance)
             search.tell(point)
             rank = (np.inf if best.cost == np.inf else best.violation, best.cost)
@@ -68,3 +100,22 @@ class SurrogateState:
         rows = np.vstack([search.ask(len(self._rows)), np.broadcast_to(best.row, self._rows.shape)])
         rows = rows[: len(self._rows)]
         return SurrogateState(self._layout, search, rows, best, self.iteration + 1, sizes)
+
+    def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "SurrogateState":
+        with searching() as users, jax.enable_x64(True):
+            functions = Functions(with_role(fun, Role("fun")), self._layout, None, args, users)
+            functions = functions.called_from_python(key_words(self.iteration))
+            with contextlib.closing(functions), functions.running():
+                narrowing.refuse_ruin(functions.loss)
+                costs = plain_costs(functions, self._rows)
+        return self._told(Evaluation(costs))
+
+
+def plain_costs(functions: Functions, rows: np.ndarray) -> Any:
+    """For `step`, of a function that Python calls."""
+    assert functions.host is not None
+    batch = Batch(rows, np.zeros(len(rows), int))
+    functions.host.evaluate(batch)
+    if functions.gives_constraints:
+        raise ValueError(NO_CONSTRAINTS_IN_STEP)
+    return batch.costs()

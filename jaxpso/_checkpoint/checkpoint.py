@@ -8,24 +8,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._checkpoint import arrays, identity, probes, version_1, version_2, version_3
+from jaxpso._checkpoint import arrays, identity, probes
 from jaxpso._checkpoint.journal import Journal
-from jaxpso._checkpoint.store import Store
-from jaxpso._evaluate.functions import Functions
+from jaxpso._checkpoint.migrations.chain import present_arrays, present_manifest
+from jaxpso._checkpoint.migrations.today import Today
+from jaxpso._checkpoint.store import FORMAT_VERSION, Store, read_folder
+from jaxpso._engine.engine import Arrays, Exchange, footprint_of
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.plan import Plan
+from jaxpso._engine.signature import Signature
+from jaxpso._engine.stored import MEMORY, by_path, fill
+from jaxpso._engine.tiles import Share, Tile
+from jaxpso._evaluate.host.columns import Shapes
+from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.host.log import Calls
-from jaxpso._evaluate.host.table import HostTable
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import of_problems
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.driver import HostOptions
-from jaxpso._run.exchange import Exchange
-from jaxpso._run.findings import Findings
-from jaxpso._run.fit_loop import AnyJob, FitJob, FitRun
-from jaxpso._run.tiles import BackEnd, Batch, Tile
+from jaxpso._problem.budget import Budget
+from jaxpso._problem.options import Direct, Earlier
+from jaxpso._run.runner import Runner
 from jaxpso._run.wave import Wave
-from jaxpso._swarm.methods.board import Board
 
 SAVE_EVERY_SECONDS = 3.0
 _MOST_SHARE_OF_TIME = 0.1  # large saves come less often
@@ -41,70 +46,81 @@ class Checkpoint:
     """
 
     @staticmethod
-    def of(options: HostOptions) -> "Checkpoint | None":
-        if options.checkpoint is None:
-            return None
-        placement = options.placement
-        if not placement.spans_processes:
-            return Checkpoint(options.checkpoint, devices=placement.n_shares)
-        own = f"{options.checkpoint}/process-{jax.process_index()}"
-        return Checkpoint(own, devices=placement.n_shares, processes=jax.process_count())
+    @contextlib.contextmanager
+    def opened(options: Direct) -> Iterator["Checkpoint"]:
+        """No other run can use the folder within this."""
+        folder = read_folder(options.checkpoint)
+        placement = {"devices": options.placement.n_shares}
+        if options.placement.spans_processes:
+            folder += f"/process-{jax.process_index()}"
+            placement["processes"] = jax.process_count()
+        store = Store(folder)
+        with store.locked():
+            yield Checkpoint(store, placement)
 
-    def __init__(self, folder: Any, **placement: int) -> None:
-        self.store = Store(folder)
+    def __init__(self, store: Store, placement: dict[str, int]) -> None:
+        self.store = store
         self.placement = placement
+        stored = store.read_manifest()
+        self.manifest = present_manifest(stored) if stored else None
+        # Sums may round otherwise in other tiles, so a resumed run keeps its own.
+        tiling = self.manifest and self.manifest["tiling"]
+        self.tiling = Tiling(*tiling) if tiling else None
         self.journal: Journal | None = None
-        self.saved: arrays.Arrays = {}
+        self.probes: list[probes.Probe] = []
+        self.saved: Arrays = {}
         self.saved_steps = 0
         self.next_save = time.monotonic()
         self.is_failing = False
 
-    def read_manifest(self) -> None:
-        """Once the store is locked."""
-        self.manifest = self.store.read_manifest()
-        self.version = self.manifest["format_version"] if self.manifest else None
-        if self.manifest is not None and self.version == 1:
-            self.manifest = version_1.manifest(self.manifest)
-        if self.manifest is not None and self.version in (1, 2):
-            self.manifest = version_2.manifest(self.manifest)
-        if self.manifest is not None and self.version == 3:
-            self.manifest = version_3.manifest(self.manifest)
-        self.plan: Any = self.manifest and self.manifest["plan"]
-        # Sums may round otherwise in other tiles, so a resumed run keeps its own.
-        tiling = self.manifest and self.manifest["tiling"]
-        self.tiling = Tiling(*tiling) if tiling else None
+    @property
+    def earlier(self) -> Earlier:
+        if self.manifest is None:
+            return Earlier()
+        plan = self.manifest["plan"]
+        budget = Budget(plan["max_iter"], plan["max_evals"])
+        return Earlier(
+            method=self.manifest["settings"].get("method"),
+            budget=None if budget == (None, None) else budget,
+            n_particles=plan["n_particles"],
+            returns=Shapes(*self.manifest["returns"]),
+            follows_data=plan["follows_data"],
+            has_errors=plan["has_errors"],
+        )
 
-    def open(self, job: AnyJob, functions: Functions, plan: Any, n_iter: int, batch: Batch) -> None:
-        """Reads the last save. `n_iter` is the budget of this call, as iterations."""
-        self.job = job
-        self.functions = functions
-        self.batch = batch
-        self.n_iter = n_iter
-        self.plan = self.manifest["plan"] if self.manifest else plan
-        if self.manifest and not self.manifest["tiling"]:  # it had calls, but no save
-            self.plan = self.plan | {"n_particles": plan["n_particles"]}
-        self.settings = identity.settings(job, functions, self.plan["iterations"])
-        counts = self.placement | {"n_swarms": batch.per_problem}
-        self.settings |= {name: str(value) for name, value in counts.items()}
-        if self.journal is not None:  # the job has been made again, before any save
-            return
+    def begin(self, plan: Plan, budget: Budget, share: Share) -> None:
+        """Reads the last save, and raises unless it belongs to this run."""
+        self.functions = plan.flat.functions
+        self.share = share
+        self.follow(plan, budget)
         self.first_settings = self.settings
-        self.probes: list[probes.Probe] = []
         if self.manifest is not None:
             self._resume(self.manifest)
         if not self._is_finished():
             self.store.require_writable()
-        if functions.host is not None:
-            self._open_journal(functions.host)
+        if self.functions.host is not None:
+            self._open_journal(self.functions.host)
+
+    def follow(self, plan: Plan, budget: Budget) -> None:
+        """Takes on a plan: the first, or the one for what plain Python has returned."""
+        self.engine = plan.engine
+        self.n_iter = plan.n_budgeted
+        new = {"iterations": plan.n_budgeted, "follows_data": True, "has_errors": True}
+        self.plan = self.manifest["plan"] if self.manifest else budget._asdict() | new
+        if not (self.manifest and self.manifest["tiling"]):  # it has had no save
+            self.plan = self.plan | {"n_particles": plan.n_particles}
+        counts = self.placement | {"n_swarms": self.share.per_problem}
+        self.settings = identity.settings(plan.engine, self.functions, self.plan["iterations"])
+        self.settings |= {name: str(value) for name, value in counts.items()}
 
     def _is_finished(self) -> bool:
         """Whether the save leaves nothing to do, so that a folder that is only read will serve."""
         if "steps" not in self.saved:
             return False
-        has_budget = self.saved["steps"] <= self.job.setup.n_iter
+        has_budget = self.saved["steps"] <= self.engine.setup.n_iter
         return not (has_budget & (self.saved["status"] == Status.RUNNING)).any()
 
-    def _open_journal(self, host: HostTable) -> None:
+    def _open_journal(self, host: Host) -> None:
         host.examples.is_on = True
         log = host.log
         n_settled = int(self.saved.get("settled_calls", 0))
@@ -167,105 +183,75 @@ class Checkpoint:
             self.is_failing = False
 
     def _resume(self, manifest: dict[str, Any]) -> None:
-        job = self.job
-        functions = self.functions
-        batch = self.batch
         self._require_same_settings(manifest)
+        self.saved = present_arrays(self.store.read(), manifest, self._today())
         self.probes = manifest["probes"]
-        self.saved = self.store.read()
-        if "first_swarm" in self.saved:
-            assert self.tiling is not None
-            swarms = batch.swarms
-            self.saved = version_1.arrays(self.saved, self.tiling.tile, swarms.start, len(swarms))
-            if not job.objective.wants_keys:
-                most = 1 if functions.host else _MOST_BESTS
-                self.probes += version_1.probes_of_bests(self.saved, len(functions.all), most)
-        self.saved = version_2.arrays(self.saved, self.settings)
-        if isinstance(job, FitJob) and self.version == 3:
-            sizes = self.plan["n_particles"], job.setup.step_size
-            self.saved = version_3.fit_arrays(self.saved, *sizes)
-        if isinstance(job, FitJob):
-            self.saved = arrays.from_stored_fits(self.saved, job.setup.step_size)
-        if probes.are_blind(self.probes):
-            self.probes = self.probes + probes.of_saved_best(self.saved, batch)
         same_machine = manifest["machine"] == probes.machine()
-        if name := probes.changed_function(functions, self.probes, same_machine):
+        if name := probes.changed_function(self.functions, self.probes, same_machine):
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
 
-    def restore_findings(self, findings: Findings) -> None:
-        arrays.fill(arrays.results(findings), self.saved)
-        self.findings = findings
-        if findings.finalists is not None and "finalists" not in self.saved:
-            findings.finalists[:] = findings.record.position[..., None]
-        if isinstance(self.job, FitJob):  # those that ran out of evaluations may have more now
-            setup = self.job.setup
-            has_room = setup.max_evals - findings.n_evals >= setup.step_size
-            findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
+    def _today(self) -> Today:
+        engine = self.engine
+        signature, _ = Signature.of(engine)
+        footprint = footprint_of(signature)
+        exchange = engine.exchange(self.share, 0, False) if engine.cooperates else None
+        return Today(
+            share=self.share,
+            step_size=engine.setup.step_size,
+            n_functions=len(self.functions.all),
+            wants_keys=engine.objective.wants_keys,
+            calls_python=self.functions.host is not None,
+            findings=arrays.results(footprint.findings_shapes),
+            state=engine.save(footprint.state_shapes),
+            board=list(by_path(arrays.BOARD, exchange and exchange.board)),
+        )
 
-    def restore_tiles(self, rows: slice, back_end: BackEnd) -> list[Tile]:
-        """For the swarms that have started and can go on."""
+    def restore_findings(self, findings: Findings) -> None:
+        fill(arrays.results(findings), self.saved)
+        self.engine.reopen(findings)
+        self.findings = findings
+
+    def restore_tiles(self, rows: slice, runner: Runner) -> list[Tile]:
+        """For the searches that have started and can go on."""
         steps = self.findings.steps[rows]
-        size = back_end.tiling.tile
+        size = runner.tiling.tile
         goes_on = (steps > 0) & (self.findings.status[rows] == Status.RUNNING)
-        if isinstance(self.job, FitJob) and goes_on.any():  # each counts its own iterations
+        if goes_on.any() and not self.engine.shares_steps:
             steps = np.full_like(steps, steps[goes_on].min())
         tiles = []
         for step in np.unique(steps[goes_on]):
             own = np.flatnonzero(goes_on & (steps == step)) + rows.start
             for first in range(0, len(own), size):
-                tiles.append(self._tile(own[first : first + size], int(step), back_end))
+                tiles.append(self._tile(own[first : first + size], int(step), runner))
         return tiles
 
-    def _tile(self, rows: np.ndarray, step: int, back_end: BackEnd) -> Tile:
-        """Swarms whose particles were not saved draw new ones, with the first at the record."""
-        run = jax.tree.map(np.array, back_end.start(rows))
-        if isinstance(run, FitRun):
-            return Tile(rows, step, back_end.place(self._fits(run, rows)))
-        found = arrays.results(run.findings(self.job.setup.method))
-        arrays.fill(found, arrays.results(self.findings), rows)
-        targets = arrays.particles(run)
+    def _tile(self, rows: np.ndarray, step: int, runner: Runner) -> Tile:
+        engine = self.engine
+        state = jax.tree.map(np.array, runner.start(rows))
+        fill(arrays.results(engine.findings(state)), arrays.results(self.findings), rows)
+
+        own = {}
         kept = self.saved.get("running", np.zeros(0, int))
         if np.isin(rows, kept).all():
-            arrays.fill(targets, arrays.fitting(self.saved, targets), np.searchsorted(kept, rows))
-        else:
-            for row, problem in enumerate(self.batch.padded(rows, len(rows)).problems):
-                box = of_problems(self.job.setup.box, problem)
-                record = run.state.record.position
-                targets["positions"][row, :, :1] = box.unsnap(record[row, :, None])
-        return Tile(rows, step, back_end.place(run))
+            places = np.searchsorted(kept, rows)
+            memory = [name for name in self.saved if name.startswith(MEMORY)]
+            names = {*memory, *engine.save(state)} & self.saved.keys()
+            own = {name: self.saved[name][places] for name in names}
+        engine.restore(state, own, self.share.padded(rows, len(rows)).problems)
+        return Tile(rows, step, runner.place(state))
 
-    def _fits(self, run: FitRun, rows: np.ndarray) -> FitRun:
-        """Fits whose descents were not saved begin one at their best point."""
-        count = len(rows)
-        findings = jax.tree.map(lambda leaf: leaf[rows], self.findings)
-        targets = arrays.particles(run)
-        kept = self.saved.get("running", np.zeros(0, int))
-        spares = (0, len(run.counters.steps) - count)
-        padded = jax.tree.map(lambda a: np.pad(a, [spares] + [(0, 0)] * (a.ndim - 1)), findings)
-        run = run._replace(found=padded._replace(frames=None))
-        arrays.fill(arrays.results(run.findings()), arrays.results(findings))
-        saved = arrays.fitting(self.saved, targets)
-        if np.isin(rows, kept).all() and f"{arrays.MEMORY}0" in saved:
-            arrays.fill(targets, saved, np.searchsorted(kept, rows))
-            return run
-        box = of_problems(self.job.setup.box, self.batch.padded(rows, count).problems)
-        state: Any = run.state
-        with jax.numpy_rank_promotion("allow"):
-            state.descent.trial[:count] = box.unsnap(findings.record.position[..., None])[..., 0]
-        state.descent.has_ended[:count] = False
-        state.n_evals[:count] = findings.n_evals
-        return run
-
-    def restore_board(self, board: Board, problem: int) -> Board:
-        leaves, structure = jax.tree.flatten(board)
-        saved: Any = [self.saved.get(f"{arrays.BOARD}{i}") for i in range(len(leaves))]
-        fits = all(np.shape(a) == b.shape for a, b in zip(saved, leaves, strict=True))
-        if fits and self.saved["board_problem"] == problem:
-            return structure.unflatten(saved)
-        return board
+    def restore_board(self, exchange: Exchange) -> None:
+        empty = by_path(arrays.BOARD, exchange.board)
+        fits = all(
+            np.shape(self.saved.get(name, ())) == array.shape for name, array in empty.items()
+        )
+        if fits and self.saved["board_problem"] == exchange.problem:
+            exchange.board = jax.tree.structure(exchange.board).unflatten(
+                map(self.saved.get, empty)
+            )
 
     def is_due(self) -> bool:
         return time.monotonic() >= self.next_save
@@ -284,13 +270,14 @@ class Checkpoint:
     def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
         named = arrays.results(wave.findings)
         host = self.functions.host
-        started = [_particles_of(tile) for tile in wave.tiles if tile.step and tile.run is not None]
+        started = [
+            self._arrays_of(tile) for tile in wave.tiles if tile.step and tile.state is not None
+        ]
         if started:
             order = np.argsort(np.concatenate([tile["running"] for tile in started]))
             named |= jax.tree.map(lambda *parts: np.concatenate(parts)[order], *started)
         if exchange is not None:
-            leaves = enumerate(jax.tree.leaves(exchange.board))
-            named |= {f"{arrays.BOARD}{i}": np.asarray(leaf) for i, leaf in leaves}
+            named |= by_path(arrays.BOARD, jax.device_get(exchange.board))
             named["board_problem"] = np.array(exchange.problem, np.int64)
         if host is not None and host.repeats is not None:
             named |= host.repeats.arrays()
@@ -298,21 +285,26 @@ class Checkpoint:
         if host is not None:
             named["settled_calls"] = np.array(host.log.n_settled, np.int64)
         manifest = self._manifest(self.settings, self.plan, tiling, host.shapes if host else ())
-        self.store.write(manifest, arrays.to_stored(named, self.job.setup.step_size))
+        self.store.write(manifest, named | {"format_version": np.array(FORMAT_VERSION)})
         self.tiling = tiling
         self.has_manifest = True
         if host is not None and self.journal is not None and host.log.drop_settled():
             self.journal.rewrite()
 
-    def _renew_probes(self, named: arrays.Arrays) -> None:
+    def _arrays_of(self, tile: Tile) -> Arrays:
+        named = self.engine.save(tile.state)
+        own = {name: np.asarray(array)[: len(tile.rows)] for name, array in named.items()}
+        return own | {"running": tile.rows}
+
+    def _renew_probes(self, named: Arrays) -> None:
         """Takes new probes. A plain function keeps its old ones unless it has a new best point."""
         functions = self.functions
-        per_problem = self.batch.per_problem
+        per_problem = self.share.per_problem
         has_data = (named["steps"] > 0) & np.isfinite(named.get("norm", named["best_cost"]))
         first = has_data.argmax() // per_problem * per_problem
         rows = slice(first, first + per_problem)
-        problem = self.batch.swarms[first] // per_problem
-        box = of_problems(self.job.setup.box, problem)
+        problem = self.share.swarms[first] // per_problem
+        box = of_problems(self.engine.setup.box, problem)
         started = named["steps"][rows] > 0
         costs = named["best_cost"][rows]
         order = np.lexsort([costs, named.get("best_violation", 0 * named["steps"])[rows], ~started])
@@ -326,10 +318,10 @@ class Checkpoint:
         plain = {i for i, f in enumerate(functions.all) if not isinstance(f, Trace)}
         kept = [] if is_new else [probe for probe in self.probes if probe["function"] in plain]
         old = {probe["function"] for probe in kept}
-        taken = probes.take(functions, self.job, bests, int(problem))
+        taken = probes.take(functions, self.engine, bests, int(problem))
         for row in np.flatnonzero(has_data)[:: max(has_data.sum() // _OTHER_PROBLEMS, 1)][1:]:
-            if (other := self.batch.swarms[row] // per_problem) != problem:
-                taken += probes.of_traced(functions, self.job, named["best_x"][row, None], other)
+            if (other := self.share.swarms[row] // per_problem) != problem:
+                taken += probes.of_traced(functions, self.engine, named["best_x"][row, None], other)
         self.probes = kept + [probe for probe in taken if probe["function"] not in old]
 
     def _require_same_settings(self, manifest: dict[str, Any]) -> None:
@@ -346,12 +338,6 @@ class Checkpoint:
             )
         if differences:
             raise self.store.error(f"belongs to another run: {'; '.join(differences[:4])}")
-
-
-def _particles_of(tile: Tile) -> arrays.Arrays:
-    named = arrays.particles(tile.run)
-    own = {name: np.asarray(array)[: len(tile.rows)] for name, array in named.items()}
-    return own | {"running": tile.rows}
 
 
 _snapped = jax.jit(lambda box, position: box.snap(position))

@@ -3,42 +3,34 @@
 They go by the names that users know, which no later release may change.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpso._engine.engine import Engine
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.traced.trace import Trace
-from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
-from jaxpso._fit.setup import Multistart
 from jaxpso._inputs.digest import digest
 from jaxpso._inputs.each import rows_of
-from jaxpso._run.fit_loop import AnyJob
 from jaxpso._space.spaces import Choice
-from jaxpso._swarm.methods.default.subswarms import Subswarms
-from jaxpso._swarm.methods.method import Method
-from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
-from jaxpso._swarm.methods.surrogate import Surrogate
 
 _PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
 
 
-def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict[str, str]:
+def settings(engine: Engine, functions: Functions, planned_iterations: int) -> dict[str, str]:
     """Everything that the numbers depend on, as text, but for the budget and the functions.
 
     A setting that a release adds must be "None" where it is not used: older runs lack it.
     """
-    setup = job.setup
+    setup = engine.setup
     layout = functions.layout
     cost = functions.cost
     box = setup.box
     sign = functions.role.sign
     direction = "minimize" if sign > 0 else "maximize"
-    target = job.stopping.target
+    target = engine.stopping.target
     log = functions.host and functions.host.log
-    is_scheduled = bool(getattr(job, "scheduling", None))
     described = {
         "the shape of x": layout.shapes,
         "the names in x": [layout.name(leaf) for leaf in range(len(layout.shapes))],
@@ -51,12 +43,12 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
         "spread": rows_of(box.start_upper) - rows_of(box.start_lower),
         "start": setup.guesses,
         "integrality": box.integral,
-        "key": np.asarray(rows_of(job.key_words)),
+        "key": np.asarray(rows_of(engine.key_words)),
         **_options("method", setup.method, planned_iterations),
         "target": None if target is None else sign * rows_of(target),
-        "patience": job.stopping.patience,
-        "tol": job.stopping.tol,
-        "history": "positions" if job.keeps_positions else bool(job.n_frames),
+        "patience": engine.stopping.patience,
+        "tol": engine.stopping.tol,
+        "history": "positions" if engine.keeps_positions else bool(engine.n_frames),
         "constraints and equalities": [function.role.name for function in functions.all[1:]],
         "equality_tol": functions.role.tolerance
         if functions.count("equalities") is not None
@@ -68,11 +60,12 @@ def settings(job: AnyJob, functions: Functions, planned_iterations: int) -> dict
         else None,
         "evaluations": (log and log.keeps_all) or None,
         "known": log and log.known_checksum,
-        "asynchronous": (is_scheduled and not isinstance(setup.method, Surrogate)) or None,
-        "cooperate": setup.cooperates or None,
+        "asynchronous": None,
+        "cooperate": engine.cooperates or None,
         "least_squares": functions.role.squares or None,
         "absolute_sigma": (functions.observations and functions.observations.is_absolute) or None,
     }
+    described |= engine.stored_settings()
     return {name: _text(rows_of(value)) for name, value in described.items()}
 
 
@@ -89,21 +82,13 @@ def _variable(variable: Any) -> str:
 
 
 def _options(name: str, option: Any, n_iter: int) -> dict[str, Any]:
-    if isinstance(option, Subswarms):  # what it is made of may change from release to release
-        return {name: "Auto", f"{name}.n_particles": option.n_particles}
-    if isinstance(option, Surrogate):  # it can go on with any number of workers
-        return {name: "Surrogate"}
-    if isinstance(option, Method | Multistart | LevenbergMarquardt):
-        found: dict[str, Any] = {name: type(option).__name__}
-        fields = dataclasses.fields(option)  # type: ignore[arg-type]
-        # The rest of a front's method follows from its constraints.
-        if isinstance(option, ParetoSwarm):
-            fields = tuple(
-                f for f in fields if f.name in ("n_points", "n_objectives", "n_particles")
-            )
-        for field in fields:
-            found |= _options(f"{name}.{field.name}", getattr(option, field.name), n_iter)
+    if hasattr(option, "stored_settings"):  # a method
+        title, own = option.stored_settings()
+        found = {name: title}
+        for field, value in own.items():
+            found |= _options(f"{name}.{field}", value, n_iter)
         return found
+
     if isinstance(option, tuple):
         parts = (_options(f"{name}[{i}]", part, n_iter) for i, part in enumerate(option))
         return {key: value for part in parts for key, value in part.items()}

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._engine.engine import Engine
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.host.log import Calls
 from jaxpso._evaluate.traced.term import Term
@@ -20,8 +21,6 @@ from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
-from jaxpso._run.fit_loop import AnyJob
-from jaxpso._run.tiles import Batch
 
 Probe = dict[str, Any]
 
@@ -37,13 +36,13 @@ def machine() -> str:
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
-def take(functions: Functions, job: AnyJob, bests: np.ndarray, problem: int) -> list[Probe]:
+def take(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) -> list[Probe]:
     """A plain function may be costly, so it is known by calls that the run has made anyway."""
-    found = of_traced(functions, job, bests, problem)
+    found = of_traced(functions, engine, bests, problem)
     if (host := functions.host) is not None:
         examples = host.examples.first, host.examples.best.get(host.examples.problem)
         for column, caller in enumerate(host.callers):
-            known = [(e.row, answer) for e in examples if e and (answer := e.answers[column])]
+            known = [(e.row, answer) for e in examples if e and (answer := e.answers.get(column))]
             if known:
                 rows = np.array([row for row, _ in known])
                 values = [a.numbers() for _, a in known]
@@ -52,9 +51,9 @@ def take(functions: Functions, job: AnyJob, bests: np.ndarray, problem: int) -> 
     return found
 
 
-def of_traced(functions: Functions, job: AnyJob, bests: np.ndarray, problem: int) -> list[Probe]:
+def of_traced(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) -> list[Probe]:
     """At `bests`, which are rows, and all over the box."""
-    box = of_problems(job.setup.box, problem)
+    box = of_problems(engine.setup.box, problem)
     count = int(np.clip(_MOST_NUMBERS // box.n_dims, 4, _MOST_POINTS))
     found = []
     for place, function in enumerate(functions.all):
@@ -77,23 +76,6 @@ def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
     place = functions.all.index(functions.host.callers[calls.function])
     is_finite = np.isfinite(values).all()
     return [_probe(place, calls.problems[0], calls.rows[:1], [values])] if is_finite else []
-
-
-def are_blind(probes: list[Probe]) -> bool:
-    """Up to 1.3.0 only the first problem was probed, which may have had no data."""
-    values = _flat([v for probe in probes if not probe["function"] for v in probe["values"]])
-    return not np.isfinite(values).any()
-
-
-def of_saved_best(saved: dict[str, np.ndarray], batch: Batch) -> list[Probe]:
-    """From the best point of the first problem that has one."""
-    costs = saved.get("best_cost", np.zeros(0))
-    if "front_x" in saved or "finalists" in saved or not np.isfinite(costs).any():
-        return []
-    row = int(np.isfinite(costs).argmax())
-    problem = batch.swarms[row] // batch.per_problem
-    probe = _probe(0, problem, saved["best_x"][row, None], costs[row, None])
-    return [probe | {"cost_alone": True, "rounded": True}]
 
 
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
@@ -165,9 +147,9 @@ def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> np.ndar
     return _flat([value[:1] for value in found] if probe.get("cost_alone") else found)
 
 
-def fingerprint(functions: Functions, job: AnyJob) -> np.ndarray:
+def fingerprint(functions: Functions, engine: Engine) -> np.ndarray:
     """A few numbers from each repeatable function, to compare a cluster's processes."""
-    box = of_problems(job.setup.box, 0)
+    box = of_problems(engine.setup.box, 0)
     found = []
     for place, function in enumerate(functions.all):
         if place or not functions.keep_feasible:

@@ -25,7 +25,7 @@ def read(name: str, values: Any, dtype: np.dtype) -> Any:
 
 def as_floats(name: str, values: Any, dtype: np.dtype | None = None) -> Any:
     """Without a `dtype`, no digit is lost."""
-    array: Any = jnp.asarray(values) if is_traced(values) else _numbers(name, values)
+    array = jnp.asarray(values) if is_traced(values) else _numbers(name, values)
     is_complex = jnp.issubdtype(array.dtype, jnp.complexfloating)
     if dtype is None and (is_complex or jnp.issubdtype(array.dtype, jnp.floating)):
         dtype = np.dtype(np.float64 if array.real.dtype.itemsize > 4 else np.float32)

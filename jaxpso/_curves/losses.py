@@ -124,7 +124,7 @@ def _deviance_ratio(mu: Any, y: Any, log_ratio: Any, xp: Any) -> Any:
     inverse = 1 / xp.where(is_near, mu + y, mu - y)
     u = (mu - y) * inverse
     n_terms = round(np.log(np.finfo(u.dtype).eps) / np.log(_NEAR**2))
-    series: Any = 0
+    series = 0.0
     for k in reversed(range(n_terms)):
         series = series * u**2 + 1 / (2 * k + 3)
     return 2 * inverse * (1 - xp.where(is_near, (1 - u) * u * series, y * inverse * log_ratio))

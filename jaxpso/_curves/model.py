@@ -32,7 +32,7 @@ class Model(NamedTuple):
         users = Settings.current()
         with users.for_search(x64=True).applied():
             layout = Layout.of(rows[0])
-            functions = Functions(given, layout, None, args, users, keys_for_python=key_words(0))
+            functions = Functions(given, layout, None, args, users).called_from_python(key_words(0))
             with contextlib.closing(functions), functions.running():
                 answers = functions.cost.answers(rows)
         failed = np.full(size * (1 + self.is_complex), np.nan)

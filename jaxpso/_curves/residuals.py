@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +50,7 @@ class Residuals:
         return (residuals, aux) if self.has_aux else residuals
 
     def _compared(self, values: Any, data: Data, batch: tuple[int, ...]) -> Any:
-        xp: Any = np if self.is_python else jnp
+        xp: ModuleType = np if self.is_python else jnp
         values = like_ydata(values, self.shape, xp, batch).reshape(*batch, -1)
         if xp.iscomplexobj(values) != xp.iscomplexobj(data.y):
             raise TypeError(

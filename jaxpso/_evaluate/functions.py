@@ -1,6 +1,7 @@
 """The functions of one call, read once, from which its objectives are made."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -12,8 +13,8 @@ import numpy as np
 
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.host.caller import Caller
+from jaxpso._evaluate.host.host import KEEP_FEASIBLE_REFUSAL, Host
 from jaxpso._evaluate.host.on_host import HostFunction
-from jaxpso._evaluate.host.table import HostTable
 from jaxpso._evaluate.host.traced_caller import TracedCaller
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._evaluate.returns import Answer, Role
@@ -29,10 +30,6 @@ from jaxpso._jax.trees import is_traced
 from jaxpso._space.layout import Layout
 
 _N_SAMPLES = 3
-KEEP_FEASIBLE_REFUSAL = (
-    "keep_feasible cannot be honoured when fun returns its constraints in an Outcome: they are "
-    "known only after fun has run. Pass the constraints as functions of their own."
-)
 
 
 class WithRole(NamedTuple):
@@ -66,7 +63,6 @@ class Functions:
         keep_feasible: bool = False,
         beside: Any = (),
         observations: Observations | None = None,
-        keys_for_python: Any = None,
     ) -> None:
         """Traces the functions that JAX can trace.
 
@@ -79,7 +75,6 @@ class Functions:
             keep_feasible: As in `minimize`.
             beside: Other inputs of the search. Under `shard_map`, x varies as they do.
             observations: Of a curve fit.
-            keys_for_python: The words of a key. If given, Python calls the traced functions too.
         """
         self.args = args if isinstance(args, tuple) else (args,)  # as SciPy does
         self.layout = layout
@@ -87,7 +82,7 @@ class Functions:
         self.wants_feasible = keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
         self.observations = observations
-        users = settings or Settings.current()
+        self.users = users = settings or Settings.current()
 
         samples = functools.partial(_samples, layout, box)
 
@@ -107,16 +102,25 @@ class Functions:
             leaves = map(rows_of, jax.tree.leaves((reads, beside)))
             self.all = read(list(filter(is_traced, leaves)))
         self._traced = [function for function in self.all if isinstance(function, Trace)]
-        if keys_for_python is not None:
-            self.all = [
-                TracedCaller(f, users, keys_for_python) if isinstance(f, Trace) else f
-                for f in self.all
-            ]
-        self.cost = self.all[0]
         self.role = given[0].role
+        self._sort()
+
+    def called_from_python(self, key_words: Any) -> "Functions":
+        """The same functions, of which Python calls the traced ones too."""
+        if not self.traces:
+            return self
+        plain = copy.copy(self)
+        plain.all = [
+            TracedCaller(f, self.users, key_words) if isinstance(f, Trace) else f for f in self.all
+        ]
+        plain._sort()
+        return plain
+
+    def _sort(self) -> None:
+        self.cost = self.all[0]
         self.traces = [function for function in self.all if isinstance(function, Trace)]
         callers = [function for function in self.all if isinstance(function, Caller)]
-        self.host = HostTable(callers, self.args, self.keep_feasible) if callers else None
+        self.host = Host(callers, self.args, self.wants_feasible) if callers else None
 
     @property
     def is_traced(self) -> bool:
@@ -150,7 +154,7 @@ class Functions:
         if self.is_traced:
             return self.cost.gives_constraints
         assert self.host is not None
-        return self.host.shapes.inequalities or self.host.shapes.equalities
+        return self.host.shapes.has_constraints
 
     def count(self, slot: str) -> int | None:
         """How many "inequalities", "equalities" or "residuals" there are; None without any."""
@@ -189,10 +193,8 @@ class Functions:
             cost=self.cost.for_search if self.is_traced else None,
             constraints=tuple(trace.for_search for trace in self.traces if trace is not self.cost),
             tolerances=() if self.count("equalities") is None else self._tolerances,
-            host_inputs=self.host.args.varying if self.host else (),
             observations=self.observations,
             scoring="steps" if self.role.scoring == "steps" else None,
-            host=self.host,
             columns=self.host.columns if self.host else None,
             several=self.role.several,
             keep_feasible=self.keep_feasible,

@@ -1,6 +1,7 @@
 """The objective and the constraints, as one function from points to their evaluation."""
 
 import contextlib
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._evaluate import callback_precision
+from jaxpso._evaluate.callback import Callback
 from jaxpso._evaluate.host.columns import Columns
-from jaxpso._evaluate.host.table import HostTable
+from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.returns import Answer
 from jaxpso._evaluate.traced.jaxprs import Traits
 from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.evaluation import Evaluation, spared_cost
-from jaxpso._jax.trees import is_traced, static, struct
+from jaxpso._jax.trees import static, struct
 
 T = TypeVar("T")
 
@@ -41,11 +42,12 @@ class Objective:
     constraints: tuple[Term, ...] = ()
     derivatives: tuple[Term, ...] = ()  # for `jacobians`, or else for `linearized`
     tolerances: tuple[Any, ...] = ()  # of the equalities: of each constraint, the table, the cost
-    host_inputs: Any = ()  # the leaves of `args` that vary; without `host`, the table of answers
+    # The values of plain Python are in a `table` that is given, or come from a `callback`.
+    table: Any = None
+    callback: Callback | None = None
     observations: Observations | None = None
     scoring: str | None = static(default=None)  # as in `Role`, if the linear model comes from it
-    host: HostTable | None = static(default=None)
-    columns: Columns | None = static(default=None)
+    columns: Columns | None = static(default=None)  # of that table
     several: bool = static(default=False)
     keep_feasible: bool = static(default=False)
     split: Callable[..., Any] | None = static(default=None)  # shares points out among devices
@@ -74,6 +76,13 @@ class Objective:
         if self.split is not None:
             return self.split(self._evaluated, points, keys, wanted)
         return self._evaluated(points, keys, wanted)
+
+    def calling(self, host: Host | None, problem: int | None = None) -> "Objective":
+        """With a callback to `host`, or with none. A direct call names its `problem`."""
+        callback = None
+        if host is not None:
+            callback = Callback(host.args.varying if problem is None else [], host, problem or 0)
+        return dataclasses.replace(self, callback=callback)
 
     def traced_violation(self, points: Array, keys: Array | None) -> Array:
         return self._violation([term(points, keys) for term in self.constraints], points)
@@ -107,7 +116,10 @@ class Objective:
         answers = [term(points, keys) for term in self.constraints]
         called = None
         if self.columns is not None:
-            table = self._table(points, self._violation(answers, points), wanted)
+            table = self.table
+            if self.callback is not None:
+                violation = self._violation(answers, points)
+                table = self.callback.table(self.columns, points, violation, wanted)
             answers.append(self.columns.answer(table, self.several))
             called = table[-1] > 0
         if self.cost is not None and self.keep_feasible:
@@ -146,27 +158,6 @@ class Objective:
         zero = jnp.zeros_like(points[0])
         excess = self._joined(zero, answers, points.dtype).excess()
         return zero if excess is None else jnp.abs(excess).sum(0)
-
-    def _table(self, points: Array, violation: Array, wanted: Array | bool) -> Any:
-        if self.host is None:
-            return self.host_inputs
-        if not is_traced(points, violation, wanted, self.host_inputs):
-            return self.host.for_jax(points, violation)
-        shape = jax.ShapeDtypeStruct((self.host.columns.width, points.shape[1]), points.dtype)
-        inputs = points, violation, wanted, *self.host_inputs
-        dtypes = [jax.typeof(array).dtype for array in inputs]
-        host = self.host
-
-        def callback(*packed: Any) -> Any:
-            (table,) = callback_precision.call(
-                lambda *own: [host.callback(*own)], packed, dtypes, [shape.dtype]
-            )
-            return table
-
-        result = jax.ShapeDtypeStruct(*callback_precision.packed_shape(shape))
-        packed = map(callback_precision.packed, inputs)
-        table = jax.pure_callback(callback, result, *packed, vmap_method="sequential")
-        return callback_precision.unpacked(table, shape.dtype)
 
 
 _KINDS = "inequalities", "equalities"

@@ -1,6 +1,7 @@
-"""The name under which users ask for one descent. The descent itself is in `jaxpso._fit`."""
+"""The name under which users ask for one descent."""
 
 import dataclasses
+from typing import Any, ClassVar
 
 import jax
 
@@ -22,3 +23,11 @@ class LevenbergMarquardt:
         >>> fits.x.round(3).tolist()
         [-2.0, 2.0]
     """
+
+    where_it_works: ClassVar[str] = (
+        "LevenbergMarquardt needs residuals and is no swarm, so only jaxpso.least_squares takes "
+        "it, and only as its whole method."
+    )
+
+    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+        return "LevenbergMarquardt", {}

@@ -1,7 +1,7 @@
 """What the fits of one call share: the method, the box and the budget."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +20,9 @@ class Multistart:
     n_candidates: int  # for each start
     n_steps: int  # of the descent, in an iteration
 
+    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+        return "Multistart", dataclasses.asdict(self)
+
 
 @struct
 class FitSetup:
@@ -33,10 +36,6 @@ class FitSetup:
     has_derivatives: bool = static()  # from JAX, and not from differences
     has_errors: bool = static()  # the last step's linear model is the one that they come from
     may_jump: bool = static()  # the model is not known to be continuous
-
-    # What the code that fits share with swarms asks of a setup.
-    noisy: ClassVar[bool] = False
-    cooperates: ClassVar[bool] = False
 
     @property
     def searches(self) -> bool:

@@ -1,4 +1,4 @@
-"""What a fit carries from one iteration to the next. A checkpoint stores these arrays in order."""
+"""What a fit carries from one iteration to the next. A checkpoint stores it under these names."""
 
 from typing import Any, NamedTuple
 

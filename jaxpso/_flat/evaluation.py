@@ -68,7 +68,6 @@ class Point(NamedTuple):
     tolerance: Any = 0.0  # of the equalities
     was_called: bool = True  # false if the cost was known, or the point is spared
     is_spared: bool = False  # it is infeasible, and `keep_feasible` kept it from the objective
-    aux: Any = None
 
     def limits(self) -> np.ndarray:
         """Values that are at most 0 if it is feasible. An equality gives two."""

@@ -113,7 +113,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warns at the line of the user's code that made the call."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     level = 1
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         level = level + 1

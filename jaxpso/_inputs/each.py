@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxpso._inputs import checks
-from jaxpso._jax.trees import PyTree, is_traced
+from jaxpso._jax.trees import PyTree, is_traced, over_rows
 
 _PIECE_BYTES = 2**22
 ALIGN = "To pair them by label, align them first. To pair them by position, pass their to_numpy()."
@@ -287,3 +287,24 @@ def is_wide(data: Any, dtype: Any = None) -> bool:
     if getattr(dtype, "kind", "") not in tuple("fciu") or np.can_cast(dtype, np.complex64):
         return False
     return dtype.itemsize > 4 or not isinstance(first_rows(data, 1), jax.Array)
+
+
+def mark_columns(tree: Any) -> Any:
+    """Columns that have a further leading axis differ between problems, and become an `Each`."""
+    if all(leaf.ndim <= 2 for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda leaf: Each(leaf) if leaf.ndim > 2 else leaf, tree)
+
+
+def over_tile(function: Callable[..., Any], tree: PyTree) -> Callable[..., Any]:
+    """As `vmap`, for at least one input. A single row is passed without mapping."""
+    leaves, structure = jax.tree.flatten(tree)
+    axes = [0 if isinstance(leaf, Each) else None for leaf in leaves]
+
+    def of_one(leaves: list[Any], *inputs: Any) -> Any:
+        return function(structure.unflatten(leaves), *inputs)
+
+    def of_tile(*inputs: Any) -> Any:
+        return over_rows(of_one, (axes, *[0] * len(inputs)))(list(map(rows_of, leaves)), *inputs)
+
+    return of_tile

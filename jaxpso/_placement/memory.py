@@ -13,12 +13,13 @@ from jaxpso._jax.trees import PyTree
 MIB = 2**20
 _ALWAYS_FITS = 64 * MIB  # asking the system takes longer than a small run
 _COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
+_MATRICES_OF_A_DESCENT = 8
 
 
 class Footprint(NamedTuple):
     """The shapes of one swarm or fit, and its needs in bytes."""
 
-    run_shapes: Any
+    state_shapes: Any
     findings_shapes: Any
     state: int  # between steps, history included
     step: int  # what a step touches: a rough figure, since XLA fuses much of it away
@@ -46,6 +47,12 @@ def require(needed: int, purpose: str, device: Any = None) -> None:
             f"This run needs about {_readable(needed)} of memory {purpose}, and {_readable(free)} "
             "is free. Use fewer problems, swarms, particles or parameters, or less history."
         )
+
+
+def require_for_fits(n_dims: int, n_fits: int) -> None:
+    """For the covariances, and for the factors of one descent, in float32."""
+    n_matrices = n_fits * _COPIES_OF_RESULTS + _MATRICES_OF_A_DESCENT
+    require(4 * n_matrices * (n_dims + 1) ** 2, f"for fits of {n_dims:,} parameters")
 
 
 def available(device: Any = None) -> float:

@@ -12,14 +12,14 @@ from jaxpso._result.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Problem = int | tuple[int, ...]
+ProblemIndex = int | tuple[int, ...]
 ResultT = TypeVar("ResultT", bound=Result)
 
 PARTICLES = "#1f3a5f"
 BEST = "#d62728"
 
 
-def one_problem(result: ResultT, problem: Problem) -> ResultT:
+def one_problem(result: ResultT, problem: ProblemIndex) -> ResultT:
     sizes = np.shape(result.fun)
     row = problem_row(result, problem)
     if not sizes:
@@ -31,7 +31,7 @@ def one_problem(result: ResultT, problem: Problem) -> ResultT:
     return jax.tree.map(of_row, dataclasses.replace(result, aux=None, evaluations=None))
 
 
-def problem_row(result: Result, problem: Problem) -> int:
+def problem_row(result: Result, problem: ProblemIndex) -> int:
     """The number of a problem, if those of all axes are numbered through."""
     sizes = np.shape(result.fun)
     if not isinstance(problem, tuple | list):

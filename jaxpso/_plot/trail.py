@@ -72,7 +72,8 @@ class Trail(NamedTuple):
             functions = Functions(with_role(fun, Role("fun")), self.layout, None, args, users)
             keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), GRID**2)
             with contextlib.closing(functions):
-                costs = functions.objective()(points, keys, True).cost  # type: ignore[arg-type]
+                objective = functions.objective().calling(functions.host)
+                costs = objective(points, keys, True).cost  # type: ignore[arg-type]
         return across, up, np.ma.masked_invalid(np.asarray(costs, float).reshape(across.shape))
 
     def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":

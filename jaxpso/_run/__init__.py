@@ -1,1 +1,1 @@
-"""The loops over the steps of swarms and of fits, and the host code that drives them."""
+"""The one driver of a direct call, its two runners, and what follows the search."""

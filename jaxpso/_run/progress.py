@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
+from jaxpso._engine.findings import Findings
 from jaxpso._inputs import checks
-from jaxpso._run.findings import Findings
 
 _MOST_SHARE_OF_TIME = 0.01  # an update for a million problems takes a while
 

@@ -1,27 +1,28 @@
-"""The tiles that are in memory together, and how their swarms are packed into fewer."""
+"""The tiles that are in memory together, and how their searches are packed into fewer."""
 
 import collections
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpso._engine.engine import Engine
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.tiles import Tile
 from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
-from jaxpso._run.findings import Findings
-from jaxpso._run.tiles import BackEnd, Tile
+from jaxpso._run.runner import Runner
 
-_ENDED = -1  # in the place of a kind of move
+_ENDED = -1  # in the place of a kind of program
 
 
 class Wave:
-    """It writes what its swarms find into their rows of `findings`."""
+    """It writes what its searches find into their rows of `findings`."""
 
-    def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, method: Any) -> None:
+    def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, engine: Engine) -> None:
         self.rows = rows
         self.tiles = tiles
         self.findings = findings
-        self.method = method
+        self.engine = engine
 
     @property
     def step(self) -> int:
@@ -31,36 +32,27 @@ class Wave:
         """Copies the findings of all tiles. `cut_short` includes steps that were interrupted."""
         self._collect(self.tiles, with_history, cut_short)
 
-    def end(self, reason: Status, n_steps: int) -> None:
-        """Ends the swarms that could still go on."""
-        for i, tile in enumerate(self.tiles):
-            if tile.run is not None and tile.step < n_steps:
-                status: Any = np.array(tile.run.counters.status)
-                status[status == Status.RUNNING] = reason
-                counters = tile.run.counters._replace(status=status)
-                self.tiles[i] = tile._replace(run=tile.run._replace(counters=counters))
+    def regroup(self, runner: Runner) -> None:
+        """Packs the running searches into fewer tiles, each with one kind of program.
 
-    def regroup(self, back_end: BackEnd) -> None:
-        """Packs the running swarms into fewer tiles, each with one kind of move.
-
-        A tile costs one call for each kind of move in it, however many of its swarms have ended.
+        A tile costs one call for each kind in it, however many of its searches have ended.
         `findings` must be up to date, but for the history.
         """
-        tiles = [tile for tile in self.tiles if tile.run is None]
+        tiles = [tile for tile in self.tiles if tile.state is None]
         by_step = collections.defaultdict(list)
         for tile in self.tiles:
-            if tile.run is not None:
+            if tile.state is not None:
                 by_step[tile.step].append(tile)
         for started in by_step.values():
-            tiles += self._regrouped(started, back_end)
+            tiles += self._regrouped(started, runner)
         if self.findings.frames is not None:
             staying = {id(tile) for tile in tiles}
             self._collect([tile for tile in self.tiles if id(tile) not in staying])
         self.tiles = tiles or self.tiles
 
-    def _regrouped(self, tiles: list[Tile], back_end: BackEnd) -> list[Tile]:
+    def _regrouped(self, tiles: list[Tile], runner: Runner) -> list[Tile]:
         """Of tiles at the same step."""
-        size = back_end.tiling.tile
+        size = runner.tiling.tile
         full = []
         others = []
         for tile in tiles:
@@ -81,25 +73,25 @@ class Wave:
         n_packed = sum(ceil_div(len(group), size) for group in groups)
         if n_packed >= n_calls:
             return full + loose
-        return full + _packed(loose, groups, back_end)
+        return full + _packed(self.engine, loose, groups, runner)
 
     def _kinds(self, tile: Tile, size: int) -> np.ndarray:
         """For each of the `size` rows of its arrays."""
         is_running = np.zeros(size, bool)
         is_running[: len(tile.rows)] = self.findings.status[tile.rows] == Status.RUNNING
-        return np.where(is_running, self.method.move_kind(tile.run.state.swarm.memory), _ENDED)
+        return np.where(is_running, self.engine.kinds(tile.state), _ENDED)
 
     def _collect(
         self, tiles: list[Tile], with_history: bool = True, cut_short: bool = False
     ) -> None:
         targets = jax.tree.leaves(self.findings if with_history else _no_history(self.findings))
         for tile in tiles:
-            # A call that failed may have deleted the arrays that were donated to it.
-            steps = None if tile.run is None else tile.run.counters.steps
-            if steps is None or (isinstance(steps, jax.Array) and steps.is_deleted()):
+            if tile.state is None:
                 continue
-            is_partial = cut_short and tile.cut_short is not None
-            found: Any = tile.cut_short if is_partial else tile.run.findings(self.method)
+            found = (cut_short and tile.cut_short) or self.engine.findings(tile.state)
+            # A call that failed may have deleted the arrays that were donated to it.
+            if isinstance(found.steps, jax.Array) and found.steps.is_deleted():
+                continue
             sources = jax.tree.leaves(found if with_history else _no_history(found))
             for target, source in zip(targets, sources, strict=True):
                 target[tile.rows] = np.asarray(source)[: len(tile.rows)]
@@ -109,17 +101,19 @@ def _no_history(findings: Findings) -> Findings:
     return findings if findings.frames is None else findings._replace(frames=None)
 
 
-def _packed(tiles: list[Tile], groups: list[np.ndarray], back_end: BackEnd) -> list[Tile]:
+def _packed(
+    engine: Engine, tiles: list[Tile], groups: list[np.ndarray], runner: Runner
+) -> list[Tile]:
     """New tiles for each group. A group holds indices into the joined arrays of `tiles`."""
-    size = back_end.tiling.tile
+    size = runner.tiling.tile
     rows = np.concatenate([np.resize(tile.rows, size) for tile in tiles])
-    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *(tile.run for tile in tiles))
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *(tile.state for tile in tiles))
     packed = []
     for group in groups:
         for first in range(0, len(group), size):
             chosen = group[first : first + size]
             padded = np.resize(chosen, size)
-            run = jax.tree.map(lambda array, padded=padded: array[padded], joined)
-            run.counters.status[len(chosen) :] = Status.MAX_ITER
-            packed.append(Tile(rows[chosen], tiles[0].step, back_end.place(run)))
+            state = jax.tree.map(lambda array, padded=padded: array[padded], joined)
+            engine.findings(state).status[len(chosen) :] = Status.MAX_ITER
+            packed.append(Tile(rows[chosen], tiles[0].step, runner.place(state)))
     return packed

@@ -58,7 +58,7 @@ def has_names_of(layout: Layout, table: Any) -> bool:
 def agrees_with_held(table: Any, layout: Layout) -> Any:
     """For each row, whether it has the value of every constant of x that has a column."""
     headers = clean_headers(table.columns, layout)
-    agrees: Any = np.True_
+    agrees: np.bool_ | np.ndarray = np.True_
     for leaf, (label, _) in zip(
         layout.held, _labels(layout, [h.place for h in layout.held]), strict=True
     ):

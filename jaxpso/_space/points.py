@@ -73,7 +73,7 @@ class Points:
         leaf = leaves[0]
         first, stop = self.layout.ends[leaf : leaf + 2]
         ranges = map(np.arange, self.low[first:stop], self.high[first:stop] + 1)
-        values: Any = itertools.product(*ranges)
+        values: Iterator[tuple[int, ...]] = itertools.product(*ranges)
         if first in self.orderings and stop > first:
             values = itertools.permutations(range(stop - first))
         for value in values:

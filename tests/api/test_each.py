@@ -9,7 +9,7 @@ import pytest
 import jaxpso
 from jaxpso import Status, each, on_host
 from jaxpso._placement import tiling
-from jaxpso._run import compiled_back_end, driver
+from jaxpso._run import compiled_runner, driver
 from tests.common import LOWER, METHODS, PSO, UPPER, assert_same_bits, bowl, solve
 
 CENTRES = np.float32(np.random.default_rng(0).uniform(-2, 2, (53, 3)))
@@ -73,13 +73,13 @@ def test_bounds_guesses_and_targets_of_their_own():
 
 
 def test_finished_problems_leave_the_batch(small_tiles, monkeypatch):
-    work, advance = [], compiled_back_end.CompiledBackEnd.advance
+    work, advance = [], compiled_runner.CompiledRunner.advance
 
     def counted(self, tiles, count, stop, deadline):
         work.extend(max(stop - tile.step, 0) for tile in tiles[:count])
         advance(self, tiles, count, stop, deadline)
 
-    monkeypatch.setattr(compiled_back_end.CompiledBackEnd, "advance", counted)
+    monkeypatch.setattr(compiled_runner.CompiledRunner, "advance", counted)
     targets, steps = np.full(53, 1e-1), []
     for hard in ([0], slice(0, 20, 3)):  # one in a tile, and one in every tile of a wave
         targets[hard] = -1

@@ -10,8 +10,9 @@ import pytest
 import jaxpso
 from jaxpso._placement import tiling
 from jaxpso._placement.devices import Placement
-from jaxpso._run import executables, inside_jit
-from jaxpso._swarm.methods.default.plan import Plan
+from jaxpso._run import executables
+from jaxpso._swarm import inside_jit
+from jaxpso._swarm.methods.default.plan import Recipe
 from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
 
@@ -45,7 +46,7 @@ ROWS = re.findall(
 
 
 def described(method):
-    if not isinstance(method, Plan):
+    if not isinstance(method, Recipe):
         return WORDS[type(method).__name__]
     *first, last = method.stages
     parts = [

@@ -7,7 +7,7 @@ import math
 import os
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -25,7 +25,6 @@ import numpy as np
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.host import workers
 from jaxpso._evaluate.host.arguments import HostArguments
-from jaxpso._evaluate.host.log import CallLog, Calls, Key
 from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._evaluate.host.orientation import Orientation
 from jaxpso._evaluate.returns import Answer, Role
@@ -34,7 +33,7 @@ from jaxpso._space.layout import Layout
 
 # Gets the places of some rows, and their answer with a leading axis and aux as a list; or None if
 # the call failed and is skipped.
-Keep = Callable[[Any, Answer | None], None]
+Keep = Callable[[slice, Answer | None], None]
 
 
 _NO_FAULT_OF_THE_POINT = workers.UnsendableError, BrokenExecutor, CancelledError, PicklingError
@@ -61,8 +60,6 @@ class Caller:
         self.n_failed = 0
         self.first_failure = ""
         self.orientation = Orientation()
-        self.log = CallLog()  # `HostTable` replaces this with the log of all its callers
-        self.place = 0  # of the function, in that log
         self.lacking_in_known: list[str] = []  # kinds of constraint
         self.tolerances: Any = role.tolerance  # of its equalities: one, or one for each
         self.watch = tolerances.Watch() if role.follows_size and role.name == "fun" else None
@@ -87,51 +84,28 @@ class Caller:
         if self.workers is not None:
             self.workers.close()
 
-    def __call__(
-        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
-    ) -> None:
-        """Hands each answer to `keep` as it arrives. Answers in the log cost no call."""
-        log = self.log
-        if not len(rows):
-            return
-        if not (log.is_on or log.known or log.unused):
-            return self.evaluate(rows, problems, keep, deadline)
-        numbers = log.numbers(len(rows))
-        is_new = np.ones(len(rows), bool)
-        if log.known or log.unused:
-            for i in range(len(rows)):
-                key = Key(self.place, int(problems[i]), rows[i].tobytes())
-                if log.has(key):
-                    is_new[i] = False
-                    keep(slice(i, i + 1), log.take(key, numbers[i]))
-        new = np.flatnonzero(is_new)
-
-        def keep_and_log(share: slice, answer: Answer | None) -> None:
-            own = new[share]
-            keep(own, answer)
-            if log.is_on:
-                log.add(Calls(self.place, numbers[own], problems[own], rows[own], answer))
-
-        if len(new):
-            self.evaluate(rows[new], problems[new], keep_and_log, deadline)
-
     def evaluate(
-        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = math.inf
+        self,
+        rows: np.ndarray,
+        problems: np.ndarray,
+        keep: Keep,
+        deadline: float = math.inf,
+        seed: int = 0,
     ) -> None:
-        """As `__call__`, without the log."""
+        """Hands each answer to `keep` as it arrives. `seed` is for a function that wants keys."""
         function = self.function
         shares = self._shares(problems)
         inputs = self._inputs(rows, problems, shares)
 
         def take_result(share: slice, outcome: Callable[[], Any]) -> None:
-            keep(share, self._result_of(outcome, rows[share], problems[share]))
+            keep(share, self.result_of(outcome, rows[share], problems[share]))
 
-        with self.settings.applied():  # the search may be wider than the user's own JAX code
+        with self.users_settings():  # the search may be wider than the user's own JAX code
             if self.has_pool:
                 return self._in_parallel(shares, inputs, take_result, deadline)
             if function.executor is not None:  # a pool that can only map
                 caught = function.executor.map(functools.partial(_caught, self.call), inputs)
-                outcomes: Any = (functools.partial(_raised, *pair) for pair in caught)
+                outcomes = (functools.partial(_raised, *pair) for pair in caught)
             else:
                 outcomes = (functools.partial(self.call, *pair) for pair in inputs)
             for share, outcome in zip(shares, outcomes, strict=True):
@@ -148,8 +122,14 @@ class Caller:
         if len(set(map(len, found))) == 1:
             self.tolerances = tolerances.for_size(tolerances.size_of(np.transpose(found)))
 
-    def for_search(self, answer: Answer | None) -> Answer | None:
-        """With the equalities scaled so that the one tolerance of the search holds for them."""
+    def for_search(self, answer: Answer | None, n_points: int) -> Answer | None:
+        """With the equalities scaled so that the one tolerance of the search holds for them.
+
+        A constraint that has failed gives NaN.
+        """
+        if answer is None and self.role.name != "fun":
+            slot = "equalities" if self.role.name == "equalities" else "inequalities"
+            return Answer(**{slot: np.full((n_points, 1), np.nan)})
         if answer is None or answer.equalities is None or not np.ndim(self.tolerances):
             return answer
         if answer.equalities.shape[-1] != len(self.tolerances):  # a failure may return anything
@@ -158,23 +138,15 @@ class Caller:
             equalities=answer.equalities * (self.role.tolerance / self.tolerances)
         )
 
-    def call_once(self, rows: np.ndarray) -> Answer:
-        """One call of a vectorized function, in this thread and without the log."""
-        with self.users_settings():
-            returned = self.call(self.layout.unflatten(rows), [])
-            return self._answer(returned, rows, np.zeros(len(rows), int))
-
-    def answers(
-        self, rows: np.ndarray, problem: int = 0, is_logged: bool = False
-    ) -> list[Answer | None]:
-        """One for each row."""
+    def answers(self, rows: np.ndarray, problem: int = 0) -> list[Answer | None]:
+        """One for each row, from calls that are no part of the search and its log."""
         found: list[Answer | None] = [None] * len(rows)
 
-        def keep(places: Any, answer: Answer | None) -> None:
-            for i, place in enumerate(np.arange(len(rows))[places]):
+        def keep(share: slice, answer: Answer | None) -> None:
+            for i, place in enumerate(range(len(rows))[share]):
                 found[place] = answer and answer.rows(i)
 
-        (self if is_logged else self.evaluate)(rows.copy(), np.full(len(rows), problem), keep)
+        self.evaluate(rows.copy(), np.full(len(rows), problem), keep)
         return found
 
     @property
@@ -182,27 +154,17 @@ class Caller:
         """Whether its calls can be left running."""
         return self.workers is not None or hasattr(self.function.executor, "submit")
 
-    def seconds_left(self, deadline: float) -> float | None:
-        """To wait for a call; None for no limit."""
+    def first_done(self, futures: Iterable[Future[Any]], deadline: float) -> list[Future[Any]]:
+        """Waits for one. Answers come before errors, so that an error loses none of them."""
         least = 0 if self.has_answered else _SECONDS_FOR_A_FIRST_ANSWER
-        return max(deadline - time.monotonic(), least) if deadline < math.inf else None
+        seconds = max(deadline - time.monotonic(), least) if deadline < math.inf else None
+        done = wait(futures, seconds, FIRST_COMPLETED).done
+        return sorted(done, key=lambda future: future.exception() is not None)
 
-    def can_submit(self, row: np.ndarray, problem: int) -> bool:
-        return self.has_pool and not self.log.has(Key(self.place, problem, row.tobytes()))
-
-    def submit(self, row: np.ndarray, problem: int) -> tuple[Future[Any], int]:
-        """Starts one call, and gives its number too. `collect` ends it."""
-        (inputs,) = self._inputs(row[None], np.array([problem]), [slice(0, 1)])
-        return self._submitted(*inputs), int(self.log.numbers(1)[0])
-
-    def collect(
-        self, future: Future[Any], row: np.ndarray, problem: int, number: int
-    ) -> Answer | None:
-        problems = np.array([problem])
-        answer = self._result_of(future.result, row[None], problems)
-        if self.log.is_on:
-            self.log.add(Calls(self.place, np.array([number]), problems, row[None], answer))
-        return answer
+    def submit(self, row: np.ndarray, problem: int) -> Future[Any]:
+        """Starts one call. `result_of` reads its answer."""
+        (inputs,) = self._inputs(row[None].copy(), np.array([problem]), [slice(0, 1)])
+        return self._submitted(*inputs)
 
     def _inputs(self, rows: np.ndarray, problems: np.ndarray, shares: list[slice]) -> list[Any]:
         """For each call, x and the leaves of `args` that vary."""
@@ -220,7 +182,7 @@ class Caller:
             return self.workers.submit(x, own)
         return self.function.executor.submit(self.call, x, own)
 
-    def _result_of(
+    def result_of(
         self, outcome: Callable[[], Any], rows: np.ndarray, problems: np.ndarray
     ) -> Answer | None:
         """The checked answer of a call, or None if it failed and is skipped."""
@@ -245,16 +207,16 @@ class Caller:
         """The rows of each call. A vectorized one is for one problem."""
         function = self.function
         count = len(problems)
-        ends: Any = range(count + 1)
-        if function.vectorized:
-            n_shares = function.n_at_once or 1
-            if function.n_at_once is None and function.executor is not None:
-                n_shares = os.cpu_count() or 1
-            if n_shares == 1 and not self.args.varying:
-                return [slice(0, count)]
-            ends = {count * i // n_shares for i in range(n_shares + 1)}
-            if self.args.varying:
-                ends.update(np.flatnonzero(np.diff(problems)) + 1)
+        if not function.vectorized:
+            return [slice(row, row + 1) for row in range(count)]
+        n_shares = function.n_at_once or 1
+        if function.n_at_once is None and function.executor is not None:
+            n_shares = os.cpu_count() or 1
+        if n_shares == 1 and not self.args.varying:
+            return [slice(0, count)]
+        ends = {count * i // n_shares for i in range(n_shares + 1)}
+        if self.args.varying:
+            ends.update(np.flatnonzero(np.diff(problems)) + 1)
         return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
 
     def _in_parallel(self, shares: Any, inputs: Any, take_result: Any, deadline: float) -> None:
@@ -263,9 +225,8 @@ class Caller:
             for share, pair in zip(shares, inputs, strict=True):
                 pending[self._submitted(*pair)] = share
             while pending:
-                done = wait(pending, self.seconds_left(deadline), FIRST_COMPLETED).done
-                # Answers before errors, so that an error loses none of them.
-                for future in sorted(done, key=lambda future: future.exception() is not None):
+                done = self.first_done(pending, deadline)
+                for future in done:
                     take_result(pending.pop(future), future.result)
                 if pending and (not done or time.monotonic() > deadline):
                     raise OutOfTimeError

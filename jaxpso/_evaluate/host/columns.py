@@ -1,14 +1,19 @@
-"""The columns of the table in which the answers of plain Python functions reach the update.
+"""The table in which the answers of plain Python reach a compiled update: a row for each point.
 
 A compiled update needs fixed shapes, but what a function returns is not known before it is called.
 So constraints get a fixed number of columns, and the other shapes are assumed. If the first answers
-do not fit, the job is made again, and gets those answers from the log.
+do not fit, the run is planned again, and gets those answers from the log.
 """
 
+import collections
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxpso._evaluate.host.batch import Batch
+from jaxpso._evaluate.host.log import KnownAnswer
 from jaxpso._evaluate.returns import Answer, Role
-from jaxpso._flat.evaluation import Scoring
+from jaxpso._flat.evaluation import Scoring, spared_cost, violation_of
 
 _LEAST_COSTS = 8  # of a front: most have fewer, and so need no second setup
 # The last column of each kind sums up any further values.
@@ -23,18 +28,23 @@ class Shapes(NamedTuple):
     inequalities: bool = False
     equalities: bool = False
 
-    def has_other_constraints_than(self, other: "Shapes") -> bool:
-        return (self.inequalities, self.equalities) != (other.inequalities, other.equalities)
-
-
-class OtherShapesError(ValueError):
-    """The first answers do not fit the table, which has since been widened."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "What an on_host function returns is not known while JAX traces, so only a direct call "
-            "of minimize, pareto or least_squares takes an Outcome with constraints from it."
+    def with_answer(self, answer: Answer) -> "Shapes":
+        """Raises if its length is another than before."""
+        n_values = _n_values(answer)
+        if n_values and self.n_values not in (0, n_values):
+            raise ValueError(
+                "fun must return as many values each time; "
+                f"got {self.n_values} and then {n_values}."
+            )
+        return Shapes(
+            n_values or self.n_values,
+            self.inequalities or answer.inequalities is not None,
+            self.equalities or answer.equalities is not None,
         )
+
+    @property
+    def has_constraints(self) -> bool:
+        return self.inequalities or self.equalities
 
 
 class Columns(NamedTuple):
@@ -75,3 +85,84 @@ class Columns(NamedTuple):
         if self.scoring:
             parts["scoring"] = Scoring(*parts["scoring"].reshape(3, self.residuals, -1))
         return Answer(costs if several or costs is None else costs[0], **parts)
+
+    def blank(self, n_rows: int) -> np.ndarray:
+        """Rows for points that were not evaluated. They score as failures."""
+        table = np.zeros((n_rows, self.width))
+        # Without an objective, the constraints fail.
+        table[:, : self.costs + self.residuals or -1] = np.nan
+        return table
+
+    def table(self, batch: Batch, tolerance: float) -> np.ndarray:
+        """The answers of `batch`, as far as it has got. `tolerance` is that of the equalities."""
+        table = self.blank(len(batch.rows))
+        if not self.costs:
+            if not batch.is_whole:
+                return table
+            table[:] = 0
+            table[:, -1] = 1
+        if len(batch.spared):
+            table[batch.spared, : self.costs] = spared_cost(float)
+
+        n_used: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(len(table), int))
+        for function, at, answer, values in batch.received:
+            is_objective = self.costs and function == 0
+            if is_objective:
+                table[at, -1] = not isinstance(answer, KnownAnswer)
+            if values is None or (is_objective and not has_a_shape(values)):
+                continue
+            if is_objective:
+                self._write_costs(table, at, values)
+            for slot in ("inequalities", "equalities"):
+                if (own := getattr(values, slot)) is not None:
+                    limit = tolerance if slot == "equalities" else None
+                    _append(table[:, self.span(slot)], n_used[slot], at, own, limit)
+        return table
+
+    def _write_costs(self, table: np.ndarray, at: np.ndarray, answer: Answer) -> None:
+        if self.costs > 1:
+            table[at, : self.costs] = 0
+            table[at, : answer.cost.shape[1]] = answer.cost
+        else:
+            table[at, 0] = answer.cost
+        if self.residuals:
+            table[at, self.span("residuals")] = answer.residuals
+        if answer.scoring is not None:
+            table[at, self.span("scoring")] = np.concatenate(answer.scoring, 1)
+
+
+def has_a_shape(answer: Answer) -> bool:
+    """False for the answer of a simulation that has failed, which may return anything."""
+    is_one_number = answer.inequalities is None and answer.equalities is None
+    return (is_one_number and not _n_values(answer)) or np.isfinite(answer.cost).any()
+
+
+def _n_values(answer: Answer) -> int:
+    values = answer.cost if answer.residuals is None else answer.residuals
+    return values.shape[1] if getattr(values, "ndim", 1) > 1 else 0
+
+
+def _append(
+    block: np.ndarray,
+    n_used: np.ndarray,
+    at: np.ndarray,
+    values: np.ndarray,
+    tolerance: float | None,
+) -> None:
+    """Adds constraint values to those that the rows have. Only equalities have a `tolerance`."""
+    used = n_used[at]
+    last = block.shape[1] - 1
+    for first in set(used.tolist()):
+        rows = at[used == first]
+        own = values[used == first]
+        room = min(own.shape[1], last - first)
+        block[rows, first : first + room] = own[:, :room]
+        n_used[rows] = first + room
+        if room == own.shape[1]:
+            continue
+        rest = np.c_[own[:, room:], block[rows, last]]
+        if tolerance is None:
+            block[rows, last] = violation_of(rest, None, 0)
+        else:
+            excess = violation_of(None, rest, tolerance)
+            block[rows, last] = np.where(excess == 0, 0, excess + tolerance)

@@ -1,12 +1,11 @@
 """Evaluated points that are kept whole: for their aux, and for a checkpoint to know its problem."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.returns import Answer
-from jaxpso._flat.evaluation import spared_cost
 
 
 class Rank(NamedTuple):
@@ -17,11 +16,11 @@ class Rank(NamedTuple):
 
 
 class Example(NamedTuple):
-    """An evaluated point, with the answer of each function, or None where there was none."""
+    """An evaluated point, with the answer of each function that got it."""
 
     rank: Rank
     row: np.ndarray
-    answers: list[Answer | None]
+    answers: dict[int, Answer | None]
 
 
 class Examples:
@@ -34,19 +33,11 @@ class Examples:
         self.problem = 0  # of `first`
         self.best: dict[int, Example] = {}  # by problem
 
-    def is_better(self, problem: int, rank: Rank) -> bool:
-        return problem not in self.best or rank < self.best[problem].rank
-
-    def update(
-        self,
-        rows: np.ndarray,
-        problems: np.ndarray,
-        costs: np.ndarray,
-        violations: np.ndarray,
-        answers_of: Callable[[int], list[Answer | None]],
-    ) -> None:
-        """With a batch of points. `answers_of` takes the index of one of them."""
-        is_valid = np.isfinite(costs) & ~np.isnan(violations) & (costs < spared_cost(float))
+    def update(self, batch: Batch, costs: np.ndarray) -> None:
+        problems = batch.problems
+        violations = batch.violation
+        is_valid = np.zeros(len(costs), bool)
+        is_valid[batch.due] = (np.isfinite(costs) & ~np.isnan(violations))[batch.due]
         if self.first is None and is_valid.any():
             self.problem = int(problems[is_valid.argmax()])
         if not self.has_aux:  # a checkpoint looks only at one problem
@@ -57,12 +48,14 @@ class Examples:
             return Rank(violations[i], costs[i])
 
         def example(i: int) -> Example:
-            return Example(rank(i), rows[i].copy(), answers_of(i))
+            answers = {function: own.answer for function, own in batch.of_point(i).items()}
+            return Example(rank(i), batch.rows[i].copy(), answers)
 
         if self.first is None and len(valid):
             self.first = example(valid[0])
         ranked = valid[np.lexsort([costs[valid], violations[valid]])]
         _, first_of_each_problem = np.unique(problems[ranked], return_index=True)
         for i in ranked[first_of_each_problem]:
-            if self.is_better(int(problems[i]), rank(i)):
-                self.best[int(problems[i])] = example(i)
+            problem = int(problems[i])
+            if problem not in self.best or rank(i) < self.best[problem].rank:
+                self.best[problem] = example(i)

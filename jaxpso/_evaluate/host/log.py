@@ -1,7 +1,7 @@
 """The one log of calls. It serves `result.evaluations`, `known`, and resuming.
 
-A search that is set up again, or resumed, asks for points that have been evaluated already. It gets
-their answers from here, so no point is evaluated twice.
+A search that is planned again, or resumed, asks for points that have been evaluated already. It
+gets their answers from here, so no point is evaluated twice.
 """
 
 import collections
@@ -17,6 +17,10 @@ class Key(NamedTuple):
     function: int
     problem: int
     point: bytes
+
+    @staticmethod
+    def of(function: int, problem: Any, row: np.ndarray) -> "Key":
+        return Key(function, int(problem), row.tobytes())
 
 
 class Calls(NamedTuple):
@@ -39,22 +43,28 @@ class KnownAnswer(Answer):
 
 
 class CallLog:
-    def __init__(self) -> None:
+    def __init__(self, awaits_shapes: bool) -> None:
         self.calls: list[Calls] = []
         self.n_dropped = 0  # from the front of `calls`, once a saved state no longer needs them
         self.n_settled = 0  # the `Calls`, dropped or not, up to the end of the last whole step
         self.n_asked = 0
         self.keeps_all = False  # for history="evaluations"
-        self.awaits_shapes = False  # until they are known, the job may be made again
+        self.awaits_shapes = awaits_shapes  # until they are known, the run may be planned again
         self.journal: Callable[[Calls], None] | None = None
         self.unused: dict[Key, collections.deque[_Entry]] = {}
         self.known: dict[Key, KnownAnswer] = {}
         self.known_rows: Any = ()
+        self.has_false_known = False  # so that most were forgotten
         self.known_checksum: str | None = None  # of all that was given, confirmed or not
 
     @property
     def is_on(self) -> bool:
         return self.keeps_all or self.awaits_shapes or self.journal is not None
+
+    @property
+    def has_answers(self) -> bool:
+        """Whether any point may cost no call."""
+        return bool(self.known or self.unused)
 
     def numbers(self, count: int) -> np.ndarray:
         self.n_asked += count
@@ -114,5 +124,5 @@ class CallLog:
         self.unused = {}
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):
-                key = Key(calls.function, int(problem), row.tobytes())
+                key = Key.of(calls.function, problem, row)
                 self.unused.setdefault(key, collections.deque()).append(_Entry(calls, i))

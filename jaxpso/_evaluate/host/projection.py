@@ -91,7 +91,10 @@ def _values(rows: np.ndarray, problem: int, constraints: list[Caller]) -> tuple[
     """(points, values), with NaN where a call failed; and which of the values are equalities."""
     blocks = []
     for caller in constraints:
-        own = [_vector(caller.for_search(answer)) for answer in caller.answers(rows, problem)]
+        own = [
+            _vector(answer and caller.for_search(answer, 1))
+            for answer in caller.answers(rows, problem)
+        ]
         width = max(map(len, own))
         blocks.append([v if len(v) == width else np.full(width, np.nan) for v in own])
     kinds = [caller.role.name == "equalities" for caller in constraints]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpso._evaluate.host.batch import Batch
 from jaxpso._space.points import Points
 
 _MOST_REMEMBERED_BYTES = 2**26
@@ -42,19 +43,18 @@ class Repeats:
         self.unsaved: list[tuple[dict[Any, Any], Any]] = []  # entries of a step that has not ended
         self.unseen: dict[int, Iterator[np.ndarray]] = {}
 
-    def keys(self, rows: np.ndarray, problems: np.ndarray) -> list[_Key]:
-        rows = np.where(self.points(0).active(rows), rows, 0)
-        return [_Key(int(own), row.tobytes()) for own, row in zip(problems, rows, strict=True)]
+    def unknown(self, batch: Batch) -> np.ndarray:
+        """The first index of each point whose value is not known."""
+        keys = list(enumerate(self._keys(batch)))
+        firsts = {key: i for i, key in reversed(keys) if key not in self.known}
+        return np.array(sorted(firsts.values()), int)
 
-    def unknown(self, keys: list[_Key]) -> list[int]:
-        """The first index of each key whose value is not known."""
-        firsts = {key: i for i, key in reversed(list(enumerate(keys))) if key not in self.known}
-        return sorted(firsts.values())
-
-    def complete(
-        self, table: np.ndarray, keys: list[_Key], new: list[int], is_called: bool
-    ) -> None:
-        """Remembers the `new` rows of `table`, and fills in the others."""
+    def complete(self, table: np.ndarray, batch: Batch, is_called: bool) -> None:
+        """Remembers the rows of `table` that were evaluated, and fills in the others."""
+        keys = self._keys(batch)
+        if not keys:
+            return
+        new = batch.due.tolist()
         for i in new:
             self.known[keys[i]] = np.append(table[i, :-1], is_called)
             self.unsaved.append((self.known, keys[i]))
@@ -87,6 +87,12 @@ class Repeats:
                 seen[key] = None
                 self.unsaved.append((seen, key))
         return NewRows(rows, len(rows), is_exhausted=len(seen) >= points.size)
+
+    def _keys(self, batch: Batch) -> list[_Key]:
+        rows = np.where(self.points(0).active(batch.rows), batch.rows, 0)
+        return [
+            _Key(int(own), row.tobytes()) for own, row in zip(batch.problems, rows, strict=True)
+        ]
 
     def _key(self, row: np.ndarray) -> bytes:
         return np.where(self.points(0).active(row), row, 0).tobytes()

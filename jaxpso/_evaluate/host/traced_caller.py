@@ -30,12 +30,17 @@ class TracedCaller(Caller):
         """The trace holds its arguments."""
 
     def evaluate(
-        self, rows: np.ndarray, problems: np.ndarray, keep: Keep, deadline: float = np.inf
+        self,
+        rows: np.ndarray,
+        problems: np.ndarray,
+        keep: Keep,
+        deadline: float = np.inf,
+        seed: int = 0,
     ) -> None:
         ends = [0, *(np.flatnonzero(np.diff(problems)) + 1), len(rows)]
         for first, stop in itertools.pairwise(ends):
             term = of_problems(self.trace.values, problems[first])
-            counter = np.uint32((self.log.n_asked + first) % 2**32)
+            counter = np.uint32((seed + first) % 2**32)
             inputs = term, rows[first:stop], self.key_words, counter
             answer = jax.device_get(Objective(term).run(_answer, *inputs))
             auxes = [

@@ -198,5 +198,5 @@ def checksum(data: list[Any]) -> int:
 
 
 def _generators() -> Hashable:
-    state: Any = np.random.get_state(legacy=False)["state"]
+    state = np.random.get_state(legacy=False)["state"]
     return random.getstate(), tuple(np.asarray(part).tobytes() for part in state.values())

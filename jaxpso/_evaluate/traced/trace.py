@@ -285,7 +285,8 @@ class Trace:
             self.other_aux = [None if is_data(leaf) else leaf for leaf in leaves]
             return answer._replace(aux=[leaf for leaf in leaves if is_data(leaf)])
 
-        point: Any = jax.ShapeDtypeStruct((layout.n_dims,), layout.dtype)
+        point: jax.ShapeDtypeStruct | jax.Array
+        point = jax.ShapeDtypeStruct((layout.n_dims,), layout.dtype)
         if jax.sharding.get_abstract_mesh().explicit_axes:  # its type then names the mesh
             point = jax.eval_shape(functools.partial(jnp.zeros, point.shape, point.dtype))
         keys = [jax.eval_shape(_key)] if self.wants_key else []

@@ -5,11 +5,11 @@ for each degree of freedom, or 1 where the residuals are known to have that vari
 """
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._engine.findings import Errors
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._fit.local import linear
 from jaxpso._fit.local.linearization import Linearization
@@ -20,16 +20,6 @@ _ROUNDING = 10  # times the Jacobian's error: a smaller singular value counts as
 _UNDETERMINED = 1e-3  # a parameter with this share in such a direction
 _ON_A_BOUND = 1e-6  # in widths of the box, for a parameter that the fit presses against it
 _MOST_FOR_PLAIN_PRODUCT = 16  # parameters; a batch of smaller matrix products is slow on a CPU
-
-
-class Errors(NamedTuple):
-    """A parameter that the data do not determine has infinite errors.
-
-    One that is on a bound, fixed or whole has NaN, and the others are those of a fit with it held.
-    """
-
-    stderr: Array  # (n, B): in range even where its square, in the covariance, is not
-    covariance: Array  # (n, n, B)
 
 
 def most_gain_of(is_constrained: bool, objective: Objective) -> float:

@@ -108,7 +108,7 @@ class Model(NamedTuple):
         """(B,): whether a fit's own data holds a number that is not finite, and is no gap."""
         if self.objective.observations is not None:
             return each.rows_of(self.objective.observations.n_points) == 0
-        found: Any = False
+        found: bool | Array = False
         for leaf in jax.tree.leaves(self.objective):
             if isinstance(leaf, each.Each) and jnp.issubdtype(leaf.dtype, jnp.inexact):
                 rows = leaf.rows.reshape(len(leaf.rows), math.prod(leaf.shape))

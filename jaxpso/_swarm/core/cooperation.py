@@ -6,7 +6,7 @@ from jax import Array
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import EXCHANGES, SwarmState
 from jaxpso._swarm.methods.board import Board, Entries
-from jaxpso._swarm.methods.rounds import RoundContext
+from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.swarm import columns
 
 _CONVERGED = 1e-3  # as a fraction of the box

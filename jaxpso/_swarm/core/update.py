@@ -1,4 +1,4 @@
-"""The one update, of one swarm, that every entry point and back end runs.
+"""The one update, of one swarm, that every entry point and runner runs.
 
 Step 0 evaluates the start, and step t the positions of iteration t. A step is one turn of ask,
 evaluate and `absorb`, or several if the method wants that. Each turn ends by moving the

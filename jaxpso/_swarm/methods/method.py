@@ -8,13 +8,12 @@ from typing import Any, NamedTuple, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks
 from jaxpso._jax.trees import static
 from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.hooks import InRounds
 from jaxpso._swarm.methods.operators import starts
-from jaxpso._swarm.methods.rounds import InRounds
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 T = TypeVar("T")
@@ -58,7 +57,7 @@ class Task(NamedTuple):
 
 
 class Method(InRounds):
-    """The type of every method. To write one, see `jaxpso.extend`.
+    """The type of every method that moves a swarm. To write one, see `jaxpso.extend`.
 
     Attributes:
         n_particles: The size of the swarm, which must be known once the method is `sized`.
@@ -164,15 +163,9 @@ def options(cls: type[T]) -> type[T]:
 
 
 def checked_method(name: str, method: Any) -> Method:
-    if isinstance(method, LevenbergMarquardt):
-        raise TypeError(
-            "LevenbergMarquardt needs residuals and is no swarm, so only jaxpso.least_squares "
-            "takes it, and only as its whole method."
-        )
     if not isinstance(method, Method):
-        raise TypeError(
-            f"{name} must be a method such as jaxpso.Auto(), PSO() or CLPSO(), got {method!r}."
-        )
+        usual = f"{name} must be a method such as jaxpso.Auto(), PSO() or CLPSO(), got {method!r}."
+        raise TypeError(getattr(method, "where_it_works", usual))
     if not jax.tree_util.is_tree_node(type(method)):
         raise TypeError(f"{type(method).__name__} must be decorated with @jaxpso.extend.options.")
     return method

@@ -1,6 +1,7 @@
 """The default method: which plan it follows for the task at hand, and with how many particles."""
 
 import math
+from typing import ClassVar
 
 from jaxpso._inputs import checks
 from jaxpso._jax.trees import static
@@ -10,7 +11,7 @@ from jaxpso._swarm.methods.default.cooperative import Cooperative
 from jaxpso._swarm.methods.default.coordinate_search import CoordinateSearch
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.default.plan import (
-    Plan,
+    Recipe,
     Stage,
     UntilCollapse,
     UntilStagnation,
@@ -49,6 +50,8 @@ class Auto(Method):
 
     n_particles: int | None = static(default=None)
 
+    is_default: ClassVar[bool] = True  # so an engine other than a swarm may take the call
+
     def __post_init__(self) -> None:
         if self.n_particles is not None:
             check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
@@ -77,14 +80,14 @@ class Auto(Method):
         return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
 
 
-def _plan(task: Task, n_particles: int, budget: int) -> Plan:
+def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
     strategy = EvolutionStrategy(n_particles)
     n_dims = task.n_dims
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
         # The penalty sums over the coordinates, so its weight falls with their number.
         strategy = replace(strategy, bound_penalty=5000 / n_dims)
         from_record = CoordinateSearch(n_particles, starts_anywhere=False)
-        return Plan(
+        return Recipe(
             (
                 UntilStagnation(strategy, share=1.0, least_share=1.0),
                 WhileSeparable(
@@ -117,7 +120,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Plan:
     ]
     if task.equalities:  # a step along one axis would break them
         del stages[1]
-    return Plan(tuple(stages))
+    return Recipe(tuple(stages))
 
 
 def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrategy:

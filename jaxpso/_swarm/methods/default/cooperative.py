@@ -6,7 +6,7 @@ swarm runs until it has converged or fallen behind, and then restarts from a rec
 best points of all (see `recombination`). While the pool leads and improves, more swarms join it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +20,8 @@ from jaxpso._swarm.methods.default import pooling, recombination
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy, Memory
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.default.pooling import PoolProgress
+from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.method import Method, options, replace
-from jaxpso._swarm.methods.rounds import RoundContext
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
 _NICHE = 0.04  # as a fraction of the box: the elite keeps one point within this distance
@@ -105,7 +105,7 @@ class Cooperative(Method):
         elite = board.elite
         pool, shape = board.own
         pooled, progress, leads = pooling.next_round(pool, elite, shape.extras[0], round_)
-        is_free: Any = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
+        is_free = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
         may_pool = (is_free | memory.pools) & leads & (round_.quantile < _POOLING_IN_THE_LEAD)
         pools = (round_.quantile < _POOLING) | may_pool
         recombined = recombination.restart(elite, shape.extras[0], self.strategy, round_)

@@ -99,7 +99,7 @@ class _Memory(NamedTuple):
 
 
 @options
-class Plan(Method):
+class Recipe(Method):
     """Each stage's `move` has a third argument, `takes_over`, which is true for its first move."""
 
     stages: tuple[Stage, ...]

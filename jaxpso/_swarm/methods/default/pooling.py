@@ -20,7 +20,7 @@ from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.board import Entries
 from jaxpso._swarm.methods.default import recombination
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
-from jaxpso._swarm.methods.rounds import RoundContext
+from jaxpso._swarm.methods.hooks import RoundContext
 
 _N_AVERAGED = 16
 _FIRST_STEP = 0.25  # as a fraction of the box: wide enough to see the trend of a rugged cost

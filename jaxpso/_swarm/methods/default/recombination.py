@@ -18,7 +18,7 @@ from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.board import Entries
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
-from jaxpso._swarm.methods.rounds import RoundContext
+from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.swarm import columns, matmul
 
 # Shares of the restarts.

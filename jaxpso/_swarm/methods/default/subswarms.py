@@ -11,8 +11,8 @@ from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.board import Board
 from jaxpso._swarm.methods.default.repair import Repair
+from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.method import Method, options, replace
-from jaxpso._swarm.methods.rounds import RoundContext
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
 
@@ -35,6 +35,10 @@ class Subswarms(Method):
     @property
     def _parts(self) -> tuple[Method, ...]:
         return self.members if self.repair is None else (*self.members, self.repair)
+
+    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+        """What it is made of may change from release to release."""
+        return "Auto", {"n_particles": self.n_particles}
 
     def start(self, box: Box, stream: Stream) -> Start:
         starts = [member.start(box, stream.fold(i)) for i, member in enumerate(self._parts)]

@@ -26,12 +26,12 @@ from jaxpso._jax.trees import at, static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.board import Board, Entries
 from jaxpso._swarm.methods.default.repair import Repair
+from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.method import Method, Task, options, replace
 from jaxpso._swarm.methods.operators import discrete
 from jaxpso._swarm.methods.pareto import fronts
 from jaxpso._swarm.methods.pareto.fronts import Archive
 from jaxpso._swarm.methods.pareto.planes import Planes
-from jaxpso._swarm.methods.rounds import RoundContext
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 _LEAST_ARCHIVE = 50
@@ -74,6 +74,11 @@ class ParetoSwarm(Method):
         n_particles = task.n_particles or n_particles
         repair = Repair.within(n_particles // 4, task) if task.equalities else None
         return replace(self, n_particles=n_particles, repair=repair)
+
+    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+        """The other options follow from the constraints."""
+        names = "n_points", "n_objectives", "n_particles"
+        return "ParetoSwarm", {name: getattr(self, name) for name in names}
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)

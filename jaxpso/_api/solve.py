@@ -1,0 +1,216 @@
+"""A run as a straight line: flatten the problem, plan an engine, search, finish, report."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._checkpoint import identity, probes
+from jaxpso._checkpoint.checkpoint import Checkpoint
+from jaxpso._engine.engine import Engine, footprint_of
+from jaxpso._engine.findings import Findings, unstarted
+from jaxpso._engine.plan import Extras, Finishing, Plan
+from jaxpso._engine.signature import Signature
+from jaxpso._engine.tiles import Share
+from jaxpso._fit.finish import refuse_nonsense
+from jaxpso._fit.plan import plan_fit
+from jaxpso._flat.stopping import Status
+from jaxpso._implicit import results
+from jaxpso._inputs import each, narrowing
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.sharding import without_explicit_axes
+from jaxpso._jax.trees import PyTree, as_one_program, is_traced
+from jaxpso._problem.flat import FlatProblem, flatten
+from jaxpso._problem.known import confirm
+from jaxpso._problem.options import Direct, Options
+from jaxpso._problem.precision import in_its_precision
+from jaxpso._problem.problem import Problem
+from jaxpso._run import processes
+from jaxpso._run.driver import Driver
+from jaxpso._run.evaluations import require_memory_for_log
+from jaxpso._run.finish import finish, finish_directly
+from jaxpso._run.report import report, report_directly
+from jaxpso._surrogate.engine import plan_surrogate
+from jaxpso._swarm.asynchronous import plan_asynchronous
+from jaxpso._swarm.plan import plan_swarm
+
+# Each gives a plan, or None for a call that is not its own. Swarms take all that are left.
+_PLANNERS = plan_surrogate, plan_asynchronous, plan_fit, plan_swarm
+
+
+def choose_engine(flat: FlatProblem, options: Options) -> Plan:
+    return next(plan for planner in _PLANNERS if (plan := planner(flat, options)))
+
+
+def solve(problem: Problem, options: Options) -> Any:
+    users = Settings.current()
+    if (direct := options.direct) is None:
+        with users.for_search().applied():
+            return _solve_traced(problem, options, users)
+
+    with contextlib.ExitStack() as stack:
+        # A direct call places its own programs, whatever mesh the caller has set.
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        if direct.home is not None:
+            stack.enter_context(jax.default_device(direct.home))
+        checkpoint = None
+        if direct.checkpoint is not None:
+            checkpoint = stack.enter_context(Checkpoint.opened(direct))
+            options = options._replace(earlier=checkpoint.earlier)
+        flat = stack.enter_context(in_its_precision(problem, options, users))
+        return _DirectCall(
+            choose_engine(flat, options), options, direct, users, checkpoint
+        ).result()
+
+
+@dataclasses.dataclass
+class _DirectCall:
+    plan: Plan  # it is made again if plain Python returns other shapes than it assumes
+    options: Options
+    direct: Direct
+    users: Settings
+    checkpoint: Checkpoint | None
+    optima: Any = None  # that cooperating swarms have met
+
+    def result(self) -> Any:
+        functions = self.plan.flat.functions
+        if functions.host is not None and functions.host.log.keeps_all:
+            setup = self.plan.engine.setup
+            n_evals = (int(setup.n_iter) + 1) * setup.step_size
+            n_evals = min(n_evals, self.options.budget.max_evals or n_evals)
+            require_memory_for_log(functions.host, n_evals * self.options.n_searches)
+
+        with functions.running():
+            findings = self._search()
+            try:
+                findings, extras = finish_directly(self.plan, self.options, findings, self._report)
+            except KeyboardInterrupt:
+                return self._report(_ended_by(Status.INTERRUPTED, findings))
+            except BaseException as error:
+                vars(error).setdefault(
+                    "jaxpso_result", self._report(_ended_by(Status.ERROR, findings))
+                )
+                raise
+
+        result = self._report(findings, extras._replace(optima=self.optima))
+        try:
+            refuse_nonsense(self.plan.flat, findings, extras)
+        except ValueError as error:
+            vars(error)["jaxpso_result"] = result
+            raise
+        return result
+
+    def _report(self, findings: Findings, extras: Extras | None = None) -> Any:
+        return report_directly(self.plan, self.options, self.users, findings, extras)
+
+    def _search(self) -> Findings:
+        """A row for each search of all problems, from all processes of a cluster."""
+        options = self.options
+        engine = self.plan.engine
+        if options.n_searches == 0:
+            signature, _ = Signature.of(engine)
+            return unstarted(footprint_of(signature).findings_shapes, 0)
+        if not self.direct.placement.spans_processes:
+            return self._run(range(options.n_searches))
+
+        functions = self.plan.flat.functions
+        settings = identity.settings(engine, functions, self.plan.n_budgeted)
+        settings["size"] = f"{options.n_searches} {options.n_swarms} {engine.setup.n_iter}"
+        processes.require_one_problem(settings, lambda: probes.fingerprint(functions, engine))
+        together = 1 if self.plan.flat.problem.n_problems is None else options.n_swarms
+        return processes.run_shared(options.n_searches, together, self._run, self._report)
+
+    def _run(self, swarms: range) -> Findings:
+        share = Share(swarms, self.options.n_swarms)
+        flat = self.plan.flat
+        host = flat.functions.host
+        if self.checkpoint is not None:
+            self.checkpoint.begin(self.plan, self.options.budget, share)
+        if host is not None:
+            flat.functions.size_equalities()
+            confirm(host)
+
+        driver = self._driver(share)
+        findings = driver.run()
+        if driver.runner.is_outgrown:  # the first candidates stay the same, and are in the log
+            least = self.plan.n_particles or 1
+            earlier = self.options.earlier._replace(n_particles=None, least_particles=least)
+            self.plan = choose_engine(flat, self.options._replace(earlier=earlier))
+            if self.checkpoint is not None:
+                self.checkpoint.follow(self.plan, self.options.budget)
+            driver = self._driver(share)
+            findings = driver.run()
+
+        if host is not None:
+            host.log.awaits_shapes = False  # what follows the search cannot be planned again
+        if driver.exchange is not None and flat.problem.n_problems is None:
+            self.optima = driver.exchange.board.optima
+        return findings
+
+    def _driver(self, share: Share) -> Driver:
+        engine = self.plan.engine
+        functions = self.plan.flat.functions
+        direct = self.direct
+        if direct.callback is not None:
+            direct = direct._replace(callback=self._call_back)
+        saver = None if engine.is_replayed else self.checkpoint
+        return Driver(
+            engine, functions.host, share, direct, self._report, saver, functions.role.sign
+        )
+
+    def _call_back(self, so_far: Any) -> Any:
+        assert self.direct.callback is not None
+        with self.users.applied():
+            return self.direct.callback(so_far)
+
+
+def _ended_by(reason: Status, findings: Findings) -> Findings:
+    return findings._replace(status=np.full_like(findings.status, reason))
+
+
+def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
+    flat = flatten(problem, options, users, dtype=None)
+    functions = flat.functions
+    host = functions.host
+    narrowing.refuse_ruin(functions.loss)
+    plan = choose_engine(flat, options)
+    role = problem.role
+    if not functions.is_traced and (role.has_aux or role.several or role.squares):
+        raise ValueError(
+            "The shapes that an on_host function returns with has_aux, in pareto or in "
+            "least_squares are not known while tracing. Call this outside jit and vmap."
+        )
+    if host is not None and not is_traced(flat.box, host.args.varying):
+        with jax.core.eval_context(), functions.running():
+            functions.size_equalities()
+
+    def for_each_problem(function: Callable[..., Any], tree: PyTree, *inputs: Any) -> Any:
+        if problem.n_problems is None:
+            return function(tree, *inputs)
+        return each.vmap(function, tree)(*inputs)
+
+    engine = plan.engine.calling(host)
+    signature, leaves = Signature.of((engine, plan.finishing))
+
+    @without_explicit_axes
+    def searched(leaves: list[Any]) -> tuple[Findings, Extras]:
+        both = own, _ = signature.with_rows(leaves)
+        findings, board = own.search(problem.n_problems, options.n_swarms, int(engine.setup.n_iter))
+        findings, extras = for_each_problem(_finish, both, findings)
+        return findings, extras._replace(optima=board and board.optima)
+
+    constants = results.constant(list(map(each.rows_of, leaves)))
+    found = as_one_program(functools.partial(searched, constants))()
+    found = for_each_problem(
+        lambda own, rows: results.differentiable(own, functions, rows), engine, found
+    )
+    return report(plan, users, *found)
+
+
+def _finish(both: tuple[Engine, Finishing], findings: Findings) -> tuple[Findings, Extras]:
+    return finish(*both, findings)

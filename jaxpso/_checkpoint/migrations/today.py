@@ -1,0 +1,17 @@
+"""What a migration may know of the call that resumes, where an old format did not store it."""
+
+from typing import Any, NamedTuple
+
+from jaxpso._engine.tiles import Share
+
+
+class Today(NamedTuple):
+    share: Share
+    step_size: int
+    n_functions: int
+    wants_keys: bool
+    calls_python: bool
+    # The shapes of one search, in the order of the leaves of their pytrees.
+    findings: dict[str, Any]
+    state: dict[str, Any]
+    board: list[str]

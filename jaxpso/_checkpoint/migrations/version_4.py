@@ -1,0 +1,69 @@
+"""Reads a checkpoint of format version 4, as release 1.3.0 wrote it, into that of version 5.
+
+Version 4 stored a memory and a board by the position of each array, and a fit's evaluations as
+those that its steps did not spend. The positions are those of today's fields, and a test keeps
+them so.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxpso._checkpoint.migrations.today import Today
+from jaxpso._engine.engine import Arrays
+from jaxpso._engine.stored import MEMORY
+from jaxpso._engine.tiles import Share
+
+_NEW_IN_FITS = "memory-search-is_in_order", "memory-search-scans"
+
+
+def manifest(old: dict[str, Any]) -> dict[str, Any]:
+    """Runs were in JAX's precision, whatever their data. Fits of version 3 had no errors."""
+    plan = old["plan"]
+    return old | {"plan": plan | {"follows_data": False, "has_errors": not plan["n_particles"]}}
+
+
+def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
+    new = {
+        name: array for name, array in old.items() if not re.fullmatch(r"(memory|board)_\d+", name)
+    }
+    memory = [name for name in today.state if name.startswith(MEMORY)]
+    added = [name for name in memory if name.startswith(_NEW_IN_FITS)]
+    named = _by_name(old, "memory", [name for name in memory if name not in added])
+    new |= named | _by_name(old, "board", today.board)
+    for name in added if named else ():
+        new[name] = np.zeros(len(old["running"]), today.state[name].dtype)
+
+    if "norm" in old:
+        new["n_evals"] = old["steps"] * today.step_size - new.pop("spared_calls")
+        new["converged"] = old["steps"] > 0  # any finite fit succeeded
+    if "finalists" in today.findings and "finalists" not in old:
+        shape = len(old["best_x"]), *today.findings["finalists"].shape
+        new["finalists"] = np.broadcast_to(old["best_x"][..., None], shape)
+    manifest["probes"] += _probes_with_data(old, manifest["probes"], today.share)
+    return new
+
+
+def _by_name(old: Arrays, kind: str, names: list[str]) -> Arrays:
+    """Nothing if there are more or fewer arrays than names."""
+    count = sum(bool(re.fullmatch(rf"{kind}_\d+", name)) for name in old)
+    if count != len(names):
+        return {}
+    return {name: old[f"{kind}_{i}"] for i, name in enumerate(names)}
+
+
+def _probes_with_data(saved: Arrays, probes: list[Any], share: Share) -> list[dict[str, Any]]:
+    """Only the first problem was probed. If it had no data, the next best point is a probe."""
+    values = [np.ravel(v) for probe in probes if not probe["function"] for v in probe["values"]]
+    has_cost = np.isfinite(saved["best_cost"])
+    is_one_number = "front_x" not in saved and "finalists" not in saved
+    if any(np.isfinite(own).any() for own in values) or not (is_one_number and has_cost.any()):
+        return []
+    row = int(has_cost.argmax())
+    probe = {"function": 0, "problem": share.swarms[row] // share.per_problem}
+    point = {
+        "points": [saved["best_x"][row].tolist()],
+        "values": [[float(saved["best_cost"][row])]],
+    }
+    return [probe | point | {"cost_alone": True, "rounded": True}]

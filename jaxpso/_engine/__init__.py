@@ -1,0 +1,1 @@
+"""What every engine is, and the parts that engines share. Start at `engine.py`."""

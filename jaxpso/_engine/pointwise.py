@@ -1,0 +1,104 @@
+"""What engines share whose searches are told one point at a time, in Python.
+
+Such a search counts its evaluations, and an iteration is a fixed number of them. Its state is not
+saved. A resumed search is told the answers in the log instead.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxpso._engine.engine import Dialogue, Engine
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.plan import Finishing, Plan, aux_fields, engine_fields
+from jaxpso._engine.pointwise_dialogue import (
+    PointwiseDialogue,
+    PointwiseSetup,
+    Progress,
+    Proposer,
+    stacked_findings,
+)
+from jaxpso._engine.tiles import Members, Tile
+from jaxpso._evaluate.host.host import Host
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.stochastic import Stochastic
+from jaxpso._flat.stopping import Status
+from jaxpso._inputs import checks, each
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import struct
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.options import Options
+from jaxpso._problem.problem import Problem
+
+
+@struct
+class PointwiseEngine(Engine):
+    """Its state is only its findings. The searches themselves live in its dialogue."""
+
+    setup: PointwiseSetup
+
+    is_replayed: ClassVar[bool] = True
+
+    def proposer(self, host: Host, index: int) -> Proposer:
+        """Of an engine for one problem."""
+        raise NotImplementedError
+
+    @property
+    def n_at_once(self) -> int | None:
+        return self.setup.n_workers
+
+    def start(self, indices: Any) -> Findings:
+        search = Progress(self, has_constraints=False)
+        return stacked_findings([search.findings(is_cut_short=False)] * len(indices))
+
+    def findings(self, state: Findings) -> Findings:
+        return state
+
+    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
+        return PointwiseDialogue(self, host, members, tile)
+
+
+def plan_pointwise(
+    kind: type[PointwiseEngine], flat: FlatProblem, options: Options, method: Any, step_size: int
+) -> Plan:
+    flat = flat._replace(functions=flat.functions.called_from_python(options.key_words))
+    functions = flat.functions
+    max_iter, max_evals = options.budget
+    by_iterations = math.inf if max_iter is None else (max_iter + 1) * step_size
+    n_evals = int(min(by_iterations, max_evals or math.inf, checks.MAX_COUNT))
+    n_iter = ceil_div(n_evals, step_size) - 1
+    setup = PointwiseSetup(
+        method=method,
+        box=each.mark_columns(flat.box),
+        guesses=each.mark_columns(flat.guesses),
+        n_iter=np.int32(n_iter),
+        cost_dtype=functions.cost_dtype,
+        step_size=step_size,
+        max_evals=n_evals,
+        out_of_budget=Status.MAX_ITER if n_evals == by_iterations else Status.MAX_EVALS,
+        n_workers=flat.problem.n_workers if flat.problem.is_asynchronous else None,
+    )
+    objective = Objective(None, keep_feasible=functions.keep_feasible)
+    return Plan(
+        flat,
+        kind(setup, objective, **engine_fields(flat, options, n_iter)),
+        Finishing(**aux_fields(functions, calls_for_aux=0)),
+        setup.out_of_budget,
+        n_budgeted=n_evals,  # not iterations, since a resumed run may have other batches
+    )
+
+
+def obstacle_to_pointwise(problem: Problem, options: Options) -> str | None:
+    """What in the call needs whole iterations."""
+    is_noisy = [
+        isinstance(f, Stochastic) or getattr(f, "noisy", False) for f, _ in problem.functions
+    ]
+    obstacles = {
+        "a noisy function, whose answer is an average over whole iterations": any(is_noisy),
+        "several objectives": problem.role.several,
+        "a fit, whose descents wait for all their differences": problem.role.squares,
+        "cooperate=True, which exchanges points between iterations": options.cooperates,
+        'history="positions": use history="evaluations"': options.history == "positions",
+    }
+    return next((name for name, is_there in obstacles.items() if is_there), None)

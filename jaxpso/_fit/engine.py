@@ -1,0 +1,117 @@
+"""The engine of fits by descents."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.engine import Arrays, Dialogue, Engine, Target
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_memory_of
+from jaxpso._engine.tiles import Members, Tile
+from jaxpso._evaluate.host.host import Host
+from jaxpso._fit import loop
+from jaxpso._fit.dialogue import FitDialogue
+from jaxpso._fit.local.model import Model
+from jaxpso._fit.loop import FitRun
+from jaxpso._fit.setup import FitSetup
+from jaxpso._flat.stopping import Status
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each, of_problems
+from jaxpso._jax import private_interfaces
+from jaxpso._jax.trees import struct
+from jaxpso._placement.memory import Footprint
+
+# A lone fit this small compiles for far longer than it runs.
+_MOST_BYTES_UNVECTORIZED = 2**15
+
+
+@struct
+class FitEngine(Engine):
+    setup: FitSetup
+
+    def in_columns(self) -> Self:
+        """With the fits on the last axis of all but the objective, which maps over them itself."""
+        box = each.map_each(lambda column: column.rows[..., 0].T, self.setup.box)
+        guesses, stopping, key_words = (
+            jax.tree.map(_fits_last, tree)
+            for tree in (self.setup.guesses, self.stopping, self.key_words)
+        )
+        setup = dataclasses.replace(self.setup, box=box, guesses=guesses)
+        return dataclasses.replace(self, setup=setup, stopping=stopping, key_words=key_words)
+
+    @property
+    def model(self) -> Model:
+        """Of an engine `in_columns`."""
+        return Model(self.objective, self.setup.box)
+
+    def start(self, indices: np.ndarray) -> FitRun:
+        return loop.start(self, indices)
+
+    def findings(self, run: FitRun) -> Findings:
+        return loop.findings(run)
+
+    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
+        return FitDialogue(self, host, members, tile)
+
+    def advance(
+        self, run: FitRun, first: Array, stop: Array, kind: int | None, target: Target
+    ) -> FitRun:
+        return loop.advance(self, run, stop, target.placement.on_cpu)
+
+    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, None]:
+        """All problems in one batch: under `vmap`, those that are done could not leave it."""
+        indices = np.tile(
+            np.arange(n_swarms, dtype=np.int32), 1 if n_problems is None else n_problems
+        )
+        tile = each.map_each(
+            lambda leaf: Each(jnp.repeat(jnp.asarray(leaf.rows), n_swarms, 0)), self
+        )
+        on_cpu = (
+            jax.default_backend() == "cpu"
+        )  # this only sets sizes, so a wrong guess is harmless
+        found = self.findings(
+            loop.advance(tile, self.start(indices), self.setup.n_iter + 1, on_cpu)
+        )
+        return found if n_problems is None else found.by_problem(n_swarms), None
+
+    def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
+        is_tiny = target.n_rows == 1 and footprint.step <= _MOST_BYTES_UNVECTORIZED
+        has_loops = any(term.staged.program.has_loops for term in self.objective.terms)
+        return private_interfaces.cpu_options(
+            single_threaded=target.shares_cores,
+            splits_kernels=True,  # without that pass, a search takes up to twice as long
+            compiles_quickly=True,
+            vectorizes=has_loops or not is_tiny,
+        )
+
+    def step_bytes(self, run: FitRun, own_data: int) -> int:
+        return loop.step_bytes(self)
+
+    def save(self, run: FitRun) -> Arrays:
+        return by_path(MEMORY, run.state) | by_table(run, {"idle_steps": "counters.idle"})
+
+    def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
+        if has_the_memory_of(saved, self.save(run)):
+            return fill(self.save(run), saved)
+        rows = slice(len(problems))
+        box = of_problems(self.setup.box, problems)
+        with jax.numpy_rank_promotion("allow"):
+            run.state.descent.trial[rows] = box.unsnap(run.found.record.position[rows, :, None])[
+                ..., 0
+            ]
+        run.state.descent.has_ended[rows] = False
+        run.state.n_evals[rows] = run.found.n_evals[rows]
+
+    def reopen(self, findings: Findings) -> None:
+        has_room = self.setup.max_evals - findings.n_evals >= self.setup.step_size
+        findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
+
+
+def _fits_last(leaf: Any) -> Array:
+    if isinstance(leaf, Each):
+        return jnp.moveaxis(leaf.rows, 0, -1)
+    return jnp.asarray(leaf)[..., None]

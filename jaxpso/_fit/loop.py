@@ -1,0 +1,317 @@
+"""The loop over the iterations of a tile of fits. Fits that are done leave the batch.
+
+A tile has a row for each fit. The loop gathers the rows that have work to do into blocks, which
+fit the cache and have the fits on their last axis, advances each block, and puts it back.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.findings import Errors, Findings, Frames
+from jaxpso._evaluate.objective import Observations
+from jaxpso._fit import search
+from jaxpso._fit.local.errors import errors_at, most_gain_of
+from jaxpso._fit.setup import FitSetup
+from jaxpso._fit.state import FitState, unstarted
+from jaxpso._flat.score import Record, Score
+from jaxpso._flat.stopping import Counters, Status
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.integers import power_of_two
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import at, broadcasting, select
+from jaxpso._placement.memory import MIB
+
+if TYPE_CHECKING:
+    from jaxpso._fit.engine import FitEngine
+
+_CACHE_BYTES = MIB // 2  # half of what a core has to itself
+_ACCELERATOR_BLOCK_BYTES = 64 * MIB
+_LARGEST_CPU_BLOCK = 128
+_LARGEST_SEARCHING_BLOCK = 64  # smaller, because the last few long searches leave one half empty
+_LEAST_CPU_BLOCK = 16  # with fewer fits, it is faster to vectorize over the residuals of one
+_LEAST_BUSY_SHARE = 0.7  # a block is gathered again once fewer of its fits are descending
+_STEPS_BETWEEN_TESTS = 4  # on an accelerator, which waits for the host at each test of a `while`
+
+
+class Fits(NamedTuple):
+    state: FitState
+    counters: Counters
+
+
+class FitRun(NamedTuple):
+    """A tile of fits, with a row for each."""
+
+    state: FitState
+    counters: Counters
+    frames: Frames | None
+    found: Findings | None = None  # the `summary` of the rest; None only within the loop
+
+
+def step_bytes(engine: FitEngine) -> int:
+    """What a step of one fit touches: two copies of its Jacobian and its residuals."""
+    box = engine.setup.box
+    n_rows = max(engine.objective.widest, 2 * box.n_dims)
+    return 2 * (box.n_dims + 1) * n_rows * box.dtype.itemsize
+
+
+def _block_size(engine: FitEngine, on_cpu: bool) -> int:
+    """How many fits take a step together: a power of two."""
+    if not on_cpu:
+        return power_of_two(_ACCELERATOR_BLOCK_BYTES // step_bytes(engine))
+    size = power_of_two(_CACHE_BYTES // step_bytes(engine))
+    if size < _LEAST_CPU_BLOCK:
+        return 1
+    return min(size, _LARGEST_SEARCHING_BLOCK if engine.setup.searches else _LARGEST_CPU_BLOCK)
+
+
+def start(engine: FitEngine, indices: np.ndarray) -> FitRun:
+    """Fits before their first iteration, in NumPy. An index of -1 only fills up the tile."""
+    setup = engine.setup
+    count: Any = np.int32(0)
+    costs: Any = np.zeros(engine.n_frames, setup.cost_dtype)
+    frames = Frames(costs) if engine.n_frames else None
+    if engine.keeps_positions:
+        points: Any = np.zeros((engine.n_frames, 1, setup.box.n_dims), setup.box.dtype)
+        frames = Frames(costs, points[:, 0], points, points)
+    state = unstarted(setup)
+    run: Any = FitRun(state, Counters(count, count, count), frames, _nothing_found(setup, state))
+    run = jax.tree.map(lambda one: np.repeat(np.asarray(one)[None], len(indices), 0), run)
+    run.state.swarm_index[:] = indices.clip(0)
+    run.counters.status[indices < 0] = Status.MAX_ITER
+    return run
+
+
+def _nothing_found(setup: FitSetup, state: FitState) -> Findings:
+    """As `summary`, for one fit that has not started. It compiles nothing."""
+    point = state.descent.point
+    n_dims = setup.box.n_dims
+    covariance: Any = np.zeros((n_dims, n_dims), setup.box.dtype)
+    return Findings(
+        record=Record(point.position, _squared(setup, point.score)),
+        steps=None,
+        status=None,
+        frames=None,
+        n_evals=state.n_evals,
+        norm=point.norm,
+        n_points=state.n_points,
+        errors=Errors(point.position, covariance) if setup.has_errors else None,
+        has_converged=np.False_,
+    )
+
+
+@broadcasting
+def advance(engine: FitEngine, run: FitRun, stop: Array, on_cpu: bool) -> FitRun:
+    """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
+    block_size = _block_size(engine, on_cpu)
+    # History is written after every iteration.
+    n_at_once = 1 if on_cpu or engine.n_frames or engine.setup.searches else _STEPS_BETWEEN_TESTS
+
+    def sweep(run: FitRun) -> FitRun:
+        fits = Fits(run.state, run.counters)
+        if len(run.counters.steps) > block_size:
+            fits = _in_blocks(engine, fits, stop, n_at_once, block_size)
+        else:
+            fits = to_rows(_iterations(engine.in_columns(), to_columns(fits), stop, n_at_once))
+        return match_sharding(with_history(engine, run, fits), run)
+
+    run = match_sharding(jax.tree.map(jnp.asarray, run._replace(found=None)), engine)
+    run = jax.lax.while_loop(lambda run: any_in_batch(_is_due(run, stop).any()), sweep, run)
+    return run._replace(found=summary(engine, run))
+
+
+def _in_blocks(engine: FitEngine, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
+    """Gives each fit that is due at least one iteration."""
+    is_due = _is_due(tile, stop)
+    order = _due_rows(is_due, tile.state.descent.has_ended)
+    n_due = is_due.sum(dtype=jnp.int32)
+
+    def one_block(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+        tile, first = carry
+        places = first + jnp.arange(block_size, dtype=jnp.int32)
+        # A block that is not full repeats its last row, and the repeats are then dropped.
+        rows = at(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
+        is_real = places < n_due
+        own_engine = each.map_each(lambda leaf: Each(at(leaf.rows, rows)), engine).in_columns()
+        block = to_columns(jax.tree.map(lambda leaf: at(leaf, rows), tile))
+        block = to_rows(_while_busy(own_engine, block, is_real, stop, n_at_once))
+        targets = jnp.where(is_real, rows, len(order))
+        tile = jax.tree.map(lambda old, new: old.at[targets].set(new, mode="drop"), tile, block)
+        return tile, first + block_size
+
+    def has_more(carry: tuple[Fits, Array]) -> Array:
+        _, first = carry
+        return any_in_batch(first < n_due)
+
+    tile, _ = jax.lax.while_loop(has_more, one_block, (tile, jnp.int32(0)))
+    return tile
+
+
+def _while_busy(
+    engine: FitEngine, block: Fits, is_real: Array, stop: Array, n_at_once: int
+) -> Fits:
+    """Iterates once, and then for as long as most of the block is descending."""
+
+    def is_busy(carry: tuple[Fits, Array]) -> Array:
+        block, is_first = carry
+        is_descending = is_real & _is_due(block, stop) & ~block.state.descent.has_ended
+        is_full = is_descending.sum(dtype=jnp.int32) > _LEAST_BUSY_SHARE * is_real.sum()
+        return is_first | any_in_batch(is_full & (engine.n_frames == 0))
+
+    def again(carry: tuple[Fits, Array]) -> tuple[Fits, Array]:
+        block, _ = carry
+        return _iterations(engine, block, stop, n_at_once), jnp.bool_(False)
+
+    block, _ = jax.lax.while_loop(is_busy, again, (block, jnp.bool_(True)))
+    return block
+
+
+def _iterations(engine: FitEngine, block: Fits, stop: Array, count: int) -> Fits:
+    def one(block: Fits, _: None) -> tuple[Fits, None]:
+        return match_sharding(iterate(engine, block, _is_due(block, stop)), block), None
+
+    block, _ = jax.lax.scan(one, block, length=count)
+    return block
+
+
+def iterate(engine: FitEngine, fits: Fits, wanted: Array) -> Fits:
+    """One iteration of the `wanted` fits of a block."""
+    setup = engine.setup
+    model = engine.model
+    state = fits.state
+
+    def from_lowest(points: Any, state: FitState, needed: Array) -> FitState:
+        return jax.lax.cond(
+            any_in_batch(needed.any()),
+            lambda: match_sharding(search.start_at_lowest(state, model, points(), needed), state),
+            lambda: state,
+        )
+
+    is_fresh = wanted & (fits.counters.steps == 0)
+    if setup.guesses is not None:
+        state = from_lowest(functools.partial(guesses, engine, len(wanted)), state, is_fresh)
+    elif setup.box.x0 is not None:
+        state = search.start_at(state, setup.box.x0, is_fresh)
+    if setup.searches:
+        candidates = functools.partial(search.candidates, setup, state, engine.key_words)
+        needs_start = wanted & state.descent.has_ended
+        state = from_lowest(lambda: model.points(candidates()), state, needs_start)
+
+    def step(state: FitState, _: None) -> tuple[FitState, None]:
+        return match_sharding(search.step(setup, state, model, wanted), state), None
+
+    state, _ = jax.lax.scan(step, state, length=setup.n_steps)
+    return end_iteration(engine, fits, state, wanted)
+
+
+def guesses(engine: FitEngine, n_fits: int) -> Array:
+    """(K, n, B), of an engine `in_columns`."""
+    assert engine.setup.guesses is not None
+    points = engine.setup.guesses.swapaxes(0, 1)
+    return jnp.broadcast_to(points, (*points.shape[:2], n_fits))
+
+
+def end_iteration(engine: FitEngine, before: Fits, state: FitState, wanted: Array) -> Fits:
+    """Ends an iteration: counts it, and applies the stopping rules."""
+    setup = engine.setup
+    state, is_done = search.conclude(setup, state, wanted)
+    old, new = (_squared(setup, fit.best(setup).score) for fit in (before.state, state))
+    counters = engine.stopping.update(before.counters, old, new, new)
+    # The budget must hold a whole iteration, so that a larger one repeats all that this one did.
+    is_spent = setup.max_evals - state.n_evals < setup.step_size
+    counters = counters.ended(is_done, Status.CONVERGED).ended(is_spent, Status.MAX_EVALS)
+    return Fits(state, select(wanted, counters, before.counters))
+
+
+def with_history(engine: FitEngine, before: FitRun, fits: Fits) -> FitRun:
+    """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
+    if before.frames is None:
+        return FitRun(fits.state, fits.counters, None)
+    setup = engine.in_columns().setup
+    state = to_columns(fits.state)
+    frame = Frames(_squared(setup, state.best(setup).score).cost)
+    if engine.keeps_positions:
+        position = state.descent.point.position
+        moved = position - before.state.descent.point.position.T
+        velocity = jnp.where(before.counters.steps > 0, moved, 0)
+        points = setup.box.snap(state.best(setup).position), setup.box.snap(position)[None]
+        frame = Frames(frame.cost, *points, velocity[None])
+    steps = before.counters.steps
+    places = (
+        jnp.arange(len(steps), dtype=jnp.int32),
+        jnp.where(fits.counters.steps > steps, steps, engine.n_frames),
+    )
+    frames = jax.tree.map(
+        lambda rows, row: rows.at[places].set(row, mode="drop"), before.frames, to_rows(frame)
+    )
+    return FitRun(fits.state, fits.counters, frames)
+
+
+@broadcasting
+def summary(engine: FitEngine, run: FitRun) -> Findings:
+    """The findings of a tile, without the fields that `findings` adds."""
+    setup = engine.in_columns().setup
+    state = to_columns(run.state)
+    best = state.best(setup)
+    errors = None
+    if setup.has_errors:
+        precision = float(jnp.finfo(setup.box.dtype).eps)
+        most_gain = most_gain_of(setup.n_constraints is not None, engine.objective)
+        observations = engine.objective.observations or Observations(state.n_points, False)
+        errors = errors_at(best, observations, setup.box, precision, most_gain)
+    found = Findings(
+        record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
+        steps=None,
+        status=None,
+        frames=None,
+        n_evals=state.n_evals,
+        norm=best.norm,
+        n_points=state.n_points,
+        errors=errors,
+        has_converged=state.has_converged,
+    )
+    return to_rows(found)
+
+
+def findings(run: FitRun) -> Findings:
+    assert run.found is not None
+    counters = run.counters
+    return run.found._replace(steps=counters.steps, status=counters.status, frames=run.frames)
+
+
+def to_columns(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def to_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
+
+
+def _is_due(fits: Fits | FitRun, stop: Array) -> Array:
+    return fits.counters.running & (fits.counters.steps < stop)
+
+
+def _due_rows(is_due: Array, needs_start: Array) -> Array:
+    """The rows that are due, and then zeros.
+
+    Those that need a start come first, so that as few blocks as possible evaluate candidates.
+    """
+    size = len(is_due)
+    is_first = is_due & needs_start
+    firsts = jnp.cumsum(is_first, dtype=jnp.int32)
+    seconds = firsts[-1] + jnp.cumsum(is_due & ~needs_start, dtype=jnp.int32)
+    places = jnp.where(is_due, jnp.where(is_first, firsts, seconds) - 1, size)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    return jnp.zeros_like(rows).at[places].set(rows, mode="drop")
+
+
+def _squared(setup: FitSetup, score: Score) -> Score:
+    return score._replace(cost=score.cost.astype(setup.cost_dtype) ** 2)

@@ -1,0 +1,79 @@
+"""The problem as engines see it: a flat box, and functions of a flat point."""
+
+from typing import Any, NamedTuple
+
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._flat.box import Box
+from jaxpso._inputs import each
+from jaxpso._jax.settings import Settings
+from jaxpso._placement import memory
+from jaxpso._problem.known import Known, put_in_log, read_known
+from jaxpso._problem.options import Options
+from jaxpso._problem.problem import Problem
+from jaxpso._problem.start import read_start
+from jaxpso._space.layout import Layout
+
+
+class FlatProblem(NamedTuple):
+    """Where the problems of `each` differ, the box and the guesses have a further leading axis."""
+
+    problem: Problem
+    box: Box
+    guesses: Any  # as columns, or None
+    functions: Functions
+    known: Known | None
+
+    @property
+    def layout(self) -> Layout:
+        return self.functions.layout
+
+
+def flatten(problem: Problem, options: Options, users: Settings, dtype: str | None) -> FlatProblem:
+    """`dtype` is that of x, or None for that of the user's x0 and bounds."""
+    layout, box, guesses = read_start(problem.bounds, problem.start, options.budget, dtype)
+    if problem.role.squares:
+        memory.require_for_fits(layout.n_dims, options.n_searches)
+    _refuse_what_python_cannot_do(problem, options)
+
+    is_direct = options.direct is not None
+    functions = Functions(
+        problem.functions,
+        layout.for_python() if is_direct and options.calls_python else layout,
+        each.mark_columns(box),
+        problem.args,
+        users,
+        problem.keep_feasible,
+        beside=(box, guesses, options.key_words, options.method, options.stopping),
+        observations=problem.observations,
+    )
+    projects = is_direct and problem.needs_projection
+    if options.python_option or projects:
+        functions = functions.called_from_python(options.key_words)
+
+    known = None
+    if (host := functions.host) is not None:
+        host.shapes = options.earlier.returns
+        host.projects = projects
+        host.log.keeps_all = options.history == "evaluations"
+        host.due.add("first costs")  # later ones are close because the swarm has converged
+        if problem.known is not None:
+            known = read_known(problem.known, functions.layout, box, problem.role)
+            put_in_log(known, host)
+    return FlatProblem(problem, box, guesses, functions, known)
+
+
+def _refuse_what_python_cannot_do(problem: Problem, options: Options) -> None:
+    squares = problem.role.squares
+    if problem.known is not None and (squares or problem.n_problems is not None):
+        raise ValueError(
+            "known holds the costs of one problem, so it is neither for fits nor for each."
+        )
+    if options.python_option is None or isinstance(problem.fun, HostFunction):
+        return
+    if squares or getattr(options.method, "needs_gradient", False):
+        raise ValueError(
+            f"With {options.python_option}, every function is called from Python, and gives no "
+            "derivatives. This method follows them: leave the option out, or choose one that does "
+            "not."
+        )

@@ -1,0 +1,181 @@
+"""The runner for functions that JAX can trace: compiled tiles, on threads or on devices."""
+
+import contextlib
+import itertools
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._engine.engine import Engine, Target, TileState, footprint_of
+from jaxpso._engine.signature import Signature, leaves_for
+from jaxpso._engine.tiles import Share, Tile
+from jaxpso._jax.settings import Settings
+from jaxpso._placement import memory, tiling
+from jaxpso._placement.devices import Placement
+from jaxpso._placement.tiling import Tiling
+from jaxpso._run.executables import executables_for
+from jaxpso._run.runner import Pace
+
+_MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
+
+
+class CompiledRunner:
+    is_outgrown = False
+
+    def __init__(
+        self,
+        engine: Engine,
+        share: Share,
+        placement: Placement,
+        wave_bytes: int,
+        cut: Tiling | None,
+    ) -> None:
+        """`cut` is the tiling of a checkpoint, which a resumed run keeps."""
+        self.engine = engine
+        self.share = share
+        self.settings = Settings.current()
+        self.signature, leaves = Signature.of(engine)
+        self.footprint = footprint_of(self.signature)
+        self.tuning = engine.tuning(placement.on_cpu)
+        traits = engine.objective.traits
+
+        if placement.splits_particles and not self.tuning.splits_points:
+            placement = Placement(placement.devices[:1])
+        self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
+        self.tiling = cut or self._tiling(placement, wave_bytes)
+        if placement.on_cpu and traits.uses_lapack:  # see `Objective.exclusive`
+            placement = Placement(placement.devices[:1])
+            self.n_threads = 1
+        self.placement = placement
+        self._require_memory()
+        self.regroups = self.tuning.regroups and self.tiling.n_tiles > self.n_threads
+
+        shares_cores = self.tiling.n_tiles > 1
+        target = Target(placement, self.tuning, self.tiling.tile, shares_cores, self.settings.x64)
+        self.executables = executables_for(self.signature, target)
+        # A while loop or a callback may take any time with other data.
+        self.pace = Pace() if any(traits) else self.executables.pace
+        self.leaves = self._placed(leaves)
+        self.pool: ThreadPoolExecutor | None = None
+
+    def start(self, rows: np.ndarray) -> TileState:
+        members = self.share.padded(rows, self.tiling.tile)
+        return self.executables.start(self._leaves(members.problems), members.indices)
+
+    def place(self, state: TileState) -> TileState:
+        if len(self.placement.devices) == 1 and self.placement.on_cpu:
+            return state  # `device_put` takes longer than a round of cooperating swarms
+        return jax.device_put(state, self.executables.by_swarm, may_alias=False)
+
+    def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
+        interrupted = threading.Event()
+
+        def advance_tile(index: int) -> None:
+            # The first tile always runs, so that there is a result.
+            is_cancelled = index > 0 and (interrupted.is_set() or time.monotonic() > deadline)
+            if tiles[index].step < stop and not is_cancelled:
+                tiles[index] = self._advanced(tiles[index], stop)
+
+        def in_thread(index: int) -> None:
+            with self.settings.applied():
+                advance_tile(index)
+
+        first, *_ = [self.executables.prepare(kind) for kind in self.tuning.first_kinds]
+        first.result()  # here, Ctrl-C is not deferred
+        with self.engine.objective.exclusive(), _deferring_ctrl_c(interrupted):
+            if min(self.n_threads, count) == 1:
+                for index in range(count):
+                    advance_tile(index)
+                return
+            self.pool = self.pool or ThreadPoolExecutor(self.n_threads, thread_name_prefix="jaxpso")
+            running = [self.pool.submit(in_thread, index) for index in range(count)]
+            wait(running)
+            for future in running:
+                future.result()
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown(cancel_futures=True)
+
+    def _advanced(self, tile: Tile, stop: int) -> Tile:
+        members = self.share.padded(tile.rows, self.tiling.tile)
+        leaves = self._leaves(members.problems)
+        state = tile.state or self.executables.start(leaves, members.indices)
+        step = tile.step
+        while call := self.engine.next_call(state, step, stop):
+            span = np.array([call.first, call.stop], np.int32)
+            state = self.executables.advance(call.kind, leaves, state, span)
+            step = call.stop
+        # Waits, so that an error is raised before the state is kept.
+        np.asarray(self.engine.findings(state).status)
+        return Tile(tile.rows, stop, state)
+
+    def _tiling(self, placement: Placement, wave_bytes: int) -> Tiling:
+        n_swarms = self.share.n_together(self.engine.cooperates)
+        if not placement.on_cpu:
+            device = placement.devices[0]
+            return tiling.for_accelerator(n_swarms, self.footprint, placement.n_shares, device)
+        return tiling.for_cpu(
+            n_swarms,
+            self.footprint,
+            n_threads=self.n_threads,
+            n_devices=placement.n_shares,
+            wave_bytes=wave_bytes,
+            in_cache=self.tuning.in_cache,
+        )
+
+    def _require_memory(self) -> None:
+        footprint = self.footprint
+        n_running = self.tiling.tile * min(self.n_threads, self.tiling.n_tiles)
+        on_a_device = footprint.held(n_running // self.placement.n_shares)
+        memory.require(on_a_device, "for the swarms that run at once", self.placement.devices[0])
+        on_host = self.tiling.wave * footprint.state + footprint.results(len(self.share.swarms))
+        memory.require(on_host, "for its results")
+
+    def _placed(self, leaves: list[Any]) -> list[Any]:
+        """Moves the large leaves that all tiles share to the devices."""
+        moves = [
+            isinstance(leaf, jax.Array) or getattr(leaf, "nbytes", 0) > _MOST_BYTES_ON_HOST
+            for leaf in leaves
+        ]
+        if not any(moves):
+            return leaves
+        chosen = list(itertools.compress(leaves, moves))
+        moved = iter(jax.device_put(chosen, self.executables.replicated))
+        return [next(moved) if move else leaf for leaf, move in zip(leaves, moves, strict=True)]
+
+    def _leaves(self, problems: np.ndarray) -> list[Any]:
+        leaves = leaves_for(self.signature, self.leaves, problems)
+        return [
+            jax.device_put(leaf, self.executables.by_swarm)
+            if axis == 0 and isinstance(leaf, jax.Array)
+            else leaf
+            for leaf, axis in zip(leaves, self.signature.axes, strict=True)
+        ]
+
+
+@contextlib.contextmanager
+def _deferring_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
+    """Raises `KeyboardInterrupt` only at the end. A running tile has no state to save."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def note(*_: Any) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one is not deferred
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if interrupted.is_set():
+        raise KeyboardInterrupt

@@ -1,0 +1,156 @@
+"""Runs what follows the search, for each problem. The engine's `Finishing` says what that is."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.engine import Engine
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.plan import Extras, Finishing, Plan, RunAgain
+from jaxpso._engine.tiles import Share
+from jaxpso._evaluate.host.batch import Batch
+from jaxpso._evaluate.host.host import Host
+from jaxpso._evaluate.traced.term import Term
+from jaxpso._flat.score import best_swarm
+from jaxpso._flat.stopping import Status, from_outside
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo
+from jaxpso._jax.trees import is_tracing
+from jaxpso._numerics.draws import Stream
+from jaxpso._problem.options import Direct, Options
+from jaxpso._run import chunks
+from jaxpso._run.driver import Driver
+
+Found = tuple[Findings, Extras]
+
+
+def finish(
+    engine: Engine, finishing: Finishing, findings: Findings, run: RunAgain | None = None
+) -> Found:
+    """For one problem. Plain Python is reached through the callback of the engine's objective."""
+    findings = finishing.refined(engine, findings, run)
+    extras = finishing.known(engine, findings)
+    callback = engine.objective.callback
+    if callback is not None and not is_tracing():
+        extras = with_remembered_aux(extras, findings, callback.host, callback.problem)
+        if from_outside(findings.status) >= Status.MAX_TIME:
+            return findings, extras  # a slow function is not called again
+    findings, extras = finishing.assessed(engine, findings, extras)
+    if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
+        return _with_aux(engine, finishing, findings, extras)
+    return findings, extras
+
+
+def finish_directly(
+    plan: Plan, options: Options, findings: Findings, result_of: Callable[[Findings], Any]
+) -> Found:
+    """For all problems of a direct call."""
+    assert options.direct is not None
+    direct = options.direct
+    n_problems = plan.flat.problem.n_problems
+    host = plan.flat.functions.host
+    finishing = plan.finishing.after(plan.engine, findings)
+
+    def finish_one(problem: int, rows: Findings) -> Found:
+        def run(engine: Engine, n_swarms: int, merged: Callable[[Findings], Findings]) -> Findings:
+            def so_far(polished: Findings) -> Any:
+                return result_of(merged(polished) if n_problems is None else findings)
+
+            share = Share(range(problem * n_swarms, (problem + 1) * n_swarms), n_swarms)
+            quiet = Direct(direct.placement.alone(n_swarms), deadline=direct.deadline)
+            return Driver(engine.calling(None), host, share, quiet, so_far).run()
+
+        engine, own = plan.engine, finishing
+        if n_problems is not None:
+            engine, own = of_problems((engine, own), problem)
+        return finish(engine.calling(host, problem), own, rows, run)
+
+    if n_problems is None:
+        return finish_one(0, findings)
+    by_problem = findings.by_problem(options.n_swarms)
+    if finishing.is_idle or (host and not n_problems):
+        return findings, finishing.known(plan.engine, by_problem)
+    if host is None:
+        by_problem, extras = chunks.mapped(finish, plan.engine, finishing, by_problem)
+    else:
+        rows = (jax.tree.map(operator.itemgetter(i), by_problem) for i in range(n_problems))
+        by_problem, extras = _stacked(list(map(finish_one, range(n_problems), rows)), finishing)
+    return jax.tree.map(lambda a: a.reshape(len(findings.steps), *a.shape[2:]), by_problem), extras
+
+
+def with_remembered_aux(extras: Extras, findings: Findings, host: Host, problem: int) -> Extras:
+    """Takes the aux of the best call so far, if that call is the answer."""
+    example = host.examples.best.get(problem)
+    is_one_point = extras.front is None and extras.standard_error is None
+    if example is None or not (is_one_point and host.examples.has_aux):
+        return extras
+    position, score = findings.record
+    is_same = (position == example.row).all(1) & (score.cost == score.cost[best_swarm(score)])
+    answer = example.answers[0]
+    if answer is None or not is_same.any():
+        return extras
+    return extras._replace(best=is_same.argmax(), aux=answer.aux)
+
+
+def _stacked(found: list[Found], finishing: Finishing) -> Found:
+    """The aux of plain Python stays a list."""
+    auxes = [extras.aux for _, extras in found]
+    # Counting nothing gives every problem an `n_evals`, so that they have one structure.
+    bare = [
+        (rows.counted(0, 0), extras._replace(best=extras.best_of(rows), aux=None))
+        for rows, extras in found
+    ]
+    findings, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
+    if finishing.aux is not None:
+        return findings, extras._replace(aux=jax.tree.map(lambda *leaves: np.stack(leaves), *auxes))
+    return findings, extras._replace(aux=None if finishing.calls_for_aux is None else auxes)
+
+
+def _with_aux(engine: Engine, finishing: Finishing, findings: Findings, extras: Extras) -> Found:
+    position, score = findings.record
+    front = extras.front
+    callback = engine.objective.callback
+    best = extras.best_of(findings)
+    rows = position[best][None] if front is None else front.position.T
+    if not len(rows):
+        return findings, extras
+    feasible: bool | Array = True
+    if engine.objective.keep_feasible and front is None and score.violation is not None:
+        feasible = score.violation[best] == 0
+
+    if finishing.aux is not None:
+        if not (callback or is_tracing() or feasible):
+            return findings, extras
+        arrays = engine.objective.run(_aux_arrays, finishing.aux, rows, engine.key_words, feasible)
+        return findings, extras._replace(aux=[a[0] for a in arrays] if front is None else arrays)
+
+    assert callback is not None
+    if not feasible:
+        return findings, extras
+    is_counted = bool(finishing.calls_for_aux)
+    found = _plain_auxes(callback.host, np.asarray(rows), callback.problem, is_counted)
+    findings = findings.counted(best, len(rows) * is_counted)
+    return findings, extras._replace(aux=found[0] if front is None else found)
+
+
+def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) -> list[Any]:
+    if not is_logged:
+        return [answer and answer.aux for answer in host.callers[0].answers(rows, problem)]
+    batch = Batch(rows, np.full(len(rows), problem))
+    host.call(batch, 0, batch.due)
+    return [getattr(batch.of_point(i)[0].answer, "aux", None) for i in range(len(rows))]
+
+
+@memo.jit
+def _aux_arrays(term: Term, rows: Any, words: Any, allowed: Any) -> list[Any]:
+    def arrays() -> list[Any]:
+        return jax.vmap(term.at)(rows, Stream.from_words(words).keys(len(rows))).aux
+
+    return jax.lax.cond(
+        allowed, arrays, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(arrays))
+    )

@@ -1,0 +1,253 @@
+"""The last step of a run: from flat findings to a result in the user's structure and sign.
+
+With `each`, every array here has the axes of the problems in front.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._engine.findings import Errors, Findings, of_best_search
+from jaxpso._engine.plan import Extras, Plan
+from jaxpso._flat.evaluation import spared_cost
+from jaxpso._flat.stopping import Status, from_outside
+from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import array_module
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.options import Options
+from jaxpso._result.optima import Met
+from jaxpso._result.result import Front, History, Result, Swarms
+from jaxpso._run.evaluations import evaluations
+from jaxpso._run.finish import with_remembered_aux
+
+_MOST_BYTES_IN_ONE_CALL = 2**20
+_RULES = Status.TARGET, Status.PATIENCE, Status.CONVERGED  # they end a fit as it was asked to end
+
+
+def report_directly(
+    plan: Plan, options: Options, users: Settings, findings: Findings, extras: Extras | None = None
+) -> Any:
+    """Without `extras`, the result so far."""
+    functions = plan.flat.functions
+    has_each = plan.flat.problem.n_problems is not None
+    if has_each:
+        findings = findings.by_problem(options.n_swarms)
+    if extras is None:
+        extras = plan.finishing.known(plan.engine, findings)
+        if functions.host and not has_each:
+            extras = with_remembered_aux(extras, findings, functions.host, 0)
+    extras = extras._replace(errors=jax.device_get(extras.errors))
+    result = report(plan, users, findings, extras)
+    if functions.host and options.history == "evaluations":
+        logged = evaluations(functions.host, plan.flat.layout, has_each)
+        result = dataclasses.replace(result, evaluations=logged)
+    if functions.host and plan.flat.layout.variables:
+        return result  # JAX cannot hold the objects of a space
+    if plan.flat.layout.dtype == np.float64 and not users.x64:  # JAX would round the result
+        return result if functions.host else jax.tree.map(_in_numpy, result)
+    if result.aux is None and result.evaluations is None:
+        return _on_device(result)
+    bare = dataclasses.replace(result, aux=None, evaluations=None)
+    return dataclasses.replace(_on_device(bare), aux=result.aux, evaluations=result.evaluations)
+
+
+def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> Result | Front:
+    axes = plan.flat.problem.axes or ()
+    if len(axes) > 1:
+        findings, extras = _unflattened(plan, [axis.size for axis in axes], findings, extras)
+    functions = plan.flat.functions
+    setup = plan.engine.setup
+    xp = array_module(findings, extras.best, extras.standard_error, extras.errors)
+    position, score = findings.record
+    best = extras.best_of(findings)
+    of_best = functools.partial(of_best_search, best=best)
+
+    cost = _reported_cost(plan, score.cost)
+    is_finite = xp.isfinite(cost if findings.norm is None else findings.norm)
+    if functions.role.squares and setup.box.integral is None and not users.debug_nans:
+        # The point of a failed fit is arbitrary, and would spoil a map or a mean.
+        position = xp.where(is_finite[..., None], position, np.nan)
+    swarms = _swarms(plan, findings, position, cost, xp)
+
+    aux = extras.aux
+    if functions.is_traced and aux is not None:
+        aux = functions.cost.aux(aux)
+    host = functions.host
+    shared = {
+        "status": _overall_status(swarms.status, of_best(swarms.status), xp),
+        "nit": xp.maximum(findings.steps.max(-1) - 1, 0),
+        "aux": aux,
+        "n_failed": host.n_failed if host and (host.n_failed or host.has_workers) else None,
+    }
+    if extras.front is not None:
+        return _front(plan, users, extras.front, swarms, shared)
+    violation = of_best(swarms.violation)
+    has_optima = extras.optima is not None and findings.steps.ndim == 1
+    success = of_best(is_finite) & (violation == 0)
+    if findings.has_converged is not None:
+        status = of_best(swarms.status)
+        has_met_a_rule = xp.isin(status, np.array(_RULES, np.int32))
+        success &= of_best(findings.has_converged) | has_met_a_rule
+    return Result(
+        x=plan.flat.layout.unflatten(of_best(position)),
+        fun=of_best(swarms.fun),
+        violation=violation,
+        success=success,
+        swarms=swarms,
+        history=None if findings.frames is None else _history(plan, findings),
+        standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
+        _sign=functions.role.sign,
+        _note=_note(plan.flat),
+        _searches=plan.multistart,
+        _met=_met(plan, extras.optima) if has_optima else None,
+        **_errors(plan, extras.errors),
+        **shared,
+    )
+
+
+def _swarms(plan: Plan, findings: Findings, position: Any, cost: Any, xp: Any) -> Swarms:
+    setup = plan.engine.setup
+    n_iter = int(setup.n_iter)
+    steps = findings.steps
+    violation = findings.record.score.violation
+    is_spent = (findings.status == int(Status.RUNNING)) & (steps > n_iter)
+    correction = xp.zeros_like(steps) if findings.n_evals is None else findings.n_evals
+    if findings.n_spared is not None:
+        correction = correction - findings.n_spared
+    most_evals = steps.shape[-1] * (n_iter + 1) * setup.step_size
+    return Swarms(
+        x=plan.flat.layout.unflatten(position),
+        fun=plan.flat.functions.role.sign * cost,
+        violation=xp.zeros_like(cost) if violation is None else violation,
+        status=xp.where(is_spent, int(plan.out_of_budget), findings.status),
+        _steps=steps,
+        _correction=correction,
+        _step_size=plan.evals_in_a_step,
+        _fits_int32=most_evals < 2**30,
+    )
+
+
+def _note(flat: FlatProblem) -> str:
+    """For the end of the message."""
+    note = ""
+    if flat.known is not None and flat.known.n_left_out:
+        note += f" Known points outside the space were left out: {flat.known.n_left_out:,}."
+    if flat.functions.host is not None and flat.functions.host.log.has_false_known:
+        note += " The known results were not used, since the best of them proved false."
+    return note
+
+
+def _overall_status(status: Any, of_best: Any, xp: Any) -> Any:
+    """The reason for cutting the run short; or else that it still runs; or the best swarm's."""
+    outside = from_outside(status)
+    is_running = status.min(-1) == int(Status.RUNNING)
+    return xp.where(outside > 0, outside, xp.where(is_running, int(Status.RUNNING), of_best))
+
+
+def _unflattened(
+    plan: Plan, sizes: list[int], findings: Findings, extras: Extras
+) -> tuple[Findings, Extras]:
+    """With axes of these `sizes` in the place of the one that numbers the problems through."""
+
+    def reshaped(tree: Any) -> Any:
+        return jax.tree.map(lambda rows: rows.reshape(*sizes, *rows.shape[1:]), tree)
+
+    if plan.flat.functions.is_traced or extras.aux is None:
+        return reshaped((findings, extras))
+    nested = reshaped(np.fromiter(extras.aux, object)).tolist()
+    return reshaped(findings), reshaped(extras._replace(aux=None))._replace(aux=nested)
+
+
+def _front(plan: Plan, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:
+    host = plan.flat.functions.host
+    mask = front.violation == 0
+    n_objectives = host.shapes.n_values if host and host.cost else None
+    position = front.position
+    if not users.debug_nans:
+        position = array_module(front).where(mask[None], position, np.nan)
+    return Front(
+        x=plan.flat.layout.unflatten(position.T),
+        fun=front.costs[:n_objectives].T,
+        mask=mask,
+        success=mask.any(),
+        _swarms=dataclasses.replace(swarms, x=None),
+        **shared,
+    )
+
+
+def _errors(plan: Plan, errors: Errors | None) -> dict[str, Any]:
+    if errors is None:
+        return {}
+    stderr = plan.flat.layout.unflatten_numbers(errors.stderr)
+    return {"stderr": stderr, "covariance": errors.covariance}
+
+
+def _met(plan: Plan, optima: Any) -> Met:
+    """The optima that cooperating swarms have found on their way."""
+    points = plan.engine.setup.box.snap(jax.numpy.asarray(optima.position).T).T
+    score = optima.score
+    xp = array_module(optima)
+    if xp is np:
+        points, score = jax.device_get((points, score))
+    cost = (
+        score.cost
+        if score.violation is None
+        else xp.where(score.violation == 0, score.cost, np.inf)
+    )
+    return Met(plan.flat.layout.unflatten(points), plan.flat.functions.role.sign * cost)
+
+
+def _reported_cost(plan: Plan, cost: Any) -> Any:
+    """Infinite for a point at which `keep_feasible` did not call the objective."""
+    if not plan.flat.functions.keep_feasible:
+        return cost
+    return array_module(cost).where(cost >= spared_cost(cost.dtype), np.inf, cost)
+
+
+def _history(plan: Plan, findings: Findings) -> History:
+    """A swarm that has ended repeats its last row."""
+    layout = plan.flat.layout
+    steps = findings.steps
+    xp = array_module(findings.frames)
+    last = xp.maximum(steps - 1, 0)[..., None]
+    all_rows = xp.arange(plan.engine.n_frames, dtype=np.int32)[*[None] * steps.ndim]
+    swarms = [index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True)]
+    rows = xp.minimum(all_rows, last)
+    frames = jax.tree.map(lambda frame: frame[*swarms, rows], findings.frames)
+    fun = plan.flat.functions.role.sign * _reported_cost(plan, frames.cost)
+    if frames.position is None:
+        return History(fun, x=None, positions=None, velocities=None)
+    return History(
+        fun,
+        x=layout.unflatten(frames.best_position),
+        positions=layout.unflatten(frames.position),
+        velocities=layout.unflatten_numbers(frames.velocity),
+    )
+
+
+def _in_numpy(leaf: Any) -> Any:
+    is_numeric = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # unlike a key
+    return np.asarray(leaf) if is_numeric else leaf
+
+
+def _on_device(result: Any) -> Any:
+    """One call moves all the small arrays several times faster than `jax.device_put` does."""
+    leaves, structure = jax.tree.flatten(result)
+    places = [
+        place
+        for place, leaf in enumerate(leaves)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufV"
+    ]
+    arrays = [leaves[place] for place in places]
+    is_small = sum(array.nbytes for array in arrays) <= _MOST_BYTES_IN_ONE_CALL
+    for place, array in zip(
+        places, (_identity if is_small else jax.device_put)(arrays), strict=True
+    ):
+        leaves[place] = array
+    return structure.unflatten(leaves)
+
+
+_identity = jax.jit(lambda arrays: arrays)

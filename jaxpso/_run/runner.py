@@ -1,0 +1,40 @@
+"""What the driver needs of a runner: tiles that can be started and advanced."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+
+from jaxpso._engine.engine import TileState
+from jaxpso._engine.tiles import Tile
+from jaxpso._placement.memory import Footprint
+from jaxpso._placement.tiling import Tiling
+
+
+@dataclasses.dataclass
+class Pace:
+    """The steps that a tile last made in the time of a stretch; 0 if that is not known."""
+
+    steps: int = 0
+
+
+class Runner(Protocol):
+    footprint: Footprint
+    tiling: Tiling
+    pace: Pace
+    regroups: bool  # as in `Tuning`
+    is_outgrown: bool  # plain Python returns other shapes than the engine was planned for
+
+    def start(self, rows: np.ndarray) -> TileState:
+        """The searches of a tile before their first step."""
+
+    def place(self, state: TileState) -> TileState:
+        """Puts NumPy arrays where the runner computes."""
+
+    def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
+        """Brings the first `count` tiles to step `stop`, unless the clock passes `deadline`.
+
+        A tile is replaced in one assignment, so the list is whole at whatever moment this raises.
+        """
+
+    def close(self) -> None: ...

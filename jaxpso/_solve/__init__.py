@@ -1,1 +1,0 @@
-"""A run as a straight line: prepare, search, finish, report."""

@@ -1,0 +1,112 @@
+"""The engine of `Surrogate`, and the calls that it takes."""
+
+import numpy as np
+
+from jaxpso._engine.engine import Dialogue
+from jaxpso._engine.plan import Plan
+from jaxpso._engine.pointwise import PointwiseEngine, obstacle_to_pointwise, plan_pointwise
+from jaxpso._engine.pointwise_dialogue import PointwiseDialogue
+from jaxpso._engine.tiles import Members, Tile
+from jaxpso._evaluate.host.batch import Batch
+from jaxpso._evaluate.host.host import Host
+from jaxpso._evaluate.host.log import Key
+from jaxpso._evaluate.host.on_host import HostFunction
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import struct
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.options import Options
+from jaxpso._space.points import Points
+from jaxpso._surrogate.method import Surrogate
+from jaxpso._surrogate.search import SurrogateSearch
+
+# As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
+_LEAST_IN_AN_ITERATION = 6
+
+# Where `Auto` picks `Surrogate`. With more evaluations a swarm does as well, and takes less time.
+_MOST_EVALUATIONS_A_DIMENSION = 200
+_MOST_EVALUATIONS = 3000
+_MOST_DIMS = 50
+_MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
+
+
+@struct
+class SurrogateEngine(PointwiseEngine):
+    def proposer(self, host: Host, index: int) -> SurrogateSearch:
+        setup = self.setup
+        points = Points(host.callers[0].layout, setup.box)
+        seed = [*np.asarray(self.key_words).tolist(), index]
+        return SurrogateSearch(points, setup.box, setup.guesses, setup.max_evals, seed)
+
+    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
+        kind = PointwiseDialogue if self.n_at_once else _InBatches
+        return kind(self, host, members, tile)
+
+
+class _InBatches(PointwiseDialogue):
+    """A resumed run gets the log in its order for as long as it asks for the same points again."""
+
+    def ask_searches(self, room: int | None) -> Batch:
+        count = self.searches[0].progress.setup.method.n_particles
+        asked = [(search, self.ask_one(search, count)) for search in self.searches]
+        batch = self.batch_of(asked)
+        if not self._has_left_the_log(batch):
+            return batch
+        for search, rows in asked:
+            search.proposer.withdraw(rows)
+            search.progress.n_running -= len(rows)
+        self.tell_the_log()
+        return self.ask(room)
+
+    def _has_left_the_log(self, batch: Batch) -> bool:
+        log = self.host.log
+        keys = {Key.of(0, *point) for point in zip(batch.problems, batch.rows, strict=True)}
+        unused = {key for key in log.unused if key.function == 0}
+        if unused <= keys:  # the last batch may not have been finished
+            return False
+        if self.host.keep_feasible and len(self.host.callers) > 1:
+            were_spared = all(log.has(key._replace(function=1)) for key in keys)
+            if unused & keys or were_spared:
+                return False
+        n_damaged = log.n_lost(len(batch.rows) * len(self.host.callers))
+        return len(keys - unused) > n_damaged
+
+
+def plan_surrogate(flat: FlatProblem, options: Options) -> Plan | None:
+    problem = flat.problem
+    method = options.method
+    obstacle = obstacle_to_pointwise(problem, options)
+    n_points = ceil_div(problem.n_workers, max(options.n_searches, 1))
+    if isinstance(method, Surrogate):
+        if obstacle is not None:
+            raise ValueError(f"Surrogate cannot be used with {obstacle}.")
+        n_points = method.n_particles or n_points
+    elif obstacle is not None or not _is_picked(flat, options):
+        return None
+    elif not problem.is_asynchronous and getattr(problem.fun, "vectorized", False):
+        n_points = max(n_points, _LEAST_IN_AN_ITERATION)
+    step_size = ceil_div(_LEAST_IN_AN_ITERATION, n_points) * n_points
+    return plan_pointwise(SurrogateEngine, flat, options, Surrogate(n_points), step_size)
+
+
+def _is_picked(flat: FlatProblem, options: Options) -> bool:
+    """Whether the default is a surrogate. A resumed run keeps the choice that it began with."""
+    problem = flat.problem
+    box = flat.box
+    method = options.method
+    if options.direct is None or not (method is None or getattr(method, "is_default", False)):
+        return False
+    if problem.is_asynchronous:
+        return box.n_dims <= _MOST_DIMS
+    if method is not None and method.n_particles is not None:
+        return False
+    if options.earlier.method in ("Surrogate", "Auto"):
+        return options.earlier.method == "Surrogate"
+
+    max_iter, max_evals = options.budget
+    if max_evals is None or max_iter is not None or box.orderings:
+        return False
+    if problem.keep_feasible and not problem.needs_projection:
+        return False
+    most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
+    is_small = box.n_dims <= _MOST_DIMS and options.n_searches <= _MOST_SEARCHES
+    return isinstance(problem.fun, HostFunction) and is_small and max_evals <= most

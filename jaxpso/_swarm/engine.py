@@ -1,0 +1,158 @@
+"""The engine of swarms. `core/update.py` has the update that it runs, and `loop.py` the loop."""
+
+import functools
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.engine import Arrays, Call, Dialogue, Engine, Target, Tuning
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_memory_of
+from jaxpso._engine.tiles import Members, Share, Tile
+from jaxpso._evaluate.host.host import Host
+from jaxpso._inputs import each
+from jaxpso._inputs.each import of_problems
+from jaxpso._jax import memo, private_interfaces
+from jaxpso._jax.trees import static, struct
+from jaxpso._placement.memory import MIB, Footprint, n_bytes
+from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
+from jaxpso._swarm import loop, move_kinds
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.dialogue import SwarmDialogue
+from jaxpso._swarm.exchange import BoardExchange
+from jaxpso._swarm.inside_jit import run_inside_jit
+from jaxpso._swarm.loop import Run
+
+_LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
+
+# The names under which a checkpoint stores a `Run`, whatever the code calls them.
+_PARTICLES = {
+    "positions": "state.swarm.position",
+    "velocities": "state.swarm.velocity",
+    "costs": "state.swarm.score.cost",
+    "violations": "state.swarm.score.violation",
+    "personal_best_x": "state.swarm.best_position",
+    "personal_best_cost": "state.swarm.best_score.cost",
+    "personal_best_violation": "state.swarm.best_score.violation",
+    "personal_best_age": "state.swarm.best_age",
+    "constraint_scales": "state.ranking.scales",
+    "first_slack": "state.ranking.first_slack",
+    "leader_x": "state.ranking.record.position",
+    "leader_cost": "state.ranking.record.score.cost",
+    "leader_violation": "state.ranking.record.score.violation",
+    "idle_steps": "counters.idle",
+}
+
+
+@struct
+class SwarmEngine(Engine):
+    setup: Setup
+    origins: Array | None = None  # an x0 for each swarm, as rows
+    # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
+    masks_steps: bool = static(default=False)
+
+    starts_in_numpy: ClassVar[bool] = False
+    shares_steps: ClassVar[bool] = True
+
+    def start(self, indices: Array) -> Run:
+        return each.over_tile(_start_one, self)(indices.clip(0), indices >= 0)
+
+    def findings(self, run: Run) -> Findings:
+        return Findings(
+            record=run.state.record,
+            steps=run.counters.steps,
+            status=run.counters.status,
+            frames=run.frames,
+            n_spared=run.state.n_spared,
+            finalists=run.state.finalists,
+            archive=self.setup.method.front(run.state.swarm.memory),
+        )
+
+    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
+        return SwarmDialogue(self, host, members, tile)
+
+    @property
+    def cooperates(self) -> bool:
+        return self.setup.cooperates
+
+    def exchange(self, share: Share, problem: int, among_processes: bool) -> BoardExchange:
+        return BoardExchange(self.setup, share, problem, among_processes)
+
+    def advance(self, run: Run, first: Array, stop: Array, kind: int | None, target: Target) -> Run:
+        """With a `kind` of move, it stops after a round that leaves a swarm in need of another."""
+        stride = target.tuning.stride
+        steps = functools.partial(
+            move_kinds.steps_until, first=first, stop=stop, stride=stride, kind=kind
+        )
+        if kind is None:
+            return each.over_tile(steps, self)(run)
+        of_kind = functools.partial(move_kinds.advance, kind=kind, step=first, steps=steps)
+        return each.over_tile(of_kind, self)(run)
+
+    def next_call(self, run: Run, first: int, stop: int) -> Call | None:
+        if self._separates_kinds:
+            return move_kinds.next_call(self, run, stop)
+        return super().next_call(run, first, stop)
+
+    def kinds(self, run: Run) -> Any:
+        return move_kinds.kind_of(self, run)
+
+    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, Any]:
+        one = functools.partial(run_inside_jit, n_swarms=n_swarms, n_iter=n_iter)
+        return one(self) if n_problems is None else each.vmap(one, self)()
+
+    def tuning(self, on_cpu: bool) -> Tuning:
+        kinds: tuple[int | None, ...] = (None,)
+        stride = loop.STEPS_BETWEEN_TESTS
+        if self._separates_kinds:
+            # A run without a stopping rule will need every kind of move.
+            kinds = (0,) if self.stopping.is_on else tuple(range(self.setup.method.n_move_kinds))
+            # A swarm changes its kind only between rounds, so a scan must end there.
+            stride = int(self.setup.round_length)
+        return Tuning(
+            first_kinds=kinds,
+            stride=1 if on_cpu else stride,
+            in_cache=True,
+            regroups=self.stopping.is_on or self._separates_kinds,
+            splits_points=True,
+            # If a callback raises, the state from before the call is all that is left.
+            donates=not self.objective.traits.calls_back,
+        )
+
+    def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
+        is_small = footprint.step * target.n_rows <= MOST_BYTES_ON_ONE_THREAD
+        return private_interfaces.cpu_options(
+            single_threaded=target.shares_cores or is_small,
+            uses_library=footprint.state > _LEAST_BYTES_FOR_LIBRARY,
+            compiles_quickly=not is_main,
+        )
+
+    def step_bytes(self, run: Run, own_data: int) -> int:
+        widest = max([0, *(term.staged.program.widest for term in self.objective.terms)])
+        intermediate = widest * self.setup.method.n_particles * self.setup.box.dtype.itemsize
+        # A step touches only a small part of a large memory, such as the pool of `Differential`.
+        particles = n_bytes(run.state.swarm._replace(memory=None))
+        return min(n_bytes(run.state), 2 * particles) + intermediate + own_data
+
+    def save(self, run: Run) -> Arrays:
+        return by_table(run, _PARTICLES) | by_path(MEMORY, run.state.swarm.memory)
+
+    def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
+        """A memory of another form starts afresh. Without particles, the first is at the record."""
+        targets = self.save(run)
+        fill(targets if has_the_memory_of(saved, targets) else by_table(run, _PARTICLES), saved)
+        if saved:
+            return
+        for row, problem in enumerate(problems):
+            record = run.state.record.position[row, :, None]
+            run.state.swarm.position[row, :, :1] = of_problems(self.setup.box, problem).unsnap(
+                record
+            )
+
+    @functools.cached_property
+    def _separates_kinds(self) -> bool:
+        return move_kinds.run_separately(self)
+
+
+_start_one = memo.jit(loop.start)  # so that finding its shapes and compiling it share one trace

@@ -1,0 +1,148 @@
+"""The loop over the steps of one swarm. Its callers map it over swarms with `vmap`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._engine.findings import Frames
+from jaxpso._flat.stopping import Counters, Status
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.state import Clock, SwarmState, begin
+
+if TYPE_CHECKING:
+    from jaxpso._swarm.engine import SwarmEngine
+
+
+T = TypeVar("T")
+
+# An accelerator waits for the host at each test of a `while`, but not within a `scan`.
+STEPS_BETWEEN_TESTS = 16
+
+
+class Run(NamedTuple):
+    """The carry of the loop."""
+
+    state: SwarmState
+    counters: Counters
+    frames: Frames | None
+
+
+def start(engine: SwarmEngine, swarm_index: Array, is_real: Array | bool = True) -> Run:
+    """A swarm before its first step. One that is not real only fills up a tile."""
+    setup = engine.setup
+    if engine.origins is not None:
+        x0 = jnp.asarray(engine.origins)[swarm_index]
+        setup = dataclasses.replace(setup, box=setup.box._replace(x0=setup.box.unsnap(x0[:, None])))
+    state = begin(setup, engine.key_words, swarm_index)
+    frames = None
+    if engine.n_frames:
+        row = _frame(engine, state, state, jnp.int32(0))
+        frames = jax.tree.map(lambda row: jnp.zeros((engine.n_frames, *row.shape), row.dtype), row)
+    status = jnp.where(is_real, int(Status.RUNNING), int(Status.MAX_ITER)).astype(jnp.int32)
+    return Run(state, Counters(jnp.int32(0), jnp.int32(0), status), frames)
+
+
+def scan(engine: SwarmEngine, run: Run, first: Array, length: int) -> Run:
+    """Runs `length` steps from step `first`, which must not be batched."""
+
+    def one_step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
+        run, step = carry
+        clock = Clock.at(step, engine.setup)
+        state = update.step(
+            engine.setup, run.state, clock, engine.objective, _counts(engine, run, step)
+        )
+        return (match_sharding(end_step(engine, run, state, step), run), step + 1), None
+
+    (run, _), _ = jax.lax.scan(one_step, (run, first), length=length)
+    return run
+
+
+def repeat(
+    advance: Callable[[T, Array], T],
+    carry: T,
+    *,
+    first: Array,
+    last: Array,
+    stride: int,
+    goes_on: Callable[[T], Array] | None,
+) -> tuple[T, Array]:
+    """Calls `advance(carry, step)` for the steps from `first` to `last`, while `goes_on(carry)`.
+
+    `goes_on` must not be batched. It returns the carry and the first step that did not run.
+    """
+
+    def condition(both: tuple[T, Array]) -> Array:
+        carry, step = both
+        return step <= last if goes_on is None else (step <= last) & goes_on(carry)
+
+    def body(both: tuple[T, Array]) -> tuple[T, Array]:
+        carry, step = both
+        return advance(carry, step), step + stride
+
+    return jax.lax.while_loop(condition, body, (carry, first))
+
+
+def any_running(run: Run) -> Array:
+    return any_in_batch(run.counters.running.any())
+
+
+def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -> Run:
+    """Counts a step, applies the stopping rules, and writes history."""
+    setup = engine.setup
+    old = before.state
+    level = state.record.score
+    if setup.noisy and engine.stopping.target is not None:  # the record is only the lowest draw
+        level = level._replace(cost=jnp.median(state.swarm.score.cost))
+    counters = engine.stopping.update(before.counters, old.record.score, state.record.score, level)
+    counts = _counts(engine, before, step)
+    if engine.stopping.is_on or engine.masks_steps:
+        if setup.guesses is not None:  # no rule ends a swarm before it has tried every guess
+            has_tried_all = step >= setup.n_guess_steps - 1
+            status = jnp.where(has_tried_all, counters.status, before.counters.status)
+            counters = counters._replace(status=status)
+        # The particles of an ended swarm go on moving. Only its results are held, which is much
+        # cheaper than selecting over all its arrays.
+        counters = select(counts, counters, before.counters)
+        state = state._replace(
+            record=select(counts, state.record, old.record),
+            n_spared=select(counts, state.n_spared, old.n_spared),
+            finalists=select(counts, state.finalists, old.finalists),
+        )
+    frames = before.frames
+    if frames is not None:
+        index = jnp.where(counts, step, engine.n_frames) if engine.masks_steps else step
+        frame = _frame(engine, old, state, step)
+        frames = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), frames, frame)
+    return Run(state, counters, frames)
+
+
+def _counts(engine: SwarmEngine, run: Run, step: Array) -> Array:
+    """False for a step past the end of the swarm or of the budget."""
+    return run.counters.running & (step <= engine.setup.n_iter)
+
+
+def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Array) -> Frames:
+    record = after.record
+    setup = engine.setup
+    if not engine.keeps_positions:
+        return Frames(record.score.cost)
+    position = before.swarm.position
+    velocity = before.swarm.velocity
+    if setup.method.sequential:  # all but the first particle moved within the step
+        first = (jnp.arange(setup.method.n_particles) == 0)[None]
+        position, velocity = select(
+            first, (position, velocity), (after.swarm.position, after.swarm.velocity)
+        )
+        points = setup.box.snap(position)
+    else:
+        points = update.candidates(setup, before, Clock.at(step, setup))
+    return Frames(record.score.cost, record.position, points.T, velocity.T)

@@ -1,0 +1,120 @@
+"""How swarms that are in different stages share a batch, in a direct call and inside `jit`.
+
+A swarm makes one kind of move for a whole round. For each kind that any swarm is in, the steps
+run once with only that move compiled in, and the swarms in other kinds keep their state. So a
+batch whose swarms are all in one stage pays for only that stage, on every device.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.engine import Call
+from jaxpso._flat.stopping import Status
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import select
+from jaxpso._swarm import loop
+from jaxpso._swarm.loop import Run
+
+if TYPE_CHECKING:
+    from jaxpso._swarm.engine import SwarmEngine
+
+
+_MOST_LIGHT_OPERATIONS = 400
+_MOST_LIGHT_ELEMENTS = 4096
+
+
+def run_separately(engine: SwarmEngine) -> bool:
+    """Whether the engine's kinds of move run as above.
+
+    That compiles and evaluates the objective once for each kind, so the objective must be light.
+    Otherwise the method branches to the kinds that are due within each iteration.
+    """
+    objective = engine.objective
+    if (
+        engine.setup.method.n_move_kinds == 1
+        or engine.setup.cooperates
+        or objective.columns is not None
+    ):
+        return False
+    programs = [term.staged.program for term in objective.terms]
+    return (
+        not any(objective.traits)
+        and sum(program.n_operations for program in programs) <= _MOST_LIGHT_OPERATIONS
+        and all(program.widest <= _MOST_LIGHT_ELEMENTS for program in programs)
+    )
+
+
+def kind_of(engine: SwarmEngine, run: Run) -> Any:
+    return engine.setup.method.move_kind(run.state.swarm.memory)
+
+
+def is_due(engine: SwarmEngine, run: Run, kind: int, step: Array) -> Array:
+    """Whether the swarm's next step is `step`, and is of this kind."""
+    return run.counters.running & (run.counters.steps == step) & (kind_of(engine, run) == kind)
+
+
+def advance(
+    engine: SwarmEngine, run: Run, kind: int, step: Array, steps: Callable[[SwarmEngine, Run], Run]
+) -> Run:
+    """Takes `steps` from `step` with one kind of move, if the swarm is due for that."""
+    due = is_due(engine, run, kind, step)
+    setup = dataclasses.replace(engine.setup, method=engine.setup.method.restricted_to(kind))
+    # A swarm that counts as ended writes no history, which is too large to select over.
+    status = jnp.where(due, run.counters.status, int(Status.MAX_ITER))
+    paused = run._replace(counters=run.counters._replace(status=status))
+    after = steps(dataclasses.replace(engine, setup=setup, masks_steps=True), paused)
+    state, counters = select(due, (after.state, after.counters), (run.state, run.counters))
+    return Run(state, counters, after.frames)
+
+
+def next_call(engine: SwarmEngine, run: Run, stop: int) -> Call | None:
+    """The same loop for a direct call, which compiles a kind only when it is first due.
+
+    The swarms in the earliest stage run until one of them leaves it. The others then catch up,
+    so that it can join them. That takes far fewer calls than one for each kind in each round.
+    """
+    is_running = np.asarray(run.counters.status) == Status.RUNNING
+    steps = np.asarray(run.counters.steps)
+    first = int(steps[is_running].min(initial=stop))
+    if first >= stop:
+        return None
+    until = int(steps[is_running & (steps > first)].min(initial=stop))
+    round_length = int(engine.setup.round_length)
+    if first % round_length:  # an accelerator's scans must begin with a round
+        until = min(until, ceil_div(first, round_length) * round_length)
+
+    behind = np.flatnonzero(is_running & (steps == first))
+    stages = np.asarray(engine.setup.method.stage(run.state.swarm.memory))
+    return Call(int(kind_of(engine, run)[behind[stages[behind].argmin()]]), first, until)
+
+
+def steps_until(
+    engine: SwarmEngine, run: Run, first: Array, stop: Array, stride: int, kind: int | None
+) -> Run:
+    """Scans of `stride` steps, and then single steps, for as long as a swarm needs them."""
+
+    def goes_on(run: Run) -> Array:
+        if kind is None:
+            return loop.any_running(run)
+        has_left = run.counters.running & (kind_of(engine, run) != kind)
+        return loop.any_running(run) & ~any_in_batch(has_left)
+
+    for length in [stride, 1] if stride > 1 else [1]:
+        run, first = loop.repeat(
+            functools.partial(loop.scan, engine, length=length),
+            run,
+            first=first,
+            last=stop - length,
+            stride=length,
+            goes_on=goes_on if engine.stopping.is_on or kind is not None else None,
+        )
+    return run

@@ -1,0 +1,206 @@
+"""From a problem to its swarms: the method, its size, and its share of the budget."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpso._engine.plan import Plan, aux_fields, engine_fields
+from jaxpso._evaluate.host.host import Host
+from jaxpso._evaluate.host.repeats import Repeats
+from jaxpso._fit.finish import LateErrors
+from jaxpso._fit.local import uncertainty
+from jaxpso._flat.stopping import Status
+from jaxpso._inputs import checks, each
+from jaxpso._jax.integers import ceil_div
+from jaxpso._problem.budget import Budget
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.options import Options
+from jaxpso._problem.problem import Problem
+from jaxpso._space.points import Points
+from jaxpso._swarm import reassess, sizing
+from jaxpso._swarm.core.setup import Setup, step_size
+from jaxpso._swarm.engine import SwarmEngine
+from jaxpso._swarm.finish import SwarmFinishing
+from jaxpso._swarm.methods.default.constants import LEAST_PARTICLES
+from jaxpso._swarm.methods.method import Task
+from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
+from jaxpso._swarm.sizing import task_for
+
+_SHARE_FOR_POLISH = 0.1  # of max_evals
+_MOST_KNOWN_GUESSES = 100
+
+
+class _Shares(NamedTuple):
+    """Of the budget of one swarm."""
+
+    n_iter: int  # of the search
+    n_budgeted: int  # as in `Plan`
+    search_evals: int | None  # the search's limit, where repeated points cost nothing
+    spare_evals: float  # left for the polish and the final draws
+    n_final_draws: int  # to average under noise
+    calls_for_aux: int
+
+
+def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
+    functions = flat.functions
+    host = functions.host
+    task = _task(flat, options)
+    sizes = _sizes(flat.problem, options)
+    method, objective = sizing.fitted(_method(flat, options), task, flat.box, functions, sizes)
+    guesses = _guesses(flat, options.budget)
+
+    if host is not None and host.repeats is None and options.direct is not None:
+        host.repeats = _repeats(flat, host)
+    repeats = host.repeats if host and host.cost else None
+    space_size = None
+    if repeats is not None:
+        space_size = repeats.points(0).size if flat.box.lower.ndim == 2 else np.inf
+    shares = _shares(flat, options, step_size(method), guesses, space_size)
+    if repeats is not None:
+        repeats.budget = shares.search_evals
+
+    setup = Setup(
+        method=method,
+        box=each.mark_columns(flat.box),
+        n_iter=np.int32(shares.n_iter),
+        cost_dtype=functions.cost_dtype,
+        guesses=each.mark_columns(guesses),
+        n_constraints=functions.n_constraints,
+        relaxed=task.equalities,
+        noisy=functions.noisy,
+        may_spare=host is not None or functions.keep_feasible,
+        cooperates=options.cooperates,
+    )
+    fields = engine_fields(flat, options, shares.n_iter, when_exhausted=repeats is not None)
+    max_iter = options.budget.max_iter
+    is_by_iterations = max_iter is not None and shares.n_iter >= max_iter
+    return Plan(
+        flat,
+        SwarmEngine(setup, objective, **fields),
+        _finishing(flat, options, shares),
+        out_of_budget=Status.MAX_ITER if is_by_iterations else Status.MAX_EVALS,
+        n_budgeted=shares.n_budgeted,
+        evals_in_a_step=setup.step_size,
+        n_particles=method.n_particles,
+    )
+
+
+def _method(flat: FlatProblem, options: Options) -> Any:
+    functions = flat.functions
+    if flat.problem.n_points is None:
+        return options.method
+    return ParetoSwarm(
+        flat.problem.n_points,
+        functions.n_costs,
+        n_inequalities=functions.count("inequalities") or 0,
+        n_equalities=functions.count("equalities") or 0,
+    )
+
+
+def _task(flat: FlatProblem, options: Options) -> Task:
+    functions = flat.functions
+    return task_for(flat.layout, flat.box, options.earlier.budget or options.budget)._replace(
+        inequalities=functions.count("inequalities") is not None,
+        equalities=functions.count("equalities") is not None,
+        jacobians=True,  # until that has been tried
+        noisy=functions.noisy,
+        n_partners=options.n_swarms if options.cooperates else 0,
+    )
+
+
+def _sizes(problem: Problem, options: Options) -> range:
+    """To choose from: the multiples of the workers, if the budget holds two such swarms."""
+    if size := options.earlier.n_particles:
+        return range(size, size + 1)
+    least = options.earlier.least_particles
+    n_workers = ceil_div(problem.n_workers, max(options.n_searches, 1))
+    max_evals = options.budget.max_evals
+    first = ceil_div(max(least, LEAST_PARTICLES), n_workers) * n_workers
+    if n_workers == 1 or (max_evals is not None and max_evals < 2 * first):
+        return range(least, checks.MAX_COUNT + 1)
+    return range(first, checks.MAX_COUNT + 1, n_workers)
+
+
+def _guesses(flat: FlatProblem, budget: Budget) -> Any:
+    """The best known points come first. Their answers are in the log."""
+    if flat.known is None or not len(flat.known.rows):
+        return flat.guesses
+    count = _MOST_KNOWN_GUESSES
+    if budget.max_evals is not None:
+        count = min(count, max(budget.max_evals // 20, 1))
+    parts = [flat.known.rows[:count].T]
+    if flat.guesses is not None:
+        parts.append(flat.guesses)
+    elif flat.box.x0 is not None:
+        parts.append(np.asarray(flat.box.snap(flat.box.x0)))
+    return np.hstack(parts)
+
+
+def _repeats(flat: FlatProblem, host: Host) -> Repeats | None:
+    """None unless candidates can repeat, and then have the same values."""
+    is_discrete = flat.box.integral is not None and flat.box.integral.all()
+    is_noisy = any(caller.function.noisy for caller in host.callers)
+    is_noisy |= any(trace.wants_key for trace in flat.functions.traces)
+    if is_noisy or not (is_discrete or flat.layout.owners):
+        return None
+    box = each.mark_columns(flat.box)
+    return Repeats(lambda problem: Points(flat.layout, each.of_problems(box, problem)), None)
+
+
+def _shares(
+    flat: FlatProblem, options: Options, step_size: int, guesses: Any, space_size: float | None
+) -> _Shares:
+    """`space_size` is given if a repeated point costs no evaluation, and may be infinite."""
+    functions = flat.functions
+    n_points = flat.problem.n_points
+    budget = options.budget
+    max_evals = budget.max_evals or math.inf
+    n_guesses = 0 if guesses is None else guesses.shape[-1]
+    sees_all = space_size is not None and space_size <= (budget.max_evals or 0)
+
+    for_polish = 0
+    if options.polish and budget.max_evals and not sees_all:
+        for_polish = int(_SHARE_FOR_POLISH * budget.max_evals)
+    calls_for_aux = 0
+    if functions.role.has_aux and not functions.is_traced:
+        calls_for_aux = n_points or int(functions.noisy)
+    kept_back = 0 if sees_all else calls_for_aux
+    if functions.role.squares:
+        kept_back += uncertainty.n_calls(functions.layout.n_dims)
+
+    search = budget.less(for_polish, step_size)
+    search_evals = None
+    if space_size is not None and budget.max_evals:  # then the last step may be a partial one
+        least = min(step_size, budget.max_evals)
+        search_evals = max(budget.max_evals - for_polish - kept_back, least)
+        if n_guesses <= search_evals:
+            search = budget._replace(max_evals=ceil_div(search_evals, step_size) * step_size)
+    n_budgeted = search.iterations(step_size, n_guesses)
+
+    n_final_draws = 0
+    if functions.noisy and not n_points:
+        n_final_draws = reassess.n_draws(min(max_evals, step_size * (n_budgeted + 1)))
+    if space_size is None:
+        search = search.less(n_final_draws + kept_back, step_size)
+    n_iter = search.iterations(step_size, n_guesses)
+
+    spent = min((n_iter + 1) * step_size, search_evals or math.inf)
+    spare_evals = max_evals - spent - kept_back
+    return _Shares(n_iter, n_budgeted, search_evals, spare_evals, n_final_draws, calls_for_aux)
+
+
+def _finishing(flat: FlatProblem, options: Options, shares: _Shares) -> SwarmFinishing:
+    functions = flat.functions
+    errors = None
+    if functions.role.squares:
+        errors = LateErrors(functions.residuals_linearized(), shares.spare_evals)
+    return SwarmFinishing(
+        with_gradient=functions.with_gradient() if options.polish else None,
+        errors=errors,
+        polish=options.polish,
+        spare_evals=shares.spare_evals,
+        n_draws=int(min(shares.n_final_draws, max(shares.spare_evals, 0))),
+        n_points=flat.problem.n_points,
+        **aux_fields(functions, shares.calls_for_aux),
+    )

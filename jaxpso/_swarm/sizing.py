@@ -1,0 +1,105 @@
+"""Makes a method ready for a task, with the objective that it needs."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.objective import Objective
+from jaxpso._flat.box import Box
+from jaxpso._jax import memo
+from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import is_traced
+from jaxpso._problem.budget import Budget
+from jaxpso._space.guesses import read_points
+from jaxpso._space.layout import Layout
+from jaxpso._space.spaces import Choice, Permutation
+from jaxpso._swarm.core.setup import sized
+from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.method import Method, Task, checked_method, replace
+from jaxpso._swarm.methods.published.pso import PSO
+
+
+def fitted(
+    method: Method | None, task: Task, box: Box, functions: Functions, sizes: range
+) -> tuple[Method, Objective]:
+    """The sized method and its objective. If it can choose, it rounds its size up to `sizes`."""
+    layout = functions.layout
+    ready = ready_method(method, task, layout, box)
+    objective = None
+    if ready.needs_jacobian:
+        objective = functions.with_jacobians()
+        if objective is None:
+            task = task._replace(jacobians=False)
+            ready = ready_method(method, task, layout, box)
+    if ready.n_particles not in sizes:
+        index = max(ceil_div(ready.n_particles - sizes.start, sizes.step), 0)
+        size = sizes[min(index, len(sizes) - 1)]
+        ready = ready_method(method, task._replace(n_particles=size), layout, box)
+    return ready, objective or objective_for(ready, functions)
+
+
+def objective_for(method: Method, functions: Functions) -> Objective:
+    if not method.needs_gradient:
+        return functions.objective()
+    if (objective := functions.with_gradient()) is None:
+        cause = "JAX cannot differentiate it (a while loop or a callback, say)"
+        cause = "it is stochastic" if functions.noisy else cause
+        cause = "an on_host function has none" if functions.host else cause
+        raise ValueError(
+            f"{type(method).__name__} needs the gradient of fun, but {cause}. "
+            "Use the default method, jaxpso.Auto(), which needs none."
+        )
+    return objective
+
+
+def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
+    """Sized, with its numbers as arrays, and with any `start_positions` as flat columns."""
+
+    def has_population(part: Any) -> bool:
+        return isinstance(part, PSO) and not isinstance(part.start_positions, str)
+
+    def with_flat_population(part: Any) -> Any:
+        if not has_population(part):
+            return part
+        points = read_points("start_positions", part.start_positions, layout, box, part.n_particles)
+        if points.ndim > 2:
+            raise ValueError("start_positions need one box for all problems; use start instead.")
+        return replace(part, start_positions=box.unsnap(points))
+
+    def is_pso(node: Any) -> bool:
+        return isinstance(node, PSO)
+
+    method = Auto() if method is None else checked_method("method", method)
+    if any(map(has_population, jax.tree.leaves(method, is_leaf=is_pso))):
+        method = jax.tree.map(with_flat_population, method, is_leaf=is_pso)
+    return _sized(method, _Static(task), layout.dtype.char)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    task: Task
+
+
+_sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, np.dtype(dtype)))
+
+
+def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
+    if box.integral is None:
+        return Task(layout.n_dims, *budget)
+    kinds = [isinstance(kind, Choice | Permutation) for kind in layout.kinds]
+    unordered = np.repeat(kinds, np.diff(layout.ends))
+    # What is traced cannot shape the program, so such integers count as plain numbers there.
+    whole = unordered if is_traced(box.integral) else box.integral[:, 0]
+    bits: Array | bool = False
+    if not is_traced(box.lower, box.upper):
+        bits = whole & (box.upper - box.lower <= 2).reshape(-1, box.n_dims).all(0)
+    if box.logarithmic is not None:
+        bits = bits & ~box.logarithmic[:, 0]
+    n_whole = int(whole.sum())
+    n_switches = int((bits | unordered).sum())
+    return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))

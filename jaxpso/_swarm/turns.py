@@ -1,0 +1,214 @@
+"""The compiled part of a swarm's turn, for objectives that Python evaluates.
+
+One call into XLA takes a table of answers, updates the swarms, and gives their next candidates.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._engine.engine import footprint_of
+from jaxpso._engine.findings import Frames
+from jaxpso._engine.signature import Signature, TileArguments
+from jaxpso._flat.stopping import Status
+from jaxpso._inputs import each
+from jaxpso._jax import memo
+from jaxpso._jax.private_interfaces import compile_with, cpu_options
+from jaxpso._placement.devices import Placement, read_placement
+from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
+from jaxpso._swarm import loop, rounds
+from jaxpso._swarm.core import update
+from jaxpso._swarm.core.state import Clock, SwarmState
+from jaxpso._swarm.loop import Run
+
+if TYPE_CHECKING:
+    from jaxpso._swarm.engine import SwarmEngine
+
+
+class _Between(NamedTuple):
+    """A tile between two evaluations."""
+
+    points: Array  # (swarms, candidates, dimensions + 1): the last is the traced violation
+    status: Array
+    clock: Clock
+    run: Run  # as the last whole step left it, without its history
+    state: SwarmState | None  # since then, if a step has several turns
+
+
+class _Packed(NamedTuple):
+    """A `_Between` in few arrays, because each argument of a call into XLA takes time."""
+
+    points: Any
+    small: Any  # all small arrays as one float64 vector, which starts with the status
+    large: list[Any]
+
+
+class _TurnCarry(NamedTuple):
+    packed: _Packed
+    frames: Frames | None
+
+
+class Told(NamedTuple):
+    """What Python hands back, with a row for each swarm."""
+
+    tables: Any  # (swarms, candidates, columns)
+    points: Any = None  # that were evaluated, if they may differ from those that were asked for
+    is_exhausted: Any = None
+
+
+class Turns:
+    """The compiled update of one tile, and its state from turn to turn."""
+
+    def __init__(self, engine: SwarmEngine, problems: np.ndarray, run: Run, step: int) -> None:
+        self.objective = engine.objective
+        self.arguments = TileArguments.of(engine, problems)
+        inputs = run._replace(frames=None), np.int32(step)
+        self.first: _Between = self.objective.run(self.arguments.call, _before_step, *inputs)
+        self.carry = _TurnCarry(_pack(self.first), run.frames)
+        self._take_turn: Callable[..., _TurnCarry] | None = None
+
+    def points(self) -> np.ndarray:
+        return np.asarray(self.carry.packed.points)
+
+    def violations(self, points: np.ndarray) -> Any:
+        """Of the traced constraints, at `points` of the shape (swarms, candidates, dimensions)."""
+        return self.objective.run(self.arguments.call, _violations, points)
+
+    def is_wanted(self) -> np.ndarray | None:
+        """(swarms, candidates): true for the swarms that are running; None if all are."""
+        n_swarms, n_candidates, _ = self.first.points.shape
+        status = np.asarray(self.carry.packed.small)[:n_swarms, None]
+        if not status.any():
+            return None
+        return (status == int(Status.RUNNING)).repeat(n_candidates, 1)
+
+    def take(self, told: Told) -> None:
+        signature, leaves = self.arguments
+        if self._take_turn is None:
+            of_state, _ = Signature.of(self.first)
+            of_arguments, _ = Signature.of((leaves, self.carry, told))
+            here = read_placement(None, None, n_swarms=1)
+            self._take_turn = _compiled_turn(signature, of_state, of_arguments, here)
+            if self.objective.terms:
+                self._take_turn = functools.partial(self.objective.run, self._take_turn)
+        self.carry = self._take_turn(leaves, self.carry, told)
+
+    def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
+        """The step and the run, at the end of a step."""
+        between = _unpack(jax.device_get(carry.packed), self.first)
+        return int(between.clock.step), between.run._replace(frames=carry.frames)
+
+
+@jax.jit
+def _pack(between: _Between) -> _Packed:
+    """A float64 holds every small value exactly. Packing the large arrays would slow the move."""
+    points, *leaves = jax.tree.leaves(between)
+    parts = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves if not _is_large(leaf)]
+    return _Packed(points, jnp.concatenate(parts), [leaf for leaf in leaves if _is_large(leaf)])
+
+
+def _unpack(packed: _Packed, like: _Between) -> _Between:
+    (_, *shapes), structure = jax.tree.flatten(like)
+    large = iter(packed.large)
+    leaves = [packed.points]
+    first = 0
+    for shape in shapes:
+        if _is_large(shape):
+            leaves.append(next(large))
+        else:
+            part = packed.small[first : first + shape.size]
+            leaves.append(part.reshape(shape.shape).astype(shape.dtype))
+            first += shape.size
+    return structure.unflatten(leaves)
+
+
+def _is_large(leaf: Any) -> bool:
+    return leaf.ndim > 2
+
+
+def _between(engine: SwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
+    def rows(engine: SwarmEngine, state: SwarmState) -> Array:
+        points = update.candidates(engine.setup, state, clock)
+        keys = update.keys_for(engine.objective, state, clock, points)
+        return jnp.vstack([points, engine.objective.traced_violation(points, keys)[None]]).T
+
+    points = each.over_tile(rows, engine)(state)
+    within = None if clock.turn is None else state
+    return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
+
+
+def _before_step(engine: SwarmEngine, run: Run, step: Array) -> _Between:
+    return _between(engine, run, run.state, Clock.at(step, engine.setup))
+
+
+def _violations(engine: SwarmEngine, points: Array) -> Array:
+    return each.over_tile(
+        lambda engine, rows: engine.objective.traced_violation(rows.T, None), engine
+    )(points)
+
+
+@memo.cached
+def _compiled_turn(
+    of_engine: Signature, of_state: Signature, of_arguments: Signature, placement: Placement
+) -> Any:
+    like = of_state.abstract_tree()
+    take_turn = functools.partial(_take_turn, of_engine, like)
+    lowered = jax.jit(take_turn).lower(*of_arguments.abstract_tree())
+    if not placement.on_cpu:
+        return lowered.compile()
+    step_bytes = footprint_of(of_engine).step * like.status.size
+    is_small = step_bytes <= MOST_BYTES_ON_ONE_THREAD
+    return compile_with(lowered, cpu_options(single_threaded=is_small))
+
+
+def _take_turn(
+    signature: Signature, like: _Between, leaves: list[Any], carry: _TurnCarry, told: Told
+) -> _TurnCarry:
+    """Absorbs what was told, moves, and works out the next candidates."""
+    between = _unpack(carry.packed, like)
+    clock = between.clock
+    run = between.run._replace(frames=carry.frames)
+    engine = signature.with_rows(leaves)
+    setup = engine.setup
+
+    def absorbed(engine: SwarmEngine, state: SwarmState, table: Array) -> SwarmState:
+        objective = dataclasses.replace(engine.objective, table=table.T)
+        return update.take_turn(engine.setup, state, clock, objective)
+
+    state = run.state if between.state is None else between.state
+    if told.points is not None:
+        state = each.over_tile(functools.partial(_placed, clock), engine)(state, told.points)
+    moved = each.over_tile(absorbed, engine)(state, told.tables)
+
+    def end_step() -> Run:
+        before = run if clock.turn is not None else run._replace(state=state)
+        end = each.over_tile(functools.partial(loop.end_step, step=clock.step), engine)
+        ended = end(before, moved)
+        if told.is_exhausted is not None:
+            counters = ended.counters.ended(told.is_exhausted, Status.EXHAUSTED)
+            ended = ended._replace(counters=counters)
+        return rounds.ended_together(ended) if setup.cooperates else ended
+
+    coming = clock.next(setup)
+    if coming.turn is None:
+        after = end_step()
+    else:
+        after = jax.lax.cond(coming.turn == 0, end_step, lambda: run)
+    return _TurnCarry(_pack(_between(engine, after, moved, coming)), after.frames)
+
+
+def _placed(clock: Clock, engine: SwarmEngine, state: SwarmState, rows: Array) -> SwarmState:
+    """Moves each particle for which another point was evaluated to that point."""
+    turn = clock.particles(engine.setup)
+    swarm = state.swarm
+    is_own = jnp.equal(rows.T, update.candidates(engine.setup, state, clock)).all(0, keepdims=True)
+    position = jnp.where(is_own, turn.take(swarm.position), engine.setup.box.unsnap(rows.T))
+    return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))

@@ -1,0 +1,100 @@
+"""A checkpoint stores state under the names of its fields, and format 4 in their order.
+
+So a field that is renamed or moved would cost a resumed run its memory. It needs a migration.
+"""
+
+import re
+
+import numpy as np
+import pytest
+
+import jaxpso
+from jaxpso._api import solve
+from jaxpso._engine.engine import footprint_of
+from jaxpso._engine.signature import Signature
+from jaxpso._engine.stored import by_path
+from jaxpso._swarm.rounds import empty_board
+from tests.common import LOWER, UPPER, bowl
+
+# In "a-(b c)", both b and c are fields of a.
+DIFFERENTIAL = """points rows score-cost size cursor rates coming_rates parents remembered evidence
+    n_passes has_collapsed"""
+POINT = "position score-cost lengths factor n_points autocorrelation"
+MEMORIES = {
+    jaxpso.CLPSO(): "exemplars failures",
+    jaxpso.EigenPSO(): "covariance basis",
+    jaxpso.Restarting(jaxpso.CLPSO()): "inner-(exemplars failures) started_at unseen",
+    jaxpso.CSO(): "position velocity score-cost",
+    jaxpso.Differential(): DIFFERENTIAL,
+    jaxpso.Memetic(): """descent-(position cost slope direction length gain steps changes)
+        home home_cost kicked kick temperature""",
+    jaxpso.Auto(): f"""0-state-(stage began is_new window_began record_at_window)
+        0-methods-0-gaussian-(mean step factor path population pooled shift stretch)
+        0-methods-0-(samples-noise samples-shaped overshoot)
+        0-methods-0-regimes-(is_large n_large lead lowest) 0-methods-0-(closing has_restarted)
+        0-methods-1-(current-position current-score-cost steps additivity expected cursor)
+        0-methods-2-({DIFFERENTIAL})""",
+}
+FIT = f"""swarm_index descent-point-({POINT})
+    descent-(trial promised damping scales recent_gain n_steps n_idle has_ended)
+    search-best-({POINT}) search-is_paused search-evidence-(n_descents n_hops n_hits n_without_gain)
+    search-(start_norm has_nan_data is_in_order) n_points n_evals"""
+BOARD = """elite-(position score-cost) optima-(position score-cost) own-pool-(position score-cost)
+    own-pool-extras-(step factor path) own-pool-extras-progress-(lowest n_rounds n_idle n_restarts)
+    own-shape-(position score-cost extras)"""
+
+
+def spelled_out(prefix, fields):
+    def expand(group):
+        return " ".join(group[1] + name for name in group[2].split())
+
+    names = re.sub(r"(\S+)\((.*?)\)", expand, fields, flags=re.S).split()
+    return [f"{prefix}-{name}" for name in names]
+
+
+class Planned(Exception):
+    pass
+
+
+@pytest.fixture
+def engine_of(monkeypatch):
+    """Stops a call as soon as it has its engine, so nothing is compiled."""
+    choose_engine = solve.choose_engine
+
+    def choose_and_stop(*arguments):
+        raise Planned(choose_engine(*arguments).engine)
+
+    def engine_of(entry, fun, **options):
+        with pytest.raises(Planned) as stop:
+            entry(fun, LOWER, UPPER, max_iter=2000, **options)
+        return stop.value.args[0]
+
+    monkeypatch.setattr(solve, "choose_engine", choose_and_stop)
+    return engine_of
+
+
+def memory_of(engine):
+    state = footprint_of(Signature.of(engine)[0]).state_shapes
+    return [name for name in engine.save(state) if name.startswith("memory")]
+
+
+@pytest.mark.parametrize("method", MEMORIES, ids=lambda method: type(method).__name__)
+def test_of_a_method(method, engine_of):
+    engine = engine_of(jaxpso.minimize, bowl, method=method)
+    assert memory_of(engine) == spelled_out("memory", MEMORIES[method])
+
+
+def test_of_a_front(engine_of):
+    engine = engine_of(jaxpso.pareto, lambda x: x[:2])
+    expected = spelled_out("memory", "archive-(position costs violation) flew survival")
+    assert memory_of(engine) == expected
+
+
+def test_of_a_fit(engine_of):
+    engine = engine_of(jaxpso.least_squares, lambda x: x - np.float32(1))
+    assert memory_of(engine) == spelled_out("memory", FIT)
+
+
+def test_of_the_board(engine_of):
+    engine = engine_of(jaxpso.minimize, bowl, n_swarms=4, cooperate=True)
+    assert list(by_path("board", empty_board(engine.setup))) == spelled_out("board", BOARD)

@@ -14,7 +14,7 @@ from jaxpso import Choice, Integer, Outcome, Real, Status, Surrogate, on_host
 from jaxpso._surrogate import steps
 from jaxpso._surrogate.model import Hyperparameters, Model
 from tests.common import CENTRE, LOWER, UPPER, Spy, assert_same_bits, bowl
-from tests.costly.common import search, valley
+from tests.surrogate.common import search, valley
 
 
 def test_the_default_solves_a_tilted_valley_in_twenty_calls_a_dimension():

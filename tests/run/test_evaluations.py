@@ -11,7 +11,7 @@ import pytest
 import jaxpso
 from jaxpso import Choice, Integer, Outcome, Real, Status, on_host
 from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, python
-from tests.costly.common import search, valley
+from tests.surrogate.common import search, valley
 
 either_method = pytest.mark.parametrize("method", [None, PSO], ids=["Surrogate", "PSO"])
 SPACE = {"rate": Real(1e-3, 9, log=True), "w": Integer(0, 9, shape=2), "kind": Choice(["a", None])}
@@ -169,7 +169,7 @@ def test_every_choice_comes_back_from_a_csv_file(options):
 
 VICTIM = """
 import os, sys
-from tests.costly.test_evaluations import OPTIONS, PSO, search, simulate
+from tests.run.test_evaluations import OPTIONS, PSO, search, simulate
 calls = []
 def deadly(x):
     calls.append(x)

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 import jaxpso
 from jaxpso import Outcome, Status, on_host
 from tests.common import CENTRE, PSO, Spy, assert_same_bits
-from tests.costly.common import search, valley
+from tests.surrogate.common import search, valley
 
 either_method = pytest.mark.parametrize("method", [None, PSO], ids=["Surrogate", "PSO"])
 

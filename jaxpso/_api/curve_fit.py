@@ -131,8 +131,6 @@ def curve_fit(
     )
     if callable(callback := options.get("callback")):
         options["callback"] = lambda so_far: callback(conclude(so_far))
-    if options.get("spread") is None:
-        options["spread"] = parameters.spread
 
     residuals = residuals_of(f, curves.shape, loss, options.get("has_aux", False))
     lower, upper = parameters.box
@@ -151,6 +149,8 @@ def curve_fit(
         needs_float64=not is_traced(is_sparse) and bool(is_sparse.any()),
         args_in_float32=lambda: with_data(read(np.dtype(np.float32))),
     )
+    if options["spread"] is None:  # the default follows the guesses, so it may be an `each`
+        problem = problem._replace(bounds=problem.bounds._replace(spread=parameters.spread))
     result = solve(problem, read_options(problem, options))
     with searching():
         return conclude(result)

@@ -10,7 +10,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-_MOST_REMEMBERED = 256  # entries, of which a call uses up to about ten
+MOST_REMEMBERED = 256  # entries, of which a call uses up to about ten
 _MOST_BYTES = 2**16
 _PLAIN = (bool, int, float, str)
 
@@ -21,7 +21,7 @@ class _Entry:
     make: Callable[[], Any] = dataclasses.field(compare=False)
 
 
-@functools.lru_cache(_MOST_REMEMBERED)
+@functools.lru_cache(MOST_REMEMBERED)
 def _made(entry: _Entry) -> Any:
     return vars(entry).pop("make")()  # the cache keeps the entry, but must not keep a user's data
 

@@ -72,8 +72,8 @@ def _refuse_what_python_cannot_do(problem: Problem, options: Options) -> None:
     if options.python_option is None or isinstance(problem.fun, HostFunction):
         return
     if squares or getattr(options.method, "needs_gradient", False):
+        subject = "a fit" if squares else "this method"
         raise ValueError(
             f"With {options.python_option}, every function is called from Python, and gives no "
-            "derivatives. This method follows them: leave the option out, or choose one that does "
-            "not."
+            f"derivatives, which {subject} follows. Leave the option out, or choose another method."
         )

@@ -37,14 +37,6 @@ def test_max_time_ends_a_run_that_would_not_end():
     assert result.success and result.status == Status.MAX_TIME and result.nit < FOR_EVER
 
 
-@pytest.fixture
-def interruptible():
-    """A process that a shell started in the background ignores Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize("n_swarms", [1, 7])
 def test_ctrl_c_returns_the_best_so_far(n_swarms, interruptible):
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 import jaxpso
 from jaxpso._evaluate.traced import staging
 from jaxpso._inputs.narrowing import loss_in
+from jaxpso._jax import memo
 from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, python, solve
 
 
@@ -95,9 +96,14 @@ def test_settings_are_read_anew_by_objectives_constraints_and_step():
 
 
 def test_the_cache_of_programs_is_bounded():
-    for power in range(2, 3 + staging.MOST_REMEMBERED):
-        staging.stage(jax.make_jaxpr(lambda x, power=power: x**power)(1.0), [], [])
-    assert len(staging._programs) == staging.MOST_REMEMBERED
+    def program(power):
+        return staging.stage(jax.make_jaxpr(lambda x: x**power)(1.0), [], []).program
+
+    first = program(2)
+    assert program(2) is first
+    for power in range(3, 3 + memo.MOST_REMEMBERED):
+        program(power)
+    assert program(2) is not first
 
 
 def swallowing(x):

@@ -170,7 +170,7 @@ def ends_with(call, interrupt, **options):
     return call(callback=lambda _: interrupt(), callback_every=1, **options)
 
 
-def test_ctrl_c(call):
+def test_ctrl_c(call, interruptible):
     def press():
         if call.engine.is_asynchronous:  # whose function runs in a thread
             raise KeyboardInterrupt

@@ -95,6 +95,10 @@ class Columns(NamedTuple):
 
     def table(self, batch: Batch, tolerance: float) -> np.ndarray:
         """The answers of `batch`, as far as it has got. `tolerance` is that of the equalities."""
+        if self.width == 2 and (costs := batch.whole_answer()) is not None:
+            table = np.ones((len(costs), 2))  # a cheap vectorized function would wait for the rest
+            table[:, 0] = costs
+            return table
         table = self.blank(len(batch.rows))
         if not self.costs:
             if not batch.is_whole:
@@ -133,8 +137,12 @@ class Columns(NamedTuple):
 
 def has_a_shape(answer: Answer) -> bool:
     """False for the answer of a simulation that has failed, which may return anything."""
-    is_one_number = answer.inequalities is None and answer.equalities is None
-    return (is_one_number and not _n_values(answer)) or np.isfinite(answer.cost).any()
+    return is_one_number(answer) or np.isfinite(answer.cost).any()
+
+
+def is_one_number(answer: Answer) -> bool:
+    """For each point, with no constraints."""
+    return answer.inequalities is None and answer.equalities is None and not _n_values(answer)
 
 
 def _n_values(answer: Answer) -> int:

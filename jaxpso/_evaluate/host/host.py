@@ -10,7 +10,7 @@ import numpy as np
 from jaxpso._evaluate.host.arguments import HostArguments
 from jaxpso._evaluate.host.batch import Batch, Received
 from jaxpso._evaluate.host.caller import Caller
-from jaxpso._evaluate.host.columns import Columns, Shapes, has_a_shape
+from jaxpso._evaluate.host.columns import Columns, Shapes, has_a_shape, is_one_number
 from jaxpso._evaluate.host.examples import Examples
 from jaxpso._evaluate.host.log import CallLog, Calls, Key
 from jaxpso._evaluate.host.projection import projected
@@ -122,7 +122,7 @@ class Host:
         def keep(share: slice, answer: Answer | None) -> None:
             self.receive(batch, function, due[share], answer, numbers[share])
 
-        caller.evaluate(batch.rows[due], batch.problems[due], keep, deadline, log.n_asked)
+        caller.evaluate(batch.rows.take(due, 0), batch.problems[due], keep, deadline, log.n_asked)
 
     def receive(
         self,
@@ -185,7 +185,7 @@ class Host:
             self.repeats.end_step()
 
     def _learn_shapes(self, answer: Answer) -> None:
-        if not has_a_shape(answer):
+        if is_one_number(answer) or not has_a_shape(answer):
             return
         if answer.residuals is not None:
             lowest = self.lowest_residual

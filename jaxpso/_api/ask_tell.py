@@ -247,7 +247,8 @@ def _tell(
     if typed.equalities is not None and typed.tolerance is None:
         typed = typed._replace(tolerance=_default_tolerance(setup, state, typed.equalities))
     absorb = without_explicit_axes(update.absorb)
-    after = absorb(setup, state, clock, typed._replace(cost=told.cost))
+    points = without_explicit_axes(update.candidates)(setup, state, clock)
+    after = absorb(setup, state, clock, points, typed._replace(cost=told.cost))
     return match_sharding(after, told), clock.next(setup)
 
 

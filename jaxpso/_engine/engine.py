@@ -93,7 +93,8 @@ class Exchange(Protocol):
 class Tuning(NamedTuple):
     """How the compiled runner is to treat the tiles of an engine."""
 
-    first_kinds: tuple[int | None, ...] = (None,)  # the programs that are sure to be needed
+    kinds: tuple[int | None, ...] = (None,)  # of `advance`, each of which is a program
+    is_stepwise: bool = False  # Python calls `evaluate` and `tell`, in the place of `advance`
     stride: int = 1  # the steps between two tests of whether the loop goes on
     in_cache: bool = False  # a whole tile is to fit the cache of a core
     regroups: bool = False  # moving searches between tiles can save time; see `Wave.regroup`
@@ -164,6 +165,10 @@ class Engine:
             return self
         return dataclasses.replace(self, objective=self.objective.calling(host, problem))
 
+    def without_objective(self) -> Self:
+        """All that `start` and `tell` need."""
+        return dataclasses.replace(self, objective=Objective(cost=None))
+
     # For an engine that JAX can compile.
 
     def advance(
@@ -172,7 +177,15 @@ class Engine:
         """Runs the steps from `first` up to `stop`. Each `kind` is a program of its own."""
         raise NotImplementedError
 
-    def next_call(self, state: TileState, first: int, stop: int) -> Call | None:
+    def evaluate(self, state: TileState, step: Array) -> Any:
+        """The half of a step that needs the objective. Only for a `Tuning` that `is_stepwise`."""
+        raise NotImplementedError
+
+    def tell(self, state: TileState, step: Array, answer: Any) -> TileState:
+        """The other half."""
+        raise NotImplementedError
+
+    def next_call(self, state: TileState, first: int, stop: int, tuning: Tuning) -> Call | None:
         """On the way to step `stop`, when the last call stopped at `first`."""
         return Call(None, first, stop) if first < stop else None
 
@@ -184,7 +197,7 @@ class Engine:
         """A whole run inside the caller's trace, and the last board of each problem, if any."""
         raise NotImplementedError
 
-    def tuning(self, on_cpu: bool) -> Tuning:
+    def tuning(self, placement: Placement, n_searches: int) -> Tuning:
         return Tuning()
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
@@ -220,7 +233,8 @@ def footprint_of(signature: Signature) -> Footprint:
     if engine.starts_in_numpy:
         rows = engine.start(index)
     else:
-        rows = jax.eval_shape(jitted(start_tile, signature), signature.abstract_leaves(1), index)
+        bare, _ = signature.of_part(Engine.without_objective)
+        rows = jax.eval_shape(jitted(start_tile, bare), bare.abstract_leaves(1), index)
     state = jax.tree.map(_one_row, rows)
     findings = engine.findings(state)
     pairs = zip(signature.abstract_leaves(), signature.axes, strict=True)

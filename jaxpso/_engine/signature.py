@@ -44,6 +44,12 @@ class Signature(NamedTuple):
     def abstract_tree(self) -> Any:
         return self.structure.unflatten(self.abstract_leaves())
 
+    def of_part(self, part: Callable[[Any], PyTree]) -> tuple["Signature", list[int]]:
+        """The signature of `part(tree)`, and the places of its leaves among those of the tree."""
+        places, structure = jax.tree.flatten(part(self.structure.unflatten(range(len(self.axes)))))
+        types = tuple(self.types[place] for place in places)
+        return Signature(structure, types, tuple(self.axes[place] for place in places)), places
+
     def with_rows(self, leaves: list[Any]) -> Any:
         """The tree for the `leaves` of a tile. Each `Each` has a row for each swarm."""
         pairs = zip(leaves, self.axes, strict=True)

@@ -22,7 +22,8 @@ from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each, of_problems
 from jaxpso._jax import private_interfaces
-from jaxpso._jax.trees import struct
+from jaxpso._jax.trees import static, struct
+from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.memory import Footprint
 
 # A lone fit this small compiles for far longer than it runs.
@@ -32,6 +33,8 @@ _MOST_BYTES_UNVECTORIZED = 2**15
 @struct
 class FitEngine(Engine):
     setup: FitSetup
+    busy_bytes: int | None = static(default=None)  # as in `Placement`; it only sets sizes
+    repairs: bool = static(default=True)  # as in `Model`
 
     def in_columns(self) -> Self:
         """With the fits on the last axis of all but the objective, which maps over them itself."""
@@ -46,7 +49,7 @@ class FitEngine(Engine):
     @property
     def model(self) -> Model:
         """Of an engine `in_columns`."""
-        return Model(self.objective, self.setup.box)
+        return Model(self.objective, self.setup.box, self.busy_bytes, self.repairs)
 
     def start(self, indices: np.ndarray) -> FitRun:
         return loop.start(self, indices)
@@ -60,7 +63,7 @@ class FitEngine(Engine):
     def advance(
         self, run: FitRun, first: Array, stop: Array, kind: int | None, target: Target
     ) -> FitRun:
-        return loop.advance(self, run, stop, target.placement.on_cpu)
+        return loop.advance(self._sized_for(target.placement), run, stop)
 
     def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, None]:
         """All problems in one batch: under `vmap`, those that are done could not leave it."""
@@ -70,12 +73,9 @@ class FitEngine(Engine):
         tile = each.map_each(
             lambda leaf: Each(jnp.repeat(jnp.asarray(leaf.rows), n_swarms, 0)), self
         )
-        on_cpu = (
-            jax.default_backend() == "cpu"
-        )  # this only sets sizes, so a wrong guess is harmless
-        found = self.findings(
-            loop.advance(tile, self.start(indices), self.setup.n_iter + 1, on_cpu)
-        )
+        # A trace does not know its device. The default is a guess that can cost only time.
+        tile = tile._sized_for(read_placement(None, None, n_swarms=1))
+        found = self.findings(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
         return found if n_problems is None else found.by_problem(n_swarms), None
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
@@ -109,6 +109,9 @@ class FitEngine(Engine):
     def reopen(self, findings: Findings) -> None:
         has_room = self.setup.max_evals - findings.n_evals >= self.setup.step_size
         findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
+
+    def _sized_for(self, placement: Placement) -> Self:
+        return dataclasses.replace(self, busy_bytes=placement.busy_bytes)
 
 
 def _fits_last(leaf: Any) -> Array:

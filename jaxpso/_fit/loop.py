@@ -6,6 +6,7 @@ fit the cache and have the fits on their last axis, advances each block, and put
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from jaxpso._fit.engine import FitEngine
 
 _CACHE_BYTES = MIB // 2  # half of what a core has to itself
-_ACCELERATOR_BLOCK_BYTES = 64 * MIB
 _LARGEST_CPU_BLOCK = 128
 _LARGEST_SEARCHING_BLOCK = 64  # smaller, because the last few long searches leave one half empty
 _LEAST_CPU_BLOCK = 16  # with fewer fits, it is faster to vectorize over the residuals of one
@@ -63,10 +63,10 @@ def step_bytes(engine: FitEngine) -> int:
     return 2 * (box.n_dims + 1) * n_rows * box.dtype.itemsize
 
 
-def _block_size(engine: FitEngine, on_cpu: bool) -> int:
+def _block_size(engine: FitEngine) -> int:
     """How many fits take a step together: a power of two."""
-    if not on_cpu:
-        return power_of_two(_ACCELERATOR_BLOCK_BYTES // step_bytes(engine))
+    if engine.busy_bytes is not None:
+        return power_of_two(engine.busy_bytes // step_bytes(engine))
     size = power_of_two(_CACHE_BYTES // step_bytes(engine))
     if size < _LEAST_CPU_BLOCK:
         return 1
@@ -109,9 +109,10 @@ def _nothing_found(setup: FitSetup, state: FitState) -> Findings:
 
 
 @broadcasting
-def advance(engine: FitEngine, run: FitRun, stop: Array, on_cpu: bool) -> FitRun:
+def advance(engine: FitEngine, run: FitRun, stop: Array) -> FitRun:
     """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
-    block_size = _block_size(engine, on_cpu)
+    block_size = _block_size(engine)
+    on_cpu = engine.busy_bytes is None
     # History is written after every iteration.
     n_at_once = 1 if on_cpu or engine.n_frames or engine.setup.searches else _STEPS_BETWEEN_TESTS
 
@@ -175,11 +176,19 @@ def _while_busy(
 
 
 def _iterations(engine: FitEngine, block: Fits, stop: Array, count: int) -> Fits:
-    def one(block: Fits, _: None) -> tuple[Fits, None]:
-        return match_sharding(iterate(engine, block, _is_due(block, stop)), block), None
+    def scanned(engine: FitEngine) -> Fits:
+        def one(block: Fits, _: None) -> tuple[Fits, None]:
+            return match_sharding(iterate(engine, block, _is_due(block, stop)), block), None
 
-    block, _ = jax.lax.scan(one, block, length=count)
-    return block
+        return jax.lax.scan(one, block, length=count)[0]
+
+    if engine.busy_bytes is None or not engine.setup.has_derivatives:
+        return scanned(engine)
+    # An accelerator cannot branch within a step. So it goes without the differences that repair
+    # derivatives, and starts over with them if a descent then stands where it has none.
+    after = scanned(dataclasses.replace(engine, repairs=False))
+    needs_repair = _is_due(block, stop) & after.state.descent.point.lacks_derivatives
+    return jax.lax.cond(any_in_batch(needs_repair.any()), lambda: scanned(engine), lambda: after)
 
 
 def iterate(engine: FitEngine, fits: Fits, wanted: Array) -> Fits:

@@ -201,5 +201,8 @@ def _group_size(model: Model, shape: tuple[int, ...]) -> int:
     count, _, n_fits = shape
     if model.objective.columns is not None:
         return count
-    most = max(_MOST_VALUES_AT_ONCE // (model.objective.widest * max(n_fits, 1)), 1)
+    n_values = _MOST_VALUES_AT_ONCE
+    if model.busy_bytes is not None:
+        n_values = model.busy_bytes // model.box.dtype.itemsize
+    most = max(n_values // (model.objective.widest * max(n_fits, 1)), 1)
     return max(size for size in range(1, min(most, count) + 1) if count % size == 0)

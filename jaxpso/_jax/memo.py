@@ -26,6 +26,9 @@ def _made(entry: _Entry) -> Any:
     return vars(entry).pop("make")()  # the cache keeps the entry, but must not keep a user's data
 
 
+clear = _made.cache_clear
+
+
 def by_key(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave when it was called for an equal key."""
     return _made(_Entry(key, make))

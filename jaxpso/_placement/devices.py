@@ -11,9 +11,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
+from jaxpso._placement import memory
 
 T = TypeVar("T")
 AXIS = "devices"
+_BUSY_STEPS_IN_MEMORY = 256
 
 
 class Placement(NamedTuple):
@@ -24,6 +26,14 @@ class Placement(NamedTuple):
     @property
     def on_cpu(self) -> bool:
         return self.devices[0].platform == "cpu"
+
+    @property
+    def busy_bytes(self) -> int | None:
+        """What a step must touch on an accelerator to outlast the launches of its kernels.
+
+        That grows with the card's bandwidth, for which its memory stands in. None for a CPU.
+        """
+        return None if self.on_cpu else memory.total(self.devices[0]) // _BUSY_STEPS_IN_MEMORY
 
     @property
     def n_shares(self) -> int:

@@ -12,6 +12,7 @@ from jaxpso._jax.trees import PyTree
 
 MIB = 2**20
 _ALWAYS_FITS = 64 * MIB  # asking the system takes longer than a small run
+_SMALL_ACCELERATOR = 16 * 1024 * MIB
 _COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
 _MATRICES_OF_A_DESCENT = 8
 
@@ -40,9 +41,14 @@ def n_bytes(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
+def fits(needed: int, device: Any = None) -> bool:
+    return needed <= _ALWAYS_FITS or needed <= available(device)
+
+
 def require(needed: int, purpose: str, device: Any = None) -> None:
     """Refuses a request that would run out of memory midway."""
-    if needed > _ALWAYS_FITS and needed > (free := available(device)):
+    if not fits(needed, device):
+        free = available(device)
         raise MemoryError(
             f"This run needs about {_readable(needed)} of memory {purpose}, and {_readable(free)} "
             "is free. Use fewer problems, swarms, particles or parameters, or less history."
@@ -53,6 +59,11 @@ def require_for_fits(n_dims: int, n_fits: int) -> None:
     """For the covariances, and for the factors of one descent, in float32."""
     n_matrices = n_fits * _COPIES_OF_RESULTS + _MATRICES_OF_A_DESCENT
     require(4 * n_matrices * (n_dims + 1) ** 2, f"for fits of {n_dims:,} parameters")
+
+
+def total(device: Any) -> int:
+    """The bytes that JAX may use on an accelerator. One that does not say counts as a small one."""
+    return (device.memory_stats() or {}).get("bytes_limit", _SMALL_ACCELERATOR)
 
 
 def available(device: Any = None) -> float:

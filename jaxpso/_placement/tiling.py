@@ -1,16 +1,18 @@
 """How swarms are cut into tiles, and tiles into waves."""
 
 import os
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpso._jax.integers import ceil_div, power_of_two
 from jaxpso._placement import memory
+from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint
 
 _CACHE_BYTES = 640 * 1024  # in smaller tiles, the overhead of each operation dominates
 _MOST_TILE_BYTES = 8 * MIB  # for what need not fit the cache: history, and the rows of fits
 MOST_BYTES_ON_ONE_THREAD = MIB  # of a step; with more, XLA gains from its own threads
 _SHARE_OF_ACCELERATOR = 0.5
+_MOST_TILES_ON_ACCELERATOR = 16  # the host waits for each
 
 
 class Tiling(NamedTuple):
@@ -20,6 +22,10 @@ class Tiling(NamedTuple):
     @property
     def wave(self) -> int:
         return self.tile * self.n_tiles
+
+    def halved(self, n_devices: int) -> "Tiling":
+        """Tiles of half the size, in a wave of about the same."""
+        return Tiling(ceil_div(self.tile, 2 * n_devices) * n_devices, 2 * self.n_tiles)
 
 
 def n_cores() -> int:
@@ -51,10 +57,21 @@ def for_cpu(
     return Tiling(tile, min(per_thread_in_wave * n_threads, ceil_div(n_swarms, tile)))
 
 
-def for_accelerator(n_swarms: int, footprint: Footprint, n_devices: int, device: Any) -> Tiling:
-    """One tile on each device, as large as its memory allows."""
+def for_accelerator(
+    n_swarms: int, footprint: Footprint, placement: Placement, regroups: bool
+) -> Tiling:
+    """A wave as large as the memory allows.
+
+    It is one tile, unless the swarms may be regrouped and a part of them keeps a device busy.
+    """
+    n_devices = placement.n_shares
     per_device = ceil_div(n_swarms, n_devices)
+    free = memory.available(placement.devices[0])
+    n_fitting = _SHARE_OF_ACCELERATOR * free / footprint.working(1)
     # Rounded to a power of two, so that a little less free memory does not mean a recompile.
-    n_fitting = _SHARE_OF_ACCELERATOR * memory.available(device) / footprint.working(1)
     most = power_of_two(int(min(n_fitting, 2 * per_device)))
-    return Tiling(ceil_div(per_device, ceil_div(per_device, most)) * n_devices, 1)
+    wave = ceil_div(per_device, ceil_div(per_device, most))
+    n_tiles = 1
+    if regroups and (busy := placement.busy_bytes):
+        n_tiles = max(min(wave * footprint.step // busy, wave, _MOST_TILES_ON_ACCELERATOR), 1)
+    return Tiling(ceil_div(wave, n_tiles) * n_devices, n_tiles)

@@ -15,10 +15,11 @@ from jaxpso._inputs import each
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import PyTree
+from jaxpso._placement.devices import read_placement
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import n_cores
 
-_CHUNK_BYTES = 16 * MIB
+_CPU_CHUNK_BYTES = 16 * MIB
 
 
 def mapped(function: Callable[..., Any], engine: Engine, more: PyTree, findings: Findings) -> Any:
@@ -26,7 +27,8 @@ def mapped(function: Callable[..., Any], engine: Engine, more: PyTree, findings:
     signature, leaves = Signature.of((engine, more))
     of_engine, _ = Signature.of(engine)
     n_problems, n_swarms = findings.steps.shape
-    most = max(_CHUNK_BYTES // (n_swarms * footprint_of(of_engine).step), 1)
+    chunk_bytes = read_placement(None, None, n_swarms=1).busy_bytes or _CPU_CHUNK_BYTES
+    most = max(chunk_bytes // (n_swarms * footprint_of(of_engine).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
     program = jitted(_over_problems(function), signature)
     settings = Settings.current()

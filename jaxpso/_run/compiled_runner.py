@@ -1,6 +1,7 @@
 """The runner for functions that JAX can trace: compiled tiles, on threads or on devices."""
 
 import contextlib
+import functools
 import itertools
 import signal
 import threading
@@ -19,8 +20,10 @@ from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run.executables import executables_for
-from jaxpso._run.runner import Pace
+from jaxpso._run import regrouping
+from jaxpso._run.executables import begin_start, fused_for
+from jaxpso._run.runner import Pace, Regrouper
+from jaxpso._run.stepwise import stepwise_for
 
 _MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
 
@@ -42,36 +45,42 @@ class CompiledRunner:
         self.settings = Settings.current()
         self.signature, leaves = Signature.of(engine)
         self.footprint = footprint_of(self.signature)
-        self.tuning = engine.tuning(placement.on_cpu)
+        self.tuning = engine.tuning(placement, len(share.swarms))
         traits = engine.objective.traits
 
         if placement.splits_particles and not self.tuning.splits_points:
             placement = Placement(placement.devices[:1])
-        self.n_threads = tiling.n_cores() if placement.on_cpu and len(placement.devices) == 1 else 1
+        has_threads = placement.on_cpu and len(placement.devices) == 1
+        self.n_threads = tiling.n_cores() if has_threads and not self.tuning.is_stepwise else 1
         self.tiling = cut or self._tiling(placement, wave_bytes)
         if placement.on_cpu and traits.uses_lapack:  # see `Objective.exclusive`
             placement = Placement(placement.devices[:1])
             self.n_threads = 1
         self.placement = placement
         self._require_memory()
-        self.regroups = self.tuning.regroups and self.tiling.n_tiles > self.n_threads
-
-        shares_cores = self.tiling.n_tiles > 1
-        target = Target(placement, self.tuning, self.tiling.tile, shares_cores, self.settings.x64)
-        self.executables = executables_for(self.signature, target)
-        # A while loop or a callback may take any time with other data.
-        self.pace = Pace() if any(traits) else self.executables.pace
         self.leaves = self._placed(leaves)
+        self.pace = Pace()
+        self.regrouper: Regrouper | None = None
         self.pool: ThreadPoolExecutor | None = None
+
+    def prepare(self) -> None:
+        """Only the compiled program shows how much memory a step takes. Tiles shrink to fit it."""
+        device = self.placement.devices[0]
+        self._compile()
+        while not memory.fits(self._bytes_on_a_device(), device):
+            if self.tiling.tile <= self.placement.n_shares:
+                memory.require(self._bytes_on_a_device(), "for one iteration", device)
+            self.tiling = self.tiling.halved(self.placement.n_shares)
+            self._compile()
 
     def start(self, rows: np.ndarray) -> TileState:
         members = self.share.padded(rows, self.tiling.tile)
-        return self.executables.start(self._leaves(members.problems), members.indices)
+        return self._started(self._leaves(members.problems), members.indices)
 
     def place(self, state: TileState) -> TileState:
         if len(self.placement.devices) == 1 and self.placement.on_cpu:
             return state  # `device_put` takes longer than a round of cooperating swarms
-        return jax.device_put(state, self.executables.by_swarm, may_alias=False)
+        return jax.device_put(state, self.placement.sharding(of_swarms=True), may_alias=False)
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
         interrupted = threading.Event()
@@ -86,8 +95,6 @@ class CompiledRunner:
             with self.settings.applied():
                 advance_tile(index)
 
-        first, *_ = [self.executables.prepare(kind) for kind in self.tuning.first_kinds]
-        first.result()  # here, Ctrl-C is not deferred
         with self.engine.objective.exclusive(), _deferring_ctrl_c(interrupted):
             if min(self.n_threads, count) == 1:
                 for index in range(count):
@@ -103,14 +110,48 @@ class CompiledRunner:
         if self.pool is not None:
             self.pool.shutdown(cancel_futures=True)
 
+    def _compile(self) -> None:
+        tuning = self.tuning
+        size, n_tiles = self.tiling
+        target = Target(self.placement, tuning, size, n_tiles > 1, self.settings.x64)
+        bare, self.start_leaves = self.signature.of_part(Engine.without_objective)
+        if not self.engine.starts_in_numpy:
+            self.starting = begin_start(bare, target)
+        self.programs = (stepwise_for if tuning.is_stepwise else fused_for)(self.signature, target)
+        # A while loop or a callback may take any time with other data.
+        self.pace = Pace() if any(self.engine.objective.traits) else self.programs.pace
+
+        if not (tuning.regroups and n_tiles > self.n_threads):
+            self.regrouper = None
+        elif self.placement.on_cpu:
+            self.regrouper = self._regrouped_in_numpy
+        else:
+            take = regrouping.begin_take(bare, target).result()
+            self.regrouper = functools.partial(regrouping.on_device, take, size)
+
+    def _regrouped_in_numpy(self, states: list[Any], groups: list[np.ndarray]) -> list[TileState]:
+        return list(map(self.place, regrouping.in_numpy(self.engine, states, groups)))
+
+    def _bytes_on_a_device(self) -> int:
+        return self.footprint.held(self._n_at_once_on_a_device()) + self.programs.working_bytes
+
+    def _n_at_once_on_a_device(self) -> int:
+        size, n_tiles = self.tiling
+        n_held = min(self.n_threads, n_tiles) if self.placement.on_cpu else n_tiles
+        return size * n_held // self.placement.n_shares
+
+    def _started(self, leaves: list[Any], indices: np.ndarray) -> TileState:
+        if self.engine.starts_in_numpy:
+            return self.engine.start(indices)
+        return self.starting.result()([leaves[place] for place in self.start_leaves], indices)
+
     def _advanced(self, tile: Tile, stop: int) -> Tile:
         members = self.share.padded(tile.rows, self.tiling.tile)
         leaves = self._leaves(members.problems)
-        state = tile.state or self.executables.start(leaves, members.indices)
+        state = tile.state or self._started(leaves, members.indices)
         step = tile.step
-        while call := self.engine.next_call(state, step, stop):
-            span = np.array([call.first, call.stop], np.int32)
-            state = self.executables.advance(call.kind, leaves, state, span)
+        while call := self.engine.next_call(state, step, stop, self.tuning):
+            state = self.programs.advance(leaves, state, call)
             step = call.stop
         # Waits, so that an error is raised before the state is kept.
         np.asarray(self.engine.findings(state).status)
@@ -119,8 +160,7 @@ class CompiledRunner:
     def _tiling(self, placement: Placement, wave_bytes: int) -> Tiling:
         n_swarms = self.share.n_together(self.engine.cooperates)
         if not placement.on_cpu:
-            device = placement.devices[0]
-            return tiling.for_accelerator(n_swarms, self.footprint, placement.n_shares, device)
+            return tiling.for_accelerator(n_swarms, self.footprint, placement, self.tuning.regroups)
         return tiling.for_cpu(
             n_swarms,
             self.footprint,
@@ -132,8 +172,7 @@ class CompiledRunner:
 
     def _require_memory(self) -> None:
         footprint = self.footprint
-        n_running = self.tiling.tile * min(self.n_threads, self.tiling.n_tiles)
-        on_a_device = footprint.held(n_running // self.placement.n_shares)
+        on_a_device = footprint.held(self._n_at_once_on_a_device())
         memory.require(on_a_device, "for the swarms that run at once", self.placement.devices[0])
         on_host = self.tiling.wave * footprint.state + footprint.results(len(self.share.swarms))
         memory.require(on_host, "for its results")
@@ -147,13 +186,13 @@ class CompiledRunner:
         if not any(moves):
             return leaves
         chosen = list(itertools.compress(leaves, moves))
-        moved = iter(jax.device_put(chosen, self.executables.replicated))
+        moved = iter(jax.device_put(chosen, self.placement.sharding(of_swarms=False)))
         return [next(moved) if move else leaf for leaf, move in zip(leaves, moves, strict=True)]
 
     def _leaves(self, problems: np.ndarray) -> list[Any]:
         leaves = leaves_for(self.signature, self.leaves, problems)
         return [
-            jax.device_put(leaf, self.executables.by_swarm)
+            jax.device_put(leaf, self.placement.sharding(of_swarms=True))
             if axis == 0 and isinstance(leaf, jax.Array)
             else leaf
             for leaf, axis in zip(leaves, self.signature.axes, strict=True)

@@ -80,7 +80,7 @@ class Driver:
             self.runner = CompiledRunner(engine, share, options.placement, wave_bytes, cut)
         else:
             self.runner = PythonRunner(engine, host, share, wave_bytes, cut)
-        self.pace = Pace() if self.is_monitored else self.runner.pace
+        self.pace = Pace()
 
         self.findings = unstarted(self.runner.footprint.findings_shapes, len(share.swarms))
         self.wave: Wave | None = None
@@ -108,6 +108,10 @@ class Driver:
         try:
             if self.options.progress:
                 bar = Bar(self.findings, self.n_steps, self.engine.setup.step_size, self.sign)
+            if self._unfinished().any():
+                self.runner.prepare()
+            if not self.is_monitored:
+                self.pace = self.runner.pace
             for rows in self._waves():
                 if reason := self._run_wave(rows, bar):
                     return reason
@@ -180,7 +184,7 @@ class Driver:
         long, and the first tile alone measures the pace.
         """
         deadline = self.options.deadline
-        if self.runner.regroups and self.exchange is None:
+        if self.runner.regrouper and self.exchange is None:
             wave.regroup(self.runner)
         first = wave.step
         length = self.pace.steps or (1 if deadline < math.inf else 2)
@@ -211,7 +215,7 @@ class Driver:
         if self.exchange is not None:
             length = self.exchange.round_length
             stops.append((step // length + 1) * length)
-        elif self.runner.regroups and len(wave.tiles) > 1:
+        elif self.runner.regrouper and len(wave.tiles) > 1:
             stops.append(step + max(step // 4, _LEAST_STEPS_BETWEEN_REGROUPS))
         return min(stops)
 

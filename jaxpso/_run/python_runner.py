@@ -23,7 +23,7 @@ from jaxpso._run.runner import Pace
 class PythonRunner:
     """A wave is one tile."""
 
-    regroups = False
+    regrouper = None
 
     def __init__(
         self, engine: Engine, host: Host, share: Share, wave_bytes: int, cut: Tiling | None
@@ -44,11 +44,15 @@ class PythonRunner:
         self.dialogue: Dialogue
         self.last_state: TileState = None  # that the dialogue gave
 
+    def prepare(self) -> None:
+        """A dialogue compiles what it needs."""
+
     def start(self, rows: np.ndarray) -> TileState:
         members = self.share.padded(rows, self.tiling.tile)
         if self.engine.starts_in_numpy:
             return self.engine.start(members.indices)
-        return TileArguments.of(self.engine, members.problems).call(start_tile, members.indices)
+        arguments = TileArguments.of(self.engine.without_objective(), members.problems)
+        return arguments.call(start_tile, members.indices)
 
     def place(self, state: TileState) -> TileState:
         return state

@@ -18,12 +18,23 @@ class Pace:
     steps: int = 0
 
 
+class Regrouper(Protocol):
+    def __call__(self, states: list[TileState], groups: list[np.ndarray]) -> list[TileState]:
+        """A state for each group of rows of the joined `states`, filled up with ended searches."""
+
+
 class Runner(Protocol):
     footprint: Footprint
     tiling: Tiling
     pace: Pace
-    regroups: bool  # as in `Tuning`
     is_outgrown: bool  # plain Python returns other shapes than the engine was planned for
+
+    @property
+    def regrouper(self) -> Regrouper | None:
+        """None unless moving searches between tiles can save time."""
+
+    def prepare(self) -> None:
+        """Compiles, before the first tile starts. It may change `tiling` and `pace`."""
 
     def start(self, rows: np.ndarray) -> TileState:
         """The searches of a tile before their first step."""

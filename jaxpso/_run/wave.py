@@ -73,7 +73,7 @@ class Wave:
         n_packed = sum(ceil_div(len(group), size) for group in groups)
         if n_packed >= n_calls:
             return full + loose
-        return full + _packed(self.engine, loose, groups, runner)
+        return full + _packed(loose, groups, runner)
 
     def _kinds(self, tile: Tile, size: int) -> np.ndarray:
         """For each of the `size` rows of its arrays."""
@@ -101,19 +101,12 @@ def _no_history(findings: Findings) -> Findings:
     return findings if findings.frames is None else findings._replace(frames=None)
 
 
-def _packed(
-    engine: Engine, tiles: list[Tile], groups: list[np.ndarray], runner: Runner
-) -> list[Tile]:
+def _packed(tiles: list[Tile], groups: list[np.ndarray], runner: Runner) -> list[Tile]:
     """New tiles for each group. A group holds indices into the joined arrays of `tiles`."""
+    assert runner.regrouper is not None
     size = runner.tiling.tile
     rows = np.concatenate([np.resize(tile.rows, size) for tile in tiles])
-    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *(tile.state for tile in tiles))
-    packed = []
-    for group in groups:
-        for first in range(0, len(group), size):
-            chosen = group[first : first + size]
-            padded = np.resize(chosen, size)
-            state = jax.tree.map(lambda array, padded=padded: array[padded], joined)
-            engine.findings(state).status[len(chosen) :] = Status.MAX_ITER
-            packed.append(Tile(rows[chosen], tiles[0].step, runner.place(state)))
-    return packed
+    parts = [group[i : i + size] for group in groups for i in range(0, len(group), size)]
+    states = runner.regrouper([tile.state for tile in tiles], parts)
+    step = tiles[0].step
+    return [Tile(rows[part], step, state) for part, state in zip(parts, states, strict=True)]

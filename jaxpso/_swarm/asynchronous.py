@@ -151,4 +151,4 @@ def _tell(
     state = state._replace(swarm=swarm)
     # A point from outside must not be replaced by a guess, so skip the steps of those.
     clock = clock._replace(step=jnp.where(is_own, step, jnp.maximum(step, setup.n_guess_steps)))
-    return update.absorb(setup, state, clock, told)
+    return update.absorb(setup, state, clock, update.candidates(setup, state, clock), told)

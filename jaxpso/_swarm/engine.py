@@ -11,20 +11,28 @@ from jaxpso._engine.findings import Findings
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_memory_of
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
+from jaxpso._flat.evaluation import Evaluation
 from jaxpso._inputs import each
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo, private_interfaces
 from jaxpso._jax.trees import static, struct
+from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, move_kinds
+from jaxpso._swarm.core import update
 from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import Clock
 from jaxpso._swarm.dialogue import SwarmDialogue
 from jaxpso._swarm.exchange import BoardExchange
 from jaxpso._swarm.inside_jit import run_inside_jit
 from jaxpso._swarm.loop import Run
 
 _LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
+
+_MOST_STEPS_OF_A_SHORT_RUN = 2048
+_MOST_VALUES_OF_A_SHORT_RUN = 2**24  # over all its evaluations
+_LEAST_VALUES_OF_A_POINT = 16  # a move has a cost for each particle, however few its dimensions
 
 # The names under which a checkpoint stores a `Run`, whatever the code calls them.
 _PARTICLES = {
@@ -90,10 +98,25 @@ class SwarmEngine(Engine):
         of_kind = functools.partial(move_kinds.advance, kind=kind, step=first, steps=steps)
         return each.over_tile(of_kind, self)(run)
 
-    def next_call(self, run: Run, first: int, stop: int) -> Call | None:
-        if self._separates_kinds:
+    def evaluate(self, run: Run, step: Array) -> tuple[Array, Evaluation]:
+        def of_one(engine: SwarmEngine, run: Run) -> tuple[Array, Evaluation]:
+            clock = Clock.at(step, engine.setup)
+            return update.evaluated(engine.setup, run.state, clock, engine.objective)
+
+        return each.over_tile(of_one, self)(run)
+
+    def tell(self, run: Run, step: Array, answer: tuple[Array, Evaluation]) -> Run:
+        def of_one(engine: SwarmEngine, run: Run, points: Array, evaluation: Evaluation) -> Run:
+            clock = Clock.at(step, engine.setup)
+            state = update.absorb(engine.setup, run.state, clock, points, evaluation)
+            return loop.end_step(engine, run, state, step)
+
+        return each.over_tile(of_one, self)(run, *answer)
+
+    def next_call(self, run: Run, first: int, stop: int, tuning: Tuning) -> Call | None:
+        if len(tuning.kinds) > 1:
             return move_kinds.next_call(self, run, stop)
-        return super().next_call(run, first, stop)
+        return super().next_call(run, first, stop, tuning)
 
     def kinds(self, run: Run) -> Any:
         return move_kinds.kind_of(self, run)
@@ -102,17 +125,18 @@ class SwarmEngine(Engine):
         one = functools.partial(run_inside_jit, n_swarms=n_swarms, n_iter=n_iter)
         return one(self) if n_problems is None else each.vmap(one, self)()
 
-    def tuning(self, on_cpu: bool) -> Tuning:
+    def tuning(self, placement: Placement, n_searches: int) -> Tuning:
+        if placement.on_cpu and len(placement.devices) == 1 and self._is_short(n_searches):
+            return Tuning(is_stepwise=True)
         kinds: tuple[int | None, ...] = (None,)
         stride = loop.STEPS_BETWEEN_TESTS
         if self._separates_kinds:
-            # A run without a stopping rule will need every kind of move.
-            kinds = (0,) if self.stopping.is_on else tuple(range(self.setup.method.n_move_kinds))
+            kinds = tuple(range(self.setup.method.n_move_kinds))
             # A swarm changes its kind only between rounds, so a scan must end there.
             stride = int(self.setup.round_length)
         return Tuning(
-            first_kinds=kinds,
-            stride=1 if on_cpu else stride,
+            kinds=kinds,
+            stride=1 if placement.on_cpu else stride,
             in_cache=True,
             regroups=self.stopping.is_on or self._separates_kinds,
             splits_points=True,
@@ -149,6 +173,22 @@ class SwarmEngine(Engine):
             run.state.swarm.position[row, :, :1] = of_problems(self.setup.box, problem).unsnap(
                 record
             )
+
+    def _is_short(self, n_searches: int) -> bool:
+        """Whether compiling the method with this objective would take far longer than the run.
+
+        Two programs round otherwise than one, so only sizes may decide this, and never a clock.
+        """
+        setup = self.setup
+        objective = self.objective
+        if not setup.method.compiles_slowly or objective.derivatives or any(objective.traits):
+            return False
+        if n_searches == 1:  # such calls are often repeated, and would take many times as long
+            return False
+        n_steps = int(setup.n_iter) + 1
+        n_evals = n_searches * n_steps * setup.step_size
+        n_values = n_evals * max(setup.box.n_dims, objective.widest, _LEAST_VALUES_OF_A_POINT)
+        return n_steps <= _MOST_STEPS_OF_A_SHORT_RUN and n_values <= _MOST_VALUES_OF_A_SHORT_RUN
 
     @functools.cached_property
     def _separates_kinds(self) -> bool:

@@ -21,6 +21,7 @@ from jaxpso._engine.signature import Signature, TileArguments
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._jax import memo
+from jaxpso._jax.packing import Packed, pack, unpack
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
@@ -36,23 +37,16 @@ if TYPE_CHECKING:
 class _Between(NamedTuple):
     """A tile between two evaluations."""
 
-    points: Array  # (swarms, candidates, dimensions + 1): the last is the traced violation
+    points: Any  # (swarms, candidates, dimensions + 1): the last is the traced violation
     status: Array
     clock: Clock
     run: Run  # as the last whole step left it, without its history
     state: SwarmState | None  # since then, if a step has several turns
 
 
-class _Packed(NamedTuple):
-    """A `_Between` in few arrays, because each argument of a call into XLA takes time."""
-
-    points: Any
-    small: Any  # all small arrays as one float64 vector, which starts with the status
-    large: list[Any]
-
-
 class _TurnCarry(NamedTuple):
-    packed: _Packed
+    points: Any
+    rest: Packed  # of a `_Between`, so it starts with the status
     frames: Frames | None
 
 
@@ -72,11 +66,11 @@ class Turns:
         self.arguments = TileArguments.of(engine, problems)
         inputs = run._replace(frames=None), np.int32(step)
         self.first: _Between = self.objective.run(self.arguments.call, _before_step, *inputs)
-        self.carry = _TurnCarry(_pack(self.first), run.frames)
+        self.carry = _carry(self.first, run.frames)
         self._take_turn: Callable[..., _TurnCarry] | None = None
 
     def points(self) -> np.ndarray:
-        return np.asarray(self.carry.packed.points)
+        return np.asarray(self.carry.points)
 
     def violations(self, points: np.ndarray) -> Any:
         """Of the traced constraints, at `points` of the shape (swarms, candidates, dimensions)."""
@@ -85,7 +79,7 @@ class Turns:
     def is_wanted(self) -> np.ndarray | None:
         """(swarms, candidates): true for the swarms that are running; None if all are."""
         n_swarms, n_candidates, _ = self.first.points.shape
-        status = np.asarray(self.carry.packed.small)[:n_swarms, None]
+        status = np.asarray(self.carry.rest.words)[:n_swarms, None]
         if not status.any():
             return None
         return (status == int(Status.RUNNING)).repeat(n_candidates, 1)
@@ -103,35 +97,12 @@ class Turns:
 
     def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
         """The step and the run, at the end of a step."""
-        between = _unpack(jax.device_get(carry.packed), self.first)
+        between = unpack(jax.device_get(carry.rest), self.first._replace(points=None))
         return int(between.clock.step), between.run._replace(frames=carry.frames)
 
 
-@jax.jit
-def _pack(between: _Between) -> _Packed:
-    """A float64 holds every small value exactly. Packing the large arrays would slow the move."""
-    points, *leaves = jax.tree.leaves(between)
-    parts = [jnp.asarray(leaf, np.float64).ravel() for leaf in leaves if not _is_large(leaf)]
-    return _Packed(points, jnp.concatenate(parts), [leaf for leaf in leaves if _is_large(leaf)])
-
-
-def _unpack(packed: _Packed, like: _Between) -> _Between:
-    (_, *shapes), structure = jax.tree.flatten(like)
-    large = iter(packed.large)
-    leaves = [packed.points]
-    first = 0
-    for shape in shapes:
-        if _is_large(shape):
-            leaves.append(next(large))
-        else:
-            part = packed.small[first : first + shape.size]
-            leaves.append(part.reshape(shape.shape).astype(shape.dtype))
-            first += shape.size
-    return structure.unflatten(leaves)
-
-
-def _is_large(leaf: Any) -> bool:
-    return leaf.ndim > 2
+def _carry(between: _Between, frames: Frames | None) -> _TurnCarry:
+    return _TurnCarry(between.points, pack(between._replace(points=None)), frames)
 
 
 def _between(engine: SwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
@@ -173,7 +144,7 @@ def _take_turn(
     signature: Signature, like: _Between, leaves: list[Any], carry: _TurnCarry, told: Told
 ) -> _TurnCarry:
     """Absorbs what was told, moves, and works out the next candidates."""
-    between = _unpack(carry.packed, like)
+    between = unpack(carry.rest, like._replace(points=None))
     clock = between.clock
     run = between.run._replace(frames=carry.frames)
     engine = signature.with_rows(leaves)
@@ -202,7 +173,7 @@ def _take_turn(
         after = end_step()
     else:
         after = jax.lax.cond(coming.turn == 0, end_step, lambda: run)
-    return _TurnCarry(_pack(_between(engine, after, moved, coming)), after.frames)
+    return _carry(_between(engine, after, moved, coming), after.frames)
 
 
 def _placed(clock: Clock, engine: SwarmEngine, state: SwarmState, rows: Array) -> SwarmState:

@@ -11,6 +11,8 @@ import pytest
 import jaxpso
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
+from jaxpso._run import driver, regrouping
+from jaxpso._run.compiled_runner import CompiledRunner
 from tests.common import ROOT, python, solve
 
 
@@ -136,11 +138,54 @@ def test_the_accelerator_path_gives_the_same_result(monkeypatch):
     np.testing.assert_allclose(found.history.fun, expected.history.fun, rtol=1e-2)
 
 
-def test_accelerator_tiles_follow_free_memory():
-    footprint = memory.Footprint(None, None, state=5000, step=5000, findings=50)
-    for gib in (1, 16):
-        stats = {"bytes_limit": gib * 2**30}
-        gpu = types.SimpleNamespace(platform="gpu", memory_stats=stats.copy)
-        used = footprint.working(tiling.for_accelerator(10**7, footprint, 1, gpu).tile)
-        assert gib / 8 < used / 2**30 <= gib / 2
-        assert tiling.for_accelerator(1000, footprint, 1, gpu).tile == 1000
+FOOTPRINT = memory.Footprint(None, None, state=5000, step=5000, findings=50)
+
+
+def card(gib):
+    stats = {"bytes_limit": gib * 2**30}
+    return Placement((types.SimpleNamespace(platform="gpu", memory_stats=stats.copy),))
+
+
+@pytest.mark.parametrize("gib", [1, 16])
+def test_accelerator_waves_follow_free_memory(gib):
+    used = FOOTPRINT.working(tiling.for_accelerator(10**7, FOOTPRINT, card(gib), False).tile)
+    assert gib / 8 < used / 2**30 <= gib / 2
+    assert tiling.for_accelerator(1000, FOOTPRINT, card(gib), False) == (1000, 1)
+
+
+def test_a_wave_is_cut_only_into_tiles_that_keep_the_card_busy():
+    assert tiling.for_accelerator(4000, FOOTPRINT, card(1), True) == (1000, 4)
+    assert tiling.for_accelerator(4000, FOOTPRINT, card(80), True) == (4000, 1)
+
+
+def test_swarms_that_have_ended_leave_an_accelerator_s_tiles(monkeypatch):
+    options = {"n_swarms": 32, "max_iter": 200, "target": 1e-6}
+    expected = solve(**options)
+    moved, on_device = [], regrouping.on_device
+
+    def watched(take, size, states, groups):
+        moved.append((len(states), len(groups)))
+        return on_device(take, size, states, groups)
+
+    monkeypatch.setattr(regrouping, "on_device", watched)
+    monkeypatch.setattr(driver, "_LEAST_STEPS_BETWEEN_REGROUPS", 2)
+    monkeypatch.setattr(Placement, "on_cpu", False)
+    monkeypatch.setattr(Placement, "busy_bytes", 4000)
+    found = solve(**options)
+    assert moved and all(after < before for before, after in moved)
+    np.testing.assert_allclose(found.swarms.x, expected.swarms.x, atol=2e-3)
+    assert np.mean(found.swarms.nit == expected.swarms.nit) > 0.8
+
+
+def test_a_tile_shrinks_until_its_program_fits(monkeypatch):
+    expected = solve(n_swarms=8, max_iter=10)
+    sizes = []
+
+    def greedy(self):
+        sizes.append(self.tiling.tile)
+        return 2**60 * (self.tiling.tile > 2)
+
+    monkeypatch.setattr(CompiledRunner, "_bytes_on_a_device", greedy)
+    found = solve(n_swarms=8, max_iter=10)
+    assert sizes[0] > 2 and sizes[-1] == 2
+    np.testing.assert_allclose(found.swarms.x, expected.swarms.x, atol=1e-3)

@@ -11,7 +11,7 @@ import jaxpso
 from jaxpso._placement import tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._run import executables
-from jaxpso._swarm import inside_jit
+from jaxpso._swarm import engine, inside_jit
 from jaxpso._swarm.methods.default.plan import Recipe
 from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
@@ -72,13 +72,14 @@ def rugged(x):
 @pytest.fixture
 def kinds_run(monkeypatch):
     """The kind of move and the first step of every call of a compiled tile."""
-    calls, advance = [], executables.Executables.advance
+    calls, advance = [], executables.Fused.advance
 
-    def watched(self, kind, leaves, run, span):
-        calls.append((kind, int(span[0])))
-        return advance(self, kind, leaves, run, span)
+    def watched(self, leaves, run, call):
+        calls.append((call.kind, call.first))
+        return advance(self, leaves, run, call)
 
-    monkeypatch.setattr(executables.Executables, "advance", watched)
+    monkeypatch.setattr(executables.Fused, "advance", watched)
+    monkeypatch.setattr(engine, "_MOST_STEPS_OF_A_SHORT_RUN", 0)
     return calls
 
 
@@ -104,20 +105,20 @@ def test_swarms_in_different_stages_regroup_and_resume_to_the_same_bits(
 
 
 def test_an_accelerator_runs_one_kind_of_move_at_a_time(kinds_run, monkeypatch):
-    """Its one tile and its scans of whole rounds, run on the CPU."""
+    """Its scans of whole rounds, and its moves between tiles, run on the CPU."""
     monkeypatch.setattr(Placement, "on_cpu", False)
+    monkeypatch.setattr(Placement, "busy_bytes", 6000)
     result = solve(rugged, callback=lambda so_far: False, callback_every=37, **STAGED)
     assert {kind for kind, _ in kinds_run} == {0, 1, 2}
     assert_every_stage_ran(result)
 
 
-def test_a_smooth_cost_with_a_target_compiles_only_the_first_move(monkeypatch):
-    wanted, prepare = set(), executables.Executables.prepare
-    monkeypatch.setattr(
-        executables.Executables, "prepare", lambda self, i: wanted.add(i) or prepare(self, i)
-    )
-    assert solve(method=None, max_iter=None, max_evals=50_000, target=1e-4).fun <= 1e-4
-    assert wanted == {0}
+def test_a_warm_call_compiles_nothing_when_it_reaches_a_later_stage(kinds_run, compilations):
+    solve(rugged, target=1e9, **STAGED)
+    assert {kind for kind, _ in kinds_run} == {0}
+    compilations.clear()
+    solve(rugged, target=-1.0, **STAGED)
+    assert {kind for kind, _ in kinds_run} == {0, 1, 2} and not compilations
 
 
 def test_a_traced_batch_too_large_for_memory_gives_the_same_answers_in_waves(monkeypatch):

@@ -18,7 +18,7 @@ from jax import Array
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.sharding import match_sharding
 
-_MOST_COLUMNS_ON_ACCELERATOR = 64  # for Gram-Schmidt, whose every step reads the whole matrix
+_MOST_COLUMNS_FOR_GRAM_SCHMIDT = 64  # since its every step reads the whole matrix
 # OpenBLAS shares a larger matrix out among threads that spin. Up to some size that is slower than
 # one thread, and very much slower if the cores are busy.
 _MOST_FOR_ONE_THREAD = 8192  # elements
@@ -27,24 +27,28 @@ _MOST_IN_PIECES = 2**20
 
 def triangularize(columns: Array) -> Array:
     """[R | Qᵀb] of shape (n, n + 1, B), from the columns of [A | b], where A = QR."""
-    return _dispatched(_by_gram_schmidt, _by_householder, columns)
+    return _dispatched(_by_gram_schmidt, _by_householder, _in_pieces, columns)
 
 
 def back_substitute(upper: Array, right: Array) -> Array:
     """Solves `upper @ x = right`. `upper` is (n, n, B), and `right` and x are (n, k, B)."""
-    return _dispatched(_row_by_row, _by_triangular_solve, upper, right)
+    return _dispatched(_row_by_row, _by_triangular_solve, _by_triangular_solve, upper, right)
 
 
 def _dispatched(
-    over_batch: Callable[..., Array], of_one: Callable[..., Array], *inputs: Array
+    over_batch: Callable[..., Array],
+    of_one: Callable[..., Array],
+    of_one_on_cpu: Callable[..., Array],
+    *inputs: Array,
 ) -> Array:
     # Batched LAPACK calls can deadlock when several threads make them at once.
-    one_by_one = jax.vmap(jax.custom_batching.sequential_vmap(of_one), in_axes=-1, out_axes=-1)
-    if len(inputs[0]) > _MOST_COLUMNS_ON_ACCELERATOR:
-        return one_by_one(*inputs)
+    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(of_one_on_cpu), in_axes=-1, out_axes=-1)
+    if len(inputs[0]) > _MOST_COLUMNS_FOR_GRAM_SCHMIDT:
+        at_once = jax.vmap(of_one, in_axes=-1, out_axes=-1)
+        return jax.lax.platform_dependent(*inputs, cpu=in_turn, default=at_once)
     if inputs[0].shape[-1] > 1:
         return over_batch(*inputs)
-    return jax.lax.platform_dependent(*inputs, cpu=one_by_one, default=over_batch)
+    return jax.lax.platform_dependent(*inputs, cpu=in_turn, default=over_batch)
 
 
 def _by_gram_schmidt(columns: Array) -> Array:
@@ -63,17 +67,22 @@ def _by_gram_schmidt(columns: Array) -> Array:
 
 
 def _by_householder(columns: Array) -> Array:
+    k, m = columns.shape
+    columns = jnp.pad(columns, ((0, 0), (0, max(k - m, 0))))
+    return jnp.linalg.qr(columns.T, mode="r")[: k - 1]
+
+
+def _in_pieces(columns: Array) -> Array:
     """A tall matrix is cut into pieces, whose triangles are stacked and factorized in turn."""
     k, m = columns.shape
     most_rows = _MOST_FOR_ONE_THREAD // k
     if m <= most_rows or most_rows < 2 * k or columns.size > _MOST_IN_PIECES:
-        columns = jnp.pad(columns, ((0, 0), (0, max(k - m, 0))))
-        return jnp.linalg.qr(columns.T, mode="r")[: k - 1]
+        return _by_householder(columns)
     n_pieces = ceil_div(m, most_rows)
     rows = max(ceil_div(m, n_pieces), k)
     pieces = jnp.pad(columns, ((0, 0), (0, n_pieces * rows - m))).reshape(k, n_pieces, rows)
     triangles = jax.lax.map(lambda piece: jnp.linalg.qr(piece.T, mode="r"), pieces.swapaxes(0, 1))
-    return _by_householder(triangles.reshape(-1, k).T)
+    return _in_pieces(triangles.reshape(-1, k).T)
 
 
 def _by_triangular_solve(upper: Array, right: Array) -> Array:

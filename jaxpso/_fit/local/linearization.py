@@ -62,6 +62,14 @@ class Linearization(NamedTuple):
         """The share of the cost that a Gauss-Newton step promises, with no bounds."""
         return (self.factor[:, -1] ** 2).sum(0)
 
+    @property
+    def lacks_derivatives(self) -> Array:
+        """(B,): the residuals are finite, but some derivative is not."""
+        is_finite = jnp.isfinite(self.lengths).all(0)
+        if self.inequalities is not None:
+            is_finite &= jnp.isfinite(self.inequalities[:-1]).all((0, 1))
+        return (self.norm < jnp.inf) & ~is_finite
+
     def rounding(self, box: Box) -> Array:
         """How far rounding the parameters moves the residuals, as a share of their norm."""
         shifts = self.lengths * linear.reciprocal(self.norm) * spacing(self.position, box)

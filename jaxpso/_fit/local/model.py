@@ -14,7 +14,7 @@ from jaxpso._fit.local.linearization import Derivatives, Linearization, from_der
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._inputs import each
-from jaxpso._jax.hints import any_in_batch, on_cpu
+from jaxpso._jax.hints import any_in_batch, on_cpu, prevent_fusion
 from jaxpso._jax.trees import select
 
 
@@ -38,6 +38,8 @@ class Model(NamedTuple):
 
     objective: Objective
     box: Box
+    busy_bytes: int | None = None  # as in `Placement`
+    repairs: bool = True  # differences stand in for derivatives that are not finite
 
     def values(self, points: Array, wanted: Array) -> Values:
         """At `points` of shape (K, n, B). Plain Python is called only for the `wanted` fits."""
@@ -70,11 +72,9 @@ class Model(NamedTuple):
             )
         exact = self.derivatives(position)
         found = from_derivatives(position, exact, n_points)
-        is_finite = jnp.isfinite(found.lengths).all(0)
-        if found.inequalities is not None:
-            is_finite &= jnp.isfinite(found.inequalities[:-1]).all((0, 1))
-        # An accelerator would wait for the host at a branch, so it always takes the differences.
-        needs_repair = ~on_cpu() | (wanted & (found.norm < jnp.inf) & ~is_finite)
+        if not self.repairs:
+            return found
+        needs_repair = wanted & found.lacks_derivatives
 
         def repaired() -> Linearization:
             estimates = self.forward_differences(position, wanted, longest)
@@ -83,6 +83,7 @@ class Model(NamedTuple):
             )
             return select(needs_repair, from_derivatives(position, derivatives, n_points), found)
 
+        # An accelerator would wait for the host at a branch, so it always takes the differences.
         return jax.lax.cond(~on_cpu() | any_in_batch(needs_repair.any()), repaired, lambda: found)
 
     def derivatives(self, position: Array) -> Derivatives:
@@ -93,6 +94,8 @@ class Model(NamedTuple):
         values = found.residuals if found.scoring is None else found.scoring.values
         unscaled = Derivatives(values, found.inequalities)
         derivatives = jax.tree.map(lambda part: part * units, unscaled)
+        if position.shape[-1] > 1:  # or else XLA would transpose them again for each use
+            derivatives = jax.tree.map(prevent_fusion, derivatives)
         if found.scoring is None:
             return derivatives
         if self.objective.scoring == "steps":  # a deviance has no unit, and needs no slow scaling

@@ -21,10 +21,14 @@ from jaxpso._swarm.core.state import EVALUATIONS, RESCORES, Clock, SwarmState
 
 
 def absorb(
-    setup: Setup, state: SwarmState, clock: Clock, evaluation: Evaluation, jacobian: Any = None
+    setup: Setup,
+    state: SwarmState,
+    clock: Clock,
+    points: Array,
+    evaluation: Evaluation,
+    jacobian: Any = None,
 ) -> SwarmState:
     """Scores the candidates, renews the personal bests, the leader and the record, and moves."""
-    points = candidates(setup, state, clock)
     turn = clock.particles(setup)
     swarm = guesses.adopted(setup, state.swarm, clock, points)
 
@@ -46,16 +50,23 @@ def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
     return guesses.first(setup, clock, own)
 
 
-def take_turn(
+def evaluated(
     setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
-) -> SwarmState:
-    """Asks, evaluates and absorbs. Plain Python functions are not called unless `wanted`."""
+) -> tuple[Array, Evaluation]:
+    """The candidates and their values. Plain Python functions are not called unless `wanted`."""
     points = candidates(setup, state, clock)
     evaluation = objective(points, keys_for(objective, state, clock, points), wanted)
     if evaluation.gradient is not None:
         evaluation = evaluation._replace(gradient=evaluation.gradient * setup.box.slopes(points))
-    jacobian = functools.partial(_jacobian, setup, objective)
-    return absorb(setup, state, clock, evaluation, jacobian if objective.derivatives else None)
+    return points, evaluation
+
+
+def take_turn(
+    setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
+) -> SwarmState:
+    points, evaluation = evaluated(setup, state, clock, objective, wanted)
+    jacobian = functools.partial(_jacobian, setup, objective) if objective.derivatives else None
+    return absorb(setup, state, clock, points, evaluation, jacobian)
 
 
 def step(

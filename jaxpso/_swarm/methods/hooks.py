@@ -1,7 +1,7 @@
 """The hooks by which swarms are exchanged, sorted and stored. Most methods keep the defaults."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 from jax import Array
 
@@ -23,6 +23,7 @@ class RoundContext(NamedTuple):
 
 class InRounds:
     n_move_kinds: Any = 1  # a swarm makes one kind of move for a whole round
+    compiles_slowly: ClassVar[bool] = False  # so a short run keeps it apart from the objective
     takes_migrants: Any = True  # whether the best points of other swarms become its candidates
 
     def move_kind(self, memory: PyTree) -> Any:

@@ -27,6 +27,7 @@ class Subswarms(Method):
     repair: Repair | None = None
 
     moves_unordered = True
+    compiles_slowly = True
     n_particles = property(lambda self: sum(member.n_particles for member in self._parts))
     needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
     takes_migrants = property(lambda self: self.members[0].takes_migrants)

@@ -5,6 +5,7 @@ These are counts, not times: nothing runs. It needs JAX's CUDA plug-in and `ptxa
 """
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 import math
@@ -23,6 +24,8 @@ from benchmarks.peers import same_work
 from benchmarks.peers.same_work import Work
 from benchmarks.report import print_table
 from benchmarks.speed import fit_speed
+from jaxpso._placement import memory
+from jaxpso._placement.devices import Placement
 
 # NVIDIA's published figures for the H100 SXM, under the names of XLA's GpuDeviceInfoProto.
 _DEVICE = {
@@ -57,6 +60,7 @@ _CONTROL_FLOW = ("while", "conditional")
 _READS_A_PART = ("gather", "slice", "dynamic-slice")
 _RESHAPES = ("bitcast", "reshape", "transpose")
 _WRITES_A_PART = ("scatter", "dynamic-update-slice")
+OPTIONS: Any = {"xla_gpu_autotune_level": 0}  # tuning would need the card
 SHAPES = [(16_384, 32, 30), (8192, 64, 24), (1024, 48, 100)]
 
 
@@ -105,6 +109,10 @@ class Count(NamedTuple):
 
 def loops(hlo: str) -> list[list[Instruction]]:
     """The body of every `while`."""
+    return [loop.called for loop in whiles(hlo)]
+
+
+def whiles(hlo: str) -> list[Instruction]:
     computations: dict[str, list[Instruction]] = {}
     for head, text in re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", hlo, re.M | re.S):
         named: dict[str, Instruction] = {}
@@ -130,7 +138,7 @@ def loops(hlo: str) -> list[list[Instruction]]:
                 operand.users.append(instruction)
             named[parts["name"]] = instruction
         computations[head] = list(named.values())
-    return [i.called for body in computations.values() for i in body if i.opcode == "while"]
+    return [i for body in computations.values() for i in body if i.opcode == "while"]
 
 
 def _n_bytes(hlo_type: str) -> int:
@@ -174,13 +182,39 @@ def launches(body: list[Instruction]) -> Launches:
     return Launches(*totals.tolist())
 
 
-def compiled(program: Callable[[Any], Any]) -> str:
-    gpu = topologies.get_topology_desc(
+def h100() -> Any:
+    """A device that can be compiled for, but runs nothing."""
+    described = topologies.get_topology_desc(
         "h100", "cuda", target_config=_TARGET, topology="1x1x1"
-    ).devices[0]
-    seed = jax.ShapeDtypeStruct((), np.uint32, sharding=jax.sharding.SingleDeviceSharding(gpu))
-    options: Any = {"xla_gpu_autotune_level": 0}
-    return jax.jit(program).lower(seed).compile(options).as_text() or ""
+    )
+    return described.devices[0]
+
+
+@contextlib.contextmanager
+def sized_for_an_h100() -> Iterator[None]:
+    with (
+        mock.patch.object(Placement, "on_cpu", False),
+        mock.patch.object(memory, "total", lambda _: _DEVICE["device_memory_size"]),
+    ):
+        yield
+
+
+def compiled(program: Callable[[Any], Any]) -> str:
+    seed = jax.ShapeDtypeStruct((), np.uint32, sharding=jax.sharding.SingleDeviceSharding(h100()))
+    with sized_for_an_h100():
+        return jax.jit(program).lower(seed).compile(OPTIONS).as_text() or ""
+
+
+def methods(n_particles: int = 32) -> dict[str, jaxpso.Method]:
+    kinds: list[Any] = [
+        kind
+        for kind in vars(jaxpso).values()
+        if isinstance(kind, type) and issubclass(kind, jaxpso.Method) and kind is not jaxpso.Method
+    ]
+    return {
+        kind.__name__: kind(jaxpso.PSO(n_particles) if kind is jaxpso.Restarting else n_particles)
+        for kind in kinds
+    }
 
 
 def search(method: jaxpso.Method, work: Work, seed: Any) -> Any:
@@ -200,15 +234,8 @@ def beside_evosax() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
 
 def every_method() -> Iterator[tuple[str, Work, Callable[[Any], Any]]]:
     work = Work("sphere", 1024, 32, 30, n_iter=3200)
-    kinds = [
-        kind
-        for kind in vars(jaxpso).values()
-        if isinstance(kind, type) and issubclass(kind, jaxpso.Method)
-    ]
-    for kind in kinds:
-        if kind not in (jaxpso.Method, jaxpso.Surrogate):  # the latter runs in NumPy
-            method = kind(jaxpso.PSO(32) if kind is jaxpso.Restarting else 32)  # type: ignore[call-arg]
-            yield kind.__name__, work, functools.partial(search, method, work)
+    for name, method in methods(work.n_particles).items():
+        yield name, work, functools.partial(search, method, work)
     work = work._replace(n_particles=50)
     yield (
         "pareto",
@@ -240,8 +267,7 @@ def descents() -> Iterator[list[Any]]:
             inputs = {"args": (jaxpso.each(data + seed),), "x0": jaxpso.each(guesses)}
             return jaxpso.least_squares(spot.residuals, spot.box, **inputs, **options).x
 
-        with mock.patch("jax.default_backend", lambda: "gpu"):  # it sets the size of a block
-            inner = [i for body in loops(compiled(program)) for i in body if i.trips is not None]
+        inner = [loop for loop in whiles(compiled(program)) if loop.trips is not None]
         step = max((launches(loop.called) for loop in inner), key=lambda own: own.bytes_moved)
         yield [name, step.kernels, f"{step.bytes_moved // n_fits:,}", step.host_waits]
 

@@ -1,5 +1,7 @@
 """The benchmarks measure what they say. Nothing here is timed."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from benchmarks.peers.same_budget import Finished
 from benchmarks.quality.bbob_suite import TARGETS, Trial
 from benchmarks.quality.cec_suite import share_won
 from benchmarks.quality.nist import DataSet
-from benchmarks.speed import device_report, gpu_program
+from benchmarks.speed import device_checks, device_report, gpu_faults, gpu_program
 from benchmarks.speed.time_to_target import time_for_99_percent
 
 IN_THE_STRD_FORMAT = """
@@ -54,18 +56,33 @@ def test_the_c_loop_is_the_same_algorithm():
 
 
 def test_the_report_for_a_gpu_runs_on_the_cpu_and_tells_wrong_answers(monkeypatch, capsys):
-    monkeypatch.setattr(
-        "sys.argv", ["report", "--jobs", "PSO", "--scale", "0.001", "--rounds", "1"]
-    )
+    first = dict([next(iter(device_checks.CHECKS.items()))])
+    monkeypatch.setattr(device_checks, "CHECKS", first)
+    monkeypatch.setattr(device_report, "JOBS", [device_report.pso(16, 8, 3)])
+    monkeypatch.setattr(device_report, "bandwidth", lambda _: 1e9)
+    monkeypatch.setattr("sys.argv", ["report", "--rounds", "1"])
     with pytest.raises(SystemExit, match="False"):
         device_report.main()
-    assert "| PSO         | 16     | same: 1.00, 1.00" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "| close" in printed and "| PSO, 8 x 3" in printed
 
-    answers = iter([0, 0, 0, 9])
-    job = device_report.JOBS["PSO"]._replace(ours=lambda *_, **__: next(answers))
-    monkeypatch.setitem(device_report.JOBS, "PSO", job)
+    answers = iter([1.0, np.nan])
+    wrong = device_checks.compared(lambda: next(answers), device_checks.apart)
+    monkeypatch.setattr(device_checks, "CHECKS", {"wrong": device_checks.Check(wrong, 0.1)})
     with pytest.raises(SystemExit, match="True"):
         device_report.main()
+
+
+def test_products_in_tf32_and_lone_factorizations_are_found():
+    def lowered(function):
+        traced = jax.jit(function).trace(np.ones((4, 3, 3), np.float32))
+        return traced.lower(lowering_platforms=("cuda",)).as_text()
+
+    assert gpu_faults.rounded_products(lowered(lambda a: a @ a)) == 1
+    exact = lowered(lambda a: jnp.matmul(a, a, precision="highest"))
+    assert gpu_faults.rounded_products(exact) == 0
+    assert gpu_faults.lone_factorizations(lowered(jnp.linalg.qr)) == 0
+    assert gpu_faults.lone_factorizations(lowered(lambda a: jax.lax.map(jnp.linalg.qr, a))) > 0
 
 
 def test_a_tie_between_runs_counts_half():

@@ -135,7 +135,7 @@ class FitDialogue:
 
 def _model(engine: FitEngine, table: Array) -> Model:
     objective = dataclasses.replace(engine.objective, table=Each(table))
-    return engine.in_columns().model._replace(objective=objective)
+    return dataclasses.replace(engine.in_columns().model, objective=objective)
 
 
 @broadcasting

@@ -57,7 +57,8 @@ class Batch:
         """The costs, if a single call has given one for every point."""
         if len(self.received) != 1 or type(answer := self.received[0].answer) is not Answer:
             return None
-        return answer.cost if answer.cost.shape == (len(self.rows),) else None
+        costs = np.asarray(answer.cost)
+        return costs if costs.shape == (len(self.rows),) else None
 
     def of_point(self, index: int) -> dict[int, Received]:
         """By function, and without the axis of the points. No answer may come after this."""

@@ -15,7 +15,7 @@ from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._inputs import each
 from jaxpso._jax.hints import any_in_batch, on_cpu, prevent_fusion
-from jaxpso._jax.trees import select
+from jaxpso._jax.trees import select, static, struct
 
 
 class Values(NamedTuple):
@@ -33,13 +33,14 @@ class Values(NamedTuple):
         return derivatives.scored(scoring, linear.length(self.residuals[:, -1]))
 
 
-class Model(NamedTuple):
+@struct
+class Model:
     """What differs between the fits is an `Each` in `objective`, and a column of `box`."""
 
     objective: Objective
     box: Box
-    busy_bytes: int | None = None  # as in `Placement`
-    repairs: bool = True  # differences stand in for derivatives that are not finite
+    busy_bytes: int | None = static(default=None)  # as in `Placement`
+    repairs: bool = static(default=True)  # differences stand in for derivatives that are not finite
 
     def values(self, points: Array, wanted: Array) -> Values:
         """At `points` of shape (K, n, B). Plain Python is called only for the `wanted` fits."""

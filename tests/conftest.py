@@ -42,3 +42,9 @@ def interruptible():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def nnx():
+    """Flax imports private names of JAX, so it can lag behind the newest release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from flax.training.train_state import TrainState
 
 import jaxpso
@@ -73,7 +72,7 @@ def test_flax_train_state():
     assert error(state.params) < 1e-5
 
 
-def test_flax_nnx_optimizer():
+def test_flax_nnx_optimizer(nnx):
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jaxpso.as_optax(PSO), wrt=nnx.Param)
 

@@ -8,7 +8,6 @@ import lineax as lx
 import numpy as np
 import optimistix as optx
 import pytest
-from flax import nnx
 
 import jaxpso
 from tests.common import PSO, solve
@@ -115,7 +114,7 @@ def test_an_equinox_model_is_searched_whole_or_partitioned_and_its_rest_is_held(
     assert loss(model) < 1e-2 and model.scale == 2
 
 
-def test_of_an_nnx_model_only_the_parameters_are_searched():
+def test_of_an_nnx_model_only_the_parameters_are_searched(nnx):
     rngs = nnx.Rngs(0)
     norm = nnx.BatchNorm(1, use_running_average=True, use_scale=False, use_bias=False, rngs=rngs)
     model = nnx.Sequential(

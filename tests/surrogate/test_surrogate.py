@@ -191,7 +191,8 @@ def test_too_many_points_at_a_time_are_refused():
 
 def test_the_model_uses_one_thread_and_the_function_as_many_as_it_had(monkeypatch):
     def n_threads():
-        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        pools = threadpoolctl.threadpool_info()
+        return max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
 
     in_model, in_function = set(), set()
     cholesky = np.linalg.cholesky

@@ -5,6 +5,7 @@ from jaxpso._api.as_optax import as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
 from jaxpso._api.curve_fit import curve_fit
 from jaxpso._api.each import each
+from jaxpso._api.minima import minima
 from jaxpso._api.minimize import least_squares, maximize, minimize
 from jaxpso._api.pareto import pareto
 from jaxpso._api.scipy_method import scipy_method
@@ -66,6 +67,7 @@ __all__ = [
     "init",
     "least_squares",
     "maximize",
+    "minima",
     "minimize",
     "on_host",
     "pareto",

@@ -25,9 +25,11 @@ from jaxpso._plot.common import (
     one_problem,
     problem_row,
 )
-from jaxpso._plot.trail import GRID, Trail
+from jaxpso._plot.landscape import GRID, Slice, two_dims
+from jaxpso._plot.trail import Trail
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.evaluations import Evaluations
+from jaxpso._result.minima import Minima
 from jaxpso._result.result import Front, Result
 
 if TYPE_CHECKING:
@@ -40,6 +42,7 @@ __all__ = [
     "final_costs",
     "fit",
     "front",
+    "minima",
     "path",
     "snapshot",
     "surface",
@@ -249,6 +252,51 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
     return ax
 
 
+def minima(
+    found: Minima,
+    fun: Callable[..., Any],
+    *,
+    args: Any = (),
+    dims: tuple[int, int] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The minima on the contours of `fun` over the whole box, or on its curve if x is one number.
+
+    Examples:
+        >>> wells = lambda x: (x**2 - 1) ** 2 + x / 4
+        >>> ax = jaxpso.plot.minima(jaxpso.minima(wells, -2, 2, max_evals=5000), wells)
+        >>> ax.get_legend_handles_labels()[1]
+        ['minima', 'lowest']
+    """
+    if not isinstance(found, Minima) or not len(found):
+        raise ValueError("plot.minima needs a result of jaxpso.minima, with at least one minimum.")
+    names = list(map(as_text, found._columns))
+    points = np.array(list(found._columns.values()))
+    chosen = [0] if len(names) == 1 else two_dims(dims, len(names))
+    scales = ["log" if found._is_logarithmic[dim] else "linear" for dim in chosen]
+    ticks = []
+    for dim, scale in zip(chosen, scales, strict=True):
+        low, high = found._limits[:, dim]
+        if low == high:
+            raise ValueError(f"{names[dim]} is fixed, so it cannot be an axis.")
+        ticks.append((np.geomspace if scale == "log" else np.linspace)(low, high, GRID))
+    through_the_lowest = Slice(found._layout, chosen, points[:, 0], np.array(ticks))
+    ax = axes_or_new(ax)
+    if len(chosen) == 1:
+        ax.plot(*through_the_lowest.landscape(fun, args), color=PARTICLES, lw=1)
+        marks = np.array([points[0], found.fun])
+        ax.set_ylabel("cost")
+    else:
+        through_the_lowest.contours(fun, args, ax)
+        marks = points[chosen]
+        ax.set(ylabel=names[chosen[1]], yscale=scales[1])
+    ax.set(xlabel=names[chosen[0]], xscale=scales[0])
+    ax.plot(*marks, "o", color=PARTICLES, ms=5, label="minima", clip_on=False)
+    ax.plot(*marks[:, 0], "*", color=BEST, ms=14, label="lowest", clip_on=False)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return ax
+
+
 def snapshot(
     result: Result,
     fun: Callable[..., Any],
@@ -271,7 +319,7 @@ def snapshot(
     args = each.of_problems(args, problem_row(result, problem))
     result = one_problem(result, problem)
     trail = Trail.of(result, dims, swarm)
-    ax = trail.contours(fun, args, axes_or_new(ax))
+    ax = trail.slice.contours(fun, args, axes_or_new(ax))
     trail.particles(checked_index("iteration", iteration, len(trail.positions)), ax)
     return ax
 
@@ -299,7 +347,7 @@ def path(
     result = one_problem(result, problem)
     trail = Trail.of(result, dims, swarm)
     particle = checked_index("particle", particle, trail.positions.shape[1])
-    ax = trail.contours(fun, args, axes_or_new(ax))
+    ax = trail.slice.contours(fun, args, axes_or_new(ax))
     way = trail.positions[:, particle]
     ax.plot(*way.T, ".-", color=PARTICLES, lw=1, label="path")
     ax.plot(*way[0], "s", color=PARTICLES, label="start")
@@ -334,9 +382,10 @@ def surface(
     if not hasattr(axes, "plot_surface"):
         raise ValueError("surface needs 3-D axes: make them with projection='3d'.")
     axes.computed_zorder = False  # or the surface hides the marker
-    axes.plot_surface(*trail.landscape(fun, args), cmap="viridis", rcount=GRID, ccount=GRID, lw=0)
+    grids = trail.slice.landscape(fun, args)
+    axes.plot_surface(*grids, cmap="viridis", rcount=GRID, ccount=GRID, lw=0)
     axes.plot(*trail.bests[-1], float(result.swarms.fun[swarm]), "*", color=BEST, ms=14, zorder=9)
-    axes.set(xlabel=f"x[{trail.dims[0]}]", ylabel=f"x[{trail.dims[1]}]", zlabel="cost")
+    axes.set(xlabel=f"x[{trail.slice.dims[0]}]", ylabel=f"x[{trail.slice.dims[1]}]", zlabel="cost")
     axes.set_box_aspect(None, zoom=0.85)  # or the label of the cost is cut off
     return axes
 
@@ -366,7 +415,7 @@ def animate(
     trail = Trail.of(result, dims, swarm)
     n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
     writer = matplotlib_module("animation").PillowWriter(checks.count("fps", fps))
-    ax = trail.contours(fun, args, axes_or_new(ax))
+    ax = trail.slice.contours(fun, args, axes_or_new(ax))
     drawn: list[Any] = []
     with writer.saving(ax.figure, file, dpi=80):
         for iteration in np.linspace(0, len(trail.positions) - 1, n_frames).round().astype(int):

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -53,11 +53,7 @@ def solve(problem: Problem, options: Options) -> Any:
             return _solve_traced(problem, options, users)
 
     with contextlib.ExitStack() as stack:
-        # A direct call places its own programs, whatever mesh the caller has set.
-        if not jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(jax.set_mesh(None))
-        if direct.home is not None:
-            stack.enter_context(jax.default_device(direct.home))
+        stack.enter_context(at_home(direct))
         checkpoint = None
         if direct.checkpoint is not None:
             checkpoint = stack.enter_context(Checkpoint.opened(direct))
@@ -66,6 +62,17 @@ def solve(problem: Problem, options: Options) -> Any:
         return _DirectCall(
             choose_engine(flat, options), options, direct, users, checkpoint
         ).result()
+
+
+@contextlib.contextmanager
+def at_home(direct: Direct) -> Iterator[None]:
+    """A direct call places its own programs, whatever mesh the caller has set."""
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        if direct.home is not None:
+            stack.enter_context(jax.default_device(direct.home))
+        yield
 
 
 @dataclasses.dataclass

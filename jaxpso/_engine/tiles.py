@@ -20,6 +20,7 @@ class Share(NamedTuple):
 
     swarms: range
     per_problem: int
+    batch_size: int | None = None  # tiles are cut as for so many, whatever their number
 
     @property
     def shares_problems(self) -> bool:
@@ -28,6 +29,8 @@ class Share(NamedTuple):
 
     def n_together(self, cooperates: bool) -> int:
         """The most swarms that a wave may hold. Cooperating swarms are all of one problem."""
+        if self.batch_size is not None:
+            return self.batch_size
         return max(min(len(self.swarms), self.per_problem if cooperates else len(self.swarms)), 1)
 
     def padded(self, rows: np.ndarray, size: int) -> Members:

@@ -1,6 +1,7 @@
 """The progress bar."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from jaxpso._inputs import checks
 _MOST_SHARE_OF_TIME = 0.01  # an update for a million problems takes a while
 
 
-class Bar:
-    """Counts evaluations, so that tqdm's rate is evaluations a second."""
+def evaluations_bar(total: int) -> Any:
+    """It counts evaluations, so that tqdm's rate is evaluations a second."""
+    tqdm = checks.import_extra("tqdm.auto", "progress", "tqdm").tqdm
+    style = {"unit_scale": True, "miniters": 0}
+    return tqdm(total=total, unit=" evals", desc="jaxpso", postfix="compiling", **style)
 
+
+class Bar:
     def __init__(self, findings: Findings, n_steps: int, step_size: int, sign: int) -> None:
-        tqdm = checks.import_extra("tqdm.auto", "progress", "tqdm").tqdm
-        total = len(findings.steps) * n_steps * step_size
-        style = {"unit_scale": True, "miniters": 0}
-        self.bar = tqdm(total=total, unit=" evals", desc="jaxpso", postfix="compiling", **style)
+        self.bar = evaluations_bar(len(findings.steps) * n_steps * step_size)
         self.findings = findings
         self.n_steps = n_steps
         self.step_size = step_size

@@ -74,7 +74,7 @@ class SwarmEngine(Engine):
             frames=run.frames,
             n_spared=run.state.n_spared,
             finalists=run.state.finalists,
-            archive=self.setup.method.front(run.state.swarm.memory),
+            archive=self.setup.method.archive(run.state.swarm.memory),
         )
 
     def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:

@@ -38,8 +38,8 @@ class InRounds:
         """The method with only this kind of move compiled in."""
         return self
 
-    def front(self, memory: PyTree) -> PyTree:
-        """For several objectives, the archive of trade-offs."""
+    def archive(self, memory: PyTree) -> PyTree:
+        """What is kept of the memory when the swarm has ended, such as its trade-offs."""
         return None
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:

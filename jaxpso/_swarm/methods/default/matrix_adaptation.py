@@ -34,7 +34,7 @@ from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import matmul
 
-_MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
+MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
 
 
 class Samples(NamedTuple):
@@ -68,7 +68,7 @@ class Gaussian(NamedTuple):
         mean = boundaries.unfold(box.clip(centre), box)
         widths = jnp.zeros_like(mean) + widths
         step = widths.max()
-        is_diagonal = len(mean) > _MOST_DIMS_FOR_MATRIX
+        is_diagonal = len(mean) > MOST_DIMS_FOR_MATRIX
         factor = widths / step * (1 if is_diagonal else np.eye(len(mean), dtype=mean.dtype))
         return Gaussian(
             mean=mean,

@@ -115,7 +115,7 @@ class ParetoSwarm(Method):
         comes = (jnp.arange(n) < min(_N_MIGRANTS, n // 4))[None] & (count > 0)
         return swarm._replace(position=jnp.where(comes, migrants, swarm.position))
 
-    def front(self, memory: _Memory) -> Archive:
+    def archive(self, memory: _Memory) -> Archive:
         return memory.archive
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:

@@ -1,0 +1,132 @@
+"""Evaluates points and advances searches, as batches of swarms that the driver runs."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpso._engine.findings import Findings
+from jaxpso._engine.tiles import Share
+from jaxpso._flat.stopping import Status, Stopping, from_outside
+from jaxpso._inputs.each import Each
+from jaxpso._jax.integers import ceil_div, power_of_two
+from jaxpso._minima.methods import Course, LocalSearch, Probe
+from jaxpso._minima.points import Points
+from jaxpso._problem.flat import FlatProblem
+from jaxpso._problem.options import Direct, Options
+from jaxpso._run.driver import Driver
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.engine import SwarmEngine
+from jaxpso._swarm.methods.default.auto import smallest_useful_swarm
+from jaxpso._swarm.methods.method import Method
+
+_N_ROUNDS = 60  # at least so many spend the budget
+_LEAST_SEARCHES = 2
+_PROBES_FOR_A_SEARCH = 64
+
+
+class CutShortError(Exception):
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Batches:
+    """It keeps the budget. All batches of a method have tiles of one size, and so one program."""
+
+    def __init__(self, flat: FlatProblem, options: Options) -> None:
+        assert options.direct is not None and options.budget.max_evals is not None
+        self.functions = flat.functions
+        self.box = flat.box
+        self.direct = options.direct
+        self.rng = np.random.default_rng(np.asarray(options.key_words))
+        self.max_evals = options.budget.max_evals
+        self.n_evals = 0
+        self.lowest = math.inf  # of all feasible costs
+
+        self.lower = np.asarray(self.box.lower[:, 0], float)
+        self.width = np.asarray(self.box.upper[:, 0], float) - self.lower
+        n_free = max(int(np.count_nonzero(self.width)), 1)
+        self.n_particles = 2 * ceil_div(max(smallest_useful_swarm(n_free), 6), 2)
+        self.n_steps = 8 + n_free  # of a search in one round
+        self.evals_of_a_search = self.n_particles * self.n_steps
+        self.n_searches = max(
+            power_of_two(self.max_evals // (_N_ROUNDS * self.evals_of_a_search)),
+            ceil_div(flat.problem.n_workers, self.n_particles),
+            _LEAST_SEARCHES,
+        )
+
+    @property
+    def n_left(self) -> int:
+        return self.max_evals - self.n_evals
+
+    def position(self, unit: np.ndarray) -> np.ndarray:
+        return (self.lower + unit * self.width).astype(self.box.dtype)
+
+    def evaluate(self, unit: np.ndarray) -> Points:
+        """At these rows of the unit cube."""
+        if not len(unit):
+            return Points(self.position(unit), unit, np.zeros(0), np.zeros(0))
+        probe = Probe(Each(self.position(unit)))
+        return self._points(self._run(probe, len(unit), 1, _PROBES_FOR_A_SEARCH * self.n_searches))
+
+    def advance(self, courses: Course) -> tuple[Points, Course]:
+        """One round of these searches: the best point of each in it, and how they go on."""
+        method = LocalSearch(jax.tree.map(Each, courses), self.n_particles)
+        findings = self._run(method, len(courses.spread), self.n_steps, self.n_searches)
+        return self._points(findings), findings.archive
+
+    def _run(self, method: Method, count: int, n_steps: int, batch_size: int) -> Findings:
+        if count * n_steps * method.n_particles > self.n_left:
+            raise CutShortError(Status.MAX_EVALS)
+        if self.n_evals and time.monotonic() > self.direct.deadline:
+            raise CutShortError(Status.MAX_TIME)
+        keys = Each(self.rng.integers(2**32, size=(count, 2), dtype=np.uint32))
+        share = Share(range(count), per_problem=1, batch_size=batch_size)
+        direct = Direct(self.direct.placement.alone(batch_size), deadline=self.direct.deadline)
+
+        def counted(findings: Findings) -> Findings:
+            spared = 0 if findings.n_spared is None else int(findings.n_spared.sum())
+            self.n_evals += int(findings.steps.sum()) * method.n_particles - spared
+            return findings
+
+        while True:  # once more if plain Python turns out to return constraints
+            engine = self._engine(method, n_steps, keys)
+            driver = Driver(engine, self.functions.host, share, direct, report=counted)
+            findings = driver.run()
+            if not driver.runner.is_outgrown:
+                break
+        if reason := from_outside(counted(findings).status):
+            raise CutShortError(Status(reason))
+        return findings
+
+    def _engine(self, method: Method, n_steps: int, keys: Any) -> SwarmEngine:
+        functions = self.functions
+        if functions.count("equalities") is not None:
+            raise ValueError(
+                "minima takes no equalities: the line between two points leaves them, so it cannot "
+                "show a hill. Solve them for some coordinates, or add their squares to the cost."
+            )
+        setup = Setup(
+            method,
+            self.box,
+            n_iter=np.int32(n_steps - 1),
+            cost_dtype=functions.cost_dtype,
+            n_constraints=functions.n_constraints,
+            may_spare=functions.host is not None or functions.keep_feasible,
+        )
+        objective = functions.objective()
+        return SwarmEngine(setup, objective, Stopping(), keys, n_frames=0, keeps_positions=False)
+
+    def _points(self, findings: Findings) -> Points:
+        x, score = jax.device_get(findings.record)
+        position = x.astype(float)
+        if self.box.logarithmic is not None:
+            np.log(position, out=position, where=np.transpose(self.box.logarithmic))
+        unit = (position - self.lower) / np.where(self.width > 0, self.width, math.inf)
+        cost = score.cost.astype(float)
+        violation = np.zeros(len(x)) if score.violation is None else score.violation.astype(float)
+        points = Points(x, unit.clip(0, 1), cost, np.where(cost < np.inf, violation, np.inf))
+        self.lowest = cost[points.is_feasible].min(initial=self.lowest)
+        return points

@@ -1,0 +1,62 @@
+"""Evaluated points in NumPy, and who their neighbours are."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxpso._placement.tiling import n_cores
+
+T = TypeVar("T")
+_LEAST_POINTS_FOR_THREADS = 1000
+
+
+class Points(NamedTuple):
+    """Every field has a row for each point."""
+
+    x: np.ndarray  # exactly as the objective got it
+    unit: np.ndarray  # in the unit cube, where distances are measured
+    cost: np.ndarray  # infinite where the evaluation failed
+    violation: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.cost)
+
+    @property
+    def is_feasible(self) -> np.ndarray:
+        return (self.violation == 0) & (self.cost < np.inf)
+
+    def order(self) -> np.ndarray:
+        """The rows, from the best to the worst. Ties go to the first."""
+        return np.lexsort([self.cost, self.violation])
+
+    def ranks(self) -> np.ndarray:
+        return np.argsort(self.order())
+
+
+def take(tree: T, rows: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def joined(*trees: T) -> T:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def where(rows: np.ndarray, tree: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, tree, other)
+
+
+def distances(a: Points, b: Points) -> np.ndarray:
+    return np.linalg.norm(a.unit - b.unit, axis=1)
+
+
+def nearest(points: np.ndarray, among: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and rows, both shaped (points, count). There are fewer if `among` is smaller."""
+    from scipy.spatial import KDTree  # slow to import
+
+    count = min(count, len(among))
+    if not count:
+        return np.zeros((len(points), 0)), np.zeros((len(points), 0), int)
+    n_threads = n_cores() if len(points) >= _LEAST_POINTS_FOR_THREADS else 1
+    return KDTree(among, balanced_tree=False).query(points, range(1, count + 1), workers=n_threads)

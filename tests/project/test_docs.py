@@ -155,3 +155,9 @@ def test_slow_simulator(example, tmp_path):
 def test_learn_through_fits(example):
     (learned, true), (_, last_error) = example("learn_through_fits", "--curves", 8)
     assert learned == pytest.approx(true, rel=0.1) and last_error < 0.01
+
+
+@pytest.mark.usefixtures("optimized")
+def test_arm_poses(example, tmp_path):
+    """Shoulder, elbow and wrist each have two ways."""
+    assert example("arm_poses")[0][0] == 8 and (tmp_path / "arm_poses.png").exists()

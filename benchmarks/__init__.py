@@ -21,6 +21,7 @@ COMMANDS = {
     "curves": "quality.curves",
     "measured": "quality.measured",
     "cooperation": "quality.cooperation",
+    "minima": "quality.minima",
     "clusters": "quality.clusters",
     "constrained": "quality.constrained",
     "fronts": "quality.fronts",

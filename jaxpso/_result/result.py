@@ -178,6 +178,7 @@ class Result:
         The best swarm claims all that ended within `radius` of it (Euclidean distance over all
         coordinates), then the best of the rest, and so on. Failed swarms are left out.
         With `cooperate=True` the list also has the best optima that were met on the way.
+        Swarms prefer deep minima, so to list all of them, use `minima`.
 
         Examples:
             >>> himmelblau, method = jaxpso.functions.himmelblau, jaxpso.PSO()

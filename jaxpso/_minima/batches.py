@@ -38,7 +38,7 @@ class Batches:
     def __init__(self, flat: FlatProblem, options: Options) -> None:
         assert options.direct is not None and options.budget.max_evals is not None
         self.functions = flat.functions
-        self.box = flat.box
+        self.box = flat.box._replace(x0=None)  # which would replace the first particle of each
         self.direct = options.direct
         self.rng = np.random.default_rng(np.asarray(options.key_words))
         self.max_evals = options.budget.max_evals

@@ -26,6 +26,7 @@ _N_NEIGHBOURS = 12
 _LEAST_BEATEN = 2  # of the nearest neighbours
 _LOW_FOR_A_LONELY_ONE = 3
 _SHARE_AROUND_MINIMA = 0.5
+_SHARE_VERY_CLOSE = 0.1  # of those
 _SHARE_FOR_THE_LOWEST = 0.3  # of a sample, if only the lowest minima are wanted
 _MOST_EVALS_OF_A_TEST = 64  # with a wide margin, so that testing leaves a budget for searching
 
@@ -88,7 +89,7 @@ def _sample(count: int, minima: np.ndarray, rng: np.random.Generator) -> np.ndar
     """Rows of the unit cube, as `minima` are."""
     n_minima, n_dims = minima.shape
     unit = rng.uniform(size=(count, n_dims))
-    if n_minima < 2:
+    if not n_minima:
         return unit
     size = int(_SHARE_AROUND_MINIMA * count)
     own, other = rng.integers(n_minima, size=(2, size))
@@ -96,7 +97,10 @@ def _sample(count: int, minima: np.ndarray, rng: np.random.Generator) -> np.ndar
     centres = np.where(is_crossed, minima[other], minima[own])
 
     lengths, _ = nearest(minima, minima, 2)  # the first is that to itself
-    radii = lengths[own, 1:] * np.exp(rng.uniform(-2, 0.5, (size, 1)))
+    spacing = lengths[own, 1:] if n_minima > 1 else 0.5
+    # Some lie very close, since a whole group of minima can look like one from across the box.
+    n_e_folds = np.where(rng.uniform(size=(size, 1)) < _SHARE_VERY_CLOSE, 10, 2.5)
+    radii = spacing * np.exp(0.5 - n_e_folds * rng.uniform(size=(size, 1)))
     around = centres + radii * rng.normal(size=(size, n_dims)) / np.sqrt(n_dims)
     unit[:size] = 1 - np.abs(1 - around % 2)  # mirrored at the walls
     return unit

@@ -53,6 +53,16 @@ def test_a_pytree_with_a_log_scale_a_fixed_entry_and_scales_far_apart():
         jaxpso.plot.minima(found, fun, dims=(0, 1))
 
 
+def test_x0_only_gives_the_shape():
+    found = jaxpso.minima(wells, -2, 2, x0=np.zeros(2), max_evals=20_000)
+    np.testing.assert_allclose(np.abs(found.x), np.ones((4, 2)), atol=1e-5)
+
+
+def test_a_box_far_wider_than_its_group_of_minima():
+    found = find(bounds=[(-1e4, 1e4)] * 2, max_evals=50_000)
+    np.testing.assert_allclose(np.abs(found.x), np.ones((4, 2)), atol=1e-5)
+
+
 def test_a_box_that_float32_would_ruin():
     found = find(lambda x: wells(x - 1e9), [(1e9 - 2, 1e9 + 2)] * 2)
     np.testing.assert_allclose(np.abs(found.x - 1e9), np.ones((4, 2)), atol=1e-5)

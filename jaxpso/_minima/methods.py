@@ -74,7 +74,7 @@ class LocalSearch(Method):
         lowest, spread = (a.astype(box.dtype) for a in _lowest_and_spread(context.scores, ranks))
         n_level = jnp.where(spread > eps * jnp.abs(lowest), 0, course.n_level + 1)
         widths = box.scale * gaussian.step * jnp.sqrt(gaussian.variances())
-        resolution = eps * jnp.maximum(jnp.abs(gaussian.mean), eps * box.scale)
+        resolution = gaussian.resolution(box)
         has_shrunk = ~(widths > resolution).any()  # NaN counts as shrunk
         # At a kink, rounding can keep the steps from shrinking so far.
         is_tiny = (widths <= resolution / eps**0.5).all()
@@ -99,7 +99,7 @@ class LocalSearch(Method):
     def _sampled(self, course: Course, box: Box, stream: Stream) -> tuple[Array, _Memory]:
         gaussian = course.gaussian
         samples = gaussian.samples(stream.bell((box.n_dims, self.n_particles // 2), box.dtype))
-        unbounded = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
+        unbounded = gaussian.points(samples, self.n_particles, box)
         return boundaries.fold(unbounded, box), _Memory(course, samples)
 
 

@@ -88,9 +88,9 @@ class Rounds:
 
     def _promising(self, running: Searches) -> Searches:
         """Without those that are in a known basin, or that cannot come `within` reach."""
-        has_claim = running.has_claim
         is_hopeless = running.cannot_reach(self.batches.lowest + self.within)
-        running, has_claim = take((running, has_claim), has_claim | ~is_hopeless)
+        running = take(running, running.has_claim | ~is_hopeless)
+        has_claim = running.has_claim
         bottoms = joined(self.known.ends.point, where(has_claim, running.claim.point, running.best))
         farthest = np.where(has_claim, 0, _FARTHEST_BOTTOM * running.radius)
         return take(running, ~self.hills.is_in_a_basin(running.best, bottoms, farthest))

@@ -77,7 +77,7 @@ def advance(
 
 
 def next_call(engine: SwarmEngine, run: Run, stop: int) -> Call | None:
-    """The same loop for a direct call, which compiles a kind only when it is first due.
+    """The same loop for a direct call, which has a program for each kind.
 
     The swarms in the earliest stage run until one of them leaves it. The others then catch up,
     so that it can join them. That takes far fewer calls than one for each kind in each round.

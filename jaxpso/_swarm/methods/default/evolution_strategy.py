@@ -195,7 +195,7 @@ class EvolutionStrategy(Method):
             mean=prevent_fusion(memory.gaussian.mean), step=prevent_fusion(memory.gaussian.step)
         )
         samples = gaussian.samples(stream.bell(memory.samples.noise.shape, box.dtype))
-        unbounded = gaussian.mean + box.scale * gaussian.step * samples.mirrored(self.n_particles)
+        unbounded = gaussian.points(samples, self.n_particles, box)
         position = prevent_fusion(boundaries.fold(unbounded, box))
         overshoot = boundaries.overshoot(unbounded, box)
         return swarm._replace(
@@ -222,7 +222,7 @@ class EvolutionStrategy(Method):
         costs = _Costs.of(context.scores, ranks)
         idle = swarm.best_age[context.leader]
         widths = box.scale * gaussian.step * jnp.sqrt(swarm.memory.gaussian.variances())
-        resolution = eps * jnp.maximum(jnp.abs(gaussian.mean), eps * box.scale)
+        resolution = gaussian.resolution(box)
         shrunk = ~(widths > resolution / 4).any()  # NaN counts as shrunk
         flat = (costs.spread <= eps * jnp.abs(costs.lowest)) & (idle > 10)
         patience = self.patience * (1 + 2 * box.n_dims / self.n_particles) * gaussian.population

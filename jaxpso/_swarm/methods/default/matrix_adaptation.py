@@ -95,6 +95,15 @@ class Gaussian(NamedTuple):
         shaped = self.factor * noise if self.diagonal else matmul(self.factor, noise)
         return Samples(noise, shaped)
 
+    def points(self, samples: Samples, n_particles: int, box: Box) -> Array:
+        """x, before it is folded into the box."""
+        return self.mean + box.scale * self.step * samples.mirrored(n_particles)
+
+    def resolution(self, box: Box) -> Array:
+        """About the smallest step that changes each coordinate of the mean."""
+        eps = float(jnp.finfo(box.dtype).eps)
+        return eps * jnp.maximum(jnp.abs(self.mean), eps * box.scale)
+
     def variances(self) -> Array:
         """The diagonal of M Mᵀ, as a column."""
         return (self.factor * self.factor).sum(1, keepdims=True)

@@ -34,10 +34,18 @@ _WHY_NOT = {
     **dict.fromkeys(["method", "n_swarms", "cooperate", "max_iter", "patience", "tol"], _CHOSEN),
     "polish": "it refines every minimum anyway",
     "target": "no cost tells it that all minima are found; within limits which it refines",
-    "equalities": "the line between two points leaves them, so it cannot show a hill",
+    **dict.fromkeys(
+        ["equalities", "equality_tol"],
+        "the line between two points leaves them, so it cannot show a hill",
+    ),
+    **dict.fromkeys(["spread", "start", "known"], "it samples the whole box for its own starts"),
+    "split": "its swarms are small, so devices share out the swarms",
     "integrality": "the line between two whole numbers has no points, so it cannot show a hill",
     "has_aux": "it keeps only costs; call fun at the rows of the result's x for the rest",
-    **dict.fromkeys(["history", "callback", "checkpoint"], "its searches come and go in rounds"),
+    **dict.fromkeys(
+        ["history", "callback", "callback_every", "checkpoint"],
+        "its searches come and go in rounds",
+    ),
 }
 
 

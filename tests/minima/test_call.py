@@ -1,5 +1,7 @@
 """The arguments of `minima`, its result, and how it ends."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -122,6 +124,13 @@ def test_ctrl_c_or_an_exception_loses_no_minimum(error):
 def test_what_it_cannot_take_gets_its_reason(options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         find(**options)
+
+
+def test_every_option_of_minimize_is_taken_or_refused_with_a_reason():
+    taken = inspect.signature(jaxpso.minima).parameters
+    for name in inspect.signature(jaxpso.minimize).parameters.keys() - taken:
+        with pytest.raises(TypeError, match=f"takes no {name}: "):
+            find(**{name: None})
 
 
 def test_it_is_refused_inside_jit():

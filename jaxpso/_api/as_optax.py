@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._evaluate.objective import Objective
@@ -21,16 +22,20 @@ from jaxpso._flat.box import Box
 from jaxpso._inputs import checks, narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
-from jaxpso._jax.sharding import match_sharding, without_explicit_axes
+from jaxpso._jax.sharding import without_explicit_axes
 from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import key_words
 from jaxpso._problem.budget import Budget
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, aligned
-from jaxpso._swarm.core import update
+from jaxpso._swarm import following
 from jaxpso._swarm.core.setup import Setup, step_size
-from jaxpso._swarm.core.state import Clock, SwarmState, begin
+from jaxpso._swarm.core.state import EVALUATIONS, Clock, SwarmState
+from jaxpso._swarm.following import Follower, Watch
+from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.default.constants import USUAL_PARTICLES
+from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.method import Method, Task
 from jaxpso._swarm.sizing import objective_for, ready_method
 
@@ -41,7 +46,9 @@ class OptaxState(NamedTuple):
     step: Array
     best_fun: Array
     box: PyTree
+    n_iter: Array
     swarm: SwarmState
+    watch: Watch
 
 
 @checks.lists_options
@@ -71,8 +78,8 @@ def as_optax(
         lower: Bounds on the parameters, as for `minimize`.
         upper: See `lower`.
         max_iter: The number of updates that schedules are spread over; by default 1,000.
-        reevaluate: Score the remembered bests anew in each update, so that points are only ever
-            compared on the same batch. False halves the work if the loss never changes.
+        reevaluate: Score the remembered bests anew whenever the loss has changed, so that points
+            are only compared on the same batch. False is for a loss that never changes.
 
     Examples:
         >>> import optax
@@ -90,8 +97,12 @@ def as_optax(
     reevaluate = checks.flag("reevaluate", reevaluate)
     budget = Budget.read(max_iter, None)
 
+    if reevaluate and (method is None or isinstance(method, Auto)):
+        # The later stages of its plan compare costs over many steps.
+        method = EvolutionStrategy((method and method.n_particles) or USUAL_PARTICLES)
+
     def setup_for(layout: Layout, box: Box) -> Setup:
-        task = Task(layout.n_dims, *budget, noisy=reevaluate)
+        task = Task(layout.n_dims, *budget)
         sized = ready_method(method, task, layout, box)
         n_iter = np.int32(budget.iterations(step_size(sized)))
         return Setup(sized, box, n_iter, layout.dtype)
@@ -120,18 +131,21 @@ def as_optax(
         layout = Layout.of(params)
         if layout.n_dims != state.box.n_dims:
             raise ValueError(f"params hold {layout.n_dims} numbers; init saw {state.box.n_dims}.")
+        args: tuple[Any, ...] = (_keywords_for(loss, data),)
+        if isinstance(loss, Stochastic):  # a key is a batch like any other
+            args = (_key_of(state), *args)
         given = with_role(_with_keywords(loss), Role("fun"))
         with searching() as users:
-            args = (_keywords_for(loss, data),)
             functions = Functions(given, layout, state.box, args, users, beside=state)
             narrowing.refuse_ruin(functions.loss)
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions).calling(functions.host)
-            program = _rescore_and_update if reevaluate else _update
-            state = state._replace(swarm=match_sharding(state.swarm, (state, objective)))
-            state = objective.run(without_explicit_axes(program), setup, state, objective)
+            read = contents(functions) if reevaluate or isinstance(loss, Stochastic) else None
+            if read and (functions.host or objective.traits.calls_back):
+                read.append(state.step)  # what it reads cannot be seen, so it may always be new
+            state = objective.run(without_explicit_axes(_update), setup, state, objective, read)
             return _updates(layout, params, state), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
@@ -139,20 +153,27 @@ def as_optax(
 
 @jax.jit
 def _init(setup: Setup, words: Array) -> OptaxState:
-    swarm = begin(setup, words, 0)
-    return OptaxState(jnp.int32(0), swarm.record.score.cost, setup.box, swarm)
+    return _stored(following.started(setup, words))
 
 
 @memo.jit
-def _update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState:
-    swarm = update.step(setup, state.swarm, Clock.at(state.step, setup), objective)
-    return OptaxState(state.step + 1, swarm.record.score.cost, state.box, swarm)
+def _update(setup: Setup, state: OptaxState, objective: Objective, read: Any) -> OptaxState:
+    setup = dataclasses.replace(setup, n_iter=state.n_iter)
+    clock = Clock.at(state.step - state.watch.n_earlier, setup)
+    follower = Follower(setup, state.swarm, clock, state.watch)
+    return _stored(following.step(follower, objective, read and checksum(read)))
 
 
-@memo.jit
-def _rescore_and_update(setup: Setup, state: OptaxState, objective: Objective) -> OptaxState:
-    swarm = update.rescore(setup, state.swarm, Clock.at(state.step, setup), objective)
-    return _update(setup, state._replace(swarm=swarm), objective)
+def _stored(follower: Follower) -> OptaxState:
+    setup, swarm, _, watch = follower
+    return OptaxState(
+        follower.n_steps, swarm.record.score.cost, setup.box, setup.n_iter, swarm, watch
+    )
+
+
+@jax.jit
+def _key_of(state: OptaxState) -> Array:
+    return state.swarm.stream.fold(EVALUATIONS).fold(state.step).keys(1)[0]
 
 
 def _updates(layout: Layout, params: PyTree, state: OptaxState) -> PyTree:
@@ -195,7 +216,9 @@ class _ByKeyword:
 
 
 def _with_keywords(loss: Any) -> Any:
-    if isinstance(loss, HostFunction | Stochastic):
+    if isinstance(loss, Stochastic):
+        return _ByKeyword(loss.fun)
+    if isinstance(loss, HostFunction):
         return dataclasses.replace(loss, fun=_ByKeyword(loss.fun))
     return _ByKeyword(loss) if callable(loss) else loss
 

@@ -14,10 +14,12 @@ from jax.typing import ArrayLike
 
 from jaxpso._api.surrogate_state import NO_CONSTRAINTS_IN_STEP, SurrogateState, plain_costs
 from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.returns import Role, is_square, one_cost, vector
 from jaxpso._flat.evaluation import Evaluation
+from jaxpso._flat.score import Record
 from jaxpso._inputs import checks, narrowing
 from jaxpso._inputs.each import refuse_each
 from jaxpso._jax import memo
@@ -30,9 +32,11 @@ from jaxpso._problem.start import read_start
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds
 from jaxpso._surrogate.method import Surrogate
+from jaxpso._swarm import following
 from jaxpso._swarm.core import update
 from jaxpso._swarm.core.setup import Setup, n_candidates, step_size
-from jaxpso._swarm.core.state import Clock, SwarmState, begin, constrained
+from jaxpso._swarm.core.state import Clock, SwarmState, constrained
+from jaxpso._swarm.following import Follower
 from jaxpso._swarm.methods.method import Method
 from jaxpso._swarm.sizing import objective_for, ready_method, task_for
 
@@ -47,9 +51,7 @@ class State:
         (2.0, 0.0, 1)
     """
 
-    _setup: Setup
-    _state: SwarmState
-    _clock: Clock
+    _follower: Follower
     _held: list[Array]  # the arrays in x that are not searched
     _bare_layout: Layout = static()
 
@@ -57,15 +59,19 @@ class State:
     def _layout(self) -> Layout:
         return self._bare_layout.holding(self._held)
 
-    def _with(self, setup: Setup, state: SwarmState, clock: Clock) -> "State":
-        return State(setup, state, clock, self._held, self._bare_layout)
+    @property
+    def _record(self) -> Record:
+        return self._follower.state.record
+
+    def _with(self, follower: Follower) -> "State":
+        return State(follower, self._held, self._bare_layout)
 
     def _candidates(self) -> Array:
-        return _ask(self._setup, self._state, self._clock)
+        return _ask(self._follower)
 
     def _n_costs(self) -> int:
         """That `tell` takes."""
-        method = self._setup.method
+        method = self._follower.setup.method
         if method.needs_gradient:
             raise ValueError(
                 f"{type(method).__name__} needs the gradient, which tell cannot supply. "
@@ -81,27 +87,27 @@ class State:
 
     @property
     def best_x(self) -> PyTree:
-        """The best candidate so far, in the user's structure."""
-        return self._layout.unflatten(self._state.record.position)
+        """The best candidate so far, in the user's structure. With `noisy`, the estimate."""
+        return self._layout.unflatten(self._record.position)
 
     @property
     def best_violation(self) -> Array:
         """How far it breaks the constraints that have been told, summed."""
-        cost, violation = self._state.record.score
+        cost, violation = self._record.score
         return jnp.zeros_like(cost) if violation is None else violation
 
     @property
     def best_fun(self) -> Array:
-        """The cost of `best_x`; inf until a finite one has been told."""
-        return self._state.record.score.cost
+        """The cost of `best_x`, or with `noisy` a mean of recent ones; inf until one is known."""
+        return self._record.score.cost
 
     @property
     def iteration(self) -> Array:
         """How many times every particle has been evaluated."""
-        return self._clock.step
+        return self._follower.n_steps
 
     def __repr__(self) -> str:
-        if not hasattr(self._state.record.position, "reshape"):  # a tree of shapes or axes
+        if not hasattr(self._record.position, "reshape"):  # a tree of shapes or axes
             return "State(...)"
         return f"State(iteration={self.iteration}, best_fun={self.best_fun}, best_x={self.best_x})"
 
@@ -120,11 +126,15 @@ def init(
     integrality: Any = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
+    noisy: bool = False,
 ) -> State:
     """Starts one swarm: the same as swarm 0 of `minimize` with these arguments.
 
     `max_iter` and `max_evals` stop nothing here. They say how long you mean to run, which
     schedules are spread over and `Auto` is sized by; the default is 1,000 iterations.
+
+    With `noisy=True` the swarm minimizes the mean of costs that differ from draw to draw, and
+    `best_x` is its estimate of that minimum.
 
     Examples:
         >>> keys = jax.random.split(jax.random.key(0), 3)
@@ -134,19 +144,20 @@ def init(
     refuse_each("init", lower=lower, upper=upper, x0=x0, start=start)
     budget = Budget.read(max_iter, max_evals)
     bounds = Bounds(lower, upper, x0, spread, integrality)
+    noisy = checks.flag("noisy", noisy)
+    if isinstance(method, Surrogate) and noisy:
+        raise ValueError("Surrogate trusts every cost, so with noisy=True use another method.")
     if isinstance(method, Surrogate) and not is_tracing():
         return cast(State, SurrogateState.begin(key, bounds, start, budget, method))
     layout, box, guesses = read_start(bounds, start, budget)
     narrowing.refuse_ruin(layout.loss)
-    method = ready_method(method, task_for(layout, box, budget), layout, box)
+    method = ready_method(method, task_for(layout, box, budget)._replace(noisy=noisy), layout, box)
     n_iter = np.int32(budget.iterations(step_size(method)))
-    setup, state, clock = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
-    return State(setup, state, clock, layout.held_arrays, layout.holding(None))
+    follower = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
+    return State(follower, layout.held_arrays, layout.holding(None))
 
 
-@jax.jit
-def _init(setup: Setup, words: Array) -> tuple[Setup, SwarmState, Clock]:
-    return setup, begin(setup, words, 0), Clock.at(jnp.int32(0), setup)
+_init = jax.jit(following.started)
 
 
 @searching()
@@ -164,8 +175,8 @@ def ask(state: State) -> PyTree:
 
 
 @jax.jit
-def _ask(setup: Setup, state: SwarmState, clock: Clock) -> Array:
-    return update.candidates(setup, state, clock).T
+def _ask(follower: Follower) -> Array:
+    return update.candidates(follower.setup, follower.state, follower.clock).T
 
 
 @searching()
@@ -215,9 +226,7 @@ def tell(
 
 
 def _told(state: State, told: Evaluation) -> State:
-    setup = state._setup
-    own = state._state
-    clock = state._clock
+    setup, own, clock, watch = state._follower
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
@@ -236,7 +245,7 @@ def _told(state: State, told: Evaluation) -> State:
         )
         own = constrained(setup, own)
     own, clock = _tell(setup, own, clock, told)
-    return state._with(setup, own, clock)
+    return state._with(Follower(setup, own, clock, watch))
 
 
 @jax.jit
@@ -267,6 +276,9 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
 
     The first step evaluates the start, so `max_iter + 1` steps are a run of `minimize`.
 
+    `args` may change from step to step. The swarm then evaluates its remembered points again, so
+    that `best_fun` is the cost of `best_x` for the present `args`, and it follows the minimum.
+
     Examples:
         >>> def body(state, _):
         ...     return jaxpso.step(state, jaxpso.functions.sphere), None
@@ -279,7 +291,7 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
 
 
 def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> State:
-    setup = state._setup
+    setup = state._follower.setup
     if setup.n_constraints is not None:
         raise ValueError(
             "This swarm has been told constraints, which step cannot evaluate: use tell."
@@ -290,24 +302,40 @@ def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> St
         narrowing.refuse_ruin(functions.loss)
         if functions.gives_constraints:
             raise ValueError(NO_CONSTRAINTS_IN_STEP)
+        if functions.noisy and not setup.noisy:
+            raise ValueError(
+                "fun is noisy, and this swarm would keep its luckiest draw. "
+                "Start it with jaxpso.init(..., noisy=True)."
+            )
         objective = objective_for(setup.method, functions).calling(functions.host)
+        data = contents(functions)
         with functions.running() if not is_traced(state, objective) else contextlib.nullcontext():
             if functions.host is None or is_traced(state, objective):
-                own, clock = objective.run(_step, setup, state._state, state._clock, objective)
-                return state._with(setup, own, clock)
-            for _ in range(setup.method.n_turns):
-                rows = np.asarray(_ask(setup, state._state, state._clock))
-                state = _told(state, Evaluation(plain_costs(functions, rows)))
-    return state
+                return state._with(objective.run(_step, state._follower, objective, data))
+            return _stepped_in_python(state, functions, _checksum(data))
 
 
 @memo.jit
-def _step(
-    setup: Setup, state: SwarmState, clock: Clock, objective: Objective
-) -> tuple[SwarmState, Clock]:
-    state = match_sharding(state, (setup, state, objective))
-    after = without_explicit_axes(update.step)(setup, state, clock, objective)
-    return match_sharding(after, state), clock._replace(step=clock.step + 1)
+def _step(follower: Follower, objective: Objective, data: list[Any]) -> Follower:
+    return without_explicit_axes(following.step)(follower, objective, checksum(data))
+
+
+def _stepped_in_python(state: State, functions: Functions, number: Array) -> State:
+    """As `following.step`. A compiled program would hold this call's own callback."""
+    follower = state._follower
+    if following.must_rescore(follower, number):
+        points = _probes(follower)
+        follower = _rescored(follower, points, plain_costs(functions, np.asarray(points).T))
+    state = state._with(_restarted_if_due(follower, number))
+    for _ in range(follower.setup.method.n_turns):
+        state = _told(state, Evaluation(plain_costs(functions, np.asarray(state._candidates()))))
+    return state
+
+
+_checksum = jax.jit(checksum)
+_probes = jax.jit(following.probes)
+_rescored = jax.jit(following.rescored)
+_restarted_if_due = jax.jit(following.restarted_if_due)
 
 
 def _single(state: State) -> State:
@@ -315,6 +343,6 @@ def _single(state: State) -> State:
         return state
     if not isinstance(state, State):
         raise TypeError(f"state must come from jaxpso.init, got {type(state).__name__}.")
-    if state._state.record.position.ndim != 1:
+    if state._record.position.ndim != 1:
         raise ValueError("state holds a batch of swarms: call this function under jax.vmap.")
     return state

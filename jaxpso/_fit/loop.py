@@ -233,7 +233,7 @@ def end_iteration(engine: FitEngine, before: Fits, state: FitState, wanted: Arra
     setup = engine.setup
     state, is_done = search.conclude(setup, state, wanted)
     old, new = (_squared(setup, fit.best(setup).score) for fit in (before.state, state))
-    counters = engine.stopping.update(before.counters, old, new, new)
+    counters = engine.stopping.update(before.counters, old, new)
     # The budget must hold a whole iteration, so that a larger one repeats all that this one did.
     is_spent = setup.max_evals - state.n_evals < setup.step_size
     counters = counters.ended(is_done, Status.CONVERGED).ended(is_spent, Status.MAX_EVALS)

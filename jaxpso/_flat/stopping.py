@@ -81,8 +81,8 @@ class Stopping:
     def is_on(self) -> bool:
         return self.target is not None or self.patience is not None or self.when_exhausted
 
-    def update(self, counters: Counters, before: Score, after: Score, level: Score) -> Counters:
-        """Counts a step that took the record from `before` to `after`, and reached `level`."""
+    def update(self, counters: Counters, before: Score, after: Score) -> Counters:
+        """Counts a step that took the record from `before` to `after`."""
         xp = array_module(self, counters, before, after)
         idle = counters.idle
         status = counters.status
@@ -90,7 +90,7 @@ class Stopping:
             idle = xp.where(after.beats(before, self.tol) | (counters.steps == 0), 0, idle + 1)
             status = xp.where(idle >= self.patience, int(Status.PATIENCE), status)
         if self.target is not None:
-            status = xp.where(self.is_reached_by(level), int(Status.TARGET), status)
+            status = xp.where(self.is_reached_by(after), int(Status.TARGET), status)
         return Counters(counters.steps + 1, idle, status)
 
     def is_reached_by(self, level: Score) -> Any:

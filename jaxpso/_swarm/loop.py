@@ -15,7 +15,7 @@ from jaxpso._flat.stopping import Counters, Status
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
-from jaxpso._swarm.core import update
+from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.state import Clock, SwarmState, begin
 
 if TYPE_CHECKING:
@@ -99,10 +99,10 @@ def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -
     """Counts a step, applies the stopping rules, and writes history."""
     setup = engine.setup
     old = before.state
-    level = state.record.score
-    if setup.noisy and engine.stopping.target is not None:  # the record is only the lowest draw
-        level = level._replace(cost=jnp.median(state.swarm.score.cost))
-    counters = engine.stopping.update(before.counters, old.record.score, state.record.score, level)
+    if setup.noisy:
+        counters = noise.counted(setup, engine.stopping, before.counters, old, state, step)
+    else:
+        counters = engine.stopping.update(before.counters, old.record.score, state.record.score)
     counts = _counts(engine, before, step)
     if engine.stopping.is_on or engine.masks_steps:
         if setup.guesses is not None:  # no rule ends a swarm before it has tried every guess

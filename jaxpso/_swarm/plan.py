@@ -46,6 +46,8 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
     functions = flat.functions
     host = functions.host
     task = _task(flat, options)
+    if task.noisy:  # the last descent is its polish, and one by single draws would undo that
+        options = options._replace(polish=False)
     sizes = _sizes(flat.problem, options)
     method, objective = sizing.fitted(_method(flat, options), task, flat.box, functions, sizes)
     guesses = _guesses(flat, options.budget)
@@ -68,7 +70,6 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
         guesses=each.mark_columns(guesses),
         n_constraints=functions.n_constraints,
         relaxed=task.equalities,
-        noisy=functions.noisy,
         may_spare=host is not None or functions.keep_feasible,
         cooperates=options.cooperates,
     )
@@ -104,7 +105,7 @@ def _task(flat: FlatProblem, options: Options) -> Task:
         inequalities=functions.count("inequalities") is not None,
         equalities=functions.count("equalities") is not None,
         jacobians=True,  # until that has been tried
-        noisy=functions.noisy,
+        noisy=functions.noisy and flat.problem.n_points is None,
         n_partners=options.n_swarms if options.cooperates else 0,
     )
 

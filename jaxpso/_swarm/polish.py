@@ -100,7 +100,6 @@ def _sampling_engine(engine: SwarmEngine, origins: Any, allowance: float) -> Swa
             n_iter=np.int32(n_steps - 1),
             guesses=None,
             relaxed=False,
-            noisy=False,
             cooperates=False,
         ),
         dataclasses.replace(engine.objective, derivatives=()),

@@ -89,8 +89,9 @@ _sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, 
 
 
 def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
+    task = Task(layout.n_dims, *budget, local=_is_local(box))
     if box.integral is None:
-        return Task(layout.n_dims, *budget)
+        return task
     kinds = [isinstance(kind, Choice | Permutation) for kind in layout.kinds]
     unordered = np.repeat(kinds, np.diff(layout.ends))
     # What is traced cannot shape the program, so such integers count as plain numbers there.
@@ -102,4 +103,13 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
         bits = bits & ~box.logarithmic[:, 0]
     n_whole = int(whole.sum())
     n_switches = int((bits | unordered).sum())
-    return Task(layout.n_dims, *budget, n_whole, n_switches, int(unordered.sum()))
+    return task._replace(
+        n_integers=n_whole, n_switches=n_switches, n_unordered=int(unordered.sum())
+    )
+
+
+def _is_local(box: Box) -> bool:
+    """Where the box is traced, any guess is taken to have a `spread`."""
+    if box.x0 is None or is_traced(box.lower, box.upper, box.scale):
+        return box.x0 is not None
+    return bool(np.any(box.scale < box.upper - box.lower))

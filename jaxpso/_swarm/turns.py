@@ -108,7 +108,7 @@ def _carry(between: _Between, frames: Frames | None) -> _TurnCarry:
 def _between(engine: SwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
     def rows(engine: SwarmEngine, state: SwarmState) -> Array:
         points = update.candidates(engine.setup, state, clock)
-        keys = update.keys_for(engine.objective, state, clock, points)
+        keys = update.keys_for(engine.setup, engine.objective, state, clock)
         return jnp.vstack([points, engine.objective.traced_violation(points, keys)[None]]).T
 
     points = each.over_tile(rows, engine)(state)

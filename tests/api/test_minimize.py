@@ -142,10 +142,10 @@ def test_nfev_is_right_beyond_int32():
 
 
 @pytest.mark.filterwarnings("ignore:.*does not depend on x")
-def test_a_stochastic_objective_gets_a_fresh_key_each_time():
+def test_a_stochastic_objective_gets_fresh_keys_and_its_history_is_their_mean():
     noise = jaxpso.stochastic(lambda x, key: jax.random.uniform(key))
-    luckiest = solve(noise, n_swarms=200, history=True).history.fun[:, -1]
-    assert luckiest.mean() * (16 * 101 + 1) == pytest.approx(1, abs=0.25)
+    means = solve(noise, n_swarms=200, history=True).history.fun[:, -1]
+    assert means.mean() == pytest.approx(0.5, abs=0.04) and 0.03 < means.std() < 0.15
 
 
 def test_ask_and_tell_equal_minimize():

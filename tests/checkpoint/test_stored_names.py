@@ -35,6 +35,12 @@ MEMORIES = {
         0-methods-1-(current-position current-score-cost steps additivity expected cursor)
         0-methods-2-({DIFFERENTIAL})""",
 }
+GAUSSIAN = "mean step factor path population pooled shift stretch"
+UNDER_NOISE = f"""phase descent-gaussian-({GAUSSIAN})
+    descent-(samples-noise samples-shaped average age sizes-odd sizes-noise last_cost)
+    descent-tuning-(slack_size trend) anchor lead answer-gaussian-({GAUSSIAN})
+    answer-tally-(n_costs mean deviation) answer-bound
+    lagrangian-(values cost_size spares sizes noise multipliers)"""
 FIT = f"""swarm_index descent-point-({POINT})
     descent-(trial promised damping scales recent_gain n_steps n_idle has_ended)
     search-best-({POINT}) search-is_paused search-evidence-(n_descents n_hops n_hits n_without_gain)
@@ -82,6 +88,12 @@ def memory_of(engine):
 def test_of_a_method(method, engine_of):
     engine = engine_of(jaxpso.minimize, bowl, method=method)
     assert memory_of(engine) == spelled_out("memory", MEMORIES[method])
+
+
+def test_under_noise(engine_of):
+    noisy = jaxpso.stochastic(lambda x, key: bowl(x))
+    engine = engine_of(jaxpso.minimize, noisy, method=jaxpso.PSO(4), constraints=lambda x: x[0])
+    assert memory_of(engine) == spelled_out("memory-search", UNDER_NOISE)
 
 
 def test_of_a_front(engine_of):

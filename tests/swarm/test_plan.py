@@ -29,7 +29,6 @@ TASKS = {
     "nothing special": {},
     "inequalities": {"inequalities": True},
     "equalities": {"equalities": True},
-    "noise": {"noisy": True},
     "two integers": {"n_integers": 2},
     "two choices": {"n_integers": 2, "n_switches": 2, "n_unordered": 2},
     "only bits": {"n_integers": 10, "n_switches": 10},

@@ -6,6 +6,7 @@ are the data, and the lowered text tells one program from another.
 
 import dataclasses
 import functools
+import zlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -39,6 +40,10 @@ class Program:
     def widest(self) -> int:
         """The elements in the largest array that depends on the point, which is the last input."""
         return jaxprs.widest(self.closed.jaxpr, self.closed.jaxpr.invars[-1:])
+
+    @functools.cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(str(self.closed).encode())
 
     @functools.cached_property
     def has_loops(self) -> bool:

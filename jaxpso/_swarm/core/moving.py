@@ -1,8 +1,7 @@
-"""Builds the `Context` of a move, and calls the method's `move`."""
+"""Builds the `Context` of a move."""
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._flat.evaluation import Evaluation
@@ -10,8 +9,7 @@ from jaxpso._flat.score import Record
 from jaxpso._swarm.core.bests import Leader
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import MOVES, Clock, SwarmState
-from jaxpso._swarm.methods.operators import discrete
-from jaxpso._swarm.methods.swarm import Context, Swarm
+from jaxpso._swarm.methods.swarm import Context
 
 
 def context(
@@ -29,11 +27,10 @@ def context(
     iteration = coming.step - 1 if sequential else clock.step
     stream = state.stream.fold(MOVES).fold(iteration)
     record = state.record if state.ranking is None else state.ranking.record
-    has_guesses = setup.guesses is not None
     return Context(
         box=setup.box,
         stream=stream if sequential or clock.turn is None else stream.fold(clock.turn),
-        iteration=jnp.maximum(iteration - setup.n_guess_steps + 1, 0) if has_guesses else iteration,
+        iteration=setup.since_guesses(iteration),
         progress=setup.progress(iteration),
         scores=state.swarm.score.relaxed(slack),
         bests=state.swarm.best_score.relaxed(slack),
@@ -49,20 +46,3 @@ def context(
         jacobian=jacobian,
         ends_round=coming.step % setup.round_length == 0,
     )
-
-
-def move(setup: Setup, swarm: Swarm, context: Context) -> Swarm:
-    """The method's move. Choices and orders are moved for a method that does not know how."""
-    moved = setup.method.move(swarm, context)
-    unordered = setup.box.unordered
-    if unordered is None or setup.method.moves_unordered:
-        return moved
-    turn = context.turn
-    stream = context.stream.fold(-4)
-    own = turn.take(swarm.best_position)
-    leader = context.record.position[:, None]
-    stream = stream if turn.particle is None else stream.fold(turn.particle)
-    position = jnp.where(
-        unordered, discrete.follow(own, leader, setup.box, stream), turn.take(moved.position)
-    )
-    return moved._replace(position=turn.put(moved.position, position))

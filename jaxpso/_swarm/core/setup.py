@@ -12,6 +12,7 @@ from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import array_module, static, struct
 from jaxpso._swarm.methods.method import Method, Task
+from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 
 _LONGEST_ROUND = 50
 
@@ -26,9 +27,12 @@ class Setup:
     # The values of all constraint functions together.
     n_constraints: int | None = static(default=None)
     relaxed: bool = static(default=False)  # constraints start loose and tighten
-    noisy: bool = static(default=False)
     may_spare: bool = static(default=False)  # not every candidate costs a call
     cooperates: bool = static(default=False)
+
+    @property
+    def noisy(self) -> bool:
+        return isinstance(self.method, InTheMean)
 
     @property
     def step_size(self) -> int:
@@ -47,6 +51,12 @@ class Setup:
         if isinstance(self.n_iter, np.integer):  # much faster than `np.clip`
             return np.int32(min(max(int(self.n_iter) // n_rounds, least), _LONGEST_ROUND))
         return array_module(self.n_iter).clip(self.n_iter // n_rounds, least, _LONGEST_ROUND)
+
+    def since_guesses(self, iteration: Array) -> Array:
+        """The iteration as a method counts it: 0 until the last guess has been evaluated."""
+        if self.guesses is None:
+            return iteration
+        return jnp.maximum(iteration - self.n_guess_steps + 1, 0)
 
     def progress(self, iteration: Array) -> Array:
         """From 0 at the first move to 1 at the last."""
@@ -69,6 +79,8 @@ def sized(method: Method, task: Task, dtype: np.dtype) -> Method:
     """`method`, ready for `task`, with its numbers as arrays of the swarm's type."""
     method = method.sized(task)
     checks.count("n_particles", getattr(method, "n_particles", None))
+    if task.noisy and not isinstance(method, InTheMean):
+        method = InTheMean.for_task(task, method.n_particles, explorer=method)
 
     def typed(path: Any, leaf: Any) -> Any:
         name = jax.tree_util.keystr(path)

@@ -9,9 +9,11 @@ from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Record, Score
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 from jaxpso._swarm.methods.swarm import Swarm, Turn, with_scores_like
 
-STARTS, MOVES, EVALUATIONS, RESCORES, FINAL_DRAWS, EXCHANGES = range(6)  # uses of a swarm's stream
+# The uses of a swarm's stream.
+STARTS, MOVES, EVALUATIONS, SCOUTS, FINAL_DRAWS, EXCHANGES, RESTARTS = range(7)
 N_FINALISTS = 7
 
 
@@ -81,5 +83,8 @@ def constrained(setup: Setup, state: SwarmState) -> SwarmState:
     """A swarm that has evaluated nothing yet, made ready for the constraints of `setup`."""
     zero = jnp.zeros((), setup.box.dtype)
     state = with_scores_like(state, Score(state.record.score.cost, zero))
+    if isinstance(setup.method, InTheMean):
+        memory = setup.method.constrained(state.swarm.memory, setup.n_constraints or 0)
+        state = state._replace(swarm=state.swarm._replace(memory=memory))
     scales = jnp.zeros((setup.n_constraints, 1), setup.box.dtype)
     return state._replace(ranking=Ranking(scales, zero, state.record))

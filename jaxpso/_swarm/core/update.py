@@ -16,8 +16,9 @@ from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._swarm.core import bests, constraints, guesses, moving, noise
-from jaxpso._swarm.core.setup import Setup
-from jaxpso._swarm.core.state import EVALUATIONS, RESCORES, Clock, SwarmState
+from jaxpso._swarm.core.setup import Setup, n_candidates
+from jaxpso._swarm.core.state import EVALUATIONS, Clock, SwarmState
+from jaxpso._swarm.methods.method import moved
 
 
 def absorb(
@@ -38,10 +39,13 @@ def absorb(
 
     swarm, leader = bests.renewed(swarm, turn, slack, clock)
     record = bests.record(setup, state.record, leader, points, evaluation)
-    state = state._replace(swarm=swarm, record=record, ranking=ranking).counting(evaluation)
+    after = state._replace(swarm=swarm, record=record, ranking=ranking).counting(evaluation)
 
-    context = moving.context(setup, state, clock, leader, slack, points, evaluation, jacobian)
-    return noise.tracked(setup, state, clock)._replace(swarm=moving.move(setup, swarm, context))
+    context = moving.context(setup, after, clock, leader, slack, points, evaluation, jacobian)
+    after = after._replace(swarm=moved(setup.method, swarm, context))
+    if setup.noisy:
+        return noise.estimated(setup, state, after, clock, points, evaluation)
+    return after
 
 
 def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
@@ -55,7 +59,7 @@ def evaluated(
 ) -> tuple[Array, Evaluation]:
     """The candidates and their values. Plain Python functions are not called unless `wanted`."""
     points = candidates(setup, state, clock)
-    evaluation = objective(points, keys_for(objective, state, clock, points), wanted)
+    evaluation = objective(points, keys_for(setup, objective, state, clock), wanted)
     if evaluation.gradient is not None:
         evaluation = evaluation._replace(gradient=evaluation.gradient * setup.box.slopes(points))
     return points, evaluation
@@ -84,24 +88,15 @@ def step(
     return state
 
 
-def rescore(setup: Setup, state: SwarmState, clock: Clock, objective: Objective) -> SwarmState:
-    """Evaluates the remembered bests again, for an objective that has changed."""
-    swarm = state.swarm
-    record = state.record
-    points = jnp.hstack([setup.box.snap(swarm.best_position), record.position[:, None]])
-    keys = keys_for(objective, state, clock, points, RESCORES)
-    scores = objective(points, keys, True).score(setup.cost_dtype)
-    swarm = swarm._replace(best_score=scores.at(jnp.s_[:-1]))
-    return state._replace(swarm=swarm, record=bests.best_of(points, scores))
-
-
-def keys_for(
-    objective: Objective, state: SwarmState, clock: Clock, points: Array, use: int = EVALUATIONS
-) -> Array | None:
+def keys_for(setup: Setup, objective: Objective, state: SwarmState, clock: Clock) -> Array | None:
+    """One for each candidate. They are independent for a front, or if only constraints draw."""
     if not objective.wants_keys:
         return None
+    if setup.noisy:
+        return noise.shared_keys(setup, state, clock)
     turn = 0 if clock.turn is None else clock.turn
-    return state.stream.fold(use).fold(clock.step).fold(turn).keys(points.shape[1])
+    stream = state.stream.fold(EVALUATIONS).fold(clock.step).fold(turn)
+    return stream.keys(n_candidates(setup.method))
 
 
 def _jacobian(setup: Setup, objective: Objective, position: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxpso._inputs import checks
 from jaxpso._jax.trees import static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.hooks import InRounds
-from jaxpso._swarm.methods.operators import starts
+from jaxpso._swarm.methods.operators import discrete, starts
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 T = TypeVar("T")
@@ -35,6 +35,7 @@ class Task(NamedTuple):
         noisy: Whether the same point may cost something else next time.
         n_particles: The size of the swarm in a checkpoint that is being resumed, or None.
         n_partners: How many swarms cooperate; 0 if they are independent.
+        local: Whether the search starts around a guess, in a part of the box.
     """
 
     n_dims: int
@@ -49,6 +50,7 @@ class Task(NamedTuple):
     noisy: bool = False
     n_particles: int | None = None
     n_partners: int = 0
+    local: bool = False
 
     def budget(self, n_particles: int) -> int:
         """The evaluations that a swarm of this size will have."""
@@ -95,6 +97,23 @@ class Method(InRounds):
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         """`swarm` with new positions inside the box, given that the present ones are scored."""
         raise NotImplementedError(f"{type(self).__name__} must define move(swarm, context).")
+
+
+def moved(method: Method, swarm: Swarm, context: Context) -> Swarm:
+    """The method's move. Choices and orders are moved for a method that does not know how."""
+    after = method.move(swarm, context)
+    unordered = context.box.unordered
+    if unordered is None or method.moves_unordered:
+        return after
+    turn = context.turn
+    stream = context.stream.fold(-4)
+    own = turn.take(swarm.best_position)
+    leader = context.record.position[:, None]
+    stream = stream if turn.particle is None else stream.fold(turn.particle)
+    position = jnp.where(
+        unordered, discrete.follow(own, leader, context.box, stream), turn.take(after.position)
+    )
+    return after._replace(position=turn.put(after.position, position))
 
 
 def check_options(method: Method, check: Callable[..., Any], *names: str, **options: Any) -> None:

@@ -20,6 +20,7 @@ from jaxpso._swarm.methods.default.plan import (
 from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.default.subswarms import Subswarms
 from jaxpso._swarm.methods.method import Method, Task, check_options, options, replace
+from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 from jaxpso._swarm.methods.published.clpso import CLPSO
 from jaxpso._swarm.methods.published.differential import Differential
 
@@ -33,7 +34,8 @@ class Auto(Method):
     - Given 2,000 evaluations a dimension or 30,000 in all, the particles go through four stages:
       one descent of an evolution strategy, a coordinate search, `Differential` evolution, and
       restarts of the strategy. Above 250 dimensions there is no differential evolution.
-    - With less, or under noise, the strategy runs alone. With far more, `CLPSO` particles join in.
+    - With less, the strategy runs alone. With far more, `CLPSO` particles join in.
+    - Under noise, mirrored pairs of particles descend on the mean of the cost.
     - Swarms that cooperate pool their strategies, or restart from the best points of all.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
     - For an `on_host` function with a small `max_evals`, a direct call runs `Surrogate` instead.
@@ -56,10 +58,13 @@ class Auto(Method):
         if self.n_particles is not None:
             check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
 
-    def sized(self, task: Task) -> Subswarms:
-        # Without max_evals, more particles cost no iterations.
-        total = self.n_particles or task.n_particles or (None if task.max_evals else 3 * c.VECTOR)
-        if task.n_switches == task.n_dims and not task.noisy:
+    def sized(self, task: Task) -> Method:
+        total = (
+            self.n_particles or task.n_particles or (None if task.max_evals else c.USUAL_PARTICLES)
+        )
+        if task.noisy:
+            return _under_noise(task, total or _size_under_noise(task))
+        if task.n_switches == task.n_dims:
             n_chains = total or min(8, max(task.budget(8), c.LEAST_PARTICLES))
             return Subswarms((Annealing(n_chains),))
         n_particles = total or _swarm_size(task)
@@ -76,8 +81,17 @@ class Auto(Method):
             n_clpso = c.VECTOR if total is None else min(c.VECTOR, n_particles // 2)
             n_particles -= 0 if total is None else n_clpso
             helpers.append(_clpso(n_clpso))
-        make_first = _plan if _has_stages(task, budget) and not task.noisy else _lone_strategy
+        make_first = _plan if _has_stages(task, budget) else _lone_strategy
         return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
+
+
+def _under_noise(task: Task, n_particles: int) -> InTheMean:
+    """With a box to search and the budget for it, the strategy first looks for the best basin."""
+    budget = task.budget(n_particles)
+    explorer = None
+    if budget >= c.OPENING_NEEDS * max(task.n_dims, 3) ** 2 and not (task.local or task.n_switches):
+        explorer = EvolutionStrategy(n_particles)
+    return InTheMean.for_task(task, n_particles, explorer)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
@@ -124,8 +138,6 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
 
 
 def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrategy:
-    if task.noisy:
-        return EvolutionStrategy(n_particles, closing_from=0.4, closing_step=0.05, settles=True)
     strategy = EvolutionStrategy(n_particles, large_step=0.2, small_range=2.5)
     if _has_growing_populations(task, budget):
         return replace(strategy, population_growth=2.0, large_share=0.8, patience=40.0)
@@ -162,8 +174,8 @@ def _has_stages(task: Task, budget: int) -> bool:
 
 
 def _has_only_a_box(task: Task) -> bool:
-    """No constraints, no noise, and no choices or orders."""
-    return not (task.inequalities or task.equalities or task.noisy or task.n_unordered)
+    """No constraints, and no choices or orders."""
+    return not (task.inequalities or task.equalities or task.n_unordered)
 
 
 def _is_ample(task: Task, budget: int) -> bool:
@@ -174,8 +186,6 @@ def _swarm_size(task: Task) -> int:
     smallest = smallest_useful_swarm(task.n_dims)
     budget = task.max_evals
     assert budget is not None
-    if task.noisy:
-        return max(min(budget // 300, 4 * c.VECTOR), min(budget, 8), c.LEAST_PARTICLES)
     if budget < c.BUDGET_FOR_ONE_DESCENT * task.n_dims:
         return max(min(2 * max(round(0.35 * smallest), 3), budget), c.LEAST_PARTICLES)
     if task.n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
@@ -185,6 +195,15 @@ def _swarm_size(task: Task) -> int:
     return min(2 * max(round(0.65 * smallest), 5), c.VECTOR)
 
 
+def _size_under_noise(task: Task) -> int:
+    """For about 400 iterations. In few dimensions, more of them gain more than more particles."""
+    budget = task.max_evals
+    assert budget is not None
+    most = min(max(8 * task.n_dims, c.VECTOR), 4 * c.VECTOR)
+    least = 12 if task.equalities else 8  # with room for the particles that repair
+    return max(min(budget // 400, most), min(budget, least), c.LEAST_PARTICLES)
+
+
 def _helpers(task: Task, n_particles: int, is_size_fixed: bool) -> tuple[int, Repair | None]:
     """The particles that anneal, and those that repair constraints.
 
@@ -192,7 +211,7 @@ def _helpers(task: Task, n_particles: int, is_size_fixed: bool) -> tuple[int, Re
     """
     spare = n_particles - c.LEAST_PARTICLES if is_size_fixed else task.budget(n_particles) // 10
     n_annealing = 0
-    if task.n_integers and not task.noisy:
+    if task.n_integers:
         n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
     n_repairing = n_particles // 4
     if task.equalities:

@@ -2,6 +2,7 @@
 
 LEAST_PARTICLES = 4  # differential evolution draws four members for a trial
 VECTOR = 16  # floats in the widest CPU register: a multiple of it wastes no lanes
+USUAL_PARTICLES = 3 * VECTOR  # without max_evals, where more particles cost no iterations
 
 # Budgets, in evaluations for each dimension.
 BUDGET_FOR_ONE_DESCENT = 200  # with less, more iterations are worth more than more particles
@@ -13,6 +14,7 @@ COORDINATE_SEARCH_NEEDS = 300  # enough to find the right basin on each axis
 
 # Budgets, in evaluations for each dimension squared.
 DESCENT_NEEDS = 50  # to learn a covariance matrix; until then its gains cannot be judged
+OPENING_NEEDS = 400  # under noise; with less, the descent on the mean needs all of it
 DIFFERENTIAL_NEEDS = 800  # to converge on a rugged cost; with more, restarts gain more from it
 AMPLE = 3 * DIFFERENTIAL_NEEDS  # above this, short restarts and a CLPSO sub-swarm get the rest
 

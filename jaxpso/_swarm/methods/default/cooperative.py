@@ -76,9 +76,7 @@ class Cooperative(Method):
         lowest = jnp.minimum(memory.lowest, context.record.score.cost.astype(box.dtype))
         against_board = context._replace(record=Record(context.record.position, Score(lowest)))
         is_behind = context.bests.cost[context.leader].astype(box.dtype) > lowest
-        has_ended = strategy.has_ended(
-            gaussian, own, ranks, against_board, is_behind, jnp.bool_(False)
-        )
+        has_ended = strategy.has_ended(gaussian, own, ranks, against_board, is_behind)
 
         # A step size that has left the range of floats cannot wait for the end of the round.
         begins = (context.iteration <= 0) | ~((gaussian.step > 1e-30) & (gaussian.step < 1e30))

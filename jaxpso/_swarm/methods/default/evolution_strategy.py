@@ -96,7 +96,6 @@ class EvolutionStrategy(Method):
         closing_from: The progress of the run at which the closing search begins.
         closing_step: Its step size.
         unbiased: Whether to correct the step size for mirrored sampling.
-        settles: Whether the closing search always runs and never gives up, as under noise.
         stays: Whether every search starts at x0 or at the record, as in a polish.
     """
 
@@ -114,7 +113,6 @@ class EvolutionStrategy(Method):
     closing_from: Any = 0.9
     closing_step: Any = 0.002
     unbiased: bool = static(default=True)
-    settles: bool = static(default=False)
     stays: bool = static(default=False)
     moves_unordered = True
 
@@ -149,15 +147,14 @@ class EvolutionStrategy(Method):
         own_best = context.bests.at(context.leader)
         overtaken = context.record.score.beats(own_best)
         closing = context.progress >= self.closing_from
-        refines = takes_over | ((overtaken | self.settles) & closing & ~memory.closing)
+        refines = takes_over | (overtaken & closing & ~memory.closing)
         on_record = refines | (context.iteration <= 0) | (memory.regimes.n_large == 0)
-        patient = closing & self.settles
-        ended = self.has_ended(gaussian, swarm, ranks, context, overtaken & ~closing, patient)
+        ended = self.has_ended(gaussian, swarm, ranks, context, overtaken & ~closing)
         restarts = prevent_fusion(on_record | ended)
 
         def restarted() -> tuple[Any, ...]:
             regimes = memory.regimes.after_restart(own_best, may_be_large=~refines)
-            return regimes, *self._restarted(regimes, on_record | self.stays | patient, context)
+            return regimes, *self._restarted(regimes, on_record | self.stays, context)
 
         going_on = memory.regimes, gaussian, memory.anchor
         regimes, gaussian, anchor = context.only_if(restarts, restarted, going_on)
@@ -214,7 +211,6 @@ class EvolutionStrategy(Method):
         ranks: Array,
         context: Context,
         is_behind: Array,
-        is_patient: Array,
     ) -> Array:
         """Whether the search has converged, or cannot reach the record. No test has a unit."""
         box = context.box
@@ -232,7 +228,7 @@ class EvolutionStrategy(Method):
         # A small step on a slope gives similar costs too, but gains in every iteration.
         gap = costs.lowest - context.record.score.cost
         is_local = (idle >= 2) & (costs.spread < self.gap_tolerance * gap)
-        return shrunk | flat | (stagnates & ~is_patient) | (is_behind & (diverged | is_local))
+        return shrunk | flat | stagnates | (is_behind & (diverged | is_local))
 
     def _restarted(
         self, regimes: _Regimes, on_record: Array, context: Context

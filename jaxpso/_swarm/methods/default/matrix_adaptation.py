@@ -132,8 +132,7 @@ class Gaussian(NamedTuple):
         w_minus = jnp.maximum(-weights, 0).sum(0) / float(negative_weights.sum())
         # Normalized, so that one long bad sample cannot collapse the Gaussian.
         w_minus *= n / jnp.maximum((z * z).sum(0, keepdims=True), 1e-6)
-        weighted = (w_plus.sum(0) - w_minus) * samples.shaped
-        stretch = (weighted * z).sum(1, keepdims=True) if self.diagonal else matmul(weighted, z.T)
+        stretch = self.stretched(samples, w_plus.sum(0) - w_minus)
         shift = ((w_plus[0] - w_plus[1]) * z).sum(1, keepdims=True)
 
         pooled = self._replace(
@@ -162,14 +161,14 @@ class Gaussian(NamedTuple):
         direction = path * jnp.minimum(1, 1.5 / (excess + 1))
 
         size = jnp.sqrt(self.variances().mean())  # moved from M into the step, to stay in range
-        rank_one = (c_1 / 2 / size) * self._times(direction)
+        rank_one = (c_1 / 2 / size) * self.times(direction)
         factor = (
             (1 - c_1 / 2) / size * self.factor
             + rank_one * (direction if self.diagonal else direction.T)
             + c_mu / (2 * self.population * size) * self.stretch
         )
         return self._replace(
-            mean=self.mean + scale * self.step * self._times(shift),
+            mean=self.mean + scale * self.step * self.times(shift),
             step=self.step * size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1)),
             factor=factor,
             path=path,
@@ -178,7 +177,14 @@ class Gaussian(NamedTuple):
             stretch=jnp.zeros_like(self.stretch),
         )
 
-    def _times(self, column: Array) -> Array:
+    def stretched(self, samples: Samples, weights: Array) -> Array:
+        """Σ w d zᵀ, shaped like M, for a row with a weight for each pair."""
+        weighted = weights * samples.shaped
+        if self.diagonal:
+            return (weighted * samples.noise).sum(1, keepdims=True)
+        return matmul(weighted, samples.noise.T)
+
+    def times(self, column: Array) -> Array:
         """M times `column`."""
         if self.diagonal:
             return self.factor * column

@@ -1,0 +1,69 @@
+"""A number that changes when an objective does. It can be computed inside a compiled loop."""
+
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.traced.arguments import is_data
+from jaxpso._inputs.digest import digest
+from jaxpso._jax.trees import is_traced
+
+_ODD = np.uint32(0x9E3779B9)
+
+
+def contents(functions: Functions) -> list[Any]:
+    """The arrays that decide the cost: one for its program, and then the data that it reads."""
+    if not functions.is_traced:
+        return _of_plain_python(functions.cost.function.fun, functions.args)
+    trace = functions.cost
+    staged = trace.values.staged
+    data = list(staged.inputs)
+    if trace.callbacks:  # their number is new in every call
+        del data[-1 - len(trace.operands)]
+    return [np.uint32(staged.program.checksum), *data]
+
+
+def _of_plain_python(fun: Any, args: tuple[Any, ...]) -> list[Any]:
+    """Only `args` can be seen here, and not what the function closes over."""
+    try:
+        leaves = jax.tree.leaves(args)
+    except (TypeError, ValueError):  # a dict whose keys have no order
+        leaves = [repr(args)]
+    known = [_described(leaf) for leaf in leaves if not is_traced(leaf)]
+    own = getattr(fun, "__wrapped__", fun)
+    text = digest([repr(getattr(own, "__code__", type(own))), known])
+    return [np.uint32(zlib.crc32(text.encode())), *filter(is_traced, leaves)]
+
+
+def _described(leaf: Any) -> Any:
+    """An object counts by its attributes, since its address says nothing."""
+    if is_data(leaf) or hasattr(leaf, "__array__"):
+        return leaf
+    return vars(leaf) if hasattr(leaf, "__dict__") else repr(leaf)
+
+
+def checksum(arrays: list[Any]) -> Array:
+    """Of all their bits. A change in one element always changes it."""
+    total = jnp.uint32(1)
+    for array in arrays:
+        words = _words(array)
+        mixed = (words + jnp.arange(words.size, dtype=jnp.uint32) * _ODD) * _ODD
+        mixed = (mixed ^ (mixed >> 15)) * _ODD
+        total = total * _ODD + (mixed ^ (mixed >> 16)).sum(dtype=jnp.uint32)
+    return total
+
+
+def _words(array: Any) -> Array:
+    array = jax.lax.stop_gradient(jnp.asarray(array))
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    if array.dtype.itemsize < 4:
+        array = array.astype(jnp.float32)
+    return jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()

@@ -1,0 +1,200 @@
+"""One swarm whose objective may change between steps, as in `step` and `as_optax`.
+
+After a change, the remembered bests are evaluated again, with a few scouts at all distances from
+the record. The method is started afresh around the record
+
+- with the scout's distance as its scale, if a scout stays ahead of the swarm. On a new minibatch
+  any point may win once, so the same scout must win on several objectives in a row;
+- with the first start region, if the objective stays the same for long before or after a change.
+  Its lowest minimum may then be anywhere, and there is time to find it.
+
+Under noise, changing arguments may be the noise itself, so only the second rule applies.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._evaluate.objective import Objective
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select
+from jaxpso._swarm.core import bests, update
+from jaxpso._swarm.core.setup import Setup
+from jaxpso._swarm.core.state import RESTARTS, SCOUTS, Clock, SwarmState, begin
+from jaxpso._swarm.methods.noisy.sizes import in_units, rms
+from jaxpso._swarm.methods.operators import discrete
+
+_N_SCOUT_PAIRS = 8
+_DECADES = 6  # over which their distances are spread
+_WINS = 6
+_LONG = 50  # steps
+
+
+class Watch(NamedTuple):
+    """What is known of the objective's changes."""
+
+    checksum: Array  # of the last objective; 0 before the first
+    n_quiet: Array  # steps since it changed
+    is_owed: Array  # it has changed since the last start in the whole region
+    scout: Record
+    n_wins: Array  # of that scout over the record, in a row
+    n_earlier: Array  # steps before the method was last started
+    first_scale: Array  # of the box
+
+
+class Follower(NamedTuple):
+    setup: Setup  # with the start region and the iterations of the method's present run
+    state: SwarmState
+    clock: Clock  # of that run
+    watch: Watch
+
+    @property
+    def n_steps(self) -> Array:
+        return self.watch.n_earlier + self.clock.step
+
+
+def started(setup: Setup, key_words: Array) -> Follower:
+    state = begin(setup, key_words, 0)
+    zero = jnp.int32(0)
+    watch = Watch(jnp.uint32(0), zero, jnp.bool_(False), state.record, zero, zero, setup.box.scale)
+    return Follower(setup, state, Clock.at(zero, setup), watch)
+
+
+def step(follower: Follower, objective: Objective, checksum: Array | None) -> Follower:
+    """One step. Without a `checksum`, the objective is taken to be the same as ever."""
+    follower = match_sharding(follower, (follower, objective))
+    if checksum is not None:
+        follower = _caught_up(follower, objective, checksum)
+    setup, state, clock, _ = follower
+    state = match_sharding(update.step(setup, state, clock, objective), state)
+    return follower._replace(state=state, clock=clock._replace(step=clock.step + 1))
+
+
+def _caught_up(follower: Follower, objective: Objective, checksum: Array) -> Follower:
+    is_due = must_rescore(follower, checksum)
+
+    def evaluated(follower: Follower) -> Follower:
+        points = probes(follower)
+        after = rescored(follower, points, objective(points, None, is_due).cost)
+        return match_sharding(select(is_due, after, follower), follower)
+
+    if not follower.setup.noisy:
+        follower = jax.lax.cond(any_in_batch(is_due), evaluated, lambda same: same, follower)
+    return restarted_if_due(follower, checksum)
+
+
+def must_rescore(follower: Follower, checksum: Array) -> Array:
+    is_new = (checksum != follower.watch.checksum) & (follower.n_steps > 0)
+    return is_new & (not follower.setup.noisy)
+
+
+def probes(follower: Follower) -> Array:
+    """The record, the personal bests, the last scout and some new ones, as columns."""
+    setup, state, _, watch = follower
+    box = setup.box
+    stream = state.stream.fold(SCOUTS).fold(follower.n_steps)
+    centre = box.unsnap(state.record.position[:, None])
+    rungs = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((1, 1), box.dtype)
+    distances = 10 ** (-_DECADES * rungs / _N_SCOUT_PAIRS)
+    directions = stream.fold(1).bell((box.n_dims, _N_SCOUT_PAIRS), box.dtype)
+    offsets = jnp.maximum(box.scale, watch.first_scale) * distances * directions
+    scouts = box.clip(jnp.hstack([centre + offsets, centre - offsets]))
+    if box.unordered is not None:
+        varied = discrete.follow(jnp.broadcast_to(centre, scouts.shape), centre, box, stream)
+        scouts = jnp.where(box.unordered, varied, scouts)
+    known = state.record.position[:, None], box.snap(state.swarm.best_position)
+    return jnp.hstack([*known, watch.scout.position[:, None], box.snap(scouts)])
+
+
+def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
+    """With the `costs` of its `probes`."""
+    setup, state, _, watch = follower
+    scores = Score(costs.astype(setup.cost_dtype)).cleaned()
+    n_known = 1 + setup.method.n_particles
+    record = bests.best_of(points[:, :n_known], scores.at(np.s_[:n_known]))
+    swarm = state.swarm._replace(best_score=scores.at(np.s_[1:n_known]))
+
+    last = Record(points[:, n_known], scores.at(n_known))
+    wins = last.score.beats(record.score)
+    best = bests.best_of(points[:, n_known:], scores.at(np.s_[n_known:]))
+    # After `tell`, the first objective may well be the one whose costs were told.
+    was_told = (watch.checksum == 0) & jnp.isclose(scores.cost[0], state.record.score.cost, atol=0)
+    watch = watch._replace(
+        is_owed=watch.is_owed | ~was_told,
+        scout=select(wins, last, best),
+        n_wins=jnp.where(wins, watch.n_wins + 1, 0),
+    )
+    return follower._replace(state=state._replace(swarm=swarm, record=record), watch=watch)
+
+
+def restarted_if_due(follower: Follower, checksum: Array) -> Follower:
+    """Applies both rules, and takes note of the objective."""
+    setup, state, _, watch = follower
+    has_changed = checksum != watch.checksum
+    is_owed = watch.is_owed | (has_changed & (watch.checksum != 0))
+    is_whole = is_owed & (watch.n_quiet >= _LONG)
+    is_ahead = watch.scout.score.beats(state.record.score)
+    is_due = is_whole | (is_ahead & (~has_changed | (watch.n_wins >= _WINS)))
+    follower = follower._replace(
+        watch=watch._replace(
+            checksum=checksum,
+            n_quiet=jnp.where(has_changed, 0, watch.n_quiet + 1),
+            is_owed=is_owed & ~is_whole,
+        )
+    )
+
+    def restarted(follower: Follower) -> Follower:
+        scout, record = (setup.box.unsnap(x.position[:, None]) for x in (watch.scout, state.record))
+        # A random direction gains most at about 1 / sqrt(n) of the distance to the minimum.
+        distance = rms(in_units(scout - record, watch.first_scale)) * math.sqrt(setup.box.n_dims)
+        share = jnp.maximum(jnp.where(is_ahead, 4 * distance, 0), is_whole.astype(distance.dtype))
+        after = _restarted(follower, share)
+        return match_sharding(select(is_due, after, follower), follower)
+
+    follower = match_sharding(follower, checksum)
+    return jax.lax.cond(any_in_batch(is_due), restarted, lambda same: same, follower)
+
+
+def _restarted(follower: Follower, share: Array) -> Follower:
+    """A new run of the method, in a start region of this `share` of the first."""
+    setup, state, clock, watch = follower
+    record = bests.better(state.record, watch.scout)
+    centre = setup.box.unsnap(record.position[:, None])
+    guesses = setup.guesses
+    setup = dataclasses.replace(
+        setup,
+        box=_around(setup.box, centre, share, watch.first_scale),
+        n_iter=jnp.maximum(setup.n_iter - clock.step, 4 * _LONG),
+        guesses=None if guesses is None else jnp.asarray(guesses).at[:, 0].set(record.position),
+    )
+    fresh = begin(setup, jnp.stack(state.stream.fold(RESTARTS)), 0)
+    swarm = fresh.swarm._replace(position=fresh.swarm.position.at[:, :1].set(centre))
+    state = fresh._replace(swarm=swarm, record=fresh.record if setup.noisy else record)
+    watch = watch._replace(
+        scout=record._replace(score=record.score.unknown()),
+        n_wins=jnp.int32(0),
+        n_earlier=follower.n_steps,
+    )
+    return Follower(setup, state, Clock.at(jnp.int32(0), setup), watch)
+
+
+def _around(box: Box, centre: Array, share: Array, first_scale: Array) -> Box:
+    """With a start region as near to `centre` as the walls allow."""
+    width = jnp.maximum(share * first_scale, 16 * jnp.finfo(box.dtype).eps * jnp.abs(centre))
+    if box.integral is not None:  # with less, a whole number could not change
+        width = jnp.where(box.integral, jnp.maximum(width, first_scale), width)
+    width = jnp.minimum(width, box.upper - box.lower)
+    lower = jnp.clip(centre - width / 2, box.lower, box.upper - width)
+    return box._replace(
+        start_lower=box.clip(lower),
+        start_upper=box.clip(lower + width),
+        x0=None if box.x0 is None else centre,
+    )

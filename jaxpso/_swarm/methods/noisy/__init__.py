@@ -1,0 +1,1 @@
+"""The search for the minimum of a mean, which every noisy cost gets."""

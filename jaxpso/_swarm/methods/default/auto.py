@@ -91,7 +91,7 @@ def _under_noise(task: Task, n_particles: int) -> InTheMean:
     explorer = None
     if budget >= c.OPENING_NEEDS * max(task.n_dims, 3) ** 2 and not (task.local or task.n_switches):
         explorer = EvolutionStrategy(n_particles)
-    return InTheMean.for_task(task, n_particles, explorer)
+    return replace(InTheMean.for_task(task, n_particles, explorer), is_auto=True)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Recipe:

@@ -69,12 +69,14 @@ class InTheMean(Method):
     Attributes:
         explorer: The method that moves the particles in the opening, if that is a search.
         repair: The last particles, which move infeasible points onto the constraints.
+        is_auto: Whether the default has made it, so that the explorer is not the user's.
     """
 
     n_particles: int = static()
     timetable: Timetable
     explorer: Method | None = None
     repair: Repair | None = None
+    is_auto: bool = static(default=False)
 
     moves_unordered = True
     takes_migrants = False  # its costs cannot be compared with those of another swarm
@@ -106,7 +108,7 @@ class InTheMean(Method):
         return self.n_particles - (self.repair.n_particles if self.repair else 0)
 
     def stored_settings(self) -> tuple[str, dict[str, Any]]:
-        if self.explorer is None:
+        if self.is_auto or self.explorer is None:
             return "Auto", {"n_particles": self.n_particles}
         return self.explorer.stored_settings()
 

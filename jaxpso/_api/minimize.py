@@ -101,7 +101,7 @@ def minimize(
         keep_feasible: Never call `fun` where a constraint is violated.
         integrality: Booleans shaped like x, true where it must be a whole number.
         polish: Refine the best point locally, or with "all" every swarm's. This takes a tenth of
-            `max_evals` if that is given, and else comes on top of the iterations.
+            `max_evals`, or more of a small one, and without that comes on top of the iterations.
         history: True keeps each swarm's best cost by iteration; "positions" the particles too;
             and "evaluations" every call, as `result.evaluations`.
         progress: Show a progress bar (the `progress` extra).

@@ -39,8 +39,11 @@ class SwarmFinishing(Finishing):
         if not (self.polish or self.n_draws):
             return self
         spent = int(findings.steps.max(initial=0)) * engine.setup.step_size
+        # A checkpoint may hold more steps than this call has planned.
+        unplanned = max(spent - (int(engine.setup.n_iter) + 1) * engine.setup.step_size, 0)
         return dataclasses.replace(
             self,
+            spare_evals=self.spare_evals - unplanned,
             polish=False if from_outside(findings.status) else self.polish,
             n_draws=min(self.n_draws, reassess.n_draws(spent)),
         )

@@ -18,7 +18,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
 from jaxpso._space.points import Points
-from jaxpso._swarm import reassess, sizing
+from jaxpso._swarm import polish, reassess, sizing
 from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.engine import SwarmEngine
 from jaxpso._swarm.finish import SwarmFinishing
@@ -27,7 +27,6 @@ from jaxpso._swarm.methods.method import Task
 from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
 from jaxpso._swarm.sizing import task_for
 
-_SHARE_FOR_POLISH = 0.1  # of max_evals
 _MOST_KNOWN_GUESSES = 100
 
 
@@ -160,9 +159,11 @@ def _shares(
     n_guesses = 0 if guesses is None else guesses.shape[-1]
     sees_all = space_size is not None and space_size <= (budget.max_evals or 0)
 
-    for_polish = 0
+    for_polish = for_descent = 0
     if options.polish and budget.max_evals and not sees_all:
-        for_polish = int(_SHARE_FOR_POLISH * budget.max_evals)
+        for_polish = int(polish.SHARE * budget.max_evals)
+        if functions.with_gradient() is not None:
+            for_descent = max(polish.for_descent(budget.max_evals, flat.box.n_dims) - for_polish, 0)
     calls_for_aux = 0
     if functions.role.has_aux and not functions.is_traced:
         calls_for_aux = n_points or int(functions.noisy)
@@ -183,7 +184,7 @@ def _shares(
     if functions.noisy and not n_points:
         n_final_draws = reassess.n_draws(min(max_evals, step_size * (n_budgeted + 1)))
     if space_size is None:
-        search = search.less(n_final_draws + kept_back, step_size)
+        search = search.less(n_final_draws + for_descent + kept_back, step_size)
     n_iter = search.iterations(step_size, n_guesses)
 
     spent = min((n_iter + 1) * step_size, search_evals or math.inf)

@@ -28,10 +28,20 @@ from jaxpso._swarm.methods.default.auto import smallest_useful_swarm
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.method import Task
 
+SHARE = 0.1  # of max_evals
+_MOST_SHARE = 0.6
+_SHARE_FOR_DESCENT = 0.8  # of a small allowance; of a large one it is half
+_DESCENT_NEEDS = 14  # evaluations for each dimension, from a rough start
 _MOST_DESCENT_EVALS = 1000
 _MOST_SAMPLING_ITERATIONS = 2000
 _FIRST_STEP = 0.01  # as a fraction of the box
 _MOST_AT_ONCE = 1024
+
+
+def for_descent(max_evals: int, n_dims: int) -> int:
+    """Of a small budget, a descent by the gradient makes better use than a swarm does."""
+    needed = min(_DESCENT_NEEDS * n_dims, _MOST_DESCENT_EVALS)
+    return int(min(needed / _SHARE_FOR_DESCENT, _MOST_SHARE * max_evals))
 
 
 def polish(
@@ -60,7 +70,8 @@ def polish(
         return findings._replace(record=record, n_evals=n_evals)
 
     if differentiable is not None and allowance >= 2:
-        limit = int(min(allowance / 2, _MOST_DESCENT_EVALS))
+        needed = min(_DESCENT_NEEDS * engine.setup.box.n_dims, _SHARE_FOR_DESCENT * allowance)
+        limit = int(min(max(allowance / 2, needed), _MOST_DESCENT_EVALS))
         records = jax.tree.map(lambda leaf: leaf[rows], findings.record)
         found = differentiable.run(_descend, differentiable, engine.setup.box, records, limit)
         records, n_calls = found if is_traced(found) else jax.device_get(found)

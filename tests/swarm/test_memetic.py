@@ -100,3 +100,14 @@ def test_checkpoints_and_single_steps(tmp_path):
 def test_without_a_gradient_the_error_names_the_cause_and_a_method(call, cause):
     with pytest.raises(ValueError, match=f"{cause}.*Auto"):
         call()
+
+
+@pytest.mark.parametrize("options", [{"method": MEMETIC}, {"method": None, "polish": True}])
+def test_a_few_hundred_evaluations_are_enough_with_a_gradient(options):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(7, 7)))[0]
+
+    def valley(x):
+        return jnp.sum(np.geomspace(1, 20, 7) * (rotation @ (x - 1)) ** 2)
+
+    result = jaxpso.minimize(valley, [-5] * 7, 5, max_evals=200, key=1, **options)
+    assert result.fun < 1e-6 and result.nfev <= 200

@@ -32,6 +32,13 @@ _SHARE_UPHILL = 0.2  # the wanted share of worse minima that are accepted
 _SHARE_SPARSE = 0.3  # of hops
 _SHARE_SOCIAL = 0.1  # of hops
 _LEAST_GAIN = 2e-3  # a descent ends once a step gains less than this share of its gap to the record
+_SHARE_RESTARTING = 0.02  # of hops
+_DESCENT_NEEDS = 7  # evaluations for each dimension
+
+# Few walkers have seen too little of the box to stay near their homes, or to wait for a laggard.
+_FEW = 4
+_LEAST_GAIN_OF_FEW = 0.03
+_SHARE_RESTARTING_OF_FEW = 0.7
 
 
 class _Walkers(NamedTuple):
@@ -55,7 +62,8 @@ class Memetic(Method):
     since a descent would leave them, and cannot be driven by `tell`.
 
     Attributes:
-        n_particles: The size of the swarm.
+        n_particles: The size of the swarm. None is 16, or fewer if `max_evals` would then not
+            let each reach a minimum.
         n_steps: Gradient steps for each particle in one iteration. A descent may span several.
             None is 20, or fewer for a short `max_evals`.
 
@@ -66,16 +74,15 @@ class Memetic(Method):
         -44.3
     """
 
-    n_particles: int = static(default=16)
+    n_particles: int | None = static(default=None)
     n_steps: int | None = static(default=None)
 
     needs_gradient = True
     n_turns = property(lambda self: self.n_steps)
 
     def __post_init__(self) -> None:
-        check_options(self, checks.count, "n_particles")
-        if self.n_steps is not None:
-            check_options(self, checks.count, "n_steps")
+        given = [name for name in ("n_particles", "n_steps") if getattr(self, name) is not None]
+        check_options(self, checks.count, *given)
 
     def sized(self, task: Task) -> "Memetic":
         if task.inequalities or task.equalities:
@@ -83,8 +90,11 @@ class Memetic(Method):
                 "Memetic takes no constraints, since its descents would leave them. "
                 "Use the default method, jaxpso.Auto(), with polish=True."
             )
-        fitting = 20 if task.max_evals is None else task.max_evals // (50 * self.n_particles)
-        return replace(self, n_steps=self.n_steps or min(max(fitting, 1), 20))
+        max_evals = task.max_evals or checks.MAX_COUNT
+        n_descents = max_evals // (_DESCENT_NEEDS * task.n_dims)
+        n_particles = self.n_particles or task.n_particles or min(max(n_descents, 1), 16)
+        n_steps = self.n_steps or min(max(max_evals // (50 * n_particles), 1), 20)
+        return replace(self, n_particles=n_particles, n_steps=n_steps)
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)
@@ -109,7 +119,8 @@ class Memetic(Method):
         assert gradient is not None
         descent = lbfgs.update(walkers.descent, swarm.position, swarm.score.cost, gradient, box)
         gap = descent.cost - context.record.score.cost.astype(box.dtype)
-        ended = descent.is_stuck() | (descent.gain < _LEAST_GAIN * gap)
+        least_gain = _LEAST_GAIN_OF_FEW if len(gap) <= _FEW else _LEAST_GAIN
+        ended = descent.is_stuck() | (descent.gain < least_gain * gap)
 
         walkers = self._accepted(walkers._replace(descent=descent), ended, context)
         landing, kicked = self._hops(walkers, context)
@@ -123,7 +134,7 @@ class Memetic(Method):
         """Accepts or rejects the minima of the descents that have `ended`, and tunes."""
         box = context.box
         descent = walkers.descent
-        n = self.n_particles
+        n = len(ended)
         loss = descent.cost - walkers.home_cost
         returned = _length(box.in_units(descent.position - walkers.home)) < 0.35 * walkers.kicked
         uphill = ended & ~returned & (loss > 0) & (loss < jnp.inf)
@@ -151,7 +162,7 @@ class Memetic(Method):
         box = context.box
         stream = context.stream
         home = walkers.home
-        n = self.n_particles
+        n = home.shape[1]
         kind, size, width, u_restart = stream.fold(1).uniform((4, 1, n), box.dtype)
         draw, share = stream.uniform_pair(home.shape, box.dtype)
         perturbed = home + walkers.kick * jnp.exp(size - 0.5) * box.scale * (2 * draw - 1)
@@ -168,7 +179,8 @@ class Memetic(Method):
         landing = jnp.where(kind > 1 - _SHARE_SOCIAL, social, perturbed)
         landing = jnp.where(kind < _SHARE_SPARSE, sparse, landing)
         landing = boundaries.mirror(landing, box.lower, box.upper)
-        restarts = (u_restart < 0.02) | (walkers.home_cost == jnp.inf)[None]
+        restarting = _SHARE_RESTARTING_OF_FEW if n <= _FEW else _SHARE_RESTARTING
+        restarts = (u_restart < restarting) | (walkers.home_cost == jnp.inf)[None]
         landing = jnp.where(restarts, box.place(draw), landing)
         uses_kick = (kind >= _SHARE_SPARSE) & (kind <= 1 - _SHARE_SOCIAL) & ~restarts
         return landing, jnp.where(uses_kick[0], _length(box.in_units(landing - home)), 0)

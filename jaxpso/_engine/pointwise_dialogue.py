@@ -120,7 +120,7 @@ class Progress:
 
     def _end_iteration(self) -> None:
         rules = self.engine.stopping
-        self.counters = rules.update(self.counters, self.score_before, self.score, self.score)
+        self.counters = rules.update(self.counters, self.score_before, self.score)
         if self.reason == Status.RUNNING:
             self.reason = Status(int(self.counters.status))
         self.score_before = self.score

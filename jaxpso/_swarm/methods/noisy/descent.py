@@ -37,6 +37,7 @@ _LONGEST_MOVE = 0.3  # by costs, in steps: one huge cost must not throw the mean
 _STEP_RATE = 0.2
 _SHAPE_RATE = 1.2
 _FIRST_EVEN = 0.85  # with less, a rugged cost traps the mean before it finds the funnel
+_MANY = 2  # dimensions for each pair
 _LINEAR = 0.9  # rms(even) over rms(odd), below which the step grows fast in many dimensions
 _FAINT = 0.003  # of the noise at the mean: smaller rises would never show a rare loss
 _WIDEST = 0.25  # of the box
@@ -71,7 +72,7 @@ class _Tuning(NamedTuple):
         size = renewed(self.slack_size, reading.slack[None], 0.3 * gain)
         slack = in_units(reading.slack, jnp.where(self.slack_size > 0, self.slack_size, size))
         slack = jnp.clip(slack, -2, 2)
-        if dims_per_pair > 2:  # a saturated network has slack at any step, but is not linear
+        if dims_per_pair > _MANY:  # a saturated network has slack at any step, but is not linear
             trend = 0.7 * self.trend + 0.3 * reading.linearity
             hurry = jnp.where(trend > 0, 0.2, jnp.zeros_like(trend))
         else:
@@ -184,6 +185,8 @@ class Descent(NamedTuple):
         # A wide step blurs the cost, which moves its minimum. So it narrows as the samples add up.
         wanted = jnp.sqrt(15 * n * n / (n_pairs * (self.age + 1)))
         slack = jnp.minimum(wanted, self._wanted_even) - even
+        if n > _MANY * n_pairs:  # a wider step would only drive a network's weights apart
+            slack = jnp.minimum(slack, 0)
         reading = _Reading(in_units(odd, size), slack, -jnp.ones_like(slack))
         is_faint = 4 * (jnp.abs(rises) < _FAINT * noise).sum() > 3 * rises.size
         return reading, _Sizes(renewed(size, odd, rate), noise), is_faint

@@ -1,4 +1,4 @@
-"""The answer under noise. x is chosen by averages, and its cost is the mean of fresh draws.
+"""The answer under noise. The best swarm is chosen by averages, and its cost is measured afresh.
 
 Each swarm has `_WIDTH` candidates: its finalists and its record. In a first phase all get the same
 keys (common random numbers), which cancels much of the noise in their differences. In a second, the

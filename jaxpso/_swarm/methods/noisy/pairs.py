@@ -6,6 +6,7 @@ A group is one copy of the mean with some of the pairs, and has one key. So what
 its costs cancels, while an iteration still sees as many keys as it has groups.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,8 +24,8 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def of(n_particles: int, n_dims: int) -> "Pairs":
-        """More pairs than dimensions would tell little more about one key."""
-        group_size = 1 + 2 * min(n_dims, _MOST_PAIRS_IN_A_GROUP)
+        """A group weighs the copies of the mean, which say little, against the number of keys."""
+        group_size = 1 + 2 * min(math.isqrt(n_dims), _MOST_PAIRS_IN_A_GROUP)
         n_pairs = (n_particles - 1 - max((n_particles - 1) // group_size, 1)) // 2
         return Pairs(n_pairs, n_groups=n_particles - 1 - 2 * n_pairs)
 

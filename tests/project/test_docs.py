@@ -132,6 +132,11 @@ def test_cart_pole(example):
     assert before < 100 and after > 0.7 * most
 
 
+def test_swing_up(example, tmp_path):
+    n_up, n_carts = example("swing_up", "--carts", 8)[0]
+    assert n_up >= 7 and n_carts == 8 and (tmp_path / "swing_up.png").exists()
+
+
 def test_parameter_maps(example, tmp_path):
     assert all(0.9 < share < 0.99 for (share,) in example("parameter_maps", "--size", 32)[:3])
     assert (tmp_path / "parameter_maps.png").exists()

@@ -26,7 +26,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Jobs: [minima.md, cooperation.md, curves.md, fitting.md, simulators.md, jax.md, pareto.md]
+  - Jobs: [minima.md, cooperation.md, curves.md, fitting.md, simulators.md, jax.md, recipes.md, pareto.md]
   - Guide: [searching.md, methods.md, spaces.md, constraints.md, plain-python.md, long-runs.md, pictures.md, classic.md]
   - Help: [troubleshooting.md, glossary.md]
   - Other libraries: [optax.md, scipy.md, migrating.md]

@@ -88,7 +88,7 @@ SOLVERS: dict[str, Callable[..., Array]] = {
     "polish=True": functools.partial(by_jaxpso, polish=True),
     "Memetic()": functools.partial(by_jaxpso, method=jaxpso.Memetic()),
     "least_squares": functools.partial(by_jaxpso, entry=jaxpso.least_squares),
-    **{f"optax, {n} starts": functools.partial(by_optax, n_starts=n) for n in (2, 3, 4)},
+    **{f"optax, {n} starts": functools.partial(by_optax, n_starts=n) for n in (3, 4)},
 }
 
 

@@ -16,10 +16,10 @@ class Stochastic:
 
 
 def stochastic(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks `fun(x, key, *args)` as wanting a fresh JAX key for every evaluation.
+    """Marks `fun(x, key, *args)` as a random cost, whose mean is to be minimized.
 
-    The keys follow from the run's own, so the run is repeatable. The result's `x` is chosen by
-    averages, and its `fun` is the mean of fresh draws there, with a `standard_error`.
+    Candidates that are compared get the same key. The keys follow from the run's own, so the run is
+    repeatable. The result's `fun` is the mean of fresh draws at `x`, with a `standard_error`.
 
     Examples:
         >>> noisy = lambda x, key: (x - 1) ** 2 + jax.random.normal(key)

@@ -125,7 +125,7 @@ class Result:
         history: The course of the run, if it was asked for.
         aux: With `has_aux`, what else `fun` returned at `x`.
         standard_error: For a noisy cost, that of `fun`, which is then a mean of fresh draws. NaN
-            if there was no time or budget for those: `fun` is then only the lowest draw.
+            if there was no time or budget for those: `fun` is then from the search itself.
         n_failed: How many calls `on_error="skip"` skipped. If there were none, it is 0 with
             `workers` and None without. A resumed run counts only its own calls.
         stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is

@@ -13,6 +13,7 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import array_module, static, struct
 from jaxpso._swarm.methods.method import Method, Task
 from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
+from jaxpso._swarm.methods.operators.schedules import HOW_TO_SWEEP
 
 _LONGEST_ROUND = 50
 
@@ -89,8 +90,8 @@ def sized(method: Method, task: Task, dtype: np.dtype) -> Method:
             return leaf
         if leaf.ndim:
             raise ValueError(
-                f"method{name} has shape {leaf.shape}. Write a pair as a tuple (start, end), "
-                "and use jax.vmap to try many values."
+                f"method{name} has shape {leaf.shape}. Write a pair as a tuple (start, end). "
+                + HOW_TO_SWEEP
             )
         return leaf.astype(dtype)
 

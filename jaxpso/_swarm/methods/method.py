@@ -10,10 +10,12 @@ import jax.numpy as jnp
 
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks
+from jaxpso._inputs.each import has_each
 from jaxpso._jax.trees import static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.hooks import InRounds
 from jaxpso._swarm.methods.operators import discrete, starts
+from jaxpso._swarm.methods.operators.schedules import HOW_TO_SWEEP
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 T = TypeVar("T")
@@ -116,9 +118,17 @@ def moved(method: Method, swarm: Swarm, context: Context) -> Swarm:
     return after._replace(position=turn.put(after.position, position))
 
 
+def refuse_sweep(*options: Any) -> None:
+    if has_each(options):
+        raise TypeError(
+            f"each marks the data of problems, and not a method's options. {HOW_TO_SWEEP}"
+        )
+
+
 def check_options(method: Method, check: Callable[..., Any], *names: str, **options: Any) -> None:
     """Replaces each named option by `check(name, value, **options)`."""
     for name in names:
+        refuse_sweep(getattr(method, name))
         object.__setattr__(method, name, check(name, getattr(method, name), **options))
 
 
@@ -184,7 +194,10 @@ def options(cls: type[T]) -> type[T]:
 def checked_method(name: str, method: Any) -> Method:
     if not isinstance(method, Method):
         usual = f"{name} must be a method such as jaxpso.Auto(), PSO() or CLPSO(), got {method!r}."
+        if isinstance(method, list | tuple | dict) or has_each(method):
+            usual += " To compare methods, make one call for each, in a loop."
         raise TypeError(getattr(method, "where_it_works", usual))
     if not jax.tree_util.is_tree_node(type(method)):
         raise TypeError(f"{type(method).__name__} must be decorated with @jaxpso.extend.options.")
+    refuse_sweep(method)
     return method

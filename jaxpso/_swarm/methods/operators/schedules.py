@@ -11,6 +11,12 @@ from jaxpso._inputs import checks
 
 Coefficient = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Any], Any]
 
+HOW_TO_SWEEP = (
+    "To try many values of a coefficient, write "
+    "jax.vmap(lambda w: jaxpso.minimize(fun, lower, upper, method=jaxpso.PSO(inertia=w)))(values). "
+    "For a count or a name, such as n_particles, use a loop."
+)
+
 
 def checked(name: str, coefficient: Any) -> Coefficient:
     """Returns a number, a (start, end) pair of numbers, or a schedule."""
@@ -20,7 +26,8 @@ def checked(name: str, coefficient: Any) -> Coefficient:
         return checks.number(name, coefficient)
     if len(coefficient) != 2:
         raise ValueError(
-            f"{name} must be a number, a (start, end) pair or a schedule, got {coefficient!r}."
+            f"{name} must be a number, a (start, end) pair or a schedule, got {coefficient!r}. "
+            + HOW_TO_SWEEP
         )
     return checks.number(name, coefficient[0]), checks.number(name, coefficient[1])
 

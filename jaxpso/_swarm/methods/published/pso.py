@@ -20,7 +20,7 @@ from jaxpso._flat.score import Score
 from jaxpso._inputs import checks
 from jaxpso._jax.trees import array_module, static
 from jaxpso._numerics.draws import Stream
-from jaxpso._swarm.methods.method import Method, Task, check_options, options, replace
+from jaxpso._swarm.methods.method import Method, Task, check_options, options, refuse_sweep, replace
 from jaxpso._swarm.methods.operators import schedules, starts, topologies
 from jaxpso._swarm.methods.operators.boundaries import Rule
 from jaxpso._swarm.methods.operators.schedules import Coefficient
@@ -114,6 +114,7 @@ class PSO(Method):
             >>> round(jaxpso.PSO.constricted().inertia, 4)
             0.7298
         """
+        refuse_sweep(cognitive, social)
         phi = checks.number("cognitive", cognitive) + checks.number("social", social)
         phi = checks.number("cognitive + social", phi, minimum=4)
         chi = 2 / (phi - 2 + array_module(phi).sqrt(phi * (phi - 4)))

@@ -61,9 +61,8 @@ def as_curve_fit(
         with jax.transfer_guard("allow"):
             own = jax.device_put(own)
     shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}  # type: ignore[arg-type]
-    return CurveFit(
-        **shared | own, _names=parameters.names, _axes=axes, _has_aux=result.aux is not None
-    )
+    shared["_axes"] = axes
+    return CurveFit(**shared | own, _names=parameters.names, _has_aux=result.aux is not None)
 
 
 def _is_near_a_bound(x: Any, lower: Any, upper: Any) -> Any:

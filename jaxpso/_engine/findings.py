@@ -19,6 +19,7 @@ class Frames(NamedTuple):
     best_position: Array | None = None  # (steps, dimensions)
     position: Array | None = None  # (steps, particles, dimensions)
     velocity: Array | None = None
+    n_evals: Array | None = None  # (steps,): `n_evals` less `n_spared` of `Findings`, at each step
 
 
 class Errors(NamedTuple):

@@ -107,7 +107,8 @@ class Progress:
         if self.engine.n_frames:
             costs: Any = np.full(self.engine.n_frames, cost)
             costs[: len(self.costs)] = self.costs[: len(costs)]
-            frames = Frames(costs)
+            n_evals: Any = np.arange(1, len(costs) + 1) * self.setup.step_size
+            frames = Frames(costs, n_evals=n_evals.clip(max=self.n_calls).astype(np.int32))
         # Without constraints, a search that has found nothing violates nothing.
         score = self.score if has_a_point or self.has_constraints else _score(cost, 0)
         return Findings(

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxpso._inputs import checks
-from jaxpso._inputs.each import Axis
 from jaxpso._jax.trees import is_traced, static, struct
-from jaxpso._result import fit_report
+from jaxpso._result import fit_report, table
 from jaxpso._result.result import Result
 
 
@@ -54,7 +52,6 @@ class CurveFit(Result):
     _fault: Any = None
     _is_on_bound: Any = None  # shaped like x; a fixed parameter is not
     _names: tuple[str, ...] = static(default=())
-    _axes: tuple[Axis, ...] = static(default=())
     _has_aux: bool = static(default=False)
 
     def __iter__(self) -> Iterator[Array]:
@@ -83,23 +80,12 @@ class CurveFit(Result):
 
     def to_pandas(self) -> Any:
         """A row for each curve: the parameters, their errors as NAME_stderr, and how it fits."""
-        pandas = checks.import_extra("pandas", "pandas", "pandas")
         x, stderr = (np.reshape(a, (-1, len(self._names))).T for a in (self.x, self.stderr))
         columns = dict(zip(self._names, x, strict=True))
         columns |= {f"{name}_stderr": row for name, row in zip(self._names, stderr, strict=True)}
         for field in ("fun", "reduced_chi_square", "n_points", "success"):
             columns[f"fit_{field}" if field in columns else field] = np.ravel(getattr(self, field))
-        sizes = np.shape(self.fun)
-        is_as_marked = sizes == tuple(axis.size for axis in self._axes)
-        axes = self._axes if is_as_marked else tuple(map(Axis, sizes))
-        levels = [
-            pandas.RangeIndex(axis.size, name=axis.name) if axis.labels is None else axis.labels
-            for axis in axes
-        ]
-        index = levels[0] if levels else None
-        if len(levels) > 1:
-            index = pandas.MultiIndex.from_product(levels)
-        return pandas.DataFrame({name: np.asarray(a) for name, a in columns.items()}, index)
+        return table.frame({name: np.asarray(a) for name, a in columns.items()}, self._problem_axes)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | np.generic | Array) or is_traced(self):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._inputs import checks
 from jaxpso._jax.trees import PyTree, static, struct
+from jaxpso._result import table
 from jaxpso._space.columns import entry_names
 
 
@@ -50,7 +50,7 @@ class Evaluations:
 
         If every aux is a dict, each of its keys has a column, as "aux.NAME".
         """
-        return checks.import_extra("pandas", "pandas", "pandas").DataFrame(self._columns())
+        return table.frame(self._columns())
 
     def _columns(self) -> dict[str, Any]:
         columns = dict(zip(self._names, self._entries, strict=True))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxpso._flat.stopping import Status
-from jaxpso._inputs import checks
 from jaxpso._jax.trees import PyTree
+from jaxpso._result import table
 from jaxpso._space.layout import Layout
 
 _MOST_ROWS_PRINTED = 10
@@ -46,8 +46,7 @@ class Minima:
 
     def to_pandas(self) -> Any:
         """A column for each entry of x, and "fun"."""
-        pandas = checks.import_extra("pandas", "pandas", "pandas")
-        return pandas.DataFrame(self._columns | {"fun": self.fun})
+        return table.frame(self._columns | {"fun": self.fun})
 
     def __repr__(self) -> str:
         shown = [("fun", self.fun), *self._columns.items()][: _MOST_COLUMNS_PRINTED + 1]
@@ -57,6 +56,6 @@ class Minima:
         if len(self._columns) > _MOST_COLUMNS_PRINTED:
             columns.append(["..."] * (len(rows) + 1))
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        table = ["  ".join(line) for line in zip(*padded, strict=True)] if rows else []
+        lines = ["  ".join(line) for line in zip(*padded, strict=True)] if rows else []
         rest = [f"and {len(self) - len(rows):,} more"] * (len(self) > len(rows))
-        return "\n".join([self.message, *table, *rest])
+        return "\n".join([self.message, *lines, *rest])

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.stopping import Status
-from jaxpso._jax.trees import PyTree, is_traced, static, struct
+from jaxpso._inputs.each import Axis
+from jaxpso._jax.trees import PyTree, array_module, is_traced, static, struct
+from jaxpso._result import table
 from jaxpso._result.evaluations import Evaluations
 from jaxpso._result.optima import Met, Optimum, distinct_optima
+from jaxpso._space.layout import Layout
 
 _REASONS = {
     Status.RUNNING: "Still running.",
@@ -72,11 +75,7 @@ class Swarms:
     @property
     def nfev(self) -> Any:
         """Evaluations, as int64. While traced without float64, a count past int32 is float32."""
-        if not is_traced(self._steps):
-            steps = np.asarray(self._steps, np.int64)
-            return steps * self._step_size + np.asarray(self._correction)
-        dtype = int if self._fits_int32 or jax.config.read("jax_enable_x64") else jnp.float32
-        return self._steps.astype(dtype) * self._step_size + self._correction.astype(dtype)
+        return _counted(self._steps, self._correction, self._step_size, self._fits_int32)
 
     def __repr__(self) -> str:
         return _described(self, "x", "fun", "violation", "status", "nit", "nfev")
@@ -97,12 +96,28 @@ class History:
         >>> result = jaxpso.minimize(sum, [0, 0], 1, method=method, max_iter=9, history="positions")
         >>> result.history.fun.shape, result.history.positions.shape
         ((1, 10), (1, 10, 5, 2))
+        >>> result.history.nfev[0, :3].tolist()
+        [5, 10, 15]
     """
 
     fun: Array
     x: PyTree | None
     positions: PyTree | None
     velocities: PyTree | None
+    # As in `Swarms`, but the correction has an entry for each row, or is None.
+    _steps: Array
+    _correction: Array | None
+    _step_size: int = static()
+    _fits_int32: bool = static()
+
+    @property
+    def nfev(self) -> Any:
+        """The swarm's evaluations behind each entry of `fun`, without those after the search."""
+        xp = array_module(self._steps)
+        rows = xp.arange(1, self.fun.shape[-1] + 1, dtype=np.int32)[*[None] * self._steps.ndim]
+        steps = xp.minimum(rows, xp.asarray(self._steps)[..., None])
+        correction = 0 if self._correction is None else self._correction
+        return _counted(steps, correction, self._step_size, self._fits_int32)
 
 
 @struct
@@ -150,6 +165,8 @@ class Result:
     swarms: Swarms
     history: History | None
     _sign: int = static()
+    _layout: Layout = static()  # its `outline`
+    _axes: tuple[Axis, ...] = static()  # of the problems
     aux: Any = None
     standard_error: Array | None = None
     n_failed: int | None = static(default=None)
@@ -171,6 +188,32 @@ class Result:
         reasons = {None: _REASONS, True: _REASONS_OF_A_SEARCH, False: _REASONS_OF_A_DESCENT}
         facts = self.status, self.fun, self.success, self.violation
         return _messages(reasons[self._searches], *facts) + self._note
+
+    def to_pandas(self) -> Any:
+        """A row for each swarm, with a column for each entry of x, "fun" and "nfev".
+
+        If any swarm is infeasible, "violation" follows. With `each`, problems are in the index.
+
+        Examples:
+            >>> result = jaxpso.minimize(lambda x: x["a"] ** 2, {"a": -1}, 1, n_swarms=3)
+            >>> result.to_pandas().columns.tolist(), len(result.to_pandas())
+            (['a', 'fun', 'nfev'], 3)
+        """
+        swarms = self.swarms
+        sizes = np.shape(swarms.fun)
+        entries = table.entries(self._layout, swarms.x, len(sizes))
+        columns = {"x.nfev" if name == "nfev" else name: own for name, own in entries.items()}
+        columns |= {"fun": np.ravel(swarms.fun), "nfev": np.ravel(swarms.nfev)}
+        if np.any(swarms.violation):
+            columns["violation"] = np.ravel(swarms.violation)
+        return table.frame(columns, [*self._problem_axes, Axis(sizes[-1], "swarm")])
+
+    @property
+    def _problem_axes(self) -> tuple[Axis, ...]:
+        """Those of `each` have labels, unless a `vmap` has added more."""
+        sizes = np.shape(self.fun)
+        is_as_marked = sizes == tuple(axis.size for axis in self._axes)
+        return self._axes if is_as_marked else tuple(map(Axis, sizes))
 
     def distinct(self, radius: float) -> list[Optimum]:
         """The different optima that the swarms found, best first.
@@ -254,6 +297,13 @@ class Front:
 
     def __repr__(self) -> str:
         return _described(self, "x", "fun", "success", "status", "message", "nit", "nfev")
+
+
+def _counted(steps: Any, correction: Any, step_size: int, fits_int32: bool) -> Any:
+    if not is_traced(steps):
+        return np.asarray(steps, np.int64) * step_size + np.asarray(correction)
+    dtype = int if fits_int32 or jax.config.read("jax_enable_x64") else jnp.float32
+    return steps.astype(dtype) * step_size + jnp.asarray(correction).astype(dtype)
 
 
 def _total(nfev: Any) -> Any:

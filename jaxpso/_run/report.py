@@ -97,9 +97,11 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
         violation=violation,
         success=success,
         swarms=swarms,
-        history=None if findings.frames is None else _history(plan, findings),
+        history=None if findings.frames is None else _history(plan, findings, swarms),
         standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
         _sign=functions.role.sign,
+        _layout=plan.flat.layout.outline,
+        _axes=tuple(axes),
         _note=_note(plan.flat),
         _searches=plan.multistart,
         _met=_met(plan, extras.optima) if has_optima else None,
@@ -207,24 +209,27 @@ def _reported_cost(plan: Plan, cost: Any) -> Any:
     return array_module(cost).where(cost >= spared_cost(cost.dtype), np.inf, cost)
 
 
-def _history(plan: Plan, findings: Findings) -> History:
+def _history(plan: Plan, findings: Findings, swarms: Swarms) -> History:
     """A swarm that has ended repeats its last row."""
     layout = plan.flat.layout
     steps = findings.steps
     xp = array_module(findings.frames)
     last = xp.maximum(steps - 1, 0)[..., None]
     all_rows = xp.arange(plan.engine.n_frames, dtype=np.int32)[*[None] * steps.ndim]
-    swarms = [index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True)]
+    owners = [index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True)]
     rows = xp.minimum(all_rows, last)
-    frames = jax.tree.map(lambda frame: frame[*swarms, rows], findings.frames)
+    frames = jax.tree.map(lambda frame: frame[*owners, rows], findings.frames)
     fun = plan.flat.functions.role.sign * _reported_cost(plan, frames.cost)
-    if frames.position is None:
-        return History(fun, x=None, positions=None, velocities=None)
+    has_points = frames.position is not None
     return History(
         fun,
-        x=layout.unflatten(frames.best_position),
-        positions=layout.unflatten(frames.position),
-        velocities=layout.unflatten_numbers(frames.velocity),
+        x=layout.unflatten(frames.best_position) if has_points else None,
+        positions=layout.unflatten(frames.position) if has_points else None,
+        velocities=layout.unflatten_numbers(frames.velocity) if has_points else None,
+        _steps=steps,
+        _correction=frames.n_evals,
+        _step_size=swarms._step_size,
+        _fits_int32=swarms._fits_int32,
     )
 
 

@@ -129,6 +129,12 @@ class Layout:
         bare = dataclasses.replace(self, held=held, variables=(), owners=())
         return bare.build(bare.leaves(flat)[: len(self.places)])
 
+    @functools.cached_property
+    def outline(self) -> "Layout":
+        """Enough to name the entries of x. It holds no value, so it can be a static field."""
+        held = tuple(Held(leaf.place, None, None) for leaf in self.held)
+        return Layout(self.structure, self.shapes[: len(self.places)], (), held)
+
     def for_python(self) -> "Layout":
         return dataclasses.replace(self, plain=True)
 

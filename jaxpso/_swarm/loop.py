@@ -133,8 +133,9 @@ def _counts(engine: SwarmEngine, run: Run, step: Array) -> Array:
 def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Array) -> Frames:
     record = after.record
     setup = engine.setup
+    n_evals = None if after.n_spared is None else -after.n_spared
     if not engine.keeps_positions:
-        return Frames(record.score.cost)
+        return Frames(record.score.cost, n_evals=n_evals)
     position = before.swarm.position
     velocity = before.swarm.velocity
     if setup.method.sequential:  # all but the first particle moved within the step
@@ -145,4 +146,4 @@ def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Arr
         points = setup.box.snap(position)
     else:
         points = update.candidates(setup, before, Clock.at(step, setup))
-    return Frames(record.score.cost, record.position, points.T, velocity.T)
+    return Frames(record.score.cost, record.position, points.T, velocity.T, n_evals)

@@ -35,6 +35,7 @@ def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version
     for field in ("x", "fun", "status", "nit", "nfev"):
         np.testing.assert_array_equal(getattr(result.swarms, field), stored[field])
     np.testing.assert_array_equal(result.history.fun, stored["history"])
+    np.testing.assert_array_equal(result.history.nfev[..., -1], result.swarms.nfev)
 
     (folder, cut), seen = unpacked(version, f"{name}-cut", tmp_path), []
     result = run(name, folder, callback=seen.append)
@@ -101,6 +102,8 @@ def test_a_fit_keeps_its_answer_and_one_cut_short_goes_on(version, tmp_path):
         options = {"ordered": name == "ordered-cut", "callback_every": 1}
         written.noisy_fit(folder, callback=lambda fit, seen=seen: not seen.append(fit), **options)
         fit = written.noisy_fit(folder, **options)
+        if fit.history is not None:
+            assert (np.diff(fit.history.nfev, prepend=0)[:, :4] > 0).all()
         assert seen[0].nit == 3 and fit.fun == pytest.approx(stored["fun"], rel=0.01)
         np.testing.assert_allclose(np.sort(fit.stderr), np.sort(stored["stderr"]), rtol=0.05)
 

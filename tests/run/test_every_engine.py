@@ -121,6 +121,10 @@ def test_history(call):
     result = call(history=True)
     (costs,) = result.history.fun
     assert (np.diff(costs) <= 0).all() and costs[-1] == pytest.approx(float(result.fun))
+    (counts,) = result.history.nfev
+    assert counts.shape == costs.shape and counts[0] > 0
+    for_errors = 5 if call.engine.is_fit and call.engine.is_plain else 0
+    assert (np.diff(counts) >= 0).all() and counts[0] < counts[-1] == result.nfev - for_errors
 
 
 def test_history_of_positions(call):

@@ -41,8 +41,18 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     if "finalists" in today.findings and "finalists" not in old:
         shape = len(old["best_x"]), *today.findings["finalists"].shape
         new["finalists"] = np.broadcast_to(old["best_x"][..., None], shape)
+    if "history_n_evals" in today.findings and "history_cost" in old:
+        new["history_n_evals"] = _spread_evenly(new)
     manifest["probes"] += _probes_with_data(old, manifest["probes"], today.share)
     return new
+
+
+def _spread_evenly(saved: Arrays) -> np.ndarray:
+    """History had no counts of evaluations, so each step gets an equal part of the last count."""
+    total = saved.get("n_evals", 0) - saved.get("spared_calls", 0)
+    steps = np.maximum(saved["steps"], 1)
+    taken = np.minimum(np.arange(1, saved["history_cost"].shape[1] + 1), steps[:, None])
+    return np.round(taken * (total / steps)[:, None]).astype(np.int32)
 
 
 def _by_name(old: Arrays, kind: str, names: list[str]) -> Arrays:

@@ -7,13 +7,14 @@ for each axis.
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpso._curves.drawing import Drawing
 from jaxpso._inputs import checks, each
+from jaxpso._plot import courses
 from jaxpso._plot.common import (
     BEST,
     PARTICLES,
@@ -52,32 +53,49 @@ _IMAGINARY = "#2a9d8f"
 
 
 def convergence(
-    result: Result, *, band: float = 0.8, problem: ProblemIndex = 0, ax: "Axes | None" = None
+    result: Result | Mapping[Any, Result],
+    *,
+    minimum: float | None = None,
+    band: float = 0.8,
+    problem: ProblemIndex = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The best cost by iteration: the median swarm, the best, and the middle `band` of them.
+    """The best cost of the median swarm, and of the middle `band` of the swarms.
+
+    One result is drawn by iteration, with its best swarm. A dict of named results is drawn by the
+    evaluations of a swarm, with a colour for each. Given the known `minimum`, it draws the error
+    on a log scale.
 
     Examples:
-        >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=9, max_iter=20, history=True)
-        >>> jaxpso.plot.convergence(result).get_xlabel()
+        >>> run = lambda m: jaxpso.minimize(abs, -1, 1, method=m, max_iter=9, history=True)
+        >>> jaxpso.plot.convergence(run(None)).get_xlabel()
         'iteration'
+        >>> results = {"PSO": run(jaxpso.PSO()), "default": run(None)}
+        >>> jaxpso.plot.convergence(results, minimum=0).get_legend_handles_labels()[1]
+        ['PSO', 'default']
     """
-    result = one_problem(result, problem)
-    if result.history is None:
-        raise ValueError("convergence needs a result from a run with history=True.")
+    is_comparison = isinstance(result, Mapping)
+    named = result if isinstance(result, Mapping) else {None: result}
+    if not named or not all(isinstance(own, Result) for own in named.values()):
+        raise TypeError('convergence needs a result, or a dict of them such as {"PSO": result}.')
     if not 0 <= checks.scalar("band", band) <= 1:
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
+    results = [one_problem(own, problem) for own in named.values()]
+    curves = [courses.Course.of(own, by_evaluations=is_comparison) for own in results]
+    if minimum is not None:
+        curves = courses.as_errors(curves, results, checks.scalar("minimum", minimum))
+
     ax = axes_or_new(ax)
-    costs = np.asarray(result.history.fun, float)[:, : int(result.nit) + 1]
-    shares = [0.5 - band / 2, 0.5, 0.5 + band / 2]
-    low, median, high = np.quantile(costs, shares, axis=0, method="nearest")
-    ax.plot(median, color=PARTICLES, label="median swarm" if len(costs) > 1 else "best so far")
-    if len(costs) > 1:
-        label = f"middle {band:.0%} of {len(costs):,} swarms"
-        ax.fill_between(range(len(low)), low, high, color=PARTICLES, alpha=0.2, lw=0, label=label)
-        best = costs.min(0) if result._sign > 0 else costs.max(0)
-        ax.plot(best, color=BEST, lw=1, label="best swarm")
-    ax.set(xlabel="iteration", ylabel="cost", yscale="log" if _spans_decades(costs) else "linear")
-    ax.legend()
+    if is_comparison:
+        courses.draw_results(dict(zip(named, curves, strict=True)), band, ax)
+    else:
+        courses.draw_swarms(curves[0], band, results[0]._sign if minimum is None else 1, ax)
+    costs = np.concatenate([curve.costs.ravel() for curve in curves])
+    ax.set(
+        xlabel="evaluations" if is_comparison else "iteration",
+        ylabel="cost" if minimum is None else "error",
+        yscale="log" if minimum is not None or _spans_decades(costs) else "linear",
+    )
     return ax
 
 

@@ -132,6 +132,13 @@ def test_cart_pole(example):
     assert before < 100 and after > 0.7 * most
 
 
+def test_compare_methods(tmp_path):
+    medians = runpy.run_path(str(ROOT / "scripts/examples/compare_methods.py"))["runs"]["fun"]
+    medians = medians.groupby(["function", "method"]).median()
+    assert len(medians) == 18 and (tmp_path / "compare_methods.png").exists()
+    assert medians["ellipsoidal_rotated", "default"] < 1 < medians["ellipsoidal_rotated", "PSO"]
+
+
 def test_swing_up(example, tmp_path):
     n_up, n_carts = example("swing_up", "--carts", 8)[0]
     assert n_up >= 7 and n_carts == 8 and (tmp_path / "swing_up.png").exists()

@@ -26,9 +26,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Jobs: [minima.md, cooperation.md, curves.md, fitting.md, simulators.md, jax.md, recipes.md, pareto.md]
-  - Guide: [searching.md, methods.md, spaces.md, constraints.md, plain-python.md, long-runs.md, pictures.md, classic.md]
-  - Help: [troubleshooting.md, glossary.md]
-  - Other libraries: [optax.md, scipy.md, migrating.md]
-  - Benchmarks: [speed.md, quality.md, fit-benchmarks.md, simulator-benchmarks.md, validation.md]
-  - Reference: [api.md, extending.md, contributing.md, changelog.md]
+  - Jobs: [restarts.md, jax.md, comparing.md, fitting.md, simulators.md]
+  - Guide: [searching.md, methods.md, spaces.md, long-runs.md, troubleshooting.md]
+  - Benchmarks: [speed.md, quality.md, fit-benchmarks.md]
+  - Reference: [api.md, contributing.md, changelog.md]

@@ -1,6 +1,6 @@
 """The pieces for writing a method, a topology or a boundary rule outside the package.
 
-The built-in methods are made of the same ones. `docs/extending.md` shows how.
+The built-in methods are made of the same ones. `docs/methods.md` shows how.
 """
 
 from jaxpso._api.check_method import check_method

@@ -89,6 +89,7 @@ PROBLEMS = {
     "linear control, spread 0.0001": linear_control(1e-4),
     "linear control, spread 1000": linear_control(1000),
     "exponential shift": with_minimum(exponential_shift, -3, 5, 1),
+    "the same, near a wall": with_minimum(exponential_shift, 0, 50, 1),
     "log-normal demand": with_minimum(stock, 0, 200, np.exp(3 + 0.8 * scipy.stats.norm.ppf(0.75))),
     "rare loss": with_minimum(rare_loss, -3, 5, 1),
 }

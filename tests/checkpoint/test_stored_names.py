@@ -37,7 +37,7 @@ MEMORIES = {
 }
 GAUSSIAN = "mean step factor path population pooled shift stretch"
 UNDER_NOISE = f"""phase descent-gaussian-({GAUSSIAN})
-    descent-(samples-noise samples-shaped average age sizes-odd sizes-noise last_cost)
+    descent-(samples-noise samples-shaped average age sizes-odd sizes-noise sizes-hidden last_cost)
     descent-tuning-(slack_size trend) anchor lead answer-gaussian-({GAUSSIAN})
     answer-tally-(n_costs mean deviation) answer-bound
     lagrangian-(values cost_size spares sizes noise multipliers)"""

@@ -79,6 +79,20 @@ def test_the_mean_is_minimized_within_limits(limits, expected):
     np.testing.assert_allclose(median_of_swarms(skewed, **options), expected, atol=0.1)
 
 
+@pytest.mark.parametrize(
+    "space", [jaxpso.Real(0, 50), jaxpso.Real(1e-4, 100, log=True)], ids=["near a wall", "log"]
+)
+def test_the_width_of_a_step_does_not_move_the_minimum(space):
+    result = jaxpso.minimize(jaxpso.stochastic(skewed), space, max_evals=3500, n_swarms=41)
+    assert np.median(result.swarms.x) == pytest.approx(1, abs=0.15)
+
+
+def test_strict_rules_of_promotion():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        shapes = jax.eval_shape(lambda: solve(NOISY, constraints=lambda x: x[0]).x)
+    assert shapes.dtype == np.float32
+
+
 def test_a_choice_is_judged_by_its_mean_and_not_by_its_luck():
     means, deviations = jnp.array([1, 0, 1.5, 1]), jnp.array([1, 0.3, 3, 2])
 

@@ -40,6 +40,7 @@ _FIRST_EVEN = 0.85  # with less, a rugged cost traps the mean before it finds th
 _MANY = 2  # dimensions for each pair
 _LINEAR = 0.9  # rms(even) over rms(odd), below which the step grows fast in many dimensions
 _FAINT = 0.003  # of the noise at the mean: smaller rises would never show a rare loss
+_HIDDEN = 0.2  # of rms(odd): if the usual rise is less, rare losses make up the noise
 _WIDEST = 0.25  # of the box
 _BEYOND_WALL = 0.001  # of the start region: an average can then lie on a wall
 
@@ -57,6 +58,7 @@ class _Sizes(NamedTuple):
 
     odd: Array
     noise: Array  # of the change in the cost of the mean from one iteration to the next
+    hidden: Array  # the share of recent iterations in which the usual rise was `_HIDDEN`
 
 
 class _Tuning(NamedTuple):
@@ -100,7 +102,7 @@ class Descent(NamedTuple):
             samples=Samples(none, none),
             average=gaussian.mean,
             age=zero,
-            sizes=_Sizes(zero, zero),
+            sizes=_Sizes(zero, zero, zero),
             last_cost=zero,
             tuning=_Tuning(zero, zero),
         )
@@ -125,6 +127,7 @@ class Descent(NamedTuple):
         gain = jnp.where(by_costs, self.gain, 1 - 0.7 * cooling * n_pairs / (n_pairs + n))
         ranks = _signed_ranks(pairs.rises(costs))
         of_costs, sizes, is_faint = self._read_costs(costs, pairs)
+        sizes = select(by_costs, sizes, self.sizes)
         reading = select(by_costs, of_costs, self._read_ranks(ranks, cooling))
 
         shift = -(reading.odd[None] * z).sum(1, keepdims=True) / math.sqrt(n_pairs)
@@ -143,11 +146,11 @@ class Descent(NamedTuple):
         age = jnp.where(by_costs, self.age + 1, 0)
         recency = min(1.5 + n / n_pairs, 4)  # r is higher where progress is slow
         return Descent(
-            gaussian=_within_limits(gaussian, box),
+            gaussian=_within_limits(gaussian, _room(mean, box, self.gain, sizes.hidden > 0.5), box),
             samples=self.samples,
             average=self.average + recency / (recency + 8 + age) * (mean - self.average),
             age=age,
-            sizes=select(by_costs, sizes, self.sizes),
+            sizes=sizes,
             last_cost=pairs.at_mean(costs)[0],
             tuning=tuning,
         )
@@ -188,8 +191,9 @@ class Descent(NamedTuple):
         if n > _MANY * n_pairs:  # a wider step would only drive a network's weights apart
             slack = jnp.minimum(slack, 0)
         reading = _Reading(in_units(odd, size), slack, -jnp.ones_like(slack))
-        is_faint = 4 * (jnp.abs(rises) < _FAINT * noise).sum() > 3 * rises.size
-        return reading, _Sizes(renewed(size, odd, rate), noise), is_faint
+        usual = jnp.quantile(jnp.abs(rises), 0.75, method="lower")
+        hidden = 0.9 * self.sizes.hidden + 0.1 * (usual < _HIDDEN * size).astype(size.dtype)
+        return reading, _Sizes(renewed(size, odd, rate), noise, hidden), usual < _FAINT * noise
 
     def _reshaped(self, even: Array, gain: Array) -> Array:
         n, n_pairs = self.samples.noise.shape
@@ -207,9 +211,23 @@ def _signed_ranks(rises: Array) -> Array:
     return jnp.sign(rises) * ranks.astype(rises.dtype) / rises.size
 
 
-def _within_limits(gaussian: Gaussian, box: Box) -> Gaussian:
-    """No wider than the box allows, nor so narrow that it could not grow back in time."""
-    room = jnp.minimum(_WIDEST * box.in_units(box.upper - box.lower), 1e12)
+def _room(mean: Array, box: Box, gain: Array, is_hidden: Array) -> Array:
+    """The most width of each coordinate, in units of the box.
+
+    Samples that are clipped draw the mean to the wall, so they must become rare as the gain falls,
+    unless only a wide step can feel the slope. On a log scale, one overweighs the larger values.
+    """
+    most = _WIDEST * (box.upper - box.lower)
+    to_wall = jnp.minimum(mean - box.lower, box.upper - mean)
+    on_wall = jnp.where(is_hidden, 1, jnp.maximum(gain**4, 0.02)) * most
+    room = jnp.clip(to_wall / 2, on_wall, most)
+    if box.logarithmic is not None:
+        room = jnp.where(box.logarithmic, jnp.minimum(room, jnp.sqrt(gain) / 2), room)
+    return jnp.minimum(box.in_units(room), 1e12)
+
+
+def _within_limits(gaussian: Gaussian, room: Array, box: Box) -> Gaussian:
+    """No wider than `room`, nor so narrow that it could not grow back in time."""
     widths = gaussian.step * jnp.sqrt(gaussian.variances())
     factor = gaussian.factor * jnp.where((widths > room) & (room > 0), room / widths, 1)
     size = jnp.sqrt((factor * factor).sum() / box.n_dims)

@@ -43,7 +43,7 @@ class Tally(NamedTuple):
     def added(self, cost: Array) -> "Tally":
         weight = _RECENCY / (_RECENCY + self.n_costs)
         change = cost - self.mean
-        deviation = renewed(self.deviation, change[None] * (self.n_costs > 0), weight)
+        deviation = renewed(self.deviation, jnp.where(self.n_costs > 0, change, 0)[None], weight)
         return Tally(self.n_costs + 1, self.mean + weight * change, deviation)
 
     def bound(self) -> Array:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.returns import Role
@@ -38,7 +39,9 @@ class SurrogateState:
     _search: SurrogateSearch
     _rows: np.ndarray  # that `ask` gives
     _best: Point
+    _new_search: Callable[[list[int]], SurrogateSearch]  # from the end of a seed
     iteration: int = 0
+    _checksum: int | None = None  # of the last objective of `step`
     _sizes: Any = 0.0  # the largest values of the equalities so far
 
     @staticmethod
@@ -49,12 +52,18 @@ class SurrogateState:
         with jax.enable_x64(True):
             layout, box, guesses = read_start(bounds, start, budget, "float64")
             n_evals = task_for(layout, box, budget).budget(count)
-            seed = [*np.asarray(key_words(key)).tolist(), 0]
-            search = SurrogateSearch(Points(layout, box), box, guesses, n_evals, seed)
+            points = Points(layout, box)
+            seed = np.asarray(key_words(key)).tolist()
+
+        def new_search(end: list[int]) -> SurrogateSearch:
+            with jax.enable_x64(True):
+                return SurrogateSearch(points, box, guesses, n_evals, seed + end)
+
+        search = new_search([0])
         rows = search.ask(count)
         unknown = Point(rows[0], np.inf)
         rows = np.resize(rows, (count, layout.n_dims))
-        return SurrogateState(layout.for_python(), search, rows, unknown)
+        return SurrogateState(layout.for_python(), search, rows, unknown, new_search)
 
     @property
     def best_x(self) -> PyTree:
@@ -99,16 +108,31 @@ class SurrogateState:
         # A space that has no more points repeats the best one, since `ask` has a fixed shape.
         rows = np.vstack([search.ask(len(self._rows)), np.broadcast_to(best.row, self._rows.shape)])
         rows = rows[: len(self._rows)]
-        return SurrogateState(self._layout, search, rows, best, self.iteration + 1, sizes)
+        return dataclasses.replace(
+            self, _search=search, _rows=rows, _best=best, iteration=self.iteration + 1, _sizes=sizes
+        )
 
     def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "SurrogateState":
         with searching() as users, jax.enable_x64(True):
             functions = Functions(with_role(fun, Role("fun")), self._layout, None, args, users)
+            number = int(checksum(contents(functions)))
+            if functions.noisy:
+                raise ValueError("Surrogate trusts every cost, so fun must not be noisy.")
             functions = functions.called_from_python(key_words(self.iteration))
             with contextlib.closing(functions), functions.running():
                 narrowing.refuse_ruin(functions.loss)
+                state = dataclasses.replace(self, _checksum=number)
+                if self._checksum not in (None, number):
+                    state = state._started_again(plain_costs(functions, self._best.row[None])[0])
                 costs = plain_costs(functions, self._rows)
-        return self._told(Evaluation(costs))
+        return state._told(Evaluation(costs))
+
+    def _started_again(self, cost: float) -> "SurrogateState":
+        """For another objective, of which only the `cost` of the best point is known."""
+        best = Point(self._best.row, cost if np.isfinite(cost) else np.inf)
+        search = self._new_search([0, self.iteration])
+        search.tell(best)
+        return dataclasses.replace(self, _search=search, _best=best)
 
 
 def plain_costs(functions: Functions, rows: np.ndarray) -> Any:

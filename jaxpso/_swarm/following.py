@@ -102,8 +102,8 @@ def probes(follower: Follower) -> Array:
     box = setup.box
     stream = state.stream.fold(SCOUTS).fold(follower.n_steps)
     centre = box.unsnap(state.record.position[:, None])
-    rungs = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((1, 1), box.dtype)
-    distances = 10 ** (-_DECADES * rungs / _N_SCOUT_PAIRS)
+    rungs = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((), box.dtype)
+    distances = 10 ** (-_DECADES * rungs[None] / _N_SCOUT_PAIRS)
     directions = stream.fold(1).bell((box.n_dims, _N_SCOUT_PAIRS), box.dtype)
     offsets = jnp.maximum(box.scale, watch.first_scale) * distances * directions
     scouts = box.clip(jnp.hstack([centre + offsets, centre - offsets]))

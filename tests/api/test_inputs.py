@@ -72,7 +72,7 @@ def test_args_may_be_a_list_or_a_bare_array():
         ({"history": "position"}, "Did you mean 'positions'"),
         ({"maxiter": 5}, "Did you mean 'max_iter'"),
         ({"method": "pso"}, "method must be a method such as"),
-        ({"method": jaxpso.PSO(inertia=np.ones(3))}, "use jax.vmap"),
+        ({"method": jaxpso.PSO(inertia=np.ones(3))}, "write jax.vmap"),
         ({"key": "seven"}, "key must be an int"),
         ({"devices": 99}, "devices must be at most 4"),
         ({"constraints": {"type": "ineq"}}, "scipy_method"),

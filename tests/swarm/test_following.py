@@ -94,6 +94,26 @@ def test_only_a_change_costs_evaluations(kind):
     assert counts[1] == counts[2] == counts[4] == 16 < counts[3]
 
 
+def test_the_surrogate_forgets_the_costs_of_other_arguments():
+    state = jaxpso.init(0, -5, 5, method=jaxpso.Surrogate(2), max_evals=30)
+    for goal in [1.0] * 6 + [-3.0] * 8:
+        state = jaxpso.step(state, bowl, goal)
+        assert state.best_fun == pytest.approx((state.best_x - goal) ** 2, abs=1e-9)
+    assert state.best_x == pytest.approx(-3, abs=0.1)
+
+
+def test_optax_compares_points_under_one_key():
+    loss = jaxpso.stochastic(lambda x, key: bowl(x, 1.0) + 100 * jax.random.normal(key))
+    optimizer = jaxpso.as_optax(PSO, value_fn=loss)
+
+    def move(carry, _):
+        change, state = optimizer.update(None, carry[1], carry[0])
+        return (carry[0] + change, state), None
+
+    x = jax.lax.scan(move, (jnp.zeros(3), optimizer.init(jnp.zeros(3))), length=150)[0][0]
+    np.testing.assert_allclose(x, 1, atol=0.05)
+
+
 def test_another_function_or_closure_is_a_change_too():
     state = jaxpso.init(0, [-5] * 3, 5, method=PSO)
     for fun in (lambda x: bowl(x, 1.0), lambda x: 100 + bowl(x, 2.0), lambda x: 200 + bowl(x, 2.0)):

@@ -57,11 +57,11 @@ def test_nfev_counts_every_evaluation_and_keeps_the_budget(max_evals):
     seen = []
 
     def counted(x):
-        jax.debug.callback(lambda: seen.append(1))
+        jax.debug.callback(seen.append, jax.lax.stop_gradient(x))
         return bowl(x)
 
     result = solve(counted, method=MEMETIC, max_evals=max_evals)
-    assert 16 * len(seen) == result.nfev and max_evals - 320 < result.nfev <= max_evals
+    assert len(seen) == result.nfev and max_evals - 320 < result.nfev <= max_evals
 
 
 def test_a_nan_gradient_costs_only_that_step():

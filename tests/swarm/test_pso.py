@@ -1,7 +1,5 @@
 """Each option of `PSO` does what its textbook says, checked on the moves themselves."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,14 +38,16 @@ def test_the_worked_update_of_mccaffrey(monkeypatch):
     method = jaxpso.PSO(2, inertia=0.7, cognitive=1.4, social=1.4, start_positions=starts)
     with jax.disable_jit():
         state = jaxpso.tell(jaxpso.init(0, [-100, -100], 100, method=method), [2.0, 1.0])
-        swarm = state._state.swarm
+        follower = state._follower
+        swarm = follower.state.swarm
         swarm = swarm._replace(
             position=jnp.asarray(swarm.position).at[:, 0].set(np.array([3.0, 4.0])),
             velocity=jnp.asarray(swarm.velocity).at[:, 0].set(np.array([-1.0, -1.5])),
         )
-        state = dataclasses.replace(state, _state=state._state._replace(swarm=swarm))
+        state = state._with(follower._replace(state=follower.state._replace(swarm=swarm)))
         state = jaxpso.tell(state, [3.0, 1.0])
-    np.testing.assert_allclose(state._state.swarm.velocity[:, 0], [-1.638, -1.834], rtol=1e-6)
+    velocity = state._follower.state.swarm.velocity
+    np.testing.assert_allclose(velocity[:, 0], [-1.638, -1.834], rtol=1e-6)
     np.testing.assert_allclose(jaxpso.ask(state)[0], [1.362, 2.166], rtol=1e-6)
 
 

@@ -30,7 +30,7 @@ from jaxpso._swarm.methods.published.pso import PSO
 from jaxpso._swarm.methods.published.restarting import Restarting
 from jaxpso._swarm.methods.published.spso2011 import SPSO2011
 
-__version__ = "1.3.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "CLPSO",

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,8 @@ class SurrogateState:
     _search: SurrogateSearch
     _rows: np.ndarray  # that `ask` gives
     _best: Point
-    _new_search: Callable[[list[int]], SurrogateSearch]  # from the end of a seed
+    _new_search: Callable[[list[int]], SurrogateSearch]
+    _seed: list[int]
     iteration: int = 0
     _checksum: int | None = None  # of the last objective of `step`
     _sizes: Any = 0.0  # the largest values of the equalities so far
@@ -52,18 +54,15 @@ class SurrogateState:
         with jax.enable_x64(True):
             layout, box, guesses = read_start(bounds, start, budget, "float64")
             n_evals = task_for(layout, box, budget).budget(count)
-            points = Points(layout, box)
-            seed = np.asarray(key_words(key)).tolist()
-
-        def new_search(end: list[int]) -> SurrogateSearch:
-            with jax.enable_x64(True):
-                return SurrogateSearch(points, box, guesses, n_evals, seed + end)
-
-        search = new_search([0])
+            new_search = functools.partial(
+                SurrogateSearch, Points(layout, box), box, guesses, n_evals
+            )
+            seed = [*np.asarray(key_words(key)).tolist(), 0]
+            search = new_search(seed)
         rows = search.ask(count)
         unknown = Point(rows[0], np.inf)
         rows = np.resize(rows, (count, layout.n_dims))
-        return SurrogateState(layout.for_python(), search, rows, unknown, new_search)
+        return SurrogateState(layout.for_python(), search, rows, unknown, new_search, seed)
 
     @property
     def best_x(self) -> PyTree:
@@ -130,7 +129,7 @@ class SurrogateState:
     def _started_again(self, cost: float) -> "SurrogateState":
         """For another objective, of which only the `cost` of the best point is known."""
         best = Point(self._best.row, cost if np.isfinite(cost) else np.inf)
-        search = self._new_search([0, self.iteration])
+        search = self._new_search([*self._seed, self.iteration])
         search.tell(best)
         return dataclasses.replace(self, _search=search, _best=best)
 

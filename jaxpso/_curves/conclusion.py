@@ -61,7 +61,6 @@ def as_curve_fit(
         with jax.transfer_guard("allow"):
             own = jax.device_put(own)
     shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}  # type: ignore[arg-type]
-    shared["_axes"] = axes
     return CurveFit(**shared | own, _names=parameters.names, _has_aux=result.aux is not None)
 
 

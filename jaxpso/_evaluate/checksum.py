@@ -21,11 +21,8 @@ def contents(functions: Functions) -> list[Any]:
     if not functions.is_traced:
         return _of_plain_python(functions.cost.function.fun, functions.args)
     trace = functions.cost
-    staged = trace.values.staged
-    data = list(staged.inputs)
-    if trace.callbacks:  # their number is new in every call
-        del data[-1 - len(trace.operands)]
-    return [np.uint32(staged.program.checksum), *data]
+    closure = trace.closure[:-1] if trace.callbacks else trace.closure  # each call has a new number
+    return [np.uint32(trace.values.staged.program.checksum), *closure, *trace.operands]
 
 
 def _of_plain_python(fun: Any, args: tuple[Any, ...]) -> list[Any]:

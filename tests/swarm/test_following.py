@@ -1,5 +1,6 @@
 """`step` and `as_optax` follow an objective that changes."""
 
+import pickle
 import types
 
 import jax
@@ -97,7 +98,7 @@ def test_only_a_change_costs_evaluations(kind):
 def test_the_surrogate_forgets_the_costs_of_other_arguments():
     state = jaxpso.init(0, -5, 5, method=jaxpso.Surrogate(2), max_evals=30)
     for goal in [1.0] * 6 + [-3.0] * 8:
-        state = jaxpso.step(state, bowl, goal)
+        state = pickle.loads(pickle.dumps(jaxpso.step(state, bowl, goal)))
         assert state.best_fun == pytest.approx((state.best_x - goal) ** 2, abs=1e-9)
     assert state.best_x == pytest.approx(-3, abs=0.1)
 

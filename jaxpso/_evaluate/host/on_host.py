@@ -55,7 +55,7 @@ def on_host(
             `workers`, and takes one if that is not given.
         on_error: "raise", or "skip": a call that raises, dies or is late is a failed evaluation.
         noisy: Whether the same point may give another value. If so, no value is ever reused,
-            and the result is an average, as for `stochastic`.
+            and the mean is minimized, as for `stochastic`.
         asynchronous: Give a free worker a new point at once, rather than wait for the slowest call
             of a batch. It works with the default, `Surrogate` and `PSO`, and is not repeatable.
 

@@ -74,6 +74,12 @@ class Trace:
             return precision.in_float32(self.fun)
         return self.fun
 
+    @property
+    def closure(self) -> list[Any]:
+        """The data that it reads besides `operands`; and last, the number of any callbacks."""
+        inputs = self.values.staged.inputs
+        return inputs[: len(inputs) - len(self.operands)]
+
     def again(self) -> Any:
         """The jaxpr of another trace, with today's values."""
         return conversions.Detached(self._retraced()).with_todays_values()
@@ -131,8 +137,7 @@ class Trace:
         return narrowing.worst([of_args, of_ints, self._loss_in_closure()])
 
     def _loss_in_closure(self) -> Loss | None:
-        inputs = self.values.staged.inputs
-        data = fidelity.checksum(inputs[: len(inputs) - len(self.operands)])
+        data = fidelity.checksum(self.closure)
         if self._checked[_code_of(self.fun)] == data:
             return None
         loss = narrowing.loss_in(f"The data that {self.role.name} reads", self._unrounded())
@@ -177,9 +182,7 @@ class Trace:
         other.samples = samples
         other.arguments = Arguments(args)
         other.operands = other.arguments.operands(self.fixed)
-        inputs = self.values.staged.inputs
-        data = inputs[: len(inputs) - len(self.operands)]
-        staged = Staged(self.values.staged.program, [*data, *other.operands])
+        staged = Staged(self.values.staged.program, [*self.closure, *other.operands])
         other.values = Term(staged, self.values.outputs, self.wants_key)
         return other
 

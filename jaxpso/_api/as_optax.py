@@ -1,8 +1,9 @@
 """A swarm as an optax optimizer."""
 
+import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import chex
@@ -17,6 +18,7 @@ from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.returns import Role
+from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks, narrowing
@@ -111,7 +113,7 @@ def as_optax(
     def init_fn(params: PyTree) -> OptaxState:
         leaves = aligned(Bounds(lower, upper, params, spread), None, joins_lists=False)
         layout, box = read_bounds(*leaves, narrows=False)
-        narrowing.refuse_ruin(layout.loss)
+        narrowing.refuse_if_fatal(layout.lost_precision)
         return _init(setup_for(layout, box), words)
 
     def update_fn(
@@ -135,16 +137,14 @@ def as_optax(
         if isinstance(loss, Stochastic):  # a key is a batch like any other
             args = (_key_of(state), *args)
         given = with_role(_with_keywords(loss), Role("fun"))
-        with searching() as users:
+        with searching() as users, _explaining_masks(params):
             functions = Functions(given, layout, state.box, args, users, beside=state)
-            narrowing.refuse_ruin(functions.loss)
+            narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions).calling(functions.host)
             read = contents(functions) if reevaluate or isinstance(loss, Stochastic) else None
-            if read and (functions.host or objective.traits.calls_back):
-                read.append(state.step)  # what it reads cannot be seen, so it may always be new
             state = objective.run(without_explicit_axes(_update), setup, state, objective, read)
             return _updates(layout, params, state), state
 
@@ -224,12 +224,35 @@ def _with_keywords(loss: Any) -> Any:
 
 
 def _keywords_for(loss: Any, data: dict[str, Any]) -> dict[str, Any]:
-    """Those of `data` that `loss` takes. `value` and `grad` are meant for other optimizers."""
-    data = {name: item for name, item in data.items() if name not in ("value", "grad")}
-    if not data:
-        return data
+    """Those of `data` that `loss` takes.
+
+    `value` and `grad` are meant for other optimizers in a chain, unless `loss` names them.
+    """
+    if not data or not callable(loss):
+        return {}
     own = loss.fun if isinstance(loss, HostFunction | Stochastic) else loss
     parameters = list(inspect.signature(own).parameters.values())
+    names = {parameter.name for parameter in parameters[1:]}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        return data
-    return {p.name: data[p.name] for p in parameters[1:] if p.name in data}
+        names |= data.keys() - {"value", "grad"}
+    return {name: item for name, item in data.items() if name in names}
+
+
+@contextlib.contextmanager
+def _explaining_masks(params: PyTree) -> Iterator[None]:
+    """`optax.partition` and `optax.masked` hide the other parameters, which the loss may need."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+            raise
+        raise TypeError(
+            "Under optax.partition or optax.masked, value_fn gets only this optimizer's own "
+            "parameters, and a MaskedNode in the place of each other one. Close over the others, "
+            "as in update(grads, state, params, value_fn=lambda own: loss({**params, 'a': "
+            "own['a']}))."
+        ) from error

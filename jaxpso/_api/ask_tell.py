@@ -18,6 +18,7 @@ from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.objective import Objective
 from jaxpso._evaluate.returns import Role, is_square, one_cost, vector
+from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Record
 from jaxpso._inputs import checks, narrowing
@@ -150,7 +151,7 @@ def init(
     if isinstance(method, Surrogate) and not is_tracing():
         return cast(State, SurrogateState.begin(key, bounds, start, budget, method))
     layout, box, guesses = read_start(bounds, start, budget)
-    narrowing.refuse_ruin(layout.loss)
+    narrowing.refuse_if_fatal(layout.lost_precision)
     method = ready_method(method, task_for(layout, box, budget)._replace(noisy=noisy), layout, box)
     n_iter = np.int32(budget.iterations(step_size(method)))
     follower = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
@@ -230,7 +231,7 @@ def _told(state: State, told: Evaluation) -> State:
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
-        narrowing.refuse_ruin(narrowing.loss_in_costs(told.cost))
+        narrowing.refuse_if_fatal(narrowing.lost_in_costs(told.cost))
     counts = [len(values) for values in (told.inequalities, told.equalities) if values is not None]
     n_constraints = sum(counts) if counts else None
     if n_constraints != setup.n_constraints:
@@ -278,6 +279,7 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
 
     `args` may change from step to step. The swarm then evaluates its remembered points again, so
     that `best_fun` is the cost of `best_x` for the present `args`, and it follows the minimum.
+    Plain Python is called once more in each step, at `best_x`, to see whether it has changed.
 
     Examples:
         >>> def body(state, _):
@@ -299,7 +301,7 @@ def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> St
     with searching() as users:
         given = with_role(fun, Role("fun"))
         functions = Functions(given, state._layout, setup.box, args, users, beside=state)
-        narrowing.refuse_ruin(functions.loss)
+        narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
         if functions.gives_constraints:
             raise ValueError(NO_CONSTRAINTS_IN_STEP)
         if functions.noisy and not setup.noisy:
@@ -323,16 +325,22 @@ def _step(follower: Follower, objective: Objective, data: list[Any]) -> Follower
 def _stepped_in_python(state: State, functions: Functions, number: Array) -> State:
     """As `following.step`. A compiled program would hold this call's own callback."""
     follower = state._follower
-    if following.must_rescore(follower, number):
+    cost = None
+    record = jax.device_get(follower.state.record)
+    if np.isfinite(record.score.cost) and not follower.setup.noisy:
+        (cost,) = plain_costs(functions, record.position[None])
+    has_changed = _has_changed(follower, number, cost)
+    if following.must_rescore(follower, has_changed):
         points = _probes(follower)
         follower = _rescored(follower, points, plain_costs(functions, np.asarray(points).T))
-    state = state._with(_restarted_if_due(follower, number))
+    state = state._with(_restarted_if_due(follower, number, has_changed))
     for _ in range(follower.setup.method.n_turns):
         state = _told(state, Evaluation(plain_costs(functions, np.asarray(state._candidates()))))
     return state
 
 
 _checksum = jax.jit(checksum)
+_has_changed = jax.jit(following.has_changed)
 _probes = jax.jit(following.probes)
 _rescored = jax.jit(following.rescored)
 _restarted_if_due = jax.jit(following.restarted_if_due)

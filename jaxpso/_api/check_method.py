@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._api.minimize import minimize
+from jaxpso._jax import conversions
 from jaxpso._swarm.methods.method import Method
 
 _LOWER = np.array([-5.0, -4, -3])
@@ -55,7 +56,7 @@ def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -
     scale = np.array([1e-9, 1, 1e9])
     run("with scales from 1e-9 to 1e9", _LOWER * scale, _UPPER * scale, _CENTRE * scale, scale)
     for dtype in (np.float32, np.float64):
-        with jax.enable_x64(True):
+        with conversions.float64():
             x = jax.eval_shape(
                 lambda lower: minimize(jnp.sum, lower, -lower, method=method).x,
                 _LOWER.astype(dtype),

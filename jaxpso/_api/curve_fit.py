@@ -41,7 +41,7 @@ def curve_fit(
     *,
     loss: str = "linear",
     f_scale: float = 1.0,
-    nan_policy: Literal["omit", "raise"] | None = "omit",
+    nan_policy: Literal["mask", "omit", "raise"] | None = "mask",
     **options: Any,
 ) -> CurveFit:
     """Fits a model to measured data, globally, for one curve or for millions.
@@ -64,7 +64,9 @@ def curve_fit(
         loss: "linear"; for data with outliers "soft_l1", "huber", "cauchy" or "arctan"; or
             "poisson", the maximum likelihood for counts.
         f_scale: The residual, after division by `sigma`, from which on a point is an outlier.
-        nan_policy: "omit" leaves gaps out, and "raise" refuses them.
+        nan_policy: With "mask", the model gets every point that has an x, and the residuals of the
+            gaps are left out. "omit" drops all gaps before the model sees the points, as SciPy
+            does. "raise" refuses gaps.
         **options: The keywords of `least_squares`. Constraints, `start` and `integrality` are
             for the vector of the parameters, and `args` follow those in a call of `f`.
 
@@ -83,7 +85,8 @@ def curve_fit(
     options = scipy_keywords.translated(options)
     nan_policy = options.pop("nan_policy", nan_policy)
     checks.known_options("curve_fit", options, list(inspect.signature(curve_fit).parameters))
-    omits_nan = checks.choice("nan_policy", nan_policy, ("omit", "raise", None)) == "omit"
+    nan_policy = checks.choice("nan_policy", nan_policy, ("mask", "omit", "raise", None))
+    allows_gaps = nan_policy in ("mask", "omit")
     loss = checks.choice("loss", loss, losses.NAMES)
     f_scale = checks.scalar("f_scale", f_scale)
     if not is_traced(f_scale) and not 0 < f_scale < np.inf:
@@ -103,7 +106,9 @@ def curve_fit(
         )
         memory.require_for_fits(len(parameters.names), math.prod(axis.size for axis in axes or ()))
         is_python = isinstance(f, HostFunction)
-        read = functools.partial(read_curves, given, loss, omits_nan, parameters.n_free, is_python)
+        read = functools.partial(
+            read_curves, given, loss, allows_gaps, parameters.n_free, is_python
+        )
         is_float64 = (
             is_python
             or jax.config.read("jax_enable_x64")
@@ -112,7 +117,7 @@ def curve_fit(
         curves = read(np.dtype(np.float64 if is_float64 else np.float32))
         if not options.get("keep_feasible"):  # that forbids calling the model at any point
             model = Model(f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c")
-            curves = gaps.as_if_dropped(curves, model, parameters)
+            curves = gaps.as_if_dropped(curves, model, parameters, drops_all=nan_policy == "omit")
         n_points = each.lazily(_unless_faulty, curves.survey.n_points, curves.survey.fault)
         is_sparse = each.rows_of(curves.survey.is_sparse)
 

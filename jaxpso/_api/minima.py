@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpso._api.minimize import with_defaults
 from jaxpso._api.solve import at_home
+from jaxpso._evaluate.rounding.at_answer import Answers
 from jaxpso._flat.box import far
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
@@ -21,7 +22,7 @@ from jaxpso._minima.report import report
 from jaxpso._minima.rounds import Rounds
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options, read_options
-from jaxpso._problem.precision import in_its_precision
+from jaxpso._problem.precision import in_enough_precision
 from jaxpso._problem.problem import read_problem
 from jaxpso._result.minima import Minima
 from jaxpso._run.progress import evaluations_bar
@@ -111,9 +112,17 @@ def minima(
     options = read_options(problem, given)
     assert options.direct is not None
     users = Settings.current()
-    with at_home(options.direct), in_its_precision(problem, options, users) as flat:
+
+    def search(flat: FlatProblem) -> tuple[Minima, Answers | None]:
         _require_a_landscape(flat)
-        return _search(flat, options, reach)
+        found = _search(flat, options, reach)
+        if found.status != Status.MAX_EVALS:
+            return found, None
+        points = np.transpose(list(found._columns.values()))
+        return found, Answers(np.zeros(len(points), int), points)
+
+    with at_home(options.direct):
+        return in_enough_precision(problem, options, users, search)
 
 
 def _require_a_landscape(flat: FlatProblem) -> None:

@@ -92,7 +92,7 @@ def minimize(
         max_evals: The most evaluations of each swarm.
         target: A swarm stops once it has a feasible cost this low.
         patience: A swarm stops after this many iterations in a row that gain no more than `tol`.
-        tol: See `patience`.
+        tol: See `patience`, which is 100 if only this is given.
         constraints: `g(x, *args)`, or a list of such, feasible where every value is at most 0.
         equalities: `h(x, *args)`, or a list of such, feasible where every value is within
             `equality_tol` of 0.

@@ -10,11 +10,14 @@ from jaxpso._api.minimize import with_defaults
 from jaxpso._api.solve import solve
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import refuse_each
+from jaxpso._placement import memory
 from jaxpso._problem.options import read_options
 from jaxpso._problem.problem import read_problem
 from jaxpso._result.result import Front
 
 Function = Callable[..., Any]
+
+_BYTES_OF_A_PAIR = 8  # at least, since the archive is compared with itself and the swarm
 
 
 @checks.lists_options
@@ -64,5 +67,7 @@ def pareto(
     refuse_each("pareto", args=args, lower=lower, upper=upper, x0=x0, start=start)
     checks.choice("history", history, (False, "evaluations"))
     problem = read_problem("pareto", given, several=True)
-    problem = problem._replace(n_points=checks.count("n_points", n_points))
+    n_points = checks.count("n_points", n_points)
+    memory.require(_BYTES_OF_A_PAIR * n_points**2, f"to compare {n_points:,} points of a front")
+    problem = problem._replace(n_points=n_points)
     return solve(problem, read_options(problem, given))

@@ -11,6 +11,7 @@ from jaxpso._api.minimize import minimize
 from jaxpso._evaluate.host.on_host import HostFunction, on_host
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks
+from jaxpso._problem.options import PATIENCE_WITH_TOL
 from jaxpso._result.result import Result
 from jaxpso._space.spellings import Bounds, with_both_bounds
 
@@ -34,7 +35,6 @@ _SET_HERE = {
     "has_aux",
 }
 _OWN_NAMES = [name for name in inspect.signature(minimize).parameters if name not in _SET_HERE]
-_PATIENCE_WITH_TOL = 100
 
 
 def scipy_method(
@@ -78,7 +78,7 @@ def scipy_method(
     if isinstance(options.get("key"), np.random.Generator | np.random.RandomState):
         options["key"] = int.from_bytes(options["key"].bytes(4))
     if "tol" in options:
-        options.setdefault("patience", _PATIENCE_WITH_TOL)
+        options.setdefault("patience", PATIENCE_WITH_TOL)
     if callback is not None:
         options = {"callback_every": 1, **options, "callback": _adapted(callback)}
     inequalities, equalities, keep_feasible = _read_constraints(constraints)

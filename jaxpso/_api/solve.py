@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,22 +13,25 @@ import numpy as np
 from jaxpso._checkpoint import identity, probes
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._engine.engine import Engine, footprint_of
-from jaxpso._engine.findings import Findings, unstarted
+from jaxpso._engine.findings import Findings, of_best_search, unstarted
 from jaxpso._engine.plan import Extras, Finishing, Plan
 from jaxpso._engine.signature import Signature
 from jaxpso._engine.tiles import Share
-from jaxpso._fit.finish import refuse_nonsense
+from jaxpso._evaluate.rounding.across_box import lost_across_box
+from jaxpso._evaluate.rounding.at_answer import Answers
+from jaxpso._fit.finish import lacks_a_root, refuse_underflow
 from jaxpso._fit.plan import plan_fit
-from jaxpso._flat.stopping import Status
+from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._implicit import results
 from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
 from jaxpso._jax.trees import PyTree, as_one_program, is_traced
+from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem, flatten
 from jaxpso._problem.known import confirm
-from jaxpso._problem.options import Direct, Options
-from jaxpso._problem.precision import in_its_precision
+from jaxpso._problem.options import Direct, Earlier, Options
+from jaxpso._problem.precision import in_enough_precision
 from jaxpso._problem.problem import Problem
 from jaxpso._run import processes
 from jaxpso._run.driver import Driver
@@ -36,10 +40,15 @@ from jaxpso._run.finish import finish, finish_directly
 from jaxpso._run.report import report, report_directly
 from jaxpso._surrogate.engine import plan_surrogate
 from jaxpso._swarm.asynchronous import plan_asynchronous
+from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.plan import plan_swarm
 
 # Each gives a plan, or None for a call that is not its own. Swarms take all that are left.
 _PLANNERS = plan_surrogate, plan_asynchronous, plan_fit, plan_swarm
+
+_MOST_SEARCHES = 12  # each of which lowers the tolerance of an equality by about a thousand
+_ITERATIONS_WITHOUT_A_ROOT = 300
+_LEAST_EVALS_WITHOUT_A_ROOT = 100
 
 
 def choose_engine(flat: FlatProblem, options: Options) -> Plan:
@@ -58,10 +67,26 @@ def solve(problem: Problem, options: Options) -> Any:
         if direct.checkpoint is not None:
             checkpoint = stack.enter_context(Checkpoint.opened(direct))
             options = options._replace(earlier=checkpoint.earlier)
-        flat = stack.enter_context(in_its_precision(problem, options, users))
-        return _DirectCall(
-            choose_engine(flat, options), options, direct, users, checkpoint
-        ).result()
+        searches = itertools.count()
+
+        def attempt(flat: FlatProblem) -> _DirectCall:
+            own = options
+            if next(searches) and checkpoint is not None:
+                checkpoint.start_anew()
+                own = options._replace(earlier=checkpoint.earlier)
+            return _DirectCall(choose_engine(flat, own), own, direct, users, checkpoint)
+
+        def search(flat: FlatProblem) -> tuple[Any, Answers | None]:
+            """It is repeated while the equalities need smaller tolerances than they had."""
+            for _ in range(_MOST_SEARCHES):
+                call = attempt(flat)
+                result = call.result()
+                if call.tolerances is None:
+                    break
+                flat.functions.tighten(call.tolerances)
+            return result, call.answers
+
+        return in_enough_precision(problem, options, users, search)
 
 
 @contextlib.contextmanager
@@ -83,6 +108,8 @@ class _DirectCall:
     users: Settings
     checkpoint: Checkpoint | None
     optima: Any = None  # that cooperating swarms have met
+    answers: Answers | None = None  # whose precision is to be checked
+    tolerances: list[np.ndarray] | None = None  # that its equalities need in another search
 
     def result(self) -> Any:
         functions = self.plan.flat.functions
@@ -94,6 +121,8 @@ class _DirectCall:
 
         with functions.running():
             findings = self._search()
+            if self.plan.multistart and lacks_a_root(self.plan.flat.functions, findings):
+                findings = self._with_a_swarm(findings)
             try:
                 findings, extras = finish_directly(self.plan, self.options, findings, self._report)
             except KeyboardInterrupt:
@@ -106,11 +135,56 @@ class _DirectCall:
 
         result = self._report(findings, extras._replace(optima=self.optima))
         try:
-            refuse_nonsense(self.plan.flat, findings, extras)
+            refuse_underflow(self.plan.flat, findings, extras)
         except ValueError as error:
             vars(error)["jaxpso_result"] = result
             raise
+        self.answers = self._answers(findings, extras)
+        self.tolerances = self._needed_tolerances(findings, extras)
         return result
+
+    def _needed_tolerances(self, findings: Findings, extras: Extras) -> list[np.ndarray] | None:
+        """Plain Python is not searched again, since that would exceed its budget of calls."""
+        if extras.tolerances is None or self.plan.flat.functions.host is not None:
+            return None
+        if from_outside(findings.status):
+            return None
+        # The lowest cost may have been had by breaking an equality, so every search counts.
+        needed = [np.asarray(of_searches).min(-2) for of_searches in extras.tolerances]
+        return needed if any(np.isfinite(own).any() for own in needed) else None
+
+    def _with_a_swarm(self, descended: Findings) -> Findings:
+        """Goes on from the ends of the descents. Like a polish, this is not saved."""
+        options = self.options
+        spent = int(descended.n_evals.max())
+        max_evals = options.budget.max_evals
+        if max_evals is not None and max_evals - spent < _LEAST_EVALS_WITHOUT_A_ROOT:
+            return descended
+        budget = Budget(_ITERATIONS_WITHOUT_A_ROOT, max_evals and max_evals - spent)
+        ends = descended.by_problem(options.n_swarms).record.position.swapaxes(1, 2)
+        flat = self.plan.flat
+        flat = flat._replace(guesses=ends[0] if flat.problem.n_problems is None else ends)
+        self.options = options._replace(method=Auto(), budget=budget, earlier=Earlier())
+        self.plan = choose_engine(flat, self.options)
+        self.checkpoint = None
+        return self._search().counted(slice(None), descended.n_evals)
+
+    def _answers(self, findings: Findings, extras: Extras) -> Answers | None:
+        """The best point of each problem, unless there is no time for a second search.
+
+        The descents of a fit compare residuals, and not costs. A front has no one best point.
+        """
+        problem = self.plan.flat.problem
+        if problem.role.squares or problem.role.several:
+            return None
+        if from_outside(findings.status) >= Status.MAX_TIME:
+            return None
+        if problem.n_problems is not None:
+            findings = findings.by_problem(self.options.n_swarms)
+        best = of_best_search(np.asarray(findings.record.position), extras.best_of(findings))
+        points = np.atleast_2d(best)
+        problems = np.flatnonzero(np.isfinite(points).all(1))
+        return Answers(problems, points[problems])
 
     def _report(self, findings: Findings, extras: Extras | None = None) -> Any:
         return report_directly(self.plan, self.options, self.users, findings, extras)
@@ -184,7 +258,7 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
     flat = flatten(problem, options, users, dtype=None)
     functions = flat.functions
     host = functions.host
-    narrowing.refuse_ruin(functions.loss)
+    narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
     plan = choose_engine(flat, options)
     role = problem.role
     if not functions.is_traced and (role.has_aux or role.several or role.squares):

@@ -1,13 +1,11 @@
 """`Surrogate` behind `init`, `ask` and `tell`."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpso._evaluate import tolerances
@@ -15,8 +13,10 @@ from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.returns import Role
+from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._flat.evaluation import Evaluation, Point
 from jaxpso._inputs import narrowing
+from jaxpso._jax import conversions
 from jaxpso._jax.settings import searching
 from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import key_words
@@ -30,6 +30,7 @@ from jaxpso._surrogate.search import SurrogateSearch
 from jaxpso._swarm.sizing import task_for
 
 NO_CONSTRAINTS_IN_STEP = "step takes no constraints, not in an Outcome either: use tell."
+_SAME_COST = 1e-12  # one point alone may be rounded otherwise than in a batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class SurrogateState:
         key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate
     ) -> "SurrogateState":
         count = method.n_particles or 1
-        with jax.enable_x64(True):
+        with conversions.float64():
             layout, box, guesses = read_start(bounds, start, budget, "float64")
             n_evals = task_for(layout, box, budget).budget(count)
             new_search = functools.partial(
@@ -112,17 +113,22 @@ class SurrogateState:
         )
 
     def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "SurrogateState":
-        with searching() as users, jax.enable_x64(True):
+        with searching() as users, conversions.float64():
             functions = Functions(with_role(fun, Role("fun")), self._layout, None, args, users)
             number = int(checksum(contents(functions)))
             if functions.noisy:
                 raise ValueError("Surrogate trusts every cost, so fun must not be noisy.")
+            is_opaque = not functions.is_traced or functions.cost.values.traits.calls_back
             functions = functions.called_from_python(key_words(self.iteration))
-            with contextlib.closing(functions), functions.running():
-                narrowing.refuse_ruin(functions.loss)
+            with functions.running():
+                narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
                 state = dataclasses.replace(self, _checksum=number)
-                if self._checksum not in (None, number):
-                    state = state._started_again(plain_costs(functions, self._best.row[None])[0])
+                is_new = self._checksum not in (None, number)
+                if is_new or (is_opaque and np.isfinite(self._best.cost)):
+                    (cost,) = plain_costs(functions, self._best.row[None])
+                    is_same = np.isclose(cost, self._best.cost, rtol=_SAME_COST, atol=0)
+                    if is_new or not is_same:
+                        state = state._started_again(cost)
                 costs = plain_costs(functions, self._rows)
         return state._told(Evaluation(costs))
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._checkpoint import arrays, identity, probes
+from jaxpso._checkpoint import arrays, identity, objects, probes
 from jaxpso._checkpoint.journal import Journal
 from jaxpso._checkpoint.migrations.chain import present_arrays, present_manifest
 from jaxpso._checkpoint.migrations.today import Today
@@ -62,8 +62,10 @@ class Checkpoint:
         self.store = store
         self.placement = placement
         stored = store.read_manifest()
-        self.manifest = present_manifest(stored) if stored else None
-        # Sums may round otherwise in other tiles, so a resumed run keeps its own.
+        self._take_on(present_manifest(stored) if stored else None)
+
+    def _take_on(self, manifest: dict[str, Any] | None) -> None:
+        self.manifest = manifest
         tiling = self.manifest and self.manifest["tiling"]
         self.tiling = Tiling(*tiling) if tiling else None
         self.journal: Journal | None = None
@@ -72,6 +74,17 @@ class Checkpoint:
         self.saved_steps = 0
         self.next_save = time.monotonic()
         self.is_failing = False
+
+    def start_anew(self) -> None:
+        """Empties the folder for a float64 search, after float32 has misled the saved one."""
+        self.store.clear()
+        self._take_on(None)
+
+    @property
+    def tiling_to_keep(self) -> Tiling | None:
+        """Sums may round otherwise in other tiles, so a run keeps its own on as many devices."""
+        devices = self.manifest and self.manifest["settings"].get("devices")
+        return self.tiling if devices in (None, str(self.placement["devices"])) else None
 
     @property
     def earlier(self) -> Earlier:
@@ -84,6 +97,7 @@ class Checkpoint:
             budget=None if budget == (None, None) else budget,
             n_particles=plan["n_particles"],
             returns=Shapes(*self.manifest["returns"]),
+            is_float64="float64" in self.manifest["settings"]["dtype"],
             follows_data=plan["follows_data"],
             has_errors=plan["has_errors"],
         )
@@ -92,6 +106,7 @@ class Checkpoint:
         """Reads the last save, and raises unless it belongs to this run."""
         self.functions = plan.flat.functions
         self.share = share
+        self.objects = objects.checksum(self.functions.args)
         self.follow(plan, budget)
         self.first_settings = self.settings
         if self.manifest is not None:
@@ -168,7 +183,9 @@ class Checkpoint:
     ) -> dict[str, Any]:
         manifest = {"settings": settings, "plan": plan, "iterations": self.n_iter}
         manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
-        return manifest | {"returns": returns}
+        # A simulator may change its own object as it runs, and be passed again in that state.
+        states = [self.objects, objects.checksum(self.functions.args)]
+        return manifest | {"returns": returns, "objects": states}
 
     @contextlib.contextmanager
     def _may_fail(self) -> Iterator[None]:
@@ -329,8 +346,10 @@ class Checkpoint:
         differences = [
             f"{name} was {saved.get(name, 'not set')} and is now {value}"
             for name, value in self.settings.items()
-            if saved.get(name, "None") not in (value, None)
+            if saved.get(name, "None") not in (value, None) and name != "devices"
         ]
+        if objects.have_changed(manifest.get("objects"), self.objects):
+            differences.append("an object in args has other contents")
         if self.n_iter < manifest["iterations"]:
             differences.append(
                 f"max_iter (or max_evals) gave {manifest['iterations']} iterations, "

@@ -123,9 +123,12 @@ def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> b
     allowed = _ULPS * np.finfo(float).eps * np.abs(saved) + rounding
     repeats = []
     for _ in range(_MOST_REPEATS):
-        repeats.append(values := _values_now(functions, probe, rows))
-        if not (np.isfinite(values).all() and np.isfinite(saved).all()):
-            return False  # a call that failed, then or now, says nothing of the function
+        values = _values_now(functions, probe, rows)
+        if not np.isfinite(saved).all():
+            return False  # a call that failed then says nothing of the function
+        if not np.isfinite(values).all():
+            continue  # it may fail now and then, but not every time
+        repeats.append(values)
         if values.shape != saved.shape:
             return True
         spread = np.ptp(repeats, axis=0)
@@ -136,7 +139,7 @@ def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> b
             return False
         if len(repeats) > 1 and not spread.any() and not function.noisy:
             break
-    return True
+    return bool(repeats) or not function.noisy
 
 
 def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ jaxpso.lock   empty; the operating system holds a lock on it while a run uses th
 """
 
 import contextlib
+import itertools
 import json
 import os
 import re
@@ -29,6 +30,7 @@ JOURNAL = "calls.log"
 JOURNAL_DRAFT = "calls.log.tmp"
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
 _URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
+_EMPTY = "-empty-"
 _SPECIAL = set("[]*?\\")
 _SCHEMES = ("gs",)  # those that Orbax writes to
 
@@ -42,6 +44,18 @@ def read_folder(checkpoint: Any) -> str:
     if url[1] not in _SCHEMES:
         raise ValueError(f"checkpoint must be a local folder or a gs:// URL, got {checkpoint!r}.")
     return f"{url[1]}://{url[2]}"
+
+
+def _storable(name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+    """Orbax refuses an array without elements, so that is stored as its dtype and its shape."""
+    if array.size:
+        return name, array
+    return f"{name}{_EMPTY}{'x'.join(map(str, array.shape))}", np.zeros(1, array.dtype)
+
+
+def _as_saved(name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+    name, is_empty, shape = name.partition(_EMPTY)
+    return name, np.zeros(list(map(int, shape.split("x"))), array.dtype) if is_empty else array
 
 
 class Store:
@@ -74,6 +88,8 @@ class Store:
                     stack.enter_context(filelock.FileLock(self.folder / _LOCK, timeout=0))
                 except filelock.Timeout:
                     raise self.error("is in use by another run") from None
+                except (OSError, NotImplementedError):
+                    pass  # the file system has no locks, as on many clusters
             yield
 
     def require_writable(self) -> None:
@@ -111,7 +127,8 @@ class Store:
         try:
             with self._plain_path() as folder:
                 self._read_every_chunk(folder / name)
-                arrays = dict(self._checkpointer().restore(folder / name))
+                stored = self._checkpointer().restore(folder / name)
+            arrays = dict(itertools.starmap(_as_saved, stored.items()))
             checksum = arrays.pop("checksum").tobytes().decode()
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise self.error(f"is damaged: {name} cannot be read") from error
@@ -134,11 +151,22 @@ class Store:
         self.write_manifest(contents)
         name = f"save-{max(self._numbers(), default=0) + 1}"
         checksum = np.frombuffer(digest(arrays).encode(), np.uint8)
+        stored = dict(itertools.starmap(_storable, arrays.items()))
         with self._plain_path() as folder:
-            self._checkpointer().save(folder / name, arrays | {"checksum": checksum})
+            self._checkpointer().save(folder / name, stored | {"checksum": checksum})
         for old in self._names():
             if old != name and _SAVE.fullmatch(old):
                 (self.folder / old).rmtree(missing_ok=True)
+
+    def clear(self) -> None:
+        """The manifest goes last, so that a kill on the way leaves a folder that opens."""
+        for name in filter(_SAVE.fullmatch, self._names()):
+            # A save under its temporary name counts as absent, however much of it is left.
+            doomed = self.folder / f"{name}.orbax-checkpoint-tmp"
+            (self.folder / name).replace(doomed)
+            doomed.rmtree()
+        (self.folder / JOURNAL).unlink(missing_ok=True)
+        (self.folder / _MANIFEST).unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def _plain_path(self) -> Iterator[Any]:

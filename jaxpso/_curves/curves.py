@@ -33,11 +33,15 @@ class Curves(NamedTuple):
     shape: tuple[int, ...]  # of ydata, for one curve
     survey: Survey
     gaps_in_x: list[Any]  # as in `Predictors`
-    has_gaps: bool  # in any curve; true if that is not known
 
 
 def read_curves(
-    given: dict[str, Any], loss: str, omits_nan: bool, n_free: Any, is_python: bool, dtype: np.dtype
+    given: dict[str, Any],
+    loss: str,
+    allows_gaps: bool,
+    n_free: Any,
+    is_python: bool,
+    dtype: np.dtype,
 ) -> Curves:
     """`given` has xdata, ydata and sigma. `n_free` counts the parameters that are not fixed."""
     each.require_aligned(**given)
@@ -58,14 +62,25 @@ def read_curves(
     survey = Survey(*_in_pieces(surveyed, y, deviations, n_free))
     n_points, fault, _ = map(each.rows_of, survey)
     has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
-    if not omits_nan:
+    if not allows_gaps:
         survey = _without_gaps(survey, given["ydata"], shape, 1 + is_complex)
     if not is_traced(fault):
         _raise_if_shared(survey, given, sigma is not None and sigma.covariance is not None)
     weights = sigma and sigma.weights(each.lazily(_is_nan, y) if has_gaps else None, dtype)
     if is_traced(fault) or fault.any():
         y = each.lazily(_infinite_where_faulty, y, survey.fault)
-    return Curves(Data(x, y, weights, None), shape, survey, gaps, bool(has_gaps))
+    return Curves(Data(x, y, weights, None), shape, survey, gaps)
+
+
+def failing(curves: Curves, fails: Any, fault: Fault) -> Curves:
+    """`curves` with this fault for those that `fails` marks, unless they have another."""
+
+    def faults(earlier: Any, fails: Any) -> Any:
+        return array_module(earlier, fails).where(fails & (earlier == 0), int(fault), earlier)
+
+    survey = curves.survey._replace(fault=each.lazily(faults, curves.survey.fault, fails))
+    y = each.lazily(_infinite_where_faulty, curves.data.y, survey.fault)
+    return curves._replace(data=curves.data._replace(y=y), survey=survey)
 
 
 def _require_same_lengths(given: dict[str, Any]) -> None:
@@ -151,7 +166,7 @@ def _without_gaps(survey: Survey, ydata: Any, shape: tuple[int, ...], n_parts: i
         return survey._replace(fault=each.apply(lambda _: fault, survey.fault))
     if has_gap.any():
         where = f", first in row {has_gap.argmax()}" if has_gap.ndim else ""
-        raise ValueError(f'The data contains NaN or masked values{where}. Pass nan_policy="omit".')
+        raise ValueError(f'The data contains NaN or masked values{where}. Pass nan_policy="mask".')
     return survey
 
 

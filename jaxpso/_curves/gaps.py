@@ -1,108 +1,175 @@
-"""Gaps, for a model that reads its points together, as with `x.mean()` or `x - x[0]`.
+"""Points that are to be dropped, for a model that reads its points together, as with `x.mean()`.
 
-A model gets all the points of a curve, so that one program serves every pattern of gaps. That is
-right only if the gaps change none of its other values. If they do, a lone curve is fitted without
-them, as in SciPy, and many curves are refused.
+A gap in `ydata` alone never changes what the model sees. A point without an x has to be dropped,
+and so has any gap under `nan_policy="omit"`.
+
+A model still gets all the points of a curve, so that one program serves every pattern of gaps. That
+is right only if the dropped points change none of its other values, which calls of the model show.
+If they do, a lone curve is fitted without them, and many curves are refused. Where JAX traces the
+data, the calls are part of the program, and the fit fails.
 """
 
 import contextlib
+import functools
+import math
+import operator
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._curves.curves import Curves
+from jaxpso._curves.curves import Curves, failing
 from jaxpso._curves.model import Model
 from jaxpso._curves.parameters import Parameters
-from jaxpso._curves.residuals import Data, squeezed
-from jaxpso._evaluate.host.on_host import HostFunction
-from jaxpso._evaluate.traced import jaxprs
+from jaxpso._curves.residuals import Data, like_ydata, squeezed
+from jaxpso._implicit.results import constant
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
-from jaxpso._jax.trees import is_traced
+from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.trees import array_module, broadcasting, is_traced
+from jaxpso._result.curve_fit import Fault
 
 # Shares of the range of the model. A batch allows for a solver whose steps follow the points.
 _SAME_ALONE = 1e-9
 _SAME_IN_A_BATCH = 1e-4
-_CALLS = "jit", "custom_jvp_call", "broadcast_in_dim"
-_ELEMENTWISE_PARAMETERS = {"accuracy", "new_dtype", "out_dtype", "sharding", "weak_type", "y"}
 
 
-def as_if_dropped(curves: Curves, model: Model, parameters: Parameters) -> Curves:
-    """`curves`, such that the model's values are those of each curve without its gaps."""
-    inputs = curves.data, model.args, parameters.lower, parameters.upper, parameters.guess
-    if not curves.has_gaps or is_traced(each.of_problems(inputs, slice(1))):
+def as_if_dropped(curves: Curves, model: Model, parameters: Parameters, drops_all: bool) -> Curves:
+    """`curves`, such that the model's values are those of each curve without its dropped points."""
+    masks = [each.lazily(_is_nan, curves.data.y)] if drops_all else curves.gaps_in_x
+    if not masks:
         return curves
+    dropped = each.lazily(lambda *own: functools.reduce(operator.or_, own), *masks)
+    if is_traced(each.of_problems((dropped, curves.data.x, model.args, parameters[1:]), slice(1))):
+        return _failing_where_filling_shows(curves, model, parameters, dropped)
+
     is_batch = isinstance(curves.data.y, Each)
-    for row in _telling_rows(curves):
-        data, args, gaps_in_x = each.of_problems((curves.data, model.args, curves.gaps_in_x), row)
+    for row in _telling_rows(dropped):
+        x, args, is_dropped = each.of_problems((curves.data.x, model.args, dropped), row)
         own = model._replace(args=args)
-        if _is_elementwise(own, data.x, len(parameters.names)):
-            break
-        kept = ~np.isnan(data.y)
+        kept = np.flatnonzero(~is_dropped)
         rows = parameters.examples(row)
-        whole = own.values(data.x, curves.shape, rows)[:, kept]
-        short = _dropped(data, kept)
+        whole = own.values(x, curves.shape, rows)[:, kept]
         alone = None
         if len(squeezed(curves.shape)) == 1:
             with contextlib.suppress(Exception):  # the model may need all of its points
-                alone = own.values(short.x, short.y.shape, rows)
+                alone = own.values(_of_points(x, kept, len(is_dropped)), kept.shape, rows)
         if alone is None or np.isnan(alone).all():
-            _refuse_filling(own, data.x, curves.shape, rows, gaps_in_x, kept, whole)
+            gaps_in_x = each.of_problems(curves.gaps_in_x, row)
+            _refuse_filling(own, x, curves.shape, rows, gaps_in_x, ~is_dropped, whole)
         elif _differ(whole, alone, _SAME_IN_A_BATCH if is_batch else _SAME_ALONE):
             if not is_batch:
-                return curves._replace(data=short, shape=short.y.shape)
+                return curves._replace(data=_dropped(curves.data, kept), shape=kept.shape)
             raise ValueError(
-                f"Curve {row} has gaps or fewer points, and f reads its points together, so it "
-                "would see what fills them. Fit such curves one by one, or work out beforehand "
-                "what f takes from all points, such as their mean, and pass it in args."
+                f"Curve {row} has points that are to be dropped, and f reads its points together, "
+                "so it would see what fills them. Give xdata a value at every point, and put the "
+                "gaps into ydata; or fit such curves one by one."
             )
     return curves
 
 
-def _telling_rows(curves: Curves) -> Iterator[int]:
-    """The curve with the most gaps, and the first that lack their first and their last point."""
-    y = curves.data.y
-    if not isinstance(y, Each):
-        yield 0
-        return
-    n_points = each.rows_of(curves.survey.n_points)
-    is_fitted = each.rows_of(curves.survey.fault) == 0
-    if (
-        not is_fitted.any()
-        or not np.isnan(y.take(row := np.where(is_fitted, n_points, np.inf).argmin())).any()
-    ):
-        return
-    yield int(row)
-    ends = np.concatenate([np.isnan(y.take(piece)[:, [0, -1]]) for piece in y.pieces()])
-    yield from {int(lacks.argmax()) for lacks in ends.T if lacks.any()} - {row}
+def _is_nan(y: Any) -> Any:
+    return array_module(y).isnan(y)
 
 
-def _is_elementwise(model: Model, x: Any, n_parameters: int) -> bool:
-    """From a trace, which spares most models the calls."""
-    if isinstance(model.f, HostFunction):
-        return False
-    with contextlib.suppress(Exception):
-        closed = jax.make_jaxpr(lambda x, *p: model.f(x, *p, *model.args))(x, *[1.0] * n_parameters)
-        return all(
-            eqn.primitive.name in _CALLS or eqn.params.keys() <= _ELEMENTWISE_PARAMETERS
-            for eqn in jaxprs.equations(closed.jaxpr)
+def _telling_rows(dropped: Any) -> Iterator[int]:
+    """The curve that drops the most points, and the first that drop their first and their last."""
+    if not isinstance(dropped, Each):
+        yield from [0] * bool(dropped.any() and not dropped.all())
+        return
+    pieces = (dropped.take(piece) for piece in dropped.pieces())
+    facts = np.concatenate([np.c_[own.sum(1), own[:, 0], own[:, -1]] for own in pieces])
+    facts[facts[:, 0] == dropped.shape[0]] = 0  # a curve without any point is not fitted
+    yield from dict.fromkeys(int(column.argmax()) for column in facts.T if column.any())
+
+
+@broadcasting
+def _failing_where_filling_shows(
+    curves: Curves, model: Model, parameters: Parameters, dropped: Any
+) -> Curves:
+    """For traced data, whose shapes cannot change.
+
+    The points that stay are moved to the front, and then to the back, with copies of the nearest
+    in the other places. A model whose values move along with them is blind to the dropped ones.
+    """
+    size = math.prod(curves.shape)
+
+    def of_curve(inputs: Any) -> Any:
+        x, args, is_dropped, lower, upper, guess = constant(inputs)
+        point = jnp.asarray(parameters._replace(lower=lower, upper=upper, guess=guess).examples(0))[
+            1
+        ]
+        places = jnp.arange(size)
+        n_kept = size - is_dropped.sum()
+        kept = jnp.argsort(is_dropped)  # the first `n_kept` of these
+
+        def values(order: Any) -> Any:
+            found = model.f(_reordered(x, order), *point, *args)
+            return like_ydata(found[0] if model.has_aux else found, curves.shape, jnp).ravel()
+
+        def shows() -> Any:
+            at_the_front = kept[jnp.minimum(places, n_kept - 1)]
+            at_the_back = kept[jnp.maximum(places - (size - n_kept), 0)]
+            given, front, back = jax.lax.map(values, jnp.stack([places, at_the_front, at_the_back]))
+            stays = places < n_kept
+            versions = given[kept], front, jnp.roll(back, n_kept - size)
+            first, *others = (jnp.where(stays, own, given[kept[0]]) for own in versions)
+            return _differ(first[None], jnp.stack(others), _SAME_IN_A_BATCH)
+
+        has_both = (n_kept > 0) & (n_kept < size)
+        return has_both & jax.lax.cond(
+            any_in_batch(has_both), shows, lambda: jnp.bool_(False) & has_both
         )
-    return False
+
+    inputs = (
+        curves.data.x,
+        model.args,
+        dropped,
+        parameters.lower,
+        parameters.upper,
+        parameters.guess,
+    )
+    marked = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Each)]
+    if not marked:
+        return failing(curves, of_curve(inputs), Fault.FILLING)
+    return failing(curves, Each(each.vmap(of_curve, inputs)(), marked[0].axes), Fault.FILLING)
+
+
+def _reordered(x: Any, order: Any) -> Any:
+    """`x` with its points in another order. Each array keeps its shape."""
+
+    def of_leaf(leaf: Any) -> Any:
+        shape = getattr(leaf, "shape", ())
+        for axis in range(len(shape)):
+            if math.prod(shape[axis:]) == len(order):
+                return jnp.reshape(leaf, (-1, len(order)))[:, order].reshape(shape)
+        has_rows = len(shape) > 1 and math.prod(shape[:-1]) == len(order)
+        return jnp.reshape(leaf, (len(order), -1))[order].reshape(shape) if has_rows else leaf
+
+    return jax.tree.map(of_leaf, x)
+
+
+def _of_points(tree: Any, kept: np.ndarray, size: int) -> Any:
+    """Only the `kept` ones of its `size` points."""
+
+    def of_leaf(leaf: Any) -> Any:
+        shape = getattr(leaf, "shape", ())
+        if checks.is_pandas(leaf):
+            return leaf.iloc[kept] if len(leaf) == size else leaf
+        if shape[-1:] == (size,):
+            return leaf[..., kept]
+        return leaf[kept] if shape[:1] == (size,) else leaf
+
+    return jax.tree.map(of_leaf, tree)
 
 
 def _dropped(data: Data, kept: np.ndarray) -> Data:
-    def of_leaf(leaf: Any) -> Any:
-        shape = getattr(leaf, "shape", ())
-        if shape[-1:] == kept.shape and not checks.is_pandas(leaf):
-            return leaf[..., kept]
-        return leaf[kept] if shape[:1] == kept.shape else leaf
-
-    weights = data.weights
-    if weights is not None and not isinstance(weights, Each):
-        weights = weights[np.ix_(kept, kept)] if weights.ndim == 2 else of_leaf(weights)
-    return Data(jax.tree.map(of_leaf, data.x), data.y[kept], weights, data.f_scale)
+    x, y, weights = _of_points((data.x, data.y, data.weights), kept, len(data.y))
+    if weights is not None and weights.ndim == 2:
+        weights = weights[kept]
+    return Data(x, y, weights, data.f_scale)
 
 
 def _refuse_filling(
@@ -133,8 +200,9 @@ def _refuse_filling(
         )
 
 
-def _differ(values: np.ndarray, others: np.ndarray, share: float) -> bool:
+def _differ(values: Any, others: Any, share: float) -> Any:
+    xp = array_module(values, others)
     with np.errstate(invalid="ignore"):
-        span = np.abs(values - values.mean(1, keepdims=True)).max(1, keepdims=True)
-        allowed = share * span + 16 * np.finfo(float).eps * np.abs(values)
-        return bool((np.abs(values - others) > allowed).any())
+        span = xp.abs(values - values.mean(1, keepdims=True)).max(1, keepdims=True)
+        allowed = share * span + 16 * xp.finfo(values.dtype).eps * xp.abs(values)
+        return (xp.abs(values - others) > allowed).any()

@@ -1,9 +1,9 @@
 """Calls a model outside the fit: to draw it, or to see how it treats gaps."""
 
-import contextlib
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpso._curves.residuals import Data, residuals_of
@@ -30,10 +30,10 @@ class Model(NamedTuple):
         given = with_role(residuals_of(self.f, shape, "linear", self.has_aux), role)
         args = Data(x, zeros, None, None), *self.args
         users = Settings.current()
-        with users.for_search(x64=True).applied():
+        with users.for_search(x64=True).applied(), jax.core.eval_context():
             layout = Layout.of(rows[0])
             functions = Functions(given, layout, None, args, users).called_from_python(key_words(0))
-            with contextlib.closing(functions), functions.running():
+            with functions.running():
                 answers = functions.cost.answers(rows)
         failed = np.full(size * (1 + self.is_complex), np.nan)
         values = np.array([failed if answer is None else answer.residuals for answer in answers])

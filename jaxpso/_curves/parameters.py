@@ -43,10 +43,11 @@ class Parameters(NamedTuple):
         """Two rows: the guess, and a point beside it, since a guess of zero can hide a term."""
         lower, upper, guess = each.of_problems((self.lower, self.upper, self.guess), problem)
         middle = _feasible(lower, upper, self.is_logarithmic)
-        guess = middle if guess is None else np.where(np.isnan(guess), middle, guess)
-        size = np.minimum(np.where(guess == 0, 1, np.abs(guess)), upper - lower)
-        beside = guess + np.where(guess + size / 3 > upper, -size, size) / 3
-        return np.clip([guess, beside], lower, upper)
+        xp = array_module(lower, upper, guess)
+        guess = middle if guess is None else xp.where(xp.isnan(guess), middle, guess)
+        size = xp.minimum(xp.where(guess == 0, 1, xp.abs(guess)), upper - lower)
+        beside = guess + xp.where(guess + size / 3 > upper, -size, size) / 3
+        return xp.clip(xp.stack([guess, beside]), lower, upper)
 
 
 class _Declared(NamedTuple):

@@ -27,6 +27,7 @@ class Extras(NamedTuple):
     aux: Any = None  # of a traced function, only its arrays
     front: Any = None
     optima: Any = None
+    tolerances: Any = None  # that the equalities need at the answers; see `_run/equalities.py`
 
     def best_of(self, findings: Findings) -> Any:
         return best_swarm(findings.record.score) if self.best is None else self.best
@@ -43,10 +44,11 @@ class Finishing:
 
     aux: Term | None  # of a traced objective
     calls_for_aux: int | None = static()  # that count; None unless plain Python has aux
+    judges_equalities: bool = static()  # there are some, with the default tolerance
 
     @property
     def is_idle(self) -> bool:
-        return self.aux is None and self.calls_for_aux is None
+        return self.aux is None and self.calls_for_aux is None and not self.judges_equalities
 
     def after(self, engine: Any, findings: Findings) -> Self:
         """What still applies to a direct call that has ended so."""
@@ -96,12 +98,18 @@ def engine_fields(
     }
 
 
-def aux_fields(functions: Functions, calls_for_aux: int) -> dict[str, Any]:
+def finishing_fields(functions: Functions, calls_for_aux: int) -> dict[str, Any]:
     """Of `Finishing`."""
     has_aux = functions.role.has_aux
+    role = functions.role
+    may_have_them = not (functions.is_traced or role.squares)  # in an `Outcome` that is yet to come
+    has_equalities = functions.count("equalities") is not None
     return {
         "aux": functions.cost.values if has_aux and functions.is_traced else None,
         "calls_for_aux": calls_for_aux if has_aux and not functions.is_traced else None,
+        "judges_equalities": role.follows_size
+        and not role.several
+        and (has_equalities or may_have_them),
     }
 
 

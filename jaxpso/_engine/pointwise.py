@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._engine.engine import Dialogue, Engine
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.plan import Finishing, Plan, aux_fields, engine_fields
+from jaxpso._engine.plan import Finishing, Plan, engine_fields, finishing_fields
 from jaxpso._engine.pointwise_dialogue import (
     PointwiseDialogue,
     PointwiseSetup,
@@ -83,7 +83,7 @@ def plan_pointwise(
     return Plan(
         flat,
         kind(setup, objective, **engine_fields(flat, options, n_iter)),
-        Finishing(**aux_fields(functions, calls_for_aux=0)),
+        Finishing(**finishing_fields(functions, calls_for_aux=0)),
         setup.out_of_budget,
         n_budgeted=n_evals,  # not iterations, since a resumed run may have other batches
     )

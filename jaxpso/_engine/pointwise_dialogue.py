@@ -20,6 +20,7 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import static, struct
 
 _MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
+_MOST_KNOWN = 5000
 
 
 class Proposer(Protocol):
@@ -155,7 +156,7 @@ class PointwiseDialogue:
             self.searches.append(Asker(problem, own.proposer(host, index), progress))
 
         self.unasked: collections.deque[_Unasked] = collections.deque()
-        if len(known := host.log.known_rows):
+        if len(known := _most_telling(host.log.known_rows)):
             self.unasked.extend(_Unasked([search], known) for search in self.searches)
         if engine.n_at_once:  # the order of its calls cannot be repeated
             self.tell_the_log()
@@ -236,6 +237,17 @@ class PointwiseDialogue:
         """The iterations of the slowest search that goes on."""
         going_on = (search.progress for search in self.searches if not search.progress.has_ended)
         return min((len(progress.costs) for progress in going_on), default=stop)
+
+
+def _most_telling(known: np.ndarray) -> np.ndarray:
+    """Of very many known points, which come best first: the best, and an even sample of the rest.
+
+    Each point that a search is told takes longer than the last. The log still answers for all.
+    """
+    if len(known) <= _MOST_KNOWN:
+        return known
+    half = _MOST_KNOWN // 2
+    return np.vstack([known[:half], known[np.linspace(half, len(known) - 1, half).astype(int)]])
 
 
 def _score(cost: Any, violation: Any) -> Score:

@@ -84,9 +84,14 @@ def leaves_for(signature: Signature, leaves: list[Any], problems: np.ndarray) ->
         return leaves
     rows = as_slice(problems)
     return [
-        leaf if axis is None else leaf.take(rows).astype(own.dtype, copy=False)
+        leaf if axis is None else _as_type(leaf.take(rows), own.dtype)
         for leaf, axis, own in zip(leaves, signature.axes, signature.types, strict=True)
     ]
+
+
+def _as_type(rows: Any, dtype: Any) -> Any:
+    """An array of JAX's keys has no `astype`, and needs none."""
+    return rows if rows.dtype == dtype else rows.astype(dtype)
 
 
 def _type(leaf: Any) -> LeafType:

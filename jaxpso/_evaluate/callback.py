@@ -70,7 +70,7 @@ def _table(host: Host, problem: int, columns: Columns, points: Any, violation: A
         host.due.discard("first costs")
         costs = table[:, : columns.costs]
         is_evaluated = (costs < spared_cost(float)).all(1)
-        narrowing.refuse_ruin(narrowing.loss_in_costs(costs[is_evaluated]))
+        narrowing.refuse_if_fatal(narrowing.lost_in_costs(costs[is_evaluated]))
     with np.errstate(over="ignore"):
         table = np.where(table == spared_cost(float), spared_cost(points.dtype), table)
         return table.T.astype(points.dtype)

@@ -10,27 +10,39 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._jax import conversions
+
 
 def _is_wide(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiu" and dtype.itemsize == 8
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "fiuc":
+        return False
+    return dtype.itemsize == (16 if dtype.kind == "c" else 8)
 
 
 def packed(array: Any) -> Any:
-    is_wide = _is_wide(jax.typeof(array).dtype)
-    return jax.lax.bitcast_convert_type(array, np.uint32) if is_wide else array
+    """The words lie along a new last axis. A complex number has four."""
+    dtype = jax.typeof(array).dtype
+    if not _is_wide(dtype):
+        return array
+    if dtype.kind == "c":
+        return jax.numpy.concatenate([packed(array.real), packed(array.imag)], -1)
+    return jax.lax.bitcast_convert_type(array, np.uint32)
 
 
 def packed_shape(result: Any) -> tuple[tuple[int, ...], Any]:
-    """The shape and the dtype."""
-    return (
-        ((*result.shape, 2), np.dtype(np.uint32))
-        if _is_wide(result.dtype)
-        else (result.shape, result.dtype)
-    )
+    """The shape and the dtype that `packed` gives."""
+    if not _is_wide(result.dtype):
+        return result.shape, result.dtype
+    return (*result.shape, result.dtype.itemsize // 4), np.dtype(np.uint32)
 
 
 def unpacked(words: Any, dtype: Any) -> Any:
-    return jax.lax.bitcast_convert_type(words, dtype) if _is_wide(dtype) else words
+    if not _is_wide(dtype):
+        return words
+    if dtype.kind == "c":
+        parts = (unpacked(half, np.dtype(float)) for half in (words[..., :2], words[..., 2:]))
+        return jax.lax.complex(*parts)
+    return jax.lax.bitcast_convert_type(words, dtype)
 
 
 def call(
@@ -55,6 +67,6 @@ def call(
 
     if not any(map(_is_wide, (*input_dtypes, *output_dtypes))):
         return list(function(*inputs))
-    with jax.enable_x64(True):
+    with conversions.float64():
         outputs = function(*map(from_words, inputs, input_dtypes))
     return list(map(to_words, outputs, output_dtypes))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxpso._evaluate.functions import Functions
-from jaxpso._evaluate.traced.arguments import is_data
 from jaxpso._inputs.digest import digest
 from jaxpso._jax.trees import is_traced
 
@@ -26,22 +25,15 @@ def contents(functions: Functions) -> list[Any]:
 
 
 def _of_plain_python(fun: Any, args: tuple[Any, ...]) -> list[Any]:
-    """Only `args` can be seen here, and not what the function closes over."""
+    """Only the arrays and numbers in `args` can be seen here."""
     try:
         leaves = jax.tree.leaves(args)
     except (TypeError, ValueError):  # a dict whose keys have no order
-        leaves = [repr(args)]
-    known = [_described(leaf) for leaf in leaves if not is_traced(leaf)]
+        leaves = []
     own = getattr(fun, "__wrapped__", fun)
+    known = [leaf for leaf in leaves if not is_traced(leaf)]
     text = digest([repr(getattr(own, "__code__", type(own))), known])
     return [np.uint32(zlib.crc32(text.encode())), *filter(is_traced, leaves)]
-
-
-def _described(leaf: Any) -> Any:
-    """An object counts by its attributes, since its address says nothing."""
-    if is_data(leaf) or hasattr(leaf, "__array__"):
-        return leaf
-    return vars(leaf) if hasattr(leaf, "__dict__") else repr(leaf)
 
 
 def checksum(arrays: list[Any]) -> Array:

@@ -19,17 +19,12 @@ from jaxpso._evaluate.host.traced_caller import TracedCaller
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._evaluate.traced import sampling
-from jaxpso._evaluate.traced.reuse import trace_of
 from jaxpso._evaluate.traced.trace import Setting, Trace
 from jaxpso._flat.box import Box
-from jaxpso._inputs import narrowing
 from jaxpso._inputs.each import Each, map_each, rows_of
-from jaxpso._inputs.narrowing import Loss
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import is_traced
 from jaxpso._space.layout import Layout
-
-_N_SAMPLES = 3
 
 
 class WithRole(NamedTuple):
@@ -82,6 +77,7 @@ class Functions:
         self.wants_feasible = keep_feasible
         self.keep_feasible = keep_feasible and len(given) > 1
         self.observations = observations
+        self.most_tolerances: dict[Trace, np.ndarray] = {}  # for the equalities of each function
         self.users = users = settings or Settings.current()
 
         samples = functools.partial(_samples, layout, box)
@@ -91,7 +87,7 @@ class Functions:
             return [
                 Caller(function, role, layout, users)
                 if isinstance(function, HostFunction)
-                else trace_of(function, role, setting)
+                else Trace(function, role, setting)
                 for function, role in given
             ]
 
@@ -128,9 +124,11 @@ class Functions:
         return isinstance(self.cost, Trace)
 
     @property
-    def loss(self) -> Loss | None:
-        """What 32 bits do to the box, and to the data of the functions that are traced in them."""
-        return narrowing.worst([self.layout.loss, *(trace.loss for trace in self._traced)])
+    def in_float32(self) -> list[Trace]:
+        """The functions that JAX traces in 32 bits, although the user has not chosen those."""
+        if self.users.x64:
+            return []
+        return [trace for trace in self._traced if trace.obstacle or not trace.is_widened]
 
     @property
     def obstacle(self) -> str | None:
@@ -143,10 +141,6 @@ class Functions:
     def sampled(self, trace: Trace, count: int) -> Answer:
         assert self.box is not None
         return sampling.answers(trace.values, self.box, count)
-
-    def close(self) -> None:
-        for trace in self._traced:
-            trace.close()
 
     @property
     def gives_constraints(self) -> bool:
@@ -210,11 +204,19 @@ class Functions:
                 return given
             values = self.sampled(trace, tolerances.N_SAMPLES).equalities
             found = tolerances.for_size(tolerances.size_of(values)).astype(given.dtype)
+            if trace in self.most_tolerances:
+                found = np.minimum(found, self.most_tolerances[trace]).astype(given.dtype)
             return Each(found) if found.ndim > 1 else found
 
         of_constraints = [of_trace(trace) for trace in self.traces if trace is not self.cost]
         of_cost = [of_trace(self.cost)] if self.is_traced else []
         return *of_constraints, *[given] * bool(self.host), *of_cost
+
+    def tighten(self, needed: list[np.ndarray]) -> None:
+        """Lowers the default tolerances: those of each traced constraint, and then of the cost."""
+        for trace, own in zip([*self.traces[1:], self.cost], needed, strict=True):
+            self.most_tolerances[trace] = np.minimum(own, self.most_tolerances.get(trace, np.inf))
+        del self._tolerances
 
     def size_equalities(self) -> None:
         """Of the functions that Python calls. They must be `running`."""
@@ -275,7 +277,7 @@ class Functions:
                 raise own[0] from None
 
 
-def _samples(layout: Layout, box: Box | None, count: int = _N_SAMPLES) -> np.ndarray:
+def _samples(layout: Layout, box: Box | None, count: int) -> np.ndarray:
     """A few points of the first problem, as rows. If the box is not known, the unit cube."""
     box = box and map_each(lambda leaf: leaf.take(0) if leaf.n_rows else np.zeros(leaf.shape), box)
     if box is None or is_traced(box):

@@ -1,6 +1,10 @@
-"""The default tolerance of an equality h: min(1e-4, size / 1000), where size is the mean of |h|."""
+"""The default tolerance of an equality h: min(1e-4, size / 1000), where size is the mean of |h|.
 
-from typing import Any
+After the search, `_run/equalities.py` checks that this was small enough for the answer.
+"""
+
+import collections
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +13,9 @@ from jaxpso._jax.trees import array_module
 
 DEFAULT = 1e-4
 N_SAMPLES = 8  # of the box, for the size
-_SHARE_OF_SIZE = 1e-3
+SHARE_OF_SIZE = 1e-3
+_N_CALLS_KEPT = 256
+_NEAR = 0.5  # of each coordinate: a call within this shows the size of the terms at a point
 _SWALLOWED = 2e-3  # an equality that is never larger is not held by `DEFAULT`
 
 
@@ -28,25 +34,47 @@ def size_of(values: Any) -> Any:
 def for_size(size: Any) -> Any:
     """A size of zero says nothing."""
     xp = array_module(size)
-    return xp.where(size > 0, xp.minimum(_SHARE_OF_SIZE * size, DEFAULT), DEFAULT)
+    return xp.where(size > 0, xp.minimum(SHARE_OF_SIZE * size, DEFAULT), DEFAULT)
+
+
+class Call(NamedTuple):
+    point: np.ndarray
+    values: np.ndarray  # of the equalities
 
 
 class Watch:
-    """For the equalities in the `Outcome` of a costly function, which cannot be sampled."""
+    """Keeps the last equalities that a plain function gave, which spares calls to size them."""
 
     def __init__(self) -> None:
-        self.rows: list[np.ndarray] = []
+        self.rows: collections.deque[Call] = collections.deque(maxlen=_N_CALLS_KEPT)
+        # The first calls are samples of the whole box, and stand in for those of `size_of`.
+        self.judges_first_calls = False
 
-    def see(self, values: np.ndarray) -> None:
-        """Raises if the first of these rows show that the default is too loose."""
-        if len(self.rows) >= N_SAMPLES:
+    def see(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Raises if the first calls show that the default is too loose."""
+        is_finite = np.isfinite(values).all(1)
+        self.rows.extend(map(Call, points[is_finite], values[is_finite]))
+        if not self.judges_first_calls or len(self.rows) < N_SAMPLES:
             return
-        self.rows += [row for row in values if np.isfinite(row).all()]
-        if len(self.rows) < N_SAMPLES or len(set(map(len, self.rows))) > 1:
-            return
-        sizes = np.abs(self.rows).max(0)
+        self.judges_first_calls = False
+        sizes = np.abs(self._table().values).max(0)
         if is_small := sizes[(sizes > 0) & (sizes < _SWALLOWED)].tolist():
             raise ValueError(
                 f"An equality in the Outcome has never been larger than {min(is_small):.2g}, so "
                 f"the default tolerance of {DEFAULT:g} would hardly hold it. Pass equality_tol."
             )
+
+    def shows_large_terms(self, x: np.ndarray, share: float) -> bool:
+        """Whether calls near `x` prove that `DEFAULT` is at most this share of every term size."""
+        points, values = self._table()
+        with np.errstate(all="ignore"):
+            distances = np.where(points == x, 0, np.abs(points / x - 1)).max(1)
+        is_near = distances < _NEAR
+        # The equalities at x itself are within `DEFAULT` of zero.
+        changes = np.abs(values[is_near]) - DEFAULT
+        return bool((share * changes > DEFAULT * distances[is_near, None]).any(0).all())
+
+    def _table(self) -> Call:
+        """Of the calls that gave as many values as the last."""
+        calls = [call for call in self.rows if len(call.values) == len(self.rows[-1].values)]
+        return Call(*map(np.array, zip(*calls, strict=True)))

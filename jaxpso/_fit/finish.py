@@ -1,4 +1,4 @@
-"""What follows the search for a sum of squares: its errors, and two checks of its sense."""
+"""What follows the search for a sum of squares: its errors, and two checks of its answer."""
 
 from typing import Any
 
@@ -10,17 +10,15 @@ from jaxpso._engine.findings import Errors, Findings, of_best_search
 from jaxpso._engine.plan import Extras, Finishing
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.objective import Objective
-from jaxpso._evaluate.traced import jaxprs
 from jaxpso._fit.local import uncertainty
-from jaxpso._flat.box import Box
 from jaxpso._flat.score import best_swarm
+from jaxpso._flat.stopping import from_outside
 from jaxpso._jax.trees import array_module, static, struct
 from jaxpso._problem.flat import FlatProblem
 
-_SUMS = "reduce_sum", "dot_general"
 _N_SAMPLES = 64
 _ROUGH = 1e-5  # in widths of the box: the error of a parameter, in a fit that is not exact
-_SOLVED = 1e-12
+_ULPS_OF_A_ROOT = 10  # of the usual size of a residual
 
 
 @struct
@@ -73,46 +71,34 @@ class FitFinishing(Finishing):
         return self.errors.added(engine, findings, known, unspent)
 
 
-def refuse_nonsense(flat: FlatProblem, findings: Findings, extras: Extras) -> None:
-    """At the end of any direct call for a sum of squares."""
-    if extras.errors is None:
-        return
-    costs = np.asarray(findings.record.score.cost)
-    _refuse_a_sum(flat.functions, costs)
-    if findings.norm is None:
-        _refuse_underflow(costs, extras.errors, flat.box)
+def lacks_a_root(functions: Functions, findings: Findings) -> bool:
+    """Whether descents on a single residual in several parameters have ended above zero.
 
-
-def _refuse_a_sum(functions: Functions, costs: np.ndarray) -> None:
-    """Raises if the function of a fit returns one number that is already a sum of squares.
-
-    One number may also be an equation. That has a root, or is negative somewhere.
+    That residual is usually a sum of squares. Its Jacobian has one row, which shows nothing of the
+    curvature at a minimum, so the descents stop short of that.
     """
-    if functions.observations or functions.count("residuals") != 1:
-        return
-    if not np.isfinite(costs).any() or costs.min() <= _SOLVED:
-        return
-    if functions.is_traced:
-        lowest = np.fmin.reduce(functions.sampled(functions.cost, _N_SAMPLES).residuals, axis=None)
-        jaxpr = functions.cost.closed.jaxpr
-        is_sum = lowest >= 0 and not jaxprs.primitives(jaxpr).isdisjoint(_SUMS)
+    if functions.observations or functions.count("residuals") != 1 or functions.layout.n_dims < 2:
+        return False
+    if from_outside(findings.status) or not np.isfinite(findings.record.position).all():
+        return False
+    if functions.host is not None and not functions.is_traced:
+        usual = functions.host.usual_residual
     else:
-        assert functions.host is not None
-        is_sum = functions.host.lowest_residual >= 0
-    if is_sum:
-        raise ValueError(
-            "least_squares got a single residual that is positive wherever it was tried. If that "
-            "is a sum of squares, return the residuals themselves, or use jaxpso.minimize."
-        )
+        samples = np.abs(functions.sampled(functions.cost, _N_SAMPLES).residuals)
+        usual = np.median(np.nan_to_num(samples))
+    rounding = _ULPS_OF_A_ROOT * np.finfo(functions.layout.dtype).eps * usual
+    return bool((np.isfinite(findings.norm) & (findings.norm > rounding)).any())
 
 
-def _refuse_underflow(costs: np.ndarray, errors: Errors, box: Box) -> None:
+def refuse_underflow(flat: FlatProblem, findings: Findings, extras: Extras) -> None:
     """A swarm sees only the sum of squares, which can be zero far from the minimum."""
-    if not costs.size:
+    costs = np.asarray(findings.record.score.cost)
+    errors = extras.errors
+    if errors is None or findings.norm is not None or not costs.size:
         return
     stderr = np.atleast_2d(errors.stderr)
     is_zero = costs.reshape(len(stderr), -1).min(1) == 0
-    is_rough = (stderr > _ROUGH * np.asarray(box.scale)[..., 0]) & (stderr < np.inf)
+    is_rough = (stderr > _ROUGH * np.asarray(flat.box.scale)[..., 0]) & (stderr < np.inf)
     if (is_zero[:, None] & is_rough).any():
         raise ValueError(
             "The sum of squares has underflowed to zero, so the swarm could not tell points apart. "

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxpso._engine.plan import Plan, aux_fields, engine_fields
+from jaxpso._engine.plan import Plan, engine_fields, finishing_fields
 from jaxpso._fit.engine import FitEngine
 from jaxpso._fit.finish import FitFinishing, LateErrors
 from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
@@ -61,7 +61,7 @@ def plan_fit(flat: FlatProblem, options: Options) -> Plan | None:
         FitEngine(
             setup, linearized or functions.objective(), **engine_fields(flat, options, n_iter)
         ),
-        FitFinishing(errors=errors, **aux_fields(functions, calls_for_aux)),
+        FitFinishing(errors=errors, **finishing_fields(functions, calls_for_aux)),
         out_of_budget=Status.MAX_ITER if n_iter == options.budget.max_iter else Status.MAX_EVALS,
         n_budgeted=n_iter,
         multistart=setup.searches,

@@ -5,13 +5,13 @@ function changes `_ZOOM` times less over a `_ZOOM` times shorter interval around
 changes as much, there is a kink, and if the cost does, there is a jump.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.box import Box
 from jaxpso._implicit.minimum import jacobian
 from jaxpso._jax.sharding import match_sharding
@@ -34,14 +34,14 @@ class _Sample(NamedTuple):
     slope: Array  # along the line
 
 
-def edge(cost: Term, box: Box, x: Array) -> Edge:
+def edge(cost: Callable[[Array], Array], box: Box, x: Array) -> Edge:
     """The place downhill from `x` where the cost stops falling."""
     lower, upper, unit = (column[:, 0] for column in (*box.limits, box.scale))
     unit *= box.slopes(x[:, None])[:, 0]
     eps = float(jnp.finfo(x.dtype).eps)
 
     def value_and_grad(x: Array) -> tuple[Array, Array]:
-        return cost.at(x).cost, jacobian(lambda x: cost.at(x).cost, x)
+        return cost(x), jacobian(cost, x)
 
     value, gradient = value_and_grad(x)
     down = -jnp.nan_to_num(gradient * unit)

@@ -28,6 +28,7 @@ _FAR = 0.05  # a point whose Newton step is longer is no minimum
 _ROUNDING = {"float32": 1e-4, "float64": 1e-7}  # a Newton step below this says nothing
 _CONTRACTION = 0.3  # of Newton's steps at a smooth, strict minimum; at a kink they do not shrink
 _MOST_CHANGE = 0.3  # of the inverse Hessian over a step; in a flat valley it is all rounding
+_MOST_IMBALANCE = 0.1  # the share of the cost's gradient that the constraints need not balance
 _RELEASES = 3
 
 
@@ -121,12 +122,32 @@ class _NewtonStep(NamedTuple):
 
 
 def with_active_set(problem: Parametric, box: Box, x: Array) -> Minimum:
-    """The active set is the near walls and constraints that the gradient pushes on."""
+    """The active set is the near walls and constraints that the gradient pushes on.
+
+    In a box that is far wider than its problem, more of them are near than can be active. Then
+    they must be near compared with the size of x, if that leaves the gradient in balance.
+    """
+    by_box = _with_active_set(problem, box, x, _NEAR)
+    if not len(by_box.active.constraints):
+        return by_box
+    size = jnp.where(by_box.is_whole, 0, jnp.abs(x) / by_box.widths).max()
+    by_size = _with_active_set(problem, box, x, _NEAR * jnp.minimum(size, 1))
+    multipliers, is_unique = by_size.multipliers(problem)
+    left, whole = (
+        jnp.linalg.norm(jnp.where(by_size.active.is_free, by_size.gradient(problem, own), 0))
+        for own in (multipliers, 0 * multipliers)
+    )
+    is_balanced = is_unique & (left <= _MOST_IMBALANCE * whole)
+    return select(~by_box.multipliers(problem)[1] & is_balanced, by_size, by_box)
+
+
+def _with_active_set(problem: Parametric, box: Box, x: Array, near: Array | float) -> Minimum:
+    """`near` is in widths of the box."""
     is_whole = jnp.zeros(len(x), bool) if box.integral is None else jnp.asarray(box.integral)[:, 0]
     widths = jnp.asarray(box.scale)[:, 0] * box._replace(integral=None).slopes(x[:, None])[:, 0]
     widths = jnp.where(widths > 0, widths, 1)
     is_fixed = problem.lower == problem.upper
-    is_near = jnp.minimum(x - problem.lower, problem.upper - x) <= _NEAR * widths
+    is_near = jnp.minimum(x - problem.lower, problem.upper - x) <= near * widths
     inequalities, equalities = problem.kinds(x)
     values = jnp.concatenate([inequalities, equalities])
     is_equality = _is_equality(problem, x)
@@ -138,7 +159,7 @@ def with_active_set(problem: Parametric, box: Box, x: Array) -> Minimum:
         active=Active(~is_near & ~is_whole, is_equality),
     )
     reach = jnp.linalg.norm(jnp.where(is_whole, 0, point.rows(problem)), axis=1)
-    is_close = (is_equality | (values >= -_NEAR * reach)) & (reach > 0)
+    is_close = (is_equality | (values >= -near * reach)) & (reach > 0)
     point = point._replace(active=point.active._replace(constraints=is_close))
 
     def release(_: Any, point: Minimum) -> Minimum:

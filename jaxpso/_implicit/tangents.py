@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxpso._flat.box import Box
 from jaxpso._implicit import kinks, minimum
-from jaxpso._implicit.minimum import Parametric
+from jaxpso._implicit.minimum import Minimum, Parametric
 from jaxpso._implicit.undefined import nan_where
 
 stop = jax.lax.stop_gradient
@@ -81,16 +81,24 @@ def of_cost(moved: Perturbation, box: Box, x: Array, has_failed: Array) -> Array
     tangent += (jnp.where(is_steep, 0, slopes) * of_walls).sum()
     tangent += nan_where(is_steep, of_walls).sum()
     if len(multipliers):
+        is_unique &= ~_multipliers_jump(stop(problem), stop(point), box, stop(multipliers))
         tangent += nan_where(~is_unique, of_constraints.sum() + of_walls.sum())
     tangent += _at_a_kink(own, box, stop(x)).astype(x.dtype)
     return jnp.where(has_failed, 0, tangent) + nan_where(has_failed, moved.source.astype(x.dtype))
+
+
+def _multipliers_jump(problem: Parametric, point: Minimum, box: Box, multipliers: Array) -> Array:
+    """Whether they differ on the two sides of a kink, so that neither side has the true ones."""
+    edge = kinks.edge(lambda x: problem.lagrangian(x, multipliers), box, point.x)
+    sides = jax.vmap(lambda x: point._replace(x=x).multipliers(problem)[0])(edge.points)
+    return edge.has_kink & kinks.jumps(*sides).any()
 
 
 def _at_a_kink(moved: Perturbation, box: Box, x: Array) -> Array:
     """NaN for the values by which the cost has another slope on each side of a kink."""
     problem = stop(moved.problem)
     values = stop(moved.values)
-    around, is_kinked, is_walled = kinks.edge(problem.cost, box, x)
+    around, is_kinked, is_walled = kinks.edge(problem.f, box, x)
     tangent = nan_where(is_walled, moved.source)
 
     def slopes(x: Array) -> list[Array]:

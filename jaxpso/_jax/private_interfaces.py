@@ -8,7 +8,7 @@ Each has a test in `tests/project/test_private_interfaces.py`, which fails if it
     the size of an executor              `size_of_executor`       users must pass `workers`
     the parameters of JAX's primitives   `_evaluate/traced/`      new data may compile again
     the `value` of JAX's settings        `_jax/settings.py`       every call raises
-    how JAX keeps a converted array      `traced/conversions.py`  a closure may give old values
+    JAX's `canonicalize_value`           `_jax/conversions.py`    two precisions get mixed
 """
 
 from typing import Any
@@ -56,6 +56,14 @@ def cpu_options(
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
         options["xla_cpu_prefer_vector_width"] = 512
     return options
+
+
+def quickest_compilation() -> dict[str, Any]:
+    """XLA's options for a program that evaluates only a few points, on any device."""
+    older_emitters = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+    return {"xla_backend_optimization_level": 0, **older_emitters}
 
 
 def compile_with(lowered: Any, options: dict[str, Any]) -> Any:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxpso._jax import conversions
+
 _DIRECTIONS = (
     jax.transfer_guard_host_to_device,
     jax.transfer_guard_device_to_host,
@@ -87,7 +89,16 @@ class _DisableJit:
     __call__ = staticmethod(jax.disable_jit)
 
 
-_SWITCHES: Any = jax.enable_x64, jax.debug_nans, jax.debug_infs, _DisableJit(), jax.default_device
+class _EnableX64:
+    """`jax.enable_x64`, which leaves no float64 array behind in JAX's cache of conversions."""
+
+    value = property(lambda self: jax.enable_x64.value)  # type: ignore[attr-defined]
+
+    def __call__(self, is_on: bool) -> contextlib.AbstractContextManager[Any]:
+        return conversions.float64() if is_on else jax.enable_x64(False)
+
+
+_SWITCHES: Any = _EnableX64(), jax.debug_nans, jax.debug_infs, _DisableJit(), jax.default_device
 
 
 @contextlib.contextmanager

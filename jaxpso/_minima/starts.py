@@ -12,6 +12,7 @@ import numpy as np
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
 from jaxpso._minima.points import Points, joined, nearest, take
+from jaxpso._placement import memory
 
 _FIRST_SAMPLE = 0.005  # of the budget; each later one is twice as large
 _LARGEST_SAMPLE = 0.05
@@ -20,6 +21,7 @@ _LEAST_POINTS = 16
 _MOST_POINTS = 2**14
 _MOST_POINTS_IN_MANY_DIMS = 2**12
 _FEW_DIMS = 5
+_COPIES_OF_A_SAMPLE = 6  # in memory, while its starts are chosen
 _LIFE_OF_A_SAMPLE = 6  # in evaluations, as a multiple of its size
 
 _N_NEIGHBOURS = 12
@@ -38,6 +40,9 @@ class Starts(NamedTuple):
 
 
 def first_sample(batches: Batches) -> Points:
+    n_dims = batches.box.n_dims
+    n_bytes = _COPIES_OF_A_SAMPLE * 8 * n_dims * _bounded(np.inf, batches)
+    memory.require(n_bytes, f"for the samples of minima in {n_dims:,} dimensions")
     size = _bounded(_FIRST_SAMPLE * batches.max_evals, batches)
     return batches.evaluate(batches.rng.uniform(size=(size, batches.box.n_dims)))
 

@@ -15,6 +15,7 @@ _ALWAYS_FITS = 64 * MIB  # asking the system takes longer than a small run
 _SMALL_ACCELERATOR = 16 * 1024 * MIB
 _COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
 _MATRICES_OF_A_DESCENT = 8
+_BYTES_OF_A_COORDINATE = 128
 
 
 class Footprint(NamedTuple):
@@ -59,6 +60,18 @@ def require_for_fits(n_dims: int, n_fits: int) -> None:
     """For the covariances, and for the factors of one descent, in float32."""
     n_matrices = n_fits * _COPIES_OF_RESULTS + _MATRICES_OF_A_DESCENT
     require(4 * n_matrices * (n_dims + 1) ** 2, f"for fits of {n_dims:,} parameters")
+
+
+def require_for_space(n_dims: int) -> None:
+    """For the bounds, while they are checked, and for the least swarm."""
+    require(_BYTES_OF_A_COORDINATE * n_dims, f"for {n_dims:,} coordinates")
+
+
+def require_for_swarm(n_particles: int, n_dims: int, itemsize: int) -> None:
+    """For the positions, velocities and bests of one swarm, before and after a step."""
+    needed = 2 * n_particles * (3 * n_dims + 2) * itemsize
+    if needed > _ALWAYS_FITS:  # asking for the device starts JAX's back end
+        require(needed, f"for a swarm of {n_particles:,} particles", jax.local_devices()[0])
 
 
 def total(device: Any) -> int:

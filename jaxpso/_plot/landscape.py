@@ -1,6 +1,5 @@
 """The costs over a slice of the space."""
 
-import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,9 +33,8 @@ class Slice(NamedTuple):
         with users.for_search(x64=self.layout.dtype == np.float64).applied():
             functions = Functions(with_role(fun, Role("fun")), self.layout, None, args, users)
             keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), grids[0].size)
-            with contextlib.closing(functions):
-                objective = functions.objective().calling(functions.host)
-                costs = objective(points, keys, True).cost
+            objective = functions.objective().calling(functions.host)
+            costs = objective(points, keys, True).cost
         return *grids, np.ma.masked_invalid(np.asarray(costs, float).reshape(grids[0].shape))
 
     def contours(self, fun: Callable[..., Any], args: Any, ax: "Axes") -> "Axes":

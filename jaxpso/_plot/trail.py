@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxpso._jax import conversions
 from jaxpso._plot.common import BEST, PARTICLES, checked_index
 from jaxpso._plot.landscape import GRID, Slice, two_dims
 from jaxpso._result.result import Result
@@ -25,7 +25,7 @@ class Trail(NamedTuple):
     @staticmethod
     def of(result: Result, dims: tuple[int, int] | None, swarm: int) -> "Trail":
         history = result.history
-        with jax.enable_x64(True):  # the run may have had more digits than JAX has now
+        with conversions.float64():  # the run may have had more digits than JAX has now
             layout = Layout.of(result.x)
         if history is None or history.positions is None:
             raise ValueError("This picture needs a result from a run with history='positions'.")

@@ -47,7 +47,8 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
         beside=(box, guesses, options.key_words, options.method, options.stopping),
         observations=problem.observations,
     )
-    projects = is_direct and problem.needs_projection
+    is_plain = isinstance(problem.fun, HostFunction) or options.python_option is not None
+    projects = is_direct and is_plain and problem.stays_on_equalities
     if options.python_option or projects:
         functions = functions.called_from_python(options.key_words)
 
@@ -57,6 +58,9 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
         host.projects = projects
         host.log.keeps_all = options.history == "evaluations"
         host.due.add("first costs")  # later ones are close because the swarm has converged
+        is_cold = problem.known is None and guesses is None and box.x0 is None
+        if isinstance(problem.fun, HostFunction) and (watch := host.callers[0].watch):
+            watch.judges_first_calls = is_cold
         if problem.known is not None:
             known = read_known(problem.known, functions.layout, box, problem.role)
             put_in_log(known, host)

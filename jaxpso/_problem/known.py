@@ -105,35 +105,56 @@ def confirm(host: Host) -> None:
     """Calls the functions at the best known point, so that no false one can become the answer.
 
     A table may be rounded, so the true values replace it, and the next point is tried while it
-    claims to be better. If a value is plainly false, all known points are forgotten but the ones
-    that were called.
+    claims to be better. A point that claims so is forgotten, and not tried, if rounding alone may
+    have made it feasible, or if enough were tried. If a value is plainly false, all known points
+    are forgotten but the ones that were called.
     """
     log = host.log
     if not len(log.known_rows) or any(caller.function.noisy for caller in host.callers):
         return
     claims = [log.known[Key(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
-    costs = np.array([cost for cost in claims if np.isfinite(cost)])
-    floor = np.ptp(np.quantile(costs, [0, 0.5])) if len(costs) else 0
     best = (np.inf, np.inf)
-    called: list[np.ndarray] = []
+    rounding: Any = 0.0  # of each constraint, as far as it has been seen
+    called = set()
+    doubtful = set()
     for row, claim in zip(log.known_rows, claims, strict=True):
         if not (0, claim) < best or not np.isfinite(claim):
             continue
         claimed = _point(host, row, trusts_log=True)
         if not (claimed.violation, claim) < best:
             continue
+        is_marginal = np.any(rounding) and (claimed.limits() > -rounding).any()
+        if is_marginal or len(called) >= _MOST_CONFIRMED:
+            doubtful.add(row.tobytes())
+            continue
         true = _point(host, row, trusts_log=False)
-        called.append(row)
+        called.add(row.tobytes())
         best = min(best, (true.violation, true.cost) if np.isfinite(true.cost) else best)
-        allowed = _ROUNDED * max(abs(claim), floor)
-        is_false = not (true.is_spared or abs(true.cost - claim) <= allowed)
-        is_false |= (true.violation > 0) != (claimed.violation > 0)
-        if is_false or len(called) > _MOST_CONFIRMED:
-            kept = {row.tobytes() for row in called}
-            log.known = {key: answer for key, answer in log.known.items() if key.point in kept}
-            log.known_rows = np.array(called)
+        if _is_false(claimed, true, claims, host):
+            doubtful = {row.tobytes() for row in log.known_rows} - called
             log.has_false_known = True
-            return
+            break
+        if true.violation > 0 == claimed.violation:
+            rounding = np.maximum(rounding, np.abs(true.limits() - claimed.limits()))
+    if doubtful:
+        log.known = {key: answer for key, answer in log.known.items() if key.point not in doubtful}
+        log.known_rows = log.known_rows[[row.tobytes() not in doubtful for row in log.known_rows]]
+
+
+def _is_false(claimed: Point, true: Point, claims: list[float], host: Host) -> bool:
+    """Whether rounding cannot explain how the values of a known point differ from the true ones."""
+    costs = np.array([cost for cost in claims if np.isfinite(cost)])
+    allowed = _ROUNDED * max(abs(claimed.cost), np.ptp(np.quantile(costs, [0, 0.5])))
+    if not (true.is_spared or claimed.is_spared or abs(true.cost - claimed.cost) <= allowed):
+        return True
+    if (true.violation > 0) == (claimed.violation > 0):
+        return False
+    if len(true.limits()) != len(claimed.limits()):
+        return True
+    parts = (part for a in host.log.known.values() for part in (a.inequalities, a.equalities))
+    values = np.abs(np.concatenate([part for part in parts if part is not None], axis=None))
+    usual = values[np.isfinite(values)].mean() if np.isfinite(values).any() else 0
+    return not np.abs(true.limits() - claimed.limits()).max() <= _ROUNDED * usual
 
 
 def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:

@@ -19,6 +19,7 @@ from jaxpso._problem.budget import Budget
 from jaxpso._problem.problem import Problem
 
 _LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
+PATIENCE_WITH_TOL = 100  # iterations; the default can go long without a gain before its next stage
 _ONLY_DIRECT = "progress", "callback", "max_time", "devices", "split", "checkpoint"
 
 
@@ -42,6 +43,7 @@ class Earlier(NamedTuple):
     n_particles: int | None = None
     least_particles: int = 1
     returns: Shapes = Shapes()  # of a plain objective
+    is_float64: bool | None = None  # its search was; None without an earlier run
     follows_data: bool = True  # in its precision
     has_errors: bool = True  # its fits have theirs, if their search can give any
 
@@ -73,6 +75,9 @@ def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
         "asynchronous=True": problem.is_asynchronous,
         'history="evaluations"': history == "evaluations",
         "known": problem.known is not None,
+        # The default moves its own candidates onto the equalities. For the others, Python does.
+        "keep_feasible with equalities and this method": problem.stays_on_equalities
+        and not (method is None or getattr(method, "is_default", False)),
     }
     python_option = next((name for name, is_given in for_python.items() if is_given), None)
     options = Options(
@@ -106,13 +111,9 @@ def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
         target = Each(sign * checks.number("target", target.rows, finite=False))
     elif target is not None:
         target = sign * checks.scalar("target", target)
-    if patience is None:
-        if is_traced(tol) or tol > 0:
-            raise ValueError(
-                "tol needs patience: a swarm stops after that many iterations in a row that gain "
-                "no more than tol. Pass both, as in patience=100."
-            )
+    if patience is None and not (is_traced(tol) or tol > 0):
         return Stopping(target)
+    patience = PATIENCE_WITH_TOL if patience is None else patience
     count: Any = np.int32(checks.count("patience", patience))
     return Stopping(target, count, tol)
 

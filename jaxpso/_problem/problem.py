@@ -56,10 +56,9 @@ class Problem(NamedTuple):
         return max((function.n_at_once or 1 for function in self.host_functions), default=1)
 
     @property
-    def needs_projection(self) -> bool:
-        """Whether a costly function is to be called only on the equalities."""
-        has_equalities = any(role.name == "equalities" for _, role in self.functions)
-        return self.keep_feasible and has_equalities and isinstance(self.fun, HostFunction)
+    def stays_on_equalities(self) -> bool:
+        """Whether `fun` is to be called only on equalities, which no candidate meets by chance."""
+        return self.keep_feasible and any(role.name == "equalities" for _, role in self.functions)
 
     def with_data_in_float32(self) -> "Problem":
         return self if self.args_in_float32 is None else self._replace(args=self.args_in_float32())

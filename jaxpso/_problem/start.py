@@ -1,5 +1,6 @@
 """Reads where to search: the space, and the guesses in it."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,12 +10,14 @@ from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each
 from jaxpso._jax import memo
 from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._placement import memory
 from jaxpso._problem.budget import Budget
 from jaxpso._result.result import Front, Result
 from jaxpso._space.guesses import read_points
 from jaxpso._space.held import has_rows
 from jaxpso._space.layout import Layout
 from jaxpso._space.reading import read_space
+from jaxpso._space.spaces import Permutation
 from jaxpso._space.spellings import Bounds, NoStartError
 
 _MOST_GUESSES_FROM_A_RESULT = 100
@@ -24,6 +27,7 @@ def read_start(
     bounds: Bounds, start: Any, budget: Budget, dtype: str | None = None
 ) -> tuple[Layout, Box, Any]:
     """The space, and the guesses in it as columns. What differs by problem has a leading axis."""
+    memory.require_for_space(_least_n_dims(bounds))
     if start is None:
         return *_read_space(bounds, dtype), None
     given_x0 = bounds.x0
@@ -48,6 +52,18 @@ def read_start(
         both = [xp.broadcast_to(a, rows + a.shape[-2:]) for a in (x0, guesses)]
         guesses = xp.concatenate(both, -1)
     return layout, box, guesses
+
+
+def _least_n_dims(bounds: Bounds) -> int:
+    """The size of the largest array or variable, which is known before any is copied."""
+
+    def size(leaf: Any) -> int:
+        return leaf.n if isinstance(leaf, Permutation) else math.prod(getattr(leaf, "shape", ()))
+
+    try:
+        return max(map(size, jax.tree.leaves(bounds)), default=0)
+    except (TypeError, ValueError):  # reading the bounds says what is wrong with them
+        return 0
 
 
 def _snapped_x0(box: Box) -> Any:

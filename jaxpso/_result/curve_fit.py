@@ -22,6 +22,7 @@ class Fault(enum.IntEnum):
     TOO_FEW_POINTS = 4
     GAP = 5
     UNDERFLOW = 6
+    FILLING = 7
 
 
 FAULTS = {
@@ -39,6 +40,10 @@ FAULTS = {
     Fault.UNDERFLOW: (
         "A count lies where the model underflows to zero, which kept the fit from its minimum. "
         "Give the model a background."
+    ),
+    Fault.FILLING: (
+        "Some points are to be dropped, and f reads its points together, so it would see what "
+        "fills them. Give xdata a value at every point, or call curve_fit outside jit."
     ),
 }
 

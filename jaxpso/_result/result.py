@@ -35,6 +35,10 @@ _REASONS_OF_A_SEARCH = _REASONS | {
     status: f"{_REASONS[status]} The search ran out of budget, so there may be a lower minimum."
     for status in _OUT_OF_BUDGET
 }
+_REASONS_WITH_KEEP_FEASIBLE = _REASONS | {
+    Status.MAX_EVALS: "Tried all the candidates that max_evals allows, and called fun only at the "
+    "feasible ones."
+}
 _REASONS_OF_A_DESCENT = {
     **_REASONS,
     Status.CONVERGED: "The descent converged to a local minimum.",
@@ -66,6 +70,11 @@ class Swarms:
     _correction: Array  # nfev - _steps * _step_size
     _step_size: int = static()
     _fits_int32: bool = static()
+    _keeps_feasible: bool = static(default=False)
+
+    @property
+    def _reasons(self) -> dict[Status, str]:
+        return _REASONS_WITH_KEEP_FEASIBLE if self._keeps_feasible else _REASONS
 
     @property
     def nit(self) -> Array:
@@ -185,7 +194,11 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words. For a batch of results, an array of them."""
-        reasons = {None: _REASONS, True: _REASONS_OF_A_SEARCH, False: _REASONS_OF_A_DESCENT}
+        reasons = {
+            None: self.swarms._reasons,
+            True: _REASONS_OF_A_SEARCH,
+            False: _REASONS_OF_A_DESCENT,
+        }
         facts = self.status, self.fun, self.success, self.violation
         return _messages(reasons[self._searches], *facts) + self._note
 
@@ -293,7 +306,7 @@ class Front:
         """The status in words. For a batch of fronts, an array of them."""
         swarms = self._swarms
         facts = self.status, swarms.fun.min(-1), self.success, swarms.violation.min(-1)
-        return _messages(_REASONS, *facts)
+        return _messages(swarms._reasons, *facts)
 
     def __repr__(self) -> str:
         return _described(self, "x", "fun", "success", "status", "message", "nit", "nfev")

@@ -38,8 +38,8 @@ _LEAST_STEPS_BETWEEN_REGROUPS = 64  # with fewer, cheap tiles spend their time i
 class Saver(Protocol):
     """What the driver needs of a checkpoint."""
 
-    tiling: Tiling | None
-
+    @property
+    def tiling_to_keep(self) -> Tiling | None: ...
     def restore_findings(self, findings: Findings) -> None: ...
     def restore_tiles(self, rows: slice, runner: Runner) -> list[Tile]: ...
     def restore_board(self, exchange: Exchange) -> None: ...
@@ -74,7 +74,7 @@ class Driver:
         wave_bytes = _WAVE_BYTES_PER_CORE * n_cores()
         if may_be_cut_short or engine.cooperates:
             wave_bytes = _WATCHED_WAVE_BYTES
-        cut = None if saver is None else saver.tiling
+        cut = None if saver is None else saver.tiling_to_keep
         self.runner: Runner
         if host is None:
             self.runner = CompiledRunner(engine, share, options.placement, wave_bytes, cut)

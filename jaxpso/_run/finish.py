@@ -23,7 +23,7 @@ from jaxpso._jax import memo
 from jaxpso._jax.trees import is_tracing
 from jaxpso._numerics.draws import Stream
 from jaxpso._problem.options import Direct, Options
-from jaxpso._run import chunks
+from jaxpso._run import chunks, equalities
 from jaxpso._run.driver import Driver
 
 Found = tuple[Findings, Extras]
@@ -34,11 +34,19 @@ def finish(
 ) -> Found:
     """For one problem. Plain Python is reached through the callback of the engine's objective."""
     findings = finishing.refined(engine, findings, run)
-    extras = finishing.known(engine, findings)
+    needed = None
+    is_cut_short = not is_tracing() and from_outside(findings.status) >= Status.MAX_TIME
+    if (
+        finishing.judges_equalities
+        and findings.record.score.violation is not None
+        and not is_cut_short
+    ):
+        findings, needed = equalities.judged(engine, findings)
+    extras = finishing.known(engine, findings)._replace(tolerances=needed)
     callback = engine.objective.callback
     if callback is not None and not is_tracing():
         extras = with_remembered_aux(extras, findings, callback.host, callback.problem)
-        if from_outside(findings.status) >= Status.MAX_TIME:
+        if is_cut_short:
             return findings, extras  # a slow function is not called again
     findings, extras = finishing.assessed(engine, findings, extras)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
@@ -102,7 +110,7 @@ def _stacked(found: list[Found], finishing: Finishing) -> Found:
     auxes = [extras.aux for _, extras in found]
     # Counting nothing gives every problem an `n_evals`, so that they have one structure.
     bare = [
-        (rows.counted(0, 0), extras._replace(best=extras.best_of(rows), aux=None))
+        (rows.counted(0, 0), extras._replace(best=extras.best_of(rows), aux=None, tolerances=None))
         for rows, extras in found
     ]
     findings, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)

@@ -15,7 +15,7 @@ from jaxpso._engine.plan import Extras, Plan
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._jax.settings import Settings
-from jaxpso._jax.trees import array_module
+from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._result.optima import Met
@@ -102,7 +102,7 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
         _sign=functions.role.sign,
         _layout=plan.flat.layout.outline,
         _axes=tuple(axes),
-        _note=_note(plan.flat),
+        _note=_note(plan.flat, extras),
         _searches=plan.multistart,
         _met=_met(plan, extras.optima) if has_optima else None,
         **_errors(plan, extras.errors),
@@ -129,16 +129,24 @@ def _swarms(plan: Plan, findings: Findings, position: Any, cost: Any, xp: Any) -
         _correction=correction,
         _step_size=plan.evals_in_a_step,
         _fits_int32=most_evals < 2**30,
+        _keeps_feasible=plan.flat.functions.keep_feasible,
     )
 
 
-def _note(flat: FlatProblem) -> str:
+def _note(flat: FlatProblem, extras: Extras) -> str:
     """For the end of the message."""
     note = ""
     if flat.known is not None and flat.known.n_left_out:
         note += f" Known points outside the space were left out: {flat.known.n_left_out:,}."
     if flat.functions.host is not None and flat.functions.host.log.has_false_known:
         note += " The known results were not used, since the best of them proved false."
+    if flat.functions.host is not None and not is_traced(extras.tolerances):
+        needed = min((np.min(own) for own in extras.tolerances or ()), default=np.inf)
+        if needed < np.inf:
+            note += (
+                " The terms of an equality are too small at the answer for the default tolerance: "
+                f"pass an equality_tol of {needed:.0e} or less."
+            )
     return note
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._flat.box import Box, far
-from jaxpso._inputs.narrowing import Float32Error, Loss
+from jaxpso._inputs.narrowing import Float32Error, LostPrecision
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, NoStartError
@@ -23,7 +23,7 @@ _ENOUGH_VALUES = 10_000
 
 
 def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> tuple[Layout, Box]:
-    """The box that the flat arguments of each leaf describe, and the layout with its `loss`.
+    """The box that the flat arguments of each leaf describe, and the layout that goes with it.
 
     `narrows` says whether `spread` holds in a finite box too. An array of the box has a leading
     axis if it differs between problems.
@@ -36,7 +36,7 @@ def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> t
     if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
         box = box._replace(integral=None)
     with np.errstate(all="ignore"):
-        return dataclasses.replace(layout, loss=_too_coarse(leaves, box, layout)), box
+        return dataclasses.replace(layout, lost_precision=_too_coarse(leaves, box, layout)), box
 
 
 def _joined(parts: Sequence[Any]) -> Any:
@@ -143,7 +143,7 @@ def _error_for(layout: Layout, otherwise: type = ValueError) -> type:
     return Float32Error if layout.dtype == np.float32 else otherwise
 
 
-def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> Loss | None:
+def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> LostPrecision | None:
     """If float32 leaves a coordinate few values, or skips whole numbers."""
     first = leaves[0]
     if layout.dtype != np.float32 or is_traced(leaves):
@@ -165,8 +165,12 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> Loss | None:
     if not (n_values < _ENOUGH_VALUES).any():
         return None
     where = layout.coordinate(int(n_values.argmin()) % layout.n_dims)
-    is_ruin = first.lower is not None and first.upper is not None and n_values.min() < _LEAST_VALUES
-    return Loss(f"The values between the bounds in {where} cannot be told apart", bool(is_ruin))
+    is_fatal = (
+        first.lower is not None and first.upper is not None and n_values.min() < _LEAST_VALUES
+    )
+    return LostPrecision(
+        f"The values between the bounds in {where} cannot be told apart", bool(is_fatal)
+    )
 
 
 def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, refuse: Refuse) -> None:

@@ -11,7 +11,7 @@ from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each, has_each
 from jaxpso._jax.trees import PyTree, array_module
 from jaxpso._space.cells import options_for
-from jaxpso._space.columns import agrees_with_held, has_names_of, read_columns
+from jaxpso._space.columns import agrees_with_held, column_names, has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice, Permutation, Variable
@@ -62,7 +62,8 @@ def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np
     kept = [list(itertools.compress(leaf, is_kept)) for leaf in leaves]
     columns = _packed(name, kept, layout, None)
     is_outside = _is_outside(columns, _nearest(columns, box), layout, box)
-    is_within = ~(is_outside & ~np.isnan(columns)).any(0)
+    _refuse_empty_cells(name, columns, layout, rows=np.flatnonzero(is_kept))
+    is_within = ~is_outside.any(0)
     is_kept[is_kept] = is_within
     return _inside(name, columns[:, is_within], layout, box), is_kept
 
@@ -163,9 +164,24 @@ def _is_outside(columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: B
     return outside
 
 
+def _refuse_empty_cells(name: str, columns: np.ndarray, layout: Layout, rows: np.ndarray) -> None:
+    """`rows` has the number of each point in the user's table."""
+    if not np.isnan(columns).any():
+        return
+    *problem, index, point = np.argwhere(np.isnan(columns))[0]
+    names = [column for of_leaf in column_names(layout) for column in of_leaf]
+    column = repr(names[index]) if index < len(names) else layout.coordinate(index)
+    where = f"row {rows[point]}" + (f" of problem {problem[0]}" if problem else "")
+    raise ValueError(
+        f"{name} has an empty cell (NaN) in {where}, column {column}. Fill it in, or leave out "
+        "that row."
+    )
+
+
 def _require_inside(
     name: str, columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box
 ) -> None:
+    _refuse_empty_cells(name, columns, layout, rows=np.arange(columns.shape[-1]))
     outside = _is_outside(columns, nearest, layout, box)
     for first, stop in box.orderings:
         ordered = np.sort(columns[..., first:stop, :], -2)

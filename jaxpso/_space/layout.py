@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._inputs.each import rows_of
-from jaxpso._inputs.narrowing import Loss, largest
+from jaxpso._inputs.narrowing import LostPrecision
 from jaxpso._jax.trees import PyTree, is_traced
 from jaxpso._space.encoding import decoded, filled_in, is_nested
 from jaxpso._space.held import is_float_array, leaves_of_guess
-from jaxpso._space.spaces import Choice, Integer, Variable
+from jaxpso._space.spaces import Choice, Variable
 
 
 class Held(NamedTuple):
@@ -54,7 +53,7 @@ class Layout:
     variables: tuple[Variable, ...] = ()  # one for each leaf, if x comes from a space
     owners: tuple[tuple[int, int], ...] = ()  # the leaf and the option that hold each further leaf
     plain: bool = False  # whether plain Python gets x, and so may be given any object
-    loss: Loss | None = None  # what float32 does to its bounds
+    lost_precision: LostPrecision | None = None  # what float32 does to its bounds
 
     @staticmethod
     def of(candidate: PyTree) -> "Layout":
@@ -92,13 +91,6 @@ class Layout:
     @property
     def kinds(self) -> tuple[Variable | None, ...]:
         return self.variables or (None,) * len(self.shapes)
-
-    @property
-    def largest_integer(self) -> float:
-        """The size of the largest value of any `Integer`, as far as that is known."""
-        sides = [side for v in self.variables if isinstance(v, Integer) for side in (v.low, v.high)]
-        known = (rows_of(side) for side in sides if not is_traced(rows_of(side)))
-        return max((largest(np.asarray(side, float)) for side in known), default=0)
 
     def inside(self, leaf: int, option: int) -> list[int]:
         """The leaves that an option of a `Choice` holds."""

@@ -105,7 +105,7 @@ def _is_picked(flat: FlatProblem, options: Options) -> bool:
     max_iter, max_evals = options.budget
     if max_evals is None or max_iter is not None or box.orderings:
         return False
-    if problem.keep_feasible and not problem.needs_projection:
+    if problem.keep_feasible and not problem.stays_on_equalities:
         return False
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
     is_small = box.n_dims <= _MOST_DIMS and options.n_searches <= _MOST_SEARCHES

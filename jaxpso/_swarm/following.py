@@ -1,5 +1,8 @@
 """One swarm whose objective may change between steps, as in `step` and `as_optax`.
 
+A change shows in a checksum of the objective's program and data. What Python code reads cannot be
+seen, so there the record is evaluated again in every step, and another cost means a change.
+
 After a change, the remembered bests are evaluated again, with a few scouts at all distances from
 the record. The method is started afresh around the record
 
@@ -36,6 +39,7 @@ _N_SCOUT_PAIRS = 8
 _DECADES = 6  # over which their distances are spread
 _WINS = 6
 _LONG = 50  # steps
+_ULPS_OF_A_REPEAT = 4  # one point alone may be rounded otherwise than in a batch
 
 
 class Watch(NamedTuple):
@@ -79,7 +83,16 @@ def step(follower: Follower, objective: Objective, checksum: Array | None) -> Fo
 
 
 def _caught_up(follower: Follower, objective: Objective, checksum: Array) -> Follower:
-    is_due = must_rescore(follower, checksum)
+    cost = None
+    if (objective.callback is not None or objective.traits.calls_back) and not follower.setup.noisy:
+        record = follower.state.record
+        is_known = record.score.feasible()
+        point = jnp.where(
+            is_known, record.position, follower.setup.box.snap(follower.state.swarm.position)[:, 0]
+        )
+        cost = objective(point[:, None], None, is_known).cost[0]
+    is_new = has_changed(follower, checksum, cost)
+    is_due = must_rescore(follower, is_new)
 
     def evaluated(follower: Follower) -> Follower:
         points = probes(follower)
@@ -88,12 +101,22 @@ def _caught_up(follower: Follower, objective: Objective, checksum: Array) -> Fol
 
     if not follower.setup.noisy:
         follower = jax.lax.cond(any_in_batch(is_due), evaluated, lambda same: same, follower)
-    return restarted_if_due(follower, checksum)
+    return restarted_if_due(follower, checksum, is_new)
 
 
-def must_rescore(follower: Follower, checksum: Array) -> Array:
-    is_new = (checksum != follower.watch.checksum) & (follower.n_steps > 0)
-    return is_new & (not follower.setup.noisy)
+def has_changed(follower: Follower, checksum: Array, cost: Array | None) -> Array:
+    """`cost` is that of the record under the present objective, if it was evaluated again."""
+    is_new = checksum != follower.watch.checksum
+    if cost is None:
+        return is_new
+    before = follower.state.record.score.cost
+    rounding = _ULPS_OF_A_REPEAT * jnp.finfo(before.dtype).eps * jnp.abs(before)
+    is_same = jnp.abs(cost.astype(before.dtype) - before) <= rounding
+    return is_new | (~is_same & (before < jnp.inf))
+
+
+def must_rescore(follower: Follower, has_changed: Array) -> Array:
+    return has_changed & (follower.n_steps > 0) & (not follower.setup.noisy)
 
 
 def probes(follower: Follower) -> Array:
@@ -135,10 +158,9 @@ def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
     return follower._replace(state=state._replace(swarm=swarm, record=record), watch=watch)
 
 
-def restarted_if_due(follower: Follower, checksum: Array) -> Follower:
+def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) -> Follower:
     """Applies both rules, and takes note of the objective."""
     setup, state, _, watch = follower
-    has_changed = checksum != watch.checksum
     is_owed = watch.is_owed | (has_changed & (watch.checksum != 0))
     is_whole = is_owed & (watch.n_quiet >= _LONG)
     is_ahead = watch.scout.score.beats(state.record.score)
@@ -159,7 +181,7 @@ def restarted_if_due(follower: Follower, checksum: Array) -> Follower:
         after = _restarted(follower, share)
         return match_sharding(select(is_due, after, follower), follower)
 
-    follower = match_sharding(follower, checksum)
+    follower = match_sharding(follower, has_changed)
     return jax.lax.cond(any_in_batch(is_due), restarted, lambda same: same, follower)
 
 

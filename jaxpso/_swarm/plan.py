@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._engine.plan import Plan, aux_fields, engine_fields
+from jaxpso._engine.plan import Plan, engine_fields, finishing_fields
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.host.repeats import Repeats
 from jaxpso._fit.finish import LateErrors
@@ -204,5 +204,5 @@ def _finishing(flat: FlatProblem, options: Options, shares: _Shares) -> SwarmFin
         spare_evals=shares.spare_evals,
         n_draws=int(min(shares.n_final_draws, max(shares.spare_evals, 0))),
         n_points=flat.problem.n_points,
-        **aux_fields(functions, shares.calls_for_aux),
+        **finishing_fields(functions, shares.calls_for_aux),
     )

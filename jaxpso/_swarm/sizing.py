@@ -13,6 +13,7 @@ from jaxpso._flat.box import Box
 from jaxpso._jax import memo
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import is_traced
+from jaxpso._placement import memory
 from jaxpso._problem.budget import Budget
 from jaxpso._space.guesses import read_points
 from jaxpso._space.layout import Layout
@@ -76,7 +77,9 @@ def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
     method = Auto() if method is None else checked_method("method", method)
     if any(map(has_population, jax.tree.leaves(method, is_leaf=is_pso))):
         method = jax.tree.map(with_flat_population, method, is_leaf=is_pso)
-    return _sized(method, _Static(task), layout.dtype.char)
+    ready = _sized(method, _Static(task), layout.dtype.char)
+    memory.require_for_swarm(ready.n_particles, layout.n_dims, layout.dtype.itemsize)
+    return ready
 
 
 @jax.tree_util.register_static

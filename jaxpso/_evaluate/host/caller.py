@@ -62,7 +62,7 @@ class Caller:
         self.orientation = Orientation()
         self.lacking_in_known: list[str] = []  # kinds of constraint
         self.tolerances: Any = role.tolerance  # of its equalities: one, or one for each
-        self.watch = tolerances.Watch() if role.follows_size and role.name == "fun" else None
+        self.watch = tolerances.Watch() if role.follows_size and not function.noisy else None
 
     def open(self, args: HostArguments) -> None:
         function = self.function
@@ -193,8 +193,6 @@ class Caller:
             self._note_failure(rows, error)
             return None
         answer = self._answer(returned, rows, problems)
-        if self.watch is not None and answer.equalities is not None:
-            self.watch.see(answer.equalities)
         for name in self.lacking_in_known:
             if (answer.inequalities if name == "constraints" else answer.equalities) is not None:
                 raise ValueError(

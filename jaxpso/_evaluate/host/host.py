@@ -43,7 +43,7 @@ class Host:
         self.examples = Examples(has_aux=callers[0].role.has_aux)
         self.repeats: Repeats | None = None
         self.shapes = Shapes()
-        self.lowest_residual = math.inf  # of a fit
+        self.usual_residual = 0.0  # the size of the first that a fit gave
         self.deferred_error: BaseException | None = None  # from before the run was planned again
         self.is_open = False
         self.due = {"failures"}  # what is still to be reported or checked, each only once
@@ -134,6 +134,8 @@ class Host:
     ) -> None:
         """Adds an answer to `batch`. A new one has the `numbers` of its points, and is logged."""
         caller = self.callers[function]
+        if caller.watch is not None and answer is not None and answer.equalities is not None:
+            caller.watch.see(batch.rows[indices], answer.equalities)
         values = caller.for_search(answer, len(indices))
         if caller is self.cost and values is not None:
             self._learn_shapes(values)
@@ -187,9 +189,8 @@ class Host:
     def _learn_shapes(self, answer: Answer) -> None:
         if is_one_number(answer) or not has_a_shape(answer):
             return
-        if answer.residuals is not None:
-            lowest = self.lowest_residual
-            self.lowest_residual = np.fmin.reduce(answer.residuals, None, initial=lowest)
+        if answer.residuals is not None and not self.usual_residual:
+            self.usual_residual = float(np.median(np.abs(np.nan_to_num(answer.residuals))))
         shapes = self.shapes.with_answer(answer)
         if shapes == self.shapes:
             return

@@ -50,6 +50,11 @@ class Arguments:
         if any(self.given[i] is not self.leaves[i] for i in known):
             yield {i: self.given[i] for i in known}
 
+    def name(self, place: int) -> str:
+        """How the user would write a leaf, such as args[0]['times']."""
+        numbered = self.structure.unflatten(range(len(self.leaves)))
+        return "args" + jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[place][0])
+
     def whole_numbers(self) -> list[int]:
         """The indices of the ints. A fixed int is compiled in, whereas a float stays data."""
         return [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, int | np.integer)]

@@ -6,8 +6,11 @@ the labels of an argument. The first shows in a second trace, and the others in 
 
 import contextlib
 import functools
+import itertools
+import pickle
 import random
 import sys
+import time
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -25,26 +28,27 @@ from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import is_traced
 
 _SAMPLE = 4096
-_MOST_TRACES = 12  # of a function that draws, but whose trace has not yet changed
-# Shares of the largest value by which two calls may differ. The staged program rounds otherwise.
-_SAME = 1e-5
-_SAME_AS_STAGED = 1e-2
+# A function that has drawn, but whose trace has not yet changed, may be tossing a lopsided coin.
+_MOST_TRACES = 500
+_MOST_SECONDS = 1.0  # for those traces
+_N_POINTS = 64  # at which a function that catches errors is compared; a term may be narrow
+_SAME = 1e-5  # the share of a value by which two calls may differ
+_MOST_MEMBERS = 100  # of an object or a container, among which generators are looked for
+_GENERATORS = np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random
 
 
 def check_trace(trace: Any) -> None:
     """For the errors that lie in the function's code, and so show with any data."""
-    before = _generators()
-    with _noting_errors() as errors:
+    with _watched() as watch:
         again = trace.again()
-    has_drawn = before != _generators()
-    first = checksum(list(jaxprs.constants(trace.closed)))
-    others = (trace.again() for _ in range(_MOST_TRACES * has_drawn))
-    if any(first != checksum(list(jaxprs.constants(c))) for c in (again, *others)):
+    first = _summary(trace.closed)
+    if _summary(again) != first or (watch.has_drawn() and _changes_later(trace, first)):
         raise ValueError(
             f"{trace.role.name} gives another program each time it is traced. If it draws from "
             "NumPy or `random`, one draw would be frozen for the whole run: take a JAX key with "
             "jaxpso.stochastic, or use jaxpso.on_host(fun, noisy=True)."
         )
+    errors = watch.errors
     if errors and not _follows_plain_calls(trace):
         raise TypeError(
             f"{trace.role.name} catches the {errors[0]} that says JAX cannot trace it, and then "
@@ -52,19 +56,40 @@ def check_trace(trace: Any) -> None:
         )
 
 
+def _summary(closed: Any) -> Hashable:
+    """It differs between two traces whose operations or constants do."""
+    names = tuple(eqn.primitive.name for eqn in jaxprs.users_equations(closed))
+    arrays = [np.ravel(c) for c in jaxprs.constants(closed) if not isinstance(c, jax.Array)]
+    return names, zlib.crc32(b"".join(a[:: 1 + a.size // _SAMPLE].tobytes() for a in arrays))
+
+
+def _changes_later(trace: Any, first: Hashable) -> bool:
+    deadline = time.monotonic() + _MOST_SECONDS
+    for _ in range(_MOST_TRACES):
+        if _summary(trace.again()) != first:
+            return True
+        if time.monotonic() > deadline:
+            break
+    return False
+
+
 def _follows_plain_calls(trace: Any) -> bool:
-    if trace.wants_key or is_traced(_first_rows(trace.operands), trace.closed.consts):
+    if is_traced(_first_rows(trace.operands), trace.closed.consts):
         jaxpr = trace.closed.jaxpr  # no plain call can be made, so look whether x counts at all
         return any(jaxprs.downstream(jaxpr, jaxpr.invars[-1:]))
     operands = _first_rows(trace.operands)
 
     def staged(row: np.ndarray) -> Any:
-        inputs = map(jnp.asarray, (*operands, row))
+        inputs = map(jnp.asarray, (*operands, *_keys(trace), row))
         outputs = jax.core.eval_jaxpr(trace.closed.jaxpr, trace.closed.consts, *inputs)
         return trace.values.outputs.unflatten(outputs)
 
-    own = _values(trace, _plain_call(trace, operands))
-    return own is None or _agree(own, _values(trace, staged), _SAME_AS_STAGED)
+    own = _values(trace, _plain_call(trace, operands), _N_POINTS)
+    return own is None or _agree(own, _values(trace, staged, _N_POINTS))
+
+
+def _keys(trace: Any) -> list[jax.Array]:
+    return [jax.random.key(0, impl="threefry2x32")] if trace.wants_key else []
 
 
 def check_arguments(trace: Any) -> None:
@@ -78,14 +103,14 @@ def check_arguments(trace: Any) -> None:
     row = next((row for row in masks if row is not None), 0)
     given, operands = (_first_rows(leaves, row) for leaves in (given, trace.operands))
     own = None
-    if not (trace.wants_key or is_traced(operands)):
+    if not is_traced(operands):
         own = _values(trace, _plain_call(trace, list(map(_readable_by_jax, given))))
     if own is None:  # the function was written for arrays
         is_faithful = not is_masked
     else:
         bare = [np.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in operands]
         of_arrays = _values(trace, _plain_call(trace, bare))
-        is_faithful = of_arrays is None or _agree(own, of_arrays, _SAME)
+        is_faithful = of_arrays is None or _agree(own, of_arrays)
     if not is_faithful:
         lost = "mask of a masked array" if is_masked else "labels of a pandas or xarray object"
         raise ValueError(
@@ -142,7 +167,7 @@ def _readable(kind: Any) -> type:
 
 def _plain_call(trace: Any, operands: list[Any]) -> Callable[[np.ndarray], Answer]:
     def call(row: np.ndarray) -> Answer:
-        args = trace.arguments.rebuilt(operands, trace.fixed)
+        args = *_keys(trace), *trace.arguments.rebuilt(operands, trace.fixed)
         try:
             returned = trace.callable(trace.layout.unflatten(row), *args)
         except (AttributeError, TypeError):  # it may need x as JAX's arrays
@@ -152,51 +177,89 @@ def _plain_call(trace: Any, operands: list[Any]) -> Callable[[np.ndarray], Answe
     return call
 
 
-def _values(trace: Any, call: Callable[[np.ndarray], Answer]) -> np.ndarray | None:
-    """At a few points of the box. None if the function cannot be called so."""
+def _values(trace: Any, call: Callable[[np.ndarray], Answer], count: int = 3) -> np.ndarray | None:
+    """At `count` points of the box. None if the function cannot be called so."""
     with contextlib.suppress(Exception), jax.core.eval_context(), np.errstate(all="ignore"):
-        return np.array([call(row).numbers() for row in trace.samples()], float)
+        return np.array([call(row).numbers() for row in trace.samples(count)], float)
     return None
 
 
-def _agree(values: np.ndarray, others: np.ndarray | None, share: float) -> bool:
+def _agree(values: np.ndarray, others: np.ndarray | None) -> bool:
+    """Large terms may cancel in a small value, so that is judged by the lower quarter of all."""
     if others is None or values.shape != others.shape:
         return False
-    size = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(0)
-    return bool(np.isclose(others, values, 0, share * size, equal_nan=True).all())
+    size = np.quantile(np.abs(np.nan_to_num(values, posinf=0, neginf=0)), 0.25, axis=0)
+    return bool(np.isclose(others, values, _SAME, _SAME * size, equal_nan=True).all())
+
+
+class _Watch:
+    """Follows the Python code outside JAX, for its errors and its random generators."""
+
+    def __init__(self) -> None:
+        self.errors: list[str] = []  # of tracing
+        self.codes: set[Any] = set()  # of the functions that have been looked into
+        self.generators: dict[int, tuple[Any, str | None]] = {}  # by id, with their first state
+        self._note([random, np.random])
+
+    def has_drawn(self) -> bool:
+        """A generator that has no state takes its numbers from the system."""
+        return any(first is None or first != _state(own) for own, first in self.generators.values())
+
+    def on_call(self, frame: Any, event: str, detail: Any) -> Any:
+        code = frame.f_code
+        if code.co_filename.startswith(jaxprs.JAX_FOLDER):
+            return None
+        if code not in self.codes:
+            self.codes.add(code)
+            named = [*frame.f_locals.values(), *map(frame.f_globals.get, code.co_names)]
+            reached = [*named, *(member for value in named for member in _members(value))]
+            self._note([value for value in reached if issubclass(type(value), _GENERATORS)])
+        frame.f_trace_lines = False
+        return self._in_frame if code.co_exceptiontable else None
+
+    def _in_frame(self, frame: Any, event: str, detail: Any) -> Any:
+        if event == "exception" and issubclass(detail[0], UNTRACEABLE):
+            self.errors.append(detail[0].__name__)
+        return self._in_frame
+
+    def _note(self, generators: list[Any]) -> None:
+        for generator in generators:
+            self.generators.setdefault(id(generator), (generator, _state(generator)))
 
 
 @contextlib.contextmanager
-def _noting_errors() -> Iterator[list[str]]:
-    """Lists the errors of tracing that reach code outside JAX, in this thread."""
-    errors = []
-
-    def in_frame(frame: Any, event: str, detail: Any) -> Any:
-        if event == "exception" and issubclass(detail[0], UNTRACEABLE):
-            errors.append(detail[0].__name__)
-        return in_frame
-
-    def on_call(frame: Any, event: str, detail: Any) -> Any:
-        code = frame.f_code
-        if not code.co_exceptiontable or code.co_filename.startswith(jaxprs.JAX_FOLDER):
-            return None
-        frame.f_trace_lines = False
-        return in_frame
-
+def _watched() -> Iterator[_Watch]:
+    """It watches this thread alone."""
+    watch = _Watch()
     before = sys.gettrace()
-    sys.settrace(on_call)
+    sys.settrace(watch.on_call)
     try:
-        yield errors
+        yield watch
     finally:
         sys.settrace(before)
 
 
-def checksum(data: list[Any]) -> int:
-    """Of the NumPy arrays and the numbers, or of a sample of each large array."""
-    arrays = (np.asarray(a).reshape(-1) for a in data if not isinstance(a, jax.Array))
-    return zlib.crc32(b"".join(a[:: 1 + a.size // _SAMPLE].tobytes() for a in arrays))
+def _members(value: Any) -> list[Any]:
+    """Where a generator may be kept: in an object, a small container, or behind a bound method."""
+    if type(value) in (dict, list, tuple) or issubclass(type(value), tuple):
+        members = value.values() if type(value) is dict else value
+        return list(itertools.islice(members, _MOST_MEMBERS))
+    members = []
+    with contextlib.suppress(AttributeError):
+        members = [object.__getattribute__(value, "__self__")]
+    with contextlib.suppress(AttributeError):
+        members += itertools.islice(
+            object.__getattribute__(value, "__dict__").values(), _MOST_MEMBERS
+        )
+    return members
 
 
-def _generators() -> Hashable:
-    state = np.random.get_state(legacy=False)["state"]
-    return random.getstate(), tuple(np.asarray(part).tobytes() for part in state.values())
+def _state(generator: Any) -> str | None:
+    """Of a random generator, or of the module `random` or `numpy.random`."""
+    if isinstance(generator, random.SystemRandom):
+        return None
+    if hasattr(generator, "getstate"):
+        return repr(generator.getstate())
+    if hasattr(generator, "get_state"):
+        return repr(pickle.dumps(generator.get_state(legacy=False)))
+    return repr(getattr(generator, "bit_generator", generator).state)

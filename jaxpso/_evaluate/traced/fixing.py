@@ -12,7 +12,8 @@ import jax
 from jaxpso._evaluate.returns import Answer
 from jaxpso._evaluate.traced import jaxprs
 from jaxpso._evaluate.traced.arguments import Arguments, Fixed, is_labelled
-from jaxpso._inputs.narrowing import Loss
+from jaxpso._inputs.narrowing import LostPrecision
+from jaxpso._jax.conversions import Scope
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -33,6 +34,7 @@ class Traced(NamedTuple):
     fixed: Fixed
     closed: Any  # the jaxpr: of the arguments that are data, any key, and the point
     shapes: Answer
+    sources: Scope  # what the function gave to JAX, before it was rounded
 
 
 TraceWith = Callable[[Fixed], Traced]
@@ -103,7 +105,7 @@ def _variables(arguments: Arguments, traced: Traced) -> dict[int, Any]:
 
 def _explained(error: Exception, name: str) -> Exception:
     if isinstance(error, OverflowError) and not jax.config.read("jax_enable_x64"):
-        return Loss(f"{name} computes with an int that overflows").error()
+        return LostPrecision(f"{name} computes with an int that overflows").error()
     if isinstance(error, UNTRACEABLE):
         clear = TypeError(f"JAX cannot trace {name} ({type(error).__name__}). {_HINT}")
         clear.__cause__ = error

@@ -33,8 +33,10 @@ class Program:
     explicit_axes: tuple[Any, ...] = dataclasses.field(
         default_factory=lambda: jax.sharding.get_abstract_mesh().explicit_axes
     )
-    # The functions that gave it faithfully, with a checksum of data that 32 bits did not harm.
-    checked: dict[Hashable, int | None] = dataclasses.field(default_factory=dict)
+    # The rest is what later calls with this program need not find out again.
+    faithful_sources: set[Hashable] = dataclasses.field(default_factory=set)  # see `fidelity`
+    passed_comparisons: set[Hashable] = dataclasses.field(default_factory=set)  # with float64
+    last_in_float64: dict[Hashable, Any] = dataclasses.field(default_factory=dict)  # by closure
 
     @functools.cached_property
     def widest(self) -> int:
@@ -48,6 +50,18 @@ class Program:
     @functools.cached_property
     def has_loops(self) -> bool:
         return not {"scan", "while"}.isdisjoint(jaxprs.primitives(self.closed.jaxpr))
+
+    @functools.cached_property
+    def draws(self) -> bool:
+        """Whether it draws random numbers, which are other ones in float64."""
+        return "random_bits" in jaxprs.primitives(self.closed.jaxpr)
+
+    @functools.cached_property
+    def has_effects(self) -> bool:
+        """Whether the user could notice a further call."""
+        return not {"io_callback", "debug_callback"}.isdisjoint(
+            jaxprs.primitives(self.closed.jaxpr)
+        )
 
     @functools.cached_property
     def may_jump(self) -> bool:

@@ -1,10 +1,9 @@
 """A user's function that JAX can trace, and the values and derivatives that are staged from it."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,22 +13,22 @@ from jax import Array
 
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._evaluate.stochastic import Stochastic
-from jaxpso._evaluate.traced import conversions, derivatives, fidelity, jaxprs, precision, staging
+from jaxpso._evaluate.traced import derivatives, fidelity, jaxprs, precision, staging
 from jaxpso._evaluate.traced.arguments import Arguments, Fixed, is_data, stand_in
 from jaxpso._evaluate.traced.derivatives import AtPoint
 from jaxpso._evaluate.traced.fixing import Traced, with_fewest_fixed
 from jaxpso._evaluate.traced.hoisting import Callbacks
 from jaxpso._evaluate.traced.staging import Program, Staged
 from jaxpso._evaluate.traced.term import Term
-from jaxpso._inputs import narrowing
-from jaxpso._inputs.narrowing import Loss
-from jaxpso._jax import memo
+from jaxpso._inputs.each import Each
+from jaxpso._jax import conversions, memo
 from jaxpso._jax.settings import full_products
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import is_tracing
+from jaxpso._jax.trees import is_traced, is_tracing
 from jaxpso._space.layout import Layout
 
 _LEAST_DATA = 8  # numbers: a smaller array in a closure is a setting, unless the fit is as small
+_MOST_BYTES_KEPT = 2**16  # of a closure whose float64 version is remembered
 
 
 class Setting(NamedTuple):
@@ -38,7 +37,7 @@ class Setting(NamedTuple):
     layout: Layout
     args: tuple[Any, ...]
     users_x64: bool
-    samples: Callable[[], np.ndarray]  # a few points of the box, as rows
+    samples: Callable[[int], np.ndarray]  # so many points of the box, as rows
     beside: Any = ()  # under `shard_map`, x varies over the same axes as these arrays
 
 
@@ -55,16 +54,16 @@ class Trace:
         self.arguments = Arguments(setting.args)
         self.callbacks: list[Callbacks] = []
         self.obstacle: str | None = None  # why it stays in float32 within a float64 search
-        self.borrowed: list[Any] = []  # conversions to float64, which the user's code must not get
 
         self.is_widened = jax.config.read("jax_enable_x64") and not setting.users_x64
-        self.fixed, self.closed, self.shapes = self._widened() if self.is_widened else self._first()
+        traced = self._widened() if self.is_widened else self._first()
+        self.fixed, self.closed, self.shapes, self.sources = traced
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
-        self._checked = self.values.staged.program.checked
-        if _code_of(fun) not in self._checked:
+        faithful = self.values.staged.program.faithful_sources
+        if _code_of(fun) not in faithful:
             fidelity.check_trace(self)
-            self._checked[_code_of(fun)] = None
+            faithful.add(_code_of(fun))
         fidelity.check_arguments(self)
 
     @property
@@ -80,84 +79,81 @@ class Trace:
         inputs = self.values.staged.inputs
         return inputs[: len(inputs) - len(self.operands)]
 
-    def again(self) -> Any:
-        """The jaxpr of another trace, with today's values."""
-        return conversions.Detached(self._retraced()).with_todays_values()
+    @property
+    def reads_tracers(self) -> bool:
+        """Whether some of its data belongs to the caller's own trace, and so has no values yet."""
+        inputs = self.values.staged.inputs
+        return is_traced([vars(a).get("rows") if isinstance(a, Each) else a for a in inputs])
 
-    def _retraced(self) -> Any:
+    def again(self) -> Any:
+        """The jaxpr of another trace."""
         with precision.jax_kept_quiet():
             return self._traced(self.layout, self.fixed).closed
 
     def _first(self) -> Traced:
-        return with_fewest_fixed(self._traced_today, self.arguments, self.role.name)
+        trace = functools.partial(self._traced, self.layout)
+        return with_fewest_fixed(trace, self.arguments, self.role.name)
 
     def _widened(self) -> Traced:
         """In float64 if the function can be, although the user's own code runs in float32."""
-        traced = self._in_float64() or self._first()
-        if self.obstacle and self._detached.reads_held_arrays():
-            del traced, self._detached
-            conversions.forget_all()
-            traced = self._in_float64() or self._first()
-        return traced
-
-    def _in_float64(self) -> Traced | None:
-        """None if there is an obstacle."""
-        self.obstacle = None
         try:
             with precision.jax_kept_quiet():
                 traced = self._first()
             self.obstacle = precision.obstacle_to_float64(traced.closed, self.wants_key)
-            if self._detached.reads_held_arrays():
-                self.obstacle = "a trace of yours holds one of its NumPy arrays in 32 bits"
-            if self.obstacle is None:
-                return traced
-            del traced
         except Exception as error:  # whatever is wrong in float32 too is raised there
             self.obstacle = f"tracing it so raises {error.__cause__ or error!r}"
-        vars(self).pop("_detached", None)
-        conversions.release(self.borrowed)
-        return None
-
-    def close(self) -> None:
-        """After this, nothing more can be staged."""
-        if self.borrowed:
-            del self.closed, self._detached
-            conversions.release(self.borrowed)
+        return traced if self.obstacle is None else self._first()
 
     @functools.cached_property
-    def loss(self) -> Loss | None:
-        """What 32 bits do to the data that the function reads."""
-        if jax.config.read("jax_enable_x64") and self.obstacle is None:
-            return None
-        of_args = precision.loss_in_operands(self.operands)
-        most_x = self.layout.largest_integer
-        of_ints = precision.loss_in_whole_numbers(
-            self.role.name, self.closed, self.operands, most_x
-        )
-        return narrowing.worst([of_args, of_ints, self._loss_in_closure()])
+    def _wide(self) -> Traced | None:
+        """A float64 trace beside this float32 one, or None if the function has none."""
+        dtypes = (np.dtype(float) if own == np.float32 else own for own in self.layout.dtypes)
+        layout = dataclasses.replace(self.layout, dtypes=tuple(dtypes))
+        with contextlib.suppress(Exception), conversions.float64(), precision.jax_kept_quiet():
+            return self._traced(layout, self.fixed, self.fun)
+        return None
 
-    def _loss_in_closure(self) -> Loss | None:
-        data = fidelity.checksum(self.closure)
-        if self._checked[_code_of(self.fun)] == data:
-            return None
-        loss = narrowing.loss_in(f"The data that {self.role.name} reads", self._unrounded())
-        if loss is None:
-            self._checked[_code_of(self.fun)] = data
-        return loss
+    def in_float64(self) -> Term | None:
+        """The values of this float32 function in float64, or None if it cannot be traced so.
 
-    def _unrounded(self) -> list[np.ndarray]:
-        """The constants as the user has them. Those of a float32 trace have been rounded."""
-        wide = dataclasses.replace(self.layout, dtypes=(np.dtype(float),) * len(self.layout.dtypes))
-        with contextlib.suppress(Exception), jax.enable_x64(True), precision.jax_kept_quiet():
-            closed = self._traced(wide, self.fixed, self.fun).closed
-            arrays = [c for c in jaxprs.constants(closed) if isinstance(c, np.ndarray) and c.ndim]
-            found = [
-                *arrays,
-                *conversions.narrowed_sources(closed),
-                *precision.lost_factors(closed),
-            ]
-            return list(map(np.array, found))
-        return conversions.narrowed_sources(self._retraced())
+        Its program keeps the last of these, so that new `args` need no second trace.
+        """
+        last = self.values.staged.program.last_in_float64
+        key = self._closure_key()
+        if key is not None and key in last:
+            bare = last[key]
+        elif self._wide is None:
+            bare = None
+        else:
+            with conversions.float64():
+                staged = staging.stage(self._wide.closed, [], self.callbacks)
+            bare = Term(staged, jax.tree.structure(self._wide.shapes), self.wants_key)
+        if key is not None:
+            last.clear()
+            last[key] = bare
+        if bare is None:
+            return None
+        staged = Staged(bare.staged.program, [*bare.staged.inputs, *self.operands])
+        return Term(staged, bare.outputs, self.wants_key)
+
+    def _closure_key(self) -> Hashable:
+        """All that the function closes over, before and after rounding; None if that is large."""
+        data = [*self.closure, *(array for array, _ in self.sources.arrays)]
+        if self.callbacks or is_traced(data) or sum(a.nbytes for a in data) > _MOST_BYTES_KEPT:
+            return None
+        if any(jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) for array in data):
+            return None
+        contents = (np.asarray(array).tobytes() for array in data)
+        return _code_of(self.fun), *contents, *self.sources.numbers
+
+    @contextlib.contextmanager
+    def forgetting_errors(self) -> Iterator[None]:
+        """For calls that are no part of the search, whose exceptions are not to be raised later."""
+        try:
+            yield
+        finally:
+            for callbacks in self.callbacks:
+                callbacks.error = None
 
     @property
     def has_float32_data(self) -> bool:
@@ -168,23 +164,12 @@ class Trace:
             return [array for array in precision.measured(list(constants)) if array.size >= least]
 
         in_closure = measured(jaxprs.constants(self.closed))
-        if self._detached.all_cast and any(isinstance(array, np.ndarray) for array in in_closure):
-            in_closure += measured(self._unrounded())
+        # A float32 trace has rounded the NumPy arrays that it closes over.
+        if not self.is_widened and any(isinstance(array, np.ndarray) for array in in_closure):
+            in_closure += measured(array for array, _ in self.sources.arrays)
+            in_closure += measured(jaxprs.constants(self._wide.closed) if self._wide else ())
         data = [*precision.measured(self.operands), *in_closure]
         return bool(data) and not any(map(precision.needs_float64, data))
-
-    def with_arguments(self, fun: Any, args: tuple[Any, ...], samples: Any) -> "Trace":
-        """A copy for `args` of the same shapes, with which `fun` gives the same jaxpr."""
-        other = copy.copy(self)
-        for cached in ("for_search", "loss"):
-            vars(other).pop(cached, None)
-        other.fun = fun
-        other.samples = samples
-        other.arguments = Arguments(args)
-        other.operands = other.arguments.operands(self.fixed)
-        staged = Staged(self.values.staged.program, [*self.closure, *other.operands])
-        other.values = Term(staged, self.values.outputs, self.wants_key)
-        return other
 
     @property
     def gives_constraints(self) -> bool:
@@ -268,14 +253,6 @@ class Trace:
         equalities = plain or at
         return lambda point: at(point)._replace(rounding=derivatives.rounding(equalities, point))
 
-    def _traced_today(self, fixed: Fixed) -> Traced:
-        _, closed, shapes = self._traced(self.layout, fixed)
-        if self.is_widened and self.obstacle is None:
-            self.borrowed += conversions.wide_ones(closed)
-        self._detached = conversions.Detached(closed)
-        del closed
-        return Traced(fixed, self._detached.with_todays_values(), shapes)
-
     def _traced(self, layout: Layout, fixed: Fixed, fun: Any = None) -> Traced:
         operands = list(map(stand_in, self.arguments.operands(fixed)))
         fun = fun or self.callable
@@ -296,14 +273,14 @@ class Trace:
         if self.beside:
             keys = [_key()] if self.wants_key else []
             point, keys = match_sharding((jnp.zeros_like(point), keys), self.beside)
-        with full_products():
+        with full_products(), conversions.kept_apart(keeps_sources=True) as sources:
             closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
                 "Read it beforehand, and pass the value in args."
             )
-        return Traced(fixed, closed, shapes)
+        return Traced(fixed, closed, shapes, sources)
 
     def _term(self, closed: Any, shapes: Answer) -> Term:
         staged = staging.stage(closed, self.operands, self.callbacks)
@@ -320,7 +297,7 @@ class Trace:
             return derive(at)(inputs[-1])
 
         try:
-            with full_products():  # a custom rule is traced only now
+            with full_products(), conversions.kept_apart():  # a custom rule is traced only now
                 return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
         except Exception:  # a while loop or a callback, say; libraries raise many kinds
             return None

@@ -17,6 +17,7 @@ from jaxpso._flat.box import Box
 _LEAST_MAGNITUDE = 1e-3  # in widths of the box: the step at zero is relative to it
 _ROUNDINGS = 1e3  # a change of the residuals by so many is more than rounding
 _FAR_TOO_LONG = 100
+_MOST_SHORTENING = 1e-3  # of a step, from one attempt to the next
 _MOST_BEND = 0.03  # between the slopes on both sides, as a share of their sum
 
 
@@ -62,7 +63,10 @@ def central(probes: Array, values: Array, box: Box) -> Array:
 
 
 def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> Array:
-    """(n, B): a factor for each central step. It is 1 if the slopes on both sides agree."""
+    """(n, B): a factor for each central step. It is 1 if the slopes on both sides agree.
+
+    A step at which the model fails is too long as well, as when it takes a lifetime to zero.
+    """
     n = box.n_dims
     changes = (values[:, :-1] - values[:, -1:]).swapaxes(0, 1)
     steps = (probes[:-1] - probes[-1]).sum(1)
@@ -75,7 +79,9 @@ def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> 
     share = bend / linear.length(up + down)
     rounding = point.norm * (point.rounding(box) + float(jnp.finfo(box.dtype).eps))
     is_bent = (share > _MOST_BEND) & (bend > _ROUNDINGS * rounding)
-    return jnp.where(is_bent, jnp.maximum(_MOST_BEND / 10 / share, 1e-3), 1)
+    factors = jnp.where(is_bent, jnp.maximum(_MOST_BEND / 10 / share, _MOST_SHORTENING), 1)
+    has_failed = ~jnp.isfinite(changes).all(1) & jnp.isfinite(values[:, -1]).all(0)
+    return jnp.where(has_failed[:n] | has_failed[n:], _MOST_SHORTENING, factors)
 
 
 def _quotients(changes: Array, steps: Array, values: Array, box: Box) -> Array:

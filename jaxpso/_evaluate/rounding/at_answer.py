@@ -1,0 +1,141 @@
+"""Checks the answer of a float32 search against float64.
+
+Both versions of each function are evaluated at the answer, and a short step to each side of it
+along a few directions. The search was misled if
+
+- the values that it saw there are not the true ones;
+- a step leads truly downhill, and float32 does not show that; or
+- it has come to rest where float32 is too coarse to place the minimum along some direction.
+
+A step that leads downhill in both precisions shows that the budget ended the search, and not the
+rounding. A false alarm costs only a second search, so nothing here leads to an error.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpso._evaluate.functions import Functions
+from jaxpso._evaluate.rounding.across_box import can_be_compared
+from jaxpso._evaluate.rounding.pair import Pair, Values
+from jaxpso._evaluate.rounding.points import N_POINTS, Region
+from jaxpso._inputs import each
+
+_N_DIRECTIONS = (N_POINTS - 2) // 2
+_ANSWER = 0
+_GUESS = 1
+_STEPS = slice(2, None)
+
+_STEP = 0.01  # of the box
+# A box may be far wider than its problem. So a step is also at most this share of the
+# coordinate's own size, or of 1.
+_LONGEST_STEP = 0.1
+_WHOLE_STEP = 1.25  # it reaches the next whole number, and passes the next key of a permutation
+# The share of a step's rise that rounding may take. A smooth minimum is then placed to about the
+# square root of this, times the step.
+_MOST_ROUNDING = 1e-3
+_MOST_ERROR_OF_A_GAIN = 0.1
+_FLOAT32_EPS = float(np.finfo(np.float32).eps)
+_FLOAT64_NOISE = 1e-13  # a difference of less than this share of a cost is itself rounding
+_MOST_ANSWERS_AT_ONCE = 1024
+
+
+class Answers(NamedTuple):
+    """Points that a search has found. Both fields have a row for each."""
+
+    problems: np.ndarray
+    points: np.ndarray
+
+
+def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None = None) -> bool:
+    """Whether any answer needs float64. `guesses` has the user's own, unrounded, for each."""
+    traces = [trace for trace in functions.in_float32 if can_be_compared(trace, functions)]
+    with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
+        for trace in traces:
+            stack.enter_context(trace.forgetting_errors())
+        pairs = [pair for pair in map(Pair.of, traces) if pair.fine.is_float64]
+        for first in range(0, len(answers.points) * bool(pairs), _MOST_ANSWERS_AT_ONCE):
+            rows = slice(first, first + _MOST_ANSWERS_AT_ONCE)
+            problems = answers.problems[rows]
+            region = Region.of(each.of_problems(functions.box, problems))
+            points = _around(answers.points[rows], region)
+            if guesses is not None:
+                points[:, _GUESS] = guesses[rows]
+            # The search has kept clear of any point where a function raises, and these may not.
+            with contextlib.suppress(Exception):
+                coarse = _joined([pair.coarse(problems, points) for pair in pairs])
+                fine = _joined([pair.fine(problems, points) for pair in pairs])
+                if _disagree(coarse, fine, points):
+                    return True
+    return False
+
+
+def _around(answers: np.ndarray, region: Region) -> np.ndarray:
+    """The answer twice, and then a step forwards and one backwards along each direction.
+
+    In few dimensions the directions are the coordinates. In more, each moves several at once.
+    """
+    box = region.box
+    answers = answers.astype(float)[:, None]
+    centre = region.positions(answers)
+    size = np.maximum(np.abs(centre), 1)
+    lengths = np.minimum(_STEP * (box.upper - box.lower), _LONGEST_STEP * size)
+    lengths = np.minimum(lengths, np.maximum(_STEP * box.scale, _STEP * size))
+    if box.integral is not None:
+        lengths = np.where(box.integral, np.maximum(lengths, _WHOLE_STEP), lengths)
+    coordinates = np.arange(answers.shape[-1])
+    steps = lengths * (coordinates % _N_DIRECTIONS == np.arange(_N_DIRECTIONS)[:, None])
+    steps = np.concatenate([steps, -steps], -2)
+    moved = region.candidates(centre + steps)
+    if not box.orderings:
+        moved = np.where(steps == 0, answers, moved)  # a logarithm and back would round them
+    return np.concatenate([answers, answers, moved], 1)
+
+
+def _joined(values: list[Values]) -> Values:
+    return Values(*(np.concatenate(parts, -1) for parts in zip(*values, strict=True)))
+
+
+def _disagree(coarse: Values, fine: Values, points: np.ndarray) -> bool:
+    if _has_wrong_values(np.concatenate(coarse, -1), np.concatenate(fine, -1)):
+        return True
+    if not fine.costs.shape[-1]:
+        return False
+    seen = coarse.costs[..., 0]
+    true = fine.costs[..., 0]
+    # A point counts as a better one only if it breaks no constraint more than the answer does.
+    limits = np.maximum(fine.constraints[:, _ANSWER, None], 0)
+    is_allowed = (fine.constraints <= limits).all(-1) & np.isfinite(true)
+    is_rounded = (points[:, _GUESS] != points[:, _GUESS].astype(np.float32)).any(-1)
+    beats_the_answer = true[:, _GUESS] < seen[:, _ANSWER] - np.abs(seen[:, _ANSWER]) / 2
+    if (is_rounded & is_allowed[:, _GUESS] & beats_the_answer).any():
+        return True  # a result is never to be worse than the guess
+
+    seen_rises = seen[:, _STEPS] - seen[:, _ANSWER, None]
+    true_rises = true[:, _STEPS] - true[:, _ANSWER, None]
+    true_rises[np.abs(true_rises) <= _FLOAT64_NOISE * np.abs(true[:, _ANSWER, None])] = 0
+    errors = np.abs(seen_rises - true_rises)
+
+    gains = np.where(is_allowed[:, _STEPS], -true_rises, 0)
+    best = np.arange(len(gains)), gains.argmax(1)
+    has_gain = gains[best] > 0
+    sees_gain = has_gain & (errors[best] < _MOST_ERROR_OF_A_GAIN * gains[best])
+    if (has_gain & ~sees_gain).any():
+        return True
+
+    # Two costs may be rounded alike by luck, so the error is at least that of the answer's cost.
+    errors = np.maximum(errors, _FLOAT32_EPS / 2 * np.abs(true[:, _ANSWER, None]))
+    is_compared = np.isfinite(errors) & (true_rises != 0)
+    errors, rises = (
+        np.where(is_compared, own, 0).reshape(len(own), 2, -1).max(1)
+        for own in (errors, np.abs(true_rises))
+    )
+    return bool(((errors > _MOST_ROUNDING * rises) & ~sees_gain[:, None]).any())
+
+
+def _has_wrong_values(coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether any value at the answer is off, compared with its size there and nearby."""
+    nearby = np.abs(fine[:, _STEPS])
+    size = np.where(np.isfinite(nearby), nearby, 0).max(1) + np.abs(fine[:, _ANSWER])
+    return bool((np.abs(coarse[:, _ANSWER] - fine[:, _ANSWER]) > _MOST_ROUNDING * size).any())

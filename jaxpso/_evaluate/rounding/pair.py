@@ -1,0 +1,178 @@
+"""Two versions of a float32 function: as the search computes it, and with more digits.
+
+Usually they are the function's float32 and float64 traces. Two cases need other versions.
+
+- Random draws differ between the precisions, and the caller's tracers have no value to compute
+  with. Then both versions are the float64 trace, and one of them reads rounded data.
+- Some functions cannot be traced in float64 at all. Then both versions are the float32 trace, and
+  one of them reads data that was rounded in the other direction.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.traced import staging
+from jaxpso._evaluate.traced.staging import Staged
+from jaxpso._evaluate.traced.term import Term
+from jaxpso._evaluate.traced.trace import Trace
+from jaxpso._inputs import each
+from jaxpso._inputs.each import Each
+from jaxpso._jax import conversions, memo
+from jaxpso._jax.private_interfaces import quickest_compilation
+from jaxpso._jax.trees import is_traced
+
+_MOST_ELEMENTS = 2**22  # of the largest array in one call, whatever the number of problems
+_MOST_PROBLEMS_IN_A_CALL = 64
+
+
+class Values(NamedTuple):
+    """Of one function, with the shape (problems, points, values). Either may have no values."""
+
+    costs: np.ndarray  # of a fit, the norm of its residuals
+    constraints: np.ndarray  # the inequalities, and then the equalities
+
+
+class Version(NamedTuple):
+    term: Term
+    is_float64: bool
+    rounds_results: bool = False
+
+    def __call__(self, problems: np.ndarray, points: np.ndarray) -> Values:
+        """At `points`, of which each row is for one of `problems`."""
+        n_at_once = _MOST_ELEMENTS // (points.shape[1] * self.term.staged.program.widest)
+        n_at_once = max(min(n_at_once, _MOST_PROBLEMS_IN_A_CALL, len(problems)), 1)
+        parts = []
+        for first in range(0, len(problems), n_at_once):
+            rows = np.minimum(np.arange(first, first + n_at_once), len(problems) - 1)
+            parts.append(self._at(problems[rows], points[rows]))
+        return Values(*(np.concatenate(own)[: len(problems)] for own in zip(*parts, strict=True)))
+
+    def _at(self, problems: np.ndarray, points: np.ndarray) -> Iterator[np.ndarray]:
+        term = self.term
+        inputs = term.staged.inputs
+        axes = tuple(0 if isinstance(leaf, Each) else None for leaf in inputs)
+        inputs = [leaf.take(problems) if isinstance(leaf, Each) else leaf for leaf in inputs]
+        with conversions.float64() if self.is_float64 else contextlib.nullcontext():
+            program = _compiled(term.staged.program, term.outputs, term.wants_key, axes)
+            found = Objective(term).run(program, inputs, points)
+        for values in map(np.asarray, found):
+            yield (rounded(values) if self.rounds_results else values).astype(float)
+
+    def reading(self, inputs: list[Any]) -> "Version":
+        staged = Staged(self.term.staged.program, inputs)
+        return self._replace(term=dataclasses.replace(self.term, staged=staged))
+
+
+class Pair(NamedTuple):
+    coarse: Version
+    fine: Version
+
+    @staticmethod
+    def of(trace: Trace, has_real_box: bool = True) -> "Pair":
+        """Without `has_real_box`, the points will only stand in for the caller's traced bounds."""
+        narrow = Version(trace.values, is_float64=False)
+        has_tracers = any(map(_is_tracer, trace.values.staged.inputs))
+        if has_tracers:
+            narrow = narrow.reading(list(map(known_or_ones, trace.values.staged.inputs)))
+        if (term := trace.in_float64()) is None:
+            return Pair(narrow, _rounded_the_other_way(trace))
+
+        wide = Version(term, is_float64=True)
+        if has_tracers:
+            wide = wide.reading(list(map(known_or_ones, term.staged.inputs)))
+        is_made_up = has_tracers or not has_real_box
+        if not (is_made_up or trace.values.staged.program.draws):
+            return Pair(narrow, wide)
+        # The costs at made-up values may be of any size, so rounding those would prove nothing.
+        coarse = wide.reading(list(map(rounded, wide.term.staged.inputs)))
+        return Pair(coarse._replace(rounds_results=not is_made_up), wide)
+
+
+def rounded(data: Any) -> Any:
+    """The values that 32 bits make of `data`, in its own dtype."""
+    if isinstance(data, Each):
+        return each.lazily(rounded, data)
+    if type(data) is float:
+        return float(rounded(np.float64(data)))
+    if not isinstance(data, np.ndarray | np.generic) or data.real.dtype.itemsize < 8:
+        return data
+    with np.errstate(all="ignore"):
+        narrow = data.astype(f"{data.dtype.kind}{data.dtype.itemsize // 2}")
+        is_flushed = data.dtype.kind == "f" and np.abs(narrow) < np.finfo(np.float32).tiny
+    return np.where(is_flushed, 0, narrow).astype(data.dtype)
+
+
+def known_or_ones(data: Any) -> Any:
+    """Ones stand in for a tracer of the caller, whose values are not known yet."""
+    if not _is_tracer(data):
+        return data
+    if jax.dtypes.issubdtype(data.dtype, jax.dtypes.prng_key):
+        return jnp.broadcast_to(jax.random.key(0, dtype=data.dtype), data.shape)
+    return np.ones(data.shape, data.dtype)
+
+
+def _is_tracer(data: Any) -> bool:
+    return is_traced(vars(data).get("rows") if isinstance(data, Each) else data)
+
+
+def _rounded_the_other_way(trace: Trace) -> Version:
+    closed = trace.closed
+    sources = {id(conversion): array for array, conversion in trace.sources.arrays}
+    consts = [_other_neighbour(sources[id(c)]) if id(c) in sources else c for c in closed.consts]
+    operands = list(map(_other_neighbour, trace.operands))
+    staged = staging.stage(ClosedJaxpr(closed.jaxpr, consts), operands, trace.callbacks)
+    version = Version(dataclasses.replace(trace.values, staged=staged), is_float64=False)
+    return version.reading(list(map(known_or_ones, staged.inputs)))
+
+
+def _other_neighbour(data: Any) -> Any:
+    """Of the two float32 values around each float64 one, this takes the farther."""
+    if isinstance(data, Each):
+        return data if _is_tracer(data) else each.lazily(_other_neighbour, data)
+    if not isinstance(data, np.ndarray | float):
+        return data
+    wide = np.asarray(data)
+    if wide.dtype != np.float64:
+        return wide.astype(jax.dtypes.canonicalize_dtype(wide.dtype))
+    with np.errstate(all="ignore"):
+        nearest = wide.astype(np.float32)
+        other = np.nextafter(nearest, np.where(wide > nearest, np.inf, -np.inf).astype(np.float32))
+    return np.where(wide == nearest, nearest, other)
+
+
+@memo.cached
+def _compiled(program: Any, outputs: Any, wants_key: bool, axes: tuple[int | None, ...]) -> Any:
+    """A function of the program's inputs and of points. All points get the same key."""
+
+    def at(inputs: list[Any], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        *types, of_point = program.closed.in_avals
+        inputs = [
+            a if a.dtype == t.dtype else a.astype(t.dtype)
+            for a, t in zip(inputs, types, strict=False)
+        ]
+        term = Term(Staged(program, inputs), outputs, wants_key)
+        point = point.astype(of_point.dtype)
+        answer = term.at(point, jax.random.key(0, impl="threefry2x32"))
+        cost = answer.cost if answer.residuals is None else _norm(answer.residuals)
+        return _joined(cost), _joined(answer.inequalities, answer.equalities)
+
+    over_points = jax.vmap(at, (None, 0))
+    return jax.jit(jax.vmap(over_points, (list(axes), 0)), compiler_options=quickest_compilation())
+
+
+def _joined(*parts: jax.Array | None) -> jax.Array:
+    return jnp.concatenate([jnp.zeros(0), *(part.ravel() for part in parts if part is not None)])
+
+
+def _norm(residuals: jax.Array) -> jax.Array:
+    """It is in range even where the sum of squares is not, as in the descents of a fit."""
+    size = jnp.abs(residuals).max(initial=0)
+    return size * jnp.linalg.norm(residuals / jnp.where(size > 0, size, 1))

@@ -1,0 +1,145 @@
+"""Judges the equalities at each answer by the size of their terms there.
+
+The default tolerance of an equality h is set before the search, from its size across the box. At
+the answer its terms may be far smaller, as in x₀x₁ - 1e-14, and then that tolerance holds nothing.
+The size of the terms is Σ |xᵢ ∂h/∂xᵢ|, which differences give.
+
+Terms may also vanish because the solution is at zero, as for x₀ - x₁. So an equality holds, too, if
+setting the coordinates that are nearly zero to zero meets it.
+
+Points have their coordinates on the last axis here.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpso._engine.engine import Engine
+from jaxpso._engine.findings import Findings
+from jaxpso._evaluate import tolerances
+from jaxpso._evaluate.host.caller import Caller
+from jaxpso._evaluate.objective import Objective
+from jaxpso._flat.box import Box
+from jaxpso._jax import memo
+from jaxpso._jax.trees import array_module, broadcasting, is_tracing
+
+_MOST_SHARE_OF_TERMS = 1e-2  # an equality that is off by more does not hold
+_STEP = 1e-2  # of each coordinate, for the differences
+_MOST_STEPS = 32  # in more dimensions, each step moves several coordinates
+_NEARLY_ZERO = 1e-2  # of the box
+
+
+class Verdict(NamedTuple):
+    violation: Any  # to add to that of the search, which may be negative for plain Python
+    tolerances: Any  # (searches, equalities): infinite, or the smaller one that is needed
+
+
+def judged(engine: Engine, findings: Findings) -> tuple[Findings, list[Any]]:
+    """The findings with their true violations, and the `tolerances` of each function."""
+    position, score = findings.record
+    objective = engine.objective
+    box = engine.setup.box
+    verdicts = []
+    is_feasible = array_module(score).asarray(score.violation) == 0
+    if objective.terms:
+        verdicts += objective.run(_of_traced, objective.calling(None), box, position, is_feasible)
+    if objective.callback is not None and not is_tracing():
+        host = objective.callback.host
+        for caller in host.callers:
+            if caller.watch is not None and caller.watch.rows:
+                problem = objective.callback.problem
+                verdicts.append(_of_plain(caller, problem, box, np.asarray(position), is_feasible))
+    xp = array_module(verdicts, findings)
+    violation = score.violation + sum(xp.asarray(verdict.violation) for verdict in verdicts)
+    violation = xp.where(xp.isfinite(violation), xp.maximum(violation, 0), score.violation)
+    record = findings.record._replace(
+        score=score._replace(violation=violation.astype(score.violation.dtype))
+    )
+    return findings._replace(record=record), [
+        xp.asarray(verdict.tolerances) for verdict in verdicts
+    ]
+
+
+@memo.jit
+@broadcasting
+def _of_traced(
+    objective: Objective, box: Box, answers: jax.Array, is_feasible: jax.Array
+) -> list[Verdict]:
+    """A verdict for each traced function, of which the cost is the last."""
+    terms = [*objective.constraints, *filter(None, [objective.cost])]
+    verdicts = []
+    for term in terms:
+
+        def of_answer(x: jax.Array, term: Any = term) -> Verdict:
+            values = jax.vmap(term.at)(_probes(x, box)).equalities
+            return _verdict(values.astype(x.dtype))
+
+        has_none = term.wants_key or jax.eval_shape(term.at, answers[0]).equalities is None
+        if has_none or term.staged.program.has_effects:
+            verdicts.append(
+                Verdict(
+                    jnp.zeros(len(answers), answers.dtype), jnp.full((len(answers), 1), jnp.inf)
+                )
+            )
+        else:
+            violations, needed = jax.vmap(of_answer)(answers)
+            needed = jnp.where(is_feasible[:, None], needed, jnp.inf)
+            verdicts.append(Verdict(jnp.where(is_feasible, violations, 0), needed))
+    return verdicts
+
+
+def _of_plain(
+    caller: Caller, problem: int, box: Box, answers: np.ndarray, is_feasible: np.ndarray
+) -> Verdict:
+    """The search has also seen these equalities scaled, which this takes out of the violation."""
+    assert caller.watch is not None
+    violations = np.zeros(len(answers))
+    needed = np.full((len(answers), len(caller.watch.rows[-1].values)), np.inf)
+
+    def values_at(points: np.ndarray) -> np.ndarray:
+        found = [answer and answer.equalities for answer in caller.answers(points, problem)]
+        failed = np.full(needed.shape[1], np.nan)
+        return np.array([own if np.shape(own) == failed.shape else failed for own in found])
+
+    for row in np.flatnonzero(np.isfinite(answers).all(1)):
+        x = answers[row]
+        if is_feasible[row] and not caller.watch.shows_large_terms(x, _MOST_SHARE_OF_TERMS):
+            violations[row], needed[row] = _verdict(values_at(_probes(x, box)))
+        elif not is_feasible[row] and np.ndim(caller.tolerances):
+            excess = np.maximum(np.abs(values_at(x[None])[0]) - caller.tolerances, 0)
+            violations[row] = (excess * (1 - caller.role.tolerance / caller.tolerances)).sum()
+    return Verdict(violations, needed)
+
+
+def _probes(x: Any, box: Box) -> Any:
+    """The answer, the same with zeros, and the answer with a step in each coordinate."""
+    xp = array_module(x, box)
+    low, high = (xp.asarray(side)[:, 0] for side in box.limits)
+    steps = -_STEP * x
+    is_nearly_zero = xp.abs(x) < _NEARLY_ZERO * box.scale[:, 0]
+    if box.logarithmic is not None:
+        is_nearly_zero &= ~box.logarithmic[:, 0]
+    if box.integral is not None:
+        steps = xp.where(box.integral[:, 0], -1, steps)
+        is_nearly_zero &= ~box.integral[:, 0]
+    moved = xp.where((x + steps < low) | (x + steps > high), x - steps, x + steps)
+    moved = xp.where((moved < low) | (moved > high), x, moved)
+    for first, stop in box.orderings:  # a permutation has no neighbour in one coordinate
+        moved = xp.concatenate([moved[:first], x[first:stop], moved[stop:]])
+
+    n_steps = min(len(x), _MOST_STEPS)
+    is_moved = np.arange(len(x)) % n_steps == np.arange(n_steps)[:, None]
+    zeroed = xp.where(is_nearly_zero, xp.clip(0 * x, low, high), x)
+    return xp.concatenate([x[None], zeroed[None], xp.where(is_moved, moved, x)])
+
+
+def _verdict(values: Any) -> Verdict:
+    """`values` has the equalities at each of the `_probes`, as rows."""
+    xp = array_module(values)
+    off = xp.abs(values[0])
+    terms = xp.abs(values[2:] - values[0]).sum(0) / _STEP
+    is_loose = (off > _MOST_SHARE_OF_TERMS * terms) & (xp.abs(values[1]) > 0)
+    needed = tolerances.SHARE_OF_SIZE * xp.maximum(terms, off)
+    return Verdict(xp.where(is_loose, off - needed, 0).sum(), xp.where(is_loose, needed, np.inf))

@@ -35,6 +35,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--cases", type=int, default=3, help="of each test that takes a seeded `case`")
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    if "case" in metafunc.fixturenames and metafunc.module.__name__.startswith("tests.rewriting"):
+        metafunc.parametrize("case", range(metafunc.config.getoption("cases")))
+
+
 def pytest_collection_finish() -> None:
     """Tracing makes millions of objects, and each full collection would walk all of them."""
     gc.collect()

@@ -6,6 +6,7 @@ COMMANDS = {
     "throughput": "speed.throughput",
     "time_to_target": "speed.time_to_target",
     "first_run": "speed.first_run",
+    "regressions": "speed.regressions",
     "overheads": "speed.overheads",
     "workers": "speed.workers",
     "scaling": "speed.scaling",

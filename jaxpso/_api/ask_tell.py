@@ -231,7 +231,7 @@ def _told(state: State, told: Evaluation) -> State:
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
-        narrowing.refuse_if_fatal(narrowing.lost_in_costs(told.cost))
+        narrowing.refuse_if_fatal(narrowing.lost_in_costs(np.asarray(told.cost)))
     counts = [len(values) for values in (told.inequalities, told.equalities) if values is not None]
     n_constraints = sum(counts) if counts else None
     if n_constraints != setup.n_constraints:

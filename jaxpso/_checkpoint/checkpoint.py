@@ -111,10 +111,16 @@ class Checkpoint:
         self.first_settings = self.settings
         if self.manifest is not None:
             self._resume(self.manifest)
+        host = self.functions.host
+        if host is not None:
+            self.journal = Journal(self.store, host.log)
+            self.journal.read(int(self.saved.get("settled_calls", 0)))
+        if self.manifest is not None:
+            self._require_same_functions(self.manifest)
         if not self._is_finished():
             self.store.require_writable()
-        if self.functions.host is not None:
-            self._open_journal(self.functions.host)
+        if host is not None:
+            self._replay_journal(host)
 
     def follow(self, plan: Plan, budget: Budget) -> None:
         """Takes on a plan: the first, or the one for what plain Python has returned."""
@@ -135,12 +141,11 @@ class Checkpoint:
         has_budget = self.saved["steps"] <= self.engine.setup.n_iter
         return not (has_budget & (self.saved["status"] == Status.RUNNING)).any()
 
-    def _open_journal(self, host: Host) -> None:
+    def _replay_journal(self, host: Host) -> None:
+        assert self.journal is not None
         host.examples.is_on = True
         log = host.log
         n_settled = int(self.saved.get("settled_calls", 0))
-        self.journal = Journal(self.store, log)
-        self.journal.read(n_settled)
         if log.keeps_all and (self.journal.is_damaged or len(log.calls) < n_settled):
             # The table needs every call. So the run starts again, and makes those that are missing.
             self.saved = {}
@@ -203,12 +208,16 @@ class Checkpoint:
         self._require_same_settings(manifest)
         self.saved = present_arrays(self.store.read(), manifest, self._today())
         self.probes = manifest["probes"]
-        same_machine = manifest["machine"] == probes.machine()
-        if name := probes.changed_function(self.functions, self.probes, same_machine):
-            which = "the objective (fun)" if name == "fun" else name
-            raise self.store.error(f"belongs to another problem: {which} now gives other values")
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
+
+    def _require_same_functions(self, manifest: dict[str, Any]) -> None:
+        saved_best = np.min(self.saved.get("best_cost", np.inf))
+        stored = probes.with_best_call(self.probes, self.functions, saved_best)
+        same_machine = manifest["machine"] == probes.machine()
+        if name := probes.changed_function(self.functions, stored, same_machine):
+            which = "the objective (fun)" if name == "fun" else name
+            raise self.store.error(f"belongs to another problem: {which} now gives other values")
 
     def _today(self) -> Today:
         engine = self.engine

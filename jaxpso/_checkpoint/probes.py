@@ -7,6 +7,7 @@ differently. With `each`, a few problems that have finite costs are probed, and 
 which; the data of all is compared as a setting.
 """
 
+import collections
 import platform
 from typing import Any
 
@@ -16,9 +17,11 @@ import numpy as np
 from jaxpso._engine.engine import Engine
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.host.log import Calls
+from jaxpso._evaluate.returns import Answer
 from jaxpso._evaluate.traced.term import Term
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import violation_of
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 
@@ -78,6 +81,48 @@ def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
     return [_probe(place, calls.problems[0], calls.rows[:1], [values])] if is_finite else []
 
 
+def with_best_call(probes: list[Probe], functions: Functions, to_beat: float) -> list[Probe]:
+    """`probes`, and the best point in the log of calls if that costs less than `to_beat`.
+
+    That point may be handed back as the answer, although no save has probed it.
+    """
+    host = functions.host
+    if host is None or host.cost is None or functions.noisy or functions.role.several:
+        return probes
+    at_points: dict[tuple[int, bytes], dict[int, Answer]] = collections.defaultdict(dict)
+    for function, _, problems, rows, answer in host.log.calls:
+        if answer is not None:
+            for i, row in enumerate(rows):
+                at_points[int(problems[i]), row.tobytes()][function] = answer.rows(i)
+
+    def rank(point: tuple[int, bytes]) -> tuple[float, float]:
+        answers = at_points[point]
+        tolerance = functions.role.tolerance
+        parts = (violation_of(a.inequalities, a.equalities, tolerance) for a in answers.values())
+        return float(np.nan_to_num(sum(parts), nan=np.inf)), float(answers[0].cost)
+
+    known = [point for point, own in at_points.items() if 0 in own and np.isfinite(own[0].cost)]
+    if not known or not rank(best := min(known, key=rank))[1] < to_beat:
+        return probes
+    problem, point = best
+    probes = list(probes)
+    for function, answer in at_points[best].items():
+        place = functions.all.index(host.callers[function])
+        new = _probe(place, problem, np.frombuffer(point)[None], [answer.numbers()])
+        # A vectorized function gets all the points of a probe in one call.
+        alike = [
+            p
+            for p in probes
+            if p.keys() == new.keys() and (p["function"], p["problem"]) == (place, problem)
+        ]
+        if not alike:
+            probes.append(new)
+        elif new["points"][0] not in alike[0]["points"]:
+            joined = {name: alike[0][name] + new[name] for name in ("points", "values")}
+            probes[probes.index(alike[0])] = new | joined
+    return probes
+
+
 def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
     """The name of a function that no longer gives its values, or None.
 
@@ -103,51 +148,56 @@ def _traced_has_changed(functions: Functions, probe: Probe, rounding: float) -> 
     eps = np.finfo(dtype).eps
     rows = np.array(probe["points"], dtype)
     saved = _flat(probe["values"])
-    values = _values_now(functions, probe, rows)
+    values = _flat(_values_now(functions, probe, rows))
     if values.shape != saved.shape:
         return True
     allowed = _ULPS * eps * np.abs(saved) + rounding
     if _agree(values, saved, allowed):
         return False
     if not functions.keep_feasible:
-        allowed += np.abs(_values_now(functions, probe, rows * dtype.type(1 + 8 * eps)) - values)
-    repeat = _values_now(functions, probe, rows)  # a callback may be noisy
+        nudged = _flat(_values_now(functions, probe, rows * dtype.type(1 + 8 * eps)))
+        allowed += np.abs(nudged - values)
+    repeat = _flat(_values_now(functions, probe, rows))  # a callback may be noisy
     return not _agree(values, saved, allowed + _SPREADS * np.abs(repeat - values))
 
 
 def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> bool:
-    """It is called again for as long as the spread of its repeats might explain a difference."""
-    function = functions.all[probe["function"]].function
+    """A point is called again for as long as its repeats might explain a difference."""
+    is_noisy = functions.all[probe["function"]].function.noisy
     rows = np.array(probe["points"], functions.layout.dtype)
-    saved = _flat(probe["values"])
-    allowed = _ULPS * np.finfo(float).eps * np.abs(saved) + rounding
-    repeats = []
+    saved = [np.ravel(values) for values in probe["values"]]
+    # A call that failed then says nothing of the function. Now it may fail, but not every time.
+    repeats: dict[int, list[np.ndarray]] = {
+        i: [] for i, own in enumerate(saved) if np.isfinite(own).all()
+    }
     for _ in range(_MOST_REPEATS):
-        values = _values_now(functions, probe, rows)
-        if not np.isfinite(saved).all():
-            return False  # a call that failed then says nothing of the function
-        if not np.isfinite(values).all():
-            continue  # it may fail now and then, but not every time
-        repeats.append(values)
-        if values.shape != saved.shape:
-            return True
-        spread = np.ptp(repeats, axis=0)
-        differs = np.abs(np.mean(repeats, 0) - saved) > allowed + _SPREADS * spread
-        by_point = [part.any() for part in np.array_split(differs, len(rows))]
-        # One draw may have been a rare one.
-        if not (all(by_point) if function.noisy else any(by_point)):
-            return False
-        if len(repeats) > 1 and not spread.any() and not function.noisy:
-            break
-    return bool(repeats) or not function.noisy
+        due = list(repeats)
+        for i, values in zip(
+            due, _values_now(functions, probe, rows[due]) if due else (), strict=True
+        ):
+            if not np.isfinite(values).all():
+                continue
+            if np.size(values) != saved[i].size:
+                return True
+            repeats[i].append(np.ravel(values))
+            spread = np.ptp(repeats[i], axis=0)
+            allowed = _ULPS * np.finfo(float).eps * np.abs(saved[i]) + rounding + _SPREADS * spread
+            if (np.abs(np.mean(repeats[i], 0) - saved[i]) <= allowed).all():
+                if is_noisy:  # the draw at another point may have been a rare one
+                    return False
+                del repeats[i]
+            elif len(repeats[i]) > 1 and not spread.any() and not is_noisy:
+                return True
+    return bool(repeats)
 
 
-def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> np.ndarray:
+def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> Any:
+    """For each row, the values in the form that the probe has them."""
     role = functions.all[probe["function"]].role
     found = _values(functions, probe["function"], probe.get("problem", 0), rows)
     if probe.get("summed") and role.name != "fun":
         found = [role.violation(np.ravel(value)) for value in found]
-    return _flat([value[:1] for value in found] if probe.get("cost_alone") else found)
+    return [value[:1] for value in found] if probe.get("cost_alone") else found
 
 
 def fingerprint(functions: Functions, engine: Engine) -> np.ndarray:

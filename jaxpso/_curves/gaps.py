@@ -13,7 +13,7 @@ import contextlib
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxpso._curves.curves import Curves, failing
 from jaxpso._curves.model import Model
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.residuals import Data, like_ydata, squeezed
+from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._implicit.results import constant
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
@@ -51,7 +52,12 @@ def as_if_dropped(curves: Curves, model: Model, parameters: Parameters, drops_al
         own = model._replace(args=args)
         kept = np.flatnonzero(~is_dropped)
         rows = parameters.examples(row)
-        whole = own.values(x, curves.shape, rows)[:, kept]
+        share = _SAME_IN_A_BATCH if is_batch else _SAME_ALONE
+        values = functools.partial(own.values, shape=curves.shape, rows=rows)
+        # Fewer points would make JAX compile again, which this spares most models.
+        if not (isinstance(model.f, HostFunction) or _filling_shows(values, x, is_dropped, share)):
+            continue
+        whole = values(x)[:, kept]
         alone = None
         if len(squeezed(curves.shape)) == 1:
             with contextlib.suppress(Exception):  # the model may need all of its points
@@ -59,7 +65,7 @@ def as_if_dropped(curves: Curves, model: Model, parameters: Parameters, drops_al
         if alone is None or np.isnan(alone).all():
             gaps_in_x = each.of_problems(curves.gaps_in_x, row)
             _refuse_filling(own, x, curves.shape, rows, gaps_in_x, ~is_dropped, whole)
-        elif _differ(whole, alone, _SAME_IN_A_BATCH if is_batch else _SAME_ALONE):
+        elif _differ(whole, alone, share):
             if not is_batch:
                 return curves._replace(data=_dropped(curves.data, kept), shape=kept.shape)
             raise ValueError(
@@ -89,38 +95,23 @@ def _telling_rows(dropped: Any) -> Iterator[int]:
 def _failing_where_filling_shows(
     curves: Curves, model: Model, parameters: Parameters, dropped: Any
 ) -> Curves:
-    """For traced data, whose shapes cannot change.
-
-    The points that stay are moved to the front, and then to the back, with copies of the nearest
-    in the other places. A model whose values move along with them is blind to the dropped ones.
-    """
-    size = math.prod(curves.shape)
+    """For traced data, whose shapes cannot change."""
 
     def of_curve(inputs: Any) -> Any:
         x, args, is_dropped, lower, upper, guess = constant(inputs)
-        point = jnp.asarray(parameters._replace(lower=lower, upper=upper, guess=guess).examples(0))[
-            1
-        ]
-        places = jnp.arange(size)
-        n_kept = size - is_dropped.sum()
-        kept = jnp.argsort(is_dropped)  # the first `n_kept` of these
+        _, point = parameters._replace(lower=lower, upper=upper, guess=guess).examples(0)
 
-        def values(order: Any) -> Any:
-            found = model.f(_reordered(x, order), *point, *args)
-            return like_ydata(found[0] if model.has_aux else found, curves.shape, jnp).ravel()
+        def values(x: Any) -> Any:
+            found = model.f(x, *jnp.asarray(point), *args)
+            return like_ydata(found[0] if model.has_aux else found, curves.shape, jnp).reshape(
+                1, -1
+            )
 
-        def shows() -> Any:
-            at_the_front = kept[jnp.minimum(places, n_kept - 1)]
-            at_the_back = kept[jnp.maximum(places - (size - n_kept), 0)]
-            given, front, back = jax.lax.map(values, jnp.stack([places, at_the_front, at_the_back]))
-            stays = places < n_kept
-            versions = given[kept], front, jnp.roll(back, n_kept - size)
-            first, *others = (jnp.where(stays, own, given[kept[0]]) for own in versions)
-            return _differ(first[None], jnp.stack(others), _SAME_IN_A_BATCH)
-
-        has_both = (n_kept > 0) & (n_kept < size)
+        has_both = jnp.any(is_dropped) & ~jnp.all(is_dropped)
         return has_both & jax.lax.cond(
-            any_in_batch(has_both), shows, lambda: jnp.bool_(False) & has_both
+            any_in_batch(has_both),
+            lambda: _filling_shows(values, x, jnp.asarray(is_dropped), _SAME_IN_A_BATCH),
+            lambda: has_both,
         )
 
     inputs = (
@@ -137,16 +128,37 @@ def _failing_where_filling_shows(
     return failing(curves, Each(each.vmap(of_curve, inputs)(), marked[0].axes), Fault.FILLING)
 
 
+def _filling_shows(values: Callable[[Any], Any], x: Any, is_dropped: Any, share: float) -> Any:
+    """Whether the model's `values` at the points that stay depend on the dropped ones.
+
+    The points that stay are moved to the front, and then to the back, with copies of the nearest
+    in the other places. A model whose values move along with them is blind to the others.
+    """
+    xp = array_module(is_dropped)
+    places = np.arange(len(is_dropped))
+    n_dropped = is_dropped.sum()
+    last = len(places) - n_dropped - 1
+    # These three have the same points in the same order, and end in copies of the last.
+    in_front = xp.minimum(places, last)
+    in_place = xp.argsort(is_dropped, stable=True)[in_front]
+    at_the_back = in_front + n_dropped
+
+    given = values(x)[:, in_place]
+    front = values(_reordered(x, in_place))[:, in_front]
+    back = values(_reordered(x, in_place[xp.maximum(places - n_dropped, 0)]))[:, at_the_back]
+    return _differ(given, front, share) | _differ(given, back, share)
+
+
 def _reordered(x: Any, order: Any) -> Any:
     """`x` with its points in another order. Each array keeps its shape."""
+    xp = array_module(order)
 
     def of_leaf(leaf: Any) -> Any:
         shape = getattr(leaf, "shape", ())
-        for axis in range(len(shape)):
-            if math.prod(shape[axis:]) == len(order):
-                return jnp.reshape(leaf, (-1, len(order)))[:, order].reshape(shape)
+        if any(math.prod(shape[axis:]) == len(order) for axis in range(len(shape))):
+            return xp.asarray(leaf).reshape(-1, len(order))[:, order].reshape(shape)
         has_rows = len(shape) > 1 and math.prod(shape[:-1]) == len(order)
-        return jnp.reshape(leaf, (len(order), -1))[order].reshape(shape) if has_rows else leaf
+        return xp.asarray(leaf).reshape(len(order), -1)[order].reshape(shape) if has_rows else leaf
 
     return jax.tree.map(of_leaf, x)
 

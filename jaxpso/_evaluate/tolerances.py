@@ -15,7 +15,7 @@ DEFAULT = 1e-4
 N_SAMPLES = 8  # of the box, for the size
 SHARE_OF_SIZE = 1e-3
 _N_CALLS_KEPT = 256
-_NEAR = 0.5  # of each coordinate: a call within this shows the size of the terms at a point
+_MOST_MISFIT = 0.2  # of a linear model, as a share of the changes that it is to explain
 _SWALLOWED = 2e-3  # an equality that is never larger is not held by `DEFAULT`
 
 
@@ -64,15 +64,26 @@ class Watch:
                 f"the default tolerance of {DEFAULT:g} would hardly hold it. Pass equality_tol."
             )
 
-    def shows_large_terms(self, x: np.ndarray, share: float) -> bool:
-        """Whether calls near `x` prove that `DEFAULT` is at most this share of every term size."""
-        points, values = self._table()
-        with np.errstate(all="ignore"):
-            distances = np.where(points == x, 0, np.abs(points / x - 1)).max(1)
-        is_near = distances < _NEAR
-        # The equalities at x itself are within `DEFAULT` of zero.
-        changes = np.abs(values[is_near]) - DEFAULT
-        return bool((share * changes > DEFAULT * distances[is_near, None]).any(0).all())
+    def estimates(self, points: np.ndarray, widths: np.ndarray) -> np.ndarray | None:
+        """The equalities at `points`, by a linear model of the calls nearest to the first.
+
+        It is None unless that model fits those calls.
+        """
+        calls, values = self._table()
+        units = np.where(widths > 0, widths, 1)
+        _, distinct = np.unique(calls, axis=0, return_index=True)
+        offsets = (calls[distinct] - points[0]) / units
+        nearest = np.linalg.norm(offsets, axis=1).argsort()[: 4 * len(units) + 4]
+        if len(nearest) < len(units) + 3:
+            return None
+        offsets = offsets[nearest]
+        values = values[distinct[nearest]]
+        changes = values - values[0]
+        slopes = np.linalg.lstsq(offsets - offsets[0], changes)[0]
+        misfit = np.abs((offsets - offsets[0]) @ slopes - changes).max(0)
+        if (misfit > _MOST_MISFIT * np.abs(changes).max(0)).any():
+            return None
+        return values[0] + ((points - points[0]) / units - offsets[0]) @ slopes
 
     def _table(self) -> Call:
         """Of the calls that gave as many values as the last."""

@@ -47,8 +47,7 @@ class Scope:
         known = self.converted.get(key)
         if known and known.source() is array and (conversion := known.conversion()) is not None:
             return conversion
-        with np.errstate(over="ignore"):  # the check of precision finds any overflow that matters
-            conversion = _convert_as_jax_does(array.view())
+        conversion = _convert_as_jax_does(array.view())
         self.converted[key] = _Converted(weakref.ref(array), weakref.ref(conversion))
         if self.keeps_sources:
             self.arrays.append((array, conversion))
@@ -71,8 +70,6 @@ def _convert(value: Any) -> Any:
         return scope.convert(value)
     if scope.keeps_sources and isinstance(value, float):
         scope.numbers.append(value)
-        with np.errstate(over="ignore"):
-            return _convert_as_jax_does(value)
     return _convert_as_jax_does(value)
 
 

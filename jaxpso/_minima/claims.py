@@ -6,16 +6,17 @@ two finds that.
 
 A long nudge can also cross a low hill, or land in another minimum as low. So after a lower or an
 equal cost elsewhere, the second nudge is much shorter. A claim that was beaten still holds if
-that search comes back. One that ends elsewhere both times is flat.
+that search comes back. One that ends elsewhere both times is flat. In a crease this test can
+be fooled, so a point there is first followed down by `creases.py`.
 """
 
 import numpy as np
 
-from jaxpso._minima import searches
+from jaxpso._minima import creases, searches
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
 from jaxpso._minima.known import Ends, Known
-from jaxpso._minima.points import distances, joined, take
+from jaxpso._minima.points import distances, joined, put, take
 from jaxpso._minima.searches import Claim, Searches
 
 _NUDGE = 3e-3  # of the box
@@ -32,8 +33,9 @@ _LEAST_RISE_OF_A_VALLEY = 300  # times the rounding
 _LOW_HILL = 0.1  # a quantile of the landscape
 
 
-def made(ended: Searches, hills: Hills) -> Searches:
+def made(ended: Searches, known: Known) -> Searches:
     """The nudged searches of those that have just converged."""
+    hills = known.hills
     batches = hills.batches
     best = ended.best
     course = ended.course
@@ -46,9 +48,32 @@ def made(ended: Searches, hills: Hills) -> Searches:
     shape = _shape(ended)
     noise = batches.rng.normal(size=(*best.unit.shape, 1))
     way = (shape * noise if shape.shape[2] == 1 else shape @ noise)[..., 0] * (batches.width > 0)
-    claim = Claim.none(best)._replace(rounding=rounding, nudge=np.full(best.size, _NUDGE), way=way)
-    nudged = _nudged(ended._replace(claim=claim), batches)
-    return nudged._replace(claim=claim._replace(rise=nudged.best.cost - best.cost))
+    claim = Claim.none(best)._replace(
+        rounding=rounding,
+        nudge=np.full(best.size, _NUDGE),
+        way=way,
+        is_creased=creases.are_creased(best, rounding, batches),
+    )
+    ended = _at_the_bottom(ended._replace(claim=claim), known)
+    nudged = _nudged(ended, batches)
+    rise = nudged.best.cost - ended.claim.point.cost
+    return nudged._replace(claim=ended.claim._replace(rise=rise))
+
+
+def _at_the_bottom(ended: Searches, known: Known) -> Searches:
+    """Moves each claim in a crease down along that, and leaves out those that reach no minimum."""
+    claim = ended.claim
+    rows = np.flatnonzero(claim.is_creased)
+    if not len(rows):
+        return ended
+    own = take(claim, rows)
+    bottoms = known.minima().point
+    batches = known.hills.batches
+    # The spread of a search that has stalled shows the steep sides, and is far above the rounding.
+    rounding = _ROUNDING_MARGIN * np.finfo(batches.box.dtype).eps * np.abs(own.point.cost)
+    lowest, is_minimum = creases.followed_down(own.point, own.way, rounding, bottoms, batches)
+    ended = ended._replace(claim=claim._replace(point=put(claim.point, rows, lowest)))
+    return take(ended, np.setdiff1d(np.arange(ended.size), rows[~is_minimum]))
 
 
 def judged(running: Searches, known: Known) -> tuple[Searches, Known]:
@@ -107,4 +132,5 @@ def _ends(claim: Claim, is_flat: np.ndarray, hills: Hills) -> Ends:
     is_flat = is_valley | (is_flat & (claim.rise <= claim.rounding))
     low_hill = hills.usual_rise(claim.point.cost + claim.rounding, _LOW_HILL)
     n_evals = np.full(len(is_flat), hills.batches.n_evals)
-    return Ends(claim.point, claim.rounding, np.where(is_valley, low_hill, 0), is_flat, n_evals)
+    lowest_hill = np.where(is_valley, low_hill, 0)
+    return Ends(claim.point, claim.rounding, lowest_hill, is_flat, claim.is_creased, n_evals)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpso._minima import creases
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.points import Points, joined, nearest, take
+from jaxpso._minima.points import Points, distances, joined, nearest, take
 
 
 class Ends(NamedTuple):
@@ -17,11 +18,13 @@ class Ends(NamedTuple):
     rounding: np.ndarray  # costs that differ by less are equal
     lowest_hill: np.ndarray  # that parts it from an end of equal cost
     is_flat: np.ndarray  # a nudged search ended elsewhere, at an equal cost
+    is_creased: np.ndarray  # the cost has a kink or a jump there
     n_evals: np.ndarray  # of the whole call, when it was confirmed
 
     @staticmethod
     def none(nothing: Points) -> "Ends":
-        return Ends(nothing, np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0, int))
+        flags = np.zeros(0, bool)
+        return Ends(nothing, np.zeros(0), np.zeros(0), flags, flags, np.zeros(0, int))
 
 
 class Known(NamedTuple):
@@ -71,6 +74,13 @@ class Known(NamedTuple):
         height = self.hills.height(take(point, high), take(point, low))
 
         rounding = np.maximum(rounding[high], rounding[low])
+        is_close = distances(take(point, high), take(point, low)) < 2 * creases.FIRST_STRIDE
+        is_doubtful = is_close & (height > rounding) & self.ends.is_creased[high]
+        if is_doubtful.any():
+            pairs = take(point, high[is_doubtful]), take(point, low[is_doubtful])
+            is_level = creases.have_no_pass(*pairs, rounding[is_doubtful], self.hills.batches)
+            height[np.flatnonzero(is_doubtful)[is_level]] = 0
+
         is_equal = point.cost[high] - point.cost[low] <= rounding
         drains = ~is_equal & (height <= rounding)
         self.is_drained[high[drains]] = True
@@ -100,7 +110,7 @@ class Known(NamedTuple):
 
     def _plateaus_and_outlets(self, n_old: int) -> tuple[np.ndarray, np.ndarray]:
         """A plateau is no minimum if it leads to a lower one, however far away that is."""
-        point, rounding, _, is_flat, _ = self.ends
+        point, rounding, _, is_flat, *_ = self.ends
         pairs = []
         for row in np.flatnonzero(is_flat & ~self._is_in_a_drained_group()):
             lower = np.flatnonzero(point.cost < point.cost[row] - rounding[row])

@@ -39,6 +39,17 @@ def take(tree: T, rows: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
+def put(tree: T, rows: np.ndarray, new: T) -> T:
+    """A copy of `tree` with `new` in these rows."""
+
+    def of_leaf(leaf: np.ndarray, own: np.ndarray) -> np.ndarray:
+        changed = leaf.copy()
+        changed[rows] = own
+        return changed
+
+    return jax.tree.map(of_leaf, tree, new)
+
+
 def joined(*trees: T) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 

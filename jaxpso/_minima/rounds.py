@@ -66,7 +66,7 @@ class Rounds:
         self.running = joined(take(running, ~has_converged), parked)
         if (ended := take(running, has_converged & running.best.is_feasible)).size:
             self.lives += ended.age.tolist()
-            self.running = joined(self.running, claims.made(ended, self.hills))
+            self.running = joined(self.running, claims.made(ended, self.known))
         return True
 
     def _admit(self) -> None:

@@ -22,11 +22,12 @@ class Claim(NamedTuple):
     rise: np.ndarray  # of the cost, with the first nudge
     is_second: np.ndarray  # the nudge is
     is_beaten: np.ndarray  # the first nudge led to a lower cost
+    is_creased: np.ndarray  # the cost has a kink or a jump at the point
 
     @staticmethod
     def none(point: Points) -> "Claim":
         zeros = np.zeros(point.size)
-        return Claim(point, zeros, zeros, 0 * point.unit, zeros, zeros > 0, zeros > 0)
+        return Claim(point, zeros, zeros, 0 * point.unit, zeros, *[zeros > 0] * 3)
 
 
 class Searches(NamedTuple):

@@ -115,7 +115,7 @@ def confirm(host: Host) -> None:
     claims = [log.known[Key(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
     best = (np.inf, np.inf)
     rounding: Any = 0.0  # of each constraint, as far as it has been seen
-    called = set()
+    called: set[bytes] = set()
     doubtful = set()
     for row, claim in zip(log.known_rows, claims, strict=True):
         if not (0, claim) < best or not np.isfinite(claim):

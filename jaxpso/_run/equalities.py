@@ -29,6 +29,7 @@ _MOST_SHARE_OF_TERMS = 1e-2  # an equality that is off by more does not hold
 _STEP = 1e-2  # of each coordinate, for the differences
 _MOST_STEPS = 32  # in more dimensions, each step moves several coordinates
 _NEARLY_ZERO = 1e-2  # of the box
+_ZERO_IN_AN_ESTIMATE = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -39,6 +40,7 @@ class Verdict(NamedTuple):
 def judged(engine: Engine, findings: Findings) -> tuple[Findings, list[Any]]:
     """The findings with their true violations, and the `tolerances` of each function."""
     position, score = findings.record
+    assert score.violation is not None
     objective = engine.objective
     box = engine.setup.box
     verdicts = []
@@ -101,13 +103,19 @@ def _of_plain(
     def values_at(points: np.ndarray) -> np.ndarray:
         found = [answer and answer.equalities for answer in caller.answers(points, problem)]
         failed = np.full(needed.shape[1], np.nan)
-        return np.array([own if np.shape(own) == failed.shape else failed for own in found])
+        return np.array(
+            [own if own is not None and own.shape == failed.shape else failed for own in found]
+        )
 
     for row in np.flatnonzero(np.isfinite(answers).all(1)):
         x = answers[row]
-        if is_feasible[row] and not caller.watch.shows_large_terms(x, _MOST_SHARE_OF_TERMS):
-            violations[row], needed[row] = _verdict(values_at(_probes(x, box)))
-        elif not is_feasible[row] and np.ndim(caller.tolerances):
+        if is_feasible[row]:
+            probes = _probes(x, box)
+            # A call may be costly, so the earlier ones get a chance to show that all is well.
+            estimates = caller.watch.estimates(probes, np.asarray(box.scale)[:, 0])
+            if estimates is None or _verdict(estimates, _ZERO_IN_AN_ESTIMATE).violation:
+                violations[row], needed[row] = _verdict(values_at(probes))
+        elif np.ndim(caller.tolerances):
             excess = np.maximum(np.abs(values_at(x[None])[0]) - caller.tolerances, 0)
             violations[row] = (excess * (1 - caller.role.tolerance / caller.tolerances)).sum()
     return Verdict(violations, needed)
@@ -135,11 +143,14 @@ def _probes(x: Any, box: Box) -> Any:
     return xp.concatenate([x[None], zeroed[None], xp.where(is_moved, moved, x)])
 
 
-def _verdict(values: Any) -> Verdict:
-    """`values` has the equalities at each of the `_probes`, as rows."""
+def _verdict(values: Any, zero: float = 0.0) -> Verdict:
+    """`values` has the equalities at each of the `_probes`, as rows.
+
+    A value counts as zero if it is at most the share `zero` of that at the answer.
+    """
     xp = array_module(values)
     off = xp.abs(values[0])
     terms = xp.abs(values[2:] - values[0]).sum(0) / _STEP
-    is_loose = (off > _MOST_SHARE_OF_TERMS * terms) & (xp.abs(values[1]) > 0)
+    is_loose = (off > _MOST_SHARE_OF_TERMS * terms) & (xp.abs(values[1]) > zero * off)
     needed = tolerances.SHARE_OF_SIZE * xp.maximum(terms, off)
     return Verdict(xp.where(is_loose, off - needed, 0).sum(), xp.where(is_loose, needed, np.inf))

@@ -163,3 +163,11 @@ def test_bad_rows_are_named_before_anything_compiles(call, message, compilations
     with pytest.raises((TypeError, ValueError), match=message):
         call()
     assert not any("advance" in str(program) for program in compilations)
+
+
+def test_each_problem_may_have_a_key_of_its_own():
+    keys = jax.random.split(jax.random.key(0), 3)
+    found = solve(
+        lambda x, key: (x - jax.random.normal(key)) ** 2, -5, 5, args=(jaxpso.each(keys),)
+    )
+    np.testing.assert_allclose(found.x, jax.vmap(jax.random.normal)(keys), atol=1e-3)

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import Bounds, minimize
 
 import jaxpso
+from jaxpso._placement import memory
 from tests.common import CENTRE, LOWER, PSO, UPPER, assert_same_bits, bowl, numpy_bowl, solve
 
 PAIRS = [(-5, 5), (-4, 4), (-3, 3)]
@@ -138,3 +139,24 @@ def test_scipy_hears_whether_tol_was_met(max_iter, is_met):
         options={"maxiter": max_iter, "method": PSO},
     )
     assert found.success == is_met
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxpso.init(0, [-1] * 999, 1, method=jaxpso.PSO(10**9)),
+        lambda: jaxpso.as_optax(jaxpso.PSO(10**9)).init(np.zeros(999)),
+        lambda: jaxpso.minimize(np.sum, jaxpso.Real(0, 1, shape=(10**6, 10**6))),
+        lambda: jaxpso.pareto(lambda x: [x, -x], 0, 1, n_points=1e7),
+        lambda: jaxpso.minima(lambda x: x @ x, np.zeros(10**6), 1, max_evals=10**7),
+    ],
+)
+def test_a_size_that_cannot_fit_gets_the_packages_own_error(call, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda device=None: 2**32)
+    with pytest.raises(MemoryError, match="This run needs about"):
+        call()
+
+
+def test_tol_alone_has_a_patience_of_its_own():
+    found = jaxpso.minimize(lambda x: x**2, -1, 1, method=jaxpso.PSO(), tol=1.0)
+    assert found.status == jaxpso.Status.PATIENCE and found.nit == 100

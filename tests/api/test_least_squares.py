@@ -110,3 +110,14 @@ def test_a_guess_in_a_needle_is_followed_and_an_active_constraint_has_no_errors(
         lambda x: x - CURVES[0], -5, 5, constraints=lambda x: 2 - x, method=PSO, max_iter=99
     )
     assert fit.x == pytest.approx(2, abs=1e-3) and np.isnan(fit.stderr)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_single_residual_has_the_same_answer_with_either_sign(sign):
+    on_a_wall = jaxpso.least_squares(jaxpso.on_host(lambda v: sign * (np.exp(v) - 0.5)), 0, 3)
+    assert on_a_wall.x == pytest.approx(0, abs=1e-6)
+    rosenbrock = jaxpso.functions.rosenbrock
+    found = jaxpso.least_squares(
+        lambda x: sign * (1 + rosenbrock(x)), [-5] * 4, 5, max_evals=40_000
+    )
+    assert found.x == pytest.approx([1] * 4, abs=1e-4) and found.nfev <= 40_000

@@ -119,3 +119,33 @@ def test_inside_multi_steps():
         return (optax.apply_updates(carry[0], updates), state), None
 
     assert loss(jax.lax.scan(step, (PARAMS, optimizer.init(PARAMS)), length=200)[0][0]) < 1e-4
+
+
+def test_a_loss_may_name_a_keyword_value():
+    optimizer = jaxpso.as_optax(value_fn=lambda w, value: ((w - value) ** 2).sum())
+    _, state = optimizer.update(None, optimizer.init(jnp.zeros(2)), jnp.zeros(2), value=0.0, grad=1)
+    assert state.best_fun == 0
+
+
+def test_under_partition_the_error_says_what_to_write_and_that_works():
+    def loss(p):
+        return (p["a"] - 1) ** 2 + (p["b"] - 2) ** 2
+
+    parts = {"swarm": jaxpso.as_optax(), "descent": optax.sgd(0.2)}
+    optimizer = optax.partition(parts, {"a": "swarm", "b": "descent"})
+    params = {"a": jnp.zeros(()), "b": jnp.zeros(())}
+    state = optimizer.init(params)
+    with pytest.raises(TypeError, match="Close over the others"):
+        optimizer.update(params, state, params, value_fn=loss)
+
+    @jax.jit
+    def step(params, state):
+        def of_own(own):
+            return loss({**params, "a": own["a"]})
+
+        updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=of_own)
+        return optax.apply_updates(params, updates), state
+
+    for _ in range(60):
+        params, state = step(params, state)
+    assert loss(params) < 1e-3

@@ -1,6 +1,8 @@
 """A folder never answers for another problem, and never serves two runs at once."""
 
+import dataclasses
 import errno
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import pytest
 import jaxpso
 from jaxpso import each, on_host
 from jaxpso._checkpoint.store import Store
-from tests.common import CENTRE, assert_same_bits, numpy_bowl, python, solve
+from tests.common import CENTRE, PSO, assert_same_bits, numpy_bowl, python, solve
 from tests.curves.common import CURVES, decay, fit, numpy_decay
 
 
@@ -65,3 +67,65 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_first_call(tmp_pa
     monkeypatch.setattr(type(Store(str(tmp_path)).folder), "write_text", full)
     with pytest.raises(OSError, match="cannot be written to"):
         solve(on_host(pytest.fail), checkpoint=tmp_path)
+
+
+@dataclasses.dataclass
+class Rules:
+    limit: float
+    penalty: object = abs
+
+
+@pytest.mark.parametrize("penalty", [abs, lambda excess: excess], ids=["pickled", "with a lambda"])
+def test_an_object_in_args_counts_by_its_contents(penalty, tmp_path):
+    fun = on_host(lambda x, rules: numpy_bowl(x) + rules.penalty(max(x[0] - rules.limit, 0)))
+
+    def run(limit):
+        return solve(fun, args=(Rules(limit, penalty),), max_iter=3, checkpoint=tmp_path)
+
+    assert_same_bits(run(9.0), run(9.0))
+    with pytest.raises(ValueError, match="an object in args has other contents"):
+        run(8.0)
+
+
+def test_an_object_that_the_run_itself_changes_is_still_the_same(tmp_path):
+    def fun(x, counter):
+        counter.n += 1
+        return numpy_bowl(x)
+
+    used = types.SimpleNamespace(n=0)
+    for counter in (used, used, types.SimpleNamespace(n=0)):
+        assert solve(on_host(fun), args=(counter,), max_iter=3, checkpoint=tmp_path).nit == 3
+
+
+@pytest.mark.parametrize("method", [PSO, jaxpso.Surrogate()], ids=["PSO", "Surrogate"])
+def test_a_stored_best_that_is_now_forbidden_is_refused(method, tmp_path):
+    options = {"method": method, "max_iter": 4, "checkpoint": tmp_path}
+    best = solve(on_host(numpy_bowl), **options).x
+    with pytest.raises(ValueError, match="another problem"):
+        solve(on_host(lambda x: np.inf if (x == best).all() else numpy_bowl(x)), **options)
+
+
+def test_an_empty_vector_of_constraints_is_saved(tmp_path):
+    options = {"constraints": lambda x: x[:0]}
+    solve(checkpoint=tmp_path, callback=lambda _: True, **options)
+    seen = []
+    assert_same_bits(solve(checkpoint=tmp_path, callback=seen.append, **options), solve(**options))
+    assert seen[0].nit == 20
+
+
+def test_a_file_system_without_locks_is_used_all_the_same(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    solve(checkpoint=tmp_path)
+    assert_same_bits(solve(checkpoint=tmp_path, callback=pytest.fail), solve())
+
+
+@pytest.mark.parametrize(("before", "after"), [(4, 1), (1, 4)])
+def test_a_run_goes_on_with_another_number_of_devices(before, after, tmp_path):
+    solve(n_swarms=6, devices=before, checkpoint=tmp_path, callback=lambda _: True)
+    seen = []
+    found = solve(n_swarms=6, devices=after, checkpoint=tmp_path, callback=seen.append)
+    assert seen[0].nit == 20
+    np.testing.assert_allclose(found.swarms.x, [CENTRE] * 6, atol=1e-2)

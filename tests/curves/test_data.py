@@ -31,6 +31,7 @@ GAPPY = np.where(IS_GAP, np.nan, CURVES)
 
 def test_one_curve_in_any_form(compilations):
     clean = fit(ydata=GAPPY[0])
+    fit(np.where(TIMES > 1, TIMES, np.nan))  # any gap in xdata needs a look at the model
     compilations.clear()
     index = np.arange(100, 130)
     for xdata, ydata in (
@@ -205,13 +206,40 @@ def from_the_start(t, slope, level):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, on_host], ids=["traced", "plain"])
 @pytest.mark.parametrize("f", [centred, from_the_start])
-def test_a_model_that_reads_its_points_together_never_sees_a_gap(f, wrap):
+def test_a_gap_in_ydata_never_changes_what_the_model_sees(f, wrap):
+    exact = f(TIMES, 2.0, 1.0)
+    late = np.where(TIMES > 0.5, exact, np.nan)
+    np.testing.assert_allclose(fit(TIMES, late, wrap(f), p0=None).x, [2, 1], rtol=1e-6)
+    np.testing.assert_allclose(
+        fit(TIMES, each([exact, late]), wrap(f), p0=None).x, [[2, 1]] * 2, rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, on_host], ids=["traced", "plain"])
+@pytest.mark.parametrize("f", [centred, from_the_start])
+def test_a_model_never_sees_a_point_that_is_dropped(f, wrap):
     late = np.where(TIMES > 0.5, CURVE, np.nan)
-    assert_like_scipy(fit(TIMES, late, wrap(f), p0=None), TIMES[8:], CURVE[8:], f, None)
+    options = {"f": wrap(f), "p0": None}
+    for found in (
+        fit(TIMES, late, nan_policy="omit", **options),
+        fit(np.where(TIMES > 0.5, TIMES, np.nan), CURVE, **options),
+    ):
+        assert_like_scipy(found, TIMES[8:], CURVE[8:], f, None)
     for xdata, ydata in ((TIMES, [CURVE, late]), (each([TIMES[8:], TIMES]), [CURVE[8:], CURVE])):
         if f is centred or xdata is TIMES:  # the filling of a short curve comes after its start
             with pytest.raises(ValueError, match="reads its points together"):
-                fit(xdata, each(ydata), wrap(f), p0=None)
+                fit(xdata, each(ydata), nan_policy="omit", **options)
+
+
+def test_inside_jit_a_model_never_sees_what_fills_a_gap_in_xdata():
+    late = np.where(TIMES > 0.5, TIMES, np.nan)
+    known = jax.jit(lambda y: fit(late, y, centred, p0=None))(CURVE)
+    assert_like_scipy(known, TIMES[8:], CURVE[8:], centred, None)
+
+    traced = jax.jit(jax.vmap(lambda x: fit(x, CURVE, centred, p0=None)))(np.stack([TIMES, late]))
+    assert traced.success.tolist() == [True, False] and "points together" in traced.message[1]
+    blind = jax.jit(lambda x: fit(each(x), CURVE))(np.stack([TIMES, late]))
+    assert blind.success.all() and blind.n_points.tolist() == [30, 22]
 
 
 def test_no_curve_and_strict_settings():

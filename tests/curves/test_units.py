@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+import jaxpso
 from jaxpso import curve_fit, each, least_squares, on_host
 from tests.curves.common import BOUNDS, CURVE, CURVES, TIMES, assert_like_scipy, decay, fit
 
@@ -168,3 +169,16 @@ def test_a_fit_that_its_budget_cuts_short_does_not_unpack():
     assert not short.success
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
         _popt, _pcov = short
+
+
+@pytest.mark.parametrize("lifetime", [5e-7, 5e-10, 5e-13])
+def test_plain_python_has_errors_for_a_tiny_parameter_above_a_bound_of_zero(lifetime):
+    def model(t, size, life):
+        with np.errstate(all="ignore"):
+            return size * np.exp(-t / life)
+
+    t = np.linspace(0, 4 * lifetime, 50)
+    y = np.random.default_rng(0).normal(model(t, 3, lifetime), 0.01)
+    _, covariance = optimize.curve_fit(model, t, y, [3, lifetime])
+    found = jaxpso.curve_fit(jaxpso.on_host(model), t, y, [3, lifetime], bounds=(0, [10, 1]))
+    np.testing.assert_allclose(found.stderr, np.sqrt(np.diag(covariance)), rtol=0.05)

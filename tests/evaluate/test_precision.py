@@ -9,7 +9,7 @@ import pytest
 
 import jaxpso
 from jaxpso import on_host
-from tests.common import CENTRE, LOWER, PSO, UPPER, bowl, numpy_bowl, solve
+from tests.common import CENTRE, LOWER, PSO, UPPER, assert_same_bits, bowl, numpy_bowl, solve
 
 AT_LEAST_TWO = on_host(lambda x, *_: 2 - x[0])
 
@@ -76,6 +76,10 @@ RUINED = {
     "a tiny factor": ({"fun": lambda x: 1e-50 * (x - 2) ** 2}, 2),
     "tiny data": ({"fun": lambda x, a: (x - a[1] / a[0]) ** 2, "args": np.r_[1e-50, 2e-50]}, 2),
     "large integers": ({"fun": lambda x, n: (x - n[1] / n[0]) ** 2, "args": 2**40 * COUNTS}, 9 / 7),
+    "a fixed cost": ({"fun": lambda x, c: c + abs(x - 1), "args": 1e9}, 1),
+    "a Julian date": ({"fun": lambda x, jd: (x - (jd - 2459000)) ** 2, "args": 2459000.37}, 0.37),
+    "a NumPy scalar": ({"fun": lambda x: (x + 1.7e9 - np.float64(1.7e9 + 2)) ** 2}, 2),
+    "densities": ({"fun": lambda x: -jnp.prod(jnp.exp(-((x - jnp.ones(30)) ** 2)) / 99)}, 1),
     "a product": ({"fun": lambda x, n: (x - n[0] * n[1] / 7e9) ** 2, "args": COUNTS}, 0.9),
 }
 
@@ -104,7 +108,120 @@ def test_ask_and_tell_refuse_what_32_bits_ruin():
     for call in (
         lambda: jaxpso.init(0, 1.7e9, 1.7e9 + 9),
         lambda: jaxpso.tell(state, 1e9 + numpy_bowl(np.asarray(jaxpso.ask(state)))),
+        lambda: jaxpso.tell(state, 1e7 + numpy_bowl(np.asarray(jaxpso.ask(state)))),
         lambda: jaxpso.step(state, lambda x, stamps: since(x[0], stamps), STAMPS),
     ):
         with pytest.raises(ValueError, match="jax_enable_x64"):
             call()
+
+
+def test_a_refusal_names_the_array():
+    def in_jit(fun, data):
+        return jax.eval_shape(lambda y: solve(fun, -5, 5, args=(y, data)), 1.0)
+
+    with pytest.raises(ValueError, match=r"rounding of args\[1\]\['times'\]"):
+        in_jit(
+            lambda x, y, data: y * since(x, data["times"]), {"ones": np.ones(3), "times": STAMPS}
+        )
+    with pytest.raises(ValueError, match=r"values \[1\.7.*closes over"):
+        in_jit(lambda x, y, _: y * since(x, jnp.asarray(STAMPS)), None)
+
+
+def ring(x):
+    return (x @ x - 1) ** 2 + 0.001 * x[0]
+
+
+# Float32 is right across these boxes, and too coarse at the minimum.
+ONLY_AT_THE_ANSWER = {
+    "a wide box": (lambda x: 1e6 + ((x - 1) ** 2).sum(), 1e5, [1, 1]),
+    "a weak coordinate": (lambda x: 1 + x[0] ** 2 + 1e-7 * (x[1] - 2) ** 2, 5, [0, 2]),
+    "a bent valley": (lambda x: 10 + ring(x), 5, [-1, 0]),
+}
+
+
+@pytest.mark.parametrize(
+    ("fun", "bound", "best"), ONLY_AT_THE_ANSWER.values(), ids=ONLY_AT_THE_ANSWER
+)
+def test_an_answer_that_float32_cannot_place_is_searched_again(fun, bound, best, tmp_path):
+    options = {"max_evals": 20_000, "checkpoint": tmp_path}
+    found = jaxpso.minimize(fun, [-bound] * 2, bound, **options)
+    assert found.x.dtype == np.float64 and found.x == pytest.approx(best, abs=2e-3)
+    again = jaxpso.minimize(fun, [-bound] * 2, bound, callback=pytest.fail, **options)
+    assert_same_bits(again, found)
+
+
+def test_one_problem_of_many_that_needs_float64_gets_it():
+    offsets = jaxpso.each(np.where(np.arange(100) == 41, 1e9, 0))
+    found = solve(lambda x, c: c + (x - 1) ** 2, -5, 5, args=offsets)
+    np.testing.assert_allclose(found.x, 1, atol=1e-3)
+
+
+def test_a_float64_guess_is_never_made_worse():
+    guess = np.float64(1.7e9 + 3.3)
+    assert solve(lambda x: (x - 1.7e9 - 3.3) ** 2, None, None, x0=guess).x == guess
+
+
+def test_a_product_of_whole_parameters_does_not_wrap():
+    space = jaxpso.Integer(1, 1000, shape=(4,))
+    found = solve(lambda n: jnp.abs(jnp.prod(n) / 1e10 - 1), space, None)
+    assert found.fun == pytest.approx(abs(np.prod(found.x, dtype=float) / 1e10 - 1), abs=1e-6)
+
+
+def test_a_noisy_cost_with_an_offset_goes_to_float64():
+    noisy = jaxpso.stochastic(lambda x, key: 1e9 + (x - 1) ** 2 + 0.01 * jax.random.normal(key))
+    assert solve(noisy, -5, 5).x == pytest.approx(1, abs=0.05)
+
+
+def test_data_that_is_lost_is_refused_although_no_float64_trace_shows_it():
+    start = jnp.zeros(())
+
+    def fun(x, stamps):
+        return jax.lax.scan(lambda total, _: (total + since(x, stamps), None), start, length=1)[0]
+
+    with pytest.raises(ValueError, match="cannot run in float64, since tracing it so raises"):
+        solve(fun, -5, 5, args=STAMPS + 0.5)
+
+
+def logistic_map(x):
+    return jax.lax.fori_loop(0, 200, lambda _, y: 3.9 * y * (1 - y), jax.nn.sigmoid(x))
+
+
+EVEN_STEPS = np.diff(np.linspace(1000, 1001, 101))
+SATURATING = 1 - np.exp(-np.linspace(1, 3, 10)[:, None] * np.linspace(0, 20, 50))
+HARMLESS = {
+    "even time steps": lambda x: (EVEN_STEPS * (x - 1) ** 2).sum(),
+    "a table that saturates": lambda x: (SATURATING * (x - 1) ** 2).sum(),
+    "a tiny guard": lambda x: (x - 1) ** 2 / (1 + x**2 + 1e-300) + 1e-300 * x,
+    "a narrow well": lambda x: -jnp.exp(-100 * (x - 1) ** 2),
+    "a plateau": lambda x: 1 - jax.nn.sigmoid(20 * x),
+    "an overflow far away": lambda x: jnp.cosh(30 * x),
+    "chaos": logistic_map,
+}
+
+
+@pytest.mark.parametrize("fun", HARMLESS.values(), ids=HARMLESS)
+def test_what_does_no_harm_runs_inside_jit(fun):
+    assert jax.eval_shape(lambda: solve(fun, -5, 5)).x.dtype == np.float32
+
+
+def test_step_follows_a_goal_that_settles_beside_a_column_that_is_never_read():
+    state = jaxpso.init(0, LOWER, UPPER, method=PSO)
+    data = {"goal": np.array([0.0, 2, 3]), "id": 10**12 + np.arange(9)}
+    for _ in range(200):
+        data["goal"] = data["goal"] + 0.1 * (1 - data["goal"])
+        state = jaxpso.step(state, lambda x, data: bowl(x, data["goal"]), data)
+    np.testing.assert_allclose(state.best_x, 1, atol=0.02)
+
+
+def test_a_fit_passes_complex_numbers_through_a_callback():
+    def model(t, phase):
+        z = (1 + 1j * t) * phase
+        like = jax.ShapeDtypeStruct(z.shape, z.dtype)
+        return jax.pure_callback(
+            lambda z: np.exp(np.asarray(z)), like, z, vmap_method="expand_dims"
+        ).imag
+
+    t = np.linspace(0, 1, 20)
+    assert jaxpso.curve_fit(
+        model, t, np.exp(0.7 + 0.7j * t).imag, bounds=(0, 1)
+    ).x == pytest.approx(0.7, rel=1e-9)

@@ -174,3 +174,25 @@ def test_a_gradient_outside_jit_is_not_compiled_one_operation_at_a_time(compilat
 def test_a_call_that_takes_no_derivative_traces_none(monkeypatch):
     monkeypatch.setattr("jaxpso._implicit.minimum.with_active_set", pytest.fail)
     assert jax.eval_shape(lambda b: solve(quadratic, args=(b,)).x, A[0]).shape == (3,)
+
+
+def test_at_a_kink_of_a_constraint_the_slope_is_nan_and_beside_it_right():
+    def lowest(size, centre):
+        cost = lambda x: ((x - centre) ** 2).sum()  # noqa: E731
+        within = lambda x: jnp.abs(x).sum() - size  # noqa: E731
+        return jaxpso.minimize(cost, [(-5, 5)] * 2, constraints=within, max_evals=3900).fun
+
+    centres = jnp.array([[3, 0.5], [3, 1.8], [3, 3]])
+    slopes = jax.vmap(jax.grad(lowest), (None, 0))(1.0, centres)
+    np.testing.assert_allclose(slopes, [np.nan, np.nan, -5], rtol=0.02)
+
+
+def test_the_walls_of_a_wide_box_are_not_active():
+    def best(budget):
+        cost = lambda x: -jnp.log(x[0]) - 2 * jnp.log(x[1])  # noqa: E731
+        found = jaxpso.minimize(
+            cost, jnp.zeros(2), 1000.0, constraints=lambda x: x.sum() - budget, max_evals=3900
+        )
+        return jnp.append(found.x, found.fun)
+
+    np.testing.assert_allclose(jax.jacfwd(best)(3.0), [1 / 3, 2 / 3, -1], atol=0.05)

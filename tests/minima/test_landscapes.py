@@ -121,3 +121,18 @@ def test_costs_that_are_not_finite():
     assert len(jaxpso.minima(fun, SQUARE, args=1.0, max_evals=20_000)) == 4
     nothing = jaxpso.minima(fun, SQUARE, args=0.0, max_evals=20_000)
     assert nothing.x.shape == (0, 2) and "No feasible point" in str(nothing)
+
+
+# Each has one minimum in the box from -5 to 5.
+WITH_ONE_MINIMUM = {
+    "a region that fails": (lambda x: jnp.where(x.sum() < 1, jnp.nan, x @ x), [0.5, 0.5]),
+    "a round hole": (lambda x: jnp.where(((x - 0.5) ** 2).sum() < 4, jnp.inf, x @ x), [-0.914] * 2),
+    "a bent crease": (lambda x: 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [1, 1]),
+    "a tilted ring with an offset": (lambda x: (x @ x - 1) ** 2 + 0.01 * x[0] + 100, [-1, 0]),
+}
+
+
+@pytest.mark.parametrize(("cost", "best"), WITH_ONE_MINIMUM.values(), ids=WITH_ONE_MINIMUM)
+def test_one_minimum_is_one_entry(cost, best):
+    found = jaxpso.minima(cost, [(-5, 5)] * 2, max_evals=100_000)
+    np.testing.assert_allclose(found.x, [best], atol=0.01)

@@ -103,6 +103,11 @@ def test_bowl(example, tmp_path):
     assert (tmp_path / "bowl.gif").read_bytes().startswith(b"GIF")
 
 
+def test_side_by_side(example):
+    rates, (length,), own_step = example("side_by_side")
+    assert rates == pytest.approx([0.4, 0.1], abs=0.003) and length == 382 and own_step == [1, 32]
+
+
 def test_sports_rating(example):
     fitted, true = zip(*example("sports_rating", "--games", 400), strict=True)
     assert fitted == pytest.approx(true, rel=0.1)

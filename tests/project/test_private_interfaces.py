@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from jaxpso._evaluate.traced import conversions
 from jaxpso._evaluate.traced.hoisting import Hoisted
-from jaxpso._jax import private_interfaces
+from jaxpso._jax import conversions, private_interfaces
 from jaxpso._jax.settings import Settings
 from jaxpso._placement.tiling import n_cores
 
@@ -25,6 +24,7 @@ def test_xla_knows_every_option():
     )
     lowered = jax.jit(jnp.sum).lower(np.ones(3, np.float32))
     assert lowered.compile(options)(np.ones(3, np.float32)) == 3
+    assert lowered.compile(private_interfaces.quickest_compilation())(np.ones(3, np.float32)) == 3
     with pytest.raises(jax.errors.JaxRuntimeError, match="xla_no_such_option"):
         lowered.compile({"xla_no_such_option": 1})
     compiled = private_interfaces.compile_with(lowered, {"xla_no_such_option": 1})
@@ -95,8 +95,16 @@ def test_the_settings_of_jax_can_be_read():
     assert inside.x64 and inside.debug_nans and inside.disable_jit and set(inside.guards) == {"log"}
 
 
-def test_the_source_of_a_converted_array_can_be_found():
-    wide, narrow = np.arange(3.0), np.arange(3, dtype=np.float32)
-    copy, view = jax.make_jaxpr(lambda x: x * wide + narrow)(narrow).consts
-    assert conversions.is_copy(copy) and not conversions.is_copy(view)
-    assert conversions.source_of(copy) is wide
+def test_jax_converts_every_numpy_array_through_the_function_that_is_replaced():
+    arrays = [np.arange(3.0) for _ in range(4)]
+
+    def fun(x):
+        total, _ = jax.lax.scan(lambda total, row: (total + row, None), x, arrays[0])
+        return total * arrays[1] + jnp.asarray(arrays[2]) + arrays[1], arrays[3]
+
+    before = jax._src.dtypes.canonicalize_value
+    with conversions.kept_apart(keeps_sources=True) as scope:
+        closed = jax.make_jaxpr(fun)(jnp.ones(3))
+    assert jax._src.dtypes.canonicalize_value is before
+    assert [id(source) for source, _ in scope.arrays] == list(map(id, arrays))
+    assert {id(conversion) for _, conversion in scope.arrays} == set(map(id, closed.consts))

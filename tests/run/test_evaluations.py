@@ -10,6 +10,8 @@ import pytest
 
 import jaxpso
 from jaxpso import Choice, Integer, Outcome, Real, Status, on_host
+from jaxpso._engine import pointwise_dialogue
+from jaxpso._surrogate.search import SurrogateSearch
 from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, python
 from tests.surrogate.common import search, valley
 
@@ -221,3 +223,31 @@ def test_a_damaged_line_costs_only_its_call(method, tmp_path):
 def test_a_swarm_keeps_only_the_calls_since_its_last_save(tmp_path):
     search(method=PSO, max_evals=160, checkpoint=tmp_path)
     assert len((tmp_path / "calls.log").read_text().splitlines()) == 1
+
+
+def test_a_rounded_table_with_an_active_constraint_is_used():
+    problem = jaxpso.on_host(lambda x: x[0] + x[1]), [0, 0], 2
+    rule = jaxpso.on_host(lambda x: 1 - 3 * x[0] * x[1])
+    first = jaxpso.minimize(*problem, constraints=rule, max_evals=80, history="evaluations")
+    known = first.evaluations.to_pandas().round(4)
+    found = jaxpso.minimize(*problem, constraints=rule, max_evals=5, known=known)
+    assert found.fun < first.fun + 0.01 and rule(found.x) <= 0 and "not used" not in found.message
+
+
+@pytest.mark.parametrize("name", ["known", "start"])
+def test_an_empty_cell_is_named(name):
+    table = pd.DataFrame({"a": [0.1, 0.2, 0.3], "b": [0.1, 0.2, None], "fun": [1, 2, 3]})
+    with pytest.raises(ValueError, match=f"{name} has an empty cell .* row 2, column 'b'"):
+        jaxpso.minimize(jaxpso.on_host(pytest.fail), {"a": 0, "b": 0}, 1, **{name: table})
+
+
+def test_a_surrogate_learns_from_a_bounded_part_of_a_large_table(monkeypatch):
+    monkeypatch.setattr(pointwise_dialogue, "_MOST_KNOWN", 50)
+    told = []
+    tell = SurrogateSearch.tell
+    monkeypatch.setattr(SurrogateSearch, "tell", lambda *both: told.append(tell(*both)))
+    x = np.linspace(-5, 5, 1000)
+    found = jaxpso.minimize(
+        jaxpso.on_host(np.square), -5, 5, known={"x": x, "fun": x**2}, max_evals=5
+    )
+    assert len(told) == 55 and found.fun <= np.min(x**2)

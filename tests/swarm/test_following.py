@@ -1,5 +1,6 @@
 """`step` and `as_optax` follow an objective that changes."""
 
+import functools
 import pickle
 import types
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import interpolate
 
 import jaxpso
 from jaxpso._evaluate.checksum import checksum
@@ -128,3 +130,30 @@ def test_every_bit_counts_in_the_checksum(words, bit):
     after = before.copy()
     after[bit // 32] ^= np.uint32(1 << bit % 32)
     assert jax.jit(checksum)([before]) != jax.jit(checksum)([after])
+
+
+@pytest.mark.parametrize("method", [PSO, jaxpso.Surrogate(4)], ids=["PSO", "Surrogate"])
+@pytest.mark.parametrize("through", ["closure", "args"])
+def test_step_follows_plain_python_whatever_has_changed(through, method):
+    def cost(x, curve):
+        return float((x - curve(0.5)) ** 2)
+
+    state = jaxpso.init(0, -10, 10, method=method, max_evals=400)
+    for goal in [1.0] * 15 + [-7.0] * 40:
+        curve = interpolate.CubicSpline([0, 1, 2], [goal] * 3)
+        if through == "args":
+            state = jaxpso.step(state, jaxpso.on_host(cost), curve)
+        else:
+            state = jaxpso.step(state, jaxpso.on_host(functools.partial(cost, curve=curve)))
+        assert state.best_fun == pytest.approx(cost(state.best_x, curve), rel=1e-3, abs=1e-9)
+    assert state.best_x == pytest.approx(-7, abs=0.1)
+
+
+def test_a_compiled_step_follows_what_plain_python_closes_over():
+    goal = [1.0]
+    cost = jaxpso.on_host(lambda x: (x - goal[0]) ** 2)
+    step = jax.jit(lambda state: jaxpso.step(state, cost))
+    state = jaxpso.init(0, -10, 10, method=PSO)
+    for goal[0] in [1.0] * 60 + [-7.0] * 60:
+        state = jax.block_until_ready(step(state))
+    assert state.best_x == pytest.approx(-7, abs=0.05)

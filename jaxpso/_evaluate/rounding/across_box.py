@@ -33,6 +33,7 @@ _MOST_PROBLEMS = 16  # of `each`, spread evenly over them
 _N_ROUNDS = 20  # of the short search
 _SHRINKING = 0.75  # of its region in each round
 _MOST_VALUES_SUMMARIZED = 1024  # of an array
+_FLOAT32_BITS = 24  # of its significand
 _MOST_REMEMBERED = 256  # kinds of data for one program
 
 
@@ -61,9 +62,9 @@ def _remembered(trace: Trace, box: Box | None, can_widen: bool) -> LostPrecision
     """A program that has passed is not compared again for data of the same sizes."""
     passed = trace.values.staged.program.passed_comparisons
     sources = [array for array, _ in trace.sources.arrays]
-    data = *trace.operands, *sources, np.array(trace.sources.numbers)
     sides = () if box is None else (box.start_lower, box.start_upper)
-    key = can_widen, *map(_magnitudes, (*data, *sides))
+    numbers = frozenset(map(_magnitudes_of_a_number, set(trace.sources.numbers)))
+    key = can_widen, numbers, *map(_magnitudes, (*trace.operands, *sources, *sides))
     if key in passed:
         return None
     with jax.core.eval_context(), np.errstate(all="ignore"):
@@ -89,7 +90,17 @@ def _magnitudes(data: Any) -> Hashable:
     high = float(np.fmax.reduce(values))
     with np.errstate(all="ignore"):
         error = float(np.fmax.reduce(np.abs(values.astype(np.float32) - values)))
-    return tuple(size and math.frexp(size)[1] // 4 + 0.5 for size in (low, high, high - low, error))
+    return tuple(map(_exponent, (low, high, high - low, error)))
+
+
+def _magnitudes_of_a_number(number: float) -> Hashable:
+    is_exact = (math.frexp(number)[0] * 2**_FLOAT32_BITS).is_integer()
+    return _exponent(number), is_exact
+
+
+def _exponent(size: float) -> int | None:
+    """To the base 16, so that it seldom changes while the data does."""
+    return math.frexp(size)[1] // 4 if size and math.isfinite(size) else None
 
 
 def _chosen_problems(n_problems: int) -> np.ndarray:
@@ -126,7 +137,7 @@ class _Comparison:
         self.rng = np.random.default_rng(0)
         rows = self.region.box
         self.shape = len(problems), N_POINTS, rows.lower.shape[-1]
-        positions = rows.start_lower + self.rng.uniform(size=self.shape) * rows.scale
+        positions: Any = rows.start_lower + self.rng.uniform(size=self.shape) * rows.scale
         if rows.x0 is not None:
             positions[:, :1] = rows.x0
         self.points = self.region.candidates(positions)

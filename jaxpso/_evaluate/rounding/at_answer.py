@@ -5,7 +5,8 @@ along a few directions. The search was misled if
 
 - the values that it saw there are not the true ones;
 - a step leads truly downhill, and float32 does not show that; or
-- it has come to rest where float32 is too coarse to place the minimum along some direction.
+- it has come to rest where float32 is too coarse to place the minimum along one of those
+  directions, or along a valley between them.
 
 A step that leads downhill in both precisions shows that the budget ended the search, and not the
 rounding. A false alarm costs only a second search, so nothing here leads to an error.
@@ -18,9 +19,10 @@ import numpy as np
 
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.rounding.across_box import can_be_compared
-from jaxpso._evaluate.rounding.pair import Pair, Values
+from jaxpso._evaluate.rounding.pair import Pair, Values, Version
 from jaxpso._evaluate.rounding.points import N_POINTS, Region
 from jaxpso._inputs import each
+from jaxpso._jax.integers import ceil_div
 
 _N_DIRECTIONS = (N_POINTS - 2) // 2
 _ANSWER = 0
@@ -36,6 +38,9 @@ _WHOLE_STEP = 1.25  # it reaches the next whole number, and passes the next key 
 # square root of this, times the step.
 _MOST_ROUNDING = 1e-3
 _MOST_ERROR_OF_A_GAIN = 0.1
+_MOST_DIMS_FOR_A_HESSIAN = 10  # it takes about the square of this in evaluations
+_SHARE_FOR_A_HESSIAN = 0.01  # of a step, so that a bent valley is straight
+_LEAST_COST_FOR_A_VALLEY = 1e-3  # of the steepest rise
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 _FLOAT64_NOISE = 1e-13  # a difference of less than this share of a cost is itself rounding
 _MOST_ANSWERS_AT_ONCE = 1024
@@ -66,8 +71,14 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
             with contextlib.suppress(Exception):
                 coarse = _joined([pair.coarse(problems, points) for pair in pairs])
                 fine = _joined([pair.fine(problems, points) for pair in pairs])
-                if _disagree(coarse, fine, points):
+                verdict = _verdict(coarse, fine, points)
+                if verdict.is_misled:
                     return True
+                if verdict.is_at_rest.any() and not fine.constraints.shape[-1]:
+                    valley = _rise_along_the_valley(pairs[0].fine, problems, points, region)
+                    error = _FLOAT32_EPS / 2 * np.abs(fine.costs[:, _ANSWER, 0])
+                    if (verdict.is_at_rest & (error > _MOST_ROUNDING * valley)).any():
+                        return True
     return False
 
 
@@ -79,11 +90,7 @@ def _around(answers: np.ndarray, region: Region) -> np.ndarray:
     box = region.box
     answers = answers.astype(float)[:, None]
     centre = region.positions(answers)
-    size = np.maximum(np.abs(centre), 1)
-    lengths = np.minimum(_STEP * (box.upper - box.lower), _LONGEST_STEP * size)
-    lengths = np.minimum(lengths, np.maximum(_STEP * box.scale, _STEP * size))
-    if box.integral is not None:
-        lengths = np.where(box.integral, np.maximum(lengths, _WHOLE_STEP), lengths)
+    lengths = _step_lengths(centre, region)
     coordinates = np.arange(answers.shape[-1])
     steps = lengths * (coordinates % _N_DIRECTIONS == np.arange(_N_DIRECTIONS)[:, None])
     steps = np.concatenate([steps, -steps], -2)
@@ -93,15 +100,32 @@ def _around(answers: np.ndarray, region: Region) -> np.ndarray:
     return np.concatenate([answers, answers, moved], 1)
 
 
+def _step_lengths(centre: np.ndarray, region: Region) -> np.ndarray:
+    box = region.box
+    size = np.maximum(np.abs(centre), 1)
+    # Without walls, the answer may lie far outside the region where the search started.
+    widths = np.minimum(box.upper - box.lower, np.maximum(box.scale, size))
+    lengths = np.minimum(_STEP * widths, _LONGEST_STEP * size)
+    if box.integral is None:
+        return lengths
+    return np.where(box.integral, np.maximum(lengths, _WHOLE_STEP), lengths)
+
+
 def _joined(values: list[Values]) -> Values:
     return Values(*(np.concatenate(parts, -1) for parts in zip(*values, strict=True)))
 
 
-def _disagree(coarse: Values, fine: Values, points: np.ndarray) -> bool:
+class _Verdict(NamedTuple):
+    is_misled: bool
+    # For each answer: no step leads downhill, and the cost is large enough to hide a long valley.
+    is_at_rest: np.ndarray = np.zeros(0, bool)
+
+
+def _verdict(coarse: Values, fine: Values, points: np.ndarray) -> _Verdict:
     if _has_wrong_values(np.concatenate(coarse, -1), np.concatenate(fine, -1)):
-        return True
+        return _Verdict(True)
     if not fine.costs.shape[-1]:
-        return False
+        return _Verdict(False)
     seen = coarse.costs[..., 0]
     true = fine.costs[..., 0]
     # A point counts as a better one only if it breaks no constraint more than the answer does.
@@ -110,28 +134,71 @@ def _disagree(coarse: Values, fine: Values, points: np.ndarray) -> bool:
     is_rounded = (points[:, _GUESS] != points[:, _GUESS].astype(np.float32)).any(-1)
     beats_the_answer = true[:, _GUESS] < seen[:, _ANSWER] - np.abs(seen[:, _ANSWER]) / 2
     if (is_rounded & is_allowed[:, _GUESS] & beats_the_answer).any():
-        return True  # a result is never to be worse than the guess
+        return _Verdict(True)  # a result is never to be worse than the guess
 
     seen_rises = seen[:, _STEPS] - seen[:, _ANSWER, None]
     true_rises = true[:, _STEPS] - true[:, _ANSWER, None]
     true_rises[np.abs(true_rises) <= _FLOAT64_NOISE * np.abs(true[:, _ANSWER, None])] = 0
-    errors = np.abs(seen_rises - true_rises)
+    # Two costs may be rounded alike by luck, so the error is at least that of the answer's cost.
+    least_error = _FLOAT32_EPS / 2 * np.abs(true[:, _ANSWER, None])
+    errors = np.maximum(np.abs(seen_rises - true_rises), least_error)
 
     gains = np.where(is_allowed[:, _STEPS], -true_rises, 0)
     best = np.arange(len(gains)), gains.argmax(1)
     has_gain = gains[best] > 0
     sees_gain = has_gain & (errors[best] < _MOST_ERROR_OF_A_GAIN * gains[best])
     if (has_gain & ~sees_gain).any():
-        return True
+        return _Verdict(True)
 
-    # Two costs may be rounded alike by luck, so the error is at least that of the answer's cost.
-    errors = np.maximum(errors, _FLOAT32_EPS / 2 * np.abs(true[:, _ANSWER, None]))
     is_compared = np.isfinite(errors) & (true_rises != 0)
     errors, rises = (
         np.where(is_compared, own, 0).reshape(len(own), 2, -1).max(1)
         for own in (errors, np.abs(true_rises))
     )
-    return bool(((errors > _MOST_ROUNDING * rises) & ~sees_gain[:, None]).any())
+    is_too_coarse = ((errors > _MOST_ROUNDING * rises) & ~sees_gain[:, None]).any()
+    may_hide_a_valley = np.abs(true[:, _ANSWER]) > _LEAST_COST_FOR_A_VALLEY * rises.max(1)
+    return _Verdict(bool(is_too_coarse), ~has_gain & may_hide_a_valley)
+
+
+def _rise_along_the_valley(
+    cost: Version, problems: np.ndarray, points: np.ndarray, region: Region
+) -> np.ndarray:
+    """Of one step along the flattest direction at each answer, by a Hessian from differences.
+
+    Whole numbers and coordinates near a wall take no part. It is infinite where it is not known.
+    """
+    box = region.box
+    n_dims = points.shape[-1]
+    if not 1 < n_dims <= _MOST_DIMS_FOR_A_HESSIAN:
+        return np.full(len(points), np.inf)
+    answers = points[:, :1]
+    centre = region.positions(answers)
+    lengths = _SHARE_FOR_A_HESSIAN * _step_lengths(centre, region)
+    is_free = (centre - 2 * lengths > box.lower) & (centre + 2 * lengths < box.upper)
+    if box.integral is not None:
+        is_free &= ~box.integral
+    if box.logarithmic is not None:
+        lengths = np.where(box.logarithmic, lengths * answers, lengths)
+
+    i, j = np.triu_indices(n_dims)
+    steps = np.where(is_free, lengths, 0) * (np.eye(n_dims)[i] + np.eye(n_dims)[j])
+    offsets = np.concatenate([0 * answers, steps, -steps], 1)
+    n_batches = ceil_div(offsets.shape[1], N_POINTS)
+    probes = answers + offsets[:, np.arange(n_batches * N_POINTS) % offsets.shape[1]]
+    batches = [cost(problems, batch).costs[..., 0] for batch in np.split(probes, n_batches, 1)]
+    costs = np.concatenate(batches, 1)[:, : offsets.shape[1]]
+
+    # The second difference along a + b is aᵀHa + 2aᵀHb + bᵀHb.
+    bends = np.zeros((len(points), n_dims, n_dims))
+    bends[:, i, j] = bends[:, j, i] = (costs[:, 1:] - costs[:, :1]).reshape(-1, 2, len(i)).sum(1)
+    own = np.diagonal(bends, axis1=1, axis2=2) / 4
+    hessian = (bends - own[:, None] - own[:, :, None]) / 2
+    # A coordinate that changes nothing has no minimum to be placed.
+    largest = np.abs(hessian).max((1, 2), keepdims=True)
+    hessian += np.eye(n_dims) * (own == 0)[:, None] * largest
+    is_known = np.isfinite(hessian).all((1, 2)) & (largest[:, 0, 0] > 0)
+    curvatures = np.linalg.eigvalsh(np.where(is_known[:, None, None], hessian, 0))
+    return np.where(is_known, np.abs(curvatures).min(1) / 2 / _SHARE_FOR_A_HESSIAN**2, np.inf)
 
 
 def _has_wrong_values(coarse: np.ndarray, fine: np.ndarray) -> bool:

@@ -273,7 +273,12 @@ class Trace:
         if self.beside:
             keys = [_key()] if self.wants_key else []
             point, keys = match_sharding((jnp.zeros_like(point), keys), self.beside)
-        with full_products(), conversions.kept_apart(keeps_sources=True) as sources:
+        # A number may overflow as JAX rounds it. If that matters, float64 will show it.
+        with (
+            full_products(),
+            conversions.kept_apart(keeps_sources=True) as sources,
+            np.errstate(over="ignore"),
+        ):
             closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*operands, *keys, point)
         if any(isinstance(jax.typeof(c), jax.ref.AbstractRef) for c in closed.consts):
             raise TypeError(

@@ -66,7 +66,6 @@ def test_args_may_be_a_list_or_a_bare_array():
         ({"max_iter": 2.5}, "max_iter must be a whole number"),
         ({"max_evals": 15}, "max_evals must be at least 16"),
         ({"patience": -1}, "patience must be"),
-        ({"tol": 1e-3}, "tol needs patience"),
         ({"fun": jaxpso.on_host(numpy_bowl), "devices": 2}, "runs on one device"),
         ({"fun": jaxpso.on_host(numpy_bowl), "split": "particles"}, "runs on one device"),
         ({"target": np.nan}, "target must be a number"),

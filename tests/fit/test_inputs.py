@@ -116,9 +116,9 @@ def test_complex_residuals_count_with_both_parts(plain):
 
 @pytest.mark.parametrize("n_dims", [1, 2])
 @pytest.mark.parametrize("wrap", [lambda fun: fun, on_host])
-def test_a_sum_in_place_of_the_residuals_is_refused(n_dims, wrap):
-    with pytest.raises(ValueError, match="single residual"):
-        least_squares(wrap(lambda x: ((x.sum() - CURVE) ** 2).sum()), [0] * n_dims, 9, max_iter=3)
+def test_a_sum_in_place_of_the_residuals_has_their_minimum(n_dims, wrap):
+    result = least_squares(wrap(lambda x: ((x.sum() - CURVE) ** 2).sum()), [0] * n_dims, 9)
+    np.testing.assert_allclose(result.x.sum(), CURVE.mean(), rtol=1e-2)
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, on_host])

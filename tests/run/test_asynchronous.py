@@ -87,7 +87,7 @@ def test_max_time_ctrl_c_and_an_error_keep_what_has_ended(method, threads, tmp_p
     assert interrupted.status == Status.INTERRUPTED and 20 < interrupted.nfev <= 30
     spy = Spy(valley)
     whole = search(spy, **options)
-    assert whole.nfev == len(whole.evaluations) == 60 and len(spy.points) == 61 - interrupted.nfev
+    assert whole.nfev == len(whole.evaluations) == 60 and len(spy.points) == 62 - interrupted.nfev
 
 
 def test_own_workers_with_timeouts_and_skipped_failures():

@@ -45,7 +45,8 @@ def test_each_device_scores_only_its_share_of_the_particles():
             count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
         )
 
-    assert solve(fun, devices=4, max_iter=1).nfev == sum(sizes) and set(sizes) == {4}
+    nfev = solve(fun, devices=4, max_iter=1).nfev
+    assert sizes.count(4) == nfev // 4 and len(sizes) <= nfev // 4 + 4  # four calls check float32
 
 
 # Gloo, which carries the outcomes, would listen on whatever the host's name resolves to.

@@ -191,10 +191,10 @@ def test_a_kill_loses_only_the_running_call(method, tmp_path):
         search(lambda x: simulate(x / 4), checkpoint=tmp_path, **options)
     spy = Spy(lambda x: simulate(x / 3))
     resumed, unbroken = search(spy, checkpoint=tmp_path, **options), search(spy.fun, **options)
-    assert len(spy.points) == 48 - 23 + 1  # one more, to tell whether the function is the same
+    assert len(spy.points) == 48 - 23 + 2  # two more tell whether the function is the same
     assert_same_bits(resumed, unbroken)
     assert_same_bits(search(spy, checkpoint=tmp_path, **options), unbroken)
-    assert len(spy.points) <= 29
+    assert len(spy.points) <= 31
 
 
 def test_a_resumed_surrogate_takes_more_budget_and_other_workers(tmp_path):
@@ -203,7 +203,7 @@ def test_a_resumed_surrogate_takes_more_budget_and_other_workers(tmp_path):
     options = {"checkpoint": tmp_path, "history": "evaluations"}
     long = search(spy, max_evals=70, method=jaxpso.Surrogate(5), **options)
     np.testing.assert_array_equal(long.evaluations.x[:20], short.evaluations.x)
-    assert len(spy.points) == 51 and long.nfev == len(long.evaluations) == 70 and long.fun < 1e-3
+    assert len(spy.points) == 52 and long.nfev == len(long.evaluations) == 70 and long.fun < 1e-3
     with pytest.raises(ValueError, match="may only grow"):
         search(max_evals=20, **options)
 

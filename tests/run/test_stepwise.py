@@ -21,7 +21,8 @@ def test_another_cost_compiles_only_itself_and_gets_its_own_answer(compilations)
     compilations.clear()
     other = solve(lambda x: jnp.sum(jnp.abs(x - 2) ** 1.5), **SHORT)
     np.testing.assert_allclose(other.x, 2, atol=1e-3)
-    assert [details["fun_name"] for details in compilations] == ["jit(evaluate)"]
+    names = sorted(details["fun_name"] for details in compilations)
+    assert names == ["jit(at)", "jit(at)", "jit(evaluate)"]  # the first two check float32
 
 
 def test_a_run_that_is_cut_and_resumed_gives_the_same_bits(tmp_path):

@@ -94,7 +94,8 @@ def test_only_a_change_costs_evaluations(kind):
         state = jaxpso.step(state, fun, goal)
         np.testing.assert_allclose(state.best_fun, bowl(state.best_x, place), rtol=1e-5)
         counts.append(len(calls))
-    assert counts[1] == counts[2] == counts[4] == 16 < counts[3]
+    # The swarm has 16 particles, and its best point is looked at again.
+    assert counts[1] == counts[2] == counts[4] == 17 < counts[3]
 
 
 def test_the_surrogate_forgets_the_costs_of_other_arguments():

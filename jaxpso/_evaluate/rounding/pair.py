@@ -5,7 +5,7 @@ Usually they are the function's float32 and float64 traces. Two cases need other
 - Random draws differ between the precisions, and the caller's tracers have no value to compute
   with. Then both versions are the float64 trace, and one of them reads rounded data.
 - Some functions cannot be traced in float64 at all. Then both versions are the float32 trace, and
-  one of them reads data that was rounded in the other direction.
+  one of them reads data that was partly rounded in the other direction.
 """
 
 import contextlib
@@ -134,7 +134,10 @@ def _rounded_the_other_way(trace: Trace) -> Version:
 
 
 def _other_neighbour(data: Any) -> Any:
-    """Of the two float32 values around each float64 one, this takes the farther."""
+    """Rounds float64 data to float32, but about half of its values to the farther neighbour.
+
+    If all went the other way, values that round to the same number would still have no difference.
+    """
     if isinstance(data, Each):
         return data if _is_tracer(data) else each.lazily(_other_neighbour, data)
     if not isinstance(data, np.ndarray | float):
@@ -145,7 +148,8 @@ def _other_neighbour(data: Any) -> Any:
     with np.errstate(all="ignore"):
         nearest = wide.astype(np.float32)
         other = np.nextafter(nearest, np.where(wide > nearest, np.inf, -np.inf).astype(np.float32))
-    return np.where(wide == nearest, nearest, other)
+    stays = np.random.default_rng(0).uniform(size=wide.shape) < 0.5  # the first value never does
+    return np.where(stays | (wide == nearest), nearest, other)
 
 
 @memo.cached

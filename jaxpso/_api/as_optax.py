@@ -25,7 +25,7 @@ from jaxpso._inputs import checks, narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import without_explicit_axes
-from jaxpso._jax.trees import PyTree
+from jaxpso._jax.trees import PyTree, is_traced
 from jaxpso._numerics.draws import key_words
 from jaxpso._problem.budget import Budget
 from jaxpso._space.bounds import read_bounds
@@ -142,6 +142,8 @@ def as_optax(
             narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
+            if functions.host is not None and not is_traced(state.step) and state.step == 0:
+                functions.host.due.add("first costs")
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions).calling(functions.host)
             read = contents(functions) if reevaluate or isinstance(loss, Stochastic) else None

@@ -115,11 +115,7 @@ def minima(
 
     def search(flat: FlatProblem) -> tuple[Minima, Answers | None]:
         _require_a_landscape(flat)
-        found = _search(flat, options, reach)
-        if found.status != Status.MAX_EVALS:
-            return found, None
-        points = np.transpose(list(found._columns.values()))
-        return found, Answers(np.zeros(len(points), int), points)
+        return _search(flat, options, reach)
 
     with at_home(options.direct):
         return in_enough_precision(problem, options, users, search)
@@ -139,7 +135,8 @@ def _require_a_landscape(flat: FlatProblem) -> None:
         raise ValueError("minima waits for whole batches, so it takes no asynchronous=True.")
 
 
-def _search(flat: FlatProblem, options: Options, within: float) -> Minima:
+def _search(flat: FlatProblem, options: Options, within: float) -> tuple[Minima, Answers | None]:
+    """The minima, and all points where a search has ended. A plateau may be due to rounding."""
     batches = Batches(flat, options)
     rounds = None
 
@@ -156,10 +153,11 @@ def _search(flat: FlatProblem, options: Options, within: float) -> Minima:
                         bar.set_postfix_str(f"minima={rounds.minima().point.size}", refresh=False)
                         bar.update(batches.n_evals - bar.n)
         except CutShortError as cut:
-            return result(cut.status)
+            return result(cut.status), None
         except KeyboardInterrupt:
-            return result(Status.INTERRUPTED)
+            return result(Status.INTERRUPTED), None
         except BaseException as error:
             vars(error)["jaxpso_result"] = result(Status.ERROR)
             raise
-    return result(Status.MAX_EVALS)
+    ends = rounds.known.ends.point.x
+    return result(Status.MAX_EVALS), Answers(np.zeros(len(ends), int), ends)

@@ -3,15 +3,19 @@
 import contextlib
 import functools
 import importlib.metadata
+import random
 import types
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
 
 _MOST_DEPTH = 5  # of objects within objects that cannot be pickled as a whole
+_GENERATORS = np.random.RandomState, np.random.Generator, random.Random
+_ATOMS = {int, float, str, bytes, bool, type(None), type, types.ModuleType, types.FunctionType}
 
 
 def checksum(args: tuple[Any, ...]) -> str:
@@ -40,10 +44,28 @@ def _versions() -> str:
 def _hash(value: Any, depth: int) -> str:
     """What cannot be pickled, as a lambda or a lock cannot, counts by its type and its parts."""
     joblib = checks.import_extra("joblib", "checkpoint", "joblib")
-    with contextlib.suppress(Exception):  # an object's own code may raise anything
-        return joblib.hash(value)
+    if isinstance(value, _GENERATORS):
+        return "a random generator"
+    if isinstance(value, frozenset):
+        value = set(value)
+    if not _holds_what_varies(value, _MOST_DEPTH):
+        with contextlib.suppress(Exception):  # an object's own code may raise anything
+            return joblib.hash(value)
     parts = [_hash(part, depth - 1) for part in _parts(value)] if depth else []
     return joblib.hash([type(value).__name__, parts])
+
+
+def _holds_what_varies(value: Any, depth: int) -> bool:
+    """Whether a part has another pickle in each process.
+
+    The order of a frozenset does, and so does NumPy's own generator, which every distribution of
+    SciPy holds.
+    """
+    parts = (part for part in _parts(value) if type(part) not in _ATOMS) if depth else ()
+    return any(
+        isinstance(part, (frozenset, *_GENERATORS)) or _holds_what_varies(part, depth - 1)
+        for part in parts
+    )
 
 
 def _parts(value: Any) -> list[Any]:

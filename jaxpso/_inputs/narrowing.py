@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 # The share of the differences between costs that rounding may take. A smooth minimum is then
-# found to the square root of this, which is a hundredth of the region that was sampled.
-_MOST_ROUNDING_OF_COSTS = 1e-4
+# found to the square root of this, which is a thirtieth of the region that was sampled.
+_MOST_ROUNDING_OF_COSTS = 1e-3
 _SAME_IN_FLOAT64 = 1e-13  # costs that are closer than this differ only by their own rounding
+_PENALTY = 100  # times the size of the lowest cost
+_LEAST_ORDINARY = 4  # costs below that; fewer may be close by chance
 
 
 class Float32Error(ValueError):
@@ -41,14 +43,20 @@ def lost_in_costs(costs: np.ndarray) -> LostPrecision | None:
     """
     costs = costs[np.isfinite(costs)].astype(float)
     with np.errstate(over="ignore"):
-        rounded = costs.astype(np.float32).astype(float)
-    is_in_range = np.isfinite(rounded)
+        is_in_range = np.isfinite(costs.astype(np.float32))
     if not is_in_range.any():
         return LostPrecision("The first costs overflow") if costs.size else None
 
     # A cost that alone overflows is a penalty, and does as well as a failed evaluation.
     costs = costs[is_in_range]
-    rounded = rounded[is_in_range]
+    # A huge penalty would hide what happens to the other costs.
+    ordinary = costs[np.abs(costs) <= _PENALTY * abs(costs.min())]
+    lost = _lost_differences(ordinary) if len(ordinary) >= _LEAST_ORDINARY else None
+    return lost or _lost_differences(costs)
+
+
+def _lost_differences(costs: np.ndarray) -> LostPrecision | None:
+    rounded = costs.astype(np.float32).astype(float)
     rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0  # as XLA does
     spread = np.ptp(costs)
     error = np.ptp(rounded - costs)

@@ -33,8 +33,8 @@ _LEAST_RISE_OF_A_VALLEY = 300  # times the rounding
 _LOW_HILL = 0.1  # a quantile of the landscape
 
 
-def made(ended: Searches, known: Known) -> Searches:
-    """The nudged searches of those that have just converged."""
+def made(ended: Searches, known: Known) -> tuple[Searches, Known]:
+    """Nudges the searches that have just converged. Any that need no nudge go into `known`."""
     hills = known.hills
     batches = hills.batches
     best = ended.best
@@ -54,26 +54,34 @@ def made(ended: Searches, known: Known) -> Searches:
         way=way,
         is_creased=creases.are_creased(best, rounding, batches),
     )
-    ended = _at_the_bottom(ended._replace(claim=claim), known)
+    ended, known = _at_the_bottom(ended._replace(claim=claim), known)
     nudged = _nudged(ended, batches)
     rise = nudged.best.cost - ended.claim.point.cost
-    return nudged._replace(claim=ended.claim._replace(rise=rise))
+    return nudged._replace(claim=ended.claim._replace(rise=rise)), known
 
 
-def _at_the_bottom(ended: Searches, known: Known) -> Searches:
+def _at_the_bottom(ended: Searches, known: Known) -> tuple[Searches, Known]:
     """Moves each claim in a crease down along that, and leaves out those that reach no minimum."""
     claim = ended.claim
     rows = np.flatnonzero(claim.is_creased)
     if not len(rows):
-        return ended
+        return ended, known
     own = take(claim, rows)
     bottoms = known.minima().point
     batches = known.hills.batches
     # The spread of a search that has stalled shows the steep sides, and is far above the rounding.
     rounding = _ROUNDING_MARGIN * np.finfo(batches.box.dtype).eps * np.abs(own.point.cost)
-    lowest, is_minimum = creases.followed_down(own.point, own.way, rounding, bottoms, batches)
-    ended = ended._replace(claim=claim._replace(point=put(claim.point, rows, lowest)))
-    return take(ended, np.setdiff1d(np.arange(ended.size), rows[~is_minimum]))
+    bottom = creases.followed_down(own.point, own.way, rounding, bottoms, batches)
+    claim = claim._replace(point=put(claim.point, rows, bottom.point))
+
+    # In two dimensions a crease is a line, so the bottom of its profile needs no other test.
+    is_proven = bottom.has_moved & bottom.is_settled & (np.count_nonzero(batches.width) == 2)
+    if is_proven.any():
+        proven = take(claim, rows[is_proven])
+        known = known.add(_ends(proven, np.zeros(proven.point.size, bool), known.hills))
+    is_done = is_proven | (bottom.has_moved & ~bottom.is_settled)
+    others = np.setdiff1d(np.arange(ended.size), rows[is_done])
+    return take(ended._replace(claim=claim), others), known
 
 
 def judged(running: Searches, known: Known) -> tuple[Searches, Known]:

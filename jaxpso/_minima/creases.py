@@ -8,6 +8,7 @@ crease. So the lowest points in planes give the profile along it, and that profi
 """
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,14 @@ _MOST_ROUNDS = 12  # of a search in a plane
 _N_DIRECTIONS = 3  # that are tried first, since a plane along the crease does not cross it
 # Four times as far from a smooth minimum, the cost has risen 16 times as much. At a kink, 4 times.
 _LEAST_SMOOTH_GROWTH = 8
+
+
+class Bottom(NamedTuple):
+    """Where creases have been followed to. Every field has a row for each."""
+
+    point: Points
+    has_moved: np.ndarray
+    is_settled: np.ndarray  # nothing lower was found beside it
 
 
 def are_creased(ends: Points, rounding: np.ndarray, batches: Batches) -> np.ndarray:
@@ -53,8 +62,8 @@ def are_creased(ends: Points, rounding: np.ndarray, batches: Batches) -> np.ndar
 
 def followed_down(
     ends: Points, way: np.ndarray, rounding: np.ndarray, bottoms: Points, batches: Batches
-) -> tuple[Points, np.ndarray]:
-    """The lowest point along the crease of each end, and whether that is a minimum.
+) -> Bottom:
+    """The lowest point along the crease of each end.
 
     `way` is a first guess of each crease's direction. An end is given up when it comes to one of
     the known `bottoms`, or is still going down when its strides or the budget run out.
@@ -86,7 +95,7 @@ def followed_down(
             )
             untried = stuck[~has_moved[stuck]]
             way[untried] = _across(way[untried], batches)
-    return ends, is_settled | ~has_moved
+    return Bottom(ends, has_moved, is_settled)
 
 
 def have_no_pass(high: Points, low: Points, rounding: np.ndarray, batches: Batches) -> np.ndarray:

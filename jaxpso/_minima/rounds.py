@@ -66,7 +66,8 @@ class Rounds:
         self.running = joined(take(running, ~has_converged), parked)
         if (ended := take(running, has_converged & running.best.is_feasible)).size:
             self.lives += ended.age.tolist()
-            self.running = joined(self.running, claims.made(ended, self.known))
+            nudged, self.known = claims.made(ended, self.known)
+            self.running = joined(self.running, nudged)
         return True
 
     def _admit(self) -> None:

@@ -1,5 +1,6 @@
 """Reads `known`: results in hand, which the search uses without evaluating them again."""
 
+import decimal
 import functools
 import itertools
 from collections.abc import Mapping
@@ -20,7 +21,8 @@ from jaxpso._space.columns import clean_headers
 from jaxpso._space.guesses import read_table
 from jaxpso._space.layout import Layout
 
-_ROUNDED = 0.05  # a true cost may differ from a known one by this share
+_ROUNDED = 0.05  # of the usual difference between known values: a true one may be so far off
+_FLOAT32_ROUNDING = 1e-6  # as a share of a cost
 _MOST_CONFIRMED = 8
 
 
@@ -144,7 +146,7 @@ def confirm(host: Host) -> None:
 def _is_false(claimed: Point, true: Point, claims: list[float], host: Host) -> bool:
     """Whether rounding cannot explain how the values of a known point differ from the true ones."""
     costs = np.array([cost for cost in claims if np.isfinite(cost)])
-    allowed = _ROUNDED * max(abs(claimed.cost), np.ptp(np.quantile(costs, [0, 0.5])))
+    allowed = max(_rounding_of(claimed.cost), _ROUNDED * np.ptp(np.quantile(costs, [0, 0.75])))
     if not (true.is_spared or claimed.is_spared or abs(true.cost - claimed.cost) <= allowed):
         return True
     if (true.violation > 0) == (claimed.violation > 0):
@@ -155,6 +157,14 @@ def _is_false(claimed: Point, true: Point, claims: list[float], host: Host) -> b
     values = np.abs(np.concatenate([part for part in parts if part is not None], axis=None))
     usual = values[np.isfinite(values)].mean() if np.isfinite(values).any() else 0
     return not np.abs(true.limits() - claimed.limits()).max() <= _ROUNDED * usual
+
+
+def _rounding_of(cost: float) -> float:
+    """How far off a cost may be by the digits that it shows, if its point was rounded as much."""
+    if not np.isfinite(cost):
+        return 0.0
+    last_digit = 10.0 ** int(decimal.Decimal(str(cost)).normalize().as_tuple().exponent)
+    return float(np.clip(10 * last_digit, _FLOAT32_ROUNDING * abs(cost), _ROUNDED * abs(cost)))
 
 
 def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 import jaxpso
 from jaxpso import each, on_host
@@ -85,6 +86,28 @@ def test_an_object_in_args_counts_by_its_contents(penalty, tmp_path):
     assert_same_bits(run(9.0), run(9.0))
     with pytest.raises(ValueError, match="an object in args has other contents"):
         run(8.0)
+
+
+def test_a_distribution_counts_by_its_parameters_and_not_by_numpys_generator(tmp_path):
+    def run(mean, seed):
+        density = scipy.stats.norm(mean, 1)
+        density.random_state = seed
+        fun = on_host(lambda x, density: -density.logpdf(x).sum())
+        return solve(fun, args=(density,), max_iter=3, checkpoint=tmp_path)
+
+    assert_same_bits(run(1.0, seed=0), run(1.0, seed=1))
+    with pytest.raises(ValueError, match="an object in args has other contents"):
+        run(2.0, seed=0)
+
+
+def test_the_order_within_a_frozenset_does_not_count(tmp_path):
+    def run(*members):
+        rules = types.SimpleNamespace(members=frozenset(members))
+        fun = on_host(lambda x, _: numpy_bowl(x))
+        return solve(fun, args=(rules,), max_iter=3, checkpoint=tmp_path)
+
+    assert list(frozenset([0, 8])) != list(frozenset([8, 0]))
+    assert_same_bits(run(0, 8), run(8, 0))
 
 
 def test_an_object_that_the_run_itself_changes_is_still_the_same(tmp_path):

@@ -98,9 +98,9 @@ def test_ordinary_data_stays_in_the_precision_of_jax():
     assert solve(args=CENTRE).x.dtype == np.float32
 
 
-def test_a_function_that_needs_64_bits_and_cannot_have_them_is_refused():
-    with pytest.raises(ValueError, match="cannot run in float64, since it computes in float32"):
-        solve(lambda x, stamps: since(x.astype(jnp.float32), stamps), -5, 5, args=STAMPS)
+def test_a_cast_to_float32_does_not_keep_a_function_there():
+    result = solve(lambda x, stamps: since(x.astype(jnp.float32), stamps), -5, 5, args=STAMPS)
+    np.testing.assert_allclose(result.x, 2.95, atol=1e-3)
 
 
 def test_ask_and_tell_refuse_what_32_bits_ruin():
@@ -172,14 +172,63 @@ def test_a_noisy_cost_with_an_offset_goes_to_float64():
     assert solve(noisy, -5, 5).x == pytest.approx(1, abs=0.05)
 
 
-def test_data_that_is_lost_is_refused_although_no_float64_trace_shows_it():
+def in_a_float32_loop(fun):
+    """Its carry is a float32 array, so that it cannot be traced in float64."""
     start = jnp.zeros(())
+    return lambda *a: jax.lax.scan(lambda total, _: (total + fun(*a), None), start, length=1)[0]
 
-    def fun(x, stamps):
-        return jax.lax.scan(lambda total, _: (total + since(x, stamps), None), start, length=1)[0]
 
-    with pytest.raises(ValueError, match="cannot run in float64, since tracing it so raises"):
-        solve(fun, -5, 5, args=STAMPS + 0.5)
+def with_a_float32_buffer(change):
+    buffer = jnp.zeros(2)
+    return lambda x: 1e9 + jax.nn.relu(change(buffer, (x - 2.95) ** 2)).sum()
+
+
+def with_a_fixed_key():
+    draw = float(jax.random.normal(jax.random.key(1)))
+    return lambda x: 1e9 + (x - 2.95 - draw + jax.random.normal(jax.random.key(1))) ** 2
+
+
+TIED_TO_FLOAT32 = {
+    "an offset": lambda: in_a_float32_loop(lambda x: 1e9 + (x - 2.95) ** 2),
+    "an array": lambda: in_a_float32_loop(lambda x: since(x, jnp.asarray(STAMPS))),
+    "numbers": lambda: in_a_float32_loop(lambda x: (x + 1700000000.0 - 1700000002.95) ** 2),
+    "set": lambda: with_a_float32_buffer(lambda buffer, y: buffer.at[0].set(y)),
+    "add": lambda: with_a_float32_buffer(lambda buffer, y: buffer.at[np.array([1, 1])].add(y)),
+    "a fixed key": with_a_fixed_key,
+}
+
+
+@pytest.mark.parametrize("name", TIED_TO_FLOAT32)
+def test_a_function_that_is_tied_to_float32_gets_more_digits_too(name):
+    np.testing.assert_allclose(solve(TIED_TO_FLOAT32[name](), -5, 5).x, 2.95, atol=1e-3)
+
+
+def test_a_widened_fit_keeps_the_users_derivative_rule():
+    rounded = jax.custom_jvp(lambda a: jnp.round(a, 6))
+    rounded.defjvp(lambda primals, tangents: (rounded(*primals), *tangents))
+    times = np.arange(1.0, 10)
+    model = jax.vmap(in_a_float32_loop(lambda t, a: rounded(a) * t), (0, None))
+    fit = jaxpso.curve_fit(lambda t, a: model(t, a), times, 2 * times, sigma=1, bounds=(0, 5))
+    np.testing.assert_allclose(fit.x, 2, rtol=1e-5)
+    assert fit.x.dtype == np.float64 and np.isfinite(fit.covariance).all()
+
+
+def test_lost_data_is_refused_where_a_callback_must_have_it_in_float32():
+    def calling_back(x, stamps):
+        later = jax.pure_callback(np.negative, x, -x, vmap_method="sequential")
+        return since(later, stamps)
+
+    with pytest.raises(ValueError, match="hands that to a callback"):
+        solve(in_a_float32_loop(calling_back), -5, 5, args=STAMPS + 0.5)
+
+
+def test_a_penalty_does_not_hide_an_offset_from_tell():
+    state = jaxpso.init(0, [-1, -1], 1, method=jaxpso.PSO())
+    costs = 1e8 + (np.asarray(jaxpso.ask(state), float) ** 2).sum(1)
+    jaxpso.tell(state, 300 + (costs - 1e8) / 10)  # float32 keeps enough of these
+    costs[0] = 1e12
+    with pytest.raises(ValueError, match="lose their differences"):
+        jaxpso.tell(state, costs)
 
 
 def logistic_map(x):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax import lax
 from jax.sharding import AxisType, NamedSharding
@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 import jaxpso
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.returns import Role
-from jaxpso._evaluate.traced import hoisting
+from jaxpso._evaluate.traced import replaying
 from jaxpso._space.layout import Layout
 from tests.common import CENTRE, PSO, bowl, solve
 
@@ -90,6 +90,7 @@ def assert_staged_like_plain(wrappers, constant):
 
 @settings(max_examples=20)
 @given(wrappers=st.lists(st.sampled_from(WRAPPERS), min_size=1, max_size=3), as_array=st.booleans())
+@example(wrappers=WRAPPERS[1:3], as_array=True)
 def test_drawn_programs_give_the_values_of_plain_jax_before_and_after_a_change(wrappers, as_array):
     for value in (0.25, -0.75):
         assert_staged_like_plain(wrappers, np.full(3, value, np.float32) if as_array else value)
@@ -98,9 +99,9 @@ def test_drawn_programs_give_the_values_of_plain_jax_before_and_after_a_change(w
 @pytest.mark.parametrize("change", ["parameter", "failure"])
 def test_a_jax_that_hoisting_does_not_know_takes_the_plain_way(change, monkeypatch):
     if change == "parameter":
-        monkeypatch.setitem(hoisting._CONTROL_FLOW, "scan", {"jaxpr"})
+        monkeypatch.setitem(replaying._CONTROL_FLOW, "scan", {"jaxpr"})
     else:
-        monkeypatch.setitem(hoisting._CALLS, "jit", "renamed")
+        monkeypatch.setitem(replaying.CALLS, "jit", "renamed")
     for value in (0.25, -0.75):
         assert_staged_like_plain([WRAPPERS[0], WRAPPERS[2], in_a_callback], value)
         assert_staged_like_plain([WRAPPERS[2], WRAPPERS[0]], value)

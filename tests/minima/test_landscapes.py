@@ -136,3 +136,20 @@ WITH_ONE_MINIMUM = {
 def test_one_minimum_is_one_entry(cost, best):
     found = jaxpso.minima(cost, [(-5, 5)] * 2, max_evals=100_000)
     np.testing.assert_allclose(found.x, [best], atol=0.01)
+
+
+def test_wells_that_float32_rounds_away_are_found():
+    def fun(x):
+        wells = jnp.exp(-((x - 4) ** 2)) + jnp.exp(-((x + 4) ** 2))
+        return 1e6 - 5e5 * jnp.exp(-4 * x**2) - 0.02 * wells
+
+    found = jaxpso.minima(fun, -6, 6, max_evals=10_000)
+    np.testing.assert_allclose(np.sort(found.x), [-4, 0, 4], atol=1e-2)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_the_bottom_of_a_curved_crease_is_listed_without_a_long_run(key):
+    found = jaxpso.minima(
+        lambda x: 10 * abs(x @ x - 1) + x[0], [(-2, 2)] * 2, max_evals=50_000, key=key
+    )
+    np.testing.assert_allclose(found.x, [[-1, 0]], atol=2e-2)

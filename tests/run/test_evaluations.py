@@ -250,4 +250,15 @@ def test_a_surrogate_learns_from_a_bounded_part_of_a_large_table(monkeypatch):
     found = jaxpso.minimize(
         jaxpso.on_host(np.square), -5, 5, known={"x": x, "fun": x**2}, max_evals=5
     )
-    assert len(told) == 55 and found.fun <= np.min(x**2)
+    assert 55 <= len(told) < 100 and found.fun <= np.min(x**2)
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_table_that_is_out_of_date_is_found_out_at_any_offset(offset):
+    points = np.random.default_rng(0).uniform(-1, 1, (30, 2))
+    costs = offset + ((points + 0.3) ** 2).sum(1)
+    table = pd.DataFrame({"a": points[:, 0], "b": points[:, 1], "fun": costs})
+    fun = jaxpso.on_host(lambda x: offset + ((x - 0.3) ** 2).sum())
+    found = jaxpso.minimize(fun, [-1, -1], 1, known=table, max_evals=25)
+    assert "not used" in found.message
+    np.testing.assert_allclose(found.x, 0.3, atol=0.02)

@@ -41,7 +41,7 @@ def check_trace(trace: Any) -> None:
     """For the errors that lie in the function's code, and so show with any data."""
     with _watched() as watch:
         again = trace.again()
-    first = _summary(trace.closed)
+    first = _summary(trace.as_written)
     if _summary(again) != first or (watch.has_drawn() and _changes_later(trace, first)):
         raise ValueError(
             f"{trace.role.name} gives another program each time it is traced. If it draws from "
@@ -57,10 +57,15 @@ def check_trace(trace: Any) -> None:
 
 
 def _summary(closed: Any) -> Hashable:
-    """It differs between two traces whose operations or constants do."""
+    """It differs between two traces whose operations or constants do.
+
+    An array may be held once or twice, as parts of a trace come from JAX's caches or not.
+    """
     names = tuple(eqn.primitive.name for eqn in jaxprs.users_equations(closed))
-    arrays = [np.ravel(c) for c in jaxprs.constants(closed) if not isinstance(c, jax.Array)]
-    return names, zlib.crc32(b"".join(a[:: 1 + a.size // _SAMPLE].tobytes() for a in arrays))
+    constants = [np.asarray(c) for c in jaxprs.constants(closed) if not isinstance(c, jax.Array)]
+    numbers = b"".join(c.tobytes() for c in constants if not c.ndim)
+    samples = (c.ravel()[:: 1 + c.size // _SAMPLE].tobytes() for c in constants if c.ndim)
+    return names, numbers, frozenset(map(zlib.crc32, samples))
 
 
 def _changes_later(trace: Any, first: Hashable) -> bool:
@@ -74,14 +79,14 @@ def _changes_later(trace: Any, first: Hashable) -> bool:
 
 
 def _follows_plain_calls(trace: Any) -> bool:
-    if is_traced(_first_rows(trace.operands), trace.closed.consts):
-        jaxpr = trace.closed.jaxpr  # no plain call can be made, so look whether x counts at all
+    if is_traced(_first_rows(trace.operands), trace.as_written.consts):
+        jaxpr = trace.as_written.jaxpr  # no plain call can be made, so look whether x counts at all
         return any(jaxprs.downstream(jaxpr, jaxpr.invars[-1:]))
     operands = _first_rows(trace.operands)
 
     def staged(row: np.ndarray) -> Any:
         inputs = map(jnp.asarray, (*operands, *_keys(trace), row))
-        outputs = jax.core.eval_jaxpr(trace.closed.jaxpr, trace.closed.consts, *inputs)
+        outputs = jax.core.eval_jaxpr(trace.as_written.jaxpr, trace.as_written.consts, *inputs)
         return trace.values.outputs.unflatten(outputs)
 
     own = _values(trace, _plain_call(trace, operands), _N_POINTS)

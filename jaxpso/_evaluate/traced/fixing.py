@@ -33,6 +33,7 @@ class Traced(NamedTuple):
 
     fixed: Fixed
     closed: Any  # the jaxpr: of the arguments that are data, any key, and the point
+    as_written: Any  # the same jaxpr, before any `widening`
     shapes: Answer
     sources: Scope  # what the function gave to JAX, before it was rounded
 

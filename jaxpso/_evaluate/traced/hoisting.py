@@ -1,7 +1,7 @@
 """Moves the data that JAX leaves inside a jaxpr into its inputs, for `staging`.
 
 Python floats, the arrays inside a nested `jit`, and callbacks become inputs. So new ones compile
-nothing, and no cache holds them. Only the calls and the control flow that are listed here are
+nothing, and no cache holds them. Only the calls and the control flow that `replaying` lists are
 entered. Any other equation is kept. Its key is its parameters if those are plain values, and
 otherwise its lowered text. Custom derivative rules are dropped, so a derivative is staged apart.
 """
@@ -21,25 +21,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxpso._evaluate import callback_precision
-from jaxpso._evaluate.traced import jaxprs
+from jaxpso._evaluate.traced import jaxprs, replaying
 from jaxpso._evaluate.traced.jaxprs import Traits
 from jaxpso._inputs.digest import digest
 
-# Primitives that only call a jaxpr, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-# With a parameter that is not listed, a loop or a branch is not opened.
-_CONTROL_FLOW = {
-    "cond": {"branches", "branches_platforms"},
-    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
-    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
-}
-_CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
 _LAPACK = {
     *("cholesky", "cholesky_update", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "lu", "ormqr"),
     *("householder_product", "qr", "schur", "svd", "triangular_solve", "tridiagonal"),
@@ -134,20 +119,20 @@ class Hoisted:
     def _equation(self, eqn: Any, hoists: bool) -> Hashable:
         name = eqn.primitive.name
         params = eqn.params
-        calls_back = name in _CALLBACKS or name == "debug_print"
+        calls_back = name in replaying.CALLBACKS or name == "debug_print"
         if name in _LAPACK or calls_back or name == "while":
             self.traits = self.traits.joined(
                 Traits(
                     uses_lapack=name in _LAPACK, calls_back=calls_back, may_not_end=name == "while"
                 )
             )
-        if name in _CALLS:
-            return self._jaxpr(params[_CALLS[name]], hoists)
-        if name in _CALLBACKS and hoists:
+        if name in replaying.CALLS:
+            return self._jaxpr(params[replaying.CALLS[name]], hoists)
+        if name in replaying.CALLBACKS and hoists:
             self.slots[id(eqn)] = len(self.callbacks)
             self.callbacks.append(params["callback"])
             return self.slots[id(eqn)], tuple(p for p in params.items() if p[0] != "callback")
-        if hoists and _is_control_flow(eqn):
+        if hoists and replaying.is_control_flow(eqn):
             return tuple(
                 self._value(value, True) if _holds_jaxprs(value) else value
                 for value in params.values()
@@ -158,7 +143,7 @@ class Hoisted:
             if not hoists:
                 raise
         key, traits = jaxprs.fingerprint(
-            functools.partial(_bound, eqn, params), [atom.aval for atom in eqn.invars], eqn
+            functools.partial(replaying.bound, eqn, params), [atom.aval for atom in eqn.invars], eqn
         )
         self.traits = self.traits.joined(traits)
         return key
@@ -215,14 +200,14 @@ class Hoisted:
                 name = eqn.primitive.name
                 params = eqn.params
                 args = [read(a, name != "pow" or type(a) is not Literal) for a in eqn.invars]
-                if name in _CALLS:
-                    outputs = replay(params[_CALLS[name]], *args)
-                elif _is_control_flow(eqn):
-                    outputs = _control_flow(name, params, args, replay)
-                elif name in _CALLBACKS:
+                if name in replaying.CALLS:
+                    outputs = replay(params[replaying.CALLS[name]], *args)
+                elif replaying.is_control_flow(eqn):
+                    outputs = replaying.control_flow(name, params, args, replay)
+                elif name in replaying.CALLBACKS:
                     outputs = _forwarded(eqn, self.slots[id(eqn)], data[-1], args)
                 else:
-                    outputs = _bound(eqn, params, *args)
+                    outputs = replaying.bound(eqn, params, *args)
                 values.update(zip(eqn.outvars, outputs, strict=True))
             return list(map(read, jaxpr.outvars))
 
@@ -236,56 +221,12 @@ def _forwarded(eqn: Any, index: int, number: Any, args: list[Any]) -> list[Any]:
     if "result_avals" in params:
         shapes = map(callback_precision.packed_shape, params["result_avals"])
         params["result_avals"] = tuple(jax.core.ShapedArray(*shape) for shape in shapes)
-    packed = _bound(eqn, params, number, *map(callback_precision.packed, args))
+    packed = replaying.bound(eqn, params, number, *map(callback_precision.packed, args))
     return list(map(callback_precision.unpacked, packed, outputs))
-
-
-def _is_control_flow(eqn: Any) -> bool:
-    known = _CONTROL_FLOW.get(eqn.primitive.name)
-    return known is not None and eqn.params.keys() <= known
 
 
 def _holds_jaxprs(value: Any) -> bool:
     return hasattr(value[0] if type(value) is tuple and value else value, "eqns")
-
-
-def _bound(eqn: Any, params: dict[str, Any], *args: Any) -> list[Any]:
-    with eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(params))
-    return outputs if eqn.primitive.multiple_results else [outputs]
-
-
-def _control_flow(name: str, params: Any, args: list[Any], replay: Callable[..., Any]) -> Any:
-    if name == "cond":
-        branches = [functools.partial(replay, branch) for branch in params["branches"]]
-        if (platforms := params.get("branches_platforms")) is None:
-            return jax.lax.switch(args[0], branches, *args[1:])
-        named = zip(platforms, branches, strict=True)
-        by_name = {name: branch for names, branch in named for name in names or ["default"]}
-        return jax.lax.platform_dependent(*args[1:], **by_name)
-    if name == "while":
-        first = params["cond_nconsts"]
-        second = params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: replay(params["cond_jaxpr"], *args[:first], *carry)[0],
-            lambda carry: replay(params["body_jaxpr"], *args[first:second], *carry),
-            args[second:],
-        )
-    if "num_consts" in params:
-        n_consts = params["num_consts"]
-        n_carried = params["num_carry"]
-    else:  # newer versions of JAX
-        n_consts, n_carried, _ = map(len, params["ft_in"].unpack())
-
-    def body(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = replay(params["jaxpr"], *args[:n_consts], *carry, *xs)
-        return outputs[:n_carried], outputs[n_carried:]
-
-    options = {key: params[key] for key in ("length", "reverse", "unroll")}
-    first_carry = args[n_consts : n_consts + n_carried]
-    xs = args[n_consts + n_carried :]
-    carry, ys = jax.lax.scan(body, first_carry, xs, **options)
-    return carry + ys
 
 
 def _value_key(value: Any) -> Hashable:

@@ -4,20 +4,49 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpso._evaluate.traced import jaxprs
+from jaxpso._evaluate.traced import jaxprs, widening
+from jaxpso._evaluate.traced.fixing import Traced
 from jaxpso._inputs import narrowing
 from jaxpso._inputs.each import Each, is_wide
 
 _SQUARABLE = 1e15  # the squares of larger data, or of data below its inverse, leave float32
 
 
-def in_float32(fun: Callable[..., Any]) -> Callable[..., Any]:
+class InFloat64(NamedTuple):
+    """A function within a float64 search, while the user's own code runs in float32."""
+
+    traced: Traced
+    callable: Callable[..., Any]  # what was traced
+    obstacle: str | None = None  # why it has to stay in float32
+
+
+def in_float64(
+    fun: Callable[..., Any], trace: Callable[[Callable[..., Any]], Traced], may_draw: bool
+) -> InFloat64:
+    """Traces `fun` in float64, or else in float32, and widens all that is left in float32."""
+    # Whatever is wrong in float32 too is raised there.
+    with contextlib.suppress(Exception), jax_kept_quiet():
+        traced = trace(fun)
+        has_other_draws = not may_draw and "random_bits" in jaxprs.primitives(traced.closed.jaxpr)
+        if not has_other_draws:
+            return InFloat64(widening.widened(traced) if _rounds(traced.closed) else traced, fun)
+    narrow = _in_float32(fun)
+    traced = trace(narrow)
+    if widening.hands_float32_to_python(traced.closed):
+        return InFloat64(traced, narrow, "it traces only in float32, and hands that to a callback")
+    try:
+        return InFloat64(widening.widened(traced), narrow)
+    except Exception as error:  # another library's primitive may take only float32
+        return InFloat64(traced, narrow, f"it then raises {error!r}")
+
+
+def _in_float32(fun: Callable[..., Any]) -> Callable[..., Any]:
     """`fun` as it runs while float64 is off, with its traced inputs rounded to suit."""
 
     def rounded(leaf: Any) -> Any:
@@ -35,16 +64,11 @@ def in_float32(fun: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def obstacle_to_float64(closed: Any, may_draw: bool) -> str | None:
-    """Why this float64 trace is not the user's function with more digits; None if it is."""
-    if not may_draw and "random_bits" in jaxprs.primitives(closed.jaxpr):
-        return "it draws from a fixed key, which gives other numbers in float64"
-    for eqn in jaxprs.downstream(closed.jaxpr, closed.jaxpr.invars[-1:]):
-        for var in eqn.outvars:
-            dtype = getattr(var.aval, "dtype", bool)
-            if jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits < 64:
-                return f"it computes in {dtype}"
-    return None
+def _rounds(closed: Any) -> bool:
+    """Whether anything that depends on the point is computed in single precision."""
+    equations = jaxprs.downstream(closed.jaxpr, closed.jaxpr.invars[-1:])
+    dtypes = {getattr(var.aval, "dtype", None) for eqn in equations for var in eqn.outvars}
+    return not dtypes.isdisjoint([np.dtype(np.float32), np.dtype(np.complex64)])
 
 
 def measured(values: list[Any]) -> list[Any]:

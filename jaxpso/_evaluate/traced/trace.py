@@ -53,11 +53,12 @@ class Trace:
         self.wants_key = isinstance(fun, Stochastic)
         self.arguments = Arguments(setting.args)
         self.callbacks: list[Callbacks] = []
-        self.obstacle: str | None = None  # why it stays in float32 within a float64 search
+        self.callable = fun  # as it is traced, which within a float64 search may be in float32
+        self.obstacle: str | None = None  # why it then also stays in float32
 
         self.is_widened = jax.config.read("jax_enable_x64") and not setting.users_x64
         traced = self._widened() if self.is_widened else self._first()
-        self.fixed, self.closed, self.shapes, self.sources = traced
+        self.fixed, self.closed, self.as_written, self.shapes, self.sources = traced
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
         faithful = self.values.staged.program.faithful_sources
@@ -65,13 +66,6 @@ class Trace:
             fidelity.check_trace(self)
             faithful.add(_code_of(fun))
         fidelity.check_arguments(self)
-
-    @property
-    def callable(self) -> Callable[..., Any]:
-        """`fun`, in the precision that it is traced in."""
-        if self.obstacle is not None:
-            return precision.in_float32(self.fun)
-        return self.fun
 
     @property
     def closure(self) -> list[Any]:
@@ -90,27 +84,26 @@ class Trace:
         with precision.jax_kept_quiet():
             return self._traced(self.layout, self.fixed).closed
 
-    def _first(self) -> Traced:
-        trace = functools.partial(self._traced, self.layout)
+    def _first(self, fun: Any = None) -> Traced:
+        trace = functools.partial(self._traced, self.layout, fun=fun)
         return with_fewest_fixed(trace, self.arguments, self.role.name)
 
     def _widened(self) -> Traced:
         """In float64 if the function can be, although the user's own code runs in float32."""
-        try:
-            with precision.jax_kept_quiet():
-                traced = self._first()
-            self.obstacle = precision.obstacle_to_float64(traced.closed, self.wants_key)
-        except Exception as error:  # whatever is wrong in float32 too is raised there
-            self.obstacle = f"tracing it so raises {error.__cause__ or error!r}"
-        return traced if self.obstacle is None else self._first()
+        found = precision.in_float64(self.fun, self._first, self.wants_key)
+        self.callable = found.callable
+        self.obstacle = found.obstacle
+        return found.traced
 
     @functools.cached_property
     def _wide(self) -> Traced | None:
         """A float64 trace beside this float32 one, or None if the function has none."""
         dtypes = (np.dtype(float) if own == np.float32 else own for own in self.layout.dtypes)
         layout = dataclasses.replace(self.layout, dtypes=tuple(dtypes))
+        trace = functools.partial(self._traced, layout, self.fixed)
         with contextlib.suppress(Exception), conversions.float64(), precision.jax_kept_quiet():
-            return self._traced(layout, self.fixed, self.fun)
+            found = precision.in_float64(self.fun, trace, self.wants_key)
+            return None if found.obstacle else found.traced
         return None
 
     def in_float64(self) -> Term | None:
@@ -163,11 +156,11 @@ class Trace:
         def measured(constants: Any) -> list[Any]:
             return [array for array in precision.measured(list(constants)) if array.size >= least]
 
-        in_closure = measured(jaxprs.constants(self.closed))
+        in_closure = measured(jaxprs.constants(self.as_written))
         # A float32 trace has rounded the NumPy arrays that it closes over.
         if not self.is_widened and any(isinstance(array, np.ndarray) for array in in_closure):
             in_closure += measured(array for array, _ in self.sources.arrays)
-            in_closure += measured(jaxprs.constants(self._wide.closed) if self._wide else ())
+            in_closure += measured(jaxprs.constants(self._wide.as_written) if self._wide else ())
         data = [*precision.measured(self.operands), *in_closure]
         return bool(data) and not any(map(precision.needs_float64, data))
 
@@ -285,7 +278,7 @@ class Trace:
                 f"{self.role.name} reads a jax.Ref, which all candidates would share. "
                 "Read it beforehand, and pass the value in args."
             )
-        return Traced(fixed, closed, shapes, sources)
+        return Traced(fixed, closed, closed, shapes, sources)
 
     def _term(self, closed: Any, shapes: Answer) -> Term:
         staged = staging.stage(closed, self.operands, self.callbacks)

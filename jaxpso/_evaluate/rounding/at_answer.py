@@ -185,8 +185,7 @@ def _rise_along_the_valley(
     offsets = np.concatenate([0 * answers, steps, -steps], 1)
     n_batches = ceil_div(offsets.shape[1], N_POINTS)
     probes = answers + offsets[:, np.arange(n_batches * N_POINTS) % offsets.shape[1]]
-    batches = [cost(problems, batch).costs[..., 0] for batch in np.split(probes, n_batches, 1)]
-    costs = np.concatenate(batches, 1)[:, : offsets.shape[1]]
+    costs = cost(problems, probes).costs[:, : offsets.shape[1], 0]
 
     # The second difference along a + b is aᵀHa + 2aᵀHb + bᵀHb.
     bends = np.zeros((len(points), n_dims, n_dims))

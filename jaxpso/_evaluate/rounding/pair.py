@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.rounding.points import N_POINTS
 from jaxpso._evaluate.traced import staging
 from jaxpso._evaluate.traced.staging import Staged
 from jaxpso._evaluate.traced.term import Term
@@ -46,8 +47,8 @@ class Version(NamedTuple):
     rounds_results: bool = False
 
     def __call__(self, problems: np.ndarray, points: np.ndarray) -> Values:
-        """At `points`, of which each row is for one of `problems`."""
-        n_at_once = _MOST_ELEMENTS // (points.shape[1] * self.term.staged.program.widest)
+        """At `points`, of which each row is for one of `problems` and has whole batches."""
+        n_at_once = _MOST_ELEMENTS // (N_POINTS * self.term.staged.program.widest)
         n_at_once = max(min(n_at_once, _MOST_PROBLEMS_IN_A_CALL, len(problems)), 1)
         parts = []
         for first in range(0, len(problems), n_at_once):
@@ -60,10 +61,13 @@ class Version(NamedTuple):
         inputs = term.staged.inputs
         axes = tuple(0 if isinstance(leaf, Each) else None for leaf in inputs)
         inputs = [leaf.take(problems) if isinstance(leaf, Each) else leaf for leaf in inputs]
+        batches = np.split(points, points.shape[1] // N_POINTS, 1)
+        objective = Objective(term)
         with conversions.float64() if self.is_float64 else contextlib.nullcontext():
             program = _compiled(term.staged.program, term.outputs, term.wants_key, axes)
-            found = Objective(term).run(program, inputs, points)
-        for values in map(np.asarray, found):
+            found = [objective.run(program, inputs, batch) for batch in batches]
+        for parts in zip(*found, strict=True):
+            values = np.concatenate(parts, 1)
             yield (rounded(values) if self.rounds_results else values).astype(float)
 
     def reading(self, inputs: list[Any]) -> "Version":

@@ -47,7 +47,6 @@ from jaxpso._swarm.plan import plan_swarm
 _PLANNERS = plan_surrogate, plan_asynchronous, plan_fit, plan_swarm
 
 _MOST_SEARCHES = 12  # each of which lowers the tolerance of an equality by about a thousand
-_ITERATIONS_WITHOUT_A_ROOT = 300
 _LEAST_EVALS_WITHOUT_A_ROOT = 100
 
 
@@ -160,7 +159,7 @@ class _DirectCall:
         max_evals = options.budget.max_evals
         if max_evals is not None and max_evals - spent < _LEAST_EVALS_WITHOUT_A_ROOT:
             return descended
-        budget = Budget(_ITERATIONS_WITHOUT_A_ROOT, max_evals and max_evals - spent)
+        budget = Budget.read(None, max_evals and max_evals - spent)
         ends = descended.by_problem(options.n_swarms).record.position.swapaxes(1, 2)
         flat = self.plan.flat
         flat = flat._replace(guesses=ends[0] if flat.problem.n_problems is None else ends)

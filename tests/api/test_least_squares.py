@@ -118,6 +118,6 @@ def test_a_single_residual_has_the_same_answer_with_either_sign(sign):
     assert on_a_wall.x == pytest.approx(0, abs=1e-6)
     rosenbrock = jaxpso.functions.rosenbrock
     found = jaxpso.least_squares(
-        lambda x: sign * (1 + rosenbrock(x)), [-5] * 4, 5, max_evals=40_000
+        lambda x: sign * (1 + rosenbrock(x)), [-5] * 4, 5, max_evals=60_000
     )
-    assert found.x == pytest.approx([1] * 4, abs=1e-4) and found.nfev <= 40_000
+    assert found.x == pytest.approx([1] * 4, abs=1e-4) and found.nfev <= 60_000

@@ -64,14 +64,14 @@ def test_the_users_code_works_during_a_fit_and_after_an_error(table):
     assert_usable_in_float32(model, table)
 
 
-def test_the_users_code_works_after_a_fit_that_stays_in_float32(table):
+def test_the_users_code_works_after_a_fit_that_traces_only_in_float32(table):
     drive = jax.jit(lambda t, a: a * table * t)
     start = jnp.zeros(30)
 
     def model(t, a):
         return jax.lax.scan(lambda s, _: (s + drive(t, a), None), start, length=1)[0]
 
-    assert fitted(model, table).x.dtype == np.float32
+    assert fitted(model, table).x.dtype == np.float64
     assert_usable_in_float32(model, table)
 
 

@@ -6,7 +6,8 @@ Each has a test in `tests/project/test_private_interfaces.py`, which fails if it
     XLA's options for the CPU            `cpu_options`            they are dropped: slower
     loky's limit on a worker's growth    `LOKY_MEMORY_LIMIT`      loky warns of a leaking worker
     the size of an executor              `size_of_executor`       users must pass `workers`
-    the parameters of JAX's primitives   `_evaluate/traced/`      new data may compile again
+    the parameters of JAX's primitives   `_evaluate/traced/`      new data may compile again;
+                                                                  a function may stay in float32
     the `value` of JAX's settings        `_jax/settings.py`       every call raises
     JAX's `canonicalize_value`           `_jax/conversions.py`    two precisions get mixed
 """

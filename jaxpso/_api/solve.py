@@ -30,7 +30,7 @@ from jaxpso._jax.trees import PyTree, as_one_program, is_traced
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem, flatten
 from jaxpso._problem.known import confirm
-from jaxpso._problem.options import Direct, Earlier, Options
+from jaxpso._problem.options import PROJECTING, Direct, Earlier, Options
 from jaxpso._problem.precision import in_enough_precision
 from jaxpso._problem.problem import Problem
 from jaxpso._run import processes
@@ -85,6 +85,15 @@ def solve(problem: Problem, options: Options) -> Any:
                 flat.functions.tighten(call.tolerances)
             return result, call.answers
 
+        if options.python_option == PROJECTING and options.earlier.is_float64 is False:
+            # Up to 2.0.0, such a run was traced, and seldom met its equalities. It is resumed,
+            # which shows that the folder is this problem's, and then searched again.
+            projecting = options._replace(earlier=Earlier())
+            options = options._replace(python_option=None, calls_python=False)
+            resumed = in_enough_precision(problem, options, users, search)
+            if from_outside(np.asarray(resumed.status)):
+                return resumed
+            options = projecting
         return in_enough_precision(problem, options, users, search)
 
 

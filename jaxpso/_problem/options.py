@@ -35,6 +35,9 @@ class Direct(NamedTuple):
     home: Any = None  # the device for all that is not shared out; None for JAX's default
 
 
+PROJECTING = "keep_feasible with equalities and this method"  # one `Options.python_option`
+
+
 class Earlier(NamedTuple):
     """What a run keeps of an earlier one that it goes on from."""
 
@@ -76,7 +79,7 @@ def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
         'history="evaluations"': history == "evaluations",
         "known": problem.known is not None,
         # The default moves its own candidates onto the equalities. For the others, Python does.
-        "keep_feasible with equalities and this method": problem.stays_on_equalities
+        PROJECTING: problem.stays_on_equalities
         and not (method is None or getattr(method, "is_default", False)),
     }
     python_option = next((name for name, is_given in for_python.items() if is_given), None)

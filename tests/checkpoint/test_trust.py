@@ -13,6 +13,7 @@ import scipy.stats
 import jaxpso
 from jaxpso import each, on_host
 from jaxpso._checkpoint.store import Store
+from jaxpso._problem.problem import Problem
 from tests.common import CENTRE, PSO, assert_same_bits, numpy_bowl, python, solve
 from tests.curves.common import CURVES, decay, fit, numpy_decay
 
@@ -152,3 +153,21 @@ def test_a_run_goes_on_with_another_number_of_devices(before, after, tmp_path):
     found = solve(n_swarms=6, devices=after, checkpoint=tmp_path, callback=seen.append)
     assert seen[0].nit == 20
     np.testing.assert_allclose(found.swarms.x, [CENTRE] * 6, atol=1e-2)
+
+
+def test_a_run_that_was_not_moved_onto_its_equalities_is_searched_again(tmp_path, monkeypatch):
+    def run(centre):
+        return solve(
+            lambda x: ((x - centre) ** 2).sum(),
+            equalities=lambda x: x.sum() - 1,
+            keep_feasible=True,
+            x0=np.array([1.0, 0.0, 0.0]),
+            checkpoint=tmp_path,
+        )
+
+    with monkeypatch.context() as as_in_release_2_0:
+        as_in_release_2_0.setattr(Problem, "stays_on_equalities", False)
+        assert run(1.0).x.dtype == np.float32
+    with pytest.raises(ValueError, match="another problem"):
+        run(2.0)
+    np.testing.assert_allclose(run(1.0).x, 1 / 3, atol=1e-2)

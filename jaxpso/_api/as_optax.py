@@ -31,7 +31,7 @@ from jaxpso._problem.budget import Budget
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, aligned
-from jaxpso._swarm import following
+from jaxpso._swarm import following, training
 from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.core.state import EVALUATIONS, Clock, SwarmState
 from jaxpso._swarm.following import Follower, Watch
@@ -40,6 +40,7 @@ from jaxpso._swarm.methods.default.constants import USUAL_PARTICLES
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.method import Method, Task
 from jaxpso._swarm.sizing import objective_for, ready_method
+from jaxpso._swarm.training import Averaging
 
 
 class OptaxState(NamedTuple):
@@ -51,6 +52,7 @@ class OptaxState(NamedTuple):
     n_iter: Array
     swarm: SwarmState
     watch: Watch
+    averaging: Averaging
 
 
 @checks.lists_options
@@ -71,6 +73,9 @@ def as_optax(
     iteration on `value_fn(params, **data)`, and returns the step from `params` to the best point
     found. Of `data`, only the keywords that `value_fn` takes reach it. The state's `best_fun` is
     the loss of that point.
+
+    If the loss is noisy, as with small batches or `stochastic`, it minimizes the mean. After some
+    16 updates that disagree, a descent on the mean takes the place of the method.
 
     Args:
         method: As for `minimize`.
@@ -155,7 +160,8 @@ def as_optax(
 
 @jax.jit
 def _init(setup: Setup, words: Array) -> OptaxState:
-    return _stored(following.started(setup, words))
+    follower = following.started(setup, words)
+    return _stored(follower, training.unstarted(follower))
 
 
 @memo.jit
@@ -163,13 +169,15 @@ def _update(setup: Setup, state: OptaxState, objective: Objective, read: Any) ->
     setup = dataclasses.replace(setup, n_iter=state.n_iter)
     clock = Clock.at(state.step - state.watch.n_earlier, setup)
     follower = Follower(setup, state.swarm, clock, state.watch)
-    return _stored(following.step(follower, objective, read and checksum(read)))
+    if read is None:
+        return _stored(following.step(follower, objective, None), state.averaging)
+    return _stored(*training.update(follower, state.averaging, objective, checksum(read)))
 
 
-def _stored(follower: Follower) -> OptaxState:
+def _stored(follower: Follower, averaging: Averaging) -> OptaxState:
     setup, swarm, _, watch = follower
     return OptaxState(
-        follower.n_steps, swarm.record.score.cost, setup.box, setup.n_iter, swarm, watch
+        follower.n_steps, swarm.record.score.cost, setup.box, setup.n_iter, swarm, watch, averaging
     )
 
 

@@ -39,7 +39,7 @@ from jaxpso._swarm.core.setup import Setup, n_candidates, step_size
 from jaxpso._swarm.core.state import Clock, SwarmState, constrained
 from jaxpso._swarm.following import Follower
 from jaxpso._swarm.methods.method import Method
-from jaxpso._swarm.sizing import objective_for, ready_method, task_for
+from jaxpso._swarm.sizing import objective_for, ready_method, task_for, timetable_for
 
 
 @struct
@@ -152,9 +152,11 @@ def init(
         return cast(State, SurrogateState.begin(key, bounds, start, budget, method))
     layout, box, guesses = read_start(bounds, start, budget)
     narrowing.refuse_if_fatal(layout.lost_precision)
-    method = ready_method(method, task_for(layout, box, budget)._replace(noisy=noisy), layout, box)
-    n_iter = np.int32(budget.iterations(step_size(method)))
-    follower = _init(Setup(method, box, n_iter, layout.dtype, guesses), key_words(key))
+    task = task_for(layout, box, budget)._replace(noisy=noisy)
+    ready = ready_method(method, task, layout, box)
+    n_iter = np.int32(budget.iterations(step_size(ready)))
+    noise = timetable_for(method, ready, task) if noisy else None
+    follower = _init(Setup(ready, box, n_iter, layout.dtype, guesses, noise=noise), key_words(key))
     return State(follower, layout.held_arrays, layout.holding(None))
 
 
@@ -241,8 +243,12 @@ def _told(state: State, told: Evaluation) -> State:
                 f"Every tell of a swarm needs as many constraint values as its first: "
                 f"{setup.n_constraints or 0} for each candidate, not {n_constraints or 0}."
             )
+        n_equalities = 0 if told.equalities is None else len(told.equalities)
         setup = dataclasses.replace(
-            setup, n_constraints=n_constraints, relaxed=told.equalities is not None
+            setup,
+            n_constraints=n_constraints,
+            relaxed=told.equalities is not None,
+            noise=setup.noise and setup.noise._replace(n_equalities=n_equalities),
         )
         own = constrained(setup, own)
     own, clock = _tell(setup, own, clock, told)

@@ -129,7 +129,7 @@ def _require_a_landscape(flat: FlatProblem) -> None:
     if (is_open := np.maximum(-box.lower, box.upper) >= far(box.dtype)).any():
         name = flat.layout.coordinate(int(is_open.argmax()))
         raise ValueError(f"minima samples the whole box, so {name} needs finite bounds.")
-    if flat.functions.noisy or flat.functions.objective().wants_keys:
+    if flat.functions.noisy:
         raise ValueError("minima takes no noisy function: noise puts a hill between any points.")
     if flat.problem.is_asynchronous:
         raise ValueError("minima waits for whole batches, so it takes no asynchronous=True.")

@@ -6,9 +6,10 @@ of cooperating swarms, the points that have been seen in a discrete space, and a
 
 from jaxpso._engine.engine import Arrays
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.stored import by_table
+from jaxpso._engine.stored import by_path, by_table
 
 BOARD = "board"
+OUTLOOK = "outlook"  # of a noisy search
 
 # The right side says where `Findings` has it.
 _RESULTS = {
@@ -19,7 +20,6 @@ _RESULTS = {
     "status": "status",
     "spared_calls": "n_spared",
     "n_evals": "n_evals",
-    "finalists": "finalists",
     "norm": "norm",
     "n_points": "n_points",
     "converged": "has_converged",
@@ -37,7 +37,7 @@ _RESULTS = {
 
 
 def results(findings: Findings) -> Arrays:
-    return by_table(findings, _RESULTS)
+    return by_table(findings, _RESULTS) | by_path(OUTLOOK, findings.outlook)
 
 
 def results_only(saved: Arrays) -> Arrays:

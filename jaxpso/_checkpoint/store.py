@@ -22,7 +22,7 @@ import numpy as np
 from jaxpso._inputs import checks
 from jaxpso._inputs.digest import digest
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _MANIFEST = "jaxpso.json"
 _MANIFEST_DRAFT = "jaxpso.json.tmp"
 _LOCK = "jaxpso.lock"

@@ -32,6 +32,14 @@ class Errors(NamedTuple):
     covariance: Array  # (n, n)
 
 
+class Outlook(NamedTuple):
+    """What a noisy search knows besides its record, whose cost is a mean of draws."""
+
+    shortlist: Any  # what its engine needs to choose the final answer
+    standard_error: Any  # of that mean
+    n_failed: Any  # draws
+
+
 class Findings(NamedTuple):
     """Of one search, or of many along a leading axis. What does not apply is None.
 
@@ -45,7 +53,7 @@ class Findings(NamedTuple):
     frames: Frames | None
     n_spared: Any = None  # candidates in a swarm's steps that cost no call
     n_evals: Any = None  # evaluations outside a swarm's steps: a fit's, a surrogate's, a polish's
-    finalists: Any = None
+    outlook: Outlook | None = None  # of a noisy search
     archive: Any = None
     # Only a fit has these.
     norm: Any = None  # of the residuals, which is in range even if its square, the cost, is not
@@ -75,6 +83,8 @@ def unstarted(shapes: Findings, n_swarms: int) -> Findings:
     findings = jax.tree.map(filled, shapes)
     for unknown in jax.tree.leaves((findings.record.position, findings.errors)):
         unknown.fill(np.nan)
+    if findings.outlook is not None:
+        findings.outlook.standard_error.fill(np.nan)
     return findings
 
 

@@ -60,7 +60,7 @@ class Finishing:
 
     def known(self, engine: Any, findings: Findings) -> Extras:
         """The extras that need no evaluation, of one problem or of a batch of them."""
-        return Extras()
+        return Extras(standard_error=findings.outlook and findings.outlook.standard_error)
 
     def assessed(self, engine: Any, findings: Findings, known: Extras) -> tuple[Findings, Extras]:
         """With the extras that do need evaluations."""

@@ -42,11 +42,11 @@ def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:
         target[: len(source)] = source
 
 
-def has_the_memory_of(saved: Arrays, targets: Arrays) -> bool:
-    """Whether both have the same names, shapes and dtypes under `MEMORY`."""
+def has_the_form_of(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> bool:
+    """Whether both have the same names, shapes and dtypes under `prefix`."""
 
     def form(arrays: Arrays) -> dict[str, Any]:
-        own = {name: array for name, array in arrays.items() if name.startswith(MEMORY)}
+        own = {name: array for name, array in arrays.items() if name.startswith(prefix)}
         return {name: (array.shape[1:], array.dtype) for name, array in own.items()}
 
     return form(saved) == form(targets)

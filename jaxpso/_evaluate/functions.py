@@ -172,7 +172,8 @@ class Functions:
 
     @property
     def noisy(self) -> bool:
-        return self.cost.wants_key if self.is_traced else self.cost.function.noisy
+        """Whether the objective or any constraint may give another value at the same point."""
+        return any(f.wants_key if isinstance(f, Trace) else f.function.noisy for f in self.all)
 
     @property
     def cost_dtype(self) -> np.dtype:

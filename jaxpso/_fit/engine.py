@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpso._engine.engine import Arrays, Dialogue, Engine, Target
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_memory_of
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._fit import loop
@@ -95,7 +95,7 @@ class FitEngine(Engine):
         return by_path(MEMORY, run.state) | by_table(run, {"idle_steps": "counters.idle"})
 
     def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
-        if has_the_memory_of(saved, self.save(run)):
+        if has_the_form_of(saved, self.save(run)):
             return fill(self.save(run), saved)
         rows = slice(len(problems))
         box = of_problems(self.setup.box, problems)

@@ -82,7 +82,7 @@ def _uses_descents(flat: FlatProblem, options: Options) -> bool:
     obstacles = {
         "equalities": functions.count("equalities") is not None,
         "integers, choices or permutations": has_integers,
-        "a noisy function": functions.noisy or any(trace.wants_key for trace in functions.traces),
+        "a noisy function": functions.noisy,
         "keep_feasible": functions.keep_feasible,
     }
     obstacle = next((name for name, is_there in obstacles.items() if is_there), None)

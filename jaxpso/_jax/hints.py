@@ -1,8 +1,16 @@
 """Functions that change no value, and steer how XLA compiles a program."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import select
+
+T = TypeVar("T")
 
 
 def on_cpu() -> Array:
@@ -33,3 +41,21 @@ def any_in_batch(condition: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_in_batch_rule(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return any_in_batch(jnp.any(condition)), False
+
+
+def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `condition` holds, in the dtypes of `otherwise`.
+
+    Under `vmap` it is skipped if the condition holds nowhere. That is a real branch on every
+    device, so it is for work that takes longer than an accelerator's wait for the host.
+    """
+
+    def computed() -> T:
+        typed = jax.tree.map(lambda new, old: new.astype(old.dtype), compute(), otherwise)
+        return select(condition, typed, otherwise)
+
+    return jax.lax.cond(
+        any_in_batch(condition),
+        lambda: match_sharding(computed(), (condition, otherwise)),
+        lambda: match_sharding(otherwise, (condition, otherwise)),
+    )

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxpso._engine.findings import Errors, Findings, of_best_search
 from jaxpso._engine.plan import Extras, Plan
+from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._jax.settings import Settings
@@ -80,7 +81,7 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
         "status": _overall_status(swarms.status, of_best(swarms.status), xp),
         "nit": xp.maximum(findings.steps.max(-1) - 1, 0),
         "aux": aux,
-        "n_failed": host.n_failed if host and (host.n_failed or host.has_workers) else None,
+        "n_failed": _n_failed(host, findings),
     }
     if extras.front is not None:
         return _front(plan, users, extras.front, swarms, shared)
@@ -108,6 +109,14 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
         **_errors(plan, extras.errors),
         **shared,
     )
+
+
+def _n_failed(host: Host | None, findings: Findings) -> int | None:
+    """The calls that were skipped. Under noise, a draw that is not finite counts too."""
+    count = host.n_failed if host else 0
+    if findings.outlook is not None and not is_traced(findings.outlook):
+        count = max(count, int(np.sum(findings.outlook.n_failed)))
+    return count if count or (host and host.has_workers) else None
 
 
 def _swarms(plan: Plan, findings: Findings, position: Any, cost: Any, xp: Any) -> Swarms:

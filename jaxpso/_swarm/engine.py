@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._engine.engine import Arrays, Call, Dialogue, Engine, Target, Tuning
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_memory_of
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import Evaluation
@@ -20,7 +20,7 @@ from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, move_kinds
-from jaxpso._swarm.core import update
+from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import Clock
 from jaxpso._swarm.dialogue import SwarmDialogue
@@ -33,6 +33,8 @@ _LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
 _MOST_STEPS_OF_A_SHORT_RUN = 2048
 _MOST_VALUES_OF_A_SHORT_RUN = 2**24  # over all its evaluations
 _LEAST_VALUES_OF_A_POINT = 16  # a move has a cost for each particle, however few its dimensions
+
+_NOISY_SEARCH = "search"
 
 # The names under which a checkpoint stores a `Run`, whatever the code calls them.
 _PARTICLES = {
@@ -73,7 +75,7 @@ class SwarmEngine(Engine):
             status=run.counters.status,
             frames=run.frames,
             n_spared=run.state.n_spared,
-            finalists=run.state.finalists,
+            outlook=run.state.outlook,
             archive=self.setup.method.archive(run.state.swarm.memory),
         )
 
@@ -160,12 +162,18 @@ class SwarmEngine(Engine):
         return min(n_bytes(run.state), 2 * particles) + intermediate + own_data
 
     def save(self, run: Run) -> Arrays:
-        return by_table(run, _PARTICLES) | by_path(MEMORY, run.state.swarm.memory)
+        of_method = by_table(run, _PARTICLES) | by_path(MEMORY, run.state.swarm.memory)
+        return of_method | by_path(_NOISY_SEARCH, run.state.search)
 
     def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
         """A memory of another form starts afresh. Without particles, the first is at the record."""
         targets = self.save(run)
-        fill(targets if has_the_memory_of(saved, targets) else by_table(run, _PARTICLES), saved)
+        fill(by_table(run, _PARTICLES), saved)
+        for prefix in (MEMORY, _NOISY_SEARCH):
+            if has_the_form_of(saved, targets, prefix):
+                fill({name: targets[name] for name in targets if name.startswith(prefix)}, saved)
+        if run.state.search is not None and not has_the_form_of(saved, targets, _NOISY_SEARCH):
+            noise.resume(self.setup, run.state, run.counters.steps)
         if saved:
             return
         for row, problem in enumerate(problems):

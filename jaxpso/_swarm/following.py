@@ -26,19 +26,19 @@ from jax import Array
 from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, Score
-from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.hints import any_in_batch, only_if
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
 from jaxpso._swarm.core import bests, update
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import RESTARTS, SCOUTS, Clock, SwarmState, begin
-from jaxpso._swarm.methods.noisy.sizes import in_units, rms
 from jaxpso._swarm.methods.operators import discrete
+from jaxpso._swarm.noise.sizes import in_units, rms
 
 _N_SCOUT_PAIRS = 8
 _DECADES = 6  # over which their distances are spread
 _WINS = 6
-_LONG = 50  # steps
+LONG = 50  # steps
 _ULPS_OF_A_REPEAT = 4  # one point alone may be rounded otherwise than in a batch
 
 
@@ -74,15 +74,29 @@ def started(setup: Setup, key_words: Array) -> Follower:
 
 def step(follower: Follower, objective: Objective, checksum: Array | None) -> Follower:
     """One step. Without a `checksum`, the objective is taken to be the same as ever."""
-    follower = match_sharding(follower, (follower, objective))
     if checksum is not None:
-        follower = _caught_up(follower, objective, checksum)
+        return step_and_rescore(follower, objective, checksum)[0]
+    return _stepped(match_sharding(follower, (follower, objective)), objective, True)
+
+
+def step_and_rescore(
+    follower: Follower, objective: Objective, checksum: Array, wanted: Array | bool = True
+) -> tuple[Follower, Array]:
+    """One step, and the costs of the `probes` before it, which are 0 if nothing has changed."""
+    follower = match_sharding(follower, (follower, objective))
+    follower, costs = _caught_up(follower, objective, checksum, wanted)
+    return _stepped(follower, objective, wanted), costs
+
+
+def _stepped(follower: Follower, objective: Objective, wanted: Array | bool) -> Follower:
     setup, state, clock, _ = follower
-    state = match_sharding(update.step(setup, state, clock, objective), state)
+    state = match_sharding(update.step(setup, state, clock, objective, wanted), state)
     return follower._replace(state=state, clock=clock._replace(step=clock.step + 1))
 
 
-def _caught_up(follower: Follower, objective: Objective, checksum: Array) -> Follower:
+def _caught_up(
+    follower: Follower, objective: Objective, checksum: Array, wanted: Array | bool
+) -> tuple[Follower, Array]:
     cost = None
     if (objective.callback is not None or objective.traits.calls_back) and not follower.setup.noisy:
         record = follower.state.record
@@ -90,18 +104,20 @@ def _caught_up(follower: Follower, objective: Objective, checksum: Array) -> Fol
         point = jnp.where(
             is_known, record.position, follower.setup.box.snap(follower.state.swarm.position)[:, 0]
         )
-        cost = objective(point[:, None], None, is_known).cost[0]
+        cost = objective(point[:, None], None, is_known & wanted).cost[0]
     is_new = has_changed(follower, checksum, cost)
     is_due = must_rescore(follower, is_new)
 
-    def evaluated(follower: Follower) -> Follower:
+    def evaluated() -> tuple[Follower, Array]:
         points = probes(follower)
-        after = rescored(follower, points, objective(points, None, is_due).cost)
-        return match_sharding(select(is_due, after, follower), follower)
+        costs = objective(points, None, is_due & wanted).cost
+        return rescored(follower, points, costs), costs
 
+    n_probes = 2 + follower.setup.method.n_particles + 2 * _N_SCOUT_PAIRS
+    costs = jnp.zeros(n_probes, follower.setup.cost_dtype)
     if not follower.setup.noisy:
-        follower = jax.lax.cond(any_in_batch(is_due), evaluated, lambda same: same, follower)
-    return restarted_if_due(follower, checksum, is_new)
+        follower, costs = only_if(is_due, evaluated, (follower, costs))
+    return restarted_if_due(follower, checksum, is_new), costs
 
 
 def has_changed(follower: Follower, checksum: Array, cost: Array | None) -> Array:
@@ -162,7 +178,7 @@ def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) ->
     """Applies both rules, and takes note of the objective."""
     setup, state, _, watch = follower
     is_owed = watch.is_owed | (has_changed & (watch.checksum != 0))
-    is_whole = is_owed & (watch.n_quiet >= _LONG)
+    is_whole = is_owed & (watch.n_quiet >= LONG)
     is_ahead = watch.scout.score.beats(state.record.score)
     is_due = is_whole | (is_ahead & (~has_changed | (watch.n_wins >= _WINS)))
     follower = follower._replace(
@@ -194,7 +210,7 @@ def _restarted(follower: Follower, share: Array) -> Follower:
     setup = dataclasses.replace(
         setup,
         box=_around(setup.box, centre, share, watch.first_scale),
-        n_iter=jnp.maximum(setup.n_iter - clock.step, 4 * _LONG),
+        n_iter=jnp.maximum(setup.n_iter - clock.step, 4 * LONG),
         guesses=None if guesses is None else jnp.asarray(guesses).at[:, 0].set(record.position),
     )
     fresh = begin(setup, jnp.stack(state.stream.fold(RESTARTS)), 0)

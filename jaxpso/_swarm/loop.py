@@ -100,7 +100,7 @@ def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -
     setup = engine.setup
     old = before.state
     if setup.noisy:
-        counters = noise.counted(setup, engine.stopping, before.counters, old, state, step)
+        counters = noise.counted(engine.stopping, before.counters, old, state)
     else:
         counters = engine.stopping.update(before.counters, old.record.score, state.record.score)
     counts = _counts(engine, before, step)
@@ -115,7 +115,7 @@ def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -
         state = state._replace(
             record=select(counts, state.record, old.record),
             n_spared=select(counts, state.n_spared, old.n_spared),
-            finalists=select(counts, state.finalists, old.finalists),
+            outlook=select(counts, state.outlook, old.outlook),
         )
     frames = before.frames
     if frames is not None:

@@ -42,6 +42,7 @@ def run_separately(engine: SwarmEngine) -> bool:
     if (
         engine.setup.method.n_move_kinds == 1
         or engine.setup.cooperates
+        or engine.setup.noisy
         or objective.columns is not None
     ):
         return False

@@ -18,13 +18,14 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
 from jaxpso._space.points import Points
-from jaxpso._swarm import polish, reassess, sizing
+from jaxpso._swarm import polish, sizing
 from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.engine import SwarmEngine
 from jaxpso._swarm.finish import SwarmFinishing
 from jaxpso._swarm.methods.default.constants import LEAST_PARTICLES
 from jaxpso._swarm.methods.method import Task
 from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
+from jaxpso._swarm.noise.timetable import Timetable
 from jaxpso._swarm.sizing import task_for
 
 _MOST_KNOWN_GUESSES = 100
@@ -45,11 +46,20 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
     functions = flat.functions
     host = functions.host
     task = _task(flat, options)
-    if task.noisy:  # the last descent is its polish, and one by single draws would undo that
-        options = options._replace(polish=False)
     sizes = _sizes(flat.problem, options)
     method, objective = sizing.fitted(_method(flat, options), task, flat.box, functions, sizes)
     guesses = _guesses(flat, options.budget)
+    noise = None
+    if task.noisy:
+        task = task._replace(jacobians=bool(objective.derivatives))
+        noise = sizing.timetable_for(options.method, method, task, bool(options.polish))._replace(
+            n_equalities=functions.count("equalities") or 0,
+            has_constraints=functions.n_constraints is not None,
+            has_target=options.stopping.target is not None,
+            has_final_race=True,
+        )
+        # Single draws would undo a descent on the mean, so that descent is the polish.
+        options = options._replace(polish=False)
 
     if host is not None and host.repeats is None and options.direct is not None:
         host.repeats = _repeats(flat, host)
@@ -57,7 +67,7 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
     space_size = None
     if repeats is not None:
         space_size = repeats.points(0).size if flat.box.lower.ndim == 2 else np.inf
-    shares = _shares(flat, options, step_size(method), guesses, space_size)
+    shares = _shares(flat, options, step_size(method), guesses, space_size, noise)
     if repeats is not None:
         repeats.budget = shares.search_evals
 
@@ -71,6 +81,7 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
         relaxed=task.equalities,
         may_spare=host is not None or functions.keep_feasible,
         cooperates=options.cooperates,
+        noise=noise,
     )
     fields = engine_fields(flat, options, shares.n_iter, when_exhausted=repeats is not None)
     max_iter = options.budget.max_iter
@@ -140,16 +151,19 @@ def _guesses(flat: FlatProblem, budget: Budget) -> Any:
 def _repeats(flat: FlatProblem, host: Host) -> Repeats | None:
     """None unless candidates can repeat, and then have the same values."""
     is_discrete = flat.box.integral is not None and flat.box.integral.all()
-    is_noisy = any(caller.function.noisy for caller in host.callers)
-    is_noisy |= any(trace.wants_key for trace in flat.functions.traces)
-    if is_noisy or not (is_discrete or flat.layout.owners):
+    if flat.functions.noisy or not (is_discrete or flat.layout.owners):
         return None
     box = each.mark_columns(flat.box)
     return Repeats(lambda problem: Points(flat.layout, each.of_problems(box, problem)), None)
 
 
 def _shares(
-    flat: FlatProblem, options: Options, step_size: int, guesses: Any, space_size: float | None
+    flat: FlatProblem,
+    options: Options,
+    step_size: int,
+    guesses: Any,
+    space_size: float | None,
+    noise: Timetable | None,
 ) -> _Shares:
     """`space_size` is given if a repeated point costs no evaluation, and may be infinite."""
     functions = flat.functions
@@ -180,16 +194,16 @@ def _shares(
             search = budget._replace(max_evals=ceil_div(search_evals, step_size) * step_size)
     n_budgeted = search.iterations(step_size, n_guesses)
 
-    n_final_draws = 0
-    if functions.noisy and not n_points:
-        n_final_draws = reassess.n_draws(min(max_evals, step_size * (n_budgeted + 1)))
+    n_draws = 0
+    if noise is not None:
+        n_draws = int(noise.n_final_draws(min(max_evals, step_size * (n_budgeted + 1))))
     if space_size is None:
-        search = search.less(n_final_draws + for_descent + kept_back, step_size)
+        search = search.less(n_draws + for_descent + kept_back, step_size)
     n_iter = search.iterations(step_size, n_guesses)
 
     spent = min((n_iter + 1) * step_size, search_evals or math.inf)
     spare_evals = max_evals - spent - kept_back
-    return _Shares(n_iter, n_budgeted, search_evals, spare_evals, n_final_draws, calls_for_aux)
+    return _Shares(n_iter, n_budgeted, search_evals, spare_evals, n_draws, calls_for_aux)
 
 
 def _finishing(flat: FlatProblem, options: Options, shares: _Shares) -> SwarmFinishing:
@@ -204,5 +218,6 @@ def _finishing(flat: FlatProblem, options: Options, shares: _Shares) -> SwarmFin
         spare_evals=shares.spare_evals,
         n_draws=int(min(shares.n_final_draws, max(shares.spare_evals, 0))),
         n_points=flat.problem.n_points,
+        may_resume=options.direct is not None and options.direct.checkpoint is not None,
         **finishing_fields(functions, shares.calls_for_aux),
     )

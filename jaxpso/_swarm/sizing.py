@@ -18,10 +18,11 @@ from jaxpso._problem.budget import Budget
 from jaxpso._space.guesses import read_points
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice, Permutation
-from jaxpso._swarm.core.setup import sized
+from jaxpso._swarm.core.setup import sized, step_size
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.methods.method import Method, Task, checked_method, replace
 from jaxpso._swarm.methods.published.pso import PSO
+from jaxpso._swarm.noise.timetable import Timetable
 
 
 def fitted(
@@ -41,6 +42,12 @@ def fitted(
         size = sizes[min(index, len(sizes) - 1)]
         ready = ready_method(method, task._replace(n_particles=size), layout, box)
     return ready, objective or objective_for(ready, functions)
+
+
+def timetable_for(given: Any, ready: Method, task: Task, polish: bool = False) -> Timetable:
+    """For a noisy search by the method that was `given`, which has been sized to `ready`."""
+    is_default = given is None or isinstance(given, Auto)
+    return Timetable.of(task, step_size(ready), is_default, polish)
 
 
 def objective_for(method: Method, functions: Functions) -> Objective:

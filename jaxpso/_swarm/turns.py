@@ -23,12 +23,14 @@ from jaxpso._inputs import each
 from jaxpso._jax import memo
 from jaxpso._jax.packing import Packed, pack, unpack
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
+from jaxpso._jax.trees import select
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, rounds
-from jaxpso._swarm.core import update
+from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.state import Clock, SwarmState
 from jaxpso._swarm.loop import Run
+from jaxpso._swarm.noise.search import Activity
 
 if TYPE_CHECKING:
     from jaxpso._swarm.engine import SwarmEngine
@@ -182,4 +184,8 @@ def _placed(clock: Clock, engine: SwarmEngine, state: SwarmState, rows: Array) -
     swarm = state.swarm
     is_own = jnp.equal(rows.T, update.candidates(engine.setup, state, clock)).all(0, keepdims=True)
     position = jnp.where(is_own, turn.take(swarm.position), engine.setup.box.unsnap(rows.T))
-    return state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))
+    placed = state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))
+    if state.search is None:
+        return placed
+    explores = state.search.is_doing(Activity.EXPLORE)
+    return select(explores, placed, noise.placed(engine.setup, state, clock, rows.T))

@@ -6,11 +6,11 @@ Each step therefore tells from the arrays themselves whether they are its own.
 
 from typing import Any
 
-from jaxpso._checkpoint.migrations import version_1, version_2, version_3, version_4
+from jaxpso._checkpoint.migrations import version_1, version_2, version_3, version_4, version_5
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._engine.engine import Arrays
 
-_CHAIN = version_1, version_2, version_3, version_4
+_CHAIN = version_1, version_2, version_3, version_4, version_5
 
 
 def present_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -21,8 +21,9 @@ def present_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
 
 def present_arrays(saved: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     """It adds to the manifest the probes that an old format lacked."""
-    if not saved or "format_version" in saved:
+    if not saved:
         return saved
-    for version in _CHAIN:
+    # Arrays have named their format since version 5.
+    for version in _CHAIN[int(saved.get("format_version", 1)) - 1 :]:
         saved = version.arrays(saved, manifest, today)
     return saved

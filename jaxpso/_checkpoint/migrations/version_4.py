@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._checkpoint.arrays import OUTLOOK
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._engine.engine import Arrays
 from jaxpso._engine.stored import MEMORY
-from jaxpso._engine.tiles import Share
 
 _NEW_IN_FITS = "memory-search-is_in_order", "memory-search-scans"
 
@@ -38,12 +38,9 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     if "norm" in old:
         new["n_evals"] = old["steps"] * today.step_size - new.pop("spared_calls")
         new["converged"] = old["steps"] > 0  # any finite fit succeeded
-    if "finalists" in today.findings and "finalists" not in old:
-        shape = len(old["best_x"]), *today.findings["finalists"].shape
-        new["finalists"] = np.broadcast_to(old["best_x"][..., None], shape)
     if "history_n_evals" in today.findings and "history_cost" in old:
         new["history_n_evals"] = _spread_evenly(new)
-    manifest["probes"] += _probes_with_data(old, manifest["probes"], today.share)
+    manifest["probes"] += _probes_with_data(old, manifest["probes"], today)
     return new
 
 
@@ -63,15 +60,16 @@ def _by_name(old: Arrays, kind: str, names: list[str]) -> Arrays:
     return {name: old[f"{kind}_{i}"] for i, name in enumerate(names)}
 
 
-def _probes_with_data(saved: Arrays, probes: list[Any], share: Share) -> list[dict[str, Any]]:
+def _probes_with_data(saved: Arrays, probes: list[Any], today: Today) -> list[dict[str, Any]]:
     """Only the first problem was probed. If it had no data, the next best point is a probe."""
     values = [np.ravel(v) for probe in probes if not probe["function"] for v in probe["values"]]
     has_cost = np.isfinite(saved["best_cost"])
-    is_one_number = "front_x" not in saved and "finalists" not in saved
+    is_noisy = any(name.startswith(OUTLOOK) for name in today.findings)
+    is_one_number = "front_x" not in saved and not is_noisy
     if any(np.isfinite(own).any() for own in values) or not (is_one_number and has_cost.any()):
         return []
     row = int(has_cost.argmax())
-    probe = {"function": 0, "problem": share.swarms[row] // share.per_problem}
+    probe = {"function": 0, "problem": today.share.swarms[row] // today.share.per_problem}
     point = {
         "points": [saved["best_x"][row].tolist()],
         "values": [[float(saved["best_cost"][row])]],

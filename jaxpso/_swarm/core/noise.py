@@ -1,11 +1,7 @@
-"""What the update does otherwise under noise, where the method is `InTheMean`.
+"""What the update does otherwise under noise. `_swarm/noise` has the search itself."""
 
-The lowest draw says little. So after the opening, the record is the method's answer, with the mean
-of its recent costs. If the answer is infeasible, the record is the nearest point that was not. The
-finalists then lie between the two, and `reassess` looks among them for the best feasible one.
-"""
-
-from typing import cast
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,80 +9,175 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.evaluation import Evaluation
-from jaxpso._flat.score import Record, Score
-from jaxpso._flat.stopping import Counters, Stopping
-from jaxpso._jax.trees import select
-from jaxpso._swarm.core.setup import Setup
-from jaxpso._swarm.core.state import EVALUATIONS, N_FINALISTS, Clock, SwarmState
-from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
-from jaxpso._swarm.methods.swarm import columns
+from jaxpso._flat.score import Score
+from jaxpso._flat.stopping import Counters, Status, Stopping
+from jaxpso._jax.hints import only_if
+from jaxpso._jax.trees import broadcasting, select
+from jaxpso._swarm.core import bests, moving
+from jaxpso._swarm.core.setup import Setup, n_candidates
+from jaxpso._swarm.core.state import EVALUATIONS, RACES, Clock, SwarmState, Turns
+from jaxpso._swarm.noise import search as noisy
+from jaxpso._swarm.noise.search import Activity, Stage, Step
+from jaxpso._swarm.noise.tally import has_failed
 
 
-def shared_keys(setup: Setup, state: SwarmState, clock: Clock) -> Array:
-    """One for each candidate. All of the opening has one key, since any two may be compared."""
-    method = cast(InTheMean, setup.method)
-    is_opening = _is_opening(setup, clock)
-    numbers = method.key_numbers(state.swarm.memory, setup.box.n_dims)
-    numbers = clock.particles(setup).take(jnp.where(is_opening, 0, numbers))
-    stream = state.stream.fold(EVALUATIONS).fold(jnp.where(is_opening, 0, clock.step))
-    return stream.keys(method.n_own)[numbers]
+def candidates(setup: Setup, state: SwarmState, clock: Clock, of_method: Array) -> Array:
+    """The points of this turn. The method's own count only while it explores."""
+    assert state.search is not None
+    own = _of_turn(setup, clock, state.search.points)
+    return jnp.where(state.search.is_doing(Activity.EXPLORE), of_method, own)
 
 
-def estimated(
+def placed(setup: Setup, state: SwarmState, clock: Clock, points: Array) -> SwarmState:
+    """After other `points` were evaluated than those that this turn asked for."""
+    assert state.search is not None
+    all_points = _with_turn(setup, clock, state.search.points, points)
+    return state._replace(search=state.search._replace(points=all_points))
+
+
+@broadcasting
+def keys(setup: Setup, state: SwarmState, clock: Clock) -> Array:
+    """One for each candidate of this turn."""
+    assert state.search is not None and setup.noise is not None
+    keeps_key = noisy.keeps_its_key(state.search, setup.noise)
+    numbers = jnp.where(keeps_key, 0, noisy.key_numbers(state.search, setup.noise))
+    stream = state.stream.fold(EVALUATIONS).fold(jnp.where(keeps_key, 0, clock.step))
+    return stream.keys(setup.step_size)[_of_turn(setup, clock, numbers)]
+
+
+def absorb(
     setup: Setup,
-    before: SwarmState,
-    after: SwarmState,
+    state: SwarmState,
     clock: Clock,
     points: Array,
     evaluation: Evaluation,
+    jacobian: Any,
+    explore: Callable[[SwarmState, Array], SwarmState],
 ) -> SwarmState:
-    """`after` a turn, with its record and its finalists."""
-    box = setup.box
-    last = cast(InTheMean, setup.method).n_own - 1
-    answer = box.snap(before.swarm.position[:, last : last + 1])
+    """`explore` is the update without noise. It sees the luckiest point as its record."""
+    search = state.search
+    assert search is not None
+    bare = state._replace(record=search.luckiest, search=None, outlook=None, turns=None)
+    resting = bare.counting(evaluation)
+    bare = only_if(
+        search.is_doing(Activity.EXPLORE), lambda: explore(bare, search.progress), resting
+    )
+    state = state._replace(
+        swarm=bare.swarm,
+        ranking=bare.ranking,
+        n_spared=bare.n_spared,
+        search=search._replace(luckiest=bare.record),
+    )
 
-    # The old record comes last, so that it loses a tie.
-    known = jnp.hstack([points, before.record.position[:, None]])
-    scores = jax.tree.map(jnp.append, evaluation.score(setup.cost_dtype), before.record.score)
-    distances = jnp.abs(box.in_units(box.unsnap(known) - box.unsnap(answer))).sum(0)
-    index = Score(jnp.where(scores.cost < jnp.inf, distances, jnp.inf), scores.violation).argbest()
-    score = scores.at(index)
+    whole = _of_whole_step(setup, state, clock, points, evaluation)
+    if clock.turn is None:
+        return _after_step(setup, state, clock, whole, jacobian)
+    state = state._replace(turns=whole)
+    is_last = clock.next(setup).turn == 0
+    return only_if(is_last, lambda: _after_step(setup, state, clock, whole, jacobian), state)
 
-    tally = after.swarm.memory.search.answer.tally
-    has_mean = (tally.n_costs > 0) & score.feasible()
-    score = score._replace(cost=jnp.where(has_mean, tally.mean, score.cost))
-    is_opening = _is_opening(setup, clock)
-    record = select(is_opening, after.record, Record(columns(known, index)[:, 0], score))
 
-    end = box.unsnap(record.position[:, None])
-    way = jnp.where(is_opening, 0, box.unsnap(answer) - end)
-    if box.unordered is not None:
-        way = jnp.where(box.unordered, 0, way)
-    shares = np.linspace(1, 0, N_FINALISTS, endpoint=False, dtype=box.dtype)[None]
-    return after._replace(record=record, finalists=end + shares * way)
+def _of_whole_step(
+    setup: Setup, state: SwarmState, clock: Clock, points: Array, evaluation: Evaluation
+) -> Turns:
+    """The candidates and the values of this turn, in their places among those of the step."""
+    cost = evaluation.cost.astype(setup.cost_dtype)
+    if evaluation.called is not None:  # an interrupted step has not failed
+        is_missing = ~evaluation.called & jnp.isnan(cost)
+        cost = jnp.where(is_missing, jnp.finfo(cost.dtype).max, cost)
+    tolerance = None
+    if evaluation.equalities is not None:
+        tolerance = jnp.broadcast_to(evaluation.tolerance, evaluation.equalities.shape)
+    turn = Turns(
+        points, Evaluation(cost, evaluation.inequalities, evaluation.equalities, tolerance)
+    )
+    if state.turns is None:
+        return turn
+    return jax.tree.map(lambda old, new: _with_turn(setup, clock, old, new), state.turns, turn)
+
+
+@broadcasting
+def _after_step(
+    setup: Setup, state: SwarmState, clock: Clock, whole: Turns, jacobian: Any
+) -> SwarmState:
+    search, outlook, timetable = state.search, state.outlook, setup.noise
+    assert search is not None and outlook is not None and timetable is not None
+    leader = bests.Leader(jnp.int32(0), whole.points[:, :1], state.record.score)
+    context = moving.context(setup, state, clock, leader, None, *whole, jacobian)
+    context = context._replace(stream=state.stream.fold(RACES).fold(clock.step))
+    step = Step(
+        clock.step, jnp.asarray(setup.n_iter), timetable, context, state.swarm, setup.guesses
+    )
+
+    if setup.starts_on_a_ladder:
+        search = noisy.with_first_sample(search, step)
+    search, shortlist = noisy.after(search, outlook.shortlist, step)
+    cost = search.answer.tally.cost
+    error = jnp.where(cost.count > 1, cost.error, jnp.nan)
+    outlook = outlook._replace(
+        shortlist=shortlist,
+        standard_error=jnp.where(cost.count > 0, error, outlook.standard_error),
+        n_failed=outlook.n_failed + has_failed(whole.evaluation).sum(),
+    )
+    record = noisy.record_of(search.answer, state.record, timetable.n_equalities)
+    after = state._replace(search=search, outlook=outlook, record=record)
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
+
+
+def resume(setup: Setup, state: Any, steps: np.ndarray) -> None:
+    """Makes a fresh search go on from the stored records, with a race. It changes NumPy arrays."""
+    search = state.search
+    record = jax.tree.leaves(state.record)
+    for target, source in zip(jax.tree.leaves(search.luckiest), record, strict=True):
+        target[...] = source
+    search.answer.point[..., 0] = state.record.position
+    search.agenda.began[...] = steps
+    search.progress[...] = np.minimum(steps / max(int(setup.n_iter), 1), 1)
 
 
 def counted(
-    setup: Setup,
-    stopping: Stopping,
-    counters: Counters,
-    before: SwarmState,
-    after: SwarmState,
-    step: Array,
+    stopping: Stopping, counters: Counters, before: SwarmState, after: SwarmState
 ) -> Counters:
-    """The stopping rules, on a cost that the record's mean is surely below.
+    """The stopping rules. The target is for a cost that the answer's mean is surely below.
 
-    `patience` waits for the descent by costs, which may find much to gain where ranks found none.
+    `patience` watches the method's own record, and later that bound in the descent by costs. It
+    waits for that descent, which may find much to gain where ranks found none.
     """
+    assert before.search is not None and after.search is not None
+    explores = before.search.is_doing(Activity.EXPLORE)
 
     def bounded(state: SwarmState) -> Score:
-        bound = state.swarm.memory.search.answer.bound
-        return state.record.score._replace(cost=bound.astype(setup.cost_dtype))
+        assert state.search is not None
+        return state.record.score._replace(cost=state.search.answer.bound)
 
-    by_costs = cast(InTheMean, setup.method).timetable.at(setup.since_guesses(step)).by_costs
-    counters = counters._replace(idle=jnp.where(by_costs, counters.idle, -1))
-    return stopping.update(counters, bounded(before), bounded(after))
+    of_method = before.search.luckiest.score, after.search.luckiest.score
+    old, new = select(explores, of_method, (bounded(before), bounded(after)))
+    by_costs = before.search.is_in(Stage.BY_COSTS) & before.search.is_doing(Activity.DESCEND)
+    idle = jnp.where(explores | by_costs, counters.idle, -1)
+    after_patience = Stopping(None, stopping.patience, stopping.tol).update(
+        counters._replace(idle=idle), old, new
+    )
+    is_paused = before.search.is_doing(Activity.RACE) | before.search.is_doing(Activity.MEASURE)
+    is_paused &= before.search.agenda.stage == after.search.agenda.stage
+    after_patience = after_patience._replace(
+        idle=jnp.where(is_paused, counters.idle, after_patience.idle)
+    )
+    is_reached = stopping.is_reached_by(bounded(after))
+    return after_patience._replace(
+        status=jnp.where(is_reached, int(Status.TARGET), after_patience.status)
+    )
 
 
-def _is_opening(setup: Setup, clock: Clock) -> Array:
-    return setup.since_guesses(clock.step) <= cast(InTheMean, setup.method).timetable.opening
+def _of_turn(setup: Setup, clock: Clock, of_step: Array) -> Array:
+    if clock.turn is None:
+        return of_step
+    size = n_candidates(setup.method)
+    return jax.lax.dynamic_slice_in_dim(of_step, clock.turn * size, size, of_step.ndim - 1)
+
+
+def _with_turn(setup: Setup, clock: Clock, of_step: Array, of_turn: Array) -> Array:
+    of_turn = of_turn.astype(of_step.dtype)
+    if clock.turn is None:
+        return of_turn
+    first = clock.turn * n_candidates(setup.method)
+    return jax.lax.dynamic_update_slice_in_dim(of_step, of_turn, first, of_step.ndim - 1)

@@ -12,8 +12,8 @@ from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import array_module, static, struct
 from jaxpso._swarm.methods.method import Method, Task
-from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 from jaxpso._swarm.methods.operators.schedules import HOW_TO_SWEEP
+from jaxpso._swarm.noise.timetable import Timetable
 
 _LONGEST_ROUND = 50
 
@@ -30,10 +30,26 @@ class Setup:
     relaxed: bool = static(default=False)  # constraints start loose and tighten
     may_spare: bool = static(default=False)  # not every candidate costs a call
     cooperates: bool = static(default=False)
+    noise: Timetable | None = static(default=None)  # if a function is noisy
 
     @property
     def noisy(self) -> bool:
-        return isinstance(self.method, InTheMean)
+        return self.noise is not None
+
+    @property
+    def n_equalities(self) -> int:
+        """Only a noisy search keeps count of them."""
+        return self.noise.n_equalities if self.noise else 0
+
+    @property
+    def n_limits(self) -> int:
+        """The rows that `limits_of` makes of the constraints."""
+        return (self.n_constraints or 0) + self.n_equalities
+
+    @property
+    def starts_on_a_ladder(self) -> bool:
+        """Whether the first particles lie at all distances from x0; see `noise/ladder.py`."""
+        return self.noise is not None and self.noise.is_default and self.noise.is_local
 
     @property
     def step_size(self) -> int:
@@ -80,8 +96,6 @@ def sized(method: Method, task: Task, dtype: np.dtype) -> Method:
     """`method`, ready for `task`, with its numbers as arrays of the swarm's type."""
     method = method.sized(task)
     checks.count("n_particles", getattr(method, "n_particles", None))
-    if task.noisy and not isinstance(method, InTheMean):
-        method = InTheMean.for_task(task, method.n_particles, explorer=method)
 
     def typed(path: Any, leaf: Any) -> Any:
         name = jax.tree_util.keystr(path)

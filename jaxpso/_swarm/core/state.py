@@ -5,16 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._engine.findings import Outlook
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Record, Score
+from jaxpso._jax.trees import broadcasting
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.core.setup import Setup
-from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 from jaxpso._swarm.methods.swarm import Swarm, Turn, with_scores_like
+from jaxpso._swarm.noise import ladder
+from jaxpso._swarm.noise import search as noisy
+from jaxpso._swarm.noise.search import Search
+from jaxpso._swarm.noise.shortlist import Shortlist
 
 # The uses of a swarm's stream.
-STARTS, MOVES, EVALUATIONS, SCOUTS, FINAL_DRAWS, EXCHANGES, RESTARTS = range(7)
-N_FINALISTS = 7
+STARTS, MOVES, EVALUATIONS, SCOUTS, FINAL_DRAWS, EXCHANGES, RESTARTS, RACES = range(8)
 
 
 class Ranking(NamedTuple):
@@ -25,6 +29,13 @@ class Ranking(NamedTuple):
     record: Record  # the best point by this measure
 
 
+class Turns(NamedTuple):
+    """The candidates of a whole step and their values, as far as its turns have come."""
+
+    points: Array
+    evaluation: Evaluation
+
+
 class SwarmState(NamedTuple):
     """Everything that is one swarm's own."""
 
@@ -32,8 +43,11 @@ class SwarmState(NamedTuple):
     record: Record
     stream: Stream
     ranking: Ranking | None
-    finalists: Array | None  # see `noise`
     n_spared: Array | None  # candidates that cost no call
+    # Only a noisy search has these. Its `record` is its answer, with the mean of fresh draws.
+    search: Search | None = None
+    outlook: Outlook | None = None
+    turns: Turns | None = None  # if a step has several
 
     def counting(self, evaluation: Evaluation) -> "SwarmState":
         if self.n_spared is None or evaluation.called is None:
@@ -68,23 +82,54 @@ def begin(setup: Setup, key_words: Array, swarm_index: Array | int) -> SwarmStat
     n_particles = setup.method.n_particles
     stream = Stream.from_words(key_words).fold(swarm_index)
     start = setup.method.start(box, stream.fold(STARTS))
+    if setup.starts_on_a_ladder:
+        start = start._replace(position=box.clip(ladder.drawn_in(start.position, box)))
     if box.x0 is not None:
         first = (jnp.arange(n_particles) == 0)[None] & ~jnp.isnan(box.x0)
         start = start._replace(position=jnp.where(first, box.x0, start.position))
     swarm = Swarm.fresh(start, Score(jnp.zeros(n_particles, setup.cost_dtype)))
     record = Record(box.snap(swarm.position[:, :1])[:, 0], swarm.score.at(0))
-    finalists = jnp.tile(swarm.position[:, :1], (1, N_FINALISTS)) if setup.noisy else None
     n_spared = jnp.int32(0) if setup.may_spare else None
-    state = SwarmState(swarm, record, stream, ranking=None, finalists=finalists, n_spared=n_spared)
-    return state if setup.n_constraints is None else constrained(setup, state)
+    state = SwarmState(swarm, record, stream, ranking=None, n_spared=n_spared)
+    return _under_noise(setup, state) if setup.n_constraints is None else constrained(setup, state)
 
 
 def constrained(setup: Setup, state: SwarmState) -> SwarmState:
     """A swarm that has evaluated nothing yet, made ready for the constraints of `setup`."""
     zero = jnp.zeros((), setup.box.dtype)
     state = with_scores_like(state, Score(state.record.score.cost, zero))
-    if isinstance(setup.method, InTheMean):
-        memory = setup.method.constrained(state.swarm.memory, setup.n_constraints or 0)
-        state = state._replace(swarm=state.swarm._replace(memory=memory))
     scales = jnp.zeros((setup.n_constraints, 1), setup.box.dtype)
-    return state._replace(ranking=Ranking(scales, zero, state.record))
+    return _under_noise(setup, state._replace(ranking=Ranking(scales, zero, state.record)))
+
+
+@broadcasting
+def _under_noise(setup: Setup, state: SwarmState) -> SwarmState:
+    """Adds what a noisy search keeps, if it is one."""
+    if setup.noise is None:
+        return state
+    box = setup.box
+    dtype = setup.cost_dtype
+    point = state.record.position[:, None]
+    guess = jnp.full_like(point, jnp.nan) if box.x0 is None else point
+    guess = guess if setup.guesses is None else jnp.asarray(setup.guesses)[:, :1]
+    outlook = Outlook(Shortlist.of(point, guess, dtype), jnp.full((), jnp.nan, dtype), jnp.int32(0))
+
+    first_race = max(setup.n_guess_steps, 1)
+    stream = state.stream.fold(RACES).fold(-1)
+    search = noisy.begin(setup.noise, box, state.record, setup.n_constraints, first_race, stream)
+    has_turns = setup.method.sequential or setup.method.n_turns > 1
+    turns = Turns(search.points, _blank_evaluation(setup)) if has_turns else None
+    return state._replace(search=search, outlook=outlook, turns=turns)
+
+
+def _blank_evaluation(setup: Setup) -> Evaluation:
+    def rows(count: int) -> Array | None:
+        return jnp.zeros((count, setup.step_size), setup.box.dtype) if count else None
+
+    n_equalities = setup.n_equalities
+    return Evaluation(
+        cost=jnp.zeros(setup.step_size, setup.cost_dtype),
+        inequalities=rows((setup.n_constraints or 0) - n_equalities),
+        equalities=rows(n_equalities),
+        tolerance=rows(n_equalities),
+    )

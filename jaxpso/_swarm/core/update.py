@@ -29,7 +29,26 @@ def absorb(
     evaluation: Evaluation,
     jacobian: Any = None,
 ) -> SwarmState:
-    """Scores the candidates, renews the personal bests, the leader and the record, and moves."""
+    """Takes in the values of a turn's candidates, and prepares the next turn."""
+    move_on = functools.partial(_moved_on, setup, clock, points, evaluation, jacobian)
+    if setup.noisy:
+        return noise.absorb(setup, state, clock, points, evaluation, jacobian, move_on)
+    return move_on(state)
+
+
+def _moved_on(
+    setup: Setup,
+    clock: Clock,
+    points: Array,
+    evaluation: Evaluation,
+    jacobian: Any,
+    state: SwarmState,
+    progress: Array | None = None,
+) -> SwarmState:
+    """Scores the candidates, renews the personal bests, the leader and the record, and moves.
+
+    A method that rests during some steps has a `progress` of its own.
+    """
     turn = clock.particles(setup)
     swarm = guesses.adopted(setup, state.swarm, clock, points)
 
@@ -42,16 +61,16 @@ def absorb(
     after = state._replace(swarm=swarm, record=record, ranking=ranking).counting(evaluation)
 
     context = moving.context(setup, after, clock, leader, slack, points, evaluation, jacobian)
-    after = after._replace(swarm=moved(setup.method, swarm, context))
-    if setup.noisy:
-        return noise.estimated(setup, state, after, clock, points, evaluation)
-    return after
+    if progress is not None:
+        context = context._replace(progress=progress)
+    return after._replace(swarm=moved(setup.method, swarm, context))
 
 
 def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
     """The points to evaluate next, as columns."""
     own = setup.box.snap(clock.particles(setup).take(state.swarm.position))
-    return guesses.first(setup, clock, own)
+    own = guesses.first(setup, clock, own)
+    return noise.candidates(setup, state, clock, own) if setup.noisy else own
 
 
 def evaluated(
@@ -89,11 +108,11 @@ def step(
 
 
 def keys_for(setup: Setup, objective: Objective, state: SwarmState, clock: Clock) -> Array | None:
-    """One for each candidate. They are independent for a front, or if only constraints draw."""
+    """One for each candidate. Those of a front are independent of each other."""
     if not objective.wants_keys:
         return None
     if setup.noisy:
-        return noise.shared_keys(setup, state, clock)
+        return noise.keys(setup, state, clock)
     turn = 0 if clock.turn is None else clock.turn
     stream = state.stream.fold(EVALUATIONS).fold(clock.step).fold(turn)
     return stream.keys(n_candidates(setup.method))

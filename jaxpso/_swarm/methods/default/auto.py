@@ -20,7 +20,6 @@ from jaxpso._swarm.methods.default.plan import (
 from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.default.subswarms import Subswarms
 from jaxpso._swarm.methods.method import Method, Task, check_options, options, replace
-from jaxpso._swarm.methods.noisy.in_the_mean import InTheMean
 from jaxpso._swarm.methods.published.clpso import CLPSO
 from jaxpso._swarm.methods.published.differential import Differential
 
@@ -35,7 +34,7 @@ class Auto(Method):
       one descent of an evolution strategy, a coordinate search, `Differential` evolution, and
       restarts of the strategy. Above 250 dimensions there is no differential evolution.
     - With less, the strategy runs alone. With far more, `CLPSO` particles join in.
-    - Under noise, mirrored pairs of particles descend on the mean of the cost.
+    - Once noise changes the ranking of its best points, pairs of particles descend on the mean.
     - Swarms that cooperate pool their strategies, or restart from the best points of all.
     - Some particles anneal integers, choices and orders, and some repair violated constraints.
     - For an `on_host` function with a small `max_evals`, a direct call runs `Surrogate` instead.
@@ -63,7 +62,7 @@ class Auto(Method):
             self.n_particles or task.n_particles or (None if task.max_evals else c.USUAL_PARTICLES)
         )
         if task.noisy:
-            return _under_noise(task, total or _size_under_noise(task))
+            total = total or _size_under_noise(task)
         if task.n_switches == task.n_dims:
             n_chains = total or min(8, max(task.budget(8), c.LEAST_PARTICLES))
             return Subswarms((Annealing(n_chains),))
@@ -83,15 +82,6 @@ class Auto(Method):
             helpers.append(_clpso(n_clpso))
         make_first = _plan if _has_stages(task, budget) else _lone_strategy
         return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
-
-
-def _under_noise(task: Task, n_particles: int) -> InTheMean:
-    """With a box to search and the budget for it, the strategy first looks for the best basin."""
-    budget = task.budget(n_particles)
-    explorer = None
-    if budget >= c.OPENING_NEEDS * max(task.n_dims, 3) ** 2 and not (task.local or task.n_switches):
-        explorer = EvolutionStrategy(n_particles)
-    return replace(InTheMean.for_task(task, n_particles, explorer), is_auto=True)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Recipe:

@@ -14,7 +14,6 @@ COORDINATE_SEARCH_NEEDS = 300  # enough to find the right basin on each axis
 
 # Budgets, in evaluations for each dimension squared.
 DESCENT_NEEDS = 50  # to learn a covariance matrix; until then its gains cannot be judged
-OPENING_NEEDS = 400  # under noise; with less, the descent on the mean needs all of it
 DIFFERENTIAL_NEEDS = 800  # to converge on a rugged cost; with more, restarts gain more from it
 AMPLE = 3 * DIFFERENTIAL_NEEDS  # above this, short restarts and a CLPSO sub-swarm get the rest
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.box import Box
-from jaxpso._swarm.methods.noisy.sizes import rms
+from jaxpso._swarm.noise.sizes import rms
 
 _DECADES = 6
 

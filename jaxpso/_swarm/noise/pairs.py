@@ -52,11 +52,12 @@ class Pairs(NamedTuple):
         return self.sides(costs) - self.at_mean(costs)[None, own_group]
 
     def without_failures(self, costs: Array) -> Array:
-        """A failed evaluation counts as worse than the rest of its group, but not by far."""
+        """A failure counts as worse than the rest of its group, but not by far."""
         is_valid = jnp.abs(costs) < far(costs.dtype)
         usual = self._of_group(costs, is_valid)
         margin = 2 * jnp.where(is_valid, jnp.abs(costs - usual), 0).max()
-        return jnp.where(is_valid, costs, usual + jnp.where(margin > 0, margin, jnp.abs(usual) + 1))
+        margin = jnp.where(margin > 0, margin, jnp.abs(usual) + 1)
+        return jnp.where(is_valid, costs, usual + margin)
 
     def without_spared(self, costs: Array, is_spared: Array) -> Array:
         """A pair with a side that `keep_feasible` has spared says nothing about the cost."""

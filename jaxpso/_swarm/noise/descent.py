@@ -19,7 +19,7 @@ mean, while `age` counts up and `gain` falls.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,9 +28,8 @@ from jaxpso._flat.box import Box
 from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian, Samples
-from jaxpso._swarm.methods.noisy.pairs import Pairs
-from jaxpso._swarm.methods.noisy.sizes import in_units, renewed, rms
-from jaxpso._swarm.methods.noisy.timetable import Moment
+from jaxpso._swarm.noise.pairs import Pairs
+from jaxpso._swarm.noise.sizes import in_units, renewed, rms
 
 _STRIDE = 0.5
 _LONGEST_MOVE = 0.3  # by costs, in steps: one huge cost must not throw the mean far off
@@ -42,7 +41,20 @@ _LINEAR = 0.9  # rms(even) over rms(odd), below which the step grows fast in man
 _FAINT = 0.003  # of the noise at the mean: smaller rises would never show a rare loss
 _HIDDEN = 0.2  # of rms(odd): if the usual rise is less, rare losses make up the noise
 _WIDEST = 0.25  # of the box
+_DOWNHILL_RATE = 0.03
 _BEYOND_WALL = 0.001  # of the start region: an average can then lie on a wall
+
+
+class Moment(NamedTuple):
+    """Where a descent stands in its run."""
+
+    cooling: Array  # from 0 to 1 over the second half of a descent by ranks
+    by_costs: Array
+
+
+def around(centre: Array, width: Any, box: Box) -> Gaussian:
+    """Its samples are clipped to the box, and not folded as those of the strategy are."""
+    return Gaussian.around(centre, width, box)._replace(mean=centre)
 
 
 class _Reading(NamedTuple):
@@ -92,6 +104,7 @@ class Descent(NamedTuple):
     sizes: _Sizes
     last_cost: Array  # of the mean
     tuning: _Tuning
+    downhill: Array  # the running mean of the z along which the cost fell
 
     @staticmethod
     def of(gaussian: Gaussian, pairs: Pairs) -> "Descent":
@@ -105,6 +118,7 @@ class Descent(NamedTuple):
             sizes=_Sizes(zero, zero, zero),
             last_cost=zero,
             tuning=_Tuning(zero, zero),
+            downhill=jnp.zeros_like(gaussian.mean),
         )
 
     @property
@@ -112,10 +126,20 @@ class Descent(NamedTuple):
         n, n_pairs = self.samples.noise.shape
         return (1 + self.age / (15 + 2 * n / n_pairs)) ** -0.75
 
+    @property
+    def memory_rate(self) -> Array:
+        """Of a running size that spans about the last half of the iterations by costs."""
+        return 2 / (self.age + 20)
+
     def sampled(self, stream: Stream) -> "Descent":
         """Every z has the same length, so that the even parts differ only by direction."""
         z = stream.bell(self.samples.noise.shape, self.age.dtype)
         return self._replace(samples=self.gaussian.samples(in_units(z, rms(z, 0)[None])))
+
+    def positions(self, pairs: Pairs, box: Box) -> Array:
+        """The pairs and the copies of the mean. They may lie beyond the walls."""
+        mirrored = self.gaussian.points(self.samples, 2 * pairs.n_pairs, box)
+        return jnp.hstack([mirrored, jnp.tile(self.gaussian.mean, (1, pairs.n_groups))])
 
     def learned(self, costs: Array, pairs: Pairs, box: Box, moment: Moment) -> "Descent":
         """After the finite `costs` of all particles."""
@@ -153,7 +177,19 @@ class Descent(NamedTuple):
             sizes=sizes,
             last_cost=pairs.at_mean(costs)[0],
             tuning=tuning,
+            downhill=self.downhill,
         )
+
+    def facing_downhill(self, costs: Array, pairs: Pairs) -> "Descent":
+        """Takes note of the way in which most draws fall, however large the others are."""
+        falls = -(jnp.sign(pairs.odd(costs)) * self.samples.noise).mean(1, keepdims=True)
+        return self._replace(downhill=self.downhill + _DOWNHILL_RATE * (falls - self.downhill))
+
+    def downhill_step(self, box: Box) -> Array:
+        """One standard deviation of the samples in that direction."""
+        gaussian = self.gaussian
+        direction = in_units(self.downhill, jnp.linalg.norm(self.downhill))
+        return box.scale * gaussian.step * gaussian.times(direction)
 
     @property
     def _wanted_even(self) -> float:
@@ -173,7 +209,7 @@ class Descent(NamedTuple):
     def _read_costs(self, costs: Array, pairs: Pairs) -> tuple[_Reading, _Sizes, Array]:
         """The units come from earlier iterations: a cost that set its own would be discounted."""
         n, n_pairs = self.samples.noise.shape
-        rate = 2 / (self.age + 20)
+        rate = self.memory_rate
         odd = pairs.odd(costs)
         rises = pairs.rises(costs)
         noise = renewed(self.sizes.noise, pairs.at_mean(costs) - self.last_cost, rate)

@@ -1,0 +1,204 @@
+"""The last race of a noisy search, and the draws that measure its winner.
+
+Half of the draws go to the race among each swarm's finalists. The other half are made at the
+winner alone, so their mean is free of the luck that chose it. If there are several swarms, the
+first of those draws share their keys and choose among the swarms, and the rest give the means.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.evaluation import spared_cost
+from jaxpso._flat.score import Record, Score
+from jaxpso._jax import memo
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import broadcasting, is_tracing
+from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.core.state import FINAL_DRAWS
+from jaxpso._swarm.engine import SwarmEngine
+from jaxpso._swarm.noise.race import Race
+from jaxpso._swarm.noise.shortlist import Shortlist
+from jaxpso._swarm.noise.tally import Draws, Failures, Tally
+from jaxpso._swarm.noise.timetable import FINAL_BATCH
+
+_INSIDE = 1  # standard errors, by which a noisy inequality must hold for `success`
+_SHARE_FOR_SWARMS = 0.4  # of the draws at the winners
+
+Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
+
+
+class Verdict(NamedTuple):
+    """All but `best` have a row for each swarm."""
+
+    record: Record
+    standard_error: Array
+    best: Array  # the swarm whose winner is the answer
+    n_calls: Array
+    n_failed: Array
+
+
+class _Progress(NamedTuple):
+    """Of one swarm."""
+
+    race: Race
+    comparing: Tally  # the draws at the winner that all swarms share
+    measuring: Tally  # and those that are its own
+    n_calls: Array
+
+
+class _Schedule(NamedTuple):
+    """In batches, counted from the first."""
+
+    end_of_race: Any
+    end_of_comparing: Any
+
+
+def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: bool) -> Verdict:
+    """Spends `n_draws` on each of the `shortlists`, which has a row for each swarm."""
+    n_batches = n_draws // FINAL_BATCH
+    if in_python:
+        return _decide(engine, shortlists, n_batches, _python_loop)
+    if is_tracing():
+        return _decide(engine, shortlists, n_batches, jax.lax.fori_loop)
+    return engine.objective.run(_decide_compiled, engine, shortlists, n_batches)
+
+
+def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Loop) -> Verdict:
+    n_swarms = len(shortlists.behind)
+    end_of_race = n_batches // 2
+    n_comparing = (n_batches - end_of_race) * round(10 * _SHARE_FOR_SWARMS) // 10
+    schedule = _Schedule(end_of_race, end_of_race + (n_comparing if n_swarms > 1 else 0))
+    bare = engine.without_objective()
+
+    def one_batch(batch: Any, progress: _Progress) -> _Progress:
+        points, keys = _next_batch(bare, progress, batch, schedule)
+        evaluation = engine.objective(points, match_sharding(keys, points), True)
+        return match_sharding(
+            _after_batch(bare, progress, batch, schedule, points, evaluation), progress
+        )
+
+    first = match_sharding(_begin(bare, shortlists), shortlists)
+    return _verdict(bare, loop(0, n_batches, one_batch, first))
+
+
+@memo.jit
+@broadcasting
+def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _Progress:
+    setup = engine.setup
+
+    def of_one(shortlist: Shortlist) -> _Progress:
+        entrants = shortlist.entrants(setup.box, shortlist.neighbours(setup.box), inside=0)
+        race = Race.among(entrants, setup.n_limits, setup.cost_dtype)
+        empty = Tally.empty(setup.n_limits, (), setup.cost_dtype)
+        return _Progress(race, empty, empty, jnp.int32(0))
+
+    return jax.vmap(of_one)(shortlists)
+
+
+@memo.jit
+@broadcasting
+def _next_batch(
+    engine: SwarmEngine, progress: _Progress, batch: Array, schedule: _Schedule
+) -> tuple[Array, Array]:
+    """The points of all swarms as columns, and their keys."""
+    stream = Stream.from_words(engine.key_words).fold(-1).fold(FINAL_DRAWS).fold(batch)
+    is_racing = batch < schedule.end_of_race
+    is_comparing = ~is_racing & (batch < schedule.end_of_comparing)
+
+    def of_one(race: Race, swarm: Array) -> tuple[Array, Array]:
+        points, numbers = race.next_batch(FINAL_BATCH)
+        winner = race.entrants.points[:, race.order[:1]]
+        keys = stream.fold(jnp.where(is_comparing, 0, swarm)).keys(FINAL_BATCH)
+        numbers = jnp.where(is_racing, numbers, jnp.arange(FINAL_BATCH))
+        return jnp.where(is_racing, points, winner), keys[numbers]
+
+    swarms = jnp.arange(len(progress.n_calls), dtype=jnp.int32)
+    points, keys = jax.vmap(of_one, out_axes=(1, 0))(progress.race, swarms)
+    return points.reshape(len(points), -1), keys.reshape(-1)
+
+
+@memo.jit
+@broadcasting
+def _after_batch(
+    engine: SwarmEngine,
+    progress: _Progress,
+    batch: Array,
+    schedule: _Schedule,
+    points: Array,
+    evaluation: Any,
+) -> _Progress:
+    setup = engine.setup
+    is_racing = batch < schedule.end_of_race
+    is_measuring = batch >= schedule.end_of_comparing
+    everywhere = jnp.ones(FINAL_BATCH, bool)
+
+    def of_one(own: _Progress, points: Array, draws: Draws, is_called: Array) -> _Progress:
+        race = jax.lax.cond(
+            is_racing, lambda: own.race.after(points, draws, setup.n_equalities), lambda: own.race
+        )
+        return _Progress(
+            race=race,
+            comparing=own.comparing.merged(
+                Tally.of(draws, everywhere & ~is_racing & ~is_measuring)
+            ),
+            measuring=own.measuring.merged(Tally.of(draws, everywhere & is_measuring)),
+            n_calls=own.n_calls + is_called.sum(dtype=jnp.int32),
+        )
+
+    def by_swarm(rows: Array) -> Array:
+        shape = *rows.shape[:-1], len(progress.n_calls), FINAL_BATCH
+        return jnp.moveaxis(rows.reshape(shape), -2, 0)
+
+    draws = Draws.of(evaluation._replace(cost=evaluation.cost.astype(setup.cost_dtype)))
+    is_called = jnp.ones_like(draws.has_cost) if evaluation.called is None else evaluation.called
+    return jax.vmap(of_one)(progress, *jax.tree.map(by_swarm, (points, draws, is_called)))
+
+
+@memo.jit
+@broadcasting
+def _verdict(engine: SwarmEngine, progress: _Progress) -> Verdict:
+    setup = engine.setup
+
+    def of_winner(own: _Progress) -> tuple[Array, Tally]:
+        """Its point, and all its draws."""
+        winner = own.race.order[0]
+        tally = own.race.tally.at(winner).merged(own.comparing).merged(own.measuring)
+        return own.race.entrants.points[:, winner], tally
+
+    points, tally = jax.vmap(of_winner, out_axes=(0, -1))(progress)
+    violation = tally.violation(_INSIDE, setup.n_equalities)
+    measured = progress.measuring.cost
+    # Where draws are few and often fail, the last of them may all have failed.
+    has_mean = measured.count > 0
+    cost = jnp.where(has_mean, measured.mean, tally.mean_cost)
+    is_spared = (tally.cost.count == 0) & (tally.n_draws > tally.n_failed)
+    cost = jnp.where(is_spared, spared_cost(cost.dtype), cost)
+    error = jnp.where(measured.count > 1, measured.error, jnp.nan)
+
+    compared = jnp.where(progress.comparing.cost.count > 0, progress.comparing.cost.mean, cost)
+    fails_more = Failures.unknown(cost.dtype).are_excessive(tally)
+    best = Score(compared, jnp.where(fails_more, jnp.inf, violation)).argbest()
+    violation = None if setup.n_constraints is None else violation.astype(setup.box.dtype)
+    n_failed = progress.race.tally.n_failed.sum(1) + progress.comparing.n_failed
+    return Verdict(
+        record=Record(points, Score(cost, violation).cleaned()),
+        standard_error=error,
+        best=best,
+        n_calls=progress.n_calls,
+        n_failed=(n_failed + progress.measuring.n_failed).astype(jnp.int32),
+    )
+
+
+@memo.jit
+def _decide_compiled(engine: SwarmEngine, shortlists: Shortlist, n_batches: Array) -> Verdict:
+    return _decide(engine, shortlists, n_batches, jax.lax.fori_loop)
+
+
+def _python_loop(first: int, stop: int, body: Callable[[int, Any], Any], carry: Any) -> Any:
+    for index in range(first, stop):
+        carry = body(index, carry)
+    return carry

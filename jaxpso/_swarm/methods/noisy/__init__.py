@@ -1,1 +1,0 @@
-"""The search for the minimum of a mean, which every noisy cost gets."""

@@ -1,0 +1,11 @@
+"""The search for the lowest mean of functions that give another value in every draw.
+
+A method ranks single draws, so the best point that it has seen is also its luckiest. Under noise
+the method runs as it always does, but its best point is only a finalist. A race on fresh draws
+decides among the finalists, and further draws measure the winner.
+
+- `search` says what each step is spent on, and `timetable` for how long.
+- `race` compares the finalists that `shortlist` keeps. `tally` has the statistics of draws.
+- `refinement` descends on the mean within the constraints. `descent` has its equations.
+- `batches` lets `as_optax` use that descent.
+"""

@@ -1,0 +1,57 @@
+"""Keeps a descent out of a region in which draws fail.
+
+No cost can stand for a failure: a small one would let the descent in, and a large one would drown
+the slope. So the mean is pushed back directly, for as long as more draws fail than is usual.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.box import Box
+from jaxpso._swarm.noise.descent import Descent
+from jaxpso._swarm.noise.pairs import Pairs
+from jaxpso._swarm.noise.sizes import in_units
+
+_MEMORY = 0.8  # of the pressure, from one iteration to the next
+_DIRECTION_MEMORY = 0.9  # from one failure to the next
+_STEPS_PER_PRESSURE = 8
+_ALLOWANCE = 1.5  # times the usual rate, which is only an estimate
+_NARROWEST = 0.005  # of the box
+
+
+class Retreat(NamedTuple):
+    pressure: Array  # a fading sum of the share of failed draws, less the share that is allowed
+    direction: Array  # a fading sum of the z that led away from a failure
+    is_near: Array  # whether the descent has met the region
+
+    @staticmethod
+    def none(box: Box) -> "Retreat":
+        zeros = jnp.zeros((box.n_dims, 1), box.dtype)
+        return Retreat(jnp.zeros((), box.dtype), zeros, jnp.bool_(False))
+
+    def after(self, has_failed: Array, usual_rate: Array, z: Array, pairs: Pairs) -> "Retreat":
+        """Takes in which particles of the pairs have failed. They were made from `z`."""
+        failures = has_failed.astype(z.dtype)
+        excess = (failures.mean() - _ALLOWANCE * usual_rate) / (1 + 20 * usual_rate)
+        pressure = jnp.maximum(_MEMORY * self.pressure + excess, 0)
+        away = -(pairs.odd(failures) * z).sum(1, keepdims=True)
+        direction = jnp.where(away.any(), _DIRECTION_MEMORY * self.direction + away, self.direction)
+        return Retreat(pressure, direction, self.is_near | (pressure > 3 * usual_rate))
+
+    def applied(self, descent: Descent, box: Box) -> Descent:
+        """The descent, pushed back. Its steps narrow, so that it can come close to the edge."""
+        gaussian = descent.gaussian
+        # Until a pair has lain across the edge, the way back is uphill.
+        direction = _unit(_unit(self.direction) - _unit(descent.downhill) / 2)
+        n_steps = jnp.minimum(_STEPS_PER_PRESSURE * self.pressure, 1) * jnp.sqrt(descent.gain)
+        back = box.scale * gaussian.step * n_steps * gaussian.times(direction)
+        widest = jnp.maximum(descent.gain**2 / 8, _NARROWEST)
+        step = jnp.where(self.is_near, jnp.minimum(gaussian.step, widest), gaussian.step)
+        mean = jnp.where(n_steps > 0, box.clip(gaussian.mean + back), gaussian.mean)
+        return descent._replace(gaussian=gaussian._replace(mean=mean, step=step))
+
+
+def _unit(vector: Array) -> Array:
+    return in_units(vector, jnp.linalg.norm(vector))

@@ -1,0 +1,184 @@
+"""The points that may be the answer under noise, and the race that is drawn up from them.
+
+    [ the favourite | survivors of the last race | a guess | neighbours of the favourite ]
+
+Points are columns, as the objective gets them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpso._flat.box import Box, far
+from jaxpso._flat.score import Score
+from jaxpso._jax.trees import select
+from jaxpso._swarm.methods.swarm import columns
+from jaxpso._swarm.noise.race import INSIDE, Entrants, Race, Standing
+from jaxpso._swarm.noise.tally import Failures
+
+# The survivors of a race are its winner, and the best points that are so far from those before
+# them. Distances are shares of the box, and another choice or order is further than any.
+_ANOTHER_CHOICE = 2.0
+_RADII = 0.05, 0.2, 0.4
+_RADII_WITH_CHOICES = 0.2, _ANOTHER_CHOICE, _ANOTHER_CHOICE
+N_SURVIVORS = 1 + len(_RADII)
+FIRST_NEIGHBOUR = 2 + N_SURVIVORS
+
+# The neighbours, in multiples of `Favourite.way`. Downhill lies the edge of a cliff that a descent
+# keeps away from. Uphill, the constraints hold with more room.
+_SHARES = np.array([1, 0.55, 0.3, -0.1, -0.3, -0.8])
+N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
+
+_NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
+_CAUTION_NEARBY = 3  # standard errors
+_CAUTION_ELSEWHERE = 0.5
+
+
+class Favourite(NamedTuple):
+    """The present estimate of a search, and what the search knows about its surroundings."""
+
+    point: Array
+    way: Array  # in which a typical draw falls, in the coordinates of the box
+    widths: Array  # of the descent that placed it, likewise; 0 if none did
+    noise: Array  # the standard deviation of the cost there
+    noise_of_a_step: Array  # that of the change in the cost over `widths`, under one key
+
+    @staticmethod
+    def unrefined(point: Array, way: Array, dtype: Any) -> "Favourite":
+        zero = jnp.zeros((), dtype)
+        return Favourite(point, way, jnp.zeros_like(way), zero, zero)
+
+
+class Shortlist(NamedTuple):
+    favourite: Favourite
+    survivors: Array  # the last winner comes first
+    behind: Array  # the mean cost of each above the winner's; infinite for an empty place
+    deviations: Array  # the largest that the difference of each from a winner has shown
+    guess: Array  # the user's, or the best point of an old checkpoint; NaN if there is none
+    failures: Failures
+
+    @staticmethod
+    def of(point: Array, guess: Array, dtype: Any) -> "Shortlist":
+        """Before the first race."""
+        return Shortlist(
+            favourite=Favourite.unrefined(point, jnp.zeros_like(point), dtype),
+            survivors=jnp.tile(point, (1, N_SURVIVORS)),
+            behind=jnp.full(N_SURVIVORS, jnp.inf, dtype),
+            deviations=jnp.zeros(N_SURVIVORS, dtype),
+            guess=guess,
+            failures=Failures.unknown(dtype),
+        )
+
+    def entrants(self, box: Box, neighbours: Array, inside: float) -> Entrants:
+        """A neighbour that is NaN does not run.
+
+        A descent aims inside the noisy inequalities with many draws. So of its favourite, only
+        `inside` standard errors are asked.
+        """
+        favourite = self.favourite
+        points = jnp.hstack([favourite.point, self.survivors, self.guess, neighbours])
+        is_there = _in_place(self.behind < jnp.inf, True) & ~jnp.isnan(points).any(0)
+        points = jnp.where(is_there, points, favourite.point)
+        is_same = (points[:, :, None] == points[:, None]).all(0)
+        is_repeated = (is_same & is_there & np.tri(N_FINALISTS, k=-1, dtype=bool)).any(1)
+
+        offsets = jnp.abs(box.unsnap(points) - box.unsnap(favourite.point))
+        n_widths = jnp.where(offsets > 0, offsets / favourite.widths, 0).max(0)
+        is_placed = favourite.widths.any()
+        caution = jnp.where(n_widths < _NEAR, _CAUTION_NEARBY, _CAUTION_ELSEWHERE)
+        expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
+        dtype = self.behind.dtype
+        return Entrants(
+            points=points,
+            runs=is_there & ~is_repeated,
+            is_placed=is_placed,
+            caution=jnp.where(is_placed, caution, 0).astype(dtype),
+            least_deviation=jnp.maximum(expected, _in_place(self.deviations, 0)).astype(dtype),
+            inside=jnp.where(is_placed, inside, INSIDE).astype(dtype),
+            failures=self.failures,
+        )
+
+    def neighbours(self, box: Box) -> Array:
+        """Along the favourite's way. Some change only one whole number, and by exactly 1."""
+        point, way, *_ = self.favourite
+        centre = box.unsnap(point)
+        shares = _SHARES.astype(box.dtype)
+        along = box.snap(box.clip(centre + shares * way))
+        if box.unordered is not None:
+            along = jnp.where(box.unordered, point, along)
+        along = jnp.where(way == 0, point, along)
+        if box.integral is None:
+            return along
+
+        is_whole = box.integral & (box.upper - box.lower > 1)
+        if box.unordered is not None:
+            is_whole &= ~box.unordered
+        steepness = jnp.where(is_whole, jnp.abs(box.in_units(way)), -1)
+        is_changed = is_whole & (Score(-steepness).ranks() == np.array([-1, 1, 0, 1, 0, -1]))
+        changed = point + jnp.where(is_changed, jnp.where(shares * way > 0, 1, -1), 0)
+        low, high = box.limits
+        changed = jnp.where((changed < low) | (changed > high), point, changed)
+        return jnp.where(is_changed.any(0), changed, along)
+
+    def with_rival(self, point: Array, is_real: Array) -> "Shortlist":
+        """With `point` in the place of the survivor that is nearest to the winner."""
+        changed = self._replace(
+            survivors=self.survivors.at[:, 1:2].set(point), behind=self.behind.at[1].set(0)
+        )
+        return select(is_real, changed, self)
+
+    def after(self, race: Race, standing: Standing, box: Box) -> "Shortlist":
+        """With the survivors of `race`. One that did not run keeps its earlier place."""
+        entrants = race.entrants
+        winner = standing.winner
+        has_run = race.tally.n_draws > 0
+        behind = jnp.where(
+            standing.is_eligible, race.mean_gaps()[:, winner], far(self.behind.dtype)
+        )
+        behind = jnp.where(standing.fails_more, jnp.inf, behind)
+        gain = jnp.where(has_run[1], jnp.maximum(race.mean_gaps()[1, winner], 0), 0)
+        behind = jnp.where(has_run, behind, _in_place(self.behind + gain, jnp.inf))
+        deviations = jnp.maximum(race.gaps.deviation[:, winner], _in_place(self.deviations, 0))
+        radii = _RADII if box.unordered is None else _RADII_WITH_CHOICES
+        others = best_apart(
+            entrants.points, Score(behind), columns(entrants.points, winner), radii, box
+        )
+        kept = jnp.append(winner, others)
+        return self._replace(
+            survivors=entrants.points[:, kept],
+            behind=behind[kept].at[0].set(0),
+            deviations=deviations[kept],
+            failures=standing.failures,
+        )
+
+
+def _in_place(of_survivors: Array, otherwise: Any) -> Array:
+    """A value for every finalist."""
+    return jnp.pad(of_survivors, (1, N_FINALISTS - 1 - N_SURVIVORS), constant_values=otherwise)
+
+
+def distances(points: Array, point: Array, box: Box) -> Array:
+    """The largest offset of any coordinate, as a share of the box."""
+    offsets = jnp.abs(box.in_units(box.unsnap(points) - box.unsnap(point)))
+    if box.unordered is not None:
+        offsets = jnp.where(box.unordered & (offsets > 0), _ANOTHER_CHOICE, offsets)
+    return offsets.max(0)
+
+
+def best_apart(
+    points: Array, scores: Score, first: Array, radii: tuple[float, ...], box: Box
+) -> Array:
+    """For each radius, the index of the best point that is so far from `first` and those before.
+
+    If none is that far away, it is the furthest.
+    """
+    ranks = scores.ranks().astype(box.dtype)
+    nearest = jnp.where(scores.cost < jnp.inf, distances(points, first, box), 0)
+    chosen = []
+    for radius in radii:
+        index = Score(ranks, jnp.maximum(radius - nearest, 0)).argbest()
+        nearest = jnp.minimum(nearest, distances(points, columns(points, index), box))
+        chosen.append(index)
+    return jnp.stack(chosen)

@@ -24,6 +24,8 @@ COMMANDS = {
     "cooperation": "quality.cooperation",
     "minima": "quality.minima",
     "noise": "quality.noise",
+    "slight_noise": "quality.slight_noise",
+    "noisy_calls": "quality.noisy_calls",
     "policies": "quality.policies",
     "control": "quality.control",
     "small_solves": "quality.small_solves",

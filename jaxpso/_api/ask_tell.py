@@ -12,7 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpso._api.surrogate_state import NO_CONSTRAINTS_IN_STEP, SurrogateState, plain_costs
+from jaxpso._api.surrogate_state import (
+    NEEDS_NOISY,
+    NO_CONSTRAINTS_IN_STEP,
+    SurrogateState,
+    plain_costs,
+)
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
@@ -146,10 +151,8 @@ def init(
     budget = Budget.read(max_iter, max_evals)
     bounds = Bounds(lower, upper, x0, spread, integrality)
     noisy = checks.flag("noisy", noisy)
-    if isinstance(method, Surrogate) and noisy:
-        raise ValueError("Surrogate trusts every cost, so with noisy=True use another method.")
     if isinstance(method, Surrogate) and not is_tracing():
-        return cast(State, SurrogateState.begin(key, bounds, start, budget, method))
+        return cast(State, SurrogateState.begin(key, bounds, start, budget, method, noisy))
     layout, box, guesses = read_start(bounds, start, budget)
     narrowing.refuse_if_fatal(layout.lost_precision)
     task = task_for(layout, box, budget)._replace(noisy=noisy)
@@ -311,10 +314,7 @@ def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> St
         if functions.gives_constraints:
             raise ValueError(NO_CONSTRAINTS_IN_STEP)
         if functions.noisy and not setup.noisy:
-            raise ValueError(
-                "fun is noisy, and this swarm would keep its luckiest draw. "
-                "Start it with jaxpso.init(..., noisy=True)."
-            )
+            raise ValueError(NEEDS_NOISY)
         objective = objective_for(setup.method, functions).calling(functions.host)
         data = contents(functions)
         with functions.running() if not is_traced(state, objective) else contextlib.nullcontext():

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpso._engine.pointwise_dialogue import Estimate
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
@@ -26,10 +27,15 @@ from jaxpso._space.layout import Layout
 from jaxpso._space.points import Points
 from jaxpso._space.spellings import Bounds
 from jaxpso._surrogate.method import Surrogate
+from jaxpso._surrogate.noisy.search import NoisySearch
 from jaxpso._surrogate.search import SurrogateSearch
 from jaxpso._swarm.sizing import task_for
 
 NO_CONSTRAINTS_IN_STEP = "step takes no constraints, not in an Outcome either: use tell."
+NEEDS_NOISY = (
+    "fun is noisy, and this search would keep its luckiest draw. "
+    "Start it with jaxpso.init(..., noisy=True)."
+)
 _SAME_COST = 1e-12  # one point alone may be rounded otherwise than in a batch
 
 
@@ -38,10 +44,10 @@ class SurrogateState:
     """It has the attributes of `State`. It holds arrays of changing size, and is no pytree."""
 
     _layout: Layout
-    _search: SurrogateSearch
+    _search: SurrogateSearch | NoisySearch
     _rows: np.ndarray  # that `ask` gives
-    _best: Point
-    _new_search: Callable[[list[int]], SurrogateSearch]
+    _best: Estimate
+    _new_search: Callable[[list[int]], SurrogateSearch | NoisySearch]
     _seed: list[int]
     iteration: int = 0
     _checksum: int | None = None  # of the last objective of `step`
@@ -49,19 +55,18 @@ class SurrogateState:
 
     @staticmethod
     def begin(
-        key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate
+        key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate, noisy: bool
     ) -> "SurrogateState":
         count = method.n_particles or 1
         with conversions.float64():
             layout, box, guesses = read_start(bounds, start, budget, "float64")
             n_evals = task_for(layout, box, budget).budget(count)
-            new_search = functools.partial(
-                SurrogateSearch, Points(layout, box), box, guesses, n_evals
-            )
+            kind = NoisySearch if noisy else SurrogateSearch
+            new_search = functools.partial(kind, Points(layout, box), box, guesses, n_evals)
             seed = [*np.asarray(key_words(key)).tolist(), 0]
             search = new_search(seed)
         rows = search.ask(count)
-        unknown = Point(rows[0], np.inf)
+        unknown = _exactly(Point(rows[0], np.inf))
         rows = np.resize(rows, (count, layout.n_dims))
         return SurrogateState(layout.for_python(), search, rows, unknown, new_search, seed)
 
@@ -104,7 +109,9 @@ class SurrogateState:
             search.tell(point)
             rank = (np.inf if best.cost == np.inf else best.violation, best.cost)
             if np.isfinite(point.cost) and (point.violation, point.cost) < rank:
-                best = point
+                best = _exactly(point)
+        if isinstance(search, NoisySearch):
+            best = search.estimate() or self._best
         # A space that has no more points repeats the best one, since `ask` has a fixed shape.
         rows = np.vstack([search.ask(len(self._rows)), np.broadcast_to(best.row, self._rows.shape)])
         rows = rows[: len(self._rows)]
@@ -116,15 +123,17 @@ class SurrogateState:
         with searching() as users, conversions.float64():
             functions = Functions(with_role(fun, Role("fun")), self._layout, None, args, users)
             number = int(checksum(contents(functions)))
-            if functions.noisy:
-                raise ValueError("Surrogate trusts every cost, so fun must not be noisy.")
+            is_noisy = isinstance(self._search, NoisySearch)
+            if functions.noisy and not is_noisy:
+                raise ValueError(NEEDS_NOISY)
             is_opaque = not functions.is_traced or functions.cost.values.traits.calls_back
             functions = functions.called_from_python(key_words(self.iteration))
             with functions.running():
                 narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
                 state = dataclasses.replace(self, _checksum=number)
                 is_new = self._checksum not in (None, number)
-                if is_new or (is_opaque and np.isfinite(self._best.cost)):
+                may_have_changed = is_new or (is_opaque and np.isfinite(self._best.cost))
+                if may_have_changed and not is_noisy:  # under noise, a change is noise too
                     (cost,) = plain_costs(functions, self._best.row[None])
                     is_same = np.isclose(cost, self._best.cost, rtol=_SAME_COST, atol=0)
                     if is_new or not is_same:
@@ -137,7 +146,11 @@ class SurrogateState:
         best = Point(self._best.row, cost if np.isfinite(cost) else np.inf)
         search = self._new_search([*self._seed, self.iteration])
         search.tell(best)
-        return dataclasses.replace(self, _search=search, _best=best)
+        return dataclasses.replace(self, _search=search, _best=_exactly(best))
+
+
+def _exactly(point: Point) -> Estimate:
+    return Estimate(point.row, point.cost, point.violation, 0.0, point.cost)
 
 
 def plain_costs(functions: Functions, rows: np.ndarray) -> Any:

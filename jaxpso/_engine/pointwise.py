@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._engine.engine import Dialogue, Engine
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.plan import Finishing, Plan, engine_fields, finishing_fields
+from jaxpso._engine.plan import Extras, Finishing, Plan, engine_fields, finishing_fields
 from jaxpso._engine.pointwise_dialogue import (
     PointwiseDialogue,
     PointwiseSetup,
@@ -22,7 +22,7 @@ from jaxpso._engine.pointwise_dialogue import (
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.objective import Objective
-from jaxpso._evaluate.stochastic import Stochastic
+from jaxpso._flat.score import best_swarm
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks, each
 from jaxpso._jax.integers import ceil_div
@@ -59,6 +59,17 @@ class PointwiseEngine(Engine):
         return PointwiseDialogue(self, host, members, tile)
 
 
+@struct
+class _PointwiseFinishing(Finishing):
+    def known(self, engine: Any, findings: Findings) -> Extras:
+        """Noisy searches are compared by what they expected, and not by their last calls' luck."""
+        extras = super().known(engine, findings)
+        if findings.outlook is None:
+            return extras
+        expected = findings.record.score._replace(cost=findings.outlook.shortlist)
+        return extras._replace(best=best_swarm(expected))
+
+
 def plan_pointwise(
     kind: type[PointwiseEngine], flat: FlatProblem, options: Options, method: Any, step_size: int
 ) -> Plan:
@@ -67,6 +78,9 @@ def plan_pointwise(
     max_iter, max_evals = options.budget
     by_iterations = math.inf if max_iter is None else (max_iter + 1) * step_size
     n_evals = int(min(by_iterations, max_evals or math.inf, checks.MAX_COUNT))
+    n_budgeted = n_evals  # not iterations, since a resumed run may have other batches
+    calls_for_aux = int(functions.noisy and functions.role.has_aux and n_evals > 1)
+    n_evals -= calls_for_aux
     n_iter = ceil_div(n_evals, step_size) - 1
     setup = PointwiseSetup(
         method=method,
@@ -76,26 +90,23 @@ def plan_pointwise(
         cost_dtype=functions.cost_dtype,
         step_size=step_size,
         max_evals=n_evals,
-        out_of_budget=Status.MAX_ITER if n_evals == by_iterations else Status.MAX_EVALS,
+        out_of_budget=Status.MAX_ITER if n_budgeted == by_iterations else Status.MAX_EVALS,
         n_workers=flat.problem.n_workers if flat.problem.is_asynchronous else None,
+        noisy=functions.noisy,
     )
     objective = Objective(None, keep_feasible=functions.keep_feasible)
     return Plan(
         flat,
         kind(setup, objective, **engine_fields(flat, options, n_iter)),
-        Finishing(**finishing_fields(functions, calls_for_aux=0)),
+        _PointwiseFinishing(**finishing_fields(functions, calls_for_aux)),
         setup.out_of_budget,
-        n_budgeted=n_evals,  # not iterations, since a resumed run may have other batches
+        n_budgeted=n_budgeted,
     )
 
 
 def obstacle_to_pointwise(problem: Problem, options: Options) -> str | None:
     """What in the call needs whole iterations."""
-    is_noisy = [
-        isinstance(f, Stochastic) or getattr(f, "noisy", False) for f, _ in problem.functions
-    ]
     obstacles = {
-        "a noisy function, whose answer is an average over whole iterations": any(is_noisy),
         "several objectives": problem.role.several,
         "a fit, whose descents wait for all their differences": problem.role.squares,
         "cooperate=True, which exchanges points between iterations": options.cooperates,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Findings, Frames
+from jaxpso._engine.findings import Findings, Frames, Outlook
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
@@ -21,6 +21,8 @@ from jaxpso._jax.trees import static, struct
 
 _MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
 _MOST_KNOWN = 5000
+_ERRORS_FOR_A_RULE = 3
+_LEAST_FOR_A_RULE = 20  # calls: fewer give no standard error that could be trusted
 
 
 class Proposer(Protocol):
@@ -38,6 +40,16 @@ class Proposer(Protocol):
     def has_seen_all(self, n_calls: int) -> bool: ...
 
 
+class Estimate(NamedTuple):
+    """The answer of a noisy search so far. Its proposer gives this, in the place of a best call."""
+
+    row: np.ndarray
+    cost: float
+    violation: float
+    standard_error: float
+    expected_cost: float  # before the last calls measured it: searches are compared by this
+
+
 @struct
 class PointwiseSetup:
     method: Any
@@ -49,6 +61,7 @@ class PointwiseSetup:
     max_evals: int = static()
     out_of_budget: Status = static()
     n_workers: int | None = static()  # of an asynchronous run
+    noisy: bool = static(default=False)
 
 
 class Progress:
@@ -62,10 +75,12 @@ class Progress:
         self.score = _score(np.inf, np.inf)  # of `best`
         self.score_before = self.score  # at the end of the last iteration
         self.counters = Counters(*np.zeros(3, np.int32))
+        self.is_stale = False  # a noisy search has been told more since its last estimate
         self.n_calls = 0
         self.n_running = 0
         self.n_spared = 0  # infeasible points, for which the objective was not called
         self.reason = Status.RUNNING  # it ends with this once its running calls have returned
+        self.outlook = Outlook(np.float64(np.inf), np.float64(np.nan), np.int32(0))
         self.costs: list[Any] = []  # the best, after each iteration
 
     @property
@@ -83,19 +98,51 @@ class Progress:
         self.n_calls += point.was_called
         self.n_spared += point.is_spared
         score = _score(np.inf if point.is_spared else point.cost, point.violation)
-        if (point.is_spared or np.isfinite(point.cost)) and score.beats(self.score):
+        if self.setup.noisy and self.score.cost < np.inf:
+            self.is_stale = True
+        elif self.setup.noisy and np.isfinite(score.cost):
+            self.best = point.row
+            self.score = score
+            self.is_stale = True
+        elif (point.is_spared or np.isfinite(point.cost)) and score.beats(self.score):
             self.best = point.row
             self.score = score
 
-        if point.was_called and self.n_calls % self.setup.step_size == 0:
+        ends_iteration = point.was_called and self.n_calls % self.setup.step_size == 0
+        if ends_iteration or self.n_calls >= self.setup.max_evals:
+            self.take_estimate(proposer)
+        if ends_iteration:
             self._end_iteration()
-        if self.engine.stopping.is_reached_by(self.score):
+        if self.engine.stopping.is_reached_by(self._sure_score):
             self.reason = Status.TARGET
         budget = self.setup.max_evals
         is_spent = self.n_calls >= budget or self.n_spared >= _MOST_SPARED * budget
         if is_spent and self.reason == Status.RUNNING:
             has_seen_all = proposer.has_seen_all(self.n_calls)
             self.reason = Status.EXHAUSTED if has_seen_all else self.setup.out_of_budget
+
+    def take_estimate(self, proposer: Any) -> None:
+        """Under noise, the best point is the proposer's estimate. That takes time to work out."""
+        if not self.is_stale:
+            return
+        self.is_stale = False
+        estimate = proposer.estimate()
+        self.best = estimate.row
+        self.score = _score(estimate.cost, estimate.violation)
+        self.outlook = Outlook(
+            shortlist=np.float64(estimate.expected_cost),
+            standard_error=np.float64(estimate.standard_error),
+            n_failed=np.int32(proposer.n_failed),
+        )
+
+    @property
+    def _sure_score(self) -> Score:
+        """What the stopping rules see. Under noise, the mean is surely below this cost."""
+        if not self.setup.noisy:
+            return self.score
+        bound = self.score.cost + _ERRORS_FOR_A_RULE * self.outlook.standard_error
+        is_sure = self.n_calls >= _LEAST_FOR_A_RULE and not np.isnan(bound)
+        return _score(bound if is_sure else np.inf, self.score.violation)
 
     def findings(self, is_cut_short: bool) -> Findings:
         """The driver waits for whole iterations, so a partial one counts only at the end."""
@@ -118,14 +165,16 @@ class Progress:
             status=np.int32(self.reason if self.has_ended else Status.RUNNING),
             frames=frames,
             n_evals=np.int32(self.n_calls),
+            outlook=self.outlook if self.setup.noisy else None,
         )
 
     def _end_iteration(self) -> None:
         rules = self.engine.stopping
-        self.counters = rules.update(self.counters, self.score_before, self.score)
+        self.counters = rules.update(self.counters, self.score_before, self._sure_score)
         if self.reason == Status.RUNNING:
             self.reason = Status(int(self.counters.status))
-        self.score_before = self.score
+        if self._sure_score.beats(self.score_before):
+            self.score_before = self._sure_score
         self.costs.append(self.score.cost)
 
 
@@ -222,6 +271,9 @@ class PointwiseDialogue:
     def tile(self, stop: int, unfinished: Batch | None) -> Tile:
         if unfinished is not None:
             self.tell(unfinished)
+        for search in self.searches:
+            if unfinished is not None or search.progress.has_ended:
+                search.progress.take_estimate(search.proposer)
         reached = self._reached(stop)
         whole, cut_short = (
             stacked_findings([search.progress.findings(is_cut_short) for search in self.searches])

@@ -35,6 +35,7 @@ class Known(NamedTuple):
     equalities: np.ndarray | None
     aux: list[Any]
     n_left_out: int  # rows outside the space
+    draws: list[Point]  # every row inside it, repeated ones too
 
 
 class _Table(dict[str, list[Any]]):
@@ -62,6 +63,11 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
     violation = np.zeros(len(rows)) + violation_of(inequalities, equalities, role.tolerance)
     order = np.lexsort([costs, violation, ~np.isfinite(costs)])
+    blocks = [np.zeros((len(rows), 0)) if b is None else b for b in (inequalities, equalities)]
+    draws = [
+        Point(*parts, role.tolerance, was_called=False)
+        for parts in zip(rows, costs, *blocks, strict=True)
+    ]
     # Of equal points, keep the best.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
     named = {name[4:]: cells for name, cells in table.items() if name.startswith("aux.")}
@@ -75,6 +81,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
         equalities=None if equalities is None else equalities[order],
         aux=[auxes[i] for i in order],
         n_left_out=int((~is_inside).sum()),
+        draws=draws,
     )
 
 
@@ -99,6 +106,11 @@ def put_in_log(known: Known, host: Host) -> None:
     host.log.known_rows = known.rows
     if host.log.known:
         host.log.known_checksum = digest([known.rows, [a.cost for a in host.log.known.values()]])
+    if any(caller.function.noisy for caller in host.callers):  # an old draw answers for no new one
+        host.log.known = {}
+        host.log.known_rows = ()
+        host.log.earlier_draws = known.draws
+        return
     lacking = [name for name, slot in kinds.items() if getattr(known, slot) is None]
     host.callers[0].lacking_in_known = lacking if len(known.rows) else []
 
@@ -112,7 +124,7 @@ def confirm(host: Host) -> None:
     are forgotten but the ones that were called.
     """
     log = host.log
-    if not len(log.known_rows) or any(caller.function.noisy for caller in host.callers):
+    if not len(log.known_rows):
         return
     claims = [log.known[Key(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
     best = (np.inf, np.inf)

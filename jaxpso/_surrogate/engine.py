@@ -17,6 +17,7 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._space.points import Points
 from jaxpso._surrogate.method import Surrogate
+from jaxpso._surrogate.noisy.search import NoisySearch
 from jaxpso._surrogate.search import SurrogateSearch
 
 # As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
@@ -31,11 +32,16 @@ _MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
 
 @struct
 class SurrogateEngine(PointwiseEngine):
-    def proposer(self, host: Host, index: int) -> SurrogateSearch:
+    def proposer(self, host: Host, index: int) -> SurrogateSearch | NoisySearch:
         setup = self.setup
         points = Points(host.callers[0].layout, setup.box)
         seed = [*np.asarray(self.key_words).tolist(), index]
-        return SurrogateSearch(points, setup.box, setup.guesses, setup.max_evals, seed)
+        if not setup.noisy:
+            return SurrogateSearch(points, setup.box, setup.guesses, setup.max_evals, seed)
+        search = NoisySearch(points, setup.box, setup.guesses, setup.max_evals, seed)
+        for draw in host.log.earlier_draws:
+            search.tell(draw)
+        return search
 
     def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
         kind = PointwiseDialogue if self.n_at_once else _InBatches

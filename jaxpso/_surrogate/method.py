@@ -20,9 +20,12 @@ class Surrogate:
     many steps around that, and the one with the highest expected improvement is evaluated. A
     descent that has converged is followed by another. Choosing a point takes some milliseconds.
 
-    It takes constraints, any space and failed calls, but no noise. It runs in NumPy, so it works in
-    a direct call and through `ask` and `tell`, and not inside `jit`. `Auto` picks it for an
-    `on_host` function with a small `max_evals`. An iteration is as many batches as give 6 points.
+    If a function is noisy, the model learns how much. The answer is then the point with the lowest
+    mean in the model, and the last tenth of the calls measures its cost.
+
+    It takes constraints, any space and failed calls. It runs in NumPy, so it works in a direct call
+    and through `ask` and `tell`, and not inside `jit`. `Auto` picks it for an `on_host` function
+    with a small `max_evals`. An iteration is as many batches as give 6 points.
 
     Attributes:
         n_particles: How many points it asks for at a time, up to 4,096. None means one for each

@@ -7,7 +7,7 @@ another descent. That knows only the points since, so no earlier minimum draws i
 
 import functools
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,9 @@ class SurrogateSearch:
         self.seen: set[bytes] = set()
         self.best_cost = np.inf
         self.n_values = 0
+        self.resolution = (
+            0.0  # a descent has ended once its best costs are so close, as under noise
+        )
 
     def ask(self, count: int) -> np.ndarray:
         """`count` rows, or fewer if the space has no more."""
@@ -56,7 +59,7 @@ class SurrogateSearch:
             self._plan(count)
         steps = self._as_pending(self._unseen(self._queued(), count))
         d = self.cube.n_free
-        with np.errstate(under="ignore"), _one_thread():
+        with np.errstate(under="ignore"), one_thread():
             if self.n_wide and len(steps) < count and len(self.everything.rows) > max(d, 2):
                 steps += self._wide_steps(count - len(steps))
             if len(steps) < count and len(self.descent.rows) > min(d, 2 * count) and d:
@@ -71,7 +74,7 @@ class SurrogateSearch:
         self.n_left = max(self.n_left - point.was_called, 0)
         values = self._values(point)
         coordinates = self.cube.coordinates(point.row[None])
-        with _one_thread():
+        with one_thread():
             descent.add(step, coordinates, values, self.n_left)
             self.everything.add(Proposal(point.row), coordinates, values, self.n_left)
             if step.pick is None and values is not None and descent.last_is_best(self.n_left):
@@ -94,7 +97,7 @@ class SurrogateSearch:
         """It never repeats a point, so that many calls have covered a finite space."""
         return n_calls >= self.cube.points.size
 
-    def withdraw(self, rows: np.ndarray) -> None:
+    def withdraw(self, rows: Iterable[np.ndarray]) -> None:
         """Forgets that it has asked for these."""
         for key in map(self.cube.key, rows):
             del self.pending[key]
@@ -152,6 +155,7 @@ class SurrogateSearch:
         steps = self._as_pending(self.descent.steps(count, *self._step_arguments()))
         d = self.cube.n_free
         has_ended = not steps or self.descent.has_ended(self.best_cost, self.n_left)
+        has_ended = has_ended or self.descent.spread < self.resolution
         if has_ended and not self.n_wide and self.n_left > _LEAST_FOR_A_RESTART * d:
             self.descent = Neighbourhood(self.cube, self.budget)
             self.n_wide = max(2 * d + 4, count)
@@ -182,7 +186,7 @@ class SurrogateSearch:
         return steps
 
 
-def _one_thread() -> Any:
+def one_thread() -> Any:
     """The matrices are small, and on a busy machine the threads of BLAS would only spin."""
     return _libraries().limit(limits=1, user_api="blas")
 

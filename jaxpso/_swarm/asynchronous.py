@@ -47,6 +47,11 @@ def plan_asynchronous(flat: FlatProblem, options: Options) -> Plan | None:
         return None
     if obstacle := obstacle_to_pointwise(problem, options):
         raise ValueError(f"asynchronous=True cannot be used with {obstacle}.")
+    if flat.functions.noisy:
+        raise ValueError(
+            "With a noisy function, asynchronous=True needs Surrogate: the races of a swarm wait "
+            "for whole iterations. Pass method=jaxpso.Surrogate(), or leave the option out."
+        )
     method = options.method
     if method is None or isinstance(method, Auto):
         n_workers = ceil_div(problem.n_workers, max(options.n_searches, 1))

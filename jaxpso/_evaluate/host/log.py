@@ -54,6 +54,7 @@ class CallLog:
         self.unused: dict[Key, collections.deque[_Entry]] = {}
         self.known: dict[Key, KnownAnswer] = {}
         self.known_rows: Any = ()
+        self.earlier_draws: list[Any] = []  # what `known` is under noise: data, and no answers
         self.has_false_known = False  # so that most were forgotten
         self.known_checksum: str | None = None  # of all that was given, confirmed or not
 

@@ -20,6 +20,9 @@ from jaxpso._swarm.noise.tally import Draws, Failures, Sample, Tally, student
 
 LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
 _CLEARLY = 3  # standard errors
+_PROMISING = (
+    0.2  # of its handicap: a rival near the favourite that has not gained so much is behind
+)
 
 INSIDE = 2  # standard errors, by which a noisy inequality must hold
 _DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint counts as much as so many own draws
@@ -159,7 +162,9 @@ class Race(NamedTuple):
         costs_more = tally.cost.mean - reach > (tally.cost.mean + reach)[winner]
         is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
         is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0
-        is_behind = (costs_more & is_sound) | is_infeasible | fails_more
+        shows_no_lead = self.mean_gaps()[:, 0] > -_PROMISING * self._handicaps()
+        is_hopeless = shows_no_lead & (self.entrants.caution > 1) & (winner == 0)
+        is_behind = ((costs_more | is_hopeless) & is_sound) | is_infeasible | fails_more
         is_winner = jnp.arange(len(runs)) == winner
         contends = runs & (is_winner | ~is_behind | (tally.n_draws < LEAST_DRAWS))
 

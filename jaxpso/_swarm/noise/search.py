@@ -427,10 +427,8 @@ def _after_race(search: Search, shortlist: Shortlist, step: Step) -> tuple[Searc
     agenda = agenda._replace(exploring_share=jnp.where(explores, share, agenda.exploring_share))
     if timetable.is_default:
         agenda = _while_gaining(agenda, race, standing, step)
-    is_measured = is_same & (answer.tally.n_draws >= timetable.measuring * timetable.step_size)
     measuring = agenda.doing(Activity.MEASURE, coming, timetable.measuring)
-    going_on = select(is_measured, _exploring(agenda, coming, step), measuring)
-    exploring = search._replace(agenda=going_on, answer=answer)
+    exploring = search._replace(agenda=measuring, answer=answer)
     if not timetable.descends:
         return exploring, shortlist
     descending = _descending(search._replace(agenda=agenda, answer=answer), standing, step)

@@ -1,0 +1,188 @@
+"""What the calls so far say about the mean of the cost and of each constraint, at any point."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxpso._surrogate.noisy.draws import Draws, Means
+from jaxpso._surrogate.noisy.process import Estimate, Process
+
+_MOST_SITES = 250  # in a process: this bounds the time of a choice
+_STRAIGHT = 4  # deviations of the noise: within so many, the scale of values is not bent
+_EXCESS_FAILURES = 0.1  # of the calls: a point that fails so much more than others is no answer
+_FAILURES = -1  # in the place of the number of an output
+
+
+class Scale(NamedTuple):
+    """Maps values to those of a process. Beyond the `knee` they grow only as a logarithm.
+
+    Huge values far from the minimum would otherwise take all the attention. Near it the map is
+    straight, since the mean of bent values is not the bent mean.
+    """
+
+    origin: float
+    knee: float
+    shift: float
+    size: float
+
+    @staticmethod
+    def of(means: Means, origin: float, typical: float) -> "Scale":
+        knee = max(typical, _STRAIGHT * means.noise) or np.abs(means.values - origin).max() or 1.0
+        bent = Scale(origin, knee, 0.0, 1.0).to_model(means.values)
+        size = max(bent.std(), means.noise) or knee
+        return Scale(origin, knee, bent.mean(), size)
+
+    def to_model(self, values: np.ndarray) -> np.ndarray:
+        ratios = np.abs(values - self.origin) / self.knee
+        bent = np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios)
+        return (np.sign(values - self.origin) * self.knee * bent - self.shift) / self.size
+
+    def to_values(self, estimate: Estimate) -> Estimate:
+        """Still bent, but in the user's units."""
+        mean = self.origin + self.shift + self.size * estimate.mean
+        return Estimate(mean, self.size * estimate.error)
+
+
+class _Output(NamedTuple):
+    process: Process
+    scale: Scale
+
+
+class Forecast(NamedTuple):
+    """For some points, along the last axis."""
+
+    cost: Estimate
+    inequalities: Estimate
+    equalities: Estimate
+    failures: Estimate | None  # their rate above the allowed one; None if no call has failed
+    tolerances: np.ndarray
+
+    def violation(self, n_errors: float, leeway: float) -> np.ndarray:
+        """Inequalities must hold by `n_errors`, and equalities may be off by `leeway` errors."""
+        mean, error = self.inequalities
+        violation = np.maximum(mean + n_errors * error, 0).sum(0)
+        mean, error = self.equalities
+        return violation + np.maximum(
+            np.abs(mean) - self.tolerances[:, None] - leeway * error, 0
+        ).sum(0)
+
+    def fails_often(self) -> np.ndarray:
+        return (
+            np.zeros_like(self.cost.mean, bool) if self.failures is None else self.failures.mean > 0
+        )
+
+    def chance(self) -> np.ndarray:
+        """That a point meets the inequalities, and does not fail often."""
+        mean, error = self.inequalities
+        if self.failures is not None:
+            mean = np.vstack([mean, self.failures.mean])
+            error = np.vstack([error, self.failures.error])
+        return special.ndtr(-mean / np.maximum(error, 1e-300)).prod(0)
+
+
+class Belief:
+    """The processes of all outputs, around the site `centre`."""
+
+    def __init__(
+        self, draws: Draws, centre: int, parameters: dict[int, np.ndarray], refits: bool
+    ) -> None:
+        """`parameters` are those of earlier processes, by output. They are renewed in place."""
+        self.draws = draws
+        self.centre = draws.coordinates[centre]
+        distances = np.linalg.norm(draws.coordinates - self.centre, axis=1)
+        near = np.argsort(distances, kind="stable")[:_MOST_SITES]
+        is_near = np.isin(draws.sites, near)
+
+        columns = dict(enumerate(draws.values.T))
+        if draws.has_failed.any():
+            columns[_FAILURES] = draws.has_failed.astype(float)
+        self.outputs: dict[int, _Output] = {}
+        for number, values in columns.items():
+            sites, values = draws.sites[is_near], values[is_near]
+            if np.isnan(values).all():
+                continue
+            scale = _scale(number, Means.of(sites, values))
+            means = Means.of(sites, scale.to_model(values))
+            process = Process(
+                draws.coordinates[means.sites] - self.centre, means, parameters.get(number)
+            )
+            if refits or number not in parameters:
+                process.fit()
+            parameters[number] = process.parameters
+            self.outputs[number] = _Output(process, scale)
+
+        self.allowed_failures = _EXCESS_FAILURES
+        if _FAILURES in self.outputs:
+            self.allowed_failures += np.quantile(self._at_sites(_FAILURES).mean[near], 0.25).clip(0)
+
+    @property
+    def cost(self) -> Process:
+        return self.outputs[0].process
+
+    @property
+    def cost_unit(self) -> float:
+        """The cost for which the process has 1."""
+        return self.outputs[0].scale.size
+
+    @property
+    def noise(self) -> float:
+        return self.cost.noise * self.cost_unit
+
+    def at(self, coordinates: np.ndarray) -> Forecast:
+        def of_output(number: int) -> Estimate:
+            if number not in self.outputs:
+                return _unknown(len(coordinates))
+            process, scale = self.outputs[number]
+            return scale.to_values(process.at(coordinates - self.centre))
+
+        return self._forecast({number: of_output(number) for number in self._numbers})
+
+    def at_sites(self) -> Forecast:
+        """A site that lacks an output, or is too far away to be in its process, has infinity."""
+        return self._forecast({number: self._at_sites(number) for number in self._numbers})
+
+    @property
+    def _numbers(self) -> list[int]:
+        return [*range(self.draws.n_outputs), *[_FAILURES] * (_FAILURES in self.outputs)]
+
+    def _at_sites(self, number: int) -> Estimate:
+        estimate = _unknown(len(self.draws.rows))
+        if number in self.outputs:
+            process, scale = self.outputs[number]
+            own = scale.to_values(process.at_own_points())
+            if not process.means.scatter and process.means.counts.max() > 1:  # it has no noise
+                exact = self.draws.means(number) if number != _FAILURES else None
+                if exact is not None:
+                    own = Estimate(
+                        exact.values[np.isin(exact.sites, process.means.sites)], 0 * own.error
+                    )
+            estimate.mean[process.means.sites], estimate.error[process.means.sites] = own
+        return estimate
+
+    def _forecast(self, estimates: dict[int, Estimate]) -> Forecast:
+        draws = self.draws
+        mean, error = np.stack([estimates[number] for number in range(draws.n_outputs)], axis=1)
+        first_equality = 1 + draws.n_inequalities
+        failures = estimates.get(_FAILURES)
+        return Forecast(
+            cost=estimates[0],
+            inequalities=Estimate(mean[1:first_equality], error[1:first_equality]),
+            equalities=Estimate(mean[first_equality:], error[first_equality:]),
+            failures=failures and failures._replace(mean=failures.mean - self.allowed_failures),
+            tolerances=draws.tolerances,
+        )
+
+
+def _unknown(count: int) -> Estimate:
+    return Estimate(np.full(count, np.inf), np.zeros(count))
+
+
+def _scale(number: int, means: Means) -> Scale:
+    """A cost is straight from its lowest values up to the median, and a constraint around 0."""
+    if number == _FAILURES:
+        return Scale.of(means, 0.0, 1.0)
+    if number:
+        return Scale.of(means, 0.0, float(np.median(np.abs(means.values))))
+    low, median = np.quantile(means.values, [0.1, 0.5])
+    return Scale.of(means, low, max(2 * (median - low), low - means.values.min()))

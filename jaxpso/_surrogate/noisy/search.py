@@ -1,0 +1,254 @@
+"""Ask and tell for a noisy function. The calls go, one part after another, to
+
+a design      of points, and a few repeats at the best of them, which show the noise
+the descent   of the search without noise, for as long as its points differ by much more
+proposals     from a model of the means, with a repeat at the best point now and then
+the answer    which these last calls measure, so that no luck of its choice is in its cost
+"""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from jaxpso._engine.pointwise_dialogue import Estimate
+from jaxpso._flat.box import Box
+from jaxpso._flat.evaluation import Point
+from jaxpso._jax.integers import ceil_div
+from jaxpso._space.points import Points
+from jaxpso._surrogate.noisy import proposals
+from jaxpso._surrogate.noisy.belief import Belief, Forecast
+from jaxpso._surrogate.noisy.draws import Draws
+from jaxpso._surrogate.search import SurrogateSearch, one_thread
+
+_MEASURING = 0.1  # of the budget
+_LEAST_MEASURING = 5  # calls, or a quarter of the budget if that is less
+_CLOSING = 0.08  # of the budget, before that: calls at the lowest mean
+_FIRST_REPEATS = 3
+_BETWEEN_REPEATS = 8  # calls
+_MOST_PROPOSALS = 200  # with more calls, each proposal is called several times
+_NOISE_THAT_MATTERS = 0.03  # of the spread among the best points of the descent
+_FOR_NOISY_LIMITS = 0.5  # of the budget: the descent would end on such a limit, and not inside it
+_FOR_A_RESTART = 40  # calls for each coordinate
+_SLIGHT_NOISE = 1e-3  # of the spread among all points: another basin may then gain more
+_GROWTH_FOR_A_FIT = 1.08  # of the calls, after which the parameters of the model are fitted anew
+_INSIDE_AT_THE_END = 1  # errors, by which a noisy inequality must hold for `success`
+_LEEWAY_AT_THE_END = 3  # and by which a noisy equality may be off
+_CALLS_OF_A_PRIOR = 4  # the noise of the model counts as much as so many calls at the answer
+
+
+class NoisySearch:
+    """It has the methods of `SurrogateSearch`, but asks for a point as often as it needs."""
+
+    def __init__(
+        self, points: Points, box: Box, guesses: Any, budget: int, seed: list[int]
+    ) -> None:
+        self.budget = budget
+        self.n_measuring = max(round(_MEASURING * budget), min(_LEAST_MEASURING, budget // 4), 1)
+        self.explorer = SurrogateSearch(points, box, guesses, budget - self.n_measuring, seed)
+        self.explores = True
+        self.cube = self.explorer.cube
+        self.rng = np.random.default_rng([*seed, 1])
+        self.draws = Draws(self.cube)
+        self.n_calls = 0
+        self.n_failed = 0
+        self.pending: list[np.ndarray] = []
+        self.queue: collections.deque[np.ndarray] = collections.deque()
+        self.n_at_last_repeat: int | None = None
+
+        self.parameters: dict[int, np.ndarray] = {}
+        self.n_at_last_fit = 0
+        self.model: tuple[Belief, Forecast] | None = None  # until the next call is told
+        self.best: int | None = None  # the site that the model favours
+        self.answer: int | None = None  # the site that is being measured
+        self.first_measurement = 0  # the index of its first call
+        self.expected_cost = np.inf  # of the answer, before those calls
+
+    def ask(self, count: int) -> np.ndarray:
+        rows: list[np.ndarray] = []
+        with np.errstate(under="ignore"), one_thread():
+            while len(rows) < count:
+                new = self._next_rows(count - len(rows))
+                rows += new
+                self.pending += new
+        return np.reshape(rows, (-1, len(self.cube.scale)))
+
+    def tell(self, point: Point) -> None:
+        key = self.cube.key(point.row)
+        self._forget_pending(key)
+        if self.explores and (key not in self.draws.numbers or key in self.explorer.pending):
+            self._tell_the_explorer(point)
+        self.draws.add(point)
+        self.n_calls += point.was_called
+        self.n_failed += point.was_called and self.draws.has_failed[-1]
+        self.model = None
+
+    def moved(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Asks for `others` in the place of the `rows` that are new. A site has been moved."""
+        rows = rows.copy()
+        for row, other in zip(rows, others, strict=True):
+            key = self.cube.key(row)
+            if key not in self.draws.numbers:
+                self._forget_pending(key)
+                if key in self.explorer.pending:
+                    other = self.explorer.moved(row[None], other[None])[0]
+                row[:] = other
+                self.pending.append(other)
+        return rows
+
+    def has_seen_all(self, n_calls: int) -> bool:
+        """Another call at a point always says more about its mean."""
+        return False
+
+    def withdraw(self, rows: np.ndarray) -> None:
+        """Forgets that it has asked for these."""
+        keys = {self.cube.key(row): row for row in rows}
+        self.explorer.withdraw([row for key, row in keys.items() if key in self.explorer.pending])
+        for row in rows:
+            self._forget_pending(self.cube.key(row))
+        self.queue.clear()
+        self.answer = None
+
+    def estimate(self) -> Estimate | None:
+        """The answer so far; None until a call has given a cost."""
+        with np.errstate(under="ignore"), one_thread():
+            if (model := self._model()) is None:
+                return None
+        belief, forecast = model
+        site = self.best if self.answer is None else self.answer
+        assert site is not None
+        cost = forecast.cost.mean[site]
+        error = forecast.cost.error[site]
+        expected = cost
+        fresh = self.draws.costs_at(site, self.first_measurement)
+        if (
+            self.answer is not None
+            and len(fresh) >= min(self.n_measuring, _LEAST_MEASURING) - 1
+            and len(fresh)
+        ):
+            cost = fresh.mean()
+            error = self._noise_at(site, belief) / np.sqrt(len(fresh))
+            expected = self.expected_cost
+        violation = forecast.violation(_INSIDE_AT_THE_END, _LEEWAY_AT_THE_END)[site]
+        return Estimate(self.draws.rows[site], cost, violation, error, expected)
+
+    def _noise_at(self, site: int, belief: Belief) -> float:
+        """Few calls tend to miss the tail of a distribution, so the model's noise is a floor."""
+        costs = self.draws.costs_at(site)
+        scatter = ((costs - costs.mean()) ** 2).sum()
+        own = np.sqrt(scatter / max(len(costs) - 1, 1))
+        if len(costs) > 1 and not self.draws.means(0).scatter:
+            return 0.0
+        blended = (scatter + _CALLS_OF_A_PRIOR * belief.noise**2) / (
+            len(costs) - 1 + _CALLS_OF_A_PRIOR
+        )
+        return max(own, np.sqrt(blended))
+
+    def _next_rows(self, count: int) -> list[np.ndarray]:
+        """At least one, and at most `count`."""
+        n_asked = self.n_calls + len(self.pending)
+        n_left = self.budget - n_asked
+        is_designing = self.explores and (self.explorer.n_wide is None or self.explorer.queue)
+        has_costs = not np.isnan(self.draws.values[:, 0]).all()
+        if 0 < n_left <= self.n_measuring and has_costs:
+            return [self.draws.rows[self._answer(n_left)]] * min(count, n_left)
+        self.answer = None if n_left > 0 or len(self.pending) == 0 else self.answer
+        if n_left > self.n_measuring:
+            count = min(count, n_left - self.n_measuring)
+        if is_designing or not has_costs:
+            return self._explored(count) or self._anywhere(count)
+
+        if not self.queue:
+            self.queue += self._repeats(n_asked)
+        if self.queue:
+            return [self.queue.popleft() for _ in range(min(count, len(self.queue)))]
+        self.explores = self.explores and self._may_explore(n_left)
+        if self.explores and (rows := self._explored(count)):
+            return rows
+        self.explores = False
+        n_repeats = ceil_div(min(self.budget, 10 * _MOST_PROPOSALS), _MOST_PROPOSALS)
+        for row in self._proposed(ceil_div(count, n_repeats), n_repeats, n_left):
+            self.queue += [row] * n_repeats
+        return [self.queue.popleft() for _ in range(min(count, len(self.queue)))]
+
+    def _repeats(self, n_asked: int) -> list[np.ndarray]:
+        """Calls at the best point, if some are due."""
+        is_first = self.n_at_last_repeat is None
+        between = _BETWEEN_REPEATS * (3 if self.explores else 1)
+        if not is_first and n_asked - self.n_at_last_repeat < between:
+            return []
+        self.n_at_last_repeat = n_asked
+        self._model()
+        return [self.draws.rows[self.best]] * (_FIRST_REPEATS if is_first else 1)
+
+    def _explored(self, count: int) -> list[np.ndarray]:
+        return list(self.explorer.ask(count))
+
+    def _anywhere(self, count: int) -> list[np.ndarray]:
+        return list(self.cube.design(count, 1, self.rng))
+
+    def _may_explore(self, n_left: int) -> bool:
+        """Whether the search without noise still ranks its points rightly."""
+        draws = self.draws
+        means = draws.means(0)
+        has_noisy_limits = any(draws.means(i).scatter for i in range(1, draws.n_outputs))
+        if has_noisy_limits and n_left < _FOR_NOISY_LIMITS * self.budget:
+            return False
+        lowest = np.sort(means.values)
+        spread = lowest[min(self.cube.n_free + 1, len(lowest) - 1)] - lowest[0]
+        if means.noise <= _NOISE_THAT_MATTERS * spread:
+            return True
+        is_slight = means.noise < _SLIGHT_NOISE * (np.quantile(lowest, 0.75) - lowest[0])
+        self.explorer.resolution = means.noise / _NOISE_THAT_MATTERS / 10
+        return is_slight and n_left - self.n_measuring > _FOR_A_RESTART * self.cube.n_free
+
+    def _tell_the_explorer(self, point: Point) -> None:
+        n_values = 1 + len(point.limits())
+        if point.was_called or point.is_spared or n_values > 1 or self.draws.n_outputs > 1:
+            self.explorer.tell(point)
+
+    def _proposed(self, count: int, n_repeats: int, n_left: int) -> list[np.ndarray]:
+        model = self._model()
+        assert model is not None and self.best is not None
+        belief, _ = model
+        rows = proposals.candidates(belief, self.cube, self.draws.rows[self.best], count, self.rng)
+        coordinates = self.cube.coordinates(np.vstack([rows, *self.pending]))
+        chosen = proposals.picks(belief, coordinates, len(self.pending), count, n_repeats)
+        if 0 < n_left <= self.n_measuring + _CLOSING * self.budget:
+            chosen[0] = proposals.best_of(belief.at(coordinates))
+        return list(np.vstack([rows, *self.pending])[chosen])
+
+    def _answer(self, n_left: int) -> int:
+        """The site to measure. It changes only if its calls show that it breaks a constraint."""
+        model = self._model(refits=self.answer is None)
+        assert model is not None and self.best is not None
+        _, forecast = model
+        violation = forecast.violation(_INSIDE_AT_THE_END, _LEEWAY_AT_THE_END)
+        is_sound = (violation == 0) & ~forecast.fails_often()
+        may_change = n_left >= _LEAST_MEASURING - 1 and is_sound[self.best]
+        if self.answer is None or (may_change and not is_sound[self.answer]):
+            self.answer = self.best
+            self.first_measurement = len(self.draws.sites)
+            self.expected_cost = forecast.cost.mean[self.best]
+        return self.answer
+
+    def _model(self, refits: bool = False) -> tuple[Belief, Forecast] | None:
+        """The belief after all calls so far, and its forecast for the sites."""
+        means = self.draws.means(0)
+        if (self.model is None or refits) and len(means.sites):
+            n_draws = len(self.draws.sites)
+            refits = refits or n_draws >= _GROWTH_FOR_A_FIT * self.n_at_last_fit
+            self.n_at_last_fit = n_draws if refits else self.n_at_last_fit
+            centre = self.best if self.answer is None else self.answer
+            if centre is None or self.explores:
+                centre = centre if self.answer is not None else means.sites[means.values.argmin()]
+            belief = Belief(self.draws, centre, self.parameters, refits)
+            self.model = belief, belief.at_sites()
+            self.best = proposals.best_of(self.model[1])
+        return self.model
+
+    def _forget_pending(self, key: bytes) -> None:
+        for index, row in enumerate(self.pending):
+            if self.cube.key(row) == key:
+                del self.pending[index]
+                return

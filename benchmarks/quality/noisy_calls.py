@@ -3,9 +3,9 @@
 Answers are compared by their true means. One that is feasible in the mean beats one that is not,
 and two that are not are compared by their violation. Every run meets every run of the peer.
 
-TPE is Optuna's, with its constraints, and answers with its best feasible trial. The Gaussian process
-is scikit-learn's, with a Matérn kernel and a noise term. It picks by expected improvement times the
-chance of being feasible, and answers with the called point of the lowest feasible mean.
+TPE is Optuna's, with its constraints, and answers with its best feasible trial. The Gaussian
+process is scikit-learn's, with a Matérn kernel and a noise term. It picks by expected improvement
+times the chance of being feasible, and answers with the called point of the lowest feasible mean.
 """
 
 import argparse

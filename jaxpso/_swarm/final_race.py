@@ -26,6 +26,7 @@ from jaxpso._swarm.noise.tally import Draws, Failures, Tally
 from jaxpso._swarm.noise.timetable import FINAL_BATCH
 
 _INSIDE = 1  # standard errors, by which a noisy inequality must hold for `success`
+_INSIDE_IN_THE_RACE = -1  # the estimate of a descent may seem so far outside, and still win
 _SHARE_FOR_SWARMS = 0.4  # of the draws at the winners
 
 Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
@@ -91,7 +92,9 @@ def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _Progress:
     setup = engine.setup
 
     def of_one(shortlist: Shortlist) -> _Progress:
-        entrants = shortlist.entrants(setup.box, shortlist.neighbours(setup.box), inside=0)
+        entrants = shortlist.entrants(
+            setup.box, shortlist.neighbours(setup.box), _INSIDE_IN_THE_RACE
+        )
         race = Race.among(entrants, setup.n_limits, setup.cost_dtype)
         empty = Tally.empty(setup.n_limits, (), setup.cost_dtype)
         return _Progress(race, empty, empty, jnp.int32(0))

@@ -11,6 +11,7 @@ winner's many draws show a rare loss.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,11 +21,14 @@ from jaxpso._swarm.noise.tally import Draws, Failures, Sample, Tally, student
 
 LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
 _CLEARLY = 3  # standard errors
+_CLOSE = 0.5  # of its handicap: a rival that has gained so much keeps a race going
+_TOO_QUIET = 0.2  # of the noise that earlier draws have shown
 _PROMISING = (
     0.2  # of its handicap: a rival near the favourite that has not gained so much is behind
 )
 
 INSIDE = 2  # standard errors, by which a noisy inequality must hold
+_DRAWS_OF_A_DESCENT = 20  # likewise for a `least_deviation`
 _DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint counts as much as so many own draws
 
 
@@ -39,6 +43,7 @@ class Entrants(NamedTuple):
     runs: Array  # false for a place that is empty
     is_placed: Array  # whether a descent has placed the favourite
     caution: Array
+    earlier_gaps: Sample  # of each cost less the favourite's, from races that still count
     least_deviation: Array  # of the difference from the favourite, as earlier draws have shown it
     inside: Array  # what takes the place of `INSIDE` for the favourite
     failures: Failures  # before this race
@@ -63,10 +68,18 @@ class Race(NamedTuple):
     @staticmethod
     def among(entrants: Entrants, n_limits: int, dtype: Any) -> "Race":
         n = len(entrants.runs)
+        earlier = entrants.earlier_gaps
+        mirrored = earlier._replace(mean=-earlier.mean)
+        gaps = jax.tree.map(
+            lambda empty, column, row: empty.at[:, 0].set(column).at[0].set(row),
+            Sample.empty((n, n), dtype),
+            earlier,
+            mirrored,
+        )
         return Race(
             entrants=entrants,
             tally=Tally.empty(n_limits, (n,), dtype),
-            gaps=Sample.empty((n, n), dtype),
+            gaps=gaps,
             n_batches=jnp.zeros((), dtype),
             varies_in_a_batch=jnp.bool_(False),
             order=_in_order(Score(jnp.where(entrants.runs, 0, 1))),
@@ -126,6 +139,22 @@ class Race(NamedTuple):
         winner = jnp.where(is_eligible.any(), if_any.argbest(), otherwise.argbest())
         return Standing(winner, is_eligible, fails_more, failures)
 
+    def is_undecided(self) -> Array:
+        """Whether the favourite leads, but more draws may well change that.
+
+        A rival may be on its way to its handicap. Or earlier draws have shown a rare loss that this
+        race has yet to meet, and a rival elsewhere might be free of it.
+        """
+        entrants = self.entrants
+        gaps = self.mean_gaps()[:, 0]
+        handicaps = self._handicaps()
+        is_close = gaps < -_CLOSE * handicaps
+        is_too_quiet = self.tally.cost.deviation[0] < _TOO_QUIET * entrants.least_deviation
+        may_be_safer = is_too_quiet & (entrants.caution < 1) & (gaps < handicaps)
+        is_contender = _in_order(Score(self.order)) < self.n_contenders
+        may_win = (is_close | may_be_safer) & is_contender & (entrants.caution > 0)
+        return (self.order[0] == 0) & may_win.any()
+
     def mean_gaps(self) -> Array:
         """Two finalists that never shared a key are compared by their own means."""
         means = self.tally.cost.mean
@@ -148,17 +177,19 @@ class Race(NamedTuple):
     def _handicaps(self) -> Array:
         """What each finalist must gain on the favourite to beat it."""
         count = self.gaps.count[:, 0]
-        count = jnp.where(self.varies_in_a_batch, count, jnp.minimum(count, self.n_batches))
+        count = jnp.where(self.varies_in_a_batch, count, jnp.minimum(count, self.n_batches + 1))
         deviation = jnp.maximum(self.gaps.deviation[:, 0], self.entrants.least_deviation)
-        error = deviation / jnp.sqrt(jnp.maximum(count - 1, 0.1))
-        return student(self.entrants.caution, count) * error
+        n_earlier = jnp.where(self.entrants.least_deviation > 0, _DRAWS_OF_A_DESCENT, 0)
+        error = deviation / jnp.sqrt(jnp.maximum(count - 0.5, 0.1))
+        return student(self.entrants.caution, count + n_earlier) * error
 
     def _with_contenders(self, n_equalities: int) -> "Race":
         """Chooses who gets the next batch: all who may still win, and one of the others."""
         tally = self._cautious_tally()
         runs = self.entrants.runs
         winner, is_eligible, fails_more, _ = self.standing(n_equalities)
-        reach = student(_CLEARLY, tally.cost.count) * tally.cost.error
+        deviation = jnp.maximum(tally.cost.deviation, self.entrants.least_deviation)
+        reach = student(_CLEARLY, tally.cost.count) * tally.cost._replace(deviation=deviation).error
         costs_more = tally.cost.mean - reach > (tally.cost.mean + reach)[winner]
         is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
         is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0

@@ -161,7 +161,9 @@ class Refinement(NamedTuple):
         descent = self.descent.learned(merits.astype(box.dtype), pairs, box, moment)
         descent = retreat.applied(descent.facing_downhill(usable, pairs), box)
         at_mean = pairs.at_mean(usable)
-        noise = renewed(self.noise, at_mean - jnp.roll(at_mean, 1), self.descent.memory_rate)
+        noise = renewed(
+            self.noise, (at_mean - jnp.roll(at_mean, 1)) / 2**0.5, self.descent.memory_rate
+        )
         after = self._replace(descent=descent, noise=noise, retreat=retreat, lagrangian=lagrangian)
         after = after._with_nearest(context.candidates, draws, timetable, box)
         return after._repaired(context, draws, timetable)

@@ -53,6 +53,7 @@ _SURPRISE = 20  # times the least noise of any race
 
 _INSIDE_SO_FAR = -2  # standard errors: a descent goes on unless its estimate is surely infeasible
 _LONGER_FOR_FAILURES = 3  # a rate of failure takes more draws to see than a cost
+_LONGER_IF_UNDECIDED = 4  # times the planned steps of a race, at most
 _RECENCY = 10  # the tally of an answer that moves spans about the last tenth of its draws
 
 
@@ -211,7 +212,10 @@ def after(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Sho
     def next_activity() -> tuple[Search, Shortlist]:
         return _next_activity(search, shortlist, step)
 
-    has_ended = step.number + 1 >= search.agenda.until
+    agenda = search.agenda
+    is_drawn_out = search.is_doing(Activity.RACE) & search.race.is_undecided()
+    n_steps = (agenda.until - agenda.began) * jnp.where(is_drawn_out, _LONGER_IF_UNDECIDED, 1)
+    has_ended = step.number + 1 - agenda.began >= n_steps
     search, shortlist = only_if(has_ended, next_activity, (search, shortlist))
     return _with_points(search, step), shortlist
 

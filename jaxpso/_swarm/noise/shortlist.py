@@ -16,7 +16,7 @@ from jaxpso._flat.score import Score
 from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.swarm import columns
 from jaxpso._swarm.noise.race import INSIDE, Entrants, Race, Standing
-from jaxpso._swarm.noise.tally import Failures
+from jaxpso._swarm.noise.tally import Failures, Sample
 
 # The survivors of a race are its winner, and the best points that are so far from those before
 # them. Distances are shares of the box, and another choice or order is further than any.
@@ -55,7 +55,7 @@ class Shortlist(NamedTuple):
     favourite: Favourite
     survivors: Array  # the last winner comes first
     behind: Array  # the mean cost of each above the winner's; infinite for an empty place
-    deviations: Array  # the largest that the difference of each from a winner has shown
+    gaps: Sample  # the draws of each less those of the winner
     guess: Array  # the user's, or the best point of an old checkpoint; NaN if there is none
     failures: Failures
 
@@ -66,7 +66,7 @@ class Shortlist(NamedTuple):
             favourite=Favourite.unrefined(point, jnp.zeros_like(point), dtype),
             survivors=jnp.tile(point, (1, N_SURVIVORS)),
             behind=jnp.full(N_SURVIVORS, jnp.inf, dtype),
-            deviations=jnp.zeros(N_SURVIVORS, dtype),
+            gaps=Sample.empty((N_SURVIVORS,), dtype),
             guess=guess,
             failures=Failures.unknown(dtype),
         )
@@ -90,12 +90,16 @@ class Shortlist(NamedTuple):
         caution = jnp.where(n_widths < _NEAR, _CAUTION_NEARBY, _CAUTION_ELSEWHERE)
         expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
         dtype = self.behind.dtype
+        gaps = Sample(*(_in_place(part, 0) for part in self.gaps))
+        # A descent stays in the basin of the last winner, so the gaps to other basins still hold.
+        is_carried = is_placed & (n_widths >= _NEAR) & is_there & ~is_repeated
         return Entrants(
             points=points,
             runs=is_there & ~is_repeated,
             is_placed=is_placed,
             caution=jnp.where(is_placed, caution, 0).astype(dtype),
-            least_deviation=jnp.maximum(expected, _in_place(self.deviations, 0)).astype(dtype),
+            earlier_gaps=Sample(*(jnp.where(is_carried, part, 0) for part in gaps)),
+            least_deviation=jnp.maximum(expected, gaps.deviation).astype(dtype),
             inside=jnp.where(is_placed, inside, INSIDE).astype(dtype),
             failures=self.failures,
         )
@@ -140,7 +144,9 @@ class Shortlist(NamedTuple):
         behind = jnp.where(standing.fails_more, jnp.inf, behind)
         gain = jnp.where(has_run[1], jnp.maximum(race.mean_gaps()[1, winner], 0), 0)
         behind = jnp.where(has_run, behind, _in_place(self.behind + gain, jnp.inf))
-        deviations = jnp.maximum(race.gaps.deviation[:, winner], _in_place(self.deviations, 0))
+        gaps = race.gaps.at(winner)
+        gaps = select(gaps.count > 0, gaps, Sample(*(_in_place(part, 0) for part in self.gaps)))
+        gaps = Sample(*(part.at[winner].set(0) for part in gaps))
         radii = _RADII if box.unordered is None else _RADII_WITH_CHOICES
         others = best_apart(
             entrants.points, Score(behind), columns(entrants.points, winner), radii, box
@@ -149,7 +155,7 @@ class Shortlist(NamedTuple):
         return self._replace(
             survivors=entrants.points[:, kept],
             behind=behind[kept].at[0].set(0),
-            deviations=deviations[kept],
+            gaps=gaps.at(kept),
             failures=standing.failures,
         )
 

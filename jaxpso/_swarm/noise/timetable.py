@@ -38,10 +38,11 @@ _MOST_EXPLORING = 200  # steps for each dimension, with moderate noise
 # Shares of the run.
 _BY_RANKS = 0.3  # of what is left
 _CONTESTS = 0.12
-_CONTESTS_OF_CHOICES = 0.55  # nothing else changes a choice or an order
-_CONTESTS_OF_NOTHING_BUT_CHOICES = 0.8
+_CONTESTS_OF_CHOICES = 0.5  # nothing else changes a choice or an order
+_CONTESTS_OF_NOTHING_BUT_CHOICES = 0.75
 _MOST_CONTESTS = 16
 _LONG_RACE = 0.04
+_LONG_RACE_OF_CHOICES = 0.1
 _MOST_DRAWS_OF_A_LONG_RACE = 2000
 
 # Between two races pass so many times the steps of one, or this share of the run so far.
@@ -54,9 +55,10 @@ _USUAL_ENTRANTS = 8
 # The race that follows the search, and the draws that measure its winner.
 FINAL_BATCH = 8
 _FINAL_SHARE = 0.1
-_FINAL_SHARE_AFTER_A_DESCENT = 0.04  # without constraints, little is then left to decide
+_FINAL_SHARE_AFTER_A_DESCENT = 0.06  # without constraints, little is then left to decide
 _FINAL_SHARE_OF_A_SMALL_BUDGET = 0.2
 _FEW_FINAL_DRAWS = 48
+_ENOUGH_FINAL_DRAWS = 400  # for a dozen finalists
 _MOST_FINAL_DRAWS = 4000
 
 
@@ -115,7 +117,8 @@ class Timetable(NamedTuple):
         is_nearly_decided = self.is_default and not self.has_constraints
         share = _FINAL_SHARE_AFTER_A_DESCENT if is_nearly_decided else _FINAL_SHARE
         few = xp.minimum(_FINAL_SHARE_OF_A_SMALL_BUDGET * n_evaluations, _FEW_FINAL_DRAWS)
-        wanted = xp.clip(share * n_evaluations, few, _MOST_FINAL_DRAWS)
+        enough = xp.minimum(_FINAL_SHARE * n_evaluations - _FEW_FINAL_DRAWS, _ENOUGH_FINAL_DRAWS)
+        wanted = xp.clip(share * n_evaluations, xp.maximum(few, enough), _MOST_FINAL_DRAWS)
         return xp.maximum(wanted // (2 * FINAL_BATCH), 1) * 2 * FINAL_BATCH
 
     def n_checks(self, n_iter: Array) -> Array:
@@ -142,7 +145,8 @@ class Timetable(NamedTuple):
         if self.is_local and not self.n_unordered:
             return self.race(jnp.zeros_like(n_iter))
         most = _MOST_DRAWS_OF_A_LONG_RACE / self.step_size
-        return jnp.maximum(jnp.minimum(_LONG_RACE * n_iter, most), self._shortest_race)
+        share = _LONG_RACE_OF_CHOICES if self.n_unordered else _LONG_RACE
+        return jnp.maximum(jnp.minimum(share * n_iter, most), self._shortest_race)
 
     def is_early(self, step: Array, n_iter: Array) -> Array:
         return (step < _EARLY * n_iter) & self.is_default

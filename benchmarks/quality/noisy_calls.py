@@ -157,9 +157,9 @@ def rows(args: argparse.Namespace) -> Iterator[list[str]]:
     problems = (TUNED_ON if "tuned" in args.sets else {}) | (
         HELD_OUT if "held-out" in args.sets else {}
     )
-    shares = []
+    shares: list[Any] = []
     for name, problem in problems.items():
-        results = [by_default(problem, key) for key in range(args.keys)]
+        results: list[Any] = [by_default(problem, key) for key in range(args.keys)]
         ours = [Truth.at(result.x, problem) for result in results]
         both = list(zip(results, ours, strict=True))
         is_honest = [abs(r.fun - truth.cost) <= 2 * r.standard_error for r, truth in both]

@@ -24,6 +24,7 @@ from jaxpso._space.layout import Layout
 _ROUNDED = 0.05  # of the usual difference between known values: a true one may be so far off
 _FLOAT32_ROUNDING = 1e-6  # as a share of a cost
 _MOST_CONFIRMED = 8
+_MOST_DRAWS = 5000  # that a model of a noisy function gets: the last ones
 
 
 class Known(NamedTuple):
@@ -63,10 +64,11 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
     violation = np.zeros(len(rows)) + violation_of(inequalities, equalities, role.tolerance)
     order = np.lexsort([costs, violation, ~np.isfinite(costs)])
-    blocks = [np.zeros((len(rows), 0)) if b is None else b for b in (inequalities, equalities)]
+    none = np.zeros((len(rows), 0))
+    blocks = [none if block is None else block for block in (inequalities, equalities)]
     draws = [
-        Point(*parts, role.tolerance, was_called=False)
-        for parts in zip(rows, costs, *blocks, strict=True)
+        Point(row, cost, below, at_zero, role.tolerance, was_called=False)
+        for row, cost, below, at_zero in zip(rows, costs, blocks[0], blocks[1], strict=True)
     ]
     # Of equal points, keep the best.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
@@ -109,7 +111,7 @@ def put_in_log(known: Known, host: Host) -> None:
     if any(caller.function.noisy for caller in host.callers):  # an old draw answers for no new one
         host.log.known = {}
         host.log.known_rows = ()
-        host.log.earlier_draws = known.draws
+        host.log.earlier_draws = known.draws[-_MOST_DRAWS:]
         return
     lacking = [name for name, slot in kinds.items() if getattr(known, slot) is None]
     host.callers[0].lacking_in_known = lacking if len(known.rows) else []

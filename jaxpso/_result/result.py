@@ -148,10 +148,11 @@ class Result:
         swarms: The same for each swarm.
         history: The course of the run, if it was asked for.
         aux: With `has_aux`, what else `fun` returned at `x`.
-        standard_error: For a noisy cost, that of `fun`, which is then a mean of fresh draws. NaN
-            if there was no time or budget for those: `fun` is then from the search itself.
+        standard_error: Under noise, that of `fun`, which is then a mean of fresh draws at `x`.
+            It is NaN if there was time for only one.
         n_failed: How many calls `on_error="skip"` skipped. If there were none, it is 0 with
-            `workers` and None without. A resumed run counts only its own calls.
+            `workers` and None without. A resumed run counts only its own calls. Under noise it
+            counts all draws of the run that were skipped or not finite, except inside `jit`.
         stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is
             infinite for a parameter that the data do not determine, and NaN for one on a bound.
         covariance: Likewise, the covariance matrix of the flattened `x`.

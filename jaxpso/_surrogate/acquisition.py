@@ -44,7 +44,7 @@ def picks(
     noise = model.noise(at)
     changes = means - means[centre]
     deviations = np.sqrt(variances)[:, None] * model.amplitudes[1:]
-    violations = _expected_excess(goal.constraints + changes[:, 1:], deviations)
+    violations = expected_excess(goal.constraints + changes[:, 1:], deviations)
     gains = (np.maximum(goal.constraints, 0) - violations) @ goal.penalties - changes[:, 0]
 
     nearest = squared_distances(at, model.points).min(1)
@@ -74,7 +74,7 @@ def picks(
     while is_open.any():
         deviation = goal.exploration * model.amplitudes[0] * np.sqrt(variances)
         is_apart = is_open & (nearest >= min(goal.least_distance**2, nearest[is_open].max() / 2))
-        improvements = chances * _expected_excess(gains - believed, deviation)
+        improvements = chances * expected_excess(gains - believed, deviation)
         improvements = np.where(is_apart, improvements, -1)
         best = int(improvements.argmax())
         expects_gain = gains[:centre].max() > 0.3 * deviation[best]
@@ -83,7 +83,7 @@ def picks(
         believe(np.array([best]))
 
 
-def _expected_excess(means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def expected_excess(means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """E max(v, 0), for normal v."""
     deviations = np.maximum(deviations, np.abs(means) / 30 + 1e-300)
     t = means / deviations

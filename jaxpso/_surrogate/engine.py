@@ -39,8 +39,7 @@ class SurrogateEngine(PointwiseEngine):
         if not setup.noisy:
             return SurrogateSearch(points, setup.box, setup.guesses, setup.max_evals, seed)
         search = NoisySearch(points, setup.box, setup.guesses, setup.max_evals, seed)
-        for draw in host.log.earlier_draws:
-            search.tell(draw)
+        search.tell_earlier(host.log.earlier_draws)
         return search
 
     def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:

@@ -27,7 +27,7 @@ from jaxpso._swarm.noise.timetable import FINAL_BATCH
 
 _INSIDE = 1  # standard errors, by which a noisy inequality must hold for `success`
 _INSIDE_IN_THE_RACE = -1  # the estimate of a descent may seem so far outside, and still win
-_SHARE_FOR_SWARMS = 0.4  # of the draws at the winners
+_PARTS_OF_THE_REST = 3  # one of them compares the winners of several swarms
 
 Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
 
@@ -71,7 +71,7 @@ def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: 
 def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Loop) -> Verdict:
     n_swarms = len(shortlists.behind)
     end_of_race = n_batches // 2
-    n_comparing = (n_batches - end_of_race) * round(10 * _SHARE_FOR_SWARMS) // 10
+    n_comparing = (n_batches - end_of_race) // _PARTS_OF_THE_REST
     schedule = _Schedule(end_of_race, end_of_race + (n_comparing if n_swarms > 1 else 0))
     bare = engine.without_objective()
 
@@ -176,19 +176,19 @@ def _verdict(engine: SwarmEngine, progress: _Progress) -> Verdict:
     violation = tally.violation(_INSIDE, setup.n_equalities)
     measured = progress.measuring.cost
     # Where draws are few and often fail, the last of them may all have failed.
-    has_mean = measured.count > 0
+    has_mean = measured.n_draws > 0
     cost = jnp.where(has_mean, measured.mean, tally.mean_cost)
-    is_spared = (tally.cost.count == 0) & (tally.n_draws > tally.n_failed)
+    is_spared = (tally.cost.n_draws == 0) & (tally.n_draws > tally.n_failed)
     cost = jnp.where(is_spared, spared_cost(cost.dtype), cost)
-    error = jnp.where(measured.count > 1, measured.error, jnp.nan)
+    error = jnp.where(measured.n_draws > 1, measured.error, jnp.nan)
 
-    compared = jnp.where(progress.comparing.cost.count > 0, progress.comparing.cost.mean, cost)
+    compared = jnp.where(progress.comparing.cost.n_draws > 0, progress.comparing.cost.mean, cost)
     fails_more = Failures.unknown(cost.dtype).are_excessive(tally)
     best = Score(compared, jnp.where(fails_more, jnp.inf, violation)).argbest()
-    violation = None if setup.n_constraints is None else violation.astype(setup.box.dtype)
+    score = Score(cost, None if setup.n_constraints is None else violation.astype(setup.box.dtype))
     n_failed = progress.race.tally.n_failed.sum(1) + progress.comparing.n_failed
     return Verdict(
-        record=Record(points, Score(cost, violation).cleaned()),
+        record=Record(points, score.cleaned()),
         standard_error=error,
         best=best,
         n_calls=progress.n_calls,

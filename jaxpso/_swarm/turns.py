@@ -30,7 +30,7 @@ from jaxpso._swarm import loop, rounds
 from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.state import Clock, SwarmState
 from jaxpso._swarm.loop import Run
-from jaxpso._swarm.noise.search import Activity
+from jaxpso._swarm.noise.state import Activity
 
 if TYPE_CHECKING:
     from jaxpso._swarm.engine import SwarmEngine

@@ -73,12 +73,14 @@ class Forecast(NamedTuple):
         )
 
     def chance(self) -> np.ndarray:
-        """That a point meets the inequalities, and does not fail often."""
+        """That a point meets the inequalities and does not fail often; 0 off an equality."""
+        mean, error = self.equalities
+        is_on_equalities = (np.abs(mean) <= self.tolerances[:, None] + 2 * error).all(0)
         mean, error = self.inequalities
         if self.failures is not None:
             mean = np.vstack([mean, self.failures.mean])
             error = np.vstack([error, self.failures.error])
-        return special.ndtr(-mean / np.maximum(error, 1e-300)).prod(0)
+        return is_on_equalities * special.ndtr(-mean / np.maximum(error, 1e-300)).prod(0)
 
 
 class Belief:
@@ -151,12 +153,11 @@ class Belief:
         if number in self.outputs:
             process, scale = self.outputs[number]
             own = scale.to_values(process.at_own_points())
-            if not process.means.scatter and process.means.counts.max() > 1:  # it has no noise
-                exact = self.draws.means(number) if number != _FAILURES else None
-                if exact is not None:
-                    own = Estimate(
-                        exact.values[np.isin(exact.sites, process.means.sites)], 0 * own.error
-                    )
+            if number != _FAILURES and not process.means.scatter and process.means.counts.max() > 1:
+                # Repeats have agreed, so the values are exact. A limit needs all their digits.
+                exact = self.draws.means(number)
+                is_own = np.isin(exact.sites, process.means.sites)
+                own = Estimate(exact.values[is_own], np.zeros_like(own.error))
             estimate.mean[process.means.sites], estimate.error[process.means.sites] = own
         return estimate
 

@@ -14,7 +14,6 @@ log-normal priors. The spread of repeated calls enters that, as in Binois, Grama
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from jaxpso._surrogate.noisy.draws import Means
 
@@ -26,6 +25,7 @@ _USUAL_LENGTH = 0.7  # in typical distances of the points from the centre
 _DOUBT_OF_LENGTHS = 0.9
 _LEAST_NOISE = 1e-14  # for an output that has none
 _JITTER = 1e-10
+_SAME_POINT = 1e-6
 _MOST_FIT_STEPS = 25
 
 
@@ -104,8 +104,8 @@ class Process:
     def kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         weights = np.exp(self.parameters)
         r = _distances(first, second, weights[_FIRST_LENGTH:])
-        terms = *_polynomial_terms(first, second), _matern(r), r < 1e-6
-        return 1 + sum(weight * term for weight, term in zip(weights, terms, strict=False))
+        terms = *_polynomial_terms(first, second), _matern(r), r < _SAME_POINT
+        return 1 + np.tensordot(weights[:_NOISE], terms, 1)
 
     def _factorize(self) -> None:
         matrix = self.kernel(self.x, self.x) + np.diag(self.noise**2 / self.means.counts)
@@ -120,7 +120,7 @@ class Process:
         weights = np.exp(parameters)
         lengths = weights[_FIRST_LENGTH:]
         r = _distances(self.x, self.x, lengths)
-        terms = [*polynomial, _matern(r), r < 1e-6, np.diag(1 / means.counts)]
+        terms = [*polynomial, _matern(r), r < _SAME_POINT, np.diag(1 / means.counts)]
         terms = [weight * term for weight, term in zip(weights, terms, strict=False)]
         inverse_factor = _inverse_factor(1 + np.sum(terms, axis=0))
         whitened = inverse_factor @ means.values
@@ -161,5 +161,7 @@ def _matern(r: np.ndarray) -> np.ndarray:
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
     """L⁻¹, where LLᵀ is `matrix` with a little more on its diagonal."""
+    from scipy import linalg
+
     factor = linalg.cholesky(matrix + np.diag(_JITTER * matrix.diagonal()), lower=True)
     return linalg.lapack.dtrtri(factor, lower=True)[0]

@@ -6,16 +6,20 @@ constraint is in doubt, a candidate's own expected improvement counts too.
 """
 
 import numpy as np
-from scipy import special
 
+from jaxpso._surrogate.acquisition import expected_excess
 from jaxpso._surrogate.cube import Cube
 from jaxpso._surrogate.noisy.belief import Belief, Forecast
-from jaxpso._surrogate.noisy.process import Estimate
 
 _N_LOCAL = 120  # candidates of each kind
 _N_GLOBAL = 40
 _N_CONTENDERS = 40
-_STEPS = 0.01, 0.4  # the range of their lengths, in widths of the box
+_SHORTEST = 0.01  # of their steps, in widths of the box
+_LONGEST = 0.4
+_OPTIMISM = 1.5  # errors below its mean, by which a contender is chosen
+_SHARE_AT_STAKE = 0.3  # that one call is taken to settle
+_NEARBY = 0.1  # of the box: a call also settles what is at stake so near it
+MOST_AT_ONCE = 64  # different points; a larger batch repeats them
 _N_ROUNDS = 2  # in which the candidates gather around the lowest mean
 _N_PROJECTIONS = 4
 _DIFFERENCE = 1e-4  # for derivatives
@@ -52,7 +56,7 @@ def _around(
         return np.zeros((0, len(row)))
     centre = cube.coordinates(row[None])[0]
     jacobian = _jacobian(belief, centre, d)
-    lengths = np.exp(rng.uniform(*np.log(_STEPS), (_N_LOCAL, 1)))
+    lengths = np.exp(rng.uniform(np.log(_SHORTEST), np.log(_LONGEST), (_N_LOCAL, 1)))
     is_changed = rng.uniform(size=(_N_LOCAL, d)) < rng.uniform(1 / d, 1 + 1 / d, (_N_LOCAL, 1))
     steps = rng.normal(size=(_N_LOCAL, d)) * is_changed * lengths / np.sqrt(min(d, 4))
     steps[::4] = steps[::4] / 4 - lengths[::4] * jacobian[0] / (np.linalg.norm(jacobian[0]) or 1)
@@ -101,62 +105,48 @@ def picks(
     Each will be called `n_repeats` times.
     """
     forecast = belief.at(coordinates)
-    unit = belief.cost_unit
-    mean = forecast.cost.mean / unit
-    chance = forecast.chance() * (
-        forecast._replace(inequalities=_met(forecast)).violation(0, 2) == 0
-    )
+    mean = forecast.cost.mean / belief.cost_unit
+    chance = forecast.chance()
     best = best_of(forecast)
-    is_feasible = forecast.violation(INSIDE, LEEWAY)[best] == 0
-    if not is_feasible and not chance.any():
+    is_sure = forecast.violation(INSIDE, LEEWAY) == 0
+    if not is_sure[best] and not chance.any():
         return np.argsort(forecast.violation(-1, 1))[np.arange(count) % len(mean)].tolist()
 
-    hopes = mean - 1.5 * forecast.cost.error / unit
-    contenders = np.append(np.lexsort([hopes, chance < 0.5])[:_N_CONTENDERS], best)
-    contenders = contenders[(chance[contenders] >= 0.5) | (contenders == best)]
+    hopes = mean - _OPTIMISM * forecast.cost.error / belief.cost_unit
+    contenders = np.lexsort([hopes, chance < 0.5])[:_N_CONTENDERS]
+    contenders = np.append(contenders[chance[contenders] >= 0.5], best)
     offsets = coordinates - belief.centre
     covariances = belief.cost.covariances(offsets, offsets)
     noise = belief.cost.noise**2 / n_repeats + 1e-12
+    # A better point that is not yet surely feasible gains from a call, even if its cost is known.
+    at_stake = ~is_sure * chance * (np.maximum(mean[best] - mean, 0) if is_sure[best] else 1)
 
     def believe(index: int) -> None:
         """A call that is on its way lowers the variances, whatever it will give."""
         own = covariances[index].copy()
         covariances[:] -= np.outer(own, own / (max(own[index], 0) + noise))
-        doubt[:] *= 1 - np.exp(-((offsets - offsets[index]) ** 2).sum(1) / 0.01)
+        at_stake[:] *= 1 - np.exp(-((offsets - offsets[index]) ** 2).sum(1) / _NEARBY**2)
 
-    # A better point that is not yet surely feasible gains from a call, even if its cost is known.
-    is_unsure = forecast.violation(INSIDE, LEEWAY) > 0
-    doubt = is_unsure * chance * (np.maximum(mean[best] - mean, 0) if is_feasible else 1)
     for index in range(len(mean) - n_pending, len(mean)):
         believe(index)
     chosen = []
     for _ in range(count):
-        variances = np.maximum(covariances.diagonal(), 0)
-        shifts = covariances[contenders] / np.sqrt(variances + noise)
-        lowest = (mean[contenders, None, None] + shifts[..., None] * _DRAWS).min(0)
-        gain = mean[contenders].min() - lowest @ _DRAW_WEIGHTS / _DRAW_WEIGHTS.sum()
-        own_shift = variances / np.sqrt(variances + noise)
-        gain = np.maximum(
-            gain,
-            _expected_excess(mean[contenders].min() - mean, own_shift)
-            * (mean >= mean[contenders].min()),
-        )
-        rating = np.sqrt(chance) * gain + DOUBT * doubt
-        chosen.append(int(rating.argmax()))
+        gains = _knowledge_gradients(mean, covariances, noise, contenders)
+        chosen.append(int((np.sqrt(chance) * gains + _SHARE_AT_STAKE * at_stake).argmax()))
         believe(chosen[-1])
     return chosen
 
 
-DOUBT = 0.3
-
-
-def _met(forecast: Forecast) -> "Estimate":
-    mean, error = forecast.inequalities
-    return Estimate(mean[:0], error[:0])
-
-
-def _expected_excess(means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """E max(v, 0), for normal v."""
-    deviations = np.maximum(deviations, np.abs(means) / 30 + 1e-300)
-    t = means / deviations
-    return deviations * (t * special.ndtr(t) + np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi))
+def _knowledge_gradients(
+    mean: np.ndarray, covariances: np.ndarray, noise: float, contenders: np.ndarray
+) -> np.ndarray:
+    """For a call at each candidate, by Gauss and Hermite's quadrature over what it may give."""
+    variances = np.maximum(covariances.diagonal(), 0)
+    deviations = np.sqrt(variances + noise)
+    now = mean[contenders].min()
+    shifts = covariances[contenders] / deviations
+    lowest = (mean[contenders, None, None] + shifts[..., None] * _DRAWS).min(0)
+    among_contenders = now - lowest @ _DRAW_WEIGHTS / _DRAW_WEIGHTS.sum()
+    # A candidate that is no contender may become the best itself.
+    by_itself = expected_excess(now - mean, variances / deviations) * (mean >= now)
+    return np.maximum(among_contenders, by_itself)

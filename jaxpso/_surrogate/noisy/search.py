@@ -25,6 +25,7 @@ _MEASURING = 0.1  # of the budget
 _LEAST_MEASURING = 5  # calls, or a quarter of the budget if that is less
 _CLOSING = 0.08  # of the budget, before that: calls at the lowest mean
 _FIRST_REPEATS = 3
+_MOST_FOR_THE_EXPLORER = 500  # earlier calls
 _BETWEEN_REPEATS = 8  # calls
 _MOST_PROPOSALS = 200  # with more calls, each proposal is called several times
 _NOISE_THAT_MATTERS = 0.03  # of the spread among the best points of the descent
@@ -50,6 +51,7 @@ class NoisySearch:
         self.cube = self.explorer.cube
         self.rng = np.random.default_rng([*seed, 1])
         self.draws = Draws(self.cube)
+        self.earlier: list[Point] = []  # that the explorer has yet to be told
         self.n_calls = 0
         self.n_failed = 0
         self.pending: list[np.ndarray] = []
@@ -59,14 +61,14 @@ class NoisySearch:
         self.parameters: dict[int, np.ndarray] = {}
         self.n_at_last_fit = 0
         self.model: tuple[Belief, Forecast] | None = None  # until the next call is told
-        self.best: int | None = None  # the site that the model favours
+        self.best = 0  # the site that the model favours
         self.answer: int | None = None  # the site that is being measured
         self.first_measurement = 0  # the index of its first call
         self.expected_cost = np.inf  # of the answer, before those calls
 
     def ask(self, count: int) -> np.ndarray:
         rows: list[np.ndarray] = []
-        with np.errstate(under="ignore"), one_thread():
+        with np.errstate(all="ignore"), one_thread():
             while len(rows) < count:
                 new = self._next_rows(count - len(rows))
                 rows += new
@@ -77,11 +79,31 @@ class NoisySearch:
         key = self.cube.key(point.row)
         self._forget_pending(key)
         if self.explores and (key not in self.draws.numbers or key in self.explorer.pending):
-            self._tell_the_explorer(point)
+            self.explorer.tell(point)
         self.draws.add(point)
+        if self.earlier and not self.draws.has_failed[-1]:
+            self._explore_from_earlier(point)
         self.n_calls += point.was_called
         self.n_failed += point.was_called and self.draws.has_failed[-1]
         self.model = None
+
+    def tell_earlier(self, draws: list[Point]) -> None:
+        """Takes in calls from before this search. Its own first call repeats the best of them."""
+        for draw in draws:
+            self.draws.add(draw)
+        with np.errstate(all="ignore"), one_thread():
+            if self._model() is not None:
+                self.earlier = draws
+                self.queue.append(self.draws.rows[self.best])
+
+    def _explore_from_earlier(self, first: Point) -> None:
+        """They may lack the constraints that the `first` call has, which the explorer needs."""
+        by_site = {self.cube.key(draw.row): draw for draw in self.earlier}
+        for key, draw in list(by_site.items())[-_MOST_FOR_THE_EXPLORER:]:
+            if len(draw.limits()) == len(first.limits()) and key not in self.explorer.seen:
+                self.explorer.tell(draw)
+        self.explorer.withdraw([])  # it plans its design anew, and counts these towards it
+        self.earlier = []
 
     def moved(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Asks for `others` in the place of the `rows` that are new. A site has been moved."""
@@ -111,21 +133,18 @@ class NoisySearch:
 
     def estimate(self) -> Estimate | None:
         """The answer so far; None until a call has given a cost."""
-        with np.errstate(under="ignore"), one_thread():
+        with np.errstate(all="ignore"), one_thread():
             if (model := self._model()) is None:
                 return None
         belief, forecast = model
         site = self.best if self.answer is None else self.answer
-        assert site is not None
         cost = forecast.cost.mean[site]
         error = forecast.cost.error[site]
         expected = cost
         fresh = self.draws.costs_at(site, self.first_measurement)
-        if (
-            self.answer is not None
-            and len(fresh) >= min(self.n_measuring, _LEAST_MEASURING) - 1
-            and len(fresh)
-        ):
+        # A few calls say less about the mean than the model does, unless there will be no more.
+        n_enough = max(min(self.n_measuring, _LEAST_MEASURING) - 1, 1)
+        if self.answer is not None and len(fresh) >= n_enough:
             cost = fresh.mean()
             error = self._noise_at(site, belief) / np.sqrt(len(fresh))
             expected = self.expected_cost
@@ -150,42 +169,38 @@ class NoisySearch:
         n_left = self.budget - n_asked
         is_designing = self.explores and (self.explorer.n_wide is None or self.explorer.queue)
         has_costs = not np.isnan(self.draws.values[:, 0]).all()
-        if 0 < n_left <= self.n_measuring and has_costs:
+        if 0 < n_left <= self.n_measuring and has_costs and self.n_calls:
             return [self.draws.rows[self._answer(n_left)]] * min(count, n_left)
-        self.answer = None if n_left > 0 or len(self.pending) == 0 else self.answer
+        if n_left < -self.n_measuring:  # ask and tell have gone on far beyond the planned end
+            self.answer = None
         if n_left > self.n_measuring:
             count = min(count, n_left - self.n_measuring)
-        if is_designing or not has_costs:
-            return self._explored(count) or self._anywhere(count)
-
         if not self.queue:
-            self.queue += self._repeats(n_asked)
-        if self.queue:
-            return [self.queue.popleft() for _ in range(min(count, len(self.queue)))]
-        self.explores = self.explores and self._may_explore(n_left)
-        if self.explores and (rows := self._explored(count)):
-            return rows
-        self.explores = False
-        n_repeats = ceil_div(min(self.budget, 10 * _MOST_PROPOSALS), _MOST_PROPOSALS)
-        for row in self._proposed(ceil_div(count, n_repeats), n_repeats, n_left):
-            self.queue += [row] * n_repeats
+            if is_designing or not has_costs:
+                return list(self.explorer.ask(count)) or list(self.cube.design(count, 1, self.rng))
+            self.queue += self._repeats(n_asked) or self._new_points(count, n_left)
         return [self.queue.popleft() for _ in range(min(count, len(self.queue)))]
+
+    def _new_points(self, count: int, n_left: int) -> list[np.ndarray]:
+        """From the explorer while it may go on, and after that from the model."""
+        self.explores = self.explores and self._may_explore(n_left)
+        if self.explores and len(rows := self.explorer.ask(count)):
+            return list(rows)
+        self.explores = False
+        n_repeats = ceil_div(min(self.budget, self.n_calls * 4 + 1), _MOST_PROPOSALS)
+        n_repeats = max(n_repeats, ceil_div(count, proposals.MOST_AT_ONCE))
+        proposed = self._proposed(ceil_div(count, n_repeats), n_repeats, n_left)
+        return [row for row in proposed for _ in range(n_repeats)]
 
     def _repeats(self, n_asked: int) -> list[np.ndarray]:
         """Calls at the best point, if some are due."""
         is_first = self.n_at_last_repeat is None
         between = _BETWEEN_REPEATS * (3 if self.explores else 1)
-        if not is_first and n_asked - self.n_at_last_repeat < between:
+        if self.n_at_last_repeat is not None and n_asked - self.n_at_last_repeat < between:
             return []
         self.n_at_last_repeat = n_asked
         self._model()
         return [self.draws.rows[self.best]] * (_FIRST_REPEATS if is_first else 1)
-
-    def _explored(self, count: int) -> list[np.ndarray]:
-        return list(self.explorer.ask(count))
-
-    def _anywhere(self, count: int) -> list[np.ndarray]:
-        return list(self.cube.design(count, 1, self.rng))
 
     def _may_explore(self, n_left: int) -> bool:
         """Whether the search without noise still ranks its points rightly."""
@@ -202,14 +217,9 @@ class NoisySearch:
         self.explorer.resolution = means.noise / _NOISE_THAT_MATTERS / 10
         return is_slight and n_left - self.n_measuring > _FOR_A_RESTART * self.cube.n_free
 
-    def _tell_the_explorer(self, point: Point) -> None:
-        n_values = 1 + len(point.limits())
-        if point.was_called or point.is_spared or n_values > 1 or self.draws.n_outputs > 1:
-            self.explorer.tell(point)
-
     def _proposed(self, count: int, n_repeats: int, n_left: int) -> list[np.ndarray]:
         model = self._model()
-        assert model is not None and self.best is not None
+        assert model is not None
         belief, _ = model
         rows = proposals.candidates(belief, self.cube, self.draws.rows[self.best], count, self.rng)
         coordinates = self.cube.coordinates(np.vstack([rows, *self.pending]))
@@ -221,7 +231,7 @@ class NoisySearch:
     def _answer(self, n_left: int) -> int:
         """The site to measure. It changes only if its calls show that it breaks a constraint."""
         model = self._model(refits=self.answer is None)
-        assert model is not None and self.best is not None
+        assert model is not None
         _, forecast = model
         violation = forecast.violation(_INSIDE_AT_THE_END, _LEEWAY_AT_THE_END)
         is_sound = (violation == 0) & ~forecast.fails_often()
@@ -240,8 +250,8 @@ class NoisySearch:
             refits = refits or n_draws >= _GROWTH_FOR_A_FIT * self.n_at_last_fit
             self.n_at_last_fit = n_draws if refits else self.n_at_last_fit
             centre = self.best if self.answer is None else self.answer
-            if centre is None or self.explores:
-                centre = centre if self.answer is not None else means.sites[means.values.argmin()]
+            if self.answer is None and self.explores:  # the best so far may be long outdated
+                centre = means.sites[means.values.argmin()]
             belief = Belief(self.draws, centre, self.parameters, refits)
             self.model = belief, belief.at_sites()
             self.best = proposals.best_of(self.model[1])

@@ -1,5 +1,6 @@
 """What the update does otherwise under noise. `_swarm/noise` has the search itself."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.evaluation import Evaluation
-from jaxpso._flat.score import Score
 from jaxpso._flat.stopping import Counters, Status, Stopping
 from jaxpso._jax.hints import only_if
 from jaxpso._jax.trees import broadcasting, select
 from jaxpso._swarm.core import bests, moving
 from jaxpso._swarm.core.setup import Setup, n_candidates
 from jaxpso._swarm.core.state import EVALUATIONS, RACES, Clock, SwarmState, Turns
+from jaxpso._swarm.noise import handover
 from jaxpso._swarm.noise import search as noisy
-from jaxpso._swarm.noise.search import Activity, Stage, Step
+from jaxpso._swarm.noise.state import Activity, Stage, Step
 from jaxpso._swarm.noise.tally import has_failed
 
 
@@ -73,7 +74,7 @@ def absorb(
     if clock.turn is None:
         return _after_step(setup, state, clock, whole, jacobian)
     state = state._replace(turns=whole)
-    is_last = clock.next(setup).turn == 0
+    is_last = jnp.equal(clock.turn, setup.method.n_turns - 1)
     return only_if(is_last, lambda: _after_step(setup, state, clock, whole, jacobian), state)
 
 
@@ -110,13 +111,13 @@ def _after_step(
     )
 
     if setup.starts_on_a_ladder:
-        search = noisy.with_first_sample(search, step)
+        search = handover.with_first_sample(search, step)
     search, shortlist = noisy.after(search, outlook.shortlist, step)
     cost = search.answer.tally.cost
-    error = jnp.where(cost.count > 1, cost.error, jnp.nan)
+    error = jnp.where(cost.n_draws > 1, cost.error, jnp.nan)
     outlook = outlook._replace(
         shortlist=shortlist,
-        standard_error=jnp.where(cost.count > 0, error, outlook.standard_error),
+        standard_error=jnp.where(cost.n_draws > 0, error, outlook.standard_error),
         n_failed=outlook.n_failed + has_failed(whole.evaluation).sum(),
     )
     record = noisy.record_of(search.answer, state.record, timetable.n_equalities)
@@ -143,28 +144,19 @@ def counted(
     `patience` watches the method's own record, and later that bound in the descent by costs. It
     waits for that descent, which may find much to gain where ranks found none.
     """
-    assert before.search is not None and after.search is not None
-    explores = before.search.is_doing(Activity.EXPLORE)
+    old, new = before.search, after.search
+    assert old is not None and new is not None
+    old_bound = before.record.score._replace(cost=old.answer.bound)
+    new_bound = after.record.score._replace(cost=new.answer.bound)
+    explores = old.is_doing(Activity.EXPLORE)
+    watched = select(explores, (old.luckiest.score, new.luckiest.score), (old_bound, new_bound))
+    counted = dataclasses.replace(stopping, target=None).update(counters, *watched)
 
-    def bounded(state: SwarmState) -> Score:
-        assert state.search is not None
-        return state.record.score._replace(cost=state.search.answer.bound)
-
-    of_method = before.search.luckiest.score, after.search.luckiest.score
-    old, new = select(explores, of_method, (bounded(before), bounded(after)))
-    by_costs = before.search.is_in(Stage.BY_COSTS) & before.search.is_doing(Activity.DESCEND)
-    idle = jnp.where(explores | by_costs, counters.idle, -1)
-    after_patience = Stopping(None, stopping.patience, stopping.tol).update(
-        counters._replace(idle=idle), old, new
-    )
-    is_paused = before.search.is_doing(Activity.RACE) | before.search.is_doing(Activity.MEASURE)
-    is_paused &= before.search.agenda.stage == after.search.agenda.stage
-    after_patience = after_patience._replace(
-        idle=jnp.where(is_paused, counters.idle, after_patience.idle)
-    )
-    is_reached = stopping.is_reached_by(bounded(after))
-    return after_patience._replace(
-        status=jnp.where(is_reached, int(Status.TARGET), after_patience.status)
+    is_watched = explores | (old.is_in(Stage.BY_COSTS) & old.is_doing(Activity.DESCEND))
+    counted = select(is_watched, counted, counters._replace(steps=counted.steps))
+    counted = counted._replace(idle=jnp.where(old.is_in(new.agenda.stage), counted.idle, 0))
+    return counted._replace(
+        status=jnp.where(stopping.is_reached_by(new_bound), int(Status.TARGET), counted.status)
     )
 
 

@@ -13,9 +13,9 @@ from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.methods.swarm import Swarm, Turn, with_scores_like
 from jaxpso._swarm.noise import ladder
-from jaxpso._swarm.noise import search as noisy
-from jaxpso._swarm.noise.search import Search
+from jaxpso._swarm.noise import state as noisy
 from jaxpso._swarm.noise.shortlist import Shortlist
+from jaxpso._swarm.noise.state import Search
 
 # The uses of a swarm's stream.
 STARTS, MOVES, EVALUATIONS, SCOUTS, FINAL_DRAWS, EXCHANGES, RESTARTS, RACES = range(8)

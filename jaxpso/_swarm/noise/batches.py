@@ -42,7 +42,7 @@ _REJUVENATION = 0.9  # of the descent's age, in each iteration that shows a lag
 class Changes(NamedTuple):
     """What the changes of the objective have been like."""
 
-    count: Array
+    n_changes: Array
     costs: Array  # of the probes, under the last objective
     change: Array  # the last Δ, in units of `sizes`
     sizes: Array  # the running root mean square of each Δ
@@ -61,9 +61,9 @@ class Changes(NamedTuple):
         rises = costs - self.costs
         change = rises - jnp.roll(rises, 1)
         rounding = _ROUNDING * jnp.finfo(costs.dtype).eps * jnp.abs(costs)
-        is_real = jnp.isfinite(change) & (jnp.abs(change) > rounding) & (self.count > 0)
+        is_real = jnp.isfinite(change) & (jnp.abs(change) > rounding) & (self.n_changes > 0)
         change = jnp.where(is_real, change, 0)
-        rate = 1 / jnp.clip(self.count - 1, 1, _LONGEST_MEMORY)
+        rate = 1 / jnp.clip(self.n_changes - 1, 1, _LONGEST_MEMORY)
         sizes = renewed(self.sizes, change[:, None], rate)
         change = in_units(change, sizes)
         # Weighed by their sizes, the products of heavy-tailed changes still have the right mean.
@@ -71,9 +71,9 @@ class Changes(NamedTuple):
         product = in_units((change * self.change).mean(), jnp.sqrt(energy))
 
         losses = self.losses.at[2].add(jnp.nan_to_num(jnp.abs(loss)) / _WINDOW)
-        ends_window = (self.count + 1) % _WINDOW == 0
+        ends_window = (self.n_changes + 1) % _WINDOW == 0
         return Changes(
-            count=self.count + 1,
+            n_changes=self.n_changes + 1,
             costs=costs,
             change=change,
             sizes=sizes,
@@ -86,7 +86,7 @@ class Changes(NamedTuple):
     def are_noise(self) -> Array:
         """Whether they are noise, and keep the method from its minimum."""
         is_converging = self.losses[1] < _CONVERGING * self.losses[0]
-        is_noise = (self.count >= _LEAST_CHANGES) & (self.correlation < _SURELY_NOISE)
+        is_noise = (self.n_changes >= _LEAST_CHANGES) & (self.correlation < _SURELY_NOISE)
         return is_noise & (self.reordered > _REORDERED) & ~is_converging
 
     @property

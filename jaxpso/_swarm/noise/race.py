@@ -125,7 +125,7 @@ class Race(NamedTuple):
         violation = tally.violation(inside, n_equalities, self.entrants.is_placed & ~is_favourite)
         failures = self.entrants.failures.with_draws(tally)
         fails_more = failures.are_excessive(tally)
-        has_cost = tally.cost.count > 0
+        has_cost = tally.cost.n_draws > 0
         is_eligible = (violation == 0) & ~fails_more & has_cost
 
         handicaps = jnp.where(is_eligible[0], self._handicaps(), 0)
@@ -158,7 +158,7 @@ class Race(NamedTuple):
     def mean_gaps(self) -> Array:
         """Two finalists that never shared a key are compared by their own means."""
         means = self.tally.cost.mean
-        return jnp.where(self.gaps.count > 0, self.gaps.mean, means[:, None] - means)
+        return jnp.where(self.gaps.n_draws > 0, self.gaps.mean, means[:, None] - means)
 
     def usual_noise(self) -> Array:
         """The standard deviation of each constraint, at the finalists where it has shown any."""
@@ -169,14 +169,14 @@ class Race(NamedTuple):
         """A few equal draws, as the indicator of a rare event gives, prove no constraint exact."""
         limits = self.tally.limits
         prior = self.usual_noise()[:, None] * jnp.sqrt(
-            _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.count)
+            _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.n_draws)
         )
         deviation = jnp.maximum(limits.deviation, prior)
         return self.tally._replace(limits=limits._replace(deviation=deviation))
 
     def _handicaps(self) -> Array:
         """What each finalist must gain on the favourite to beat it."""
-        count = self.gaps.count[:, 0]
+        count = self.gaps.n_draws[:, 0]
         count = jnp.where(self.varies_in_a_batch, count, jnp.minimum(count, self.n_batches + 1))
         deviation = jnp.maximum(self.gaps.deviation[:, 0], self.entrants.least_deviation)
         n_earlier = jnp.where(self.entrants.least_deviation > 0, _DRAWS_OF_A_DESCENT, 0)
@@ -189,7 +189,9 @@ class Race(NamedTuple):
         runs = self.entrants.runs
         winner, is_eligible, fails_more, _ = self.standing(n_equalities)
         deviation = jnp.maximum(tally.cost.deviation, self.entrants.least_deviation)
-        reach = student(_CLEARLY, tally.cost.count) * tally.cost._replace(deviation=deviation).error
+        reach = (
+            student(_CLEARLY, tally.cost.n_draws) * tally.cost._replace(deviation=deviation).error
+        )
         costs_more = tally.cost.mean - reach > (tally.cost.mean + reach)[winner]
         is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
         is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0

@@ -9,7 +9,6 @@ nearest point that has met those, and the particles of `Repair` make such points
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpso._flat.box import Box
@@ -147,7 +146,7 @@ class Refinement(NamedTuple):
         lagrangian = self.lagrangian
         if lagrangian is not None:
             values = context.evaluation.constraints()[:, :n_own].astype(box.dtype)
-            is_inequality = np.arange(len(values)) < len(values) - timetable.n_equalities
+            is_inequality = jnp.arange(len(values)) < len(values) - timetable.n_equalities
             lagrangian = lagrangian.sized(costs, values, is_spared, pairs)
             lagrangian = lagrangian.with_margins(is_inequality, n_checks)
             penalties = lagrangian.penalties(values, is_inequality)

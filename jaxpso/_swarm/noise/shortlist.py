@@ -145,7 +145,7 @@ class Shortlist(NamedTuple):
         gain = jnp.where(has_run[1], jnp.maximum(race.mean_gaps()[1, winner], 0), 0)
         behind = jnp.where(has_run, behind, _in_place(self.behind + gain, jnp.inf))
         gaps = race.gaps.at(winner)
-        gaps = select(gaps.count > 0, gaps, Sample(*(_in_place(part, 0) for part in self.gaps)))
+        gaps = select(gaps.n_draws > 0, gaps, Sample(*(_in_place(part, 0) for part in self.gaps)))
         gaps = Sample(*(part.at[winner].set(0) for part in gaps))
         radii = _RADII if box.unordered is None else _RADII_WITH_CHOICES
         others = best_apart(

@@ -24,7 +24,7 @@ class Sample(NamedTuple):
     No square is ever formed, so draws near 1e25 or 1e-25 stay in the range of float32.
     """
 
-    count: Array
+    n_draws: Array
     mean: Array
     deviation: Array  # the root mean square of the draws' distances from the mean
 
@@ -49,8 +49,8 @@ class Sample(NamedTuple):
 
     def merged(self, other: "Sample") -> "Sample":
         """The sample of both sets of draws (Chan, Golub and LeVeque, 1979)."""
-        count = self.count + other.count
-        share = other.count / jnp.where(count > 0, count, 1)
+        count = self.n_draws + other.n_draws
+        share = other.n_draws / jnp.where(count > 0, count, 1)
         change = other.mean - self.mean
         within = jnp.hypot(jnp.sqrt(1 - share) * self.deviation, jnp.sqrt(share) * other.deviation)
         between = jnp.sqrt(share * (1 - share)) * change
@@ -62,7 +62,7 @@ class Sample(NamedTuple):
     @property
     def error(self) -> Array:
         """The standard error of the mean."""
-        return self.deviation / jnp.sqrt(jnp.maximum(self.count - 1, 0.1))
+        return self.deviation / jnp.sqrt(jnp.maximum(self.n_draws - 1, 0.1))
 
 
 def student(n_errors: Any, count: Array) -> Array:
@@ -148,7 +148,7 @@ class Tally(NamedTuple):
     @property
     def mean_cost(self) -> Array:
         """Infinite until a draw has given a cost."""
-        return jnp.where(self.cost.count > 0, self.cost.mean, jnp.inf)
+        return jnp.where(self.cost.n_draws > 0, self.cost.mean, jnp.inf)
 
     def violation(self, n_errors: Any, n_equalities: int, is_strict: Any = False) -> Array:
         """How far the means are from lying `n_errors` standard errors inside their limits.
@@ -159,8 +159,8 @@ class Tally(NamedTuple):
         n_rows = len(limits.mean)
         is_equality = np.arange(n_rows) >= n_rows - 2 * n_equalities
         is_equality = is_equality.reshape(-1, *[1] * self.n_draws.ndim)
-        of_inequality = student(n_errors, limits.count)
-        of_equality = jnp.where(is_strict, 0, -student(_ERRORS_OF_AN_EQUALITY, limits.count))
+        of_inequality = student(n_errors, limits.n_draws)
+        of_equality = jnp.where(is_strict, 0, -student(_ERRORS_OF_AN_EQUALITY, limits.n_draws))
         margin = jnp.where(is_equality, of_equality, of_inequality) * limits.error
         violation = jnp.maximum(limits.mean + margin, 0).sum(0)
         return jnp.where(self.n_draws > self.n_failed, violation, jnp.inf)
@@ -192,9 +192,9 @@ class Failures(NamedTuple):
     def with_draws(self, tally: Tally) -> "Failures":
         """After the draws at the points of `tally`."""
         fails_more = _fails_more(tally)
-        is_usual = ~_fails_more(tally, n_errors=1) & (tally.cost.count >= _LEAST_FOR_A_RATE)
+        is_usual = ~_fails_more(tally, n_errors=1) & (tally.cost.n_draws >= _LEAST_FOR_A_RATE)
         is_costly = is_usual & (tally.cost.mean >= median(tally.cost.mean, is_usual))
-        are_local = self.are_local | (fails_more & (tally.cost.count > 0)).any()
+        are_local = self.are_local | (fails_more & (tally.cost.n_draws > 0)).any()
         counts = is_costly & are_local
         return Failures(
             are_local=are_local,

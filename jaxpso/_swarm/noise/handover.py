@@ -1,0 +1,88 @@
+"""Decides from the races when the default stops exploring, and descends on the mean.
+
+Any search that converges comes to points that the noise ranks at random. So that is no reason to
+stop. What counts is whether the noise can reorder finalists that lie well apart in the box.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._jax.trees import select
+from jaxpso._swarm.methods.swarm import columns
+from jaxpso._swarm.noise import ladder
+from jaxpso._swarm.noise import timetable as times
+from jaxpso._swarm.noise.descent import around
+from jaxpso._swarm.noise.race import Race, Standing
+from jaxpso._swarm.noise.shortlist import (
+    distances,
+)
+from jaxpso._swarm.noise.sizes import median
+from jaxpso._swarm.noise.state import NARROW, Agenda, Search, Step
+from jaxpso._swarm.noise.tally import Sample
+
+# The noise of a difference between finalists, over the usual size of such differences.
+_NOISE_THAT_MATTERS = 0.25
+_MODERATE_NOISE = 0.02
+_SURPRISE = 20  # times the least noise of any race
+_NEAR_A_LIMIT = 5  # deviations of a constraint's noise
+_CLEAR_GAIN = 10  # times the noise, between two races
+_BEYOND_THE_END = 1.5  # of the run, which only ask and tell can reach
+
+
+def last_exploring_step(agenda: Agenda, step: Step) -> Array:
+    share = agenda.exploring_share if step.timetable.is_default else times.BEFORE_A_POLISH
+    return jnp.floor(share * step.n_iter)
+
+
+def exploring_share(search: Search, standing: Standing, step: Step) -> Array:
+    """How much of the run the default should explore, by how much noise the race has shown."""
+    race = search.race
+    winner = standing.winner
+    tally = race.tally
+    points = race.entrants.points
+    is_apart = distances(points, columns(points, winner), step.box) > NARROW
+    counts = is_apart & (race.gaps.n_draws[:, winner] >= 2)
+
+    gaps = jnp.abs(race.gaps.mean[:, winner])
+    usual_gap = median(gaps, counts)
+    noise = race.gaps.deviation[:, winner] / jnp.maximum(gaps, usual_gap)
+    noise = jnp.where(counts & (noise > 0), noise, 0).max()
+
+    # A rare loss hits all finalists that share its key, so it shows only in their own draws.
+    loudest = jnp.maximum(tally.cost.deviation[winner], search.answer.tally.cost.deviation)
+    is_surprise = loudest > jnp.maximum(_SURPRISE * search.agenda.least_noise, usual_gap)
+
+    limits = tally.limits
+    is_in_doubt = jnp.abs(limits.mean[:, winner]) < _NEAR_A_LIMIT * race.usual_noise()
+    fails_at_times = tally.n_failed[winner] > 0
+    is_moderate = (noise > _MODERATE_NOISE) | is_in_doubt.any() | fails_at_times
+    changes = median(jnp.abs(limits.mean - limits.mean[:, winner, None]), counts[None])
+    blurs_a_limit = is_in_doubt & (race.usual_noise() > _NOISE_THAT_MATTERS * changes)
+    matters = (noise > _NOISE_THAT_MATTERS) | blurs_a_limit.any() | is_surprise
+    share = jnp.where(is_moderate, step.timetable.with_moderate_noise(step.n_iter), times.NEVER)
+    return jnp.where(matters, 0, share).astype(jnp.float32)
+
+
+def while_gaining(agenda: Agenda, race: Race, standing: Standing, step: Step) -> Agenda:
+    """The method keeps the end of the run if it still gains far more than the noise could hide."""
+    gaps = Sample(*(rows[1, standing.winner] for rows in race.gaps))
+    is_gaining = (gaps.n_draws > 1) & (gaps.mean > _CLEAR_GAIN * gaps.deviation)
+    is_due = step.number + 2 >= last_exploring_step(agenda, step)
+    is_slight = (agenda.exploring_share > times.WITH_MODERATE_NOISE) & (agenda.exploring_share < 1)
+    share = jnp.where(is_due & is_slight & is_gaining, _BEYOND_THE_END, agenda.exploring_share)
+    return agenda._replace(exploring_share=share)
+
+
+def with_first_sample(search: Search, step: Step) -> Search:
+    """If most of the region around x0 has said nothing, a narrow descent from x0 is to follow."""
+    box = step.box
+    context = step.context
+    costs = context.evaluation.score(box.dtype).cost
+    useful = ladder.useful_width(box.unsnap(context.candidates), costs, box)
+    is_narrowed = (step.number == 0) & (5 * useful < NARROW)
+    narrowed = around(box.unsnap(context.candidates[:, :1]), useful, box)
+    share = jnp.where(is_narrowed, 0, search.agenda.exploring_share)
+    return search._replace(
+        agenda=search.agenda._replace(exploring_share=share),
+        shape=select(is_narrowed, narrowed, search.shape),
+    )

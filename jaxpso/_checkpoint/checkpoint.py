@@ -100,6 +100,7 @@ class Checkpoint:
             is_float64="float64" in self.manifest["settings"]["dtype"],
             follows_data=plan["follows_data"],
             has_errors=plan["has_errors"],
+            has_races=plan["has_races"],
         )
 
     def begin(self, plan: Plan, budget: Budget, share: Share) -> None:
@@ -126,7 +127,8 @@ class Checkpoint:
         """Takes on a plan: the first, or the one for what plain Python has returned."""
         self.engine = plan.engine
         self.n_iter = plan.n_budgeted
-        new = {"iterations": plan.n_budgeted, "follows_data": True, "has_errors": True}
+        new = {"iterations": plan.n_budgeted}
+        new |= {"follows_data": True, "has_errors": True, "has_races": True}
         self.plan = self.manifest["plan"] if self.manifest else budget._asdict() | new
         if not (self.manifest and self.manifest["tiling"]):  # it has had no save
             self.plan = self.plan | {"n_particles": plan.n_particles}
@@ -233,6 +235,14 @@ class Checkpoint:
             findings=arrays.results(footprint.findings_shapes),
             state=engine.save(footprint.state_shapes),
             board=list(by_path(arrays.BOARD, exchange and exchange.board)),
+            snapped=self._snapped_rows,
+        )
+
+    def _snapped_rows(self, positions: np.ndarray) -> np.ndarray:
+        problems = np.asarray(self.share.swarms) // self.share.per_problem
+        boxes = (of_problems(self.engine.setup.box, problem) for problem in problems)
+        return np.array(
+            [_snapped(box, box.clip(own)) for box, own in zip(boxes, positions, strict=True)]
         )
 
     def restore_findings(self, findings: Findings) -> None:

@@ -87,7 +87,7 @@ def with_best_call(probes: list[Probe], functions: Functions, to_beat: float) ->
     That point may be handed back as the answer, although no save has probed it.
     """
     host = functions.host
-    if host is None or host.cost is None or host.cost.function.noisy or functions.role.several:
+    if host is None or host.cost is None or functions.has_noisy_cost or functions.role.several:
         return probes
     at_points: dict[tuple[int, bytes], dict[int, Answer]] = collections.defaultdict(dict)
     for function, _, problems, rows, answer in host.log.calls:

@@ -173,7 +173,11 @@ class Functions:
     @property
     def noisy(self) -> bool:
         """Whether the objective or any constraint may give another value at the same point."""
-        return any(f.wants_key if isinstance(f, Trace) else f.function.noisy for f in self.all)
+        return any(map(_is_noisy, self.all))
+
+    @property
+    def has_noisy_cost(self) -> bool:
+        return _is_noisy(self.cost)
 
     @property
     def cost_dtype(self) -> np.dtype:
@@ -276,6 +280,10 @@ class Functions:
                 if hasattr(wrapped, "jaxpso_result"):
                     vars(own[0])["jaxpso_result"] = wrapped.jaxpso_result
                 raise own[0] from None
+
+
+def _is_noisy(function: Trace | Caller) -> bool:
+    return function.wants_key if isinstance(function, Trace) else function.function.noisy
 
 
 def _samples(layout: Layout, box: Box | None, count: int) -> np.ndarray:

@@ -16,7 +16,7 @@ class Stochastic:
 
 
 def stochastic(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """Marks `fun(x, key, *args)` as random: a cost is minimized, and a constraint held, in the mean.
+    """Marks `fun(x, key, *args)` as random. It is minimized, or held as a limit, in the mean.
 
     Candidates that are compared get the same key. The keys follow from the run's own, so the run is
     repeatable. The result's `fun` is the mean of fresh draws at `x`, with a `standard_error`.

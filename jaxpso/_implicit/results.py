@@ -73,7 +73,7 @@ def differentiable(engine: Engine, functions: Functions, found: Found) -> Found:
 
     if functions.role.several:
         refusals = _Refusals(of_all="No derivative goes through a front.")
-    elif not isinstance(functions.cost, Trace) or functions.cost.wants_key:
+    elif not isinstance(functions.cost, Trace) or functions.has_noisy_cost:
         refusals = _Refusals(of_all="There is no derivative of an on_host or stochastic function.")
     if refusals.of_all is not None:
         opaque = objective.terms, objective.callback, box.limits

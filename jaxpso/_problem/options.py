@@ -49,6 +49,7 @@ class Earlier(NamedTuple):
     is_float64: bool | None = None  # its search was; None without an earlier run
     follows_data: bool = True  # in its precision
     has_errors: bool = True  # its fits have theirs, if their search can give any
+    has_races: bool = True  # under noise; it was planned with room for the last one
 
 
 class Options(NamedTuple):

@@ -197,12 +197,16 @@ def _shares(
     n_draws = 0
     if noise is not None:
         n_draws = int(noise.n_final_draws(min(max_evals, step_size * (n_budgeted + 1))))
+    for_draws = n_draws
+    if n_draws and not options.earlier.has_races:  # its steps must all still fit into the budget
+        as_before = max(min(max_evals, 40_000) // 160, 1) * 16 if functions.has_noisy_cost else 0
+        for_draws = min(n_draws, int(as_before))
     if space_size is None:
-        search = search.less(n_draws + for_descent + kept_back, step_size)
+        search = search.less(for_draws + for_descent + kept_back, step_size)
     n_iter = search.iterations(step_size, n_guesses)
 
     spent = min((n_iter + 1) * step_size, search_evals or math.inf)
-    spare_evals = max_evals - spent - kept_back
+    spare_evals = max_evals - spent - kept_back + (0 if for_draws else n_draws)
     return _Shares(n_iter, n_budgeted, search_evals, spare_evals, n_draws, calls_for_aux)
 
 

@@ -11,6 +11,7 @@ import jaxpso
 from tests.common import CENTRE, ROOT, solve
 from tests.fixtures import write_call_logs as logged
 from tests.fixtures import write_checkpoints as written
+from tests.fixtures import write_noisy_checkpoints as noisy
 from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -49,6 +50,23 @@ def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version
         np.testing.assert_allclose(result.history.fun[soon], stored["history"][soon], rtol=1e-2)
     if name != "FIPS":  # it stops at a target
         np.testing.assert_array_equal(result.swarms.nfev, stored["nfev"])
+
+
+@pytest.mark.parametrize("name", noisy.RUNS)
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_noisy_run_keeps_its_history_and_its_best_points(version, name, tmp_path):
+    for kind in ("finished", "cut"):
+        folder, stored = unpacked(version, f"{name}-{kind}", tmp_path, "noisy")
+        result = noisy.run(name, folder)
+        kept = np.s_[:, : stored["nit"].min() + 1]
+        np.testing.assert_array_equal(result.history.fun[kept], stored["history"][kept])
+        if name != "limit":
+            before, now = (((x - noisy.CENTRE) ** 2).sum(1) for x in (stored["x"], result.swarms.x))
+            assert (now < before + 0.05).all() and (result.swarms.nfev <= 6000).all()
+        elif kind == "cut":  # its stored points break the limit of 0 in the mean
+            assert result.success and -1 < result.x[0] < 0.02
+        else:
+            assert not result.success
 
 
 @pytest.mark.parametrize("name", ["PSO", "on-host"])

@@ -36,11 +36,32 @@ MEMORIES = {
         0-methods-2-({DIFFERENTIAL})""",
 }
 GAUSSIAN = "mean step factor path population pooled shift stretch"
-UNDER_NOISE = f"""phase descent-gaussian-({GAUSSIAN})
-    descent-(samples-noise samples-shaped average age sizes-odd sizes-noise sizes-hidden last_cost)
-    descent-tuning-(slack_size trend) anchor lead answer-gaussian-({GAUSSIAN})
-    answer-tally-(n_costs mean deviation) answer-bound
-    lagrangian-(values cost_size spares sizes noise multipliers)"""
+
+
+def samples(*names):
+    return " ".join(f"{name}-(n_draws mean deviation)" for name in names)
+
+
+def tally(name):
+    return f"{samples(f'{name}-cost', f'{name}-limits')} {name}-(n_draws n_failed)"
+
+
+SEARCH = f"""agenda-(stage activity began until exploring_share n_contests least_noise) points
+    luckiest-(position score-cost score-violation) progress
+    answer-point {tally("answer-tally")} answer-(follows bound)
+    race-entrants-(points runs is_placed caution) {samples("race-entrants-earlier_gaps")}
+    race-entrants-(least_deviation inside failures-are_local failures-n_failed failures-n_draws)
+    {tally("race-tally")} {samples("race-gaps")}
+    race-(n_batches varies_in_a_batch order n_contenders)
+    refinement-descent-gaussian-({GAUSSIAN})
+    refinement-descent-(samples-noise samples-shaped average age sizes-odd sizes-noise sizes-hidden)
+    refinement-descent-(last_cost tuning-slack_size tuning-trend downhill)
+    refinement-(anchor nearest nearest_limits noise) refinement-retreat-(pressure direction is_near)
+    refinement-lagrangian-(cost_size spares sizes noise_in_a_step noise_in_a_race levels lowest)
+    refinement-lagrangian-(margins multipliers) shape-({GAUSSIAN})"""
+OUTLOOK = f"""shortlist-favourite-(point way widths noise noise_of_a_step)
+    shortlist-(survivors behind) {samples("shortlist-gaps")} shortlist-(guesses overshoots)
+    shortlist-failures-(are_local n_failed n_draws) standard_error n_failed"""
 FIT = f"""swarm_index descent-point-({POINT})
     descent-(trial promised damping scales recent_gain n_steps n_idle has_ended)
     search-best-({POINT}) search-is_paused search-evidence-(n_descents n_hops n_hits n_without_gain)
@@ -92,8 +113,12 @@ def test_of_a_method(method, engine_of):
 
 def test_under_noise(engine_of):
     noisy = jaxpso.stochastic(lambda x, key: bowl(x))
-    engine = engine_of(jaxpso.minimize, noisy, method=jaxpso.PSO(4), constraints=lambda x: x[0])
-    assert memory_of(engine) == spelled_out("memory-search", UNDER_NOISE)
+    options = {"method": jaxpso.PSO(4), "polish": True, "constraints": lambda x: x[0]}
+    engine = engine_of(jaxpso.minimize, noisy, **options)
+    run = footprint_of(Signature.of(engine)[0]).state_shapes
+    stored = [name for name in engine.save(run) if name.startswith("search")]
+    assert stored == spelled_out("search", SEARCH)
+    assert list(by_path("outlook", run.state.outlook)) == spelled_out("outlook", OUTLOOK)
 
 
 def test_of_a_front(engine_of):

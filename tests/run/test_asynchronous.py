@@ -121,7 +121,7 @@ def test_a_dask_cluster(tmp_path):
     [
         (lambda host: search(method=jaxpso.CLPSO(), host=host), "CLPSO moves all"),
         (lambda host: jaxpso.pareto(on_host(time.sleep, **host), 0, 1), "several objectives"),
-        (lambda host: search(host=host | {"noisy": True}), "noisy"),
+        (lambda host: search(method=jaxpso.PSO(), host=host | {"noisy": True}), "noisy"),
         (lambda host: on_host(sum, asynchronous=True), "needs workers"),
     ],
 )

@@ -146,7 +146,6 @@ def test_ask_and_tell_are_pure_and_ask_what_minimize_does():
     [
         (lambda m: jax.jit(lambda: jaxpso.minimize(bowl, LOWER, UPPER, method=m))(), "inside jit"),
         (lambda m: jax.jit(lambda: jaxpso.init(0, LOWER, UPPER, method=m))(), "no swarm"),
-        (lambda m: search(method=m, host={"noisy": True}), "noisy"),
         (lambda m: search(method=m, cooperate=True), "cooperate"),
         (lambda m: jaxpso.least_squares(jnp.sin, 0, 1, method=m), "a fit"),
     ],

@@ -1,5 +1,6 @@
 """What a migration may know of the call that resumes, where an old format did not store it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxpso._engine.tiles import Share
@@ -15,3 +16,5 @@ class Today(NamedTuple):
     findings: dict[str, Any]
     state: dict[str, Any]
     board: list[str]
+    # Maps positions, shaped (searches, dimensions, count), to the points that they stand for.
+    snapped: Callable[[Any], Any]

@@ -1,8 +1,8 @@
 """Reads a checkpoint of format version 5, as release 2.0.0 wrote it, into that of version 6.
 
 Only noisy runs differ. Version 5 kept the method's memory inside that of a descent, and had no
-shortlist. The stored best point becomes the favourite and the guess of one, so that it is in every
-later race. The descent starts afresh from the winner of the next.
+shortlist. Its best point and its seven finalists fill one, so that they are all in the next race.
+The descent starts afresh from the winner of that.
 """
 
 from typing import Any
@@ -19,7 +19,8 @@ _SHORTLIST = f"{OUTLOOK}-shortlist"
 
 
 def manifest(old: dict[str, Any]) -> dict[str, Any]:
-    return old
+    """Its runs kept fewer calls for their last draws, and may have spent the others."""
+    return old | {"plan": old["plan"] | {"has_races": False}}
 
 
 def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
@@ -34,8 +35,12 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
             new[name] = np.zeros((n_rows, *like.shape), like.dtype)
     if f"{OUTLOOK}-standard_error" in new:
         new[f"{OUTLOOK}-standard_error"][:] = np.nan
-    if f"{_SHORTLIST}-guess" in new:
-        for part in ("favourite-point", "survivors", "guess"):
-            new[f"{_SHORTLIST}-{part}"][:] = old["best_x"][..., None]
-        new[f"{_SHORTLIST}-behind"][:, 1:] = np.inf
+    if f"{_SHORTLIST}-guesses" in new:
+        best = old["best_x"][..., None]
+        points = np.repeat(best, 8, axis=2)
+        if "finalists" in old:
+            points[..., 1:] = today.snapped(old["finalists"])
+        new[f"{_SHORTLIST}-favourite-point"][:] = best
+        new[f"{_SHORTLIST}-guesses"][:] = points[..., ::2]
+        new[f"{_SHORTLIST}-survivors"][:] = points[..., 1::2]
     return new

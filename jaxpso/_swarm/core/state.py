@@ -110,9 +110,11 @@ def _under_noise(setup: Setup, state: SwarmState) -> SwarmState:
     box = setup.box
     dtype = setup.cost_dtype
     point = state.record.position[:, None]
-    guess = jnp.full_like(point, jnp.nan) if box.x0 is None else point
-    guess = guess if setup.guesses is None else jnp.asarray(setup.guesses)[:, :1]
-    outlook = Outlook(Shortlist.of(point, guess, dtype), jnp.full((), jnp.nan, dtype), jnp.int32(0))
+    guesses = point[:, :0] if box.x0 is None else point
+    guesses = guesses if setup.guesses is None else jnp.asarray(setup.guesses)
+    outlook = Outlook(
+        Shortlist.of(point, guesses, dtype), jnp.full((), jnp.nan, dtype), jnp.int32(0)
+    )
 
     first_race = max(setup.n_guess_steps, 1)
     stream = state.stream.fold(RACES).fold(-1)

@@ -1,6 +1,6 @@
 """The points that may be the answer under noise, and the race that is drawn up from them.
 
-    [ the favourite | survivors of the last race | a guess | neighbours of the favourite ]
+    [ the favourite | survivors of the last race | guesses | neighbours of the favourite ]
 
 Points are columns, as the objective gets them.
 """
@@ -24,11 +24,13 @@ _ANOTHER_CHOICE = 2.0
 _RADII = 0.05, 0.2, 0.4
 _RADII_WITH_CHOICES = 0.2, _ANOTHER_CHOICE, _ANOTHER_CHOICE
 N_SURVIVORS = 1 + len(_RADII)
-FIRST_NEIGHBOUR = 2 + N_SURVIVORS
+N_GUESSES = 4
+FIRST_NEIGHBOUR = 1 + N_SURVIVORS + N_GUESSES
 
 # The neighbours, in multiples of `Favourite.way`. Downhill lies the edge of a cliff that a descent
 # keeps away from. Uphill, the constraints hold with more room.
 _SHARES = np.array([1, 0.55, 0.3, -0.1, -0.3, -0.8])
+_SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.45, 0.3, 0.15])
 N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
 
 _NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
@@ -56,18 +58,22 @@ class Shortlist(NamedTuple):
     survivors: Array  # the last winner comes first
     behind: Array  # the mean cost of each above the winner's; infinite for an empty place
     gaps: Sample  # the draws of each less those of the winner
-    guess: Array  # the user's, or the best point of an old checkpoint; NaN if there is none
+    guesses: Array  # the user's first, or the best points of an old checkpoint; NaN for none
+    overshoots: Array  # whether the last race found the method's own best point infeasible
     failures: Failures
 
     @staticmethod
-    def of(point: Array, guess: Array, dtype: Any) -> "Shortlist":
+    def of(point: Array, guesses: Array, dtype: Any) -> "Shortlist":
         """Before the first race."""
+        guesses = guesses[:, :N_GUESSES]
+        n_missing = N_GUESSES - guesses.shape[1]
         return Shortlist(
             favourite=Favourite.unrefined(point, jnp.zeros_like(point), dtype),
             survivors=jnp.tile(point, (1, N_SURVIVORS)),
             behind=jnp.full(N_SURVIVORS, jnp.inf, dtype),
             gaps=Sample.empty((N_SURVIVORS,), dtype),
-            guess=guess,
+            guesses=jnp.pad(guesses, [(0, 0), (0, n_missing)], constant_values=jnp.nan),
+            overshoots=jnp.bool_(False),
             failures=Failures.unknown(dtype),
         )
 
@@ -78,7 +84,7 @@ class Shortlist(NamedTuple):
         `inside` standard errors are asked.
         """
         favourite = self.favourite
-        points = jnp.hstack([favourite.point, self.survivors, self.guess, neighbours])
+        points = jnp.hstack([favourite.point, self.survivors, self.guesses, neighbours])
         is_there = _in_place(self.behind < jnp.inf, True) & ~jnp.isnan(points).any(0)
         points = jnp.where(is_there, points, favourite.point)
         is_same = (points[:, :, None] == points[:, None]).all(0)
@@ -105,10 +111,16 @@ class Shortlist(NamedTuple):
         )
 
     def neighbours(self, box: Box) -> Array:
-        """Along the favourite's way. Some change only one whole number, and by exactly 1."""
-        point, way, *_ = self.favourite
+        """Along the favourite's way. Some change only one whole number, and by exactly 1.
+
+        A method that ranks single draws overshoots a noisy limit. The limit then lies between its
+        best point and the last winner, and so do the neighbours.
+        """
+        point, way, widths, *_ = self.favourite
         centre = box.unsnap(point)
-        shares = _SHARES.astype(box.dtype)
+        goes_back = self.overshoots & ~widths.any()
+        way = jnp.where(goes_back, box.unsnap(self.survivors[:, :1]) - centre, way)
+        shares = jnp.where(goes_back, _SHARES_BACK, _SHARES).astype(box.dtype)
         along = box.snap(box.clip(centre + shares * way))
         if box.unordered is not None:
             along = jnp.where(box.unordered, point, along)
@@ -156,6 +168,7 @@ class Shortlist(NamedTuple):
             survivors=entrants.points[:, kept],
             behind=behind[kept].at[0].set(0),
             gaps=gaps.at(kept),
+            overshoots=~standing.is_eligible[0] & standing.is_eligible[winner],
             failures=standing.failures,
         )
 

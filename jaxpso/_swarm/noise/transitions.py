@@ -14,6 +14,7 @@ from jaxpso._swarm.noise.race import Race, Standing
 from jaxpso._swarm.noise.shortlist import (
     FIRST_NEIGHBOUR,
     N_FINALISTS,
+    N_GUESSES,
     Shortlist,
     best_apart,
     distances,
@@ -62,7 +63,9 @@ def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
     box = step.box
     explores = search.is_in(Stage.EXPLORING)
     neighbours = shortlist.neighbours(box)
-    neighbours = jnp.where(explores, _newcomers(shortlist, neighbours, step), neighbours)
+    neighbours = jnp.where(
+        explores & ~shortlist.overshoots, _newcomers(shortlist, neighbours, step), neighbours
+    )
     entrants = shortlist.entrants(box, neighbours, INSIDE_SO_FAR)
     n_steps = timetable.race(agenda.until - agenda.began)
     n_steps *= jnp.where(shortlist.failures.are_local, _LONGER_FOR_FAILURES, 1)
@@ -92,7 +95,7 @@ def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
 
 
 def _newcomers(shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
-    """The method's centre, two good points elsewhere, a random one, and two of the guesses."""
+    """The method's centre, two good points elsewhere, a random one, and two further guesses."""
     box = step.box
     swarm = step.swarm
     stream = step.context.stream
@@ -101,7 +104,7 @@ def _newcomers(shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
     elsewhere = bests[:, best_apart(bests, swarm.best_score, shortlist.favourite.point, radii, box)]
     random = box.snap(starts.uniform(box, 1, stream.fold(0)))
     guesses = jnp.full_like(elsewhere, jnp.nan)
-    if step.guesses is not None:
+    if step.guesses is not None and step.guesses.shape[1] > N_GUESSES:
         first = stream.fold(1).integers((), step.guesses.shape[1])
         guesses = jnp.asarray(step.guesses)[:, (first + np.arange(2)) % step.guesses.shape[1]]
     return jnp.hstack([neighbours[:, :1], elsewhere, random, guesses])

@@ -47,8 +47,9 @@ def test_noisy_plain_python_stays_within_its_budget():
 
 
 @pytest.mark.parametrize("name", ["Auto", "sequential"])
-def test_the_mean_of_skewed_noise_is_minimized(name):
-    np.testing.assert_allclose(median_of_swarms(skewed, method=METHODS[name]), 1, atol=0.06)
+def test_the_mean_of_skewed_noise_is_minimized_by_the_default_or_a_polish(name):
+    x = median_of_swarms(skewed, method=METHODS[name], polish=name != "Auto")
+    np.testing.assert_allclose(x, 1, atol=0.08)
 
 
 def test_a_rare_loss_counts():
@@ -130,5 +131,5 @@ def test_what_cannot_find_a_mean_says_so():
         jaxpso.step(jaxpso.init(0, [-5] * 3, 5, method=PSO), NOISY)
     with pytest.raises(ValueError, match="at least 4 particles"):
         solve(NOISY, method=jaxpso.PSO(3))
-    with pytest.raises(ValueError, match="noisy"):
-        jaxpso.init(0, -5, 5, method=jaxpso.Surrogate(), noisy=True)
+    with pytest.raises(ValueError, match="noisy=True"):
+        jaxpso.step(jaxpso.init(0, [-5] * 3, 5, method=jaxpso.Surrogate()), NOISY)

@@ -43,6 +43,13 @@ class Scale(NamedTuple):
         mean = self.origin + self.shift + self.size * estimate.mean
         return Estimate(mean, self.size * estimate.error)
 
+    def straightened(self, bent: Estimate) -> Estimate:
+        """Undoes the bend in what `to_values` gave."""
+        ratios = np.abs(bent.mean - self.origin) / self.knee
+        slopes = np.exp(np.clip(ratios - 1, 0, 700))
+        beyond = self.origin + np.sign(bent.mean - self.origin) * self.knee * slopes
+        return Estimate(np.where(ratios > 1, beyond, bent.mean), slopes * bent.error)
+
 
 class _Output(NamedTuple):
     process: Process
@@ -104,7 +111,7 @@ class Belief:
             sites, values = draws.sites[is_near], values[is_near]
             if np.isnan(values).all():
                 continue
-            scale = _scale(number, Means.of(sites, values))
+            scale = _scale(number, Means.of(sites, values), near)
             means = Means.of(sites, scale.to_model(values))
             process = Process(
                 draws.coordinates[means.sites] - self.centre, means, parameters.get(number)
@@ -152,7 +159,7 @@ class Belief:
         estimate = _unknown(len(self.draws.rows))
         if number in self.outputs:
             process, scale = self.outputs[number]
-            own = scale.to_values(process.at_own_points())
+            own = scale.straightened(scale.to_values(process.at_own_points()))
             if number != _FAILURES and not process.means.scatter and process.means.counts.max() > 1:
                 # Repeats have agreed, so the values are exact. A limit needs all their digits.
                 exact = self.draws.means(number)
@@ -179,11 +186,12 @@ def _unknown(count: int) -> Estimate:
     return Estimate(np.full(count, np.inf), np.zeros(count))
 
 
-def _scale(number: int, means: Means) -> Scale:
-    """A cost is straight from its lowest values up to the median, and a constraint around 0."""
+def _scale(number: int, means: Means, nearest_first: np.ndarray) -> Scale:
+    """A cost is straight around its value at the centre, and a constraint around 0."""
     if number == _FAILURES:
         return Scale.of(means, 0.0, 1.0)
     if number:
         return Scale.of(means, 0.0, float(np.median(np.abs(means.values))))
-    low, median = np.quantile(means.values, [0.1, 0.5])
-    return Scale.of(means, low, max(2 * (median - low), low - means.values.min()))
+    centre = nearest_first[np.isin(nearest_first, means.sites).argmax()]
+    origin = float(means.values[means.sites.searchsorted(centre)])
+    return Scale.of(means, origin, 2 * float(np.median(np.abs(means.values - origin))))

@@ -1,9 +1,9 @@
-"""Ask and tell for a noisy function. The calls go, one part after another, to
+"""Ask and tell for a noisy function. The calls go to four things, one after another.
 
-a design      of points, and a few repeats at the best of them, which show the noise
-the descent   of the search without noise, for as long as its points differ by much more
-proposals     from a model of the means, with a repeat at the best point now and then
-the answer    which these last calls measure, so that no luck of its choice is in its cost
+1. A design of points, and a few repeats at the best of them, which show the noise.
+2. The search without noise, here called the explorer, while its points differ by much more.
+3. Proposals from a model of the means, with a repeat at the best point now and then.
+4. The answer. These last calls measure it, so that no luck of its choice is in its cost.
 """
 
 import collections

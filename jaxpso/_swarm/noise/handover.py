@@ -13,11 +13,9 @@ from jaxpso._swarm.noise import ladder
 from jaxpso._swarm.noise import timetable as times
 from jaxpso._swarm.noise.descent import around
 from jaxpso._swarm.noise.race import Race, Standing
-from jaxpso._swarm.noise.shortlist import (
-    distances,
-)
+from jaxpso._swarm.noise.shortlist import distances
 from jaxpso._swarm.noise.sizes import median
-from jaxpso._swarm.noise.state import NARROW, Agenda, Search, Step
+from jaxpso._swarm.noise.state import NARROW, Agenda, Search, Stage, Step
 from jaxpso._swarm.noise.tally import Sample
 
 # The noise of a difference between finalists, over the usual size of such differences.
@@ -25,6 +23,7 @@ _NOISE_THAT_MATTERS = 0.25
 _MODERATE_NOISE = 0.02
 _SURPRISE = 20  # times the least noise of any race
 _NEAR_A_LIMIT = 5  # deviations of a constraint's noise
+_USELESS = 0.2  # of the usual first width: if no more of it is of use, the spread is far too wide
 _CLEAR_GAIN = 10  # times the noise, between two races
 _BEYOND_THE_END = 1.5  # of the run, which only ask and tell can reach
 
@@ -34,7 +33,23 @@ def last_exploring_step(agenda: Agenda, step: Step) -> Array:
     return jnp.floor(share * step.n_iter)
 
 
-def exploring_share(search: Search, standing: Standing, step: Step) -> Array:
+def after_race(search: Search, standing: Standing, step: Step) -> Agenda:
+    """The agenda, with what the race that has just ended says about the noise."""
+    before = search.agenda
+    share = jnp.minimum(before.exploring_share, _exploring_share(search, standing, step))
+    at_winner = search.race.tally.cost.deviation[standing.winner]
+    agenda = before._replace(
+        exploring_share=jnp.where(search.is_in(Stage.EXPLORING), share, before.exploring_share),
+        least_noise=jnp.minimum(before.least_noise, at_winner),
+    )
+    if not step.timetable.is_default:
+        return agenda
+    return select(
+        search.is_in(Stage.EXPLORING), _while_gaining(agenda, search.race, standing, step), agenda
+    )
+
+
+def _exploring_share(search: Search, standing: Standing, step: Step) -> Array:
     """How much of the run the default should explore, by how much noise the race has shown."""
     race = search.race
     winner = standing.winner
@@ -63,7 +78,7 @@ def exploring_share(search: Search, standing: Standing, step: Step) -> Array:
     return jnp.where(matters, 0, share).astype(jnp.float32)
 
 
-def while_gaining(agenda: Agenda, race: Race, standing: Standing, step: Step) -> Agenda:
+def _while_gaining(agenda: Agenda, race: Race, standing: Standing, step: Step) -> Agenda:
     """The method keeps the end of the run if it still gains far more than the noise could hide."""
     gaps = Sample(*(rows[1, standing.winner] for rows in race.gaps))
     is_gaining = (gaps.n_draws > 1) & (gaps.mean > _CLEAR_GAIN * gaps.deviation)
@@ -79,7 +94,7 @@ def with_first_sample(search: Search, step: Step) -> Search:
     context = step.context
     costs = context.evaluation.score(box.dtype).cost
     useful = ladder.useful_width(box.unsnap(context.candidates), costs, box)
-    is_narrowed = (step.number == 0) & (5 * useful < NARROW)
+    is_narrowed = (step.number == 0) & (useful < _USELESS * NARROW)
     narrowed = around(box.unsnap(context.candidates[:, :1]), useful, box)
     share = jnp.where(is_narrowed, 0, search.agenda.exploring_share)
     return search._replace(

@@ -27,6 +27,8 @@ _PROMISING = (
     0.2  # of its handicap: a rival near the favourite that has not gained so much is behind
 )
 
+CAUTION_NEARBY = 3  # standard errors; see `Entrants`
+CAUTION_ELSEWHERE = 0.5
 INSIDE = 2  # standard errors, by which a noisy inequality must hold
 _DRAWS_OF_A_DESCENT = 20  # likewise for a `least_deviation`
 _DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint counts as much as so many own draws
@@ -47,6 +49,11 @@ class Entrants(NamedTuple):
     least_deviation: Array  # of the difference from the favourite, as earlier draws have shown it
     inside: Array  # what takes the place of `INSIDE` for the favourite
     failures: Failures  # before this race
+
+    @property
+    def is_near(self) -> Array:
+        """Which lie where the descent of the favourite has looked."""
+        return self.caution == CAUTION_NEARBY
 
 
 class Standing(NamedTuple):
@@ -150,7 +157,7 @@ class Race(NamedTuple):
         handicaps = self._handicaps()
         is_close = gaps < -_CLOSE * handicaps
         is_too_quiet = self.tally.cost.deviation[0] < _TOO_QUIET * entrants.least_deviation
-        may_be_safer = is_too_quiet & (entrants.caution < 1) & (gaps < handicaps)
+        may_be_safer = is_too_quiet & ~entrants.is_near & (gaps < handicaps)
         is_contender = _in_order(Score(self.order)) < self.n_contenders
         may_win = (is_close | may_be_safer) & is_contender & (entrants.caution > 0)
         return (self.order[0] == 0) & may_win.any()
@@ -196,7 +203,7 @@ class Race(NamedTuple):
         is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
         is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0
         shows_no_lead = self.mean_gaps()[:, 0] > -_PROMISING * self._handicaps()
-        is_hopeless = shows_no_lead & (self.entrants.caution > 1) & (winner == 0)
+        is_hopeless = shows_no_lead & self.entrants.is_near & (winner == 0)
         is_behind = ((costs_more | is_hopeless) & is_sound) | is_infeasible | fails_more
         is_winner = jnp.arange(len(runs)) == winner
         contends = runs & (is_winner | ~is_behind | (tally.n_draws < LEAST_DRAWS))

@@ -76,6 +76,13 @@ class Refinement(NamedTuple):
             lagrangian=lagrangian,
         )
 
+    def with_noise(self, of_limits: Array) -> "Refinement":
+        """Takes note of the noise that a race has shown, in the rows of `limits_of`."""
+        if self.lagrangian is None:
+            return self
+        noise = of_limits[: len(self.lagrangian.levels)]
+        return self._replace(lagrangian=self.lagrangian._replace(noise_in_a_race=noise))
+
     def average(self, box: Box) -> Array:
         return box.snap(anchored(self.descent.average, self.anchor, box))
 

@@ -15,14 +15,21 @@ from jaxpso._flat.box import Box, far
 from jaxpso._flat.score import Score
 from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.swarm import columns
-from jaxpso._swarm.noise.race import INSIDE, Entrants, Race, Standing
+from jaxpso._swarm.noise.race import (
+    CAUTION_ELSEWHERE,
+    CAUTION_NEARBY,
+    INSIDE,
+    Entrants,
+    Race,
+    Standing,
+)
 from jaxpso._swarm.noise.tally import Failures, Sample
 
 # The survivors of a race are its winner, and the best points that are so far from those before
 # them. Distances are shares of the box, and another choice or order is further than any.
-_ANOTHER_CHOICE = 2.0
+ANOTHER_CHOICE = 2.0
 _RADII = 0.05, 0.2, 0.4
-_RADII_WITH_CHOICES = 0.2, _ANOTHER_CHOICE, _ANOTHER_CHOICE
+_RADII_WITH_CHOICES = 0.2, ANOTHER_CHOICE, ANOTHER_CHOICE
 N_SURVIVORS = 1 + len(_RADII)
 N_GUESSES = 4
 FIRST_NEIGHBOUR = 1 + N_SURVIVORS + N_GUESSES
@@ -34,8 +41,6 @@ _SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.45, 0.3, 0.15])
 N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
 
 _NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
-_CAUTION_NEARBY = 3  # standard errors
-_CAUTION_ELSEWHERE = 0.5
 
 
 class Favourite(NamedTuple):
@@ -93,7 +98,7 @@ class Shortlist(NamedTuple):
         offsets = jnp.abs(box.unsnap(points) - box.unsnap(favourite.point))
         n_widths = jnp.where(offsets > 0, offsets / favourite.widths, 0).max(0)
         is_placed = favourite.widths.any()
-        caution = jnp.where(n_widths < _NEAR, _CAUTION_NEARBY, _CAUTION_ELSEWHERE)
+        caution = jnp.where(n_widths < _NEAR, CAUTION_NEARBY, CAUTION_ELSEWHERE)
         expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
         dtype = self.behind.dtype
         gaps = Sample(*(_in_place(part, 0) for part in self.gaps))
@@ -182,7 +187,7 @@ def distances(points: Array, point: Array, box: Box) -> Array:
     """The largest offset of any coordinate, as a share of the box."""
     offsets = jnp.abs(box.in_units(box.unsnap(points) - box.unsnap(point)))
     if box.unordered is not None:
-        offsets = jnp.where(box.unordered & (offsets > 0), _ANOTHER_CHOICE, offsets)
+        offsets = jnp.where(box.unordered & (offsets > 0), ANOTHER_CHOICE, offsets)
     return offsets.max(0)
 
 

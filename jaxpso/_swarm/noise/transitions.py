@@ -1,17 +1,22 @@
 """What a noisy search takes up when a race, a descent or a stretch of exploring has ended."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpso._jax.trees import select
+from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.operators import starts
 from jaxpso._swarm.methods.swarm import columns
+from jaxpso._swarm.noise import handover
 from jaxpso._swarm.noise import timetable as times
 from jaxpso._swarm.noise.descent import around
-from jaxpso._swarm.noise.handover import exploring_share, last_exploring_step, while_gaining
-from jaxpso._swarm.noise.race import Race, Standing
+from jaxpso._swarm.noise.handover import last_exploring_step
+from jaxpso._swarm.noise.race import Race
 from jaxpso._swarm.noise.shortlist import (
+    ANOTHER_CHOICE,
     FIRST_NEIGHBOUR,
     N_FINALISTS,
     N_GUESSES,
@@ -33,6 +38,7 @@ from jaxpso._swarm.noise.state import (
 from jaxpso._swarm.noise.tally import Draws
 
 _ELSEWHERE = 0.35  # of the box: so far from the answer, a contest begins
+_RADII_OF_NEWCOMERS = 0.1, 0.4  # likewise from the favourite, and from each other
 _LONGER_FOR_FAILURES = 3  # a rate of failure takes more draws to see than a cost
 
 
@@ -58,40 +64,58 @@ def _exploring(agenda: Agenda, first: Array, step: Step) -> Agenda:
 
 
 def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
-    timetable = step.timetable
-    agenda = search.agenda
-    box = step.box
-    explores = search.is_in(Stage.EXPLORING)
-    neighbours = shortlist.neighbours(box)
-    neighbours = jnp.where(
-        explores & ~shortlist.overshoots, _newcomers(shortlist, neighbours, step), neighbours
-    )
-    entrants = shortlist.entrants(box, neighbours, INSIDE_SO_FAR)
-    n_steps = timetable.race(agenda.until - agenda.began)
-    n_steps *= jnp.where(shortlist.failures.are_local, _LONGER_FOR_FAILURES, 1)
+    """Draws up the next race."""
+    neighbours = shortlist.neighbours(step.box)
+    wants_newcomers = search.is_in(Stage.EXPLORING) & ~shortlist.overshoots
+    neighbours = jnp.where(wants_newcomers, _newcomers(shortlist, neighbours, step), neighbours)
+    entrants = shortlist.entrants(step.box, neighbours, INSIDE_SO_FAR)
+    entrants = entrants._replace(runs=entrants.runs & ~_left_out(search, entrants.points, step))
 
-    # Neighbours would only thin out the draws of a race between basins.
-    place = np.arange(N_FINALISTS)
-    is_of_basins = search.is_in(Stage.BY_RANKS) | search.is_in(Stage.CONTESTS)
-    is_duel = is_of_basins & (agenda.n_contests > 0)
-    is_left_out = (is_of_basins & (place >= FIRST_NEIGHBOUR)) | (is_duel & (place >= 2))
-    if search.shape is not None:
-        is_narrowed = explores & (search.shape.step < NARROW)
-        is_away = distances(entrants.points, box.snap(search.shape.mean), box) > search.shape.step
-        is_left_out |= is_narrowed & is_away
-        # It takes many draws to see whether other points fail less often.
-        is_unclear = (search.answer.tally.n_failed > 0) & ~shortlist.failures.are_local
-        is_last = step.number + 1 >= last_exploring_step(agenda, step)
-        is_long = is_of_basins & (agenda.exploring_share < times.WITH_MODERATE_NOISE)
-        is_long |= is_unclear & (is_of_basins | (explores & is_last))
-        n_steps = jnp.where(is_long, timetable.long_race(step.n_iter), n_steps)
-        n_steps = jnp.where(is_duel, timetable.contests(step.n_iter).duel, n_steps)
-    entrants = entrants._replace(runs=entrants.runs & ~is_left_out)
+    n_steps = _length_of_race(search, shortlist, step)
     tally = search.answer.tally
     return search._replace(
-        agenda=agenda.doing(Activity.RACE, step.number + 1, n_steps),
+        agenda=search.agenda.doing(Activity.RACE, step.number + 1, n_steps),
         race=Race.among(entrants, len(tally.limits.mean), tally.n_draws.dtype),
     )
+
+
+def _compares_basins(search: Search) -> Array:
+    return search.is_in(Stage.BY_RANKS) | search.is_in(Stage.CONTESTS)
+
+
+def _is_duel(search: Search) -> Array:
+    """Whether only the end of a descent meets the last winner, since more contests will follow."""
+    return _compares_basins(search) & (search.agenda.n_contests > 0)
+
+
+def _left_out(search: Search, points: Array, step: Step) -> Array:
+    """Which finalists would only thin out the draws of the next race."""
+    place = np.arange(N_FINALISTS)
+    is_left_out = _compares_basins(search) & (place >= FIRST_NEIGHBOUR)
+    is_left_out |= _is_duel(search) & (place >= 2)
+    if search.shape is None:
+        return is_left_out
+    # The first sample may have shown that only the surroundings of x0 are of any use.
+    is_narrowed = search.is_in(Stage.EXPLORING) & (search.shape.step < NARROW)
+    is_away = distances(points, step.box.snap(search.shape.mean), step.box) > search.shape.step
+    return is_left_out | (is_narrowed & is_away)
+
+
+def _length_of_race(search: Search, shortlist: Shortlist, step: Step) -> Array:
+    timetable = step.timetable
+    agenda = search.agenda
+    n_steps = timetable.race(agenda.until - agenda.began)
+    n_steps *= jnp.where(shortlist.failures.are_local, _LONGER_FOR_FAILURES, 1)
+    if not timetable.descends:
+        return n_steps
+
+    # It takes many draws to see whether other points fail less often than the answer does.
+    may_fail_less = (search.answer.tally.n_failed > 0) & ~shortlist.failures.are_local
+    is_last = step.number + 1 >= last_exploring_step(agenda, step)
+    is_long = may_fail_less & is_last & ~search.is_in(Stage.BY_COSTS)
+    is_long |= _compares_basins(search) & (agenda.exploring_share < times.WITH_MODERATE_NOISE)
+    n_steps = jnp.where(is_long, timetable.long_race(step.n_iter), n_steps)
+    return jnp.where(_is_duel(search), timetable.contests(step.n_iter).duel, n_steps)
 
 
 def _newcomers(shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
@@ -100,7 +124,7 @@ def _newcomers(shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
     swarm = step.swarm
     stream = step.context.stream
     bests = box.snap(swarm.best_position)
-    radii = (0.1, 0.4) if box.unordered is None else (1.5, 1.5)
+    radii = _RADII_OF_NEWCOMERS if box.unordered is None else (ANOTHER_CHOICE, ANOTHER_CHOICE)
     elsewhere = bests[:, best_apart(bests, swarm.best_score, shortlist.favourite.point, radii, box)]
     random = box.snap(starts.uniform(box, 1, stream.fold(0)))
     guesses = jnp.full_like(elsewhere, jnp.nan)
@@ -118,107 +142,96 @@ def _contesting(search: Search, step: Step) -> Search:
     scores = context.evaluation.score(search.answer.bound.dtype)
     (index,) = best_apart(context.candidates, scores, search.answer.point, (_ELSEWHERE,), box)
     best = columns(context.candidates, index)
-    limits = Draws.of(context.evaluation).limits[:, index]
+    # If every point has failed, any violation will do to say that this one is not feasible.
+    limits = jnp.nan_to_num(Draws.of(context.evaluation).limits[:, index], nan=1.0, posinf=1.0)
     shape = around(box.unsnap(best), NARROW, box)
     n_steps = step.timetable.contests(step.n_iter).descent
     return search._replace(
         agenda=search.agenda.doing(Activity.DESCEND, step.number + 1, n_steps),
-        refinement=search.refinement.begun(best, _finite(limits), shape, step.timetable, box),
+        refinement=search.refinement.begun(best, limits, shape, step.timetable, box),
         answer=search.answer._replace(follows=jnp.bool_(False)),
     )
 
 
-def _finite(limits: Array) -> Array:
-    return jnp.nan_to_num(limits, nan=1.0, posinf=1.0)
-
-
 def _after_race(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Shortlist]:
+    """The winner becomes the answer. It is then measured, or a descent begins there."""
     timetable = step.timetable
-    race = search.race
     coming = step.number + 1
-    standing = race.standing(timetable.n_equalities)
-    shortlist = shortlist.after(race, standing, step.box)
+    standing = search.race.standing(timetable.n_equalities)
+    shortlist = shortlist.after(search.race, standing, step.box)
+    agenda = handover.after_race(search, standing, step)
 
-    point = shortlist.survivors[:, :1]
+    winner = shortlist.survivors[:, :1]
     answer = search.answer
-    is_same = (point == answer.point).all()
-    new = unmeasured(point, len(answer.tally.limits.mean), answer.bound.dtype)
-    answer = select(is_same, answer, new)
-
-    agenda = search.agenda
-    share = jnp.minimum(agenda.exploring_share, exploring_share(search, standing, step))
-    least_noise = jnp.minimum(agenda.least_noise, race.tally.cost.deviation[standing.winner])
-    agenda = agenda._replace(least_noise=least_noise)
-    explores = search.is_in(Stage.EXPLORING)
-    agenda = agenda._replace(exploring_share=jnp.where(explores, share, agenda.exploring_share))
-    if timetable.is_default:
-        agenda = while_gaining(agenda, race, standing, step)
-    measuring = agenda.doing(Activity.MEASURE, coming, timetable.measuring)
-    exploring = search._replace(agenda=measuring, answer=answer)
+    new = unmeasured(winner, len(answer.tally.limits.mean), answer.bound.dtype)
+    search = search._replace(
+        agenda=agenda, answer=select((winner == answer.point).all(), answer, new)
+    )
+    measuring = search._replace(agenda=agenda.doing(Activity.MEASURE, coming, timetable.measuring))
     if not timetable.descends:
-        return exploring, shortlist
-    descending = _descending(search._replace(agenda=agenda, answer=answer), standing, step)
-    goes_on = explores & (coming + 1 < last_exploring_step(agenda, step))
-    return select(goes_on, exploring, descending), shortlist
+        return measuring, shortlist
+    explores_on = search.is_in(Stage.EXPLORING) & (coming + 1 < last_exploring_step(agenda, step))
+    return select(explores_on, measuring, _descending(search, standing.winner, step)), shortlist
 
 
-def _descending(search: Search, standing: Standing, step: Step) -> Search:
+def _descending(search: Search, winner: Array, step: Step) -> Search:
     """What follows a race once the exploring has ended: a descent, or the sample of a contest."""
-    assert search.refinement is not None and search.shape is not None
-    timetable = step.timetable
-    box = step.box
-    agenda = search.agenda
+    assert search.refinement is not None
     race = search.race
-    refinement = search.refinement
-    coming = step.number + 1
-    winner = standing.winner
     has_explored = search.is_in(Stage.EXPLORING)
-    is_early = timetable.is_early(coming, step.n_iter)
+    is_early = step.timetable.is_early(step.number + 1, step.n_iter)
+    agenda = _agenda_of_descents(search, is_early, step)
+    shape = _next_shape(search, winner, is_early, step)
 
-    n_contests = jnp.where(is_early, timetable.contests(step.n_iter).n_contests, 0)
-    n_contests = jnp.where(has_explored, n_contests, agenda.n_contests).astype(jnp.int32)
-    contests = ~has_explored & (n_contests > 0)
-    stage = jnp.select(
-        [has_explored, contests], [int(Stage.BY_RANKS), int(Stage.CONTESTS)], int(Stage.BY_COSTS)
-    )
-    n_steps = jnp.select(
-        [has_explored, contests],
-        [timetable.by_ranks(coming, step.n_iter), 1],
-        timetable.between_races(coming, is_exploring=False),
-    )
-    activity = jnp.where(contests, int(Activity.SAMPLE), int(Activity.DESCEND))
-    agenda = agenda.doing(activity, coming, n_steps)._replace(
-        stage=stage.astype(jnp.int32), n_contests=n_contests - contests
-    )
-
-    shape = select(~has_explored & (winner == 0), refinement.descent.gaussian, search.shape)
-    width = jnp.where(agenda.exploring_share <= times.WITH_MODERATE_NOISE, NARROW, FINE)
-    shape = select(has_explored & ~is_early, around(shape.mean, width, box), shape)
     # The favourite is mostly near x0. A better point far from it may lie in a long, slow valley.
-    first = jnp.where(
-        has_explored & is_early & timetable.is_local & race.entrants.runs[0], 0, winner
-    )
-    if refinement.lagrangian is not None:
-        n_constraints = len(refinement.lagrangian.levels)
-        noise = race.usual_noise()[:n_constraints]
-        refinement = refinement._replace(
-            lagrangian=refinement.lagrangian._replace(noise_in_a_race=noise)
-        )
+    stays_near = has_explored & is_early & step.timetable.is_local & race.entrants.runs[0]
+    first = jnp.where(stays_near, 0, winner)
+    refinement = search.refinement.with_noise(race.usual_noise())
+    point = columns(race.entrants.points, first)
     begun = refinement.begun(
-        columns(race.entrants.points, first),
-        race.tally.limits.mean[:, first],
-        shape,
-        timetable,
-        box,
+        point, race.tally.limits.mean[:, first], shape, step.timetable, step.box
     )
+
     # A descent by costs has gathered too much to be given up for a point that it knows to be near.
-    goes_on = search.is_in(Stage.BY_COSTS) & (race.entrants.caution[winner] > 1)
+    goes_on = search.is_in(Stage.BY_COSTS) & race.entrants.is_near[winner]
     # If the noise is slight, the method has found a point that a descent may well not improve.
     is_trusted = ~goes_on & (agenda.exploring_share <= times.WITH_MODERATE_NOISE)
     has_won = ~has_explored & (winner == 0)
+    follows = (agenda.activity == int(Activity.DESCEND)) & (is_trusted | has_won)
     return search._replace(
         agenda=agenda,
-        answer=search.answer._replace(follows=~contests & (is_trusted | has_won)),
+        answer=search.answer._replace(follows=follows),
         refinement=select(goes_on, refinement, begun),
         shape=shape,
     )
+
+
+def _agenda_of_descents(search: Search, is_early: Array, step: Step) -> Agenda:
+    """After the exploring comes a descent by ranks, then each contest, and then one by costs."""
+    timetable = step.timetable
+    coming = step.number + 1
+    before = search.agenda
+
+    def entering(stage: Stage, activity: Activity, n_steps: Any, n_contests: Array) -> Agenda:
+        agenda = before.doing(activity, coming, n_steps)
+        return agenda._replace(stage=jnp.int32(stage), n_contests=n_contests.astype(jnp.int32))
+
+    planned = jnp.where(is_early, timetable.contests(step.n_iter).n_contests, 0)
+    by_ranks = entering(
+        Stage.BY_RANKS, Activity.DESCEND, timetable.by_ranks(coming, step.n_iter), planned
+    )
+    contest = entering(Stage.CONTESTS, Activity.SAMPLE, 1, before.n_contests - 1)
+    n_steps = timetable.between_races(coming, is_exploring=False)
+    by_costs = entering(Stage.BY_COSTS, Activity.DESCEND, n_steps, before.n_contests)
+    return select(
+        search.is_in(Stage.EXPLORING), by_ranks, select(before.n_contests > 0, contest, by_costs)
+    )
+
+
+def _next_shape(search: Search, winner: Array, is_early: Array, step: Step) -> Gaussian:
+    """That of the descent which has won. After long exploring, the first one starts narrow."""
+    assert search.refinement is not None and search.shape is not None
+    has_explored = search.is_in(Stage.EXPLORING)
+    shape = select(~has_explored & (winner == 0), search.refinement.descent.gaussian, search.shape)
+    width = jnp.where(search.agenda.exploring_share <= times.WITH_MODERATE_NOISE, NARROW, FINE)
+    return select(has_explored & ~is_early, around(shape.mean, width, step.box), shape)

@@ -56,7 +56,8 @@ SEARCH = f"""agenda-(stage activity began until exploring_share n_contests least
     refinement-descent-gaussian-({GAUSSIAN})
     refinement-descent-(samples-noise samples-shaped average age sizes-odd sizes-noise sizes-hidden)
     refinement-descent-(last_cost tuning-slack_size tuning-trend downhill)
-    refinement-(anchor nearest nearest_limits noise) refinement-retreat-(pressure direction is_near)
+    refinement-(anchor nearest nearest_limits noise) refinement-retreat-(pressure direction)
+    refinement-retreat-n_narrow
     refinement-lagrangian-(cost_size spares sizes noise_in_a_step noise_in_a_race levels lowest)
     refinement-lagrangian-(margins multipliers) shape-({GAUSSIAN})"""
 OUTLOOK = f"""shortlist-favourite-(point way widths noise noise_of_a_step)

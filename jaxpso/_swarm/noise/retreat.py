@@ -18,18 +18,20 @@ _MEMORY = 0.8  # of the pressure, from one iteration to the next
 _DIRECTION_MEMORY = 0.9  # from one failure to the next
 _STEPS_PER_PRESSURE = 8
 _ALLOWANCE = 1.5  # times the usual rate, which is only an estimate
+_SURELY = 3  # times the usual rate: chance alone seldom builds up such a pressure
+_NARROW_FOR = 12  # iterations
 _NARROWEST = 0.005  # of the box
 
 
 class Retreat(NamedTuple):
     pressure: Array  # a fading sum of the share of failed draws, less the share that is allowed
     direction: Array  # a fading sum of the z that led away from a failure
-    is_near: Array  # whether the descent has met the region
+    n_narrow: Array  # iterations for which the steps stay narrow, since the region was met
 
     @staticmethod
     def none(box: Box) -> "Retreat":
         zeros = jnp.zeros((box.n_dims, 1), box.dtype)
-        return Retreat(jnp.zeros((), box.dtype), zeros, jnp.bool_(False))
+        return Retreat(jnp.zeros((), box.dtype), zeros, jnp.int32(0))
 
     def after(self, has_failed: Array, usual_rate: Array, z: Array, pairs: Pairs) -> "Retreat":
         """Takes in which particles of the pairs have failed. They were made from `z`."""
@@ -38,7 +40,8 @@ class Retreat(NamedTuple):
         pressure = jnp.maximum(_MEMORY * self.pressure + excess, 0)
         away = -(pairs.odd(failures) * z).sum(1, keepdims=True)
         direction = jnp.where(away.any(), _DIRECTION_MEMORY * self.direction + away, self.direction)
-        return Retreat(pressure, direction, self.is_near | (pressure > 3 * usual_rate))
+        has_met = (excess > 0) & (pressure > _SURELY * usual_rate)
+        return Retreat(pressure, direction, jnp.where(has_met, _NARROW_FOR, self.n_narrow - 1))
 
     def applied(self, descent: Descent, box: Box) -> Descent:
         """The descent, pushed back. Its steps narrow, so that it can come close to the edge."""
@@ -48,7 +51,7 @@ class Retreat(NamedTuple):
         n_steps = jnp.minimum(_STEPS_PER_PRESSURE * self.pressure, 1) * jnp.sqrt(descent.gain)
         back = box.scale * gaussian.step * n_steps * gaussian.times(direction)
         widest = jnp.maximum(descent.gain**2 / 8, _NARROWEST)
-        step = jnp.where(self.is_near, jnp.minimum(gaussian.step, widest), gaussian.step)
+        step = jnp.where(self.n_narrow > 0, jnp.minimum(gaussian.step, widest), gaussian.step)
         mean = jnp.where(n_steps > 0, box.clip(gaussian.mean + back), gaussian.mean)
         return descent._replace(gaussian=gaussian._replace(mean=mean, step=step))
 

@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxpso._flat.box import far
 from jaxpso._flat.evaluation import Evaluation, spared_cost
-from jaxpso._swarm.noise.sizes import median, rms
+from jaxpso._swarm.noise.sizes import rms
 
 # A noisy equality is never met exactly. It holds unless its mean is off by so many standard errors.
 _ERRORS_OF_AN_EQUALITY = 3
 # Two rates of failure differ if they stay apart when each is moved by so many standard errors.
 _ERRORS_OF_A_RATE = 2.2
 _LEAST_FOR_A_RATE = 8  # draws
+_COSTLY = 0.3  # of the points that do not fail more: the usual rate is counted at so many
 
 
 class Sample(NamedTuple):
@@ -184,8 +185,10 @@ class Failures(NamedTuple):
     @property
     def usual_rate(self) -> Array:
         """It is 1 while all points seem alike, so that no rate is too high."""
-        # Too low a rate would drive the search off from everywhere, so this errs on the high side.
-        n_failed = self.n_failed + 2 * jnp.sqrt(jnp.maximum(self.n_failed - 1, 0))
+        # One failure may be from the region itself. Beyond that, this errs on the high side, since
+        # too low a rate would drive the search off from everywhere.
+        n_failed = jnp.maximum(self.n_failed - 1, 0)
+        n_failed += 2 * jnp.sqrt(n_failed)
         rate = jnp.minimum(n_failed / jnp.maximum(self.n_draws, 1), 0.99)
         return jnp.where(self.are_local, rate, 1)
 
@@ -193,7 +196,8 @@ class Failures(NamedTuple):
         """After the draws at the points of `tally`."""
         fails_more = _fails_more(tally)
         is_usual = ~_fails_more(tally, n_errors=1) & (tally.cost.n_draws >= _LEAST_FOR_A_RATE)
-        is_costly = is_usual & (tally.cost.mean >= median(tally.cost.mean, is_usual))
+        n_costlier = (is_usual & (tally.cost.mean > tally.cost.mean[:, None])).sum(1)
+        is_costly = is_usual & (n_costlier < _COSTLY * is_usual.sum())
         are_local = self.are_local | (fails_more & (tally.cost.n_draws > 0)).any()
         counts = is_costly & are_local
         return Failures(

@@ -67,7 +67,9 @@ def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
     """Draws up the next race."""
     neighbours = shortlist.neighbours(step.box)
     wants_newcomers = search.is_in(Stage.EXPLORING) & ~shortlist.overshoots
-    neighbours = jnp.where(wants_newcomers, _newcomers(shortlist, neighbours, step), neighbours)
+    neighbours = jnp.where(
+        wants_newcomers, _newcomers(search, shortlist, neighbours, step), neighbours
+    )
     entrants = shortlist.entrants(step.box, neighbours, INSIDE_SO_FAR)
     entrants = entrants._replace(runs=entrants.runs & ~_left_out(search, entrants.points, step))
 
@@ -118,20 +120,25 @@ def _length_of_race(search: Search, shortlist: Shortlist, step: Step) -> Array:
     return jnp.where(_is_duel(search), timetable.contests(step.n_iter).duel, n_steps)
 
 
-def _newcomers(shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
-    """The method's centre, two good points elsewhere, a random one, and two further guesses."""
+def _newcomers(search: Search, shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
+    """The method's centre, two good points elsewhere, a random one, and two further guesses.
+
+    If the answer fails at times, random points take the place of those guesses. They may show a
+    region in which nothing fails.
+    """
     box = step.box
     swarm = step.swarm
     stream = step.context.stream
     bests = box.snap(swarm.best_position)
     radii = _RADII_OF_NEWCOMERS if box.unordered is None else (ANOTHER_CHOICE, ANOTHER_CHOICE)
     elsewhere = bests[:, best_apart(bests, swarm.best_score, shortlist.favourite.point, radii, box)]
-    random = box.snap(starts.uniform(box, 1, stream.fold(0)))
+    random = box.snap(starts.uniform(box, 3, stream.fold(0)))
     guesses = jnp.full_like(elsewhere, jnp.nan)
     if step.guesses is not None and step.guesses.shape[1] > N_GUESSES:
         first = stream.fold(1).integers((), step.guesses.shape[1])
         guesses = jnp.asarray(step.guesses)[:, (first + np.arange(2)) % step.guesses.shape[1]]
-    return jnp.hstack([neighbours[:, :1], elsewhere, random, guesses])
+    last = jnp.where(search.answer.tally.n_failed > 0, random[:, 1:], guesses)
+    return jnp.hstack([neighbours[:, :1], elsewhere, random[:, :1], last])
 
 
 def _contesting(search: Search, step: Step) -> Search:

@@ -102,6 +102,7 @@ def minimize(
         integrality: Booleans shaped like x, true where it must be a whole number.
         polish: Refine the best point locally, or with "all" every swarm's. This takes a tenth of
             `max_evals`, or more of a small one, and without that comes on top of the iterations.
+            Under noise it is a descent on the mean, with which the default always ends.
         history: True keeps each swarm's best cost by iteration; "positions" the particles too;
             and "evaluations" every call, as `result.evaluations`.
         progress: Show a progress bar (the `progress` extra).

@@ -98,13 +98,17 @@ class Progress:
         self.n_calls += point.was_called
         self.n_spared += point.is_spared
         score = _score(np.inf if point.is_spared else point.cost, point.violation)
-        if self.setup.noisy and self.score.cost < np.inf:
-            self.is_stale = True
-        elif self.setup.noisy and np.isfinite(score.cost):
-            self.best = point.row
-            self.score = score
-            self.is_stale = True
-        elif (point.is_spared or np.isfinite(point.cost)) and score.beats(self.score):
+        has_values = np.isfinite([point.cost, *point.limits()]).all()
+        n_failed = self.outlook.n_failed + np.int32(point.was_called and not has_values)
+        self.outlook = self.outlook._replace(n_failed=n_failed)
+        self.is_stale = self.setup.noisy
+        # Under noise, a single draw stands only until there is an estimate.
+        is_single_draw = self.setup.noisy and self.score.cost < np.inf
+        if (
+            (point.is_spared or np.isfinite(point.cost))
+            and not is_single_draw
+            and score.beats(self.score)
+        ):
             self.best = point.row
             self.score = score
 
@@ -126,13 +130,13 @@ class Progress:
         if not self.is_stale:
             return
         self.is_stale = False
-        estimate = proposer.estimate()
+        if (estimate := proposer.estimate()) is None:
+            return
         self.best = estimate.row
         self.score = _score(estimate.cost, estimate.violation)
-        self.outlook = Outlook(
+        self.outlook = self.outlook._replace(
             shortlist=np.float64(estimate.expected_cost),
             standard_error=np.float64(estimate.standard_error),
-            n_failed=np.int32(proposer.n_failed),
         )
 
     @property

@@ -27,7 +27,7 @@ _FLAT = 1e-13  # of the cost: the spread of the nearest points, at which a desce
 _BEHIND = 10  # such spreads above the best cost: a later descent that is further is given up
 _NEIGHBOUR_TURNS = 3  # one point in so many tries a discrete change beyond the trust region
 _LEAST_MOVE = 0.05  # of the other coordinates, before a discrete change is tried again
-_LARGEST_VALUE = 1e100
+LARGEST_VALUE = 1e100
 _LAST_EXPLORATION = 0.7
 _EARLY_EXPLORATION = 0.5  # added to the above, times the share of the budget that is left
 _FIRST_PENALTY = 10
@@ -77,7 +77,7 @@ class Neighbourhood:
         else:
             self.rows.append(step.row)
             self.coordinates = np.vstack([self.coordinates, coordinates])
-            values = np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE)
+            values = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
             self.values = np.vstack([self.values.reshape(-1, len(values)), values])
             self.n_new += 1
         if step.pick is None or step.transform is None:

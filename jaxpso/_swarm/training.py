@@ -107,13 +107,14 @@ def _switched(
     follower = follower._replace(watch=watch._replace(n_quiet=n_quiet))
 
     # The method goes on from the descent's estimate, which it sees as its record.
-    has_settled = n_quiet >= following.LONG
-    is_on = jnp.where(averaging.is_on, ~(changes.are_a_goal | has_settled), changes.are_noise)
+    has_jumped = averaging.is_on & averaging.tracker.has_lost_its_goal
+    starts_anew = has_jumped | (n_quiet >= following.LONG)
+    is_on = jnp.where(averaging.is_on, ~(changes.are_a_goal | starts_anew), changes.are_noise)
     centre = box.unsnap(follower.state.record.position[:, None])
     stream = follower.state.stream.fold(RACES).fold(-follower.n_steps)
     fresh = Tracker.around(centre, _pairs(follower), box, stream)
     return follower, averaging._replace(
         is_on=is_on,
-        changes=select(has_settled, Changes.none(box), changes),
+        changes=select(starts_anew, Changes.none(box), changes),
         tracker=select(averaging.is_on, averaging.tracker, fresh),
     )

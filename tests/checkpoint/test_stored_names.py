@@ -62,6 +62,7 @@ SEARCH = f"""agenda-(stage activity began until exploring_share n_contests least
     refinement-lagrangian-(margins multipliers) shape-({GAUSSIAN})"""
 OUTLOOK = f"""shortlist-favourite-(point way widths noise noise_of_a_step)
     shortlist-(survivors behind) {samples("shortlist-gaps")} shortlist-(guesses overshoots)
+    shortlist-is_safer
     shortlist-failures-(are_local n_failed n_draws) standard_error n_failed"""
 FIT = f"""swarm_index descent-point-({POINT})
     descent-(trial promised damping scales recent_gain n_steps n_idle has_ended)

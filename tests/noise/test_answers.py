@@ -134,3 +134,11 @@ def test_a_run_that_is_resumed_twice_keeps_its_budget(tmp_path):
 
     assert [search(last).nfev for last in (10, 20, None)] == [88, 168, 400]
     assert len(calls) <= 400 + 2 * 12  # a checkpoint checks the function by a few calls
+
+
+def test_the_answer_moves_to_the_edge_of_a_region_with_losses():
+    def cost(x, key):
+        return jnp.sum((x - 1) ** 2) + 6 * (x[0] > 0) * jax.random.bernoulli(key)
+
+    result = jaxpso.minimize(stochastic(cost), [-5, -5], 5, max_evals=60_000, n_swarms=21)
+    assert -0.3 < np.median(result.swarms.x[:, 0]) <= 0

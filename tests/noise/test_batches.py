@@ -39,9 +39,10 @@ def test_a_logistic_loss_does_not_run_off_on_batches_that_can_be_separated(metho
     np.testing.assert_allclose(np.median(trained(loss, batch_at, method), axis=0), 1, atol=0.25)
 
 
-def test_noisy_batches_lead_to_the_mean_of_a_goal_that_has_jumped():
+def test_neither_a_jump_nor_one_wild_batch_keeps_it_from_the_mean():
     def batch_at(key, step):
-        return jnp.where(step < 300, 2, -4) + jax.random.exponential(key, (3,))
+        goal = jnp.select([step < 200, step == 400], [2, 1e6], -4)
+        return goal + jax.random.exponential(key, (3,))
 
     weights = trained(lambda weights, batch: jnp.sum((weights - batch) ** 2), batch_at)
     np.testing.assert_allclose(np.median(weights, axis=0), -3, atol=0.15)

@@ -23,7 +23,7 @@ def noisy(seed, unit=1.0, **options):
     return on_host(lambda point: unit * rng.normal(mean_cost(point), 0.5), noisy=True, **options)
 
 
-@pytest.mark.parametrize("unit", [1e-25, 1e25])
+@pytest.mark.parametrize("unit", [1e-200, 1e120])
 def test_the_answer_is_near_the_minimum_and_its_cost_is_honest(unit):
     results = [jaxpso.minimize(noisy(key, unit), SPACE, max_evals=70, key=key) for key in range(5)]
     truths = np.array([mean_cost(result.x) for result in results])
@@ -107,3 +107,29 @@ def test_the_process_finds_the_noise_by_the_true_gradient():
     np.testing.assert_allclose(process._misfit(process.usual, terms)[1], differences, atol=1e-2)
     process.fit()
     assert process.noise == pytest.approx(0.2, rel=0.35)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+def test_points_that_nearly_coincide_do_not_break_the_model(noise):
+    rng = np.random.default_rng(0)
+    cost = on_host(lambda x: rng.normal((x - 1) ** 2, noise), noisy=True)
+    assert jaxpso.minimize(cost, -5, 5, max_evals=200).x == pytest.approx(1, abs=5e-3)
+
+
+def test_the_answer_leaves_a_region_in_which_calls_fail_at_times():
+    def search(key):
+        rng = np.random.default_rng(key)
+
+        def cost(x):
+            return (
+                np.nan if x[0] > 0 and rng.random() < 0.5 else rng.normal(np.sum((x - 1) ** 2), 0.3)
+            )
+
+        return jaxpso.minimize(on_host(cost, noisy=True), [-5, -5], 5, max_evals=120, key=key)
+
+    assert -0.5 < np.median([search(key).x[0] for key in range(3)]) <= 0.02
+
+
+def test_failures_are_counted_even_if_every_call_fails():
+    result = jaxpso.minimize(on_host(lambda x: np.nan, noisy=True), 0, 1, max_evals=30)
+    assert (result.n_failed, result.success) == (30, False)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxpso._surrogate.noisy.draws import Draws, Means
+from jaxpso._surrogate.noisy.draws import Draws, Means, root_mean_square
 from jaxpso._surrogate.noisy.process import Estimate, Process
 
 _MOST_SITES = 250  # in a process: this bounds the time of a choice
 _STRAIGHT = 4  # deviations of the noise: within so many, the scale of values is not bent
 _EXCESS_FAILURES = 0.1  # of the calls: a point that fails so much more than others is no answer
+_SHARE_OF_A_LOCAL_RATE = 0.3  # where the model has so much of it, the region begins
 _FAILURES = -1  # in the place of the number of an output
 
 
@@ -30,7 +31,7 @@ class Scale(NamedTuple):
     def of(means: Means, origin: float, typical: float) -> "Scale":
         knee = max(typical, _STRAIGHT * means.noise) or np.abs(means.values - origin).max() or 1.0
         bent = Scale(origin, knee, 0.0, 1.0).to_model(means.values)
-        size = max(bent.std(), means.noise) or knee
+        size = max(root_mean_square(bent - bent.mean(), len(bent)), means.noise) or knee
         return Scale(origin, knee, bent.mean(), size)
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
@@ -94,9 +95,17 @@ class Belief:
     """The processes of all outputs, around the site `centre`."""
 
     def __init__(
-        self, draws: Draws, centre: int, parameters: dict[int, np.ndarray], refits: bool
+        self,
+        draws: Draws,
+        centre: int,
+        parameters: dict[int, np.ndarray],
+        refits: bool,
+        local_rate: float,
     ) -> None:
-        """`parameters` are those of earlier processes, by output. They are renewed in place."""
+        """`parameters` are those of earlier processes, by output. They are renewed in place.
+
+        `local_rate` is as in `Inquiry`.
+        """
         self.draws = draws
         self.centre = draws.coordinates[centre]
         distances = np.linalg.norm(draws.coordinates - self.centre, axis=1)
@@ -122,7 +131,10 @@ class Belief:
             self.outputs[number] = _Output(process, scale)
 
         self.allowed_failures = _EXCESS_FAILURES
-        if _FAILURES in self.outputs:
+        self.has_safe_points = local_rate > 0
+        if self.has_safe_points:
+            self.allowed_failures = _SHARE_OF_A_LOCAL_RATE * local_rate
+        elif _FAILURES in self.outputs:
             self.allowed_failures += np.quantile(self._at_sites(_FAILURES).mean[near], 0.25).clip(0)
 
     @property
@@ -160,12 +172,13 @@ class Belief:
         if number in self.outputs:
             process, scale = self.outputs[number]
             own = scale.straightened(scale.to_values(process.at_own_points()))
-            if number != _FAILURES and not process.means.scatter and process.means.counts.max() > 1:
-                # Repeats have agreed, so the values are exact. A limit needs all their digits.
+            if number != _FAILURES and process.means.is_exact:  # a limit needs all its digits
                 exact = self.draws.means(number)
                 is_own = np.isin(exact.sites, process.means.sites)
                 own = Estimate(exact.values[is_own], np.zeros_like(own.error))
             estimate.mean[process.means.sites], estimate.error[process.means.sites] = own
+        if number == _FAILURES and self.has_safe_points:
+            estimate.mean[self.draws.sites[self.draws.has_failed]] = 1
         return estimate
 
     def _forecast(self, estimates: dict[int, Estimate]) -> Forecast:

@@ -7,7 +7,14 @@ import numpy as np
 from jaxpso._flat.evaluation import Point
 from jaxpso._surrogate.cube import Cube
 
-_LARGEST_VALUE = 1e100
+_LARGEST_VALUE = 1e300
+_MOST_VALUES_OF_AN_INDICATOR = 3
+_REPEATS_OF_AN_INDICATOR = 20
+
+
+def root_mean_square(values: np.ndarray, count: float) -> float:
+    """The root of the sum of their squares over `count`. No square can overflow in it."""
+    return float(np.hypot.reduce(values, initial=0) / np.sqrt(max(count, 1)))
 
 
 class Means(NamedTuple):
@@ -16,7 +23,7 @@ class Means(NamedTuple):
     sites: np.ndarray
     values: np.ndarray
     counts: np.ndarray
-    scatter: float  # the sum of the squared distances of all calls from their means
+    noise: float  # the standard deviation of a call, as repeats show it; 0 if there are none
 
     @staticmethod
     def of(sites: np.ndarray, values: np.ndarray) -> "Means":
@@ -28,14 +35,19 @@ class Means(NamedTuple):
         )
         offsets = values - values[first][owners]  # so that equal calls have no scatter at all
         shifts = np.bincount(owners, offsets, len(own)) / counts
-        return Means(
-            own, values[first] + shifts, counts, float(((offsets - shifts[owners]) ** 2).sum())
-        )
+        noise = root_mean_square(offsets - shifts[owners], len(values) - len(own))
+        return Means(own, values[first] + shifts, counts, noise)
 
     @property
-    def noise(self) -> float:
-        """The standard deviation of a call, as repeated calls show it; 0 if there are none."""
-        return float(np.sqrt(self.scatter / max((self.counts - 1).sum(), 1)))
+    def is_exact(self) -> bool:
+        """Whether repeats have shown that the output has no noise."""
+        n_needed = _REPEATS_OF_AN_INDICATOR if self.is_an_indicator else 1
+        return not self.noise and (self.counts - 1).sum() >= n_needed
+
+    @property
+    def is_an_indicator(self) -> bool:
+        """Whether it seems to take only a few values, so that repeats often agree by chance."""
+        return 1 < len(set(self.values)) <= _MOST_VALUES_OF_AN_INDICATOR
 
 
 class Draws:

@@ -24,8 +24,10 @@ _DOUBT_OF_WEIGHTS = np.array([2.0, 2.0, 2.5, 2.0, 2.5, 3.0])
 _USUAL_LENGTH = 0.7  # in typical distances of the points from the centre
 _DOUBT_OF_LENGTHS = 0.9
 _LEAST_NOISE = 1e-14  # for an output that has none
-_JITTER = 1e-10
-_SAME_POINT = 1e-6
+_NOISE_OF_AN_INDICATOR = 0.03  # at least, until repeats have shown that it has none
+_JITTERS = np.geomspace(
+    1e-10, 1, 6
+)  # of the diagonal: the least that lets it be factorized is added
 _MOST_FIT_STEPS = 25
 
 
@@ -58,12 +60,13 @@ class Process:
         from scipy import optimize  # here, so that importing jaxpso stays quick
 
         lowest = self.usual - 4 * self.doubt
-        lowest[_NOISE] = np.log(_LEAST_NOISE)
+        may_be_luck = self.means.is_an_indicator and not self.means.is_exact
+        lowest[_NOISE] = np.log(_NOISE_OF_AN_INDICATOR if may_be_luck else _LEAST_NOISE)
         bounds = optimize.Bounds(lowest, self.usual + 3 * self.doubt)
         terms = _polynomial_terms(self.x, self.x)
         found = optimize.minimize(
             self._misfit,
-            self.parameters,
+            np.clip(self.parameters, bounds.lb, bounds.ub),
             args=(terms,),
             jac=True,
             method="L-BFGS-B",
@@ -104,7 +107,7 @@ class Process:
     def kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         weights = np.exp(self.parameters)
         r = _distances(first, second, weights[_FIRST_LENGTH:])
-        terms = *_polynomial_terms(first, second), _matern(r), r < _SAME_POINT
+        terms = *_polynomial_terms(first, second), _matern(r), r == 0
         return 1 + np.tensordot(weights[:_NOISE], terms, 1)
 
     def _factorize(self) -> None:
@@ -120,7 +123,7 @@ class Process:
         weights = np.exp(parameters)
         lengths = weights[_FIRST_LENGTH:]
         r = _distances(self.x, self.x, lengths)
-        terms = [*polynomial, _matern(r), r < _SAME_POINT, np.diag(1 / means.counts)]
+        terms = [*polynomial, _matern(r), r == 0, np.diag(1 / means.counts)]
         terms = [weight * term for weight, term in zip(weights, terms, strict=False)]
         inverse_factor = _inverse_factor(1 + np.sum(terms, axis=0))
         whitened = inverse_factor @ means.values
@@ -134,11 +137,11 @@ class Process:
         gradient = np.append([np.vdot(by_kernel, term) for term in terms], by_lengths)
 
         n_repeats = (means.counts - 1).sum()
-        scatter = means.scatter / weights[_NOISE]
+        scatter = n_repeats * means.noise**2 / weights[_NOISE]
         misfit += (n_repeats * parameters[_NOISE] + scatter) / 2
         gradient[_NOISE] += (n_repeats - scatter) / 2
         surprise = (parameters - self.usual) / self.doubt
-        if n_repeats and not means.scatter:  # equal repeats outweigh any prior of the noise
+        if means.is_exact:  # that outweighs any prior of the noise
             surprise[_NOISE] = 0
         return misfit + surprise @ surprise / 2, gradient + surprise / self.doubt
 
@@ -163,5 +166,10 @@ def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
     """L⁻¹, where LLᵀ is `matrix` with a little more on its diagonal."""
     from scipy import linalg
 
-    factor = linalg.cholesky(matrix + np.diag(_JITTER * matrix.diagonal()), lower=True)
+    for jitter in _JITTERS:
+        factor, has_failed = linalg.lapack.dpotrf(
+            matrix + np.diag(jitter * matrix.diagonal()), lower=True
+        )
+        if not has_failed:
+            break
     return linalg.lapack.dtrtri(factor, lower=True)[0]

@@ -16,14 +16,17 @@ from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point
 from jaxpso._jax.integers import ceil_div
 from jaxpso._space.points import Points
+from jaxpso._surrogate.neighbourhood import LARGEST_VALUE
 from jaxpso._surrogate.noisy import proposals
 from jaxpso._surrogate.noisy.belief import Belief, Forecast
-from jaxpso._surrogate.noisy.draws import Draws
+from jaxpso._surrogate.noisy.draws import Draws, root_mean_square
+from jaxpso._surrogate.noisy.failures import Inquiry
 from jaxpso._surrogate.search import SurrogateSearch, one_thread
 
 _MEASURING = 0.1  # of the budget
 _LEAST_MEASURING = 5  # calls, or a quarter of the budget if that is less
 _CLOSING = 0.08  # of the budget, before that: calls at the lowest mean
+_INQUIRING = 0.25  # of the budget, at most: calls that ask whether failures are local
 _FIRST_REPEATS = 3
 _MOST_FOR_THE_EXPLORER = 500  # earlier calls
 _BETWEEN_REPEATS = 8  # calls
@@ -53,7 +56,7 @@ class NoisySearch:
         self.draws = Draws(self.cube)
         self.earlier: list[Point] = []  # that the explorer has yet to be told
         self.n_calls = 0
-        self.n_failed = 0
+        self.inquiry = Inquiry()
         self.pending: list[np.ndarray] = []
         self.queue: collections.deque[np.ndarray] = collections.deque()
         self.n_at_last_repeat: int | None = None
@@ -84,7 +87,6 @@ class NoisySearch:
         if self.earlier and not self.draws.has_failed[-1]:
             self._explore_from_earlier(point)
         self.n_calls += point.was_called
-        self.n_failed += point.was_called and self.draws.has_failed[-1]
         self.model = None
 
     def tell_earlier(self, draws: list[Point]) -> None:
@@ -154,14 +156,12 @@ class NoisySearch:
     def _noise_at(self, site: int, belief: Belief) -> float:
         """Few calls tend to miss the tail of a distribution, so the model's noise is a floor."""
         costs = self.draws.costs_at(site)
-        scatter = ((costs - costs.mean()) ** 2).sum()
-        own = np.sqrt(scatter / max(len(costs) - 1, 1))
-        if len(costs) > 1 and not self.draws.means(0).scatter:
+        if len(costs) > 1 and not self.draws.means(0).noise:
             return 0.0
-        blended = (scatter + _CALLS_OF_A_PRIOR * belief.noise**2) / (
-            len(costs) - 1 + _CALLS_OF_A_PRIOR
-        )
-        return max(own, np.sqrt(blended))
+        offsets = costs - costs.mean()
+        with_prior = np.append(offsets, [belief.noise] * _CALLS_OF_A_PRIOR)
+        own = root_mean_square(offsets, len(offsets) - 1)
+        return max(own, root_mean_square(with_prior, len(with_prior) - 1))
 
     def _next_rows(self, count: int) -> list[np.ndarray]:
         """At least one, and at most `count`."""
@@ -183,7 +183,14 @@ class NoisySearch:
 
     def _new_points(self, count: int, n_left: int) -> list[np.ndarray]:
         """From the explorer while it may go on, and after that from the model."""
-        self.explores = self.explores and self._may_explore(n_left)
+        if self.draws.has_failed.any():
+            before = self.inquiry
+            self.inquiry = before.after(self.draws, _INQUIRING * self.budget / count)
+            if self.inquiry.site is not None:
+                return [self.draws.rows[self.inquiry.site]] * ceil_div(count, 2)
+            if self.inquiry.local_rate != before.local_rate:
+                self.model = None
+        self.explores = self.explores and self._may_explore(n_left) and not self.inquiry.local_rate
         if self.explores and len(rows := self.explorer.ask(count)):
             return list(rows)
         self.explores = False
@@ -206,11 +213,13 @@ class NoisySearch:
         """Whether the search without noise still ranks its points rightly."""
         draws = self.draws
         means = draws.means(0)
-        has_noisy_limits = any(draws.means(i).scatter for i in range(1, draws.n_outputs))
+        has_noisy_limits = any(draws.means(i).noise for i in range(1, draws.n_outputs))
         if has_noisy_limits and n_left < _FOR_NOISY_LIMITS * self.budget:
             return False
         lowest = np.sort(means.values)
         spread = lowest[min(self.cube.n_free + 1, len(lowest) - 1)] - lowest[0]
+        if abs(lowest[0]) > LARGEST_VALUE:  # the explorer would see one flat cost
+            return False
         if means.noise <= _NOISE_THAT_MATTERS * spread:
             return True
         is_slight = means.noise < _SLIGHT_NOISE * (np.quantile(lowest, 0.75) - lowest[0])
@@ -252,7 +261,7 @@ class NoisySearch:
             centre = self.best if self.answer is None else self.answer
             if self.answer is None and self.explores:  # the best so far may be long outdated
                 centre = means.sites[means.values.argmin()]
-            belief = Belief(self.draws, centre, self.parameters, refits)
+            belief = Belief(self.draws, centre, self.parameters, refits, self.inquiry.local_rate)
             self.model = belief, belief.at_sites()
             self.best = proposals.best_of(self.model[1])
         return self.model

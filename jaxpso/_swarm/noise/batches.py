@@ -20,7 +20,7 @@ from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.noise.descent import Descent, Moment, around
 from jaxpso._swarm.noise.pairs import Pairs
-from jaxpso._swarm.noise.sizes import in_units, renewed
+from jaxpso._swarm.noise.sizes import in_units, renewed, rms
 
 N_PROBES = 8
 _PROBE_DISTANCE = 0.25  # from the first parameters, as a share of the start region
@@ -28,6 +28,7 @@ _LONGEST_MEMORY = 100  # changes
 _LEAST_CHANGES = 16  # before anything is concluded
 _SURELY_NOISE = -0.25  # this and the next are correlations; between them, nothing switches
 _SURELY_A_GOAL = -0.1
+_MOST_CHANGE = 10  # times the usual one
 _ROUNDING = 100  # units in the last place of a cost
 
 _WINDOW = 8  # changes, over which the loss of the parameters is averaged
@@ -35,6 +36,9 @@ _CONVERGING = 0.6  # of the last window's loss: a method that gains so much need
 _REORDERED = 0.1  # of the pairs of personal bests: if fewer change places, the batches agree
 
 _FIRST_WIDTH = 0.05
+_SURPRISE = 3  # times the usual slope
+_SURPRISES_OF_A_JUMP = 4
+_MOST_OF_A_BATCH = 20  # times the usual slope, or change in the loss
 _SURELY = 2.5  # standard errors
 _REJUVENATION = 0.9  # of the descent's age, in each iteration that shows a lag
 
@@ -46,7 +50,8 @@ class Changes(NamedTuple):
     costs: Array  # of the probes, under the last objective
     change: Array  # the last Δ, in units of `sizes`
     sizes: Array  # the running root mean square of each Δ
-    correlation: Array
+    agreement: Array  # the running mean of the products of successive Δ, weighed as below
+    weight: Array
     reordered: Array  # the running share of the pairs of personal bests that changed places
     losses: Array  # their sums over the window before the last, the last, and the present one
 
@@ -54,7 +59,7 @@ class Changes(NamedTuple):
     def none(box: Box) -> "Changes":
         zero = jnp.zeros((), box.dtype)
         zeros = jnp.zeros(N_PROBES, box.dtype)
-        return Changes(jnp.int32(0), zeros, zeros, zeros, zero, zero, zeros[:3])
+        return Changes(jnp.int32(0), zeros, zeros, zeros, zero, zero, zero, zeros[:3])
 
     def after(self, costs: Array, loss: Array, reordered: Array) -> "Changes":
         """Takes in the `costs` of the probes and the `loss` of the parameters on a new batch."""
@@ -63,12 +68,14 @@ class Changes(NamedTuple):
         rounding = _ROUNDING * jnp.finfo(costs.dtype).eps * jnp.abs(costs)
         is_real = jnp.isfinite(change) & (jnp.abs(change) > rounding) & (self.n_changes > 0)
         change = jnp.where(is_real, change, 0)
+        most = jnp.where(self.sizes > 0, _MOST_CHANGE * self.sizes, jnp.inf)
+        change = jnp.clip(change, -most, most)  # one wild batch must not drown all later ones
         rate = 1 / jnp.clip(self.n_changes - 1, 1, _LONGEST_MEMORY)
         sizes = renewed(self.sizes, change[:, None], rate)
         change = in_units(change, sizes)
-        # Weighed by their sizes, the products of heavy-tailed changes still have the right mean.
-        energy = (change**2 + self.change**2).mean() / 2
-        product = in_units((change * self.change).mean(), jnp.sqrt(energy))
+        # Each product counts by the size of its changes, and not by the square of that.
+        weight = jnp.sqrt((change**2 + self.change**2).mean() / 2)
+        product = in_units((change * self.change).mean(), weight)
 
         losses = self.losses.at[2].add(jnp.nan_to_num(jnp.abs(loss)) / _WINDOW)
         ends_window = (self.n_changes + 1) % _WINDOW == 0
@@ -77,10 +84,15 @@ class Changes(NamedTuple):
             costs=costs,
             change=change,
             sizes=sizes,
-            correlation=self.correlation + rate * (product - self.correlation),
+            agreement=self.agreement + rate * (product - self.agreement),
+            weight=self.weight + rate * (weight - self.weight),
             reordered=self.reordered + (reordered - self.reordered) / _WINDOW,
             losses=jnp.where(ends_window, jnp.append(losses[1:], 0), losses),
         )
+
+    @property
+    def correlation(self) -> Array:
+        return in_units(self.agreement, self.weight)
 
     @property
     def are_noise(self) -> Array:
@@ -116,11 +128,17 @@ class Tracker(NamedTuple):
     descent: Descent
     lag_size: Array  # the running root mean square of the average's cost above the mean's
     lag: Array  # the running mean of that, in those units
+    n_surprises: Array  # batches in a row whose slope was far steeper than usual
 
     @staticmethod
     def around(centre: Array, pairs: Pairs, box: Box, stream: Stream) -> "Tracker":
         descent = Descent.of(around(centre, _FIRST_WIDTH, box), pairs).sampled(stream)
-        return Tracker(descent, jnp.zeros((), box.dtype), jnp.zeros((), box.dtype))
+        return Tracker(descent, jnp.zeros((), box.dtype), jnp.zeros((), box.dtype), jnp.int32(0))
+
+    @property
+    def has_lost_its_goal(self) -> Array:
+        """The goal has jumped. A method finds it again much sooner than small steps do."""
+        return self.n_surprises >= _SURPRISES_OF_A_JUMP
 
     def points(self, pairs: Pairs, box: Box) -> Array:
         """The next candidates. The last is the estimate of the minimum."""
@@ -129,6 +147,14 @@ class Tracker(NamedTuple):
 
     def after(self, costs: Array, pairs: Pairs, box: Box, stream: Stream) -> "Tracker":
         costs = pairs.without_failures(costs)
+        sizes = self.descent.sizes
+        steepness = jnp.where(sizes.odd > 0, rms(pairs.odd(costs)) / sizes.odd, 0)
+        n_surprises = jnp.where(steepness > _SURPRISE, self.n_surprises + 1, 0)
+        # One wild batch would set the units of the descent, and so its steps, for a long time.
+        changes = costs - self.descent.last_cost
+        loudness = jnp.where(sizes.noise > 0, jnp.abs(pairs.at_mean(changes)[0]) / sizes.noise, 0)
+        wildness = jnp.maximum(steepness, loudness) / _MOST_OF_A_BATCH
+        costs = jnp.where(wildness > 1, self.descent.last_cost + changes / wildness, costs)
         moment = Moment(cooling=jnp.zeros(()), by_costs=jnp.bool_(True))
         descent = self.descent.learned(costs, pairs, box, moment)
 
@@ -138,4 +164,4 @@ class Tracker(NamedTuple):
         lag = self.lag + rate * (in_units(excess[0], lag_size) - self.lag)
         lags = lag > _SURELY * jnp.sqrt(rate / 2)  # the root is the standard error of `lag`
         descent = select(lags, descent._replace(age=_REJUVENATION * descent.age), descent)
-        return Tracker(descent.sampled(stream), lag_size, lag)
+        return Tracker(descent.sampled(stream), lag_size, lag, n_surprises)

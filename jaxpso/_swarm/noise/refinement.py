@@ -27,6 +27,7 @@ from jaxpso._swarm.noise.tally import Draws
 from jaxpso._swarm.noise.timetable import Timetable
 
 _FURTHEST_NEIGHBOUR = 1.6  # steps
+_HELD_BACK = 0.2  # of that distance: the average moves by less from one iteration to the next
 
 
 class Refinement(NamedTuple):
@@ -101,7 +102,8 @@ class Refinement(NamedTuple):
             downhill *= self.lagrangian.useful_share()
         to_average = box.unsnap(self.average(box)) - box.unsnap(self.nearest)
         widths = box.scale * gaussian.step * jnp.sqrt(gaussian.variances())
-        is_held_back = to_average.any() & self.is_limited
+        lengths = [jnp.linalg.norm(box.in_units(way)) for way in (to_average, downhill)]
+        is_held_back = lengths[0] > _HELD_BACK * lengths[1]
         if box.unordered is not None:
             widths = jnp.where(box.unordered, 0, widths)
         dtype = self.nearest_limits.dtype
@@ -112,13 +114,6 @@ class Refinement(NamedTuple):
             noise=self.noise.astype(dtype),
             noise_of_a_step=descent.sizes.odd.astype(dtype),
         )
-
-    @property
-    def is_limited(self) -> Array:
-        """Whether a constraint without noise holds the descent back."""
-        if self.lagrangian is None:
-            return jnp.bool_(False)
-        return (~self.lagrangian.is_noisy & (self.lagrangian.multipliers != 0)).any()
 
     def is_exact(self, n_equalities: int) -> Array:
         """Which rows of `limits_of` have no noise."""
@@ -164,6 +159,7 @@ class Refinement(NamedTuple):
             # Ranks would hold a noisy constraint in a typical draw, and not in the mean.
             moment = moment._replace(by_costs=moment.by_costs | lagrangian.is_noisy.any())
 
+        retreat = retreat.near_an_edge(is_spared.any())
         descent = self.descent.learned(merits.astype(box.dtype), pairs, box, moment)
         descent = retreat.applied(descent.facing_downhill(usable, pairs), box)
         at_mean = pairs.at_mean(usable)

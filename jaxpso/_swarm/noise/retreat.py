@@ -43,6 +43,10 @@ class Retreat(NamedTuple):
         has_met = (excess > 0) & (pressure > _SURELY * usual_rate)
         return Retreat(pressure, direction, jnp.where(has_met, _NARROW_FOR, self.n_narrow - 1))
 
+    def near_an_edge(self, is_near: Array) -> "Retreat":
+        """Narrows the steps too where `keep_feasible` gives no cost beyond an edge."""
+        return self._replace(n_narrow=jnp.where(is_near, _NARROW_FOR, self.n_narrow))
+
     def applied(self, descent: Descent, box: Box) -> Descent:
         """The descent, pushed back. Its steps narrow, so that it can come close to the edge."""
         gaussian = descent.gaussian

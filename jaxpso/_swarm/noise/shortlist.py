@@ -37,7 +37,9 @@ FIRST_NEIGHBOUR = 1 + N_SURVIVORS + N_GUESSES
 # The neighbours, in multiples of `Favourite.way`. Downhill lies the edge of a cliff that a descent
 # keeps away from. Uphill, the constraints hold with more room.
 _SHARES = np.array([1, 0.55, 0.3, -0.1, -0.3, -0.8])
-_SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.45, 0.3, 0.15])
+_SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.15, 0.45, 0.3])
+_LOOKS_FOR_AN_EDGE = np.array([True, False, True, False, True, True])
+_QUIET = 0.2  # of the favourite's standard deviation
 N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
 
 _NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
@@ -65,6 +67,7 @@ class Shortlist(NamedTuple):
     gaps: Sample  # the draws of each less those of the winner
     guesses: Array  # the user's first, or the best points of an old checkpoint; NaN for none
     overshoots: Array  # whether the last race found the method's own best point infeasible
+    is_safer: Array  # which survivors were free of the losses or failures of its favourite
     failures: Failures
 
     @staticmethod
@@ -79,6 +82,7 @@ class Shortlist(NamedTuple):
             gaps=Sample.empty((N_SURVIVORS,), dtype),
             guesses=jnp.pad(guesses, [(0, 0), (0, n_missing)], constant_values=jnp.nan),
             overshoots=jnp.bool_(False),
+            is_safer=jnp.zeros(N_SURVIVORS, bool),
             failures=Failures.unknown(dtype),
         )
 
@@ -119,12 +123,15 @@ class Shortlist(NamedTuple):
         """Along the favourite's way. Some change only one whole number, and by exactly 1.
 
         A method that ranks single draws overshoots a noisy limit. The limit then lies between its
-        best point and the last winner, and so do the neighbours.
+        best point and the last winner, and so do the neighbours. Likewise, the edge of a region
+        with losses lies on the way to a point without them, and some neighbours look for it.
         """
         point, way, widths, *_ = self.favourite
         centre = box.unsnap(point)
         goes_back = self.overshoots & ~widths.any()
-        way = jnp.where(goes_back, box.unsnap(self.survivors[:, :1]) - centre, way)
+        safest = jnp.where(goes_back, 0, self.is_safer.argmax())
+        goes_back |= self.is_safer.any() & _LOOKS_FOR_AN_EDGE
+        way = jnp.where(goes_back, box.unsnap(columns(self.survivors, safest)) - centre, way)
         shares = jnp.where(goes_back, _SHARES_BACK, _SHARES).astype(box.dtype)
         along = box.snap(box.clip(centre + shares * way))
         if box.unordered is not None:
@@ -136,8 +143,10 @@ class Shortlist(NamedTuple):
         is_whole = box.integral & (box.upper - box.lower > 1)
         if box.unordered is not None:
             is_whole &= ~box.unordered
-        steepness = jnp.where(is_whole, jnp.abs(box.in_units(way)), -1)
-        is_changed = is_whole & (Score(-steepness).ranks() == np.array([-1, 1, 0, 1, 0, -1]))
+        steepness = jnp.where(is_whole, jnp.abs(box.in_units(self.favourite.way)), -1)
+        is_changed = (
+            ~goes_back & is_whole & (Score(-steepness).ranks() == np.array([-1, 1, 0, 1, 0, -1]))
+        )
         changed = point + jnp.where(is_changed, jnp.where(shares * way > 0, 1, -1), 0)
         low, high = box.limits
         changed = jnp.where((changed < low) | (changed > high), point, changed)
@@ -169,11 +178,18 @@ class Shortlist(NamedTuple):
             entrants.points, Score(behind), columns(entrants.points, winner), radii, box
         )
         kept = jnp.append(winner, others)
+        tally = race.tally
+        is_quiet = tally.cost.deviation < _QUIET * tally.cost.deviation[0]
+        never_fails = (tally.n_failed == 0) & (tally.n_failed[0] > 0)
+        is_safer = (is_quiet | never_fails) & standing.is_eligible
+        # A race that has met no loss says nothing new.
+        is_safer = jnp.where(is_safer.any(), is_safer, _in_place(self.is_safer, False))
         return self._replace(
             survivors=entrants.points[:, kept],
             behind=behind[kept].at[0].set(0),
             gaps=gaps.at(kept),
             overshoots=~standing.is_eligible[0] & standing.is_eligible[winner],
+            is_safer=is_safer[kept],
             failures=standing.failures,
         )
 

@@ -20,7 +20,7 @@ _STEPS_PER_PRESSURE = 8
 _ALLOWANCE = 1.5  # times the usual rate, which is only an estimate
 _SURELY = 3  # times the usual rate: chance alone seldom builds up such a pressure
 _NARROW_FOR = 12  # iterations
-_NARROWEST = 0.005  # of the box
+_NARROWEST = 0.001  # of the box
 
 
 class Retreat(NamedTuple):

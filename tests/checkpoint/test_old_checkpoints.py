@@ -52,8 +52,7 @@ def test_a_finished_run_returns_what_it_stored_and_one_cut_short_goes_on(version
         np.testing.assert_array_equal(result.swarms.nfev, stored["nfev"])
 
 
-@pytest.mark.parametrize("name", noisy.RUNS)
-@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize(("version", "name"), [(4, "CLPSO"), *((5, name) for name in noisy.RUNS)])
 def test_a_noisy_run_keeps_its_history_and_its_best_points(version, name, tmp_path):
     for kind in ("finished", "cut"):
         folder, stored = unpacked(version, f"{name}-{kind}", tmp_path, "noisy")

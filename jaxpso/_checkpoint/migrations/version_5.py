@@ -1,6 +1,6 @@
 """Reads a checkpoint of format version 5, as release 2.0.0 wrote it, into that of version 6.
 
-Only noisy runs differ. Version 5 kept the method's memory inside that of a descent, and had no
+Only noisy swarms differ. Version 5 kept the method's memory inside that of a descent, and had no
 shortlist. Its best point and its seven finalists fill one, so that they are all in the next race.
 The descent starts afresh from the winner of that.
 """
@@ -24,23 +24,22 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
+    if f"{_SHORTLIST}-guesses" not in today.findings:  # it is no noisy swarm
+        return old
     new = {
         name.replace(_OF_THE_METHOD, "memory"): array
         for name, array in old.items()
         if not name.startswith(_OF_THE_DESCENT)
     }
-    n_rows = len(old["best_x"])
     for name, like in today.findings.items():
         if name.startswith(OUTLOOK):
-            new[name] = np.zeros((n_rows, *like.shape), like.dtype)
-    if f"{OUTLOOK}-standard_error" in new:
-        new[f"{OUTLOOK}-standard_error"][:] = np.nan
-    if f"{_SHORTLIST}-guesses" in new:
-        best = old["best_x"][..., None]
-        points = np.repeat(best, 8, axis=2)
-        if "finalists" in old:
-            points[..., 1:] = today.snapped(old["finalists"])
-        new[f"{_SHORTLIST}-favourite-point"][:] = best
-        new[f"{_SHORTLIST}-guesses"][:] = points[..., ::2]
-        new[f"{_SHORTLIST}-survivors"][:] = points[..., 1::2]
+            new[name] = np.zeros((len(old["best_x"]), *like.shape), like.dtype)
+    new[f"{OUTLOOK}-standard_error"][:] = np.nan
+
+    best = old["best_x"][..., None]
+    finalists = today.snapped(old["finalists"]) if "finalists" in old else best.repeat(7, axis=2)
+    points = np.concatenate([best, finalists], axis=2)
+    new[f"{_SHORTLIST}-favourite-point"][:] = best
+    new[f"{_SHORTLIST}-guesses"][:] = points[..., ::2]
+    new[f"{_SHORTLIST}-survivors"][:] = points[..., 1::2]
     return new

@@ -137,7 +137,6 @@ class Refinement(NamedTuple):
         n_own = timetable.n_descending
         z = self.descent.samples.noise
         retreat = self.retreat.after(draws.has_failed[:n_own], usual_failures, z, pairs)
-        moment = moment._replace(by_costs=moment.by_costs | (usual_failures < 1))
 
         costs = draws.cost[:n_own]
         is_spared = costs == spared_cost(costs.dtype)

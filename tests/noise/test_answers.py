@@ -140,5 +140,5 @@ def test_the_answer_moves_to_the_edge_of_a_region_with_losses():
     def cost(x, key):
         return jnp.sum((x - 1) ** 2) + 6 * (x[0] > 0) * jax.random.bernoulli(key)
 
-    result = jaxpso.minimize(stochastic(cost), [-5, -5], 5, max_evals=60_000, n_swarms=21)
+    result = jaxpso.minimize(stochastic(cost), [-5, -5], 5, max_evals=100_000, n_swarms=21)
     assert -0.3 < np.median(result.swarms.x[:, 0]) <= 0

@@ -74,6 +74,8 @@ def _exploring_share(search: Search, standing: Standing, step: Step) -> Array:
     changes = median(jnp.abs(limits.mean - limits.mean[:, winner, None]), counts[None])
     blurs_a_limit = is_in_doubt & (race.usual_noise() > _NOISE_THAT_MATTERS * changes)
     matters = (noise > _NOISE_THAT_MATTERS) | blurs_a_limit.any() | is_surprise
+    # On a plateau around x0, nothing is ranked yet. Only the descent widens its steps there.
+    matters |= step.timetable.is_local & counts.any() & (usual_gap == 0)
     share = jnp.where(is_moderate, step.timetable.with_moderate_noise(step.n_iter), times.NEVER)
     return jnp.where(matters, 0, share).astype(jnp.float32)
 

@@ -21,13 +21,13 @@ from jaxpso._swarm.noise.tally import Draws, Failures, Sample, Tally, student
 
 LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
 _CLEARLY = 3  # standard errors
-_CLOSE = 0.5  # of its handicap: a rival that has gained so much keeps a race going
+_CLOSE = 0.4  # of its handicap: a rival that has gained so much keeps a race going
 _TOO_QUIET = 0.2  # of the noise that earlier draws have shown
 _PROMISING = (
     0.2  # of its handicap: a rival near the favourite that has not gained so much is behind
 )
 
-CAUTION_NEARBY = 3  # standard errors; see `Entrants`
+CAUTION_NEARBY = 4  # standard errors; see `Entrants`
 CAUTION_ELSEWHERE = 0.5
 INSIDE = 2  # standard errors, by which a noisy inequality must hold
 _DRAWS_OF_A_DESCENT = 20  # likewise for a `least_deviation`

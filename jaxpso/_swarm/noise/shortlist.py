@@ -43,6 +43,7 @@ _QUIET = 0.2  # of the favourite's standard deviation
 N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
 
 _NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
+_NEAR_IN_THE_BOX = 0.15  # and so far with its first steps, which were wider
 
 
 class Favourite(NamedTuple):
@@ -102,12 +103,13 @@ class Shortlist(NamedTuple):
         offsets = jnp.abs(box.unsnap(points) - box.unsnap(favourite.point))
         n_widths = jnp.where(offsets > 0, offsets / favourite.widths, 0).max(0)
         is_placed = favourite.widths.any()
-        caution = jnp.where(n_widths < _NEAR, CAUTION_NEARBY, CAUTION_ELSEWHERE)
+        is_near = (n_widths < _NEAR) | (distances(points, favourite.point, box) < _NEAR_IN_THE_BOX)
+        caution = jnp.where(is_near, CAUTION_NEARBY, CAUTION_ELSEWHERE)
         expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
         dtype = self.behind.dtype
         gaps = Sample(*(_in_place(part, 0) for part in self.gaps))
         # A descent stays in the basin of the last winner, so the gaps to other basins still hold.
-        is_carried = is_placed & (n_widths >= _NEAR) & is_there & ~is_repeated
+        is_carried = is_placed & ~is_near & is_there & ~is_repeated
         return Entrants(
             points=points,
             runs=is_there & ~is_repeated,

@@ -240,5 +240,9 @@ def _next_shape(search: Search, winner: Array, is_early: Array, step: Step) -> G
     assert search.refinement is not None and search.shape is not None
     has_explored = search.is_in(Stage.EXPLORING)
     shape = select(~has_explored & (winner == 0), search.refinement.descent.gaussian, search.shape)
+    if not step.timetable.is_local:  # a wide step would blur the mean for long
+        shape = shape._replace(
+            step=jnp.where(has_explored, shape.step, jnp.minimum(shape.step, NARROW))
+        )
     width = jnp.where(search.agenda.exploring_share <= times.WITH_MODERATE_NOISE, NARROW, FINE)
     return select(has_explored & ~is_early, around(shape.mean, width, step.box), shape)

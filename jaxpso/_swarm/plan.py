@@ -198,7 +198,8 @@ def _shares(
     if noise is not None:
         n_draws = int(noise.n_final_draws(min(max_evals, step_size * (n_budgeted + 1))))
     for_draws = n_draws
-    if n_draws and not options.earlier.has_races:  # its steps must all still fit into the budget
+    if n_draws and not options.earlier.has_races:
+        # Up to format 5, a run kept back only this. Its stored steps must all still fit.
         as_before = max(min(max_evals, 40_000) // 160, 1) * 16 if functions.has_noisy_cost else 0
         for_draws = min(n_draws, int(as_before))
     if space_size is None:

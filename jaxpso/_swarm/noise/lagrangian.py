@@ -24,15 +24,15 @@ from jaxpso._swarm.noise.pairs import Pairs
 from jaxpso._swarm.noise.sizes import in_units, renewed
 
 _STIFFNESS = 0.3
-_MOST_STEPS_IN_A_UNIT = 10
+_MOST_STEPS_IN_A_UNIT = 10  # a flat indicator would otherwise get an endless weight
 _RATE = 0.1  # of the running sizes
 _NOISE_RATE = 0.02  # slower, since the indicator of a rare event is constant for long
 _LEVEL_RATE = 0.3
 _ROUNDING = 1e-3  # of a constraint's size: equal points may differ by this without any noise
 _INSIDE = 3.5  # standard errors of the last check, by which a noisy inequality is to hold
-_MARGINS_IN_REACH = 4
+_MARGINS_IN_REACH = 4  # by which the neighbours in a race may change a noisy constraint
 _MOST_PULL = 10  # of a noisy constraint, over the cost: more would take too long to fall again
-_NOISY_HASTE = 2
+_NOISY_HASTE = 2  # times the rate of an exact constraint, since it must settle to its margin
 _CLEARANCE = 1.5  # steps, by which an inequality is to hold if points beyond it get no cost
 
 

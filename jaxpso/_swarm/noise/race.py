@@ -21,17 +21,20 @@ from jaxpso._swarm.noise.tally import Draws, Failures, Sample, Tally, student
 
 LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
 _CLEARLY = 3  # standard errors
-_CLOSE = 0.4  # of its handicap: a rival that has gained so much keeps a race going
 _TOO_QUIET = 0.2  # of the noise that earlier draws have shown
-_PROMISING = (
-    0.2  # of its handicap: a rival near the favourite that has not gained so much is behind
-)
 
-CAUTION_NEARBY = 4  # standard errors; see `Entrants`
+# Shares of its handicap that a rival has gained on the favourite.
+_PROMISING = 0.2  # with less, one that is near the favourite counts as behind
+_CLOSE = 0.4  # with more, it keeps a race going
+
+# In standard errors.
+CAUTION_NEARBY = 4  # see `Entrants`; it is high since many rivals get many looks
 CAUTION_ELSEWHERE = 0.5
-INSIDE = 2  # standard errors, by which a noisy inequality must hold
-_DRAWS_OF_A_DESCENT = 20  # likewise for a `least_deviation`
-_DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint counts as much as so many own draws
+INSIDE = 2  # by which a noisy inequality must hold
+
+# What is known of the noise from elsewhere counts as much as so many draws of a finalist's own.
+_DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint
+_DRAWS_OF_A_DESCENT = 20  # a `least_deviation`
 
 
 class Entrants(NamedTuple):
@@ -57,6 +60,8 @@ class Entrants(NamedTuple):
 
 
 class Standing(NamedTuple):
+    """Who leads a race. The masks have an entry for each finalist."""
+
     winner: Array
     is_eligible: Array  # feasible, and failing no more than is usual
     fails_more: Array
@@ -64,6 +69,8 @@ class Standing(NamedTuple):
 
 
 class Race(NamedTuple):
+    """The draws of one race so far, and who gets the next ones."""
+
     entrants: Entrants
     tally: Tally
     gaps: Sample  # [i, j] is of the cost of i less that of j, under the same key
@@ -141,7 +148,7 @@ class Race(NamedTuple):
         if_any = Score(deficit, jnp.where(is_eligible, 0, 1))
         # Without an eligible finalist, fewer failures come first, and then less violation.
         is_worse = fails_more | (tally.n_draws == tally.n_failed)
-        failed_share = (tally.n_failed + 1e-3) / tally.n_draws
+        failed_share = jnp.where(tally.n_draws > 0, tally.n_failed / tally.n_draws, jnp.inf)
         otherwise = Score(violation, jnp.where(is_worse, failed_share, 0))
         winner = jnp.where(is_eligible.any(), if_any.argbest(), otherwise.argbest())
         return Standing(winner, is_eligible, fails_more, failures)
@@ -175,9 +182,8 @@ class Race(NamedTuple):
     def _cautious_tally(self) -> Tally:
         """A few equal draws, as the indicator of a rare event gives, prove no constraint exact."""
         limits = self.tally.limits
-        prior = self.usual_noise()[:, None] * jnp.sqrt(
-            _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.n_draws)
-        )
+        share_of_prior = _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.n_draws)
+        prior = self.usual_noise()[:, None] * jnp.sqrt(share_of_prior)
         deviation = jnp.maximum(limits.deviation, prior)
         return self.tally._replace(limits=limits._replace(deviation=deviation))
 
@@ -196,9 +202,8 @@ class Race(NamedTuple):
         runs = self.entrants.runs
         winner, is_eligible, fails_more, _ = self.standing(n_equalities)
         deviation = jnp.maximum(tally.cost.deviation, self.entrants.least_deviation)
-        reach = (
-            student(_CLEARLY, tally.cost.n_draws) * tally.cost._replace(deviation=deviation).error
-        )
+        error = tally.cost._replace(deviation=deviation).error
+        reach = student(_CLEARLY, tally.cost.n_draws) * error
         costs_more = tally.cost.mean - reach > (tally.cost.mean + reach)[winner]
         is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
         is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0

@@ -31,6 +31,8 @@ _HELD_BACK = 0.2  # of that distance: the average moves by less from one iterati
 
 
 class Refinement(NamedTuple):
+    """A descent with all that keeps it feasible. The multipliers outlast a single descent."""
+
     descent: Descent
     anchor: Array  # where it began, and where its choices and orders stay
     nearest: Array  # its estimate, as the objective gets it
@@ -110,7 +112,7 @@ class Refinement(NamedTuple):
         return Favourite(
             point=self.nearest,
             way=jnp.where(is_held_back, to_average, downhill),
-            widths=jnp.where(descent.age > 0, widths, 0),
+            widths=widths,
             noise=self.noise.astype(dtype),
             noise_of_a_step=descent.sizes.odd.astype(dtype),
         )

@@ -18,12 +18,15 @@ _MEMORY = 0.8  # of the pressure, from one iteration to the next
 _DIRECTION_MEMORY = 0.9  # from one failure to the next
 _STEPS_PER_PRESSURE = 8
 _ALLOWANCE = 1.5  # times the usual rate, which is only an estimate
+_DAMPING = 20  # where all points fail at times, the share of failures is itself noisy
 _SURELY = 3  # times the usual rate: chance alone seldom builds up such a pressure
 _NARROW_FOR = 12  # iterations
 _NARROWEST = 0.001  # of the box
 
 
 class Retreat(NamedTuple):
+    """What the recent failures of a descent say about where they come from."""
+
     pressure: Array  # a fading sum of the share of failed draws, less the share that is allowed
     direction: Array  # a fading sum of the z that led away from a failure
     n_narrow: Array  # iterations for which the steps stay narrow, since the region was met
@@ -36,7 +39,7 @@ class Retreat(NamedTuple):
     def after(self, has_failed: Array, usual_rate: Array, z: Array, pairs: Pairs) -> "Retreat":
         """Takes in which particles of the pairs have failed. They were made from `z`."""
         failures = has_failed.astype(z.dtype)
-        excess = (failures.mean() - _ALLOWANCE * usual_rate) / (1 + 20 * usual_rate)
+        excess = (failures.mean() - _ALLOWANCE * usual_rate) / (1 + _DAMPING * usual_rate)
         pressure = jnp.maximum(_MEMORY * self.pressure + excess, 0)
         away = -(pairs.odd(failures) * z).sum(1, keepdims=True)
         direction = jnp.where(away.any(), _DIRECTION_MEMORY * self.direction + away, self.direction)

@@ -168,7 +168,10 @@ def _favourite(search: Search, step: Step) -> Favourite:
     of_method = Favourite.unrefined(point, way, search.answer.bound.dtype)
     if search.refinement is None:
         return of_method
-    return select(search.is_in(Stage.EXPLORING), of_method, search.refinement.favourite(box))
+    of_descent = search.refinement.favourite(box)
+    # The short descents before the last one have earned no head start in a race.
+    widths = jnp.where(search.is_in(Stage.BY_COSTS), of_descent.widths, 0)
+    return select(search.is_in(Stage.EXPLORING), of_method, of_descent._replace(widths=widths))
 
 
 def _with_points(search: Search, step: Step) -> Search:

@@ -37,10 +37,13 @@ FIRST_NEIGHBOUR = 1 + N_SURVIVORS + N_GUESSES
 # The neighbours, in multiples of `Favourite.way`. Downhill lies the edge of a cliff that a descent
 # keeps away from. Uphill, the constraints hold with more room.
 _SHARES = np.array([1, 0.55, 0.3, -0.1, -0.3, -0.8])
+N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
+# Four of them change a whole number instead: the steepest one (0), or the next (1).
+_WHOLE_NUMBER = np.array([-1, 1, 0, 1, 0, -1])
+# On the way back to a survivor, they are shares of that way.
 _SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.15, 0.45, 0.3])
 _LOOKS_FOR_AN_EDGE = np.array([True, False, True, False, True, True])
-_QUIET = 0.2  # of the favourite's standard deviation
-N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
+_QUIET = 0.2  # of the favourite's standard deviation: a survivor with less has no such losses
 
 _NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
 _NEAR_IN_THE_BOX = 0.15  # and so far with its first steps, which were wider
@@ -62,6 +65,8 @@ class Favourite(NamedTuple):
 
 
 class Shortlist(NamedTuple):
+    """All that a race needs to know of the search before it. It outlasts the swarm."""
+
     favourite: Favourite
     survivors: Array  # the last winner comes first
     behind: Array  # the mean cost of each above the winner's; infinite for an empty place
@@ -146,9 +151,7 @@ class Shortlist(NamedTuple):
         if box.unordered is not None:
             is_whole &= ~box.unordered
         steepness = jnp.where(is_whole, jnp.abs(box.in_units(self.favourite.way)), -1)
-        is_changed = (
-            ~goes_back & is_whole & (Score(-steepness).ranks() == np.array([-1, 1, 0, 1, 0, -1]))
-        )
+        is_changed = ~goes_back & is_whole & (Score(-steepness).ranks() == _WHOLE_NUMBER)
         changed = point + jnp.where(is_changed, jnp.where(shares * way > 0, 1, -1), 0)
         low, high = box.limits
         changed = jnp.where((changed < low) | (changed > high), point, changed)
@@ -163,37 +166,41 @@ class Shortlist(NamedTuple):
 
     def after(self, race: Race, standing: Standing, box: Box) -> "Shortlist":
         """With the survivors of `race`. One that did not run keeps its earlier place."""
-        entrants = race.entrants
+        points = race.entrants.points
         winner = standing.winner
-        has_run = race.tally.n_draws > 0
-        behind = jnp.where(
-            standing.is_eligible, race.mean_gaps()[:, winner], far(self.behind.dtype)
-        )
-        behind = jnp.where(standing.fails_more, jnp.inf, behind)
-        gain = jnp.where(has_run[1], jnp.maximum(race.mean_gaps()[1, winner], 0), 0)
-        behind = jnp.where(has_run, behind, _in_place(self.behind + gain, jnp.inf))
+        behind = self._behind(race, standing)
+        radii = _RADII if box.unordered is None else _RADII_WITH_CHOICES
+        others = best_apart(points, Score(behind), columns(points, winner), radii, box)
+        kept = jnp.append(winner, others)
+
         gaps = race.gaps.at(winner)
         gaps = select(gaps.n_draws > 0, gaps, Sample(*(_in_place(part, 0) for part in self.gaps)))
         gaps = Sample(*(part.at[winner].set(0) for part in gaps))
-        radii = _RADII if box.unordered is None else _RADII_WITH_CHOICES
-        others = best_apart(
-            entrants.points, Score(behind), columns(entrants.points, winner), radii, box
+        return self._replace(
+            survivors=points[:, kept],
+            behind=behind[kept].at[0].set(0),
+            gaps=gaps.at(kept),
+            overshoots=~standing.is_eligible[0] & standing.is_eligible[winner],
+            is_safer=self._safer(race, standing)[kept],
+            failures=standing.failures,
         )
-        kept = jnp.append(winner, others)
+
+    def _behind(self, race: Race, standing: Standing) -> Array:
+        """How far each finalist is behind the winner. One that fails more is not to be kept."""
+        gaps = race.mean_gaps()[:, standing.winner]
+        has_run = race.tally.n_draws > 0
+        behind = jnp.where(standing.is_eligible, gaps, far(self.behind.dtype))
+        behind = jnp.where(standing.fails_more, jnp.inf, behind)
+        over_last_winner = jnp.where(has_run[1], jnp.maximum(gaps[1], 0), 0)
+        return jnp.where(has_run, behind, _in_place(self.behind + over_last_winner, jnp.inf))
+
+    def _safer(self, race: Race, standing: Standing) -> Array:
+        """Which finalists are free of the favourite's losses. A race without any says nothing."""
         tally = race.tally
         is_quiet = tally.cost.deviation < _QUIET * tally.cost.deviation[0]
         never_fails = (tally.n_failed == 0) & (tally.n_failed[0] > 0)
         is_safer = (is_quiet | never_fails) & standing.is_eligible
-        # A race that has met no loss says nothing new.
-        is_safer = jnp.where(is_safer.any(), is_safer, _in_place(self.is_safer, False))
-        return self._replace(
-            survivors=entrants.points[:, kept],
-            behind=behind[kept].at[0].set(0),
-            gaps=gaps.at(kept),
-            overshoots=~standing.is_eligible[0] & standing.is_eligible[winner],
-            is_safer=is_safer[kept],
-            failures=standing.failures,
-        )
+        return jnp.where(is_safer.any(), is_safer, _in_place(self.is_safer, False))
 
 
 def _in_place(of_survivors: Array, otherwise: Any) -> Array:

@@ -49,6 +49,8 @@ class Stage(enum.IntEnum):
 
 
 class Agenda(NamedTuple):
+    """Where a search stands in its timetable."""
+
     stage: Array
     activity: Array
     began: Array  # the first step of the activity
@@ -63,6 +65,8 @@ class Agenda(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """The point that the search would give now, and the draws made there since it was chosen."""
+
     point: Array  # a column, as the objective gets it
     tally: Tally
     follows: Array  # whether it moves on with the descent
@@ -70,6 +74,8 @@ class Answer(NamedTuple):
 
 
 class Search(NamedTuple):
+    """The last two fields are None for a method that no descent follows."""
+
     agenda: Agenda
     points: Array  # of the next step, unless that explores
     luckiest: Record  # the method's own record

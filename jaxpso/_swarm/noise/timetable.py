@@ -57,6 +57,7 @@ FINAL_BATCH = 8
 _FINAL_SHARE = 0.1
 _FINAL_SHARE_AFTER_A_DESCENT = 0.06  # without constraints, little is then left to decide
 _FINAL_SHARE_OF_A_SMALL_BUDGET = 0.2
+_SHARE_AT_THE_WINNER = 0.6  # of those draws: the measuring half, and its part in the race
 _FEW_FINAL_DRAWS = 48
 _ENOUGH_FINAL_DRAWS = 400  # for a dozen finalists
 _MOST_FINAL_DRAWS = 4000
@@ -81,7 +82,7 @@ class Timetable(NamedTuple):
     def of(task: Task, step_size: int, is_default: bool, polish: bool = False) -> "Timetable":
         if step_size < LEAST_PARTICLES:
             raise ValueError(
-                f"A noisy cost needs at least {LEAST_PARTICLES} particles, got {step_size}."
+                f"A noisy search needs at least {LEAST_PARTICLES} particles, got {step_size}."
             )
         descends = is_default or polish
         room = min(step_size // (3 if task.equalities else 5), step_size - LEAST_PARTICLES)
@@ -125,7 +126,9 @@ class Timetable(NamedTuple):
         """About how many draws will judge whether the answer is feasible."""
         if not self.has_final_race:
             return n_iter / 10
-        return 0.6 * self.n_final_draws(n_iter.astype(jnp.float32) * self.step_size)
+        return _SHARE_AT_THE_WINNER * self.n_final_draws(
+            n_iter.astype(jnp.float32) * self.step_size
+        )
 
     @property
     def measuring(self) -> int:
@@ -183,6 +186,8 @@ class Timetable(NamedTuple):
 
 
 class Contests(NamedTuple):
+    """How many there are, and the steps of the descent and of the duel in each."""
+
     n_contests: Array
     descent: Array
     duel: Array

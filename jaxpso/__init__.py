@@ -16,7 +16,7 @@ from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._flat.stopping import Status
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
-from jaxpso._space.spaces import Choice, Integer, Permutation, Real
+from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset
 from jaxpso._surrogate.method import Surrogate
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.methods.method import Method
@@ -56,6 +56,7 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Subset",
     "Surrogate",
     "Swarms",
     "as_optax",

@@ -59,7 +59,8 @@ def curve_fit(
             bounds, none is needed.
         sigma: The standard deviation of all points or of each, or their covariance matrix.
         absolute_sigma: Take the errors from `sigma` alone, not from the scatter of the residuals.
-        bounds: `(lower, upper)`; or by name, each a pair or a `Real`, which may have a log scale.
+        bounds: `(lower, upper)`; or by name, each a pair or a `Real`, which may have a log scale
+            or be periodic.
             Equal bounds fix a parameter.
         loss: "linear"; for data with outliers "soft_l1", "huber", "cauchy" or "arctan"; or
             "poisson", the maximum likelihood for counts.

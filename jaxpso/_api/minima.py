@@ -125,7 +125,7 @@ def _require_a_landscape(flat: FlatProblem) -> None:
     box = flat.box
     if box.integral is not None:
         reason = _WHY_NOT["integrality"]
-        raise ValueError(f"minima takes no Integer, Choice or Permutation: {reason}.")
+        raise ValueError(f"minima takes no Integer, Choice, Subset or Permutation: {reason}.")
     if (is_open := np.maximum(-box.lower, box.upper) >= far(box.dtype)).any():
         name = flat.layout.coordinate(int(is_open.argmax()))
         raise ValueError(f"minima samples the whole box, so {name} needs finite bounds.")

@@ -69,7 +69,7 @@ def minimize(
             `Outcome`.
         lower: The box's lower corner. Scalars, lists, arrays and pytrees broadcast against each
             other and `x0`. Without `upper`: `[(low, high), ...]` or `scipy.optimize.Bounds`;
-            or a space: any pytree of `Real`, `Integer`, `Choice` and `Permutation`.
+            or a space: any pytree of `Real`, `Integer`, `Choice`, `Subset` and `Permutation`.
         upper: The box's upper corner.
         x0: A guess. It is evaluated, so the result is never worse. Needed if a bound is missing.
             It may be an Equinox or NNX model, whose floating parameters are then searched.

@@ -72,6 +72,7 @@ def settings(engine: Engine, functions: Functions, planned_iterations: int) -> d
 def _variable(variable: Any) -> str:
     if not isinstance(variable, Choice):
         kind = type(variable).__name__ + " (log)" * bool(np.any(getattr(variable, "log", False)))
+        kind += " (periodic)" * bool(np.any(getattr(variable, "periodic", False)))
         step = getattr(variable, "step", None)
         return kind if step is None else f"{kind} from {variable.low} in steps of {step}"
     # Other objects have no text that stays the same between processes, but for their names.

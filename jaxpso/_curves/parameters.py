@@ -25,14 +25,16 @@ class Parameters(NamedTuple):
     lower: Any
     upper: Any
     is_logarithmic: np.ndarray
+    is_periodic: np.ndarray
     guess: Any
     spread: Any  # of the starts around the guess; NaN where the bounds are finite
 
     @property
     def box(self) -> tuple[Any, Any]:
         """`lower` and `upper` for `least_squares`."""
-        if self.is_logarithmic.any():
-            return Vector(self.lower, self.upper, self.is_logarithmic), None  # type: ignore[arg-type]
+        if self.is_logarithmic.any() or self.is_periodic.any():
+            flags: dict[str, Any] = {"log": self.is_logarithmic, "periodic": self.is_periodic}
+            return Vector(self.lower, self.upper, **flags), None
         return self.lower, self.upper
 
     @property
@@ -65,10 +67,11 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
     if not isinstance(bounds, Mapping):
         bounds = tuple(_vector("bounds", side, missing) for side, missing in _sides(bounds))
     names = _names(signature, p0, bounds)
-    is_logarithmic = np.zeros(len(names), bool)
+    is_logarithmic = is_periodic = np.zeros(len(names), bool)
     if isinstance(bounds, Mapping):
         ranges = [_range(name, bounds.get(name)) for name in names]
         is_logarithmic = np.array([one.log for one in ranges])
+        is_periodic = np.array([one.periodic for one in ranges])
         bounds = (
             _joined("bounds", [r.low for r in ranges]),
             _joined("bounds", [r.high for r in ranges]),
@@ -82,7 +85,7 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
     is_bounded = not is_traced(sides) and all(np.isfinite(side).all() for side in sides)
     if p0 is None:
         return Parameters(
-            names, lower, upper, is_logarithmic, None if is_bounded else feasible, None
+            names, lower, upper, is_logarithmic, is_periodic, None if is_bounded else feasible, None
         )
     if isinstance(p0, Mapping):
         guesses = [p0.get(name, signature.defaults.get(name, np.nan)) for name in names]
@@ -93,10 +96,10 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
         raise ValueError(
             f"p0 must have a number for each of {names}, but has the shape {p0.shape}."
         )
-    is_outside = _rowwise(_is_outside, p0, lower, upper)
+    is_outside = _rowwise(_is_outside, p0, lower, upper, is_periodic)
     _refuse(names, "p0 is outside the bounds of", is_outside)
     spread = None if is_bounded else _rowwise(_spread, p0, lower, upper)
-    return Parameters(names, lower, upper, is_logarithmic, p0, spread)
+    return Parameters(names, lower, upper, is_logarithmic, is_periodic, p0, spread)
 
 
 def _signature(f: Any, n_args: int) -> _Declared:
@@ -225,10 +228,10 @@ def _refuse(names: tuple[str, ...], problem: str, is_wrong: Any) -> None:
     raise ValueError(f"{problem} {names[index]}{in_row}.")
 
 
-def _is_outside(guess: Any, lower: Any, upper: Any) -> Any:
+def _is_outside(guess: Any, lower: Any, upper: Any, is_periodic: np.ndarray) -> Any:
     """By more than rounding: a guess may come from an earlier fit that ended on a bound."""
     slack = float(np.finfo(np.float32).eps) * abs(guess)
-    return (guess + slack < lower) | (guess - slack > upper)
+    return ((guess + slack < lower) | (guess - slack > upper)) & ~is_periodic
 
 
 def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:

@@ -18,7 +18,7 @@ from jaxpso._jax.trees import is_traced
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
-from jaxpso._space.spaces import Choice, Permutation
+from jaxpso._space.encoding import is_whole
 
 _STEPS_IN_AN_ITERATION = 4
 _CANDIDATES_FOR_A_PARAMETER = 4
@@ -75,13 +75,11 @@ def _uses_descents(flat: FlatProblem, options: Options) -> bool:
         return False
     integral = flat.box.integral
     has_integers = integral is not None and (
-        any(isinstance(kind, Choice | Permutation) for kind in flat.layout.kinds)
-        if is_traced(integral)
-        else integral.any()
+        any(map(is_whole, flat.layout.variables)) if is_traced(integral) else integral.any()
     )
     obstacles = {
         "equalities": functions.count("equalities") is not None,
-        "integers, choices or permutations": has_integers,
+        "integers, choices, subsets or permutations": has_integers,
         "a noisy function": functions.noisy,
         "keep_feasible": functions.keep_feasible,
     }

@@ -56,7 +56,8 @@ def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
     if (scans := state.search.scans) is not None:
         line = jumps.candidates(state.search.best, scans, setup.box, stream, setup.n_candidates)
         hops = jnp.where(scans.is_due, line, hops)
-    return setup.box.clip(jnp.where(prevent_fusion(_is_independent(state.search)), fresh, hops))
+    chosen = jnp.where(prevent_fusion(_is_independent(state.search)), fresh, hops)
+    return setup.box.clip(setup.box.wrap(chosen))
 
 
 def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array) -> FitState:

@@ -36,7 +36,7 @@ class _Sample(NamedTuple):
 
 def edge(cost: Callable[[Array], Array], box: Box, x: Array) -> Edge:
     """The place downhill from `x` where the cost stops falling."""
-    lower, upper, unit = (column[:, 0] for column in (*box.limits, box.scale))
+    lower, upper, unit = (column[:, 0] for column in (*box.barriers, box.scale))
     unit *= box.slopes(x[:, None])[:, 0]
     eps = float(jnp.finfo(x.dtype).eps)
 

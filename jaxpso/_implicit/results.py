@@ -82,7 +82,7 @@ def differentiable(engine: Engine, functions: Functions, found: Found) -> Found:
 
     cost = functions.cost.with_rules(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
-    problem = Parametric(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.limits))
+    problem = Parametric(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.barriers))
     sources = _Sources(problem, opaque, constant(box))
     return _with_rule(refusals, match_sharding(sources, found), found)
 

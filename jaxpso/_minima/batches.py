@@ -13,7 +13,7 @@ from jaxpso._flat.stopping import Status, Stopping, from_outside
 from jaxpso._inputs.each import Each
 from jaxpso._jax.integers import ceil_div, power_of_two
 from jaxpso._minima.methods import Course, LocalSearch, Probe
-from jaxpso._minima.points import Points
+from jaxpso._minima.points import Cube, Points
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Direct, Options
 from jaxpso._run.driver import Driver
@@ -45,8 +45,13 @@ class Batches:
         self.n_evals = 0
         self.lowest = math.inf  # of all feasible costs
 
-        self.lower = np.asarray(self.box.lower[:, 0], float)
-        self.width = np.asarray(self.box.upper[:, 0], float) - self.lower
+        periods = self.box.periods[:, 0]
+        self.cube = Cube(is_periodic=periods > 0)
+        self.lower = np.where(periods > 0, self.box.limits[0][:, 0], self.box.lower[:, 0]).astype(
+            float
+        )
+        upper = np.where(periods > 0, self.box.limits[1][:, 0], self.box.upper[:, 0])
+        self.width = upper - self.lower
         n_free = max(int(np.count_nonzero(self.width)), 1)
         self.n_particles = 2 * ceil_div(max(smallest_useful_swarm(n_free), 6), 2)
         self.n_steps = 8 + n_free  # of a search in one round

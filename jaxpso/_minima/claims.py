@@ -16,7 +16,7 @@ from jaxpso._minima import creases, searches
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
 from jaxpso._minima.known import Ends, Known
-from jaxpso._minima.points import distances, joined, put, take
+from jaxpso._minima.points import joined, put, take
 from jaxpso._minima.searches import Claim, Searches
 
 _NUDGE = 3e-3  # of the box
@@ -91,7 +91,8 @@ def judged(running: Searches, known: Known) -> tuple[Searches, Known]:
     level = claim.point.cost
     is_lower = best.is_feasible & (best.cost < level - claim.rounding)
     is_equal = best.is_feasible & (best.cost <= level + claim.rounding) & ~is_lower
-    distance = distances(best, claim.point)
+    cube = known.hills.batches.cube
+    distance = cube.distances(best, claim.point)
     is_back = ~is_lower & (np.maximum(distance, running.radius) < _BACK * claim.nudge)
     has_ended = running.course.has_converged | running.cannot_reach(level + claim.rounding)
     has_ended = is_back | (has_ended & ~is_lower)
@@ -110,7 +111,7 @@ def judged(running: Searches, known: Known) -> tuple[Searches, Known]:
     is_short = is_lower | (is_equal & (distance > _ELSEWHERE * claim.nudge))
     second = claim._replace(
         nudge=np.where(is_short, _SHORT_NUDGE, _NUDGE),
-        way=np.where(is_lower[:, None], best.unit - claim.point.unit, -claim.way),
+        way=np.where(is_lower[:, None], cube.offsets(claim.point.unit, best.unit), -claim.way),
         is_second=np.ones_like(is_lower),
         is_beaten=is_lower,
     )
@@ -123,7 +124,7 @@ def _nudged(ended: Searches, batches: Batches) -> Searches:
     unit = claim.point.unit
     lengths = np.linalg.norm(claim.way, axis=1)
     step = claim.way * (claim.nudge / np.where(lengths > 0, lengths, 1))[:, None]
-    is_outside = (unit + step < 0) | (unit + step > 1)
+    is_outside = batches.cube.clearance(unit + step) < 0
     starts = batches.evaluate(unit + np.where(is_outside, -step, step))
     nudged = searches.begun(starts, claim.nudge / 2, _shape(ended), batches)
     return nudged._replace(claim=claim, age=ended.age)

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpso._minima import searches
 from jaxpso._minima.batches import Batches
-from jaxpso._minima.points import Points, distances, put, take
+from jaxpso._minima.points import Cube, Points, put, take
 from jaxpso._swarm.methods.default.matrix_adaptation import MOST_DIMS_FOR_MATRIX
 
 # Lengths are in widths of the box.
@@ -47,7 +47,7 @@ def are_creased(ends: Points, rounding: np.ndarray, batches: Batches) -> np.ndar
         np.count_nonzero(batches.width) > 1 and n_dims <= MOST_DIMS_FOR_MATRIX and is_affordable
     ):
         return np.zeros(ends.size, bool)
-    is_inside = np.minimum(ends.unit, 1 - ends.unit) > offsets.max()  # a wall is no crease
+    is_inside = batches.cube.clearance(ends.unit) > offsets.max()  # a wall is no crease
     way = _unit_vectors(batches.rng.normal(size=ends.unit.shape) * is_inside)
     around = batches.evaluate(
         (ends.unit[:, None] + offsets[:, None] * way[:, None]).reshape(-1, n_dims)
@@ -83,10 +83,10 @@ def followed_down(
             found, is_lower = _lower_beside(start, way[rows], stride[rows], rounding[rows], batches)
             moved = rows[is_lower]
             ends = put(ends, moved, take(found, is_lower))
-            way[moved] = _unit_vectors((found.unit - start.unit)[is_lower])
+            way[moved] = _unit_vectors(batches.cube.offsets(start.unit, found.unit)[is_lower])
             stride[moved] = np.minimum(2 * stride[moved], _LONGEST_STRIDE)
             has_moved[moved] = True
-            is_known[moved] = _is_above_a_bottom(take(ends, moved), bottoms)
+            is_known[moved] = _is_above_a_bottom(take(ends, moved), bottoms, batches.cube)
 
             stuck = rows[~is_lower]
             stride[stuck] /= np.where(has_moved[stuck], _SHORTENING, 1)
@@ -100,8 +100,8 @@ def followed_down(
 
 def have_no_pass(high: Points, low: Points, rounding: np.ndarray, batches: Batches) -> np.ndarray:
     """Whether the crease midway between two close ends is no higher than the `high` one."""
-    way = _unit_vectors(low.unit - high.unit)
-    half = distances(high, low) / 2
+    way = _unit_vectors(batches.cube.offsets(high.unit, low.unit))
+    half = batches.cube.distances(high, low) / 2
     try:
         middle = _lowest_in_planes(high, way, half, high.cost + rounding, batches)
     except OutOfBudgetError:
@@ -117,7 +117,7 @@ def _lower_beside(
     both = np.tile(np.arange(start.size), 2)
     ways = np.concatenate([way, -way])
     found = _lowest_in_planes(take(start, both), ways, stride[both], aim[both], batches)
-    is_near = distances(found, take(start, both)) < _REACH * stride[both]
+    is_near = batches.cube.distances(found, take(start, both)) < _REACH * stride[both]
     costs = np.where(found.is_feasible & is_near, found.cost, np.inf).reshape(2, -1)
     better = costs.argmin(0) * start.size + np.arange(start.size)
     return take(found, better), costs.min(0) < aim
@@ -129,7 +129,7 @@ def _lowest_in_planes(
     """Searches the plane across `way`, a stride from each start, until it has reached its `aim`."""
     if batches.n_left < start.size * (1 + batches.evals_of_a_search):
         raise OutOfBudgetError
-    best = batches.evaluate((start.unit + stride[:, None] * way).clip(0, 1))
+    best = batches.evaluate(start.unit + stride[:, None] * way)
     planes = np.eye(way.shape[1]) - way[:, :, None] * way[:, None]
     running = searches.begun(best, stride / 2, planes, batches)
     rows = np.arange(start.size)
@@ -153,8 +153,8 @@ class OutOfBudgetError(Exception):
     """The test cannot be paid for. Unlike a `CutShortError`, this does not end the whole call."""
 
 
-def _is_above_a_bottom(points: Points, bottoms: Points) -> np.ndarray:
-    lengths = np.linalg.norm(points.unit[:, None] - bottoms.unit, axis=2)
+def _is_above_a_bottom(points: Points, bottoms: Points, cube: Cube) -> np.ndarray:
+    lengths = cube.lengths(points.unit[:, None], bottoms.unit)
     return ((lengths < FIRST_STRIDE) & (bottoms.cost <= points.cost[:, None])).any(1)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpso._minima.batches import Batches
-from jaxpso._minima.points import Points, joined, nearest, take
+from jaxpso._minima.points import Points, joined, take
 
 # Shares of the way. They crowd at the start, since the hill around a shallow minimum is near it.
 # They are no simple fractions, which would miss every hill of a regular landscape.
@@ -39,7 +39,7 @@ class Hills:
     def is_in_a_basin(self, points: Points, bottoms: Points, farthest: np.ndarray) -> np.ndarray:
         """Whether the way from each point to a better one of `bottoms` nearby leads only down."""
         ranks = joined(bottoms, points).ranks()
-        lengths, rows = nearest(points.unit, bottoms.unit, _N_NEIGHBOURS)
+        lengths, rows = self.batches.cube.nearest(points.unit, bottoms.unit, _N_NEIGHBOURS)
         is_better = ranks[rows] < ranks[bottoms.size :, None]
         is_due = is_better & (lengths > 0) & (lengths < farthest[:, None])
         turns = np.where(is_due, is_due.cumsum(1), 0)
@@ -62,6 +62,7 @@ class Hills:
 
     def _along(self, start: Points, end: Points, shares: np.ndarray) -> Points:
         """With the leading axes (lines, shares)."""
-        unit = start.unit[:, None] + shares[:, None] * (end.unit - start.unit)[:, None]
+        way = self.batches.cube.offsets(start.unit, end.unit)
+        unit = start.unit[:, None] + shares[:, None] * way[:, None]
         found = self.batches.evaluate(unit.reshape(-1, unit.shape[-1]))
         return take(found, np.arange(found.size).reshape(unit.shape[:2]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._minima import creases
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.points import Points, distances, joined, nearest, take
+from jaxpso._minima.points import Cube, Points, joined, take
 
 
 class Ends(NamedTuple):
@@ -38,6 +38,10 @@ class Known(NamedTuple):
     @staticmethod
     def empty(nothing: Points, hills: Hills) -> "Known":
         return Known(hills, Ends.none(nothing), np.zeros(0, int), np.zeros(0, bool))
+
+    @property
+    def _cube(self) -> Cube:
+        return self.hills.batches.cube
 
     def minima(self) -> Ends:
         """The lowest end of each, lowest first. `n_evals` is that of its first end."""
@@ -74,7 +78,7 @@ class Known(NamedTuple):
         height = self.hills.height(take(point, high), take(point, low))
 
         rounding = np.maximum(rounding[high], rounding[low])
-        is_close = distances(take(point, high), take(point, low)) < 2 * creases.FIRST_STRIDE
+        is_close = self._cube.lengths(point.unit[high], point.unit[low]) < 2 * creases.FIRST_STRIDE
         is_doubtful = is_close & (height > rounding) & self.ends.is_creased[high]
         if is_doubtful.any():
             pairs = take(point, high[is_doubtful]), take(point, low[is_doubtful])
@@ -100,7 +104,7 @@ class Known(NamedTuple):
         rows = np.intersect1d(rows, standing)
         unit = self.ends.point.unit
         largest_group = np.bincount(self.groups)[self.groups[rows]].max(initial=0)
-        neighbours = standing[nearest(unit[rows], unit[standing], largest_group + 1)[1]]
+        neighbours = standing[self._cube.nearest(unit[rows], unit[standing], largest_group + 1)[1]]
         is_outsider = self.groups[neighbours] != self.groups[rows, None]
         own, columns = np.nonzero(is_outsider & (is_outsider.cumsum(1) == 1))
         return rows[own], neighbours[own, columns]
@@ -115,7 +119,7 @@ class Known(NamedTuple):
         for row in np.flatnonzero(is_flat & ~self._is_in_a_drained_group()):
             lower = np.flatnonzero(point.cost < point.cost[row] - rounding[row])
             if len(lower):
-                lengths = np.linalg.norm(point.unit[lower] - point.unit[row], axis=1)
+                lengths = self._cube.lengths(point.unit[lower], point.unit[row])
                 pairs.append((row, lower[lengths.argmin()]))
         new_pairs = np.array([pair for pair in pairs if max(pair) >= n_old], int).reshape(-1, 2)
         return new_pairs[:, 0], new_pairs[:, 1]

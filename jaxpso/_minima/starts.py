@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.points import Points, joined, nearest, take
+from jaxpso._minima.points import Cube, Points, joined, take
 from jaxpso._placement import memory
 
 _FIRST_SAMPLE = 0.005  # of the budget; each later one is twice as large
@@ -63,7 +63,9 @@ class Queue:
         batches = self.batches
         if not self.waiting.point.size or batches.n_evals >= self.expiry:
             size = _bounded(2 * self.sample_size, batches)
-            self._fill(batches.evaluate(_sample(size, minima.unit, batches.rng)), ends)
+            self._fill(
+                batches.evaluate(_sample(size, minima.unit, batches.cube, batches.rng)), ends
+            )
 
     def pop(self, count: int, bottoms: Points) -> Starts:
         """At most so many, which are in the basin of none of `bottoms`."""
@@ -81,7 +83,7 @@ class Queue:
     def _fill(self, sample: Points, ends: Points) -> None:
         self.sample_size = sample.size
         self.expiry = self.batches.n_evals + _LIFE_OF_A_SAMPLE * sample.size
-        self.waiting = _promising(sample, ends, self.share)
+        self.waiting = _promising(sample, ends, self.share, self.batches.cube)
 
 
 def _bounded(size: float, batches: Batches) -> int:
@@ -90,7 +92,7 @@ def _bounded(size: float, batches: Batches) -> int:
     return max(int(size), _LEAST_POINTS)
 
 
-def _sample(count: int, minima: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _sample(count: int, minima: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.ndarray:
     """Rows of the unit cube, as `minima` are."""
     n_minima, n_dims = minima.shape
     unit = rng.uniform(size=(count, n_dims))
@@ -101,25 +103,25 @@ def _sample(count: int, minima: np.ndarray, rng: np.random.Generator) -> np.ndar
     is_crossed = (rng.uniform(size=(size, 1)) < 0.5) & (rng.uniform(size=(size, n_dims)) < 0.5)
     centres = np.where(is_crossed, minima[other], minima[own])
 
-    lengths, _ = nearest(minima, minima, 2)  # the first is that to itself
+    lengths, _ = cube.nearest(minima, minima, 2)  # the first is that to itself
     spacing = lengths[own, 1:] if n_minima > 1 else 0.5
     # Some lie very close, since a whole group of minima can look like one from across the box.
     n_e_folds = np.where(rng.uniform(size=(size, 1)) < _SHARE_VERY_CLOSE, 10, 2.5)
     radii = spacing * np.exp(0.5 - n_e_folds * rng.uniform(size=(size, 1)))
     around = centres + radii * rng.normal(size=(size, n_dims)) / np.sqrt(n_dims)
-    unit[:size] = 1 - np.abs(1 - around % 2)  # mirrored at the walls
+    unit[:size] = cube.folded(around)
     return unit
 
 
-def _promising(sample: Points, ends: Points, share: float) -> Starts:
+def _promising(sample: Points, ends: Points, share: float, cube: Cube) -> Starts:
     """Of the best `share` of the sample. Those that beat the most neighbours come first."""
     rows = sample.order()[: int(share * sample.size) + 1]
     points = take(sample, rows[sample.cost[rows] < np.inf])
-    n_beaten, reach = _dominance(points, among=joined(ends, sample))
+    n_beaten, reach = _dominance(points, joined(ends, sample), cube)
     beats_all = n_beaten == _N_NEIGHBOURS
     # Among those, the lowest take turns with the loneliest, or a low valley would get them all.
     winners = take(points, beats_all)
-    _, loneliness = _dominance(winners, among=joined(ends, winners))
+    _, loneliness = _dominance(winners, joined(ends, winners), cube)
     turn = np.arange(points.size)
     by_loneliness = np.argsort(np.argsort(-loneliness))
     turn[beats_all] = np.minimum(np.arange(winners.size), _LOW_FOR_A_LONELY_ONE * by_loneliness)
@@ -127,11 +129,11 @@ def _promising(sample: Points, ends: Points, share: float) -> Starts:
     return take(Starts(points, reach, beats_all), order[n_beaten[order] >= _LEAST_BEATEN])
 
 
-def _dominance(points: Points, among: Points) -> tuple[np.ndarray, np.ndarray]:
+def _dominance(points: Points, among: Points, cube: Cube) -> tuple[np.ndarray, np.ndarray]:
     """How many neighbours are nearer than the first better one, and how far away that is."""
     if not points.size:
         return np.zeros(0, int), np.zeros(0)
-    lengths, rows = nearest(points.unit, among.unit, _N_NEIGHBOURS + 1)  # the first is itself
+    lengths, rows = cube.nearest(points.unit, among.unit, _N_NEIGHBOURS + 1)  # the first is itself
     ranks = among.ranks()
     is_better = ranks[rows] < ranks[rows[:, :1]]
     n_beaten = np.where(is_better.any(1), is_better.argmax(1) - 1, _N_NEIGHBOURS)

@@ -34,7 +34,7 @@ class LbfgsState(NamedTuple):
     changes: Array  # y
 
     def trial(self, box: Box) -> Array:
-        return box.clip(self.position - self.length[None] * self.direction * box.scale)
+        return box.wrap(box.clip(self.position - self.length[None] * self.direction * box.scale))
 
     def is_stuck(self) -> Array:
         """Whether no step is left to try, or the start was a failed evaluation."""
@@ -72,7 +72,7 @@ def update(
     slope = jnp.where(is_on_wall, 0, slope)
     accepts = is_first | (cost < before.cost if gains is None else gains)
 
-    step = box.in_units(x - before.position)
+    step = box.in_units(box.shortest(x - before.position))
     change = jnp.where(is_on_wall, 0, slope - before.slope)
     curves_up = _dot(step, change) > 0
 

@@ -17,7 +17,7 @@ from jaxpso._space.guesses import read_points
 from jaxpso._space.held import has_rows
 from jaxpso._space.layout import Layout
 from jaxpso._space.reading import read_space
-from jaxpso._space.spaces import Permutation
+from jaxpso._space.spaces import Permutation, Subset
 from jaxpso._space.spellings import Bounds, NoStartError
 
 _MOST_GUESSES_FROM_A_RESULT = 100
@@ -58,6 +58,8 @@ def _least_n_dims(bounds: Bounds) -> int:
     """The size of the largest array or variable, which is known before any is copied."""
 
     def size(leaf: Any) -> int:
+        if isinstance(leaf, Subset):
+            return leaf.k
         return leaf.n if isinstance(leaf, Permutation) else math.prod(getattr(leaf, "shape", ()))
 
     try:

@@ -1,5 +1,6 @@
 """Groups the ends of many restarts into distinct optima."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxpso._inputs import checks
 from jaxpso._jax.trees import PyTree
 from jaxpso._space.held import has_rows
+from jaxpso._space.layout import Layout
 
 
 class Optimum(NamedTuple):
@@ -36,7 +38,9 @@ class Met(NamedTuple):
     fun: Any
 
 
-def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -> list[Optimum]:
+def distinct_optima(
+    ends: Met, on_the_way: Met | None, layout: Layout, sign: int, radius: Any
+) -> list[Optimum]:
     from scipy.spatial import KDTree  # slow to import
 
     radius = checks.scalar("radius", radius, minimum=0)
@@ -46,8 +50,12 @@ def distinct_optima(ends: Met, on_the_way: Met | None, sign: int, radius: Any) -
     leaves = list(map(_joined, *(jax.tree.leaves(one.x) for one in lists)))
     good = np.flatnonzero(np.isfinite(fun))
     ranked = good[np.argsort(sign * fun[good], kind="stable")]
-    arrays = [leaf for leaf in leaves if isinstance(leaf, np.ndarray)]
-    points = np.hstack([_coordinates(a, radius).reshape(len(fun), -1) for a in arrays])[ranked]
+    searched = layout.searched(structure.unflatten(leaves))
+    parts = [
+        _on_circles(_coordinates(leaf, radius).reshape(len(fun), -1), np.array(periods))
+        for leaf, periods in itertools.zip_longest(searched, layout.periods, fillvalue=())
+    ]
+    points = np.hstack(parts)[ranked]
 
     tree = KDTree(points)
     unclaimed = np.ones(len(ranked), bool)
@@ -79,3 +87,12 @@ def _coordinates(leaf: np.ndarray, radius: float) -> np.ndarray:
         return np.nan_to_num(leaf.astype(float))
     names = [repr(o) if isinstance(o, dict | list | tuple | str) else str(id(o)) for o in leaf.flat]
     return np.unique(names, return_inverse=True)[1] * min(2 * radius + 1, 1e300)
+
+
+def _on_circles(points: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Bends each periodic column into a circle, on which short distances stay as they are."""
+    if not periods.any():
+        return points
+    radii = periods[periods > 0] / (2 * np.pi)
+    angles = points[:, periods > 0] / radii
+    return np.hstack([points[:, periods == 0], radii * np.cos(angles), radii * np.sin(angles)])

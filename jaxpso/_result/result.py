@@ -250,7 +250,7 @@ class Result:
             )
         swarms = self.swarms
         ends = Met(swarms.x, np.where(np.asarray(swarms.violation) == 0, swarms.fun, np.nan))
-        return distinct_optima(ends, self._met, self._sign, radius)
+        return distinct_optima(ends, self._met, self._layout, self._sign, radius)
 
     def __repr__(self) -> str:
         names = "x", "fun", "violation", "success", "status", "message", "nit", "nfev"

@@ -134,7 +134,7 @@ def _probes(x: Any, box: Box) -> Any:
         is_nearly_zero &= ~box.integral[:, 0]
     moved = xp.where((x + steps < low) | (x + steps > high), x - steps, x + steps)
     moved = xp.where((moved < low) | (moved > high), x, moved)
-    for first, stop in box.orderings:  # a permutation has no neighbour in one coordinate
+    for first, stop in box.orderings + box.subsets:  # a step would repeat an item
         moved = xp.concatenate([moved[:first], x[first:stop], moved[stop:]])
 
     n_steps = min(len(x), _MOST_STEPS)

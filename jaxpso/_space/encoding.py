@@ -5,7 +5,7 @@ A `Choice` is the index of its option, and a range with a step is the count of s
 
 import decimal
 import operator
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import jax
@@ -15,9 +15,11 @@ import numpy as np
 from jaxpso._inputs import each
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import PyTree, array_module, is_traced
-from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Variable
+from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset, Variable
 
 _MOST_IN_A_TABLE = 4096
+# Fewer numbers may well be labels, and trying each of so few costs little.
+_LEAST_IN_A_CATALOGUE = 8
 
 
 class Whole(int):
@@ -38,6 +40,8 @@ def walls(variable: Variable, place: str) -> tuple[Any, Any]:
         return np.array(0.0), np.array(len(variable.options) - 1.0)
     if isinstance(variable, Permutation):
         return np.zeros(variable.n), np.full(variable.n, variable.n - 1.0)
+    if isinstance(variable, Subset):
+        return np.zeros(variable.k), np.full(variable.k, variable.n - 1.0)
     xp = array_module(variable.low, variable.high)
     low, high = (
         side if isinstance(side, each.Each) else xp.asarray(side) * 1.0
@@ -54,6 +58,23 @@ def walls(variable: Variable, place: str) -> tuple[Any, Any]:
 
 def is_whole(variable: Variable) -> bool:
     return not isinstance(variable, Real) or variable.step is not None
+
+
+def is_unordered(variable: Variable | None) -> bool:
+    """Whether near numbers stand for values that have nothing in common."""
+    if isinstance(variable, Choice):
+        return not _is_a_catalogue(variable)
+    return isinstance(variable, Permutation | Subset)
+
+
+def _is_a_catalogue(choice: Choice) -> bool:
+    """Whether the options are many numbers, in rising or in falling order."""
+    if len(choice.options) < _LEAST_IN_A_CATALOGUE or is_traced(choice.options):
+        return False
+    table = _table(choice)
+    if table is None or table.ndim != 1 or table.dtype.kind not in "iuf":
+        return False
+    return bool((table[1:] > table[:-1]).all() or (table[1:] < table[:-1]).all())
 
 
 def _check_step(variable: Real | Integer, place: str) -> None:
@@ -77,10 +98,29 @@ def _check_step(variable: Real | Integer, place: str) -> None:
         raise refuse("is wider than its range")
     if isinstance(variable, Integer) and np.any((step % 1 != 0) | (low % 1 != 0)):
         raise refuse("must be a whole number, and start from one")
+    if _is_periodic(variable) and not np.allclose((_n_steps(variable) + 1) * step, high - low):
+        raise refuse("must divide its period")
+
+
+def _is_periodic(variable: Variable | None) -> bool:
+    return bool(np.any(getattr(variable, "periodic", False)))
+
+
+def known_periods(variable: Variable, shape: tuple[int, ...]) -> tuple[float, ...]:
+    """One for each entry, which is 0 if that is not periodic. Traced bounds give none."""
+    if not isinstance(variable, Real) or not _is_periodic(variable):
+        return ()
+    sides = variable.low, variable.high
+    if is_traced(sides) or each.has_each(sides):
+        return ()
+    periods = np.where(variable.periodic, np.subtract(variable.high, variable.low), 0)
+    return tuple(np.broadcast_to(periods, shape).ravel().tolist())
 
 
 def _n_steps(variable: Real | Integer) -> np.ndarray:
     exact = (np.asarray(variable.high, float) - variable.low) / variable.step
+    if _is_periodic(variable):  # the last step would lead to the first value again
+        return np.round(exact) - 1
     return np.floor(exact * (1 + 1e-12))  # 0.3 / 0.1 is 2.9999999999999996
 
 
@@ -144,6 +184,8 @@ def encoded(variable: Variable | None, values: Any, name: str) -> Any:
     """The numbers that stand for `values`, which have a leading axis."""
     if isinstance(variable, Choice):
         return _indices(variable, values, name)
+    if isinstance(variable, Subset):
+        return _in_rising_order(variable, values, name)
     if getattr(variable, "step", None) is None:
         return values
     assert isinstance(variable, Real | Integer)
@@ -154,6 +196,19 @@ def encoded(variable: Variable | None, values: Any, name: str) -> Any:
             f"{name} is outside the space: {np.asarray(values)[off][0]} is no step of {variable}."
         )
     return xp.round(counts)
+
+
+def _in_rising_order(subset: Subset, values: Any, name: str) -> Any:
+    """Each row of `values` may list its items in any order, or be a set."""
+    if isinstance(values, list | tuple):
+        values = [list(row) if isinstance(row, Set) else row for row in values]
+    xp = array_module(values)
+    try:
+        return xp.sort(xp.asarray(values, float), axis=-1)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must list {subset.k} items for {subset}, got {values!r}."
+        ) from None
 
 
 def _indices(choice: Choice, values: Any, name: str) -> Any:
@@ -188,10 +243,10 @@ def _values_of_variables(option: PyTree, value: Any) -> list[Any]:
     for leaf, part in pairs:
         if isinstance(leaf, Choice):
             option_of(leaf, part, "")
-        elif isinstance(leaf, Real | Integer):
+        elif isinstance(leaf, Real | Integer) and not _is_periodic(leaf):
             if not np.all((np.asarray(leaf.low) <= part) & (part <= np.asarray(leaf.high))):
                 raise ValueError
-        elif not isinstance(leaf, Permutation) and leaf is not part and not _equal(leaf, part):
+        elif not isinstance(leaf, Variable) and leaf is not part and not _equal(leaf, part):
             raise ValueError
     return [part for leaf, part in pairs if isinstance(leaf, Variable)]
 

@@ -14,7 +14,7 @@ from jaxpso._space.cells import options_for
 from jaxpso._space.columns import agrees_with_held, column_names, has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
-from jaxpso._space.spaces import Choice, Permutation, Variable
+from jaxpso._space.spaces import Choice, Permutation, Subset, Variable
 
 
 def read_points(
@@ -60,7 +60,7 @@ def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np
     if not is_kept.any():
         return nothing, is_kept
     kept = [list(itertools.compress(leaf, is_kept)) for leaf in leaves]
-    columns = _packed(name, kept, layout, None)
+    columns = box.wrap(_packed(name, kept, layout, None))
     is_outside = _is_outside(columns, _nearest(columns, box), layout, box)
     _refuse_empty_cells(name, columns, layout, rows=np.flatnonzero(is_kept))
     is_within = ~is_outside.any(0)
@@ -93,8 +93,8 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
 
 def _lowest(variable: Variable, name: str) -> np.ndarray:
     low, _ = walls(variable, name)
-    if isinstance(variable, Permutation):
-        return np.arange(variable.n, dtype=float)
+    if isinstance(variable, Permutation | Subset):
+        return np.arange(len(low), dtype=float)
     return np.asarray(np.ceil(low) if is_whole(variable) else low, float)
 
 
@@ -138,6 +138,7 @@ def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
 
 
 def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
+    columns = box.wrap(columns)
     inside = _nearest(columns, box)
     if isinstance(inside, np.ndarray):
         _require_inside(name, np.broadcast_to(columns, inside.shape), inside, layout, box)
@@ -186,6 +187,8 @@ def _require_inside(
     for first, stop in box.orderings:
         ordered = np.sort(columns[..., first:stop, :], -2)
         outside[..., first, :] |= (ordered != np.arange(stop - first)[:, None]).any(-2)
+    for first, stop in box.subsets:  # their items are in rising order by now
+        outside[..., first + 1 : stop, :] |= np.diff(columns[..., first:stop, :], axis=-2) == 0
     if not outside.any():
         return
     *problem, index, point = np.argwhere(outside)[0]

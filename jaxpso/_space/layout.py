@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpso._inputs.narrowing import LostPrecision
 from jaxpso._jax.trees import PyTree, is_traced
-from jaxpso._space.encoding import decoded, filled_in, is_nested
+from jaxpso._space.encoding import decoded, filled_in, is_nested, known_periods
 from jaxpso._space.held import is_float_array, leaves_of_guess
 from jaxpso._space.spaces import Choice, Variable
 
@@ -53,6 +53,7 @@ class Layout:
     variables: tuple[Variable, ...] = ()  # one for each leaf, if x comes from a space
     owners: tuple[tuple[int, int], ...] = ()  # the leaf and the option that hold each further leaf
     plain: bool = False  # whether plain Python gets x, and so may be given any object
+    periods: tuple[tuple[float, ...], ...] = ()  # of each leaf's entries, in an `outline`
     lost_precision: LostPrecision | None = None  # what float32 does to its bounds
 
     @staticmethod
@@ -123,9 +124,11 @@ class Layout:
 
     @functools.cached_property
     def outline(self) -> "Layout":
-        """Enough to name the entries of x. It holds no value, so it can be a static field."""
+        """Enough to name the entries of x. It holds no array, so it can be a static field."""
         held = tuple(Held(leaf.place, None, None) for leaf in self.held)
-        return Layout(self.structure, self.shapes[: len(self.places)], (), held)
+        shapes = self.shapes[: len(self.places)]
+        periods = tuple(map(known_periods, self.variables, shapes))
+        return Layout(self.structure, shapes, (), held, periods=periods)
 
     def for_python(self) -> "Layout":
         return dataclasses.replace(self, plain=True)

@@ -1,19 +1,20 @@
 """From the user's description of x, a box or a pytree of spaces, to a layout and a box."""
 
 import dataclasses
+from collections.abc import Set
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpso._flat.box import Box, Spans
-from jaxpso._inputs.each import Each, has_each
+from jaxpso._flat.box import Box, Spans, wrapped
+from jaxpso._inputs.each import Each, has_each, rows_of
 from jaxpso._jax.trees import PyTree, array_module, is_traced
 from jaxpso._space.bounds import read_bounds
-from jaxpso._space.encoding import is_whole, variables_in, walls
+from jaxpso._space.encoding import is_unordered, is_whole, variables_in, walls
 from jaxpso._space.guesses import as_numbers
 from jaxpso._space.layout import Held, Layout
-from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Variable
+from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset, Variable
 from jaxpso._space.spellings import Bounds, aligned, flattened, for_each_leaf, with_both_bounds
 
 
@@ -38,7 +39,8 @@ def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
         x0 = _first_guess(given.x0, layout)
     leaves = []
     for leaf, variable in enumerate(layout.variables):
-        written = Bounds(*sides[leaf], x0[leaf], spread[leaf], is_whole(variable))
+        guess = _within_the_period(x0[leaf], variable, *sides[leaf])
+        written = Bounds(*sides[leaf], guess, spread[leaf], is_whole(variable))
         shape, flat = flattened(written, layout.name(leaf))
         if shape != shapes[leaf]:
             raise ValueError(f"x0 and spread must fit the shapes of the space, {shapes}.")
@@ -68,15 +70,33 @@ def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
 def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
     parts = layout.searched(x0)
     for variable, part in zip(layout.variables, parts, strict=False):
-        if not isinstance(variable, Permutation) or is_traced(part) or has_each(part):
+        if is_traced(part) or has_each(part) or not isinstance(variable, Permutation | Subset):
             continue
-        if sorted(np.ravel(part)) != list(range(variable.n)):
+        items = np.ravel(list(part) if isinstance(part, Set) else part).tolist()
+        count = variable.k if isinstance(variable, Subset) else variable.n
+        if len(items) != count or len({i for i in items if i in range(variable.n)}) != count:
             raise ValueError(f"x0 is outside the space: {part!r} is no {variable}.")
     if not has_each(parts):
         return [rows[0] for rows in as_numbers("x0", [[part] for part in parts], layout)]
     n_rows = next(len(part.rows) for part in parts if isinstance(part, Each))
     rows = [part.rows if isinstance(part, Each) else [part] * n_rows for part in parts]
     return [Each(array_module(rows).asarray(rows)) for rows in as_numbers("x0", rows, layout)]
+
+
+def _within_the_period(x0: Any, variable: Variable, low: Any, high: Any) -> Any:
+    """A guess of a periodic variable may lie any number of periods outside its range."""
+    periodic = getattr(variable, "periodic", False)
+    if x0 is None or not np.any(periodic):
+        return x0
+    given, first, last = map(rows_of, (x0, low, high))
+    if is_whole(variable):
+        first, last = first - 0.5, last + 0.5
+    xp = array_module(given, first, last)
+    given = xp.asarray(given)
+    with np.errstate(invalid="ignore"):  # the other parameters of a fit may have no bounds
+        inside = xp.where(periodic, wrapped(given, first, last), given)
+    marked = next((part for part in (x0, low, high) if isinstance(part, Each)), None)
+    return inside if marked is None else Each(inside, marked.axes)
 
 
 def _spreads(spread: Any, layout: Layout) -> list[Any]:
@@ -100,21 +120,39 @@ def _with_kinds(box: Box, layout: Layout) -> Box:
         mask = np.concatenate(list(flags), axis=None)[:, None]
         return mask if mask.any() else None
 
-    spans = zip(layout.variables, layout.ends, layout.ends[1:], strict=False)
+    def spans(kind: type) -> Spans:
+        leaves = zip(layout.variables, layout.ends, layout.ends[1:], strict=False)
+        return Spans((first, stop) for leaf, first, stop in leaves if isinstance(leaf, kind))
+
     box = box._replace(
-        categorical=where(lambda variable: isinstance(variable, Choice)),
-        orderings=Spans((first, stop) for v, first, stop in spans if isinstance(v, Permutation)),
+        categorical=where(lambda leaf: is_unordered(leaf) and not isinstance(leaf, Permutation)),
+        orderings=spans(Permutation),
+        subsets=spans(Subset),
+        logarithmic=where(lambda leaf: getattr(leaf, "log", False)),
+        periodic=where(lambda leaf: getattr(leaf, "periodic", False)),
     )
-    logarithmic = where(lambda variable: getattr(variable, "log", False))
-    if logarithmic is None:
+    if box.logarithmic is None and box.periodic is None:
+        return box
+    return _in_logarithms(_with_far_walls(box._replace(least=box.lower, most=box.upper)))
+
+
+def _with_far_walls(box: Box) -> Box:
+    """Moves the walls of periodic coordinates out by a period, which no descent has to cross."""
+    if box.periodic is None:
+        return box
+    period = array_module(box).where(box.periodic, box.upper - box.lower, 0)
+    return box._replace(lower=box.lower - period, upper=box.upper + period)
+
+
+def _in_logarithms(box: Box) -> Box:
+    if box.logarithmic is None:
         return box
     xp = array_module(box)
 
     def logarithm(column: Any) -> Any:
         if column is None:
             return None
-        return xp.where(logarithmic, xp.log(xp.where(logarithmic, column, 1)), column)
+        return xp.where(box.logarithmic, xp.log(xp.where(box.logarithmic, column, 1)), column)
 
     names = "lower", "upper", "start_lower", "start_upper", "x0"
-    logs = {name: logarithm(getattr(box, name)) for name in names}
-    return box._replace(**logs, logarithmic=logarithmic, least=box.lower, most=box.upper)
+    return box._replace(**{name: logarithm(getattr(box, name)) for name in names})

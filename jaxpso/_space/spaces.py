@@ -40,6 +40,7 @@ class _Range:
             raise ValueError(f"log=True needs finite bounds above 0, got {self}.")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Real(_Range):
     """Real numbers from `low` to `high`.
 
@@ -49,6 +50,8 @@ class Real(_Range):
         log: Search the logarithm, so that every decade gets the same share.
         shape: The shape of the array, if the bounds do not give it.
         step: Take only the values `low + k * step`, none of them above `high`. Not with `log`.
+        periodic: `high` is `low` again, as for an angle, so the search has no walls there. The
+            objective still gets only values within the range. Not with `log`.
 
     Examples:
         >>> cost = lambda rate: jnp.log(rate / 1e-4) ** 2
@@ -56,9 +59,26 @@ class Real(_Range):
         '1.0e-04'
     """
 
+    periodic: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "periodic", checks.flag("periodic", self.periodic))
+        super().__post_init__()
+        if not self.periodic:
+            return
+        if self.log:
+            raise ValueError(f"periodic=True cannot go with log=True, got {self}.")
+        if is_traced(self.low, self.high) or has_each((self.low, self.high)):
+            return
+        if not np.isfinite(np.subtract(self.high, self.low)).all():
+            raise ValueError(f"periodic=True needs finite bounds, one period apart, got {self}.")
+
 
 class Vector(Real):
-    """For `curve_fit`, which has checked it: `log` may be an array, with a flag for each number."""
+    """The parameters of `curve_fit`, which has checked them.
+
+    Here `log` and `periodic` may be arrays, with a flag for each number.
+    """
 
     def __post_init__(self) -> None:
         pass
@@ -82,7 +102,10 @@ class Integer(_Range):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice:
-    """One of several options, which have no order.
+    """One of several options.
+
+    Eight or more numbers in rising or falling order, such as the sizes in a catalogue, are searched
+    like an index into them. Any other options are taken to have no order.
 
     Attributes:
         options: For an `on_host` function, any objects, which may be pytrees that hold spaces of
@@ -126,4 +149,29 @@ class Permutation:
         object.__setattr__(self, "n", checks.count("Permutation's n", self.n))
 
 
-Variable = Real | Integer | Choice | Permutation
+@dataclasses.dataclass(frozen=True)
+class Subset:
+    """A selection: an array of `k` distinct integers of 0 to `n` - 1, in rising order.
+
+    Attributes:
+        n: The number of items to choose from.
+        k: How many are chosen.
+
+    Examples:
+        >>> prices = jnp.array([5, 1, 4, 2, 8, 3])
+        >>> cost = lambda chosen: prices[chosen].sum()
+        >>> jaxpso.minimize(cost, jaxpso.Subset(6, 3), max_evals=200).x.tolist()
+        [1, 3, 5]
+    """
+
+    n: int
+    k: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", checks.count("Subset's n", self.n))
+        object.__setattr__(self, "k", checks.count("Subset's k", self.k))
+        if self.k > self.n:
+            raise ValueError(f"Subset(n, k) chooses k of n items, so it needs k <= n; got {self}.")
+
+
+Variable = Real | Integer | Choice | Permutation | Subset

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._flat.box import Box
+from jaxpso._flat.box import Box, shortest
 from jaxpso._space.points import Points
 
 _CHOICE = 0.25  # the coordinate of the chosen option; the others have 0
@@ -14,7 +14,8 @@ _MOST_NEIGHBOURS = 200
 
 class Cube:
     """The first `n_ordered` coordinates are those that steps move: reals and integers, in widths
-    of the start region. Then come the places in a permutation, and one for each option."""
+    of the start region. Then come the places in a permutation, and one for each option of a choice
+    and for each item of a subset."""
 
     def __init__(self, points: Points, box: Box) -> None:
         self.points = points
@@ -29,12 +30,25 @@ class Cube:
             is_place[first:stop] = True
         self.ordered = np.flatnonzero(is_free & ~is_place & ~points.unordered)
         self.places = np.flatnonzero(is_free & is_place)
-        self.choices = np.flatnonzero(is_free & points.unordered)
+        is_item = np.zeros(box.n_dims, bool)
+        for first, stop in points.subsets.items():
+            is_item[first:stop] = True
+        self.choices = np.flatnonzero(is_free & points.unordered & ~is_item)
         self.n_ordered = len(self.ordered)
         self.n_free = int(is_free.sum())
         with np.errstate(over="ignore"):
             walls = (self._units(side[None], self.ordered)[0] for side in (points.low, points.high))
             self.lower, self.upper = (np.clip(wall, -_FARTHEST, _FARTHEST) for wall in walls)
+        periods = points.periods[self.ordered] / self.scale[self.ordered]
+        self.lower -= periods
+        self.upper += periods
+        self._periods = np.zeros(self.coordinates(points.low[None]).shape[1])
+        self._periods[: self.n_ordered] = periods
+
+    def offsets(self, coordinates: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """The shortest ways from `origin`. A model around that has no seam anywhere near it."""
+        offsets = coordinates - origin
+        return shortest(offsets, self._periods) if self._periods.any() else offsets
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
         """A variable of an option that was not chosen has no effect, and stays in the middle."""
@@ -44,6 +58,10 @@ class Cube:
         for i in self.choices:
             is_chosen = rows[:, i, None] == np.arange(self.points.high[i] + 1)
             parts.append(_CHOICE * (is_chosen & is_active[:, i, None]))
+        for first, stop in self.points.subsets.items():
+            is_chosen = np.zeros((len(rows), int(self.points.high[first]) + 1), bool)
+            np.put_along_axis(is_chosen, rows[:, first:stop].astype(int), True, axis=1)
+            parts.append(_CHOICE * (is_chosen & is_active[:, first, None]))
         return np.hstack(parts)
 
     def moved(self, rows: np.ndarray, ordered: np.ndarray) -> np.ndarray:
@@ -54,8 +72,8 @@ class Cube:
         values[:, self.is_logarithmic[i]] = np.exp(values[:, self.is_logarithmic[i]])
         values = np.where(points.whole[i], np.round(values), values)
         rows = np.array(np.broadcast_to(rows, (len(ordered), len(self.scale))))
-        rows[:, i] = np.clip(values, points.low[i], points.high[i]) + 0.0
-        return rows
+        rows[:, i] = values
+        return points.inside(rows)
 
     def design(self, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
         """A symmetric Latin hypercube (Ye, Li and Sudjianto, 2000), over `width` of the box."""
@@ -71,25 +89,33 @@ class Cube:
         )
         for first, stop in points.orderings.items():
             rows[:, first:stop] = fractions[:, first:stop].argsort(1)
+        for first, stop in points.subsets.items():
+            keys = rng.uniform(size=(count, int(points.high[first]) + 1))
+            rows[:, first:stop] = np.sort(keys.argsort(1)[:, : stop - first])
         return rows
 
     def neighbours(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """One change away: an integer by one, another option, or two places swapped."""
+        """One change away: an integer by one, another option or item, or two places swapped."""
         points = self.points
         found = list[Any]()
+        stepped = points.inside(row + np.array([[-1], [1]]))
         for i in np.flatnonzero(points.active(row) & points.whole & (points.low < points.high)):
             span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
             if span is not None:
                 found += [([i, j], row[np.array([j, i])]) for j in span if j > i]
+            elif (absent := points.absent_items(row, i)) is not None:
+                found += [(i, item) for item in rng.permutation(absent)[:_MOST_NEIGHBOURS]]
             elif points.unordered[i]:
                 found += [(i, value) for value in range(int(points.high[i]) + 1) if value != row[i]]
             else:
-                values = row[i] - 1, row[i] + 1
-                found += [(i, v) for v in values if points.low[i] <= v <= points.high[i]]
+                values = stepped[:, i]
+                found += [(i, value) for value in np.unique(values) if value != row[i]]
         rows = np.tile(row, (min(len(found), _MOST_NEIGHBOURS), 1))
         for new, change in zip(rows, rng.permutation(len(found)), strict=False):
             where, values = found[change]
             new[where] = values
+        for first, stop in points.subsets.items():
+            rows[:, first:stop].sort()
         return rows
 
     def least_steps(self, row: np.ndarray) -> np.ndarray:

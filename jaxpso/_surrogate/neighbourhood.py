@@ -120,7 +120,7 @@ class Neighbourhood:
     ) -> list[Proposal]:
         """At most `count` points that have not been `seen`. `pending` has coordinates."""
         centre = int(self._merits(n_left).argmin())
-        offsets = self.coordinates - self.coordinates[centre]
+        offsets = self.cube.offsets(self.coordinates, self.coordinates[centre])
         distances = np.linalg.norm(offsets @ self.region.metric, axis=1)
         d = self.cube.n_free
         size = min(int(max(6.5 * d, 0.65 * (d + 1) * (d + 2))) + 8, _MOST_POINTS)
@@ -130,7 +130,7 @@ class Neighbourhood:
         self.spread = merits[-1 if len(merits) < 3 else len(merits) // 2 + 1] - merits[0]
 
         neighbours = self.cube.neighbours(self.rows[centre], rng)
-        changes = self.cube.coordinates(neighbours) - self.coordinates[centre]
+        changes = self.cube.offsets(self.cube.coordinates(neighbours), self.coordinates[centre])
         is_inside = np.linalg.norm(changes @ self.region.metric, axis=1) < 2 * self.region.radius
         outside = self._untried(neighbours[~is_inside], pending)
         turns = range(self.n_steps, self.n_steps + count)
@@ -185,7 +185,7 @@ class Neighbourhood:
 
     def _model(self, centre: int, points: np.ndarray, is_local: bool) -> Model:
         model = Model(
-            self.coordinates[points] - self.coordinates[centre],
+            self.cube.offsets(self.coordinates[points], self.coordinates[centre]),
             self.values[points] - self.values[centre],
             self.region.metric,
             self.hyperparameters[is_local],
@@ -253,11 +253,14 @@ class Neighbourhood:
             exploration=_LAST_EXPLORATION + _EARLY_EXPLORATION * share_left,
             least_distance=spacing / model.unit,
         )
-        offsets = self.cube.coordinates(rows) - here
-        distances = np.linalg.norm((pending - here) @ self.region.metric, axis=1)
+        offsets, pending, failed = (
+            self.cube.offsets(points, here)
+            for points in (self.cube.coordinates(rows), pending, self.failed)
+        )
+        distances = np.linalg.norm(pending @ self.region.metric, axis=1)
         is_near = distances < _NEAR * self.region.radius
-        near = pending[is_near] - here
-        for pick in acquisition.picks(model, offsets, near, self.failed - here, goal):
+        near = pending[is_near]
+        for pick in acquisition.picks(model, offsets, near, failed, goal):
             yield Proposal(
                 row=rows[pick.candidate],
                 pick=pick,

@@ -110,7 +110,7 @@ class SurrogateSearch:
         values = np.append(point.cost, point.limits())
         known = self.everything
         if point.is_spared and known.rows:  # its constraints count, with the nearest cost
-            offsets = known.coordinates - self.cube.coordinates(point.row[None])
+            offsets = self.cube.offsets(known.coordinates, self.cube.coordinates(point.row[None]))
             values[0] = known.values[(offsets**2).sum(1).argmin(), 0]
         if not np.isfinite(values).all():
             return None

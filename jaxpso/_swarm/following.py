@@ -192,7 +192,8 @@ def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) ->
     def restarted(follower: Follower) -> Follower:
         scout, record = (setup.box.unsnap(x.position[:, None]) for x in (watch.scout, state.record))
         # A random direction gains most at about 1 / sqrt(n) of the distance to the minimum.
-        distance = rms(in_units(scout - record, watch.first_scale)) * math.sqrt(setup.box.n_dims)
+        distance = rms(in_units(setup.box.shortest(scout - record), watch.first_scale))
+        distance *= math.sqrt(setup.box.n_dims)
         share = jnp.maximum(jnp.where(is_ahead, 4 * distance, 0), is_whole.astype(distance.dtype))
         after = _restarted(follower, share)
         return match_sharding(select(is_due, after, follower), follower)
@@ -229,7 +230,7 @@ def _around(box: Box, centre: Array, share: Array, first_scale: Array) -> Box:
     width = jnp.maximum(share * first_scale, 16 * jnp.finfo(box.dtype).eps * jnp.abs(centre))
     if box.integral is not None:  # with less, a whole number could not change
         width = jnp.where(box.integral, jnp.maximum(width, first_scale), width)
-    width = jnp.minimum(width, box.upper - box.lower)
+    width = jnp.minimum(width, box.widths)
     lower = jnp.clip(centre - width / 2, box.lower, box.upper - width)
     return box._replace(
         start_lower=box.clip(lower),

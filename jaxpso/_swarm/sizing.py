@@ -15,9 +15,9 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import is_traced
 from jaxpso._placement import memory
 from jaxpso._problem.budget import Budget
+from jaxpso._space.encoding import is_unordered
 from jaxpso._space.guesses import read_points
 from jaxpso._space.layout import Layout
-from jaxpso._space.spaces import Choice, Permutation
 from jaxpso._swarm.core.setup import sized, step_size
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.methods.method import Method, Task, checked_method, replace
@@ -102,13 +102,13 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
     task = Task(layout.n_dims, *budget, local=_is_local(box))
     if box.integral is None:
         return task
-    kinds = [isinstance(kind, Choice | Permutation) for kind in layout.kinds]
+    kinds = [is_unordered(kind) for kind in layout.kinds]
     unordered = np.repeat(kinds, np.diff(layout.ends))
     # What is traced cannot shape the program, so such integers count as plain numbers there.
     whole = unordered if is_traced(box.integral) else box.integral[:, 0]
     bits: Array | bool = False
     if not is_traced(box.lower, box.upper):
-        bits = whole & (box.upper - box.lower <= 2).reshape(-1, box.n_dims).all(0)
+        bits = whole & (box.widths <= 2).reshape(-1, box.n_dims).all(0)
     if box.logarithmic is not None:
         bits = bits & ~box.logarithmic[:, 0]
     n_whole = int(whole.sum())
@@ -122,4 +122,4 @@ def _is_local(box: Box) -> bool:
     """Where the box is traced, any guess is taken to have a `spread`."""
     if box.x0 is None or is_traced(box.lower, box.upper, box.scale):
         return box.x0 is not None
-    return bool(np.any(box.scale < box.upper - box.lower))
+    return bool(np.any(box.scale < box.widths))

@@ -6,13 +6,19 @@ each Newton step is the shortest that meets the equalities and the violated ineq
     x -= pinv(J) excess
 
 in widths of the box. A coordinate that would leave the box is held on its wall.
+
+Whole numbers cannot take such steps. Where the real numbers alone do not get there,
+`whole_steps.py` moves those.
 """
 
+import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpso._evaluate.host.caller import Caller
+from jaxpso._evaluate.host.whole_steps import Evaluate, by_whole_numbers
 from jaxpso._evaluate.returns import Answer
 from jaxpso._flat.box import Box
 
@@ -25,14 +31,36 @@ _NEAR = 0.5  # of the tolerance
 
 def projected(rows: np.ndarray, problem: int, constraints: list[Caller], box: Box) -> np.ndarray:
     """A row that cannot be brought there stays infeasible."""
-    low, high = (np.asarray(side)[:, 0] for side in box.limits)
+    evaluate = functools.partial(_values, problem=problem, constraints=constraints)
     tolerance = constraints[0].role.tolerance
+    box = jax.tree.map(np.asarray, box)
+    rows = _by_reals(rows, evaluate, tolerance, box)
+    if box.integral is None:
+        return rows
+    values, is_equality = evaluate(rows)
+    is_off = _is_off(values, is_equality, tolerance / _NEAR)
+    if is_off.any():
+        stepped = [by_whole_numbers(row, evaluate, tolerance, box) for row in rows[is_off]]
+        rows[is_off] = _by_reals(np.array(stepped), evaluate, tolerance, box)
+    return rows
+
+
+def _is_off(values: np.ndarray, is_equality: np.ndarray, tolerance: float) -> np.ndarray:
+    """Which points break a constraint. Nothing can be done for one whose call has failed."""
+    breaks = np.where(is_equality, np.abs(values) > _NEAR * tolerance, values > 0)
+    return breaks.any(1) & np.isfinite(values).all(1)
+
+
+def _by_reals(rows: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) -> np.ndarray:
+    low, high = (side[:, 0] for side in box.limits)
+    barriers = [side[:, 0] for side in box.barriers]
     rows = rows.copy()
+    if box.integral is not None and box.integral.all():
+        return rows
     due = np.arange(len(rows))
     for _ in range(_MOST_STEPS):
-        values, is_equality = _values(rows[due], problem, constraints)
-        is_off = np.where(is_equality, np.abs(values) > _NEAR * tolerance, values > 0).any(1)
-        is_off &= np.isfinite(values).all(1)
+        values, is_equality = evaluate(rows[due])
+        is_off = _is_off(values, is_equality, tolerance)
         due = due[is_off]
         values = values[is_off]
         if not len(due):
@@ -42,12 +70,13 @@ def projected(rows: np.ndarray, problem: int, constraints: list[Caller], box: Bo
         steps = np.maximum(_DIFFERENCE * widths, 1e-11 * np.abs(x)) * (widths > 0)
         steps = np.clip(np.where(x + steps > high, x - steps, x + steps), low, high) - x
         probes = x[:, None] + np.eye(len(low)) * steps[:, None]
-        moved, _ = _values(probes.reshape(-1, len(low)), problem, constraints)
+        moved, _ = evaluate(probes.reshape(-1, len(low)))
         if moved.shape[1] != values.shape[1]:
             break
         changes = np.nan_to_num(moved.reshape(*x.shape, -1) - values[:, None], posinf=0, neginf=0)
         jacobians = (changes * (widths / np.where(steps == 0, np.inf, steps))[..., None]).mT
-        rows[due] = _newton(x, values, jacobians, is_equality, widths, low, high)
+        stepped = _newton(x, values, jacobians, is_equality, widths, *barriers)
+        rows[due] = box.wrap(stepped.T).T
     return rows
 
 

@@ -95,7 +95,7 @@ def _around(answers: np.ndarray, region: Region) -> np.ndarray:
     steps = lengths * (coordinates % _N_DIRECTIONS == np.arange(_N_DIRECTIONS)[:, None])
     steps = np.concatenate([steps, -steps], -2)
     moved = region.candidates(centre + steps)
-    if not box.orderings:
+    if not (box.orderings or box.subsets):
         moved = np.where(steps == 0, answers, moved)  # a logarithm and back would round them
     return np.concatenate([answers, answers, moved], 1)
 
@@ -104,7 +104,7 @@ def _step_lengths(centre: np.ndarray, region: Region) -> np.ndarray:
     box = region.box
     size = np.maximum(np.abs(centre), 1)
     # Without walls, the answer may lie far outside the region where the search started.
-    widths = np.minimum(box.upper - box.lower, np.maximum(box.scale, size))
+    widths = np.minimum(box.widths, np.maximum(box.scale, size))
     lengths = np.minimum(_STEP * widths, _LONGEST_STEP * size)
     if box.integral is None:
         return lengths
@@ -185,7 +185,7 @@ def _rise_along_the_valley(
     offsets = np.concatenate([0 * answers, steps, -steps], 1)
     n_batches = ceil_div(offsets.shape[1], N_POINTS)
     probes = answers + offsets[:, np.arange(n_batches * N_POINTS) % offsets.shape[1]]
-    costs = cost(problems, probes).costs[:, : offsets.shape[1], 0]
+    costs = cost(problems, np.asarray(box.wrap(probes))).costs[:, : offsets.shape[1], 0]
 
     # The second difference along a + b is aᵀHa + 2aᵀHb + bᵀHb.
     bends = np.zeros((len(points), n_dims, n_dims))

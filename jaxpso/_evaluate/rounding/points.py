@@ -37,12 +37,17 @@ class Region(NamedTuple):
         """As `Box.snap`, and rounded to the values that a float32 search can reach."""
         box = self.box
         low, high = box.limits
-        points = np.minimum(np.maximum(positions, box.lower), box.upper)
+        points = np.asarray(box.wrap(np.minimum(np.maximum(positions, box.lower), box.upper)))
         if box.logarithmic is not None:
             powers = np.exp(np.where(box.logarithmic, points, 0)).clip(low, high)
             points = np.where(box.logarithmic, powers, points)
         for first, stop in box.orderings:
             points[..., first:stop] = points[..., first:stop].argsort(-1).argsort(-1)
+        for first, stop in box.subsets:
+            places = np.arange(stop - first)
+            n_skipped = np.maximum.accumulate(np.sort(points[..., first:stop].round()) - places, -1)
+            most_skipped = np.floor(high[..., first:stop]) - places[-1]
+            points[..., first:stop] = places + n_skipped.clip(0, most_skipped)
         if box.integral is not None:
             whole = points.round().clip(np.ceil(low), np.floor(high))
             points = np.where(box.integral, whole, points)

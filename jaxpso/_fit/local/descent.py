@@ -123,7 +123,7 @@ def _least_scale(scales: Array, damping: Array, norm: Array, n_steps: Array, box
     floor = jnp.minimum(_LEAST_SCALE * scales.max(0), norm)
     floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
     # With no walls near, the width is only the size of a guess, which may be off by many decades.
-    is_open = box.upper - box.lower > _OPEN * box.scale
+    is_open = box.widths > _OPEN * box.scale
     return floor * jnp.where(is_open, jnp.exp2(-3 * n_steps.astype(box.dtype)), 1)
 
 

@@ -64,13 +64,13 @@ def damped_step(
         u = solution.with_margin
         # An unsolved program must not count as convergence.
         promised = jnp.where(solution.is_solved, gain_of(solution.best), point.full_gain)
-    return Step(box.clip(point.position + u * to_widths * box.scale), promised)
+    return Step(box.wrap(box.clip(point.position + u * to_widths * box.scale)), promised)
 
 
 def measured_curvature(point: Linearization, trial: Linearization, box: Box) -> Array:
     """(c, B): how far each constraint rose above its linear model, for each squared step length."""
     assert point.inequalities is not None and trial.inequalities is not None
-    step = box.in_units(trial.position - point.position)
+    step = box.in_units(box.shortest(trial.position - point.position))
     expected = point.inequalities[-1] + (point.inequalities[:-1] * step[:, None]).sum(0)
     excess = trial.inequalities[-1] - expected - _rounding_margin(point, box) / 2
     return jnp.where(excess > 0, excess * linear.reciprocal((step**2).sum(0)), 0)

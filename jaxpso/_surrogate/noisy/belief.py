@@ -108,7 +108,7 @@ class Belief:
         """
         self.draws = draws
         self.centre = draws.coordinates[centre]
-        distances = np.linalg.norm(draws.coordinates - self.centre, axis=1)
+        distances = np.linalg.norm(self.offsets(draws.coordinates), axis=1)
         near = np.argsort(distances, kind="stable")[:_MOST_SITES]
         is_near = np.isin(draws.sites, near)
 
@@ -123,7 +123,7 @@ class Belief:
             scale = _scale(number, Means.of(sites, values), near)
             means = Means.of(sites, scale.to_model(values))
             process = Process(
-                draws.coordinates[means.sites] - self.centre, means, parameters.get(number)
+                self.offsets(draws.coordinates[means.sites]), means, parameters.get(number)
             )
             if refits or number not in parameters:
                 process.fit()
@@ -150,12 +150,15 @@ class Belief:
     def noise(self) -> float:
         return self.cost.noise * self.cost_unit
 
+    def offsets(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.draws.cube.offsets(coordinates, self.centre)
+
     def at(self, coordinates: np.ndarray) -> Forecast:
         def of_output(number: int) -> Estimate:
             if number not in self.outputs:
                 return _unknown(len(coordinates))
             process, scale = self.outputs[number]
-            return scale.to_values(process.at(coordinates - self.centre))
+            return scale.to_values(process.at(self.offsets(coordinates)))
 
         return self._forecast({number: of_output(number) for number in self._numbers})
 

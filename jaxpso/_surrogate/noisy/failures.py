@@ -45,7 +45,7 @@ class Inquiry(NamedTuple):
         if self.n_tries >= _MOST_TRIES:
             return self._replace(site=None)
         failed = draws.coordinates[n_failed > 0][-_NEARBY_CALLS:]
-        gaps = np.linalg.norm(draws.coordinates[:, None] - failed, axis=2).min(1)
+        gaps = np.linalg.norm(draws.cube.offsets(draws.coordinates[:, None], failed), axis=2).min(1)
         return Inquiry(
             int(np.where(n_failed > 0, -1, gaps).argmax()), self.n_tries + 1, self.n_calls + 1
         )
@@ -53,7 +53,8 @@ class Inquiry(NamedTuple):
     def _rate_near(self, site: int, draws: Draws) -> float:
         """Of failure, without the calls of the inquiry itself; 0 if too few have been seen."""
         counts = draws.sites != self.site
-        distances = np.linalg.norm(draws.coordinates - draws.coordinates[site], axis=1)
+        offsets = draws.cube.offsets(draws.coordinates, draws.coordinates[site])
+        distances = np.linalg.norm(offsets, axis=1)
         nearest = np.argsort(distances[draws.sites[counts]], kind="stable")[:_NEARBY_CALLS]
         has_failed = draws.has_failed[counts][nearest]
         return float(has_failed.mean()) if has_failed.sum() >= _LEAST_FAILURES else 0.0

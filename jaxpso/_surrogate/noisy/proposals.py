@@ -115,7 +115,7 @@ def picks(
     hopes = mean - _OPTIMISM * forecast.cost.error / belief.cost_unit
     contenders = np.lexsort([hopes, chance < 0.5])[:_N_CONTENDERS]
     contenders = np.append(contenders[chance[contenders] >= 0.5], best)
-    offsets = coordinates - belief.centre
+    offsets = belief.offsets(coordinates)
     covariances = belief.cost.covariances(offsets, offsets)
     noise = belief.cost.noise**2 / n_repeats + 1e-12
     # A better point that is not yet surely feasible gains from a call, even if its cost is known.

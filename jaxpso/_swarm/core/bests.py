@@ -53,7 +53,7 @@ def record(
     setup: Setup, before: Record, leader: Leader, points: Array, evaluation: Evaluation
 ) -> Record:
     """The best point ever evaluated, exactly as the objective got it. No slack applies."""
-    if setup.n_constraints is None and setup.box.logarithmic is None:
+    if setup.n_constraints is None and setup.box.least is None:
         # Here snapping the leader again gives exactly the evaluated point, and is cheaper.
         return better(before, Record(setup.box.snap(leader.position)[:, 0], leader.score))
     return better(before, best_of(points, evaluation.score(setup.cost_dtype)))

@@ -20,7 +20,8 @@ def report(setup: Setup, state: SwarmState, step: Array) -> Board:
     swarm = state.swarm
     leader = state.swarm.best_score.argbest()
     position = columns(swarm.best_position, leader)
-    is_close = jnp.abs(box.in_units(swarm.best_position - position)).max(0) < _CONVERGED
+    offsets = box.shortest(swarm.best_position - position)
+    is_close = jnp.abs(box.in_units(offsets)).max(0) < _CONVERGED
     has_converged = 2 * is_close.sum() > max(len(is_close), 2)
     optimum = Entries(position[:, 0], swarm.best_score.at(leader), size=_N_OPTIMA)
     usual = Board(

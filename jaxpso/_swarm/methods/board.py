@@ -45,8 +45,9 @@ class Entries:
             both = both.at(_order(both.score)[: 4 * self.size])
         if self.radius:
             ranks = both.score.ranks()
-            points = box.in_units(both.position.T)
-            is_near = jnp.abs(points[:, :, None] - points[:, None]).max(0) < self.radius
+            points = both.position.T
+            offsets = box.in_units(box.shortest(points[None] - both.position[..., None]))
+            is_near = jnp.abs(offsets).max(1) < self.radius
             both = both.where(~(is_near & (ranks[:, None] < ranks[None])).any(0))
         return both.at(_order(both.score)[: self.size])
 

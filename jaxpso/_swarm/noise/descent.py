@@ -253,7 +253,7 @@ def _room(mean: Array, box: Box, gain: Array, is_hidden: Array) -> Array:
     Samples that are clipped draw the mean to the wall, so they must become rare as the gain falls,
     unless only a wide step can feel the slope. On a log scale, one overweighs the larger values.
     """
-    most = _WIDEST * (box.upper - box.lower)
+    most = _WIDEST * box.widths
     to_wall = jnp.minimum(mean - box.lower, box.upper - mean)
     on_wall = jnp.where(is_hidden, 1, jnp.maximum(gain**4, 0.02)) * most
     room = jnp.clip(to_wall / 2, on_wall, most)

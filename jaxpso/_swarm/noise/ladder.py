@@ -25,7 +25,7 @@ def drawn_in(position: Array, box: Box) -> Array:
 
 def useful_width(position: Array, costs: Array, box: Box) -> Array:
     """For a search from the first particle, in units of the box."""
-    distances = rms(box.in_units(position - position[:, :1]), 0)
+    distances = rms(box.in_units(box.shortest(position - position[:, :1])), 0)
     quarter = max(len(costs) // 4, 2)
     usual = jnp.median(costs[:quarter])
     reach = jnp.where(costs <= usual, distances, distances[1]).max()

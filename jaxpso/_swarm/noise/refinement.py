@@ -102,7 +102,7 @@ class Refinement(NamedTuple):
         downhill = _FURTHEST_NEIGHBOUR * descent.downhill_step(box)
         if self.lagrangian is not None:
             downhill *= self.lagrangian.useful_share()
-        to_average = box.unsnap(self.average(box)) - box.unsnap(self.nearest)
+        to_average = box.between(self.nearest, self.average(box))
         widths = box.scale * gaussian.step * jnp.sqrt(gaussian.variances())
         lengths = [jnp.linalg.norm(box.in_units(way)) for way in (to_average, downhill)]
         is_held_back = lengths[0] > _HELD_BACK * lengths[1]
@@ -181,7 +181,7 @@ class Refinement(NamedTuple):
         is_exact = self.is_exact(timetable.n_equalities)[:, None]
         violation = jnp.where(is_exact, jnp.maximum(limits, 0), 0).sum(0)
         has_values = jnp.append(~draws.has_failed, True)
-        offsets = box.in_units(box.unsnap(points) - box.unsnap(self.average(box)))
+        offsets = box.in_units(box.between(self.average(box), points))
         index = Score(jnp.abs(offsets).sum(0), jnp.where(has_values, violation, jnp.inf)).argbest()
         nearest = jnp.where(is_exact.any(), columns(points, index), self.average(box))
         return self._replace(nearest=nearest, nearest_limits=limits[:, index])

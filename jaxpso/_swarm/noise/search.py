@@ -164,7 +164,7 @@ def _favourite(search: Search, step: Step) -> Favourite:
     costs = swarm.best_score.cost
     is_better = costs <= costs.mean(where=costs < jnp.inf)
     centre = swarm.best_position.mean(1, keepdims=True, where=is_better)
-    way = jnp.nan_to_num(centre - box.unsnap(point))
+    way = jnp.nan_to_num(box.shortest(centre - box.unsnap(point)))
     of_method = Favourite.unrefined(point, way, search.answer.bound.dtype)
     if search.refinement is None:
         return of_method

@@ -105,7 +105,7 @@ class Shortlist(NamedTuple):
         is_same = (points[:, :, None] == points[:, None]).all(0)
         is_repeated = (is_same & is_there & np.tri(N_FINALISTS, k=-1, dtype=bool)).any(1)
 
-        offsets = jnp.abs(box.unsnap(points) - box.unsnap(favourite.point))
+        offsets = jnp.abs(box.between(favourite.point, points))
         n_widths = jnp.where(offsets > 0, offsets / favourite.widths, 0).max(0)
         is_placed = favourite.widths.any()
         is_near = (n_widths < _NEAR) | (distances(points, favourite.point, box) < _NEAR_IN_THE_BOX)
@@ -138,7 +138,7 @@ class Shortlist(NamedTuple):
         goes_back = self.overshoots & ~widths.any()
         safest = jnp.where(goes_back, 0, self.is_safer.argmax())
         goes_back |= self.is_safer.any() & _LOOKS_FOR_AN_EDGE
-        way = jnp.where(goes_back, box.unsnap(columns(self.survivors, safest)) - centre, way)
+        way = jnp.where(goes_back, box.between(point, columns(self.survivors, safest)), way)
         shares = jnp.where(goes_back, _SHARES_BACK, _SHARES).astype(box.dtype)
         along = box.snap(box.clip(centre + shares * way))
         if box.unordered is not None:
@@ -147,7 +147,7 @@ class Shortlist(NamedTuple):
         if box.integral is None:
             return along
 
-        is_whole = box.integral & (box.upper - box.lower > 1)
+        is_whole = box.integral & (box.widths > 1)
         if box.unordered is not None:
             is_whole &= ~box.unordered
         steepness = jnp.where(is_whole, jnp.abs(box.in_units(self.favourite.way)), -1)
@@ -210,7 +210,7 @@ def _in_place(of_survivors: Array, otherwise: Any) -> Array:
 
 def distances(points: Array, point: Array, box: Box) -> Array:
     """The largest offset of any coordinate, as a share of the box."""
-    offsets = jnp.abs(box.in_units(box.unsnap(points) - box.unsnap(point)))
+    offsets = jnp.abs(box.in_units(box.between(point, points)))
     if box.unordered is not None:
         offsets = jnp.where(box.unordered & (offsets > 0), ANOTHER_CHOICE, offsets)
     return offsets.max(0)

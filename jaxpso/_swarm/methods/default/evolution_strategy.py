@@ -224,7 +224,7 @@ class EvolutionStrategy(Method):
         patience = self.patience * (1 + 2 * box.n_dims / self.n_particles) * gaussian.population
         stagnates = idle.astype(box.dtype) > patience
 
-        diverged = (widths > box.upper - box.lower).any()
+        diverged = (widths > box.widths).any()
         # A small step on a slope gives similar costs too, but gains in every iteration.
         gap = costs.lowest - context.record.score.cost
         is_local = (idle >= 2) & (costs.spread < self.gap_tolerance * gap)

@@ -172,6 +172,8 @@ class ParetoSwarm(Method):
         n = self.n_particles
         parents = prevent_fusion(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
         x, leader, a, b = map(box.unsnap, parents)
+        if box.periodic is not None:  # of all their copies, take those nearest to x
+            leader, a, b = (x + box.shortest(other - x) for other in (leader, a, b))
         r1, r2, u_leader, u_mutation = prevent_fusion(stream.fold(2).uniform((4, 1, n), box.dtype))
         draw, u = stream.uniform_pair(x.shape, box.dtype)
         follows_leader = (u_leader < 0.5).astype(box.dtype)

@@ -136,7 +136,8 @@ class Memetic(Method):
         descent = walkers.descent
         n = len(ended)
         loss = descent.cost - walkers.home_cost
-        returned = _length(box.in_units(descent.position - walkers.home)) < 0.35 * walkers.kicked
+        way_home = box.shortest(walkers.home - descent.position)
+        returned = _length(box.in_units(way_home)) < 0.35 * walkers.kicked
         uphill = ended & ~returned & (loss > 0) & (loss < jnp.inf)
         first = jnp.where(uphill, loss, 0).max()
         temperature = jnp.where(walkers.temperature > 0, walkers.temperature, first / 4)
@@ -183,7 +184,7 @@ class Memetic(Method):
         restarts = (u_restart < restarting) | (walkers.home_cost == jnp.inf)[None]
         landing = jnp.where(restarts, box.place(draw), landing)
         uses_kick = (kind >= _SHARE_SPARSE) & (kind <= 1 - _SHARE_SOCIAL) & ~restarts
-        return landing, jnp.where(uses_kick[0], _length(box.in_units(landing - home)), 0)
+        return box.wrap(landing), jnp.where(uses_kick[0], _length(box.in_units(landing - home)), 0)
 
 
 def _length(vectors: Array) -> Array:

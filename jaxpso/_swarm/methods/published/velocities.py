@@ -34,7 +34,7 @@ def step(
     rule = method.boundary
     position = context.turn.take(swarm.position)
     if method.max_velocity is not None:
-        limit = method.max_velocity * (box.upper - box.lower if unit is None else unit)
+        limit = method.max_velocity * (box.widths if unit is None else unit)
         limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0 is NaN
         velocity = clamp(velocity, -limit, limit)
     moved = (rule if callable(rule) else boundaries.RULES[rule])(position, velocity, box, stream)

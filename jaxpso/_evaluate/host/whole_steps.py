@@ -1,0 +1,97 @@
+"""Moves the whole numbers of a point onto its constraints, for `keep_feasible`.
+
+One call of the constraints for each whole number shows what a step in it changes. Steps are then
+taken one after another, each the one that is predicted to leave the least excess. A step may raise
+the excess, as the first half of a swap does, but none is taken back. Linear constraints are
+predicted exactly, and others are measured again a few times.
+"""
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpso._flat.box import Box
+
+# Gives the constraints at some rows, as (points, values), and which of them are equalities.
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_MOST_MEASUREMENTS = 4
+_MOST_STEPS_WITHOUT_GAIN = 6
+
+
+def by_whole_numbers(row: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) -> np.ndarray:
+    """A point near `row` with less excess, or else `row` itself. It is repeatable."""
+    low, high = (side[:, 0] for side in box.limits)
+    low, high = np.ceil(low), np.floor(high)
+    is_free = np.asarray(box.integral)[:, 0] & (low < high)
+    for first, stop in box.orderings + box.subsets:  # a step would repeat an item
+        is_free[first:stop] = False
+    # In a random order, since ties would otherwise always change the first coordinates.
+    free = np.random.default_rng(zlib.crc32(row.tobytes())).permutation(np.flatnonzero(is_free))
+    if not len(free):
+        return row
+
+    best = row
+    least_excess = np.inf
+    for count in range(_MOST_MEASUREMENTS + 1):
+        (values,), is_equality = evaluate(row[None])
+        excess = np.abs(_excess(values, is_equality, tolerance)).sum()
+        if not excess < least_excess:
+            break
+        best, least_excess = row, excess
+        if excess == 0 or count == _MOST_MEASUREMENTS:
+            break
+
+        signs = np.where(row[free] < high[free], 1, -1)
+        probes = np.tile(row, (len(free), 1))
+        probes[np.arange(len(free)), free] += signs
+        probed, _ = evaluate(probes)
+        if probed.shape[1] != len(values):
+            break
+        slopes = np.nan_to_num(probed - values, posinf=0, neginf=0) * signs[:, None]
+        room = (low - row)[free], (high - row)[free]
+        row = row.copy()
+        row[free] += _steps(values, slopes, is_equality, tolerance, *room)
+    return best
+
+
+def _steps(
+    values: np.ndarray,
+    slopes: np.ndarray,
+    is_equality: np.ndarray,
+    tolerance: float,
+    least: np.ndarray,
+    most: np.ndarray,
+) -> np.ndarray:
+    """How far to move each number, between `least` and `most`. `slopes` has a row for each."""
+    sizes = np.abs(slopes).max(0)
+    weights = 1 / np.where(sizes > 0, sizes, np.inf)
+    normals = slopes * weights
+    lengths = np.maximum((normals**2).sum(1), np.finfo(float).tiny)
+
+    def weighted_excess(predicted: np.ndarray) -> np.ndarray:
+        return _excess(predicted, is_equality, tolerance) * weights
+
+    steps = best = np.zeros(len(slopes))
+    least_distance = np.linalg.norm(weighted_excess(values))
+    n_idle = 0
+    while least_distance > 0 and n_idle < _MOST_STEPS_WITHOUT_GAIN:
+        ideal = -(normals @ weighted_excess(values)) / lengths
+        options = np.clip(np.sign(ideal) * np.maximum(np.round(np.abs(ideal)), 1), least, most)
+        distances = np.linalg.norm(weighted_excess(values + options[:, None] * slopes), axis=1)
+        distances[(options == 0) | (steps != 0)] = np.inf
+        chosen = distances.argmin()
+        if distances[chosen] == np.inf:
+            break
+        steps = np.where(np.arange(len(steps)) == chosen, options, steps)
+        values = values + options[chosen] * slopes[chosen]
+        n_idle += 1
+        if distances[chosen] < least_distance:
+            best, least_distance, n_idle = steps, distances[chosen], 0
+    return best
+
+
+def _excess(values: np.ndarray, is_equality: np.ndarray, tolerance: float) -> np.ndarray:
+    beyond = np.where(np.abs(values) <= tolerance, 0, values)
+    return np.where(is_equality, beyond, np.maximum(values, 0))

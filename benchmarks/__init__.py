@@ -17,6 +17,8 @@ COMMANDS = {
     "quality": "quality.default",
     "bbob": "quality.bbob",
     "few_evaluations": "quality.few_evaluations",
+    "design": "quality.design",
+    "stages": "quality.stages",
     "nist": "quality.nist",
     "fits": "quality.fits",
     "curves": "quality.curves",

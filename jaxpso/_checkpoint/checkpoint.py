@@ -229,6 +229,7 @@ class Checkpoint:
         return Today(
             share=self.share,
             step_size=engine.setup.step_size,
+            n_stages=getattr(engine.setup.method, "n_stages", 1),
             n_functions=len(self.functions.all),
             wants_keys=engine.objective.wants_keys,
             calls_python=self.functions.host is not None,

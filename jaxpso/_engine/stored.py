@@ -50,3 +50,10 @@ def has_the_form_of(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> boo
         return {name: (array.shape[1:], array.dtype) for name, array in own.items()}
 
     return form(saved) == form(targets)
+
+
+def is_part_of(saved: Arrays, targets: Arrays, prefix: str) -> bool:
+    """Whether `targets` has a place of the same shape and dtype for all saved under `prefix`."""
+    return has_the_form_of(
+        saved, {name: targets[name] for name in targets if name in saved}, prefix
+    )

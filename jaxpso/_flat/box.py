@@ -165,6 +165,13 @@ class Box(NamedTuple):
             ordered[first:stop] = True
         return jnp.asarray(ordered) if self.categorical is None else self.categorical | ordered
 
+    @property
+    def counting(self) -> Array | None:
+        """Which coordinates are whole numbers themselves, and not the logarithm of one."""
+        if self.integral is None or self.logarithmic is None:
+            return self.integral
+        return self.integral & ~self.logarithmic
+
     def snap(self, position: Array) -> Array:
         """The candidates that positions stand for: wrapped, exponentiated, ranked or rounded."""
         low, high = self.limits

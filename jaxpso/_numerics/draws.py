@@ -24,8 +24,8 @@ from jaxpso._jax.trees import is_traced
 
 Shape = tuple[int, ...]
 
-_GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / golden ratio: spreads counters over all the bits
-_UNDO_GOLDEN = np.uint32(pow(int(_GOLDEN), -1, 2**32))
+GOLDEN = np.uint32(0x9E3779B9)  # 2**32 / golden ratio: spreads counters over all the bits
+_UNDO_GOLDEN = np.uint32(pow(int(GOLDEN), -1, 2**32))
 _FIRST = np.uint32(0x21F0AAAD)
 _SECOND = np.uint32(0x735A2D97)
 
@@ -102,7 +102,7 @@ class Stream(NamedTuple):
 @jax.jit
 def _fold(stream: Stream, counter: Any) -> Stream:
     word = jnp.asarray(counter).astype(jnp.uint32)
-    offset = _mix(stream.offset + (word + 1) * _GOLDEN)
+    offset = _mix(stream.offset + (word + 1) * GOLDEN)
     return Stream(offset, _mix((stream.salt + word) ^ offset))
 
 
@@ -110,8 +110,8 @@ def _fold(stream: Stream, counter: Any) -> Stream:
 def _bits(stream: Stream, shape: Shape) -> Array:
     index = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
     # Two forms of one number. A CPU folds the first into a table; a GPU would add a kernel.
-    by_table = index * _GOLDEN + stream.offset
-    at_once = (index + stream.offset * _UNDO_GOLDEN) * _GOLDEN
+    by_table = index * GOLDEN + stream.offset
+    at_once = (index + stream.offset * _UNDO_GOLDEN) * GOLDEN
     return _mix(jnp.where(on_cpu(), by_table, at_once), stream.salt)
 
 

@@ -110,6 +110,8 @@ def _is_picked(flat: FlatProblem, options: Options) -> bool:
     max_iter, max_evals = options.budget
     if max_evals is None or max_iter is not None or box.orderings:
         return False
+    if any(box.widths[..., first, 0].max() > _MOST_DIMS for first, _ in box.subsets):
+        return False  # the model has a coordinate for each item
     if problem.keep_feasible and not problem.stays_on_equalities:
         return False
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)

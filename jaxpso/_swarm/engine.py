@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpso._engine.engine import Arrays, Call, Dialogue, Engine, Target, Tuning
 from jaxpso._engine.findings import Findings
-from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of, is_part_of
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import Evaluation
@@ -166,11 +166,14 @@ class SwarmEngine(Engine):
         return of_method | by_path(_NOISY_SEARCH, run.state.search)
 
     def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
-        """A memory of another form starts afresh. Without particles, the first is at the record."""
+        """What a memory lacks starts afresh, and so does one of another form.
+
+        Without particles, the first is at the record.
+        """
         targets = self.save(run)
         fill(by_table(run, _PARTICLES), saved)
-        for prefix in (MEMORY, _NOISY_SEARCH):
-            if has_the_form_of(saved, targets, prefix):
+        for prefix, fits in ((MEMORY, is_part_of), (_NOISY_SEARCH, has_the_form_of)):
+            if fits(saved, targets, prefix):
                 fill({name: targets[name] for name in targets if name.startswith(prefix)}, saved)
         if run.state.search is not None and not has_the_form_of(saved, targets, _NOISY_SEARCH):
             noise.resume(self.setup, run.state, run.counters.steps)

@@ -114,6 +114,7 @@ def _task(flat: FlatProblem, options: Options) -> Task:
     return task_for(flat.layout, flat.box, options.earlier.budget or options.budget)._replace(
         inequalities=functions.count("inequalities") is not None,
         equalities=functions.count("equalities") is not None,
+        n_equalities=functions.count("equalities") or 0,
         jacobians=True,  # until that has been tried
         noisy=functions.noisy and flat.problem.n_points is None,
         n_partners=options.n_swarms if options.cooperates else 0,

@@ -99,7 +99,7 @@ _sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, 
 
 
 def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
-    task = Task(layout.n_dims, *budget, local=_is_local(box))
+    task = Task(layout.n_dims, *budget, local=_is_local(box), shapes=layout.shapes)
     if box.integral is None:
         return task
     kinds = [is_unordered(kind) for kind in layout.kinds]

@@ -29,10 +29,13 @@ MEMORIES = {
     jaxpso.Memetic(): """descent-(position cost slope direction length gain steps changes)
         home home_cost kicked kick temperature""",
     jaxpso.Auto(): f"""0-state-(stage began is_new window_began record_at_window)
+        0-state-(position_at_window paid_until effort)
         0-methods-0-gaussian-(mean step factor path population pooled shift stretch)
         0-methods-0-(samples-noise samples-shaped overshoot)
         0-methods-0-regimes-(is_large n_large lead lowest) 0-methods-0-(closing has_restarted)
-        0-methods-1-(current-position current-score-cost steps additivity expected cursor)
+        0-methods-1-(current-position current-score-cost known_record-cost temperature n_idle)
+        0-methods-1-joint_allowance 0-methods-1-experience-(steps earlier n_trials)
+        0-methods-1-penalty
         0-methods-2-({DIFFERENTIAL})""",
 }
 GAUSSIAN = "mean step factor path population pooled shift stretch"

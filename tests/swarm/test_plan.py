@@ -17,13 +17,15 @@ from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
 
 WORDS = {
-    "EvolutionStrategy": "strategy",
-    "CoordinateSearch": "coordinates",
-    "Differential": "differential",
-    "CLPSO": "CLPSO",
+    "UntilStagnation": "descent",
+    "WhilePopulationsPay": "populations",
+    "WhileCyclesPay": "annealing",
+    "UntilCollapse": "differential",
+    "Stage": "restarts",
+    "EvolutionStrategy": "restarts",
     "Annealing": "annealing",
     "Repair": "repair",
-    "Cooperative": "cooperating strategy",
+    "Cooperative": "cooperating restarts",
 }
 TASKS = {
     "nothing special": {},
@@ -45,18 +47,12 @@ ROWS = re.findall(
 
 
 def described(method):
-    if not isinstance(method, Recipe):
-        return WORDS[type(method).__name__]
-    *first, last = method.stages
-    parts = [
-        f"{described(stage.method)} {100 * stage.share:.2g}%".replace("1e+02", "100")
-        for stage in first
-    ]
-    return ", ".join([*parts, described(last.method)])
+    parts = method.stages if isinstance(method, Recipe) else [method]
+    return ", ".join(WORDS[type(part).__name__] for part in parts)
 
 
 def test_the_docs_list_the_plans_that_are_made():
-    assert len(ROWS) > 10
+    assert len(ROWS) == 10
     for n_dims, budget, kind, stages, helpers in ROWS:
         n_dims, budget = (int(number.replace(",", "")) for number in (n_dims, budget))
         sized = jaxpso.Auto().sized(Task(n_dims, None, budget, **TASKS[kind]))

@@ -9,6 +9,7 @@ from jaxpso._engine.tiles import Share
 class Today(NamedTuple):
     share: Share
     step_size: int
+    n_stages: int  # of the default's plan
     n_functions: int
     wants_keys: bool
     calls_python: bool

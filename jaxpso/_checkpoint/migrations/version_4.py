@@ -1,8 +1,8 @@
 """Reads a checkpoint of format version 4, as release 1.3.0 wrote it, into that of version 5.
 
 Version 4 stored a memory and a board by the position of each array, and a fit's evaluations as
-those that its steps did not spend. The positions are those of today's fields, and a test keeps
-them so.
+those that its steps did not spend. The positions are those of today's fields, but for what
+`version_5.names` takes back, and a test keeps them so.
 """
 
 import re
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._checkpoint.arrays import OUTLOOK
+from jaxpso._checkpoint.migrations import version_5
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._engine.engine import Arrays
 from jaxpso._engine.stored import MEMORY
@@ -28,7 +29,7 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     new = {
         name: array for name, array in old.items() if not re.fullmatch(r"(memory|board)_\d+", name)
     }
-    memory = [name for name in today.state if name.startswith(MEMORY)]
+    memory = [name for name in version_5.names(today) if name.startswith(MEMORY)]
     added = [name for name in memory if name.startswith(_NEW_IN_FITS)]
     named = _by_name(old, "memory", [name for name in memory if name not in added])
     new |= named | _by_name(old, "board", today.board)

@@ -44,5 +44,6 @@ def context(
         candidates=points,
         evaluation=evaluation,
         jacobian=jacobian,
+        exact_record=record.score,
         ends_round=coming.step % setup.round_length == 0,
     )

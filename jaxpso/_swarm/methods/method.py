@@ -29,8 +29,8 @@ class Task(NamedTuple):
         max_iter: The user's, or None.
         max_evals: Likewise. At least one of the two is set.
         n_integers: Coordinates that are whole numbers, of any kind.
-        n_switches: Those of them that are bits, choices or part of a permutation.
-        n_unordered: Those of the latter two kinds.
+        n_switches: Those of them that are bits, choices, or part of a subset or a permutation.
+        n_unordered: Those of the latter three kinds.
         inequalities: Whether there are any.
         equalities: Likewise.
         jacobians: Whether `Context.jacobian` can be had.
@@ -38,6 +38,8 @@ class Task(NamedTuple):
         n_particles: The size of the swarm in a checkpoint that is being resumed, or None.
         n_partners: How many swarms cooperate; 0 if they are independent.
         local: Whether the search starts around a guess, in a part of the box.
+        n_equalities: How many values the equalities have.
+        shapes: Of the arrays that the coordinates fill, one after another.
     """
 
     n_dims: int
@@ -53,6 +55,8 @@ class Task(NamedTuple):
     n_particles: int | None = None
     n_partners: int = 0
     local: bool = False
+    n_equalities: int = 0
+    shapes: tuple[tuple[int, ...], ...] = ()
 
     def budget(self, n_particles: int) -> int:
         """The evaluations that a swarm of this size will have."""

@@ -133,6 +133,7 @@ class Context(NamedTuple):
         evaluation: Their `cost`, `inequalities`, `equalities` and `gradient`.
         jacobian: Maps positions to the derivatives of the constraints:
             (values, dimensions, points).
+        exact_record: The score of the record without any slack.
         immigrants: Points that another sub-swarm has found, for the first to compete with.
         ends_round: Whether this is the last move of a round.
     """
@@ -151,6 +152,7 @@ class Context(NamedTuple):
     candidates: Array
     evaluation: Evaluation
     jacobian: Callable[[Array], Array] | None
+    exact_record: Score
     immigrants: Record | None = None
     ends_round: Array | bool = True
 

@@ -1,15 +1,19 @@
 """Simulated annealing (Kirkpatrick, Gelatt and Vecchi, 1983), with one trial for each particle.
 
-Every trial varies the one current point. With u uniform in (0, 1), a trial passes if
+Every trial changes a few parts of the one current point; see `few_parts` and `trades`. With the
+`temperature` T, and u uniform in (0, 1), it has
 
-    cost(trial) - cost(current) <= -T log(u)
+    allowance = -T log(u),    margin = allowance - (cost(trial) - cost(current))
 
-and the best trial that passes becomes the current point. The temperature falls in cycles:
+It passes unless its margin is negative, and the one with the largest becomes the current point. The
+first particle then tries all the changes that passed together, as far as they do not overlap. If
+the cost is a sum over parts, that makes many moves in one iteration.
 
-    T = heat * exp(-cooling * (phase of the cycle, from 0 to 1)) * small_loss
+Nothing is allowed until the chain has first been stuck, since a loss cannot help while jumps gain.
 
-`small_loss` is a running estimate of the 10% quantile of the trials' losses, so the temperature
-has the unit of the cost. At the start and the end of the run, T is 0.
+Between the feasible points of an equality there are often only infeasible ones. So under equalities
+a violation counts as a cost. Its weight rises while the current point is infeasible, and falls
+while few trials are feasible, much as in Gendreau, Hertz and Laporte (1994).
 """
 
 from typing import Any, NamedTuple
@@ -17,129 +21,227 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._flat.box import Box, ranks
+from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, Score
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.trees import select, static
 from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.default import few_parts
+from jaxpso._swarm.methods.default.few_parts import Experience, Shapes, are_jumps
+from jaxpso._swarm.methods.default.temperature import Schedule
+from jaxpso._swarm.methods.default.trades import Balance
 from jaxpso._swarm.methods.method import Method, options
-from jaxpso._swarm.methods.operators import discrete
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
-_N_GUIDES = 64
-# The shares of the run that accept no loss.
-_COLD_START = 0.1
-_COLD_END = 0.05
-_SMALL_LOSS = 0.1  # the quantile of the losses that sets the temperature
+_AT_THE_RECORD_FROM = 0.95  # the progress from which only the best point is refined
+
+# The weight of a violation is this many temperatures.
+_FIRST_PENALTY = 100
+_LEAST_PENALTY = 1e-3
+_MOST_PENALTY = 1e12
+_PENALTY_GROWTH = 1.1
+_FEW_FEASIBLE = 0.25  # of the trials
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
+    """The memory of `Annealing`."""
+
     current: Record
     known_record: Score  # as of the last move, to notice when another sub-swarm improves it
-    small_loss: Array
-    guides: Array | None  # (dimensions, guides): earlier points, to suggest neighbours in an order
+    temperature: Array
+    n_idle: Array  # trials since the last jump; once the chain has been stuck, it only rises
+    joint_allowance: Array  # that of the first particle, or NaN if it is an ordinary trial
+    experience: Experience
+    balance: Balance | None
+    penalty: Array  # the cost of a unit of violation, or 0 while that is not known
+
+
+class _Verdict(NamedTuple):
+    """How the trials have fared. Each array has an entry for each."""
+
+    passes: Array
+    merits: Score  # the best has the largest margin
+    allowances: Array
 
 
 @options
 class Annealing(Method):
-    """Particles that each vary the current point, in the way that suits each kind of variable."""
+    """Particles that each vary the current point, in the way that suits each kind of variable.
+
+    Attributes:
+        n_particles: Trials in each iteration.
+        shapes: Those of the user's arrays, which show what belongs to one item.
+        n_equalities: How many values the equalities have.
+        n_cycles: Of the temperature, in the run.
+        patience: The chain is stuck after it has tried each move so often without a jump.
+    """
 
     n_particles: int = static()
+    shapes: Shapes = static(default=())
+    n_equalities: int = static(default=0)
     n_cycles: Any = 2.0
-    heat: Any = 1.0  # at the start of a cycle
-    cooling: Any = 2.0  # e-folds over a cycle
+    patience: Any = 1.0
 
     moves_unordered = True
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)
-        point = start.position[:, 0]
-        unknown = Score(start.position[0, 0]).unknown()
-        chain = _Chain(
-            current=Record(point, unknown),
+        zero = jnp.zeros((), box.dtype)
+        unknown = Score(zero).unknown()
+        chain = Chain(
+            current=Record(start.position[:, 0], unknown),
             known_record=unknown,
-            small_loss=jnp.zeros((), box.dtype),
-            guides=jnp.tile(point[:, None], (1, _N_GUIDES)) if box.orderings else None,
+            temperature=zero,
+            n_idle=zero,
+            joint_allowance=zero + jnp.nan,
+            experience=Experience.none(start.position, box),
+            balance=Balance.unknown(self.n_equalities, box) if self.n_equalities else None,
+            penalty=zero,
         )
         return start._replace(memory=chain)
 
-    def move(self, swarm: Swarm, context: Context) -> Swarm:
-        chain = self._advanced(swarm.memory, swarm, context)
-        position = self._trials(chain, context)
+    def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
+        """With `takes_over`, the particles are another method's, and it starts at the record."""
+        box = context.box
+        chain = swarm.memory
+        x = chain.current.position[:, None]
+        offsets = jnp.where(takes_over, 0, swarm.position - x)
+        schedule = Schedule.at(context.progress, self.n_cycles)
+        was_stuck = chain.n_idle > self.patience * few_parts.n_neighbours(box)
+        is_warm = schedule.is_warm & was_stuck
+
+        chain = _calibrated(chain, swarm.score, offsets, schedule, box)
+        verdict = _judged(chain, swarm.score, offsets, is_warm, context.stream.fold(0))
+        joint_trial, joint_allowance = _joint(verdict, swarm.position, x)
+        chain = _advanced(chain, verdict, swarm.score, offsets, context)
+        has_jumped = are_jumps(chain.current.position[:, None] - x, box).any()
+        n_idle = jnp.where(has_jumped & ~was_stuck, 0, chain.n_idle + self.n_particles)
+
+        record = Record(context.record.position, context.exact_record)
+        is_news = record.score.beats(chain.known_record)
+        is_due_back = takes_over | is_news | (context.progress >= _AT_THE_RECORD_FROM)
+        returns = is_due_back & record.score.beats(chain.current.score)
+        chain = select(returns, _at_the_record(chain, record), chain)._replace(
+            known_record=record.score,
+            n_idle=n_idle,
+            joint_allowance=jnp.where(returns, jnp.nan, joint_allowance),
+        )
+
+        trials = self._trials(chain, was_stuck, is_warm, context)
+        is_joint = _is_joint(chain, self.n_particles)[None]
+        position = prevent_fusion(jnp.where(is_joint, joint_trial, trials))
         return swarm._replace(position=position, velocity=position - swarm.position, memory=chain)
 
-    def _advanced(self, chain: _Chain, swarm: Swarm, context: Context) -> _Chain:
-        """Accepts at most one of the trials that have been evaluated."""
-        dtype = context.box.dtype
-        scores = context.scores
-        now = chain.current.score.relaxed(context.slack)
-        losses = (scores.cost - now.cost).astype(dtype)
-        small_loss = _tracked_quantile(chain.small_loss, losses, scores)
-
-        phase = (context.progress - _COLD_START) / (1 - _COLD_START - _COLD_END)
-        heat = self.heat * jnp.exp(-self.cooling * (phase * self.n_cycles % 1))
-        heat = jnp.where((phase > 0) & (phase < 1), heat, 0)
-        u = context.stream.fold(0).uniform(losses.shape, dtype)
-        allowed_loss = -heat * small_loss * jnp.log(u)
-        # An unchanged trial would always pass, and would beat those that lose a little.
-        has_changed = (swarm.position != chain.current.position[:, None]).any(0)
-        passes = ~now.beats(scores, allowed_loss.astype(now.cost.dtype)) & has_changed
-        winner = select(passes, scores, scores.unknown()).argbest()
-        trial = Record(columns(swarm.position, winner)[:, 0], swarm.score.at(winner))
-        current = select(passes[winner], trial, chain.current)
-
-        record = context.record
-        is_behind_at_end = (phase >= 1) & record.score.beats(current.score.relaxed(context.slack))
-        current = select(record.score.beats(chain.known_record) | is_behind_at_end, record, current)
-
-        guides = chain.guides
-        if guides is not None:
-            slot = context.stream.fold(1).integers((), _N_GUIDES)
-            is_slot = slot == jnp.arange(_N_GUIDES, dtype=jnp.int32)
-            stores = passes[winner] & (context.stream.fold(2).uniform((), dtype) < 0.3)
-            point = context.box.snap(current.position[:, None])
-            guides = jnp.where(is_slot[None] & stores, point, guides)
-        return _Chain(current, record.score, small_loss, guides)
-
-    def _trials(self, chain: _Chain, context: Context) -> Array:
+    def _trials(self, chain: Chain, was_stuck: Array, is_warm: Array, context: Context) -> Array:
         """New positions: (dimensions, particles)."""
         box = context.box
         stream = context.stream
-        n = self.n_particles
-        assert box.integral is not None
-        x = jnp.tile(chain.current.position[:, None], (1, n))
-        shape = (box.n_dims, n)
-        draw, size = stream.fold(3).uniform_pair(shape, box.dtype)
-        # One coordinate always changes, mostly a discrete one, and often one or two more.
-        least_width = box.integral.astype(box.dtype) * (box.logarithmic is None)
-        can_change = box.upper - box.lower > least_width
-        priority = jnp.where(can_change, draw, jnp.inf)
-        priority *= jnp.where(box.integral, 1, 3).astype(box.dtype)
-        chosen = priority == priority.min(0, keepdims=True)
-        changes = chosen | (stream.fold(4).uniform(shape, box.dtype) < 0.7 / box.n_dims)
-
-        step = box.scale * stream.fold(5).bell(shape, box.dtype) * 0.3 * jnp.exp(-4 * size)
-        by_one = box.integral if box.logarithmic is None else box.integral & ~box.logarithmic
-        step = jnp.where(by_one, jnp.where(step < 0, jnp.floor(step), jnp.ceil(step)), step)
-        whole = jnp.clip(jnp.round(x), jnp.ceil(box.lower), jnp.floor(box.upper))
-        base = jnp.where(by_one, whole, x)
-        stays_inside = base + step == box.clip(base + step)
-        varied = box.clip(jnp.where(stays_inside, base + step, base - step))
-        if box.categorical is not None:
-            varied = jnp.where(box.categorical, discrete.another_option(x, box, size), varied)
-        trials = jnp.where(changes, varied, x)
-        for first, stop in box.orderings:
-            assert chain.guides is not None
-            guides = columns(chain.guides[first:stop], stream.fold(6).integers((n,), _N_GUIDES))
-            order = jnp.tile(ranks(x[first:stop, :1]), (1, n))
-            changed = discrete.reordered(order, guides, stream.fold(7 + first))
-            is_chosen = chosen[first:stop].any(0, keepdims=True)
-            trials = trials.at[first:stop].set(jnp.where(is_chosen, changed, order))
-        return trials
+        x = chain.current.position[:, None]
+        # Once it is cold, recalls win back the parts in which the record was better.
+        best = jnp.where(is_warm, x, context.record.position[:, None])
+        experience = chain.experience.reminded_of(best, x, box)
+        # On the way down, every earlier value was worse.
+        may_recall = was_stuck
+        trials = few_parts.varied(
+            x, experience, may_recall, self.shapes, self.n_particles, box, stream.fold(2)
+        )
+        if chain.balance is None:
+            return trials
+        tolerance = context.evaluation.tolerance[:, :1]
+        return chain.balance.restored(x, trials, tolerance, box, stream.fold(3))
 
 
-def _tracked_quantile(estimate: Array, losses: Array, scores: Score) -> Array:
-    """Moves `estimate` towards the `_SMALL_LOSS` quantile of the positive, feasible losses."""
-    counts = (losses > 0) & (losses < jnp.inf) & scores.feasible()
-    error = jnp.where(counts, _SMALL_LOSS - (losses < estimate).astype(losses.dtype), 0).mean()
-    first = jnp.where(counts.any(), jnp.where(counts, losses, jnp.inf).min(), 0)
-    return jnp.where(estimate > 0, estimate * jnp.exp(error / 2), first)
+def _is_joint(chain: Chain, n_particles: int) -> Array:
+    return (jnp.arange(n_particles) == 0) & ~jnp.isnan(chain.joint_allowance)
+
+
+def _calibrated(chain: Chain, scores: Score, offsets: Array, schedule: Schedule, box: Box) -> Chain:
+    """Adapts the temperature, and the weight of a violation."""
+    now = chain.current.score
+    losses = (scores.cost - now.cost).astype(box.dtype)
+    is_spared = losses >= jnp.finfo(box.dtype).max / 2  # by `keep_feasible`; or it has failed
+    counts = are_jumps(offsets, box).any(0) & (losses > 0) & ~is_spared
+    if chain.balance is None:
+        counts &= scores.feasible()
+        return chain._replace(temperature=schedule.steered(chain.temperature, losses, counts))
+
+    temperature = schedule.steered(chain.temperature, losses, counts)
+    are_few_feasible = scores.feasible().mean(dtype=box.dtype) < _FEW_FEASIBLE
+    penalty = jnp.where(chain.penalty > 0, chain.penalty, _FIRST_PENALTY * temperature)
+    lowered = jnp.where(are_few_feasible, penalty / _PENALTY_GROWTH, penalty)
+    penalty = jnp.where(now.feasible(), lowered, penalty * _PENALTY_GROWTH)
+    penalty = jnp.clip(penalty, _LEAST_PENALTY * temperature, _MOST_PENALTY * temperature)
+    return chain._replace(temperature=temperature, penalty=penalty)
+
+
+def _judged(
+    chain: Chain, scores: Score, offsets: Array, is_warm: Array, stream: Stream
+) -> _Verdict:
+    u = stream.uniform(scores.cost.shape, offsets.dtype)
+    allowances = jnp.where(is_warm, -chain.temperature * jnp.log(u), 0)
+    allowances = jnp.where(_is_joint(chain, len(u)), chain.joint_allowance, allowances)
+    now, trials = (_weighed(score, chain) for score in (chain.current.score, scores))
+    merits = trials._replace(cost=trials.cost - allowances.astype(trials.cost.dtype))
+    # An unchanged trial would always pass, and would beat those that lose a little.
+    passes = ~now.beats(merits) & (offsets != 0).any(0) & (scores.cost < jnp.inf)
+    return _Verdict(passes, select(passes, merits, merits.unknown()), allowances)
+
+
+def _weighed(score: Score, chain: Chain) -> Score:
+    """Under equalities, the violation counts as a cost. Otherwise feasible points come first."""
+    if chain.balance is None or score.violation is None:
+        return score
+    penalized = score.cost + (chain.penalty * score.violation).astype(score.cost.dtype)
+    # Until there is a weight, and for a point that `keep_feasible` has spared, the violation ranks.
+    is_weighed = (chain.penalty > 0) & (penalized < jnp.finfo(penalized.dtype).max)
+    return select(is_weighed, Score(penalized, jnp.zeros_like(score.violation)), score)
+
+
+def _joint(verdict: _Verdict, trials: Array, x: Array) -> tuple[Array, Array]:
+    """The column with the changes of the trials that passed, and its allowance.
+
+    A trial joins if no better one has changed any of its coordinates. If only the best one does,
+    there is nothing new to try, and the allowance is NaN.
+    """
+    places = verdict.merits.ranks()
+    changes = (trials != x) & verdict.passes[None]
+    first_places = jnp.where(changes, places[None], len(places)).min(1, keepdims=True)
+    joins = verdict.passes & ~(changes & (places[None] != first_places)).any(0)
+    takes = changes & joins[None]
+    taken = jnp.where(takes, trials, 0).sum(1, keepdims=True)
+    joint_trial = jnp.where(takes.any(1, keepdims=True), taken, x)
+    is_added = joins & (places > 0)
+    allowance = jnp.where(is_added, verdict.allowances, 0).sum()
+    return joint_trial, jnp.where(is_added.any(), allowance, jnp.nan)
+
+
+def _advanced(
+    chain: Chain, verdict: _Verdict, scores: Score, offsets: Array, context: Context
+) -> Chain:
+    """Moves to the best trial if that has passed, and learns from them all."""
+    box = context.box
+    winner = verdict.merits.argbest()
+    has_passed = verdict.passes[winner]
+    position = box.unsnap(columns(context.candidates, winner))[:, 0]
+    current = select(has_passed, Record(position, scores.at(winner)), chain.current)
+    x, following = chain.current.position[:, None], current.position[:, None]
+    stream = context.stream.fold(1)
+    experience = chain.experience.after(x, following, offsets, verdict.passes, box, stream)
+
+    balance = chain.balance
+    if balance is not None:
+        values = context.evaluation.equalities
+        assert values is not None
+        balance = balance.measured(offsets, values, box)
+        own = columns(values, winner).astype(box.dtype)
+        balance = balance._replace(values=jnp.where(has_passed, own, balance.values))
+    return chain._replace(current=current, experience=experience, balance=balance)
+
+
+def _at_the_record(chain: Chain, record: Record) -> Chain:
+    """The values of the equalities there are known only if it meets them."""
+    balance = chain.balance
+    if balance is not None:
+        zeros = jnp.zeros_like(balance.values)
+        balance = balance._replace(values=jnp.where(record.score.feasible(), zeros, jnp.nan))
+    return chain._replace(current=record, balance=balance)

@@ -8,19 +8,18 @@ from jaxpso._jax.trees import static
 from jaxpso._swarm.methods.default import constants as c
 from jaxpso._swarm.methods.default.annealing import Annealing
 from jaxpso._swarm.methods.default.cooperative import Cooperative
-from jaxpso._swarm.methods.default.coordinate_search import CoordinateSearch
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
-from jaxpso._swarm.methods.default.plan import (
-    Recipe,
+from jaxpso._swarm.methods.default.plan import Recipe
+from jaxpso._swarm.methods.default.repair import Repair
+from jaxpso._swarm.methods.default.stages import (
     Stage,
     UntilCollapse,
     UntilStagnation,
-    WhileSeparable,
+    WhileCyclesPay,
+    WhilePopulationsPay,
 )
-from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.default.subswarms import Subswarms
 from jaxpso._swarm.methods.method import Method, Task, check_options, options, replace
-from jaxpso._swarm.methods.published.clpso import CLPSO
 from jaxpso._swarm.methods.published.differential import Differential
 
 
@@ -30,13 +29,14 @@ class Auto(Method):
 
     It makes a plan from the problem and the budget:
 
-    - Given 2,000 evaluations a dimension or 30,000 in all, the particles go through four stages:
-      one descent of an evolution strategy, a coordinate search, `Differential` evolution, and
-      restarts of the strategy. Above 250 dimensions there is no differential evolution.
-    - With less, the strategy runs alone. With far more, `CLPSO` particles join in.
+    - Given 2,000 evaluations a dimension or 30,000 in all, the particles go through up to five
+      stages: one descent of an evolution strategy, searches with larger populations, annealing of
+      a few parts at a time, `Differential` evolution, and restarts of the strategy. The second and
+      the third last for as long as they pay.
+    - With less, the strategy runs alone.
     - Once noise changes the ranking of its best points, pairs of particles descend on the mean.
     - Swarms that cooperate pool their strategies, or restart from the best points of all.
-    - Some particles anneal integers, choices and orders, and some repair violated constraints.
+    - Some particles anneal whole numbers of any kind, and some repair violated constraints.
     - For an `on_host` function with a small `max_evals`, a direct call runs `Surrogate` instead.
 
     Attributes:
@@ -65,66 +65,50 @@ class Auto(Method):
             total = total or _size_under_noise(task)
         if task.n_switches == task.n_dims:
             n_chains = total or min(8, max(task.budget(8), c.LEAST_PARTICLES))
-            return Subswarms((Annealing(n_chains),))
+            return Subswarms((_annealing(task, n_chains),))
         n_particles = total or _swarm_size(task)
         n_annealing, repair = _helpers(task, n_particles, is_size_fixed=total is not None)
         budget = task.budget(total or n_particles)
         if total is not None:
             n_particles -= n_annealing + (repair.n_particles if repair else 0)
-        helpers: list[Method] = [Annealing(n_annealing)] if n_annealing else []
+        helpers: list[Method] = [_annealing(task, n_annealing)] if n_annealing else []
         if task.n_partners > 1 and _has_only_a_box(task):
             strategy = EvolutionStrategy(n_particles, gap_tolerance=c.GAP_AMONG_PARTNERS)
             return Subswarms((Cooperative(strategy), *helpers))
-        has_room = task.n_dims >= c.LEAST_DIMS_FOR_CLPSO and n_particles >= c.VECTOR
-        if has_room and _is_ample(task, budget):
-            n_clpso = c.VECTOR if total is None else min(c.VECTOR, n_particles // 2)
-            n_particles -= 0 if total is None else n_clpso
-            helpers.append(_clpso(n_clpso))
         make_first = _plan if _has_stages(task, budget) else _lone_strategy
         return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
-    strategy = EvolutionStrategy(n_particles)
     n_dims = task.n_dims
+    strategy = EvolutionStrategy(n_particles)
+    annealing = _annealing(task, n_particles, n_cycles=1)
+    first_cycle = max(c.CYCLE_NEEDS * n_dims / budget, c.WINDOW)
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
         # The penalty sums over the coordinates, so its weight falls with their number.
         strategy = replace(strategy, bound_penalty=5000 / n_dims)
-        from_record = CoordinateSearch(n_particles, starts_anywhere=False)
-        return Recipe(
-            (
-                UntilStagnation(strategy, share=1.0, least_share=1.0),
-                WhileSeparable(
-                    from_record, c.COORDINATE_SEARCH_IN_MANY_DIMS, c.EXTENSION_IN_MANY_DIMS
-                ),
-                Stage(strategy),
-            )
-        )
-    if _is_ample(task, budget):
-        # Many short restarts, mostly with small steps, which give up early in a poor basin.
-        strategy = replace(
-            strategy.for_short_runs(),
-            large_share=0.2,
-            small_range=3.0,
-            gap_tolerance=0.3,
-            patience=12.0,
-        )
+        # So many coordinates could not win back a loss, and no other stage is waiting for its turn.
+        downhill = WhileCyclesPay(replace(annealing, patience=math.inf), first_cycle, least_gain=0)
+        return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
-    coordinate_share = min(c.COORDINATE_SEARCH_NEEDS * n_dims / budget, c.COORDINATE_SEARCH)
-    differential_share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
-    if differential_share >= 1 or task.inequalities or task.equalities:
-        differential_share = 1
-    differential_task = task._replace(max_evals=int(budget * differential_share), max_iter=None)
-    stages = [
-        UntilStagnation(strategy, descent, least_share=least_descent),
-        WhileSeparable(CoordinateSearch(n_particles), coordinate_share),
-        UntilCollapse(Differential(n_particles).sized(differential_task), differential_share),
-        Stage(strategy),
-    ]
-    if task.equalities:  # a step along one axis would break them
-        del stages[1]
-    return Recipe(tuple(stages))
+    stages: list[Stage] = [UntilStagnation(strategy, descent, least_share=least_descent)]
+
+    first_search = c.POPULATION_NEEDS * n_dims / budget
+    if _has_only_a_box(task) and c.POPULATION_GROWTH * first_search <= 1:
+        wide = replace(strategy, opening_population=c.FIRST_POPULATION / n_particles)
+        stages.append(WhilePopulationsPay(wide, first_search))
+    stages.append(WhileCyclesPay(annealing, first_cycle))
+
+    share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
+    share = min(share, 1) if _has_only_a_box(task) else 1
+    differential_task = task._replace(max_evals=int(budget * share), max_iter=None)
+    stages.append(UntilCollapse(Differential(n_particles).sized(differential_task), share))
+    return Recipe((*stages, Stage(strategy)))
+
+
+def _annealing(task: Task, n_particles: int, n_cycles: float = 2) -> Annealing:
+    return Annealing(n_particles, task.shapes, task.n_equalities, n_cycles)
 
 
 def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrategy:
@@ -132,20 +116,6 @@ def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrate
     if _has_growing_populations(task, budget):
         return replace(strategy, population_growth=2.0, large_share=0.8, patience=40.0)
     return replace(strategy.for_short_runs(), population_growth=1.0, gap_tolerance=0.1)
-
-
-def _clpso(n_particles: int) -> CLPSO:
-    """CLPSO with its authors' settings, but a lower learning probability for so few particles."""
-    return CLPSO(
-        n_particles,
-        inertia=(0.9, 0.2),
-        refresh_gap=5,
-        reset_on_gain=False,
-        min_learning=0,
-        max_learning=0.25,
-        steepness=5,
-        max_velocity=0.5,
-    )
 
 
 def smallest_useful_swarm(n_dims: int) -> int:
@@ -166,10 +136,6 @@ def _has_stages(task: Task, budget: int) -> bool:
 def _has_only_a_box(task: Task) -> bool:
     """No constraints, and no choices or orders."""
     return not (task.inequalities or task.equalities or task.n_unordered)
-
-
-def _is_ample(task: Task, budget: int) -> bool:
-    return _has_only_a_box(task) and budget >= c.AMPLE * task.n_dims**2
 
 
 def _swarm_size(task: Task) -> int:

@@ -59,7 +59,7 @@ class Memory(NamedTuple):
     regimes: _Regimes
     closing: Array  # the closing search around the record has begun
     anchor: Array | None  # fixed choices and orderings; inf stands for the record's
-    has_restarted: Array  # a search has ended at least once
+    has_restarted: Array  # a search has ended since the strategy took over
 
 
 class _Costs(NamedTuple):
@@ -95,6 +95,7 @@ class EvolutionStrategy(Method):
         bound_penalty: See the equations above.
         closing_from: The progress of the run at which the closing search begins.
         closing_step: Its step size.
+        opening_population: If not 0, it takes over with a large search of this population.
         unbiased: Whether to correct the step size for mirrored sampling.
         stays: Whether every search starts at x0 or at the record, as in a polish.
     """
@@ -112,6 +113,7 @@ class EvolutionStrategy(Method):
     bound_penalty: Any = 50.0
     closing_from: Any = 0.9
     closing_step: Any = 0.002
+    opening_population: Any = 0.0
     unbiased: bool = static(default=True)
     stays: bool = static(default=False)
     moves_unordered = True
@@ -138,7 +140,7 @@ class EvolutionStrategy(Method):
         return Start(position, jnp.zeros_like(position), memory)
 
     def move(self, swarm: Swarm, context: Context, takes_over: Any = False) -> Swarm:
-        """With `takes_over`, it begins with a small search around the record."""
+        """With `takes_over`, it begins a new search around the record."""
         memory = swarm.memory
         ranks = context.scores.ranks()
         gaussian = self.learned(memory, ranks, context.box)
@@ -147,14 +149,18 @@ class EvolutionStrategy(Method):
         own_best = context.bests.at(context.leader)
         overtaken = context.record.score.beats(own_best)
         closing = context.progress >= self.closing_from
-        refines = takes_over | (overtaken & closing & ~memory.closing)
-        on_record = refines | (context.iteration <= 0) | (memory.regimes.n_large == 0)
+        opens = takes_over & (self.opening_population > 0)
+        refines = ~opens & (takes_over | (overtaken & closing & ~memory.closing))
+        on_record = opens | refines | (context.iteration <= 0) | (memory.regimes.n_large == 0)
         ended = self.has_ended(gaussian, swarm, ranks, context, overtaken & ~closing)
         restarts = prevent_fusion(on_record | ended)
 
         def restarted() -> tuple[Any, ...]:
             regimes = memory.regimes.after_restart(own_best, may_be_large=~refines)
-            return regimes, *self._restarted(regimes, on_record | self.stays, context)
+            regimes = regimes._replace(is_large=regimes.is_large | opens)
+            new, anchor = self._restarted(regimes, on_record | self.stays, context)
+            population = jnp.where(opens, self.opening_population, new.population)
+            return regimes, new._replace(population=population), anchor
 
         going_on = memory.regimes, gaussian, memory.anchor
         regimes, gaussian, anchor = context.only_if(restarts, restarted, going_on)
@@ -163,7 +169,8 @@ class EvolutionStrategy(Method):
             regimes=regimes.after_iteration(self.large_share),
             closing=closing,
             anchor=anchor,
-            has_restarted=memory.has_restarted | (restarts & ~on_record),
+            has_restarted=(memory.has_restarted & ~jnp.asarray(takes_over))
+            | (restarts & ~on_record),
         )
         moved = self.sampled(swarm._replace(memory=memory), context.box, context.stream, restarts)
         if context.box.unordered is None:

@@ -31,6 +31,7 @@ class Subswarms(Method):
     n_particles = property(lambda self: sum(member.n_particles for member in self._parts))
     needs_jacobian = property(lambda self: self.repair is not None and self.repair.needs_jacobian)
     takes_migrants = property(lambda self: self.members[0].takes_migrants)
+    n_stages = property(lambda self: self.members[0].n_stages)
     n_move_kinds = property(lambda self: self.members[0].n_move_kinds)
 
     @property
@@ -67,8 +68,14 @@ class Subswarms(Method):
                 bests = own.best_score.relaxed(own_context.slack)
                 leader = bests.argbest()
                 leader_position = columns(own.best_position, leader)
+                candidates, evaluation = self._share((context.candidates, context.evaluation), i)
                 own_context = own_context._replace(
-                    scores=scores, bests=bests, leader=leader, leader_position=leader_position
+                    scores=scores,
+                    bests=bests,
+                    leader=leader,
+                    leader_position=leader_position,
+                    candidates=candidates,
+                    evaluation=evaluation,
                 )
             moved.append(member.move(own, own_context))
         return _joined(moved + repairing)
@@ -90,10 +97,13 @@ class Subswarms(Method):
         return _joined([self.members[0].receive(parts[0], board, round_), *parts[1:]])
 
     def _of_member(self, swarm: Swarm, index: int) -> Swarm:
+        return self._share(swarm._replace(memory=None), index)._replace(memory=swarm.memory[index])
+
+    def _share(self, particles: PyTree, index: int) -> PyTree:
+        """One member's columns of every array."""
         first = sum(member.n_particles for member in self._parts[:index])
         share = slice(first, first + self._parts[index].n_particles)
-        particles = jax.tree.map(lambda array: array[..., share], swarm._replace(memory=None))
-        return particles._replace(memory=swarm.memory[index])
+        return jax.tree.map(lambda array: array[..., share], particles)
 
 
 def _joined(parts: list[PyTree]) -> PyTree:

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._flat.box import Box, ranks
+from jaxpso._flat.score import Score
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._numerics.draws import Stream
 
 # Shares of the moves of an ordering. The rest are swaps.
@@ -17,6 +19,12 @@ def another_option(index: Array, box: Box, draw: Array) -> Array:
     n_options = jnp.floor(box.upper) + 1
     other = jnp.floor(draw * (n_options - 1))
     return box.clip(jnp.where(other < jnp.round(index), other, other + 1))
+
+
+def one_of(mask: Array, stream: Stream) -> Array:
+    """Keeps one random true entry in each column of `mask` that has any."""
+    chosen = Score(jnp.where(mask, stream.uniform(mask.shape, jnp.float32), jnp.inf)).argbest()
+    return mask & (jnp.arange(len(mask), dtype=jnp.int32)[:, None] == chosen[None])
 
 
 def reordered(order: Array, guides: Array, stream: Stream) -> Array:
@@ -58,7 +66,8 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     carries = ~reverses & (u_kind < _REVERSING + _CARRYING)
     keys = jnp.where(reverses, reversed_, swapped).astype(jnp.float32)
     keys = jnp.where(carries, jnp.where(carried, beside_j, index.astype(jnp.float32)), keys)
-    goes_to = ranks(keys).astype(jnp.int32)
+    # Fused into the ranking, the keys would be made again for every pair of items.
+    goes_to = ranks(prevent_fusion(keys)).astype(jnp.int32)
     return jnp.put_along_axis(order, goes_to, order, 0, inplace=False)
 
 

@@ -10,7 +10,7 @@ usually near x in their costs. With r1, r2 and u uniform in (0, 1), it makes one
 
 The kind whose trials have lately entered the archive more often is chosen more often. Polynomial
 mutation follows, as in SMPSO. `planes` then projects the trial onto the linear constraints, and
-`Repair` handles the other equalities.
+`Repair` handles the other equalities. With few calls, `screening` picks among many such trials.
 """
 
 from typing import Any, NamedTuple
@@ -28,11 +28,12 @@ from jaxpso._swarm.methods.board import Board, Entries
 from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.method import Method, Task, options, replace
-from jaxpso._swarm.methods.operators import discrete
+from jaxpso._swarm.methods.operators import discrete, starts
 from jaxpso._swarm.methods.pareto import fronts
 from jaxpso._swarm.methods.pareto.fronts import Archive
 from jaxpso._swarm.methods.pareto.planes import Planes
-from jaxpso._swarm.methods.swarm import Context, Start, Swarm
+from jaxpso._swarm.methods.pareto.screening import History
+from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
 _LEAST_ARCHIVE = 50
 # A small swarm takes long to fill its archive with good points, so only the best are parents.
@@ -45,6 +46,13 @@ _SPARSE = 0.3
 _N_MIGRANTS = 8
 _ETA = 20  # the distribution index: the larger, the closer a trial is to its parent
 
+_MOST_CALLS_FOR_SCREENING = 1000  # with more, the swarm gets there by itself
+_TRIALS_FOR_A_PARTICLE = 48
+_SHARE_OF_WIDE_TRIALS = 0.6
+_WIDEST_STEP = 0.4  # of the box
+_STEP_RANGE = 2.5  # in e-folds
+_MOST_FOR_A_SAMPLE = 0.2  # of the run
+
 
 class _Memory(NamedTuple):
     archive: Archive
@@ -52,6 +60,7 @@ class _Memory(NamedTuple):
     survival: Array  # (2,): the running share of flights, and of crossovers, that survived
     planes: Planes | None
     repair: Any
+    history: History | None
 
 
 @options
@@ -64,6 +73,7 @@ class ParetoSwarm(Method):
     n_inequalities: int = static(default=0)
     n_equalities: int = static(default=0)
     repair: Repair | None = None
+    screens: bool = static(default=False)
 
     moves_unordered = True
     takes_migrants = False  # `receive` takes several instead
@@ -73,10 +83,11 @@ class ParetoSwarm(Method):
         n_particles = min(max(task.budget(50) // 40, 4), max(50, self.n_points // 2))
         n_particles = task.n_particles or n_particles
         repair = Repair.within(n_particles // 4, task) if task.equalities else None
-        return replace(self, n_particles=n_particles, repair=repair)
+        screens = task.budget(n_particles) <= _MOST_CALLS_FOR_SCREENING
+        return replace(self, n_particles=n_particles, repair=repair, screens=screens)
 
     def stored_settings(self) -> tuple[str, dict[str, Any]]:
-        """The other options follow from the constraints."""
+        """The other options follow from the constraints and the budget."""
         names = "n_points", "n_objectives", "n_particles"
         return "ParetoSwarm", {name: getattr(self, name) for name in names}
 
@@ -96,6 +107,7 @@ class ParetoSwarm(Method):
             jnp.full(2, 0.2, box.dtype),
             Planes.unknown(n_constraints, box) if n_constraints else None,
             self.repair and self.repair.start(box, stream).memory,
+            History.empty(self.n_objectives + self.n_inequalities, box) if self.screens else None,
         )
         return start._replace(memory=memory)
 
@@ -128,13 +140,25 @@ class ParetoSwarm(Method):
         n_expected = kinds.sum(1).astype(box.dtype) * memory.survival
         survival = memory.survival + (n_survived - n_expected) / (10 * self.n_particles)
         share_of_flights = jnp.clip(survival[0] / survival.sum(), 0.15, 0.85)
-        u = prevent_fusion(context.stream.fold(0).uniform(memory.flew.shape, box.dtype))
+        n_trials = self.n_particles * (_TRIALS_FOR_A_PARTICLE if self.screens else 1)
+        u = prevent_fusion(context.stream.fold(0).uniform((n_trials,), box.dtype))
         flies = u < share_of_flights
         position = self._trials(archive, flies[None], context)
 
+        evaluated = box.unsnap(context.candidates)
+        history = memory.history
+        if history is not None:
+            history = history.extended(evaluated, context.evaluation)
+            position = _widened(position, box, context.stream.fold(6))
+            picks = history.most_promising(box.wrap(position), archive, self.n_particles, box)
+            # The model needs about two points for each dimension, and first gets a uniform sample.
+            is_ready = history.is_known.sum() > 2 * box.n_dims + 2
+            is_ready |= context.progress > _MOST_FOR_A_SAMPLE
+            sample = starts.uniform(box, self.n_particles, context.stream.fold(7))
+            position = jnp.where(is_ready, columns(position, picks), sample)
+            flies = flies[picks]
         planes = memory.planes
         if planes is not None:
-            evaluated = box.unsnap(context.candidates)
             planes = planes.learned(evaluated, context.evaluation.constraints(), box)
             position = planes.projected(position, self.n_inequalities, box)
         agents = memory.repair
@@ -148,7 +172,7 @@ class ParetoSwarm(Method):
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(archive, flies, survival, planes, agents),
+            memory=_Memory(archive, flies, survival, planes, agents, history),
         )
 
     def _archived(self, swarm: Swarm, context: Context) -> tuple[Archive, Array]:
@@ -169,8 +193,9 @@ class ParetoSwarm(Method):
     def _trials(self, archive: Archive, flies: Array, context: Context) -> Array:
         box = context.box
         stream = context.stream
-        n = self.n_particles
-        parents = prevent_fusion(at(archive.position.T, self._parents(archive, stream.fold(1))).mT)
+        n = flies.shape[1]
+        members = self._parents(archive, n, stream.fold(1))
+        parents = prevent_fusion(at(archive.position.T, members).mT)
         x, leader, a, b = map(box.unsnap, parents)
         if box.periodic is not None:  # of all their copies, take those nearest to x
             leader, a, b = (x + box.shortest(other - x) for other in (leader, a, b))
@@ -188,25 +213,19 @@ class ParetoSwarm(Method):
         changes = (draw < 1 / box.n_dims) & (~flies | (u_mutation < 0.15))
         mutation = 1 - _spread_factor(2 * jnp.minimum(u, 1 - u))
         mutation *= box.scale
-        if box.integral is not None:
-            mutation = jnp.where(
-                box.integral if box.logarithmic is None else box.integral & ~box.logarithmic,
-                jnp.ceil(mutation),
-                mutation,
-            )
+        if box.counting is not None:
+            mutation = jnp.where(box.counting, jnp.ceil(mutation), mutation)
         moved = box.clip(moved + jnp.where(changes, jnp.where(u < 0.5, -mutation, mutation), 0))
         if box.unordered is not None:
             moved = jnp.where(box.unordered, discrete.follow(x, leader, box, stream.fold(4)), moved)
         # With fewer than two members there are no differences, so sample the box.
         return jnp.where((archive.violation < jnp.inf).sum() < 2, box.place(draw), moved)
 
-    def _parents(self, archive: Archive, stream: Stream) -> Array:
-        """The indices of x, the leader, a and b: (4, particles). Tournaments favour near ones."""
-        n = self.n_particles
+    def _parents(self, archive: Archive, n: int, stream: Stream) -> Array:
+        """The indices of x, the leader, a and b: (4, n). Tournaments favour near ones."""
         valid = archive.violation < jnp.inf
-        is_parent = (
-            valid & archive.is_among_the_best(_LEAST_PARENTS) if 4 * n < len(valid) else valid
-        )
+        is_small = 4 * self.n_particles < len(valid)
+        is_parent = valid & archive.is_among_the_best(_LEAST_PARENTS) if is_small else valid
         members = fronts.indices(is_parent, len(valid))
         drawn = members[stream.below((19, n), jnp.maximum(is_parent.sum(dtype=jnp.int32), 1))]
         own = drawn[0]
@@ -221,6 +240,19 @@ class ParetoSwarm(Method):
         nearest = Score(jnp.where(rivals == own[None, None], jnp.inf, distance)).argbest()
         nearest = jnp.where(stream.fold(0).uniform((1, n), costs.dtype) < 0.7, nearest, 0)
         return jnp.concatenate([own[None], jnp.take_along_axis(rivals, nearest[None], 0)[0]])
+
+
+def _widened(trials: Array, box: Box, stream: Stream) -> Array:
+    """Adds a long step to most trials. A model weeds out the poor ones, so they can risk more."""
+    kind, size, density = stream.uniform((3, 1, trials.shape[1]), box.dtype)
+    changes = (kind < _SHARE_OF_WIDE_TRIALS) & (
+        stream.fold(0).uniform(trials.shape, box.dtype) < density
+    )
+    if box.unordered is not None:
+        changes &= ~box.unordered
+    lengths = box.scale * _WIDEST_STEP * jnp.exp(-_STEP_RANGE * size)
+    steps = lengths * stream.fold(1).bell(trials.shape, box.dtype)
+    return box.clip(jnp.where(changes, trials + steps, trials))
 
 
 def _constrained_flights(

@@ -1,0 +1,110 @@
+"""Keeps a move of a few parts on the equalities, by letting other coordinates make up for it.
+
+The slopes S of the equalities are measured by the trials that change one coordinate alone. They
+predict the residuals of any other trial, r = h(x) + S (trial - x). A trade then cancels the largest
+residual r_e with one further coordinate j:
+
+    trial[j] -= r_e / S[e, j]
+
+Of the coordinates that leave the least residual, j is a random one. Under a sum, one trade moves a
+quantity from one part to another, or swaps two bits. Three trades close a rectangle in a table
+whose rows and columns have fixed sums.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpso._flat.box import Box
+from jaxpso._flat.score import Score
+from jaxpso._jax.sharding import match_sharding
+from jaxpso._numerics.draws import Stream
+from jaxpso._swarm.methods.default.few_parts import are_jumps
+from jaxpso._swarm.methods.operators import discrete
+from jaxpso._swarm.methods.swarm import matmul
+
+_MOST_TRADES = 3
+_SHARE_ALONE = 0.05  # of the trials make no trade, so that the slopes of a bent equality stay fresh
+_TIE = 0.01  # a residual that is larger by this share counts as equal
+_FIRST_IN_LINE = 1.1  # favours what the move itself broke, so that a chain of trades closes
+
+
+class Balance(NamedTuple):
+    """What is known of the equalities around the current point. NaN stands for the unknown."""
+
+    values: Array  # (equalities, 1)
+    slopes: Array  # (equalities, dimensions), for a step as long as the box
+
+    @staticmethod
+    def unknown(n_equalities: int, box: Box) -> "Balance":
+        slopes = jnp.full((n_equalities, box.n_dims), jnp.nan, box.dtype)
+        return Balance(slopes[:, :1], slopes)
+
+    def measured(self, offsets: Array, values: Array, box: Box) -> "Balance":
+        """Takes in the `values` of trials that lay at these `offsets` from the current point."""
+        steps = box.in_units(offsets)
+        changes = values.astype(box.dtype) - self.values
+        is_alone = ((steps != 0).sum(0) == 1) & jnp.isfinite(changes).all(0)
+        # Over a short step, the rounding of an equality would spoil its slope.
+        steps = jnp.where(is_alone[None] & are_jumps(offsets, box), steps, 0)
+        changes = jnp.where(is_alone[None], changes, 0)
+        squares = (steps * steps).sum(1)[None]
+        fitted = matmul(changes, steps.T) / jnp.where(squares > 0, squares, 1)
+        return self._replace(slopes=jnp.where(squares > 0, fitted, self.slopes))
+
+    def restored(
+        self, x: Array, trials: Array, tolerance: Array, box: Box, stream: Stream
+    ) -> Array:
+        """The `trials` of the column `x`, each with its trades.
+
+        A residual within half of its `tolerance`, which is a column, is left alone.
+        """
+        is_known = jnp.isfinite(self.slopes).all(0)[:, None]
+        if box.unordered is not None:
+            is_known &= ~box.unordered
+        slopes = jnp.where(is_known.T, self.slopes, 0)
+        sizes = jnp.abs(slopes).max(1, keepdims=True)
+        units = jnp.where(sizes > 0, 1 / sizes, 0)
+        slopes *= units
+        offsets = box.in_units(trials - x)
+        first = jnp.nan_to_num(self.values) * units + matmul(slopes, offsets)
+        negligible = tolerance.astype(box.dtype) * units / 2
+        urgency = jnp.where(jnp.abs(first) > negligible, _FIRST_IN_LINE, 1).astype(box.dtype)
+
+        # A trial that changes a coordinate of unknown slope stays alone, and so measures it.
+        may_trade = (is_known | (offsets == 0)).all(0)
+        may_trade &= stream.fold(0).uniform(may_trade.shape, box.dtype) > _SHARE_ALONE
+
+        def trade(carry: tuple[Array, Array], count: Array) -> tuple[tuple[Array, Array], None]:
+            trials, residuals = carry
+            due = jnp.where(jnp.abs(residuals) > negligible, residuals, 0)
+            worst = Score(-urgency * jnp.abs(due)).argbest()
+            slope = slopes[worst].T
+            excess = jnp.take_along_axis(due, worst[None], 0)
+            aim = x - box.scale * excess / jnp.where(slope == 0, jnp.inf, slope)
+            aim = _nearest_value(box.clip(aim), box)
+            steps = box.in_units(aim - x)
+
+            # |r + S_j step|², for every coordinate j at once.
+            before = (residuals**2).sum(0, keepdims=True)
+            cross = 2 * steps * matmul(slopes.T, residuals)
+            after = before + cross + steps**2 * (slopes**2).sum(0)[:, None]
+            is_free = may_trade[None] & (trials == x) & (steps != 0) & (slope * excess != 0)
+            after = jnp.where(is_free, after, jnp.inf)
+            is_best = is_free & (after <= after.min(0, keepdims=True) + _TIE * before)
+            is_chosen = discrete.one_of(is_best, stream.fold(1).fold(count))
+            residuals += matmul(slopes, jnp.where(is_chosen, steps, 0))
+            return (jnp.where(is_chosen, aim, trials), residuals), None
+
+        counts = jnp.arange(_MOST_TRADES, dtype=jnp.int32)
+        (trials, _), _ = jax.lax.scan(trade, match_sharding((trials, first), x), counts)
+        return trials
+
+
+def _nearest_value(position: Array, box: Box) -> Array:
+    if box.counting is None:
+        return position
+    whole = jnp.clip(jnp.round(position), jnp.ceil(box.lower), jnp.floor(box.upper))
+    return jnp.where(box.counting, whole, position)

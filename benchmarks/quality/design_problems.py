@@ -182,4 +182,4 @@ def rotated_rastrigin(seed: int = 0) -> Design:
         "lower": [(-5.12, 5.12)] * 10,
         "max_evals": 50_000,
     }
-    return Design(arguments, "cost", _above(0))
+    return Design(arguments, "cost above the optimum", _above(0))

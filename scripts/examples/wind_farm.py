@@ -59,7 +59,7 @@ def draw(turbines: jax.Array, file: str) -> None:
     ax.add_patch(plt.Circle((0, 0), RADIUS, fill=False, linestyle="--"))
     ax.scatter(*np.transpose(turbines), color="tab:red")
     ax.set(aspect=1, xlabel="metres east", ylabel="metres north")
-    figure.savefig(file, dpi=80)
+    figure.savefig(file, dpi=80, bbox_inches="tight")
 
 
 def main() -> None:

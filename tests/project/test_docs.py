@@ -178,3 +178,13 @@ def test_learn_through_fits(example):
 def test_arm_poses(example, tmp_path):
     """Shoulder, elbow and wrist each have two ways."""
     assert example("arm_poses")[0][0] == 8 and (tmp_path / "arm_poses.png").exists()
+
+
+def test_features(example):
+    (loss, accuracy), (loss_one_by_one, _), _ = example("features", "--calls", 60)
+    assert loss < loss_one_by_one and accuracy > 0.9
+
+
+def test_wind_farm(example, tmp_path):
+    ((energy, without_wakes),) = example("wind_farm", "--turbines", 4)
+    assert 0.98 * without_wakes < energy <= without_wakes and (tmp_path / "wind_farm.png").exists()

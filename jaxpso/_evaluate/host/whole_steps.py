@@ -16,8 +16,8 @@ from jaxpso._flat.box import Box
 # Gives the constraints at some rows, as (points, values), and which of them are equalities.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_MOST_MEASUREMENTS = 4
-_MOST_STEPS_WITHOUT_GAIN = 6
+_MOST_ATTEMPTS = 8
+_MOST_STEPS_WITHOUT_GAIN = 12
 
 
 def by_whole_numbers(row: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) -> np.ndarray:
@@ -27,33 +27,33 @@ def by_whole_numbers(row: np.ndarray, evaluate: Evaluate, tolerance: float, box:
     is_free = np.asarray(box.integral)[:, 0] & (low < high)
     for first, stop in box.orderings + box.subsets:  # a step would repeat an item
         is_free[first:stop] = False
-    # In a random order, since ties would otherwise always change the first coordinates.
-    free = np.random.default_rng(zlib.crc32(row.tobytes())).permutation(np.flatnonzero(is_free))
-    if not len(free):
+    if not is_free.any():
         return row
+    rng = np.random.default_rng(zlib.crc32(row.tobytes()))
+    (values,), is_equality = evaluate(row[None])
 
-    best = row
-    least_excess = np.inf
-    for count in range(_MOST_MEASUREMENTS + 1):
-        (values,), is_equality = evaluate(row[None])
-        excess = np.abs(_excess(values, is_equality, tolerance)).sum()
-        if not excess < least_excess:
-            break
-        best, least_excess = row, excess
-        if excess == 0 or count == _MOST_MEASUREMENTS:
-            break
+    def excess_of(values: np.ndarray) -> float:
+        return np.abs(_excess(values, is_equality, tolerance)).sum()
 
+    for _ in range(_MOST_ATTEMPTS):
+        if excess_of(values) == 0:
+            break
+        # Ties go to the first, so each attempt has another order.
+        free = rng.permutation(np.flatnonzero(is_free))
         signs = np.where(row[free] < high[free], 1, -1)
         probes = np.tile(row, (len(free), 1))
         probes[np.arange(len(free)), free] += signs
         probed, _ = evaluate(probes)
-        if probed.shape[1] != len(values):
+        if probed.shape[1] != len(values):  # all calls of a function have failed
             break
         slopes = np.nan_to_num(probed - values, posinf=0, neginf=0) * signs[:, None]
         room = (low - row)[free], (high - row)[free]
-        row = row.copy()
-        row[free] += _steps(values, slopes, is_equality, tolerance, *room)
-    return best
+        moved = row.copy()
+        moved[free] += _steps(values, slopes, is_equality, tolerance, *room)
+        (there,), _ = evaluate(moved[None])
+        if len(there) == len(values) and excess_of(there) < excess_of(values):
+            row, values = moved, there
+    return row
 
 
 def _steps(

@@ -127,7 +127,7 @@ class Box(NamedTuple):
             return xp.zeros_like(self.lower)
         return xp.where(self.periodic, self.widths, 0)
 
-    def wrap(self, position: Array) -> Array:
+    def wrap(self, position: Any) -> Any:
         """The same point, with each periodic coordinate inside its range."""
         if self.periodic is None:
             return position

@@ -45,7 +45,7 @@ class Batches:
         self.n_evals = 0
         self.lowest = math.inf  # of all feasible costs
 
-        periods = self.box.periods[:, 0]
+        periods = np.asarray(self.box.periods[:, 0])
         self.cube = Cube(is_periodic=periods > 0)
         self.lower = np.where(periods > 0, self.box.limits[0][:, 0], self.box.lower[:, 0]).astype(
             float

@@ -155,7 +155,7 @@ class OutOfBudgetError(Exception):
 
 def _is_above_a_bottom(points: Points, bottoms: Points, cube: Cube) -> np.ndarray:
     lengths = cube.lengths(points.unit[:, None], bottoms.unit)
-    return ((lengths < FIRST_STRIDE) & (bottoms.cost <= points.cost[:, None])).any(1)
+    return np.any((lengths < FIRST_STRIDE) & (bottoms.cost <= points.cost[:, None]), axis=1)
 
 
 def _across(way: np.ndarray, batches: Batches) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Groups the ends of many restarts into distinct optima."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,9 +50,10 @@ def distinct_optima(
     good = np.flatnonzero(np.isfinite(fun))
     ranked = good[np.argsort(sign * fun[good], kind="stable")]
     searched = layout.searched(structure.unflatten(leaves))
+    all_periods = layout.periods or ((),) * len(searched)
     parts = [
         _on_circles(_coordinates(leaf, radius).reshape(len(fun), -1), np.array(periods))
-        for leaf, periods in itertools.zip_longest(searched, layout.periods, fillvalue=())
+        for leaf, periods in zip(searched, all_periods, strict=True)
     ]
     points = np.hstack(parts)[ranked]
 

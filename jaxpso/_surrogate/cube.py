@@ -103,7 +103,7 @@ class Cube:
             span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
             if span is not None:
                 found += [([i, j], row[np.array([j, i])]) for j in span if j > i]
-            elif (absent := points.absent_items(row, i)) is not None:
+            elif (absent := points.absent_items(row, int(i))) is not None:
                 found += [(i, item) for item in rng.permutation(absent)[:_MOST_NEIGHBOURS]]
             elif points.unordered[i]:
                 found += [(i, value) for value in range(int(points.high[i]) + 1) if value != row[i]]

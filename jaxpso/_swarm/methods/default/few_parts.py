@@ -13,6 +13,7 @@ z ~ N(0, 1) and u ~ U(0, 1), a number x[i] changes in one of four ways:
 Two whole numbers may also swap their values, and an order changes as `discrete.reordered` says.
 """
 
+import collections
 import math
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ _SWAPS = 0.25
 _OTHERS_WITH_A_RECALL = 1.0
 _OTHERS_WITH_A_WHOLE_NUMBER = 0.3
 _WEIGHT_OF_A_WHOLE_NUMBER = 3  # it is tried more often, since the other methods are poor at it
+_LARGEST_ITEM = 4  # coordinates: a jump of more at once hardly ever gains
 _TRIALS_FOR_A_NUMBER = 5  # that find a gain, if an easy one is to be had
 
 _N_RECALLED = 8  # values of each coordinate
@@ -156,19 +158,21 @@ def items_of(shapes: Shapes) -> np.ndarray | None:
     The longest axis of an array counts its items. Arrays with as many items describe the same ones,
     as `x` and `y` do in {"x": (n,), "y": (n,)}.
     """
-    first_numbers: dict[int, int] = {}  # by the count of items
-    numbers = []
-    n_items = 0
-    for shape in shapes:
-        count = max(shape, default=1)
-        if count == 1 or count not in first_numbers:
-            first_numbers[count] = n_items
-            n_items += count
-        places = np.indices(shape)[np.argmax(shape)] if shape else np.zeros((), int)
-        numbers.append(first_numbers[count] + places.ravel())
-    if sum(map(len, numbers)) <= n_items:
-        return None
-    return np.concatenate(numbers).astype(np.int32)[:, None]
+    starts = np.cumsum([0, *map(math.prod, shapes)])
+    arrays_by_count = collections.defaultdict(list)
+    for shape, start in zip(shapes, starts, strict=False):
+        if math.prod(shape) > 1:
+            arrays_by_count[max(shape)].append((shape, start))
+
+    numbers = np.arange(starts[-1], dtype=np.int32)
+    for count, arrays in arrays_by_count.items():
+        if sum(math.prod(shape) for shape, _ in arrays) > _LARGEST_ITEM * count:
+            continue
+        _, first_number = arrays[0]
+        for shape, start in arrays:
+            places = np.indices(shape)[np.argmax(shape)].ravel()
+            numbers[start : start + len(places)] = first_number + places
+    return None if (numbers == np.arange(len(numbers))).all() else numbers[:, None]
 
 
 class _Kinds(NamedTuple):

@@ -13,7 +13,7 @@ from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._inputs.digest import digest
 from jaxpso._inputs.each import rows_of
-from jaxpso._space.spaces import Choice
+from jaxpso._space.spaces import Choice, Subset
 
 _PLAIN = bool | int | float | str | tuple | np.ndarray | np.generic | jax.Array | None
 
@@ -70,6 +70,8 @@ def settings(engine: Engine, functions: Functions, planned_iterations: int) -> d
 
 
 def _variable(variable: Any) -> str:
+    if isinstance(variable, Subset):
+        return str(variable)
     if not isinstance(variable, Choice):
         kind = type(variable).__name__ + " (log)" * bool(np.any(getattr(variable, "log", False)))
         kind += " (periodic)" * bool(np.any(getattr(variable, "periodic", False)))

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._jax.hints import on_cpu
+from jaxpso._jax.hints import on_cpu, prevent_fusion
 from jaxpso._jax.trees import is_traced
 
 Shape = tuple[int, ...]
@@ -61,6 +61,14 @@ class Stream(NamedTuple):
         """An independent stream for each value of `counter`."""
         word = np.uint32(counter % 2**32) if isinstance(counter, int) else counter
         return _fold(self, word)
+
+    def stored(self) -> "Stream":
+        """The same stream, computed once before its draws.
+
+        Otherwise every draw repeats all the folds that led to it. For a single swarm, LLVM's
+        vectorizer then takes a time that grows exponentially with their number.
+        """
+        return Stream(*prevent_fusion(jnp.stack(self)))
 
     def bits(self, shape: Shape) -> Array:
         return _bits(self, tuple(shape))

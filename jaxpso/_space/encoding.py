@@ -68,11 +68,16 @@ def is_unordered(variable: Variable | None) -> bool:
 
 
 def _is_a_catalogue(choice: Choice) -> bool:
-    """Whether the options are many numbers, in rising or in falling order."""
+    """Whether the options are many numbers, in rising or in falling order.
+
+    The numbers from 0 on are most likely labels, since a count would be an `Integer`.
+    """
     if len(choice.options) < _LEAST_IN_A_CATALOGUE or is_traced(choice.options):
         return False
     table = _table(choice)
     if table is None or table.ndim != 1 or table.dtype.kind not in "iuf":
+        return False
+    if np.array_equal(table, np.arange(len(table))):
         return False
     return bool((table[1:] > table[:-1]).all() or (table[1:] < table[:-1]).all())
 
@@ -204,7 +209,8 @@ def _in_rising_order(subset: Subset, values: Any, name: str) -> Any:
         values = [list(row) if isinstance(row, Set) else row for row in values]
     xp = array_module(values)
     try:
-        return xp.sort(xp.asarray(values, float), axis=-1)
+        rows = xp.asarray(values, float)
+        return rows[:, None] if subset.k == rows.ndim == 1 else xp.sort(rows, axis=-1)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must list {subset.k} items for {subset}, got {values!r}."

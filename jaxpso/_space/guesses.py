@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Set
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each, has_each
-from jaxpso._jax.trees import PyTree, array_module
+from jaxpso._jax.trees import PyTree, array_module, is_traced
 from jaxpso._space.cells import options_for
 from jaxpso._space.columns import agrees_with_held, column_names, has_names_of, read_columns
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
@@ -74,6 +75,7 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
     A variable of an option that a point did not choose gets its lowest value.
     """
     numbers = [encoded(kind, leaf, name) for kind, leaf in zip(layout.kinds, leaves, strict=False)]
+    _refuse_unclear_pairs(name, leaves, layout)
     for variable in layout.variables[len(leaves) :]:
         numbers.append(np.repeat(_lowest(variable, name)[None], len(numbers[0]), 0))
 
@@ -89,6 +91,23 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
         for row, value in enumerate(values):
             fill(leaf, row, value)
     return numbers
+
+
+def _refuse_unclear_pairs(name: str, leaves: list[Any], layout: Layout) -> None:
+    """Sorting the items of a subset would part them from an array that has an entry for each."""
+    for leaf, (kind, rows) in enumerate(zip(layout.kinds, leaves, strict=False)):
+        if not isinstance(kind, Subset) or kind.k == 1 or is_traced(rows):
+            continue
+        partners = [
+            other
+            for other, shape in enumerate(layout.shapes)
+            if kind.k in shape and not isinstance(layout.kinds[other], Subset)
+        ]
+        if partners and any(not isinstance(row, Set) and (np.diff(row) < 0).any() for row in rows):
+            raise ValueError(
+                f"{name} must list the items of {layout.name(leaf)} in rising order, since "
+                f"{layout.name(partners[0])} may have an entry for each of them."
+            )
 
 
 def _lowest(variable: Variable, name: str) -> np.ndarray:

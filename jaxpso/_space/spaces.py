@@ -105,7 +105,7 @@ class Choice:
     """One of several options.
 
     Eight or more numbers in rising or falling order, such as the sizes in a catalogue, are searched
-    like an index into them. Any other options are taken to have no order.
+    like an index into them. Other options are taken to have no order, and so is `range(n)`.
 
     Attributes:
         options: For an `on_host` function, any objects, which may be pytrees that hold spaces of

@@ -105,8 +105,9 @@ def test_the_answer_has_a_derivative_on_the_seam(centre):
     assert jax.jit(jax.grad(best))(centre) == pytest.approx(2, rel=1e-2)
 
 
-def test_a_front_may_straddle_the_seam():
-    front = jaxpso.pareto(lambda a: [-jnp.cos(a - 0.5), -jnp.cos(a + 0.5)], ANGLE, max_evals=3000)
+@pytest.mark.parametrize("calls", [150, 3000])
+def test_a_front_may_straddle_the_seam(calls):
+    front = jaxpso.pareto(lambda a: [-jnp.cos(a - 0.5), -jnp.cos(a + 0.5)], ANGLE, max_evals=calls)
     assert gaps(front.x, 0).max() < 0.52 and 0.3 < np.mean(front.x < 1) < 0.7
 
 

@@ -126,5 +126,19 @@ def test_a_run_resumes_to_the_same_bits_and_no_other_size_resumes_it(tmp_path):
     minimize(price, SPACE, checkpoint=tmp_path, callback=lambda r: r.nit >= 10, **options)
     resumed = minimize(price, SPACE, checkpoint=tmp_path, **options)
     assert_same_bits(resumed, minimize(price, SPACE, **options))
-    with pytest.raises(ValueError, match="upper"):
+    with pytest.raises(ValueError, match="n=12"):
         minimize(price, Subset(11, 3), checkpoint=tmp_path, **options)
+
+
+def test_a_guess_is_not_parted_from_its_weights():
+    space = {"items": Subset(6, 2), "weights": jaxpso.Real(0, 1, shape=(2,))}
+    with pytest.raises(ValueError, match=r"rising order, since x\['weights'\]"):
+        minimize(
+            lambda x: x["items"] @ x["weights"], space, x0={"items": [4, 1], "weights": [0, 1]}
+        )
+
+
+def test_a_single_item_may_have_a_plain_column():
+    known = pd.DataFrame({"item": [1, 2], "fun": PRICES[[1, 2]]})
+    cost = on_host(lambda x: plain_price(x["item"]))
+    assert minimize(cost, {"item": Subset(12, 1)}, known=known, max_evals=1).x["item"] == [1]

@@ -38,7 +38,8 @@ def test_items_follow_the_shapes(shapes, items):
     [
         (np.geomspace(1, 9, 8), True),
         (range(80, 0, -10), True),
-        (range(7), False),
+        (range(1, 8), False),
+        (range(30), False),
         ([0, 2, 1, 3, 4, 5, 6, 7], False),
         (list("abcdefgh"), False),
     ],
@@ -169,3 +170,17 @@ def test_pareto_with_150_calls_is_far_ahead_of_random_points():
 
     front = jaxpso.pareto(on_host(costs), [(0, 1)] * 6, max_evals=150)
     assert np.median(front.x[:, 1:].mean(1)) < 0.01 and np.ptp(front.x[:, 0]) > 0.8
+
+
+def test_annealing_leaves_a_convex_balance_to_the_precise_stages():
+    costs = np.random.default_rng(0).uniform(1, 10, (4, 5))
+    sums = np.vstack([np.kron(np.eye(4), np.ones(5)), np.tile(np.eye(5), 4)])
+    totals = np.array([20, 30, 25, 25, 10, 30, 20, 15, 25])
+    result = minimize(
+        lambda table: jnp.sum(costs * table),
+        Real(0, 30, shape=(4, 5)),
+        equalities=lambda table: sums @ table.ravel() - totals,
+        n_swarms=7,
+    )
+    least = optimize.linprog(costs.ravel(), A_eq=sums, b_eq=totals).fun
+    assert np.median(result.swarms.fun) < least + 0.02

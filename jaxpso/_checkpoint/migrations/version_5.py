@@ -31,7 +31,7 @@ _NEW_MEMORY = (
     "memory-history",
 )
 _NEW_IN_A_CHAIN = re.compile(
-    r"memory-(\d|0-methods-1)-(n_idle|joint_allowance|experience|balance|penalty)"
+    r"memory-(\d|0-methods-1)-(n_idle|joint_allowance|experience|balance|penalty|survey)"
 )
 _N_GUIDES = 64
 

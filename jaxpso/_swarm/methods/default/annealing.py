@@ -28,6 +28,7 @@ from jaxpso._jax.trees import select, static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.default import few_parts
 from jaxpso._swarm.methods.default.few_parts import Experience, Shapes, are_jumps
+from jaxpso._swarm.methods.default.survey import Survey
 from jaxpso._swarm.methods.default.temperature import Schedule
 from jaxpso._swarm.methods.default.trades import Balance
 from jaxpso._swarm.methods.method import Method, options
@@ -54,6 +55,7 @@ class Chain(NamedTuple):
     experience: Experience
     balance: Balance | None
     penalty: Array  # the cost of a unit of violation, or 0 while that is not known
+    survey: Survey | None
 
 
 class _Verdict(NamedTuple):
@@ -74,6 +76,7 @@ class Annealing(Method):
         n_equalities: How many values the equalities have.
         n_cycles: Of the temperature, in the run.
         patience: The chain is stuck after it has tried each move so often without a jump.
+        surveys: Whether it looks for a hill between its start and the record, once it has cooled.
     """
 
     n_particles: int = static()
@@ -81,6 +84,7 @@ class Annealing(Method):
     n_equalities: int = static(default=0)
     n_cycles: Any = 2.0
     patience: Any = 1.0
+    surveys: bool = static(default=False)
 
     moves_unordered = True
 
@@ -97,6 +101,7 @@ class Annealing(Method):
             experience=Experience.none(start.position, box),
             balance=Balance.unknown(self.n_equalities, box) if self.n_equalities else None,
             penalty=zero,
+            survey=Survey.starting_at(start.position[:, 0], zero) if self.surveys else None,
         )
         return start._replace(memory=chain)
 
@@ -129,7 +134,12 @@ class Annealing(Method):
 
         trials = self._trials(chain, was_stuck, is_warm, context)
         is_joint = _is_joint(chain, self.n_particles)[None]
-        position = prevent_fusion(jnp.where(is_joint, joint_trial, trials))
+        position = jnp.where(is_joint, joint_trial, trials)
+        if chain.survey is not None:
+            has_cooled = context.progress >= _AT_THE_RECORD_FROM
+            survey, position = chain.survey.advanced(position, takes_over, has_cooled, context)
+            chain = chain._replace(survey=survey)
+        position = prevent_fusion(position)
         return swarm._replace(position=position, velocity=position - swarm.position, memory=chain)
 
     def _trials(self, chain: Chain, was_stuck: Array, is_warm: Array, context: Context) -> Array:
@@ -143,12 +153,12 @@ class Annealing(Method):
         # On the way down, every earlier value was worse.
         may_recall = was_stuck
         trials = few_parts.varied(
-            x, experience, may_recall, self.shapes, self.n_particles, box, stream.fold(2)
+            x, experience, may_recall, self.shapes, self.n_particles, box, stream.fold(2).stored()
         )
         if chain.balance is None:
             return trials
         tolerance = context.evaluation.tolerance[:, :1]
-        return chain.balance.restored(x, trials, tolerance, box, stream.fold(3))
+        return chain.balance.restored(x, trials, tolerance, box, stream.fold(3).stored())
 
 
 def _is_joint(chain: Chain, n_particles: int) -> Array:

@@ -88,7 +88,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
         # The penalty sums over the coordinates, so its weight falls with their number.
         strategy = replace(strategy, bound_penalty=5000 / n_dims)
         # So many coordinates could not win back a loss, and no other stage is waiting for its turn.
-        downhill = WhileCyclesPay(replace(annealing, patience=math.inf), first_cycle, least_gain=0)
+        downhill = WhileCyclesPay(replace(annealing, patience=math.inf), first_cycle)
         return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
@@ -98,7 +98,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
     if _has_only_a_box(task) and c.POPULATION_GROWTH * first_search <= 1:
         wide = replace(strategy, opening_population=c.FIRST_POPULATION / n_particles)
         stages.append(WhilePopulationsPay(wide, first_search))
-    stages.append(WhileCyclesPay(annealing, first_cycle))
+    stages.append(WhileCyclesPay(replace(annealing, surveys=True), first_cycle))
 
     share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
     share = min(share, 1) if _has_only_a_box(task) else 1

@@ -94,7 +94,7 @@ class Recipe(Method):
         for index, (later, kind) in enumerate(zip(self.stages, self._kinds, strict=True)):
             if kind == move_kind and (changed := later.changed_method(state)) is not None:
                 method = select(state.stage == index, changed, method)
-        stream = context.stream.fold(-1 - move_kind)
+        stream = context.stream.fold(-1 - move_kind).stored()
         own_context = context._replace(stream=stream, progress=stage.progress(state, context))
         if self.only_kind is not None:
             after = method.move(own, own_context, state.is_new)

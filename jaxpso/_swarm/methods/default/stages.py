@@ -106,12 +106,11 @@ class WhilePopulationsPay(Stage):
 
 @struct
 class WhileCyclesPay(Stage):
-    """Ever longer cycles of annealing, until they have long gained little beside the temperature.
+    """Ever longer cycles of annealing, the first of the length `share`, while they gain.
 
-    `share` is the length of the first, and `least_gain` is in temperatures.
+    If the method `surveys`, a gain counts only if a hill lies before it, and if both are of some
+    size beside the temperature.
     """
-
-    least_gain: Any = c.LEAST_GAIN_OF_A_CYCLE
 
     restarts_in_each_window: ClassVar[bool] = True
 
@@ -119,8 +118,10 @@ class WhileCyclesPay(Stage):
         t = context.progress
         has_cooled = self.progress(state, context) >= 1
         gain = _gain(state, context)
-        # The record's cost rises only if its violation falls, which is a gain too.
-        has_paid = (gain > self.least_gain * memory.temperature) | (gain < 0)
+        has_paid = gain > 0
+        if memory.survey is not None:
+            least = c.LEAST_GAIN_OF_A_CYCLE * memory.temperature
+            has_paid = jnp.minimum(gain, memory.survey.hill) > least
         has_no_credit = t - state.paid_until > c.CREDIT * (state.paid_until - state.began)
         gives_up = (has_no_credit & ~has_paid) | (t >= c.LAST_HAND_OVER)
         return Judgement(has_cooled, has_cooled & gives_up, has_paid, c.CYCLE_GROWTH)

@@ -94,7 +94,7 @@ class Balance(NamedTuple):
             is_free = may_trade[None] & (trials == x) & (steps != 0) & (slope * excess != 0)
             after = jnp.where(is_free, after, jnp.inf)
             is_best = is_free & (after <= after.min(0, keepdims=True) + _TIE * before)
-            is_chosen = discrete.one_of(is_best, stream.fold(1).fold(count))
+            is_chosen = discrete.one_of(is_best, stream.fold(1 + count))
             residuals += matmul(slopes, jnp.where(is_chosen, steps, 0))
             return (jnp.where(is_chosen, aim, trials), residuals), None
 

@@ -27,7 +27,7 @@ _N_REMEMBERED = 160
 _REACH = 0.1
 _RIDGE = 1e-3
 _N_SOLVER_ITERATIONS = 60
-_LARGEST_VALUE = 5  # in mean deviations, so that a few huge values do not bend the model
+_LARGEST_VALUE = 10  # in median deviations, so that a few huge values do not bend the model
 
 
 class History(NamedTuple):
@@ -53,9 +53,13 @@ class History(NamedTuple):
     def predicted(self, trials: Array, box: Box) -> Array:
         """The values at the columns of `trials`."""
         is_known = self.is_known[None]
-        mean = self.values.mean(1, keepdims=True, where=is_known)
-        offsets = jnp.where(is_known, self.values - mean, 0)
-        unit = jnp.abs(offsets).mean(1, keepdims=True, where=is_known)
+        values = jnp.where(is_known, self.values, jnp.nan)
+        middle = jnp.nanmedian(values, 1, keepdims=True)
+        deviations = jnp.abs(values - middle)
+        unit = jnp.nan_to_num(jnp.nanmedian(jnp.where(deviations > 0, deviations, jnp.nan), 1))[
+            :, None
+        ]
+        offsets = jnp.where(is_known, values - middle, 0)
         targets = jnp.clip(offsets / jnp.where(unit > 0, unit, 1), -_LARGEST_VALUE, _LARGEST_VALUE)
         among = jnp.where(is_known & is_known.T, _kernel(self.position, self.position, box), 0)
         weights = conjugate_gradients(
@@ -63,7 +67,7 @@ class History(NamedTuple):
             targets.T,
             _N_SOLVER_ITERATIONS,
         )
-        return mean + unit * matmul(weights.T, _kernel(self.position, trials, box))
+        return middle + unit * matmul(weights.T, _kernel(self.position, trials, box))
 
     def most_promising(self, trials: Array, archive: Archive, count: int, box: Box) -> Array:
         """The indices of `count` of the `trials`."""
@@ -88,8 +92,18 @@ class History(NamedTuple):
 
 
 def _kernel(a: Array, b: Array, box: Box) -> Array:
-    a, b = (box.in_units(points - box.start_lower) - 0.5 for points in (a, b))
+    a, b = _centred(a, box), _centred(b, box)
     products = matmul(a.T, b)
     squared_distances = (a * a).sum(0)[:, None] + (b * b).sum(0)[None] - 2 * products
     trend = (1 + 4 * products / box.n_dims) ** 2
     return trend + jnp.exp(-squared_distances / (_REACH * box.n_dims))
+
+
+def _centred(points: Array, box: Box) -> Array:
+    """From the middle of the box, in its widths. A periodic coordinate lies on a circle."""
+    offsets = box.in_units(points - box.start_lower) - 0.5
+    if box.periodic is None:
+        return offsets
+    angles = 2 * jnp.pi * points / jnp.where(box.periodic, box.periods, 1)
+    across = jnp.where(box.periodic, jnp.sin(angles) / 2, 0)
+    return jnp.vstack([jnp.where(box.periodic, jnp.cos(angles) / 2, offsets), across])

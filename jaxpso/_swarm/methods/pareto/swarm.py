@@ -150,7 +150,7 @@ class ParetoSwarm(Method):
         if history is not None:
             history = history.extended(evaluated, context.evaluation)
             position = _widened(position, box, context.stream.fold(6))
-            picks = history.most_promising(box.wrap(position), archive, self.n_particles, box)
+            picks = history.most_promising(position, archive, self.n_particles, box)
             # The model needs about two points for each dimension, and first gets a uniform sample.
             is_ready = history.is_known.sum() > 2 * box.n_dims + 2
             is_ready |= context.progress > _MOST_FOR_A_SAMPLE

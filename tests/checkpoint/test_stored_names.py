@@ -35,7 +35,7 @@ MEMORIES = {
         0-methods-0-regimes-(is_large n_large lead lowest) 0-methods-0-(closing has_restarted)
         0-methods-1-(current-position current-score-cost known_record-cost temperature n_idle)
         0-methods-1-joint_allowance 0-methods-1-experience-(steps earlier n_trials)
-        0-methods-1-penalty 0-methods-1-survey-(origin cost_at_origin chord hill)
+        0-methods-1-penalty 0-methods-1-survey-(chord hill)
         0-methods-2-({DIFFERENTIAL})""",
 }
 GAUSSIAN = "mean step factor path population pooled shift stretch"

@@ -35,6 +35,7 @@ from jaxpso._swarm.methods.method import Method, options
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
 _AT_THE_RECORD_FROM = 0.95  # the progress from which only the best point is refined
+_LEAST_GAIN = 0.05  # in temperatures: less is a crawl, at which other methods are better
 
 # The weight of a violation is this many temperatures.
 _FIRST_PENALTY = 100
@@ -57,6 +58,11 @@ class Chain(NamedTuple):
     penalty: Array  # the cost of a unit of violation, or 0 while that is not known
     survey: Survey | None
 
+    @property
+    def least_gain(self) -> Array:
+        """A gain or a hill counts only if it is larger than this."""
+        return _LEAST_GAIN * self.temperature
+
 
 class _Verdict(NamedTuple):
     """How the trials have fared. Each array has an entry for each."""
@@ -76,7 +82,7 @@ class Annealing(Method):
         n_equalities: How many values the equalities have.
         n_cycles: Of the temperature, in the run.
         patience: The chain is stuck after it has tried each move so often without a jump.
-        surveys: Whether it looks for a hill between its start and the record, once it has cooled.
+        surveys: Whether it looks for hills on the way of its jumps.
     """
 
     n_particles: int = static()
@@ -101,7 +107,7 @@ class Annealing(Method):
             experience=Experience.none(start.position, box),
             balance=Balance.unknown(self.n_equalities, box) if self.n_equalities else None,
             penalty=zero,
-            survey=Survey.starting_at(start.position[:, 0], zero) if self.surveys else None,
+            survey=Survey(chord=zero + jnp.inf, hill=zero) if self.surveys else None,
         )
         return start._replace(memory=chain)
 
@@ -136,8 +142,9 @@ class Annealing(Method):
         is_joint = _is_joint(chain, self.n_particles)[None]
         position = jnp.where(is_joint, joint_trial, trials)
         if chain.survey is not None:
-            has_cooled = context.progress >= _AT_THE_RECORD_FROM
-            survey, position = chain.survey.advanced(position, takes_over, has_cooled, context)
+            survey, position = chain.survey.advanced(
+                swarm.memory.current, offsets, position, chain.least_gain, context
+            )
             chain = chain._replace(survey=survey)
         position = prevent_fusion(position)
         return swarm._replace(position=position, velocity=position - swarm.position, memory=chain)

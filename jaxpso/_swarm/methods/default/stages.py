@@ -108,8 +108,8 @@ class WhilePopulationsPay(Stage):
 class WhileCyclesPay(Stage):
     """Ever longer cycles of annealing, the first of the length `share`, while they gain.
 
-    If the method `surveys`, a gain counts only if a hill lies before it, and if both are of some
-    size beside the temperature.
+    If the method `surveys`, a small gain does not count, and neither does any on a cost that has
+    shown no hill.
     """
 
     restarts_in_each_window: ClassVar[bool] = True
@@ -120,8 +120,8 @@ class WhileCyclesPay(Stage):
         gain = _gain(state, context)
         has_paid = gain > 0
         if memory.survey is not None:
-            least = c.LEAST_GAIN_OF_A_CYCLE * memory.temperature
-            has_paid = jnp.minimum(gain, memory.survey.hill) > least
+            has_paid = jnp.minimum(gain, memory.survey.hill) > memory.least_gain
+        has_paid |= gain < 0  # the record's cost rises only if its violation falls
         has_no_credit = t - state.paid_until > c.CREDIT * (state.paid_until - state.began)
         gives_up = (has_no_credit & ~has_paid) | (t >= c.LAST_HAND_OVER)
         return Judgement(has_cooled, has_cooled & gives_up, has_paid, c.CYCLE_GROWTH)

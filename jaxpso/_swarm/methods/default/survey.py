@@ -1,45 +1,48 @@
-"""Tells whether a cycle of annealing has left its basin, by the hill-valley test of Ursem (1999).
+"""Tells whether the cost has hills for annealing to cross, much as the test of Ursem (1999) does.
 
 Annealing also gains on a smooth bowl, where other methods are far more precise. There the cost
-between two points never lies above their chord. So the last particle tries points on the line from
-where the cycle began to the record, and the greatest height above the chord is kept.
+between two points never lies above their chord. So until a hill has been seen, the last particle
+tries a point on the way of the best long jump of the iteration before.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._jax.trees import select
-from jaxpso._swarm.methods.swarm import Context
+from jaxpso._flat.box import far
+from jaxpso._flat.score import Record, Score
+from jaxpso._swarm.methods.swarm import Context, columns
+
+_LONG_JUMP = 0.1  # of the box
 
 
 class Survey(NamedTuple):
-    """Where a cycle began, and what has been seen on the way from there."""
+    """What has been seen on the way of earlier jumps."""
 
-    origin: Array
-    cost_at_origin: Array
     chord: Array  # its height at the point that is being evaluated, or infinite if there is none
-    hill: Array
-
-    @staticmethod
-    def starting_at(origin: Array, cost: Array) -> "Survey":
-        return Survey(origin, cost, jnp.full_like(cost, jnp.inf), jnp.zeros_like(cost))
+    hill: Array  # the greatest height above a chord
 
     def advanced(
-        self, trials: Array, restarts: Any, is_due: Array, context: Context
+        self, start: Record, offsets: Array, trials: Array, least_hill: Array, context: Context
     ) -> tuple["Survey", Array]:
-        """Takes in the last point. If one `is_due`, the next replaces the last of the `trials`."""
-        box = context.box
-        record = context.record
-        cost = record.score.cost.astype(box.dtype)
-        hill = jnp.fmax(self.hill, context.scores.cost[-1].astype(box.dtype) - self.chord)
+        """Takes in the last point. The next, if one is needed, replaces the last of `trials`.
 
+        The points that have just been evaluated lie at `offsets` from `start`.
+        """
+        box = context.box
+        costs = context.scores.cost.astype(box.dtype)
+        start_cost = start.score.cost.astype(box.dtype)
+        # A point that has failed, or that `keep_feasible` has spared, shows nothing.
+        has_cost = costs < far(box.dtype)
+        is_seen = has_cost[-1] & offsets[:, -1].any()
+        hill = jnp.where(is_seen, jnp.fmax(self.hill, costs[-1] - self.chord), self.hill)
+
+        is_long = has_cost & (jnp.abs(box.in_units(offsets)) > _LONG_JUMP).any(0)
+        best = Score(jnp.where(is_long, costs, jnp.inf)).argbest()
+        is_due = is_long[best] & (hill <= least_hill)
         share = context.stream.fold(4).uniform((), box.dtype)
-        way = box.shortest((record.position - self.origin)[:, None])
-        point = box.clip(self.origin[:, None] + share * way)
-        chord = self.cost_at_origin + share * (cost - self.cost_at_origin)
-        survey = self._replace(chord=jnp.where(is_due, chord, jnp.inf), hill=hill)
-        is_replaced = is_due & (jnp.arange(trials.shape[1]) == trials.shape[1] - 1)[None]
-        survey = select(restarts, Survey.starting_at(record.position, cost), survey)
-        return survey, jnp.where(is_replaced, point, trials)
+        point = box.clip(start.position[:, None] + share * columns(offsets, best))
+        chord = jnp.where(is_due, start_cost + share * (costs[best] - start_cost), jnp.inf)
+        is_replaced = is_due & (jnp.arange(len(costs)) == len(costs) - 1)[None]
+        return Survey(chord, hill), jnp.where(is_replaced, point, trials)

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import jaxpso
+from jaxpso._swarm.engine import SwarmEngine
 from tests.common import CENTRE, ROOT, solve
 from tests.fixtures import write_call_logs as logged
 from tests.fixtures import write_checkpoints as written
 from tests.fixtures import write_noisy_checkpoints as noisy
+from tests.fixtures import write_plan_checkpoints as planned
 from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -66,6 +68,38 @@ def test_a_noisy_run_keeps_its_history_and_its_best_points(version, name, tmp_pa
             assert result.success and -1 < result.x[0] < 0.02
         else:
             assert not result.success
+
+
+@pytest.fixture
+def restored(monkeypatch):
+    """Gets the arrays of the state that a call resumes from, and the number of its last stage."""
+    found, restore = {}, SwarmEngine.restore
+
+    def watched(engine, run, saved, problems):
+        restore(engine, run, saved, problems)
+        found.update({name: array[0].copy() for name, array in engine.save(run).items()})
+        found["last stage"] = engine.setup.method.n_stages - 1
+
+    monkeypatch.setattr(SwarmEngine, "restore", watched)
+    return found
+
+
+@pytest.mark.parametrize("name", ["box", "equality"])
+def test_the_default_keeps_its_stage_and_its_population(name, restored, tmp_path):
+    result = planned.run(name, unpacked(5, name, tmp_path, "plans")[0])
+    assert restored["memory-0-state-stage"] == restored["last stage"] - 1
+    assert np.isfinite(restored["memory-0-methods-2-score-cost"]).all()
+    assert result.success and result.fun < 1.5
+
+
+def test_the_default_keeps_its_chain(restored, tmp_path):
+    assert planned.run("bits", unpacked(5, "bits", tmp_path, "plans")[0]).fun == 0
+    assert np.isfinite(restored["memory-0-current-score-cost"])
+
+
+def test_the_default_of_version_4_keeps_its_strategy(restored, tmp_path):
+    run("Auto", unpacked(4, "Auto-cut", tmp_path)[0])
+    assert restored["memory-0-methods-0-gaussian-step"] < 0.1  # it starts at 1
 
 
 @pytest.mark.parametrize("name", ["PSO", "on-host"])

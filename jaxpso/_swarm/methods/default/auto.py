@@ -98,7 +98,8 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
     if _has_only_a_box(task) and c.POPULATION_GROWTH * first_search <= 1:
         wide = replace(strategy, opening_population=c.FIRST_POPULATION / n_particles)
         stages.append(WhilePopulationsPay(wide, first_search))
-    stages.append(WhileCyclesPay(replace(annealing, surveys=True), first_cycle))
+    all_cycles = min(c.ANNEALING_NEEDS * n_dims / budget, 1)
+    stages.append(WhileCyclesPay(replace(annealing, surveys=True), first_cycle, all_cycles))
 
     share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
     share = min(share, 1) if _has_only_a_box(task) else 1

@@ -11,6 +11,7 @@ LEAST_DIMS_FOR_GROWING_POPULATIONS = 8  # and so they do in fewer dimensions
 BUDGET_FOR_STAGES = 2000  # with less, differential evolution is cut off before it converges
 EVALUATIONS_FOR_STAGES = 30_000  # in all: enough in any dimension
 CYCLE_NEEDS = 30  # the first cycle of annealing: enough to show whether jumps pay
+ANNEALING_NEEDS = 4000  # all of them: differential evolution makes better use of any more
 POPULATION_NEEDS = 1000  # the most that the first search with a large population takes to settle
 
 # Budgets, in evaluations for each dimension squared.

@@ -109,8 +109,10 @@ class WhileCyclesPay(Stage):
     """Ever longer cycles of annealing, the first of the length `share`, while they gain.
 
     If the method `surveys`, a small gain does not count, and neither does any on a cost that has
-    shown no hill.
+    shown no hill. All cycles together take at most `most_share`.
     """
+
+    most_share: Any = 1.0
 
     restarts_in_each_window: ClassVar[bool] = True
 
@@ -123,15 +125,18 @@ class WhileCyclesPay(Stage):
             has_paid = jnp.minimum(gain, memory.survey.hill) > memory.least_gain
         has_paid |= gain < 0  # the record's cost rises only if its violation falls
         has_no_credit = t - state.paid_until > c.CREDIT * (state.paid_until - state.began)
-        gives_up = (has_no_credit & ~has_paid) | (t >= c.LAST_HAND_OVER)
+        gives_up = (has_no_credit & ~has_paid) | (t >= self._deadline(state))
         return Judgement(has_cooled, has_cooled & gives_up, has_paid, c.CYCLE_GROWTH)
 
     def progress(self, state: StageState, context: Context) -> Array:
-        length = jnp.minimum(self.share * state.effort, c.LONGEST_CYCLE)
-        time_left = c.LAST_HAND_OVER - state.window_began
+        length = jnp.minimum(self.share * state.effort, c.LONGEST_CYCLE * self.most_share)
+        time_left = self._deadline(state) - state.window_began
         # A cycle that would leave too little for another takes that time too.
         length = jnp.where(time_left < 1.5 * length, time_left, length)
-        return jnp.clip((context.progress - state.window_began) / jnp.maximum(length, 1e-3), 0, 1)
+        return jnp.clip((context.progress - state.window_began) / jnp.maximum(length, 1e-6), 0, 1)
+
+    def _deadline(self, state: StageState) -> Array:
+        return jnp.minimum(state.began + self.most_share, c.LAST_HAND_OVER)
 
 
 @struct

@@ -82,6 +82,7 @@ class Annealing(Method):
         n_equalities: How many values the equalities have.
         n_cycles: Of the temperature, in the run.
         patience: The chain is stuck after it has tried each move so often without a jump.
+        near_jumps: Their share of the trials.
         surveys: Whether it looks for hills on the way of its jumps.
     """
 
@@ -90,6 +91,7 @@ class Annealing(Method):
     n_equalities: int = static(default=0)
     n_cycles: Any = 2.0
     patience: Any = 1.0
+    near_jumps: Any = few_parts.NEAR_JUMPS
     surveys: bool = static(default=False)
 
     moves_unordered = True
@@ -158,9 +160,9 @@ class Annealing(Method):
         best = jnp.where(is_warm, x, context.record.position[:, None])
         experience = chain.experience.reminded_of(best, x, box)
         # On the way down, every earlier value was worse.
-        may_recall = was_stuck
+        mix = few_parts.Mix(self.near_jumps, jnp.where(was_stuck, few_parts.RECALLS, 0))
         trials = few_parts.varied(
-            x, experience, may_recall, self.shapes, self.n_particles, box, stream.fold(2).stored()
+            x, experience, mix, self.shapes, self.n_particles, box, stream.fold(2).stored()
         )
         if chain.balance is None:
             return trials

@@ -9,6 +9,7 @@ from jaxpso._swarm.methods.default import constants as c
 from jaxpso._swarm.methods.default.annealing import Annealing
 from jaxpso._swarm.methods.default.cooperative import Cooperative
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
+from jaxpso._swarm.methods.default.few_parts import NEAR_JUMPS, RECALLS
 from jaxpso._swarm.methods.default.plan import Recipe
 from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.default.stages import (
@@ -88,7 +89,9 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
         # The penalty sums over the coordinates, so its weight falls with their number.
         strategy = replace(strategy, bound_penalty=5000 / n_dims)
         # So many coordinates could not win back a loss, and no other stage is waiting for its turn.
-        downhill = WhileCyclesPay(replace(annealing, patience=math.inf), first_cycle)
+        # Near jumps take the place of the recalls, which are of no use on the way down.
+        annealing = replace(annealing, patience=math.inf, near_jumps=NEAR_JUMPS + RECALLS)
+        downhill = WhileCyclesPay(annealing, first_cycle)
         return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)

@@ -38,9 +38,9 @@ _LEAST_STEP = 1e-12
 _SHRINKING = 0.7  # of a step, with each failure
 
 # These are shares of the trials. The first three leave the rest for steps.
-_NEAR_JUMPS = 0.15
+NEAR_JUMPS = 0.15
 _FAR_JUMPS = 0.3
-_RECALLS = 0.3
+RECALLS = 0.3
 _WHOLE_ITEMS = 0.7
 _SWAPS = 0.25
 
@@ -54,6 +54,13 @@ _TRIALS_FOR_A_NUMBER = 5  # that find a gain, if an easy one is to be had
 _N_RECALLED = 8  # values of each coordinate
 _N_GUIDES = 64  # earlier orders, which suggest neighbours
 _SHARE_OF_GUIDES = 0.3  # of the orders that are left
+
+
+class Mix(NamedTuple):
+    """The shares of two kinds of trial."""
+
+    near_jumps: Array
+    recalls: Array
 
 
 class Experience(NamedTuple):
@@ -116,7 +123,7 @@ def n_neighbours(box: Box) -> Array:
 def varied(
     x: Array,
     experience: Experience,
-    may_recall: Array,
+    mix: Mix,
     shapes: Shapes,
     count: int,
     box: Box,
@@ -125,9 +132,9 @@ def varied(
     """`count` trials of the column `x`. `shapes` are those of the user's arrays."""
     u_kind, u_item, u_swap = prevent_fusion(stream.fold(0).uniform((3, 1, count), box.dtype))
     kinds = _Kinds(
-        is_near=u_kind < _NEAR_JUMPS,
+        is_near=u_kind < mix.near_jumps,
         is_far=u_kind > 1 - _FAR_JUMPS,
-        is_recall=may_recall & (u_kind >= _NEAR_JUMPS) & (u_kind < _NEAR_JUMPS + _RECALLS),
+        is_recall=(u_kind >= mix.near_jumps) & (u_kind < mix.near_jumps + mix.recalls),
     )
     first = _first_coordinates(experience.n_trials, count, box)
     n_others = jnp.where(kinds.is_recall, _OTHERS_WITH_A_RECALL, 0)

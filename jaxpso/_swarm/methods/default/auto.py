@@ -91,7 +91,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
         # So many coordinates could not win back a loss, and no other stage is waiting for its turn.
         # Near jumps take the place of the recalls, which are of no use on the way down.
         annealing = replace(annealing, patience=math.inf, near_jumps=NEAR_JUMPS + RECALLS)
-        downhill = WhileCyclesPay(annealing, first_cycle)
+        downhill = WhileCyclesPay(annealing, first_cycle, c.MOST_ANNEALING_IN_MANY_DIMS)
         return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
     descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)

@@ -35,4 +35,5 @@ POPULATION_GROWTH = 4  # with less, the gain from one search to the next is lost
 SETTLED = 1e-3  # a search has chosen its basin once its costs differ by this share of its gain
 CYCLE_GROWTH = 3
 LONGEST_CYCLE = 0.25  # several cycles of this length gain more than a longer one
+MOST_ANNEALING_IN_MANY_DIMS = 0.7  # more would leave the strategy no time to refine the record
 CREDIT = 2.5  # cycles may fail for this many times as long as they have paid

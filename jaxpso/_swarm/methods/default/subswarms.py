@@ -51,7 +51,7 @@ class Subswarms(Method):
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         repairing = []
         if self.repair is not None:
-            repair_context = context._replace(stream=context.stream.fold(-1))
+            repair_context = context._replace(stream=context.stream.fold(-1).stored())
             repaired = self.repair.repaired(swarm, swarm.memory[-1], repair_context)
             immigrants = _padded(repaired.finished, self.members[0].n_particles)
             context = context._replace(immigrants=immigrants)

@@ -183,7 +183,9 @@ def test_repair_meets_curved_equalities(plain, float64):
     )
     assert (result.swarms.violation == 0).all() and result.fun == pytest.approx(0.0539415, abs=1e-3)
     n_for_the_tolerance = 8
-    assert sum(map(len, spy.batches)) - n_for_the_tolerance <= result.nfev <= 6 * 30_000
+    most_for_the_answers = 6 * (len(box) + 2)  # to find the size of the terms at each
+    n_in_the_search = sum(map(len, spy.batches)) - n_for_the_tolerance - most_for_the_answers
+    assert n_in_the_search <= result.nfev <= 6 * 30_000
 
 
 @pytest.mark.parametrize("plain_limit", [False, True])

@@ -30,6 +30,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._flat.box import Box
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import matmul
@@ -106,7 +107,8 @@ class Gaussian(NamedTuple):
 
     def variances(self) -> Array:
         """The diagonal of M Mᵀ, as a column."""
-        return (self.factor * self.factor).sum(1, keepdims=True)
+        # XLA would merge this sum with a later one, and not vectorize the two.
+        return prevent_fusion((self.factor * self.factor).sum(1, keepdims=True))
 
     def learn(
         self, samples: Samples, ranks: Array, scale: Array, rate: Array, unbiased: bool

@@ -98,5 +98,7 @@ def _type(leaf: Any) -> LeafType:
     if isinstance(leaf, Each):
         dtype = leaf.dtype if getattr(leaf.dtype, "isnative", True) else leaf.dtype.newbyteorder()
         return LeafType(leaf.shape, jax.dtypes.canonicalize_dtype(dtype, True), False)
+    if type(leaf) is np.ndarray:  # `jax.typeof` takes several times as long
+        return LeafType(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False)
     abstract = jax.typeof(leaf)
     return LeafType(abstract.shape, abstract.dtype, abstract.weak_type)

@@ -4,6 +4,7 @@ Each has a test in `tests/project/test_private_interfaces.py`, which fails if it
 
     interface                            used by                  if it changes
     XLA's options for the CPU            `cpu_options`            they are dropped: slower
+    jaxlib's `make_cpu_client`           `synchronous_cpu`        calls of plain Python raise
     loky's limit on a worker's growth    `LOKY_MEMORY_LIMIT`      loky warns of a leaking worker
     the size of an executor              `size_of_executor`       users must pass `workers`
     the parameters of JAX's primitives   `_evaluate/traced/`      new data may compile again;
@@ -12,9 +13,11 @@ Each has a test in `tests/project/test_private_interfaces.py`, which fails if it
     JAX's `canonicalize_value`           `_jax/conversions.py`    two precisions get mixed
 """
 
+import functools
 from typing import Any
 
 import jax
+from jaxlib import xla_client
 
 # The module and the name of the growth in bytes at which loky replaces a worker.
 LOKY_MEMORY_LIMIT = "loky.process_executor", "_MAX_MEMORY_LEAK_SIZE"
@@ -76,6 +79,16 @@ def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
         if known == options:
             raise
         return compile_with(lowered, known)
+
+
+@functools.cache
+def synchronous_cpu() -> Any:
+    """A device of the package's own, whose programs run in the thread that calls them.
+
+    JAX's hands each program to another thread. Waking that thread, and being woken by it, takes
+    longer than the step of a small swarm. JAX's switch for this holds for the whole process.
+    """
+    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
 
 
 def size_of_executor(executor: Any) -> int | None:

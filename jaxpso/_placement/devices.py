@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpso._inputs import checks
 from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.private_interfaces import synchronous_cpu
 from jaxpso._placement import memory
 
 T = TypeVar("T")
@@ -52,6 +53,10 @@ class Placement(NamedTuple):
         """The same for swarms that every process runs for itself."""
         devices = self.devices if self.splits_particles else self.devices[:n_swarms]
         return Placement(devices, self.splits_particles)
+
+    def synchronous(self) -> "Placement":
+        """For small programs that Python calls one after another, and waits for each."""
+        return Placement((synchronous_cpu(),)) if self.on_cpu else self
 
     def sharding(self, of_swarms: bool) -> NamedSharding:
         """For the state of swarms, or else for what all of them share."""

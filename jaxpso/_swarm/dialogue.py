@@ -36,6 +36,7 @@ class SwarmDialogue:
         self.repeats = host.repeats if engine.stopping.when_exhausted else None  # not in a polish
         self.rows = tile.rows
         self.turns = Turns(engine, members.problems, tile.state, tile.step)
+        self.problem_of_each_point = members.problems.repeat(self.turns.n_candidates)
         self.n_turns = engine.setup.method.n_turns
         self.turn = tile.step * self.n_turns  # counted over the whole run
         self.last_whole_step = self.turns.carry
@@ -59,9 +60,8 @@ class SwarmDialogue:
             asked = self._without_repeats(asked, self.repeats)
         self.asked = asked
 
-        _, n_candidates, width = asked.points.shape
-        points = asked.points.reshape(-1, width)
-        problems = self.members.problems.repeat(n_candidates)
+        problems = self.problem_of_each_point
+        points = asked.points.reshape(len(problems), -1)
         if asked.is_wanted is not None:
             points = points[asked.is_wanted.ravel()]
             problems = problems[asked.is_wanted.ravel()]

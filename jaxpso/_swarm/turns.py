@@ -21,6 +21,7 @@ from jaxpso._engine.signature import Signature, TileArguments
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._jax import memo
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.packing import Packed, pack, unpack
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
 from jaxpso._jax.trees import select
@@ -68,7 +69,10 @@ class Turns:
         self.arguments = TileArguments.of(engine, problems)
         inputs = run._replace(frames=None), np.int32(step)
         self.first: _Between = self.objective.run(self.arguments.call, _before_step, *inputs)
-        self.carry = _carry(self.first, run.frames)
+        self.n_candidates = self.first.points.shape[1]
+        self.placement = read_placement(None, None, n_swarms=1).synchronous()
+        packed = pack(self.arguments.leaves), _carry(self.first, run.frames)
+        self.leaves, self.carry = jax.device_put(packed, self.placement.sharding(of_swarms=False))
         self._take_turn: Callable[..., _TurnCarry] | None = None
 
     def points(self) -> np.ndarray:
@@ -80,27 +84,26 @@ class Turns:
 
     def is_wanted(self) -> np.ndarray | None:
         """(swarms, candidates): true for the swarms that are running; None if all are."""
-        n_swarms, n_candidates, _ = self.first.points.shape
-        status = np.asarray(self.carry.rest.words)[:n_swarms, None]
+        status = np.asarray(unpack(self.carry.rest, self.first.status))
         if not status.any():
             return None
-        return (status == int(Status.RUNNING)).repeat(n_candidates, 1)
+        return (status[:, None] == int(Status.RUNNING)).repeat(self.n_candidates, 1)
 
     def take(self, told: Told) -> None:
-        signature, leaves = self.arguments
         if self._take_turn is None:
-            of_state, _ = Signature.of(self.first)
-            of_arguments, _ = Signature.of((leaves, self.carry, told))
-            here = read_placement(None, None, n_swarms=1)
-            self._take_turn = _compiled_turn(signature, of_state, of_arguments, here)
+            signature, leaves = self.arguments
+            of_state, _ = Signature.of((leaves, self.first))
+            of_arguments, _ = Signature.of((self.leaves, self.carry, told))
+            self._take_turn = _compiled_turn(signature, of_state, of_arguments, self.placement)
             if self.objective.terms:
                 self._take_turn = functools.partial(self.objective.run, self._take_turn)
-        self.carry = self._take_turn(leaves, self.carry, told)
+        self.carry = self._take_turn(self.leaves, self.carry, told)
 
     def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
         """The step and the run, at the end of a step."""
-        between = unpack(jax.device_get(carry.rest), self.first._replace(points=None))
-        return int(between.clock.step), between.run._replace(frames=carry.frames)
+        rest, frames = jax.device_get((carry.rest, carry.frames))
+        between = unpack(rest, self.first._replace(points=None))
+        return int(between.clock.step), between.run._replace(frames=frames)
 
 
 def _carry(between: _Between, frames: Frames | None) -> _TurnCarry:
@@ -132,9 +135,14 @@ def _violations(engine: SwarmEngine, points: Array) -> Array:
 def _compiled_turn(
     of_engine: Signature, of_state: Signature, of_arguments: Signature, placement: Placement
 ) -> Any:
-    like = of_state.abstract_tree()
-    take_turn = functools.partial(_take_turn, of_engine, like)
-    lowered = jax.jit(take_turn).lower(*of_arguments.abstract_tree())
+    like_leaves, like = of_state.abstract_tree()
+
+    def take_turn(leaves: Packed, carry: _TurnCarry, told: Told) -> _TurnCarry:
+        return _take_turn(of_engine.with_rows(unpack(leaves, like_leaves)), like, carry, told)
+
+    here = placement.sharding(of_swarms=False)
+    jitted = jax.jit(take_turn, in_shardings=here, out_shardings=here)
+    lowered = jitted.lower(*of_arguments.abstract_tree())
     if not placement.on_cpu:
         return lowered.compile()
     step_bytes = footprint_of(of_engine).step * like.status.size
@@ -142,14 +150,11 @@ def _compiled_turn(
     return compile_with(lowered, cpu_options(single_threaded=is_small))
 
 
-def _take_turn(
-    signature: Signature, like: _Between, leaves: list[Any], carry: _TurnCarry, told: Told
-) -> _TurnCarry:
+def _take_turn(engine: SwarmEngine, like: _Between, carry: _TurnCarry, told: Told) -> _TurnCarry:
     """Absorbs what was told, moves, and works out the next candidates."""
     between = unpack(carry.rest, like._replace(points=None))
     clock = between.clock
     run = between.run._replace(frames=carry.frames)
-    engine = signature.with_rows(leaves)
     setup = engine.setup
 
     def absorbed(engine: SwarmEngine, state: SwarmState, table: Array) -> SwarmState:
@@ -160,6 +165,9 @@ def _take_turn(
     if told.points is not None:
         state = each.over_tile(functools.partial(_placed, clock), engine)(state, told.points)
     moved = each.over_tile(absorbed, engine)(state, told.tables)
+    # XLA would otherwise work out the move once more for the next candidates.
+    swarm = moved.swarm._replace(position=prevent_fusion(moved.swarm.position))
+    moved = moved._replace(swarm=swarm)
 
     def end_step() -> Run:
         before = run if clock.turn is not None else run._replace(state=state)

@@ -44,6 +44,16 @@ def test_the_pass_that_is_switched_off_is_the_one_that_splits_kernels():
     assert is_split(single_threaded=False) and not is_split(single_threaded=True)
 
 
+def test_a_program_on_the_synchronous_device_has_ended_when_its_call_returns():
+    matrix = jax.device_put(np.eye(500, dtype=np.float32), private_interfaces.synchronous_cpu())
+    sines = jax.jit(
+        lambda x: jax.lax.fori_loop(0, 20, lambda _, x: jnp.sin(x), x),
+        compiler_options=private_interfaces.cpu_options(single_threaded=True),
+    )
+    assert sines(matrix.block_until_ready()).is_ready()
+    assert matrix.device not in jax.devices()
+
+
 def test_loky_has_its_memory_limit():
     module, name = private_interfaces.LOKY_MEMORY_LIMIT
     assert getattr(importlib.import_module(module), name) > 0

@@ -1,5 +1,7 @@
 """Calls one plain Python function on many points: here, on an executor, or in workers."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import itertools
@@ -90,9 +92,8 @@ class Caller:
         problems: np.ndarray,
         keep: Keep,
         deadline: float = math.inf,
-        seed: int = 0,
     ) -> None:
-        """Hands each answer to `keep` as it arrives. `seed` is for a function that wants keys."""
+        """Hands each answer to `keep` as it arrives."""
         function = self.function
         shares = self._shares(problems)
         inputs = self._inputs(rows, problems, shares)

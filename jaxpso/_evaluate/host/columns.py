@@ -96,8 +96,9 @@ class Columns(NamedTuple):
     def table(self, batch: Batch, tolerance: float) -> np.ndarray:
         """The answers of `batch`, as far as it has got. `tolerance` is that of the equalities."""
         if self.width == 2 and (costs := batch.whole_answer()) is not None:
-            table = np.ones((len(costs), 2))  # a cheap vectorized function would wait for the rest
+            table = np.empty((len(costs), 2))  # a cheap vectorized function would wait for the rest
             table[:, 0] = costs
+            table[:, 1] = 1
             return table
         table = self.blank(len(batch.rows))
         if not self.costs:

@@ -1,5 +1,7 @@
 """All the plain Python functions of one call, behind the one log of their calls."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Iterator
@@ -122,7 +124,9 @@ class Host:
         def keep(share: slice, answer: Answer | None) -> None:
             self.receive(batch, function, due[share], answer, numbers[share])
 
-        caller.evaluate(batch.rows.take(due, 0), batch.problems[due], keep, deadline, log.n_asked)
+        # Gathering all rows would take longer than a cheap function does.
+        rows = slice(None) if len(due) == len(batch.rows) else due
+        caller.evaluate(batch.rows[rows], batch.problems[rows], keep, deadline)
 
     def receive(
         self,

@@ -94,7 +94,7 @@ class Tuning(NamedTuple):
     """How the compiled runner is to treat the tiles of an engine."""
 
     kinds: tuple[int | None, ...] = (None,)  # of `advance`, each of which is a program
-    is_stepwise: bool = False  # Python calls `evaluate` and `tell`, in the place of `advance`
+    is_short: bool = False  # beside its compilation, so it may run as in `_run/stepwise.py`
     stride: int = 1  # the steps between two tests of whether the loop goes on
     in_cache: bool = False  # a whole tile is to fit the cache of a core
     regroups: bool = False  # moving searches between tiles can save time; see `Wave.regroup`
@@ -166,7 +166,7 @@ class Engine:
         return dataclasses.replace(self, objective=self.objective.calling(host, problem))
 
     def without_objective(self) -> Self:
-        """All that `start` and `tell` need."""
+        """All that `start` needs, and `advance` once it is `answered`."""
         return dataclasses.replace(self, objective=Objective(cost=None))
 
     # For an engine that JAX can compile.
@@ -178,11 +178,11 @@ class Engine:
         raise NotImplementedError
 
     def evaluate(self, state: TileState, step: Array) -> Any:
-        """The half of a step that needs the objective. Only for a `Tuning` that `is_stepwise`."""
+        """The part of a step that needs the objective. Only for a `Tuning` that `is_short`."""
         raise NotImplementedError
 
-    def tell(self, state: TileState, step: Array, answer: Any) -> TileState:
-        """The other half."""
+    def answered(self, answer: Any) -> Self:
+        """The engine whose `advance` takes this result of `evaluate` in the place of its own."""
         raise NotImplementedError
 
     def next_call(self, state: TileState, first: int, stop: int, tuning: Tuning) -> Call | None:

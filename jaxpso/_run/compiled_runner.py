@@ -20,10 +20,9 @@ from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run import regrouping
+from jaxpso._run import regrouping, stepwise
 from jaxpso._run.executables import begin_start, fused_for
 from jaxpso._run.runner import Pace, Regrouper
-from jaxpso._run.stepwise import stepwise_for
 
 _MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
 
@@ -51,7 +50,7 @@ class CompiledRunner:
         if placement.splits_particles and not self.tuning.splits_points:
             placement = Placement(placement.devices[:1])
         has_threads = placement.on_cpu and len(placement.devices) == 1
-        self.n_threads = tiling.n_cores() if has_threads and not self.tuning.is_stepwise else 1
+        self.n_threads = tiling.n_cores() if has_threads else 1
         self.tiling = cut or self._tiling(placement, wave_bytes)
         if placement.on_cpu and traits.uses_lapack:  # see `Objective.exclusive`
             placement = Placement(placement.devices[:1])
@@ -117,7 +116,8 @@ class CompiledRunner:
         bare, self.start_leaves = self.signature.of_part(Engine.without_objective)
         if not self.engine.starts_in_numpy:
             self.starting = begin_start(bare, target)
-        self.programs = (stepwise_for if tuning.is_stepwise else fused_for)(self.signature, target)
+        is_stepwise = tuning.is_short and stepwise.saves_time(self.signature, target)
+        self.programs = (stepwise.Stepwise if is_stepwise else fused_for)(self.signature, target)
         # A while loop or a callback may take any time with other data.
         self.pace = Pace() if any(self.engine.objective.traits) else self.programs.pace
 

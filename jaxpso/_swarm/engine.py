@@ -1,8 +1,10 @@
 """The engine of swarms. `core/update.py` has the update that it runs, and `loop.py` the loop."""
 
+import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -20,9 +22,8 @@ from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, move_kinds
-from jaxpso._swarm.core import noise, update
+from jaxpso._swarm.core import noise
 from jaxpso._swarm.core.setup import Setup
-from jaxpso._swarm.core.state import Clock
 from jaxpso._swarm.dialogue import SwarmDialogue
 from jaxpso._swarm.exchange import BoardExchange
 from jaxpso._swarm.inside_jit import run_inside_jit
@@ -61,6 +62,9 @@ class SwarmEngine(Engine):
     origins: Array | None = None  # an x0 for each swarm, as rows
     # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
     masks_steps: bool = static(default=False)
+    # Whether each evaluation is compiled apart from the search. It may then be given as `answer`.
+    isolates: bool = static(default=False)
+    answer: tuple[Array, Evaluation] | None = None
 
     starts_in_numpy: ClassVar[bool] = False
     shares_steps: ClassVar[bool] = True
@@ -95,25 +99,17 @@ class SwarmEngine(Engine):
         steps = functools.partial(
             move_kinds.steps_until, first=first, stop=stop, stride=stride, kind=kind
         )
+        engine = dataclasses.replace(self, isolates=target.tuning.is_short)
         if kind is None:
-            return each.over_tile(steps, self)(run)
+            return each.over_tile(steps, engine)(run)
         of_kind = functools.partial(move_kinds.advance, kind=kind, step=first, steps=steps)
-        return each.over_tile(of_kind, self)(run)
+        return each.over_tile(of_kind, engine)(run)
 
     def evaluate(self, run: Run, step: Array) -> tuple[Array, Evaluation]:
-        def of_one(engine: SwarmEngine, run: Run) -> tuple[Array, Evaluation]:
-            clock = Clock.at(step, engine.setup)
-            return update.evaluated(engine.setup, run.state, clock, engine.objective)
+        return each.over_tile(functools.partial(loop.isolated_evaluation, step=step), self)(run)
 
-        return each.over_tile(of_one, self)(run)
-
-    def tell(self, run: Run, step: Array, answer: tuple[Array, Evaluation]) -> Run:
-        def of_one(engine: SwarmEngine, run: Run, points: Array, evaluation: Evaluation) -> Run:
-            clock = Clock.at(step, engine.setup)
-            state = update.absorb(engine.setup, run.state, clock, points, evaluation)
-            return loop.end_step(engine, run, state, step)
-
-        return each.over_tile(of_one, self)(run, *answer)
+    def answered(self, answer: tuple[Array, Evaluation]) -> Self:
+        return dataclasses.replace(self, answer=jax.tree.map(each.Each, answer))
 
     def next_call(self, run: Run, first: int, stop: int, tuning: Tuning) -> Call | None:
         if len(tuning.kinds) > 1:
@@ -128,8 +124,6 @@ class SwarmEngine(Engine):
         return one(self) if n_problems is None else each.vmap(one, self)()
 
     def tuning(self, placement: Placement, n_searches: int) -> Tuning:
-        if placement.on_cpu and len(placement.devices) == 1 and self._is_short(n_searches):
-            return Tuning(is_stepwise=True)
         kinds: tuple[int | None, ...] = (None,)
         stride = loop.STEPS_BETWEEN_TESTS
         if self._separates_kinds:
@@ -138,6 +132,9 @@ class SwarmEngine(Engine):
             stride = int(self.setup.round_length)
         return Tuning(
             kinds=kinds,
+            is_short=placement.on_cpu
+            and len(placement.devices) == 1
+            and self._is_short(n_searches),
             stride=1 if placement.on_cpu else stride,
             in_cache=True,
             regroups=self.stopping.is_on or self._separates_kinds,
@@ -147,6 +144,8 @@ class SwarmEngine(Engine):
         )
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
+        if target.tuning.is_short:  # the search must compile alike with and without its objective
+            return private_interfaces.cpu_options(single_threaded=True, compiles_quickly=True)
         is_small = footprint.step * target.n_rows <= MOST_BYTES_ON_ONE_THREAD
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores or is_small,
@@ -188,13 +187,11 @@ class SwarmEngine(Engine):
     def _is_short(self, n_searches: int) -> bool:
         """Whether compiling the method with this objective would take far longer than the run.
 
-        Two programs round otherwise than one, so only sizes may decide this, and never a clock.
+        An isolated evaluation rounds otherwise, so only sizes may decide this, and never a clock.
         """
         setup = self.setup
         objective = self.objective
         if not setup.method.compiles_slowly or objective.derivatives or any(objective.traits):
-            return False
-        if n_searches == 1:  # such calls are often repeated, and would take many times as long
             return False
         n_steps = int(setup.n_iter) + 1
         n_evals = n_searches * n_steps * setup.step_size

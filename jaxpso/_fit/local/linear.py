@@ -15,10 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.sharding import match_sharding
 
 _MOST_COLUMNS_FOR_GRAM_SCHMIDT = 64  # since its every step reads the whole matrix
+# Unrolled steps take longer to compile, which pays only for many tall matrices with few columns.
+_MOST_COLUMNS_UNROLLED = 9
+_LEAST_MATRICES_UNROLLED = 16
 # OpenBLAS shares a larger matrix out among threads that spin. Up to some size that is slower than
 # one thread, and very much slower if the cores are busy.
 _MOST_FOR_ONE_THREAD = 8192  # elements
@@ -52,6 +56,9 @@ def _dispatched(
 
 
 def _by_gram_schmidt(columns: Array) -> Array:
+    k, m, n_matrices = columns.shape
+    if k <= _MOST_COLUMNS_UNROLLED and m > 2 * k and n_matrices >= _LEAST_MATRICES_UNROLLED:
+        return _by_unrolled_gram_schmidt(columns)
     index = jnp.arange(len(columns), dtype=jnp.int32)
 
     def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
@@ -64,6 +71,20 @@ def _by_gram_schmidt(columns: Array) -> Array:
     _, products = jax.lax.scan(eliminate, columns, index[:-1])
     inverse_lengths = jnp.sqrt(reciprocal(jnp.diagonal(products).T))
     return jnp.where((index >= index[:-1, None])[..., None], products * inverse_lengths[:, None], 0)
+
+
+def _by_unrolled_gram_schmidt(columns: Array) -> Array:
+    """The same in half the time, since each step leaves out the columns that are done."""
+    rows = []
+    rest = columns
+    for i in range(len(columns) - 1):
+        pivot = rest[0]
+        products = (rest * pivot).sum(1)
+        inverse_square = reciprocal(products[0])
+        rows.append(jnp.pad(products * jnp.sqrt(inverse_square), ((i, 0), (0, 0))))
+        shares = products[1:] * inverse_square
+        rest = prevent_fusion(rest[1:] - shares[:, None] * pivot)
+    return jnp.stack(rows)
 
 
 def _by_householder(columns: Array) -> Array:

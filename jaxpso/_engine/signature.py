@@ -44,6 +44,7 @@ class Signature(NamedTuple):
     def abstract_tree(self) -> Any:
         return self.structure.unflatten(self.abstract_leaves())
 
+    @memo.cached
     def of_part(self, part: Callable[[Any], PyTree]) -> tuple["Signature", list[int]]:
         """The signature of `part(tree)`, and the places of its leaves among those of the tree."""
         places, structure = jax.tree.flatten(part(self.structure.unflatten(range(len(self.axes)))))

@@ -150,7 +150,7 @@ class SwarmEngine(Engine):
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores or is_small,
             uses_library=footprint.state > _LEAST_BYTES_FOR_LIBRARY,
-            compiles_quickly=not is_main,
+            compiles_quickly=self.setup.method.compiles_slowly or not is_main,
         )
 
     def step_bytes(self, run: Run, own_data: int) -> int:

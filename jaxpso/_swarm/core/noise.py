@@ -105,7 +105,7 @@ def _after_step(
     assert search is not None and outlook is not None and timetable is not None
     leader = bests.Leader(jnp.int32(0), whole.points[:, :1], state.record.score)
     context = moving.context(setup, state, clock, leader, None, *whole, jacobian)
-    context = context._replace(stream=state.stream.fold(RACES).fold(clock.step))
+    context = context._replace(stream=state.stream.fold(RACES).fold(clock.step).stored())
     step = Step(
         clock.step, jnp.asarray(setup.n_iter), timetable, context, state.swarm, setup.guesses
     )

@@ -104,6 +104,25 @@ def cooperating() -> Any:
     return jaxpso.minimize(bowl, BOX, n_swarms=16, cooperate=True, max_evals=20_000).x
 
 
+def noisy() -> Any:
+    fun = jaxpso.stochastic(lambda x, key: jnp.sum((x - CENTRE[:3]) ** 2) + jax.random.normal(key))
+    return jaxpso.minimize(fun, BOX[:3], max_evals=20_000).x
+
+
+def subset_and_angle() -> Any:
+    """The cheapest five of 40 items, and an angle whose best value is at the seam."""
+    prices = jnp.asarray(np.random.default_rng(0).permutation(40))
+    space = {"items": jaxpso.Subset(40, 5), "angle": jaxpso.Real(0, 2 * np.pi, periodic=True)}
+    return jaxpso.minimize(
+        lambda x: prices[x["items"]].sum() - jnp.cos(x["angle"]), space, max_evals=20_000
+    ).fun
+
+
+def plain_python() -> Any:
+    fun = jaxpso.on_host(lambda x: ((x - CENTRE) ** 2).sum(1), vectorized=True)
+    return jaxpso.minimize(fun, BOX, method=jaxpso.PSO(), max_iter=500).x
+
+
 def linear_fits(n_dims: int) -> Any:
     """Rounding the products to TF32 would move these by many standard errors."""
     rng = np.random.default_rng(0)
@@ -172,6 +191,9 @@ CHECKS = {
     "fits that need differences, in errors": Check(compared(stretched_decays, of_fits), 0.1),
     "the default's share of solved runs": Check(compared(every_stage, apart), 0.2),
     "x of cooperating swarms": Check(compared(cooperating, apart), 1e-3),
+    "x under noise": Check(compared(noisy, apart), 0.3),
+    "the cost of a subset and an angle": Check(compared(subset_and_angle, apart), 1e-2),
+    "x of a plain Python cost": Check(compared(plain_python, apart), 1e-3),
     "x after a moved checkpoint": Check(moved_checkpoint, 1e-3, needs="orbax"),
     # XLA does not promise the same bits on a GPU, so this one only informs.
     "a repeated call, relative": Check(repeated_call, np.inf),

@@ -25,13 +25,19 @@ from jaxpso._run import compiler
 from jaxpso._run.executables import Fused
 
 N_SEARCHES = 24
+BOX = [(-5, 5)] * 10
+PARTS = {
+    "angles": jaxpso.Real(0, 2 * np.pi, shape=10, periodic=True),
+    "items": jaxpso.Subset(30, 10),
+}
 MATRIX = np.random.default_rng(0).normal(size=(100, 70)).astype(np.float32)
 DATA = np.ones((N_SEARCHES, 100), np.float32)
 
 _PRODUCT = r"stablehlo\.(?:dot_general|convolution)\b.*f32>$"
 _FACTORIZATION = r"(?:custom_call @cu(?:solver|blas)\w*|stablehlo\.(?:cholesky|triangular_solve))"
 # cuSOLVER's eigendecomposition waits for the host itself, so a branch that skips it is no worse.
-_MAY_BRANCH = ("EigenPSO",)
+# A noisy search branches between its races, its descents and the method, which all take long.
+_MAY_BRANCH = ("EigenPSO", "Auto, noisy")
 
 
 def rounded_products(stablehlo: str) -> int:
@@ -61,9 +67,19 @@ def residuals(x: jax.Array, data: jax.Array) -> jax.Array:
     return jnp.tanh(MATRIX[:, : len(x)] @ x) - data
 
 
-def swarms(entry: Any = jaxpso.minimize, fun: Any = cost, **options: Any) -> Callable[..., Any]:
+def noisy_cost(x: jax.Array, key: jax.Array) -> jax.Array:
+    return cost(x) + jax.random.normal(key)
+
+
+def cost_of_parts(x: dict[str, jax.Array]) -> jax.Array:
+    return cost(jnp.cos(x["angles"]) + x["items"])
+
+
+def swarms(
+    entry: Any = jaxpso.minimize, fun: Any = cost, space: Any = BOX, **options: Any
+) -> Callable[..., Any]:
     sizes = {"n_swarms": N_SEARCHES, "max_iter": 3200}
-    return lambda key: entry(fun, [(-5, 5)] * 10, key=key, **sizes, **options)
+    return lambda key: entry(fun, space, key=key, **sizes, **options)
 
 
 def fits(n_dims: int, **options: Any) -> Callable[..., Any]:
@@ -78,6 +94,8 @@ def calls() -> dict[str, Callable[..., Any]]:
         "Auto, to a target": swarms(target=0.0),
         "Auto, constrained": swarms(constraints=lambda x: x[0], equalities=lambda x: x[1] - x[2]),
         "Auto, cooperating": swarms(cooperate=True),
+        "Auto, noisy": swarms(fun=jaxpso.stochastic(noisy_cost)),
+        "Auto, subset and angles": swarms(fun=cost_of_parts, space=PARTS),
         "PSO, polished": swarms(method=jaxpso.PSO(), polish=True),
         "pareto": swarms(jaxpso.pareto, lambda x: [cost(x), x[0]]),
         "fits": fits(5),
@@ -142,7 +160,7 @@ def main() -> None:
         faults.extend(row[1:])
         return row
 
-    header = [f"{'call':22}", "products in TF32", "waits in a step", "lone factorizations"]
+    header = [f"{'call':23}", "products in TF32", "waits in a step", "lone factorizations"]
     print_table(header, map(noted, rows()))
     raise SystemExit(any(faults))
 

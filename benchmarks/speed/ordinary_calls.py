@@ -4,6 +4,7 @@ The process reads a name from each line of its input, makes that call once, and 
 It uses only the public interface, and nothing else of the benchmarks.
 """
 
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -49,6 +50,14 @@ def inside_jit(key: int) -> jax.Array:
     return jaxpso.minimize(rastrigin, BOX, method=PSO, max_iter=200, key=key).fun
 
 
+def noisy_rastrigin(x: jax.Array, key: jax.Array) -> jax.Array:
+    return rastrigin(x) + jax.random.normal(key)
+
+
+def the_default(key: int, n_swarms: int = 1) -> Any:
+    return jaxpso.minimize(rastrigin, [(-5, 5)] * 12, max_evals=20_000, n_swarms=n_swarms, key=key)
+
+
 def steps(key: int) -> Any:
     state = jaxpso.init(key, BOX, method=PSO)
     for goal in np.linspace(0, 1, 20):
@@ -72,9 +81,18 @@ CALLS: dict[str, Callable[[int], Any]] = {
     ),
     "PSO, inside jit": inside_jit,
     "PSO, 20 steps": steps,
-    "the default": lambda key: jaxpso.minimize(rastrigin, BOX, max_evals=20_000, key=key),
-    "the default, 8 swarms": lambda key: jaxpso.minimize(
-        rastrigin, BOX, max_evals=20_000, n_swarms=8, key=key
+    "PSO, on a NumPy cost": lambda key: jaxpso.minimize(
+        jaxpso.on_host(lambda x: (x * x).sum(1), vectorized=True), BOX, method=PSO, key=key
+    ),
+    "the default": the_default,
+    **{
+        f"the default, {count} swarms": functools.partial(the_default, n_swarms=count)
+        for count in (2, 8, 25, 64)
+    },
+    "the default, inside jit": jax.jit(lambda key: the_default(key).fun),
+    "the default, with all its stages": lambda key: jaxpso.minimize(rastrigin, BOX, key=key),
+    "the default, under noise": lambda key: jaxpso.minimize(
+        jaxpso.stochastic(noisy_rastrigin), BOX, key=key
     ),
     "the default, with an equality": lambda key: jaxpso.minimize(
         rastrigin, BOX, equalities=lambda x: x.sum() - 1, max_evals=20_000, key=key

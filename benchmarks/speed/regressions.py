@@ -1,4 +1,4 @@
-"""Times a dozen ordinary calls, cold and warm, in this checkout and in an earlier commit."""
+"""Times twenty ordinary calls, cold and warm, in this checkout and in an earlier commit."""
 
 import argparse
 import contextlib

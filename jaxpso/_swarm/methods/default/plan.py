@@ -92,8 +92,10 @@ class Recipe(Method):
         state = memory.state
         method = stage.method
         for index, (later, kind) in enumerate(zip(self.stages, self._kinds, strict=True)):
-            if kind == move_kind and (changed := later.changed_method(state)) is not None:
-                method = select(state.stage == index, changed, method)
+            if kind == move_kind:
+                changed = later.changed_settings(state)
+                usual = {name: getattr(method, name) for name in changed}
+                method = replace(method, **select(state.stage == index, changed, usual))
         stream = context.stream.fold(-1 - move_kind).stored()
         own_context = context._replace(stream=stream, progress=stage.progress(state, context))
         if self.only_kind is not None:

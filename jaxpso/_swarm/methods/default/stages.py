@@ -12,7 +12,6 @@ from jax import Array
 from jaxpso._jax.trees import PyTree, struct
 from jaxpso._swarm.methods.default import constants as c
 from jaxpso._swarm.methods.default.few_parts import are_jumps
-from jaxpso._swarm.methods.method import Method, replace
 from jaxpso._swarm.methods.swarm import Context
 
 
@@ -54,9 +53,9 @@ class Stage:
         """What the method takes for the progress of the run."""
         return context.progress
 
-    def changed_method(self, state: StageState) -> Method | None:
-        """The method with this window's settings, unless those of its first stage hold."""
-        return None
+    def changed_settings(self, state: StageState) -> dict[str, Array]:
+        """Where the method's settings in this window differ from those of its first stage."""
+        return {}
 
 
 @struct
@@ -99,9 +98,9 @@ class WhilePopulationsPay(Stage):
         is_overdue = (duration > self.share * state.effort) | (t >= self.method.closing_from)
         return Judgement(has_settled, (has_settled & ~goes_on) | is_overdue, has_paid, growth)
 
-    def changed_method(self, state: StageState) -> Method:
+    def changed_settings(self, state: StageState) -> dict[str, Array]:
         population = jnp.round(self.method.opening_population * state.effort)
-        return replace(self.method, opening_population=jnp.maximum(population, 1))
+        return {"opening_population": jnp.maximum(population, 1)}
 
 
 @struct

@@ -94,3 +94,9 @@ def test_each_function_is_lowest_at_its_minimizer(name):
     assert function(function.minimizer()) == pytest.approx(function.minimum, abs=1e-4)
     points = np.random.default_rng(0).uniform(*function.box(), (20, 2))
     assert min(map(function, points)) > function.minimum + 1e-3
+
+
+def test_differential_evolution_does_not_repeat_its_start_in_a_short_run():
+    result = solve(method=jaxpso.Differential(), max_iter=20, history="positions")
+    start, first_trials = result.history.positions[0, :2]
+    assert (start != first_trials).any(1).all()

@@ -94,6 +94,7 @@ class Differential(Method):
         assert self.pool_size is not None
         zero = jnp.int32(0)
         blank = jnp.zeros((2, self.n_particles), box.dtype)
+        first_rates = jnp.array([[0.3], [0.8]], box.dtype)  # F and CR
         fractions = stream.fold(-1).uniform((box.n_dims, 2 * self.pool_size), box.dtype)
         pool = Pool(
             points=box.place(fractions).T,
@@ -102,9 +103,9 @@ class Differential(Method):
             size=jnp.int32(self.pool_size),
             cursor=zero,
             rates=blank,
-            coming_rates=blank,
+            coming_rates=blank + first_rates,
             parents=box.place(fractions[:, : self.n_particles]),
-            remembered=jnp.array([[0.3] * _N_REMEMBERED, [0.8] * _N_REMEMBERED], box.dtype),
+            remembered=first_rates.repeat(_N_REMEMBERED, axis=1),
             evidence=blank[:, :2],
             n_passes=zero,
             has_collapsed=jnp.bool_(False),

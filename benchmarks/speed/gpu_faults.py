@@ -27,7 +27,7 @@ from jaxpso._run.executables import Fused
 N_SEARCHES = 24
 BOX = [(-5, 5)] * 10
 PARTS = {
-    "angles": jaxpso.Real(0, 2 * np.pi, shape=10, periodic=True),
+    "angles": jaxpso.Real(0, 2 * np.pi, shape=(10,), periodic=True),
     "items": jaxpso.Subset(30, 10),
 }
 MATRIX = np.random.default_rng(0).normal(size=(100, 70)).astype(np.float32)

@@ -64,10 +64,11 @@ def _written_in_turn(parts: list[Array]) -> Array:
 def _packed_dtype(leaf: Any) -> np.dtype | None:
     """As wide as a word, or None for a leaf that stays as it is."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-    kind = dtype.kind if isinstance(dtype, np.dtype) else "key"
-    if np.size(leaf) > _MOST_VALUES or kind not in ("b", "i", "u", "f"):
+    if np.size(leaf) > _MOST_VALUES:
         return None
-    return _widest("f" if kind == "f" else "i")
+    if jnp.issubdtype(dtype, jnp.floating):
+        return _widest("f")
+    return _widest("i") if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ else None
 
 
 def _widest(kind: str) -> np.dtype:

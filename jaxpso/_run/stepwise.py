@@ -68,9 +68,9 @@ class Stepwise:
         self.pace = Pace()
 
     def advance(self, leaves: list[Any], state: TileState, call: Call) -> TileState:
-        of_search = pack([leaves[place] for place in self.search_leaves])
-        inputs = leaves, of_search, pack((state, np.int32(call.first)))
-        leaves, of_search, carry = jax.device_put(inputs, self.sharding, may_alias=False)
+        inputs = leaves, pack((state, np.int32(call.first)))
+        leaves, carry = jax.device_put(inputs, self.sharding)
+        of_search = [leaves[place] for place in self.search_leaves]
         take_step = self.steps[call.kind]
         for n_steps in range(call.first + 1, call.stop + 1):
             carry = take_step(of_search, carry, self.evaluate(leaves, carry))
@@ -94,12 +94,12 @@ def _begin_step(
     compiler = Compiler(signature, target)
     like = compiler.state, _STEP
 
-    def take_step(leaves: Packed, carry: Packed, answer: Any) -> Packed:
-        engine = signature.with_rows(unpack(leaves, compiler.leaves)).answered(answer)
+    def take_step(leaves: list[Any], carry: Packed, answer: Any) -> Packed:
+        engine = signature.with_rows(leaves).answered(answer)
         state, step = unpack(carry, like)
         # XLA must not see that the loop has one step, or it would compile the step without it.
         stop = step + (step >= 0).astype(step.dtype)
         return pack((engine.advance(state, step, stop, kind, target), stop))
 
-    leaves, carry = (jax.eval_shape(pack, tree) for tree in (compiler.leaves, like))
-    return compiler.begin(take_step, leaves, carry, of_answer.abstract_tree(), donate_argnums=1)
+    inputs = compiler.leaves, jax.eval_shape(pack, like), of_answer.abstract_tree()
+    return compiler.begin(take_step, *inputs, donate_argnums=1)

@@ -33,6 +33,8 @@ _LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
 
 _MOST_STEPS_OF_A_SHORT_RUN = 2048
 _MOST_VALUES_OF_A_SHORT_RUN = 2**24  # over all its evaluations
+# A narrower step takes up to twice as long with an isolated evaluation as it does in one kernel.
+_LEAST_VALUES_OF_A_STEP = 2**12
 _LEAST_VALUES_OF_A_POINT = 16  # a move has a cost for each particle, however few its dimensions
 
 _NOISY_SEARCH = "search"
@@ -145,7 +147,9 @@ class SwarmEngine(Engine):
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
         if target.tuning.is_short:  # the search must compile alike with and without its objective
-            return private_interfaces.cpu_options(single_threaded=True, compiles_quickly=True)
+            return private_interfaces.cpu_options(
+                single_threaded=True, compiles_quickly=True, merges_loops=False
+            )
         is_small = footprint.step * target.n_rows <= MOST_BYTES_ON_ONE_THREAD
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores or is_small,
@@ -193,10 +197,15 @@ class SwarmEngine(Engine):
         objective = self.objective
         if not setup.method.compiles_slowly or objective.derivatives or any(objective.traits):
             return False
+        if any(term.staged.program.has_loops for term in objective.terms):
+            return False
         n_steps = int(setup.n_iter) + 1
-        n_evals = n_searches * n_steps * setup.step_size
-        n_values = n_evals * max(setup.box.n_dims, objective.widest, _LEAST_VALUES_OF_A_POINT)
-        return n_steps <= _MOST_STEPS_OF_A_SHORT_RUN and n_values <= _MOST_VALUES_OF_A_SHORT_RUN
+        of_a_point = max(setup.box.n_dims, objective.widest, _LEAST_VALUES_OF_A_POINT)
+        of_a_step = n_searches * setup.step_size * of_a_point
+        return (
+            n_steps <= _MOST_STEPS_OF_A_SHORT_RUN
+            and _LEAST_VALUES_OF_A_STEP <= of_a_step <= _MOST_VALUES_OF_A_SHORT_RUN // n_steps
+        )
 
     @functools.cached_property
     def _separates_kinds(self) -> bool:

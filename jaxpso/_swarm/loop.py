@@ -13,8 +13,7 @@ from jax import Array
 from jaxpso._engine.findings import Frames
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.stopping import Counters, Status
-from jaxpso._jax import isolation
-from jaxpso._jax.hints import any_in_batch
+from jaxpso._jax.hints import any_in_batch, isolated
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
 from jaxpso._swarm.core import noise, update
@@ -58,41 +57,27 @@ def scan(engine: SwarmEngine, run: Run, first: Array, length: int) -> Run:
 
     def one_step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
         run, step = carry
-        after = (_isolated_step if engine.isolates else _step)(engine, run, step)
-        return (match_sharding(after, run), step + 1), None
+        clock = Clock.at(step, engine.setup)
+        if engine.isolates:
+            answer = isolated_evaluation(engine, run, step)
+            state = update.absorb(engine.setup, run.state, clock, *answer)
+        else:
+            wanted = _counts(engine, run, step)
+            state = update.step(engine.setup, run.state, clock, engine.objective, wanted)
+        return (match_sharding(end_step(engine, run, state, step), run), step + 1), None
 
     (run, _), _ = jax.lax.scan(one_step, (run, first), length=length)
     return run
 
 
-def _step(engine: SwarmEngine, run: Run, step: Array) -> Run:
-    clock = Clock.at(step, engine.setup)
-    wanted = _counts(engine, run, step)
-    state = update.step(engine.setup, run.state, clock, engine.objective, wanted)
-    return end_step(engine, run, state, step)
-
-
-def _isolated_step(engine: SwarmEngine, run: Run, step: Array) -> Run:
-    """The same, with the evaluation and the rest compiled apart; see `_run/stepwise.py`."""
-
-    def absorbed(run: Run, inputs: tuple[Array, Array, Evaluation]) -> Run:
-        step, points, evaluation = inputs
-        clock = Clock.at(step, engine.setup)
-        state = update.absorb(engine.setup, run.state, clock, points, evaluation)
-        return end_step(engine, run, state, step)
-
-    inputs = step, *isolated_evaluation(engine, run, step)
-    return isolation.in_a_loop(absorbed, run, inputs, always=step >= 0)
-
-
 def isolated_evaluation(engine: SwarmEngine, run: Run, step: Array) -> tuple[Array, Evaluation]:
-    """The candidates of a step that has one turn, and their values."""
+    """The candidates of a step that has one turn, and their values; see `_run/stepwise.py`."""
 
     def evaluated() -> tuple[Array, Evaluation]:
         clock = Clock.at(step, engine.setup)
         return engine.answer or update.evaluated(engine.setup, run.state, clock, engine.objective)
 
-    return isolation.in_a_branch(evaluated, always=step >= 0, batched=run.state.swarm.best_age)
+    return isolated(evaluated, always=step >= 0, batched=run.counters.steps)
 
 
 def repeat(

@@ -13,8 +13,8 @@ from jaxpso._jax.packing import pack, unpack
 from jaxpso._run import stepwise
 from tests.common import assert_same_bits, bowl, solve
 
-SHORT = {"method": jaxpso.Auto(8), "n_swarms": 5, "max_iter": 200, "history": True}
-SERIES = {"method": jaxpso.Auto(9), "n_swarms": 2, "max_iter": 200}  # no other test has this
+SHORT = {"method": jaxpso.Auto(8), "n_swarms": 32, "max_iter": 200, "history": True}
+SERIES = {"method": jaxpso.Auto(9), "n_swarms": 30, "max_iter": 200}  # no other test has this
 SHAPES = array_shapes(min_dims=0, max_dims=3, max_side=3) | st.just((5000,))
 DTYPES = [np.float32, np.float16, np.complex64, np.int32, np.uint32, np.int8, np.bool_]
 LEAVES = arrays(st.sampled_from(DTYPES), SHAPES)
@@ -40,20 +40,28 @@ def each_way(monkeypatch):
     return run
 
 
+WALLS = (-2.3, 3.1)  # products with round walls would round alike in any order
 CALLS = {
-    "several tiles": (rastrigin, [(-5, 5)] * 12, {"max_evals": 3000, "n_swarms": 25}),
-    "all stages": (rastrigin, [(-5, 5)] * 3, {"max_evals": 12_000, "n_swarms": 3, "history": True}),
-    "a product": (lambda x: rastrigin(x @ ROTATION), [(-5, 5)] * 40, {"max_evals": 2000}),
-    # The newest XLA would make one kernel of this whole loop, but not of the objective alone.
-    "tiny, with a key": (
+    "no rounding in the cost": (
+        lambda x: jnp.abs(x).max(),
+        [WALLS] * 10,
+        {"max_evals": 2000, "n_swarms": 25},
+    ),
+    "all stages": (rastrigin, [WALLS] * 3, {"max_evals": 12_000, "n_swarms": 16, "history": True}),
+    "a product": (
+        lambda x: rastrigin(x @ ROTATION),
+        [WALLS] * 40,
+        {"max_evals": 2000, "n_swarms": 12},
+    ),
+    "a key": (
         lambda x, key: rastrigin(x - jax.random.normal(key, (4,))),
-        [(-5, 5)] * 4,
-        {"args": (jax.random.key(1),), "max_evals": 1000, "history": "positions"},
+        [WALLS] * 4,
+        {"args": (jax.random.key(1),), "max_evals": 1000, "n_swarms": 26, "history": "positions"},
     ),
     "a mixed space, and a target": (
         lambda x, goal: (jnp.log(x["rate"]) + goal) ** 2 + (x["count"] - 3) ** 2,
         {"rate": jaxpso.Real(1e-4, 10, log=True), "count": jaxpso.Integer(0, 9)},
-        {"args": (jaxpso.each(np.linspace(0, 1, 6)),), "max_evals": 2000, "target": 1e-6},
+        {"args": (jaxpso.each(np.linspace(0, 1, 30)),), "max_evals": 2000, "target": 1e-6},
     ),
 }
 
@@ -95,6 +103,16 @@ def test_each_swarm_stops_at_the_step_that_reaches_the_target(monkeypatch):
     result = solve(target=1e-2, **SHORT)
     np.testing.assert_array_equal(result.swarms.nit, (result.history.fun <= 1e-2).argmax(1))
     np.testing.assert_allclose(jax.vmap(bowl)(result.swarms.x), result.swarms.fun, rtol=1e-4)
+
+
+def test_plain_python_runs_beside_data_that_cannot_be_packed():
+    args = jnp.array([1, 0], jnp.int4), jax.random.key(0), np.complex64(1j), np.ones(5000)
+    result = solve(
+        jaxpso.on_host(lambda x, *_: x @ x),
+        args=args,
+        constraints=lambda x, small, key, unit, ones: small[0].astype(x.dtype) * ones.max() - x[0],
+    )
+    np.testing.assert_allclose(result.x, [1, 0, 0], atol=0.02)
 
 
 @given(st.lists(LEAVES, max_size=4))

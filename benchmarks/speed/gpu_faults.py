@@ -22,7 +22,7 @@ from jaxpso._engine.engine import Engine, Target
 from jaxpso._engine.signature import Signature
 from jaxpso._placement.devices import Placement
 from jaxpso._run import compiler
-from jaxpso._run.executables import Fused
+from jaxpso._run.executables import Executables
 
 N_SEARCHES = 24
 BOX = [(-5, 5)] * 10
@@ -133,9 +133,9 @@ def programs_of_a_direct_call(engine: Engine) -> list[tuple[str, str]]:
         return executable
 
     placement = Placement((gpu_program.h100(),))
-    target = Target(placement, engine.tuning(placement, N_SEARCHES), N_SEARCHES, False, False)
+    target = Target(placement, engine.tuning(placement), N_SEARCHES, False, False)
     with mock.patch.object(compiler, "compile_with", compile_with):
-        Fused(Signature.of(engine)[0], target)
+        Executables(Signature.of(engine)[0], target)
     return texts
 
 

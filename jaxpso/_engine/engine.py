@@ -94,7 +94,6 @@ class Tuning(NamedTuple):
     """How the compiled runner is to treat the tiles of an engine."""
 
     kinds: tuple[int | None, ...] = (None,)  # of `advance`, each of which is a program
-    is_short: bool = False  # beside its compilation, so it may run as in `_run/stepwise.py`
     stride: int = 1  # the steps between two tests of whether the loop goes on
     in_cache: bool = False  # a whole tile is to fit the cache of a core
     regroups: bool = False  # moving searches between tiles can save time; see `Wave.regroup`
@@ -166,7 +165,7 @@ class Engine:
         return dataclasses.replace(self, objective=self.objective.calling(host, problem))
 
     def without_objective(self) -> Self:
-        """All that `start` needs, and `advance` once it is `answered`."""
+        """The part of the engine that is the same for every objective. `start` needs no more."""
         return dataclasses.replace(self, objective=Objective(cost=None))
 
     # For an engine that JAX can compile.
@@ -175,14 +174,6 @@ class Engine:
         self, state: TileState, first: Array, stop: Array, kind: int | None, target: Target
     ) -> TileState:
         """Runs the steps from `first` up to `stop`. Each `kind` is a program of its own."""
-        raise NotImplementedError
-
-    def evaluate(self, state: TileState, step: Array) -> Any:
-        """The part of a step that needs the objective. Only for a `Tuning` that `is_short`."""
-        raise NotImplementedError
-
-    def answered(self, answer: Any) -> Self:
-        """The engine whose `advance` takes this result of `evaluate` in the place of its own."""
         raise NotImplementedError
 
     def next_call(self, state: TileState, first: int, stop: int, tuning: Tuning) -> Call | None:
@@ -197,7 +188,7 @@ class Engine:
         """A whole run inside the caller's trace, and the last board of each problem, if any."""
         raise NotImplementedError
 
-    def tuning(self, placement: Placement, n_searches: int) -> Tuning:
+    def tuning(self, placement: Placement) -> Tuning:
         return Tuning()
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:

@@ -28,26 +28,6 @@ def prevent_fusion(array: Array) -> Array:
     return jnp.where(on_cpu(), reduced, array)
 
 
-def isolated(compute: Callable[[], T], always: Array, batched: Array) -> T:
-    """`compute()` in a branch, so that XLA fuses none of it with the code around it.
-
-    How a program is cut into kernels decides how it rounds. This part is cut in the same way in
-    any program, and so is the rest of a program whatever this part holds.
-
-    Args:
-        compute: A function without arguments.
-        always: True, in a way that XLA cannot prove. It must not be batched.
-        batched: Any scalar that `vmap` maps. All results are then mapped, whatever they depend on.
-    """
-    shapes = jax.eval_shape(compute)
-    return jax.lax.cond(
-        always,
-        # Without the barrier, XLA would turn a branch of simple operations into a select.
-        lambda: jax.lax.optimization_barrier(compute()),
-        lambda: jax.tree.map(lambda shape: jnp.full(shape.shape, batched, shape.dtype), shapes),
-    )
-
-
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: Array) -> Array:
     """Whether `condition` holds for any element of the enclosing `vmap`s.

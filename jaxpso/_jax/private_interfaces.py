@@ -24,8 +24,6 @@ LOKY_MEMORY_LIMIT = "loky.process_executor", "_MAX_MEMORY_LEAK_SIZE"
 
 # The pass that splits one kernel among threads.
 PARALLEL_PASS = "cpu-parallel-task-assigner"
-# The pass that makes one kernel of a small loop.
-LOOP_PASS = "small-while-loop-hoisting"
 
 
 def cpu_options(
@@ -35,7 +33,6 @@ def cpu_options(
     uses_library: bool = False,
     compiles_quickly: bool = False,
     vectorizes: bool = True,
-    merges_loops: bool = True,
 ) -> dict[str, Any]:
     """XLA's options for one program on a CPU.
 
@@ -47,18 +44,12 @@ def cpu_options(
             gains only for a very large swarm, and slows an objective with large arrays.
         compiles_quickly: Uses the older code emitters of jaxlib 0.10, where `PSO` runs slower.
         vectorizes: If false, it compiles sooner and runs slower.
-        merges_loops: Lets XLA make one kernel of a small loop. That is quicker, but the way in
-            which such a kernel rounds depends on where its arrays lie in memory.
     """
     options: dict[str, Any] = {}
     if single_threaded:
         options["xla_cpu_multi_thread_eigen"] = False
-    is_disabled = {
-        PARALLEL_PASS: single_threaded and not splits_kernels,
-        LOOP_PASS: not merges_loops,
-    }
-    if disabled := [name for name in is_disabled if is_disabled[name]]:
-        options["xla_disable_hlo_passes"] = ",".join(disabled)
+    if single_threaded and not splits_kernels:
+        options["xla_disable_hlo_passes"] = PARALLEL_PASS
     if not uses_library:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if compiles_quickly and jax.__version_info__ < (0, 11):

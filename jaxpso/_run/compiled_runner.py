@@ -20,8 +20,8 @@ from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory, tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.tiling import Tiling
-from jaxpso._run import regrouping, stepwise
-from jaxpso._run.executables import begin_start, fused_for
+from jaxpso._run import regrouping
+from jaxpso._run.executables import begin_start, executables_for
 from jaxpso._run.runner import Pace, Regrouper
 
 _MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
@@ -44,7 +44,7 @@ class CompiledRunner:
         self.settings = Settings.current()
         self.signature, leaves = Signature.of(engine)
         self.footprint = footprint_of(self.signature)
-        self.tuning = engine.tuning(placement, len(share.swarms))
+        self.tuning = engine.tuning(placement)
         traits = engine.objective.traits
 
         if placement.splits_particles and not self.tuning.splits_points:
@@ -116,8 +116,7 @@ class CompiledRunner:
         bare, self.start_leaves = self.signature.of_part(Engine.without_objective)
         if not self.engine.starts_in_numpy:
             self.starting = begin_start(bare, target)
-        is_stepwise = tuning.is_short and stepwise.saves_time(self.signature, target)
-        self.programs = (stepwise.Stepwise if is_stepwise else fused_for)(self.signature, target)
+        self.programs = executables_for(self.signature, target)
         # A while loop or a callback may take any time with other data.
         self.pace = Pace() if any(self.engine.objective.traits) else self.programs.pace
 

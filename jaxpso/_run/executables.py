@@ -24,8 +24,8 @@ from jaxpso._run.runner import Pace
 _SPAN = jax.ShapeDtypeStruct((2,), np.int32)  # the first step, and the step to stop before
 
 
-class Fused:
-    """The whole loop, with the objective in it, is one program."""
+class Executables:
+    """The loop over the steps of a tile, compiled once for each kind of move."""
 
     def __init__(self, signature: Signature, target: Target) -> None:
         compiler = Compiler(signature, target)
@@ -38,7 +38,7 @@ class Fused:
         return self.programs[call.kind](leaves, state, np.array([call.first, call.stop], np.int32))
 
 
-fused_for = memo.cached(Fused)
+executables_for = memo.cached(Executables)
 
 
 @memo.cached

@@ -1,10 +1,8 @@
 """The engine of swarms. `core/update.py` has the update that it runs, and `loop.py` the loop."""
 
-import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -13,7 +11,6 @@ from jaxpso._engine.findings import Findings
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of, is_part_of
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
-from jaxpso._flat.evaluation import Evaluation
 from jaxpso._inputs import each
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo, private_interfaces
@@ -30,12 +27,6 @@ from jaxpso._swarm.inside_jit import run_inside_jit
 from jaxpso._swarm.loop import Run
 
 _LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
-
-_MOST_STEPS_OF_A_SHORT_RUN = 2048
-_MOST_VALUES_OF_A_SHORT_RUN = 2**24  # over all its evaluations
-# A narrower step takes up to twice as long with an isolated evaluation as it does in one kernel.
-_LEAST_VALUES_OF_A_STEP = 2**12
-_LEAST_VALUES_OF_A_POINT = 16  # a move has a cost for each particle, however few its dimensions
 
 _NOISY_SEARCH = "search"
 
@@ -64,9 +55,6 @@ class SwarmEngine(Engine):
     origins: Array | None = None  # an x0 for each swarm, as rows
     # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
     masks_steps: bool = static(default=False)
-    # Whether each evaluation is compiled apart from the search. It may then be given as `answer`.
-    isolates: bool = static(default=False)
-    answer: tuple[Array, Evaluation] | None = None
 
     starts_in_numpy: ClassVar[bool] = False
     shares_steps: ClassVar[bool] = True
@@ -101,17 +89,10 @@ class SwarmEngine(Engine):
         steps = functools.partial(
             move_kinds.steps_until, first=first, stop=stop, stride=stride, kind=kind
         )
-        engine = dataclasses.replace(self, isolates=target.tuning.is_short)
         if kind is None:
-            return each.over_tile(steps, engine)(run)
+            return each.over_tile(steps, self)(run)
         of_kind = functools.partial(move_kinds.advance, kind=kind, step=first, steps=steps)
-        return each.over_tile(of_kind, engine)(run)
-
-    def evaluate(self, run: Run, step: Array) -> tuple[Array, Evaluation]:
-        return each.over_tile(functools.partial(loop.isolated_evaluation, step=step), self)(run)
-
-    def answered(self, answer: tuple[Array, Evaluation]) -> Self:
-        return dataclasses.replace(self, answer=jax.tree.map(each.Each, answer))
+        return each.over_tile(of_kind, self)(run)
 
     def next_call(self, run: Run, first: int, stop: int, tuning: Tuning) -> Call | None:
         if len(tuning.kinds) > 1:
@@ -125,7 +106,7 @@ class SwarmEngine(Engine):
         one = functools.partial(run_inside_jit, n_swarms=n_swarms, n_iter=n_iter)
         return one(self) if n_problems is None else each.vmap(one, self)()
 
-    def tuning(self, placement: Placement, n_searches: int) -> Tuning:
+    def tuning(self, placement: Placement) -> Tuning:
         kinds: tuple[int | None, ...] = (None,)
         stride = loop.STEPS_BETWEEN_TESTS
         if self._separates_kinds:
@@ -134,9 +115,6 @@ class SwarmEngine(Engine):
             stride = int(self.setup.round_length)
         return Tuning(
             kinds=kinds,
-            is_short=placement.on_cpu
-            and len(placement.devices) == 1
-            and self._is_short(n_searches),
             stride=1 if placement.on_cpu else stride,
             in_cache=True,
             regroups=self.stopping.is_on or self._separates_kinds,
@@ -146,10 +124,6 @@ class SwarmEngine(Engine):
         )
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
-        if target.tuning.is_short:  # the search must compile alike with and without its objective
-            return private_interfaces.cpu_options(
-                single_threaded=True, compiles_quickly=True, merges_loops=False
-            )
         is_small = footprint.step * target.n_rows <= MOST_BYTES_ON_ONE_THREAD
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores or is_small,
@@ -187,25 +161,6 @@ class SwarmEngine(Engine):
             run.state.swarm.position[row, :, :1] = of_problems(self.setup.box, problem).unsnap(
                 record
             )
-
-    def _is_short(self, n_searches: int) -> bool:
-        """Whether compiling the method with this objective would take far longer than the run.
-
-        An isolated evaluation rounds otherwise, so only sizes may decide this, and never a clock.
-        """
-        setup = self.setup
-        objective = self.objective
-        if not setup.method.compiles_slowly or objective.derivatives or any(objective.traits):
-            return False
-        if any(term.staged.program.has_loops for term in objective.terms):
-            return False
-        n_steps = int(setup.n_iter) + 1
-        of_a_point = max(setup.box.n_dims, objective.widest, _LEAST_VALUES_OF_A_POINT)
-        of_a_step = n_searches * setup.step_size * of_a_point
-        return (
-            n_steps <= _MOST_STEPS_OF_A_SHORT_RUN
-            and _LEAST_VALUES_OF_A_STEP <= of_a_step <= _MOST_VALUES_OF_A_SHORT_RUN // n_steps
-        )
 
     @functools.cached_property
     def _separates_kinds(self) -> bool:

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._engine.findings import Frames
-from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.stopping import Counters, Status
-from jaxpso._jax.hints import any_in_batch, isolated
+from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
 from jaxpso._swarm.core import noise, update
@@ -58,26 +57,13 @@ def scan(engine: SwarmEngine, run: Run, first: Array, length: int) -> Run:
     def one_step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
         run, step = carry
         clock = Clock.at(step, engine.setup)
-        if engine.isolates:
-            answer = isolated_evaluation(engine, run, step)
-            state = update.absorb(engine.setup, run.state, clock, *answer)
-        else:
-            wanted = _counts(engine, run, step)
-            state = update.step(engine.setup, run.state, clock, engine.objective, wanted)
+        state = update.step(
+            engine.setup, run.state, clock, engine.objective, _counts(engine, run, step)
+        )
         return (match_sharding(end_step(engine, run, state, step), run), step + 1), None
 
     (run, _), _ = jax.lax.scan(one_step, (run, first), length=length)
     return run
-
-
-def isolated_evaluation(engine: SwarmEngine, run: Run, step: Array) -> tuple[Array, Evaluation]:
-    """The candidates of a step that has one turn, and their values; see `_run/stepwise.py`."""
-
-    def evaluated() -> tuple[Array, Evaluation]:
-        clock = Clock.at(step, engine.setup)
-        return engine.answer or update.evaluated(engine.setup, run.state, clock, engine.objective)
-
-    return isolated(evaluated, always=step >= 0, batched=run.counters.steps)
 
 
 def repeat(

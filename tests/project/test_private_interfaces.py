@@ -44,16 +44,6 @@ def test_the_pass_that_is_switched_off_is_the_one_that_splits_kernels():
     assert is_split(single_threaded=False) and not is_split(single_threaded=True)
 
 
-def test_the_pass_that_is_switched_off_is_the_one_that_merges_loops():
-    lowered = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: x * x, x)).lower(1.0, 3)
-
-    def is_merged(merges_loops):
-        options = private_interfaces.cpu_options(single_threaded=True, merges_loops=merges_loops)
-        return "xla_cpu_small_call" in lowered.compile(options).as_text()
-
-    assert is_merged(True) and not is_merged(False)
-
-
 def test_a_program_on_the_synchronous_device_has_ended_when_its_call_returns():
     matrix = jax.device_put(np.eye(500, dtype=np.float32), private_interfaces.synchronous_cpu())
     sines = jax.jit(

@@ -67,13 +67,13 @@ def rugged(x):
 @pytest.fixture
 def kinds_run(monkeypatch):
     """The kind of move and the first step of every call of a compiled tile."""
-    calls, advance = [], executables.Fused.advance
+    calls, advance = [], executables.Executables.advance
 
     def watched(self, leaves, run, call):
         calls.append((call.kind, call.first))
         return advance(self, leaves, run, call)
 
-    monkeypatch.setattr(executables.Fused, "advance", watched)
+    monkeypatch.setattr(executables.Executables, "advance", watched)
     monkeypatch.setattr(engine, "_MOST_STEPS_OF_A_SHORT_RUN", 0)
     return calls
 

@@ -24,7 +24,7 @@ class RoundContext(NamedTuple):
 class InRounds:
     n_move_kinds: Any = 1  # a swarm makes one kind of move for a whole round
     n_stages: Any = 1
-    compiles_slowly: ClassVar[bool] = False  # so a short run keeps it apart from the objective
+    compiles_slowly: ClassVar[bool] = False  # so XLA is asked to compile it quickly
     takes_migrants: Any = True  # whether the best points of other swarms become its candidates
 
     def move_kind(self, memory: PyTree) -> Any:

@@ -29,6 +29,7 @@ _RESULTS = {
     "front_costs": "archive.costs",
     "front_violation": "archive.violation",
     "history_cost": "frames.cost",
+    "history_violation": "frames.violation",
     "history_n_evals": "frames.n_evals",
     "history_best_x": "frames.best_position",
     "history_positions": "frames.position",

@@ -20,6 +20,7 @@ class Frames(NamedTuple):
     position: Array | None = None  # (steps, particles, dimensions)
     velocity: Array | None = None
     n_evals: Array | None = None  # (steps,): `n_evals` less `n_spared` of `Findings`, at each step
+    violation: Array | None = None  # (steps,): of the best point, if there are constraints
 
 
 class Errors(NamedTuple):

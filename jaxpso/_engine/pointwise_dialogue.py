@@ -81,7 +81,7 @@ class Progress:
         self.n_spared = 0  # infeasible points, for which the objective was not called
         self.reason = Status.RUNNING  # it ends with this once its running calls have returned
         self.outlook = Outlook(np.float64(np.inf), np.float64(np.nan), np.int32(0))
-        self.costs: list[Any] = []  # the best, after each iteration
+        self.scores: list[Score] = []  # the best, after each iteration
 
     @property
     def room(self) -> int:
@@ -155,14 +155,15 @@ class Progress:
         steps = self.n_calls // self.setup.step_size
         if is_cut_short or self.has_ended:
             steps = max(ceil_div(self.n_calls, self.setup.step_size), int(has_a_point))
-        frames = None
-        if self.engine.n_frames:
-            costs: Any = np.full(self.engine.n_frames, cost)
-            costs[: len(self.costs)] = self.costs[: len(costs)]
-            n_evals: Any = np.arange(1, len(costs) + 1) * self.setup.step_size
-            frames = Frames(costs, n_evals=n_evals.clip(max=self.n_calls).astype(np.int32))
         # Without constraints, a search that has found nothing violates nothing.
         score = self.score if has_a_point or self.has_constraints else _score(cost, 0)
+        frames = None
+        if n_frames := self.engine.n_frames:
+            scores = self.scores[:n_frames] + [score] * (n_frames - len(self.scores))
+            costs, violations = np.array(scores, float).T
+            n_evals: Any = np.arange(1, n_frames + 1) * self.setup.step_size
+            n_evals = n_evals.clip(max=self.n_calls).astype(np.int32)
+            frames = Frames(costs, n_evals=n_evals, violation=violations)
         return Findings(
             record=Record(cast(Array, self.best), score),
             steps=np.int32(steps),
@@ -179,7 +180,7 @@ class Progress:
             self.reason = Status(int(self.counters.status))
         if self._sure_score.beats(self.score_before):
             self.score_before = self._sure_score
-        self.costs.append(self.score.cost)
+        self.scores.append(self.score)
 
 
 class Asker(NamedTuple):
@@ -292,7 +293,7 @@ class PointwiseDialogue:
     def _reached(self, stop: int) -> int:
         """The iterations of the slowest search that goes on."""
         going_on = (search.progress for search in self.searches if not search.progress.has_ended)
-        return min((len(progress.costs) for progress in going_on), default=stop)
+        return min((len(progress.scores) for progress in going_on), default=stop)
 
 
 def _most_telling(known: np.ndarray) -> np.ndarray:

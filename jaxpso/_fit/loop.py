@@ -79,10 +79,11 @@ def start(engine: FitEngine, indices: np.ndarray) -> FitRun:
     count: Any = np.int32(0)
     costs: Any = np.zeros(engine.n_frames, setup.cost_dtype)
     counts: Any = np.zeros(engine.n_frames, np.int32)
-    frames = Frames(costs, n_evals=counts) if engine.n_frames else None
+    violations: Any = None if setup.n_constraints is None else costs.astype(setup.box.dtype)
+    frames = Frames(costs, n_evals=counts, violation=violations) if engine.n_frames else None
     if engine.keeps_positions:
         points: Any = np.zeros((engine.n_frames, 1, setup.box.n_dims), setup.box.dtype)
-        frames = Frames(costs, points[:, 0], points, points, counts)
+        frames = Frames(costs, points[:, 0], points, points, counts, violations)
     state = unstarted(setup)
     run: Any = FitRun(state, Counters(count, count, count), frames, _nothing_found(setup, state))
     run = jax.tree.map(lambda one: np.repeat(np.asarray(one)[None], len(indices), 0), run)
@@ -247,13 +248,14 @@ def with_history(engine: FitEngine, before: FitRun, fits: Fits) -> FitRun:
         return FitRun(fits.state, fits.counters, None)
     setup = engine.in_columns().setup
     state = to_columns(fits.state)
-    frame = Frames(_squared(setup, state.best(setup).score).cost, n_evals=state.n_evals)
+    score = _squared(setup, state.best(setup).score)
+    frame = Frames(score.cost, n_evals=state.n_evals, violation=score.violation)
     if engine.keeps_positions:
         position = state.descent.point.position
         moved = position - before.state.descent.point.position.T
         velocity = jnp.where(before.counters.steps > 0, moved, 0)
         points = setup.box.snap(state.best(setup).position), setup.box.snap(position)[None]
-        frame = Frames(frame.cost, *points, velocity[None], frame.n_evals)
+        frame = Frames(frame.cost, *points, velocity[None], frame.n_evals, frame.violation)
     steps = before.counters.steps
     places = (
         jnp.arange(len(steps), dtype=jnp.int32),

@@ -95,7 +95,8 @@ class History:
     """The course of each swarm. Index 0 is the start; a swarm that ends repeats its last row.
 
     Attributes:
-        fun: The best cost so far, shaped (swarms, iterations + 1).
+        fun: The cost of the best point so far, shaped (swarms, iterations + 1).
+        violation: How far that point breaks the constraints. Until this is 0, `fun` may rise.
         x: With `history="positions"`, the best point so far: (swarms, iterations + 1, ...).
         positions: Likewise, the candidates: (swarms, iterations + 1, particles, ...).
         velocities: Likewise, the velocities that took them there.
@@ -113,6 +114,7 @@ class History:
     x: PyTree | None
     positions: PyTree | None
     velocities: PyTree | None
+    violation: Array
     # As in `Swarms`, but the correction has an entry for each row, or is None.
     _steps: Array
     _correction: Array | None

@@ -243,6 +243,7 @@ def _history(plan: Plan, findings: Findings, swarms: Swarms) -> History:
         x=layout.unflatten(frames.best_position) if has_points else None,
         positions=layout.unflatten(frames.position) if has_points else None,
         velocities=layout.unflatten_numbers(frames.velocity) if has_points else None,
+        violation=xp.zeros_like(fun) if frames.violation is None else frames.violation,
         _steps=steps,
         _correction=frames.n_evals,
         _step_size=swarms._step_size,

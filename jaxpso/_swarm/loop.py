@@ -134,8 +134,9 @@ def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Arr
     record = after.record
     setup = engine.setup
     n_evals = None if after.n_spared is None else -after.n_spared
+    frame = Frames(record.score.cost, n_evals=n_evals, violation=record.score.violation)
     if not engine.keeps_positions:
-        return Frames(record.score.cost, n_evals=n_evals)
+        return frame
     position = before.swarm.position
     velocity = before.swarm.velocity
     if setup.method.sequential:  # all but the first particle moved within the step
@@ -146,4 +147,4 @@ def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Arr
         points = setup.box.snap(position)
     else:
         points = update.candidates(setup, before, Clock.at(step, setup))
-    return Frames(record.score.cost, record.position, points.T, velocity.T, n_evals)
+    return frame._replace(best_position=record.position, position=points.T, velocity=velocity.T)

@@ -45,6 +45,8 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     is_noisy = f"{_SHORTLIST}-guesses" in today.findings
     new = _with_a_shortlist(old, today) if is_noisy else old
     new = {name: array for name, array in new.items() if not name.endswith(_OF_AN_OLD_CHAIN)}
+    if "history_violation" in today.findings and "history_cost" in old:
+        new["history_violation"] = _violations(old)
     return _in_the_new_plan(new, today) if _STAGE in new else new
 
 
@@ -64,6 +66,12 @@ def names(today: Today) -> list[str]:
         elif not _NEW_IN_A_CHAIN.match(name):
             found.append(name.replace(_THIRD_METHOD, _SECOND_METHOD) if has_equalities else name)
     return found
+
+
+def _violations(old: Arrays) -> np.ndarray:
+    """The old history had none. They are NaN, except in the rows of the present best point."""
+    violation = old["best_violation"][:, None]
+    return np.where(old["history_cost"] == old["best_cost"][:, None], violation, np.nan)
 
 
 def _in_the_new_plan(old: Arrays, today: Today) -> Arrays:

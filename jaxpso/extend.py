@@ -9,6 +9,7 @@ from jaxpso._flat.score import Score
 from jaxpso._jax.trees import static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.method import Method, Task, options
+from jaxpso._swarm.methods.operators.schedules import adaptive
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Stream",
     "Swarm",
     "Task",
+    "adaptive",
     "check_method",
     "options",
     "static",

@@ -22,6 +22,8 @@ from jaxpso._swarm.methods.operators import schedules
 
 T = TypeVar("T")
 
+_ADAPTIVE_DRAWS = -5  # no method folds its stream by this
+
 
 class Start(NamedTuple):
     """Particles before their first evaluation, and whatever else the method remembers."""
@@ -156,9 +158,27 @@ class Context(NamedTuple):
     immigrants: Record | None = None
     ends_round: Array | bool = True
 
-    def value(self, coefficient: schedules.Coefficient) -> Array:
-        """A number, a (start, end) pair or a schedule, at this iteration."""
-        return schedules.value(coefficient, self.iteration, self.progress)
+    def value(self, coefficient: schedules.Coefficient, swarm: Swarm | None = None) -> Array:
+        """The present value of a number, a (start, end) pair, a schedule or an `adaptive` rule.
+
+        The last needs the `swarm`, and may give a row with a value for each particle that moves.
+        """
+        if not isinstance(coefficient, schedules.Adaptive):
+            return schedules.value(coefficient, self.iteration, self.progress)
+        if swarm is None:
+            raise TypeError("An adaptive coefficient needs context.value(coefficient, swarm).")
+        # The rule gets draws of its own, so that they are independent of those of the move.
+        own = self._replace(stream=self.stream.fold(_ADAPTIVE_DRAWS))
+        values = jnp.asarray(coefficient.rule(swarm, own)).astype(self.box.dtype)
+        n_particles = len(swarm.best_age)
+        if values.shape in ((n_particles,), (1, n_particles)):
+            return self.turn.take(values.reshape(1, n_particles))
+        if values.size != 1:
+            raise ValueError(
+                f"An adaptive rule must return one number, or one for each of the {n_particles} "
+                f"particles; got the shape {values.shape}."
+            )
+        return values.reshape(())
 
     def only_if(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         """`compute()` where `condition` holds. A CPU skips it if it holds for no swarm."""

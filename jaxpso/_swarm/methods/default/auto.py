@@ -55,6 +55,11 @@ class Auto(Method):
     is_default: ClassVar[bool] = True  # so an engine other than a swarm may take the call
 
     def __post_init__(self) -> None:
+        if type(self).move is not Method.move or type(self).start is not Method.start:
+            raise TypeError(
+                f"{type(self).__name__} would never move, since Auto only chooses other methods. "
+                "Subclass one that moves, such as PSO or Differential."
+            )
         if self.n_particles is not None:
             check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
 

@@ -99,8 +99,8 @@ class CLPSO(Method):
 
         guide = jnp.take_along_axis(swarm.best_position, exemplars, 1, mode="promise_in_bounds")
         r = context.stream.uniform(guide.shape, guide.dtype)
-        pull = context.value(self.acceleration) * r * (guide - swarm.position)
-        velocity = context.value(self.inertia) * swarm.velocity + pull
+        pull = context.value(self.acceleration, swarm) * r * (guide - swarm.position)
+        velocity = context.value(self.inertia, swarm) * swarm.velocity + pull
         swarm = swarm._replace(memory=_Exemplars(exemplars, jnp.where(due, 0, counted)))
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))
 

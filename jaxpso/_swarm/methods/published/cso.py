@@ -100,7 +100,7 @@ class CSO(Method):
         r3 = stream.fold(1).uniform(x.shape, box.dtype)
         assert self.social is not None
         v = r1 * v + r2 * (winners.position - x)
-        v += context.value(self.social) * r3 * (everyone.position.mean(1, keepdims=True) - x)
+        v += context.value(self.social, swarm) * r3 * (everyone.position.mean(1, keepdims=True) - x)
         x = jnp.where(is_first_move, box.place(r3), x)
         v = jnp.where(is_first_move, 0, v)
         losers = swarm._replace(position=x, memory=winners)

@@ -89,9 +89,9 @@ class EigenPSO(Method):
         )
         along_axes = velocity(
             (
-                context.value(self.inertia),
-                context.value(self.cognitive),
-                context.value(self.social),
+                context.value(self.inertia, swarm),
+                context.value(self.cognitive, swarm),
+                context.value(self.social, swarm),
             ),
             context.stream.uniform_pair(x.shape, box.dtype),
             (previous, to_own_best, to_leader),

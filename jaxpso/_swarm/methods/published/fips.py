@@ -73,6 +73,6 @@ class FIPS(Method):
         to_neighbors = columns(swarm.best_position, neighbors) - swarm.position[:, None]
         draws = context.stream.uniform(to_neighbors.shape, dtype)
         pull = (shares[None] * draws * to_neighbors).sum(1)
-        velocity = swarm.velocity + context.value(self.acceleration) * pull
-        velocity *= context.value(self.constriction)
+        velocity = swarm.velocity + context.value(self.acceleration, swarm) * pull
+        velocity *= context.value(self.constriction, swarm)
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))

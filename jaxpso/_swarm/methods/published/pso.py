@@ -9,6 +9,7 @@ The leader is the best personal best in its neighbourhood, which `topologies` de
 `velocities.step` limits v and keeps x in the box.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -37,8 +38,8 @@ class PSO(Method):
         v = inertia * v + cognitive * r1 * (own best - x) + social * r2 * (leader - x)
         x = x + v
 
-    A coefficient is a number, a `(start, end)` pair that moves linearly over the run, or an
-    optax schedule of the iteration.
+    A coefficient is a number, a `(start, end)` pair that moves linearly over the run, an optax
+    schedule of the iteration, or a function of the swarm that is marked `extend.adaptive`.
 
     Attributes:
         n_particles: The size of the swarm.
@@ -87,7 +88,9 @@ class PSO(Method):
 
     def __post_init__(self) -> None:
         velocities.check(self)
-        check_options(self, schedules.checked, "inertia", "cognitive", "social", "global_pull")
+        check_options(self, schedules.checked, "inertia", "cognitive", "social")
+        if self.global_pull is not None or self._is("subswarms"):  # `sized` drops an unused one
+            check_options(self, schedules.checked, "global_pull")
         check_options(self, checks.choice, "draws", valid=("coordinate", "particle", "swarm"))
         check_options(self, checks.choice, "velocity_scale", valid=("box", "absolute", "position"))
         check_options(self, checks.choice, "leader", valid=("best", "current"))
@@ -165,18 +168,15 @@ class PSO(Method):
 
         x, v, own_best = turn.take((swarm.position, swarm.velocity, swarm.best_position))
         shape = {"coordinate": x.shape, "particle": (1, x.shape[1]), "swarm": ()}[self.draws]
+        coefficients = self.inertia, self.cognitive, self.social
         v = velocity(
-            (
-                context.value(self.inertia),
-                context.value(self.cognitive),
-                context.value(self.social),
-            ),
+            [context.value(coefficient, swarm) for coefficient in coefficients],
             stream.uniform_pair(shape, dtype),
             (v, own_best - x, leader - x),
         )
         if self._is("subswarms"):
             r3 = stream.fold(0).uniform(shape, dtype)
-            v += context.value(self.global_pull) * r3 * (global_best - x)
+            v += context.value(self.global_pull, swarm) * r3 * (global_best - x)
         return velocities.step(self, swarm, v, context, own_stream.fold(1), self._unit_speed(x))
 
     def _leaders(self, scores: Score, links: Array) -> Array:
@@ -201,7 +201,7 @@ class PSO(Method):
 
 
 def velocity(
-    coefficients: tuple[Array, Array, Array],
+    coefficients: Sequence[Array],
     draws: tuple[Array, Array],
     directions: tuple[Array, Array, Array],
 ) -> Array:

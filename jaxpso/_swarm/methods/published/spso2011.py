@@ -74,12 +74,12 @@ class SPSO2011(Method):
         to_leader = columns(swarm.best_position, leaders) - x
         leads = (leaders == jnp.arange(self.n_particles, dtype=jnp.int32))[None]
         to_centre = jnp.where(leads, to_own_best / 2, (to_own_best + to_leader) / 3)
-        to_centre *= context.value(self.acceleration)
+        to_centre *= context.value(self.acceleration, swarm)
 
         direction = stream.normal(x.shape, box.dtype)
         radius = _length(box.in_units(to_centre))
         radius *= stream.fold(0).uniform(radius.shape, box.dtype)
-        velocity = context.value(self.inertia) * swarm.velocity + to_centre
+        velocity = context.value(self.inertia, swarm) * swarm.velocity + to_centre
         velocity += box.scale * radius * direction / _length(direction)
 
         position = box.clip(x + velocity)

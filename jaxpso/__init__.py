@@ -19,7 +19,10 @@ from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset
 from jaxpso._surrogate.method import Surrogate
 from jaxpso._swarm.methods.default.auto import Auto
+from jaxpso._swarm.methods.evosax import from_evosax
 from jaxpso._swarm.methods.method import Method
+from jaxpso._swarm.methods.published.bare_bones import BareBones
+from jaxpso._swarm.methods.published.binary_pso import BinaryPSO
 from jaxpso._swarm.methods.published.clpso import CLPSO
 from jaxpso._swarm.methods.published.cso import CSO
 from jaxpso._swarm.methods.published.differential import Differential
@@ -27,6 +30,8 @@ from jaxpso._swarm.methods.published.eigen_pso import EigenPSO
 from jaxpso._swarm.methods.published.fips import FIPS
 from jaxpso._swarm.methods.published.memetic import Memetic
 from jaxpso._swarm.methods.published.pso import PSO
+from jaxpso._swarm.methods.published.qpso import QPSO
+from jaxpso._swarm.methods.published.random_search import RandomSearch
 from jaxpso._swarm.methods.published.restarting import Restarting
 from jaxpso._swarm.methods.published.spso2011 import SPSO2011
 
@@ -37,8 +42,11 @@ __all__ = [
     "CSO",
     "FIPS",
     "PSO",
+    "QPSO",
     "SPSO2011",
     "Auto",
+    "BareBones",
+    "BinaryPSO",
     "Choice",
     "Differential",
     "EigenPSO",
@@ -51,6 +59,7 @@ __all__ = [
     "Optimum",
     "Outcome",
     "Permutation",
+    "RandomSearch",
     "Real",
     "Restarting",
     "Result",
@@ -64,6 +73,7 @@ __all__ = [
     "curve_fit",
     "each",
     "extend",
+    "from_evosax",
     "functions",
     "init",
     "least_squares",

@@ -24,6 +24,8 @@ METHODS = {
     "Restarting": jaxpso.Restarting(PSO, patience=20),
     "CSO": jaxpso.CSO(n_particles=16),
     "Differential": jaxpso.Differential(n_particles=16),
+    "QPSO": jaxpso.QPSO(n_particles=16),
+    "BareBones": jaxpso.BareBones(n_particles=16),
     "Auto": jaxpso.Auto(n_particles=16),
 }
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)

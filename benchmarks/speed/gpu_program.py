@@ -209,7 +209,8 @@ def methods(n_particles: int = 32) -> dict[str, jaxpso.Method]:
     kinds: list[Any] = [
         kind
         for kind in vars(jaxpso).values()
-        if isinstance(kind, type) and issubclass(kind, jaxpso.Method) and kind is not jaxpso.Method
+        if isinstance(kind, type) and issubclass(kind, jaxpso.Method)
+        if kind not in (jaxpso.Method, jaxpso.BinaryPSO)  # which needs a space of bits
     ]
     return {
         kind.__name__: kind(jaxpso.PSO(n_particles) if kind is jaxpso.Restarting else n_particles)

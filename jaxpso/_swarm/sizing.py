@@ -113,8 +113,9 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
         bits = bits & ~box.logarithmic[:, 0]
     n_whole = int(whole.sum())
     n_switches = int((bits | unordered).sum())
+    n_bits = 0 if box.orderings or box.subsets else int(np.sum(bits))
     return task._replace(
-        n_integers=n_whole, n_switches=n_switches, n_unordered=int(unordered.sum())
+        n_integers=n_whole, n_switches=n_switches, n_unordered=int(unordered.sum()), n_bits=n_bits
     )
 
 

@@ -40,6 +40,7 @@ class Task(NamedTuple):
         local: Whether the search starts around a guess, in a part of the box.
         n_equalities: How many values the equalities have.
         shapes: Of the arrays that the coordinates fill, one after another.
+        n_bits: The coordinates that are whole numbers or choices, and have at most two values.
     """
 
     n_dims: int
@@ -57,6 +58,7 @@ class Task(NamedTuple):
     local: bool = False
     n_equalities: int = 0
     shapes: tuple[tuple[int, ...], ...] = ()
+    n_bits: int = 0
 
     def budget(self, n_particles: int) -> int:
         """The evaluations that a swarm of this size will have."""

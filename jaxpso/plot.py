@@ -4,6 +4,12 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Above two
 `dims` picks two coordinates of the flattened candidate, and the landscape is the slice through
 the best point. Of a result with many problems, `problem` picks one: by its number, or by an index
 for each axis.
+
+`convergence`, `ecdf` and `final_costs` compare runs. Each takes one result, or a dict from names to
+results. A name may also have a list of results, such as one for each test function. They pool all
+swarms of all problems, unless `problem` picks one. A point counts only once it is feasible. Their
+`minimum` is the best cost that there is: one number, or one for each problem. For lists of
+results, it may be a list with an entry for each.
 """
 
 import os
@@ -14,7 +20,7 @@ import numpy as np
 
 from jaxpso._curves.drawing import Drawing
 from jaxpso._inputs import checks, each
-from jaxpso._plot import courses
+from jaxpso._plot import courses, runs
 from jaxpso._plot.common import (
     BEST,
     PARTICLES,
@@ -27,6 +33,7 @@ from jaxpso._plot.common import (
     problem_row,
 )
 from jaxpso._plot.landscape import GRID, Slice, two_dims
+from jaxpso._plot.runs import Results
 from jaxpso._plot.trail import Trail
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.evaluations import Evaluations
@@ -39,6 +46,7 @@ if TYPE_CHECKING:
 __all__ = [
     "animate",
     "convergence",
+    "ecdf",
     "evaluations",
     "final_costs",
     "fit",
@@ -50,14 +58,15 @@ __all__ = [
 ]
 
 _IMAGINARY = "#2a9d8f"
+_TARGETS_OF_COCO = np.logspace(2, -8, 51)
 
 
 def convergence(
-    result: Result | Mapping[Any, Result],
+    result: Results,
     *,
-    minimum: float | None = None,
+    minimum: Any = None,
     band: float = 0.8,
-    problem: ProblemIndex = 0,
+    problem: ProblemIndex | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The best cost of the median swarm, and of the middle `band` of the swarms.
@@ -75,27 +84,60 @@ def convergence(
         ['PSO', 'default']
     """
     is_comparison = isinstance(result, Mapping)
-    named = result if isinstance(result, Mapping) else {None: result}
-    if not named or not all(isinstance(own, Result) for own in named.values()):
-        raise TypeError('convergence needs a result, or a dict of them such as {"PSO": result}.')
+    named = runs.read(result, problem, "convergence")
     if not 0 <= checks.scalar("band", band) <= 1:
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
-    results = [one_problem(own, problem) for own in named.values()]
-    curves = [courses.Course.of(own, by_evaluations=is_comparison) for own in results]
     if minimum is not None:
-        curves = courses.as_errors(curves, results, checks.scalar("minimum", minimum))
+        named = runs.as_positive(runs.as_errors(named, minimum))
+    curves = {name: courses.Course.of(own, is_comparison) for name, own in named.items()}
 
     ax = axes_or_new(ax)
-    if is_comparison:
-        courses.draw_results(dict(zip(named, curves, strict=True)), band, ax)
-    else:
-        courses.draw_swarms(curves[0], band, results[0]._sign if minimum is None else 1, ax)
-    costs = np.concatenate([curve.costs.ravel() for curve in curves])
+    for name, curve in curves.items():
+        if is_comparison:
+            low, median, high = curve.band(band)
+            colour = courses.draw_named(name, curve.times, median, ax)
+            ax.fill_between(curve.times, low, high, color=colour, alpha=0.18, lw=0)
+        else:
+            courses.draw_swarms(curve, band, named[name][0].sign, ax)
+    costs = np.concatenate([curve.costs for curve in curves.values()], axis=None)
     ax.set(
         xlabel="evaluations" if is_comparison else "iteration",
         ylabel="cost" if minimum is None else "error",
         yscale="log" if minimum is not None or _spans_decades(costs) else "linear",
     )
+    return ax
+
+
+def ecdf(
+    result: Results,
+    *,
+    minimum: Any = None,
+    targets: Any = None,
+    problem: ProblemIndex | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The share of all pairs of a run and a target that has been reached, by evaluations.
+
+    `targets` are errors above the `minimum`. By default they are the 51 of COCO, from 100 down to
+    1e-8, without those that the costs are too coarse to show. Without a `minimum`, the best cost
+    that any run has found on a problem stands in for it.
+
+    Examples:
+        >>> run = lambda m: jaxpso.minimize(abs, -1, 1, method=m, max_iter=99, history=True)
+        >>> results = {"PSO": run(jaxpso.PSO()), "random": run(jaxpso.RandomSearch())}
+        >>> ax = jaxpso.plot.ecdf(results, minimum=0, targets=[1, 1e-6])
+        >>> [float(line.get_ydata()[-1]) for line in ax.lines]
+        [1.0, 0.5]
+    """
+    named = runs.read(result, problem, "ecdf")
+    named = runs.as_errors(named, runs.best_found(named) if minimum is None else minimum)
+    resolution = max(own.resolution.max() for own in runs.all_runs(named))
+    errors = _checked_targets(targets, resolution)
+    curves = {name: courses.shares_reached(own, errors) for name, own in named.items()}
+    ax = axes_or_new(ax)
+    for name, (times, shares) in curves.items():
+        courses.draw_named(name, times, shares, ax, drawstyle="steps-post")
+    ax.set(xlabel="evaluations", xscale="log", ylabel="share of runs and targets", ylim=(0, 1.02))
     return ax
 
 
@@ -162,29 +204,51 @@ def evaluations(
 
 
 def final_costs(
-    result: Result, *, bins: int = 40, problem: ProblemIndex = 0, ax: "Axes | None" = None
+    result: Results,
+    *,
+    minimum: Any = None,
+    bins: int = 40,
+    problem: ProblemIndex | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """A histogram of the costs at which the swarms ended.
+    """A histogram of the costs at which the swarms ended, or of their errors above `minimum`.
+
+    Named results get an outline each. Swarms that found no feasible point are left out.
 
     Examples:
         >>> result = jaxpso.minimize(lambda x: x**2, -1, 1, n_swarms=9, max_iter=20)
         >>> jaxpso.plot.final_costs(result).get_ylabel()
         'swarms'
     """
+    named = runs.read(result, problem, "final_costs")
+    if minimum is not None:
+        named = runs.as_positive(runs.as_errors(named, minimum))
+    finals = {name: np.concatenate([one.final for one in own]) for name, own in named.items()}
+    finals = {name: costs[np.isfinite(costs)] for name, costs in finals.items()}
+    everyone = np.concatenate(list(finals.values()))
+    is_logarithmic = _spans_decades(everyone)
+
+    def scaled(costs: np.ndarray) -> np.ndarray:
+        if not is_logarithmic:
+            return costs
+        return np.log10(np.maximum(costs, everyone[everyone > 0].min()))  # zeros join the lowest
+
+    scaled_edges = np.histogram_bin_edges(scaled(everyone), checks.count("bins", bins))
+    edges = 10**scaled_edges if is_logarithmic else scaled_edges
     ax = axes_or_new(ax)
-    costs = np.asarray(one_problem(result, problem).swarms.fun, float)
-    costs = costs[np.isfinite(costs)]
-    bins = checks.count("bins", bins)
-    if _spans_decades(costs):
-        # Exact zeros join the lowest bin.
-        exponents = np.log10(np.maximum(costs, costs[costs > 0].min()))
-        counts, edges = np.histogram(exponents, bins)
-        edges = 10**edges
-        ax.set_xscale("log")
-    else:
-        counts, edges = np.histogram(costs, bins)
-    ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=PARTICLES)
-    ax.set(xlabel="final cost", ylabel="swarms")
+    for name, costs in finals.items():
+        counts, _ = np.histogram(scaled(costs), scaled_edges)
+        if isinstance(result, Mapping):
+            x = edges.repeat(2)
+            y = np.pad(counts.repeat(2), 1)
+            ax.fill_between(x, y, color=courses.draw_named(name, x, y, ax), alpha=0.18, lw=0)
+        else:
+            ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=PARTICLES)
+    ax.set(
+        xlabel="final cost" if minimum is None else "final error",
+        xscale="log" if is_logarithmic else "linear",
+        ylabel="swarms",
+    )
     return ax
 
 
@@ -442,6 +506,18 @@ def animate(
             drawn = trail.particles(iteration, ax)
             writer.grab_frame()
     return ax
+
+
+def _checked_targets(targets: Any, resolution: float) -> np.ndarray:
+    """A cost that has rounded to the minimum would seem to reach any target below `resolution`."""
+    errors = _TARGETS_OF_COCO[resolution <= _TARGETS_OF_COCO] if targets is None else targets
+    errors = np.asarray(errors, float).ravel()
+    if not len(errors) or not ((errors == 0) | (errors >= resolution)).all():
+        raise ValueError(
+            f"targets must be errors above the minimum: 0, or at least {resolution:.2g}, which is "
+            f"the rounding of the costs there. Got {targets!r}."
+        )
+    return errors
 
 
 def _spans_decades(costs: np.ndarray) -> bool:

@@ -1,12 +1,11 @@
-"""The histories of swarms, as curves."""
+"""The histories of runs, as curves."""
 
-import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpso._plot.common import BEST, PARTICLES, as_text
-from jaxpso._result.result import Result
+from jaxpso._plot.runs import Runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,29 +14,26 @@ if TYPE_CHECKING:
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"
 _STYLES = "-", "--", ":", "-."
 _MOST_POINTS = 2000
-_FAR_BELOW = 0.01  # of the minimum's size: more than rounding can explain
 
 
 class Course(NamedTuple):
+    """The best costs of some runs at the same times. A run that has ended keeps its last cost."""
+
     times: np.ndarray
-    costs: np.ndarray  # (swarms, times)
+    costs: np.ndarray  # (runs, times)
 
     @staticmethod
-    def of(result: Result, by_evaluations: bool) -> "Course":
-        """Swarms that have ended keep their last cost, and those that never began are left out."""
-        if result.history is None:
-            raise ValueError("convergence needs a result from a run with history=True.")
-        began = np.asarray(result.swarms.nfev) > 0
-        rows = np.s_[began | ~began.any(), : int(result.nit) + 1]
-        costs = np.asarray(result.history.fun, float)[rows]
+    def of(pooled: list[Runs], by_evaluations: bool) -> "Course":
+        """It begins when every run has made its first iteration."""
+        histories = _histories(pooled)
         if not by_evaluations:
-            return Course(np.arange(costs.shape[1]), costs)
-        counts = result.history.nfev[rows]
-        times = np.unique(np.maximum(counts, counts[:, 0].max()))
-        if len(times) > _MOST_POINTS:
+            histories = [(np.arange(len(costs)), costs) for _, costs in histories]
+        first = max(counts[0] for counts, _ in histories)
+        times = np.unique(np.maximum(np.concatenate([counts for counts, _ in histories]), first))
+        if by_evaluations and len(times) > _MOST_POINTS:
             times = times[np.linspace(0, len(times) - 1, _MOST_POINTS).astype(int)]
-        latest = [np.searchsorted(own, times, side="right") - 1 for own in counts]
-        return Course(times, np.take_along_axis(costs, np.array(latest), 1))
+        latest = [costs[np.searchsorted(counts, times, "right") - 1] for counts, costs in histories]
+        return Course(times, np.array(latest))
 
     def band(self, share: float) -> np.ndarray:
         """Its lower edge, the median and its upper edge."""
@@ -45,20 +41,35 @@ class Course(NamedTuple):
         return np.quantile(self.costs, shares, axis=0, method="nearest")
 
 
-def as_errors(courses: list[Course], results: list[Result], minimum: float) -> list[Course]:
-    """All are positive: an error that rounding has taken to zero or below becomes the least one."""
-    errors = [r._sign * (c.costs - minimum) for c, r in zip(courses, results, strict=True)]
-    if (lowest := min(own.min() for own in errors)) < -_FAR_BELOW * max(abs(minimum), 1):
-        warnings.warn(f"A cost passes minimum={minimum} by {-lowest:.3g}.", stacklevel=3)
-    eps = min(float(np.finfo(np.asarray(result.fun).dtype).eps) for result in results)
-    least = min(own.min(where=own > 0, initial=np.inf) for own in errors)
-    least = min(least, eps * abs(minimum) / 2) if minimum else least
-    least = least if least < np.inf else eps
-    return [Course(c.times, np.maximum(own, least)) for c, own in zip(courses, errors, strict=True)]
+def shares_reached(pooled: list[Runs], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluations, and the share of all pairs of a run and a target that is reached with them.
+
+    This is the empirical distribution of run times that COCO draws (Hansen et al., 2021).
+    """
+    histories = _histories(pooled)
+    run_times = []
+    for counts, errors in histories:
+        # Under noise, the estimate of the best cost may rise again.
+        firsts = np.searchsorted(-np.fmin.accumulate(errors), -targets)
+        run_times.append(counts[firsts[firsts < len(counts)]])
+    reached = np.sort(np.concatenate(run_times))
+    ends = min(counts[0] for counts, _ in histories), max(counts[-1] for counts, _ in histories)
+    times = np.union1d(reached, ends)
+    return times, np.searchsorted(reached, times, "right") / (len(histories) * len(targets))
+
+
+def _histories(pooled: list[Runs]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The evaluations and the costs of each run."""
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for runs in pooled:
+        if runs.costs is None or runs.n_evals is None:
+            raise ValueError("This picture needs results from runs with history=True.")
+        found += zip(runs.n_evals, runs.costs, strict=True)
+    return found
 
 
 def draw_swarms(course: Course, share: float, sign: int, ax: "Axes") -> None:
-    """One result: its median swarm, its best, and a band."""
+    """Draws the median swarm of one result, its best swarm, and a band."""
     low, median, high = course.band(share)
     n_swarms = len(course.costs)
     ax.plot(median, color=PARTICLES, label="median swarm" if n_swarms > 1 else "best so far")
@@ -69,14 +80,14 @@ def draw_swarms(course: Course, share: float, sign: int, ax: "Axes") -> None:
     ax.legend()
 
 
-def draw_results(courses: dict[Any, Course], share: float, ax: "Axes") -> None:
-    """Several results: a median, a band and one entry of the legend for each."""
-    for name, course in courses.items():
-        turn, number = divmod(len(ax.lines), len(_COLOURS))  # also after an earlier call on `ax`
-        colour = _COLOURS[number]
-        low, median, high = course.band(share)
-        label = as_text(name)
-        ax.plot(course.times, median, _STYLES[turn % len(_STYLES)], color=colour, label=label)
-        ax.fill_between(course.times, low, high, color=colour, alpha=0.18, lw=0)
+def draw_named(name: Any, x: np.ndarray, y: np.ndarray, ax: "Axes", **options: Any) -> str:
+    """Draws a line that differs from all before it on `ax`, and returns its colour."""
+    turn, number = divmod(len(ax.lines), len(_COLOURS))
+    colour = _COLOURS[number]
+    label = None if name is None else as_text(name)
+    ax.plot(x, y, _STYLES[turn % len(_STYLES)], color=colour, label=label, **options)
+    # matplotlib's own legend would leave out a name that begins with an underscore.
     named = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
-    ax.legend(named, [str(line.get_label()) for line in named], frameon=False)
+    if named:
+        ax.legend(named, [str(line.get_label()) for line in named], frameon=False)
+    return colour

@@ -74,7 +74,7 @@ def test_one_problem_among_many_is_drawn():
     args = (jaxpso.each([1.0, 3.0]),)
     options = {"method": jaxpso.PSO(), "max_iter": 60, "history": "positions"}
     result = jaxpso.minimize(cost, [-5, -5], 5, args=args, **options)
-    for chosen, centre in (({}, 1), ({"problem": 1}, 3)):
+    for chosen, centre in (({"problem": 0}, 1), ({"problem": 1}, 3)):
         last = plot.convergence(result, **chosen).lines[0].get_ydata()[-1]
         best = plot.path(result, cost, args=args, **chosen).lines[-1].get_xydata()
         np.testing.assert_allclose([last, *best[0]], centre, atol=0.01)

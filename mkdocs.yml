@@ -29,4 +29,4 @@ nav:
   - Jobs: [restarts.md, jax.md, comparing.md, fitting.md, simulators.md]
   - Guide: [searching.md, methods.md, spaces.md, long-runs.md, troubleshooting.md]
   - Benchmarks: [speed.md, quality.md, fit-benchmarks.md]
-  - Reference: [api.md, contributing.md, changelog.md]
+  - Reference: [api.md, internals.md, contributing.md, changelog.md]

@@ -1,21 +1,23 @@
 """The code in the README, the docs and the examples runs, and gives what it says."""
 
-import ast
+import json
 import re
 import runpy
 import sys
 from types import SimpleNamespace
 
+import iminuit
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxpso
 from benchmarks.quality.spaces import shortest_tour
 from tests.common import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = sorted(ROOT.glob("docs/*.md"))
+# Two pages have a test of their own.
+PAGES = sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/fitting.md", ROOT / "docs/comparing.md"})
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +53,33 @@ def test_the_fits_of_the_readme_have_scipys_digits():
         np.testing.assert_allclose(page.fits.stderr[row] / units, errors, rtol=1e-3)
 
 
+def test_the_recipe_for_a_likelihood_agrees_with_iminuit():
+    page = run_page(ROOT / "docs/fitting.md")
+
+    def minus_log_likelihood(x):
+        density = x[0] * stats.norm.pdf(page.events, x[1], x[2]) + (1 - x[0]) / 10
+        return -np.log(density).sum()
+
+    minuit = iminuit.Minuit(minus_log_likelihood, [0.3, 4, 0.5])
+    minuit.errordef = iminuit.Minuit.LIKELIHOOD
+    minuit.migrad().hesse()
+    np.testing.assert_allclose((page.best.x - np.array(minuit.values)) / page.errors, 0, atol=0.02)
+    np.testing.assert_allclose(page.errors, minuit.errors, rtol=0.01)
+    _, profile, _ = minuit.mnprofile("x2", grid=np.asarray(page.widths, float))
+    np.testing.assert_allclose(page.profile.fun, profile, atol=2e-3)
+    minos = minuit.minos("x2").merrors["x2"]
+    ends = np.array([page.low, page.high]) - minuit.values["x2"]
+    np.testing.assert_allclose(ends, [minos.lower, minos.upper], rtol=0.02)
+
+
+def test_the_files_for_iohanalyzer_have_every_run(tmp_path):
+    run_page(ROOT / "docs/comparing.md")
+    (log,) = (tmp_path / "qpso").glob("*.json")
+    (scenario,) = json.loads(log.read_text())["scenarios"]
+    runs = [(run["instance"], run["evals"]) for run in scenario["runs"]]
+    assert runs == [(1, 2000), (2, 2000), (3, 2000)]
+
+
 def test_every_public_name_is_in_the_reference_and_has_an_example():
     listed = re.findall(r"^::: jaxpso\.(\w+)", (ROOT / "docs/api.md").read_text(), re.M)
     assert sorted(listed) == sorted(jaxpso.__all__)
@@ -67,7 +96,7 @@ def example(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         runpy.run_path(str(ROOT / f"scripts/examples/{name}.py"), run_name="__main__")
         lines = capsys.readouterr().out.replace(",", "").splitlines()
-        return [list(map(ast.literal_eval, re.findall(r"-?\d+\.?\d*", line))) for line in lines]
+        return [list(map(float, re.findall(r"-?\d+\.?\d*", line))) for line in lines]
 
     return run
 
@@ -137,11 +166,12 @@ def test_cart_pole(example):
     assert before < 100 and after > 0.7 * most
 
 
-def test_compare_methods(tmp_path):
-    medians = runpy.run_path(str(ROOT / "scripts/examples/compare_methods.py"))["runs"]["fun"]
-    medians = medians.groupby(["function", "method"]).median()
-    assert len(medians) == 18 and (tmp_path / "compare_methods.png").exists()
-    assert medians["ellipsoidal_rotated", "default"] < 1 < medians["ellipsoidal_rotated", "PSO"]
+def test_compare_methods(example, tmp_path):
+    sizes = "--functions", "ellipsoidal_rotated", "--instances", 8, "--evals", 10_000
+    *_, row = example("compare_methods", *sizes)
+    variant, pso, qpso, cma_es = np.array(row[::2]) * 10.0 ** np.array(row[1::2])
+    assert cma_es < 1 < min(variant, pso, qpso)
+    assert (tmp_path / "compare_methods.png").exists() and (tmp_path / "compare_ecdf.png").exists()
 
 
 def test_swing_up(example, tmp_path):

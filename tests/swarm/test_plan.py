@@ -11,7 +11,7 @@ import jaxpso
 from jaxpso._placement import tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._run import executables
-from jaxpso._swarm import engine, inside_jit
+from jaxpso._swarm import inside_jit
 from jaxpso._swarm.methods.default.plan import Recipe
 from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
@@ -74,7 +74,6 @@ def kinds_run(monkeypatch):
         return advance(self, leaves, run, call)
 
     monkeypatch.setattr(executables.Executables, "advance", watched)
-    monkeypatch.setattr(engine, "_MOST_STEPS_OF_A_SHORT_RUN", 0)
     return calls
 
 

@@ -53,10 +53,10 @@ class BareBones(Method):
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         stream = context.stream
         own_best = swarm.best_position
-        to_leader = context.leader_position - own_best
+        to_leader = context.box.shortest(context.leader_position - own_best)
         z = stream.fold(0).normal(own_best.shape, own_best.dtype)
         drawn = own_best + to_leader / 2 + jnp.abs(to_leader) * z
         chance = context.value(self.staying, swarm)
         stays = stream.fold(1).uniform(own_best.shape, own_best.dtype) < chance
-        step = jnp.where(stays, own_best, drawn) - swarm.position
+        step = context.box.wrap(jnp.where(stays, own_best, drawn)) - swarm.position
         return velocities.step(self, swarm, step, context, stream.fold(2))

@@ -59,8 +59,9 @@ class QPSO(Method):
         phi, side = stream.fold(0).uniform_pair(x.shape, x.dtype)
         u = 1 - stream.fold(1).uniform(x.shape, x.dtype)  # never 0
         leader = context.leader_position
-        attractor = leader + phi * (swarm.best_position - leader)
-        mean_best = swarm.best_position.mean(1, keepdims=True)
-        reach = context.value(self.contraction, swarm) * jnp.abs(mean_best - x) * -jnp.log(u)
-        drawn = attractor + jnp.where(side < 0.5, reach, -reach)
+        from_leader = context.box.shortest(swarm.best_position - leader)
+        attractor = leader + phi * from_leader
+        to_mean_best = context.box.shortest(leader + from_leader.mean(1, keepdims=True) - x)
+        reach = context.value(self.contraction, swarm) * jnp.abs(to_mean_best) * -jnp.log(u)
+        drawn = context.box.wrap(attractor + jnp.where(side < 0.5, reach, -reach))
         return velocities.step(self, swarm, drawn - x, context, stream.fold(2))

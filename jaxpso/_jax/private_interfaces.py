@@ -14,6 +14,7 @@ Each has a test in `tests/project/test_private_interfaces.py`, which fails if it
 """
 
 import functools
+import re
 from typing import Any
 
 import jax
@@ -24,6 +25,9 @@ LOKY_MEMORY_LIMIT = "loky.process_executor", "_MAX_MEMORY_LEAK_SIZE"
 
 # The pass that splits one kernel among threads.
 PARALLEL_PASS = "cpu-parallel-task-assigner"
+
+_VECTOR_WIDTH = "xla_cpu_prefer_vector_width"
+_ARCTANGENTS = re.compile(r"hlo\.a(tan|sin|cos)")  # XLA may make the other two of the first
 
 
 def cpu_options(
@@ -56,9 +60,8 @@ def cpu_options(
         options["xla_cpu_use_fusion_emitters"] = False
     if not vectorizes and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
-    # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
-        options["xla_cpu_prefer_vector_width"] = 512
+        options[_VECTOR_WIDTH] = 512
     return options
 
 
@@ -71,7 +74,10 @@ def quickest_compilation() -> dict[str, Any]:
 
 
 def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compiles with those of `options` that this jaxlib knows."""
+    """Compiles with those of `options` that this jaxlib knows, and computes rightly."""
+    # With the widest vectors, jaxlib 0.10 fills some lanes of an arctangent from stray memory.
+    if jax.__version_info__ < (0, 12) and _ARCTANGENTS.search(lowered.as_text()):
+        options = {name: value for name, value in options.items() if name != _VECTOR_WIDTH}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:

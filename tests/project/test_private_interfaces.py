@@ -44,6 +44,21 @@ def test_the_pass_that_is_switched_off_is_the_one_that_splits_kernels():
     assert is_split(single_threaded=False) and not is_split(single_threaded=True)
 
 
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("size", [32, 64, 160])
+def test_an_arctangent_is_right_with_the_options_for_a_cpu(size):
+    x = np.linspace(0.01, 0.9, size, dtype=np.float32)
+    lowered = jax.jit(lambda x: jnp.arctan(x * 0.99) + 1).lower(x)
+    options = private_interfaces.cpu_options(single_threaded=True) | {
+        # These are XLA's defaults, which the test suite turns off to compile sooner.
+        "xla_backend_optimization_level": 3,
+        "xla_llvm_disable_expensive_passes": False,
+        "xla_cpu_use_fusion_emitters": True,
+    }
+    values = private_interfaces.compile_with(lowered, options)(x)
+    np.testing.assert_allclose(values, np.arctan(x * 0.99) + 1, atol=1e-5)
+
+
 def test_a_program_on_the_synchronous_device_has_ended_when_its_call_returns():
     matrix = jax.device_put(np.eye(500, dtype=np.float32), private_interfaces.synchronous_cpu())
     sines = jax.jit(

@@ -51,7 +51,7 @@ class Box(NamedTuple):
     along the last axis. A mask is None if it would hold nowhere. An integer coordinate has its
     walls half a unit beyond its first and last value, so that every value gets the same share.
 
-    A periodic coordinate has its walls a whole period beyond its range, and `snap` brings it back.
+    A periodic coordinate has its walls several periods beyond its range, and `snap` brings it back.
     So a method moves across the ends of the range without knowing of them.
 
     Attributes:

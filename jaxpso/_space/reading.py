@@ -17,6 +17,8 @@ from jaxpso._space.layout import Held, Layout
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset, Variable
 from jaxpso._space.spellings import Bounds, aligned, flattened, for_each_leaf, with_both_bounds
 
+_PERIODS_TO_A_WALL = 8  # a swarm often wanders a whole period before it converges
+
 
 def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
     """The layout and the box. Traced values cannot be checked."""
@@ -137,11 +139,11 @@ def _with_kinds(box: Box, layout: Layout) -> Box:
 
 
 def _with_far_walls(box: Box) -> Box:
-    """Moves the walls of periodic coordinates out by a period, which no descent has to cross."""
+    """Moves the walls of periodic coordinates far out, since a swarm could be caught on one."""
     if box.periodic is None:
         return box
-    period = array_module(box).where(box.periodic, box.upper - box.lower, 0)
-    return box._replace(lower=box.lower - period, upper=box.upper + period)
+    margin = _PERIODS_TO_A_WALL * array_module(box).where(box.periodic, box.upper - box.lower, 0)
+    return box._replace(lower=box.lower - margin, upper=box.upper + margin)
 
 
 def _in_logarithms(box: Box) -> Box:

@@ -48,6 +48,13 @@ def test_every_method_crosses_the_ends(method):
     assert_in_range(result.history.positions)
 
 
+def test_a_swarm_that_wanders_is_not_caught_whole_periods_away():
+    swarms = minimize(
+        misalignment, ANGLES, method=METHODS["CSO"], max_iter=400, n_swarms=200
+    ).swarms
+    assert np.mean([gaps(x).max() > 0.01 for x in np.asarray(swarms.x)]) < 0.05
+
+
 def test_a_model_and_a_polish_cross_them_from_the_wrong_side():
     spy, x0 = Spy(plain_misalignment), [6.0, 0.3, 6.0, 3.0]
     assert gaps(minimize(on_host(spy), ANGLES, x0=x0, spread=0.1, max_evals=100).x).max() < 0.01

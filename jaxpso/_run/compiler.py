@@ -30,9 +30,8 @@ class Compiler:
     def begin(
         self, function: Callable[..., Any], *inputs: Any, is_main: bool = False, **options: Any
     ) -> Future[Any]:
-        """`options` are for `jax.jit`. Without shardings, every device has every array."""
+        """`options` are for `jax.jit`."""
         placement = self.target.placement
-        options = {"in_shardings": self.shared, "out_shardings": self.shared} | options
         lowered = jax.jit(function, **options).lower(*inputs)
         for_xla = {}
         if placement.on_cpu:

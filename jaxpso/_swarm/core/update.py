@@ -73,21 +73,14 @@ def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
     return noise.candidates(setup, state, clock, own) if setup.noisy else own
 
 
-def evaluated(
+def take_turn(
     setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
-) -> tuple[Array, Evaluation]:
-    """The candidates and their values. Plain Python functions are not called unless `wanted`."""
+) -> SwarmState:
+    """Evaluates the candidates and absorbs them. Plain Python is not called unless `wanted`."""
     points = candidates(setup, state, clock)
     evaluation = objective(points, keys_for(setup, objective, state, clock), wanted)
     if evaluation.gradient is not None:
         evaluation = evaluation._replace(gradient=evaluation.gradient * setup.box.slopes(points))
-    return points, evaluation
-
-
-def take_turn(
-    setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
-) -> SwarmState:
-    points, evaluation = evaluated(setup, state, clock, objective, wanted)
     jacobian = functools.partial(_jacobian, setup, objective) if objective.derivatives else None
     return absorb(setup, state, clock, points, evaluation, jacobian)
 

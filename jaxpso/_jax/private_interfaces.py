@@ -60,6 +60,7 @@ def cpu_options(
         options["xla_cpu_use_fusion_emitters"] = False
     if not vectorizes and not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
+    # With the widest vectors, jaxlib 0.10 gets the arctangent of a float64 wrong.
     if not jax.config.read("jax_enable_x64") or jax.__version_info__ >= (0, 12):
         options[_VECTOR_WIDTH] = 512
     return options

@@ -89,7 +89,7 @@ def convergence(
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
     if minimum is not None:
         named = runs.as_positive(runs.as_errors(named, minimum))
-    curves = {name: courses.Course.of(own, is_comparison) for name, own in named.items()}
+    curves = {name: courses.CostCurves.of(own, is_comparison) for name, own in named.items()}
 
     ax = axes_or_new(ax)
     for name, curve in curves.items():

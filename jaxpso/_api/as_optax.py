@@ -34,7 +34,7 @@ from jaxpso._space.spellings import Bounds, aligned
 from jaxpso._swarm import following, training
 from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.core.state import EVALUATIONS, Clock, SwarmState
-from jaxpso._swarm.following import Follower, Watch
+from jaxpso._swarm.following import ChangeHistory, Follower
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.methods.default.constants import USUAL_PARTICLES
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
@@ -51,7 +51,7 @@ class OptaxState(NamedTuple):
     box: PyTree
     n_iter: Array
     swarm: SwarmState
-    watch: Watch
+    watch: ChangeHistory
     averaging: Averaging
 
 

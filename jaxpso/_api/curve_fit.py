@@ -14,7 +14,7 @@ from jaxpso._api.solve import solve
 from jaxpso._curves import arrays, gaps, losses, scipy_keywords
 from jaxpso._curves.conclusion import as_curve_fit
 from jaxpso._curves.curves import Curves, read_curves
-from jaxpso._curves.model import Model
+from jaxpso._curves.model import CurveModel
 from jaxpso._curves.parameters import read_parameters
 from jaxpso._curves.residuals import residuals_of, without_data
 from jaxpso._evaluate.host.on_host import HostFunction
@@ -117,7 +117,9 @@ def curve_fit(
         )
         curves = read(np.dtype(np.float64 if is_float64 else np.float32))
         if not options.get("keep_feasible"):  # that forbids calling the model at any point
-            model = Model(f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c")
+            model = CurveModel(
+                f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c"
+            )
             curves = gaps.as_if_dropped(curves, model, parameters, drops_all=nan_policy == "omit")
         n_points = each.lazily(_unless_faulty, curves.survey.n_points, curves.survey.fault)
         is_sparse = each.rows_of(curves.survey.is_sparse)

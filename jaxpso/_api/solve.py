@@ -13,9 +13,9 @@ import numpy as np
 from jaxpso._checkpoint import identity, probes
 from jaxpso._checkpoint.checkpoint import Checkpoint
 from jaxpso._engine.engine import Engine, footprint_of
-from jaxpso._engine.findings import Findings, of_best_search, unstarted
 from jaxpso._engine.plan import Extras, Finishing, Plan
 from jaxpso._engine.signature import Signature
+from jaxpso._engine.summary import Summary, of_best_search, unstarted
 from jaxpso._engine.tiles import Share
 from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._evaluate.rounding.at_answer import Answers
@@ -128,40 +128,40 @@ class _DirectCall:
             require_memory_for_log(functions.host, n_evals * self.options.n_searches)
 
         with functions.running():
-            findings = self._search()
-            if self.plan.multistart and lacks_a_root(self.plan.flat.functions, findings):
-                findings = self._with_a_swarm(findings)
+            summary = self._search()
+            if self.plan.multistart and lacks_a_root(self.plan.flat.functions, summary):
+                summary = self._with_a_swarm(summary)
             try:
-                findings, extras = finish_directly(self.plan, self.options, findings, self._report)
+                summary, extras = finish_directly(self.plan, self.options, summary, self._report)
             except KeyboardInterrupt:
-                return self._report(_ended_by(Status.INTERRUPTED, findings))
+                return self._report(_ended_by(Status.INTERRUPTED, summary))
             except BaseException as error:
                 vars(error).setdefault(
-                    "jaxpso_result", self._report(_ended_by(Status.ERROR, findings))
+                    "jaxpso_result", self._report(_ended_by(Status.ERROR, summary))
                 )
                 raise
 
-        result = self._report(findings, extras._replace(optima=self.optima))
+        result = self._report(summary, extras._replace(optima=self.optima))
         try:
-            refuse_underflow(self.plan.flat, findings, extras)
+            refuse_underflow(self.plan.flat, summary, extras)
         except ValueError as error:
             vars(error)["jaxpso_result"] = result
             raise
-        self.answers = self._answers(findings, extras)
-        self.tolerances = self._needed_tolerances(findings, extras)
+        self.answers = self._answers(summary, extras)
+        self.tolerances = self._needed_tolerances(summary, extras)
         return result
 
-    def _needed_tolerances(self, findings: Findings, extras: Extras) -> list[np.ndarray] | None:
+    def _needed_tolerances(self, summary: Summary, extras: Extras) -> list[np.ndarray] | None:
         """Plain Python is not searched again, since that would exceed its budget of calls."""
         if extras.tolerances is None or self.plan.flat.functions.host is not None:
             return None
-        if from_outside(findings.status):
+        if from_outside(summary.status):
             return None
         # The lowest cost may have been had by breaking an equality, so every search counts.
         needed = [np.asarray(of_searches).min(-2) for of_searches in extras.tolerances]
         return needed if any(np.isfinite(own).any() for own in needed) else None
 
-    def _with_a_swarm(self, descended: Findings) -> Findings:
+    def _with_a_swarm(self, descended: Summary) -> Summary:
         """Goes on from the ends of the descents. Like a polish, this is not saved."""
         options = self.options
         spent = int(descended.n_evals.max())
@@ -177,7 +177,7 @@ class _DirectCall:
         self.checkpoint = None
         return self._search().counted(slice(None), descended.n_evals)
 
-    def _answers(self, findings: Findings, extras: Extras) -> Answers | None:
+    def _answers(self, summary: Summary, extras: Extras) -> Answers | None:
         """The best point of each problem, unless there is no time for a second search.
 
         The descents of a fit compare residuals, and not costs. A front has no one best point.
@@ -185,25 +185,25 @@ class _DirectCall:
         problem = self.plan.flat.problem
         if problem.role.squares or problem.role.several:
             return None
-        if from_outside(findings.status) >= Status.MAX_TIME:
+        if from_outside(summary.status) >= Status.MAX_TIME:
             return None
         if problem.n_problems is not None:
-            findings = findings.by_problem(self.options.n_swarms)
-        best = of_best_search(np.asarray(findings.record.position), extras.best_of(findings))
+            summary = summary.by_problem(self.options.n_swarms)
+        best = of_best_search(np.asarray(summary.record.position), extras.best_of(summary))
         points = np.atleast_2d(best)
         problems = np.flatnonzero(np.isfinite(points).all(1))
         return Answers(problems, points[problems])
 
-    def _report(self, findings: Findings, extras: Extras | None = None) -> Any:
-        return report_directly(self.plan, self.options, self.users, findings, extras)
+    def _report(self, summary: Summary, extras: Extras | None = None) -> Any:
+        return report_directly(self.plan, self.options, self.users, summary, extras)
 
-    def _search(self) -> Findings:
+    def _search(self) -> Summary:
         """A row for each search of all problems, from all processes of a cluster."""
         options = self.options
         engine = self.plan.engine
         if options.n_searches == 0:
             signature, _ = Signature.of(engine)
-            return unstarted(footprint_of(signature).findings_shapes, 0)
+            return unstarted(footprint_of(signature).summary_shapes, 0)
         if not self.direct.placement.spans_processes:
             return self._run(range(options.n_searches))
 
@@ -214,7 +214,7 @@ class _DirectCall:
         together = 1 if self.plan.flat.problem.n_problems is None else options.n_swarms
         return processes.run_shared(options.n_searches, together, self._run, self._report)
 
-    def _run(self, swarms: range) -> Findings:
+    def _run(self, swarms: range) -> Summary:
         share = Share(swarms, self.options.n_swarms)
         flat = self.plan.flat
         host = flat.functions.host
@@ -225,21 +225,21 @@ class _DirectCall:
             confirm(host)
 
         driver = self._driver(share)
-        findings = driver.run()
-        if driver.runner.is_outgrown:  # the first candidates stay the same, and are in the log
+        summary = driver.run()
+        if driver.runner.needs_new_plan:  # the first candidates stay the same, and are in the log
             least = self.plan.n_particles or 1
             earlier = self.options.earlier._replace(n_particles=None, least_particles=least)
             self.plan = choose_engine(flat, self.options._replace(earlier=earlier))
             if self.checkpoint is not None:
                 self.checkpoint.follow(self.plan, self.options.budget)
             driver = self._driver(share)
-            findings = driver.run()
+            summary = driver.run()
 
         if host is not None:
             host.log.awaits_shapes = False  # what follows the search cannot be planned again
         if driver.exchange is not None and flat.problem.n_problems is None:
             self.optima = driver.exchange.board.optima
-        return findings
+        return summary
 
     def _driver(self, share: Share) -> Driver:
         engine = self.plan.engine
@@ -258,8 +258,8 @@ class _DirectCall:
             return self.direct.callback(so_far)
 
 
-def _ended_by(reason: Status, findings: Findings) -> Findings:
-    return findings._replace(status=np.full_like(findings.status, reason))
+def _ended_by(reason: Status, summary: Summary) -> Summary:
+    return summary._replace(status=np.full_like(summary.status, reason))
 
 
 def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
@@ -287,11 +287,11 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
     signature, leaves = Signature.of((engine, plan.finishing))
 
     @without_explicit_axes
-    def searched(leaves: list[Any]) -> tuple[Findings, Extras]:
+    def searched(leaves: list[Any]) -> tuple[Summary, Extras]:
         both = own, _ = signature.with_rows(leaves)
-        findings, board = own.search(problem.n_problems, options.n_swarms, int(engine.setup.n_iter))
-        findings, extras = for_each_problem(_finish, both, findings)
-        return findings, extras._replace(optima=board and board.optima)
+        summary, board = own.search(problem.n_problems, options.n_swarms, int(engine.setup.n_iter))
+        summary, extras = for_each_problem(_finish, both, summary)
+        return summary, extras._replace(optima=board and board.optima)
 
     constants = results.constant(list(map(each.rows_of, leaves)))
     found = as_one_program(functools.partial(searched, constants))()
@@ -301,5 +301,5 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
     return report(plan, users, *found)
 
 
-def _finish(both: tuple[Engine, Finishing], findings: Findings) -> tuple[Findings, Extras]:
-    return finish(*both, findings)
+def _finish(both: tuple[Engine, Finishing], summary: Summary) -> tuple[Summary, Extras]:
+    return finish(*both, summary)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.pointwise_dialogue import Estimate
+from jaxpso._engine.pointwise_ask_tell import NoisyAnswer
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.checksum import checksum, contents
 from jaxpso._evaluate.functions import Functions, with_role
@@ -24,7 +24,7 @@ from jaxpso._numerics.draws import key_words
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.start import read_start
 from jaxpso._space.layout import Layout
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._space.spellings import Bounds
 from jaxpso._surrogate.method import Surrogate
 from jaxpso._surrogate.noisy.search import NoisySearch
@@ -46,7 +46,7 @@ class SurrogateState:
     _layout: Layout
     _search: SurrogateSearch | NoisySearch
     _rows: np.ndarray  # that `ask` gives
-    _best: Estimate
+    _best: NoisyAnswer
     _new_search: Callable[[list[int]], SurrogateSearch | NoisySearch]
     _seed: list[int]
     iteration: int = 0
@@ -62,7 +62,7 @@ class SurrogateState:
             layout, box, guesses = read_start(bounds, start, budget, "float64")
             n_evals = task_for(layout, box, budget).budget(count)
             kind = NoisySearch if noisy else SurrogateSearch
-            new_search = functools.partial(kind, Points(layout, box), box, guesses, n_evals)
+            new_search = functools.partial(kind, SpacePoints(layout, box), box, guesses, n_evals)
             seed = [*np.asarray(key_words(key)).tolist(), 0]
             search = new_search(seed)
         rows = search.ask(count)
@@ -149,8 +149,8 @@ class SurrogateState:
         return dataclasses.replace(self, _search=search, _best=_exactly(best))
 
 
-def _exactly(point: Point) -> Estimate:
-    return Estimate(point.row, point.cost, point.violation, 0.0, point.cost)
+def _exactly(point: Point) -> NoisyAnswer:
+    return NoisyAnswer(point.row, point.cost, point.violation, 0.0, point.cost)
 
 
 def plain_costs(functions: Functions, rows: np.ndarray) -> Any:

@@ -1,17 +1,17 @@
-"""The names under which findings are stored. They are the format, whatever the code calls them.
+"""The names under which summary are stored. They are the format, whatever the code calls them.
 
 Beside these, a save has what `Engine.save` gives for the searches in the array "running", the board
 of cooperating swarms, the points that have been seen in a discrete space, and a count of calls.
 """
 
 from jaxpso._engine.engine import Arrays
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.stored import by_path, by_table
+from jaxpso._engine.summary import Summary
 
 BOARD = "board"
-OUTLOOK = "outlook"  # of a noisy search
+UNDER_NOISE = "outlook"  # the prefix of `Summary.under_noise`
 
-# The right side says where `Findings` has it.
+# The right side says where `Summary` has it.
 _RESULTS = {
     "best_x": "record.position",
     "best_cost": "record.score.cost",
@@ -37,8 +37,8 @@ _RESULTS = {
 }
 
 
-def results(findings: Findings) -> Arrays:
-    return by_table(findings, _RESULTS) | by_path(OUTLOOK, findings.outlook)
+def results(summary: Summary) -> Arrays:
+    return by_table(summary, _RESULTS) | by_path(UNDER_NOISE, summary.under_noise)
 
 
 def results_only(saved: Arrays) -> Arrays:

@@ -14,10 +14,10 @@ from jaxpso._checkpoint.migrations.chain import present_arrays, present_manifest
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._checkpoint.store import FORMAT_VERSION, Store, read_folder
 from jaxpso._engine.engine import Arrays, Exchange, footprint_of
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.plan import Plan
 from jaxpso._engine.signature import Signature
 from jaxpso._engine.stored import MEMORY, by_path, fill
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Share, Tile
 from jaxpso._evaluate.host.columns import Shapes
 from jaxpso._evaluate.host.host import Host
@@ -233,7 +233,7 @@ class Checkpoint:
             n_functions=len(self.functions.all),
             wants_keys=engine.objective.wants_keys,
             calls_python=self.functions.host is not None,
-            findings=arrays.results(footprint.findings_shapes),
+            summary=arrays.results(footprint.summary_shapes),
             state=engine.save(footprint.state_shapes),
             board=list(by_path(arrays.BOARD, exchange and exchange.board)),
             snapped=self._snapped_rows,
@@ -246,16 +246,16 @@ class Checkpoint:
             [_snapped(box, box.clip(own)) for box, own in zip(boxes, positions, strict=True)]
         )
 
-    def restore_findings(self, findings: Findings) -> None:
-        fill(arrays.results(findings), self.saved)
-        self.engine.reopen(findings)
-        self.findings = findings
+    def restore_summary(self, summary: Summary) -> None:
+        fill(arrays.results(summary), self.saved)
+        self.engine.reopen(summary)
+        self.summary = summary
 
     def restore_tiles(self, rows: slice, runner: Runner) -> list[Tile]:
         """For the searches that have started and can go on."""
-        steps = self.findings.steps[rows]
+        steps = self.summary.steps[rows]
         size = runner.tiling.tile
-        goes_on = (steps > 0) & (self.findings.status[rows] == Status.RUNNING)
+        goes_on = (steps > 0) & (self.summary.status[rows] == Status.RUNNING)
         if goes_on.any() and not self.engine.shares_steps:
             steps = np.full_like(steps, steps[goes_on].min())
         tiles = []
@@ -268,7 +268,7 @@ class Checkpoint:
     def _tile(self, rows: np.ndarray, step: int, runner: Runner) -> Tile:
         engine = self.engine
         state = jax.tree.map(np.array, runner.start(rows))
-        fill(arrays.results(engine.findings(state)), arrays.results(self.findings), rows)
+        fill(arrays.results(engine.summary(state)), arrays.results(self.summary), rows)
 
         own = {}
         kept = self.saved.get("running", np.zeros(0, int))
@@ -294,7 +294,7 @@ class Checkpoint:
         return time.monotonic() >= self.next_save
 
     def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
-        steps = int(wave.findings.steps.sum(dtype=np.int64))
+        steps = int(wave.summary.steps.sum(dtype=np.int64))
         began = time.monotonic()
         if steps == self.saved_steps:
             return
@@ -305,7 +305,7 @@ class Checkpoint:
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)
 
     def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
-        named = arrays.results(wave.findings)
+        named = arrays.results(wave.summary)
         host = self.functions.host
         started = [
             self._arrays_of(tile) for tile in wave.tiles if tile.step and tile.state is not None

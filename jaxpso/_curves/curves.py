@@ -20,7 +20,7 @@ from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._result.curve_fit import FAULTS, Fault
 
 
-class Survey(NamedTuple):
+class CurveChecks(NamedTuple):
     """Each has one number for a curve."""
 
     n_points: Any  # a complex value counts twice
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
 class Curves(NamedTuple):
     data: Data
     shape: tuple[int, ...]  # of ydata, for one curve
-    survey: Survey
+    survey: CurveChecks
     gaps_in_x: list[Any]  # as in `Predictors`
 
 
@@ -59,7 +59,7 @@ def read_curves(
 
     y = each.lazily(_with_gaps, arrays.flattened(y), deviations, *gaps)
     surveyed = functools.partial(_surveyed, loss == "poisson")
-    survey = Survey(*_in_pieces(surveyed, y, deviations, n_free))
+    survey = CurveChecks(*_in_pieces(surveyed, y, deviations, n_free))
     n_points, fault, _ = map(each.rows_of, survey)
     has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
     if not allows_gaps:
@@ -117,7 +117,7 @@ def _infinite_where_faulty(y: Any, fault: Any) -> Any:
     return array_module(y, fault).where(fault[..., None] != 0, np.inf, y)
 
 
-def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> Survey:
+def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> CurveChecks:
     xp = array_module(y, deviations, n_free)
     is_point = ~xp.isnan(y)
     n_points = _count(is_point) * (2 if y.dtype.kind == "c" else 1)
@@ -130,7 +130,7 @@ def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> Survey:
     fault = xp.select(list(xp.broadcast_arrays(*faults.values())), list(map(int, faults)), 0)
     is_sparse = are_counts and 2 * _count(y != 0) < y.shape[-1]
     n_points, is_sparse = (xp.broadcast_to(part, fault.shape) for part in (n_points, is_sparse))
-    return Survey(n_points, fault.astype(np.int32), is_sparse)
+    return CurveChecks(n_points, fault.astype(np.int32), is_sparse)
 
 
 def _any(flags: Any) -> Any:
@@ -156,7 +156,9 @@ def _in_pieces(function: Any, *values: Any) -> list[Any]:
     return [Each(rows, marked[0].axes) for rows in joined]
 
 
-def _without_gaps(survey: Survey, ydata: Any, shape: tuple[int, ...], n_parts: int) -> Survey:
+def _without_gaps(
+    survey: CurveChecks, ydata: Any, shape: tuple[int, ...], n_parts: int
+) -> CurveChecks:
     """Raises at a gap. While JAX traces, the curve fails instead."""
     n_points, fault, _ = map(each.rows_of, survey)
     sizes = ydata.shapes.prod(1) if isinstance(ydata, RaggedEach) else math.prod(shape)
@@ -170,7 +172,7 @@ def _without_gaps(survey: Survey, ydata: Any, shape: tuple[int, ...], n_parts: i
     return survey
 
 
-def _raise_if_shared(survey: Survey, given: dict[str, Any], is_matrix: bool) -> None:
+def _raise_if_shared(survey: CurveChecks, given: dict[str, Any], is_matrix: bool) -> None:
     """A curve with a fault of its own fails alone. One in what all of them share is an error."""
     faults = np.asarray(each.rows_of(survey.fault))
     culprits = {Fault.INFINITE: "ydata", Fault.NEGATIVE_COUNTS: "ydata", Fault.SIGMA: "sigma"}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._curves import arrays
-from jaxpso._curves.model import Model
+from jaxpso._curves.model import CurveModel
 from jaxpso._curves.predictors import read_predictors
 from jaxpso._curves.sigma import read_sigma
 from jaxpso._evaluate.host.on_host import HostFunction
@@ -45,7 +45,7 @@ class Drawing(NamedTuple):
         y = arrays.read("ydata", ydata, wide)
         inputs, gaps = read_predictors(xdata, y.shape, wide, isinstance(f, HostFunction))
 
-        of_curve = Model(f, args, fit._has_aux, np.iscomplexobj(y))
+        of_curve = CurveModel(f, args, fit._has_aux, np.iscomplexobj(y))
 
         def model(x: Any, shape: tuple[int, ...], parameters: np.ndarray) -> np.ndarray:
             values = of_curve.values(x, shape, np.atleast_2d(parameters))

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._curves.curves import Curves, failing
-from jaxpso._curves.model import Model
+from jaxpso._curves.model import CurveModel
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.residuals import Data, like_ydata, squeezed
 from jaxpso._evaluate.host.on_host import HostFunction
@@ -37,7 +37,9 @@ _SAME_ALONE = 1e-9
 _SAME_IN_A_BATCH = 1e-4
 
 
-def as_if_dropped(curves: Curves, model: Model, parameters: Parameters, drops_all: bool) -> Curves:
+def as_if_dropped(
+    curves: Curves, model: CurveModel, parameters: Parameters, drops_all: bool
+) -> Curves:
     """`curves`, such that the model's values are those of each curve without its dropped points."""
     masks = [each.lazily(_is_nan, curves.data.y)] if drops_all else curves.gaps_in_x
     if not masks:
@@ -93,7 +95,7 @@ def _telling_rows(dropped: Any) -> Iterator[int]:
 
 @broadcasting
 def _failing_where_filling_shows(
-    curves: Curves, model: Model, parameters: Parameters, dropped: Any
+    curves: Curves, model: CurveModel, parameters: Parameters, dropped: Any
 ) -> Curves:
     """For traced data, whose shapes cannot change."""
 
@@ -185,7 +187,7 @@ def _dropped(data: Data, kept: np.ndarray) -> Data:
 
 
 def _refuse_filling(
-    model: Model,
+    model: CurveModel,
     x: Any,
     shape: tuple[int, ...],
     rows: np.ndarray,

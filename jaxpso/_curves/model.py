@@ -14,7 +14,7 @@ from jaxpso._numerics.draws import key_words
 from jaxpso._space.layout import Layout
 
 
-class Model(NamedTuple):
+class CurveModel(NamedTuple):
     """For one curve."""
 
     f: Any

@@ -17,7 +17,7 @@ from jaxpso._jax.trees import array_module, is_traced
 
 
 @jax.tree_util.register_pytree_node_class
-class Table(dict[Any, Any]):
+class TracedFrame(dict[Any, Any]):
     """Stands for a data frame while JAX traces: a column is `x["name"]` or `x.name`."""
 
     def __getattr__(self, name: str) -> Any:
@@ -32,7 +32,7 @@ class Table(dict[Any, Any]):
         return list(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[Any, ...], columns: list[Any]) -> "Table":
+    def tree_unflatten(cls, names: tuple[Any, ...], columns: list[Any]) -> "TracedFrame":
         return cls(zip(names, columns, strict=True))
 
 
@@ -63,7 +63,7 @@ def read_predictors(
         return each.lazily(functools.partial(_filled, x.shape, axis), x)
 
     is_table = hasattr(xdata, "columns") and checks.is_pandas(xdata)
-    tree = Table(xdata.items()) if is_table else _stacked_if_possible(xdata)
+    tree = TracedFrame(xdata.items()) if is_table else _stacked_if_possible(xdata)
     is_alone = jax.tree_util.treedef_is_leaf(jax.tree.structure(tree, _is_list_of_numbers))
     x = jax.tree.map(lambda leaf: read(leaf, is_alone), tree, is_leaf=_is_list_of_numbers)
     return Predictors(xdata if is_python and is_table and not gaps else x, gaps)

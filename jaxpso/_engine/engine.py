@@ -4,8 +4,8 @@ An engine is a pytree that holds all that its searches share. Where the problems
 leaf is an `Each`. Its state has a row for each search of a tile, and only the engine looks into it.
 A search goes in steps, of which the first is its start.
 
-    JAX functions, in a direct call     `_run/compiled_runner.py`    start, advance, findings
-    plain Python, in a direct call      `_run/python_runner.py`      start, dialogue, findings
+    JAX functions, in a direct call     `_run/compiled_runner.py`    start, advance, summary
+    plain Python, in a direct call      `_run/python_runner.py`      start, ask_tell, summary
     inside jit, vmap or grad            `_api/solve.py`              search
     a checkpoint                        `_checkpoint/checkpoint.py`  save, restore
 """
@@ -18,8 +18,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.signature import Signature, jitted
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
@@ -53,7 +53,7 @@ class AnySetup(Protocol):
         """The most evaluations in a step."""
 
 
-class Dialogue(Protocol):
+class AskTell(Protocol):
     """The searches of one tile while Python evaluates their points."""
 
     @property
@@ -90,7 +90,7 @@ class Exchange(Protocol):
         """Tells the other processes of a cluster not to wait for this one."""
 
 
-class Tuning(NamedTuple):
+class TileTuning(NamedTuple):
     """How the compiled runner is to treat the tiles of an engine."""
 
     kinds: tuple[int | None, ...] = (None,)  # of `advance`, each of which is a program
@@ -105,13 +105,13 @@ class Target(NamedTuple):
     """What a tile's programs depend on, besides the signature of the engine."""
 
     placement: Placement
-    tuning: Tuning
+    tuning: TileTuning
     n_rows: int
     shares_cores: bool  # other tiles run at the same time
     x64: bool  # the setting changes every program
 
 
-class Call(NamedTuple):
+class AdvanceCall(NamedTuple):
     """Of `advance`."""
 
     kind: int | None
@@ -138,11 +138,11 @@ class Engine:
         """Of each search within its problem. An index of -1 only fills up the tile."""
         raise NotImplementedError
 
-    def findings(self, state: TileState) -> Findings:
+    def summary(self, state: TileState) -> Summary:
         """Arrays of `state` itself, so that writing to them changes it."""
         raise NotImplementedError
 
-    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
+    def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
         raise NotImplementedError
 
     @property
@@ -176,20 +176,22 @@ class Engine:
         """Runs the steps from `first` up to `stop`. Each `kind` is a program of its own."""
         raise NotImplementedError
 
-    def next_call(self, state: TileState, first: int, stop: int, tuning: Tuning) -> Call | None:
+    def next_call(
+        self, state: TileState, first: int, stop: int, tuning: TileTuning
+    ) -> AdvanceCall | None:
         """On the way to step `stop`, when the last call stopped at `first`."""
-        return Call(None, first, stop) if first < stop else None
+        return AdvanceCall(None, first, stop) if first < stop else None
 
     def kinds(self, state: TileState) -> Any:
         """The kind of program that each search needs next."""
         return 0
 
-    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, Any]:
+    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Summary, Any]:
         """A whole run inside the caller's trace, and the last board of each problem, if any."""
         raise NotImplementedError
 
-    def tuning(self, placement: Placement) -> Tuning:
-        return Tuning()
+    def tuning(self, placement: Placement) -> TileTuning:
+        return TileTuning()
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
         """For XLA. The main program is `advance` without a `kind`."""
@@ -202,13 +204,13 @@ class Engine:
     # For an engine that is not replayed.
 
     def save(self, state: TileState) -> Arrays:
-        """What `findings` leave out of `state`, by name, and again without copies."""
+        """What `summary` leave out of `state`, by name, and again without copies."""
         return {}
 
     def restore(self, state: TileState, saved: Arrays, problems: np.ndarray) -> None:
-        """Fills a new NumPy state that has its findings. With nothing `saved`, it starts there."""
+        """Fills a new NumPy state that has its summary. With nothing `saved`, it starts there."""
 
-    def reopen(self, findings: Findings) -> None:
+    def reopen(self, summary: Summary) -> None:
         """Sets the status of saved searches that this call's budget lets go on."""
 
     def stored_settings(self) -> dict[str, Any]:
@@ -227,11 +229,11 @@ def footprint_of(signature: Signature) -> Footprint:
         bare, _ = signature.of_part(Engine.without_objective)
         rows = jax.eval_shape(jitted(start_tile, bare), bare.abstract_leaves(1), index)
     state = jax.tree.map(_one_row, rows)
-    findings = engine.findings(state)
+    summary = engine.summary(state)
     pairs = zip(signature.abstract_leaves(), signature.axes, strict=True)
     own_data = n_bytes([leaf for leaf, axis in pairs if axis == 0])
     step = engine.step_bytes(state, own_data)
-    return Footprint(state, findings, n_bytes(state) + own_data, step, n_bytes(findings))
+    return Footprint(state, summary, n_bytes(state) + own_data, step, n_bytes(summary))
 
 
 def start_tile(engine: Engine, indices: Array) -> TileState:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Errors, Findings
+from jaxpso._engine.summary import Errors, Summary
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.score import best_swarm
@@ -29,13 +29,13 @@ class Extras(NamedTuple):
     optima: Any = None
     tolerances: Any = None  # that the equalities need at the answers; see `_run/equalities.py`
 
-    def best_of(self, findings: Findings) -> Any:
-        return best_swarm(findings.record.score) if self.best is None else self.best
+    def best_of(self, summary: Summary) -> Any:
+        return best_swarm(summary.record.score) if self.best is None else self.best
 
 
-# Runs an engine with a number of searches. The third argument merges their findings into the main
+# Runs an engine with a number of searches. The third argument merges their summary into the main
 # ones, for a result on the way.
-RunAgain = Callable[[Engine, int, Callable[[Findings], Findings]], Findings]
+RunAgain = Callable[[Engine, int, Callable[[Summary], Summary]], Summary]
 
 
 @struct
@@ -50,21 +50,21 @@ class Finishing:
     def is_idle(self) -> bool:
         return self.aux is None and self.calls_for_aux is None and not self.judges_equalities
 
-    def after(self, engine: Any, findings: Findings) -> Self:
+    def after(self, engine: Any, summary: Summary) -> Self:
         """What still applies to a direct call that has ended so."""
         return self
 
-    def refined(self, engine: Any, findings: Findings, run: RunAgain | None) -> Findings:
+    def refined(self, engine: Any, summary: Summary, run: RunAgain | None) -> Summary:
         """With better points. Without `run`, any further search is traced."""
-        return findings
+        return summary
 
-    def known(self, engine: Any, findings: Findings) -> Extras:
+    def known(self, engine: Any, summary: Summary) -> Extras:
         """The extras that need no evaluation, of one problem or of a batch of them."""
-        return Extras(standard_error=findings.outlook and findings.outlook.standard_error)
+        return Extras(standard_error=summary.under_noise and summary.under_noise.standard_error)
 
-    def assessed(self, engine: Any, findings: Findings, known: Extras) -> tuple[Findings, Extras]:
+    def assessed(self, engine: Any, summary: Summary, known: Extras) -> tuple[Summary, Extras]:
         """With the extras that do need evaluations."""
-        return findings, known
+        return summary, known
 
 
 class Plan(NamedTuple):
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
     finishing: Finishing
     out_of_budget: Status  # which limit ends the search
     n_budgeted: int  # the measure of the budget that a checkpoint stores, and that may only grow
-    evals_in_a_step: int = 0  # that its findings do not count
+    evals_in_a_step: int = 0  # that its summary do not count
     n_particles: int | None = None  # that a later plan for the same run must keep
     multistart: bool | None = None  # of a fit by descents, for its message
 

@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxpso._engine.engine import Dialogue, Engine
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.engine import AskTell, Engine
 from jaxpso._engine.plan import Extras, Finishing, Plan, engine_fields, finishing_fields
-from jaxpso._engine.pointwise_dialogue import (
-    PointwiseDialogue,
+from jaxpso._engine.pointwise_ask_tell import (
+    PointwiseAskTell,
+    PointwiseProgress,
     PointwiseSetup,
-    Progress,
     Proposer,
-    stacked_findings,
+    stacked_summary,
 )
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.objective import Objective
@@ -34,7 +34,7 @@ from jaxpso._problem.problem import Problem
 
 @struct
 class PointwiseEngine(Engine):
-    """Its state is only its findings. The searches themselves live in its dialogue."""
+    """Its state is only its summary. The searches themselves live in its ask_tell."""
 
     setup: PointwiseSetup
 
@@ -48,25 +48,25 @@ class PointwiseEngine(Engine):
     def n_at_once(self) -> int | None:
         return self.setup.n_workers
 
-    def start(self, indices: Any) -> Findings:
-        search = Progress(self, has_constraints=False)
-        return stacked_findings([search.findings(is_cut_short=False)] * len(indices))
+    def start(self, indices: Any) -> Summary:
+        search = PointwiseProgress(self, has_constraints=False)
+        return stacked_summary([search.summary(is_cut_short=False)] * len(indices))
 
-    def findings(self, state: Findings) -> Findings:
+    def summary(self, state: Summary) -> Summary:
         return state
 
-    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
-        return PointwiseDialogue(self, host, members, tile)
+    def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
+        return PointwiseAskTell(self, host, members, tile)
 
 
 @struct
 class _PointwiseFinishing(Finishing):
-    def known(self, engine: Any, findings: Findings) -> Extras:
+    def known(self, engine: Any, summary: Summary) -> Extras:
         """Noisy searches are compared by what they expected, and not by their last calls' luck."""
-        extras = super().known(engine, findings)
-        if findings.outlook is None:
+        extras = super().known(engine, summary)
+        if summary.under_noise is None:
             return extras
-        expected = findings.record.score._replace(cost=findings.outlook.shortlist)
+        expected = summary.record.score._replace(cost=summary.under_noise.shortlist)
         return extras._replace(best=best_swarm(expected))
 
 

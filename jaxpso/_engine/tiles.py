@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 
 
 class Members(NamedTuple):
@@ -48,4 +48,4 @@ class Tile(NamedTuple):
     rows: np.ndarray  # of the searches, in the share
     step: int = 0
     state: Any = None  # the engine's own; None until they start
-    cut_short: Findings | None = None  # includes what an interrupted step had found
+    cut_short: Summary | None = None  # includes what an interrupted step had found

@@ -59,7 +59,7 @@ def _table(host: Host, problem: int, columns: Columns, points: Any, violation: A
     batch = Batch(rows, np.full(len(rows), problem), violation)
     with host.opened():
         host.evaluate(batch)
-    if host.outgrows(columns, batch):
+    if host.has_other_shapes(columns, batch):
         raise ValueError(
             "What an on_host function returns is not known while JAX traces, so only a direct call "
             "of minimize, pareto or least_squares takes an Outcome with constraints from it."

@@ -37,23 +37,23 @@ def for_size(size: Any) -> Any:
     return xp.where(size > 0, xp.minimum(SHARE_OF_SIZE * size, DEFAULT), DEFAULT)
 
 
-class Call(NamedTuple):
+class EqualityCall(NamedTuple):
     point: np.ndarray
     values: np.ndarray  # of the equalities
 
 
-class Watch:
+class RecentEqualities:
     """Keeps the last equalities that a plain function gave, which spares calls to size them."""
 
     def __init__(self) -> None:
-        self.rows: collections.deque[Call] = collections.deque(maxlen=_N_CALLS_KEPT)
+        self.rows: collections.deque[EqualityCall] = collections.deque(maxlen=_N_CALLS_KEPT)
         # The first calls are samples of the whole box, and stand in for those of `size_of`.
         self.judges_first_calls = False
 
     def see(self, points: np.ndarray, values: np.ndarray) -> None:
         """Raises if the first calls show that the default is too loose."""
         is_finite = np.isfinite(values).all(1)
-        self.rows.extend(map(Call, points[is_finite], values[is_finite]))
+        self.rows.extend(map(EqualityCall, points[is_finite], values[is_finite]))
         if not self.judges_first_calls or len(self.rows) < N_SAMPLES:
             return
         self.judges_first_calls = False
@@ -85,7 +85,7 @@ class Watch:
             return None
         return values[0] + ((points - points[0]) / units - offsets[0]) @ slopes
 
-    def _table(self) -> Call:
+    def _table(self) -> EqualityCall:
         """Of the calls that gave as many values as the last."""
         calls = [call for call in self.rows if len(call.values) == len(self.rows[-1].values)]
-        return Call(*map(np.array, zip(*calls, strict=True)))
+        return EqualityCall(*map(np.array, zip(*calls, strict=True)))

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import Arrays, Dialogue, Engine, Target
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.engine import Arrays, AskTell, Engine, Target
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._fit import loop
-from jaxpso._fit.dialogue import FitDialogue
-from jaxpso._fit.local.model import Model
+from jaxpso._fit.ask_tell import FitAskTell
+from jaxpso._fit.local.model import FitModel
 from jaxpso._fit.loop import FitRun
 from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.stopping import Status
@@ -34,7 +34,7 @@ _MOST_BYTES_UNVECTORIZED = 2**15
 class FitEngine(Engine):
     setup: FitSetup
     busy_bytes: int | None = static(default=None)  # as in `Placement`; it only sets sizes
-    repairs: bool = static(default=True)  # as in `Model`
+    repairs: bool = static(default=True)  # as in `FitModel`
 
     def in_columns(self) -> Self:
         """With the fits on the last axis of all but the objective, which maps over them itself."""
@@ -47,25 +47,25 @@ class FitEngine(Engine):
         return dataclasses.replace(self, setup=setup, stopping=stopping, key_words=key_words)
 
     @property
-    def model(self) -> Model:
+    def model(self) -> FitModel:
         """Of an engine `in_columns`."""
-        return Model(self.objective, self.setup.box, self.busy_bytes, self.repairs)
+        return FitModel(self.objective, self.setup.box, self.busy_bytes, self.repairs)
 
     def start(self, indices: np.ndarray) -> FitRun:
         return loop.start(self, indices)
 
-    def findings(self, run: FitRun) -> Findings:
-        return loop.findings(run)
+    def summary(self, run: FitRun) -> Summary:
+        return loop.summary(run)
 
-    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
-        return FitDialogue(self, host, members, tile)
+    def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
+        return FitAskTell(self, host, members, tile)
 
     def advance(
         self, run: FitRun, first: Array, stop: Array, kind: int | None, target: Target
     ) -> FitRun:
         return loop.advance(self._sized_for(target.placement), run, stop)
 
-    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, None]:
+    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Summary, None]:
         """All problems in one batch: under `vmap`, those that are done could not leave it."""
         indices = np.tile(
             np.arange(n_swarms, dtype=np.int32), 1 if n_problems is None else n_problems
@@ -75,7 +75,7 @@ class FitEngine(Engine):
         )
         # A trace does not know its device. The default is a guess that can cost only time.
         tile = tile._sized_for(read_placement(None, None, n_swarms=1))
-        found = self.findings(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
+        found = self.summary(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
         return found if n_problems is None else found.by_problem(n_swarms), None
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
@@ -106,9 +106,9 @@ class FitEngine(Engine):
         run.state.descent.has_ended[rows] = False
         run.state.n_evals[rows] = run.found.n_evals[rows]
 
-    def reopen(self, findings: Findings) -> None:
-        has_room = self.setup.max_evals - findings.n_evals >= self.setup.step_size
-        findings.status[has_room & (findings.status == Status.MAX_EVALS)] = Status.RUNNING
+    def reopen(self, summary: Summary) -> None:
+        has_room = self.setup.max_evals - summary.n_evals >= self.setup.step_size
+        summary.status[has_room & (summary.status == Status.MAX_EVALS)] = Status.RUNNING
 
     def _sized_for(self, placement: Placement) -> Self:
         return dataclasses.replace(self, busy_bytes=placement.busy_bytes)

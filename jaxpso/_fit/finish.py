@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Errors, Findings, of_best_search
 from jaxpso._engine.plan import Extras, Finishing
+from jaxpso._engine.summary import Errors, Summary, of_best_search
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.objective import Objective
 from jaxpso._fit.local import uncertainty
@@ -28,24 +28,24 @@ class LateErrors:
     linearized: Objective | None  # None for differences
     spare_evals: float = static()  # beyond those that were kept back for one Jacobian
 
-    def unknown(self, findings: Findings) -> Errors:
-        position = findings.record.position
-        xp = array_module(findings)
+    def unknown(self, summary: Summary) -> Errors:
+        position = summary.record.position
+        xp = array_module(summary)
         stderr = xp.full((*position.shape[:-2], position.shape[-1]), np.nan, position.dtype)
         return Errors(stderr, xp.full((*stderr.shape, position.shape[-1]), np.nan, position.dtype))
 
     def added(
-        self, engine: Engine, findings: Findings, extras: Extras, unspent: Any
-    ) -> tuple[Findings, Extras]:
+        self, engine: Engine, summary: Summary, extras: Extras, unspent: Any
+    ) -> tuple[Summary, Extras]:
         """`unspent` is what the best search has left of its own evaluations, or has overspent."""
         if self.spare_evals < 0:
-            return findings, extras
-        best = extras.best_of(findings)
-        point = findings.record.position[best]
-        n_points = np.int32(0) if findings.n_points is None else findings.n_points[best]
+            return summary, extras
+        best = extras.best_of(summary)
+        point = summary.record.position[best]
+        n_points = np.int32(0) if summary.n_points is None else summary.n_points[best]
         most_calls = uncertainty.n_calls(len(point)) + min(self.spare_evals, 1e6) + unspent
         errors, n_calls = uncertainty.errors(engine, self.linearized, point, n_points, most_calls)
-        return findings.counted(best, n_calls), extras._replace(errors=errors)
+        return summary.counted(best, n_calls), extras._replace(errors=errors)
 
 
 @struct
@@ -56,22 +56,22 @@ class FitFinishing(Finishing):
     def is_idle(self) -> bool:
         return self.errors is None and super().is_idle
 
-    def known(self, engine: Any, findings: Findings) -> Extras:
-        best = best_swarm(findings.record.score._replace(cost=findings.norm))
-        if findings.errors is None and self.errors is not None:
-            return Extras(best, errors=self.errors.unknown(findings))
+    def known(self, engine: Any, summary: Summary) -> Extras:
+        best = best_swarm(summary.record.score._replace(cost=summary.norm))
+        if summary.errors is None and self.errors is not None:
+            return Extras(best, errors=self.errors.unknown(summary))
         return Extras(
-            best, errors=jax.tree.map(lambda rows: of_best_search(rows, best), findings.errors)
+            best, errors=jax.tree.map(lambda rows: of_best_search(rows, best), summary.errors)
         )
 
-    def assessed(self, engine: Any, findings: Findings, known: Extras) -> tuple[Findings, Extras]:
+    def assessed(self, engine: Any, summary: Summary, known: Extras) -> tuple[Summary, Extras]:
         if self.errors is None:
-            return findings, known
-        unspent = (engine.setup.max_evals - findings.n_evals[known.best]).astype(np.float32)
-        return self.errors.added(engine, findings, known, unspent)
+            return summary, known
+        unspent = (engine.setup.max_evals - summary.n_evals[known.best]).astype(np.float32)
+        return self.errors.added(engine, summary, known, unspent)
 
 
-def lacks_a_root(functions: Functions, findings: Findings) -> bool:
+def lacks_a_root(functions: Functions, summary: Summary) -> bool:
     """Whether descents on a single residual in several parameters have ended above zero.
 
     That residual is usually a sum of squares. Its Jacobian has one row, which shows nothing of the
@@ -79,7 +79,7 @@ def lacks_a_root(functions: Functions, findings: Findings) -> bool:
     """
     if functions.observations or functions.count("residuals") != 1 or functions.layout.n_dims < 2:
         return False
-    if from_outside(findings.status) or not np.isfinite(findings.record.position).all():
+    if from_outside(summary.status) or not np.isfinite(summary.record.position).all():
         return False
     if functions.host is not None and not functions.is_traced:
         usual = functions.host.usual_residual
@@ -87,14 +87,14 @@ def lacks_a_root(functions: Functions, findings: Findings) -> bool:
         samples = np.abs(functions.sampled(functions.cost, _N_SAMPLES).residuals)
         usual = np.median(np.nan_to_num(samples))
     rounding = _ULPS_OF_A_ROOT * np.finfo(functions.layout.dtype).eps * usual
-    return bool((np.isfinite(findings.norm) & (findings.norm > rounding)).any())
+    return bool((np.isfinite(summary.norm) & (summary.norm > rounding)).any())
 
 
-def refuse_underflow(flat: FlatProblem, findings: Findings, extras: Extras) -> None:
+def refuse_underflow(flat: FlatProblem, summary: Summary, extras: Extras) -> None:
     """A swarm sees only the sum of squares, which can be zero far from the minimum."""
-    costs = np.asarray(findings.record.score.cost)
+    costs = np.asarray(summary.record.score.cost)
     errors = extras.errors
-    if errors is None or findings.norm is not None or not costs.size:
+    if errors is None or summary.norm is not None or not costs.size:
         return
     stderr = np.atleast_2d(errors.stderr)
     is_zero = costs.reshape(len(stderr), -1).min(1) == 0

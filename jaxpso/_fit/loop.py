@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Errors, Findings, Frames
+from jaxpso._engine.summary import Errors, Frames, Summary
 from jaxpso._evaluate.objective import Observations
 from jaxpso._fit import search
 from jaxpso._fit.local.errors import errors_at, most_gain_of
@@ -53,7 +53,7 @@ class FitRun(NamedTuple):
     state: FitState
     counters: Counters
     frames: Frames | None
-    found: Findings | None = None  # the `summary` of the rest; None only within the loop
+    found: Summary | None = None  # the `summarize` of the rest; None only within the loop
 
 
 def step_bytes(engine: FitEngine) -> int:
@@ -92,12 +92,12 @@ def start(engine: FitEngine, indices: np.ndarray) -> FitRun:
     return run
 
 
-def _nothing_found(setup: FitSetup, state: FitState) -> Findings:
-    """As `summary`, for one fit that has not started. It compiles nothing."""
+def _nothing_found(setup: FitSetup, state: FitState) -> Summary:
+    """As `summarize`, for one fit that has not started. It compiles nothing."""
     point = state.descent.point
     n_dims = setup.box.n_dims
     covariance: Any = np.zeros((n_dims, n_dims), setup.box.dtype)
-    return Findings(
+    return Summary(
         record=Record(point.position, _squared(setup, point.score)),
         steps=None,
         status=None,
@@ -128,7 +128,7 @@ def advance(engine: FitEngine, run: FitRun, stop: Array) -> FitRun:
 
     run = match_sharding(jax.tree.map(jnp.asarray, run._replace(found=None)), engine)
     run = jax.lax.while_loop(lambda run: any_in_batch(_is_due(run, stop).any()), sweep, run)
-    return run._replace(found=summary(engine, run))
+    return run._replace(found=summarize(engine, run))
 
 
 def _in_blocks(engine: FitEngine, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
@@ -268,8 +268,8 @@ def with_history(engine: FitEngine, before: FitRun, fits: Fits) -> FitRun:
 
 
 @broadcasting
-def summary(engine: FitEngine, run: FitRun) -> Findings:
-    """The findings of a tile, without the fields that `findings` adds."""
+def summarize(engine: FitEngine, run: FitRun) -> Summary:
+    """The summary of a tile, without the fields that `summary` adds."""
     setup = engine.in_columns().setup
     state = to_columns(run.state)
     best = state.best(setup)
@@ -279,7 +279,7 @@ def summary(engine: FitEngine, run: FitRun) -> Findings:
         most_gain = most_gain_of(setup.n_constraints is not None, engine.objective)
         observations = engine.objective.observations or Observations(state.n_points, False)
         errors = errors_at(best, observations, setup.box, precision, most_gain)
-    found = Findings(
+    found = Summary(
         record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
         steps=None,
         status=None,
@@ -293,7 +293,7 @@ def summary(engine: FitEngine, run: FitRun) -> Findings:
     return to_rows(found)
 
 
-def findings(run: FitRun) -> Findings:
+def summary(run: FitRun) -> Summary:
     assert run.found is not None
     counters = run.counters
     return run.found._replace(steps=counters.steps, status=counters.status, frames=run.frames)

@@ -14,9 +14,9 @@ from jaxpso._fit import evidence, jumps, starts
 from jaxpso._fit.local import descent as descents
 from jaxpso._fit.local import differences, linear
 from jaxpso._fit.local.linearization import score_of
-from jaxpso._fit.local.model import Model
+from jaxpso._fit.local.model import FitModel
 from jaxpso._fit.setup import FitSetup
-from jaxpso._fit.state import FitState, Search
+from jaxpso._fit.state import FitState, MultistartState
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
 from jaxpso._jax.hints import any_in_batch, on_cpu, prevent_fusion
@@ -60,7 +60,7 @@ def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
     return setup.box.clip(setup.box.wrap(chosen))
 
 
-def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array) -> FitState:
+def start_at_lowest(state: FitState, model: FitModel, points: Array, wanted: Array) -> FitState:
     """Evaluates `points` of shape (K, n, B), and starts a descent at the best of them."""
     norm = state.descent.point.norm
     # Scale before squaring, to stay in range. The first start has no scale yet.
@@ -103,7 +103,7 @@ def start_at_lowest(state: FitState, model: Model, points: Array, wanted: Array)
     )
 
 
-def step(setup: FitSetup, state: FitState, model: Model, wanted: Array) -> FitState:
+def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> FitState:
     """One step of each descent that has not ended."""
     wanted &= ~state.descent.has_ended
     # A fit with no guess, or one that only fills up the batch, must not leave the box either.
@@ -178,11 +178,11 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
     return state._replace(search=search), has_ended & ~search.is_paused & (is_enough | has_failed)
 
 
-def _scans(search: Search) -> Array:
+def _scans(search: MultistartState) -> Array:
     return jnp.zeros_like(search.is_paused) if search.scans is None else search.scans.is_due
 
 
-def _is_independent(search: Search) -> Array:
+def _is_independent(search: MultistartState) -> Array:
     """Whether the present descent, or else the next, starts with no regard to the best minimum."""
     number = search.evidence.n_descents
     n_dims = len(search.best.position)
@@ -192,12 +192,12 @@ def _is_independent(search: Search) -> Array:
     return is_due & ~_scans(search)
 
 
-def _resumes(search: Search) -> Array:
+def _resumes(search: MultistartState) -> Array:
     """A descent that was paused goes on in the place of every other hop."""
     return search.is_paused & ~_is_independent(search) & (search.evidence.n_hops % 2 == 0)
 
 
-def _group_size(model: Model, shape: tuple[int, ...]) -> int:
+def _group_size(model: FitModel, shape: tuple[int, ...]) -> int:
     """How many of K candidates to evaluate at once. Plain Python gets all, for its workers."""
     count, _, n_fits = shape
     if model.objective.columns is not None:

@@ -18,7 +18,7 @@ _RESOLUTIONS_TO_REPLACE = 4
 _MOST_RESOLUTION = 1e-4  # at a pole, the Jacobian makes any gain look like rounding
 
 
-class Search(NamedTuple):
+class MultistartState(NamedTuple):
     best: Linearization  # the lowest minimum in which a descent has ended
     is_paused: Array  # the descent that ended there had not converged, and is to go on
     evidence: Evidence
@@ -31,7 +31,7 @@ class Search(NamedTuple):
 class FitState(NamedTuple):
     swarm_index: Array  # among the `n_swarms` searches of its problem
     descent: Descent
-    search: Search | None
+    search: MultistartState | None
     n_points: Array  # the most residuals that any evaluation has shown not to be zero
     n_evals: Array
 
@@ -97,7 +97,7 @@ def unstarted(setup: FitSetup) -> FitState:
         n_idle=count,
         has_ended=filled(True, dtype=bool),
     )
-    search = Search(
+    search = MultistartState(
         best=point,
         is_paused=no,
         evidence=Evidence(count, count, count, count),

@@ -28,7 +28,7 @@ class Edge(NamedTuple):
     has_jump: Array
 
 
-class _Sample(NamedTuple):
+class _SlopeSample(NamedTuple):
     point: Array
     cost: Array
     slope: Array  # along the line
@@ -50,10 +50,10 @@ def edge(cost: Callable[[Array], Array], box: Box, x: Array) -> Edge:
     is_level = ~(down != 0).any()
     d = unit * jnp.where(is_level, 1, down / jnp.abs(down).max())
 
-    def at(t: Array) -> _Sample:
+    def at(t: Array) -> _SlopeSample:
         point = jnp.clip(x + t * d, lower, upper)
         value, gradient = value_and_grad(point)
-        return _Sample(point, value, (gradient * d).sum())
+        return _SlopeSample(point, value, (gradient * d).sum())
 
     first_slope = (gradient * d).sum()
     uphill = at(jnp.asarray(-_REACH, x.dtype))

@@ -12,8 +12,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.plan import Extras
+from jaxpso._engine.summary import Summary
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
@@ -29,7 +29,7 @@ _MOST_COORDINATES = 1000  # for a derivative of x, which takes a dense Hessian
 _USE_STOP_GRADIENT = "Use jax.lax.stop_gradient on it to treat it as a constant."
 _NO_DERIVATIVE = f"The errors of a fit and the history have no derivative. {_USE_STOP_GRADIENT}"
 
-Found = tuple[Findings, Extras]
+Found = tuple[Summary, Extras]
 
 
 class _Sources(NamedTuple):
@@ -111,8 +111,8 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
     if refusals.of_all is not None:
         message = f"{refusals.of_all} {_USE_STOP_GRADIENT}"
         return found, jax.tree.map(functools.partial(refuse, message, is_fatal=True), found)
-    findings, extras = found
-    d_findings, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), found)
+    summary, extras = found
+    d_summary, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), found)
     box = jax.tree.map(jnp.asarray, constant(sources.box))
 
     def of_record(record: Record) -> Record:
@@ -135,13 +135,13 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
             d_violation = nan_where(violation > 0, source.astype(violation.dtype))
         return Record(d_x, Score(jnp.asarray(d_cost, cost.dtype), d_violation))
 
-    d_record = as_one_program(jax.vmap(of_record))(findings.record)
-    d_findings = d_findings._replace(record=d_record)
+    d_record = as_one_program(jax.vmap(of_record))(summary.record)
+    d_summary = d_summary._replace(record=d_record)
     if extras.aux:
-        best = best_swarm(findings.record.score) if extras.best is None else extras.best
-        pair = findings.record.position[best], d_findings.record.position[best]
+        best = best_swarm(summary.record.score) if extras.best is None else extras.best
+        pair = summary.record.position[best], d_summary.record.position[best]
         d_extras = d_extras._replace(aux=moved.of(lambda problem, x: problem.cost.at(x).aux, pair))
-    return found, (d_findings, d_extras)
+    return found, (d_summary, d_extras)
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)

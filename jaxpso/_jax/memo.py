@@ -16,13 +16,13 @@ _PLAIN = (bool, int, float, str)
 
 
 @dataclasses.dataclass(unsafe_hash=True)
-class _Entry:
+class _CacheEntry:
     key: Hashable
     make: Callable[[], Any] = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(MOST_REMEMBERED)
-def _made(entry: _Entry) -> Any:
+def _made(entry: _CacheEntry) -> Any:
     return vars(entry).pop("make")()  # the cache keeps the entry, but must not keep a user's data
 
 
@@ -31,7 +31,7 @@ clear = _made.cache_clear
 
 def by_key(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave when it was called for an equal key."""
-    return _made(_Entry(key, make))
+    return _made(_CacheEntry(key, make))
 
 
 def cached(function: Callable[..., T]) -> Callable[..., T]:

@@ -13,6 +13,8 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
+# Code that runs both inside a trace and between two calls of XLA takes arrays of either library.
+EitherArray = Array | np.ndarray
 P = ParamSpec("P")
 T = TypeVar("T")
 

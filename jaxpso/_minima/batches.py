@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Share
 from jaxpso._flat.stopping import Status, Stopping, from_outside
 from jaxpso._inputs.each import Each
 from jaxpso._jax.integers import ceil_div, power_of_two
-from jaxpso._minima.methods import Course, LocalSearch, Probe
-from jaxpso._minima.points import Cube, Points
+from jaxpso._minima.methods import LocalSearch, LocalSearchState, Probe
+from jaxpso._minima.points import EvaluatedPoints, UnitCube
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Direct, Options
 from jaxpso._run.driver import Driver
@@ -46,7 +46,7 @@ class Batches:
         self.lowest = math.inf  # of all feasible costs
 
         periods = np.asarray(self.box.periods[:, 0])
-        self.cube = Cube(is_periodic=periods > 0)
+        self.cube = UnitCube(is_periodic=periods > 0)
         self.lower = np.where(periods > 0, self.box.limits[0][:, 0], self.box.lower[:, 0]).astype(
             float
         )
@@ -69,20 +69,20 @@ class Batches:
     def position(self, unit: np.ndarray) -> np.ndarray:
         return (self.lower + unit * self.width).astype(self.box.dtype)
 
-    def evaluate(self, unit: np.ndarray) -> Points:
+    def evaluate(self, unit: np.ndarray) -> EvaluatedPoints:
         """At these rows of the unit cube."""
         if not len(unit):
-            return Points(self.position(unit), unit, np.zeros(0), np.zeros(0))
+            return EvaluatedPoints(self.position(unit), unit, np.zeros(0), np.zeros(0))
         probe = Probe(Each(self.position(unit)))
         return self._points(self._run(probe, len(unit), 1, _PROBES_FOR_A_SEARCH * self.n_searches))
 
-    def advance(self, courses: Course) -> tuple[Points, Course]:
+    def advance(self, courses: LocalSearchState) -> tuple[EvaluatedPoints, LocalSearchState]:
         """One round of these searches: the best point of each in it, and how they go on."""
         method = LocalSearch(jax.tree.map(Each, courses), self.n_particles)
-        findings = self._run(method, len(courses.spread), self.n_steps, self.n_searches)
-        return self._points(findings), findings.archive
+        summary = self._run(method, len(courses.spread), self.n_steps, self.n_searches)
+        return self._points(summary), summary.archive
 
-    def _run(self, method: Method, count: int, n_steps: int, batch_size: int) -> Findings:
+    def _run(self, method: Method, count: int, n_steps: int, batch_size: int) -> Summary:
         if count * n_steps * method.n_particles > self.n_left:
             raise CutShortError(Status.MAX_EVALS)
         if self.n_evals and time.monotonic() > self.direct.deadline:
@@ -91,20 +91,20 @@ class Batches:
         share = Share(range(count), per_problem=1, batch_size=batch_size)
         direct = Direct(self.direct.placement.alone(batch_size), deadline=self.direct.deadline)
 
-        def counted(findings: Findings) -> Findings:
-            spared = 0 if findings.n_spared is None else int(findings.n_spared.sum())
-            self.n_evals += int(findings.steps.sum()) * method.n_particles - spared
-            return findings
+        def counted(summary: Summary) -> Summary:
+            spared = 0 if summary.n_spared is None else int(summary.n_spared.sum())
+            self.n_evals += int(summary.steps.sum()) * method.n_particles - spared
+            return summary
 
         while True:  # once more if plain Python turns out to return constraints
             engine = self._engine(method, n_steps, keys)
             driver = Driver(engine, self.functions.host, share, direct, report=counted)
-            findings = driver.run()
-            if not driver.runner.is_outgrown:
+            summary = driver.run()
+            if not driver.runner.needs_new_plan:
                 break
-        if reason := from_outside(counted(findings).status):
+        if reason := from_outside(counted(summary).status):
             raise CutShortError(Status(reason))
-        return findings
+        return summary
 
     def _engine(self, method: Method, n_steps: int, keys: Any) -> SwarmEngine:
         functions = self.functions
@@ -124,14 +124,16 @@ class Batches:
         objective = functions.objective()
         return SwarmEngine(setup, objective, Stopping(), keys, n_frames=0, keeps_positions=False)
 
-    def _points(self, findings: Findings) -> Points:
-        x, score = jax.device_get(findings.record)
+    def _points(self, summary: Summary) -> EvaluatedPoints:
+        x, score = jax.device_get(summary.record)
         position = x.astype(float)
         if self.box.logarithmic is not None:
             np.log(position, out=position, where=np.transpose(self.box.logarithmic))
         unit = (position - self.lower) / np.where(self.width > 0, self.width, math.inf)
         cost = score.cost.astype(float)
         violation = np.zeros(len(x)) if score.violation is None else score.violation.astype(float)
-        points = Points(x, unit.clip(0, 1), cost, np.where(cost < np.inf, violation, np.inf))
+        points = EvaluatedPoints(
+            x, unit.clip(0, 1), cost, np.where(cost < np.inf, violation, np.inf)
+        )
         self.lowest = cost[points.is_feasible].min(initial=self.lowest)
         return points

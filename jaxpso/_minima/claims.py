@@ -15,7 +15,7 @@ import numpy as np
 from jaxpso._minima import creases, searches
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.known import Ends, Known
+from jaxpso._minima.known import Ends, KnownMinima
 from jaxpso._minima.points import joined, put, take
 from jaxpso._minima.searches import Claim, Searches
 
@@ -33,7 +33,7 @@ _LEAST_RISE_OF_A_VALLEY = 300  # times the rounding
 _LOW_HILL = 0.1  # a quantile of the landscape
 
 
-def made(ended: Searches, known: Known) -> tuple[Searches, Known]:
+def made(ended: Searches, known: KnownMinima) -> tuple[Searches, KnownMinima]:
     """Nudges the searches that have just converged. Any that need no nudge go into `known`."""
     hills = known.hills
     batches = hills.batches
@@ -60,7 +60,7 @@ def made(ended: Searches, known: Known) -> tuple[Searches, Known]:
     return nudged._replace(claim=ended.claim._replace(rise=rise)), known
 
 
-def _at_the_bottom(ended: Searches, known: Known) -> tuple[Searches, Known]:
+def _at_the_bottom(ended: Searches, known: KnownMinima) -> tuple[Searches, KnownMinima]:
     """Moves each claim in a crease down along that, and leaves out those that reach no minimum."""
     claim = ended.claim
     rows = np.flatnonzero(claim.is_creased)
@@ -84,7 +84,7 @@ def _at_the_bottom(ended: Searches, known: Known) -> tuple[Searches, Known]:
     return take(ended._replace(claim=claim), others), known
 
 
-def judged(running: Searches, known: Known) -> tuple[Searches, Known]:
+def judged(running: Searches, known: KnownMinima) -> tuple[Searches, KnownMinima]:
     """Of searches with claims: those that go on, and `known` with the claims that have held."""
     best = running.best
     claim = running.claim

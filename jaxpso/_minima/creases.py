@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxpso._minima import searches
 from jaxpso._minima.batches import Batches
-from jaxpso._minima.points import Cube, Points, put, take
+from jaxpso._minima.points import EvaluatedPoints, UnitCube, put, take
 from jaxpso._swarm.methods.default.matrix_adaptation import MOST_DIMS_FOR_MATRIX
 
 # Lengths are in widths of the box.
@@ -33,12 +33,12 @@ _LEAST_SMOOTH_GROWTH = 8
 class Bottom(NamedTuple):
     """Where creases have been followed to. Every field has a row for each."""
 
-    point: Points
+    point: EvaluatedPoints
     has_moved: np.ndarray
     is_settled: np.ndarray  # nothing lower was found beside it
 
 
-def are_creased(ends: Points, rounding: np.ndarray, batches: Batches) -> np.ndarray:
+def are_creased(ends: EvaluatedPoints, rounding: np.ndarray, batches: Batches) -> np.ndarray:
     """Whether the cost has a kink or a jump there, as four calls along a random line show."""
     n_dims = batches.box.n_dims
     offsets = FIRST_STRIDE * np.array([1, -1, 4, -4])
@@ -61,7 +61,11 @@ def are_creased(ends: Points, rounding: np.ndarray, batches: Batches) -> np.ndar
 
 
 def followed_down(
-    ends: Points, way: np.ndarray, rounding: np.ndarray, bottoms: Points, batches: Batches
+    ends: EvaluatedPoints,
+    way: np.ndarray,
+    rounding: np.ndarray,
+    bottoms: EvaluatedPoints,
+    batches: Batches,
 ) -> Bottom:
     """The lowest point along the crease of each end.
 
@@ -98,7 +102,9 @@ def followed_down(
     return Bottom(ends, has_moved, is_settled)
 
 
-def have_no_pass(high: Points, low: Points, rounding: np.ndarray, batches: Batches) -> np.ndarray:
+def have_no_pass(
+    high: EvaluatedPoints, low: EvaluatedPoints, rounding: np.ndarray, batches: Batches
+) -> np.ndarray:
     """Whether the crease midway between two close ends is no higher than the `high` one."""
     way = _unit_vectors(batches.cube.offsets(high.unit, low.unit))
     half = batches.cube.distances(high, low) / 2
@@ -110,8 +116,12 @@ def have_no_pass(high: Points, low: Points, rounding: np.ndarray, batches: Batch
 
 
 def _lower_beside(
-    start: Points, way: np.ndarray, stride: np.ndarray, rounding: np.ndarray, batches: Batches
-) -> tuple[Points, np.ndarray]:
+    start: EvaluatedPoints,
+    way: np.ndarray,
+    stride: np.ndarray,
+    rounding: np.ndarray,
+    batches: Batches,
+) -> tuple[EvaluatedPoints, np.ndarray]:
     """A point one stride forwards or backwards along each crease, and whether it is lower."""
     aim = start.cost - rounding
     both = np.tile(np.arange(start.size), 2)
@@ -124,8 +134,8 @@ def _lower_beside(
 
 
 def _lowest_in_planes(
-    start: Points, way: np.ndarray, stride: np.ndarray, aim: np.ndarray, batches: Batches
-) -> Points:
+    start: EvaluatedPoints, way: np.ndarray, stride: np.ndarray, aim: np.ndarray, batches: Batches
+) -> EvaluatedPoints:
     """Searches the plane across `way`, a stride from each start, until it has reached its `aim`."""
     if batches.n_left < start.size * (1 + batches.evals_of_a_search):
         raise OutOfBudgetError
@@ -153,7 +163,9 @@ class OutOfBudgetError(Exception):
     """The test cannot be paid for. Unlike a `CutShortError`, this does not end the whole call."""
 
 
-def _is_above_a_bottom(points: Points, bottoms: Points, cube: Cube) -> np.ndarray:
+def _is_above_a_bottom(
+    points: EvaluatedPoints, bottoms: EvaluatedPoints, cube: UnitCube
+) -> np.ndarray:
     lengths = cube.lengths(points.unit[:, None], bottoms.unit)
     return np.any((lengths < FIRST_STRIDE) & (bottoms.cost <= points.cost[:, None]), axis=1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpso._minima.batches import Batches
-from jaxpso._minima.points import Points, joined, take
+from jaxpso._minima.points import EvaluatedPoints, joined, take
 
 # Shares of the way. They crowd at the start, since the hill around a shallow minimum is near it.
 # They are no simple fractions, which would miss every hill of a regular landscape.
@@ -16,7 +16,7 @@ _SLACK = 1e-4  # of the typical violation
 
 
 class Hills:
-    def __init__(self, batches: Batches, sample: Points) -> None:
+    def __init__(self, batches: Batches, sample: EvaluatedPoints) -> None:
         """A uniform `sample` shows how high this landscape is."""
         self.batches = batches
         self.costs = np.sort(sample.cost[sample.is_feasible])
@@ -30,13 +30,15 @@ class Hills:
         rows = first + (quantile * (len(self.costs) - first)).astype(int)
         return np.maximum(np.append(self.costs, -np.inf)[rows] - cost, 0)
 
-    def height(self, start: Points, end: Points) -> np.ndarray:
+    def height(self, start: EvaluatedPoints, end: EvaluatedPoints) -> np.ndarray:
         """How far the cost rises above that of each start. An infeasible stretch is infinite."""
         way = self._along(start, end, _BETWEEN_MINIMA)
         if_infeasible = np.where(way.violation > self.slack, np.inf, -np.inf)
         return np.where(way.violation == 0, way.cost, if_infeasible).max(1) - start.cost
 
-    def is_in_a_basin(self, points: Points, bottoms: Points, farthest: np.ndarray) -> np.ndarray:
+    def is_in_a_basin(
+        self, points: EvaluatedPoints, bottoms: EvaluatedPoints, farthest: np.ndarray
+    ) -> np.ndarray:
         """Whether the way from each point to a better one of `bottoms` nearby leads only down."""
         ranks = joined(bottoms, points).ranks()
         lengths, rows = self.batches.cube.nearest(points.unit, bottoms.unit, _N_NEIGHBOURS)
@@ -51,7 +53,7 @@ class Hills:
                 leads_down[own] = self._leads_down(take(points, own), ends)
         return leads_down
 
-    def _leads_down(self, start: Points, end: Points) -> np.ndarray:
+    def _leads_down(self, start: EvaluatedPoints, end: EvaluatedPoints) -> np.ndarray:
         way = self._along(start, end, _ON_THE_WAY_DOWN)
         violation = np.column_stack([start.violation, way.violation, end.violation])
         cost = np.column_stack([start.cost, way.cost, end.cost])
@@ -60,7 +62,9 @@ class Hills:
         costs_more = cost[:, 1:] > np.fmin.accumulate(cost, axis=1)[:, :-1]
         return ~(breaks_more | costs_more).any(1)
 
-    def _along(self, start: Points, end: Points, shares: np.ndarray) -> Points:
+    def _along(
+        self, start: EvaluatedPoints, end: EvaluatedPoints, shares: np.ndarray
+    ) -> EvaluatedPoints:
         """With the leading axes (lines, shares)."""
         way = self.batches.cube.offsets(start.unit, end.unit)
         unit = start.unit[:, None] + shares[:, None] * way[:, None]

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxpso._minima import creases
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.points import Cube, Points, joined, take
+from jaxpso._minima.points import EvaluatedPoints, UnitCube, joined, take
 
 
 class Ends(NamedTuple):
-    point: Points
+    point: EvaluatedPoints
     rounding: np.ndarray  # costs that differ by less are equal
     lowest_hill: np.ndarray  # that parts it from an end of equal cost
     is_flat: np.ndarray  # a nudged search ended elsewhere, at an equal cost
@@ -22,12 +22,12 @@ class Ends(NamedTuple):
     n_evals: np.ndarray  # of the whole call, when it was confirmed
 
     @staticmethod
-    def none(nothing: Points) -> "Ends":
+    def none(nothing: EvaluatedPoints) -> "Ends":
         flags = np.zeros(0, bool)
         return Ends(nothing, np.zeros(0), np.zeros(0), flags, flags, np.zeros(0, int))
 
 
-class Known(NamedTuple):
+class KnownMinima(NamedTuple):
     """Adding to it makes a new one, so a run that is cut short lists no end that is untested."""
 
     hills: Hills
@@ -36,11 +36,11 @@ class Known(NamedTuple):
     is_drained: np.ndarray  # no hill parts it from a lower end
 
     @staticmethod
-    def empty(nothing: Points, hills: Hills) -> "Known":
-        return Known(hills, Ends.none(nothing), np.zeros(0, int), np.zeros(0, bool))
+    def empty(nothing: EvaluatedPoints, hills: Hills) -> "KnownMinima":
+        return KnownMinima(hills, Ends.none(nothing), np.zeros(0, int), np.zeros(0, bool))
 
     @property
-    def _cube(self) -> Cube:
+    def _cube(self) -> UnitCube:
         return self.hills.batches.cube
 
     def minima(self) -> Ends:
@@ -54,7 +54,7 @@ class Known(NamedTuple):
             n_evals=self.ends.n_evals[self.groups[rows]],
         )
 
-    def add(self, new: Ends) -> "Known":
+    def add(self, new: Ends) -> "KnownMinima":
         """Each new end joins its nearest other minimum, and the next, until it meets a hill."""
         n_old = len(self.groups)
         rows = np.arange(n_old, n_old + new.point.size)

@@ -34,7 +34,7 @@ class Probe(Method):
         return swarm
 
 
-class Course(NamedTuple):
+class LocalSearchState(NamedTuple):
     """All that a local search takes from one round to the next."""
 
     gaussian: Gaussian
@@ -46,8 +46,8 @@ class Course(NamedTuple):
     has_converged: Any
 
 
-class _Memory(NamedTuple):
-    course: Course
+class _LocalSearchMemory(NamedTuple):
+    course: LocalSearchState
     samples: Samples
 
 
@@ -55,7 +55,7 @@ class _Memory(NamedTuple):
 class LocalSearch(Method):
     """The default's evolution strategy without its restarts. It stops where it has converged."""
 
-    course: Course
+    course: LocalSearchState
     n_particles: int = static()
 
     def start(self, box: Box, stream: Stream) -> Start:
@@ -80,7 +80,7 @@ class LocalSearch(Method):
         is_tiny = (widths <= resolution / eps**0.5).all()
         n_idle = jnp.where(is_tiny & ~(lowest < course.lowest), course.n_idle + 1, 0)
         stagnates = n_idle > _PATIENCE * (box.n_dims + 2)
-        after = Course(
+        after = LocalSearchState(
             gaussian,
             spread,
             least_spread=jnp.fmin(course.least_spread, jnp.where(spread > 0, spread, jnp.inf)),
@@ -93,14 +93,16 @@ class LocalSearch(Method):
         position, memory = self._sampled(course, box, context.stream)
         return swarm._replace(position=position, memory=memory)
 
-    def archive(self, memory: _Memory) -> Course:
+    def archive(self, memory: _LocalSearchMemory) -> LocalSearchState:
         return memory.course
 
-    def _sampled(self, course: Course, box: Box, stream: Stream) -> tuple[Array, _Memory]:
+    def _sampled(
+        self, course: LocalSearchState, box: Box, stream: Stream
+    ) -> tuple[Array, _LocalSearchMemory]:
         gaussian = course.gaussian
         samples = gaussian.samples(stream.bell((box.n_dims, self.n_particles // 2), box.dtype))
         unbounded = gaussian.points(samples, self.n_particles, box)
-        return boundaries.fold(unbounded, box), _Memory(course, samples)
+        return boundaries.fold(unbounded, box), _LocalSearchMemory(course, samples)
 
 
 def _lowest_and_spread(scores: Score, ranks: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ _LEAST_POINTS_FOR_THREADS = 1000
 _TOO_LONG_TO_GO_AROUND = 3  # the period that the tree gets for an axis with walls
 
 
-class Points(NamedTuple):
+class EvaluatedPoints(NamedTuple):
     """Every field has a row for each point."""
 
     x: np.ndarray  # exactly as the objective got it
@@ -60,7 +60,7 @@ def where(rows: np.ndarray, tree: T, other: T) -> T:
     return jax.tree.map(lambda a, b: np.where(rows, a.T, b.T).T, tree, other)
 
 
-class Cube(NamedTuple):
+class UnitCube(NamedTuple):
     """The unit cube, in which distances are measured. A periodic axis closes into a circle."""
 
     is_periodic: np.ndarray  # (dimensions,)
@@ -72,7 +72,7 @@ class Cube(NamedTuple):
     def lengths(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.offsets(start, end), axis=-1)
 
-    def distances(self, a: Points, b: Points) -> np.ndarray:
+    def distances(self, a: EvaluatedPoints, b: EvaluatedPoints) -> np.ndarray:
         return self.lengths(a.unit, b.unit)
 
     def clearance(self, unit: np.ndarray) -> np.ndarray:

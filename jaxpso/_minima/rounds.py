@@ -14,7 +14,7 @@ import numpy as np
 from jaxpso._minima import claims, searches, starts
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.known import Ends, Known
+from jaxpso._minima.known import Ends, KnownMinima
 from jaxpso._minima.points import joined, take, where
 from jaxpso._minima.searches import Searches
 
@@ -39,7 +39,7 @@ class Rounds:
         self.queue = starts.Queue(batches, self.hills, sample, only_lowest=within < np.inf)
 
         nothing = take(sample, slice(0))
-        self.known = Known.empty(nothing, self.hills)
+        self.known = KnownMinima.empty(nothing, self.hills)
         self.running = searches.begun(nothing, np.zeros(0), searches.round_shape(nothing), batches)
         self.debt = 0  # evaluations that finding starts has had beyond its share
         self.lives = [_FIRST_GUESS_OF_A_LIFE]  # the ages at which searches have converged

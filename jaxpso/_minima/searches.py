@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._minima.batches import Batches
-from jaxpso._minima.methods import Course
-from jaxpso._minima.points import Points
+from jaxpso._minima.methods import LocalSearchState
+from jaxpso._minima.points import EvaluatedPoints
 from jaxpso._swarm.methods.default.matrix_adaptation import MOST_DIMS_FOR_MATRIX, Gaussian
 
 _PATIENCE = 30  # rounds, at its present pace, in which a search must be able to reach its aim
@@ -15,7 +15,7 @@ _PATIENCE = 30  # rounds, at its present pace, in which a search must be able to
 class Claim(NamedTuple):
     """A point at which a search has converged. `claims.py` puts it to the test."""
 
-    point: Points
+    point: EvaluatedPoints
     rounding: np.ndarray  # costs that differ by less are equal
     nudge: np.ndarray  # its length; 0 for a search without a claim
     way: np.ndarray  # its direction
@@ -25,15 +25,15 @@ class Claim(NamedTuple):
     is_creased: np.ndarray  # the cost has a kink or a jump at the point
 
     @staticmethod
-    def none(point: Points) -> "Claim":
+    def none(point: EvaluatedPoints) -> "Claim":
         zeros = np.zeros(point.size)
         return Claim(point, zeros, zeros, 0 * point.unit, zeros, *[zeros > 0] * 3)
 
 
 class Searches(NamedTuple):
-    best: Points  # of the last round
+    best: EvaluatedPoints  # of the last round
     cost_before: np.ndarray  # that of the round before
-    course: Course
+    course: LocalSearchState
     claim: Claim
     age: np.ndarray  # in rounds
 
@@ -62,7 +62,9 @@ class Searches(NamedTuple):
             return self.best.is_feasible & (self.best.cost - _PATIENCE * pace > aim)
 
 
-def begun(starts: Points, radius: np.ndarray, shape: np.ndarray, batches: Batches) -> Searches:
+def begun(
+    starts: EvaluatedPoints, radius: np.ndarray, shape: np.ndarray, batches: Batches
+) -> Searches:
     """`shape` is the factor of each Gaussian, in any size."""
     dtype = batches.box.dtype
     mean: Any = batches.position(starts.unit)[..., None]
@@ -80,7 +82,7 @@ def begun(starts: Points, radius: np.ndarray, shape: np.ndarray, batches: Batche
         shift=np.zeros_like(mean),
         stretch=np.zeros_like(factor),
     )
-    course = Course(
+    course = LocalSearchState(
         gaussian,
         spread=zeros,
         least_spread=zeros + np.inf,
@@ -92,7 +94,7 @@ def begun(starts: Points, radius: np.ndarray, shape: np.ndarray, batches: Batche
     return Searches(starts, starts.cost, course, Claim.none(starts), age=zeros)
 
 
-def round_shape(points: Points) -> np.ndarray:
+def round_shape(points: EvaluatedPoints) -> np.ndarray:
     count, n_dims = points.unit.shape
     one = np.ones((n_dims, 1)) if n_dims > MOST_DIMS_FOR_MATRIX else np.eye(n_dims)
     return np.broadcast_to(one, (count, *one.shape))

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpso._minima.batches import Batches
 from jaxpso._minima.hills import Hills
-from jaxpso._minima.points import Cube, Points, joined, take
+from jaxpso._minima.points import EvaluatedPoints, UnitCube, joined, take
 from jaxpso._placement import memory
 
 _FIRST_SAMPLE = 0.005  # of the budget; each later one is twice as large
@@ -34,12 +34,12 @@ _MOST_EVALS_OF_A_TEST = 64  # with a wide margin, so that testing leaves a budge
 
 
 class Starts(NamedTuple):
-    point: Points
+    point: EvaluatedPoints
     reach: np.ndarray  # the distance to the nearest better point
     beats_all: np.ndarray  # of its neighbours
 
 
-def first_sample(batches: Batches) -> Points:
+def first_sample(batches: Batches) -> EvaluatedPoints:
     n_dims = batches.box.n_dims
     n_bytes = _COPIES_OF_A_SAMPLE * 8 * n_dims * _bounded(np.inf, batches)
     memory.require(n_bytes, f"for the samples of minima in {n_dims:,} dimensions")
@@ -52,14 +52,16 @@ class Queue:
 
     waiting: Starts
 
-    def __init__(self, batches: Batches, hills: Hills, sample: Points, only_lowest: bool) -> None:
+    def __init__(
+        self, batches: Batches, hills: Hills, sample: EvaluatedPoints, only_lowest: bool
+    ) -> None:
         self.batches = batches
         self.hills = hills
         self.share = _SHARE_FOR_THE_LOWEST if only_lowest else 1.0
         self.share_unknown = 1.0  # of the starts that were tested last
         self._fill(sample, ends=take(sample, slice(0)))
 
-    def renew_if_spent(self, minima: Points, ends: Points) -> None:
+    def renew_if_spent(self, minima: EvaluatedPoints, ends: EvaluatedPoints) -> None:
         batches = self.batches
         if not self.waiting.point.size or batches.n_evals >= self.expiry:
             size = _bounded(2 * self.sample_size, batches)
@@ -67,7 +69,7 @@ class Queue:
                 batches.evaluate(_sample(size, minima.unit, batches.cube, batches.rng)), ends
             )
 
-    def pop(self, count: int, bottoms: Points) -> Starts:
+    def pop(self, count: int, bottoms: EvaluatedPoints) -> Starts:
         """At most so many, which are in the basin of none of `bottoms`."""
         n_affordable = self.batches.n_left // _MOST_EVALS_OF_A_TEST + 1
         n_tested = min(int(1.5 * count / self.share_unknown), n_affordable)
@@ -80,7 +82,7 @@ class Queue:
         self.waiting = joined(take(unknown, slice(count, None)), untested)
         return take(unknown, slice(count))
 
-    def _fill(self, sample: Points, ends: Points) -> None:
+    def _fill(self, sample: EvaluatedPoints, ends: EvaluatedPoints) -> None:
         self.sample_size = sample.size
         self.expiry = self.batches.n_evals + _LIFE_OF_A_SAMPLE * sample.size
         self.waiting = _promising(sample, ends, self.share, self.batches.cube)
@@ -92,7 +94,7 @@ def _bounded(size: float, batches: Batches) -> int:
     return max(int(size), _LEAST_POINTS)
 
 
-def _sample(count: int, minima: np.ndarray, cube: Cube, rng: np.random.Generator) -> np.ndarray:
+def _sample(count: int, minima: np.ndarray, cube: UnitCube, rng: np.random.Generator) -> np.ndarray:
     """Rows of the unit cube, as `minima` are."""
     n_minima, n_dims = minima.shape
     unit = rng.uniform(size=(count, n_dims))
@@ -113,7 +115,9 @@ def _sample(count: int, minima: np.ndarray, cube: Cube, rng: np.random.Generator
     return unit
 
 
-def _promising(sample: Points, ends: Points, share: float, cube: Cube) -> Starts:
+def _promising(
+    sample: EvaluatedPoints, ends: EvaluatedPoints, share: float, cube: UnitCube
+) -> Starts:
     """Of the best `share` of the sample. Those that beat the most neighbours come first."""
     rows = sample.order()[: int(share * sample.size) + 1]
     points = take(sample, rows[sample.cost[rows] < np.inf])
@@ -129,7 +133,9 @@ def _promising(sample: Points, ends: Points, share: float, cube: Cube) -> Starts
     return take(Starts(points, reach, beats_all), order[n_beaten[order] >= _LEAST_BEATEN])
 
 
-def _dominance(points: Points, among: Points, cube: Cube) -> tuple[np.ndarray, np.ndarray]:
+def _dominance(
+    points: EvaluatedPoints, among: EvaluatedPoints, cube: UnitCube
+) -> tuple[np.ndarray, np.ndarray]:
     """How many neighbours are nearer than the first better one, and how far away that is."""
     if not points.size:
         return np.zeros(0, int), np.zeros(0)

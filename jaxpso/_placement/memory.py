@@ -13,7 +13,7 @@ from jaxpso._jax.trees import PyTree
 MIB = 2**20
 _ALWAYS_FITS = 64 * MIB  # asking the system takes longer than a small run
 _SMALL_ACCELERATOR = 16 * 1024 * MIB
-_COPIES_OF_RESULTS = 3  # the findings, and the result while it is put together
+_COPIES_OF_RESULTS = 3  # the summary, and the result while it is put together
 _MATRICES_OF_A_DESCENT = 8
 _BYTES_OF_A_COORDINATE = 128
 
@@ -22,10 +22,10 @@ class Footprint(NamedTuple):
     """The shapes of one swarm or fit, and its needs in bytes."""
 
     state_shapes: Any
-    findings_shapes: Any
+    summary_shapes: Any
     state: int  # between steps, history included
     step: int  # what a step touches: a rough figure, since XLA fuses much of it away
-    findings: int
+    summary: int
 
     def held(self, n_swarms: int) -> int:
         """The least that running `n_swarms` at once takes: their state before and after."""
@@ -35,7 +35,7 @@ class Footprint(NamedTuple):
         return self.held(n_swarms) + n_swarms * self.step
 
     def results(self, n_swarms: int) -> int:
-        return _COPIES_OF_RESULTS * n_swarms * self.findings
+        return _COPIES_OF_RESULTS * n_swarms * self.summary
 
 
 def n_bytes(shapes: PyTree) -> int:

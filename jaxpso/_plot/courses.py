@@ -16,14 +16,14 @@ _STYLES = "-", "--", ":", "-."
 _MOST_POINTS = 2000
 
 
-class Course(NamedTuple):
+class CostCurves(NamedTuple):
     """The best costs of some runs at the same times. A run that has ended keeps its last cost."""
 
     times: np.ndarray
     costs: np.ndarray  # (runs, times)
 
     @staticmethod
-    def of(pooled: list[Runs], by_evaluations: bool) -> "Course":
+    def of(pooled: list[Runs], by_evaluations: bool) -> "CostCurves":
         """It begins when every run has made its first iteration."""
         histories = _histories(pooled)
         if not by_evaluations:
@@ -33,7 +33,7 @@ class Course(NamedTuple):
         if by_evaluations and len(times) > _MOST_POINTS:
             times = times[np.linspace(0, len(times) - 1, _MOST_POINTS).astype(int)]
         latest = [costs[np.searchsorted(counts, times, "right") - 1] for counts, costs in histories]
-        return Course(times, np.array(latest))
+        return CostCurves(times, np.array(latest))
 
     def band(self, share: float) -> np.ndarray:
         """Its lower edge, the median and its upper edge."""
@@ -68,7 +68,7 @@ def _histories(pooled: list[Runs]) -> list[tuple[np.ndarray, np.ndarray]]:
     return found
 
 
-def draw_swarms(course: Course, share: float, sign: int, ax: "Axes") -> None:
+def draw_swarms(course: CostCurves, share: float, sign: int, ax: "Axes") -> None:
     """Draws the median swarm of one result, its best swarm, and a band."""
     low, median, high = course.band(share)
     n_swarms = len(course.costs)

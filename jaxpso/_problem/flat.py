@@ -8,7 +8,7 @@ from jaxpso._flat.box import Box
 from jaxpso._inputs import each
 from jaxpso._jax.settings import Settings
 from jaxpso._placement import memory
-from jaxpso._problem.known import Known, put_in_log, read_known
+from jaxpso._problem.known import KnownCalls, put_in_log, read_known
 from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.start import read_start
@@ -22,7 +22,7 @@ class FlatProblem(NamedTuple):
     box: Box
     guesses: Any  # as columns, or None
     functions: Functions
-    known: Known | None
+    known: KnownCalls | None
 
     @property
     def layout(self) -> Layout:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
-from jaxpso._evaluate.host.log import Key, KnownAnswer
+from jaxpso._evaluate.host.log import CallKey, KnownAnswer
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point, violation_of
@@ -27,7 +27,7 @@ _MOST_CONFIRMED = 8
 _MOST_DRAWS = 5000  # that a model of a noisy function gets: the last ones
 
 
-class Known(NamedTuple):
+class KnownCalls(NamedTuple):
     """Sorted with the best first. A kind of constraint that has no columns is None."""
 
     rows: np.ndarray
@@ -39,16 +39,18 @@ class Known(NamedTuple):
     draws: list[Point]  # every row inside it, repeated ones too
 
 
-class _Table(dict[str, list[Any]]):
+class _KnownColumns(dict[str, list[Any]]):
     @property
     def columns(self) -> list[str]:
         return list(self)
 
-    def only(self, is_kept: Any) -> "_Table":
-        return _Table({name: list(itertools.compress(c, is_kept)) for name, c in self.items()})
+    def only(self, is_kept: Any) -> "_KnownColumns":
+        return _KnownColumns(
+            {name: list(itertools.compress(c, is_kept)) for name, c in self.items()}
+        )
 
 
-def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
+def read_known(given: Any, layout: Layout, box: Box, role: Role) -> KnownCalls:
     table = _table(given, layout)
     if "fun" not in table:
         raise ValueError(f"known has no column 'fun', for the costs; it has {table.columns}.")
@@ -76,7 +78,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     auxes = table.get("aux") or [
         {key: named[key][i] for key in named} or None for i in range(len(rows))
     ]
-    return Known(
+    return KnownCalls(
         rows=rows[order],
         costs=costs[order],
         inequalities=None if inequalities is None else inequalities[order],
@@ -87,7 +89,7 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> Known:
     )
 
 
-def put_in_log(known: Known, host: Host) -> None:
+def put_in_log(known: KnownCalls, host: Host) -> None:
     """Makes the log answer for the known points.
 
     The first function of each kind of constraint answers with all values of that kind. Without
@@ -104,7 +106,7 @@ def put_in_log(known: Known, host: Host) -> None:
                 answers.setdefault(first, {})[slot] = values[i : i + 1]
                 answers |= {place: {slot: np.zeros((1, 0))} for place in others}
         for place, parts in answers.items():
-            host.log.known[Key(place, 0, row.tobytes())] = KnownAnswer(**parts)
+            host.log.known[CallKey(place, 0, row.tobytes())] = KnownAnswer(**parts)
     host.log.known_rows = known.rows
     if host.log.known:
         host.log.known_checksum = digest([known.rows, [a.cost for a in host.log.known.values()]])
@@ -128,7 +130,7 @@ def confirm(host: Host) -> None:
     log = host.log
     if not len(log.known_rows):
         return
-    claims = [log.known[Key(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
+    claims = [log.known[CallKey(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
     best = (np.inf, np.inf)
     rounding: Any = 0.0  # of each constraint, as far as it has been seen
     called: set[bytes] = set()
@@ -185,7 +187,7 @@ def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:
     """What the functions give there. New answers go into the log as known ones."""
     batch = Batch(row[None], np.zeros(1, int))
     for function in host.order:
-        key = Key.of(function, 0, row)
+        key = CallKey.of(function, 0, row)
         if not len(host.due_for(batch, function)):
             break
         if not (trusts_log and key in host.log.known):
@@ -197,13 +199,13 @@ def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:
     return point
 
 
-def _keep(host: Host, key: Key, _: Any, answer: Answer | None) -> None:
+def _keep(host: Host, key: CallKey, _: Any, answer: Answer | None) -> None:
     nan = np.full((1, 1), np.nan)
     failure = Answer(inequalities=nan) if key.function else Answer(cost=nan[0])
     host.log.known[key] = KnownAnswer(*(answer or failure))
 
 
-def _table(given: Any, layout: Layout) -> _Table:
+def _table(given: Any, layout: Layout) -> _KnownColumns:
     """Without the rows that are empty, as a spreadsheet may have them."""
     if isinstance(given, list | tuple):  # of tables, or of rows
         tables = [_table(part, layout) for part in given]
@@ -213,7 +215,7 @@ def _table(given: Any, layout: Layout) -> _Table:
         joined: dict[str, list[Any]] = {name: [] for name in names}
         for (table, length), name in itertools.product(pairs, names):
             joined[name] += table.get(name, [np.nan] * length)
-        return _Table(joined)
+        return _KnownColumns(joined)
     if isinstance(given, Result) and given.evaluations is None:
         raise ValueError(
             'known got a result with no evaluations: run it with history="evaluations".'
@@ -234,14 +236,14 @@ def _table(given: Any, layout: Layout) -> _Table:
             f"The columns of known differ in length: { {n: len(c) for n, c in cells.items()} }."
         )
     is_kept = [not all(map(_is_blank, row)) for row in zip(*cells.values(), strict=True)]
-    return _Table(cells).only(is_kept)
+    return _KnownColumns(cells).only(is_kept)
 
 
 def _is_blank(cell: Any) -> bool:
     return cell is None or str(cell).strip() in ("", "nan", "<NA>")
 
 
-def _numbers(table: _Table, name: str) -> np.ndarray:
+def _numbers(table: _KnownColumns, name: str) -> np.ndarray:
     numbers = []
     for row, cell in enumerate(table[name]):
         try:
@@ -254,7 +256,7 @@ def _numbers(table: _Table, name: str) -> np.ndarray:
     return np.array(numbers)
 
 
-def _block(table: _Table, name: str) -> np.ndarray | None:
+def _block(table: _KnownColumns, name: str) -> np.ndarray | None:
     names = list(
         itertools.takewhile(table.__contains__, (f"{name}[{i}]" for i in itertools.count()))
     )

@@ -40,7 +40,7 @@ def in_enough_precision(
     Beside its result, `search` gives the answers that are to be checked. The settings of a search
     hold while it runs.
     """
-    call = _Call(problem, options, users)
+    call = _PrecisionChoice(problem, options, users)
     flat = call.first_choice()
     with call.settings(flat.layout.dtype == np.float64):
         result, answers = search(flat)
@@ -53,7 +53,7 @@ def in_enough_precision(
         return search(wide)[0]
 
 
-class _Call(NamedTuple):
+class _PrecisionChoice(NamedTuple):
     problem: Problem
     options: Options
     users: Settings

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxpso._engine.engine import Engine, footprint_of
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.signature import Signature, jitted, leaves_for
+from jaxpso._engine.summary import Summary
 from jaxpso._inputs import each
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.settings import Settings
@@ -22,17 +22,17 @@ from jaxpso._placement.tiling import n_cores
 _CPU_CHUNK_BYTES = 16 * MIB
 
 
-def mapped(function: Callable[..., Any], engine: Engine, more: PyTree, findings: Findings) -> Any:
-    """`function(engine, more, findings)` for each problem, as NumPy arrays with a leading axis."""
+def mapped(function: Callable[..., Any], engine: Engine, more: PyTree, summary: Summary) -> Any:
+    """`function(engine, more, summary)` for each problem, as NumPy arrays with a leading axis."""
     signature, leaves = Signature.of((engine, more))
     of_engine, _ = Signature.of(engine)
-    n_problems, n_swarms = findings.steps.shape
+    n_problems, n_swarms = summary.steps.shape
     chunk_bytes = read_placement(None, None, n_swarms=1).busy_bytes or _CPU_CHUNK_BYTES
     most = max(chunk_bytes // (n_swarms * footprint_of(of_engine).step), 1)
     size = ceil_div(n_problems, ceil_div(n_problems, most)) if n_problems else 1
     program = jitted(_over_problems(function), signature)
     settings = Settings.current()
-    bare = findings._replace(frames=None)
+    bare = summary._replace(frames=None)
     chunk = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), bare)
     shapes = jax.eval_shape(program, signature.abstract_leaves(size), chunk)
     results = jax.tree.map(lambda s: np.empty((n_problems, *s.shape[1:]), s.dtype), shapes)
@@ -50,7 +50,7 @@ def mapped(function: Callable[..., Any], engine: Engine, more: PyTree, findings:
     with ThreadPoolExecutor(n_cores(), thread_name_prefix="jaxpso") as pool:
         list(pool.map(run, firsts[1:]))
     finished, extras = results
-    return finished._replace(frames=findings.frames), extras
+    return finished._replace(frames=summary.frames), extras
 
 
 @functools.cache

@@ -28,7 +28,7 @@ _MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than 
 
 
 class CompiledRunner:
-    is_outgrown = False
+    needs_new_plan = False
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class CompiledRunner:
             state = self.programs.advance(leaves, state, call)
             step = call.stop
         # Waits, so that an error is raised before the state is kept.
-        np.asarray(self.engine.findings(state).status)
+        np.asarray(self.engine.summary(state).status)
         return Tile(tile.rows, stop, state)
 
     def _tiling(self, placement: Placement, wave_bytes: int) -> Tiling:

@@ -1,6 +1,6 @@
-"""Runs a direct call in stretches. Between two, it can report progress, stop and save.
+"""Runs a direct call in intervals. Between two, it can report progress, stop and save.
 
-Where a stretch ends changes no number, because a search's draws depend only on its step.
+Where an interval ends changes no number, because a search's draws depend only on its step.
 """
 
 import math
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpso._engine.engine import Engine, Exchange
-from jaxpso._engine.findings import Findings, unstarted
+from jaxpso._engine.summary import Summary, unstarted
 from jaxpso._engine.tiles import Share, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.stopping import Status
@@ -27,8 +27,8 @@ from jaxpso._run.runner import Pace, Runner
 from jaxpso._run.wave import Wave
 
 _RUNNING = int(Status.RUNNING)  # NumPy compares with an int faster than with an enum
-_STRETCH_SECONDS = 0.3
-_MOST_GROWTH = 256  # from one stretch to the next, since the clock is coarse for a short one
+_INTERVAL_SECONDS = 0.3
+_MOST_GROWTH = 256  # from one interval to the next, since the clock is coarse for a short one
 _WAVE_BYTES_PER_CORE = 16 * MIB
 # A run that may be cut short or continued, or whose swarms cooperate, holds more of them at once.
 _WATCHED_WAVE_BYTES = 256 * MIB
@@ -40,7 +40,7 @@ class Saver(Protocol):
 
     @property
     def tiling_to_keep(self) -> Tiling | None: ...
-    def restore_findings(self, findings: Findings) -> None: ...
+    def restore_summary(self, summary: Summary) -> None: ...
     def restore_tiles(self, rows: slice, runner: Runner) -> list[Tile]: ...
     def restore_board(self, exchange: Exchange) -> None: ...
     def is_due(self) -> bool: ...
@@ -56,7 +56,7 @@ class Driver:
         host: Host | None,
         share: Share,
         options: Direct,
-        report: Callable[[Findings], Any],
+        report: Callable[[Summary], Any],
         saver: Saver | None = None,
         sign: int = 1,
     ) -> None:
@@ -82,32 +82,32 @@ class Driver:
             self.runner = PythonRunner(engine, host, share, wave_bytes, cut)
         self.pace = Pace()
 
-        self.findings = unstarted(self.runner.footprint.findings_shapes, len(share.swarms))
+        self.summary = unstarted(self.runner.footprint.summary_shapes, len(share.swarms))
         self.wave: Wave | None = None
         self.exchange: Exchange | None = None
 
-    def run(self) -> Findings:
-        """If the runner `is_outgrown` after this, the findings are void and nothing was saved."""
+    def run(self) -> Summary:
+        """If the runner `needs_new_plan` after this, the summary are void and nothing was saved."""
         if self.saver is not None:
-            self.saver.restore_findings(self.findings)
+            self.saver.restore_summary(self.summary)
         try:
             reason = self._run_waves()
         except KeyboardInterrupt:
-            findings = self._ended(Status.INTERRUPTED)
-            if not findings.steps.any():
+            summary = self._ended(Status.INTERRUPTED)
+            if not summary.steps.any():
                 raise  # nothing has been evaluated, so nothing is lost
-            return findings
+            return summary
         except BaseException as error:
             vars(error)["jaxpso_result"] = self.report(self._ended(Status.ERROR))
             raise
-        return self.findings if self.runner.is_outgrown else self._ended(reason)
+        return self.summary if self.runner.needs_new_plan else self._ended(reason)
 
     def _run_waves(self) -> Status | None:
         """The reason, if the run is cut short."""
         bar = None
         try:
             if self.options.progress:
-                bar = Bar(self.findings, self.n_steps, self.engine.setup.step_size, self.sign)
+                bar = Bar(self.summary, self.n_steps, self.engine.setup.step_size, self.sign)
             if self._unfinished().any():
                 self.runner.prepare()
             if not self.is_monitored:
@@ -140,12 +140,12 @@ class Driver:
         options = self.options
         if self.wave is not None and time.monotonic() > options.deadline:
             return Status.MAX_TIME
-        wave = Wave(rows, self._tiles(rows), self.findings, self.engine)
+        wave = Wave(rows, self._tiles(rows), self.summary, self.engine)
         self.wave = wave
         has_ended = False
         while not has_ended:
-            self._stretch(wave)
-            if self.runner.is_outgrown:
+            self._run_interval(wave)
+            if self.runner.needs_new_plan:
                 return Status.INTERRUPTED
             has_ended = not self._unfinished(rows).any()
             if bar is not None:
@@ -158,27 +158,27 @@ class Driver:
                     return Status.CALLBACK
             if not has_ended and time.monotonic() > options.deadline:
                 return Status.MAX_TIME
-        if self.findings.frames is not None:
+        if self.summary.frames is not None:
             wave.collect()
         return None
 
     def _tiles(self, rows: slice) -> list[Tile]:
         """Those that a checkpoint holds, and new ones for the swarms that have not started."""
         size = self.runner.tiling.tile
-        is_new = self.findings.steps[rows] == 0
+        is_new = self.summary.steps[rows] == 0
         restored = []
         if self.saver is not None:
             restored = self.saver.restore_tiles(rows, self.runner)
-        is_new &= self.findings.status[rows] == _RUNNING
+        is_new &= self.summary.status[rows] == _RUNNING
         new = is_new.nonzero()[0] + rows.start
         return restored + [Tile(new[i : i + size]) for i in range(0, len(new), size)]
 
     def _unfinished(self, rows: slice = slice(None)) -> np.ndarray:
-        findings = self.findings
-        return (findings.status[rows] == _RUNNING) & (findings.steps[rows] < self.n_steps)
+        summary = self.summary
+        return (summary.status[rows] == _RUNNING) & (summary.steps[rows] < self.n_steps)
 
-    def _stretch(self, wave: Wave) -> None:
-        """Runs for about `_STRETCH_SECONDS`, at the pace that the last stretch showed.
+    def _run_interval(self, wave: Wave) -> None:
+        """Runs for about `_INTERVAL_SECONDS`, at the pace that the last interval showed.
 
         Without monitoring, Ctrl-C is delayed by at most one tile. So each tile may then take that
         long, and the first tile alone measures the pace.
@@ -199,10 +199,10 @@ class Driver:
         seconds = max(now - began, 1e-9)
         if not self.is_monitored:
             seconds /= ceil_div(n_tiles, n_cores())
-        growth = min(min(_STRETCH_SECONDS, deadline - now) / seconds, _MOST_GROWTH)
-        reached = min(wave.tiles[0].step, self.findings.steps[wave.rows].max())
+        growth = min(min(_INTERVAL_SECONDS, deadline - now) / seconds, _MOST_GROWTH)
+        reached = min(wave.tiles[0].step, self.summary.steps[wave.rows].max())
         self.pace.steps = max(1, int(max(reached - first, 1) * growth))
-        if self.exchange is not None and not self.runner.is_outgrown:
+        if self.exchange is not None and not self.runner.needs_new_plan:
             self._exchange(wave, self.exchange, has_moved=wave.step > first)
 
     def _next_stop(self, wave: Wave) -> int:
@@ -233,7 +233,7 @@ class Driver:
                 together = self.share.n_together(cooperates=True)
                 first = wave.rows.start // together * together
                 rows = slice(first, first + together)
-                self.findings.status[rows][self._unfinished(rows)] = Status.TARGET
+                self.summary.status[rows][self._unfinished(rows)] = Status.TARGET
 
     def _save(self) -> None:
         if self.saver is not None and self.wave is not None:
@@ -243,17 +243,17 @@ class Driver:
     def _is_asked_to_stop(self, wave: Wave) -> bool:
         assert self.options.callback is not None
         wave.collect()
-        so_far = self.report(jax.tree.map(np.copy, self.findings))
+        so_far = self.report(jax.tree.map(np.copy, self.summary))
         try:
             return bool(self.options.callback(so_far))
         except StopIteration:
             return True
 
-    def _ended(self, reason: Status | None) -> Findings:
-        """The final findings. The swarms that were cut short get `reason` as their status."""
+    def _ended(self, reason: Status | None) -> Summary:
+        """The final summary. The swarms that were cut short get `reason` as their status."""
         self._save()
         if reason is None:
-            return self.findings
+            return self.summary
         if self.wave is not None:
             self.wave.collect()
         is_cut_short = self._unfinished()  # before an interrupted step is counted
@@ -261,5 +261,5 @@ class Driver:
             self.wave.collect(cut_short=True)
         if reason == Status.ERROR and not is_cut_short.any():
             is_cut_short[:] = True
-        status = np.where(is_cut_short, np.int32(reason), self.findings.status)
-        return self.findings._replace(status=status)
+        status = np.where(is_cut_short, np.int32(reason), self.summary.status)
+        return self.summary._replace(status=status)

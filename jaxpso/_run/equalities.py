@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.host.caller import Caller
 from jaxpso._evaluate.objective import Objective
@@ -32,14 +32,14 @@ _NEARLY_ZERO = 1e-2  # of the box
 _ZERO_IN_AN_ESTIMATE = 1e-6
 
 
-class Verdict(NamedTuple):
+class EqualityVerdict(NamedTuple):
     violation: Any  # to add to that of the search, which may be negative for plain Python
     tolerances: Any  # (searches, equalities): infinite, or the smaller one that is needed
 
 
-def judged(engine: Engine, findings: Findings) -> tuple[Findings, list[Any]]:
-    """The findings with their true violations, and the `tolerances` of each function."""
-    position, score = findings.record
+def judged(engine: Engine, summary: Summary) -> tuple[Summary, list[Any]]:
+    """The summary with their true violations, and the `tolerances` of each function."""
+    position, score = summary.record
     assert score.violation is not None
     objective = engine.objective
     box = engine.setup.box
@@ -53,48 +53,46 @@ def judged(engine: Engine, findings: Findings) -> tuple[Findings, list[Any]]:
             if caller.watch is not None and caller.watch.rows:
                 problem = objective.callback.problem
                 verdicts.append(_of_plain(caller, problem, box, np.asarray(position), is_feasible))
-    xp = array_module(verdicts, findings)
+    xp = array_module(verdicts, summary)
     violation = score.violation + sum(xp.asarray(verdict.violation) for verdict in verdicts)
     violation = xp.where(xp.isfinite(violation), xp.maximum(violation, 0), score.violation)
-    record = findings.record._replace(
+    record = summary.record._replace(
         score=score._replace(violation=violation.astype(score.violation.dtype))
     )
-    return findings._replace(record=record), [
-        xp.asarray(verdict.tolerances) for verdict in verdicts
-    ]
+    return summary._replace(record=record), [xp.asarray(verdict.tolerances) for verdict in verdicts]
 
 
 @memo.jit
 @broadcasting
 def _of_traced(
     objective: Objective, box: Box, answers: jax.Array, is_feasible: jax.Array
-) -> list[Verdict]:
+) -> list[EqualityVerdict]:
     """A verdict for each traced function, of which the cost is the last."""
     terms = [*objective.constraints, *filter(None, [objective.cost])]
     verdicts = []
     for term in terms:
 
-        def of_answer(x: jax.Array, term: Any = term) -> Verdict:
+        def of_answer(x: jax.Array, term: Any = term) -> EqualityVerdict:
             values = jax.vmap(term.at)(_probes(x, box)).equalities
             return _verdict(values.astype(x.dtype))
 
         has_none = term.wants_key or jax.eval_shape(term.at, answers[0]).equalities is None
         if has_none or term.staged.program.has_effects:
             verdicts.append(
-                Verdict(
+                EqualityVerdict(
                     jnp.zeros(len(answers), answers.dtype), jnp.full((len(answers), 1), jnp.inf)
                 )
             )
         else:
             violations, needed = jax.vmap(of_answer)(answers)
             needed = jnp.where(is_feasible[:, None], needed, jnp.inf)
-            verdicts.append(Verdict(jnp.where(is_feasible, violations, 0), needed))
+            verdicts.append(EqualityVerdict(jnp.where(is_feasible, violations, 0), needed))
     return verdicts
 
 
 def _of_plain(
     caller: Caller, problem: int, box: Box, answers: np.ndarray, is_feasible: np.ndarray
-) -> Verdict:
+) -> EqualityVerdict:
     """The search has also seen these equalities scaled, which this takes out of the violation."""
     assert caller.watch is not None
     violations = np.zeros(len(answers))
@@ -118,7 +116,7 @@ def _of_plain(
         elif np.ndim(caller.tolerances):
             excess = np.maximum(np.abs(values_at(x[None])[0]) - caller.tolerances, 0)
             violations[row] = (excess * (1 - caller.role.tolerance / caller.tolerances)).sum()
-    return Verdict(violations, needed)
+    return EqualityVerdict(violations, needed)
 
 
 def _probes(x: Any, box: Box) -> Any:
@@ -143,7 +141,7 @@ def _probes(x: Any, box: Box) -> Any:
     return xp.concatenate([x[None], zeroed[None], xp.where(is_moved, moved, x)])
 
 
-def _verdict(values: Any, zero: float = 0.0) -> Verdict:
+def _verdict(values: Any, zero: float = 0.0) -> EqualityVerdict:
     """`values` has the equalities at each of the `_probes`, as rows.
 
     A value counts as zero if it is at most the share `zero` of that at the answer.
@@ -153,4 +151,6 @@ def _verdict(values: Any, zero: float = 0.0) -> Verdict:
     terms = xp.abs(values[2:] - values[0]).sum(0) / _STEP
     is_loose = (off > _MOST_SHARE_OF_TERMS * terms) & (xp.abs(values[1]) > zero * off)
     needed = tolerances.SHARE_OF_SIZE * xp.maximum(terms, off)
-    return Verdict(xp.where(is_loose, off - needed, 0).sum(), xp.where(is_loose, needed, np.inf))
+    return EqualityVerdict(
+        xp.where(is_loose, off - needed, 0).sum(), xp.where(is_loose, needed, np.inf)
+    )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxpso._engine.engine import Call, Target, TileState
+from jaxpso._engine.engine import AdvanceCall, Target, TileState
 from jaxpso._engine.signature import Signature
 from jaxpso._jax import memo
 from jaxpso._placement.devices import split_points
@@ -34,7 +34,7 @@ class Executables:
         self.working_bytes = max(map(working_bytes, self.programs.values()))
         self.pace = Pace()
 
-    def advance(self, leaves: list[Any], state: TileState, call: Call) -> TileState:
+    def advance(self, leaves: list[Any], state: TileState, call: AdvanceCall) -> TileState:
         return self.programs[call.kind](leaves, state, np.array([call.first, call.stop], np.int32))
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.plan import Extras, Finishing, Plan, RunAgain
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Share
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
@@ -26,48 +26,48 @@ from jaxpso._problem.options import Direct, Options
 from jaxpso._run import chunks, equalities
 from jaxpso._run.driver import Driver
 
-Found = tuple[Findings, Extras]
+Found = tuple[Summary, Extras]
 
 
 def finish(
-    engine: Engine, finishing: Finishing, findings: Findings, run: RunAgain | None = None
+    engine: Engine, finishing: Finishing, summary: Summary, run: RunAgain | None = None
 ) -> Found:
     """For one problem. Plain Python is reached through the callback of the engine's objective."""
-    findings = finishing.refined(engine, findings, run)
+    summary = finishing.refined(engine, summary, run)
     needed = None
-    is_cut_short = not is_tracing() and from_outside(findings.status) >= Status.MAX_TIME
+    is_cut_short = not is_tracing() and from_outside(summary.status) >= Status.MAX_TIME
     if (
         finishing.judges_equalities
-        and findings.record.score.violation is not None
+        and summary.record.score.violation is not None
         and not is_cut_short
     ):
-        findings, needed = equalities.judged(engine, findings)
-    extras = finishing.known(engine, findings)._replace(tolerances=needed)
+        summary, needed = equalities.judged(engine, summary)
+    extras = finishing.known(engine, summary)._replace(tolerances=needed)
     callback = engine.objective.callback
     if callback is not None and not is_tracing():
-        extras = with_remembered_aux(extras, findings, callback.host, callback.problem)
+        extras = with_remembered_aux(extras, summary, callback.host, callback.problem)
         if is_cut_short:
-            return findings, extras  # a slow function is not called again
-    findings, extras = finishing.assessed(engine, findings, extras)
+            return summary, extras  # a slow function is not called again
+    summary, extras = finishing.assessed(engine, summary, extras)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
-        return _with_aux(engine, finishing, findings, extras)
-    return findings, extras
+        return _with_aux(engine, finishing, summary, extras)
+    return summary, extras
 
 
 def finish_directly(
-    plan: Plan, options: Options, findings: Findings, result_of: Callable[[Findings], Any]
+    plan: Plan, options: Options, summary: Summary, result_of: Callable[[Summary], Any]
 ) -> Found:
     """For all problems of a direct call."""
     assert options.direct is not None
     direct = options.direct
     n_problems = plan.flat.problem.n_problems
     host = plan.flat.functions.host
-    finishing = plan.finishing.after(plan.engine, findings)
+    finishing = plan.finishing.after(plan.engine, summary)
 
-    def finish_one(problem: int, rows: Findings) -> Found:
-        def run(engine: Engine, n_swarms: int, merged: Callable[[Findings], Findings]) -> Findings:
-            def so_far(polished: Findings) -> Any:
-                return result_of(merged(polished) if n_problems is None else findings)
+    def finish_one(problem: int, rows: Summary) -> Found:
+        def run(engine: Engine, n_swarms: int, merged: Callable[[Summary], Summary]) -> Summary:
+            def so_far(polished: Summary) -> Any:
+                return result_of(merged(polished) if n_problems is None else summary)
 
             share = Share(range(problem * n_swarms, (problem + 1) * n_swarms), n_swarms)
             quiet = Direct(direct.placement.alone(n_swarms), deadline=direct.deadline)
@@ -79,25 +79,25 @@ def finish_directly(
         return finish(engine.calling(host, problem), own, rows, run)
 
     if n_problems is None:
-        return finish_one(0, findings)
-    by_problem = findings.by_problem(options.n_swarms)
+        return finish_one(0, summary)
+    by_problem = summary.by_problem(options.n_swarms)
     if finishing.is_idle or (host and not n_problems):
-        return findings, finishing.known(plan.engine, by_problem)
+        return summary, finishing.known(plan.engine, by_problem)
     if host is None:
         by_problem, extras = chunks.mapped(finish, plan.engine, finishing, by_problem)
     else:
         rows = (jax.tree.map(operator.itemgetter(i), by_problem) for i in range(n_problems))
         by_problem, extras = _stacked(list(map(finish_one, range(n_problems), rows)), finishing)
-    return jax.tree.map(lambda a: a.reshape(len(findings.steps), *a.shape[2:]), by_problem), extras
+    return jax.tree.map(lambda a: a.reshape(len(summary.steps), *a.shape[2:]), by_problem), extras
 
 
-def with_remembered_aux(extras: Extras, findings: Findings, host: Host, problem: int) -> Extras:
+def with_remembered_aux(extras: Extras, summary: Summary, host: Host, problem: int) -> Extras:
     """Takes the aux of the best call so far, if that call is the answer."""
     example = host.examples.best.get(problem)
     is_one_point = extras.front is None and extras.standard_error is None
     if example is None or not (is_one_point and host.examples.has_aux):
         return extras
-    position, score = findings.record
+    position, score = summary.record
     is_same = (position == example.row).all(1) & (score.cost == score.cost[best_swarm(score)])
     answer = example.answers[0]
     if answer is None or not is_same.any():
@@ -113,37 +113,37 @@ def _stacked(found: list[Found], finishing: Finishing) -> Found:
         (rows.counted(0, 0), extras._replace(best=extras.best_of(rows), aux=None, tolerances=None))
         for rows, extras in found
     ]
-    findings, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
+    summary, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
     if finishing.aux is not None:
-        return findings, extras._replace(aux=jax.tree.map(lambda *leaves: np.stack(leaves), *auxes))
-    return findings, extras._replace(aux=None if finishing.calls_for_aux is None else auxes)
+        return summary, extras._replace(aux=jax.tree.map(lambda *leaves: np.stack(leaves), *auxes))
+    return summary, extras._replace(aux=None if finishing.calls_for_aux is None else auxes)
 
 
-def _with_aux(engine: Engine, finishing: Finishing, findings: Findings, extras: Extras) -> Found:
-    position, score = findings.record
+def _with_aux(engine: Engine, finishing: Finishing, summary: Summary, extras: Extras) -> Found:
+    position, score = summary.record
     front = extras.front
     callback = engine.objective.callback
-    best = extras.best_of(findings)
+    best = extras.best_of(summary)
     rows = position[best][None] if front is None else front.position.T
     if not len(rows):
-        return findings, extras
+        return summary, extras
     feasible: bool | Array = True
     if engine.objective.keep_feasible and front is None and score.violation is not None:
         feasible = score.violation[best] == 0
 
     if finishing.aux is not None:
         if not (callback or is_tracing() or feasible):
-            return findings, extras
+            return summary, extras
         arrays = engine.objective.run(_aux_arrays, finishing.aux, rows, engine.key_words, feasible)
-        return findings, extras._replace(aux=[a[0] for a in arrays] if front is None else arrays)
+        return summary, extras._replace(aux=[a[0] for a in arrays] if front is None else arrays)
 
     assert callback is not None
     if not feasible:
-        return findings, extras
+        return summary, extras
     is_counted = bool(finishing.calls_for_aux)
     found = _plain_auxes(callback.host, np.asarray(rows), callback.problem, is_counted)
-    findings = findings.counted(best, len(rows) * is_counted)
-    return findings, extras._replace(aux=found[0] if front is None else found)
+    summary = summary.counted(best, len(rows) * is_counted)
+    return summary, extras._replace(aux=found[0] if front is None else found)
 
 
 def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) -> list[Any]:

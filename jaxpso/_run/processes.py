@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._jax.integers import ceil_div
 
 
@@ -31,10 +31,10 @@ def require_one_problem(settings: dict[str, str], fingerprint: Callable[[], np.n
 def run_shared(
     n_swarms: int,
     together: int,
-    run: Callable[[range], Findings],
-    report: Callable[[Findings], object],
-) -> Findings:
-    """Runs this process's share of the swarms, and gathers the findings of all.
+    run: Callable[[range], Summary],
+    report: Callable[[Summary], object],
+) -> Summary:
+    """Runs this process's share of the swarms, and gathers the summary of all.
 
     A share holds whole groups of `together` swarms.
     """

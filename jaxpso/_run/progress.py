@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._inputs import checks
 
 _MOST_SHARE_OF_TIME = 0.01  # an update for a million problems takes a while
@@ -19,9 +19,9 @@ def evaluations_bar(total: int) -> Any:
 
 
 class Bar:
-    def __init__(self, findings: Findings, n_steps: int, step_size: int, sign: int) -> None:
-        self.bar = evaluations_bar(len(findings.steps) * n_steps * step_size)
-        self.findings = findings
+    def __init__(self, summary: Summary, n_steps: int, step_size: int, sign: int) -> None:
+        self.bar = evaluations_bar(len(summary.steps) * n_steps * step_size)
+        self.summary = summary
         self.n_steps = n_steps
         self.step_size = step_size
         self.sign = sign
@@ -30,13 +30,13 @@ class Bar:
     def show(self) -> None:
         if (began := time.monotonic()) < self.next_update:
             return
-        cost, violation = self.findings.record.score
-        steps = self.findings.steps
+        cost, violation = self.summary.record.score
+        steps = self.summary.steps
         best = np.min(cost if violation is None else cost[violation == 0], initial=np.inf)
         # Swarms that have yet to start are expected to take as long as those that have ended.
-        has_ended = (self.findings.status != 0) & (steps > 0)
+        has_ended = (self.summary.status != 0) & (steps > 0)
         usual = steps[has_ended].mean() if has_ended.any() else self.n_steps
-        planned = np.where(self.findings.status != 0, steps, np.maximum(steps + 1, usual))
+        planned = np.where(self.summary.status != 0, steps, np.maximum(steps + 1, usual))
         self.bar.total = int(np.minimum(planned, self.n_steps).sum()) * self.step_size
         self.bar.set_postfix_str(f"best={self.sign * float(best):.7g}", refresh=False)
         self.bar.update(int(steps.sum(dtype=np.int64)) * self.step_size - self.bar.n)

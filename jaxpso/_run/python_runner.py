@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from jaxpso._engine.engine import Dialogue, Engine, TileState, footprint_of, start_tile
+from jaxpso._engine.engine import AskTell, Engine, TileState, footprint_of, start_tile
 from jaxpso._engine.signature import Signature, TileArguments
 from jaxpso._engine.tiles import Share, Tile
 from jaxpso._evaluate.host.batch import Batch
@@ -33,7 +33,7 @@ class PythonRunner:
         self.host = host
         self.share = share
         self.pace = Pace()
-        self.is_outgrown = False
+        self.needs_new_plan = False
         signature, _ = Signature.of(engine)
         self.footprint = footprint_of(signature)
         self.tiling = cut or self._tiling(wave_bytes)
@@ -41,11 +41,11 @@ class PythonRunner:
         memory.require(needed, "for its swarms and its results")
 
         self.scheduler = Scheduler(host, self._tell)
-        self.dialogue: Dialogue
-        self.last_state: TileState = None  # that the dialogue gave
+        self.ask_tell: AskTell
+        self.last_state: TileState = None  # that the ask_tell gave
 
     def prepare(self) -> None:
-        """A dialogue compiles what it needs."""
+        """A ask_tell compiles what it needs."""
 
     def start(self, rows: np.ndarray) -> TileState:
         members = self.share.padded(rows, self.tiling.tile)
@@ -63,16 +63,16 @@ class PythonRunner:
             tile = tile._replace(state=self.start(tile.rows))
         if tile.state is not self.last_state:
             members = self.share.padded(tile.rows, self.tiling.tile)
-            self.dialogue = self.engine.dialogue(self.host, members, tile)
+            self.ask_tell = self.engine.ask_tell(self.host, members, tile)
 
         self.unfinished: Batch | None = None
         try:
-            while self.dialogue.goes_on(stop) and not self.is_outgrown:
+            while self.ask_tell.goes_on(stop) and not self.needs_new_plan:
                 if self.engine.n_at_once is None:
                     self._wait_for_a_batch(deadline)
                 else:
                     self._wait_for_a_point(self.engine.n_at_once, deadline)
-                if self.dialogue.may_pause and not self.is_outgrown:
+                if self.ask_tell.may_pause and not self.needs_new_plan:
                     self.host.end_step()
                     if time.monotonic() > deadline:
                         break
@@ -81,18 +81,18 @@ class PythonRunner:
         finally:
             if self.host.repeats:
                 self.host.repeats.forget_step()
-            tiles[0] = self.dialogue.tile(stop, self.unfinished)
+            tiles[0] = self.ask_tell.tile(stop, self.unfinished)
             self.last_state = tiles[0].state
 
     def close(self) -> None:
         self.scheduler.cancel()
 
     def _wait_for_a_batch(self, deadline: float) -> None:
-        batch = self.dialogue.ask(None)
+        batch = self.ask_tell.ask(None)
         try:
             self.host.evaluate(batch, deadline)
         except BaseException as error:
-            if not self._is_outgrown_by(batch):
+            if not self._finds_other_shapes(batch):
                 self.unfinished = batch
                 raise
             self.host.deferred_error = error  # until the new engine has the calls before it
@@ -101,7 +101,7 @@ class PythonRunner:
 
     def _wait_for_a_point(self, n_at_once: int, deadline: float) -> None:
         while (room := n_at_once - len(self.scheduler.running)) > 0:
-            batch = self.dialogue.ask(room)
+            batch = self.ask_tell.ask(room)
             if not len(batch.rows):
                 break
             for point in batch.one_by_one():
@@ -109,12 +109,12 @@ class PythonRunner:
         self.scheduler.wait(deadline)
 
     def _tell(self, batch: Batch) -> None:
-        if not self._is_outgrown_by(batch):
-            self.dialogue.tell(batch)
+        if not self._finds_other_shapes(batch):
+            self.ask_tell.tell(batch)
 
-    def _is_outgrown_by(self, batch: Batch) -> bool:
-        self.is_outgrown = self.host.outgrows(self.engine.objective.columns, batch)
-        return self.is_outgrown
+    def _finds_other_shapes(self, batch: Batch) -> bool:
+        self.needs_new_plan = self.host.has_other_shapes(self.engine.objective.columns, batch)
+        return self.needs_new_plan
 
     def _tiling(self, wave_bytes: int) -> Tiling:
         """As few waves as `wave_bytes` allows. The log can be replayed only to all searches."""

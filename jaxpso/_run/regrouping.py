@@ -20,13 +20,13 @@ _FILLER = -2
 
 def in_numpy(engine: Engine, states: list[TileState], groups: list[np.ndarray]) -> list[TileState]:
     """On a CPU, where this is quicker than XLA and compiles nothing."""
-    size = len(engine.findings(states[0]).status)
+    size = len(engine.summary(states[0]).status)
     joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *states)
 
     def of(group: np.ndarray) -> TileState:
         padded = np.resize(group, size)
         state = jax.tree.map(lambda array: array[padded], joined)
-        engine.findings(state).status[len(group) :] = Status.MAX_ITER
+        engine.summary(state).status[len(group) :] = Status.MAX_ITER
         return state
 
     return list(map(of, groups))
@@ -58,7 +58,7 @@ def begin_take(signature: Signature, target: Target) -> Future[Any]:
             return jnp.where(is_taken, new[rows.clip(0)], old)
 
         state = jax.tree.map(mixed, state, source)
-        status = compiler.engine.findings(state).status
+        status = compiler.engine.summary(state).status
         ended = jnp.where(rows == _FILLER, int(Status.MAX_ITER), status)
         return jax.tree.map(lambda leaf: ended if leaf is status else leaf, state)
 

@@ -1,4 +1,4 @@
-"""The last step of a run: from flat findings to a result in the user's structure and sign.
+"""The last step of a run: from flat summary to a result in the user's structure and sign.
 
 With `each`, every array here has the axes of the problems in front.
 """
@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpso._engine.findings import Errors, Findings, of_best_search
 from jaxpso._engine.plan import Extras, Plan
+from jaxpso._engine.summary import Errors, Summary, of_best_search
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.stopping import Status, from_outside
@@ -29,19 +29,19 @@ _RULES = Status.TARGET, Status.PATIENCE, Status.CONVERGED  # they end a fit as i
 
 
 def report_directly(
-    plan: Plan, options: Options, users: Settings, findings: Findings, extras: Extras | None = None
+    plan: Plan, options: Options, users: Settings, summary: Summary, extras: Extras | None = None
 ) -> Any:
     """Without `extras`, the result so far."""
     functions = plan.flat.functions
     has_each = plan.flat.problem.n_problems is not None
     if has_each:
-        findings = findings.by_problem(options.n_swarms)
+        summary = summary.by_problem(options.n_swarms)
     if extras is None:
-        extras = plan.finishing.known(plan.engine, findings)
+        extras = plan.finishing.known(plan.engine, summary)
         if functions.host and not has_each:
-            extras = with_remembered_aux(extras, findings, functions.host, 0)
+            extras = with_remembered_aux(extras, summary, functions.host, 0)
     extras = extras._replace(errors=jax.device_get(extras.errors))
-    result = report(plan, users, findings, extras)
+    result = report(plan, users, summary, extras)
     if functions.host and options.history == "evaluations":
         logged = evaluations(functions.host, plan.flat.layout, has_each)
         result = dataclasses.replace(result, evaluations=logged)
@@ -55,23 +55,23 @@ def report_directly(
     return dataclasses.replace(_on_device(bare), aux=result.aux, evaluations=result.evaluations)
 
 
-def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> Result | Front:
+def report(plan: Plan, users: Settings, summary: Summary, extras: Extras) -> Result | Front:
     axes = plan.flat.problem.axes or ()
     if len(axes) > 1:
-        findings, extras = _unflattened(plan, [axis.size for axis in axes], findings, extras)
+        summary, extras = _unflattened(plan, [axis.size for axis in axes], summary, extras)
     functions = plan.flat.functions
     setup = plan.engine.setup
-    xp = array_module(findings, extras.best, extras.standard_error, extras.errors)
-    position, score = findings.record
-    best = extras.best_of(findings)
+    xp = array_module(summary, extras.best, extras.standard_error, extras.errors)
+    position, score = summary.record
+    best = extras.best_of(summary)
     of_best = functools.partial(of_best_search, best=best)
 
     cost = _reported_cost(plan, score.cost)
-    is_finite = xp.isfinite(cost if findings.norm is None else findings.norm)
+    is_finite = xp.isfinite(cost if summary.norm is None else summary.norm)
     if functions.role.squares and setup.box.integral is None and not users.debug_nans:
         # The point of a failed fit is arbitrary, and would spoil a map or a mean.
         position = xp.where(is_finite[..., None], position, np.nan)
-    swarms = _swarms(plan, findings, position, cost, xp)
+    swarms = _swarms(plan, summary, position, cost, xp)
 
     aux = extras.aux
     if functions.is_traced and aux is not None:
@@ -79,26 +79,26 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
     host = functions.host
     shared = {
         "status": _overall_status(swarms.status, of_best(swarms.status), xp),
-        "nit": xp.maximum(findings.steps.max(-1) - 1, 0),
+        "nit": xp.maximum(summary.steps.max(-1) - 1, 0),
         "aux": aux,
-        "n_failed": _n_failed(host, findings),
+        "n_failed": _n_failed(host, summary),
     }
     if extras.front is not None:
         return _front(plan, users, extras.front, swarms, shared)
     violation = of_best(swarms.violation)
-    has_optima = extras.optima is not None and findings.steps.ndim == 1
+    has_optima = extras.optima is not None and summary.steps.ndim == 1
     success = of_best(is_finite) & (violation == 0)
-    if findings.has_converged is not None:
+    if summary.has_converged is not None:
         status = of_best(swarms.status)
         has_met_a_rule = xp.isin(status, np.array(_RULES, np.int32))
-        success &= of_best(findings.has_converged) | has_met_a_rule
+        success &= of_best(summary.has_converged) | has_met_a_rule
     return Result(
         x=plan.flat.layout.unflatten(of_best(position)),
         fun=of_best(swarms.fun),
         violation=violation,
         success=success,
         swarms=swarms,
-        history=None if findings.frames is None else _history(plan, findings, swarms),
+        history=None if summary.frames is None else _history(plan, summary, swarms),
         standard_error=None if extras.standard_error is None else of_best(extras.standard_error),
         _sign=functions.role.sign,
         _layout=plan.flat.layout.outline,
@@ -111,29 +111,29 @@ def report(plan: Plan, users: Settings, findings: Findings, extras: Extras) -> R
     )
 
 
-def _n_failed(host: Host | None, findings: Findings) -> int | None:
+def _n_failed(host: Host | None, summary: Summary) -> int | None:
     """The calls that were skipped. Under noise, a draw that is not finite counts too."""
     count = host.n_failed if host else 0
-    if findings.outlook is not None and not is_traced(findings.outlook):
-        count = max(count, int(np.sum(findings.outlook.n_failed)))
+    if summary.under_noise is not None and not is_traced(summary.under_noise):
+        count = max(count, int(np.sum(summary.under_noise.n_failed)))
     return count if count or (host and host.has_workers) else None
 
 
-def _swarms(plan: Plan, findings: Findings, position: Any, cost: Any, xp: Any) -> Swarms:
+def _swarms(plan: Plan, summary: Summary, position: Any, cost: Any, xp: Any) -> Swarms:
     setup = plan.engine.setup
     n_iter = int(setup.n_iter)
-    steps = findings.steps
-    violation = findings.record.score.violation
-    is_spent = (findings.status == int(Status.RUNNING)) & (steps > n_iter)
-    correction = xp.zeros_like(steps) if findings.n_evals is None else findings.n_evals
-    if findings.n_spared is not None:
-        correction = correction - findings.n_spared
+    steps = summary.steps
+    violation = summary.record.score.violation
+    is_spent = (summary.status == int(Status.RUNNING)) & (steps > n_iter)
+    correction = xp.zeros_like(steps) if summary.n_evals is None else summary.n_evals
+    if summary.n_spared is not None:
+        correction = correction - summary.n_spared
     most_evals = steps.shape[-1] * (n_iter + 1) * setup.step_size
     return Swarms(
         x=plan.flat.layout.unflatten(position),
         fun=plan.flat.functions.role.sign * cost,
         violation=xp.zeros_like(cost) if violation is None else violation,
-        status=xp.where(is_spent, int(plan.out_of_budget), findings.status),
+        status=xp.where(is_spent, int(plan.out_of_budget), summary.status),
         _steps=steps,
         _correction=correction,
         _step_size=plan.evals_in_a_step,
@@ -167,17 +167,17 @@ def _overall_status(status: Any, of_best: Any, xp: Any) -> Any:
 
 
 def _unflattened(
-    plan: Plan, sizes: list[int], findings: Findings, extras: Extras
-) -> tuple[Findings, Extras]:
+    plan: Plan, sizes: list[int], summary: Summary, extras: Extras
+) -> tuple[Summary, Extras]:
     """With axes of these `sizes` in the place of the one that numbers the problems through."""
 
     def reshaped(tree: Any) -> Any:
         return jax.tree.map(lambda rows: rows.reshape(*sizes, *rows.shape[1:]), tree)
 
     if plan.flat.functions.is_traced or extras.aux is None:
-        return reshaped((findings, extras))
+        return reshaped((summary, extras))
     nested = reshaped(np.fromiter(extras.aux, object)).tolist()
-    return reshaped(findings), reshaped(extras._replace(aux=None))._replace(aux=nested)
+    return reshaped(summary), reshaped(extras._replace(aux=None))._replace(aux=nested)
 
 
 def _front(plan: Plan, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:
@@ -226,16 +226,16 @@ def _reported_cost(plan: Plan, cost: Any) -> Any:
     return array_module(cost).where(cost >= spared_cost(cost.dtype), np.inf, cost)
 
 
-def _history(plan: Plan, findings: Findings, swarms: Swarms) -> History:
+def _history(plan: Plan, summary: Summary, swarms: Swarms) -> History:
     """A swarm that has ended repeats its last row."""
     layout = plan.flat.layout
-    steps = findings.steps
-    xp = array_module(findings.frames)
+    steps = summary.steps
+    xp = array_module(summary.frames)
     last = xp.maximum(steps - 1, 0)[..., None]
     all_rows = xp.arange(plan.engine.n_frames, dtype=np.int32)[*[None] * steps.ndim]
     owners = [index[..., None] for index in np.indices(steps.shape, np.int32, sparse=True)]
     rows = xp.minimum(all_rows, last)
-    frames = jax.tree.map(lambda frame: frame[*owners, rows], findings.frames)
+    frames = jax.tree.map(lambda frame: frame[*owners, rows], summary.frames)
     fun = plan.flat.functions.role.sign * _reported_cost(plan, frames.cost)
     has_points = frames.position is not None
     return History(

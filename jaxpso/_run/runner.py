@@ -13,7 +13,7 @@ from jaxpso._placement.tiling import Tiling
 
 @dataclasses.dataclass
 class Pace:
-    """The steps that a tile last made in the time of a stretch; 0 if that is not known."""
+    """The steps that a tile last made in the time of an interval; 0 if that is not known."""
 
     steps: int = 0
 
@@ -27,7 +27,7 @@ class Runner(Protocol):
     footprint: Footprint
     tiling: Tiling
     pace: Pace
-    is_outgrown: bool  # plain Python returns other shapes than the engine was planned for
+    needs_new_plan: bool  # plain Python returns other shapes than the engine was planned for
 
     @property
     def regrouper(self) -> Regrouper | None:

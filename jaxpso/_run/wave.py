@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Tile
 from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
@@ -16,12 +16,12 @@ _ENDED = -1  # in the place of a kind of program
 
 
 class Wave:
-    """It writes what its searches find into their rows of `findings`."""
+    """It writes what its searches find into their rows of `summary`."""
 
-    def __init__(self, rows: slice, tiles: list[Tile], findings: Findings, engine: Engine) -> None:
+    def __init__(self, rows: slice, tiles: list[Tile], summary: Summary, engine: Engine) -> None:
         self.rows = rows
         self.tiles = tiles
-        self.findings = findings
+        self.summary = summary
         self.engine = engine
 
     @property
@@ -29,14 +29,14 @@ class Wave:
         return min(tile.step for tile in self.tiles)
 
     def collect(self, with_history: bool = True, cut_short: bool = False) -> None:
-        """Copies the findings of all tiles. `cut_short` includes steps that were interrupted."""
+        """Copies the summary of all tiles. `cut_short` includes steps that were interrupted."""
         self._collect(self.tiles, with_history, cut_short)
 
     def regroup(self, runner: Runner) -> None:
         """Packs the running searches into fewer tiles, each with one kind of program.
 
         A tile costs one call for each kind in it, however many of its searches have ended.
-        `findings` must be up to date, but for the history.
+        `summary` must be up to date, but for the history.
         """
         tiles = [tile for tile in self.tiles if tile.state is None]
         by_step = collections.defaultdict(list)
@@ -45,7 +45,7 @@ class Wave:
                 by_step[tile.step].append(tile)
         for started in by_step.values():
             tiles += self._regrouped(started, runner)
-        if self.findings.frames is not None:
+        if self.summary.frames is not None:
             staying = {id(tile) for tile in tiles}
             self._collect([tile for tile in self.tiles if id(tile) not in staying])
         self.tiles = tiles or self.tiles
@@ -78,17 +78,17 @@ class Wave:
     def _kinds(self, tile: Tile, size: int) -> np.ndarray:
         """For each of the `size` rows of its arrays."""
         is_running = np.zeros(size, bool)
-        is_running[: len(tile.rows)] = self.findings.status[tile.rows] == Status.RUNNING
+        is_running[: len(tile.rows)] = self.summary.status[tile.rows] == Status.RUNNING
         return np.where(is_running, self.engine.kinds(tile.state), _ENDED)
 
     def _collect(
         self, tiles: list[Tile], with_history: bool = True, cut_short: bool = False
     ) -> None:
-        targets = jax.tree.leaves(self.findings if with_history else _no_history(self.findings))
+        targets = jax.tree.leaves(self.summary if with_history else _no_history(self.summary))
         for tile in tiles:
             if tile.state is None:
                 continue
-            found = (cut_short and tile.cut_short) or self.engine.findings(tile.state)
+            found = (cut_short and tile.cut_short) or self.engine.summary(tile.state)
             # A call that failed may have deleted the arrays that were donated to it.
             if isinstance(found.steps, jax.Array) and found.steps.is_deleted():
                 continue
@@ -97,8 +97,8 @@ class Wave:
                 target[tile.rows] = np.asarray(source)[: len(tile.rows)]
 
 
-def _no_history(findings: Findings) -> Findings:
-    return findings if findings.frames is None else findings._replace(frames=None)
+def _no_history(summary: Summary) -> Summary:
+    return summary if summary.frames is None else summary._replace(frames=None)
 
 
 def _packed(tiles: list[Tile], groups: list[np.ndarray], runner: Runner) -> list[Tile]:

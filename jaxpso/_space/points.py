@@ -13,7 +13,7 @@ from jaxpso._space.layout import Layout
 _MOST_COUNTED = 30  # items: a space with more is already beyond any budget
 
 
-class Points:
+class SpacePoints:
     """Works on one flat candidate at a time, in NumPy, for the box of one problem."""
 
     def __init__(self, layout: Layout, box: Box) -> None:

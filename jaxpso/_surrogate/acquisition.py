@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxpso._surrogate.model import Features, Model, squared_distances
+from jaxpso._surrogate.model import Features, SurrogateModel, squared_distances
 
 _NEAR_A_FAILURE = 0.01  # of the expected improvement, if the nearest point has failed
 
@@ -35,7 +35,7 @@ class Pick(NamedTuple):
 
 
 def picks(
-    model: Model, offsets: np.ndarray, pending: np.ndarray, failed: np.ndarray, goal: Goal
+    model: SurrogateModel, offsets: np.ndarray, pending: np.ndarray, failed: np.ndarray, goal: Goal
 ) -> Iterator[Pick]:
     """The best candidate first, and then each with those before it pending."""
     at = model.features(np.vstack([offsets, np.zeros(offsets.shape[1]), pending]))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxpso._surrogate import steps
-from jaxpso._surrogate.model import Model, Quadratic
-from jaxpso._surrogate.steps import Region
+from jaxpso._surrogate.model import Quadratic, SurrogateModel
+from jaxpso._surrogate.steps import StepRegion
 
 _LEAST_COUNT = 30  # of each random kind
 _SHORTEST = 1.3  # e-folds below the radius
@@ -13,7 +13,7 @@ _SPARSE_STEP = 1.5  # of the radius: a change of few coordinates has a better ch
 _MARGIN = 1.5  # inside a constraint, in standard deviations of its model
 
 
-def model_steps(model: Model, region: Region, is_free: np.ndarray) -> np.ndarray:
+def model_steps(model: SurrogateModel, region: StepRegion, is_free: np.ndarray) -> np.ndarray:
     """To the minimum of the model, within the radius and within less, and of the smoothed model."""
     exact, smoothed = (_only(model.quadratic(flag), is_free) for flag in (False, True))
     short = region._replace(radius=_SHORT_STEP * region.radius)
@@ -22,8 +22,8 @@ def model_steps(model: Model, region: Region, is_free: np.ndarray) -> np.ndarray
 
 
 def constrained_steps(
-    model: Model,
-    region: Region,
+    model: SurrogateModel,
+    region: StepRegion,
     is_free: np.ndarray,
     values: np.ndarray,
     scales: np.ndarray,
@@ -44,8 +44,8 @@ def constrained_steps(
 
 
 def random_steps(
-    model: Model,
-    region: Region,
+    model: SurrogateModel,
+    region: StepRegion,
     is_free: np.ndarray,
     best: np.ndarray,
     count: int,

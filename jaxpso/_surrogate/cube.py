@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxpso._flat.box import Box, shortest
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 
 _CHOICE = 0.25  # the coordinate of the chosen option; the others have 0
 _FARTHEST = 1e12  # in widths of the start region, where a bound is missing
@@ -17,7 +17,7 @@ class Cube:
     of the start region. Then come the places in a permutation, and one for each option of a choice
     and for each item of a subset."""
 
-    def __init__(self, points: Points, box: Box) -> None:
+    def __init__(self, points: SpacePoints, box: Box) -> None:
         self.points = points
         self.is_logarithmic = np.zeros(box.n_dims, bool)
         if box.logarithmic is not None:

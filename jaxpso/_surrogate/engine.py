@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from jaxpso._engine.engine import Dialogue
+from jaxpso._engine.engine import AskTell
 from jaxpso._engine.plan import Plan
 from jaxpso._engine.pointwise import PointwiseEngine, obstacle_to_pointwise, plan_pointwise
-from jaxpso._engine.pointwise_dialogue import PointwiseDialogue
+from jaxpso._engine.pointwise_ask_tell import PointwiseAskTell
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
-from jaxpso._evaluate.host.log import Key
+from jaxpso._evaluate.host.log import CallKey
 from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import struct
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._surrogate.method import Surrogate
 from jaxpso._surrogate.noisy.search import NoisySearch
 from jaxpso._surrogate.search import SurrogateSearch
@@ -34,7 +34,7 @@ _MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
 class SurrogateEngine(PointwiseEngine):
     def proposer(self, host: Host, index: int) -> SurrogateSearch | NoisySearch:
         setup = self.setup
-        points = Points(host.callers[0].layout, setup.box)
+        points = SpacePoints(host.callers[0].layout, setup.box)
         seed = [*np.asarray(self.key_words).tolist(), index]
         if not setup.noisy:
             return SurrogateSearch(points, setup.box, setup.guesses, setup.max_evals, seed)
@@ -42,12 +42,12 @@ class SurrogateEngine(PointwiseEngine):
         search.tell_earlier(host.log.earlier_draws)
         return search
 
-    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
-        kind = PointwiseDialogue if self.n_at_once else _InBatches
+    def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
+        kind = PointwiseAskTell if self.n_at_once else _InBatches
         return kind(self, host, members, tile)
 
 
-class _InBatches(PointwiseDialogue):
+class _InBatches(PointwiseAskTell):
     """A resumed run gets the log in its order for as long as it asks for the same points again."""
 
     def ask_searches(self, room: int | None) -> Batch:
@@ -64,7 +64,7 @@ class _InBatches(PointwiseDialogue):
 
     def _has_left_the_log(self, batch: Batch) -> bool:
         log = self.host.log
-        keys = {Key.of(0, *point) for point in zip(batch.problems, batch.rows, strict=True)}
+        keys = {CallKey.of(0, *point) for point in zip(batch.problems, batch.rows, strict=True)}
         unused = {key for key in log.unused if key.function == 0}
         if unused <= keys:  # the last batch may not have been finished
             return False

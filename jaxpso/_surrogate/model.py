@@ -71,7 +71,7 @@ class Features(NamedTuple):
 
 class Prediction(NamedTuple):
     means: np.ndarray  # (k, o)
-    variances: np.ndarray  # (k,): for `Model.amplitudes` of 1
+    variances: np.ndarray  # (k,): for `SurrogateModel.amplitudes` of 1
     explained: np.ndarray  # (k, n): two candidates covary by their kernel less the product of these
 
 
@@ -82,7 +82,7 @@ class Quadratic(NamedTuple):
     hessian: np.ndarray  # (o, d, d)
 
 
-class Model:
+class SurrogateModel:
     """`offsets` (n, d) and `values` (n, o) are relative to the centre. `metric` maps them to z."""
 
     def __init__(

@@ -4,7 +4,7 @@ The best point is the one with the lowest merit, an exact penalty function (Han,
 
     merit = cost + Σ penalty_j max(constraint_j, 0)
 
-Each batch gets a new `Model` around it, and `acquisition` picks among the `candidates`.
+Each batch gets a new `SurrogateModel` around it, and `acquisition` picks among the `candidates`.
 """
 
 import itertools
@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxpso._surrogate import acquisition, candidates
 from jaxpso._surrogate.cube import Cube
-from jaxpso._surrogate.model import Hyperparameters, Model, Transform
-from jaxpso._surrogate.steps import Region
+from jaxpso._surrogate.model import Hyperparameters, SurrogateModel, Transform
+from jaxpso._surrogate.steps import StepRegion
 from jaxpso._surrogate.trust_region import Trial, TrustRegion
 
 _MOST_POINTS = 200  # in the model: this bounds the time of a choice
@@ -183,8 +183,8 @@ class Neighbourhood:
         self.n_new = 0
         return [Proposal(step.row) for step in unseen(cube, steps, count, seen)]
 
-    def _model(self, centre: int, points: np.ndarray, is_local: bool) -> Model:
-        model = Model(
+    def _model(self, centre: int, points: np.ndarray, is_local: bool) -> SurrogateModel:
+        model = SurrogateModel(
             self.cube.offsets(self.coordinates[points], self.coordinates[centre]),
             self.values[points] - self.values[centre],
             self.region.metric,
@@ -194,14 +194,14 @@ class Neighbourhood:
         self.hyperparameters[is_local] = model.hyperparameters
         return model
 
-    def _learn_metric(self, model: Model) -> None:
+    def _learn_metric(self, model: SurrogateModel) -> None:
         """Not under constraints, where the cost alone does not shape the problem."""
         if self.cube.n_ordered > 1 and self.values.shape[1] == 1 and self.n_new:
             self.region.learn_metric(model, self.cube.n_ordered, self.n_new)
 
     def _candidates(
         self,
-        model: Model,
+        model: SurrogateModel,
         centre: int,
         neighbours: np.ndarray,
         count: int,
@@ -218,7 +218,7 @@ class Neighbourhood:
         if not is_free.any():
             return neighbours
         gram = (model.metric @ model.metric.T)[:d, :d]
-        region = Region(cube.lower - here, cube.upper - here, gram, radius).only(is_free[:d])
+        region = StepRegion(cube.lower - here, cube.upper - here, gram, radius).only(is_free[:d])
         if self.values.shape[1] == 1:
             best = candidates.model_steps(model, region, is_free)
         else:
@@ -237,7 +237,7 @@ class Neighbourhood:
 
     def _picked(
         self,
-        model: Model,
+        model: SurrogateModel,
         centre: int,
         rows: np.ndarray,
         pending: np.ndarray,
@@ -313,7 +313,7 @@ def _apart(points: np.ndarray, spacing: float) -> list[int]:
     return chosen
 
 
-def _changes_within(model: Model, radius: float) -> np.ndarray:
+def _changes_within(model: SurrogateModel, radius: float) -> np.ndarray:
     gradient, hessian = model.quadratic(is_smoothed=True)
     from_z = radius * np.linalg.inv(model.metric)
     changes = np.linalg.norm(gradient @ from_z.T, axis=1)

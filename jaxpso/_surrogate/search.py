@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point
 from jaxpso._jax.integers import ceil_div
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._surrogate.cube import Cube
 from jaxpso._surrogate.neighbourhood import Neighbourhood, Proposal, unseen
 
@@ -32,7 +32,7 @@ class SurrogateSearch:
     """It never asks for a point twice. It may be told points that it did not ask for."""
 
     def __init__(
-        self, points: Points, box: Box, guesses: Any, budget: int, seed: list[int]
+        self, points: SpacePoints, box: Box, guesses: Any, budget: int, seed: list[int]
     ) -> None:
         """`guesses` are columns, or None. It plans for `budget` evaluations."""
         self.cube = Cube(points, box)

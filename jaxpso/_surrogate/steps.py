@@ -15,7 +15,7 @@ _SHIFTS = np.geomspace(1e-11, 1, 90)  # the values of λ that are tried, as shar
 _MOST_WALLS = 4  # times that a step is solved again, with the coordinates that left the box held
 
 
-class Region(NamedTuple):
+class StepRegion(NamedTuple):
     """Around the centre, for the coordinates that may move."""
 
     lower: np.ndarray  # (d,)
@@ -23,9 +23,9 @@ class Region(NamedTuple):
     gram: np.ndarray  # (d, d): MMᵀ
     radius: float
 
-    def only(self, is_free: np.ndarray) -> "Region":
+    def only(self, is_free: np.ndarray) -> "StepRegion":
         gram = self.gram[np.ix_(is_free, is_free)]
-        return Region(self.lower[is_free], self.upper[is_free], gram, self.radius)
+        return StepRegion(self.lower[is_free], self.upper[is_free], gram, self.radius)
 
     def from_ball(self) -> np.ndarray:
         """Maps rows of length 1 to steps of length 1."""
@@ -33,7 +33,7 @@ class Region(NamedTuple):
 
 
 def free_steps(
-    gradients: np.ndarray, hessian: np.ndarray, region: Region, radii: np.ndarray
+    gradients: np.ndarray, hessian: np.ndarray, region: StepRegion, radii: np.ndarray
 ) -> np.ndarray:
     """(k, d): one for each of k gradients and radii, with no regard to the walls."""
     from_ball = region.from_ball()
@@ -50,7 +50,7 @@ def free_steps(
     return -(slopes * inverses[is_inside.argmax(1)]) @ axes.T @ from_ball
 
 
-def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: Region) -> np.ndarray:
+def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: StepRegion) -> np.ndarray:
     step = np.zeros_like(gradient)
     radii = np.array([region.radius])
     is_free = np.where(gradient > 0, region.lower < 0, region.upper > 0)
@@ -70,7 +70,7 @@ def boxed_step(gradient: np.ndarray, hessian: np.ndarray, region: Region) -> np.
 
 
 def constrained_step(
-    model: Quadratic, values: np.ndarray, region: Region, penalty: float
+    model: Quadratic, values: np.ndarray, region: StepRegion, penalty: float
 ) -> np.ndarray:
     """`values` are those of the constraints at the centre. All outputs are in comparable units.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpso._surrogate.model import Model
+from jaxpso._surrogate.model import SurrogateModel
 
 _FIRST_RADIUS = 0.18  # for each coordinate, in widths of the box
 _LARGEST_RADIUS = 0.6
@@ -60,7 +60,7 @@ class TrustRegion:
             halvings += (4 if error < _EXACT * abs(trial.gain) else 1) / trial.n_at_once
         self.radius *= 0.5**halvings
 
-    def learn_metric(self, model: Model, d: int, n_new: int) -> None:
+    def learn_metric(self, model: SurrogateModel, d: int, n_new: int) -> None:
         """Moves the metric of the first `d` coordinates towards the model's Hessian.
 
         Curvatures below the model's own error count as equal.

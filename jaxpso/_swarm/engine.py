@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import Arrays, Call, Dialogue, Engine, Target, Tuning
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.engine import AdvanceCall, Arrays, AskTell, Engine, Target, TileTuning
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of, is_part_of
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._inputs import each
@@ -19,9 +19,9 @@ from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, move_kinds
+from jaxpso._swarm.ask_tell import SwarmAskTell
 from jaxpso._swarm.core import noise
 from jaxpso._swarm.core.setup import Setup
-from jaxpso._swarm.dialogue import SwarmDialogue
 from jaxpso._swarm.exchange import BoardExchange
 from jaxpso._swarm.inside_jit import run_inside_jit
 from jaxpso._swarm.loop import Run
@@ -62,19 +62,19 @@ class SwarmEngine(Engine):
     def start(self, indices: Array) -> Run:
         return each.over_tile(_start_one, self)(indices.clip(0), indices >= 0)
 
-    def findings(self, run: Run) -> Findings:
-        return Findings(
+    def summary(self, run: Run) -> Summary:
+        return Summary(
             record=run.state.record,
             steps=run.counters.steps,
             status=run.counters.status,
             frames=run.frames,
             n_spared=run.state.n_spared,
-            outlook=run.state.outlook,
+            under_noise=run.state.under_noise,
             archive=self.setup.method.archive(run.state.swarm.memory),
         )
 
-    def dialogue(self, host: Host, members: Members, tile: Tile) -> Dialogue:
-        return SwarmDialogue(self, host, members, tile)
+    def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
+        return SwarmAskTell(self, host, members, tile)
 
     @property
     def cooperates(self) -> bool:
@@ -94,7 +94,7 @@ class SwarmEngine(Engine):
         of_kind = functools.partial(move_kinds.advance, kind=kind, step=first, steps=steps)
         return each.over_tile(of_kind, self)(run)
 
-    def next_call(self, run: Run, first: int, stop: int, tuning: Tuning) -> Call | None:
+    def next_call(self, run: Run, first: int, stop: int, tuning: TileTuning) -> AdvanceCall | None:
         if len(tuning.kinds) > 1:
             return move_kinds.next_call(self, run, stop)
         return super().next_call(run, first, stop, tuning)
@@ -102,18 +102,18 @@ class SwarmEngine(Engine):
     def kinds(self, run: Run) -> Any:
         return move_kinds.kind_of(self, run)
 
-    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Findings, Any]:
+    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Summary, Any]:
         one = functools.partial(run_inside_jit, n_swarms=n_swarms, n_iter=n_iter)
         return one(self) if n_problems is None else each.vmap(one, self)()
 
-    def tuning(self, placement: Placement) -> Tuning:
+    def tuning(self, placement: Placement) -> TileTuning:
         kinds: tuple[int | None, ...] = (None,)
         stride = loop.STEPS_BETWEEN_TESTS
         if self._separates_kinds:
             kinds = tuple(range(self.setup.method.n_move_kinds))
             # A swarm changes its kind only between rounds, so a scan must end there.
             stride = int(self.setup.round_length)
-        return Tuning(
+        return TileTuning(
             kinds=kinds,
             stride=1 if placement.on_cpu else stride,
             in_cache=True,
@@ -140,7 +140,11 @@ class SwarmEngine(Engine):
 
     def save(self, run: Run) -> Arrays:
         of_method = by_table(run, _PARTICLES) | by_path(MEMORY, run.state.swarm.memory)
-        return of_method | by_path(_NOISY_SEARCH, run.state.search)
+        under_noise = by_path(_NOISY_SEARCH, run.state.search)
+        # The format calls the statistics of a point's draws its "tally".
+        return of_method | {
+            name.replace("-statistics-", "-tally-"): array for name, array in under_noise.items()
+        }
 
     def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
         """What a memory lacks starts afresh, and so does one of another form.

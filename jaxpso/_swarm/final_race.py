@@ -22,7 +22,7 @@ from jaxpso._swarm.core.state import FINAL_DRAWS
 from jaxpso._swarm.engine import SwarmEngine
 from jaxpso._swarm.noise.race import Race
 from jaxpso._swarm.noise.shortlist import Shortlist
-from jaxpso._swarm.noise.tally import Draws, Failures, Tally
+from jaxpso._swarm.noise.statistics import Draws, Failures, PointStatistics
 from jaxpso._swarm.noise.timetable import FINAL_BATCH
 
 _INSIDE = 1  # standard errors, by which a noisy inequality must hold for `success`
@@ -32,7 +32,7 @@ _PARTS_OF_THE_REST = 3  # one of them compares the winners of several swarms
 Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
 
 
-class Verdict(NamedTuple):
+class RaceResult(NamedTuple):
     """All but `best` have a row for each swarm."""
 
     record: Record
@@ -42,23 +42,23 @@ class Verdict(NamedTuple):
     n_failed: Array
 
 
-class _Progress(NamedTuple):
+class _RaceProgress(NamedTuple):
     """Of one swarm."""
 
     race: Race
-    comparing: Tally  # the draws at the winner that all swarms share
-    measuring: Tally  # and those that are its own
+    comparing: PointStatistics  # the draws at the winner that all swarms share
+    measuring: PointStatistics  # and those that are its own
     n_calls: Array
 
 
-class _Schedule(NamedTuple):
+class _RaceSchedule(NamedTuple):
     """In batches, counted from the first."""
 
     end_of_race: Any
     end_of_comparing: Any
 
 
-def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: bool) -> Verdict:
+def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: bool) -> RaceResult:
     """Spends `n_draws` on each of the `shortlists`, which has a row for each swarm."""
     n_batches = n_draws // FINAL_BATCH
     if in_python:
@@ -68,14 +68,14 @@ def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: 
     return engine.objective.run(_decide_compiled, engine, shortlists, n_batches)
 
 
-def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Loop) -> Verdict:
+def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Loop) -> RaceResult:
     n_swarms = len(shortlists.behind)
     end_of_race = n_batches // 2
     n_comparing = (n_batches - end_of_race) // _PARTS_OF_THE_REST
-    schedule = _Schedule(end_of_race, end_of_race + (n_comparing if n_swarms > 1 else 0))
+    schedule = _RaceSchedule(end_of_race, end_of_race + (n_comparing if n_swarms > 1 else 0))
     bare = engine.without_objective()
 
-    def one_batch(batch: Any, progress: _Progress) -> _Progress:
+    def one_batch(batch: Any, progress: _RaceProgress) -> _RaceProgress:
         points, keys = _next_batch(bare, progress, batch, schedule)
         evaluation = engine.objective(points, match_sharding(keys, points), True)
         return match_sharding(
@@ -88,16 +88,16 @@ def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Lo
 
 @memo.jit
 @broadcasting
-def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _Progress:
+def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _RaceProgress:
     setup = engine.setup
 
-    def of_one(shortlist: Shortlist) -> _Progress:
+    def of_one(shortlist: Shortlist) -> _RaceProgress:
         entrants = shortlist.entrants(
             setup.box, shortlist.neighbours(setup.box), _INSIDE_IN_THE_RACE
         )
         race = Race.among(entrants, setup.n_limits, setup.cost_dtype)
-        empty = Tally.empty(setup.n_limits, (), setup.cost_dtype)
-        return _Progress(race, empty, empty, jnp.int32(0))
+        empty = PointStatistics.empty(setup.n_limits, (), setup.cost_dtype)
+        return _RaceProgress(race, empty, empty, jnp.int32(0))
 
     return jax.vmap(of_one)(shortlists)
 
@@ -105,7 +105,7 @@ def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _Progress:
 @memo.jit
 @broadcasting
 def _next_batch(
-    engine: SwarmEngine, progress: _Progress, batch: Array, schedule: _Schedule
+    engine: SwarmEngine, progress: _RaceProgress, batch: Array, schedule: _RaceSchedule
 ) -> tuple[Array, Array]:
     """The points of all swarms as columns, and their keys."""
     stream = Stream.from_words(engine.key_words).fold(-1).fold(FINAL_DRAWS).fold(batch)
@@ -128,27 +128,27 @@ def _next_batch(
 @broadcasting
 def _after_batch(
     engine: SwarmEngine,
-    progress: _Progress,
+    progress: _RaceProgress,
     batch: Array,
-    schedule: _Schedule,
+    schedule: _RaceSchedule,
     points: Array,
     evaluation: Any,
-) -> _Progress:
+) -> _RaceProgress:
     setup = engine.setup
     is_racing = batch < schedule.end_of_race
     is_measuring = batch >= schedule.end_of_comparing
     everywhere = jnp.ones(FINAL_BATCH, bool)
 
-    def of_one(own: _Progress, points: Array, draws: Draws, is_called: Array) -> _Progress:
+    def of_one(own: _RaceProgress, points: Array, draws: Draws, is_called: Array) -> _RaceProgress:
         race = jax.lax.cond(
             is_racing, lambda: own.race.after(points, draws, setup.n_equalities), lambda: own.race
         )
-        return _Progress(
+        return _RaceProgress(
             race=race,
             comparing=own.comparing.merged(
-                Tally.of(draws, everywhere & ~is_racing & ~is_measuring)
+                PointStatistics.of(draws, everywhere & ~is_racing & ~is_measuring)
             ),
-            measuring=own.measuring.merged(Tally.of(draws, everywhere & is_measuring)),
+            measuring=own.measuring.merged(PointStatistics.of(draws, everywhere & is_measuring)),
             n_calls=own.n_calls + is_called.sum(dtype=jnp.int32),
         )
 
@@ -163,31 +163,31 @@ def _after_batch(
 
 @memo.jit
 @broadcasting
-def _verdict(engine: SwarmEngine, progress: _Progress) -> Verdict:
+def _verdict(engine: SwarmEngine, progress: _RaceProgress) -> RaceResult:
     setup = engine.setup
 
-    def of_winner(own: _Progress) -> tuple[Array, Tally]:
+    def of_winner(own: _RaceProgress) -> tuple[Array, PointStatistics]:
         """Its point, and all its draws."""
         winner = own.race.order[0]
-        tally = own.race.tally.at(winner).merged(own.comparing).merged(own.measuring)
-        return own.race.entrants.points[:, winner], tally
+        statistics = own.race.statistics.at(winner).merged(own.comparing).merged(own.measuring)
+        return own.race.entrants.points[:, winner], statistics
 
-    points, tally = jax.vmap(of_winner, out_axes=(0, -1))(progress)
-    violation = tally.violation(_INSIDE, setup.n_equalities)
+    points, statistics = jax.vmap(of_winner, out_axes=(0, -1))(progress)
+    violation = statistics.violation(_INSIDE, setup.n_equalities)
     measured = progress.measuring.cost
     # Where draws are few and often fail, the last of them may all have failed.
     has_mean = measured.n_draws > 0
-    cost = jnp.where(has_mean, measured.mean, tally.mean_cost)
-    is_spared = (tally.cost.n_draws == 0) & (tally.n_draws > tally.n_failed)
+    cost = jnp.where(has_mean, measured.mean, statistics.mean_cost)
+    is_spared = (statistics.cost.n_draws == 0) & (statistics.n_draws > statistics.n_failed)
     cost = jnp.where(is_spared, spared_cost(cost.dtype), cost)
     error = jnp.where(measured.n_draws > 1, measured.error, jnp.nan)
 
     compared = jnp.where(progress.comparing.cost.n_draws > 0, progress.comparing.cost.mean, cost)
-    fails_more = Failures.unknown(cost.dtype).are_excessive(tally)
+    fails_more = Failures.unknown(cost.dtype).are_excessive(statistics)
     best = Score(compared, jnp.where(fails_more, jnp.inf, violation)).argbest()
     score = Score(cost, None if setup.n_constraints is None else violation.astype(setup.box.dtype))
-    n_failed = progress.race.tally.n_failed.sum(1) + progress.comparing.n_failed
-    return Verdict(
+    n_failed = progress.race.statistics.n_failed.sum(1) + progress.comparing.n_failed
+    return RaceResult(
         record=Record(points, score.cleaned()),
         standard_error=error,
         best=best,
@@ -197,7 +197,7 @@ def _verdict(engine: SwarmEngine, progress: _Progress) -> Verdict:
 
 
 @memo.jit
-def _decide_compiled(engine: SwarmEngine, shortlists: Shortlist, n_batches: Array) -> Verdict:
+def _decide_compiled(engine: SwarmEngine, shortlists: Shortlist, n_batches: Array) -> RaceResult:
     return _decide(engine, shortlists, n_batches, jax.lax.fori_loop)
 
 

@@ -42,12 +42,12 @@ LONG = 50  # steps
 _ULPS_OF_A_REPEAT = 4  # one point alone may be rounded otherwise than in a batch
 
 
-class Watch(NamedTuple):
+class ChangeHistory(NamedTuple):
     """What is known of the objective's changes."""
 
     checksum: Array  # of the last objective; 0 before the first
     n_quiet: Array  # steps since it changed
-    is_owed: Array  # it has changed since the last start in the whole region
+    needs_full_restart: Array  # it has changed since the last start in the whole region
     scout: Record
     n_wins: Array  # of that scout over the record, in a row
     n_earlier: Array  # steps before the method was last started
@@ -58,7 +58,7 @@ class Follower(NamedTuple):
     setup: Setup  # with the start region and the iterations of the method's present run
     state: SwarmState
     clock: Clock  # of that run
-    watch: Watch
+    watch: ChangeHistory
 
     @property
     def n_steps(self) -> Array:
@@ -68,7 +68,9 @@ class Follower(NamedTuple):
 def started(setup: Setup, key_words: Array) -> Follower:
     state = begin(setup, key_words, 0)
     zero = jnp.int32(0)
-    watch = Watch(jnp.uint32(0), zero, jnp.bool_(False), state.record, zero, zero, setup.box.scale)
+    watch = ChangeHistory(
+        jnp.uint32(0), zero, jnp.bool_(False), state.record, zero, zero, setup.box.scale
+    )
     return Follower(setup, state, Clock.at(zero, setup), watch)
 
 
@@ -167,7 +169,7 @@ def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
     # After `tell`, the first objective may well be the one whose costs were told.
     was_told = (watch.checksum == 0) & jnp.isclose(scores.cost[0], state.record.score.cost, atol=0)
     watch = watch._replace(
-        is_owed=watch.is_owed | ~was_told,
+        needs_full_restart=watch.needs_full_restart | ~was_told,
         scout=select(wins, last, best),
         n_wins=jnp.where(wins, watch.n_wins + 1, 0),
     )
@@ -177,15 +179,15 @@ def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
 def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) -> Follower:
     """Applies both rules, and takes note of the objective."""
     setup, state, _, watch = follower
-    is_owed = watch.is_owed | (has_changed & (watch.checksum != 0))
-    is_whole = is_owed & (watch.n_quiet >= LONG)
+    needs_full_restart = watch.needs_full_restart | (has_changed & (watch.checksum != 0))
+    is_whole = needs_full_restart & (watch.n_quiet >= LONG)
     is_ahead = watch.scout.score.beats(state.record.score)
     is_due = is_whole | (is_ahead & (~has_changed | (watch.n_wins >= _WINS)))
     follower = follower._replace(
         watch=watch._replace(
             checksum=checksum,
             n_quiet=jnp.where(has_changed, 0, watch.n_quiet + 1),
-            is_owed=is_owed & ~is_whole,
+            needs_full_restart=needs_full_restart & ~is_whole,
         )
     )
 

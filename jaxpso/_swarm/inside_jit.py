@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.engine import footprint_of
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.signature import Signature
+from jaxpso._engine.summary import Summary
 from jaxpso._flat.stopping import Status
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import ceil_div
@@ -47,17 +47,15 @@ class _Cooperating(NamedTuple):
     board: Board
 
 
-def run_inside_jit(
-    engine: SwarmEngine, n_swarms: int, n_iter: int
-) -> tuple[Findings, Board | None]:
-    """The findings of the swarms of one problem, and their last board if they cooperate."""
+def run_inside_jit(engine: SwarmEngine, n_swarms: int, n_iter: int) -> tuple[Summary, Board | None]:
+    """The summary of the swarms of one problem, and their last board if they cooperate."""
     # The engine's own `n_iter` may have become a tracer, and scans need its value.
     engine = dataclasses.replace(
         engine, setup=dataclasses.replace(engine.setup, n_iter=np.int32(n_iter))
     )
     signature, _ = Signature.of(engine)
     footprint = footprint_of(signature)
-    memory.require(footprint.held(1) + n_swarms * footprint.findings, "for its swarms")
+    memory.require(footprint.held(1) + n_swarms * footprint.summary, "for its swarms")
     n_waves = ceil_div(n_swarms, max(1, _MOST_BYTES_AT_ONCE // footprint.working(1)))
     indices = jnp.arange(n_waves * ceil_div(n_swarms, n_waves), dtype=jnp.int32)
 
@@ -65,16 +63,16 @@ def run_inside_jit(
     shared = match_sharding(_Shared(board, jnp.bool_(False)), engine)
     wave = functools.partial(_wave, engine, n_swarms)
     if n_waves == 1:
-        shared, findings = wave(shared, indices)
-        return findings, shared.board
+        shared, summary = wave(shared, indices)
+        return summary, shared.board
     shared, by_wave = jax.lax.scan(wave, shared, indices.reshape(n_waves, -1))
-    findings = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_swarms], by_wave)
-    return findings, shared.board
+    summary = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n_swarms], by_wave)
+    return summary, shared.board
 
 
 def _wave(
     engine: SwarmEngine, n_swarms: int, shared: _Shared, indices: Array
-) -> tuple[_Shared, Findings]:
+) -> tuple[_Shared, Summary]:
     runs = over_rows(functools.partial(loop.start, engine))(indices, indices < n_swarms)
     runs = match_sharding(runs, engine)
     if shared.board is None:
@@ -89,7 +87,7 @@ def _wave(
             goes_on=lambda carry: loop.any_running(carry.runs),
         )
         shared = _Shared(board, (runs.counters.status == int(Status.TARGET)).any())
-    return shared, engine.findings(runs)
+    return shared, engine.summary(runs)
 
 
 def _independent(engine: SwarmEngine, run: Run) -> Run:

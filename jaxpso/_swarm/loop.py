@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.findings import Frames
+from jaxpso._engine.summary import Frames
 from jaxpso._flat.stopping import Counters, Status
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
@@ -115,7 +115,7 @@ def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -
         state = state._replace(
             record=select(counts, state.record, old.record),
             n_spared=select(counts, state.n_spared, old.n_spared),
-            outlook=select(counts, state.outlook, old.outlook),
+            under_noise=select(counts, state.under_noise, old.under_noise),
         )
     frames = before.frames
     if frames is not None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import Call
+from jaxpso._engine.engine import AdvanceCall
 from jaxpso._flat.stopping import Status
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import ceil_div
@@ -77,7 +77,7 @@ def advance(
     return Run(state, counters, after.frames)
 
 
-def next_call(engine: SwarmEngine, run: Run, stop: int) -> Call | None:
+def next_call(engine: SwarmEngine, run: Run, stop: int) -> AdvanceCall | None:
     """The same loop for a direct call, which has a program for each kind.
 
     The swarms in the earliest stage run until one of them leaves it. The others then catch up,
@@ -95,7 +95,7 @@ def next_call(engine: SwarmEngine, run: Run, stop: int) -> Call | None:
 
     behind = np.flatnonzero(is_running & (steps == first))
     stages = np.asarray(engine.setup.method.stage(run.state.swarm.memory))
-    return Call(int(kind_of(engine, run)[behind[stages[behind].argmin()]]), first, until)
+    return AdvanceCall(int(kind_of(engine, run)[behind[stages[behind].argmin()]]), first, until)
 
 
 def steps_until(

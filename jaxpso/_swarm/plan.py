@@ -17,7 +17,7 @@ from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._swarm import polish, sizing
 from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.engine import SwarmEngine
@@ -155,7 +155,7 @@ def _repeats(flat: FlatProblem, host: Host) -> Repeats | None:
     if flat.functions.noisy or not (is_discrete or flat.layout.owners):
         return None
     box = each.mark_columns(flat.box)
-    return Repeats(lambda problem: Points(flat.layout, each.of_problems(box, problem)), None)
+    return Repeats(lambda problem: SpacePoints(flat.layout, each.of_problems(box, problem)), None)
 
 
 def _shares(

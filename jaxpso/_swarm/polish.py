@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.plan import RunAgain
+from jaxpso._engine.summary import Summary
 from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, best_swarm
@@ -47,46 +47,46 @@ def for_descent(max_evals: int, n_dims: int) -> int:
 def polish(
     engine: SwarmEngine,
     differentiable: Objective | None,
-    findings: Findings,
+    summary: Summary,
     everyone: bool,
     allowance: float,
     run: RunAgain,
-) -> Findings:
+) -> Summary:
     """Refines the best swarm's record, or every one, within `allowance` evaluations for each."""
-    xp = array_module(findings)
-    index = xp.arange(len(findings.steps), dtype=np.int32)
-    rows = index if everyone else best_swarm(findings.record.score)[None]
+    xp = array_module(summary)
+    index = xp.arange(len(summary.steps), dtype=np.int32)
+    rows = index if everyone else best_swarm(summary.record.score)[None]
 
-    def improved(findings: Findings, rival: Record, n_calls: Any) -> Findings:
+    def improved(summary: Summary, rival: Record, n_calls: Any) -> Summary:
         """Both have a row for each of `rows`."""
         chosen = (index == rows[0]) | everyone
-        wins = chosen & rival.score.beats(findings.record.score)
+        wins = chosen & rival.score.beats(summary.record.score)
         record = jax.tree.map(
-            lambda new, old: xp.where(wins, new.T, old.T).T, rival, findings.record
+            lambda new, old: xp.where(wins, new.T, old.T).T, rival, summary.record
         )
         n_evals = xp.where(chosen, n_calls, 0).astype(np.int32)
-        if findings.n_evals is not None:
-            n_evals += findings.n_evals
-        return findings._replace(record=record, n_evals=n_evals)
+        if summary.n_evals is not None:
+            n_evals += summary.n_evals
+        return summary._replace(record=record, n_evals=n_evals)
 
     if differentiable is not None and allowance >= 2:
         needed = min(_DESCENT_NEEDS * engine.setup.box.n_dims, _SHARE_FOR_DESCENT * allowance)
         limit = int(min(max(allowance / 2, needed), _MOST_DESCENT_EVALS))
-        records = jax.tree.map(lambda leaf: leaf[rows], findings.record)
+        records = jax.tree.map(lambda leaf: leaf[rows], summary.record)
         found = differentiable.run(_descend, differentiable, engine.setup.box, records, limit)
         records, n_calls = found if is_traced(found) else jax.device_get(found)
-        findings = improved(findings, records, n_calls)
+        summary = improved(summary, records, n_calls)
         allowance -= limit
-    if (sampling := _sampling_engine(engine, findings.record.position[rows], allowance)) is None:
-        return findings
+    if (sampling := _sampling_engine(engine, summary.record.position[rows], allowance)) is None:
+        return summary
 
-    def merged(local: Findings) -> Findings:
+    def merged(local: Summary) -> Summary:
         n_calls = local.steps * sampling.setup.method.n_particles
         if local.n_spared is not None:
             n_calls -= local.n_spared
         reason = from_outside(local.status)
-        status = xp.where(reason > 0, reason, findings.status)
-        return improved(findings, local.record, n_calls)._replace(status=status)
+        status = xp.where(reason > 0, reason, summary.status)
+        return improved(summary, local.record, n_calls)._replace(status=status)
 
     return merged(run(sampling, len(rows), merged))
 

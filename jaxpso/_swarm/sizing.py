@@ -84,14 +84,14 @@ def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
     method = Auto() if method is None else checked_method("method", method)
     if any(map(has_population, jax.tree.leaves(method, is_leaf=is_pso))):
         method = jax.tree.map(with_flat_population, method, is_leaf=is_pso)
-    ready = _sized(method, _Static(task), layout.dtype.char)
+    ready = _sized(method, _StaticTask(task), layout.dtype.char)
     memory.require_for_swarm(ready.n_particles, layout.n_dims, layout.dtype.itemsize)
     return ready
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Static:
+class _StaticTask:
     task: Task
 
 

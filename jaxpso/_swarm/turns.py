@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.engine import footprint_of
-from jaxpso._engine.findings import Frames
 from jaxpso._engine.signature import Signature, TileArguments
+from jaxpso._engine.summary import Frames
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._jax import memo

@@ -123,7 +123,7 @@ def test_under_noise(engine_of):
     run = footprint_of(Signature.of(engine)[0]).state_shapes
     stored = [name for name in engine.save(run) if name.startswith("search")]
     assert stored == spelled_out("search", SEARCH)
-    assert list(by_path("outlook", run.state.outlook)) == spelled_out("outlook", OUTLOOK)
+    assert list(by_path("outlook", run.state.under_noise)) == spelled_out("outlook", OUTLOOK)
 
 
 def test_of_a_front(engine_of):

@@ -139,7 +139,7 @@ def test_the_accelerator_path_gives_the_same_result(monkeypatch):
     np.testing.assert_allclose(found.history.fun, expected.history.fun, rtol=1e-2)
 
 
-FOOTPRINT = memory.Footprint(None, None, state=5000, step=5000, findings=50)
+FOOTPRINT = memory.Footprint(None, None, state=5000, step=5000, summary=50)
 
 
 def card(gib):

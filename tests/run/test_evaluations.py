@@ -10,7 +10,7 @@ import pytest
 
 import jaxpso
 from jaxpso import Choice, Integer, Outcome, Real, Status, on_host
-from jaxpso._engine import pointwise_dialogue
+from jaxpso._engine import pointwise_ask_tell
 from jaxpso._surrogate.search import SurrogateSearch
 from tests.common import CENTRE, LOWER, PSO, UPPER, Spy, assert_same_bits, bowl, python
 from tests.surrogate.common import search, valley
@@ -242,7 +242,7 @@ def test_an_empty_cell_is_named(name):
 
 
 def test_a_surrogate_learns_from_a_bounded_part_of_a_large_table(monkeypatch):
-    monkeypatch.setattr(pointwise_dialogue, "_MOST_KNOWN", 50)
+    monkeypatch.setattr(pointwise_ask_tell, "_MOST_KNOWN", 50)
     told = []
     tell = SurrogateSearch.tell
     monkeypatch.setattr(SurrogateSearch, "tell", lambda *both: told.append(tell(*both)))

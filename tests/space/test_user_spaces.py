@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxpso
 from jaxpso import Choice, Integer, Permutation, Real, Status, on_host
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._space.reading import read_space
 from jaxpso._space.spellings import Bounds
 from tests.common import PSO, assert_same_bits, solve
@@ -97,7 +97,7 @@ def test_a_frame_without_a_column_names_it():
 def test_a_step_gives_the_decimals_that_were_written(low, step, count, beyond):
     space = Real(low / 100, (low + step * (count + beyond)) / 100, step=step / 100)
     layout, box = read_space(Bounds(space), "float64")
-    values = [layout.unflatten(row) for row in Points(layout, box)]
+    values = [layout.unflatten(row) for row in SpacePoints(layout, box)]
     assert values == [(low + k * step) / 100 for k in range(count + 1)]
 
 
@@ -113,7 +113,7 @@ def test_steps_and_constants_when_traced():
 
 def test_the_points_of_a_space_are_counted_and_listed_once_each():
     layout, box = read_space(Bounds((Permutation(3), Integer(0, 1, shape=2), KERNELS)), "float64")
-    points = Points(layout, box)
+    points = SpacePoints(layout, box)
     listed = {repr(layout.unflatten(row)) for row in itertools.islice(points, 999)}
     assert points.size == len(listed) == 6 * 4 * 4
 

@@ -12,7 +12,7 @@ from scipy import optimize
 import jaxpso
 from jaxpso import Choice, Integer, Outcome, Real, Status, Surrogate, on_host
 from jaxpso._surrogate import steps
-from jaxpso._surrogate.model import Hyperparameters, Model
+from jaxpso._surrogate.model import Hyperparameters, SurrogateModel
 from tests.common import CENTRE, LOWER, UPPER, Spy, assert_same_bits, bowl
 from tests.surrogate.common import search, valley
 
@@ -159,7 +159,7 @@ def test_the_model_has_the_derivatives_of_its_own_mean():
     rng = np.random.default_rng(0)
     offsets, metric = rng.normal(size=(25, 3)), np.eye(3) + 0.3 * rng.normal(size=(3, 3))
     values = np.c_[np.sin(3 * offsets).sum(1), offsets.prod(1)]
-    model = Model(offsets, values, metric, Hyperparameters(), n_updates=1)
+    model = SurrogateModel(offsets, values, metric, Hyperparameters(), n_updates=1)
     gradient, hessian = model.quadratic(is_smoothed=False)
     step = 1e-3 * rng.normal(size=3)
     below, centre, above = model.predict(model.features(np.outer([-1, 0, 1], step))).means
@@ -176,7 +176,9 @@ def test_a_step_is_as_low_as_any_in_its_region(seed, radius):
         rng.normal(size=(3, 3)),
     )
     hessian, walls = half + half.T, np.full(3, 99.0)
-    step = steps.boxed_step(gradient, hessian, steps.Region(-walls, walls, root @ root.T, radius))
+    step = steps.boxed_step(
+        gradient, hessian, steps.StepRegion(-walls, walls, root @ root.T, radius)
+    )
     length, others = np.linalg.norm(step @ root), rng.normal(size=(200, 3))
     others *= length / np.linalg.norm(others @ root, axis=1, keepdims=True)
     costs = others @ gradient + ((others @ hessian) * others).sum(1) / 2

@@ -14,7 +14,7 @@ class Today(NamedTuple):
     wants_keys: bool
     calls_python: bool
     # The shapes of one search, in the order of the leaves of their pytrees.
-    findings: dict[str, Any]
+    summary: dict[str, Any]
     state: dict[str, Any]
     board: list[str]
     # Maps positions, shaped (searches, dimensions, count), to the points that they stand for.

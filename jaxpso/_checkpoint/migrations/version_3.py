@@ -27,7 +27,7 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
 
 def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     """An iteration made `n_particles` evaluations, and in version 4 makes at most `step_size`."""
-    if "norm" in old or "norm" not in today.findings:
+    if "norm" in old or "norm" not in today.summary:
         return old
     n_more = today.step_size - manifest["plan"]["n_particles"]
     new = results_only(old)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._checkpoint.arrays import OUTLOOK
+from jaxpso._checkpoint.arrays import UNDER_NOISE
 from jaxpso._checkpoint.migrations import version_5
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._engine.engine import Arrays
@@ -39,7 +39,7 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     if "norm" in old:
         new["n_evals"] = old["steps"] * today.step_size - new.pop("spared_calls")
         new["converged"] = old["steps"] > 0  # any finite fit succeeded
-    if "history_n_evals" in today.findings and "history_cost" in old:
+    if "history_n_evals" in today.summary and "history_cost" in old:
         new["history_n_evals"] = _spread_evenly(new)
     manifest["probes"] += _probes_with_data(old, manifest["probes"], today)
     return new
@@ -65,7 +65,7 @@ def _probes_with_data(saved: Arrays, probes: list[Any], today: Today) -> list[di
     """Only the first problem was probed. If it had no data, the next best point is a probe."""
     values = [np.ravel(v) for probe in probes if not probe["function"] for v in probe["values"]]
     has_cost = np.isfinite(saved["best_cost"])
-    is_noisy = any(name.startswith(OUTLOOK) for name in today.findings)
+    is_noisy = any(name.startswith(UNDER_NOISE) for name in today.summary)
     is_one_number = "front_x" not in saved and not is_noisy
     if any(np.isfinite(own).any() for own in values) or not (is_one_number and has_cost.any()):
         return []

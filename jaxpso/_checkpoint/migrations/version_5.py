@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._checkpoint.arrays import OUTLOOK
+from jaxpso._checkpoint.arrays import UNDER_NOISE
 from jaxpso._checkpoint.migrations.today import Today
 from jaxpso._engine.engine import Arrays
 
 _OF_THE_METHOD = "memory-explorer"
 _OF_THE_DESCENT = "memory-search", "memory-repair", "finalists"
-_SHORTLIST = f"{OUTLOOK}-shortlist"
+_SHORTLIST = f"{UNDER_NOISE}-shortlist"
 _OF_AN_OLD_CHAIN = "0-small_loss", "1-small_loss", "0-guides", "1-guides"
 _STAGE = "memory-0-state-stage"
 _IS_NEW = "memory-0-state-is_new"
@@ -42,10 +42,10 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
-    is_noisy = f"{_SHORTLIST}-guesses" in today.findings
+    is_noisy = f"{_SHORTLIST}-guesses" in today.summary
     new = _with_a_shortlist(old, today) if is_noisy else old
     new = {name: array for name, array in new.items() if not name.endswith(_OF_AN_OLD_CHAIN)}
-    if "history_violation" in today.findings and "history_cost" in old:
+    if "history_violation" in today.summary and "history_cost" in old:
         new["history_violation"] = _violations(old)
     return _in_the_new_plan(new, today) if _STAGE in new else new
 
@@ -100,10 +100,10 @@ def _with_a_shortlist(old: Arrays, today: Today) -> Arrays:
         for name, array in old.items()
         if not name.startswith(_OF_THE_DESCENT)
     }
-    for name, like in today.findings.items():
-        if name.startswith(OUTLOOK):
+    for name, like in today.summary.items():
+        if name.startswith(UNDER_NOISE):
             new[name] = np.zeros((len(old["best_x"]), *like.shape), like.dtype)
-    new[f"{OUTLOOK}-standard_error"][:] = np.nan
+    new[f"{UNDER_NOISE}-standard_error"][:] = np.nan
 
     best = old["best_x"][..., None]
     finalists = today.snapped(old["finalists"]) if "finalists" in old else best.repeat(7, axis=2)

@@ -64,7 +64,9 @@ class Caller:
         self.orientation = Orientation()
         self.lacking_in_known: list[str] = []  # kinds of constraint
         self.tolerances: Any = role.tolerance  # of its equalities: one, or one for each
-        self.watch = tolerances.Watch() if role.follows_size and not function.noisy else None
+        self.watch = (
+            tolerances.RecentEqualities() if role.follows_size and not function.noisy else None
+        )
 
     def open(self, args: HostArguments) -> None:
         function = self.function

@@ -14,7 +14,7 @@ from jaxpso._evaluate.host.batch import Batch, Received
 from jaxpso._evaluate.host.caller import Caller
 from jaxpso._evaluate.host.columns import Columns, Shapes, has_a_shape, is_one_number
 from jaxpso._evaluate.host.examples import Examples
-from jaxpso._evaluate.host.log import CallLog, Calls, Key
+from jaxpso._evaluate.host.log import CallKey, CallLog, Calls
 from jaxpso._evaluate.host.projection import projected
 from jaxpso._evaluate.host.repeats import Repeats
 from jaxpso._evaluate.returns import Answer
@@ -107,7 +107,7 @@ class Host:
         if log.has_answers:
             is_new = np.ones(len(due), bool)
             for i, index in enumerate(due):
-                key = Key.of(function, batch.problems[index], batch.rows[index])
+                key = CallKey.of(function, batch.problems[index], batch.rows[index])
                 if log.has(key):
                     is_new[i] = False
                     self.receive(batch, function, due[i, None], log.take(key, numbers[i]))
@@ -163,7 +163,7 @@ class Host:
             self.repeats.complete(table, batch, is_called=self.cost is None)
         return table
 
-    def outgrows(self, columns: Columns | None, batch: Batch) -> bool:
+    def has_other_shapes(self, columns: Columns | None, batch: Batch) -> bool:
         """Whether the answers need other `columns`. If so, the log will give them once more.
 
         The first call that returns a finite cost settles the shapes.

@@ -13,14 +13,14 @@ import numpy as np
 from jaxpso._evaluate.returns import Answer
 
 
-class Key(NamedTuple):
+class CallKey(NamedTuple):
     function: int
     problem: int
     point: bytes
 
     @staticmethod
-    def of(function: int, problem: Any, row: np.ndarray) -> "Key":
-        return Key(function, int(problem), row.tobytes())
+    def of(function: int, problem: Any, row: np.ndarray) -> "CallKey":
+        return CallKey(function, int(problem), row.tobytes())
 
 
 class Calls(NamedTuple):
@@ -33,7 +33,7 @@ class Calls(NamedTuple):
     answer: Answer | None  # with a row for each point, and aux as a list; None if it was skipped
 
 
-class _Entry(NamedTuple):
+class _LogEntry(NamedTuple):
     calls: Calls
     row: int
 
@@ -51,8 +51,8 @@ class CallLog:
         self.keeps_all = False  # for history="evaluations"
         self.awaits_shapes = awaits_shapes  # until they are known, the run may be planned again
         self.journal: Callable[[Calls], None] | None = None
-        self.unused: dict[Key, collections.deque[_Entry]] = {}
-        self.known: dict[Key, KnownAnswer] = {}
+        self.unused: dict[CallKey, collections.deque[_LogEntry]] = {}
+        self.known: dict[CallKey, KnownAnswer] = {}
         self.known_rows: Any = ()
         self.earlier_draws: list[Any] = []  # what `known` is under noise: data, and no answers
         self.has_false_known = False  # so that most were forgotten
@@ -76,10 +76,10 @@ class CallLog:
         if self.journal is not None:
             self.journal(calls)
 
-    def has(self, key: Key) -> bool:
+    def has(self, key: CallKey) -> bool:
         return key in self.known or key in self.unused
 
-    def take(self, key: Key, number: int) -> Answer | None:
+    def take(self, key: CallKey, number: int) -> Answer | None:
         """The answer for a point that it `has`, as a call on that point alone gives it."""
         if key in self.known:
             return self.known[key]
@@ -125,5 +125,5 @@ class CallLog:
         self.unused = {}
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):
-                key = Key.of(calls.function, problem, row)
-                self.unused.setdefault(key, collections.deque()).append(_Entry(calls, i))
+                key = CallKey.of(calls.function, problem, row)
+                self.unused.setdefault(key, collections.deque()).append(_LogEntry(calls, i))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._evaluate.host.batch import Batch
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 
 _MOST_REMEMBERED_BYTES = 2**26
 _OVERHEAD_BYTES = 256  # of the Python objects of one entry
@@ -17,7 +17,7 @@ _MOST_TO_EXHAUST = 10**5  # without a budget, only a space this small is watched
 _N_NEIGHBOURS_TRIED = 40
 
 
-class _Key(NamedTuple):
+class _RepeatKey(NamedTuple):
     owner: int  # a problem, or a swarm
     point: bytes
 
@@ -35,10 +35,10 @@ class Repeats:
     So the budget is spent on new points, and a budget that covers the space sees all of it.
     """
 
-    def __init__(self, points: Callable[[int], Points], budget: int | None) -> None:
+    def __init__(self, points: Callable[[int], SpacePoints], budget: int | None) -> None:
         self.points = functools.lru_cache(256)(points)
         self.budget = budget
-        self.known: dict[_Key, np.ndarray] = {}  # by problem and point, the latest last
+        self.known: dict[_RepeatKey, np.ndarray] = {}  # by problem and point, the latest last
         self.seen: dict[int, dict[bytes, None]] = collections.defaultdict(dict)  # by swarm
         self.unsaved: list[tuple[dict[Any, Any], Any]] = []  # entries of a step that has not ended
         self.unseen: dict[int, Iterator[np.ndarray]] = {}
@@ -88,17 +88,18 @@ class Repeats:
                 self.unsaved.append((seen, key))
         return NewRows(rows, len(rows), is_exhausted=len(seen) >= points.size)
 
-    def _keys(self, batch: Batch) -> list[_Key]:
+    def _keys(self, batch: Batch) -> list[_RepeatKey]:
         rows = np.where(self.points(0).active(batch.rows), batch.rows, 0)
         return [
-            _Key(int(own), row.tobytes()) for own, row in zip(batch.problems, rows, strict=True)
+            _RepeatKey(int(own), row.tobytes())
+            for own, row in zip(batch.problems, rows, strict=True)
         ]
 
     def _key(self, row: np.ndarray) -> bytes:
         return np.where(self.points(0).active(row), row, 0).tobytes()
 
-    def _others(self, row: np.ndarray, swarm: int, points: Points) -> Iterator[np.ndarray]:
-        """Points at a growing distance from `row`, and then all points. It is repeatable."""
+    def _others(self, row: np.ndarray, swarm: int, points: SpacePoints) -> Iterator[np.ndarray]:
+        """SpacePoints at a growing distance from `row`, and then all points. It is repeatable."""
         rng = np.random.default_rng([swarm, len(self.seen[swarm]), zlib.crc32(row.tobytes())])
         for attempt in range(_N_NEIGHBOURS_TRIED):
             yield points.near(row, 1 + attempt // 5, rng)
@@ -119,7 +120,7 @@ class Repeats:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint, between two steps."""
-        seen = [_Key(swarm, key) for swarm, keys in self.seen.items() for key in keys]
+        seen = [_RepeatKey(swarm, key) for swarm, keys in self.seen.items() for key in keys]
         arrays = {"known_values": np.array(list(self.known.values()))} if self.known else {}
         for name, entries in (("known", list(self.known)), ("seen", seen)):
             if entries:
@@ -128,11 +129,12 @@ class Repeats:
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        def entries(name: str) -> Iterator[_Key]:
+        def entries(name: str) -> Iterator[_RepeatKey]:
             owners = arrays.get(f"{name}_owners", ())
             rows = arrays.get(f"{name}_points", ())
             return (
-                _Key(int(owner), row.tobytes()) for owner, row in zip(owners, rows, strict=True)
+                _RepeatKey(int(owner), row.tobytes())
+                for owner, row in zip(owners, rows, strict=True)
             )
 
         self.known.update(zip(entries("known"), arrays.get("known_values", ()), strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.caller import OutOfTimeError
 from jaxpso._evaluate.host.host import Host
-from jaxpso._evaluate.host.log import Key
+from jaxpso._evaluate.host.log import CallKey
 
 
 class _Running(NamedTuple):
@@ -32,7 +32,11 @@ class Scheduler:
         for function in host.order[len(batch.received) :]:
             caller = host.callers[function]
             due = host.due_for(batch, function)
-            if len(due) and caller.has_pool and not host.log.has(Key.of(function, problem, row)):
+            if (
+                len(due)
+                and caller.has_pool
+                and not host.log.has(CallKey.of(function, problem, row))
+            ):
                 running = _Running(batch, function, host.log.numbers(1))
                 self.running[caller.submit(row, problem)] = running
                 return

@@ -19,8 +19,8 @@ import jax
 import numpy as np
 
 from jaxpso._evaluate.functions import Functions
-from jaxpso._evaluate.rounding.pair import Pair, Values, Version, rounded
-from jaxpso._evaluate.rounding.points import N_POINTS, Region
+from jaxpso._evaluate.rounding.pair import CostsAndConstraints, Pair, Version, rounded
+from jaxpso._evaluate.rounding.points import N_POINTS, Float64Box
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
 from jaxpso._inputs import each
@@ -133,7 +133,7 @@ class _Comparison:
     def __init__(self, pair: Pair, box: Box, problems: np.ndarray) -> None:
         self.pair = pair
         self.problems = problems
-        self.region = Region.of(box)
+        self.region = Float64Box.of(box)
         self.rng = np.random.default_rng(0)
         rows = self.region.box
         self.shape = len(problems), N_POINTS, rows.lower.shape[-1]
@@ -143,15 +143,15 @@ class _Comparison:
         self.points = self.region.candidates(positions)
         self.fine = pair.fine(problems, self.points)
 
-    def proves_a_loss(self, summary: Any) -> bool:
-        """`summary` makes one number of the errors at all points."""
-        if not self._disagrees(self.pair.coarse, summary).any():
+    def proves_a_loss(self, reduce: Any) -> bool:
+        """`reduce` makes one number of the errors at all points."""
+        if not self._disagrees(self.pair.coarse, reduce).any():
             return False
         self.points[:, 0] = self._lowest_point()
         self.fine = self.pair.fine(self.problems, self.points)
         moved = self.pair.fine(self.problems, self.region.with_next_values(self.points))
         is_steady = _errors(moved, self.fine, np.median) < _MOST_ERROR / 10
-        return bool((self._disagrees(self.pair.coarse, summary) & is_steady).any())
+        return bool((self._disagrees(self.pair.coarse, reduce) & is_steady).any())
 
     def places_of_culprits(self) -> Iterator[int]:
         """The inputs of the float64 program whose rounding alone changes its values."""
@@ -162,12 +162,12 @@ class _Comparison:
             if self._disagrees(version, np.median).any():
                 yield place
 
-    def _disagrees(self, version: Version, summary: Any) -> np.ndarray:
+    def _disagrees(self, version: Version, reduce: Any) -> np.ndarray:
         try:
             values = version(self.problems, self.points)
         except (jax.errors.JaxRuntimeError, ValueError):  # a solver fails, and did not in float64
             return np.array(True)
-        return _errors(values, self.fine, summary) > _MOST_ERROR
+        return _errors(values, self.fine, reduce) > _MOST_ERROR
 
     def _lowest_point(self) -> np.ndarray:
         """The end of a short search, which samples ever closer around its best point."""
@@ -185,13 +185,13 @@ class _Comparison:
         return points[rows, _lowest(values)]
 
 
-def _lowest(values: Values) -> np.ndarray:
+def _lowest(values: CostsAndConstraints) -> np.ndarray:
     """The point with the lowest first cost, for each problem."""
     costs = values.costs[..., :1].sum(-1)
     return np.where(np.isfinite(costs), costs, np.inf).argmin(1)
 
 
-def _errors(values: Values, fine: Values, summary: Any) -> np.ndarray:
+def _errors(values: CostsAndConstraints, fine: CostsAndConstraints, reduce: Any) -> np.ndarray:
     """How wrong `values` are, as shares of the `fine` ones, with the shape (problems, values).
 
     A point where either has failed does not count, unless `values` have failed at all points.
@@ -199,7 +199,7 @@ def _errors(values: Values, fine: Values, summary: Any) -> np.ndarray:
     both_work = np.isfinite(values.costs) & np.isfinite(fine.costs)
     lowest = _lowest(fine._replace(costs=np.where(both_work, fine.costs, np.inf)))
 
-    def measured(own: Values) -> np.ndarray:
+    def measured(own: CostsAndConstraints) -> np.ndarray:
         rises = own.costs - own.costs[np.arange(len(lowest)), lowest][:, None]
         return np.concatenate([rises, own.constraints], -1)
 
@@ -212,7 +212,7 @@ def _errors(values: Values, fine: Values, summary: Any) -> np.ndarray:
     for problem, column in np.argwhere(is_off.any(1)):
         own = problem, counts[problem, :, column], column
         sizes = np.maximum(np.abs(right[own]), np.median(np.abs(right[own])))
-        errors[problem, column] = summary(np.abs(tried[own] - right[own]) / sizes)
+        errors[problem, column] = reduce(np.abs(tried[own] - right[own]) / sizes)
 
     works, would_work = (np.isfinite(np.concatenate(own, -1)).any(1) for own in (values, fine))
     return np.where(would_work & ~works, np.inf, errors)

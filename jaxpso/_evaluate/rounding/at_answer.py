@@ -19,8 +19,8 @@ import numpy as np
 
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.rounding.across_box import can_be_compared
-from jaxpso._evaluate.rounding.pair import Pair, Values, Version
-from jaxpso._evaluate.rounding.points import N_POINTS, Region
+from jaxpso._evaluate.rounding.pair import CostsAndConstraints, Pair, Version
+from jaxpso._evaluate.rounding.points import N_POINTS, Float64Box
 from jaxpso._inputs import each
 from jaxpso._jax.integers import ceil_div
 
@@ -63,7 +63,7 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
         for first in range(0, len(answers.points) * bool(pairs), _MOST_ANSWERS_AT_ONCE):
             rows = slice(first, first + _MOST_ANSWERS_AT_ONCE)
             problems = answers.problems[rows]
-            region = Region.of(each.of_problems(functions.box, problems))
+            region = Float64Box.of(each.of_problems(functions.box, problems))
             points = _around(answers.points[rows], region)
             if guesses is not None:
                 points[:, _GUESS] = guesses[rows]
@@ -82,7 +82,7 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
     return False
 
 
-def _around(answers: np.ndarray, region: Region) -> np.ndarray:
+def _around(answers: np.ndarray, region: Float64Box) -> np.ndarray:
     """The answer twice, and then a step forwards and one backwards along each direction.
 
     In few dimensions the directions are the coordinates. In more, each moves several at once.
@@ -100,7 +100,7 @@ def _around(answers: np.ndarray, region: Region) -> np.ndarray:
     return np.concatenate([answers, answers, moved], 1)
 
 
-def _step_lengths(centre: np.ndarray, region: Region) -> np.ndarray:
+def _step_lengths(centre: np.ndarray, region: Float64Box) -> np.ndarray:
     box = region.box
     size = np.maximum(np.abs(centre), 1)
     # Without walls, the answer may lie far outside the region where the search started.
@@ -111,21 +111,23 @@ def _step_lengths(centre: np.ndarray, region: Region) -> np.ndarray:
     return np.where(box.integral, np.maximum(lengths, _WHOLE_STEP), lengths)
 
 
-def _joined(values: list[Values]) -> Values:
-    return Values(*(np.concatenate(parts, -1) for parts in zip(*values, strict=True)))
+def _joined(values: list[CostsAndConstraints]) -> CostsAndConstraints:
+    return CostsAndConstraints(*(np.concatenate(parts, -1) for parts in zip(*values, strict=True)))
 
 
-class _Verdict(NamedTuple):
+class _RoundingVerdict(NamedTuple):
     is_misled: bool
     # For each answer: no step leads downhill, and the cost is large enough to hide a long valley.
     is_at_rest: np.ndarray = np.zeros(0, bool)
 
 
-def _verdict(coarse: Values, fine: Values, points: np.ndarray) -> _Verdict:
+def _verdict(
+    coarse: CostsAndConstraints, fine: CostsAndConstraints, points: np.ndarray
+) -> _RoundingVerdict:
     if _has_wrong_values(np.concatenate(coarse, -1), np.concatenate(fine, -1)):
-        return _Verdict(True)
+        return _RoundingVerdict(True)
     if not fine.costs.shape[-1]:
-        return _Verdict(False)
+        return _RoundingVerdict(False)
     seen = coarse.costs[..., 0]
     true = fine.costs[..., 0]
     # A point counts as a better one only if it breaks no constraint more than the answer does.
@@ -134,7 +136,7 @@ def _verdict(coarse: Values, fine: Values, points: np.ndarray) -> _Verdict:
     is_rounded = (points[:, _GUESS] != points[:, _GUESS].astype(np.float32)).any(-1)
     beats_the_answer = true[:, _GUESS] < seen[:, _ANSWER] - np.abs(seen[:, _ANSWER]) / 2
     if (is_rounded & is_allowed[:, _GUESS] & beats_the_answer).any():
-        return _Verdict(True)  # a result is never to be worse than the guess
+        return _RoundingVerdict(True)  # a result is never to be worse than the guess
 
     seen_rises = seen[:, _STEPS] - seen[:, _ANSWER, None]
     true_rises = true[:, _STEPS] - true[:, _ANSWER, None]
@@ -148,7 +150,7 @@ def _verdict(coarse: Values, fine: Values, points: np.ndarray) -> _Verdict:
     has_gain = gains[best] > 0
     sees_gain = has_gain & (errors[best] < _MOST_ERROR_OF_A_GAIN * gains[best])
     if (has_gain & ~sees_gain).any():
-        return _Verdict(True)
+        return _RoundingVerdict(True)
 
     is_compared = np.isfinite(errors) & (true_rises != 0)
     errors, rises = (
@@ -157,11 +159,11 @@ def _verdict(coarse: Values, fine: Values, points: np.ndarray) -> _Verdict:
     )
     is_too_coarse = ((errors > _MOST_ROUNDING * rises) & ~sees_gain[:, None]).any()
     may_hide_a_valley = np.abs(true[:, _ANSWER]) > _LEAST_COST_FOR_A_VALLEY * rises.max(1)
-    return _Verdict(bool(is_too_coarse), ~has_gain & may_hide_a_valley)
+    return _RoundingVerdict(bool(is_too_coarse), ~has_gain & may_hide_a_valley)
 
 
 def _rise_along_the_valley(
-    cost: Version, problems: np.ndarray, points: np.ndarray, region: Region
+    cost: Version, problems: np.ndarray, points: np.ndarray, region: Float64Box
 ) -> np.ndarray:
     """Of one step along the flattest direction at each answer, by a Hessian from differences.
 

@@ -34,7 +34,7 @@ _MOST_ELEMENTS = 2**22  # of the largest array in one call, whatever the number 
 _MOST_PROBLEMS_IN_A_CALL = 64
 
 
-class Values(NamedTuple):
+class CostsAndConstraints(NamedTuple):
     """Of one function, with the shape (problems, points, values). Either may have no values."""
 
     costs: np.ndarray  # of a fit, the norm of its residuals
@@ -46,7 +46,7 @@ class Version(NamedTuple):
     is_float64: bool
     rounds_results: bool = False
 
-    def __call__(self, problems: np.ndarray, points: np.ndarray) -> Values:
+    def __call__(self, problems: np.ndarray, points: np.ndarray) -> CostsAndConstraints:
         """At `points`, of which each row is for one of `problems` and has whole batches."""
         n_at_once = _MOST_ELEMENTS // (N_POINTS * self.term.staged.program.widest)
         n_at_once = max(min(n_at_once, _MOST_PROBLEMS_IN_A_CALL, len(problems)), 1)
@@ -54,7 +54,9 @@ class Version(NamedTuple):
         for first in range(0, len(problems), n_at_once):
             rows = np.minimum(np.arange(first, first + n_at_once), len(problems) - 1)
             parts.append(self._at(problems[rows], points[rows]))
-        return Values(*(np.concatenate(own)[: len(problems)] for own in zip(*parts, strict=True)))
+        return CostsAndConstraints(
+            *(np.concatenate(own)[: len(problems)] for own in zip(*parts, strict=True))
+        )
 
     def _at(self, problems: np.ndarray, points: np.ndarray) -> Iterator[np.ndarray]:
         term = self.term

@@ -13,18 +13,18 @@ from jaxpso._flat.box import Box
 N_POINTS = 16  # in every comparison, so that all of them share one compiled program
 
 
-class Region(NamedTuple):
+class Float64Box(NamedTuple):
     """A box whose arrays are float64 rows, which broadcast against points."""
 
     box: Box
 
     @staticmethod
-    def of(columns: Box) -> "Region":
+    def of(columns: Box) -> "Float64Box":
         def as_rows(column: np.ndarray) -> np.ndarray:
             rows = np.asarray(column).swapaxes(-1, -2)
             return rows if rows.dtype == bool else rows.astype(float)
 
-        return Region(jax.tree.map(as_rows, columns))
+        return Float64Box(jax.tree.map(as_rows, columns))
 
     def positions(self, candidates: np.ndarray) -> np.ndarray:
         """As `Box.unsnap`."""

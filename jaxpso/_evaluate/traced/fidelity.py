@@ -197,7 +197,7 @@ def _agree(values: np.ndarray, others: np.ndarray | None) -> bool:
     return bool(np.isclose(others, values, _SAME, _SAME * size, equal_nan=True).all())
 
 
-class _Watch:
+class _PythonObserver:
     """Follows the Python code outside JAX, for its errors and its random generators."""
 
     def __init__(self) -> None:
@@ -233,9 +233,9 @@ class _Watch:
 
 
 @contextlib.contextmanager
-def _watched() -> Iterator[_Watch]:
+def _watched() -> Iterator[_PythonObserver]:
     """It watches this thread alone."""
-    watch = _Watch()
+    watch = _PythonObserver()
     before = sys.gettrace()
     sys.settrace(watch.on_call)
     try:

@@ -16,7 +16,7 @@ from jaxpso._jax.trees import array_module, is_tracing
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Plan:
+class _SamplingPlan:
     count: int
     axes: tuple[int | None, ...]  # of the leaves, for `vmap`
 
@@ -24,7 +24,7 @@ class _Plan:
 def answers(term: Term, box: Box, count: int) -> Answer:
     """The points lie on the last axis. If the problems differ, they lie on a further first one."""
     leaves = jax.tree.leaves((term, box))
-    plan = _Plan(count, tuple(0 if isinstance(leaf, Each) else None for leaf in leaves))
+    plan = _SamplingPlan(count, tuple(0 if isinstance(leaf, Each) else None for leaf in leaves))
     marked = [leaf for leaf in leaves if isinstance(leaf, Each)]
     pieces = marked[0].pieces() if marked and not is_tracing() else [slice(None)]
     run = Objective(term).run
@@ -33,7 +33,7 @@ def answers(term: Term, box: Box, count: int) -> Answer:
 
 
 @memo.jit
-def _answers(both: tuple[Term, Box], plan: _Plan) -> Answer:
+def _answers(both: tuple[Term, Box], plan: _SamplingPlan) -> Answer:
     leaves, structure = jax.tree.flatten(both)
 
     def of_problem(*own: Any) -> Answer:

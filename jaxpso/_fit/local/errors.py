@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.findings import Errors
+from jaxpso._engine.summary import Errors
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._fit.local import linear
 from jaxpso._fit.local.linearization import Linearization

@@ -18,7 +18,7 @@ from jaxpso._jax.hints import any_in_batch, on_cpu, prevent_fusion
 from jaxpso._jax.trees import select, static, struct
 
 
-class Values(NamedTuple):
+class FitValues(NamedTuple):
     residuals: Array  # (m, K, B)
     inequalities: Array | None  # (c, K, B)
     scoring: Scoring | None = None
@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
 
 @struct
-class Model:
+class FitModel:
     """What differs between the fits is an `Each` in `objective`, and a column of `box`."""
 
     objective: Objective
@@ -42,14 +42,14 @@ class Model:
     busy_bytes: int | None = static(default=None)  # as in `Placement`
     repairs: bool = static(default=True)  # differences stand in for derivatives that are not finite
 
-    def values(self, points: Array, wanted: Array) -> Values:
+    def values(self, points: Array, wanted: Array) -> FitValues:
         """At `points` of shape (K, n, B). Plain Python is called only for the `wanted` fits."""
 
-        def of_one(objective: Objective, points: Array, wanted: Array) -> Values:
+        def of_one(objective: Objective, points: Array, wanted: Array) -> FitValues:
             found = objective(points.T, None, wanted)
             assert found.residuals is not None
             scoring = found.scoring if objective.scoring else None
-            return Values(found.residuals.astype(points.dtype), found.inequalities, scoring)
+            return FitValues(found.residuals.astype(points.dtype), found.inequalities, scoring)
 
         return each.vmap(of_one, self.objective, axis=-1)(points, wanted)
 

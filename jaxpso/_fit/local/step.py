@@ -26,14 +26,14 @@ _MARGIN_IN_ULPS = 4  # a step aims this far inside a constraint, so that roundin
 _MARGIN_OF_CURVATURE = 1.5
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     trial: Array  # (n, B)
     promised: Array  # (B,): the share of the cost that the linear model expects to gain
 
 
 def damped_step(
     point: Linearization, box: Box, scales: Array, damping: Array, curvature: Array | None
-) -> Step:
+) -> TrialStep:
     """`scales` is D, of shape (n, B). `curvature` is that of each constraint, of shape (c, B)."""
     inverse_scales = linear.reciprocal(scales)
     if curvature is None:
@@ -64,7 +64,7 @@ def damped_step(
         u = solution.with_margin
         # An unsolved program must not count as convergence.
         promised = jnp.where(solution.is_solved, gain_of(solution.best), point.full_gain)
-    return Step(box.wrap(box.clip(point.position + u * to_widths * box.scale)), promised)
+    return TrialStep(box.wrap(box.clip(point.position + u * to_widths * box.scale)), promised)
 
 
 def measured_curvature(point: Linearization, trial: Linearization, box: Box) -> Array:

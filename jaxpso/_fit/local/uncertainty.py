@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Errors
+from jaxpso._engine.summary import Errors
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._fit.local import differences
 from jaxpso._fit.local.errors import errors_at, most_gain_of
 from jaxpso._fit.local.linearization import Linearization, from_derivatives
-from jaxpso._fit.local.model import Model, Values
+from jaxpso._fit.local.model import FitModel, FitValues
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
 from jaxpso._jax.trees import broadcasting, is_tracing
@@ -44,7 +44,7 @@ def errors(
     box = engine.setup.box
     most_gain = most_gain_of(engine.setup.n_constraints is not None, engine.objective)
     if linearized is not None:
-        inputs = Model(linearized, box), point, n_points, most_gain
+        inputs = FitModel(linearized, box), point, n_points, most_gain
         return linearized.run(_by_derivatives, *inputs), 0
     evaluate = (
         _evaluated if engine.objective.callback is None or is_tracing() else Objective.__call__
@@ -57,7 +57,7 @@ def errors(
         found = engine.objective.run(evaluate, engine.objective, points, keys, True)
         calls = jnp.int32(size) if found.called is None else found.called.sum(dtype=jnp.int32)
         assert found.residuals is not None
-        values = Values(found.residuals, None, found.scoring)
+        values = FitValues(found.residuals, None, found.scoring)
         observations = engine.objective.observations
         errors, factors = _by_differences(box, probes, values, observations, n_points, most_gain)
         return _Attempt(errors, shares * factors, (factors < 1).any(), n_earlier_calls + calls)
@@ -79,7 +79,7 @@ _evaluated = memo.jit(Objective.__call__)
 
 @memo.jit
 @broadcasting
-def _by_derivatives(model: Model, point: Array, n_points: Array, most_gain: Array) -> Errors:
+def _by_derivatives(model: FitModel, point: Array, n_points: Array, most_gain: Array) -> Errors:
     found = model.linearize(model.box.unsnap(point[:, None]), jnp.ones(1, bool))
     observations = model.objective.observations or _counted(found, n_points)
     precision = float(jnp.finfo(point.dtype).eps)
@@ -99,7 +99,7 @@ def _around(box: Box, point: Array, shares: Array) -> tuple[Array, Array]:
 def _by_differences(
     box: Box,
     probes: Array,
-    values: Values,
+    values: FitValues,
     observations: Observations | None,
     n_points: Array,
     most_gain: Array,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxpso._surrogate.noisy.draws import Draws, Means, root_mean_square
-from jaxpso._surrogate.noisy.process import Estimate, Process
+from jaxpso._surrogate.noisy.draws import Means, SiteDraws, root_mean_square
+from jaxpso._surrogate.noisy.process import MeanAndError, Process
 
 _MOST_SITES = 250  # in a process: this bounds the time of a choice
 _STRAIGHT = 4  # deviations of the noise: within so many, the scale of values is not bent
@@ -39,17 +39,17 @@ class Scale(NamedTuple):
         bent = np.where(ratios > 1, 1 + np.log(np.maximum(ratios, 1)), ratios)
         return (np.sign(values - self.origin) * self.knee * bent - self.shift) / self.size
 
-    def to_values(self, estimate: Estimate) -> Estimate:
+    def to_values(self, estimate: MeanAndError) -> MeanAndError:
         """Still bent, but in the user's units."""
         mean = self.origin + self.shift + self.size * estimate.mean
-        return Estimate(mean, self.size * estimate.error)
+        return MeanAndError(mean, self.size * estimate.error)
 
-    def straightened(self, bent: Estimate) -> Estimate:
+    def straightened(self, bent: MeanAndError) -> MeanAndError:
         """Undoes the bend in what `to_values` gave."""
         ratios = np.abs(bent.mean - self.origin) / self.knee
         slopes = np.exp(np.clip(ratios - 1, 0, 700))
         beyond = self.origin + np.sign(bent.mean - self.origin) * self.knee * slopes
-        return Estimate(np.where(ratios > 1, beyond, bent.mean), slopes * bent.error)
+        return MeanAndError(np.where(ratios > 1, beyond, bent.mean), slopes * bent.error)
 
 
 class _Output(NamedTuple):
@@ -60,10 +60,10 @@ class _Output(NamedTuple):
 class Forecast(NamedTuple):
     """For some points, along the last axis."""
 
-    cost: Estimate
-    inequalities: Estimate
-    equalities: Estimate
-    failures: Estimate | None  # their rate above the allowed one; None if no call has failed
+    cost: MeanAndError
+    inequalities: MeanAndError
+    equalities: MeanAndError
+    failures: MeanAndError | None  # their rate above the allowed one; None if no call has failed
     tolerances: np.ndarray
 
     def violation(self, n_errors: float, leeway: float) -> np.ndarray:
@@ -96,7 +96,7 @@ class Belief:
 
     def __init__(
         self,
-        draws: Draws,
+        draws: SiteDraws,
         centre: int,
         parameters: dict[int, np.ndarray],
         refits: bool,
@@ -154,7 +154,7 @@ class Belief:
         return self.draws.cube.offsets(coordinates, self.centre)
 
     def at(self, coordinates: np.ndarray) -> Forecast:
-        def of_output(number: int) -> Estimate:
+        def of_output(number: int) -> MeanAndError:
             if number not in self.outputs:
                 return _unknown(len(coordinates))
             process, scale = self.outputs[number]
@@ -170,7 +170,7 @@ class Belief:
     def _numbers(self) -> list[int]:
         return [*range(self.draws.n_outputs), *[_FAILURES] * (_FAILURES in self.outputs)]
 
-    def _at_sites(self, number: int) -> Estimate:
+    def _at_sites(self, number: int) -> MeanAndError:
         estimate = _unknown(len(self.draws.rows))
         if number in self.outputs:
             process, scale = self.outputs[number]
@@ -178,28 +178,28 @@ class Belief:
             if number != _FAILURES and process.means.is_exact:  # a limit needs all its digits
                 exact = self.draws.means(number)
                 is_own = np.isin(exact.sites, process.means.sites)
-                own = Estimate(exact.values[is_own], np.zeros_like(own.error))
+                own = MeanAndError(exact.values[is_own], np.zeros_like(own.error))
             estimate.mean[process.means.sites], estimate.error[process.means.sites] = own
         if number == _FAILURES and self.has_safe_points:
             estimate.mean[self.draws.sites[self.draws.has_failed]] = 1
         return estimate
 
-    def _forecast(self, estimates: dict[int, Estimate]) -> Forecast:
+    def _forecast(self, estimates: dict[int, MeanAndError]) -> Forecast:
         draws = self.draws
         mean, error = np.stack([estimates[number] for number in range(draws.n_outputs)], axis=1)
         first_equality = 1 + draws.n_inequalities
         failures = estimates.get(_FAILURES)
         return Forecast(
             cost=estimates[0],
-            inequalities=Estimate(mean[1:first_equality], error[1:first_equality]),
-            equalities=Estimate(mean[first_equality:], error[first_equality:]),
+            inequalities=MeanAndError(mean[1:first_equality], error[1:first_equality]),
+            equalities=MeanAndError(mean[first_equality:], error[first_equality:]),
             failures=failures and failures._replace(mean=failures.mean - self.allowed_failures),
             tolerances=draws.tolerances,
         )
 
 
-def _unknown(count: int) -> Estimate:
-    return Estimate(np.full(count, np.inf), np.zeros(count))
+def _unknown(count: int) -> MeanAndError:
+    return MeanAndError(np.full(count, np.inf), np.zeros(count))
 
 
 def _scale(number: int, means: Means, nearest_first: np.ndarray) -> Scale:

@@ -50,7 +50,7 @@ class Means(NamedTuple):
         return 1 < len(set(self.values)) <= _MOST_VALUES_OF_AN_INDICATOR
 
 
-class Draws:
+class SiteDraws:
     """A site is a point that has been called. Sites are numbered in the order of their first call.
 
     The outputs of a call are its cost, its inequalities and its equalities. What it lacks is NaN.

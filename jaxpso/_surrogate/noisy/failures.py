@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpso._surrogate.noisy.draws import Draws
+from jaxpso._surrogate.noisy.draws import SiteDraws
 
 _NEARBY_CALLS = 40  # whose failures give the rate at a point
 _LEAST_FAILURES = 3
@@ -25,7 +25,7 @@ class Inquiry(NamedTuple):
     n_calls: int = 0
     local_rate: float = 0.0  # of the failures, once a point is known to be free of them
 
-    def after(self, draws: Draws, most_calls: float) -> "Inquiry":
+    def after(self, draws: SiteDraws, most_calls: float) -> "Inquiry":
         """Its `site` is the one to call next, if there is any."""
         if self.local_rate or self.n_calls >= most_calls:
             return self._replace(site=None)
@@ -50,7 +50,7 @@ class Inquiry(NamedTuple):
             int(np.where(n_failed > 0, -1, gaps).argmax()), self.n_tries + 1, self.n_calls + 1
         )
 
-    def _rate_near(self, site: int, draws: Draws) -> float:
+    def _rate_near(self, site: int, draws: SiteDraws) -> float:
         """Of failure, without the calls of the inquiry itself; 0 if too few have been seen."""
         counts = draws.sites != self.site
         offsets = draws.cube.offsets(draws.coordinates, draws.coordinates[site])

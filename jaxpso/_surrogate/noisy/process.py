@@ -31,7 +31,7 @@ _JITTERS = np.geomspace(
 _MOST_FIT_STEPS = 25
 
 
-class Estimate(NamedTuple):
+class MeanAndError(NamedTuple):
     mean: np.ndarray
     error: np.ndarray  # the standard deviation of the posterior
 
@@ -79,7 +79,7 @@ class Process:
     def mean_at(self, offsets: np.ndarray) -> np.ndarray:
         return self.kernel(offsets / self.unit, self.x) @ self.coefficients
 
-    def at(self, offsets: np.ndarray) -> Estimate:
+    def at(self, offsets: np.ndarray) -> MeanAndError:
         x = offsets / self.unit
         covariances = self.kernel(x, self.x)
         explained = covariances @ self.inverse_factor.T
@@ -88,14 +88,14 @@ class Process:
         one = np.ones_like(squares)
         prior = 1 + weights @ [squares, (x**4).sum(1), squares**2, one, one]
         variances = np.maximum(prior - (explained**2).sum(1), 0)
-        return Estimate(covariances @ self.coefficients, np.sqrt(variances))
+        return MeanAndError(covariances @ self.coefficients, np.sqrt(variances))
 
-    def at_own_points(self) -> Estimate:
+    def at_own_points(self) -> MeanAndError:
         """The same for the points of the fit, in a form that is exact if they have no noise."""
         noises = self.noise**2 / self.means.counts
         precisions = (self.inverse_factor**2).sum(0)
         variances = np.maximum(noises - noises**2 * precisions, 0)
-        return Estimate(self.means.values - noises * self.coefficients, np.sqrt(variances))
+        return MeanAndError(self.means.values - noises * self.coefficients, np.sqrt(variances))
 
     def covariances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Of the posterior, between two sets of offsets."""

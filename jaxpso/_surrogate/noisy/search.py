@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._engine.pointwise_dialogue import Estimate
+from jaxpso._engine.pointwise_ask_tell import NoisyAnswer
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Point
 from jaxpso._jax.integers import ceil_div
-from jaxpso._space.points import Points
+from jaxpso._space.points import SpacePoints
 from jaxpso._surrogate.neighbourhood import LARGEST_VALUE
 from jaxpso._surrogate.noisy import proposals
 from jaxpso._surrogate.noisy.belief import Belief, Forecast
-from jaxpso._surrogate.noisy.draws import Draws, root_mean_square
+from jaxpso._surrogate.noisy.draws import SiteDraws, root_mean_square
 from jaxpso._surrogate.noisy.failures import Inquiry
 from jaxpso._surrogate.search import SurrogateSearch, one_thread
 
@@ -45,7 +45,7 @@ class NoisySearch:
     """It has the methods of `SurrogateSearch`, but asks for a point as often as it needs."""
 
     def __init__(
-        self, points: Points, box: Box, guesses: Any, budget: int, seed: list[int]
+        self, points: SpacePoints, box: Box, guesses: Any, budget: int, seed: list[int]
     ) -> None:
         self.budget = budget
         self.n_measuring = max(round(_MEASURING * budget), min(_LEAST_MEASURING, budget // 4), 1)
@@ -53,7 +53,7 @@ class NoisySearch:
         self.explores = True
         self.cube = self.explorer.cube
         self.rng = np.random.default_rng([*seed, 1])
-        self.draws = Draws(self.cube)
+        self.draws = SiteDraws(self.cube)
         self.earlier: list[Point] = []  # that the explorer has yet to be told
         self.n_calls = 0
         self.inquiry = Inquiry()
@@ -133,7 +133,7 @@ class NoisySearch:
         self.queue.clear()
         self.answer = None
 
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> NoisyAnswer | None:
         """The answer so far; None until a call has given a cost."""
         with np.errstate(all="ignore"), one_thread():
             if (model := self._model()) is None:
@@ -151,7 +151,7 @@ class NoisySearch:
             error = self._noise_at(site, belief) / np.sqrt(len(fresh))
             expected = self.expected_cost
         violation = forecast.violation(_INSIDE_AT_THE_END, _LEEWAY_AT_THE_END)[site]
-        return Estimate(self.draws.rows[site], cost, violation, error, expected)
+        return NoisyAnswer(self.draws.rows[site], cost, violation, error, expected)
 
     def _noise_at(self, site: int, belief: Belief) -> float:
         """Few calls tend to miss the tail of a distribution, so the model's noise is a floor."""

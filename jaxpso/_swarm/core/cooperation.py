@@ -43,12 +43,14 @@ def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: A
     swarm = setup.method.receive(
         state.swarm, board, RoundContext(box, stream, setup.progress(step), quantile)
     )
-    if state.outlook is not None:  # the method may be resting, so the next race gets the best too
+    if (
+        state.under_noise is not None
+    ):  # the method may be resting, so the next race gets the best too
         best = board.elite.at(0)
-        shortlist = state.outlook.shortlist.with_rival(
+        shortlist = state.under_noise.shortlist.with_rival(
             box.snap(best.position[:, None]), best.score.cost < jnp.inf
         )
-        state = state._replace(outlook=state.outlook._replace(shortlist=shortlist))
+        state = state._replace(under_noise=state.under_noise._replace(shortlist=shortlist))
     if not setup.method.takes_migrants:
         return state._replace(swarm=swarm)
     draw, rank = stream.fold(-1).uniform_pair((), box.dtype)

@@ -15,11 +15,11 @@ from jaxpso._jax.hints import only_if
 from jaxpso._jax.trees import broadcasting, select
 from jaxpso._swarm.core import bests, moving
 from jaxpso._swarm.core.setup import Setup, n_candidates
-from jaxpso._swarm.core.state import EVALUATIONS, RACES, Clock, SwarmState, Turns
+from jaxpso._swarm.core.state import EVALUATIONS, RACES, Clock, PartialStep, SwarmState
 from jaxpso._swarm.noise import handover
 from jaxpso._swarm.noise import search as noisy
-from jaxpso._swarm.noise.state import Activity, Stage, Step
-from jaxpso._swarm.noise.tally import has_failed
+from jaxpso._swarm.noise.state import Activity, EvaluatedStep, NoisyPhase
+from jaxpso._swarm.noise.statistics import has_failed
 
 
 def candidates(setup: Setup, state: SwarmState, clock: Clock, of_method: Array) -> Array:
@@ -58,7 +58,7 @@ def absorb(
     """`explore` is the update without noise. It sees the luckiest point as its record."""
     search = state.search
     assert search is not None
-    bare = state._replace(record=search.luckiest, search=None, outlook=None, turns=None)
+    bare = state._replace(record=search.luckiest, search=None, under_noise=None, turns=None)
     resting = bare.counting(evaluation)
     bare = only_if(
         search.is_doing(Activity.EXPLORE), lambda: explore(bare, search.progress), resting
@@ -80,7 +80,7 @@ def absorb(
 
 def _of_whole_step(
     setup: Setup, state: SwarmState, clock: Clock, points: Array, evaluation: Evaluation
-) -> Turns:
+) -> PartialStep:
     """The candidates and the values of this turn, in their places among those of the step."""
     cost = evaluation.cost.astype(setup.cost_dtype)
     if evaluation.called is not None:  # an interrupted step has not failed
@@ -89,7 +89,7 @@ def _of_whole_step(
     tolerance = None
     if evaluation.equalities is not None:
         tolerance = jnp.broadcast_to(evaluation.tolerance, evaluation.equalities.shape)
-    turn = Turns(
+    turn = PartialStep(
         points, Evaluation(cost, evaluation.inequalities, evaluation.equalities, tolerance)
     )
     if state.turns is None:
@@ -99,29 +99,29 @@ def _of_whole_step(
 
 @broadcasting
 def _after_step(
-    setup: Setup, state: SwarmState, clock: Clock, whole: Turns, jacobian: Any
+    setup: Setup, state: SwarmState, clock: Clock, whole: PartialStep, jacobian: Any
 ) -> SwarmState:
-    search, outlook, timetable = state.search, state.outlook, setup.noise
-    assert search is not None and outlook is not None and timetable is not None
+    search, under_noise, timetable = state.search, state.under_noise, setup.noise
+    assert search is not None and under_noise is not None and timetable is not None
     leader = bests.Leader(jnp.int32(0), whole.points[:, :1], state.record.score)
     context = moving.context(setup, state, clock, leader, None, *whole, jacobian)
     context = context._replace(stream=state.stream.fold(RACES).fold(clock.step).stored())
-    step = Step(
+    step = EvaluatedStep(
         clock.step, jnp.asarray(setup.n_iter), timetable, context, state.swarm, setup.guesses
     )
 
     if setup.starts_on_a_ladder:
         search = handover.with_first_sample(search, step)
-    search, shortlist = noisy.after(search, outlook.shortlist, step)
-    cost = search.answer.tally.cost
+    search, shortlist = noisy.after(search, under_noise.shortlist, step)
+    cost = search.answer.statistics.cost
     error = jnp.where(cost.n_draws > 1, cost.error, jnp.nan)
-    outlook = outlook._replace(
+    under_noise = under_noise._replace(
         shortlist=shortlist,
-        standard_error=jnp.where(cost.n_draws > 0, error, outlook.standard_error),
-        n_failed=outlook.n_failed + has_failed(whole.evaluation).sum(),
+        standard_error=jnp.where(cost.n_draws > 0, error, under_noise.standard_error),
+        n_failed=under_noise.n_failed + has_failed(whole.evaluation).sum(),
     )
     record = noisy.record_of(search.answer, state.record, timetable.n_equalities)
-    after = state._replace(search=search, outlook=outlook, record=record)
+    after = state._replace(search=search, under_noise=under_noise, record=record)
     return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
 
@@ -152,7 +152,7 @@ def counted(
     watched = select(explores, (old.luckiest.score, new.luckiest.score), (old_bound, new_bound))
     counted = dataclasses.replace(stopping, target=None).update(counters, *watched)
 
-    is_watched = explores | (old.is_in(Stage.BY_COSTS) & old.is_doing(Activity.DESCEND))
+    is_watched = explores | (old.is_in(NoisyPhase.BY_COSTS) & old.is_doing(Activity.DESCEND))
     counted = select(is_watched, counted, counters._replace(steps=counted.steps))
     counted = counted._replace(idle=jnp.where(old.is_in(new.agenda.stage), counted.idle, 0))
     return counted._replace(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._engine.findings import Outlook
+from jaxpso._engine.summary import UnderNoise
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.score import Record, Score
 from jaxpso._jax.trees import broadcasting
@@ -15,7 +15,7 @@ from jaxpso._swarm.methods.swarm import Swarm, Turn, with_scores_like
 from jaxpso._swarm.noise import ladder
 from jaxpso._swarm.noise import state as noisy
 from jaxpso._swarm.noise.shortlist import Shortlist
-from jaxpso._swarm.noise.state import Search
+from jaxpso._swarm.noise.state import NoisyState
 
 # The uses of a swarm's stream.
 STARTS, MOVES, EVALUATIONS, SCOUTS, FINAL_DRAWS, EXCHANGES, RESTARTS, RACES = range(8)
@@ -29,7 +29,7 @@ class Ranking(NamedTuple):
     record: Record  # the best point by this measure
 
 
-class Turns(NamedTuple):
+class PartialStep(NamedTuple):
     """The candidates of a whole step and their values, as far as its turns have come."""
 
     points: Array
@@ -45,9 +45,9 @@ class SwarmState(NamedTuple):
     ranking: Ranking | None
     n_spared: Array | None  # candidates that cost no call
     # Only a noisy search has these. Its `record` is its answer, with the mean of fresh draws.
-    search: Search | None = None
-    outlook: Outlook | None = None
-    turns: Turns | None = None  # if a step has several
+    search: NoisyState | None = None
+    under_noise: UnderNoise | None = None
+    turns: PartialStep | None = None  # if a step has several
 
     def counting(self, evaluation: Evaluation) -> "SwarmState":
         if self.n_spared is None or evaluation.called is None:
@@ -112,7 +112,7 @@ def _under_noise(setup: Setup, state: SwarmState) -> SwarmState:
     point = state.record.position[:, None]
     guesses = point[:, :0] if box.x0 is None else point
     guesses = guesses if setup.guesses is None else jnp.asarray(setup.guesses)
-    outlook = Outlook(
+    under_noise = UnderNoise(
         Shortlist.of(point, guesses, dtype), jnp.full((), jnp.nan, dtype), jnp.int32(0)
     )
 
@@ -120,8 +120,8 @@ def _under_noise(setup: Setup, state: SwarmState) -> SwarmState:
     stream = state.stream.fold(RACES).fold(-1)
     search = noisy.begin(setup.noise, box, state.record, setup.n_constraints, first_race, stream)
     has_turns = setup.method.sequential or setup.method.n_turns > 1
-    turns = Turns(search.points, _blank_evaluation(setup)) if has_turns else None
-    return state._replace(search=search, outlook=outlook, turns=turns)
+    turns = PartialStep(search.points, _blank_evaluation(setup)) if has_turns else None
+    return state._replace(search=search, under_noise=under_noise, turns=turns)
 
 
 def _blank_evaluation(setup: Setup) -> Evaluation:

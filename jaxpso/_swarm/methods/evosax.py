@@ -55,7 +55,7 @@ def from_evosax(algorithm: type, n_particles: int = 16, **settings: Any) -> Meth
     return Evosax(algorithm, n_particles, tuple(sorted(settings.items())))
 
 
-class _Memory(NamedTuple):
+class _EvosaxMemory(NamedTuple):
     state: PyTree  # the algorithm's
     solutions: Array  # (particles, dimensions): what it has asked for
     has_begun: Array  # it has seen the first sample
@@ -154,7 +154,7 @@ class Evosax(Method):
     @broadcasting
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         box = context.box
-        memory: _Memory = swarm.memory
+        memory: _EvosaxMemory = swarm.memory
         # A guess or a migrant may have taken the place of a point that was asked for.
         begins = ~memory.has_begun | (context.iteration <= 0)
         is_replaced = begins
@@ -171,7 +171,7 @@ class Evosax(Method):
         with full_products():
             solutions, state = _with_lapack_in_turn(self._generation, *inputs)
         position = _positions(solutions, box)
-        memory = _Memory(state, solutions, jnp.bool_(True))
+        memory = _EvosaxMemory(state, solutions, jnp.bool_(True))
         return swarm._replace(position=position, velocity=position - swarm.position, memory=memory)
 
     def _generation(
@@ -199,7 +199,7 @@ class Evosax(Method):
         return _Solver(algorithm, params.replace(**settings), self._has_population)
 
     @broadcasting
-    def _trial(self, n_dims: int) -> _Memory:
+    def _trial(self, n_dims: int) -> _EvosaxMemory:
         """The memory after one generation on a bowl. It shows the shapes and dtypes of all."""
         solver = self._solver(n_dims)
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 5)
@@ -210,7 +210,7 @@ class Evosax(Method):
             raise ValueError(f"It asks for solutions of the shape {solutions.shape}.")
         state = solver.told(keys[3], solutions, (solutions**2).sum(1), state)
         solutions, state = solver.asked(keys[4], state)
-        return _Memory(state, solutions, jnp.bool_(True))
+        return _EvosaxMemory(state, solutions, jnp.bool_(True))
 
 
 def _positions(solutions: Array, box: Box) -> Array:

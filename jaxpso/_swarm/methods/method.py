@@ -147,20 +147,20 @@ def replace(method: T, /, **changes: Any) -> T:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Static:
+class _StaticValue:
     value: Any
 
 
 def _wrap_static(option: Any) -> Any:
     if type(option) is tuple:
         return tuple(map(_wrap_static, option))
-    return _Static(option) if isinstance(option, str) or callable(option) else option
+    return _StaticValue(option) if isinstance(option, str) or callable(option) else option
 
 
 def _unwrap_static(option: Any) -> Any:
     if type(option) is tuple:
         return tuple(map(_unwrap_static, option))
-    return option.value if isinstance(option, _Static) else option
+    return option.value if isinstance(option, _StaticValue) else option
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

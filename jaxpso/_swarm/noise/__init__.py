@@ -6,7 +6,7 @@ decides among the finalists, and further draws measure the winner.
 
 - `search` takes in each step, `transitions` says what comes next, and `timetable` for how long.
 - `handover` decides when the noise is too much for the default's usual search.
-- `race` compares the finalists that `shortlist` keeps. `tally` has the statistics of draws.
+- `race` compares the finalists that `shortlist` keeps. `statistics` has the statistics of draws.
 - `refinement` descends on the mean. `descent` has the equations, `lagrangian` keeps it within the
   constraints, and `retreat` away from failures.
 - `batches` lets `as_optax` use that descent.

@@ -18,7 +18,7 @@ from jax import Array
 from jaxpso._flat.box import Box
 from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
-from jaxpso._swarm.noise.descent import Descent, Moment, around
+from jaxpso._swarm.noise.descent import Moment, NoisyDescent, around
 from jaxpso._swarm.noise.pairs import Pairs
 from jaxpso._swarm.noise.sizes import in_units, renewed, rms
 
@@ -125,14 +125,14 @@ class Tracker(NamedTuple):
     the better one, so if it is surely worse, the goal has moved or has not been reached yet.
     """
 
-    descent: Descent
+    descent: NoisyDescent
     lag_size: Array  # the running root mean square of the average's cost above the mean's
     lag: Array  # the running mean of that, in those units
     n_surprises: Array  # batches in a row whose slope was far steeper than usual
 
     @staticmethod
     def around(centre: Array, pairs: Pairs, box: Box, stream: Stream) -> "Tracker":
-        descent = Descent.of(around(centre, _FIRST_WIDTH, box), pairs).sampled(stream)
+        descent = NoisyDescent.of(around(centre, _FIRST_WIDTH, box), pairs).sampled(stream)
         return Tracker(descent, jnp.zeros((), box.dtype), jnp.zeros((), box.dtype), jnp.int32(0))
 
     @property

@@ -73,7 +73,7 @@ class _Sizes(NamedTuple):
     hidden: Array  # the share of recent iterations in which the usual rise was `_HIDDEN`
 
 
-class _Tuning(NamedTuple):
+class _StepTuning(NamedTuple):
     """Of the step. It moves slowly with the slack, and fast while a trend shows it far off."""
 
     slack_size: Array
@@ -81,7 +81,7 @@ class _Tuning(NamedTuple):
 
     def after(
         self, reading: _Reading, gain: Array, dims_per_pair: float
-    ) -> tuple["_Tuning", Array]:
+    ) -> tuple["_StepTuning", Array]:
         """Itself after one more reading, and the factor for the step."""
         size = renewed(self.slack_size, reading.slack[None], 0.3 * gain)
         slack = in_units(reading.slack, jnp.where(self.slack_size > 0, self.slack_size, size))
@@ -93,31 +93,31 @@ class _Tuning(NamedTuple):
             trend = 0.9 * self.trend + 0.1 * slack
             hurry = (trend - jnp.clip(trend, -0.35, 0.35)) / 2
         rate = _STEP_RATE / (1 + max(dims_per_pair, 1))
-        return _Tuning(size, trend), jnp.exp(jnp.sqrt(gain) * (rate * slack + hurry))
+        return _StepTuning(size, trend), jnp.exp(jnp.sqrt(gain) * (rate * slack + hurry))
 
 
-class Descent(NamedTuple):
+class NoisyDescent(NamedTuple):
     gaussian: Gaussian
     samples: Samples  # what the present pairs were made from
     average: Array
     age: Array  # the iterations by costs
     sizes: _Sizes
     last_cost: Array  # of the mean
-    tuning: _Tuning
+    tuning: _StepTuning
     downhill: Array  # the running mean of the z along which the cost fell
 
     @staticmethod
-    def of(gaussian: Gaussian, pairs: Pairs) -> "Descent":
+    def of(gaussian: Gaussian, pairs: Pairs) -> "NoisyDescent":
         zero = jnp.zeros_like(gaussian.step)
         none = jnp.zeros((len(gaussian.mean), pairs.n_pairs), zero.dtype)
-        return Descent(
+        return NoisyDescent(
             gaussian=gaussian,
             samples=Samples(none, none),
             average=gaussian.mean,
             age=zero,
             sizes=_Sizes(zero, zero, zero),
             last_cost=zero,
-            tuning=_Tuning(zero, zero),
+            tuning=_StepTuning(zero, zero),
             downhill=jnp.zeros_like(gaussian.mean),
         )
 
@@ -131,7 +131,7 @@ class Descent(NamedTuple):
         """Of a running size that spans about the last half of the iterations by costs."""
         return 2 / (self.age + 20)
 
-    def sampled(self, stream: Stream) -> "Descent":
+    def sampled(self, stream: Stream) -> "NoisyDescent":
         """Every z has the same length, so that the even parts differ only by direction."""
         z = stream.bell(self.samples.noise.shape, self.age.dtype)
         return self._replace(samples=self.gaussian.samples(in_units(z, rms(z, 0)[None])))
@@ -141,7 +141,7 @@ class Descent(NamedTuple):
         mirrored = self.gaussian.points(self.samples, 2 * pairs.n_pairs, box)
         return jnp.hstack([mirrored, jnp.tile(self.gaussian.mean, (1, pairs.n_groups))])
 
-    def learned(self, costs: Array, pairs: Pairs, box: Box, moment: Moment) -> "Descent":
+    def learned(self, costs: Array, pairs: Pairs, box: Box, moment: Moment) -> "NoisyDescent":
         """After the finite `costs` of all particles."""
         z = self.samples.noise
         n, n_pairs = z.shape
@@ -169,7 +169,7 @@ class Descent(NamedTuple):
 
         age = jnp.where(by_costs, self.age + 1, 0)
         recency = min(1.5 + n / n_pairs, 4)  # r is higher where progress is slow
-        return Descent(
+        return NoisyDescent(
             gaussian=_within_limits(gaussian, _room(mean, box, self.gain, sizes.hidden > 0.5), box),
             samples=self.samples,
             average=self.average + recency / (recency + 8 + age) * (mean - self.average),
@@ -180,7 +180,7 @@ class Descent(NamedTuple):
             downhill=self.downhill,
         )
 
-    def facing_downhill(self, costs: Array, pairs: Pairs) -> "Descent":
+    def facing_downhill(self, costs: Array, pairs: Pairs) -> "NoisyDescent":
         """Takes note of the way in which most draws fall, however large the others are."""
         falls = -(jnp.sign(pairs.odd(costs)) * self.samples.noise).mean(1, keepdims=True)
         return self._replace(downhill=self.downhill + _DOWNHILL_RATE * (falls - self.downhill))

@@ -17,7 +17,13 @@ from jax import Array
 
 from jaxpso._flat.score import Score
 from jaxpso._swarm.noise.sizes import median
-from jaxpso._swarm.noise.tally import Draws, Failures, Sample, Tally, student
+from jaxpso._swarm.noise.statistics import (
+    Draws,
+    Failures,
+    PointStatistics,
+    SampleStatistics,
+    student,
+)
 
 LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
 _CLEARLY = 3  # standard errors
@@ -48,7 +54,7 @@ class Entrants(NamedTuple):
     runs: Array  # false for a place that is empty
     is_placed: Array  # whether a descent has placed the favourite
     caution: Array
-    earlier_gaps: Sample  # of each cost less the favourite's, from races that still count
+    earlier_gaps: SampleStatistics  # of each cost less the favourite's, from races that still count
     least_deviation: Array  # of the difference from the favourite, as earlier draws have shown it
     inside: Array  # what takes the place of `INSIDE` for the favourite
     failures: Failures  # before this race
@@ -72,8 +78,8 @@ class Race(NamedTuple):
     """The draws of one race so far, and who gets the next ones."""
 
     entrants: Entrants
-    tally: Tally
-    gaps: Sample  # [i, j] is of the cost of i less that of j, under the same key
+    statistics: PointStatistics
+    gaps: SampleStatistics  # [i, j] is of the cost of i less that of j, under the same key
     n_batches: Array
     varies_in_a_batch: Array  # if not, as with one minibatch for all, a batch is a single draw
     order: Array  # of the finalists: the winner so far comes first, and then the other contenders
@@ -86,13 +92,13 @@ class Race(NamedTuple):
         mirrored = earlier._replace(mean=-earlier.mean)
         gaps = jax.tree.map(
             lambda empty, column, row: empty.at[:, 0].set(column).at[0].set(row),
-            Sample.empty((n, n), dtype),
+            SampleStatistics.empty((n, n), dtype),
             earlier,
             mirrored,
         )
         return Race(
             entrants=entrants,
-            tally=Tally.empty(n_limits, (n,), dtype),
+            statistics=PointStatistics.empty(n_limits, (n,), dtype),
             gaps=gaps,
             n_batches=jnp.zeros((), dtype),
             varies_in_a_batch=jnp.bool_(False),
@@ -114,14 +120,14 @@ class Race(NamedTuple):
         columns = jnp.minimum(columns, size - 1)
         own = draws.at(columns)
 
-        batch = Tally.of(own, is_drawn)
+        batch = PointStatistics.of(own, is_drawn)
         has_cost = is_drawn & own.has_cost
-        gaps = Sample.of(own.cost[:, None] - own.cost, has_cost[:, None] & has_cost)
+        gaps = SampleStatistics.of(own.cost[:, None] - own.cost, has_cost[:, None] & has_cost)
         evaluated = jnp.where(is_drawn[:, 0], points[:, columns[:, 0]], self.entrants.points)
         varies = (batch.cost.deviation > 0).any() | (size < 2 * self.n_contenders)
         race = self._replace(
             entrants=self.entrants._replace(points=evaluated),
-            tally=self.tally.merged(batch),
+            statistics=self.statistics.merged(batch),
             gaps=self.gaps.merged(gaps),
             n_batches=self.n_batches + 1,
             varies_in_a_batch=self.varies_in_a_batch | varies,
@@ -129,17 +135,19 @@ class Race(NamedTuple):
         return race._with_contenders(n_equalities)
 
     def standing(self, n_equalities: int) -> Standing:
-        tally = self._cautious_tally()
+        statistics = self._cautious_statistics()
         is_favourite = jnp.arange(len(self.order)) == 0
         # A costlier rival is only a fallback, and is most likely further inside.
-        is_fallback = tally.cost.mean > tally.cost.mean[0]
+        is_fallback = statistics.cost.mean > statistics.cost.mean[0]
         inside = jnp.where(is_fallback, (self.entrants.inside + INSIDE) / 2, INSIDE)
         inside = jnp.where(is_favourite, self.entrants.inside, inside)
         # A rival could gain just by missing a noisy equality by less than the race can see.
-        violation = tally.violation(inside, n_equalities, self.entrants.is_placed & ~is_favourite)
-        failures = self.entrants.failures.with_draws(tally)
-        fails_more = failures.are_excessive(tally)
-        has_cost = tally.cost.n_draws > 0
+        violation = statistics.violation(
+            inside, n_equalities, self.entrants.is_placed & ~is_favourite
+        )
+        failures = self.entrants.failures.with_draws(statistics)
+        fails_more = failures.are_excessive(statistics)
+        has_cost = statistics.cost.n_draws > 0
         is_eligible = (violation == 0) & ~fails_more & has_cost
 
         handicaps = jnp.where(is_eligible[0], self._handicaps(), 0)
@@ -147,8 +155,10 @@ class Race(NamedTuple):
         deficit = jnp.where(is_eligible, gaps, -jnp.inf).max(1)
         if_any = Score(deficit, jnp.where(is_eligible, 0, 1))
         # Without an eligible finalist, fewer failures come first, and then less violation.
-        is_worse = fails_more | (tally.n_draws == tally.n_failed)
-        failed_share = jnp.where(tally.n_draws > 0, tally.n_failed / tally.n_draws, jnp.inf)
+        is_worse = fails_more | (statistics.n_draws == statistics.n_failed)
+        failed_share = jnp.where(
+            statistics.n_draws > 0, statistics.n_failed / statistics.n_draws, jnp.inf
+        )
         otherwise = Score(violation, jnp.where(is_worse, failed_share, 0))
         winner = jnp.where(is_eligible.any(), if_any.argbest(), otherwise.argbest())
         return Standing(winner, is_eligible, fails_more, failures)
@@ -163,7 +173,7 @@ class Race(NamedTuple):
         gaps = self.mean_gaps()[:, 0]
         handicaps = self._handicaps()
         is_close = gaps < -_CLOSE * handicaps
-        is_too_quiet = self.tally.cost.deviation[0] < _TOO_QUIET * entrants.least_deviation
+        is_too_quiet = self.statistics.cost.deviation[0] < _TOO_QUIET * entrants.least_deviation
         may_be_safer = is_too_quiet & ~entrants.is_near & (gaps < handicaps)
         is_contender = _in_order(Score(self.order)) < self.n_contenders
         may_win = (is_close | may_be_safer) & is_contender & (entrants.caution > 0)
@@ -171,21 +181,21 @@ class Race(NamedTuple):
 
     def mean_gaps(self) -> Array:
         """Two finalists that never shared a key are compared by their own means."""
-        means = self.tally.cost.mean
+        means = self.statistics.cost.mean
         return jnp.where(self.gaps.n_draws > 0, self.gaps.mean, means[:, None] - means)
 
     def usual_noise(self) -> Array:
         """The standard deviation of each constraint, at the finalists where it has shown any."""
-        deviations = self.tally.limits.deviation
+        deviations = self.statistics.limits.deviation
         return median(deviations, deviations > 0)
 
-    def _cautious_tally(self) -> Tally:
+    def _cautious_statistics(self) -> PointStatistics:
         """A few equal draws, as the indicator of a rare event gives, prove no constraint exact."""
-        limits = self.tally.limits
+        limits = self.statistics.limits
         share_of_prior = _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.n_draws)
         prior = self.usual_noise()[:, None] * jnp.sqrt(share_of_prior)
         deviation = jnp.maximum(limits.deviation, prior)
-        return self.tally._replace(limits=limits._replace(deviation=deviation))
+        return self.statistics._replace(limits=limits._replace(deviation=deviation))
 
     def _handicaps(self) -> Array:
         """What each finalist must gain on the favourite to beat it."""
@@ -198,25 +208,25 @@ class Race(NamedTuple):
 
     def _with_contenders(self, n_equalities: int) -> "Race":
         """Chooses who gets the next batch: all who may still win, and one of the others."""
-        tally = self._cautious_tally()
+        statistics = self._cautious_statistics()
         runs = self.entrants.runs
         winner, is_eligible, fails_more, _ = self.standing(n_equalities)
-        deviation = jnp.maximum(tally.cost.deviation, self.entrants.least_deviation)
-        error = tally.cost._replace(deviation=deviation).error
-        reach = student(_CLEARLY, tally.cost.n_draws) * error
-        costs_more = tally.cost.mean - reach > (tally.cost.mean + reach)[winner]
-        is_sound = is_eligible[winner] & (tally.n_failed[winner] == 0)
-        is_infeasible = tally.violation(-_CLEARLY, n_equalities) > 0
+        deviation = jnp.maximum(statistics.cost.deviation, self.entrants.least_deviation)
+        error = statistics.cost._replace(deviation=deviation).error
+        reach = student(_CLEARLY, statistics.cost.n_draws) * error
+        costs_more = statistics.cost.mean - reach > (statistics.cost.mean + reach)[winner]
+        is_sound = is_eligible[winner] & (statistics.n_failed[winner] == 0)
+        is_infeasible = statistics.violation(-_CLEARLY, n_equalities) > 0
         shows_no_lead = self.mean_gaps()[:, 0] > -_PROMISING * self._handicaps()
         is_hopeless = shows_no_lead & self.entrants.is_near & (winner == 0)
         is_behind = ((costs_more | is_hopeless) & is_sound) | is_infeasible | fails_more
         is_winner = jnp.arange(len(runs)) == winner
-        contends = runs & (is_winner | ~is_behind | (tally.n_draws < LEAST_DRAWS))
+        contends = runs & (is_winner | ~is_behind | (statistics.n_draws < LEAST_DRAWS))
 
         # If a batch cannot hold all contenders, those with the fewest draws go first.
         group = jnp.where(contends, 0, jnp.where(runs, 1, 2))
         n_contenders = jnp.minimum(contends.sum() + 1, runs.sum()).astype(jnp.int32)
-        order = _in_order(Score(jnp.where(is_winner, -1, tally.n_draws), group))
+        order = _in_order(Score(jnp.where(is_winner, -1, statistics.n_draws), group))
         return self._replace(order=order, n_contenders=n_contenders)
 
 

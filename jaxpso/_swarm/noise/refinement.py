@@ -18,12 +18,12 @@ from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
-from jaxpso._swarm.noise.descent import Descent, Moment, around
+from jaxpso._swarm.noise.descent import Moment, NoisyDescent, around
 from jaxpso._swarm.noise.lagrangian import Lagrangian
 from jaxpso._swarm.noise.retreat import Retreat
 from jaxpso._swarm.noise.shortlist import Favourite
 from jaxpso._swarm.noise.sizes import renewed
-from jaxpso._swarm.noise.tally import Draws
+from jaxpso._swarm.noise.statistics import Draws
 from jaxpso._swarm.noise.timetable import Timetable
 
 _FURTHEST_NEIGHBOUR = 1.6  # steps
@@ -33,7 +33,7 @@ _HELD_BACK = 0.2  # of that distance: the average moves by less from one iterati
 class Refinement(NamedTuple):
     """A descent with all that keeps it feasible. The multipliers outlast a single descent."""
 
-    descent: Descent
+    descent: NoisyDescent
     anchor: Array  # where it began, and where its choices and orders stay
     nearest: Array  # its estimate, as the objective gets it
     nearest_limits: Array  # the constraints there, as `limits_of` gives them
@@ -50,7 +50,7 @@ class Refinement(NamedTuple):
         gaussian = around(box.start_lower, 1.0, box)
         repair = timetable.repair.start(box, stream) if timetable.repair else None
         return Refinement(
-            descent=Descent.of(gaussian, timetable.pairs),
+            descent=NoisyDescent.of(gaussian, timetable.pairs),
             anchor=gaussian.mean,
             nearest=box.snap(gaussian.mean),
             nearest_limits=jnp.zeros((n_constraints or 0) + timetable.n_equalities, dtype),
@@ -70,7 +70,7 @@ class Refinement(NamedTuple):
         if lagrangian is not None:
             lagrangian = lagrangian._replace(levels=limits[: len(lagrangian.levels)])
         return self._replace(
-            descent=Descent.of(shape._replace(mean=centre), timetable.pairs),
+            descent=NoisyDescent.of(shape._replace(mean=centre), timetable.pairs),
             anchor=centre,
             nearest=point,
             nearest_limits=limits,

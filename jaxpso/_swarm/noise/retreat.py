@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._flat.box import Box
-from jaxpso._swarm.noise.descent import Descent
+from jaxpso._swarm.noise.descent import NoisyDescent
 from jaxpso._swarm.noise.pairs import Pairs
 from jaxpso._swarm.noise.sizes import in_units
 
@@ -50,7 +50,7 @@ class Retreat(NamedTuple):
         """Narrows the steps too where `keep_feasible` gives no cost beyond an edge."""
         return self._replace(n_narrow=jnp.where(is_near, _NARROW_FOR, self.n_narrow))
 
-    def applied(self, descent: Descent, box: Box) -> Descent:
+    def applied(self, descent: NoisyDescent, box: Box) -> NoisyDescent:
         """The descent, pushed back. Its steps narrow, so that it can come close to the edge."""
         gaussian = descent.gaussian
         # Until a pair has lain across the edge, the way back is uphill.

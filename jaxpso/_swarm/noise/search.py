@@ -1,7 +1,7 @@
 """What each step of a noisy search is spent on, and the answer that the search has so far.
 
 Every step evaluates the same number of points. While the search explores, they are the method's
-particles. In any other step the method rests, and they are the `points` of `Search`.
+particles. In any other step the method rests, and they are the `points` of `NoisyState`.
 
 The answer is the winner of the last race, or the estimate of the descent that has begun there. Its
 cost is a mean of draws that had no part in choosing it.
@@ -26,15 +26,15 @@ from jaxpso._swarm.noise.shortlist import (
     Favourite,
     Shortlist,
 )
-from jaxpso._swarm.noise.state import Activity, Answer, Search, Stage, Step
-from jaxpso._swarm.noise.tally import Draws, Sample, Tally, student
+from jaxpso._swarm.noise.state import Activity, EvaluatedStep, Incumbent, NoisyPhase, NoisyState
+from jaxpso._swarm.noise.statistics import Draws, PointStatistics, SampleStatistics, student
 from jaxpso._swarm.noise.timetable import Timetable
 
 _LONGER_IF_UNDECIDED = 4  # times the planned steps of a race, at most
-_RECENCY = 10  # the tally of an answer that moves spans about the last tenth of its draws
+_RECENCY = 10  # the statistics of an answer that moves spans about the last tenth of its draws
 
 
-def key_numbers(search: Search, timetable: Timetable) -> Array:
+def key_numbers(search: NoisyState, timetable: Timetable) -> Array:
     """For the candidates of a step. Those that are compared with each other share a number."""
     size = timetable.step_size
     pairs = timetable.pairs
@@ -45,7 +45,7 @@ def key_numbers(search: Search, timetable: Timetable) -> Array:
     return jnp.select(list(map(search.is_doing, activities)), [of_race, of_descent, 0 * own], own)
 
 
-def keeps_its_key(search: Search, timetable: Timetable) -> Array:
+def keeps_its_key(search: NoisyState, timetable: Timetable) -> Array:
     """Whether the method sees one draw of the noise throughout, and so a cost without noise.
 
     Its minimum would be that draw's own. So once the noise matters, every point gets a new key.
@@ -53,7 +53,9 @@ def keeps_its_key(search: Search, timetable: Timetable) -> Array:
     return search.is_doing(Activity.EXPLORE) & (search.agenda.exploring_share > 0)
 
 
-def after(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Shortlist]:
+def after(
+    search: NoisyState, shortlist: Shortlist, step: EvaluatedStep
+) -> tuple[NoisyState, Shortlist]:
     """Takes in the draws of a step, and prepares the next."""
     timetable = step.timetable
     context = step.context
@@ -70,7 +72,7 @@ def after(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Sho
     )
     shortlist = shortlist._replace(favourite=_favourite(search, step))
 
-    def next_activity() -> tuple[Search, Shortlist]:
+    def next_activity() -> tuple[NoisyState, Shortlist]:
         return transitions.next_activity(search, shortlist, step)
 
     agenda = search.agenda
@@ -81,18 +83,18 @@ def after(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Sho
     return _with_points(search, step), shortlist
 
 
-def record_of(answer: Answer, before: Record, n_equalities: int) -> Record:
+def record_of(answer: Incumbent, before: Record, n_equalities: int) -> Record:
     """A new answer takes the place of the one `before` as soon as it has been drawn."""
-    tally = answer.tally
+    statistics = answer.statistics
     violation = None
     if before.score.violation is not None:
-        violation = tally.violation(0, n_equalities).astype(before.score.violation.dtype)
-    record = Record(answer.point[:, 0], Score(tally.mean_cost, violation))
-    is_first = (before.score.cost == jnp.inf) & (tally.n_draws > 0)
-    return select((tally.cost.n_draws > 0) | is_first, record, before)
+        violation = statistics.violation(0, n_equalities).astype(before.score.violation.dtype)
+    record = Record(answer.point[:, 0], Score(statistics.mean_cost, violation))
+    is_first = (before.score.cost == jnp.inf) & (statistics.n_draws > 0)
+    return select((statistics.cost.n_draws > 0) | is_first, record, before)
 
 
-def _progress(search: Search, step: Step) -> Array:
+def _progress(search: NoisyState, step: EvaluatedStep) -> Array:
     """What is left of the method's run is spread evenly over the steps that are left for it."""
     timetable = step.timetable
     share = times.BEFORE_A_POLISH if timetable.descends and not timetable.is_default else 1
@@ -100,12 +102,14 @@ def _progress(search: Search, step: Step) -> Array:
     return search.progress + search.is_doing(Activity.EXPLORE) * (1 - search.progress) / n_left
 
 
-def _descended(search: Search, shortlist: Shortlist, step: Step) -> Search:
+def _descended(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> NoisyState:
     assert search.refinement is not None
     refinement = search.refinement
     agenda = search.agenda
     done = (step.number - agenda.began) / (agenda.until - agenda.began)
-    moment = Moment(cooling=jnp.clip(2 * done - 1, 0, 1), by_costs=search.is_in(Stage.BY_COSTS))
+    moment = Moment(
+        cooling=jnp.clip(2 * done - 1, 0, 1), by_costs=search.is_in(NoisyPhase.BY_COSTS)
+    )
     n_checks = step.timetable.n_checks(step.n_iter)
 
     def learned() -> Refinement:
@@ -117,7 +121,7 @@ def _descended(search: Search, shortlist: Shortlist, step: Step) -> Search:
     )
 
 
-def _measured(search: Search, draws: Draws, step: Step) -> Answer:
+def _measured(search: NoisyState, draws: Draws, step: EvaluatedStep) -> Incumbent:
     """The answer with the draws that this step has made of it.
 
     The first answer is the first candidate. It is seldom good, but no luck has chosen it.
@@ -132,31 +136,35 @@ def _measured(search: Search, draws: Draws, step: Step) -> Answer:
     point = jnp.where(is_first, step.context.candidates[:, :1], answer.point)
 
     moves = descends & answer.follows
-    tally = select(moves, _faded(answer.tally), answer.tally).merged(Tally.of(draws, is_own))
+    statistics = select(moves, _faded(answer.statistics), answer.statistics).merged(
+        PointStatistics.of(draws, is_own)
+    )
     if search.refinement is not None:
         refinement = search.refinement
         point = jnp.where(moves, refinement.nearest, point)
         # What has no noise is known exactly for the point that the descent has come to.
-        exact = Sample(tally.limits.n_draws, refinement.nearest_limits, 0 * tally.limits.deviation)
+        exact = SampleStatistics(
+            statistics.limits.n_draws, refinement.nearest_limits, 0 * statistics.limits.deviation
+        )
         is_exact = moves & refinement.is_exact(timetable.n_equalities)
-        tally = tally._replace(limits=select(is_exact, exact, tally.limits))
+        statistics = statistics._replace(limits=select(is_exact, exact, statistics.limits))
 
-    bound = tally.cost.mean + student(3, tally.n_draws) * tally.cost.error
-    is_sure = tally.n_draws - tally.n_failed >= times.DRAWS_FOR_A_TARGET
-    bound = jnp.where(is_sure & (tally.cost.n_draws > 0), bound, jnp.inf)
-    return Answer(point, tally, answer.follows, jnp.minimum(answer.bound, bound))
+    bound = statistics.cost.mean + student(3, statistics.n_draws) * statistics.cost.error
+    is_sure = statistics.n_draws - statistics.n_failed >= times.DRAWS_FOR_A_TARGET
+    bound = jnp.where(is_sure & (statistics.cost.n_draws > 0), bound, jnp.inf)
+    return Incumbent(point, statistics, answer.follows, jnp.minimum(answer.bound, bound))
 
 
-def _faded(tally: Tally) -> Tally:
+def _faded(statistics: PointStatistics) -> PointStatistics:
     """With less weight for the draws so far, so that only one in `_RECENCY` adds to the count."""
 
-    def faded(sample: Sample) -> Sample:
+    def faded(sample: SampleStatistics) -> SampleStatistics:
         return sample._replace(n_draws=jnp.maximum(sample.n_draws - 1 + 1 / _RECENCY, 0))
 
-    return tally._replace(cost=faded(tally.cost), limits=faded(tally.limits))
+    return statistics._replace(cost=faded(statistics.cost), limits=faded(statistics.limits))
 
 
-def _favourite(search: Search, step: Step) -> Favourite:
+def _favourite(search: NoisyState, step: EvaluatedStep) -> Favourite:
     """While the method explores, that is its luckiest point, and the way leads to its centre."""
     box = step.box
     swarm = step.swarm
@@ -170,11 +178,11 @@ def _favourite(search: Search, step: Step) -> Favourite:
         return of_method
     of_descent = search.refinement.favourite(box)
     # The short descents before the last one have earned no head start in a race.
-    widths = jnp.where(search.is_in(Stage.BY_COSTS), of_descent.widths, 0)
-    return select(search.is_in(Stage.EXPLORING), of_method, of_descent._replace(widths=widths))
+    widths = jnp.where(search.is_in(NoisyPhase.BY_COSTS), of_descent.widths, 0)
+    return select(search.is_in(NoisyPhase.EXPLORING), of_method, of_descent._replace(widths=widths))
 
 
-def _with_points(search: Search, step: Step) -> Search:
+def _with_points(search: NoisyState, step: EvaluatedStep) -> NoisyState:
     timetable = step.timetable
     box = step.box
     stream = step.context.stream

@@ -23,7 +23,7 @@ from jaxpso._swarm.noise.race import (
     Race,
     Standing,
 )
-from jaxpso._swarm.noise.tally import Failures, Sample
+from jaxpso._swarm.noise.statistics import Failures, SampleStatistics
 
 # The survivors of a race are its winner, and the best points that are so far from those before
 # them. Distances are shares of the box, and another choice or order is further than any.
@@ -70,7 +70,7 @@ class Shortlist(NamedTuple):
     favourite: Favourite
     survivors: Array  # the last winner comes first
     behind: Array  # the mean cost of each above the winner's; infinite for an empty place
-    gaps: Sample  # the draws of each less those of the winner
+    gaps: SampleStatistics  # the draws of each less those of the winner
     guesses: Array  # the user's first, or the best points of an old checkpoint; NaN for none
     overshoots: Array  # whether the last race found the method's own best point infeasible
     is_safer: Array  # which survivors were free of the losses or failures of its favourite
@@ -85,7 +85,7 @@ class Shortlist(NamedTuple):
             favourite=Favourite.unrefined(point, jnp.zeros_like(point), dtype),
             survivors=jnp.tile(point, (1, N_SURVIVORS)),
             behind=jnp.full(N_SURVIVORS, jnp.inf, dtype),
-            gaps=Sample.empty((N_SURVIVORS,), dtype),
+            gaps=SampleStatistics.empty((N_SURVIVORS,), dtype),
             guesses=jnp.pad(guesses, [(0, 0), (0, n_missing)], constant_values=jnp.nan),
             overshoots=jnp.bool_(False),
             is_safer=jnp.zeros(N_SURVIVORS, bool),
@@ -112,7 +112,7 @@ class Shortlist(NamedTuple):
         caution = jnp.where(is_near, CAUTION_NEARBY, CAUTION_ELSEWHERE)
         expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
         dtype = self.behind.dtype
-        gaps = Sample(*(_in_place(part, 0) for part in self.gaps))
+        gaps = SampleStatistics(*(_in_place(part, 0) for part in self.gaps))
         # A descent stays in the basin of the last winner, so the gaps to other basins still hold.
         is_carried = is_placed & ~is_near & is_there & ~is_repeated
         return Entrants(
@@ -120,7 +120,7 @@ class Shortlist(NamedTuple):
             runs=is_there & ~is_repeated,
             is_placed=is_placed,
             caution=jnp.where(is_placed, caution, 0).astype(dtype),
-            earlier_gaps=Sample(*(jnp.where(is_carried, part, 0) for part in gaps)),
+            earlier_gaps=SampleStatistics(*(jnp.where(is_carried, part, 0) for part in gaps)),
             least_deviation=jnp.maximum(expected, gaps.deviation).astype(dtype),
             inside=jnp.where(is_placed, inside, INSIDE).astype(dtype),
             failures=self.failures,
@@ -174,8 +174,10 @@ class Shortlist(NamedTuple):
         kept = jnp.append(winner, others)
 
         gaps = race.gaps.at(winner)
-        gaps = select(gaps.n_draws > 0, gaps, Sample(*(_in_place(part, 0) for part in self.gaps)))
-        gaps = Sample(*(part.at[winner].set(0) for part in gaps))
+        gaps = select(
+            gaps.n_draws > 0, gaps, SampleStatistics(*(_in_place(part, 0) for part in self.gaps))
+        )
+        gaps = SampleStatistics(*(part.at[winner].set(0) for part in gaps))
         return self._replace(
             survivors=points[:, kept],
             behind=behind[kept].at[0].set(0),
@@ -188,7 +190,7 @@ class Shortlist(NamedTuple):
     def _behind(self, race: Race, standing: Standing) -> Array:
         """How far each finalist is behind the winner. One that fails more is not to be kept."""
         gaps = race.mean_gaps()[:, standing.winner]
-        has_run = race.tally.n_draws > 0
+        has_run = race.statistics.n_draws > 0
         behind = jnp.where(standing.is_eligible, gaps, far(self.behind.dtype))
         behind = jnp.where(standing.fails_more, jnp.inf, behind)
         over_last_winner = jnp.where(has_run[1], jnp.maximum(gaps[1], 0), 0)
@@ -196,9 +198,9 @@ class Shortlist(NamedTuple):
 
     def _safer(self, race: Race, standing: Standing) -> Array:
         """Which finalists are free of the favourite's losses. A race without any says nothing."""
-        tally = race.tally
-        is_quiet = tally.cost.deviation < _QUIET * tally.cost.deviation[0]
-        never_fails = (tally.n_failed == 0) & (tally.n_failed[0] > 0)
+        statistics = race.statistics
+        is_quiet = statistics.cost.deviation < _QUIET * statistics.cost.deviation[0]
+        never_fails = (statistics.n_failed == 0) & (statistics.n_failed[0] > 0)
         is_safer = (is_quiet | never_fails) & standing.is_eligible
         return jnp.where(is_safer.any(), is_safer, _in_place(self.is_safer, False))
 

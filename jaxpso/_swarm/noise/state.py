@@ -18,7 +18,7 @@ from jaxpso._swarm.noise.refinement import Refinement
 from jaxpso._swarm.noise.shortlist import (
     Shortlist,
 )
-from jaxpso._swarm.noise.tally import Tally
+from jaxpso._swarm.noise.statistics import PointStatistics
 from jaxpso._swarm.noise.timetable import Timetable
 
 # The first steps of a descent, as fractions of the box.
@@ -39,7 +39,7 @@ class Activity(enum.IntEnum):
     DESCEND = 4
 
 
-class Stage(enum.IntEnum):
+class NoisyPhase(enum.IntEnum):
     """The parts of the run, as `timetable` lists them."""
 
     EXPLORING = 0
@@ -64,23 +64,23 @@ class Agenda(NamedTuple):
         return self._replace(activity=jnp.int32(activity), began=step, until=until)
 
 
-class Answer(NamedTuple):
+class Incumbent(NamedTuple):
     """The point that the search would give now, and the draws made there since it was chosen."""
 
     point: Array  # a column, as the objective gets it
-    tally: Tally
+    statistics: PointStatistics
     follows: Array  # whether it moves on with the descent
     bound: Array
 
 
-class Search(NamedTuple):
+class NoisyState(NamedTuple):
     """The last two fields are None for a method that no descent follows."""
 
     agenda: Agenda
     points: Array  # of the next step, unless that explores
     luckiest: Record  # the method's own record
     progress: Array  # of the method, from 0 to 1; it stands still while the method rests
-    answer: Answer
+    answer: Incumbent
     race: Race
     refinement: Refinement | None
     shape: Gaussian | None  # of the next descent from the answer
@@ -88,11 +88,11 @@ class Search(NamedTuple):
     def is_doing(self, activity: Activity) -> Array:
         return self.agenda.activity == int(activity)
 
-    def is_in(self, stage: Stage | Array) -> Array:
+    def is_in(self, stage: NoisyPhase | Array) -> Array:
         return self.agenda.stage == jnp.int32(stage)
 
 
-class Step(NamedTuple):
+class EvaluatedStep(NamedTuple):
     """A step that has just been evaluated, and the run that it belongs to."""
 
     number: Array
@@ -114,7 +114,7 @@ def begin(
     n_constraints: int | None,
     first_race: int,
     stream: Stream,
-) -> Search:
+) -> NoisyState:
     dtype = record.score.cost.dtype
     point = record.position[:, None]
     n_limits = (n_constraints or 0) + timetable.n_equalities
@@ -126,7 +126,7 @@ def begin(
         shape = around(box.unsnap(point), NARROW if box.x0 is not None else WIDE, box)
     shortlist = Shortlist.of(point, point, dtype)
     entrants = shortlist.entrants(box, shortlist.neighbours(box), INSIDE_SO_FAR)
-    return Search(
+    return NoisyState(
         agenda=Agenda(
             zero,
             zero,
@@ -146,6 +146,6 @@ def begin(
     )
 
 
-def unmeasured(point: Array, n_limits: int, dtype: Any) -> Answer:
-    tally = Tally.empty(n_limits, (), dtype)
-    return Answer(point, tally, jnp.bool_(False), jnp.full((), jnp.inf, dtype))
+def unmeasured(point: Array, n_limits: int, dtype: Any) -> Incumbent:
+    statistics = PointStatistics.empty(n_limits, (), dtype)
+    return Incumbent(point, statistics, jnp.bool_(False), jnp.full((), jnp.inf, dtype))

@@ -30,19 +30,21 @@ from jaxpso._swarm.noise.state import (
     NARROW,
     Activity,
     Agenda,
-    Search,
-    Stage,
-    Step,
+    EvaluatedStep,
+    NoisyPhase,
+    NoisyState,
     unmeasured,
 )
-from jaxpso._swarm.noise.tally import Draws
+from jaxpso._swarm.noise.statistics import Draws
 
 _ELSEWHERE = 0.35  # of the box: so far from the answer, a contest begins
 _RADII_OF_NEWCOMERS = 0.1, 0.4  # likewise from the favourite, and from each other
 _LONGER_FOR_FAILURES = 3  # a rate of failure takes more draws to see than a cost
 
 
-def next_activity(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Shortlist]:
+def next_activity(
+    search: NoisyState, shortlist: Shortlist, step: EvaluatedStep
+) -> tuple[NoisyState, Shortlist]:
     """A race follows the method's steps or a descent, and decides what comes after itself."""
     coming = step.number + 1
     exploring = search._replace(agenda=_exploring(search.agenda, coming, step))
@@ -56,17 +58,17 @@ def next_activity(search: Search, shortlist: Shortlist, step: Step) -> tuple[Sea
     )
 
 
-def _exploring(agenda: Agenda, first: Array, step: Step) -> Agenda:
+def _exploring(agenda: Agenda, first: Array, step: EvaluatedStep) -> Agenda:
     n_steps = step.timetable.between_races(first, is_exploring=True)
     if step.timetable.descends:
         n_steps = jnp.minimum(n_steps, last_exploring_step(agenda, step) - first)
     return agenda.doing(Activity.EXPLORE, first, n_steps)
 
 
-def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
+def _racing(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> NoisyState:
     """Draws up the next race."""
     neighbours = shortlist.neighbours(step.box)
-    wants_newcomers = search.is_in(Stage.EXPLORING) & ~shortlist.overshoots
+    wants_newcomers = search.is_in(NoisyPhase.EXPLORING) & ~shortlist.overshoots
     neighbours = jnp.where(
         wants_newcomers, _newcomers(search, shortlist, neighbours, step), neighbours
     )
@@ -74,23 +76,23 @@ def _racing(search: Search, shortlist: Shortlist, step: Step) -> Search:
     entrants = entrants._replace(runs=entrants.runs & ~_left_out(search, entrants.points, step))
 
     n_steps = _length_of_race(search, shortlist, step)
-    tally = search.answer.tally
+    statistics = search.answer.statistics
     return search._replace(
         agenda=search.agenda.doing(Activity.RACE, step.number + 1, n_steps),
-        race=Race.among(entrants, len(tally.limits.mean), tally.n_draws.dtype),
+        race=Race.among(entrants, len(statistics.limits.mean), statistics.n_draws.dtype),
     )
 
 
-def _compares_basins(search: Search) -> Array:
-    return search.is_in(Stage.BY_RANKS) | search.is_in(Stage.CONTESTS)
+def _compares_basins(search: NoisyState) -> Array:
+    return search.is_in(NoisyPhase.BY_RANKS) | search.is_in(NoisyPhase.CONTESTS)
 
 
-def _is_duel(search: Search) -> Array:
+def _is_duel(search: NoisyState) -> Array:
     """Whether only the end of a descent meets the last winner, since more contests will follow."""
     return _compares_basins(search) & (search.agenda.n_contests > 0)
 
 
-def _left_out(search: Search, points: Array, step: Step) -> Array:
+def _left_out(search: NoisyState, points: Array, step: EvaluatedStep) -> Array:
     """Which finalists would only thin out the draws of the next race."""
     place = np.arange(N_FINALISTS)
     is_left_out = _compares_basins(search) & (place >= FIRST_NEIGHBOUR)
@@ -98,12 +100,12 @@ def _left_out(search: Search, points: Array, step: Step) -> Array:
     if search.shape is None:
         return is_left_out
     # The first sample may have shown that only the surroundings of x0 are of any use.
-    is_narrowed = search.is_in(Stage.EXPLORING) & (search.shape.step < NARROW)
+    is_narrowed = search.is_in(NoisyPhase.EXPLORING) & (search.shape.step < NARROW)
     is_away = distances(points, step.box.snap(search.shape.mean), step.box) > search.shape.step
     return is_left_out | (is_narrowed & is_away)
 
 
-def _length_of_race(search: Search, shortlist: Shortlist, step: Step) -> Array:
+def _length_of_race(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> Array:
     timetable = step.timetable
     agenda = search.agenda
     n_steps = timetable.race(agenda.until - agenda.began)
@@ -112,15 +114,17 @@ def _length_of_race(search: Search, shortlist: Shortlist, step: Step) -> Array:
         return n_steps
 
     # It takes many draws to see whether other points fail less often than the answer does.
-    may_fail_less = (search.answer.tally.n_failed > 0) & ~shortlist.failures.are_local
+    may_fail_less = (search.answer.statistics.n_failed > 0) & ~shortlist.failures.are_local
     is_last = step.number + 1 >= last_exploring_step(agenda, step)
-    is_long = may_fail_less & is_last & ~search.is_in(Stage.BY_COSTS)
+    is_long = may_fail_less & is_last & ~search.is_in(NoisyPhase.BY_COSTS)
     is_long |= _compares_basins(search) & (agenda.exploring_share < times.WITH_MODERATE_NOISE)
     n_steps = jnp.where(is_long, timetable.long_race(step.n_iter), n_steps)
     return jnp.where(_is_duel(search), timetable.contests(step.n_iter).duel, n_steps)
 
 
-def _newcomers(search: Search, shortlist: Shortlist, neighbours: Array, step: Step) -> Array:
+def _newcomers(
+    search: NoisyState, shortlist: Shortlist, neighbours: Array, step: EvaluatedStep
+) -> Array:
     """The method's centre, two good points elsewhere, a random one, and two further guesses.
 
     If the answer fails at times, random points take the place of those guesses. They may show a
@@ -137,11 +141,11 @@ def _newcomers(search: Search, shortlist: Shortlist, neighbours: Array, step: St
     if step.guesses is not None and step.guesses.shape[1] > N_GUESSES:
         first = stream.fold(1).integers((), step.guesses.shape[1])
         guesses = jnp.asarray(step.guesses)[:, (first + np.arange(2)) % step.guesses.shape[1]]
-    last = jnp.where(search.answer.tally.n_failed > 0, random[:, 1:], guesses)
+    last = jnp.where(search.answer.statistics.n_failed > 0, random[:, 1:], guesses)
     return jnp.hstack([neighbours[:, :1], elsewhere, random[:, :1], last])
 
 
-def _contesting(search: Search, step: Step) -> Search:
+def _contesting(search: NoisyState, step: EvaluatedStep) -> NoisyState:
     """Begins a short descent from the best point of a sample that lies away from the answer."""
     assert search.refinement is not None
     box = step.box
@@ -160,7 +164,9 @@ def _contesting(search: Search, step: Step) -> Search:
     )
 
 
-def _after_race(search: Search, shortlist: Shortlist, step: Step) -> tuple[Search, Shortlist]:
+def _after_race(
+    search: NoisyState, shortlist: Shortlist, step: EvaluatedStep
+) -> tuple[NoisyState, Shortlist]:
     """The winner becomes the answer. It is then measured, or a descent begins there."""
     timetable = step.timetable
     coming = step.number + 1
@@ -170,22 +176,24 @@ def _after_race(search: Search, shortlist: Shortlist, step: Step) -> tuple[Searc
 
     winner = shortlist.survivors[:, :1]
     answer = search.answer
-    new = unmeasured(winner, len(answer.tally.limits.mean), answer.bound.dtype)
+    new = unmeasured(winner, len(answer.statistics.limits.mean), answer.bound.dtype)
     search = search._replace(
         agenda=agenda, answer=select((winner == answer.point).all(), answer, new)
     )
     measuring = search._replace(agenda=agenda.doing(Activity.MEASURE, coming, timetable.measuring))
     if not timetable.descends:
         return measuring, shortlist
-    explores_on = search.is_in(Stage.EXPLORING) & (coming + 1 < last_exploring_step(agenda, step))
+    explores_on = search.is_in(NoisyPhase.EXPLORING) & (
+        coming + 1 < last_exploring_step(agenda, step)
+    )
     return select(explores_on, measuring, _descending(search, standing.winner, step)), shortlist
 
 
-def _descending(search: Search, winner: Array, step: Step) -> Search:
+def _descending(search: NoisyState, winner: Array, step: EvaluatedStep) -> NoisyState:
     """What follows a race once the exploring has ended: a descent, or the sample of a contest."""
     assert search.refinement is not None
     race = search.race
-    has_explored = search.is_in(Stage.EXPLORING)
+    has_explored = search.is_in(NoisyPhase.EXPLORING)
     is_early = step.timetable.is_early(step.number + 1, step.n_iter)
     agenda = _agenda_of_descents(search, is_early, step)
     shape = _next_shape(search, winner, is_early, step)
@@ -196,11 +204,11 @@ def _descending(search: Search, winner: Array, step: Step) -> Search:
     refinement = search.refinement.with_noise(race.usual_noise())
     point = columns(race.entrants.points, first)
     begun = refinement.begun(
-        point, race.tally.limits.mean[:, first], shape, step.timetable, step.box
+        point, race.statistics.limits.mean[:, first], shape, step.timetable, step.box
     )
 
     # A descent by costs has gathered too much to be given up for a point that it knows to be near.
-    goes_on = search.is_in(Stage.BY_COSTS) & race.entrants.is_near[winner]
+    goes_on = search.is_in(NoisyPhase.BY_COSTS) & race.entrants.is_near[winner]
     # If the noise is slight, the method has found a point that a descent may well not improve.
     is_trusted = ~goes_on & (agenda.exploring_share <= times.WITH_MODERATE_NOISE)
     has_won = ~has_explored & (winner == 0)
@@ -213,32 +221,36 @@ def _descending(search: Search, winner: Array, step: Step) -> Search:
     )
 
 
-def _agenda_of_descents(search: Search, is_early: Array, step: Step) -> Agenda:
+def _agenda_of_descents(search: NoisyState, is_early: Array, step: EvaluatedStep) -> Agenda:
     """After the exploring comes a descent by ranks, then each contest, and then one by costs."""
     timetable = step.timetable
     coming = step.number + 1
     before = search.agenda
 
-    def entering(stage: Stage, activity: Activity, n_steps: Any, n_contests: Array) -> Agenda:
+    def entering(stage: NoisyPhase, activity: Activity, n_steps: Any, n_contests: Array) -> Agenda:
         agenda = before.doing(activity, coming, n_steps)
         return agenda._replace(stage=jnp.int32(stage), n_contests=n_contests.astype(jnp.int32))
 
     planned = jnp.where(is_early, timetable.contests(step.n_iter).n_contests, 0)
     by_ranks = entering(
-        Stage.BY_RANKS, Activity.DESCEND, timetable.by_ranks(coming, step.n_iter), planned
+        NoisyPhase.BY_RANKS, Activity.DESCEND, timetable.by_ranks(coming, step.n_iter), planned
     )
-    contest = entering(Stage.CONTESTS, Activity.SAMPLE, 1, before.n_contests - 1)
+    contest = entering(NoisyPhase.CONTESTS, Activity.SAMPLE, 1, before.n_contests - 1)
     n_steps = timetable.between_races(coming, is_exploring=False)
-    by_costs = entering(Stage.BY_COSTS, Activity.DESCEND, n_steps, before.n_contests)
+    by_costs = entering(NoisyPhase.BY_COSTS, Activity.DESCEND, n_steps, before.n_contests)
     return select(
-        search.is_in(Stage.EXPLORING), by_ranks, select(before.n_contests > 0, contest, by_costs)
+        search.is_in(NoisyPhase.EXPLORING),
+        by_ranks,
+        select(before.n_contests > 0, contest, by_costs),
     )
 
 
-def _next_shape(search: Search, winner: Array, is_early: Array, step: Step) -> Gaussian:
+def _next_shape(
+    search: NoisyState, winner: Array, is_early: Array, step: EvaluatedStep
+) -> Gaussian:
     """That of the descent which has won. After long exploring, the first one starts narrow."""
     assert search.refinement is not None and search.shape is not None
-    has_explored = search.is_in(Stage.EXPLORING)
+    has_explored = search.is_in(NoisyPhase.EXPLORING)
     shape = select(~has_explored & (winner == 0), search.refinement.descent.gaussian, search.shape)
     if not step.timetable.is_local:  # a wide step would blur the mean for long
         shape = shape._replace(

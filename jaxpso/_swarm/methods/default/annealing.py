@@ -28,8 +28,8 @@ from jaxpso._jax.trees import select, static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.default import few_parts
 from jaxpso._swarm.methods.default.few_parts import Experience, Shapes, are_jumps
-from jaxpso._swarm.methods.default.survey import Survey
-from jaxpso._swarm.methods.default.temperature import Schedule
+from jaxpso._swarm.methods.default.survey import JumpSurvey
+from jaxpso._swarm.methods.default.temperature import CoolingSchedule
 from jaxpso._swarm.methods.default.trades import Balance
 from jaxpso._swarm.methods.method import Method, options
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
@@ -56,7 +56,7 @@ class Chain(NamedTuple):
     experience: Experience
     balance: Balance | None
     penalty: Array  # the cost of a unit of violation, or 0 while that is not known
-    survey: Survey | None
+    survey: JumpSurvey | None
 
     @property
     def least_gain(self) -> Array:
@@ -64,7 +64,7 @@ class Chain(NamedTuple):
         return _LEAST_GAIN * self.temperature
 
 
-class _Verdict(NamedTuple):
+class _TrialOutcomes(NamedTuple):
     """How the trials have fared. Each array has an entry for each."""
 
     passes: Array
@@ -109,7 +109,7 @@ class Annealing(Method):
             experience=Experience.none(start.position, box),
             balance=Balance.unknown(self.n_equalities, box) if self.n_equalities else None,
             penalty=zero,
-            survey=Survey(chord=zero + jnp.inf, hill=zero) if self.surveys else None,
+            survey=JumpSurvey(chord=zero + jnp.inf, hill=zero) if self.surveys else None,
         )
         return start._replace(memory=chain)
 
@@ -119,7 +119,7 @@ class Annealing(Method):
         chain = swarm.memory
         x = chain.current.position[:, None]
         offsets = jnp.where(takes_over, 0, swarm.position - x)
-        schedule = Schedule.at(context.progress, self.n_cycles)
+        schedule = CoolingSchedule.at(context.progress, self.n_cycles)
         was_stuck = chain.n_idle > self.patience * few_parts.n_neighbours(box)
         is_warm = schedule.is_warm & was_stuck
 
@@ -174,7 +174,9 @@ def _is_joint(chain: Chain, n_particles: int) -> Array:
     return (jnp.arange(n_particles) == 0) & ~jnp.isnan(chain.joint_allowance)
 
 
-def _calibrated(chain: Chain, scores: Score, offsets: Array, schedule: Schedule, box: Box) -> Chain:
+def _calibrated(
+    chain: Chain, scores: Score, offsets: Array, schedule: CoolingSchedule, box: Box
+) -> Chain:
     """Adapts the temperature, and the weight of a violation."""
     now = chain.current.score
     losses = (scores.cost - now.cost).astype(box.dtype)
@@ -195,7 +197,7 @@ def _calibrated(chain: Chain, scores: Score, offsets: Array, schedule: Schedule,
 
 def _judged(
     chain: Chain, scores: Score, offsets: Array, is_warm: Array, stream: Stream
-) -> _Verdict:
+) -> _TrialOutcomes:
     u = stream.uniform(scores.cost.shape, offsets.dtype)
     allowances = jnp.where(is_warm, -chain.temperature * jnp.log(u), 0)
     allowances = jnp.where(_is_joint(chain, len(u)), chain.joint_allowance, allowances)
@@ -203,7 +205,7 @@ def _judged(
     merits = trials._replace(cost=trials.cost - allowances.astype(trials.cost.dtype))
     # An unchanged trial would always pass, and would beat those that lose a little.
     passes = ~now.beats(merits) & (offsets != 0).any(0) & (scores.cost < jnp.inf)
-    return _Verdict(passes, select(passes, merits, merits.unknown()), allowances)
+    return _TrialOutcomes(passes, select(passes, merits, merits.unknown()), allowances)
 
 
 def _weighed(score: Score, chain: Chain) -> Score:
@@ -216,7 +218,7 @@ def _weighed(score: Score, chain: Chain) -> Score:
     return select(is_weighed, Score(penalized, jnp.zeros_like(score.violation)), score)
 
 
-def _joint(verdict: _Verdict, trials: Array, x: Array) -> tuple[Array, Array]:
+def _joint(verdict: _TrialOutcomes, trials: Array, x: Array) -> tuple[Array, Array]:
     """The column with the changes of the trials that passed, and its allowance.
 
     A trial joins if no better one has changed any of its coordinates. If only the best one does,
@@ -235,7 +237,7 @@ def _joint(verdict: _Verdict, trials: Array, x: Array) -> tuple[Array, Array]:
 
 
 def _advanced(
-    chain: Chain, verdict: _Verdict, scores: Score, offsets: Array, context: Context
+    chain: Chain, verdict: _TrialOutcomes, scores: Score, offsets: Array, context: Context
 ) -> Chain:
     """Moves to the best trial if that has passed, and learns from them all."""
     box = context.box

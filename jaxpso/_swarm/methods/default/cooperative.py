@@ -17,7 +17,7 @@ from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.board import Board, Entries
 from jaxpso._swarm.methods.default import pooling, recombination
-from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy, Memory
+from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy, StrategyMemory
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.default.pooling import PoolProgress
 from jaxpso._swarm.methods.hooks import RoundContext
@@ -35,8 +35,8 @@ class _Lists(NamedTuple):
     shape: Entries  # the covariance factor with which the best point was found
 
 
-class _Memory(NamedTuple):
-    strategy: Memory
+class _CooperativeMemory(NamedTuple):
+    strategy: StrategyMemory
     pools: Array  # whether this swarm is in the pool
     has_ended: Array
     lowest: Array  # the lowest cost on the board
@@ -55,7 +55,7 @@ class Cooperative(Method):
     def start(self, box: Box, stream: Stream) -> Start:
         start = self.strategy.start(box, stream)
         progress = PoolProgress.first(box)
-        memory = _Memory(
+        memory = _CooperativeMemory(
             strategy=start.memory,
             pools=jnp.bool_(False),
             has_ended=jnp.bool_(False),
@@ -113,5 +113,5 @@ class Cooperative(Method):
         moved = self.strategy.sampled(own, round_.box, round_.stream.fold(-2), pools | is_free)
         lowest = elite.score.cost[0].astype(round_.box.dtype)
         return moved._replace(
-            memory=_Memory(moved.memory, pools, jnp.bool_(False), lowest, progress)
+            memory=_CooperativeMemory(moved.memory, pools, jnp.bool_(False), lowest, progress)
         )

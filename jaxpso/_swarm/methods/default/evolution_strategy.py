@@ -52,7 +52,7 @@ class _Regimes(NamedTuple):
         return self._replace(lead=self.lead + self.is_large.astype(self.lead.dtype) - large_share)
 
 
-class Memory(NamedTuple):
+class StrategyMemory(NamedTuple):
     gaussian: Gaussian
     samples: Samples  # what the present positions were made from
     overshoot: Array  # (particles,): the distance beyond the walls, in units of the box
@@ -128,7 +128,7 @@ class EvolutionStrategy(Method):
             position = jnp.broadcast_to(box.x0, position.shape)
         zero = jnp.zeros((), box.dtype)
         ones = jnp.ones_like(position[:, ::2])
-        memory = Memory(
+        memory = StrategyMemory(
             gaussian=Gaussian.around(position[:, :1], 1.0, box),
             samples=Samples(ones, ones),
             overshoot=jnp.zeros_like(position[0]),
@@ -180,7 +180,7 @@ class EvolutionStrategy(Method):
         best_position = jnp.where(restarts, position, swarm.best_position)
         return moved._replace(position=position, best_position=best_position)
 
-    def learned(self, memory: Memory, ranks: Array, box: Box) -> Gaussian:
+    def learned(self, memory: StrategyMemory, ranks: Array, box: Box) -> Gaussian:
         """The updated Gaussian. The penalty keeps it out of the mirror image beyond a wall."""
         penalties = self.bound_penalty * self.n_particles * memory.overshoot
         penalized_ranks = ranks.astype(box.dtype) + penalties

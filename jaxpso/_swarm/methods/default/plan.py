@@ -22,7 +22,7 @@ from jaxpso._swarm.methods.published.differential import Differential
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 
-class _Memory(NamedTuple):
+class _RecipeMemory(NamedTuple):
     state: StageState
     methods: tuple[PyTree, ...]
 
@@ -48,12 +48,12 @@ class Recipe(Method):
     def _first_stage(self, move_kind: int) -> Stage:
         return self.stages[self._kinds.index(move_kind)]
 
-    def move_kind(self, memory: _Memory) -> Any:
+    def move_kind(self, memory: _RecipeMemory) -> Any:
         stage = memory.state.stage
         xp = array_module(stage)
         return xp.asarray(self._kinds, jnp.int32)[xp.asarray(stage)]
 
-    def stage(self, memory: _Memory) -> Any:
+    def stage(self, memory: _RecipeMemory) -> Any:
         return memory.state.stage
 
     def restricted_to(self, move_kind: int) -> Self:
@@ -72,7 +72,7 @@ class Recipe(Method):
             effort=zero + 1,
             paid_until=zero,
         )
-        return starts[0]._replace(memory=_Memory(state, tuple(s.memory for s in starts)))
+        return starts[0]._replace(memory=_RecipeMemory(state, tuple(s.memory for s in starts)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         state = swarm.memory.state
@@ -82,10 +82,10 @@ class Recipe(Method):
             own = swarm._replace(memory=memories[move_kind])
             moved, memories[move_kind] = self._moved(move_kind, swarm.memory, own, moved, context)
         state = self._handed_over(state, memories, context)
-        return moved._replace(memory=_Memory(state, tuple(memories)))
+        return moved._replace(memory=_RecipeMemory(state, tuple(memories)))
 
     def _moved(
-        self, move_kind: int, memory: _Memory, own: Swarm, others: Swarm, context: Context
+        self, move_kind: int, memory: _RecipeMemory, own: Swarm, others: Swarm, context: Context
     ) -> tuple[Swarm, PyTree]:
         """The particles and the memory after this kind of move, or `others` if it is not due."""
         stage = self._first_stage(move_kind)

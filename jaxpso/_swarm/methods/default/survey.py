@@ -17,7 +17,7 @@ from jaxpso._swarm.methods.swarm import Context, columns
 _LONG_JUMP = 0.1  # of the box
 
 
-class Survey(NamedTuple):
+class JumpSurvey(NamedTuple):
     """What has been seen on the way of earlier jumps."""
 
     chord: Array  # its height at the point that is being evaluated, or infinite if there is none
@@ -25,7 +25,7 @@ class Survey(NamedTuple):
 
     def advanced(
         self, start: Record, offsets: Array, trials: Array, least_hill: Array, context: Context
-    ) -> tuple["Survey", Array]:
+    ) -> tuple["JumpSurvey", Array]:
         """Takes in the last point. The next, if one is needed, replaces the last of `trials`.
 
         The points that have just been evaluated lie at `offsets` from `start`.
@@ -45,4 +45,4 @@ class Survey(NamedTuple):
         point = box.clip(start.position[:, None] + share * columns(offsets, best))
         chord = jnp.where(is_due, start_cost + share * (costs[best] - start_cost), jnp.inf)
         is_replaced = is_due & (jnp.arange(len(costs)) == len(costs) - 1)[None]
-        return Survey(chord, hill), jnp.where(is_replaced, point, trials)
+        return JumpSurvey(chord, hill), jnp.where(is_replaced, point, trials)

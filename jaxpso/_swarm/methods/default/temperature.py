@@ -20,18 +20,18 @@ _GAIN = 0.3  # of the control: the logarithm of T rises by at most this in an it
 _MOST_FALL = 2  # times that
 
 
-class Schedule(NamedTuple):
+class CoolingSchedule(NamedTuple):
     """What is wanted at one moment of the run."""
 
     is_warm: Array
     share: Array  # while it is cold, T is kept ready for the start of a cycle
 
     @staticmethod
-    def at(progress: Array, n_cycles: Array) -> "Schedule":
+    def at(progress: Array, n_cycles: Array) -> "CoolingSchedule":
         phase = (progress - _WARM_FROM) / (_WARM_UNTIL - _WARM_FROM)
         is_warm = (phase > 0) & (phase < 1)
         cooled = jnp.where(is_warm, phase * n_cycles % 1, 0)
-        return Schedule(is_warm, _FIRST_SHARE * jnp.exp(-_COOLING * cooled))
+        return CoolingSchedule(is_warm, _FIRST_SHARE * jnp.exp(-_COOLING * cooled))
 
     def steered(self, temperature: Array, losses: Array, counts: Array) -> Array:
         """The temperature after those `losses` that count. It is 0 until there has been one."""

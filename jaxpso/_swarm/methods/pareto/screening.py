@@ -30,24 +30,24 @@ _N_SOLVER_ITERATIONS = 60
 _LARGEST_VALUE = 10  # in median deviations, so that a few huge values do not bend the model
 
 
-class History(NamedTuple):
+class RecentEvaluations(NamedTuple):
     """The latest evaluations, as columns. One that has failed or is still to come has NaN."""
 
     position: Array
     values: Array  # the costs, and then the inequalities
 
     @staticmethod
-    def empty(n_values: int, box: Box) -> "History":
+    def empty(n_values: int, box: Box) -> "RecentEvaluations":
         position = jnp.zeros((box.n_dims, _N_REMEMBERED), box.dtype)
-        return History(position, jnp.full((n_values, _N_REMEMBERED), jnp.nan, box.dtype))
+        return RecentEvaluations(position, jnp.full((n_values, _N_REMEMBERED), jnp.nan, box.dtype))
 
     @property
     def is_known(self) -> Array:
         return (jnp.abs(self.values) < jnp.finfo(self.values.dtype).max).all(0)
 
-    def extended(self, position: Array, evaluation: Evaluation) -> "History":
+    def extended(self, position: Array, evaluation: Evaluation) -> "RecentEvaluations":
         parts = [part for part in (evaluation.cost, evaluation.inequalities) if part is not None]
-        new = History(position, jnp.concatenate(parts).astype(position.dtype))
+        new = RecentEvaluations(position, jnp.concatenate(parts).astype(position.dtype))
         return jax.tree.map(lambda *both: jnp.hstack(both)[:, -_N_REMEMBERED:], self, new)
 
     def predicted(self, trials: Array, box: Box) -> Array:

@@ -32,7 +32,7 @@ from jaxpso._swarm.methods.operators import discrete, starts
 from jaxpso._swarm.methods.pareto import fronts
 from jaxpso._swarm.methods.pareto.fronts import Archive
 from jaxpso._swarm.methods.pareto.planes import Planes
-from jaxpso._swarm.methods.pareto.screening import History
+from jaxpso._swarm.methods.pareto.screening import RecentEvaluations
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
 _LEAST_ARCHIVE = 50
@@ -54,13 +54,13 @@ _STEP_RANGE = 2.5  # in e-folds
 _MOST_FOR_A_SAMPLE = 0.2  # of the run
 
 
-class _Memory(NamedTuple):
+class _ParetoMemory(NamedTuple):
     archive: Archive
     flew: Array  # (particles,): true after a flight, and false after a crossover
     survival: Array  # (2,): the running share of flights, and of crossovers, that survived
     planes: Planes | None
     repair: Any
-    history: History | None
+    history: RecentEvaluations | None
 
 
 @options
@@ -101,13 +101,15 @@ class ParetoSwarm(Method):
             empty[0],
         )
         n_constraints = self.n_inequalities + self.n_equalities
-        memory = _Memory(
+        memory = _ParetoMemory(
             archive,
             jnp.zeros(self.n_particles, bool),
             jnp.full(2, 0.2, box.dtype),
             Planes.unknown(n_constraints, box) if n_constraints else None,
             self.repair and self.repair.start(box, stream).memory,
-            History.empty(self.n_objectives + self.n_inequalities, box) if self.screens else None,
+            RecentEvaluations.empty(self.n_objectives + self.n_inequalities, box)
+            if self.screens
+            else None,
         )
         return start._replace(memory=memory)
 
@@ -127,7 +129,7 @@ class ParetoSwarm(Method):
         comes = (jnp.arange(n) < min(_N_MIGRANTS, n // 4))[None] & (count > 0)
         return swarm._replace(position=jnp.where(comes, migrants, swarm.position))
 
-    def archive(self, memory: _Memory) -> Archive:
+    def archive(self, memory: _ParetoMemory) -> Archive:
         return memory.archive
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
@@ -172,7 +174,7 @@ class ParetoSwarm(Method):
         return swarm._replace(
             position=position,
             velocity=position - swarm.position,
-            memory=_Memory(archive, flies, survival, planes, agents, history),
+            memory=_ParetoMemory(archive, flies, survival, planes, agents, history),
         )
 
     def _archived(self, swarm: Swarm, context: Context) -> tuple[Archive, Array]:

@@ -21,7 +21,7 @@ from jaxpso._swarm.methods.method import (
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 
-class _Memory(NamedTuple):
+class _RestartMemory(NamedTuple):
     inner: PyTree
     started_at: Array  # the run's progress at the last restart
     unseen: Array  # not every particle has been evaluated since
@@ -69,7 +69,9 @@ class Restarting(Method):
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = self.method.start(box, stream)
-        memory = _Memory(start.memory, started_at=jnp.zeros((), box.dtype), unseen=jnp.bool_(False))
+        memory = _RestartMemory(
+            start.memory, started_at=jnp.zeros((), box.dtype), unseen=jnp.bool_(False)
+        )
         return start._replace(memory=memory)
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
@@ -83,11 +85,11 @@ class Restarting(Method):
             turn=turn._replace(waits=turn.waits | unseen),
         )
         moved = self.method.move(swarm._replace(memory=memory.inner), inner)
-        moved = moved._replace(memory=_Memory(moved.memory, memory.started_at, unseen))
+        moved = moved._replace(memory=_RestartMemory(moved.memory, memory.started_at, unseen))
 
         def restart_state() -> Swarm:
             start = self.method.start(context.box, context.stream.fold(-2))
-            fresh = _Memory(start.memory, context.progress, jnp.bool_(True))
+            fresh = _RestartMemory(start.memory, context.progress, jnp.bool_(True))
             return Swarm.fresh(start._replace(memory=fresh), swarm.score)
 
         offsets = swarm.best_position - context.leader_position

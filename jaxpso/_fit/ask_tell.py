@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Findings
 from jaxpso._engine.signature import TileArguments
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
 from jaxpso._fit import loop, search
 from jaxpso._fit.local import differences
 from jaxpso._fit.local.linearization import score_of
-from jaxpso._fit.local.model import Model
+from jaxpso._fit.local.model import FitModel
 from jaxpso._fit.loop import FitRun, Fits, to_columns, to_rows
 from jaxpso._fit.state import FitState
 from jaxpso._flat.score import Record
@@ -34,13 +34,13 @@ if TYPE_CHECKING:
     from jaxpso._fit.engine import FitEngine
 
 
-class _Asked(NamedTuple):
+class _AskedFits(NamedTuple):
     points: np.ndarray  # (K, n, B)
     fits: np.ndarray  # (B,): whose points are to be evaluated
     state: FitState  # so far in this iteration
 
 
-class FitDialogue:
+class FitAskTell:
     def __init__(self, engine: FitEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.setup = engine.setup
@@ -53,7 +53,7 @@ class FitDialogue:
         self.rows = tile.rows
         self.step = tile.step
         self.run: FitRun = tile.state._replace(found=None)  # as the last whole iteration left it
-        self.asked: _Asked | None = None  # None between two iterations
+        self.asked: _AskedFits | None = None  # None between two iterations
 
     @property
     def may_pause(self) -> bool:
@@ -89,7 +89,7 @@ class FitDialogue:
             so_far = self.run._replace(state=self.asked.state)
             table = self._table(unfinished, self.asked)
             cut_short = self.call(_cut_short, so_far, self.asked.points, table, self._wanted)
-        run = self.run._replace(found=self.call(loop.summary, self.run))
+        run = self.run._replace(found=self.call(loop.summarize, self.run))
         return Tile(self.rows, self.step, run, cut_short)
 
     @property
@@ -97,7 +97,7 @@ class FitDialogue:
         steps, _, status = map(np.asarray, self.run.counters)
         return (status == int(Status.RUNNING)) & (steps <= self.step)
 
-    def _iterate(self) -> Generator[_Asked, np.ndarray, None]:
+    def _iterate(self) -> Generator[_AskedFits, np.ndarray, None]:
         """As `loop.iterate`. It is sent the table for each set of points that it yields."""
         setup = self.setup
         state = self.run.state
@@ -106,7 +106,7 @@ class FitDialogue:
         is_fresh = wanted & (np.asarray(self.run.counters.steps) == 0)
         if is_fresh.any() and setup.guesses is not None:
             points = np.asarray(self.call(_guesses, state))
-            table = yield _Asked(points, is_fresh, state)
+            table = yield _AskedFits(points, is_fresh, state)
             state = self.call(_start, state, points, table, is_fresh)
         elif is_fresh.any() and setup.box.x0 is not None:
             state = self.call(_start_at_x0, state, is_fresh)
@@ -114,18 +114,20 @@ class FitDialogue:
         needs_start = wanted & np.asarray(state.descent.has_ended)
         if needs_start.any() and setup.searches:
             points = np.asarray(self.call(_candidates, state))
-            table = yield _Asked(points, needs_start, state)
+            table = yield _AskedFits(points, needs_start, state)
             state = self.call(_start, state, points, table, needs_start)
 
         for _ in range(setup.n_steps):
             is_descending = wanted & ~np.asarray(state.descent.has_ended)
             if is_descending.any():
-                table = yield _Asked(np.asarray(self.call(_probes, state)), is_descending, state)
+                table = yield _AskedFits(
+                    np.asarray(self.call(_probes, state)), is_descending, state
+                )
                 state = self.call(_step, state, table, is_descending)
         self.run = self.call(_end_iteration, self.run, state, wanted)
         self.step += 1
 
-    def _table(self, batch: Batch, asked: _Asked) -> np.ndarray:
+    def _table(self, batch: Batch, asked: _AskedFits) -> np.ndarray:
         """(B, columns, K), with blanks for the fits that were not asked."""
         count, _, n_fits = asked.points.shape
         whole = self.columns.blank(n_fits * count).reshape(n_fits, count, -1)
@@ -133,7 +135,7 @@ class FitDialogue:
         return whole.swapaxes(1, 2)
 
 
-def _model(engine: FitEngine, table: Array) -> Model:
+def _model(engine: FitEngine, table: Array) -> FitModel:
     objective = dataclasses.replace(engine.objective, table=Each(table))
     return dataclasses.replace(engine.in_columns().model, objective=objective)
 
@@ -186,14 +188,14 @@ def _end_iteration(engine: FitEngine, run: FitRun, state: FitState, wanted: Arra
 @broadcasting
 def _cut_short(
     engine: FitEngine, run: FitRun, points: Array, table: Array, wanted: Array
-) -> Findings:
-    """The findings in the middle of an iteration, with the calls of `table` that did end."""
+) -> Summary:
+    """The summary in the middle of an iteration, with the calls of `table` that did end."""
     n_evals = run.state.n_evals + (table[:, -1] > 0).sum(1, dtype=jnp.int32)
     steps = run.counters.steps + (wanted & (n_evals > 0)).astype(jnp.int32)
     run = run._replace(
         state=run.state._replace(n_evals=n_evals), counters=run.counters._replace(steps=steps)
     )
-    found = loop.findings(run._replace(found=loop.summary(engine, run)))
+    found = loop.summary(run._replace(found=loop.summarize(engine, run)))
     values = _model(engine, table).values(points, wanted)
     scores = score_of((values.residuals**2).sum(0), values.inequalities)
     lowest = scores.argbest()

@@ -19,7 +19,7 @@ _LEAST_FOR_A_RATE = 8  # draws
 _COSTLY = 0.3  # of the points that do not fail more: the usual rate is counted at so many
 
 
-class Sample(NamedTuple):
+class SampleStatistics(NamedTuple):
     """The mean and the standard deviation of some draws. Every field has the same shape.
 
     No square is ever formed, so draws near 1e25 or 1e-25 stay in the range of float32.
@@ -30,12 +30,12 @@ class Sample(NamedTuple):
     deviation: Array  # the root mean square of the draws' distances from the mean
 
     @staticmethod
-    def empty(shape: tuple[int, ...], dtype: Any) -> "Sample":
+    def empty(shape: tuple[int, ...], dtype: Any) -> "SampleStatistics":
         zeros = jnp.zeros(shape, dtype)
-        return Sample(zeros, zeros, zeros)
+        return SampleStatistics(zeros, zeros, zeros)
 
     @staticmethod
-    def of(draws: Array, counts: Array) -> "Sample":
+    def of(draws: Array, counts: Array) -> "SampleStatistics":
         """Summarizes the last axis of `draws`, where the mask `counts` is true."""
         counts = jnp.broadcast_to(counts, draws.shape)
         count = counts.sum(-1).astype(draws.dtype)
@@ -46,18 +46,18 @@ class Sample(NamedTuple):
         shift = (offsets / divisor[..., None]).sum(-1)
         distances = jnp.where(counts, offsets - shift[..., None], 0)
         deviation = rms(distances, -1) * jnp.sqrt(draws.shape[-1] / divisor)
-        return Sample(count, origin + shift, deviation)
+        return SampleStatistics(count, origin + shift, deviation)
 
-    def merged(self, other: "Sample") -> "Sample":
+    def merged(self, other: "SampleStatistics") -> "SampleStatistics":
         """The sample of both sets of draws (Chan, Golub and LeVeque, 1979)."""
         count = self.n_draws + other.n_draws
         share = other.n_draws / jnp.where(count > 0, count, 1)
         change = other.mean - self.mean
         within = jnp.hypot(jnp.sqrt(1 - share) * self.deviation, jnp.sqrt(share) * other.deviation)
         between = jnp.sqrt(share * (1 - share)) * change
-        return Sample(count, self.mean + share * change, jnp.hypot(within, between))
+        return SampleStatistics(count, self.mean + share * change, jnp.hypot(within, between))
 
-    def at(self, index: Any) -> "Sample":
+    def at(self, index: Any) -> "SampleStatistics":
         return jax.tree.map(lambda rows: rows[..., index], self)
 
     @property
@@ -111,39 +111,39 @@ class Draws(NamedTuple):
         return jax.tree.map(lambda rows: rows[..., columns], self)
 
 
-class Tally(NamedTuple):
+class PointStatistics(NamedTuple):
     """The draws at one point, or at each of several along the last axis of every field."""
 
-    cost: Sample
-    limits: Sample  # with a leading axis for the rows of `limits_of`
+    cost: SampleStatistics
+    limits: SampleStatistics  # with a leading axis for the rows of `limits_of`
     n_draws: Array
     n_failed: Array
 
     @staticmethod
-    def empty(n_limits: int, shape: tuple[int, ...], dtype: Any) -> "Tally":
+    def empty(n_limits: int, shape: tuple[int, ...], dtype: Any) -> "PointStatistics":
         zeros = jnp.zeros(shape, dtype)
-        limits = Sample.empty((n_limits, *shape), dtype)
-        return Tally(Sample.empty(shape, dtype), limits, zeros, zeros)
+        limits = SampleStatistics.empty((n_limits, *shape), dtype)
+        return PointStatistics(SampleStatistics.empty(shape, dtype), limits, zeros, zeros)
 
     @staticmethod
-    def of(draws: Draws, counts: Array) -> "Tally":
+    def of(draws: Draws, counts: Array) -> "PointStatistics":
         dtype = draws.cost.dtype
-        return Tally(
-            cost=Sample.of(draws.cost, counts & draws.has_cost),
-            limits=Sample.of(draws.limits, counts & ~draws.has_failed),
+        return PointStatistics(
+            cost=SampleStatistics.of(draws.cost, counts & draws.has_cost),
+            limits=SampleStatistics.of(draws.limits, counts & ~draws.has_failed),
             n_draws=counts.sum(-1).astype(dtype),
             n_failed=(counts & draws.has_failed).sum(-1).astype(dtype),
         )
 
-    def merged(self, other: "Tally") -> "Tally":
-        return Tally(
+    def merged(self, other: "PointStatistics") -> "PointStatistics":
+        return PointStatistics(
             cost=self.cost.merged(other.cost),
             limits=self.limits.merged(other.limits),
             n_draws=self.n_draws + other.n_draws,
             n_failed=self.n_failed + other.n_failed,
         )
 
-    def at(self, index: Any) -> "Tally":
+    def at(self, index: Any) -> "PointStatistics":
         return jax.tree.map(lambda rows: rows[..., index], self)
 
     @property
@@ -192,33 +192,35 @@ class Failures(NamedTuple):
         rate = jnp.minimum(n_failed / jnp.maximum(self.n_draws, 1), 0.99)
         return jnp.where(self.are_local, rate, 1)
 
-    def with_draws(self, tally: Tally) -> "Failures":
-        """After the draws at the points of `tally`."""
-        fails_more = _fails_more(tally)
-        is_usual = ~_fails_more(tally, n_errors=1) & (tally.cost.n_draws >= _LEAST_FOR_A_RATE)
-        n_costlier = (is_usual & (tally.cost.mean > tally.cost.mean[:, None])).sum(1)
+    def with_draws(self, statistics: PointStatistics) -> "Failures":
+        """After the draws at the points of `statistics`."""
+        fails_more = _fails_more(statistics)
+        is_usual = ~_fails_more(statistics, n_errors=1) & (
+            statistics.cost.n_draws >= _LEAST_FOR_A_RATE
+        )
+        n_costlier = (is_usual & (statistics.cost.mean > statistics.cost.mean[:, None])).sum(1)
         is_costly = is_usual & (n_costlier < _COSTLY * is_usual.sum())
-        are_local = self.are_local | (fails_more & (tally.cost.n_draws > 0)).any()
+        are_local = self.are_local | (fails_more & (statistics.cost.n_draws > 0)).any()
         counts = is_costly & are_local
         return Failures(
             are_local=are_local,
-            n_failed=self.n_failed + tally.n_failed.sum(where=counts),
-            n_draws=self.n_draws + tally.n_draws.sum(where=counts),
+            n_failed=self.n_failed + statistics.n_failed.sum(where=counts),
+            n_draws=self.n_draws + statistics.n_draws.sum(where=counts),
         )
 
-    def are_excessive(self, tally: Tally) -> Array:
-        """For each point of `tally`, whether it fails more often than is usual."""
+    def are_excessive(self, statistics: PointStatistics) -> Array:
+        """For each point of `statistics`, whether it fails more often than is usual."""
         rate = self.usual_rate
-        expected = tally.n_draws * rate
+        expected = statistics.n_draws * rate
         # The usual rate has an error of its own.
-        variance = expected * (1 - rate) * (1 + tally.n_draws / jnp.maximum(self.n_draws, 1))
-        return _fails_more(tally) | (tally.n_failed > expected + 3 * jnp.sqrt(variance))
+        variance = expected * (1 - rate) * (1 + statistics.n_draws / jnp.maximum(self.n_draws, 1))
+        return _fails_more(statistics) | (statistics.n_failed > expected + 3 * jnp.sqrt(variance))
 
 
-def _fails_more(tally: Tally, n_errors: float = _ERRORS_OF_A_RATE) -> Array:
+def _fails_more(statistics: PointStatistics, n_errors: float = _ERRORS_OF_A_RATE) -> Array:
     """Whether each point surely fails more often than some other one."""
-    n = jnp.maximum(tally.n_draws, 1)
+    n = jnp.maximum(statistics.n_draws, 1)
     # Anscombe's transform (1948) gives every rate the standard error 1 / sqrt(n).
-    level = 2 * jnp.arcsin(jnp.sqrt((tally.n_failed + 3 / 8) / (n + 3 / 4)))
-    margin = jnp.where(tally.n_draws > 0, n_errors / jnp.sqrt(n), jnp.inf)
+    level = 2 * jnp.arcsin(jnp.sqrt((statistics.n_failed + 3 / 8) / (n + 3 / 4)))
+    margin = jnp.where(statistics.n_draws > 0, n_errors / jnp.sqrt(n), jnp.inf)
     return level - margin > (level + margin).min()

@@ -19,7 +19,7 @@ class Frames(NamedTuple):
     best_position: Array | None = None  # (steps, dimensions)
     position: Array | None = None  # (steps, particles, dimensions)
     velocity: Array | None = None
-    n_evals: Array | None = None  # (steps,): `n_evals` less `n_spared` of `Findings`, at each step
+    n_evals: Array | None = None  # (steps,): `n_evals` less `n_spared` of `Summary`, at each step
     violation: Array | None = None  # (steps,): of the best point, if there are constraints
 
 
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
     covariance: Array  # (n, n)
 
 
-class Outlook(NamedTuple):
+class UnderNoise(NamedTuple):
     """What a noisy search knows besides its record, whose cost is a mean of draws."""
 
     shortlist: Any  # what its engine needs to choose the final answer
@@ -41,7 +41,7 @@ class Outlook(NamedTuple):
     n_failed: Any  # draws
 
 
-class Findings(NamedTuple):
+class Summary(NamedTuple):
     """Of one search, or of many along a leading axis. What does not apply is None.
 
     A swarm's evaluations are not stored as one number, which could overflow an int32. They are
@@ -54,7 +54,7 @@ class Findings(NamedTuple):
     frames: Frames | None
     n_spared: Any = None  # candidates in a swarm's steps that cost no call
     n_evals: Any = None  # evaluations outside a swarm's steps: a fit's, a surrogate's, a polish's
-    outlook: Outlook | None = None  # of a noisy search
+    under_noise: UnderNoise | None = None  # of a noisy search
     archive: Any = None
     # Only a fit has these.
     norm: Any = None  # of the residuals, which is in range even if its square, the cost, is not
@@ -62,17 +62,17 @@ class Findings(NamedTuple):
     errors: Errors | None = None
     has_converged: Any = None  # some descent has
 
-    def by_problem(self, n_swarms: int) -> "Findings":
+    def by_problem(self, n_swarms: int) -> "Summary":
         """With an axis for the problems, and then one for the searches of each."""
         return jax.tree.map(lambda a: a.reshape(len(a) // n_swarms, n_swarms, *a.shape[1:]), self)
 
-    def counted(self, rows: Any, n_calls: Any) -> "Findings":
+    def counted(self, rows: Any, n_calls: Any) -> "Summary":
         """With further evaluations for these rows."""
         n_evals = self.steps * 0 if self.n_evals is None else self.n_evals
         return self._replace(n_evals=put(n_evals, rows, n_evals[rows] + n_calls))
 
 
-def unstarted(shapes: Findings, n_swarms: int) -> Findings:
+def unstarted(shapes: Summary, n_swarms: int) -> Summary:
     """NumPy rows for swarms that have evaluated nothing: no position, and an infinite cost."""
 
     def filled(shape: Any) -> np.ndarray:
@@ -81,12 +81,12 @@ def unstarted(shapes: Findings, n_swarms: int) -> Findings:
             rows.fill(np.inf)
         return rows
 
-    findings = jax.tree.map(filled, shapes)
-    for unknown in jax.tree.leaves((findings.record.position, findings.errors)):
+    summary = jax.tree.map(filled, shapes)
+    for unknown in jax.tree.leaves((summary.record.position, summary.errors)):
         unknown.fill(np.nan)
-    if findings.outlook is not None:
-        findings.outlook.standard_error.fill(np.nan)
-    return findings
+    if summary.under_noise is not None:
+        summary.under_noise.standard_error.fill(np.nan)
+    return summary
 
 
 def of_best_search(rows: Any, best: Any) -> Any:

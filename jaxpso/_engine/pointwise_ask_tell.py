@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.findings import Findings, Frames, Outlook
+from jaxpso._engine.summary import Frames, Summary, UnderNoise
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
@@ -40,7 +40,7 @@ class Proposer(Protocol):
     def has_seen_all(self, n_calls: int) -> bool: ...
 
 
-class Estimate(NamedTuple):
+class NoisyAnswer(NamedTuple):
     """The answer of a noisy search so far. Its proposer gives this, in the place of a best call."""
 
     row: np.ndarray
@@ -64,7 +64,7 @@ class PointwiseSetup:
     noisy: bool = static(default=False)
 
 
-class Progress:
+class PointwiseProgress:
     """Of one search: its count of evaluations, its best point and its end."""
 
     def __init__(self, engine: Any, has_constraints: bool) -> None:
@@ -80,7 +80,7 @@ class Progress:
         self.n_running = 0
         self.n_spared = 0  # infeasible points, for which the objective was not called
         self.reason = Status.RUNNING  # it ends with this once its running calls have returned
-        self.outlook = Outlook(np.float64(np.inf), np.float64(np.nan), np.int32(0))
+        self.under_noise = UnderNoise(np.float64(np.inf), np.float64(np.nan), np.int32(0))
         self.scores: list[Score] = []  # the best, after each iteration
 
     @property
@@ -99,8 +99,8 @@ class Progress:
         self.n_spared += point.is_spared
         score = _score(np.inf if point.is_spared else point.cost, point.violation)
         has_values = np.isfinite([point.cost, *point.limits()]).all()
-        n_failed = self.outlook.n_failed + np.int32(point.was_called and not has_values)
-        self.outlook = self.outlook._replace(n_failed=n_failed)
+        n_failed = self.under_noise.n_failed + np.int32(point.was_called and not has_values)
+        self.under_noise = self.under_noise._replace(n_failed=n_failed)
         self.is_stale = self.setup.noisy
         # Under noise, a single draw stands only until there is an estimate.
         is_single_draw = self.setup.noisy and self.score.cost < np.inf
@@ -134,7 +134,7 @@ class Progress:
             return
         self.best = estimate.row
         self.score = _score(estimate.cost, estimate.violation)
-        self.outlook = self.outlook._replace(
+        self.under_noise = self.under_noise._replace(
             shortlist=np.float64(estimate.expected_cost),
             standard_error=np.float64(estimate.standard_error),
         )
@@ -144,11 +144,11 @@ class Progress:
         """What the stopping rules see. Under noise, the mean is surely below this cost."""
         if not self.setup.noisy:
             return self.score
-        bound = self.score.cost + _ERRORS_FOR_A_RULE * self.outlook.standard_error
+        bound = self.score.cost + _ERRORS_FOR_A_RULE * self.under_noise.standard_error
         is_sure = self.n_calls >= _LEAST_FOR_A_RULE and not np.isnan(bound)
         return _score(bound if is_sure else np.inf, self.score.violation)
 
-    def findings(self, is_cut_short: bool) -> Findings:
+    def summary(self, is_cut_short: bool) -> Summary:
         """The driver waits for whole iterations, so a partial one counts only at the end."""
         cost, violation = self.score
         has_a_point = violation != np.inf
@@ -164,13 +164,13 @@ class Progress:
             n_evals: Any = np.arange(1, n_frames + 1) * self.setup.step_size
             n_evals = n_evals.clip(max=self.n_calls).astype(np.int32)
             frames = Frames(costs, n_evals=n_evals, violation=violations)
-        return Findings(
+        return Summary(
             record=Record(cast(Array, self.best), score),
             steps=np.int32(steps),
             status=np.int32(self.reason if self.has_ended else Status.RUNNING),
             frames=frames,
             n_evals=np.int32(self.n_calls),
-            outlook=self.outlook if self.setup.noisy else None,
+            under_noise=self.under_noise if self.setup.noisy else None,
         )
 
     def _end_iteration(self) -> None:
@@ -188,7 +188,7 @@ class Asker(NamedTuple):
 
     problem: int
     proposer: Any
-    progress: Progress
+    progress: PointwiseProgress
 
 
 class _Unasked(NamedTuple):
@@ -198,7 +198,7 @@ class _Unasked(NamedTuple):
     rows: np.ndarray
 
 
-class PointwiseDialogue:
+class PointwiseAskTell:
     def __init__(self, engine: Any, host: Host, members: Members, tile: Tile) -> None:
         self.host = host
         self.rows = tile.rows
@@ -206,7 +206,7 @@ class PointwiseDialogue:
         self.searches = []
         for problem, index in zip(members.problems.tolist(), members.indices.tolist(), strict=True):
             own = of_problems(engine, problem)
-            progress = Progress(own, has_constraints=len(host.callers) > 1)
+            progress = PointwiseProgress(own, has_constraints=len(host.callers) > 1)
             self.searches.append(Asker(problem, own.proposer(host, index), progress))
 
         self.unasked: collections.deque[_Unasked] = collections.deque()
@@ -281,7 +281,7 @@ class PointwiseDialogue:
                 search.progress.take_estimate(search.proposer)
         reached = self._reached(stop)
         whole, cut_short = (
-            stacked_findings([search.progress.findings(is_cut_short) for search in self.searches])
+            stacked_summary([search.progress.summary(is_cut_short) for search in self.searches])
             for is_cut_short in (False, True)
         )
         return Tile(self.rows, max(min(reached, stop), reached - 1), whole, cut_short)
@@ -311,5 +311,5 @@ def _score(cost: Any, violation: Any) -> Score:
     return Score(*np.array([cost, violation], float))
 
 
-def stacked_findings(findings: list[Findings]) -> Findings:
-    return jax.tree.map(lambda *rows: np.stack(rows), *findings)
+def stacked_summary(summary: list[Summary]) -> Summary:
+    return jax.tree.map(lambda *rows: np.stack(rows), *summary)

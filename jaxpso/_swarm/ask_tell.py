@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpso._engine.findings import Findings
+from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxpso._swarm.engine import SwarmEngine
 
 
-class _Asked(NamedTuple):
+class _AskedTurn(NamedTuple):
     """The candidates of one turn."""
 
     points: np.ndarray  # (swarms, candidates, dimensions + 1): the last is the traced violation
@@ -26,7 +26,7 @@ class _Asked(NamedTuple):
     is_exhausted: np.ndarray | None = None  # (swarms,), if points have been replaced
 
 
-class SwarmDialogue:
+class SwarmAskTell:
     def __init__(self, engine: SwarmEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.engine = engine
@@ -53,7 +53,7 @@ class SwarmDialogue:
         )
 
     def ask(self, room: int | None) -> Batch:
-        asked = _Asked(self.turns.points(), self.is_wanted)
+        asked = _AskedTurn(self.turns.points(), self.is_wanted)
         if self.host.projects:
             asked = self._projected(asked)
         if self.repeats is not None:
@@ -79,7 +79,7 @@ class SwarmDialogue:
         cut_short = None if unfinished is None else self._rest_of_step(unfinished)
         return Tile(self.rows, *self.turns.unpacked(self.last_whole_step), cut_short)
 
-    def _rest_of_step(self, batch: Batch) -> Findings | None:
+    def _rest_of_step(self, batch: Batch) -> Summary | None:
         """What an interrupted step has found. That goes into the result, but not into a save."""
         table = self.host.table(batch, self.columns)
         was_called = table[:, -1]
@@ -89,17 +89,17 @@ class SwarmDialogue:
             self.turns.take(self._told(table))
             table = self.columns.blank(len(table))
         _, run = self.turns.unpacked(self.turns.carry)
-        return self.engine.findings(run)
+        return self.engine.summary(run)
 
-    def _projected(self, asked: _Asked) -> _Asked:
+    def _projected(self, asked: _AskedTurn) -> _AskedTurn:
         points = asked.points.copy()
         for i, problem in enumerate(self.members.problems):
             if asked.is_wanted is None or asked.is_wanted[i].any():
                 box = of_problems(self.engine.setup.box, problem)
                 points[i, :, :-1] = self.host.on_the_equalities(points[i, :, :-1], problem, box)
-        return _Asked(points, asked.is_wanted, is_exhausted=np.zeros(len(points), bool))
+        return _AskedTurn(points, asked.is_wanted, is_exhausted=np.zeros(len(points), bool))
 
-    def _without_repeats(self, asked: _Asked, repeats: Repeats) -> _Asked:
+    def _without_repeats(self, asked: _AskedTurn, repeats: Repeats) -> _AskedTurn:
         """Replaces the points that a swarm has seen by new ones."""
         numbers, problems, _ = self.members
         points = asked.points.copy()
@@ -114,7 +114,7 @@ class SwarmDialogue:
             is_exhausted[i] = new.is_exhausted
         if self.engine.objective.terms:
             points[..., -1] = self.turns.violations(points[..., :-1])
-        return _Asked(points, is_wanted, is_exhausted)
+        return _AskedTurn(points, is_wanted, is_exhausted)
 
     def _told(self, table: np.ndarray) -> Told:
         """The candidates that were not wanted get blank rows."""

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxpso._jax.trees import broadcasting
-from jaxpso._swarm.noise.tally import Sample
+from jaxpso._swarm.noise.statistics import SampleStatistics
 
 
 @jax.jit
 @broadcasting
 def in_two_parts(draws, is_first):
-    return Sample.of(draws, is_first).merged(Sample.of(draws, ~is_first))
+    return SampleStatistics.of(draws, is_first).merged(SampleStatistics.of(draws, ~is_first))
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 12), st.sampled_from([1e-25, 1.0, 1e25]))

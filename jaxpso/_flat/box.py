@@ -1,4 +1,9 @@
-"""The flat search space."""
+"""The flat search space: a box of real coordinates, and the candidates that they stand for.
+
+A method moves *positions*, which are continuous in every coordinate. `Box.snap` turns a position
+into the *candidate* that is evaluated: it wraps, exponentiates, ranks or rounds, as the user's
+space demands. `Box.unsnap` leads back.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpso._flat.score import Score
-from jaxpso._jax.trees import array_module
+from jaxpso._jax.trees import EitherArray, array_module
+
+# An infinite bound is the largest float divided by this, so that sums of a few do not overflow.
+_OVERFLOW_HEADROOM = 16
 
 
-def far(dtype: Any) -> float:
-    """The number that stands for an infinite bound. A few of them can be added without overflow."""
-    return float(jnp.finfo(dtype).max) / 16
+def far(dtype: DTypeLike) -> float:
+    """Returns the finite number that stands for an infinite bound."""
+    return float(jnp.finfo(dtype).max) / _OVERFLOW_HEADROOM
 
 
 def clamp(values: Array, low: Array | float, high: Array | float) -> Array:
-    """Clips, and sends NaN to `low`. On the CPU this is also faster than `jnp.clip`."""
+    """Clips `values`, and sends NaN to `low`. On the CPU this is also faster than `jnp.clip`."""
     raised = jnp.where(values > low, values, low)
     return jnp.where(raised < high, raised, high)
 
 
-def wrapped(values: Any, low: Any, high: Any) -> Any:
+def wrapped(values: EitherArray, low: EitherArray, high: EitherArray) -> EitherArray:
     """Brings `values` between `low` and `high` by whole periods. Those inside stay as they are."""
     xp = array_module(values, low, high)
     period = high - low
@@ -32,8 +41,8 @@ def wrapped(values: Any, low: Any, high: Any) -> Any:
     return xp.where((values < low) | (values > high), shifted, values)
 
 
-def shortest(offsets: Any, periods: Any) -> Any:
-    """The shorter way around for each offset. Where its period is 0, there is only one way."""
+def shortest(offsets: EitherArray, periods: EitherArray) -> Any:
+    """Returns each offset as the shorter way around its period. A period of 0 changes nothing."""
     xp = array_module(offsets, periods)
     n_turns = xp.round(offsets / xp.where(periods > 0, periods, 1))
     return xp.where(periods > 0, offsets - periods * n_turns, offsets)
@@ -41,7 +50,7 @@ def shortest(offsets: Any, periods: Any) -> Any:
 
 @jax.tree_util.register_static
 class Spans(tuple[tuple[int, int], ...]):
-    """Ranges of coordinates, as (first, stop). They are part of the compiled program."""
+    """Ranges of coordinates as (first, stop), which a `Box` makes part of the compiled program."""
 
 
 class Box(NamedTuple):
@@ -58,16 +67,17 @@ class Box(NamedTuple):
         lower: The lower walls.
         upper: The upper walls.
         start_lower: The lower corner of the start region.
-        start_upper: Its upper corner.
-        x0: The user's guess.
-        integral: Which coordinates stand for whole numbers.
-        categorical: Which stand for the index of an unordered `Choice`, or an item of a `Subset`.
-        orderings: Which hold the keys of a `Permutation`.
-        subsets: Which hold the items of a `Subset`.
-        logarithmic: Which hold the logarithm of what they stand for.
-        periodic: Which have a range whose end is its start again.
-        least: The least values of those two kinds, as the user wrote them.
-        most: Their greatest values.
+        start_upper: The upper corner of the start region.
+        x0: The position of the user's guess, or None.
+        integral: A mask of the coordinates that stand for whole numbers.
+        categorical: A mask of the coordinates that stand for the index of an unordered `Choice`,
+            or for an item of a `Subset`.
+        orderings: The range of coordinates that holds the sort keys of each `Permutation`.
+        subsets: The range of coordinates that holds the items of each `Subset`.
+        logarithmic: A mask of the coordinates that hold the logarithm of what they stand for.
+        periodic: A mask of the coordinates whose range ends where it starts.
+        least: The least value of each logarithmic or periodic coordinate, as the user wrote it.
+        most: The greatest value of each logarithmic or periodic coordinate, likewise.
     """
 
     lower: Array
@@ -89,25 +99,30 @@ class Box(NamedTuple):
         return self.lower.shape[-2]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.lower.dtype
 
     @property
     def scale(self) -> Array:
-        """The natural length of each coordinate: the width of the start region."""
+        """Returns the natural length of each coordinate, which is the width of the start region."""
         return self.start_upper - self.start_lower
 
     @property
     def limits(self) -> tuple[Any, Any]:
-        """The least and the greatest values that the objective gets."""
+        """Returns the least and the greatest value that the objective gets in each coordinate."""
         return self._as_written(self.periodic, *self.barriers)
 
     @property
     def barriers(self) -> tuple[Any, Any]:
-        """The same, but a periodic coordinate has its far walls: its limits hold nothing back."""
+        """Returns the least and the greatest value that a move can reach in each coordinate.
+
+        These are the `limits`, except that a periodic coordinate has its far walls here, because
+        the ends of its range hold nothing back.
+        """
         return self._as_written(self.logarithmic, self.lower, self.upper)
 
-    def _as_written(self, mask: Array | None, low: Any, high: Any) -> tuple[Any, Any]:
+    def _as_written(self, mask: Array | None, low: Array, high: Array) -> tuple[Array, Array]:
+        """Returns `low` and `high`, with the user's `least` and `most` where `mask` holds."""
         if mask is None:
             return low, high
         where = array_module(self).where
@@ -115,20 +130,20 @@ class Box(NamedTuple):
 
     @property
     def widths(self) -> Array:
-        """The distance between the walls, or the period."""
+        """Returns the distance between the walls of each coordinate, or else its period."""
         low, high = self._as_written(self.periodic, self.lower, self.upper)
         return high - low
 
     @property
     def periods(self) -> Array:
-        """The period of each coordinate, or 0 if it has none."""
+        """Returns the period of each coordinate, or 0 if it has none."""
         xp = array_module(self)
         if self.periodic is None:
             return xp.zeros_like(self.lower)
         return xp.where(self.periodic, self.widths, 0)
 
     def wrap(self, position: Any) -> Any:
-        """The same point, with each periodic coordinate inside its range."""
+        """Returns the same point, with each periodic coordinate inside its range."""
         if self.periodic is None:
             return position
         where = array_module(self, position).where
@@ -136,11 +151,11 @@ class Box(NamedTuple):
         return where(self.periodic, wrapped(position, low, high), position)
 
     def shortest(self, offsets: Array) -> Array:
-        """`offsets` between positions, with each periodic coordinate going the shorter way."""
+        """Returns `offsets` between positions, with periodic coordinates going the shorter way."""
         return offsets if self.periodic is None else shortest(offsets, self.periods)
 
     def in_units(self, offsets: Array) -> Array:
-        """`offsets` as multiples of `scale`; a fixed coordinate has no offset."""
+        """Returns `offsets` as multiples of `scale`. A fixed coordinate has no offset to divide."""
         return offsets / jnp.where(self.scale > 0, self.scale, 1)
 
     def place(self, fractions: Array) -> Array:
@@ -148,32 +163,43 @@ class Box(NamedTuple):
         return self.clip(self.start_lower + fractions * self.scale)
 
     def samples(self, count: int) -> Array:
-        """Candidates all over the start region, as columns. They are the same in every call."""
+        """Returns `count` candidates from all over the start region, as columns.
+
+        They are the same in every call.
+        """
         fractions = np.random.RandomState(0).uniform(size=(self.n_dims, count))
         return _placed(self, fractions.astype(self.dtype))
 
     def clip(self, position: Array) -> Array:
+        """Moves `position` inside the walls. NaN goes to the lower wall."""
         return clamp(position, self.lower, self.upper)
 
     @property
     def unordered(self) -> Array | None:
-        """Which coordinates have no distance between their values: choices, subsets and orders."""
+        """Returns a mask of the coordinates whose values have no distance between them.
+
+        Those are the coordinates of choices, subsets and permutations. Without any, it is None.
+        """
         if not self.orderings:
             return self.categorical
-        ordered = np.zeros((self.n_dims, 1), bool)
+        is_key = np.zeros((self.n_dims, 1), bool)
         for first, stop in self.orderings:
-            ordered[first:stop] = True
-        return jnp.asarray(ordered) if self.categorical is None else self.categorical | ordered
+            is_key[first:stop] = True
+        return jnp.asarray(is_key) if self.categorical is None else self.categorical | is_key
 
     @property
     def counting(self) -> Array | None:
-        """Which coordinates are whole numbers themselves, and not the logarithm of one."""
+        """Returns a mask of the coordinates that are whole numbers, and not logarithms of them."""
         if self.integral is None or self.logarithmic is None:
             return self.integral
         return self.integral & ~self.logarithmic
 
     def snap(self, position: Array) -> Array:
-        """The candidates that positions stand for: wrapped, exponentiated, ranked or rounded."""
+        """Returns the candidates that positions stand for.
+
+        Periodic coordinates are wrapped, logarithms are exponentiated, the keys of a permutation
+        are ranked, the items of a subset are made distinct, and integers are rounded.
+        """
         low, high = self.limits
         position = self.wrap(position)
         if self.logarithmic is not None:
@@ -187,20 +213,24 @@ class Box(NamedTuple):
         if self.integral is None:
             return position
         whole = clamp(jnp.round(position), jnp.ceil(low), jnp.floor(high))
-        return jnp.where(self.integral, jnp.where(whole == 0, 0, whole), position)  # never -0.0
+        whole = jnp.where(whole == 0, 0, whole)  # The objective never gets -0.0.
+        return jnp.where(self.integral, whole, position)
 
     def unsnap(self, candidates: Array) -> Array:
-        """Positions that stand for `candidates`."""
+        """Returns positions that stand for `candidates`."""
         if self.logarithmic is None:
             return candidates
         return self.clip(jnp.where(self.logarithmic, jnp.log(candidates), candidates))
 
     def between(self, start: Array, end: Array) -> Array:
-        """The shortest change of position that leads from one candidate to another."""
+        """Returns the shortest change of position that leads from one candidate to another."""
         return self.shortest(self.unsnap(end) - self.unsnap(start))
 
     def slopes(self, candidates: Array) -> Array:
-        """The derivative of `snap`, to turn a gradient into one with respect to the position."""
+        """Returns the derivative of `snap` in each coordinate, at `candidates`.
+
+        It turns a gradient with respect to a candidate into one with respect to its position.
+        """
         slopes = jnp.ones_like(candidates)
         if self.logarithmic is not None:
             slopes = jnp.where(self.logarithmic, candidates, slopes)
@@ -213,12 +243,15 @@ def _placed(box: Box, fractions: Array) -> Array:
 
 
 def ranks(keys: Array) -> Array:
-    """Each key's place in its column, so that a permutation maps to itself."""
+    """Returns the rank of each key within its column, so that a permutation maps to itself."""
     return Score(keys).ranks().astype(keys.dtype)
 
 
 def distinct_items(numbers: Array, n_items: Array) -> Array:
-    """The subset that each column stands for. An item that is repeated gives the next free one."""
+    """Returns the subset that each column stands for, as distinct items in rising order.
+
+    The items are 0 to `n_items` - 1. An item that is repeated gives way to the next free one.
+    """
     places = jnp.arange(len(numbers), dtype=numbers.dtype)[:, None]
     # Items in rising order are distinct if the count of those that they skip never falls.
     n_skipped = jax.lax.cummax(jnp.sort(jnp.round(numbers), axis=0) - places)

@@ -1,7 +1,7 @@
 """Which devices a run uses, and whether they share out its swarms or its particles."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,19 @@ from jaxpso._jax.private_interfaces import synchronous_cpu
 from jaxpso._placement import memory
 
 T = TypeVar("T")
-AXIS = "devices"
+AXIS = "devices"  # This names the one axis of the mesh.
+# An accelerator counts as busy with a step that touches its memory divided by this.
 _BUSY_STEPS_IN_MEMORY = 256
 
 
 class Placement(NamedTuple):
-    devices: tuple[Any, ...]  # of this process
+    """The devices of a direct call, and how they share its work. The runners and tiling read it."""
+
+    devices: tuple[jax.Device, ...]  # These are only the devices of this process.
+    # If this is true, every device holds all swarms and evaluates a slice of their particles.
+    # Otherwise every device has its own swarms.
     splits_particles: bool = False
-    spans_processes: bool = False
+    spans_processes: bool = False  # The processes of a cluster share the swarms of the call.
 
     @property
     def on_cpu(self) -> bool:
@@ -30,15 +35,16 @@ class Placement(NamedTuple):
 
     @property
     def busy_bytes(self) -> int | None:
-        """What a step must touch on an accelerator to outlast the launches of its kernels.
+        """Returns the bytes that a step must touch to outlast the launches of its kernels.
 
-        That grows with the card's bandwidth, for which its memory stands in. None for a CPU.
+        That grows with an accelerator's bandwidth, for which its memory stands in. For a CPU, it is
+        None.
         """
         return None if self.on_cpu else memory.total(self.devices[0]) // _BUSY_STEPS_IN_MEMORY
 
     @property
     def n_shares(self) -> int:
-        """Into how many shares a tile of swarms is cut."""
+        """Returns the number of devices among which the swarms of a tile are divided."""
         return 1 if self.splits_particles else len(self.devices)
 
     @property
@@ -47,23 +53,29 @@ class Placement(NamedTuple):
 
     @property
     def swarms_spec(self) -> PartitionSpec:
+        """Returns how an array with a row for each swarm is laid out over the `mesh`."""
         return PartitionSpec() if self.splits_particles else PartitionSpec(AXIS)
 
     def alone(self, n_swarms: int) -> "Placement":
-        """The same for swarms that every process runs for itself."""
+        """Returns the placement for `n_swarms` swarms that every process runs for itself."""
         devices = self.devices if self.splits_particles else self.devices[:n_swarms]
         return Placement(devices, self.splits_particles)
 
     def synchronous(self) -> "Placement":
-        """For small programs that Python calls one after another, and waits for each."""
+        """Returns the placement for small programs that Python calls and waits for one by one."""
         return Placement((synchronous_cpu(),)) if self.on_cpu else self
 
     def sharding(self, of_swarms: bool) -> NamedSharding:
-        """For the state of swarms, or else for what all of them share."""
+        """Returns the sharding for the state of swarms, or else for what all of them share."""
         return NamedSharding(self.mesh, self.swarms_spec if of_swarms else PartitionSpec())
 
 
-def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:
+def read_placement(devices: object, split: object, n_swarms: int) -> Placement:
+    """Checks the user's `devices` and `split`, and returns the placement of `n_swarms` swarms.
+
+    Without `split`, the devices share out the swarms, unless the user has named devices for a
+    single swarm. They then share out its particles.
+    """
     checks.choice("split", split, (None, "swarms", "particles"))
     if devices is None:
         preferred = jax.default_device.value
@@ -89,7 +101,8 @@ def read_placement(devices: Any, split: Any, n_swarms: int) -> Placement:
     return Placement(tuple(chosen), splits_particles and len(chosen) > 1, spans)
 
 
-def _listed(devices: Any) -> list[Any]:
+def _listed(devices: object) -> list[jax.Device]:
+    """Returns the list of devices that a count, a device, a sequence or a mesh stands for."""
     if isinstance(devices, int | float | np.number):
         local = jax.local_devices()
         return local[: checks.count("devices", devices, maximum=len(local))]
@@ -101,13 +114,19 @@ def _listed(devices: Any) -> list[Any]:
     return listed
 
 
-def split_points(evaluate: Callable[..., T], points: Array, keys: Array | None, wanted: Any) -> T:
-    """Inside `shard_map`: every device holds the whole swarm, and evaluates a slice of it."""
+def split_points(
+    evaluate: Callable[..., T], points: Array, keys: Array | None, wanted: Array | bool
+) -> T:
+    """Evaluates a slice of `points` on each device, and gathers all the values on every device.
+
+    It runs inside `shard_map`, where every device holds the whole swarm. `evaluate` gets the points
+    as columns, their keys, and `wanted`. The last point is repeated to make the slices equal.
+    """
     n_points = points.shape[1]
     share = ceil_div(n_points, jax.lax.axis_size(AXIS))
-    own = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
-    own = jnp.minimum(own, n_points - 1)
+    columns = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
+    columns = jnp.minimum(columns, n_points - 1)
     return jax.tree.map(
         lambda part: jax.lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True)[..., :n_points],
-        evaluate(points[:, own], None if keys is None else keys[own], wanted),
+        evaluate(points[:, columns], None if keys is None else keys[columns], wanted),
     )

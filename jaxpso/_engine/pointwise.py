@@ -1,11 +1,12 @@
-"""What engines share whose searches are told one point at a time, in Python.
+"""The base of the engines whose searches run in Python, and are told one point at a time.
 
-Such a search counts its evaluations, and an iteration is a fixed number of them. Its state is not
-saved. A resumed search is told the answers in the log instead.
+Those are the engines of `Surrogate` and of asynchronous swarms. Such a search counts its
+evaluations, and an iteration is a fixed number of them. Its state is not saved. A resumed search is
+told the answers in the log of calls instead.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,23 +35,33 @@ from jaxpso._problem.problem import Problem
 
 @struct
 class PointwiseEngine(Engine):
-    """Its state is only its summary. The searches themselves live in its ask_tell."""
+    """An engine whose searches are Python objects. A subclass only has to define `proposer`.
+
+    The state of a tile is just its summary. The searches themselves live in a `PointwiseAskTell`.
+    """
 
     setup: PointwiseSetup
 
     is_replayed: ClassVar[bool] = True
 
     def proposer(self, host: Host, index: int) -> Proposer:
-        """Of an engine for one problem."""
+        """Returns a new object that chooses the points of one search.
+
+        It is called on the engine of a single problem, which has no `Each` leaves.
+
+        Args:
+            host: The plain Python functions, and the log of their calls.
+            index: The index of the search among those of its problem, on which its draws depend.
+        """
         raise NotImplementedError
 
     @property
     def n_at_once(self) -> int | None:
         return self.setup.n_workers
 
-    def start(self, indices: Any) -> Summary:
-        search = PointwiseProgress(self, has_constraints=False)
-        return stacked_summary([search.summary(is_cut_short=False)] * len(indices))
+    def start(self, indices: np.ndarray) -> Summary:
+        progress = PointwiseProgress(self, has_constraints=False)
+        return stacked_summary([progress.summary(is_cut_short=False)] * len(indices))
 
     def summary(self, state: Summary) -> Summary:
         return state
@@ -61,8 +72,10 @@ class PointwiseEngine(Engine):
 
 @struct
 class _PointwiseFinishing(Finishing):
-    def known(self, engine: Any, summary: Summary) -> Extras:
-        """Noisy searches are compared by what they expected, and not by their last calls' luck."""
+    """The finishing of every `PointwiseEngine`, which only chooses among noisy searches."""
+
+    def known(self, engine: Engine, summary: Summary) -> Extras:
+        """Compares noisy searches by their expected costs, and not by their last calls' luck."""
         extras = super().known(engine, summary)
         if summary.under_noise is None:
             return extras
@@ -71,14 +84,19 @@ class _PointwiseFinishing(Finishing):
 
 
 def plan_pointwise(
-    kind: type[PointwiseEngine], flat: FlatProblem, options: Options, method: Any, step_size: int
+    kind: type[PointwiseEngine], flat: FlatProblem, options: Options, method: object, step_size: int
 ) -> Plan:
+    """Returns the plan for an engine of the class `kind`, with every function called from Python.
+
+    `step_size` is the number of evaluations that count as one iteration.
+    """
     flat = flat._replace(functions=flat.functions.called_from_python(options.key_words))
     functions = flat.functions
     max_iter, max_evals = options.budget
     by_iterations = math.inf if max_iter is None else (max_iter + 1) * step_size
     n_evals = int(min(by_iterations, max_evals or math.inf, checks.MAX_COUNT))
-    n_budgeted = n_evals  # not iterations, since a resumed run may have other batches
+    # The stored budget is not in iterations, since a resumed run may have other batches.
+    n_budgeted = n_evals
     calls_for_aux = int(functions.noisy and functions.role.has_aux and n_evals > 1)
     n_evals -= calls_for_aux
     n_iter = ceil_div(n_evals, step_size) - 1
@@ -105,7 +123,7 @@ def plan_pointwise(
 
 
 def obstacle_to_pointwise(problem: Problem, options: Options) -> str | None:
-    """What in the call needs whole iterations."""
+    """Returns the part of the call that needs whole iterations, in words for an error, or None."""
     obstacles = {
         "several objectives": problem.role.several,
         "a fit, whose descents wait for all their differences": problem.role.squares,

@@ -1,11 +1,17 @@
-"""The searches of a `PointwiseEngine`, while Python evaluates their points."""
+"""Runs the searches of a `PointwiseEngine` while Python evaluates their points.
+
+Each search has two parts. Its `Proposer` chooses points, and belongs to the engine. Its
+`PointwiseProgress` counts evaluations, keeps the best point and applies the stopping rules.
+`PointwiseAskTell` shares the free workers among the searches of a tile, and routes the answers.
+"""
 
 import collections
-from typing import Any, NamedTuple, Protocol, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso._engine.summary import Frames, Summary, UnderNoise
 from jaxpso._engine.tiles import Members, Tile
@@ -19,25 +25,45 @@ from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import static, struct
 
-_MOST_SPARED = 20  # for each evaluation of the budget: infeasible points that cost no call
+if TYPE_CHECKING:
+    from jaxpso._engine.pointwise import PointwiseEngine
+
+# An infeasible point that `keep_feasible` spares costs no call. So that a search still ends, it may
+# have only this many for each evaluation of its budget.
+_MOST_SPARED = 20
+# A search is told at most this many known points, since each takes longer than the last.
 _MOST_KNOWN = 5000
+# Under noise, the stopping rules see the estimated cost plus this many standard errors.
 _ERRORS_FOR_A_RULE = 3
-_LEAST_FOR_A_RULE = 20  # calls: fewer give no standard error that could be trusted
+# They see no cost before this many calls, since fewer give no standard error to be trusted.
+_LEAST_FOR_A_RULE = 20
 
 
 class Proposer(Protocol):
-    """The part of a search that chooses its points."""
+    """The part of a search that chooses its points, as `PointwiseEngine.proposer` makes it.
+
+    Under noise it must also have `estimate()`, which returns a `NoisyAnswer`, or None if it has
+    none yet.
+    """
 
     def ask(self, count: int) -> np.ndarray:
-        """At most `count` rows."""
+        """Returns at most `count` points to evaluate, as rows.
+
+        Earlier points may still be running. If none is, then returning no row ends the search.
+        """
 
     def moved(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Asks for `others` in the place of `rows`, where it can."""
+        """Asks for `others` in the place of the `rows` that `ask` has just returned, where it can.
+
+        It returns the rows that are to be evaluated. `others` are the nearest points that meet the
+        equalities.
+        """
 
     def tell(self, point: Point) -> None:
-        """It need not have asked for the point."""
+        """Takes in an evaluated point, which need not be one that was asked for."""
 
-    def has_seen_all(self, n_calls: int) -> bool: ...
+    def has_seen_all(self, n_calls: int) -> bool:
+        """Returns whether `n_calls` calls of this search have covered every point of its space."""
 
 
 class NoisyAnswer(NamedTuple):
@@ -47,45 +73,50 @@ class NoisyAnswer(NamedTuple):
     cost: float
     violation: float
     standard_error: float
-    expected_cost: float  # before the last calls measured it: searches are compared by this
+    # Searches are compared by this estimate, from before the last calls measured the cost.
+    expected_cost: float
 
 
 @struct
 class PointwiseSetup:
+    """The setup of a `PointwiseEngine`. `AnySetup` describes the fields that every setup has."""
+
     method: Any
     box: Box
     guesses: Any
-    n_iter: Any
+    n_iter: np.int32
     cost_dtype: np.dtype = static()
     step_size: int = static()
-    max_evals: int = static()
-    out_of_budget: Status = static()
-    n_workers: int | None = static()  # of an asynchronous run
+    max_evals: int = static()  # One search may make this many calls.
+    out_of_budget: Status = static()  # A search that has made them all ends with this status.
+    n_workers: int | None = static()  # This is None unless the run is asynchronous.
     noisy: bool = static(default=False)
 
 
 class PointwiseProgress:
-    """Of one search: its count of evaluations, its best point and its end."""
+    """The bookkeeping of one search: its count of evaluations, its best point and its status."""
 
-    def __init__(self, engine: Any, has_constraints: bool) -> None:
+    def __init__(self, engine: "PointwiseEngine", has_constraints: bool) -> None:
         self.engine = engine
         self.setup: PointwiseSetup = engine.setup
         self.has_constraints = has_constraints
         self.best = np.full(self.setup.box.n_dims, np.nan)
-        self.score = _score(np.inf, np.inf)  # of `best`
-        self.score_before = self.score  # at the end of the last iteration
+        self.score = _score(np.inf, np.inf)  # This is the score of `best`.
+        # This is the best score that the stopping rules had seen by the end of the last iteration.
+        self.score_before = self.score
         self.counters = Counters(*np.zeros(3, np.int32))
-        self.is_stale = False  # a noisy search has been told more since its last estimate
+        self.is_stale = False  # A noisy search has been told more since its last estimate.
         self.n_calls = 0
-        self.n_running = 0
-        self.n_spared = 0  # infeasible points, for which the objective was not called
-        self.reason = Status.RUNNING  # it ends with this once its running calls have returned
+        self.n_running = 0  # These points have been asked for, and not yet told.
+        self.n_spared = 0  # These points were infeasible, so the objective was not called.
+        # The search ends with this status once its running calls have returned.
+        self.reason = Status.RUNNING
         self.under_noise = UnderNoise(np.float64(np.inf), np.float64(np.nan), np.int32(0))
-        self.scores: list[Score] = []  # the best, after each iteration
+        self.scores: list[Score] = []  # This has the best score after each iteration.
 
     @property
     def room(self) -> int:
-        """How many more points it may ask for."""
+        """Returns how many more points the search may ask for."""
         n_left = self.setup.max_evals - self.n_calls - self.n_running
         return max(n_left, 0) if self.reason == Status.RUNNING else 0
 
@@ -94,6 +125,7 @@ class PointwiseProgress:
         return self.reason != Status.RUNNING and not self.n_running
 
     def count(self, point: Point, proposer: Proposer) -> None:
+        """Records a point that `proposer` has been told, and decides whether the search ends."""
         self.n_running -= 1
         self.n_calls += point.was_called
         self.n_spared += point.is_spared
@@ -103,10 +135,10 @@ class PointwiseProgress:
         self.under_noise = self.under_noise._replace(n_failed=n_failed)
         self.is_stale = self.setup.noisy
         # Under noise, a single draw stands only until there is an estimate.
-        is_single_draw = self.setup.noisy and self.score.cost < np.inf
+        keeps_noisy_best = self.setup.noisy and self.score.cost < np.inf
         if (
             (point.is_spared or np.isfinite(point.cost))
-            and not is_single_draw
+            and not keeps_noisy_best
             and score.beats(self.score)
         ):
             self.best = point.row
@@ -126,7 +158,10 @@ class PointwiseProgress:
             self.reason = Status.EXHAUSTED if has_seen_all else self.setup.out_of_budget
 
     def take_estimate(self, proposer: Any) -> None:
-        """Under noise, the best point is the proposer's estimate. That takes time to work out."""
+        """Makes the proposer's estimate the best point of a noisy search, if it has been told more.
+
+        An estimate takes time to work out, so this is not done after every call.
+        """
         if not self.is_stale:
             return
         self.is_stale = False
@@ -141,7 +176,10 @@ class PointwiseProgress:
 
     @property
     def _sure_score(self) -> Score:
-        """What the stopping rules see. Under noise, the mean is surely below this cost."""
+        """Returns the score that the stopping rules see.
+
+        Under noise, its cost is an upper confidence bound on the mean.
+        """
         if not self.setup.noisy:
             return self.score
         bound = self.score.cost + _ERRORS_FOR_A_RULE * self.under_noise.standard_error
@@ -149,7 +187,11 @@ class PointwiseProgress:
         return _score(bound if is_sure else np.inf, self.score.violation)
 
     def summary(self, is_cut_short: bool) -> Summary:
-        """The driver waits for whole iterations, so a partial one counts only at the end."""
+        """Returns the summary of this one search.
+
+        The driver waits for whole iterations. So a partial one counts as a step only if the search
+        has ended, or `is_cut_short`.
+        """
         cost, violation = self.score
         has_a_point = violation != np.inf
         steps = self.n_calls // self.setup.step_size
@@ -174,6 +216,7 @@ class PointwiseProgress:
         )
 
     def _end_iteration(self) -> None:
+        """Applies the stopping rules, and adds a row to the history."""
         rules = self.engine.stopping
         self.counters = rules.update(self.counters, self.score_before, self._sure_score)
         if self.reason == Status.RUNNING:
@@ -183,36 +226,46 @@ class PointwiseProgress:
         self.scores.append(self.score)
 
 
-class Asker(NamedTuple):
-    """One search."""
+class PointwiseSearch(NamedTuple):
+    """The two parts of one search in a `PointwiseAskTell`, and the problem that it works on."""
 
     problem: int
-    proposer: Any
+    proposer: Any  # This is a `Proposer`, with the further methods that its own engine calls.
     progress: PointwiseProgress
 
 
-class _Unasked(NamedTuple):
-    """Points to be told although no search has asked for them."""
+class _UnaskedPoints(NamedTuple):
+    """Points that are to be told although no search has asked for them: known or logged ones."""
 
-    candidates: list[Asker]  # the one with the fewest calls gets them
+    # Of these searches, the one with the fewest calls gets the points.
+    candidates: list[PointwiseSearch]
     rows: np.ndarray
 
 
 class PointwiseAskTell:
-    def __init__(self, engine: Any, host: Host, members: Members, tile: Tile) -> None:
+    """The `AskTell` of a `PointwiseEngine`, which holds the searches of one tile.
+
+    Known points go to the searches first, and so do the logged calls of an asynchronous run that is
+    resumed. They pass through `ask` and `tell` like any other, and the log answers for them.
+    """
+
+    def __init__(self, engine: "PointwiseEngine", host: Host, members: Members, tile: Tile) -> None:
         self.host = host
         self.rows = tile.rows
         self.n_dims = engine.setup.box.n_dims
         self.searches = []
         for problem, index in zip(members.problems.tolist(), members.indices.tolist(), strict=True):
-            own = of_problems(engine, problem)
-            progress = PointwiseProgress(own, has_constraints=len(host.callers) > 1)
-            self.searches.append(Asker(problem, own.proposer(host, index), progress))
+            of_problem = of_problems(engine, problem)
+            progress = PointwiseProgress(of_problem, has_constraints=len(host.callers) > 1)
+            self.searches.append(
+                PointwiseSearch(problem, of_problem.proposer(host, index), progress)
+            )
 
-        self.unasked: collections.deque[_Unasked] = collections.deque()
-        if len(known := _most_telling(host.log.known_rows)):
-            self.unasked.extend(_Unasked([search], known) for search in self.searches)
-        if engine.n_at_once:  # the order of its calls cannot be repeated
+        self.unasked: collections.deque[_UnaskedPoints] = collections.deque()
+        if len(known := _thinned(host.log.known_rows)):
+            self.unasked.extend(_UnaskedPoints([search], known) for search in self.searches)
+        # An asynchronous run cannot repeat the order of its calls, so it is told them all.
+        if engine.n_at_once:
             self.tell_the_log()
 
     @property
@@ -233,7 +286,10 @@ class PointwiseAskTell:
         return self.batch_of([(search, rows)])
 
     def ask_searches(self, room: int | None) -> Batch:
-        """Free workers go to the searches that have had the fewest."""
+        """Asks for up to `room` new points, first from the searches that have had the fewest.
+
+        This is for an asynchronous run. A subclass that waits for whole batches overrides it.
+        """
         assert room is not None
         waiting = [search for search in self.searches if search.progress.room]
         waiting.sort(key=lambda search: search.progress.n_calls + search.progress.n_running)
@@ -245,7 +301,11 @@ class PointwiseAskTell:
             n_left -= len(rows)
         return self.batch_of(asked)
 
-    def ask_one(self, search: Asker, count: int) -> np.ndarray:
+    def ask_one(self, search: PointwiseSearch, count: int) -> np.ndarray:
+        """Returns up to `count` new points of `search`, and counts them as running.
+
+        A search that has no point to offer and none running has exhausted its space.
+        """
         progress = search.progress
         count = min(count, progress.room)
         rows = search.proposer.ask(count) if count else np.zeros((0, self.n_dims))
@@ -257,7 +317,8 @@ class PointwiseAskTell:
             progress.reason = Status.EXHAUSTED
         return rows
 
-    def batch_of(self, asked: list[tuple[Asker, np.ndarray]]) -> Batch:
+    def batch_of(self, asked: list[tuple[PointwiseSearch, np.ndarray]]) -> Batch:
+        """Joins the rows of several searches into a batch that knows the owner of each."""
         owners = [search for search, rows in asked for _ in rows]
         rows = np.concatenate([np.zeros((0, self.n_dims)), *(rows for _, rows in asked)])
         return Batch(rows, np.array([search.problem for search in owners], int), owners=owners)
@@ -269,9 +330,10 @@ class PointwiseAskTell:
                 search.progress.count(point, search.proposer)
 
     def tell_the_log(self) -> None:
+        """Queues the logged calls of the objective that no search has been told, in their order."""
         for problem, row in self.host.log.unused_points(0):
-            own = [search for search in self.searches if search.problem == problem]
-            self.unasked.append(_Unasked(own, row[None]))
+            candidates = [search for search in self.searches if search.problem == problem]
+            self.unasked.append(_UnaskedPoints(candidates, row[None]))
 
     def tile(self, stop: int, unfinished: Batch | None) -> Tile:
         if unfinished is not None:
@@ -284,22 +346,24 @@ class PointwiseAskTell:
             stacked_summary([search.progress.summary(is_cut_short) for search in self.searches])
             for is_cut_short in (False, True)
         )
-        return Tile(self.rows, max(min(reached, stop), reached - 1), whole, cut_short)
+        step = max(min(reached, stop), reached - 1)
+        return Tile(self.rows, step, whole, cut_short)
 
     @property
     def _is_resuming(self) -> bool:
+        """Returns whether known points or logged calls of the objective are still to be told."""
         return bool(self.unasked) or any(key.function == 0 for key in self.host.log.unused)
 
     def _reached(self, stop: int) -> int:
-        """The iterations of the slowest search that goes on."""
+        """Returns the steps of the slowest search that goes on, or `stop` if all have ended."""
         going_on = (search.progress for search in self.searches if not search.progress.has_ended)
         return min((len(progress.scores) for progress in going_on), default=stop)
 
 
-def _most_telling(known: np.ndarray) -> np.ndarray:
-    """Of very many known points, which come best first: the best, and an even sample of the rest.
+def _thinned(known: np.ndarray) -> np.ndarray:
+    """Returns at most `_MOST_KNOWN` of the known points, which come best first.
 
-    Each point that a search is told takes longer than the last. The log still answers for all.
+    Half are the best, and half are an even sample of the rest. The log still answers for all.
     """
     if len(known) <= _MOST_KNOWN:
         return known
@@ -307,9 +371,10 @@ def _most_telling(known: np.ndarray) -> np.ndarray:
     return np.vstack([known[:half], known[np.linspace(half, len(known) - 1, half).astype(int)]])
 
 
-def _score(cost: Any, violation: Any) -> Score:
+def _score(cost: ArrayLike | None, violation: ArrayLike | None) -> Score:
     return Score(*np.array([cost, violation], float))
 
 
-def stacked_summary(summary: list[Summary]) -> Summary:
-    return jax.tree.map(lambda *rows: np.stack(rows), *summary)
+def stacked_summary(summaries: list[Summary]) -> Summary:
+    """Joins the summaries of single searches into one with a row for each."""
+    return jax.tree.map(lambda *rows: np.stack(rows), *summaries)

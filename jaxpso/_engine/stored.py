@@ -1,37 +1,51 @@
-"""Arrays by name, as a checkpoint stores them. Every array has a row for each search."""
+"""Helpers with which engines and checkpoints give names to arrays, and fill them from a save.
+
+Every array has a row for each search.
+"""
 
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpso._engine.engine import Arrays
 from jaxpso._jax.trees import PyTree
 
-MEMORY = "memory"  # the prefix of what a method or a descent remembers
+MEMORY = "memory"  # This prefix marks what a method or a descent remembers.
 
 
 def by_path(prefix: str, tree: PyTree) -> Arrays:
-    """Each leaf under the names of the fields that lead to it, joined by hyphens."""
+    """Returns the leaves of `tree`, each named by `prefix` and the fields that lead to it.
+
+    The parts of a name are joined by hyphens. So renaming a field changes the stored name.
+    """
     return {
         "-".join([prefix, *(jax.tree_util.keystr((key,), simple=True) for key in path)]): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
 
 
-def by_table(tree: Any, places: dict[str, str]) -> Arrays:
-    """`places` says for each name where `tree` has it. What is None there is left out."""
+def by_table(tree: object, places: dict[str, str]) -> Arrays:
+    """Returns the arrays of `tree` under fixed names, which do not change with its fields.
 
-    def part(place: str) -> Any:
-        found = tree
+    `places` maps each name to a dotted path of attributes. A path that meets None is left out.
+    """
+
+    def part(place: str) -> np.ndarray | None:
+        node: Any = tree
         for name in place.split("."):
-            found = None if found is None else getattr(found, name)
-        return found
+            node = None if node is None else getattr(node, name)
+        return node
 
     return {name: array for name, place in places.items() if (array := part(place)) is not None}
 
 
-def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:
-    """Copies `rows` of each saved array into the one of its name. A history may have grown."""
+def fill(targets: Arrays, saved: Arrays, rows: np.ndarray | slice = slice(None)) -> None:
+    """Copies `rows` of each saved array into the first rows of the target with the same name.
+
+    A name that only one side has is skipped. A history may have grown with the budget, so only the
+    steps that both have are copied.
+    """
     for name in targets.keys() & saved.keys():
         source = saved[name][rows]
         target = targets[name]
@@ -43,17 +57,17 @@ def fill(targets: Arrays, saved: Arrays, rows: Any = slice(None)) -> None:
 
 
 def has_the_form_of(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> bool:
-    """Whether both have the same names, shapes and dtypes under `prefix`."""
+    """Returns whether both have the same names, shapes of a row and dtypes under `prefix`."""
 
-    def form(arrays: Arrays) -> dict[str, Any]:
-        own = {name: array for name, array in arrays.items() if name.startswith(prefix)}
-        return {name: (array.shape[1:], array.dtype) for name, array in own.items()}
+    def form(arrays: Arrays) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        prefixed = {name: array for name, array in arrays.items() if name.startswith(prefix)}
+        return {name: (array.shape[1:], array.dtype) for name, array in prefixed.items()}
 
     return form(saved) == form(targets)
 
 
 def is_part_of(saved: Arrays, targets: Arrays, prefix: str) -> bool:
-    """Whether `targets` has a place of the same shape and dtype for all saved under `prefix`."""
+    """Returns whether every array saved under `prefix` has a target of its shape and dtype."""
     return has_the_form_of(
         saved, {name: targets[name] for name in targets if name in saved}, prefix
     )

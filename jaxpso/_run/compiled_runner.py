@@ -1,4 +1,8 @@
-"""The runner for functions that JAX can trace: compiled tiles, on threads or on devices."""
+"""The runner for functions that JAX can trace: compiled tiles, on threads or on devices.
+
+On one CPU device, a pool of threads advances the tiles of a wave side by side. On an accelerator or
+on several devices, the tiles run one after another, and the devices share each.
+"""
 
 import contextlib
 import functools
@@ -6,9 +10,8 @@ import itertools
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,10 +27,16 @@ from jaxpso._run import regrouping
 from jaxpso._run.executables import begin_start, executables_for
 from jaxpso._run.runner import Pace, Regrouper
 
-_MOST_BYTES_ON_HOST = 4096  # for less, passing it to every call is faster than `device_put`
+# For a leaf up to this size, passing it to every call is faster than `device_put`.
+_MOST_BYTES_ON_HOST = 4096
 
 
 class CompiledRunner:
+    """The `Runner` that the driver uses when no function is plain Python.
+
+    `Runner` says what each of its public methods does.
+    """
+
     needs_new_plan = False
 
     def __init__(
@@ -36,9 +45,13 @@ class CompiledRunner:
         share: Share,
         placement: Placement,
         wave_bytes: int,
-        cut: Tiling | None,
+        saved_tiling: Tiling | None,
     ) -> None:
-        """`cut` is the tiling of a checkpoint, which a resumed run keeps."""
+        """Chooses the tiling, and raises `MemoryError` if the run cannot fit.
+
+        `wave_bytes` limits the states of a wave on a CPU. `saved_tiling` is that of a checkpoint,
+        which a resumed run keeps.
+        """
         self.engine = engine
         self.share = share
         self.settings = Settings.current()
@@ -51,8 +64,9 @@ class CompiledRunner:
             placement = Placement(placement.devices[:1])
         has_threads = placement.on_cpu and len(placement.devices) == 1
         self.n_threads = tiling.n_cores() if has_threads else 1
-        self.tiling = cut or self._tiling(placement, wave_bytes)
-        if placement.on_cpu and traits.uses_lapack:  # see `Objective.exclusive`
+        self.tiling = saved_tiling or self._tiling(placement, wave_bytes)
+        # Several batched LAPACK calls at once would deadlock; see `Objective.exclusive`.
+        if placement.on_cpu and traits.uses_lapack:
             placement = Placement(placement.devices[:1])
             self.n_threads = 1
         self.placement = placement
@@ -63,7 +77,10 @@ class CompiledRunner:
         self.pool: ThreadPoolExecutor | None = None
 
     def prepare(self) -> None:
-        """Only the compiled program shows how much memory a step takes. Tiles shrink to fit it."""
+        """Compiles the programs, and halves the tiles until they fit the memory.
+
+        Only the compiled program shows how much memory a step takes.
+        """
         device = self.placement.devices[0]
         self._compile()
         while not memory.fits(self._bytes_on_a_device(), device):
@@ -78,7 +95,7 @@ class CompiledRunner:
 
     def place(self, state: TileState) -> TileState:
         if len(self.placement.devices) == 1 and self.placement.on_cpu:
-            return state  # `device_put` takes longer than a round of cooperating swarms
+            return state  # `device_put` takes longer than a round of cooperating swarms.
         return jax.device_put(state, self.placement.sharding(of_swarms=True), may_alias=False)
 
     def advance(self, tiles: list[Tile], count: int, stop: int, deadline: float) -> None:
@@ -110,6 +127,7 @@ class CompiledRunner:
             self.pool.shutdown(cancel_futures=True)
 
     def _compile(self) -> None:
+        """Gets the programs for the present tiling, and chooses how tiles are regrouped."""
         tuning = self.tuning
         size, n_tiles = self.tiling
         target = Target(self.placement, tuning, size, n_tiles > 1, self.settings.x64)
@@ -117,7 +135,8 @@ class CompiledRunner:
         if not self.engine.starts_in_numpy:
             self.starting = begin_start(bare, target)
         self.programs = executables_for(self.signature, target)
-        # A while loop or a callback may take any time with other data.
+        # The pace is kept with the programs for the next call, unless the objective has traits such
+        # as a while loop or a callback: those may take any time with other data.
         self.pace = Pace() if any(self.engine.objective.traits) else self.programs.pace
 
         if not (tuning.regroups and n_tiles > self.n_threads):
@@ -128,23 +147,27 @@ class CompiledRunner:
             take = regrouping.begin_take(bare, target).result()
             self.regrouper = functools.partial(regrouping.on_device, take, size)
 
-    def _regrouped_in_numpy(self, states: list[Any], groups: list[np.ndarray]) -> list[TileState]:
+    def _regrouped_in_numpy(
+        self, states: list[object], groups: list[np.ndarray]
+    ) -> list[TileState]:
         return list(map(self.place, regrouping.in_numpy(self.engine, states, groups)))
 
     def _bytes_on_a_device(self) -> int:
         return self.footprint.held(self._n_at_once_on_a_device()) + self.programs.working_bytes
 
     def _n_at_once_on_a_device(self) -> int:
+        """Returns the number of searches whose states one device holds at the same time."""
         size, n_tiles = self.tiling
         n_held = min(self.n_threads, n_tiles) if self.placement.on_cpu else n_tiles
         return size * n_held // self.placement.n_shares
 
-    def _started(self, leaves: list[Any], indices: np.ndarray) -> TileState:
+    def _started(self, leaves: Sequence[object], indices: np.ndarray) -> TileState:
         if self.engine.starts_in_numpy:
             return self.engine.start(indices)
         return self.starting.result()([leaves[place] for place in self.start_leaves], indices)
 
     def _advanced(self, tile: Tile, stop: int) -> Tile:
+        """Returns the tile at step `stop`. One that has no state is started first."""
         members = self.share.padded(tile.rows, self.tiling.tile)
         leaves = self._leaves(members.problems)
         state = tile.state or self._started(leaves, members.indices)
@@ -152,7 +175,7 @@ class CompiledRunner:
         while call := self.engine.next_call(state, step, stop, self.tuning):
             state = self.programs.advance(leaves, state, call)
             step = call.stop
-        # Waits, so that an error is raised before the state is kept.
+        # This waits for the device, so that an error is raised before the state is kept.
         np.asarray(self.engine.summary(state).status)
         return Tile(tile.rows, stop, state)
 
@@ -170,14 +193,15 @@ class CompiledRunner:
         )
 
     def _require_memory(self) -> None:
+        """Raises unless the states fit on a device, and a wave and all results fit on the host."""
         footprint = self.footprint
         on_a_device = footprint.held(self._n_at_once_on_a_device())
         memory.require(on_a_device, "for the swarms that run at once", self.placement.devices[0])
         on_host = self.tiling.wave * footprint.state + footprint.results(len(self.share.swarms))
         memory.require(on_host, "for its results")
 
-    def _placed(self, leaves: list[Any]) -> list[Any]:
-        """Moves the large leaves that all tiles share to the devices."""
+    def _placed(self, leaves: list[object]) -> list[object]:
+        """Moves the JAX arrays and the large leaves that all tiles share to the devices."""
         moves = [
             isinstance(leaf, jax.Array) or getattr(leaf, "nbytes", 0) > _MOST_BYTES_ON_HOST
             for leaf in leaves
@@ -188,7 +212,8 @@ class CompiledRunner:
         moved = iter(jax.device_put(chosen, self.placement.sharding(of_swarms=False)))
         return [next(moved) if move else leaf for leaf, move in zip(leaves, moves, strict=True)]
 
-    def _leaves(self, problems: np.ndarray) -> list[Any]:
+    def _leaves(self, problems: np.ndarray) -> list[object]:
+        """Returns the engine's leaves for a tile whose searches work on `problems`."""
         leaves = leaves_for(self.signature, self.leaves, problems)
         return [
             jax.device_put(leaf, self.placement.sharding(of_swarms=True))
@@ -200,15 +225,19 @@ class CompiledRunner:
 
 @contextlib.contextmanager
 def _deferring_ctrl_c(interrupted: threading.Event) -> Iterator[None]:
-    """Raises `KeyboardInterrupt` only at the end. A running tile has no state to save."""
+    """Defers Ctrl-C to the end of the block, and sets `interrupted` in the meantime.
+
+    A tile in the middle of a call has no state that could be saved. Nothing is deferred outside the
+    main thread, or if the user has a signal handler of their own.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)  # a second one is not deferred
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A second one is not deferred.
 
     signal.signal(signal.SIGINT, note)
     try:

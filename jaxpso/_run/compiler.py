@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+from jax.stages import Compiled
 
 from jaxpso._engine.engine import Engine, Target, footprint_of
 from jaxpso._engine.signature import Signature
@@ -12,7 +13,19 @@ from jaxpso._jax.private_interfaces import compile_with
 
 
 class Compiler:
-    """XLA compiles each program in a thread, while Python traces the next."""
+    """Compiles programs for the tiles of one engine. `executables` and `regrouping` use it.
+
+    It holds the shapes and shardings of their arguments. XLA compiles each program in a thread,
+    while Python traces the next.
+
+    Attributes:
+        engine: The engine of one search, with only shapes at its leaves.
+        leaves: The shapes of the engine's leaves for a tile.
+        state: The shapes of a tile's state.
+        shared: The sharding of what every device needs whole.
+        by_swarm: The sharding of an array with a row for each search.
+        leaf_shardings: One of those two for each of the `leaves`.
+    """
 
     def __init__(self, signature: Signature, target: Target) -> None:
         self.signature = signature
@@ -22,18 +35,27 @@ class Compiler:
         self.leaves = signature.abstract_leaves(target.n_rows)
         self.shared = target.placement.sharding(of_swarms=False)
         self.by_swarm = target.placement.sharding(of_swarms=True)
-        self.of_leaves = [self.shared if axis is None else self.by_swarm for axis in signature.axes]
+        self.leaf_shardings = [
+            self.shared if axis is None else self.by_swarm for axis in signature.axes
+        ]
         self.state = jax.tree.map(
             lambda row: row.update(shape=(target.n_rows, *row.shape)), self.footprint.state_shapes
         )
 
     def begin(
-        self, function: Callable[..., Any], *inputs: Any, is_main: bool = False, **options: Any
-    ) -> Future[Any]:
-        """`options` are for `jax.jit`."""
+        self,
+        function: Callable[..., object],
+        *inputs: object,
+        is_main: bool = False,
+        **options: Any,
+    ) -> Future[Compiled]:
+        """Traces `function` for the shapes in `inputs`, and begins to compile it in a thread.
+
+        `is_main` is for `Engine.cpu_options`, and `options` are for `jax.jit`.
+        """
         placement = self.target.placement
         lowered = jax.jit(function, **options).lower(*inputs)
-        for_xla = {}
+        for_xla: dict[str, object] = {}
         if placement.on_cpu:
             for_xla = self.engine.cpu_options(self.footprint, self.target, is_main)
         pool = ThreadPoolExecutor(1, thread_name_prefix="jaxpso")
@@ -42,7 +64,7 @@ class Compiler:
         return future
 
 
-def working_bytes(executable: Any) -> int:
-    """What it needs besides its arguments and its results."""
+def working_bytes(executable: Compiled) -> int:
+    """Returns the memory that `executable` needs besides its arguments and its results."""
     usage = executable.memory_analysis()
     return 0 if usage is None else usage.temp_size_in_bytes

@@ -10,7 +10,7 @@ setting the coordinates that are nearly zero to zero meets it.
 Points have their coordinates on the last axis here.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,24 +21,35 @@ from jaxpso._engine.summary import Summary
 from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.host.caller import Caller
 from jaxpso._evaluate.objective import Objective
+from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
-from jaxpso._jax.trees import array_module, broadcasting, is_tracing
+from jaxpso._jax.trees import EitherArray, array_module, broadcasting, is_tracing
 
-_MOST_SHARE_OF_TERMS = 1e-2  # an equality that is off by more does not hold
-_STEP = 1e-2  # of each coordinate, for the differences
-_MOST_STEPS = 32  # in more dimensions, each step moves several coordinates
-_NEARLY_ZERO = 1e-2  # of the box
+SameArray = TypeVar("SameArray", jax.Array, np.ndarray)
+
+# An equality that is off by more than this share of its terms does not hold.
+_MOST_SHARE_OF_TERMS = 1e-2
+_STEP = 1e-2  # The differences move each coordinate towards zero by this share of its value.
+# This limits the calls for the differences. In more dimensions, a step moves several coordinates.
+_MOST_STEPS = 32
+_NEARLY_ZERO = 1e-2  # A coordinate is nearly zero within this share of the box's width.
+# A linear estimate is never exactly zero, so it counts as zero below this share of the value at the
+# answer.
 _ZERO_IN_AN_ESTIMATE = 1e-6
 
 
 class EqualityVerdict(NamedTuple):
-    violation: Any  # to add to that of the search, which may be negative for plain Python
-    tolerances: Any  # (searches, equalities): infinite, or the smaller one that is needed
+    """What the check makes of the equalities of one function, at the answer of each search."""
+
+    # This is added to the violation that the search saw. For plain Python it may be negative.
+    violation: EitherArray
+    # (searches, equalities): the smaller tolerance that each needs, or infinity if it needs none.
+    tolerances: EitherArray
 
 
-def judged(engine: Engine, summary: Summary) -> tuple[Summary, list[Any]]:
-    """The summary with their true violations, and the `tolerances` of each function."""
+def with_true_violations(engine: Engine, summary: Summary) -> tuple[Summary, list[EitherArray]]:
+    """Returns the summary with corrected violations, and the `tolerances` of each function."""
     position, score = summary.record
     assert score.violation is not None
     objective = engine.objective
@@ -46,13 +57,17 @@ def judged(engine: Engine, summary: Summary) -> tuple[Summary, list[Any]]:
     verdicts = []
     is_feasible = array_module(score).asarray(score.violation) == 0
     if objective.terms:
-        verdicts += objective.run(_of_traced, objective.calling(None), box, position, is_feasible)
+        verdicts += objective.run(
+            _traced_verdicts, objective.calling(None), box, position, is_feasible
+        )
     if objective.callback is not None and not is_tracing():
         host = objective.callback.host
         for caller in host.callers:
             if caller.watch is not None and caller.watch.rows:
                 problem = objective.callback.problem
-                verdicts.append(_of_plain(caller, problem, box, np.asarray(position), is_feasible))
+                verdicts.append(
+                    _plain_verdict(caller, problem, box, np.asarray(position), is_feasible)
+                )
     xp = array_module(verdicts, summary)
     violation = score.violation + sum(xp.asarray(verdict.violation) for verdict in verdicts)
     violation = xp.where(xp.isfinite(violation), xp.maximum(violation, 0), score.violation)
@@ -64,15 +79,18 @@ def judged(engine: Engine, summary: Summary) -> tuple[Summary, list[Any]]:
 
 @memo.jit
 @broadcasting
-def _of_traced(
+def _traced_verdicts(
     objective: Objective, box: Box, answers: jax.Array, is_feasible: jax.Array
 ) -> list[EqualityVerdict]:
-    """A verdict for each traced function, of which the cost is the last."""
+    """Returns a verdict for each traced function, of which the cost is the last.
+
+    A function that is noisy or has effects is not evaluated again, and passes.
+    """
     terms = [*objective.constraints, *filter(None, [objective.cost])]
     verdicts = []
     for term in terms:
 
-        def of_answer(x: jax.Array, term: Any = term) -> EqualityVerdict:
+        def of_answer(x: jax.Array, term: Term = term) -> EqualityVerdict:
             values = jax.vmap(term.at)(_probes(x, box)).equalities
             return _verdict(values.astype(x.dtype))
 
@@ -90,19 +108,26 @@ def _of_traced(
     return verdicts
 
 
-def _of_plain(
+def _plain_verdict(
     caller: Caller, problem: int, box: Box, answers: np.ndarray, is_feasible: np.ndarray
 ) -> EqualityVerdict:
-    """The search has also seen these equalities scaled, which this takes out of the violation."""
+    """Returns the verdict for one plain Python function.
+
+    The search has seen these equalities scaled to suit its one tolerance. For an answer that is
+    infeasible already, the verdict takes that scaling out of the violation.
+    """
     assert caller.watch is not None
     violations = np.zeros(len(answers))
     needed = np.full((len(answers), len(caller.watch.rows[-1].values)), np.inf)
 
     def values_at(points: np.ndarray) -> np.ndarray:
-        found = [answer and answer.equalities for answer in caller.answers(points, problem)]
+        returned = [answer and answer.equalities for answer in caller.answers(points, problem)]
         failed = np.full(needed.shape[1], np.nan)
         return np.array(
-            [own if own is not None and own.shape == failed.shape else failed for own in found]
+            [
+                values if values is not None and values.shape == failed.shape else failed
+                for values in returned
+            ]
         )
 
     for row in np.flatnonzero(np.isfinite(answers).all(1)):
@@ -119,8 +144,12 @@ def _of_plain(
     return EqualityVerdict(violations, needed)
 
 
-def _probes(x: Any, box: Box) -> Any:
-    """The answer, the same with zeros, and the answer with a step in each coordinate."""
+def _probes(x: SameArray, box: Box) -> SameArray:
+    """Returns the points at which the equalities are evaluated for the answer `x`, as rows.
+
+    The first is `x`. In the second, its nearly zero coordinates are zero. Each of the others has a
+    step in one coordinate, or in several if there are more than `_MOST_STEPS`.
+    """
     xp = array_module(x, box)
     low, high = (xp.asarray(side)[:, 0] for side in box.limits)
     steps = -_STEP * x
@@ -132,7 +161,7 @@ def _probes(x: Any, box: Box) -> Any:
         is_nearly_zero &= ~box.integral[:, 0]
     moved = xp.where((x + steps < low) | (x + steps > high), x - steps, x + steps)
     moved = xp.where((moved < low) | (moved > high), x, moved)
-    for first, stop in box.orderings + box.subsets:  # a step would repeat an item
+    for first, stop in box.orderings + box.subsets:  # A step would repeat an item.
         moved = xp.concatenate([moved[:first], x[first:stop], moved[stop:]])
 
     n_steps = min(len(x), _MOST_STEPS)
@@ -141,8 +170,8 @@ def _probes(x: Any, box: Box) -> Any:
     return xp.concatenate([x[None], zeroed[None], xp.where(is_moved, moved, x)])
 
 
-def _verdict(values: Any, zero: float = 0.0) -> EqualityVerdict:
-    """`values` has the equalities at each of the `_probes`, as rows.
+def _verdict(values: EitherArray, zero: float = 0.0) -> EqualityVerdict:
+    """Returns the verdict for one answer, from a row of equalities for each of its `_probes`.
 
     A value counts as zero if it is at most the share `zero` of that at the answer.
     """

@@ -1,7 +1,7 @@
-"""From the log of calls to `result.evaluations`."""
+"""Turns the log of calls into `result.evaluations`, with a row for each call of the objective."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,20 +15,31 @@ from jaxpso._space.columns import column_names
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice
 
-_BYTES_OF_A_CALL = 1000  # for its Python objects, unless it is vectorized
-_COPIES = 3  # the log, the result, and the result's columns
+# The Python objects of a logged call take about this much, unless the call is vectorized.
+_BYTES_OF_A_CALL = 1000
+# Each number is held by the log, by the result, and by the result's columns.
+_COPIES = 3
+_BYTES_OF_A_NUMBER = 8
+# Beside the coordinates of a point, the log has its number, its problem and its cost.
+_NUMBERS_BESIDE_A_POINT = 3
 
 
 def require_memory_for_log(host: Host, n_evals: int) -> None:
+    """Raises `MemoryError` unless a log of `n_evals` evaluations fits."""
     n_dims = host.callers[0].layout.n_dims
     bytes_of_a_call = sum(
-        8 * (n_dims + 3) * _COPIES + _BYTES_OF_A_CALL * (not c.function.vectorized)
-        for c in host.callers
+        _BYTES_OF_A_NUMBER * (n_dims + _NUMBERS_BESIDE_A_POINT) * _COPIES
+        + _BYTES_OF_A_CALL * (not caller.function.vectorized)
+        for caller in host.callers
     )
     memory.require(n_evals * bytes_of_a_call, 'for history="evaluations"')
 
 
 def evaluations(host: Host, layout: Layout, has_each: bool) -> Evaluations:
+    """Returns the logged calls of the objective, in the order in which they were asked for.
+
+    The values of the constraint functions are matched to them by their points.
+    """
     role = host.callers[0].role
     calls = [call for call in host.log.calls if call.function == 0]
     order = np.argsort(_joined(calls, "numbers"), kind="stable")
@@ -39,23 +50,24 @@ def evaluations(host: Host, layout: Layout, has_each: bool) -> Evaluations:
 
     parts: dict[str, list[np.ndarray]] = {"inequalities": [], "equalities": []}
     violation = np.zeros(len(rows))
-    for function in [*range(1, len(host.callers)), 0]:  # constraints first, as in the search
+    # Constraints go first, as in the search.
+    for function in [*range(1, len(host.callers)), 0]:
         of_function = [call for call in host.log.calls if call.function == function]
         places = _places(of_function, problems, rows) if function else order
-        for slot, found in parts.items():
+        for slot, tables in parts.items():
             if (values := _values(of_function, slot)) is not None:
-                found.append(np.where(places[:, None] < 0, np.nan, values[places]))
-                own = host.callers[function].tolerances
-                tolerance = own if np.size(own) == values.shape[1] else role.tolerance
+                tables.append(np.where(places[:, None] < 0, np.nan, values[places]))
+                tolerances = host.callers[function].tolerances
+                tolerance = tolerances if np.size(tolerances) == values.shape[1] else role.tolerance
                 if slot == "equalities":
-                    violation += violation_of(None, found[-1], tolerance)
+                    violation += violation_of(None, tables[-1], tolerance)
                 else:
-                    violation += violation_of(found[-1], None, tolerance)
+                    violation += violation_of(tables[-1], None, tolerance)
 
-    auxes: list[Any] = []
+    auxes: list[object] = []
     for call in calls:
-        own = call.answer and call.answer.aux
-        auxes += own or [None] * len(call.rows)
+        of_call = call.answer and call.answer.aux
+        auxes += of_call or [None] * len(call.rows)
     x = layout.unflatten(rows)
     names = column_names(layout)
     entries = [
@@ -72,28 +84,33 @@ def evaluations(host: Host, layout: Layout, has_each: bool) -> Evaluations:
         aux=[auxes[i] for i in order] if role.has_aux else None,
         problem=problems if has_each else None,
         _entries=entries,
-        _names=tuple(name for of_function in names for name in of_function),
+        _names=tuple(name for of_leaf in names for name in of_leaf),
         _logarithmic=tuple(
             name
-            for of_function, kind in zip(names, layout.kinds, strict=False)
-            for name in of_function
+            for of_leaf, kind in zip(names, layout.kinds, strict=False)
+            for name in of_leaf
             if getattr(kind, "log", False)
         ),
     )
 
 
-def _columns(leaf: Any, shape: tuple[int, ...], kind: Any) -> Any:
+def _columns(leaf: np.ndarray, shape: tuple[int, ...], kind: object) -> Iterable[Iterable[object]]:
+    """Returns the table's columns for one leaf of x, which has a row for each call."""
     if isinstance(kind, Choice) and (leaf.ndim > 1 or leaf.dtype == object):
         return [[cells.written(kind, value) for value in leaf]]
     return leaf.reshape(len(leaf), math.prod(shape)).T
 
 
 def _joined(calls: list[Calls], field: str, *shape: int) -> np.ndarray:
+    """Concatenates one field of all `calls`. `shape` is that of a row, in case there is no call."""
     return np.concatenate([np.zeros((0, *shape)), *(getattr(call, field) for call in calls)])
 
 
 def _values(calls: list[Calls], slot: str) -> np.ndarray | None:
-    """(points, values), with NaN for what a failed call did not give; None if none gave any."""
+    """Returns the field `slot` of all answers as (points, values), or None if no call gave any.
+
+    What a failed call did not give is NaN.
+    """
     parts = [call.answer and getattr(call.answer, slot) for call in calls]
     parts = [None if part is None else np.reshape(part, (len(part), -1)) for part in parts]
     if all(part is None for part in parts):
@@ -109,7 +126,7 @@ def _values(calls: list[Calls], slot: str) -> np.ndarray | None:
 
 
 def _places(calls: list[Calls], problems: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The index of each of these points among `calls`, or -1."""
+    """Returns the index of each of these points among those of `calls`, or else -1."""
     keys = (
         (problem, row.tobytes())
         for call in calls

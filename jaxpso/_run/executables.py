@@ -5,14 +5,14 @@ All are compiled by the first call, so that no later one waits for a kind that i
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
+from jax.stages import Compiled
 
 from jaxpso._engine.engine import AdvanceCall, Target, TileState
 from jaxpso._engine.signature import Signature
@@ -21,11 +21,16 @@ from jaxpso._placement.devices import split_points
 from jaxpso._run.compiler import Compiler, working_bytes
 from jaxpso._run.runner import Pace
 
-_SPAN = jax.ShapeDtypeStruct((2,), np.int32)  # the first step, and the step to stop before
+# A span holds the first step to run, and the step to stop before.
+_SPAN = jax.ShapeDtypeStruct((2,), np.int32)
 
 
 class Executables:
-    """The loop over the steps of a tile, compiled once for each kind of move."""
+    """The loop over the steps of a tile, compiled once for each kind of move.
+
+    `CompiledRunner` gets them from `executables_for`, which caches them. They keep the `pace` at
+    which they last ran, so that the next call need not measure it again.
+    """
 
     def __init__(self, signature: Signature, target: Target) -> None:
         compiler = Compiler(signature, target)
@@ -34,7 +39,8 @@ class Executables:
         self.working_bytes = max(map(working_bytes, self.programs.values()))
         self.pace = Pace()
 
-    def advance(self, leaves: list[Any], state: TileState, call: AdvanceCall) -> TileState:
+    def advance(self, leaves: Sequence[object], state: TileState, call: AdvanceCall) -> TileState:
+        """Runs one call of `Engine.advance`. It may use up `state`, if the engine donates that."""
         return self.programs[call.kind](leaves, state, np.array([call.first, call.stop], np.int32))
 
 
@@ -42,10 +48,14 @@ executables_for = memo.cached(Executables)
 
 
 @memo.cached
-def begin_start(signature: Signature, target: Target) -> Future[Any]:
-    """For an engine without its objective, so that a new objective does not compile this."""
+def begin_start(signature: Signature, target: Target) -> Future[Compiled]:
+    """Begins to compile `Engine.start`, as a program of the engine's leaves and the indices.
 
-    def start(leaves: list[Any], indices: Array) -> TileState:
+    `signature` is that of an engine without its objective, so that a new objective does not compile
+    this again.
+    """
+
+    def start(leaves: Sequence[object], indices: Array) -> TileState:
         return signature.with_rows(leaves).start(indices)
 
     compiler = Compiler(signature, target)
@@ -54,16 +64,17 @@ def begin_start(signature: Signature, target: Target) -> Future[Any]:
         start,
         compiler.leaves,
         indices,
-        in_shardings=(compiler.of_leaves, compiler.by_swarm),
+        in_shardings=(compiler.leaf_shardings, compiler.by_swarm),
         out_shardings=compiler.by_swarm,
     )
 
 
-def _begin_advance(compiler: Compiler, kind: int | None) -> Future[Any]:
+def _begin_advance(compiler: Compiler, kind: int | None) -> Future[Compiled]:
+    """Begins to compile `Engine.advance` for one kind. Each device runs it on its share."""
     target = compiler.target
     placement = target.placement
-    advance: Callable[..., Any] = functools.partial(_advance, compiler.signature, target, kind)
-    specs = [sharding.spec for sharding in compiler.of_leaves]
+    advance: Callable[..., object] = functools.partial(_advance, compiler.signature, target, kind)
+    specs = [sharding.spec for sharding in compiler.leaf_shardings]
     if len(placement.devices) > 1:
         advance = jax.shard_map(
             advance,
@@ -78,7 +89,7 @@ def _begin_advance(compiler: Compiler, kind: int | None) -> Future[Any]:
         compiler.state,
         _SPAN,
         is_main=kind is None,
-        in_shardings=(compiler.of_leaves, compiler.by_swarm, compiler.shared),
+        in_shardings=(compiler.leaf_shardings, compiler.by_swarm, compiler.shared),
         out_shardings=compiler.by_swarm,
         donate_argnums=(1,) if target.tuning.donates else (),
     )
@@ -88,10 +99,11 @@ def _advance(
     signature: Signature,
     target: Target,
     kind: int | None,
-    leaves: list[Any],
+    leaves: Sequence[object],
     state: TileState,
     span: Array,
 ) -> TileState:
+    """Rebuilds the engine from its `leaves`, and advances `state` over the steps of `span`."""
     engine = signature.with_rows(leaves)
     if target.placement.splits_particles:
         objective = dataclasses.replace(engine.objective, split=split_points)

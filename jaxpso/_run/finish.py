@@ -1,8 +1,11 @@
-"""Runs what follows the search, for each problem. The engine's `Finishing` says what that is."""
+"""Runs what follows the search, for each problem. The engine's `Finishing` says what that is.
+
+In order, the points are refined, the equalities are judged, the extras that need evaluations are
+worked out, and the aux of the answer is fetched.
+"""
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,28 +29,33 @@ from jaxpso._problem.options import Direct, Options
 from jaxpso._run import chunks, equalities
 from jaxpso._run.driver import Driver
 
-Found = tuple[Summary, Extras]
+SummaryAndExtras = tuple[Summary, Extras]
 
 
 def finish(
     engine: Engine, finishing: Finishing, summary: Summary, run: RunAgain | None = None
-) -> Found:
-    """For one problem. Plain Python is reached through the callback of the engine's objective."""
+) -> SummaryAndExtras:
+    """Finishes one problem, and returns its final summary and its extras. It may be traced.
+
+    Plain Python is reached through the callback of the engine's objective. `run` is for
+    `Finishing.refined`.
+    """
     summary = finishing.refined(engine, summary, run)
-    needed = None
+    needed_tolerances = None
+    # This holds after the deadline, Ctrl-C or an error, but not if the callback has asked to stop.
     is_cut_short = not is_tracing() and from_outside(summary.status) >= Status.MAX_TIME
     if (
         finishing.judges_equalities
         and summary.record.score.violation is not None
         and not is_cut_short
     ):
-        summary, needed = equalities.judged(engine, summary)
-    extras = finishing.known(engine, summary)._replace(tolerances=needed)
+        summary, needed_tolerances = equalities.with_true_violations(engine, summary)
+    extras = finishing.known(engine, summary)._replace(tolerances=needed_tolerances)
     callback = engine.objective.callback
     if callback is not None and not is_tracing():
         extras = with_remembered_aux(extras, summary, callback.host, callback.problem)
         if is_cut_short:
-            return summary, extras  # a slow function is not called again
+            return summary, extras  # A slow function is not called again.
     summary, extras = finishing.assessed(engine, summary, extras)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
         return _with_aux(engine, finishing, summary, extras)
@@ -55,28 +63,32 @@ def finish(
 
 
 def finish_directly(
-    plan: Plan, options: Options, summary: Summary, result_of: Callable[[Summary], Any]
-) -> Found:
-    """For all problems of a direct call."""
+    plan: Plan, options: Options, summary: Summary, result_of: Callable[[Summary], object]
+) -> SummaryAndExtras:
+    """Finishes all problems of a direct call.
+
+    Traced problems of `each` are finished in compiled chunks, and those of plain Python one by one.
+    `result_of` makes the result that an exception gets if it ends a further search.
+    """
     assert options.direct is not None
     direct = options.direct
     n_problems = plan.flat.problem.n_problems
     host = plan.flat.functions.host
     finishing = plan.finishing.after(plan.engine, summary)
 
-    def finish_one(problem: int, rows: Summary) -> Found:
+    def finish_one(problem: int, rows: Summary) -> SummaryAndExtras:
         def run(engine: Engine, n_swarms: int, merged: Callable[[Summary], Summary]) -> Summary:
-            def so_far(polished: Summary) -> Any:
+            def so_far(polished: Summary) -> object:
                 return result_of(merged(polished) if n_problems is None else summary)
 
             share = Share(range(problem * n_swarms, (problem + 1) * n_swarms), n_swarms)
             quiet = Direct(direct.placement.alone(n_swarms), deadline=direct.deadline)
             return Driver(engine.calling(None), host, share, quiet, so_far).run()
 
-        engine, own = plan.engine, finishing
+        engine, its_finishing = plan.engine, finishing
         if n_problems is not None:
-            engine, own = of_problems((engine, own), problem)
-        return finish(engine.calling(host, problem), own, rows, run)
+            engine, its_finishing = of_problems((engine, its_finishing), problem)
+        return finish(engine.calling(host, problem), its_finishing, rows, run)
 
     if n_problems is None:
         return finish_one(0, summary)
@@ -84,7 +96,7 @@ def finish_directly(
     if finishing.is_idle or (host and not n_problems):
         return summary, finishing.known(plan.engine, by_problem)
     if host is None:
-        by_problem, extras = chunks.mapped(finish, plan.engine, finishing, by_problem)
+        by_problem, extras = chunks.map_over_problems(finish, plan.engine, finishing, by_problem)
     else:
         rows = (jax.tree.map(operator.itemgetter(i), by_problem) for i in range(n_problems))
         by_problem, extras = _stacked(list(map(finish_one, range(n_problems), rows)), finishing)
@@ -92,7 +104,10 @@ def finish_directly(
 
 
 def with_remembered_aux(extras: Extras, summary: Summary, host: Host, problem: int) -> Extras:
-    """Takes the aux of the best call so far, if that call is the answer."""
+    """Returns `extras` with the aux of the best call so far, if that call's point is the answer.
+
+    That saves calling plain Python once more.
+    """
     example = host.examples.best.get(problem)
     is_one_point = extras.front is None and extras.standard_error is None
     if example is None or not (is_one_point and host.examples.has_aux):
@@ -105,21 +120,27 @@ def with_remembered_aux(extras: Extras, summary: Summary, host: Host, problem: i
     return extras._replace(best=is_same.argmax(), aux=answer.aux)
 
 
-def _stacked(found: list[Found], finishing: Finishing) -> Found:
-    """The aux of plain Python stays a list."""
-    auxes = [extras.aux for _, extras in found]
+def _stacked(finished: list[SummaryAndExtras], finishing: Finishing) -> SummaryAndExtras:
+    """Stacks the results of single problems. The aux of plain Python stays a list."""
+    auxes = [extras.aux for _, extras in finished]
     # Counting nothing gives every problem an `n_evals`, so that they have one structure.
-    bare = [
+    without_aux = [
         (rows.counted(0, 0), extras._replace(best=extras.best_of(rows), aux=None, tolerances=None))
-        for rows, extras in found
+        for rows, extras in finished
     ]
-    summary, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *bare)
+    summary, extras = jax.tree.map(lambda *leaves: np.stack(leaves), *without_aux)
     if finishing.aux is not None:
         return summary, extras._replace(aux=jax.tree.map(lambda *leaves: np.stack(leaves), *auxes))
     return summary, extras._replace(aux=None if finishing.calls_for_aux is None else auxes)
 
 
-def _with_aux(engine: Engine, finishing: Finishing, summary: Summary, extras: Extras) -> Found:
+def _with_aux(
+    engine: Engine, finishing: Finishing, summary: Summary, extras: Extras
+) -> SummaryAndExtras:
+    """Evaluates the objective for its aux: at the answer, or at every point of a front.
+
+    With `keep_feasible`, an infeasible answer is not evaluated.
+    """
     position, score = summary.record
     front = extras.front
     callback = engine.objective.callback
@@ -141,12 +162,16 @@ def _with_aux(engine: Engine, finishing: Finishing, summary: Summary, extras: Ex
     if not feasible:
         return summary, extras
     is_counted = bool(finishing.calls_for_aux)
-    found = _plain_auxes(callback.host, np.asarray(rows), callback.problem, is_counted)
+    auxes = _plain_auxes(callback.host, np.asarray(rows), callback.problem, is_counted)
     summary = summary.counted(best, len(rows) * is_counted)
-    return summary, extras._replace(aux=found[0] if front is None else found)
+    return summary, extras._replace(aux=auxes[0] if front is None else auxes)
 
 
-def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) -> list[Any]:
+def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) -> list[object]:
+    """Calls plain Python at each of `rows`, and returns the aux of each, or None for a failure.
+
+    A call that counts as an evaluation `is_logged`, like those of the search.
+    """
     if not is_logged:
         return [answer and answer.aux for answer in host.callers[0].answers(rows, problem)]
     batch = Batch(rows, np.full(len(rows), problem))
@@ -155,8 +180,10 @@ def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) ->
 
 
 @memo.jit
-def _aux_arrays(term: Term, rows: Any, words: Any, allowed: Any) -> list[Any]:
-    def arrays() -> list[Any]:
+def _aux_arrays(term: Term, rows: Array, words: Array, allowed: Array) -> list[Array]:
+    """Returns the arrays in the aux at each of `rows`. Unless `allowed`, they are just zeros."""
+
+    def arrays() -> list[Array]:
         return jax.vmap(term.at)(rows, Stream.from_words(words).keys(len(rows))).aux
 
     return jax.lax.cond(

@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar of a direct call, which tqdm draws."""
 
 import time
 from typing import Any
@@ -8,17 +8,20 @@ import numpy as np
 from jaxpso._engine.summary import Summary
 from jaxpso._inputs import checks
 
-_MOST_SHARE_OF_TIME = 0.01  # an update for a million problems takes a while
+# Updates may take this share of the run's time. One for a million problems takes a while.
+_MOST_SHARE_OF_TIME = 0.01
 
 
 def evaluations_bar(total: int) -> Any:
-    """It counts evaluations, so that tqdm's rate is evaluations a second."""
+    """Returns a tqdm bar that counts evaluations, so that its rate is evaluations a second."""
     tqdm = checks.import_extra("tqdm.auto", "progress", "tqdm").tqdm
     style = {"unit_scale": True, "miniters": 0}
     return tqdm(total=total, unit=" evals", desc="jaxpso", postfix="compiling", **style)
 
 
-class Bar:
+class ProgressBar:
+    """Shows the evaluations and the best cost in the driver's summary, which changes in place."""
+
     def __init__(self, summary: Summary, n_steps: int, step_size: int, sign: int) -> None:
         self.bar = evaluations_bar(len(summary.steps) * n_steps * step_size)
         self.summary = summary
@@ -28,6 +31,7 @@ class Bar:
         self.next_update = 0.0
 
     def show(self) -> None:
+        """Updates the bar, unless the last update was too recent."""
         if (began := time.monotonic()) < self.next_update:
             return
         cost, violation = self.summary.record.score
@@ -43,6 +47,7 @@ class Bar:
         self.next_update = began + (time.monotonic() - began) / _MOST_SHARE_OF_TIME
 
     def close(self) -> None:
+        """Shows the final figures, and closes the bar."""
         self.next_update = 0.0
         self.show()
         self.bar.close()

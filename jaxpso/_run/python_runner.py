@@ -19,16 +19,26 @@ from jaxpso._placement import memory
 from jaxpso._placement.tiling import Tiling
 from jaxpso._run.runner import Pace
 
+_BYTES_OF_A_NUMBER = 8  # What plain Python returns is kept in float64.
+
 
 class PythonRunner:
-    """A wave is one tile."""
+    """The `Runner` that the driver uses when Python calls any of the functions.
+
+    A wave is one tile, which the engine's `AskTell` moves on. `Runner` says what each of the public
+    methods does.
+    """
 
     regrouper = None
 
     def __init__(
-        self, engine: Engine, host: Host, share: Share, wave_bytes: int, cut: Tiling | None
+        self, engine: Engine, host: Host, share: Share, wave_bytes: int, saved_tiling: Tiling | None
     ) -> None:
-        """`cut` is the tiling of a checkpoint, which a resumed run keeps."""
+        """Chooses the tiling, and raises `MemoryError` if the run cannot fit.
+
+        `wave_bytes` limits the memory of a wave. `saved_tiling` is that of a checkpoint, which a
+        resumed run keeps.
+        """
         self.engine = engine
         self.host = host
         self.share = share
@@ -36,16 +46,17 @@ class PythonRunner:
         self.needs_new_plan = False
         signature, _ = Signature.of(engine)
         self.footprint = footprint_of(signature)
-        self.tiling = cut or self._tiling(wave_bytes)
+        self.tiling = saved_tiling or self._tiling(wave_bytes)
         needed = self.footprint.held(self.tiling.tile) + self.footprint.results(len(share.swarms))
         memory.require(needed, "for its swarms and its results")
 
         self.scheduler = Scheduler(host, self._tell)
         self.ask_tell: AskTell
-        self.last_state: TileState = None  # that the ask_tell gave
+        # This is the state that `ask_tell` last gave. A tile with any other needs a new `ask_tell`.
+        self.last_state: TileState = None
 
     def prepare(self) -> None:
-        """A ask_tell compiles what it needs."""
+        """Does nothing, since an `AskTell` compiles what it needs."""
 
     def start(self, rows: np.ndarray) -> TileState:
         members = self.share.padded(rows, self.tiling.tile)
@@ -88,6 +99,7 @@ class PythonRunner:
         self.scheduler.cancel()
 
     def _wait_for_a_batch(self, deadline: float) -> None:
+        """Asks for a whole batch, evaluates it, and tells it."""
         batch = self.ask_tell.ask(None)
         try:
             self.host.evaluate(batch, deadline)
@@ -95,11 +107,13 @@ class PythonRunner:
             if not self._finds_other_shapes(batch):
                 self.unfinished = batch
                 raise
-            self.host.deferred_error = error  # until the new engine has the calls before it
+            # The host raises it again once the new engine has been told the calls before it.
+            self.host.deferred_error = error
         else:
             self._tell(batch)
 
     def _wait_for_a_point(self, n_at_once: int, deadline: float) -> None:
+        """Gives a point to every free worker, and waits for a call to end."""
         while (room := n_at_once - len(self.scheduler.running)) > 0:
             batch = self.ask_tell.ask(room)
             if not len(batch.rows):
@@ -113,13 +127,20 @@ class PythonRunner:
             self.ask_tell.tell(batch)
 
     def _finds_other_shapes(self, batch: Batch) -> bool:
+        """Returns whether the answers have other shapes than planned, and sets `needs_new_plan`."""
         self.needs_new_plan = self.host.has_other_shapes(self.engine.objective.columns, batch)
         return self.needs_new_plan
 
     def _tiling(self, wave_bytes: int) -> Tiling:
-        """As few waves as `wave_bytes` allows. The log can be replayed only to all searches."""
+        """Returns a tiling with as few waves as `wave_bytes` allows.
+
+        An engine that is replayed gets one wave, since the log can be replayed only to all its
+        searches together.
+        """
         engine = self.engine
         n_rows = self.share.n_together(engine.cooperates)
-        table_bytes = 8 * engine.setup.step_size * engine.objective.widest
-        most = n_rows if engine.is_replayed else wave_bytes // (self.footprint.state + table_bytes)
-        return Tiling(tile=ceil_div(n_rows, ceil_div(n_rows, max(most, 1))), n_tiles=1)
+        table_bytes = _BYTES_OF_A_NUMBER * engine.setup.step_size * engine.objective.widest
+        largest_tile = (
+            n_rows if engine.is_replayed else wave_bytes // (self.footprint.state + table_bytes)
+        )
+        return Tiling(tile=ceil_div(n_rows, ceil_div(n_rows, max(largest_tile, 1))), n_tiles=1)

@@ -1,12 +1,16 @@
-"""Moves searches from tile to tile, wherever their states are."""
+"""Moves searches from tile to tile, in NumPy or on an accelerator. `Wave.regroup` says which.
+
+Both ways are a `Regrouper`. A group lists rows of the tiles' states as if those were joined end to
+end, and becomes one new state. Its spare rows are marked as ended.
+"""
 
 from concurrent.futures import Future
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.stages import Compiled
 
 from jaxpso._engine.engine import Engine, Target, TileState
 from jaxpso._engine.signature import Signature
@@ -14,28 +18,35 @@ from jaxpso._flat.stopping import Status
 from jaxpso._jax import memo
 from jaxpso._run.compiler import Compiler
 
-_KEPT = -1  # in the place of a row to take
-_FILLER = -2
+# These stand in the place of a row to take from the source. Both keep the row that is there.
+_KEPT = -1
+_FILLER = -2  # This row only fills up the tile, so it is also marked as ended.
 
 
 def in_numpy(engine: Engine, states: list[TileState], groups: list[np.ndarray]) -> list[TileState]:
-    """On a CPU, where this is quicker than XLA and compiles nothing."""
+    """Returns a state for each group. On a CPU, NumPy is quicker than XLA and compiles nothing."""
     size = len(engine.summary(states[0]).status)
     joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *states)
 
-    def of(group: np.ndarray) -> TileState:
+    def state_of(group: np.ndarray) -> TileState:
         padded = np.resize(group, size)
         state = jax.tree.map(lambda array: array[padded], joined)
         engine.summary(state).status[len(group) :] = Status.MAX_ITER
         return state
 
-    return list(map(of, groups))
+    return list(map(state_of, groups))
 
 
-def on_device(take: Any, size: int, states: list[TileState], groups: list[np.ndarray]) -> list[Any]:
-    """On an accelerator, where the way through the host would take as long as many steps."""
+def on_device(
+    take: Compiled, size: int, states: list[TileState], groups: list[np.ndarray]
+) -> list[object]:
+    """Returns a state for each group, without leaving the accelerator.
 
-    def of(group: np.ndarray) -> TileState:
+    The way through the host would take as long as many steps. `take` is the program from
+    `begin_take`, and `size` is the number of rows in a tile.
+    """
+
+    def state_of(group: np.ndarray) -> TileState:
         sources, rows = np.divmod(group, size)
         state = states[sources[0]]
         for source in np.unique(sources):
@@ -44,12 +55,16 @@ def on_device(take: Any, size: int, states: list[TileState], groups: list[np.nda
             state = take(state, states[source], wanted)
         return state
 
-    return list(map(of, groups))
+    return list(map(state_of, groups))
 
 
 @memo.cached
-def begin_take(signature: Signature, target: Target) -> Future[Any]:
-    """The one program that `on_device` needs, however many tiles there are."""
+def begin_take(signature: Signature, target: Target) -> Future[Compiled]:
+    """Begins to compile the one program that `on_device` needs, however many tiles there are.
+
+    That is `take(state, source, rows)`, which replaces row i of `state` by row `rows[i]` of
+    `source`.
+    """
     compiler = Compiler(signature, target)
 
     def take(state: TileState, source: TileState, rows: Array) -> TileState:

@@ -1,14 +1,17 @@
-"""The last step of a run: from flat summary to a result in the user's structure and sign.
+"""The last step of a run: turns a flat summary into a result in the user's structure and sign.
 
 With `each`, every array here has the axes of the problems in front.
 """
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpso._engine.plan import Extras, Plan
 from jaxpso._engine.summary import Errors, Summary, of_best_search
@@ -16,7 +19,7 @@ from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._jax.settings import Settings
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._result.optima import Met
@@ -24,14 +27,25 @@ from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.evaluations import evaluations
 from jaxpso._run.finish import with_remembered_aux
 
+T = TypeVar("T")
+
+# Up to this size, the arrays of a result go to the device in one compiled call; see `_on_device`.
 _MOST_BYTES_IN_ONE_CALL = 2**20
-_RULES = Status.TARGET, Status.PATIENCE, Status.CONVERGED  # they end a fit as it was asked to end
+# Steps that make fewer evaluations are counted in int32. This is half of its range, which leaves
+# room for the evaluations outside the steps.
+_EVALS_WITHIN_INT32 = 2**30
+# These statuses end a fit as it was asked to end.
+_RULES = Status.TARGET, Status.PATIENCE, Status.CONVERGED
 
 
 def report_directly(
     plan: Plan, options: Options, users: Settings, summary: Summary, extras: Extras | None = None
-) -> Any:
-    """Without `extras`, the result so far."""
+) -> Result | Front:
+    """Returns the result of a direct call, with its arrays on the device where JAX can hold them.
+
+    `users` are the JAX settings that the user had. Without `extras`, it gives the result so far,
+    for a callback or an exception.
+    """
     functions = plan.flat.functions
     has_each = plan.flat.problem.n_problems is not None
     if has_each:
@@ -46,8 +60,8 @@ def report_directly(
         logged = evaluations(functions.host, plan.flat.layout, has_each)
         result = dataclasses.replace(result, evaluations=logged)
     if functions.host and plan.flat.layout.variables:
-        return result  # JAX cannot hold the objects of a space
-    if plan.flat.layout.dtype == np.float64 and not users.x64:  # JAX would round the result
+        return result  # JAX cannot hold the objects of a space.
+    if plan.flat.layout.dtype == np.float64 and not users.x64:  # JAX would round the result.
         return result if functions.host else jax.tree.map(_in_numpy, result)
     if result.aux is None and result.evaluations is None:
         return _on_device(result)
@@ -56,6 +70,7 @@ def report_directly(
 
 
 def report(plan: Plan, users: Settings, summary: Summary, extras: Extras) -> Result | Front:
+    """Returns the result, or for several objectives the front. It may be traced."""
     axes = plan.flat.problem.axes or ()
     if len(axes) > 1:
         summary, extras = _unflattened(plan, [axis.size for axis in axes], summary, extras)
@@ -112,14 +127,20 @@ def report(plan: Plan, users: Settings, summary: Summary, extras: Extras) -> Res
 
 
 def _n_failed(host: Host | None, summary: Summary) -> int | None:
-    """The calls that were skipped. Under noise, a draw that is not finite counts too."""
+    """Returns the number of skipped calls, or None if there are none and no workers.
+
+    Under noise, a draw that is not finite counts too.
+    """
     count = host.n_failed if host else 0
     if summary.under_noise is not None and not is_traced(summary.under_noise):
         count = max(count, int(np.sum(summary.under_noise.n_failed)))
     return count if count or (host and host.has_workers) else None
 
 
-def _swarms(plan: Plan, summary: Summary, position: Any, cost: Any, xp: Any) -> Swarms:
+def _swarms(
+    plan: Plan, summary: Summary, position: EitherArray, cost: Array, xp: ModuleType
+) -> Swarms:
+    """Returns the row of each search. One that has run all its steps gets the budget's status."""
     setup = plan.engine.setup
     n_iter = int(setup.n_iter)
     steps = summary.steps
@@ -137,20 +158,22 @@ def _swarms(plan: Plan, summary: Summary, position: Any, cost: Any, xp: Any) -> 
         _steps=steps,
         _correction=correction,
         _step_size=plan.evals_in_a_step,
-        _fits_int32=most_evals < 2**30,
+        _fits_int32=most_evals < _EVALS_WITHIN_INT32,
         _keeps_feasible=plan.flat.functions.keep_feasible,
     )
 
 
 def _note(flat: FlatProblem, extras: Extras) -> str:
-    """For the end of the message."""
+    """Returns the sentences that are added to the end of the result's message, if any."""
     note = ""
     if flat.known is not None and flat.known.n_left_out:
         note += f" Known points outside the space were left out: {flat.known.n_left_out:,}."
     if flat.functions.host is not None and flat.functions.host.log.has_false_known:
         note += " The known results were not used, since the best of them proved false."
     if flat.functions.host is not None and not is_traced(extras.tolerances):
-        needed = min((np.min(own) for own in extras.tolerances or ()), default=np.inf)
+        needed = min(
+            (np.min(of_function) for of_function in extras.tolerances or ()), default=np.inf
+        )
         if needed < np.inf:
             note += (
                 " The terms of an equality are too small at the answer for the default tolerance: "
@@ -159,8 +182,12 @@ def _note(flat: FlatProblem, extras: Extras) -> str:
     return note
 
 
-def _overall_status(status: Any, of_best: Any, xp: Any) -> Any:
-    """The reason for cutting the run short; or else that it still runs; or the best swarm's."""
+def _overall_status(status: Array, of_best: Array, xp: ModuleType) -> Array:
+    """Returns the status of the whole run, from those of its searches and that of the best.
+
+    A reason for cutting the run short comes first. Otherwise the run is running if any search is,
+    and else has the status of the best search.
+    """
     outside = from_outside(status)
     is_running = status.min(-1) == int(Status.RUNNING)
     return xp.where(outside > 0, outside, xp.where(is_running, int(Status.RUNNING), of_best))
@@ -169,9 +196,9 @@ def _overall_status(status: Any, of_best: Any, xp: Any) -> Any:
 def _unflattened(
     plan: Plan, sizes: list[int], summary: Summary, extras: Extras
 ) -> tuple[Summary, Extras]:
-    """With axes of these `sizes` in the place of the one that numbers the problems through."""
+    """Replaces the one axis that numbers all problems by axes of these `sizes`."""
 
-    def reshaped(tree: Any) -> Any:
+    def reshaped(tree: T) -> T:
         return jax.tree.map(lambda rows: rows.reshape(*sizes, *rows.shape[1:]), tree)
 
     if plan.flat.functions.is_traced or extras.aux is None:
@@ -180,7 +207,10 @@ def _unflattened(
     return reshaped(summary), reshaped(extras._replace(aux=None))._replace(aux=nested)
 
 
-def _front(plan: Plan, users: Settings, front: Any, swarms: Swarms, shared: Any) -> Front:
+def _front(
+    plan: Plan, users: Settings, front: Any, swarms: Swarms, shared: Mapping[str, Any]
+) -> Front:
+    """Returns the result for several objectives. `shared` has the fields of any result."""
     host = plan.flat.functions.host
     mask = front.violation == 0
     n_objectives = host.shapes.n_values if host and host.cost else None
@@ -198,6 +228,7 @@ def _front(plan: Plan, users: Settings, front: Any, swarms: Swarms, shared: Any)
 
 
 def _errors(plan: Plan, errors: Errors | None) -> dict[str, Any]:
+    """Returns the fields of a `Result` that hold a fit's errors."""
     if errors is None:
         return {}
     stderr = plan.flat.layout.unflatten_numbers(errors.stderr)
@@ -205,7 +236,7 @@ def _errors(plan: Plan, errors: Errors | None) -> dict[str, Any]:
 
 
 def _met(plan: Plan, optima: Any) -> Met:
-    """The optima that cooperating swarms have found on their way."""
+    """Returns the optima that cooperating swarms have met on their way, as the user sees points."""
     points = plan.engine.setup.box.snap(jax.numpy.asarray(optima.position).T).T
     score = optima.score
     xp = array_module(optima)
@@ -219,15 +250,15 @@ def _met(plan: Plan, optima: Any) -> Met:
     return Met(plan.flat.layout.unflatten(points), plan.flat.functions.role.sign * cost)
 
 
-def _reported_cost(plan: Plan, cost: Any) -> Any:
-    """Infinite for a point at which `keep_feasible` did not call the objective."""
+def _reported_cost(plan: Plan, cost: Array) -> Array:
+    """Returns `cost`, with infinity where `keep_feasible` kept a point from the objective."""
     if not plan.flat.functions.keep_feasible:
         return cost
     return array_module(cost).where(cost >= spared_cost(cost.dtype), np.inf, cost)
 
 
 def _history(plan: Plan, summary: Summary, swarms: Swarms) -> History:
-    """A swarm that has ended repeats its last row."""
+    """Returns the history of the result, in which a swarm that has ended repeats its last row."""
     layout = plan.flat.layout
     steps = summary.steps
     xp = array_module(summary.frames)
@@ -251,13 +282,17 @@ def _history(plan: Plan, summary: Summary, swarms: Swarms) -> History:
     )
 
 
-def _in_numpy(leaf: Any) -> Any:
-    is_numeric = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)  # unlike a key
+def _in_numpy(leaf: object) -> object:
+    """Converts a JAX array to NumPy. An array of keys, and any other leaf, stays as it is."""
+    is_numeric = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
     return np.asarray(leaf) if is_numeric else leaf
 
 
-def _on_device(result: Any) -> Any:
-    """One call moves all the small arrays several times faster than `jax.device_put` does."""
+def _on_device(result: T) -> T:
+    """Returns `result` with its numeric NumPy arrays on the default device.
+
+    One compiled call moves small arrays several times faster than `jax.device_put` does.
+    """
     leaves, structure = jax.tree.flatten(result)
     places = [
         place
@@ -266,9 +301,8 @@ def _on_device(result: Any) -> Any:
     ]
     arrays = [leaves[place] for place in places]
     is_small = sum(array.nbytes for array in arrays) <= _MOST_BYTES_IN_ONE_CALL
-    for place, array in zip(
-        places, (_identity if is_small else jax.device_put)(arrays), strict=True
-    ):
+    moved = (_identity if is_small else jax.device_put)(arrays)
+    for place, array in zip(places, moved, strict=True):
         leaves[place] = array
     return structure.unflatten(leaves)
 

@@ -12,11 +12,14 @@ from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
 from jaxpso._run.runner import Runner
 
-_ENDED = -1  # in the place of a kind of program
+_ENDED = -1  # This stands for the kind of program of a search that needs none.
 
 
 class Wave:
-    """It writes what its searches find into their rows of `summary`."""
+    """The tiles that the driver is running, which are the searches in `rows` of the share.
+
+    It writes what they find into their rows of `summary`, which is the driver's, for all waves.
+    """
 
     def __init__(self, rows: slice, tiles: list[Tile], summary: Summary, engine: Engine) -> None:
         self.rows = rows
@@ -26,10 +29,14 @@ class Wave:
 
     @property
     def step(self) -> int:
+        """Returns the step of the tile that is furthest behind."""
         return min(tile.step for tile in self.tiles)
 
     def collect(self, with_history: bool = True, cut_short: bool = False) -> None:
-        """Copies the summary of all tiles. `cut_short` includes steps that were interrupted."""
+        """Copies the summaries of all tiles into `summary`.
+
+        With `cut_short`, that includes what interrupted steps had found.
+        """
         self._collect(self.tiles, with_history, cut_short)
 
     def regroup(self, runner: Runner) -> None:
@@ -51,7 +58,11 @@ class Wave:
         self.tiles = tiles or self.tiles
 
     def _regrouped(self, tiles: list[Tile], runner: Runner) -> list[Tile]:
-        """Of tiles at the same step."""
+        """Returns the tiles that replace `tiles`, which are all at the same step.
+
+        A tile whose searches have all ended is dropped, and one that is full of one kind is kept.
+        The others are packed by kind, if that saves calls.
+        """
         size = runner.tiling.tile
         full = []
         others = []
@@ -67,16 +78,16 @@ class Wave:
             return full
 
         loose = [tile for tile, _ in others]
-        kinds = np.concatenate([own for _, own in others])
+        kinds = np.concatenate([of_tile for _, of_tile in others])
         groups = [np.flatnonzero(kinds == kind) for kind in set(kinds.tolist()) - {_ENDED}]
-        n_calls = sum(len(set(own.tolist()) - {_ENDED}) for _, own in others)
+        n_calls = sum(len(set(of_tile.tolist()) - {_ENDED}) for _, of_tile in others)
         n_packed = sum(ceil_div(len(group), size) for group in groups)
         if n_packed >= n_calls:
             return full + loose
         return full + _packed(loose, groups, runner)
 
     def _kinds(self, tile: Tile, size: int) -> np.ndarray:
-        """For each of the `size` rows of its arrays."""
+        """Returns the kind of program that each of the tile's `size` rows needs, or `_ENDED`."""
         is_running = np.zeros(size, bool)
         is_running[: len(tile.rows)] = self.summary.status[tile.rows] == Status.RUNNING
         return np.where(is_running, self.engine.kinds(tile.state), _ENDED)
@@ -88,11 +99,11 @@ class Wave:
         for tile in tiles:
             if tile.state is None:
                 continue
-            found = (cut_short and tile.cut_short) or self.engine.summary(tile.state)
+            of_tile = (cut_short and tile.cut_short) or self.engine.summary(tile.state)
             # A call that failed may have deleted the arrays that were donated to it.
-            if isinstance(found.steps, jax.Array) and found.steps.is_deleted():
+            if isinstance(of_tile.steps, jax.Array) and of_tile.steps.is_deleted():
                 continue
-            sources = jax.tree.leaves(found if with_history else _no_history(found))
+            sources = jax.tree.leaves(of_tile if with_history else _no_history(of_tile))
             for target, source in zip(targets, sources, strict=True):
                 target[tile.rows] = np.asarray(source)[: len(tile.rows)]
 
@@ -102,7 +113,7 @@ def _no_history(summary: Summary) -> Summary:
 
 
 def _packed(tiles: list[Tile], groups: list[np.ndarray], runner: Runner) -> list[Tile]:
-    """New tiles for each group. A group holds indices into the joined arrays of `tiles`."""
+    """Returns new tiles for each group, which holds indices into the joined arrays of `tiles`."""
     assert runner.regrouper is not None
     size = runner.tiling.tile
     rows = np.concatenate([np.resize(tile.rows, size) for tile in tiles])

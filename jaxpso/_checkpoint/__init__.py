@@ -1,1 +1,4 @@
-"""The stored format, its migration, and telling one problem from another."""
+"""Saves and resumes runs: the stored format, its migrations, and telling one problem from another.
+
+Start at `checkpoint.py`.
+"""

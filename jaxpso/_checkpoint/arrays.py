@@ -1,4 +1,4 @@
-"""The names under which summary are stored. They are the format, whatever the code calls them.
+"""The names under which a summary is stored. They are the format, whatever the code calls them.
 
 Beside these, a save has what `Engine.save` gives for the searches in the array "running", the board
 of cooperating swarms, the points that have been seen in a discrete space, and a count of calls.
@@ -8,10 +8,10 @@ from jaxpso._engine.engine import Arrays
 from jaxpso._engine.stored import by_path, by_table
 from jaxpso._engine.summary import Summary
 
-BOARD = "board"
-UNDER_NOISE = "outlook"  # the prefix of `Summary.under_noise`
+BOARD = "board"  # This is the prefix of the board's arrays.
+UNDER_NOISE = "outlook"  # This is the prefix of `Summary.under_noise`.
 
-# The right side says where `Summary` has it.
+# This maps each stored name to the path of its array in a `Summary`.
 _RESULTS = {
     "best_x": "record.position",
     "best_cost": "record.score.cost",
@@ -38,8 +38,10 @@ _RESULTS = {
 
 
 def results(summary: Summary) -> Arrays:
+    """Returns the arrays of `summary` by their stored names, without copying them."""
     return by_table(summary, _RESULTS) | by_path(UNDER_NOISE, summary.under_noise)
 
 
 def results_only(saved: Arrays) -> Arrays:
+    """Returns the saved arrays that belong to a summary, except for those under noise."""
     return {name: array for name, array in saved.items() if name in _RESULTS}

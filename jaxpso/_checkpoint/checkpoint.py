@@ -1,17 +1,26 @@
-"""Saves a run as it goes, and resumes it."""
+"""Saves a run as it goes, and resumes it.
+
+`solve` opens a `Checkpoint`, plans with what it says of the `earlier` run, and calls `begin`. That
+raises unless the folder belongs to this run: its settings must be the same (`identity.py`,
+`objects.py`), and its functions must give the same values (`probes.py`). The driver then uses the
+checkpoint as its `Saver`.
+
+A save holds the searches as their last whole step left them. The calls of plain Python since then
+are in the journal, which answers when the resumed searches ask for the same points again.
+"""
 
 import contextlib
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 
 from jaxpso._checkpoint import arrays, identity, objects, probes
 from jaxpso._checkpoint.journal import Journal
+from jaxpso._checkpoint.manifest import Manifest, SavedProbe
 from jaxpso._checkpoint.migrations.chain import present_arrays, present_manifest
-from jaxpso._checkpoint.migrations.today import Today
+from jaxpso._checkpoint.migrations.current_run import CurrentRun
 from jaxpso._checkpoint.store import FORMAT_VERSION, Store, read_folder
 from jaxpso._engine.engine import Arrays, Exchange, footprint_of
 from jaxpso._engine.plan import Plan
@@ -32,23 +41,39 @@ from jaxpso._problem.options import Direct, Earlier
 from jaxpso._run.runner import Runner
 from jaxpso._run.wave import Wave
 
+# Saving more often loses less work to a kill, and takes more of the run's time.
 SAVE_EVERY_SECONDS = 3.0
-_MOST_SHARE_OF_TIME = 0.1  # large saves come less often
+# Saves may take this share of the run's time, so large ones come less often.
+_MOST_SHARE_OF_TIME = 0.1
+# The functions are probed at the best points of up to this many searches.
 _MOST_BESTS = 8
-_OTHER_PROBLEMS = 3  # are probed too, since the data of one may hide a change
+# About this many further problems of `each` are probed, since the data of one may hide a change.
+_OTHER_PROBLEMS = 3
+# Before the first save, each of this many first calls replaces the probe of its function.
 _CALLS_UNTIL_A_PROBE_STAYS = 8
+# An error lists at most this many of the settings that differ, so that it stays readable.
+_MOST_DIFFERENCES_SHOWN = 4
 
 
 class Checkpoint:
-    """A folder that is empty, or belongs to this very run.
+    """The folder of one direct call, which must be empty or belong to this very run.
 
-    Its `plan` is what the method was sized for, which holds on when a later call has more budget.
+    It is the driver's `Saver`, and that protocol says what the methods for the driver do.
+
+    Attributes:
+        manifest: What the folder held when it was opened, in the present format, or None.
+        saved: The arrays of the last save that it held, in the present format.
+        plan: What the method was sized for, which holds on when a later call has more budget.
+        placement: The counts of devices and processes, which are stored among the settings.
     """
 
     @staticmethod
     @contextlib.contextmanager
     def opened(options: Direct) -> Iterator["Checkpoint"]:
-        """No other run can use the folder within this."""
+        """Opens the folder that `options` name, and locks it against other runs for the block.
+
+        In a cluster, each process has a folder of its own inside that.
+        """
         folder = read_folder(options.checkpoint)
         placement = {"devices": options.placement.n_shares}
         if options.placement.spans_processes:
@@ -62,14 +87,15 @@ class Checkpoint:
         self.store = store
         self.placement = placement
         stored = store.read_manifest()
-        self._take_on(present_manifest(stored) if stored else None)
+        self._reset(present_manifest(stored) if stored else None)
 
-    def _take_on(self, manifest: dict[str, Any] | None) -> None:
+    def _reset(self, manifest: Manifest | None) -> None:
+        """Forgets all that this call has read or saved, and starts from `manifest`."""
         self.manifest = manifest
         tiling = self.manifest and self.manifest["tiling"]
         self.tiling = Tiling(*tiling) if tiling else None
         self.journal: Journal | None = None
-        self.probes: list[probes.Probe] = []
+        self.probes: list[SavedProbe] = []
         self.saved: Arrays = {}
         self.saved_steps = 0
         self.next_save = time.monotonic()
@@ -78,16 +104,20 @@ class Checkpoint:
     def start_anew(self) -> None:
         """Empties the folder for a float64 search, after float32 has misled the saved one."""
         self.store.clear()
-        self._take_on(None)
+        self._reset(None)
 
     @property
     def tiling_to_keep(self) -> Tiling | None:
-        """Sums may round otherwise in other tiles, so a run keeps its own on as many devices."""
+        """Returns the saved tiling, unless the number of devices has changed.
+
+        Sums may round differently in other tiles, so a resumed run keeps its tiling.
+        """
         devices = self.manifest and self.manifest["settings"].get("devices")
         return self.tiling if devices in (None, str(self.placement["devices"])) else None
 
     @property
     def earlier(self) -> Earlier:
+        """Returns what the planners must keep of the saved run, so that this call can resume it."""
         if self.manifest is None:
             return Earlier()
         plan = self.manifest["plan"]
@@ -124,26 +154,30 @@ class Checkpoint:
             self._replay_journal(host)
 
     def follow(self, plan: Plan, budget: Budget) -> None:
-        """Takes on a plan: the first, or the one for what plain Python has returned."""
+        """Adopts a plan: the first, or a new one for the shapes that plain Python returns."""
         self.engine = plan.engine
-        self.n_iter = plan.n_budgeted
+        self.n_budgeted = plan.n_budgeted
         new = {"iterations": plan.n_budgeted}
         new |= {"follows_data": True, "has_errors": True, "has_races": True}
         self.plan = self.manifest["plan"] if self.manifest else budget._asdict() | new
-        if not (self.manifest and self.manifest["tiling"]):  # it has had no save
+        if not (self.manifest and self.manifest["tiling"]):  # There has been no save.
             self.plan = self.plan | {"n_particles": plan.n_particles}
         counts = self.placement | {"n_swarms": self.share.per_problem}
         self.settings = identity.settings(plan.engine, self.functions, self.plan["iterations"])
         self.settings |= {name: str(value) for name, value in counts.items()}
 
     def _is_finished(self) -> bool:
-        """Whether the save leaves nothing to do, so that a folder that is only read will serve."""
+        """Returns whether the save leaves nothing to do, so that a read-only folder will serve."""
         if "steps" not in self.saved:
             return False
         has_budget = self.saved["steps"] <= self.engine.setup.n_iter
         return not (has_budget & (self.saved["status"] == Status.RUNNING)).any()
 
     def _replay_journal(self, host: Host) -> None:
+        """Makes the calls since the last save answer for their points, and journals new calls.
+
+        The *settled* calls are those whose effects the save holds already.
+        """
         assert self.journal is not None
         host.examples.is_on = True
         log = host.log
@@ -168,7 +202,9 @@ class Checkpoint:
         with those.
         """
         assert self.journal is not None
-        others = [probe for probe in self.probes if probe["function"] != self._place_of(calls)]
+        others = [
+            probe for probe in self.probes if probe["function"] != self._function_index(calls)
+        ]
         # The very first point is often the centre of the box, where many changes do not show.
         is_due = len(others) == len(self.probes) or calls.numbers[0] < _CALLS_UNTIL_A_PROBE_STAYS
         new = probes.of_calls(self.functions, calls) if is_due and not self.tiling else []
@@ -181,14 +217,19 @@ class Checkpoint:
                 self.has_manifest = True
             self.journal.append(calls)
 
-    def _place_of(self, calls: Calls) -> int:
+    def _function_index(self, calls: Calls) -> int:
+        """Returns the index among all functions, traced or not, of the one that made `calls`."""
         assert self.functions.host is not None
         return self.functions.all.index(self.functions.host.callers[calls.function])
 
     def _manifest(
-        self, settings: Any, plan: Any, tiling: Tiling | None, returns: Any
-    ) -> dict[str, Any]:
-        manifest = {"settings": settings, "plan": plan, "iterations": self.n_iter}
+        self,
+        settings: dict[str, str],
+        plan: dict[str, int | None],
+        tiling: Tiling | None,
+        returns: Sequence[int],
+    ) -> Manifest:
+        manifest: Manifest = {"settings": settings, "plan": plan, "iterations": self.n_budgeted}
         manifest |= {"tiling": tiling, "probes": self.probes, "machine": probes.machine()}
         # A simulator may change its own object as it runs, and be passed again in that state.
         states = [self.objects, objects.checksum(self.functions.args)]
@@ -196,24 +237,26 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _may_fail(self) -> Iterator[None]:
-        """A failed write warns and does not end the run. The next write tries again."""
+        """Turns a failed write into a warning. The run goes on, and the next write tries again."""
         try:
             yield
-        except Exception as error:  # Orbax and TensorStore raise many kinds
+        except Exception as error:  # Orbax and TensorStore raise many kinds.
             if not self.is_failing:
                 checks.warn(f"The checkpoint could not be saved in {self.store.folder}: {error!r}.")
             self.is_failing = True
         else:
             self.is_failing = False
 
-    def _resume(self, manifest: dict[str, Any]) -> None:
+    def _resume(self, manifest: Manifest) -> None:
+        """Reads the last save, if the settings in `manifest` are those of this call."""
         self._require_same_settings(manifest)
-        self.saved = present_arrays(self.store.read(), manifest, self._today())
+        self.saved = present_arrays(self.store.read(), manifest, self._current_run())
         self.probes = manifest["probes"]
         self.saved_steps = int(np.sum(self.saved.get("steps", 0), dtype=np.int64))
         self.next_save = time.monotonic() + SAVE_EVERY_SECONDS
 
-    def _require_same_functions(self, manifest: dict[str, Any]) -> None:
+    def _require_same_functions(self, manifest: Manifest) -> None:
+        """Raises unless every function still gives the values of its probes."""
         saved_best = np.min(self.saved.get("best_cost", np.inf))
         stored = probes.with_best_call(self.probes, self.functions, saved_best)
         same_machine = manifest["machine"] == probes.machine()
@@ -221,12 +264,13 @@ class Checkpoint:
             which = "the objective (fun)" if name == "fun" else name
             raise self.store.error(f"belongs to another problem: {which} now gives other values")
 
-    def _today(self) -> Today:
+    def _current_run(self) -> CurrentRun:
+        """Returns what the migrations may know of this call."""
         engine = self.engine
         signature, _ = Signature.of(engine)
         footprint = footprint_of(signature)
         exchange = engine.exchange(self.share, 0, False) if engine.cooperates else None
-        return Today(
+        return CurrentRun(
             share=self.share,
             step_size=engine.setup.step_size,
             n_stages=getattr(engine.setup.method, "n_stages", 1),
@@ -240,10 +284,14 @@ class Checkpoint:
         )
 
     def _snapped_rows(self, positions: np.ndarray) -> np.ndarray:
+        """Returns the candidates for `positions`, which are (searches, dimensions, count)."""
         problems = np.asarray(self.share.swarms) // self.share.per_problem
         boxes = (of_problems(self.engine.setup.box, problem) for problem in problems)
         return np.array(
-            [_snapped(box, box.clip(own)) for box, own in zip(boxes, positions, strict=True)]
+            [
+                _snapped(box, box.clip(columns))
+                for box, columns in zip(boxes, positions, strict=True)
+            ]
         )
 
     def restore_summary(self, summary: Summary) -> None:
@@ -252,7 +300,10 @@ class Checkpoint:
         self.summary = summary
 
     def restore_tiles(self, rows: slice, runner: Runner) -> list[Tile]:
-        """For the searches that have started and can go on."""
+        """Returns tiles for those searches in `rows` that have started and can go on.
+
+        If the searches of a tile need not be at one step, every tile gets the earliest step.
+        """
         steps = self.summary.steps[rows]
         size = runner.tiling.tile
         goes_on = (steps > 0) & (self.summary.status[rows] == Status.RUNNING)
@@ -260,24 +311,25 @@ class Checkpoint:
             steps = np.full_like(steps, steps[goes_on].min())
         tiles = []
         for step in np.unique(steps[goes_on]):
-            own = np.flatnonzero(goes_on & (steps == step)) + rows.start
-            for first in range(0, len(own), size):
-                tiles.append(self._tile(own[first : first + size], int(step), runner))
+            at_step = np.flatnonzero(goes_on & (steps == step)) + rows.start
+            for first in range(0, len(at_step), size):
+                tiles.append(self._tile(at_step[first : first + size], int(step), runner))
         return tiles
 
     def _tile(self, rows: np.ndarray, step: int, runner: Runner) -> Tile:
+        """Returns a tile of new searches, filled with what the save has of these `rows`."""
         engine = self.engine
         state = jax.tree.map(np.array, runner.start(rows))
         fill(arrays.results(engine.summary(state)), arrays.results(self.summary), rows)
 
-        own = {}
+        saved_state = {}
         kept = self.saved.get("running", np.zeros(0, int))
         if np.isin(rows, kept).all():
             places = np.searchsorted(kept, rows)
             memory = [name for name in self.saved if name.startswith(MEMORY)]
             names = {*memory, *engine.save(state)} & self.saved.keys()
-            own = {name: self.saved[name][places] for name in names}
-        engine.restore(state, own, self.share.padded(rows, len(rows)).problems)
+            saved_state = {name: self.saved[name][places] for name in names}
+        engine.restore(state, saved_state, self.share.padded(rows, len(rows)).problems)
         return Tile(rows, step, runner.place(state))
 
     def restore_board(self, exchange: Exchange) -> None:
@@ -294,6 +346,7 @@ class Checkpoint:
         return time.monotonic() >= self.next_save
 
     def save(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
+        """Writes a save, unless no search has made a step since the last one."""
         steps = int(wave.summary.steps.sum(dtype=np.int64))
         began = time.monotonic()
         if steps == self.saved_steps:
@@ -305,6 +358,7 @@ class Checkpoint:
         self.next_save = began + max(SAVE_EVERY_SECONDS, took / _MOST_SHARE_OF_TIME)
 
     def _write(self, wave: Wave, tiling: Tiling, exchange: Exchange | None) -> None:
+        """Writes the manifest and a new save, and drops the settled calls from the journal."""
         named = arrays.results(wave.summary)
         host = self.functions.host
         started = [
@@ -329,12 +383,19 @@ class Checkpoint:
             self.journal.rewrite()
 
     def _arrays_of(self, tile: Tile) -> Arrays:
+        """Returns the arrays to store for a tile's searches, and their rows as "running"."""
         named = self.engine.save(tile.state)
-        own = {name: np.asarray(array)[: len(tile.rows)] for name, array in named.items()}
-        return own | {"running": tile.rows}
+        without_filler = {
+            name: np.asarray(array)[: len(tile.rows)] for name, array in named.items()
+        }
+        return without_filler | {"running": tile.rows}
 
     def _renew_probes(self, named: Arrays) -> None:
-        """Takes new probes. A plain function keeps its old ones unless it has a new best point."""
+        """Takes new probes at the best points in `named`, the arrays that are about to be saved.
+
+        They are of the first problem with a finite cost, and of a few others. A plain function
+        keeps its old probes unless it has a new best point.
+        """
         functions = self.functions
         per_problem = self.share.per_problem
         has_data = (named["steps"] > 0) & np.isfinite(named.get("norm", named["best_cost"]))
@@ -361,7 +422,8 @@ class Checkpoint:
                 taken += probes.of_traced(functions, self.engine, named["best_x"][row, None], other)
         self.probes = kept + [probe for probe in taken if probe["function"] not in old]
 
-    def _require_same_settings(self, manifest: dict[str, Any]) -> None:
+    def _require_same_settings(self, manifest: Manifest) -> None:
+        """Raises if a setting or an object in `args` has changed, or if the budget has shrunk."""
         saved = manifest["settings"]
         differences = [
             f"{name} was {saved.get(name, 'not set')} and is now {value}"
@@ -370,13 +432,15 @@ class Checkpoint:
         ]
         if objects.have_changed(manifest.get("objects"), self.objects):
             differences.append("an object in args has other contents")
-        if self.n_iter < manifest["iterations"]:
+        if self.n_budgeted < manifest["iterations"]:
             differences.append(
                 f"max_iter (or max_evals) gave {manifest['iterations']} iterations, "
                 "and may only grow"
             )
         if differences:
-            raise self.store.error(f"belongs to another run: {'; '.join(differences[:4])}")
+            raise self.store.error(
+                f"belongs to another run: {'; '.join(differences[:_MOST_DIFFERENCES_SHOWN])}"
+            )
 
 
 _snapped = jax.jit(lambda box, position: box.snap(position))

@@ -1,7 +1,7 @@
-"""calls.log: a line for every call of plain Python, written as soon as the call has ended.
+"""The file calls.log: a line for every call of plain Python, written as soon as the call has ended.
 
-A line is the CRC-32 of its JSON, a space, and the JSON. The first says how many earlier lines have
-been dropped, because a save holds all that came of them. A kill may leave the last one torn.
+A line is the CRC-32 of its JSON, a space, and the JSON. The first line says how many earlier lines
+have been dropped, because a save holds all that came of them. A kill may leave the last line torn.
 A line that cannot be read is left out, and its call is made again if it is needed.
 """
 
@@ -10,7 +10,8 @@ import json
 import os
 import time
 import zlib
-from typing import Any
+from collections.abc import Mapping
+from typing import IO, Any
 
 import jax
 import numpy as np
@@ -21,23 +22,28 @@ from jaxpso._evaluate.returns import Answer
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._inputs import checks
 
-_SECONDS_BETWEEN_SYNCS = 1.0  # a kill loses nothing in any case; this is for a power cut
+# A power cut loses the calls since the last sync. A kill loses nothing in any case.
+_SECONDS_BETWEEN_SYNCS = 1.0
 
 
 class Journal:
+    """Mirrors a `CallLog` in calls.log. `Checkpoint` has one if Python calls a function."""
+
     def __init__(self, store: Store, log: CallLog) -> None:
         self.store = store
         self.log = log
         self.path = store.folder / JOURNAL
-        self.is_whole = False  # whether the file holds all of the log, and can be appended to
-        self.is_damaged = False  # some lines could not be read
+        # If this is true, the file holds all of the log, and can be appended to.
+        self.is_whole = False
+        self.is_damaged = False  # Some line before the last could not be read.
         self.next_sync = 0.0
         self.has_warned_of_aux = False
 
     def read(self, n_settled: int) -> None:
-        """Fills the log. A save holds all that came of the first `n_settled` calls."""
+        """Fills the log from the file. A save holds the effects of the first `n_settled` calls."""
         lines = self.path.read_bytes().split(b"\n") if self.path.exists() else []
-        self.log.n_dropped = 0 if self.log.keeps_all else n_settled  # unless the first line says
+        # This holds unless the first line can be read, and gives the true count.
+        self.log.n_dropped = 0 if self.log.keeps_all else n_settled
         for line in lines:
             checksum, _, text = line.strip().partition(b" ")
             if checksum != b"%08x" % zlib.crc32(text):
@@ -48,8 +54,8 @@ class Journal:
                 self.log.calls.append(_decoded_calls(entry))
 
     def append(self, calls: Calls) -> None:
-        """`calls` are the last in the log."""
-        if not (self.is_whole and self.store.is_local):  # a bucket cannot be appended to
+        """Adds a line for `calls`, which must be the last in the log."""
+        if not (self.is_whole and self.store.is_local):  # A bucket cannot be appended to.
             return self.rewrite()
         self.is_whole = False
         with open(self.path, "ab") as file:
@@ -58,7 +64,7 @@ class Journal:
         self.is_whole = True
 
     def rewrite(self) -> None:
-        """With the calls that the log has not dropped."""
+        """Replaces the file, in one step, by one with the calls that the log has not dropped."""
         self.is_whole = False
         self.next_sync = 0.0
         self.store.folder.mkdir(parents=True, exist_ok=True)
@@ -69,7 +75,8 @@ class Journal:
         (self.store.folder / JOURNAL_DRAFT).replace(self.path)
         self.is_whole = True
 
-    def _sync(self, file: Any) -> None:
+    def _sync(self, file: IO[bytes]) -> None:
+        """Forces a local file onto the disk, unless that was done a moment ago."""
         if self.store.is_local and time.monotonic() > self.next_sync:
             file.flush()
             os.fsync(file.fileno())
@@ -84,7 +91,8 @@ class Journal:
         arrays = {name: _encoded(np.asarray(part)) for name, part in parts.items()}
         return _line(entry | {"answer": arrays | ({"aux": auxes} if auxes else {})})
 
-    def _encoded_aux(self, aux: Any) -> Any:
+    def _encoded_aux(self, aux: object) -> object:
+        """Returns `aux` as JSON data, or None if the file cannot hold it."""
         try:
             return _encoded(aux)
         except TypeError as error:
@@ -97,12 +105,13 @@ class Journal:
             return None
 
 
-def _line(entry: dict[str, Any]) -> bytes:
+def _line(entry: Mapping[str, object]) -> bytes:
     text = json.dumps(entry).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> object:
+    """Returns `value` as JSON data that keeps every bit. Raises `TypeError` if it cannot."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         if array.dtype.kind in "OV" or np.ma.isMaskedArray(value):
@@ -120,7 +129,8 @@ def _encoded(value: Any) -> Any:
     raise TypeError(type(value).__name__)
 
 
-def _decoded(value: Any) -> Any:
+def _decoded(value: object) -> Any:
+    """Returns the value that `_encoded` was given. An array comes back as NumPy's."""
     if isinstance(value, list):
         return list(map(_decoded, value))
     if not isinstance(value, dict):

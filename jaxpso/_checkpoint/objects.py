@@ -5,7 +5,6 @@ import functools
 import importlib.metadata
 import random
 import types
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,25 +12,33 @@ import numpy as np
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
 
-_MOST_DEPTH = 5  # of objects within objects that cannot be pickled as a whole
+_MOST_DEPTH = 5  # Objects within objects are followed this deep, which also ends any cycle.
+# A generator may have another state in every process, so its contents are not compared.
 _GENERATORS = np.random.RandomState, np.random.Generator, random.Random
+# The search for parts that vary does not look into values of these types.
 _ATOMS = {int, float, str, bytes, bool, type(None), type, types.ModuleType, types.FunctionType}
 
 
-def checksum(args: tuple[Any, ...]) -> str:
-    """It begins with the versions of the libraries whose pickles it is made from."""
+def checksum(args: tuple[object, ...]) -> str:
+    """Returns a checksum of the objects in `args`, without its arrays and numbers.
 
-    def without_numbers(leaf: Any) -> Any:
+    It begins with the versions of the libraries whose pickles it is made from.
+    """
+
+    def without_numbers(leaf: object) -> object:
         return None if isinstance(leaf, Each | int | float) or hasattr(leaf, "__array__") else leaf
 
-    with contextlib.suppress(TypeError, ValueError):  # a dict whose keys have no order
+    with contextlib.suppress(TypeError, ValueError):  # JAX cannot map over unordered keys.
         args = jax.tree.map(without_numbers, args)
     return f"{_versions()}: {_hash(args, _MOST_DEPTH)}"
 
 
 def have_changed(saved: list[str] | None, now: str) -> bool:
-    """Release 2.0.0 and earlier saved no checksums, and other versions may pickle otherwise."""
-    comparable = [own for own in saved or () if own.startswith(f"{_versions()}:")]
+    """Returns whether the checksum `now` differs from all `saved` ones that can be compared.
+
+    Release 2.0.0 and earlier saved none, and other versions of a library may pickle differently.
+    """
+    comparable = [earlier for earlier in saved or () if earlier.startswith(f"{_versions()}:")]
     return bool(comparable) and now not in comparable
 
 
@@ -41,25 +48,29 @@ def _versions() -> str:
     return ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
 
 
-def _hash(value: Any, depth: int) -> str:
-    """What cannot be pickled, as a lambda or a lock cannot, counts by its type and its parts."""
+def _hash(value: object, depth: int) -> str:
+    """Returns a hash of `value` that is the same in every process.
+
+    What cannot be pickled, as a lambda or a lock cannot, counts by its type and by its parts, down
+    to `depth` levels. So does an object that holds something whose pickle varies.
+    """
     joblib = checks.import_extra("joblib", "checkpoint", "joblib")
     if isinstance(value, _GENERATORS):
         return "a random generator"
     if isinstance(value, frozenset):
         value = set(value)
     if not _holds_what_varies(value, _MOST_DEPTH):
-        with contextlib.suppress(Exception):  # an object's own code may raise anything
+        with contextlib.suppress(Exception):  # An object's own code may raise anything.
             return joblib.hash(value)
     parts = [_hash(part, depth - 1) for part in _parts(value)] if depth else []
     return joblib.hash([type(value).__name__, parts])
 
 
-def _holds_what_varies(value: Any, depth: int) -> bool:
-    """Whether a part has another pickle in each process.
+def _holds_what_varies(value: object, depth: int) -> bool:
+    """Returns whether some part of `value` has another pickle in each process.
 
-    The order of a frozenset does, and so does NumPy's own generator, which every distribution of
-    SciPy holds.
+    A frozenset has, because of its order. So has NumPy's own generator, which every distribution
+    of SciPy holds.
     """
     parts = (part for part in _parts(value) if type(part) not in _ATOMS) if depth else ()
     return any(
@@ -68,7 +79,8 @@ def _holds_what_varies(value: Any, depth: int) -> bool:
     )
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> list[object]:
+    """Returns the objects that `value` holds directly."""
     if isinstance(value, dict):
         return list(value.items())
     if isinstance(value, list | tuple):

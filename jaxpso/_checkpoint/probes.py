@@ -1,19 +1,22 @@
 """Recognizes a function by its values at some points, since its code cannot be compared.
 
-A probe is {"function": its index in the call, "points": rows, "values": a list for each row}. With
-"summed", a constraint's values are its violation. With "cost_alone", the constraints of an
-`Outcome` are left out. With "rounded", the values were computed inside the loop, which may round
-differently. With `each`, a few problems that have finite costs are probed, and "problem" says
-which; the data of all is compared as a setting.
+Such a record is a *probe*; `SavedProbe` has its keys. A traced function is probed all over the box
+and at the best points. A plain function may be costly, so its probes are calls that the run has
+made anyway. With `each`, a few problems that have finite costs are probed, and the data of all is
+compared as a setting.
+
+A `place` is the index of a function in `Functions.all`, where the objective is first.
 """
 
 import collections
 import platform
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxpso._checkpoint.manifest import SavedProbe
 from jaxpso._engine.engine import Engine
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.host.log import Calls
@@ -25,13 +28,25 @@ from jaxpso._flat.evaluation import violation_of
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 
-Probe = dict[str, Any]
-
+# A probe of a traced function has as many points as hold `_MOST_NUMBERS` coordinates, within these
+# limits. More points miss fewer changes, and make the manifest larger.
+_LEAST_POINTS = 4
 _MOST_POINTS = 32
 _MOST_NUMBERS = 4096
+# The processes of a cluster compare a traced function at this many points.
+_FINGERPRINT_POINTS = 8
+
+# The allowances below trade refusing a function that only rounds differently against missing a
+# small change. A value may differ by this many times the machine epsilon of its own size.
 _ULPS = 100
-_MOST_REPEATS = 6  # of a plain function that does not agree with itself
-_SPREADS = 10  # ranges of its repeats, by which it may differ from its saved values
+# If it was computed in another way, it may also differ by this many of the typical value.
+_ULPS_OF_TYPICAL_VALUE = 8
+# A traced function may differ by as much as it changes when its point moves by this many.
+_ULPS_OF_A_NUDGE = 8
+# A function may also differ from its saved values by this many times the range of its repeats.
+_SPREADS = 10
+# A plain function that does not agree with its saved values is called up to this many times.
+_MOST_REPEATS = 6
 
 
 def machine() -> str:
@@ -39,9 +54,13 @@ def machine() -> str:
     return f"jax {jax.__version__} on {jax.devices()[0].device_kind} of {platform.node()}"
 
 
-def take(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) -> list[Probe]:
-    """A plain function may be costly, so it is known by calls that the run has made anyway."""
-    found = of_traced(functions, engine, bests, problem)
+def take(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) -> list[SavedProbe]:
+    """Returns probes of all functions, without calling any plain one.
+
+    The traced ones are evaluated for `problem`, as in `of_traced`. A plain one is known by the
+    first valid call and the best call that the run has made.
+    """
+    probes = of_traced(functions, engine, bests, problem)
     if (host := functions.host) is not None:
         examples = host.examples.first, host.examples.best.get(host.examples.problem)
         for column, caller in enumerate(host.callers):
@@ -50,15 +69,20 @@ def take(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) 
                 rows = np.array([row for row, _ in known])
                 values = [a.numbers() for _, a in known]
                 place = functions.all.index(caller)
-                found.append(_probe(place, host.examples.problem, rows, values))
-    return found
+                probes.append(_probe(place, host.examples.problem, rows, values))
+    return probes
 
 
-def of_traced(functions: Functions, engine: Engine, bests: np.ndarray, problem: int) -> list[Probe]:
-    """At `bests`, which are rows, and all over the box."""
+def of_traced(
+    functions: Functions, engine: Engine, bests: np.ndarray, problem: int
+) -> list[SavedProbe]:
+    """Returns two probes of each traced function: all over the box, and at the rows of `bests`.
+
+    With `keep_feasible`, the objective gets only the points that are known to be feasible.
+    """
     box = of_problems(engine.setup.box, problem)
-    count = int(np.clip(_MOST_NUMBERS // box.n_dims, 4, _MOST_POINTS))
-    found = []
+    count = int(np.clip(_MOST_NUMBERS // box.n_dims, _LEAST_POINTS, _MOST_POINTS))
+    probes = []
     for place, function in enumerate(functions.all):
         if isinstance(function, Trace):
             for rows in (_spread_over(box, count), np.resize(bests, (count, box.n_dims))):
@@ -66,12 +90,12 @@ def of_traced(functions: Functions, engine: Engine, bests: np.ndarray, problem: 
                     rows = _feasible(functions, problem, rows)
                 if len(rows):
                     values = _values(functions, place, problem, rows)
-                    found.append(_probe(place, problem, rows, values))
-    return found
+                    probes.append(_probe(place, problem, rows, values))
+    return probes
 
 
-def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
-    """A probe from the first of these calls, if it is finite."""
+def of_calls(functions: Functions, calls: Calls) -> list[SavedProbe]:
+    """Returns a list with a probe from the first of these calls, or none unless it is finite."""
     assert functions.host is not None
     if calls.answer is None:
         return []
@@ -81,8 +105,10 @@ def of_calls(functions: Functions, calls: Calls) -> list[Probe]:
     return [_probe(place, calls.problems[0], calls.rows[:1], [values])] if is_finite else []
 
 
-def with_best_call(probes: list[Probe], functions: Functions, to_beat: float) -> list[Probe]:
-    """`probes`, and the best point in the log of calls if that costs less than `to_beat`.
+def with_best_call(
+    probes: list[SavedProbe], functions: Functions, to_beat: float
+) -> list[SavedProbe]:
+    """Returns `probes`, and the best point in the log of calls if it costs less than `to_beat`.
 
     That point may be handed back as the answer, although no save has probed it.
     """
@@ -101,7 +127,11 @@ def with_best_call(probes: list[Probe], functions: Functions, to_beat: float) ->
         parts = (violation_of(a.inequalities, a.equalities, tolerance) for a in answers.values())
         return float(np.nan_to_num(sum(parts), nan=np.inf)), float(answers[0].cost)
 
-    known = [point for point, own in at_points.items() if 0 in own and np.isfinite(own[0].cost)]
+    known = [
+        point
+        for point, answers in at_points.items()
+        if 0 in answers and np.isfinite(answers[0].cost)
+    ]
     if not known or not rank(best := min(known, key=rank))[1] < to_beat:
         return probes
     problem, point = best
@@ -118,32 +148,42 @@ def with_best_call(probes: list[Probe], functions: Functions, to_beat: float) ->
         if not alike:
             probes.append(new)
         elif new["points"][0] not in alike[0]["points"]:
-            joined = {name: alike[0][name] + new[name] for name in ("points", "values")}
-            probes[probes.index(alike[0])] = new | joined
+            points = alike[0]["points"] + new["points"]
+            values = alike[0]["values"] + new["values"]
+            probes[probes.index(alike[0])] = new | {"points": points, "values": values}
     return probes
 
 
-def changed_function(functions: Functions, probes: list[Probe], same_machine: bool) -> str | None:
-    """The name of a function that no longer gives its values, or None.
+def changed_function(
+    functions: Functions, probes: list[SavedProbe], same_machine: bool
+) -> str | None:
+    """Returns the name of a function that no longer gives the values of its probes, or None.
 
     Constraints go first, since the objective may be defined only where they hold.
     """
     eps = np.finfo(functions.layout.dtype).eps
     for place in reversed(range(len(functions.all))):
         function = functions.all[place]
-        own = [p for p in probes if p["function"] == place]
-        sizes = np.abs(_flat([value for probe in own for value in probe["values"]]))
+        its_probes = [p for p in probes if p["function"] == place]
+        sizes = np.abs(_flat([value for probe in its_probes for value in probe["values"]]))
         typical = np.median(sizes[sizes < np.inf]) if (sizes < np.inf).any() else 0
         has_changed = _traced_has_changed if isinstance(function, Trace) else _plain_has_changed
-        for probe in own:
+        for probe in its_probes:
             # Near a minimum, large terms cancel, so rounding is relative to the typical value.
             is_loose = not same_machine or probe.get("rounded")
-            if has_changed(functions, probe, 8 * eps * typical if is_loose else 0):
+            if has_changed(
+                functions, probe, _ULPS_OF_TYPICAL_VALUE * eps * typical if is_loose else 0
+            ):
                 return function.role.name
     return None
 
 
-def _traced_has_changed(functions: Functions, probe: Probe, rounding: float) -> bool:
+def _traced_has_changed(functions: Functions, probe: SavedProbe, rounding: float) -> bool:
+    """Returns whether a traced function differs from `probe` by more than rounding explains.
+
+    `rounding` is an absolute allowance. If the values differ by more, the allowance grows by the
+    function's sensitivity to its point and by its noise.
+    """
     dtype = functions.layout.dtype
     eps = np.finfo(dtype).eps
     rows = np.array(probe["points"], dtype)
@@ -155,26 +195,29 @@ def _traced_has_changed(functions: Functions, probe: Probe, rounding: float) -> 
     if _agree(values, saved, allowed):
         return False
     if not functions.keep_feasible:
-        nudged = _flat(_values_now(functions, probe, rows * dtype.type(1 + 8 * eps)))
+        nudged = _flat(_values_now(functions, probe, rows * dtype.type(1 + _ULPS_OF_A_NUDGE * eps)))
         allowed += np.abs(nudged - values)
-    repeat = _flat(_values_now(functions, probe, rows))  # a callback may be noisy
+    repeat = _flat(_values_now(functions, probe, rows))  # A callback may be noisy.
     return not _agree(values, saved, allowed + _SPREADS * np.abs(repeat - values))
 
 
-def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> bool:
-    """A point is called again for as long as its repeats might explain a difference."""
+def _plain_has_changed(functions: Functions, probe: SavedProbe, rounding: float) -> bool:
+    """Returns whether a plain function differs from `probe` by more than its noise explains.
+
+    A point is called again for as long as its repeats might explain a difference. `rounding` is an
+    absolute allowance.
+    """
     is_noisy = functions.all[probe["function"]].function.noisy
     rows = np.array(probe["points"], functions.layout.dtype)
     saved = [np.ravel(values) for values in probe["values"]]
-    # A call that failed then says nothing of the function. Now it may fail, but not every time.
+    # A saved call that failed says nothing of the function. A repeat may fail, but not every time.
     repeats: dict[int, list[np.ndarray]] = {
-        i: [] for i, own in enumerate(saved) if np.isfinite(own).all()
+        i: [] for i, at_point in enumerate(saved) if np.isfinite(at_point).all()
     }
     for _ in range(_MOST_REPEATS):
         due = list(repeats)
-        for i, values in zip(
-            due, _values_now(functions, probe, rows[due]) if due else (), strict=True
-        ):
+        answers = _values_now(functions, probe, rows[due]) if due else ()
+        for i, values in zip(due, answers, strict=True):
             if not np.isfinite(values).all():
                 continue
             if np.size(values) != saved[i].size:
@@ -183,7 +226,7 @@ def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> b
             spread = np.ptp(repeats[i], axis=0)
             allowed = _ULPS * np.finfo(float).eps * np.abs(saved[i]) + rounding + _SPREADS * spread
             if (np.abs(np.mean(repeats[i], 0) - saved[i]) <= allowed).all():
-                if is_noisy:  # the draw at another point may have been a rare one
+                if is_noisy:  # The saved draw at another point may have been a rare one.
                     return False
                 del repeats[i]
             elif len(repeats[i]) > 1 and not spread.any() and not is_noisy:
@@ -191,31 +234,34 @@ def _plain_has_changed(functions: Functions, probe: Probe, rounding: float) -> b
     return bool(repeats)
 
 
-def _values_now(functions: Functions, probe: Probe, rows: np.ndarray) -> Any:
-    """For each row, the values in the form that the probe has them."""
+def _values_now(functions: Functions, probe: SavedProbe, rows: np.ndarray) -> Iterable[np.ndarray]:
+    """Evaluates the function of `probe` at each row, and returns values of the probe's form."""
     role = functions.all[probe["function"]].role
-    found = _values(functions, probe["function"], probe.get("problem", 0), rows)
+    values = _values(functions, probe["function"], probe.get("problem", 0), rows)
     if probe.get("summed") and role.name != "fun":
-        found = [role.violation(np.ravel(value)) for value in found]
-    return [value[:1] for value in found] if probe.get("cost_alone") else found
+        values = [role.violation(np.ravel(value)) for value in values]
+    return [value[:1] for value in values] if probe.get("cost_alone") else values
 
 
 def fingerprint(functions: Functions, engine: Engine) -> np.ndarray:
-    """A few numbers from each repeatable function, to compare a cluster's processes."""
+    """Returns a few numbers from each function, by which the processes of a cluster compare them.
+
+    A plain function that does not repeat its own values gives zeros.
+    """
     box = of_problems(engine.setup.box, 0)
-    found = []
+    sums = []
     for place, function in enumerate(functions.all):
         if place or not functions.keep_feasible:
-            rows = _spread_over(box, 8 if isinstance(function, Trace) else 1)
+            rows = _spread_over(box, _FINGERPRINT_POINTS if isinstance(function, Trace) else 1)
             values = _values(functions, place, 0, rows)
             repeats = isinstance(function, Trace) or _agree(
                 _flat(values), _flat(_values(functions, place, 0, rows)), 0
             )
-            found += [np.sum(np.abs(value)) if repeats else 0.0 for value in values]
-    return np.array(found, box.dtype)
+            sums += [np.sum(np.abs(value)) if repeats else 0.0 for value in values]
+    return np.array(sums, box.dtype)
 
 
-def _probe(place: int, problem: Any, rows: np.ndarray, values: Any) -> Probe:
+def _probe(place: int, problem: int, rows: np.ndarray, values: Iterable[ArrayLike]) -> SavedProbe:
     return {
         "function": place,
         "problem": int(problem),
@@ -229,7 +275,7 @@ def _spread_over(box: Box, count: int) -> np.ndarray:
 
 
 def _feasible(functions: Functions, problem: int, rows: np.ndarray) -> np.ndarray:
-    """Those that the traced constraints allow; none, if only plain Python could tell."""
+    """Returns the rows that meet the constraints, or none if any function is plain Python."""
     if functions.host is not None:
         return rows[:0]
     for place, function in enumerate(functions.all[1:], 1):
@@ -241,7 +287,10 @@ def _feasible(functions: Functions, problem: int, rows: np.ndarray) -> np.ndarra
     return rows
 
 
-def _values(functions: Functions, place: int, problem: int, rows: np.ndarray) -> Any:
+def _values(
+    functions: Functions, place: int, problem: int, rows: np.ndarray
+) -> Iterable[np.ndarray]:
+    """Evaluates one function, and returns its values for each row. A failed call gives one NaN."""
     function = functions.all[place]
     if isinstance(function, Trace):
         term = of_problems(function.values, problem)
@@ -251,11 +300,12 @@ def _values(functions: Functions, place: int, problem: int, rows: np.ndarray) ->
     ]
 
 
-def _flat(values: Any) -> np.ndarray:
+def _flat(values: Iterable[ArrayLike | list[float]]) -> np.ndarray:
     return np.concatenate([np.zeros(0), *values], axis=None)
 
 
-def _agree(values: np.ndarray, saved: np.ndarray, allowed: Any) -> bool:
+def _agree(values: np.ndarray, saved: np.ndarray, allowed: np.ndarray | float) -> bool:
+    """Returns whether each value is within `allowed` of the saved one, or neither is finite."""
     with np.errstate(invalid="ignore"):
         failed = ~np.isfinite(values) & ~np.isfinite(saved)
         close = np.isfinite(saved) & (np.abs(values - saved) <= allowed)
@@ -264,6 +314,7 @@ def _agree(values: np.ndarray, saved: np.ndarray, allowed: Any) -> bool:
 
 @memo.jit
 def _evaluated(term: Term, rows: jax.Array) -> jax.Array:
+    """Returns a row of the cost and the constraints for each point. Noise gets fixed keys."""
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), len(rows))
     answer = term(rows.T, keys)
     parts = answer.cost, answer.inequalities, answer.equalities

@@ -19,6 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpso._checkpoint.manifest import Manifest
 from jaxpso._inputs import checks
 from jaxpso._inputs.digest import digest
 
@@ -28,15 +29,17 @@ _MANIFEST_DRAFT = "jaxpso.json.tmp"
 _LOCK = "jaxpso.lock"
 JOURNAL = "calls.log"
 JOURNAL_DRAFT = "calls.log.tmp"
+# This matches the folder of a save. Its second group is the suffix of one that is not whole.
 _SAVE = re.compile(r"save-(\d+)(\.orbax-checkpoint-tmp.*)?")
-_URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes
-_EMPTY = "-empty-"
-_SPECIAL = set("[]*?\\")
-_SCHEMES = ("gs",)  # those that Orbax writes to
+_URL = re.compile(r"([a-zA-Z][\w+.-]+):/+(.*)", re.S)  # `Path` leaves one of the two slashes.
+_EMPTY = "-empty-"  # This joins the name of an array without elements to its shape.
+_SPECIAL = set("[]*?\\")  # Orbax or TensorStore would misread a path with these characters.
+_SCHEMES = ("gs",)  # Orbax can write to URLs of these kinds.
+_MOST_FILES_SHOWN = 5  # An error names at most this many foreign files, to stay readable.
 
 
-def read_folder(checkpoint: Any) -> str:
-    """An absolute path, or a whole URL."""
+def read_folder(checkpoint: object) -> str:
+    """Checks the user's `checkpoint` argument, and returns an absolute path or a whole URL."""
     if not isinstance(checkpoint, str | os.PathLike) or checkpoint == "":
         raise TypeError(f"checkpoint must be the path of a folder, got {checkpoint!r}.")
     if (url := _URL.fullmatch(os.fspath(checkpoint))) is None:
@@ -47,18 +50,28 @@ def read_folder(checkpoint: Any) -> str:
 
 
 def _storable(name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
-    """Orbax refuses an array without elements, so that is stored as its dtype and its shape."""
+    """Returns the name and the array to give to Orbax.
+
+    Orbax refuses an array without elements. That is stored as one zero of its dtype, with its shape
+    in the name.
+    """
     if array.size:
         return name, array
     return f"{name}{_EMPTY}{'x'.join(map(str, array.shape))}", np.zeros(1, array.dtype)
 
 
 def _as_saved(name: str, array: np.ndarray) -> tuple[str, np.ndarray]:
+    """Returns the name and the array that `_storable` was given."""
     name, is_empty, shape = name.partition(_EMPTY)
     return name, np.zeros(list(map(int, shape.split("x"))), array.dtype) if is_empty else array
 
 
 class Store:
+    """Reads and writes the files of a folder for `Checkpoint`, and knows nothing of their meaning.
+
+    It makes the folder if need be, and refuses one that holds any other files.
+    """
+
     def __init__(self, folder: str) -> None:
         self.orbax = checks.import_extra("orbax.checkpoint", "checkpoint", "orbax-checkpoint")
         epath = checks.import_extra("etils.epath", "checkpoint", "orbax-checkpoint")
@@ -67,12 +80,15 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise self.error("is a file, not a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        own = (_MANIFEST, _MANIFEST_DRAFT, _LOCK, JOURNAL, JOURNAL_DRAFT)
-        others = [name for name in self._names() if name not in own and not _SAVE.fullmatch(name)]
+        expected = (_MANIFEST, _MANIFEST_DRAFT, _LOCK, JOURNAL, JOURNAL_DRAFT)
+        others = [
+            name for name in self._names() if name not in expected and not _SAVE.fullmatch(name)
+        ]
         if others:
-            raise self.error(f"holds other files: {', '.join(others[:5])}")
+            raise self.error(f"holds other files: {', '.join(others[:_MOST_FILES_SHOWN])}")
 
     def error(self, problem: str) -> ValueError:
+        """Returns the error for a folder that cannot be used. `problem` completes its sentence."""
         return ValueError(
             f"The checkpoint folder {self.folder} {problem}. It has been left as it was; "
             "use another folder for a new run."
@@ -80,7 +96,10 @@ class Store:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """A lock ends with its process. A bucket has none, and a read-only folder needs none."""
+        """Keeps other runs out of the folder for the block, and raises if one is using it.
+
+        A lock ends with its process. A bucket has none, and a read-only folder needs none.
+        """
         filelock = checks.import_extra("filelock", "checkpoint", "filelock")
         with contextlib.ExitStack() as stack:
             if self.is_local and os.access(self.folder, os.W_OK):
@@ -89,7 +108,7 @@ class Store:
                 except filelock.Timeout:
                     raise self.error("is in use by another run") from None
                 except (OSError, NotImplementedError):
-                    pass  # the file system has no locks, as on many clusters
+                    pass  # The file system has no locks, as on many clusters.
             yield
 
     def require_writable(self) -> None:
@@ -100,7 +119,8 @@ class Store:
             error.add_note(f"The checkpoint folder {self.folder} cannot be written to.")
             raise
 
-    def read_manifest(self) -> dict[str, Any] | None:
+    def read_manifest(self) -> Manifest | None:
+        """Returns the manifest in the format that it was written in, or None for a new folder."""
         path = self.folder / _MANIFEST
         if not path.exists():
             if self._numbers() or (self.folder / JOURNAL).exists():
@@ -120,7 +140,7 @@ class Store:
         return manifest
 
     def read(self) -> dict[str, np.ndarray]:
-        """The arrays of the latest save, if there is one."""
+        """Returns the arrays of the latest save, or an empty dict if there is no save."""
         if not (numbers := self._numbers()):
             return {}
         name = f"save-{max(numbers)}"
@@ -130,13 +150,14 @@ class Store:
                 stored = self._checkpointer().restore(folder / name)
             arrays = dict(itertools.starmap(_as_saved, stored.items()))
             checksum = arrays.pop("checksum").tobytes().decode()
-        except Exception as error:  # Orbax and TensorStore raise many kinds
+        except Exception as error:  # Orbax and TensorStore raise many kinds.
             raise self.error(f"is damaged: {name} cannot be read") from error
         if checksum != digest(arrays):
             raise self.error(f"is damaged: {name} does not match its checksum")
         return arrays
 
-    def write_manifest(self, contents: dict[str, Any]) -> None:
+    def write_manifest(self, contents: Manifest) -> None:
+        """Replaces the manifest in one step, so that a kill leaves either the old or the new."""
         self.folder.mkdir(parents=True, exist_ok=True)
         manifest = {"format_version": FORMAT_VERSION, **contents}
         with (self.folder / _MANIFEST_DRAFT).open("w") as draft:
@@ -146,8 +167,11 @@ class Store:
                 os.fsync(draft.fileno())
         (self.folder / _MANIFEST_DRAFT).replace(self.folder / _MANIFEST)
 
-    def write(self, contents: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Adds a save, and only then removes the older ones. `contents` hold for those too."""
+    def write(self, contents: Manifest, arrays: dict[str, np.ndarray]) -> None:
+        """Writes the manifest, adds a save, and only then removes the older saves.
+
+        A kill may come in between, so `contents` must hold for the older saves too.
+        """
         self.write_manifest(contents)
         name = f"save-{max(self._numbers(), default=0) + 1}"
         checksum = np.frombuffer(digest(arrays).encode(), np.uint8)
@@ -159,7 +183,10 @@ class Store:
                 (self.folder / old).rmtree(missing_ok=True)
 
     def clear(self) -> None:
-        """The manifest goes last, so that a kill on the way leaves a folder that opens."""
+        """Removes the saves, the journal and the manifest.
+
+        The manifest goes last, so that a kill on the way leaves a folder that opens.
+        """
         for name in filter(_SAVE.fullmatch, self._names()):
             # A save under its temporary name counts as absent, however much of it is left.
             doomed = self.folder / f"{name}.orbax-checkpoint-tmp"
@@ -169,8 +196,11 @@ class Store:
         (self.folder / _MANIFEST).unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def _plain_path(self) -> Iterator[Any]:
-        """A link, where Orbax would read the path as a glob or TensorStore split it."""
+    def _plain_path(self) -> Iterator[Path]:
+        """Yields the folder, or a temporary link to it if its path has special characters.
+
+        Orbax would read such a path as a glob, or TensorStore would split it.
+        """
         if not self.is_local or set(str(self.folder)).isdisjoint(_SPECIAL - {os.sep}):
             yield self.folder
             return
@@ -179,8 +209,11 @@ class Store:
             os.symlink(self.folder, link, target_is_directory=True)
             yield type(self.folder)(link)
 
-    def _read_every_chunk(self, save: Any) -> None:
-        """One by one: if one of Orbax's own reads fails, the others outlive its event loop."""
+    def _read_every_chunk(self, save: Path) -> None:
+        """Reads the chunks of a save one by one, so that damage raises here and not in Orbax.
+
+        If one of Orbax's own reads fails, the others outlive its event loop.
+        """
         tensorstore = checks.import_extra("tensorstore", "checkpoint", "orbax-checkpoint")
         path = f"{save}/"
         base = {"driver": "file", "path": path} if self.is_local else path
@@ -193,11 +226,12 @@ class Store:
         return sorted(path.name for path in self.folder.iterdir() if path.name != ".DS_Store")
 
     def _numbers(self) -> list[int]:
+        """Returns the numbers of the saves that are whole."""
         matches = map(_SAVE.fullmatch, self._names())
         return [int(match[1]) for match in matches if match and not match[2]]
 
     def _checkpointer(self) -> Any:
-        """One that waits for no other process: each has a folder of its own."""
+        """Returns an Orbax checkpointer that waits for no other process: each has a folder."""
         orbax = self.orbax
         me = jax.process_index()
         alone = orbax.options.MultiprocessingOptions(

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._checkpoint.migrations.today import Today
+from jaxpso._checkpoint.migrations.current_run import CurrentRun
 from jaxpso._engine.engine import Arrays
 
-_MOST_BESTS = 8
-_ITERATIONS = "max_iter (or max_evals)"
+_MOST_BESTS = 8  # A traced function is probed at the best points of up to this many swarms.
+_ITERATIONS = "max_iter (or max_evals)"  # Version 1 kept the budget as a setting of this name.
+# This maps each new name to the old ones: for the swarms that had ended, and for the running ones.
 _RESULTS = {
     "best_x": ("record-position", "flight-record-position"),
     "best_cost": ("record-score-cost", "flight-record-score-cost"),
@@ -20,6 +21,7 @@ _RESULTS = {
     "history_positions": ("frames-position",) * 2,
     "history_velocities": ("frames-velocity",) * 2,
 }
+# This maps each new name to the old one, for the arrays that only running swarms had.
 _PARTICLES = {
     "positions": "flight-swarm-position",
     "velocities": "flight-swarm-velocity",
@@ -35,12 +37,13 @@ _PARTICLES = {
     "leader_violation": "flight-record-score-violation",
     "idle_steps": "tally-idle",
 }
-# The last parts of the names in a method's memory, in the order of its leaves. Those of Auto are
-# left out: its particles go on from their bests, by the present rules.
+# These are the last parts of the names in a method's memory, in the order of its leaves. Those of
+# `Auto` are left out: its particles go on from their bests, by the present rules.
 _MEMORY_ORDER = ("memory", "exemplars", "failures", "covariance", "basis", "born", "unseen")
 
 
-def manifest(old: dict[str, Any]) -> dict[str, Any]:
+def manifest(old: dict[str, Any]) -> dict[str, object]:
+    """Renames the methods, takes the budget out of the settings, and converts the probes."""
     settings = dict(old["settings"])
     n_iter = int(settings.pop(_ITERATIONS))
     n_particles = int(settings["method.n_particles"])
@@ -54,7 +57,7 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
             settings[name] = "Restarting"
             del settings[f"{name}.n_particles"]
     if settings["x0"] != "None":
-        settings["spread"] = None  # a finite box ignored it, so any will do
+        settings["spread"] = None  # A finite box ignored the spread, so any will do.
     probes = [
         {"function": place, "summed": True, "rounded": True, **witness}
         for place, witness in enumerate(old["witnesses"])
@@ -70,16 +73,20 @@ def manifest(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
-    """Version 1 kept the swarms that had ended, and the started tiles of the present wave."""
+def arrays(old: Arrays, manifest: dict[str, Any], current: CurrentRun) -> Arrays:
+    """Joins the swarms that had ended with the started tiles of the wave that was running.
+
+    Version 1 kept the two apart, and had an axis for the tiles.
+    """
     if "first_swarm" not in old:
         return old
     tile, _ = manifest["tiling"]
-    first_row = int(old["first_swarm"]) - today.share.swarms.start
+    first_row = int(old["first_swarm"]) - current.share.swarms.start
     rows = (np.flatnonzero(old["sweeps"])[:, None] * tile + np.arange(tile)).ravel()
-    real = first_row + rows < len(today.share.swarms)
+    real = first_row + rows < len(current.share.swarms)
 
     def running(name: str) -> Any:
+        """Returns the array `name` with a row for each running swarm, or None if it is absent."""
         stacked = old.get(f"blocks-{name}")
         return None if stacked is None else stacked.reshape(-1, *stacked.shape[2:])[real]
 
@@ -90,7 +97,7 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
         ]
         if parts:
             new[name] = np.concatenate(parts)
-    new |= {name: found for name, was in _PARTICLES.items() if (found := running(was)) is not None}
+    new |= {name: array for name, was in _PARTICLES.items() if (array := running(was)) is not None}
     memory = {
         name.rpartition("-")[2]: name
         for name in old
@@ -99,16 +106,19 @@ def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
     if "noise" not in memory:
         names = [memory[last].removeprefix("blocks-") for last in _MEMORY_ORDER if last in memory]
         new |= {f"memory_{i}": running(name) for i, name in enumerate(names)}
-    if "violations" in new:  # they were not scaled
+    if "violations" in new:  # Version 1 did not scale them.
         new["constraint_scales"] = np.ones((len(new["violations"]), 1, 1))
-    if not today.wants_keys:
-        most = 1 if today.calls_python else _MOST_BESTS
-        manifest["probes"] += _probes_of_bests(new, today.n_functions, most)
+    if not current.wants_keys:
+        most = 1 if current.calls_python else _MOST_BESTS
+        manifest["probes"] += _probes_of_bests(new, current.n_functions, most)
     return new
 
 
-def _probes_of_bests(saved: Arrays, n_functions: int, most: int) -> list[dict[str, Any]]:
-    """Version 1 had no probes at its best points, but it has their scores."""
+def _probes_of_bests(saved: Arrays, n_functions: int, most: int) -> list[dict[str, object]]:
+    """Returns probes at up to `most` feasible best points, made from their saved scores.
+
+    Version 1 had no probes there.
+    """
     feasible = np.isfinite(saved["best_cost"]) & (saved.get("best_violation", 0) == 0)
     chosen = np.flatnonzero(feasible)[np.argsort(saved["best_cost"][feasible])][:most]
     shared = {"points": saved["best_x"][chosen].tolist(), "summed": True, "rounded": True}

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxpso._checkpoint.migrations.today import Today
+from jaxpso._checkpoint.manifest import Manifest
+from jaxpso._checkpoint.migrations.current_run import CurrentRun
 from jaxpso._engine.engine import Arrays
 
 
 def manifest(old: dict[str, Any]) -> dict[str, Any]:
-    """Of what plain Python returns, version 2 knew only the number of a front's costs."""
+    """Adds what plain Python returns. Version 2 knew only the number of a front's costs."""
     return old | {"returns": [old.get("n_objectives") or 0]}
 
 
-def arrays(old: Arrays, manifest: dict[str, Any], today: Today) -> Arrays:
-    """Version 2 kept the particles of one run of swarms, from `first_running` on."""
+def arrays(old: Arrays, manifest: Manifest, current: CurrentRun) -> Arrays:
+    """Lists the running swarms. In version 2 they were consecutive, from "first_running" on."""
     if "first_running" not in old:
         return old
     new = {name: array for name, array in old.items() if name != "first_running"}

@@ -1,4 +1,9 @@
-"""The default method: which plan it follows for the task at hand, and with how many particles."""
+"""The default method: which plan it follows for the task at hand, and with how many particles.
+
+`Auto` makes no move itself. Its `sized` returns `Subswarms`, whose first member does the main
+search. Helpers beside it may anneal the whole numbers and repair violated constraints. The numbers
+behind these choices are in `constants.py`.
+"""
 
 import math
 from typing import ClassVar
@@ -52,7 +57,7 @@ class Auto(Method):
 
     n_particles: int | None = static(default=None)
 
-    is_default: ClassVar[bool] = True  # so an engine other than a swarm may take the call
+    is_default: ClassVar[bool] = True  # This lets an engine other than a swarm take the call.
 
     def __post_init__(self) -> None:
         if type(self).move is not Method.move or type(self).start is not Method.start:
@@ -64,14 +69,15 @@ class Auto(Method):
             check_options(self, checks.count, "n_particles", minimum=c.LEAST_PARTICLES)
 
     def sized(self, task: Task) -> Method:
+        # `total` is the size of the whole swarm, or None if that is free to choose.
         total = (
             self.n_particles or task.n_particles or (None if task.max_evals else c.USUAL_PARTICLES)
         )
         if task.noisy:
             total = total or _size_under_noise(task)
         if task.n_switches == task.n_dims:
-            n_chains = total or min(8, max(task.budget(8), c.LEAST_PARTICLES))
-            return Subswarms((_annealing(task, n_chains),))
+            n_trials = total or _size_for_annealing(task)
+            return Subswarms((_annealing(task, n_trials),))
         n_particles = total or _swarm_size(task)
         n_annealing, repair = _helpers(task, n_particles, is_size_fixed=total is not None)
         budget = task.budget(total or n_particles)
@@ -81,54 +87,67 @@ class Auto(Method):
         if task.n_partners > 1 and _has_only_a_box(task):
             strategy = EvolutionStrategy(n_particles, gap_tolerance=c.GAP_AMONG_PARTNERS)
             return Subswarms((Cooperative(strategy), *helpers))
-        make_first = _plan if _has_stages(task, budget) else _lone_strategy
-        return Subswarms((make_first(task, n_particles, budget), *helpers), repair)
+        make_main_search = _plan if _has_stages(task, budget) else _lone_strategy
+        return Subswarms((make_main_search(task, n_particles, budget), *helpers), repair)
 
 
 def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
+    """Returns the stages of the main search, for a `budget` that is large enough for stages."""
     n_dims = task.n_dims
     strategy = EvolutionStrategy(n_particles)
     annealing = _annealing(task, n_particles, n_cycles=1)
-    first_cycle = max(c.CYCLE_NEEDS * n_dims / budget, c.WINDOW)
+    first_cycle = max(c.BUDGET_FOR_FIRST_CYCLE * n_dims / budget, c.WINDOW)
     if n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
         # The penalty sums over the coordinates, so its weight falls with their number.
-        strategy = replace(strategy, bound_penalty=5000 / n_dims)
+        strategy = replace(strategy, bound_penalty=c.TOTAL_BOUND_PENALTY / n_dims)
         # So many coordinates could not win back a loss, and no other stage is waiting for its turn.
         # Near jumps take the place of the recalls, which are of no use on the way down.
         annealing = replace(annealing, patience=math.inf, near_jumps=NEAR_JUMPS + RECALLS)
         downhill = WhileCyclesPay(annealing, first_cycle, c.MOST_ANNEALING_IN_MANY_DIMS)
         return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
-    descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
-    least_descent = min(c.DESCENT_NEEDS * n_dims**2 / budget, c.LEAST_DESCENT)
-    stages: list[Stage] = [UntilStagnation(strategy, descent, least_share=least_descent)]
+    most_descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
+    least_descent = min(c.BUDGET_FOR_COVARIANCE * n_dims**2 / budget, c.LEAST_DESCENT)
+    stages: list[Stage] = [UntilStagnation(strategy, most_descent, least_share=least_descent)]
 
-    first_search = c.POPULATION_NEEDS * n_dims / budget
+    first_search = c.BUDGET_FOR_FIRST_POPULATION * n_dims / budget
     if _has_only_a_box(task) and c.POPULATION_GROWTH * first_search <= 1:
-        wide = replace(strategy, opening_population=c.FIRST_POPULATION / n_particles)
-        stages.append(WhilePopulationsPay(wide, first_search))
-    all_cycles = min(c.ANNEALING_NEEDS * n_dims / budget, 1)
+        large_strategy = replace(strategy, opening_population=c.FIRST_POPULATION / n_particles)
+        stages.append(WhilePopulationsPay(large_strategy, first_search))
+    all_cycles = min(c.MOST_BUDGET_FOR_ANNEALING * n_dims / budget, 1)
     stages.append(WhileCyclesPay(replace(annealing, surveys=True), first_cycle, all_cycles))
 
-    share = max(c.DIFFERENTIAL_NEEDS * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
+    share = max(c.BUDGET_FOR_DIFFERENTIAL * n_dims**2 / budget, c.LEAST_DIFFERENTIAL)
     share = min(share, 1) if _has_only_a_box(task) else 1
     differential_task = task._replace(max_evals=int(budget * share), max_iter=None)
     stages.append(UntilCollapse(Differential(n_particles).sized(differential_task), share))
     return Recipe((*stages, Stage(strategy)))
 
 
-def _annealing(task: Task, n_particles: int, n_cycles: float = 2) -> Annealing:
+def _annealing(
+    task: Task, n_particles: int, n_cycles: float = c.CYCLES_WITHOUT_STAGES
+) -> Annealing:
     return Annealing(n_particles, task.shapes, task.n_equalities, n_cycles)
 
 
 def _lone_strategy(task: Task, n_particles: int, budget: int) -> EvolutionStrategy:
-    strategy = EvolutionStrategy(n_particles, large_step=0.2, small_range=2.5)
+    """Returns the main search for a task without stages: the strategy and its restarts."""
+    strategy = EvolutionStrategy(
+        n_particles, large_step=c.LONE_LARGE_STEP, small_range=c.LONE_SMALL_RANGE
+    )
     if _has_growing_populations(task, budget):
-        return replace(strategy, population_growth=2.0, large_share=0.8, patience=40.0)
-    return replace(strategy.for_short_runs(), population_growth=1.0, gap_tolerance=0.1)
+        return replace(
+            strategy,
+            population_growth=c.LONE_POPULATION_GROWTH,
+            large_share=c.LONE_LARGE_SHARE,
+            patience=c.LONE_PATIENCE,
+        )
+    return replace(
+        strategy.for_short_runs(), population_growth=1.0, gap_tolerance=c.GAP_IN_SHORT_RUNS
+    )
 
 
 def smallest_useful_swarm(n_dims: int) -> int:
-    """The default population of CMA-ES."""
+    """Returns the default population of CMA-ES (Hansen, 2016)."""
     return 4 + int(3 * math.log(n_dims))
 
 
@@ -143,43 +162,60 @@ def _has_stages(task: Task, budget: int) -> bool:
 
 
 def _has_only_a_box(task: Task) -> bool:
-    """No constraints, and no choices or orders."""
+    """Returns whether the task has no constraints, and no choices or orders."""
     return not (task.inequalities or task.equalities or task.n_unordered)
 
 
 def _swarm_size(task: Task) -> int:
+    """Returns the number of particles for the main search, from the dimensions and `max_evals`.
+
+    The sizes are even where the budget allows, since the strategy samples in mirrored pairs.
+    """
     smallest = smallest_useful_swarm(task.n_dims)
     budget = task.max_evals
     assert budget is not None
     if budget < c.BUDGET_FOR_ONE_DESCENT * task.n_dims:
-        return max(min(2 * max(round(0.35 * smallest), 3), budget), c.LEAST_PARTICLES)
+        n_pairs = max(round(c.PAIRS_FOR_ONE_DESCENT * smallest), c.LEAST_PAIRS_FOR_ONE_DESCENT)
+        return max(min(2 * n_pairs, budget), c.LEAST_PARTICLES)
     if task.n_dims > c.MOST_DIMS_FOR_DIFFERENTIAL:
-        return 2 * c.VECTOR
+        return c.PARTICLES_IN_MANY_DIMS
     if _has_stages(task, budget) or _has_growing_populations(task, budget):
-        return c.VECTOR
-    return min(2 * max(round(0.65 * smallest), 5), c.VECTOR)
+        return c.VECTOR_LANES
+    n_pairs = max(round(c.PAIRS_FOR_RESTARTS * smallest), c.LEAST_PAIRS_FOR_RESTARTS)
+    return min(2 * n_pairs, c.VECTOR_LANES)
+
+
+def _size_for_annealing(task: Task) -> int:
+    """Returns the number of particles for a task that annealing solves alone."""
+    budget = task.budget(c.ANNEALING_PARTICLES)
+    return min(c.ANNEALING_PARTICLES, max(budget, c.LEAST_PARTICLES))
 
 
 def _size_under_noise(task: Task) -> int:
-    """For about 400 iterations. In few dimensions, more of them gain more than more particles."""
+    """Returns the number of particles that gives a noisy search its wanted iterations."""
     budget = task.max_evals
     assert budget is not None
-    most = min(max(8 * task.n_dims, c.VECTOR), 4 * c.VECTOR)
-    least = 12 if task.equalities else 8  # with room for the particles that repair
-    return max(min(budget // 400, most), min(budget, least), c.LEAST_PARTICLES)
+    most = min(max(c.NOISY_PARTICLES_PER_DIM * task.n_dims, c.VECTOR_LANES), c.MOST_NOISY_PARTICLES)
+    least = c.LEAST_NOISY_PARTICLES_WITH_EQUALITIES if task.equalities else c.LEAST_NOISY_PARTICLES
+    return max(min(budget // c.NOISY_ITERATIONS, most), min(budget, least), c.LEAST_PARTICLES)
 
 
 def _helpers(task: Task, n_particles: int, is_size_fixed: bool) -> tuple[int, Repair | None]:
-    """The particles that anneal, and those that repair constraints.
+    """Returns how many particles anneal, and the method of those that repair constraints.
 
     They are taken out of `n_particles` if the swarm's size is fixed, and otherwise added to it.
     """
-    spare = n_particles - c.LEAST_PARTICLES if is_size_fixed else task.budget(n_particles) // 10
+    if is_size_fixed:
+        spare = n_particles - c.LEAST_PARTICLES
+    else:
+        spare = task.budget(n_particles) // c.BUDGET_PER_HELPER
     n_annealing = 0
     if task.n_integers:
-        n_annealing = min(n_particles // (2 if task.n_switches else 4), spare)
-    n_repairing = n_particles // 4
+        one_in = c.ONE_IN_FOR_SWITCHES if task.n_switches else c.ONE_IN_FOR_INTEGERS
+        n_annealing = min(n_particles // one_in, spare)
+    n_repairing = n_particles // c.ONE_IN_FOR_INEQUALITIES
     if task.equalities:
-        n_repairing = n_particles // (3 if is_size_fixed else 2)
+        one_in = c.ONE_IN_FOR_EQUALITIES_IF_FIXED if is_size_fixed else c.ONE_IN_FOR_EQUALITIES
+        n_repairing = n_particles // one_in
     n_repairing = min(n_repairing, spare - n_annealing)
     return n_annealing, Repair.within(n_repairing, task, may_exceed=not is_size_fixed)

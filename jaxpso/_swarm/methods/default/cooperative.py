@@ -24,28 +24,52 @@ from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.method import Method, options, replace
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
-_NICHE = 0.04  # as a fraction of the box: the elite keeps one point within this distance
-_POOLING = 0.3  # the share of the swarms that pool
-_POOLING_IN_THE_LEAD = 0.5
-_POOLED_LEARNING_RATE = 3.0  # the averaging removes the noise of so high a rate
+_NICHE = 0.04  # The elite keeps only one point within this fraction of the box.
+_POOLING = 0.3  # This share of the swarms always pools.
+_POOLING_IN_THE_LEAD = 0.5  # Up to this share pools while the pool leads.
+_POOLED_LEARNING_RATE = 3.0  # The averaging removes the noise of so high a rate.
+
+# A step size beyond these is about to leave the range of float32.
+_LEAST_STEP = 1e-30
+_MOST_STEP = 1e30
 
 
 class _Lists(NamedTuple):
-    pool: Entries  # the swarms that did best with the pooled Gaussian in this round
-    shape: Entries  # the covariance factor with which the best point was found
+    """The lists that `Cooperative` adds to the board.
+
+    Attributes:
+        pool: The swarms that did best with the pooled Gaussian in this round.
+        shape: The best point, with the covariance factor that found it as its `extras`.
+    """
+
+    pool: Entries
+    shape: Entries
 
 
 class _CooperativeMemory(NamedTuple):
+    """The memory of `Cooperative`.
+
+    Attributes:
+        strategy: The memory of the swarm's evolution strategy.
+        pools: Whether this swarm is in the pool.
+        has_ended: Whether its search has ended in this round, and so waits for a restart.
+        lowest: The lowest cost on the board at the start of the round.
+        progress: How the pooled search has gone.
+    """
+
     strategy: StrategyMemory
-    pools: Array  # whether this swarm is in the pool
+    pools: Array
     has_ended: Array
-    lowest: Array  # the lowest cost on the board
+    lowest: Array
     progress: PoolProgress
 
 
 @options
 class Cooperative(Method):
-    """Evolution strategies that restart only between rounds."""
+    """An evolution strategy that restarts only between rounds, from what is on the board.
+
+    `Auto` uses it for the main search of cooperating swarms.
+    """
 
     strategy: EvolutionStrategy
 
@@ -70,23 +94,27 @@ class Cooperative(Method):
         ranks = context.scores.ranks()
         rate = jnp.where(memory.pools, _POOLED_LEARNING_RATE, self.strategy.learning_rate)
         strategy = replace(self.strategy, learning_rate=rate)
-        own = swarm._replace(memory=memory.strategy)
-        gaussian = strategy.learned(own.memory, ranks, box)
+        strategy_swarm = swarm._replace(memory=memory.strategy)
+        gaussian = strategy.learned(strategy_swarm.memory, ranks, box)
 
         lowest = jnp.minimum(memory.lowest, context.record.score.cost.astype(box.dtype))
         against_board = context._replace(record=Record(context.record.position, Score(lowest)))
         is_behind = context.bests.cost[context.leader].astype(box.dtype) > lowest
-        has_ended = strategy.has_ended(gaussian, own, ranks, against_board, is_behind)
+        has_ended = strategy.has_ended(gaussian, strategy_swarm, ranks, against_board, is_behind)
 
         # A step size that has left the range of floats cannot wait for the end of the round.
-        begins = (context.iteration <= 0) | ~((gaussian.step > 1e-30) & (gaussian.step < 1e30))
+        is_first_move = context.iteration <= 0
+        begins = is_first_move | ~((gaussian.step > _LEAST_STEP) & (gaussian.step < _MOST_STEP))
         first = Gaussian.around(context.record.position[:, None], strategy.large_step, box)
-        own = own._replace(memory=own.memory._replace(gaussian=select(begins, first, gaussian)))
-        moved = strategy.sampled(own, box, context.stream, begins)
+        strategy_swarm = strategy_swarm._replace(
+            memory=strategy_swarm.memory._replace(gaussian=select(begins, first, gaussian))
+        )
+        moved = strategy.sampled(strategy_swarm, box, context.stream, begins)
         has_ended = (memory.has_ended | has_ended) & (context.iteration > 0)
         return moved._replace(memory=memory._replace(strategy=moved.memory, has_ended=has_ended))
 
     def report(self, swarm: Swarm, usual: Board, box: Box, stream: Stream) -> Board:
+        """Posts the best point of the present search, and the Gaussian of that search."""
         memory = swarm.memory
         leader = swarm.best_score.argbest()
         position = columns(swarm.best_position, leader)[:, 0]
@@ -99,18 +127,22 @@ class Cooperative(Method):
         return Board(Entries(position, score, radius=_NICHE), usual.optima, lists)
 
     def receive(self, swarm: Swarm, board: Board, round_: RoundContext) -> Swarm:
+        """Takes the pooled Gaussian, or restarts from the elite, or goes on with its search."""
         memory = swarm.memory
         elite = board.elite
         pool, shape = board.own
         pooled, progress, leads = pooling.next_round(pool, elite, shape.extras[0], round_)
-        is_free = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
-        may_pool = (is_free | memory.pools) & leads & (round_.quantile < _POOLING_IN_THE_LEAD)
+        # A swarm needs a new search if its own has ended, or if the pool that it was in restarts.
+        needs_search = memory.has_ended | (memory.pools & (progress.n_rounds == 0))
+        may_pool = (needs_search | memory.pools) & leads & (round_.quantile < _POOLING_IN_THE_LEAD)
         pools = (round_.quantile < _POOLING) | may_pool
         recombined = recombination.restart(elite, shape.extras[0], self.strategy, round_)
-        gaussian = select(pools, pooled, select(is_free, recombined, memory.strategy.gaussian))
+        gaussian = select(pools, pooled, select(needs_search, recombined, memory.strategy.gaussian))
 
-        own = swarm._replace(memory=memory.strategy._replace(gaussian=gaussian))
-        moved = self.strategy.sampled(own, round_.box, round_.stream.fold(-2), pools | is_free)
+        strategy_swarm = swarm._replace(memory=memory.strategy._replace(gaussian=gaussian))
+        moved = self.strategy.sampled(
+            strategy_swarm, round_.box, round_.stream.fold(-2), pools | needs_search
+        )
         lowest = elite.score.cost[0].astype(round_.box.dtype)
         return moved._replace(
             memory=_CooperativeMemory(moved.memory, pools, jnp.bool_(False), lowest, progress)

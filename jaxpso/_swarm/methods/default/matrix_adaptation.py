@@ -23,11 +23,12 @@ many times larger, which averages over local minima, while every array keeps its
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso._flat.box import Box
 from jaxpso._jax.hints import prevent_fusion
@@ -35,19 +36,32 @@ from jaxpso._jax.trees import select
 from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import matmul
 
-MOST_DIMS_FOR_MATRIX = 100  # beyond this, a full matrix takes too long to learn and to multiply
+MOST_DIMS_FOR_MATRIX = 100  # Beyond this, a full matrix takes too long to learn and to multiply.
+
+# These limit what one generation can change, however large the population or the rate.
+_MOST_C_1 = 0.3
+_MOST_C_MU = 0.6
+_MOST_LOG_STEP_GROWTH = 1
+_LONGEST_PATH = 1.5  # The update of M clips the path to this many times its expected length.
+
+# A diagonal M learns (n + 2) / this times as fast. It has fewer entries to learn, but diverges at
+# any higher rate.
+_DIAGONAL_RATE_DIVISOR = 5
+_LEAST_SQUARED_NORM = 1e-6  # This keeps the division by |z|² finite.
 
 
 class Samples(NamedTuple):
-    """One for each pair of particles, which lie opposite each other (Brockhoff et al., 2010).
+    """The draws of one iteration, with a column for each pair of particles.
 
-    Mirroring halves the matrix products, and separates the slope from the curvature.
+    The two of a pair lie opposite each other (Brockhoff et al., 2010). Mirroring halves the matrix
+    products, and separates the slope from the curvature.
     """
 
     noise: Array  # z: (n, pairs)
     shaped: Array  # d: (n, pairs)
 
     def mirrored(self, n_particles: int) -> Array:
+        """Returns d for every particle: the samples, and then their mirror images."""
         return jnp.concatenate([self.shaped, -self.shaped], axis=1)[:, :n_particles]
 
 
@@ -58,14 +72,14 @@ class Gaussian(NamedTuple):
     step: Array
     factor: Array  # (n, n); or (n, 1) for a diagonal M, with which all work is linear in n
     path: Array  # (n, 1)
-    population: Array  # the iterations that make one generation
-    pooled: Array  # the iterations of this generation so far
+    population: Array  # This many iterations make one generation.
+    pooled: Array  # This many iterations of the present generation have been added.
     shift: Array  # (n, 1)
-    stretch: Array  # like `factor`
+    stretch: Array  # This sum is the rank-μ update, and has the shape of `factor`.
 
     @staticmethod
-    def around(centre: Array, widths: Any, box: Box) -> "Gaussian":
-        """A Gaussian along the coordinate axes, with `widths` as fractions of the box."""
+    def around(centre: Array, widths: ArrayLike, box: Box) -> "Gaussian":
+        """Returns a Gaussian along the coordinate axes, with `widths` as fractions of the box."""
         mean = boundaries.unfold(box.clip(centre), box)
         widths = jnp.zeros_like(mean) + widths
         step = widths.max()
@@ -82,7 +96,7 @@ class Gaussian(NamedTuple):
             stretch=jnp.zeros_like(factor),
         )
 
-    def shaped(self, factor: Array) -> "Gaussian":
+    def with_shape(self, factor: Array) -> "Gaussian":
         """Takes the shape of `factor` and keeps its own size. A degenerate `factor` is ignored."""
         size = jnp.sqrt((factor * factor).sum() / len(factor))
         is_regular = (size > 0) & (size < jnp.inf)
@@ -93,29 +107,31 @@ class Gaussian(NamedTuple):
         return self.factor.shape[1] == 1
 
     def samples(self, noise: Array) -> Samples:
+        """Pairs the standard normal `noise` z with d = M z."""
         shaped = self.factor * noise if self.diagonal else matmul(self.factor, noise)
         return Samples(noise, shaped)
 
     def points(self, samples: Samples, n_particles: int, box: Box) -> Array:
-        """x, before it is folded into the box."""
+        """Returns the sampled points x, before they are folded into the box."""
         return self.mean + box.scale * self.step * samples.mirrored(n_particles)
 
     def resolution(self, box: Box) -> Array:
-        """About the smallest step that changes each coordinate of the mean."""
+        """Returns about the smallest step that changes each coordinate of the mean."""
         eps = float(jnp.finfo(box.dtype).eps)
         return eps * jnp.maximum(jnp.abs(self.mean), eps * box.scale)
 
     def variances(self) -> Array:
-        """The diagonal of M Mᵀ, as a column."""
+        """Returns the diagonal of M Mᵀ, as a column."""
         # XLA would merge this sum with a later one, and not vectorize the two.
         return prevent_fusion((self.factor * self.factor).sum(1, keepdims=True))
 
     def learn(
-        self, samples: Samples, ranks: Array, scale: Array, rate: Array, unbiased: bool
+        self, samples: Samples, ranks: Array, scale: Array, rate: Array | float, unbiased: bool
     ) -> "Gaussian":
         """Adds one iteration to the generation, and updates if that completes it.
 
-        `ranks` has one entry for each particle, and `rate` multiplies c_1 and c_μ.
+        `ranks` has one entry for each particle, and `rate` multiplies c_1 and c_μ. `scale` is that
+        of the box. `unbiased` corrects the length of the path for mirrored sampling.
         """
         z = samples.noise
         n, n_pairs = z.shape
@@ -132,8 +148,8 @@ class Gaussian(NamedTuple):
         weights = jnp.pad(weights, [(0, 0), (0, n_samples % 2)]).reshape(2, 1, n_pairs)
         w_plus = jnp.maximum(weights, 0) / float(positive_weights.sum())
         w_minus = jnp.maximum(-weights, 0).sum(0) / float(negative_weights.sum())
-        # Normalized, so that one long bad sample cannot collapse the Gaussian.
-        w_minus *= n / jnp.maximum((z * z).sum(0, keepdims=True), 1e-6)
+        # These weights are normalized, so that one long bad sample cannot collapse the Gaussian.
+        w_minus *= n / jnp.maximum((z * z).sum(0, keepdims=True), _LEAST_SQUARED_NORM)
         stretch = self.stretched(samples, w_plus.sum(0) - w_minus)
         shift = ((w_plus[0] - w_plus[1]) * z).sum(1, keepdims=True)
 
@@ -143,16 +159,21 @@ class Gaussian(NamedTuple):
         updated = pooled._updated(mu_eff * self.population, cancelled, scale, rate)
         return select(pooled.pooled >= self.population, updated, pooled)
 
-    def _updated(self, mu_eff: Array, cancelled: float, scale: Array, rate: Array) -> "Gaussian":
-        """The end of a generation."""
+    def _updated(
+        self, mu_eff: Array, cancelled: float, scale: Array, rate: Array | float
+    ) -> "Gaussian":
+        """Applies the sums of a complete generation, by the equations above, and clears them."""
         n = len(self.mean)
+        # The formulas for c_σ, d_σ, c_1, c_μ and the expected length are those of CMA-ES.
         c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
         d_sigma = 1 + c_sigma + 2 * jnp.maximum(jnp.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
         rate = 1 + (rate - 1) / self.population
-        if self.diagonal:  # a diagonal has fewer entries to learn, but diverges at any higher rate
-            rate *= (n + 2) / 5
-        c_1 = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu_eff), 0.3)
-        c_mu = jnp.minimum(rate * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff), 0.6)
+        if self.diagonal:
+            rate *= (n + 2) / _DIAGONAL_RATE_DIVISOR
+        c_1 = jnp.minimum(rate * 2 / ((n + 1.3) ** 2 + mu_eff), _MOST_C_1)
+        c_mu = jnp.minimum(
+            rate * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff), _MOST_C_MU
+        )
 
         shift = self.shift / self.population
         gain = jnp.sqrt(c_sigma * (2 - c_sigma) * mu_eff / (1 - cancelled))
@@ -160,9 +181,10 @@ class Gaussian(NamedTuple):
         expected_length = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
         excess = jnp.sqrt((path * path).sum()) / expected_length - 1
         # The path is clipped here, because the step already responds to its length.
-        direction = path * jnp.minimum(1, 1.5 / (excess + 1))
+        direction = path * jnp.minimum(1, _LONGEST_PATH / (excess + 1))
 
-        size = jnp.sqrt(self.variances().mean())  # moved from M into the step, to stay in range
+        # The size of M is moved into the step, so that M stays in the range of floats.
+        size = jnp.sqrt(self.variances().mean())
         rank_one = (c_1 / 2 / size) * self.times(direction)
         factor = (
             (1 - c_1 / 2) / size * self.factor
@@ -171,7 +193,9 @@ class Gaussian(NamedTuple):
         )
         return self._replace(
             mean=self.mean + scale * self.step * self.times(shift),
-            step=self.step * size * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, 1)),
+            step=self.step
+            * size
+            * jnp.exp(jnp.minimum(c_sigma / d_sigma * excess, _MOST_LOG_STEP_GROWTH)),
             factor=factor,
             path=path,
             pooled=jnp.zeros_like(self.pooled),
@@ -180,14 +204,14 @@ class Gaussian(NamedTuple):
         )
 
     def stretched(self, samples: Samples, weights: Array) -> Array:
-        """Σ w d zᵀ, shaped like M, for a row with a weight for each pair."""
+        """Returns Σ w d zᵀ, shaped like M. `weights` is a row with a w for each pair."""
         weighted = weights * samples.shaped
         if self.diagonal:
             return (weighted * samples.noise).sum(1, keepdims=True)
         return matmul(weighted, samples.noise.T)
 
     def times(self, column: Array) -> Array:
-        """M times `column`."""
+        """Returns M times `column`."""
         if self.diagonal:
             return self.factor * column
         return (self.factor * column.T).sum(1, keepdims=True)

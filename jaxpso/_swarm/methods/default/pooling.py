@@ -22,14 +22,32 @@ from jaxpso._swarm.methods.default import recombination
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.hooks import RoundContext
 
-_N_AVERAGED = 16
-_FIRST_STEP = 0.25  # as a fraction of the box: wide enough to see the trend of a rugged cost
-_PATIENCE = 3  # rounds without a gain
-_GAP_TOLERANCE = 0.01  # it restarts once it gains less than this share of its gap to the best
+_N_AVERAGED = 16  # This is the largest k. More would average out more noise, on a larger board.
+
+# One restart in this many has a round Gaussian, in case the learned shape misleads.
+_ROUND_EVERY = 3
+
+# These steps are fractions of the box.
+_FIRST_STEP = 0.25  # It is wide enough to see the trend of a rugged cost.
+_LEAST_RESTART_STEP = 1e-3  # It lets a restart move even if the elite is a single point.
+_COLLAPSED_STEP = 1e-12  # A search whose step has fallen to this restarts.
+
+_PATIENCE = 3  # The search restarts after this many rounds without a gain.
+# It also restarts once its gain and its spread are within this share of its gap to the best point,
+# plus this many rounding errors of its cost.
+_GAP_TOLERANCE = 0.01
+_ROUNDING_ERRORS = 4
 
 
 class PoolProgress(NamedTuple):
-    """How the pooled search has gone since its last restart."""
+    """How the pooled search has gone. It travels with each report, so all swarms agree on it.
+
+    Attributes:
+        lowest: The lowest cost that has been reported since the last restart.
+        n_rounds: The rounds since that restart.
+        n_idle: The rounds since `lowest` last fell.
+        n_restarts: How often the search has restarted.
+    """
 
     lowest: Array
     n_rounds: Array
@@ -45,6 +63,8 @@ class PoolProgress(NamedTuple):
 
 
 class _Adapted(NamedTuple):
+    """The `extras` of a report: the rest of the Gaussian, whose mean is the entry's position."""
+
     step: Array
     factor: Array
     path: Array
@@ -52,16 +72,24 @@ class _Adapted(NamedTuple):
 
 
 def entry(gaussian: Gaussian, progress: PoolProgress, scores: Score) -> Entries:
-    """A swarm's report. It ranks by the lower quartile of its costs, since the lowest is noisy."""
-    typical = jnp.where(scores.ranks() == len(scores.cost) // 4, scores.cost, -jnp.inf).max()
+    """Returns a swarm's report of its Gaussian.
+
+    It ranks by the lower quartile of the swarm's costs, since the lowest is noisy.
+    """
+    quartile = jnp.where(scores.ranks() == len(scores.cost) // 4, scores.cost, -jnp.inf).max()
     adapted = _Adapted(gaussian.step, gaussian.factor, gaussian.path, progress)
-    return Entries(gaussian.mean[:, 0], Score(typical), adapted, _N_AVERAGED, 0.0, lasts=False)
+    return Entries(
+        gaussian.mean[:, 0], Score(quartile), adapted, _N_AVERAGED, radius=0.0, lasts=False
+    )
 
 
 def next_round(
     pool: Entries, elite: Entries, shape: Array, round_: RoundContext
 ) -> tuple[Gaussian, PoolProgress, Array]:
-    """The shared Gaussian, its progress, and whether the pool leads and is still improving."""
+    """Returns the shared Gaussian, its progress, and whether the pool leads and still improves.
+
+    `pool` holds the reports of the last round, and `shape` is the factor that found the best point.
+    """
     box = round_.box
     before = pool.at(0).extras.progress
     averaged = _averaged(pool, round_.box)
@@ -70,10 +98,11 @@ def next_round(
     gain = before.lowest - costs[0]
     spread = costs[jnp.maximum(pool.count - 1, 0)] - costs[0]
     n_idle = jnp.where(gain > 0, 0, before.n_idle + 1)
-    rounding = 4 * float(jnp.finfo(box.dtype).eps) * jnp.abs(costs[0])
+    rounding = _ROUNDING_ERRORS * float(jnp.finfo(box.dtype).eps) * jnp.abs(costs[0])
     tolerance = _GAP_TOLERANCE * (costs[0] - best) + rounding
     has_settled = jnp.maximum(jnp.abs(gain), spread) <= tolerance
-    restarts = (pool.count == 0) | (n_idle >= _PATIENCE) | has_settled | ~(averaged.step > 1e-12)
+    restarts = (pool.count == 0) | (n_idle >= _PATIENCE) | has_settled
+    restarts |= ~(averaged.step > _COLLAPSED_STEP)  # A step of NaN restarts too.
 
     n_restarts = jnp.where(pool.count == 0, 0, before.n_restarts + 1)
     again = PoolProgress.first(box)._replace(n_restarts=n_restarts)
@@ -89,6 +118,7 @@ def next_round(
 
 
 def _averaged(pool: Entries, box: Box) -> Gaussian:
+    """Returns the weighted average of the reported Gaussians, by the equations above."""
     rank = jnp.arange(pool.size, dtype=box.dtype)
     count = pool.count.astype(box.dtype)
     weights = jnp.where(rank < count, jnp.log(count + 0.5) - jnp.log(rank + 1), 0)
@@ -108,14 +138,18 @@ def _averaged(pool: Entries, box: Box) -> Gaussian:
 
 
 def _restarted(elite: Entries, shape: Array, n_restarts: Array, box: Box) -> Gaussian:
-    """Alternately over the whole elite and around its best; two in three have the learned shape."""
+    """Returns the Gaussian with which the pooled search restarts.
+
+    Restarts alternate between covering the whole elite, and half as wide a region around its best
+    point. Most have the learned `shape`.
+    """
     centre, offsets = recombination.scatter(elite, box)
     n_values = (jnp.maximum(elite.count, 1) * box.n_dims).astype(box.dtype)
-    step = jnp.maximum(jnp.sqrt((offsets * offsets).sum() / n_values), 1e-3)
+    step = jnp.maximum(jnp.sqrt((offsets * offsets).sum() / n_values), _LEAST_RESTART_STEP)
     is_on_best = n_restarts % 2 == 1
     gaussian = Gaussian.around(
         jnp.where(is_on_best, elite.position[0][:, None], centre),
         jnp.where(n_restarts == 0, _FIRST_STEP, jnp.where(is_on_best, step / 2, step)),
         box,
     )
-    return select(n_restarts % 3 != 0, gaussian.shaped(shape), gaussian)
+    return select(n_restarts % _ROUND_EVERY != 0, gaussian.with_shape(shape), gaussian)

@@ -14,21 +14,28 @@ from jaxpso._flat.box import far
 from jaxpso._flat.score import Record, Score
 from jaxpso._swarm.methods.swarm import Context, columns
 
-_LONG_JUMP = 0.1  # of the box
+_LONG_JUMP = 0.1  # Only a jump longer than this fraction of the box is tested for a hill.
 
 
 class JumpSurvey(NamedTuple):
-    """What has been seen on the way of earlier jumps."""
+    """The state of the test for hills, which `Annealing` keeps and `WhileCyclesPay` reads.
 
-    chord: Array  # its height at the point that is being evaluated, or infinite if there is none
-    hill: Array  # the greatest height above a chord
+    Attributes:
+        chord: The height of the chord at the test point that is being evaluated, or infinity if
+            there is no such point.
+        hill: The greatest height by which a test point has risen above its chord.
+    """
+
+    chord: Array
+    hill: Array
 
     def advanced(
         self, start: Record, offsets: Array, trials: Array, least_hill: Array, context: Context
     ) -> tuple["JumpSurvey", Array]:
-        """Takes in the last point. The next, if one is needed, replaces the last of `trials`.
+        """Takes in the cost of the last test point, and returns the new state and the trials.
 
-        The points that have just been evaluated lie at `offsets` from `start`.
+        The points that have just been evaluated lie at `offsets` from `start`. Until a hill is
+        higher than `least_hill`, the next test point replaces the last of `trials`.
         """
         box = context.box
         costs = context.scores.cost.astype(box.dtype)

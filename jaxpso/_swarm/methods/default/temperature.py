@@ -11,32 +11,43 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+# A hotter start leaves deeper basins, and undoes more of what has been gained.
 _FIRST_SHARE = 0.25
-_COOLING = 3.0
-# The progress of the run. What follows is enough to find the bottom of the last basin.
+_COOLING = 3.0  # The wanted share falls by this many e-folds in a cycle.
+# Losses are accepted between these shares of the run. What follows is enough to find the bottom of
+# the last basin.
 _WARM_FROM = 0.02
 _WARM_UNTIL = 0.8
-_GAIN = 0.3  # of the control: the logarithm of T rises by at most this in an iteration
-_MOST_FALL = 2  # times that
+_CONTROL_GAIN = 0.3  # The logarithm of T rises by at most this in an iteration.
+_MOST_FALL = 2  # It falls by at most this many times as much.
 
 
 class CoolingSchedule(NamedTuple):
-    """What is wanted at one moment of the run."""
+    """What the schedule asks of `Annealing` at one moment of the run.
+
+    Attributes:
+        is_warm: Whether a loss may be accepted.
+        share: The share of losing jumps that T should accept. While it is cold, this is the share
+            at the start of a cycle, so that T is kept ready for that.
+    """
 
     is_warm: Array
-    share: Array  # while it is cold, T is kept ready for the start of a cycle
+    share: Array
 
     @staticmethod
-    def at(progress: Array, n_cycles: Array) -> "CoolingSchedule":
+    def at(progress: Array, n_cycles: Array | float) -> "CoolingSchedule":
         phase = (progress - _WARM_FROM) / (_WARM_UNTIL - _WARM_FROM)
         is_warm = (phase > 0) & (phase < 1)
         cooled = jnp.where(is_warm, phase * n_cycles % 1, 0)
         return CoolingSchedule(is_warm, _FIRST_SHARE * jnp.exp(-_COOLING * cooled))
 
-    def steered(self, temperature: Array, losses: Array, counts: Array) -> Array:
-        """The temperature after those `losses` that count. It is 0 until there has been one."""
-        chances = jnp.exp(-jnp.where(counts, losses, 0) / temperature)
-        error = jnp.where(counts, 1 - chances / self.share, 0).mean()
-        steered = temperature * jnp.exp(_GAIN * jnp.maximum(error, -_MOST_FALL))
-        least_loss = jnp.where(counts.any(), jnp.where(counts, losses, jnp.inf).min(), 0)
+    def steered(self, temperature: Array, losses: Array, is_counted: Array) -> Array:
+        """Moves the temperature towards one that would accept `share` of the counted `losses`.
+
+        It is 0 until a loss has been counted, and then starts from the least of them.
+        """
+        chances = jnp.exp(-jnp.where(is_counted, losses, 0) / temperature)
+        error = jnp.where(is_counted, 1 - chances / self.share, 0).mean()
+        steered = temperature * jnp.exp(_CONTROL_GAIN * jnp.maximum(error, -_MOST_FALL))
+        least_loss = jnp.where(is_counted.any(), jnp.where(is_counted, losses, jnp.inf).min(), 0)
         return jnp.where(temperature > 0, steered, least_loss * _FIRST_SHARE)

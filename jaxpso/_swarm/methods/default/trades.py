@@ -25,25 +25,35 @@ from jaxpso._swarm.methods.default.few_parts import are_jumps
 from jaxpso._swarm.methods.operators import discrete
 from jaxpso._swarm.methods.swarm import matmul
 
-_MOST_TRADES = 3
-_SHARE_ALONE = 0.05  # of the trials make no trade, so that the slopes of a bent equality stay fresh
-_TIE = 0.01  # a residual that is larger by this share counts as equal
-_FIRST_IN_LINE = 1.1  # favours what the move itself broke, so that a chain of trades closes
+_MOST_TRADES = 3  # This is enough to close a rectangle.
+# This share of the trials makes no trade, so that the slopes of a bent equality stay fresh.
+_SHARE_ALONE = 0.05
+# Coordinates tie if what they leave differs by less than this share of the squared residual.
+_TIE = 0.01
+# The equalities that the move itself broke count this much more, so that a chain of trades closes.
+_PRIORITY_OF_BROKEN = 1.1
 
 
 class Balance(NamedTuple):
-    """What is known of the equalities around the current point. NaN stands for the unknown."""
+    """A linear model of the equalities around the current point of `Annealing`.
+
+    It has their values h(x), and their slopes S for a step as long as the box. NaN stands for what
+    is not known yet.
+    """
 
     values: Array  # (equalities, 1)
-    slopes: Array  # (equalities, dimensions), for a step as long as the box
+    slopes: Array  # (equalities, dimensions)
 
     @staticmethod
     def unknown(n_equalities: int, box: Box) -> "Balance":
         slopes = jnp.full((n_equalities, box.n_dims), jnp.nan, box.dtype)
         return Balance(slopes[:, :1], slopes)
 
-    def measured(self, offsets: Array, values: Array, box: Box) -> "Balance":
-        """Takes in the `values` of trials that lay at these `offsets` from the current point."""
+    def with_measured_slopes(self, offsets: Array, values: Array, box: Box) -> "Balance":
+        """Renews the slopes by least squares, from the trials that changed one coordinate alone.
+
+        The trials lay at `offsets` from the current point, and their equalities had these `values`.
+        """
         steps = box.in_units(offsets)
         changes = values.astype(box.dtype) - self.values
         is_alone = ((steps != 0).sum(0) == 1) & jnp.isfinite(changes).all(0)
@@ -57,7 +67,7 @@ class Balance(NamedTuple):
     def restored(
         self, x: Array, trials: Array, tolerance: Array, box: Box, stream: Stream
     ) -> Array:
-        """The `trials` of the column `x`, each with its trades.
+        """Returns the `trials` of the column `x`, each with trades that restore the equalities.
 
         A residual within half of its `tolerance`, which is a column, is left alone.
         """
@@ -65,29 +75,33 @@ class Balance(NamedTuple):
         if box.unordered is not None:
             is_known &= ~box.unordered
         slopes = jnp.where(is_known.T, self.slopes, 0)
+        # Each equality is divided by its largest slope, so that their residuals are comparable.
         sizes = jnp.abs(slopes).max(1, keepdims=True)
         units = jnp.where(sizes > 0, 1 / sizes, 0)
         slopes *= units
         offsets = box.in_units(trials - x)
-        first = jnp.nan_to_num(self.values) * units + matmul(slopes, offsets)
+        first_residuals = jnp.nan_to_num(self.values) * units + matmul(slopes, offsets)
         negligible = tolerance.astype(box.dtype) * units / 2
-        urgency = jnp.where(jnp.abs(first) > negligible, _FIRST_IN_LINE, 1).astype(box.dtype)
+        priority = jnp.where(jnp.abs(first_residuals) > negligible, _PRIORITY_OF_BROKEN, 1).astype(
+            box.dtype
+        )
 
         # A trial that changes a coordinate of unknown slope stays alone, and so measures it.
         may_trade = (is_known | (offsets == 0)).all(0)
         may_trade &= stream.fold(0).uniform(may_trade.shape, box.dtype) > _SHARE_ALONE
 
         def trade(carry: tuple[Array, Array], count: Array) -> tuple[tuple[Array, Array], None]:
+            """Makes one trade in each trial, with a coordinate that the trial has not changed."""
             trials, residuals = carry
-            due = jnp.where(jnp.abs(residuals) > negligible, residuals, 0)
-            worst = Score(-urgency * jnp.abs(due)).argbest()
+            significant = jnp.where(jnp.abs(residuals) > negligible, residuals, 0)
+            worst = Score(-priority * jnp.abs(significant)).argbest()
             slope = slopes[worst].T
-            excess = jnp.take_along_axis(due, worst[None], 0)
+            excess = jnp.take_along_axis(significant, worst[None], 0)
             aim = x - box.scale * excess / jnp.where(slope == 0, jnp.inf, slope)
             aim = _nearest_value(box.clip(aim), box)
             steps = box.in_units(aim - x)
 
-            # |r + S_j step|², for every coordinate j at once.
+            # This is |r + S_j step|², for every coordinate j at once.
             before = (residuals**2).sum(0, keepdims=True)
             cross = 2 * steps * matmul(slopes.T, residuals)
             after = before + cross + steps**2 * (slopes**2).sum(0)[:, None]
@@ -99,11 +113,12 @@ class Balance(NamedTuple):
             return (jnp.where(is_chosen, aim, trials), residuals), None
 
         counts = jnp.arange(_MOST_TRADES, dtype=jnp.int32)
-        (trials, _), _ = jax.lax.scan(trade, match_sharding((trials, first), x), counts)
+        (trials, _), _ = jax.lax.scan(trade, match_sharding((trials, first_residuals), x), counts)
         return trials
 
 
 def _nearest_value(position: Array, box: Box) -> Array:
+    """Rounds the coordinates that are whole numbers to a value inside the box."""
     if box.counting is None:
         return position
     whole = jnp.clip(jnp.round(position), jnp.ceil(box.lower), jnp.floor(box.upper))

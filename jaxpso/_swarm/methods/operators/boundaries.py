@@ -1,10 +1,13 @@
-"""What happens to a particle whose step would leave the box.
+"""Ways of keeping positions inside the box.
 
-Each rule takes the position before the step and the velocity, and returns both after it.
+A boundary rule says what happens to a particle whose step would leave the box. It takes the
+position before the step and the velocity, and returns both after it. Users choose one by its name
+in `RULES`.
+
+Methods that sample from a distribution use `fold` instead, which maps any point into the box.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +17,10 @@ from jaxpso._inputs import checks
 from jaxpso._numerics.draws import Stream
 
 Rule = Callable[[Array, Array, Box, Stream], tuple[Array, Array]]
+
+# `fold` rounds off a zone that reaches this fraction of the box to each side of a wall. It is
+# small, because a valley is bent within the zone.
+_MARGIN = 0.001
 
 
 def clip(position: Array, velocity: Array, box: Box, stream: Stream) -> tuple[Array, Array]:
@@ -64,7 +71,8 @@ RULES: dict[str, Rule] = {
 }
 
 
-def checked(name: str, rule: Any) -> str | Rule:
+def checked(name: str, rule: object) -> str | Rule:
+    """Returns the option `name` if it is a function, or the name of a rule."""
     return rule if callable(rule) else checks.choice(name, rule, RULES)
 
 
@@ -97,13 +105,13 @@ def fold(values: Array, box: Box) -> Array:
 
 
 def overshoot(values: Array, box: Box) -> Array:
-    """How far each column lies in the part that `fold` mirrors, as a fraction of the box."""
+    """Returns how far each column lies in the part that `fold` mirrors, in units of the box."""
     beyond = jnp.maximum(box.lower - values, values - box.upper) - _margin(box)
     return jnp.where((beyond > 0) & (box.scale > 0), box.in_units(beyond), 0).sum(0)
 
 
 def unfold(position: Array, box: Box) -> Array:
-    """A value that `fold` maps to `position`."""
+    """Returns a value that `fold` maps to `position`."""
     margin = _margin(box)
     above = position - box.lower
     below = box.upper - position
@@ -113,8 +121,8 @@ def unfold(position: Array, box: Box) -> Array:
 
 
 def _margin(box: Box) -> Array:
-    """Half the width of the rounded zone. It is small, because a valley there is bent."""
-    return 0.001 * box.scale
+    """Returns half the width of the zone that `fold` rounds off, for each coordinate."""
+    return _MARGIN * box.scale
 
 
 def _remainder(values: Array, period: Array) -> Array:

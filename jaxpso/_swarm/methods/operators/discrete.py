@@ -8,14 +8,22 @@ from jaxpso._flat.score import Score
 from jaxpso._jax.hints import prevent_fusion
 from jaxpso._numerics.draws import Stream
 
-# Shares of the moves of an ordering. The rest are swaps.
+# These shares of an ordering's moves reverse a segment, or carry one elsewhere. The rest are swaps.
 _REVERSING = 0.45
 _CARRYING = 0.45
-_GUIDED = 0.75  # of all moves: the two items are neighbours in the guide
+_GUIDED = 0.75  # In this share of all moves, the two items are neighbours in the guide.
+_LONGEST_CARRIED = 3  # A carried segment has at most this many items, and more often fewer.
+# Carried items get sort keys this far apart, so that all fit between two neighbouring places.
+_KEY_SPACING = 0.2
+
+# `follow` changes fewer than this many choices of a point on average, and this share of its orders.
+# Higher values explore more, and keep less of the good points that it starts from.
+_CHANGED_CHOICES = 0.5
+_SHARE_REORDERED = 0.8
 
 
 def another_option(index: Array, box: Box, draw: Array) -> Array:
-    """Any option but the present one, each as likely as the next."""
+    """Returns any option but `index`, each as likely as the next. `draw` is uniform in (0, 1)."""
     n_options = jnp.floor(box.upper) + 1
     other = jnp.floor(draw * (n_options - 1))
     return box.clip(jnp.where(other < jnp.round(index), other, other + 1))
@@ -31,8 +39,8 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     """Changes each column of `order` by one move that puts two items side by side, or a swap.
 
     The two are often neighbours in the same column of `guides`, as in the inver-over operator of
-    Tao and Michalewicz (1998). The move reverses the stretch between them, or carries over a
-    stretch of up to three items, turned either way.
+    Tao and Michalewicz (1998). The move reverses the segment between them, or carries over a
+    segment of up to three items, turned either way.
     """
     n, n_columns = order.shape
     index = jnp.arange(n, dtype=jnp.int32)[:, None]
@@ -42,15 +50,17 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     def place_of(item: Array, orders: Array) -> Array:
         return jnp.where(orders == item, index, 0).sum(0, keepdims=True, dtype=jnp.int32)
 
-    after = stream.fold(2).integers((1, n_columns), 2) * 2 - 1
-    beside = (place_of(jnp.take_along_axis(order, i, 0), guides) + after) % n
+    # A guided move takes for j the place of the item that is next to item i in the guide.
+    direction = stream.fold(2).integers((1, n_columns), 2) * 2 - 1
+    beside = (place_of(jnp.take_along_axis(order, i, 0), guides) + direction) % n
     suggested = place_of(jnp.take_along_axis(guides, beside, 0), order)
     j = jnp.where((u_guided < _GUIDED) & (jnp.abs(suggested - i) > 1), suggested, j)
     j = jnp.where(i == j, (i + 1) % n, j)
     low = jnp.minimum(i, j)
     high = jnp.maximum(i, j)
 
-    # Each move gives every item a sort key for its new position.
+    # Each move gives every item a sort key for its new position. A reversal leaves one of the two
+    # items in place, unless that would leave nothing to reverse.
     first = jnp.where(u_side < 0.5, low + 1, low)
     last = jnp.where(u_side < 0.5, high, high - 1)
     has_length = first < last
@@ -58,9 +68,13 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     last = jnp.where(has_length, last, high)
     reversed_ = jnp.where((index >= first) & (index <= last), first + last - index, index)
     swapped = jnp.where(index == i, j, jnp.where(index == j, i, index))
-    depth = (index - i) * after
-    carried = (depth >= 0) & (depth.astype(jnp.float32) < 3 * u_length * u_length)
-    offset = jnp.where(u_side < 0.5, 0.2, -0.2) * (depth + 1).astype(jnp.float32)
+    place_in_segment = (index - i) * direction
+    carried = (place_in_segment >= 0) & (
+        place_in_segment.astype(jnp.float32) < _LONGEST_CARRIED * u_length * u_length
+    )
+    offset = jnp.where(u_side < 0.5, _KEY_SPACING, -_KEY_SPACING) * (place_in_segment + 1).astype(
+        jnp.float32
+    )
     beside_j = j.astype(jnp.float32) + offset
     reverses = u_kind < _REVERSING
     carries = ~reverses & (u_kind < _REVERSING + _CARRYING)
@@ -71,23 +85,25 @@ def reordered(order: Array, guides: Array, stream: Stream) -> Array:
     return jnp.put_along_axis(order, goes_to, order, 0, inplace=False)
 
 
-def follow(own: Array, leader: Array, box: Box, stream: Stream) -> Array:
-    """A variation of the personal best or of the leader, for a method that has no such move.
+def follow(own_best: Array, leader: Array, box: Box, stream: Stream) -> Array:
+    """Mixes each personal best with the leader, and mutates the result.
 
-    Only the unordered coordinates of the result are meaningful.
+    This moves the choices and orders for a method that cannot. Each choice and each whole order
+    comes from either point. Only the unordered coordinates of the result are meaningful.
     """
-    side, draw = stream.uniform_pair(own.shape, box.dtype)
-    moved = jnp.where(side < 0.5, own, leader)
+    side, draw = stream.uniform_pair(own_best.shape, box.dtype)
+    moved = jnp.where(side < 0.5, own_best, leader)
     if box.categorical is not None:
-        rate = 0.5 / (1 + box.categorical.sum().astype(box.dtype))
-        changes = stream.fold(0).uniform(own.shape, box.dtype) < rate
+        rate = _CHANGED_CHOICES / (1 + box.categorical.sum().astype(box.dtype))
+        changes = stream.fold(0).uniform(own_best.shape, box.dtype) < rate
         moved = jnp.where(changes, another_option(moved, box, draw), moved)
     for first, stop in box.orderings:
-        own_order = ranks(own[first:stop])
+        own_order = ranks(own_best[first:stop])
         leaders_order = ranks(leader[first:stop])
         follows = side[first : first + 1] < 0.5
         order = jnp.where(follows, leaders_order, own_order)
         guides = jnp.where(follows, own_order, leaders_order)
         changed = reordered(order, guides, stream.fold(first + 1))
-        moved = moved.at[first:stop].set(jnp.where(draw[first : first + 1] < 0.8, changed, order))
+        is_reordered = draw[first : first + 1] < _SHARE_REORDERED
+        moved = moved.at[first:stop].set(jnp.where(is_reordered, changed, order))
     return moved

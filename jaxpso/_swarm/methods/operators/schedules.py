@@ -15,15 +15,19 @@ from jaxpso._inputs import checks
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Adaptive:
-    """What `adaptive` returns."""
+    """A coefficient that is a function of the swarm, as `adaptive` returns it.
+
+    The wrapper lets `Context.value` tell it from a schedule, which gets only the iteration.
+    """
 
     rule: Callable[..., ArrayLike]
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+    def stored_settings(self) -> tuple[str, dict[str, object]]:
+        """Returns the name by which a checkpoint recognizes the rule, and no options."""
         return f"the adaptive rule {getattr(self.rule, '__name__', type(self.rule).__name__)}", {}
 
 
-Coefficient = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Any], Any] | Adaptive
+Coefficient = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Any], ArrayLike] | Adaptive
 
 HOW_TO_SWEEP = (
     "To try many values of a coefficient, write "
@@ -50,7 +54,7 @@ def adaptive(rule: Callable[..., ArrayLike]) -> Adaptive:
     return Adaptive(rule)
 
 
-def checked(name: str, coefficient: Any) -> Coefficient:
+def checked(name: str, coefficient: object) -> Coefficient:
     """Returns a number, a (start, end) pair of numbers, a schedule or an adaptive rule."""
     if callable(coefficient) or isinstance(coefficient, Adaptive):
         return coefficient
@@ -64,8 +68,12 @@ def checked(name: str, coefficient: Any) -> Coefficient:
     return checks.number(name, coefficient[0]), checks.number(name, coefficient[1])
 
 
-def value(coefficient: Any, iteration: Array, progress: Array) -> Array:
-    """The coefficient at `iteration`, which is the fraction `progress` into the run."""
+def value(
+    coefficient: ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[[Array], ArrayLike],
+    iteration: Array,
+    progress: Array,
+) -> Array:
+    """Returns the coefficient at `iteration`, which is the fraction `progress` into the run."""
     if callable(coefficient):
         try:
             return jnp.asarray(coefficient(iteration)).astype(progress.dtype)

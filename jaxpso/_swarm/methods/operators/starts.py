@@ -4,18 +4,23 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso._flat.box import Box
 from jaxpso._inputs import checks
 from jaxpso._numerics.draws import Shape, Stream
 
+# The first velocities are "zero", ("normal", scale) or ("uniform", low, high).
+VelocityRule = str | tuple[str, ArrayLike] | tuple[str, ArrayLike, ArrayLike]
+
 
 def uniform(box: Box, n_particles: int, stream: Stream) -> Array:
+    """Draws independent positions, uniform over the start region."""
     return box.place(stream.uniform((box.n_dims, n_particles), box.dtype))
 
 
 def latin(box: Box, n_particles: int, stream: Stream) -> Array:
-    """A Latin hypercube: in every coordinate, one particle in each of `n_particles` slices."""
+    """Draws a Latin hypercube: each coordinate has one particle in each of its equal slices."""
     shape = (box.n_dims, n_particles)
     slices = jnp.argsort(stream.fold(0).bits(shape), axis=1).astype(box.dtype)
     return box.place((slices + stream.fold(1).uniform(shape, box.dtype)) / n_particles)
@@ -24,7 +29,7 @@ def latin(box: Box, n_particles: int, stream: Stream) -> Array:
 POSITIONS = {"uniform": uniform, "latin": latin}
 
 
-def checked_velocity(name: str, rule: Any) -> Any:
+def checked_velocity(name: str, rule: object) -> VelocityRule:
     """Returns "zero", ("uniform", low, high) or ("normal", scale)."""
     match rule:
         case str("zero"):
@@ -40,7 +45,8 @@ def checked_velocity(name: str, rule: Any) -> Any:
     )
 
 
-def velocity(rule: Any, shape: Shape, dtype: Any, stream: Stream) -> Array:
+def velocity(rule: str | tuple[Any, ...], shape: Shape, dtype: DTypeLike, stream: Stream) -> Array:
+    """Draws the first velocities by `rule`, in the units of the positions."""
     match rule:
         case ["uniform", low, high]:
             return low + (high - low) * stream.uniform(shape, dtype)

@@ -28,10 +28,15 @@ from jaxpso._swarm.methods.operators.schedules import Coefficient
 from jaxpso._swarm.methods.published import velocities
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
+_LEAST_STEEPNESS = 1e-3  # At 0, the formula for Pc would divide 0 by 0.
+
 
 class _Exemplars(NamedTuple):
+    """The memory of `CLPSO`: whose personal best each coordinate of each particle follows."""
+
     exemplars: Array  # f: (dimensions, particles)
-    failures: Array  # iterations without gain under these exemplars
+    # This counts each particle's iterations without gain under its exemplars. It starts at -1.
+    failures: Array
 
 
 @options
@@ -53,7 +58,7 @@ class CLPSO(Method):
         refresh_gap: A particle draws new exemplars after this many iterations without gain.
         reset_on_gain: Whether those iterations must come in a row, as in the paper.
         min_learning: The first particle's probability of following another.
-        max_learning: The last particle's.
+        max_learning: The last particle's probability of following another.
         steepness: The exponent of the rise between them.
         boundary: As for `PSO`.
         max_velocity: A fraction of the box's width, or None.
@@ -82,7 +87,7 @@ class CLPSO(Method):
         check_options(self, checks.count, "refresh_gap")
         check_options(self, checks.flag, "reset_on_gain")
         check_options(self, checks.number, "min_learning", "max_learning", minimum=0)
-        check_options(self, checks.number, "steepness", minimum=1e-3)
+        check_options(self, checks.number, "steepness", minimum=_LEAST_STEEPNESS)
 
     def start(self, box: Box, stream: Stream) -> Start:
         # Exemplars are chosen by score, so the first ones are due at the first move.
@@ -105,21 +110,25 @@ class CLPSO(Method):
         return velocities.step(self, swarm, velocity, context, context.stream.fold(0))
 
     def _exemplars(self, context: Context) -> Array:
+        """Draws a new exemplar for every coordinate of every particle."""
         n = self.n_particles
         dtype = context.box.dtype
         shape = (context.box.n_dims, n)
-        own = jnp.arange(n, dtype=jnp.int32)[None]
+        learner = jnp.arange(n, dtype=jnp.int32)[None]
 
         def other(fraction: Array) -> Array:
+            """Maps a number in (0, 1) to any particle but the one that learns."""
             index = (fraction * (n - 1)).astype(jnp.int32)
-            return jnp.where(index < own, index, index + 1)
+            return jnp.where(index < learner, index, index + 1)
 
         first, second = map(other, context.stream.fold(1).uniform_pair(shape, dtype))
         winner = jnp.where(context.bests.at(second).beats(context.bests.at(first)), second, first)
 
-        rise = jnp.expm1(self.steepness * own.astype(dtype) / (n - 1)) / jnp.expm1(self.steepness)
+        rise = jnp.expm1(self.steepness * learner.astype(dtype) / (n - 1)) / jnp.expm1(
+            self.steepness
+        )
         probability = (1 - rise) * self.min_learning + rise * self.max_learning
         draw = context.stream.fold(2).uniform(shape, dtype)
         # The coordinate with the lowest draw always learns from another particle.
         learns = draw <= jnp.maximum(probability, draw.min(0, keepdims=True))
-        return jnp.where(learns, winner, own)
+        return jnp.where(learns, winner, learner)

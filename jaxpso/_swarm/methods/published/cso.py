@@ -26,8 +26,16 @@ from jaxpso._swarm.methods.operators.schedules import Coefficient
 from jaxpso._swarm.methods.published import velocities
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
+# The default of `social` follows the paper's advice. It is 0 up to a number of particles, and then
+# rises in proportion to the further ones, up to a limit.
+_MOST_PARTICLES_WITHOUT_SOCIAL = 50
+_PARTICLES_PER_UNIT_OF_SOCIAL = 750
+_MOST_SOCIAL = 0.15
+
 
 class _Winners(NamedTuple):
+    """The memory of `CSO`: the particles that won their last pairing, and so rest."""
+
     position: Array
     velocity: Array
     score: Score
@@ -67,7 +75,8 @@ class CSO(Method):
     def sized(self, task: Task) -> "CSO":
         if self.social is not None:
             return self
-        return replace(self, social=min(max(self.n_particles - 50, 0) / 750, 0.15))
+        n_further = max(self.n_particles - _MOST_PARTICLES_WITHOUT_SOCIAL, 0)
+        return replace(self, social=min(n_further / _PARTICLES_PER_UNIT_OF_SOCIAL, _MOST_SOCIAL))
 
     def start(self, box: Box, stream: Stream) -> Start:
         start = super().start(box, stream)

@@ -29,7 +29,9 @@ from jaxpso._swarm.methods.swarm import Context, Start, Swarm, matmul
 
 
 class _Axes(NamedTuple):
-    covariance: Array  # in units of the box, with trace 1
+    """The memory of `EigenPSO`: the covariance C, and its approximate eigenvectors B."""
+
+    covariance: Array  # It is in units of the box, and has the trace 1.
     basis: Array
 
 
@@ -102,11 +104,15 @@ class EigenPSO(Method):
         )
 
     def _learn(self, axes: _Axes, offsets: Array, context: Context) -> _Axes:
+        """Blends the spread of the better half into C, and updates B if that is due.
+
+        `offsets` lead from the leader to each personal best, in units of the box.
+        """
         n_better = self.n_particles // 2
         better = (context.bests.ranks() < n_better)[None]
         centre = jnp.where(better, offsets, 0).sum(1, keepdims=True) / n_better
         spread = jnp.where(better, offsets - centre, 0)
-        spread /= jnp.abs(spread).max()  # so that the squares neither underflow nor overflow
+        spread /= jnp.abs(spread).max()  # This keeps the squares from underflow and overflow.
         sample = matmul(spread, spread.T)
         blended = axes.covariance + self.learning_rate * (sample / sample.trace() - axes.covariance)
         # A swarm that has collapsed to a point has no shape to learn from.
@@ -117,15 +123,15 @@ class EigenPSO(Method):
 
 
 def _turned(basis: Array, covariance: Array) -> Array:
-    """One step of orthogonal iteration, by Gram-Schmidt.
+    """Returns `basis` after one step of orthogonal iteration, by Gram-Schmidt.
 
     That is enough for a matrix that changes slowly. Unlike `eigh`, it can run in several threads.
     """
-    stretched = matmul(covariance, basis) + float(jnp.finfo(basis.dtype).eps) * basis
+    product = matmul(covariance, basis) + float(jnp.finfo(basis.dtype).eps) * basis
 
     def orthonormalize(i: Array, done: Array) -> Array:
-        axis = stretched[:, i]
-        for _ in range(2):  # the second pass removes what rounding left of the earlier axes
+        axis = product[:, i]
+        for _ in range(2):  # The second pass removes what rounding left of the earlier axes.
             axis -= matmul(done, matmul(axis, done))
             axis /= jnp.linalg.norm(axis)
         return done.at[:, i].set(axis)

@@ -5,8 +5,6 @@ Every one of a particle's K neighbours attracts it, each with its own r, uniform
     v = constriction * (v + acceleration / K * Σ r (neighbour's best - x)),    x += v
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -16,6 +14,7 @@ from jaxpso._swarm.methods.method import Method, check_options, options
 from jaxpso._swarm.methods.operators import schedules, topologies
 from jaxpso._swarm.methods.operators.boundaries import Rule
 from jaxpso._swarm.methods.operators.schedules import Coefficient
+from jaxpso._swarm.methods.operators.topologies import Topology
 from jaxpso._swarm.methods.published import velocities
 from jaxpso._swarm.methods.swarm import Context, Swarm, columns
 
@@ -34,7 +33,7 @@ class FIPS(Method):
         acceleration: The total pull, shared among the neighbours.
         topology: "von_neumann", "ring", "global" (work grows with the square of the swarm), or
             a table as for `PSO`. A particle is not its own neighbour.
-        n_neighbors: For "ring".
+        n_neighbors: How many neighbours each particle has in the "ring".
         boundary: As for `PSO`.
         max_velocity: A fraction of the box's width, or None.
 
@@ -47,7 +46,7 @@ class FIPS(Method):
     n_particles: int = static(default=40)
     constriction: Coefficient = 0.7298
     acceleration: Coefficient = 4.1
-    topology: Any = "von_neumann"
+    topology: Topology = "von_neumann"
     n_neighbors: int = static(default=2)
     boundary: str | Rule = "midpoint"
     max_velocity: ArrayLike | None = 1.0

@@ -25,8 +25,14 @@ from jaxpso._swarm.methods.method import Method, Task, check_options, options, r
 from jaxpso._swarm.methods.operators import schedules, starts, topologies
 from jaxpso._swarm.methods.operators.boundaries import Rule
 from jaxpso._swarm.methods.operators.schedules import Coefficient
+from jaxpso._swarm.methods.operators.starts import VelocityRule
+from jaxpso._swarm.methods.operators.topologies import Topology
 from jaxpso._swarm.methods.published import velocities
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
+
+# These are the defaults of `n_neighbors`. With more neighbours, a good point spreads faster.
+_RING_NEIGHBORS = 2
+_RANDOM_NEIGHBORS = 3
 
 
 @options
@@ -58,9 +64,9 @@ class PSO(Method):
         update: All particles "together", or "sequential": each sees what the one before found.
         start_positions: "uniform", "latin", or `n_particles` candidates along a leading axis.
         start_velocity: "zero", `("uniform", low, high)` or `("normal", scale)`.
-        n_neighbors: For "ring" (default 2) and "random" (default 3).
-        n_subswarms: For "subswarms". Particle i belongs to sub-swarm `i % n_subswarms`.
-        global_pull: For "subswarms": a fourth term, towards the best of all sub-swarms.
+        n_neighbors: The links of each particle, in "ring" (default 2) and "random" (default 3).
+        n_subswarms: The groups of "subswarms". Particle i belongs to group `i % n_subswarms`.
+        global_pull: The pull of a fourth term in "subswarms", towards the best of all groups.
 
     Examples:
         >>> method = jaxpso.PSO(n_particles=20, inertia=(0.9, 0.4), topology="ring")
@@ -73,7 +79,7 @@ class PSO(Method):
     inertia: Coefficient = 0.729
     cognitive: Coefficient = 1.49445
     social: Coefficient = 1.49445
-    topology: Any = "global"
+    topology: Topology = "global"
     boundary: str | Rule = "midpoint"
     max_velocity: ArrayLike | None = 1.0
     draws: Literal["coordinate", "particle", "swarm"] = "coordinate"
@@ -81,7 +87,7 @@ class PSO(Method):
     leader: Literal["best", "current"] = "best"
     update: Literal["together", "sequential"] = "together"
     start_positions: Any = "uniform"
-    start_velocity: str | tuple[Any, ...] = "zero"
+    start_velocity: VelocityRule = "zero"
     n_neighbors: int | None = static(default=None)
     n_subswarms: int = static(default=4)
     global_pull: Coefficient = 0.3645
@@ -89,7 +95,8 @@ class PSO(Method):
     def __post_init__(self) -> None:
         velocities.check(self)
         check_options(self, schedules.checked, "inertia", "cognitive", "social")
-        if self.global_pull is not None or self._is("subswarms"):  # `sized` drops an unused one
+        # `sized` sets `global_pull` to None where it is not used.
+        if self.global_pull is not None or self._has_topology("subswarms"):
             check_options(self, schedules.checked, "global_pull")
         check_options(self, checks.choice, "draws", valid=("coordinate", "particle", "swarm"))
         check_options(self, checks.choice, "velocity_scale", valid=("box", "absolute", "position"))
@@ -100,7 +107,7 @@ class PSO(Method):
         check_options(
             self, topologies.checked, "topology", n_particles=self.n_particles, also=names
         )
-        most = self.n_particles if self._is("subswarms") else checks.MAX_COUNT
+        most = self.n_particles if self._has_topology("subswarms") else checks.MAX_COUNT
         check_options(self, checks.count, "n_subswarms", maximum=most)
         if self.n_neighbors is not None:
             check_options(self, checks.count, "n_neighbors")
@@ -108,8 +115,10 @@ class PSO(Method):
             check_options(self, checks.choice, "start_positions", valid=starts.POSITIONS)
 
     @classmethod
-    def constricted(cls, cognitive: Any = 2.05, social: Any = 2.05, **others: Any) -> "PSO":
-        """The constriction of Clerc and Kennedy (2002), which scales the whole velocity.
+    def constricted(
+        cls, cognitive: ArrayLike = 2.05, social: ArrayLike = 2.05, **others: Any
+    ) -> "PSO":
+        """Makes a PSO with the constriction of Clerc and Kennedy (2002) on the whole velocity.
 
         With phi = cognitive + social > 4, the factor is 2 / (phi - 2 + sqrt(phi^2 - 4 phi)).
 
@@ -127,11 +136,11 @@ class PSO(Method):
     def sequential(self) -> bool:
         return self.update == "sequential"
 
-    def _is(self, topology: str) -> bool:
+    def _has_topology(self, topology: str) -> bool:
         return isinstance(self.topology, str) and self.topology == topology
 
     def sized(self, task: Task) -> "PSO":
-        return self if self._is("subswarms") else replace(self, global_pull=None)
+        return self if self._has_topology("subswarms") else replace(self, global_pull=None)
 
     def start(self, box: Box, stream: Stream) -> Start:
         if isinstance(self.start_positions, str):
@@ -145,15 +154,16 @@ class PSO(Method):
         turn = context.turn
         stream = context.stream
         dtype = context.box.dtype
-        if self._is("random"):
+        if self._has_topology("random"):
             redraws = swarm.best_age[context.leader] > 0
             if turn.particle is not None:
                 redraws &= turn.particle == 0
             links = jnp.where(redraws, self._links(stream.fold(-1)), swarm.memory)
             swarm = swarm._replace(memory=links)
-        own_stream = stream if turn.particle is None else stream.fold(turn.particle + 2)
+        # In a sequential update each particle has draws of its own, unless the swarm shares them.
+        particle_stream = stream if turn.particle is None else stream.fold(turn.particle + 2)
         if self.draws != "swarm":
-            stream = own_stream
+            stream = particle_stream
 
         points = swarm.best_position
         scores = context.bests
@@ -163,7 +173,7 @@ class PSO(Method):
             scores = context.scores
             global_best = columns(points, scores.argbest())
         leader = global_best
-        if not self._is("global"):
+        if not self._has_topology("global"):
             leader = columns(points, turn.take(self._leaders(scores, swarm.memory)))
 
         x, v, own_best = turn.take((swarm.position, swarm.velocity, swarm.best_position))
@@ -174,27 +184,34 @@ class PSO(Method):
             stream.uniform_pair(shape, dtype),
             (v, own_best - x, leader - x),
         )
-        if self._is("subswarms"):
+        if self._has_topology("subswarms"):
             r3 = stream.fold(0).uniform(shape, dtype)
             v += context.value(self.global_pull, swarm) * r3 * (global_best - x)
-        return velocities.step(self, swarm, v, context, own_stream.fold(1), self._unit_speed(x))
+        return velocities.step(
+            self, swarm, v, context, particle_stream.fold(1), self._unit_speed(x)
+        )
 
     def _leaders(self, scores: Score, links: Array) -> Array:
-        """The index of each particle's leader."""
-        if self._is("random"):
+        """Returns the index of each particle's leader. Only the random topology uses `links`."""
+        if self._has_topology("random"):
             return topologies.best_informant(links, scores)
-        if self._is("subswarms"):
+        if self._has_topology("subswarms"):
             return topologies.best_of_subswarm(self.n_subswarms, scores)
-        neighbors = topologies.table(self.topology, self.n_particles, self.n_neighbors or 2)
+        neighbors = topologies.table(
+            self.topology, self.n_particles, self.n_neighbors or _RING_NEIGHBORS
+        )
         return topologies.best_neighbor(neighbors, scores)
 
     def _links(self, stream: Stream) -> Any:
-        """For the random topology, whom each particle informs: (neighbours, particles)."""
-        if not self._is("random"):
+        """Draws whom each particle informs, if the topology is random: (neighbours, particles)."""
+        if not self._has_topology("random"):
             return None
-        return stream.integers((self.n_neighbors or 3, self.n_particles), self.n_particles)
+        return stream.integers(
+            (self.n_neighbors or _RANDOM_NEIGHBORS, self.n_particles), self.n_particles
+        )
 
     def _unit_speed(self, position: Array) -> Array | float | None:
+        """Returns what `max_velocity` multiplies. None stands for the width of the box."""
         if self.velocity_scale == "position":
             return jnp.abs(position).max(0, keepdims=True)
         return 1.0 if self.velocity_scale == "absolute" else None
@@ -205,7 +222,7 @@ def velocity(
     draws: tuple[Array, Array],
     directions: tuple[Array, Array, Array],
 ) -> Array:
-    """The equation above. `directions` are v, own best - x, and leader - x."""
+    """Returns the new velocity of PSO. `directions` are v, own best - x, and leader - x."""
     inertia, cognitive, social = coefficients
     (r1, r2) = draws
     previous, to_own_best, to_leader = directions

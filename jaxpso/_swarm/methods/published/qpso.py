@@ -57,7 +57,7 @@ class QPSO(Method):
         stream = context.stream
         x = swarm.position
         phi, side = stream.fold(0).uniform_pair(x.shape, x.dtype)
-        u = 1 - stream.fold(1).uniform(x.shape, x.dtype)  # never 0
+        u = 1 - stream.fold(1).uniform(x.shape, x.dtype)  # It is never 0.
         leader = context.leader_position
         from_leader = context.box.shortest(swarm.best_position - leader)
         attractor = leader + phi * from_leader

@@ -55,9 +55,10 @@ class RandomSearch(Method):
 
 
 def _subsets(n_items: Array, u: Array) -> Array:
-    """k distinct items for each column of `u`, by Floyd's algorithm (Bentley and Floyd, 1987).
+    """Turns each column of k uniform numbers `u` into k distinct items out of `n_items`.
 
-    Independent items would favour some subsets, since one that is repeated gives the next free one.
+    This is Floyd's algorithm (Bentley and Floyd, 1987). Independent items would favour some
+    subsets, since one that is repeated gives the next free one.
     """
     k = len(u)
 

@@ -22,9 +22,18 @@ from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 
 class _RestartMemory(NamedTuple):
+    """The memory of `Restarting`.
+
+    Attributes:
+        inner: The memory of the method that is restarted.
+        started_at: The progress of the run at the last restart.
+        unseen: Whether some particles have yet to be evaluated since then. Those of a sequential
+            method wait at their new start until all have been.
+    """
+
     inner: PyTree
-    started_at: Array  # the run's progress at the last restart
-    unseen: Array  # not every particle has been evaluated since
+    started_at: Array
+    unseen: Array
 
 
 @options
@@ -80,14 +89,14 @@ class Restarting(Method):
         all_seen = jnp.bool_(True) if turn.particle is None else turn.particle == 0
         unseen = memory.unseen & ~all_seen
         time_left = jnp.maximum(1 - memory.started_at, jnp.finfo(context.box.dtype).eps)
-        inner = context._replace(
+        inner_context = context._replace(
             progress=(context.progress - memory.started_at) / time_left,
             turn=turn._replace(waits=turn.waits | unseen),
         )
-        moved = self.method.move(swarm._replace(memory=memory.inner), inner)
+        moved = self.method.move(swarm._replace(memory=memory.inner), inner_context)
         moved = moved._replace(memory=_RestartMemory(moved.memory, memory.started_at, unseen))
 
-        def restart_state() -> Swarm:
+        def restarted() -> Swarm:
             start = self.method.start(context.box, context.stream.fold(-2))
             fresh = _RestartMemory(start.memory, context.progress, jnp.bool_(True))
             return Swarm.fresh(start._replace(memory=fresh), swarm.score)
@@ -96,4 +105,4 @@ class Restarting(Method):
         collapsed = jnp.abs(context.box.in_units(offsets)).max() < self.min_spread
         moves_in_iteration = 1 if self.sequential else self.n_turns
         stalled = swarm.best_age[context.leader] // moves_in_iteration >= self.patience
-        return context.only_if(all_seen & (stalled | collapsed), restart_state, moved)
+        return context.only_if(all_seen & (stalled | collapsed), restarted, moved)

@@ -23,6 +23,8 @@ from jaxpso._swarm.methods.operators import schedules, starts, topologies
 from jaxpso._swarm.methods.operators.schedules import Coefficient
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
+_REBOUND = -0.5  # The standard multiplies the velocity by this where a particle meets a wall.
+
 
 @options
 class SPSO2011(Method):
@@ -83,11 +85,12 @@ class SPSO2011(Method):
         velocity += box.scale * radius * direction / _length(direction)
 
         position = box.clip(x + velocity)
-        rebound = jnp.where(jnp.isfinite(velocity), -0.5 * velocity, 0)
+        rebound = jnp.where(jnp.isfinite(velocity), _REBOUND * velocity, 0)
         velocity = jnp.where(position == x + velocity, velocity, rebound)
         return swarm._replace(position=position, velocity=velocity, memory=links)
 
     def _links(self, stream: Stream) -> Array:
+        """Draws whom each particle informs: (neighbours, particles)."""
         return stream.integers((self.n_neighbors, self.n_particles), self.n_particles)
 
 

@@ -1,6 +1,6 @@
 """What the methods with velocities share: a speed limit and a boundary rule."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,19 @@ from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import Context, Swarm
 
 
-def check(method: Any, least_particles: int = 1) -> None:
+class _VelocityOptions(Protocol):
+    """The options that a method must have to use this module."""
+
+    @property
+    def boundary(self) -> str | boundaries.Rule:
+        """The boundary rule, or its name."""
+
+    @property
+    def max_velocity(self) -> Any:
+        """The limit on each coordinate of the velocity, as a number or an array; or None."""
+
+
+def check(method: _VelocityOptions, least_particles: int = 1) -> None:
     """Checks the options `n_particles`, `boundary` and `max_velocity`."""
     check_options(method, checks.count, "n_particles", minimum=least_particles)
     check_options(method, boundaries.checked, "boundary")
@@ -24,7 +36,12 @@ def check(method: Any, least_particles: int = 1) -> None:
 
 
 def step(
-    method: Any, swarm: Swarm, velocity: Array, context: Context, stream: Stream, unit: Any = None
+    method: _VelocityOptions,
+    swarm: Swarm,
+    velocity: Array,
+    context: Context,
+    stream: Stream,
+    unit: Array | float | None = None,
 ) -> Swarm:
     """Moves the particles whose turn it is by `velocity`, limited and kept in the box.
 
@@ -35,7 +52,7 @@ def step(
     position = context.turn.take(swarm.position)
     if method.max_velocity is not None:
         limit = method.max_velocity * (box.widths if unit is None else unit)
-        limit = jnp.where(limit > 0, limit, 0)  # an infinite limit times a width of 0 is NaN
+        limit = jnp.where(limit > 0, limit, 0)  # An infinite limit times a width of 0 is NaN.
         velocity = clamp(velocity, -limit, limit)
     moved = (rule if callable(rule) else boundaries.RULES[rule])(position, velocity, box, stream)
     position, velocity = context.turn.put((swarm.position, swarm.velocity), moved)

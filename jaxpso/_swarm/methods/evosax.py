@@ -24,15 +24,19 @@ from jaxpso._swarm.methods.method import Method, Task, check_options, options
 from jaxpso._swarm.methods.operators import boundaries
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
-_WIDTH = 10  # of the start region, among the algorithm's solutions
-# Under constraints, a fitness is a logarithm, which is below 750 in size even in float64.
+_WIDTH = 10  # The algorithm sees the start region as this wide.
+# Under constraints, a fitness is a logarithm, which is below 750 in size even in float64. So these
+# levels rank infeasible points after all feasible ones, and failed evaluations last.
 _INFEASIBLE = 1500
 _FAILED = 3000
-_ARGUMENTS_OF_OUR_OWN = {"population_size", "solution"}
-_LEAST_MOVE = 1e-3  # of the box: rounding alone does not move a point so far
+# jaxpso passes these arguments to the algorithm's constructor, so the user cannot.
+_RESERVED_ARGUMENTS = {"population_size", "solution"}
+# A position that is this fraction of the box from the one that was asked for has been replaced,
+# since rounding alone does not move a point so far.
+_LEAST_MOVE = 1e-3
 
 
-def from_evosax(algorithm: type, n_particles: int = 16, **settings: Any) -> Method:
+def from_evosax(algorithm: type, n_particles: int = 16, **settings: object) -> Method:
     """Makes a method of an algorithm of evosax (the `evosax` extra), to compare with.
 
     The algorithm sees the box as [-5, 5] in every coordinate, so a step size such as `std_init=2`
@@ -56,38 +60,47 @@ def from_evosax(algorithm: type, n_particles: int = 16, **settings: Any) -> Meth
 
 
 class _EvosaxMemory(NamedTuple):
-    state: PyTree  # the algorithm's
-    solutions: Array  # (particles, dimensions): what it has asked for
-    has_begun: Array  # it has seen the first sample
+    """The memory of `Evosax`.
+
+    Attributes:
+        state: The state of the algorithm.
+        solutions: What the algorithm last asked for, shaped (particles, dimensions).
+        has_begun: Whether the algorithm has been initialized from the first sample.
+    """
+
+    state: PyTree
+    solutions: Array
+    has_begun: Array
 
 
 class _Solver(NamedTuple):
-    """An instance of the algorithm, and its parameters."""
+    """An instance of the algorithm with its parameters, behind one interface for both its kinds."""
 
-    algorithm: Any
-    params: Any
-    has_population: bool  # or else it has a distribution, with a mean
+    algorithm: Any  # evosax is optional, so its types are not imported.
+    params: object
+    has_population: bool  # If false, the algorithm has a distribution with a mean.
 
-    def begun(self, key: Array, solutions: Array, fitness: Array) -> PyTree:
+    def init(self, key: Array, solutions: Array, fitness: Array) -> PyTree:
+        """Returns the first state. The solutions become its population, or the best its mean."""
         if self.has_population:
             return self.algorithm.init(key, solutions, fitness, self.params)
         return self.algorithm.init(key, solutions[fitness.argmin()], self.params)
 
-    def told(self, key: Array, solutions: Array, fitness: Array, state: PyTree) -> PyTree:
+    def tell(self, key: Array, solutions: Array, fitness: Array, state: PyTree) -> PyTree:
         state, _ = self.algorithm.tell(key, solutions, fitness, state, self.params)
         return state
 
-    def asked(self, key: Array, state: PyTree) -> tuple[Array, PyTree]:
+    def ask(self, key: Array, state: PyTree) -> tuple[Array, PyTree]:
         return self.algorithm.ask(key, state, self.params)
 
 
 @options
 class Evosax(Method):
-    """What `from_evosax` returns."""
+    """The method that `from_evosax` returns. Each move is one generation of the algorithm."""
 
     algorithm: type = static()
     n_particles: int = static()
-    settings: tuple[tuple[str, Any], ...] = static()
+    settings: tuple[tuple[str, object], ...] = static()
 
     def __post_init__(self) -> None:
         base = checks.import_extra("evosax.algorithms.base", "evosax", "evosax")
@@ -121,7 +134,7 @@ class Evosax(Method):
         base = checks.import_extra("evosax.algorithms.population_based.base", "evosax", "evosax")
         return issubclass(self.algorithm, base.PopulationBasedAlgorithm)
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+    def stored_settings(self) -> tuple[str, dict[str, object]]:
         settings = {"n_particles": self.n_particles, **dict(self.settings)}
         return f"evosax's {self.algorithm.__name__}", settings
 
@@ -135,9 +148,9 @@ class Evosax(Method):
         cannot_run = f"{name} cannot run with {self.n_particles} particles in {task.n_dims}-D"
         try:
             with jax.core.eval_context():
-                solutions = jax.jit(lambda: self._trial(task.n_dims).solutions)()
+                solutions = jax.jit(lambda: self._dry_run(task.n_dims).solutions)()
                 is_finite = bool(jnp.isfinite(solutions).all())
-        except Exception as error:  # evosax checks its arguments in many ways, or not at all
+        except Exception as error:  # evosax checks its arguments in many ways, or not at all.
             raise ValueError(f"{cannot_run}. {type(error).__name__}: {error}") from error
         if not is_finite:
             raise ValueError(
@@ -147,7 +160,7 @@ class Evosax(Method):
         return self
 
     def start(self, box: Box, stream: Stream) -> Start:
-        shapes = jax.eval_shape(lambda: self._trial(box.n_dims))
+        shapes = jax.eval_shape(lambda: self._dry_run(box.n_dims))
         blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
         return super().start(box, stream)._replace(memory=blank)
 
@@ -169,7 +182,7 @@ class Evosax(Method):
         key_data = context.stream.bits((3, 2))
         inputs = key_data, solutions, fitness, memory.state, begins
         with full_products():
-            solutions, state = _with_lapack_in_turn(self._generation, *inputs)
+            solutions, state = _with_sequential_lapack(self._generation, *inputs)
         position = _positions(solutions, box)
         memory = _EvosaxMemory(state, solutions, jnp.bool_(True))
         return swarm._replace(position=position, velocity=position - swarm.position, memory=memory)
@@ -177,19 +190,23 @@ class Evosax(Method):
     def _generation(
         self, key_data: Array, solutions: Array, fitness: Array, state: PyTree, begins: Array
     ) -> tuple[Array, PyTree]:
-        """Tells the algorithm the fitness, or begins it, and asks for its next solutions."""
+        """Returns the algorithm's next solutions, and its state after it has been told `fitness`.
+
+        If `begins`, the algorithm is initialized from the solutions instead.
+        """
         solver = self._solver(solutions.shape[1])
         first_key, telling_key, asking_key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-        begun = _typed_like(solver.begun(first_key, solutions, fitness), state)
-        told = _typed_like(solver.told(telling_key, solutions, fitness, state), state)
-        asked = solver.asked(asking_key, select(begins, begun, told))
+        initial = _typed_like(solver.init(first_key, solutions, fitness), state)
+        told = _typed_like(solver.tell(telling_key, solutions, fitness, state), state)
+        asked = solver.ask(asking_key, select(begins, initial, told))
         return _typed_like(asked, (solutions, state))
 
     def _solver(self, n_dims: int) -> _Solver:
+        """Builds the algorithm. Each setting goes to its constructor, or else to its parameters."""
         settings = dict(self.settings)
-        arguments = inspect.signature(self.algorithm).parameters.keys() - _ARGUMENTS_OF_OUR_OWN
+        arguments = inspect.signature(self.algorithm).parameters.keys() - _RESERVED_ARGUMENTS
         for_constructor = {name: settings.pop(name) for name in arguments & settings.keys()}
-        with jax.ensure_compile_time_eval():  # some compute sizes from arrays
+        with jax.ensure_compile_time_eval():  # Some algorithms compute sizes from arrays.
             algorithm = self.algorithm(
                 population_size=self.n_particles, solution=jnp.zeros(n_dims), **for_constructor
             )
@@ -199,32 +216,34 @@ class Evosax(Method):
         return _Solver(algorithm, params.replace(**settings), self._has_population)
 
     @broadcasting
-    def _trial(self, n_dims: int) -> _EvosaxMemory:
-        """The memory after one generation on a bowl. It shows the shapes and dtypes of all."""
+    def _dry_run(self, n_dims: int) -> _EvosaxMemory:
+        """Returns the memory after one generation on a sphere, to show its shapes and dtypes."""
         solver = self._solver(n_dims)
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 5)
         sample = jax.random.normal(keys[0], (self.n_particles, n_dims))
-        state = solver.begun(keys[1], sample, (sample**2).sum(1))
-        solutions, state = solver.asked(keys[2], state)
+        state = solver.init(keys[1], sample, (sample**2).sum(1))
+        solutions, state = solver.ask(keys[2], state)
         if solutions.shape != sample.shape:
             raise ValueError(f"It asks for solutions of the shape {solutions.shape}.")
-        state = solver.told(keys[3], solutions, (solutions**2).sum(1), state)
-        solutions, state = solver.asked(keys[4], state)
+        state = solver.tell(keys[3], solutions, (solutions**2).sum(1), state)
+        solutions, state = solver.ask(keys[4], state)
         return _EvosaxMemory(state, solutions, jnp.bool_(True))
 
 
 def _positions(solutions: Array, box: Box) -> Array:
+    """Maps the algorithm's solutions, which are rows, to columns inside the box."""
     centre = box.start_lower + box.scale / 2
     return boundaries.fold(centre + box.scale / _WIDTH * solutions.T.astype(box.dtype), box)
 
 
 def _solutions(position: Array, box: Box) -> Array:
+    """Returns solutions that `_positions` maps to `position`."""
     centre = box.start_lower + box.scale / 2
     return _WIDTH * box.in_units(boundaries.unfold(position, box) - centre).T
 
 
 def _fitness(scores: Score) -> Array:
-    """One finite number for each score, in the same order.
+    """Returns one finite number for each score, which ranks as the scores do.
 
     Many algorithms compare a fitness with one of an earlier generation, so ranks would not do.
     """
@@ -232,7 +251,7 @@ def _fitness(scores: Score) -> Array:
     if scores.violation is None:
         highest = scores.cost.max(where=is_valid, initial=-jnp.inf)
         worse = highest + (highest - scores.cost.min()) + jnp.abs(highest)
-        largest = float(jnp.finfo(worse.dtype).max) ** 0.25  # its square is still in range
+        largest = float(jnp.finfo(worse.dtype).max) ** 0.25  # Its square is still in range.
         return jnp.where(is_valid, scores.cost, jnp.where(jnp.isfinite(worse), worse, largest))
     of_cost = jnp.sign(scores.cost) * jnp.log1p(jnp.abs(scores.cost))
     of_violation = jnp.minimum(_INFEASIBLE + jnp.log(scores.violation), _FAILED)
@@ -240,17 +259,18 @@ def _fitness(scores: Score) -> Array:
 
 
 def _typed_like(tree: PyTree, like: PyTree) -> PyTree:
+    """Casts each leaf of `tree` to the dtype of the same leaf of `like`."""
     return jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), tree, like)
 
 
-def _with_lapack_in_turn(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
-    """On a CPU, swarms take a function that factorizes a matrix one after another.
+def _with_sequential_lapack(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
+    """Calls `function`. If it uses LAPACK, a CPU runs it for one swarm after another.
 
     A batched call of LAPACK waits for XLA's threads while it holds one, so several deadlock.
     """
-    once = jax.jit(function)  # so that it is traced only once
+    jitted = jax.jit(function)  # This way it is traced only once.
     shapes = jax.eval_shape(lambda *same: same, *inputs)
-    if "lapack" not in once.trace(*shapes).lower(lowering_platforms=("cpu",)).as_text():
-        return once(*inputs)
-    in_turn = jax.custom_batching.sequential_vmap(once)
-    return jax.lax.platform_dependent(*inputs, cpu=in_turn, default=once)
+    if "lapack" not in jitted.trace(*shapes).lower(lowering_platforms=("cpu",)).as_text():
+        return jitted(*inputs)
+    sequential = jax.custom_batching.sequential_vmap(jitted)
+    return jax.lax.platform_dependent(*inputs, cpu=sequential, default=jitted)

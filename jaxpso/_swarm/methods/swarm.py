@@ -22,11 +22,11 @@ from jaxpso._swarm.methods.operators import schedules
 
 T = TypeVar("T")
 
-_ADAPTIVE_DRAWS = -5  # no method folds its stream by this
+_ADAPTIVE_DRAWS = -5  # An adaptive rule's stream is folded by this, which no method uses.
 
 
 class Start(NamedTuple):
-    """Particles before their first evaluation, and whatever else the method remembers."""
+    """What `Method.start` returns: the particles before their first evaluation, and a memory."""
 
     position: Array
     velocity: Array
@@ -34,16 +34,16 @@ class Start(NamedTuple):
 
 
 class Swarm(NamedTuple):
-    """The particles. Methods write the first three fields, and the update keeps the others.
+    """The particles of one swarm. A method writes the first three fields, and jaxpso the others.
 
     Attributes:
-        position: Shaped (dimensions, particles).
-        velocity: Likewise.
-        memory: Any pytree of arrays whose shapes never change.
-        score: Of each position.
+        position: The particles' positions, shaped (dimensions, particles).
+        velocity: Their velocities, in the same shape.
+        memory: What the method keeps between moves: any pytree of arrays whose shapes never change.
+        score: The score of each position.
         best_position: Each particle's personal best.
-        best_score: Its score.
-        best_age: Moves since each particle last improved on its best.
+        best_score: The score of each personal best.
+        best_age: The number of moves since each particle last improved on its best.
     """
 
     position: Array
@@ -56,7 +56,7 @@ class Swarm(NamedTuple):
 
     @staticmethod
     def fresh(start: Start, like: Score) -> "Swarm":
-        """A swarm before its first evaluation. Its scores have the shape and type of `like`."""
+        """Returns a swarm that is yet to be evaluated, with scores shaped and typed as `like`."""
         start = start._replace(memory=with_scores_like(start.memory, like))
         age = jnp.zeros(like.cost.shape, jnp.int32)
         return Swarm(
@@ -85,19 +85,24 @@ def with_scores_like(tree: T, like: Score) -> T:
 
 
 class Turn(NamedTuple):
-    """The particles whose turn it is: all of them, or one `particle`."""
+    """The particles that move next: all of them, or one `particle` if the method is sequential.
+
+    A move reads their columns with `take` and writes them with `put`, so one code serves both
+    cases.
+    """
 
     particle: Array | None = None
-    waits: Array | bool = False  # true until the particle's start has been evaluated
+    # This is true until the particle's start has been evaluated. Until then, `put` changes nothing.
+    waits: Array | bool = False
 
     def take(self, particles: T) -> T:
-        """Their columns of every array. A single column is shared by all."""
+        """Returns the moving particles' columns of each array. A single column is shared by all."""
         if self.particle is None:
             return particles
         return jax.tree.map(self._column, particles)
 
     def put(self, particles: T, columns: T) -> T:
-        """Writes back what `take` took."""
+        """Returns `particles` with `columns` written in the place from which `take` reads."""
         if self.particle is None:
             return columns
 
@@ -122,10 +127,11 @@ class Context(NamedTuple):
     Attributes:
         box: The search space.
         stream: Random draws, new in each iteration.
-        iteration: 0 for the first move.
-        progress: From 0 at the first move to 1 at the last.
-        scores: Of the positions, as they rank now: equalities start loose.
-        bests: Of the personal bests, likewise.
+        iteration: The number of the iteration, which is 0 for the first move.
+        progress: The share of the run that has passed, from 0 at the first move to 1 at the last.
+        scores: The scores of the positions. A violation within `slack` counts as none in them,
+            because equalities start loose and tighten over the run.
+        bests: The scores of the personal bests, relaxed in the same way.
         leader: The index of the best personal best.
         leader_position: That point, as a column.
         record: The best point that the swarm has ever seen.
@@ -136,7 +142,8 @@ class Context(NamedTuple):
         jacobian: Maps positions to the derivatives of the constraints:
             (values, dimensions, points).
         exact_record: The score of the record without any slack.
-        immigrants: Points that another sub-swarm has found, for the first to compete with.
+        immigrants: Points that the repair of constraints has finished with, or None. There is one
+            for each particle of the first sub-swarm, with an infinite score where it is missing.
         ends_round: Whether this is the last move of a round.
     """
 
@@ -159,17 +166,18 @@ class Context(NamedTuple):
     ends_round: Array | bool = True
 
     def value(self, coefficient: schedules.Coefficient, swarm: Swarm | None = None) -> Array:
-        """The present value of a number, a (start, end) pair, a schedule or an `adaptive` rule.
+        """Returns the present value of a number, a (start, end) pair, a schedule or a rule.
 
-        The last needs the `swarm`, and may give a row with a value for each particle that moves.
+        An `adaptive` rule needs the `swarm`, and may give a row with a value for each particle that
+        moves.
         """
         if not isinstance(coefficient, schedules.Adaptive):
             return schedules.value(coefficient, self.iteration, self.progress)
         if swarm is None:
             raise TypeError("An adaptive coefficient needs context.value(coefficient, swarm).")
         # The rule gets draws of its own, so that they are independent of those of the move.
-        own = self._replace(stream=self.stream.fold(_ADAPTIVE_DRAWS))
-        values = jnp.asarray(coefficient.rule(swarm, own)).astype(self.box.dtype)
+        rule_context = self._replace(stream=self.stream.fold(_ADAPTIVE_DRAWS))
+        values = jnp.asarray(coefficient.rule(swarm, rule_context)).astype(self.box.dtype)
         n_particles = len(swarm.best_age)
         if values.shape in ((n_particles,), (1, n_particles)):
             return self.turn.take(values.reshape(1, n_particles))
@@ -181,11 +189,17 @@ class Context(NamedTuple):
         return values.reshape(())
 
     def only_if(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-        """`compute()` where `condition` holds. A CPU skips it if it holds for no swarm."""
+        """Returns `compute()` if `condition` holds for this swarm, and else `otherwise`.
+
+        A CPU skips the computation if the condition holds for no swarm of the batch.
+        """
         return self.if_any(condition, lambda: select(condition, compute(), otherwise), otherwise)
 
     def if_any(self, condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-        """The same, for a result that does not matter where `condition` fails."""
+        """Returns `compute()` if `condition` holds, and else either that or `otherwise`.
+
+        It saves the selection of `only_if`, for a result that is not used where `condition` fails.
+        """
         # An accelerator would wait for the host at a branch; XLA removes one that is always taken.
         branches = (
             (lambda: match_sharding(compute(), condition)),
@@ -195,10 +209,10 @@ class Context(NamedTuple):
 
 
 def columns(particles: Array, index: Array) -> Array:
-    """The particles at `index`; a scalar index gives one column that broadcasts."""
+    """Returns the particles at `index`. A scalar index gives one column, which broadcasts."""
     return at(particles, jnp.s_[:, index if index.ndim else index[None]])
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """A product at full precision. The default on accelerators rounds away narrow valleys."""
+    """Multiplies at full precision, since an accelerator's default rounds away narrow valleys."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)

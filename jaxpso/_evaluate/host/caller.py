@@ -1,4 +1,8 @@
-"""Calls one plain Python function on many points: here, on an executor, or in workers."""
+"""Calls one plain Python function on many points: in this thread, on an executor, or in workers.
+
+A `Caller` turns flat points into the user's x, makes the calls, and checks what they return. It
+knows nothing of the log or of the other functions, which are the job of `Host`.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +37,17 @@ from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._jax.settings import Settings
 from jaxpso._space.layout import Layout
 
-# Gets the places of some rows, and their answer with a leading axis and aux as a list; or None if
-# the call failed and is skipped.
+# A `Keep` receives the answer of each call. It gets the slice of the rows that the call was for,
+# and their answer, with a leading axis and with aux as a list. The answer is None if the call
+# failed and is skipped.
 Keep = Callable[[slice, Answer | None], None]
+# The inputs of one call are x, and the values of the leaves of `args` that vary.
+_Inputs = tuple[object, list[object]]
 
-
+# These errors come from the pool and not from the point, so `on_error="skip"` does not skip them.
 _NO_FAULT_OF_THE_POINT = workers.UnsendableError, BrokenExecutor, CancelledError, PicklingError
-_SECONDS_FOR_A_FIRST_ANSWER = 3.0  # past `max_time`, so that a short run has a result
+# The first answer is awaited for this long even past `max_time`, so that a short run has a result.
+_SECONDS_FOR_A_FIRST_ANSWER = 3.0
 
 
 class OutOfTimeError(Exception):
@@ -47,7 +55,10 @@ class OutOfTimeError(Exception):
 
 
 class Caller:
-    """Calls one function, and counts its failures. It lives for one call of the package."""
+    """Calls one function for a `Host`, and counts its failures.
+
+    It lives for one call of the package. `open` must come before any evaluation.
+    """
 
     def __init__(
         self, function: HostFunction, role: Role, layout: Layout, settings: Settings
@@ -62,19 +73,23 @@ class Caller:
         self.n_failed = 0
         self.first_failure = ""
         self.orientation = Orientation()
-        self.lacking_in_known: list[str] = []  # kinds of constraint
-        self.tolerances: Any = role.tolerance  # of its equalities: one, or one for each
+        # These are the kinds of constraint that `known` has no columns for.
+        self.lacking_in_known: list[str] = []
+        # The equalities have one tolerance, or after `size_equalities` one each.
+        self.tolerances: Any = role.tolerance
+        # The latest equalities are kept to check whether the default tolerance suits them.
         self.watch = (
             tolerances.RecentEqualities() if role.follows_size and not function.noisy else None
         )
 
     def open(self, args: HostArguments) -> None:
+        """Binds the function to `args`, and sets up its workers if it has any."""
         function = self.function
         self.args = args
         self.call = args.bound(function.fun)
         self.users_settings = self.settings.from_here()
         if isinstance(function.executor, ThreadPoolExecutor | ThreadPool):
-            self.call = functools.partial(_under, self.settings, self.call)
+            self.call = functools.partial(_call_with_settings, self.settings, self.call)
         if function.workers is not None:
             fun = function.fun
             shared = args.args
@@ -95,100 +110,117 @@ class Caller:
         keep: Keep,
         deadline: float = math.inf,
     ) -> None:
-        """Hands each answer to `keep` as it arrives."""
+        """Calls the function on `rows`, and hands each answer to `keep` as it arrives.
+
+        `problems` has the problem of each row. If calls remain at the `deadline`, which is a time
+        of `time.monotonic`, this raises `OutOfTimeError`. A pool that can only `map` finishes them
+        all.
+        """
         function = self.function
-        shares = self._shares(problems)
-        inputs = self._inputs(rows, problems, shares)
+        spans = self._rows_of_each_call(problems)
+        inputs = self._inputs(rows, problems, spans)
 
-        def take_result(share: slice, outcome: Callable[[], Any]) -> None:
-            keep(share, self.result_of(outcome, rows[share], problems[share]))
+        def take_result(span: slice, outcome: Callable[[], object]) -> None:
+            keep(span, self.result_of(outcome, rows[span], problems[span]))
 
-        with self.users_settings():  # the search may be wider than the user's own JAX code
+        # The search may run in float64 while the user's own JAX code does not.
+        with self.users_settings():
             if self.has_pool:
-                return self._in_parallel(shares, inputs, take_result, deadline)
-            if function.executor is not None:  # a pool that can only map
-                caught = function.executor.map(functools.partial(_caught, self.call), inputs)
-                outcomes = (functools.partial(_raised, *pair) for pair in caught)
+                return self._in_parallel(spans, inputs, take_result, deadline)
+            if function.executor is not None:  # This pool can only map.
+                caught = function.executor.map(
+                    functools.partial(_result_or_error, self.call), inputs
+                )
+                outcomes = (functools.partial(_returned_or_raised, *pair) for pair in caught)
             else:
                 outcomes = (functools.partial(self.call, *pair) for pair in inputs)
-            for share, outcome in zip(shares, outcomes, strict=True):
-                take_result(share, outcome)
-                is_last = share.stop == len(rows) or function.executor is not None
+            for span, outcome in zip(spans, outcomes, strict=True):
+                take_result(span, outcome)
+                is_last = span.stop == len(rows) or function.executor is not None
                 if not is_last and time.monotonic() > deadline:
                     raise OutOfTimeError
 
     def size_equalities(self, rows: np.ndarray) -> None:
         """Sets the default tolerances from the values at `rows`."""
-        found = [answer.equalities for answer in self.answers(rows) if answer is not None]
-        found = [values for values in found if values is not None]
-        self.n_failed = 0  # these calls are no part of the search
-        if len(set(map(len, found))) == 1:
-            self.tolerances = tolerances.for_size(tolerances.size_of(np.transpose(found)))
+        sampled = [answer.equalities for answer in self.answers(rows) if answer is not None]
+        sampled = [values for values in sampled if values is not None]
+        self.n_failed = 0  # These calls are no part of the search.
+        if len(set(map(len, sampled))) == 1:
+            self.tolerances = tolerances.for_size(tolerances.size_of(np.transpose(sampled)))
 
     def for_search(self, answer: Answer | None, n_points: int) -> Answer | None:
-        """With the equalities scaled so that the one tolerance of the search holds for them.
+        """Returns `answer` as the search is to see it.
 
-        A constraint that has failed gives NaN.
+        The equalities are scaled so that the one tolerance of the search holds for them all. A
+        constraint function that has failed gives NaN.
         """
         if answer is None and self.role.name != "fun":
             slot = "equalities" if self.role.name == "equalities" else "inequalities"
             return Answer(**{slot: np.full((n_points, 1), np.nan)})
         if answer is None or answer.equalities is None or not np.ndim(self.tolerances):
             return answer
-        if answer.equalities.shape[-1] != len(self.tolerances):  # a failure may return anything
+        if answer.equalities.shape[-1] != len(self.tolerances):  # A failure may return anything.
             return answer
         return answer._replace(
             equalities=answer.equalities * (self.role.tolerance / self.tolerances)
         )
 
     def answers(self, rows: np.ndarray, problem: int = 0) -> list[Answer | None]:
-        """One for each row, from calls that are no part of the search and its log."""
-        found: list[Answer | None] = [None] * len(rows)
+        """Returns an answer for each row, from calls that are no part of the search and its log."""
+        by_row: list[Answer | None] = [None] * len(rows)
 
-        def keep(share: slice, answer: Answer | None) -> None:
-            for i, place in enumerate(range(len(rows))[share]):
-                found[place] = answer and answer.rows(i)
+        def keep(span: slice, answer: Answer | None) -> None:
+            for i, place in enumerate(range(len(rows))[span]):
+                by_row[place] = answer and answer.rows(i)
 
         self.evaluate(rows.copy(), np.full(len(rows), problem), keep)
-        return found
+        return by_row
 
     @property
     def has_pool(self) -> bool:
-        """Whether its calls can be left running."""
+        """Returns whether a call can be submitted, and left running while others are made."""
         return self.workers is not None or hasattr(self.function.executor, "submit")
 
-    def first_done(self, futures: Iterable[Future[Any]], deadline: float) -> list[Future[Any]]:
-        """Waits for one. Answers come before errors, so that an error loses none of them."""
+    def first_done(
+        self, futures: Iterable[Future[object]], deadline: float
+    ) -> list[Future[object]]:
+        """Waits until a call is done, and returns all that are, or none at the `deadline`.
+
+        Answers come before errors in the list, so that raising an error loses none of them.
+        """
         least = 0 if self.has_answered else _SECONDS_FOR_A_FIRST_ANSWER
         seconds = max(deadline - time.monotonic(), least) if deadline < math.inf else None
         done = wait(futures, seconds, FIRST_COMPLETED).done
         return sorted(done, key=lambda future: future.exception() is not None)
 
-    def submit(self, row: np.ndarray, problem: int) -> Future[Any]:
+    def submit(self, row: np.ndarray, problem: int) -> Future[object]:
         """Starts one call. `result_of` reads its answer."""
         (inputs,) = self._inputs(row[None].copy(), np.array([problem]), [slice(0, 1)])
         return self._submitted(*inputs)
 
-    def _inputs(self, rows: np.ndarray, problems: np.ndarray, shares: list[slice]) -> list[Any]:
-        """For each call, x and the leaves of `args` that vary."""
+    def _inputs(self, rows: np.ndarray, problems: np.ndarray, spans: list[slice]) -> list[_Inputs]:
+        """Returns for each call its x, and the values of the leaves of `args` that vary."""
         if self.function.vectorized:
-            xs = [self.layout.unflatten(rows[share]) for share in shares]
+            xs = [self.layout.unflatten(rows[span]) for span in spans]
         else:
             xs = self._candidates(rows)
         if not self.args.varying:
             return [(x, []) for x in xs]
-        own = functools.cache(self.args.of_problem)
-        return [(x, own(problems[share.start])) for x, share in zip(xs, shares, strict=True)]
+        varying_of = functools.cache(self.args.of_problem)
+        return [(x, varying_of(problems[span.start])) for x, span in zip(xs, spans, strict=True)]
 
-    def _submitted(self, x: Any, own: list[Any]) -> Future[Any]:
+    def _submitted(self, x: object, varying: list[object]) -> Future[object]:
         if self.workers is not None:
-            return self.workers.submit(x, own)
-        return self.function.executor.submit(self.call, x, own)
+            return self.workers.submit(x, varying)
+        return self.function.executor.submit(self.call, x, varying)
 
     def result_of(
-        self, outcome: Callable[[], Any], rows: np.ndarray, problems: np.ndarray
+        self, outcome: Callable[[], object], rows: np.ndarray, problems: np.ndarray
     ) -> Answer | None:
-        """The checked answer of a call, or None if it failed and is skipped."""
+        """Returns the checked answer of a call on `rows`, or None if it failed and is skipped.
+
+        `outcome()` returns what the function returned, or raises what it raised.
+        """
         self.has_answered = True
         try:
             returned = outcome()
@@ -204,27 +236,38 @@ class Caller:
                 )
         return answer
 
-    def _shares(self, problems: np.ndarray) -> list[slice]:
-        """The rows of each call. A vectorized one is for one problem."""
+    def _rows_of_each_call(self, problems: np.ndarray) -> list[slice]:
+        """Splits the rows, whose problems are `problems`, into a slice for each call.
+
+        A vectorized function gets as many slices as calls can run at once. If `args` differ between
+        problems, each slice also stays within one problem.
+        """
         function = self.function
         count = len(problems)
         if not function.vectorized:
             return [slice(row, row + 1) for row in range(count)]
-        n_shares = function.n_at_once or 1
+        n_calls = function.n_at_once or 1
         if function.n_at_once is None and function.executor is not None:
-            n_shares = os.cpu_count() or 1
-        if n_shares == 1 and not self.args.varying:
+            n_calls = os.cpu_count() or 1
+        if n_calls == 1 and not self.args.varying:
             return [slice(0, count)]
-        ends = {count * i // n_shares for i in range(n_shares + 1)}
+        ends = {count * i // n_calls for i in range(n_calls + 1)}
         if self.args.varying:
             ends.update(np.flatnonzero(np.diff(problems)) + 1)
         return list(itertools.starmap(slice, itertools.pairwise(sorted(ends))))
 
-    def _in_parallel(self, shares: Any, inputs: Any, take_result: Any, deadline: float) -> None:
+    def _in_parallel(
+        self,
+        spans: list[slice],
+        inputs: list[_Inputs],
+        take_result: Callable[[slice, Callable[[], object]], None],
+        deadline: float,
+    ) -> None:
+        """Submits all calls, and takes their results as they finish. An error cancels the rest."""
         pending = {}
         try:
-            for share, pair in zip(shares, inputs, strict=True):
-                pending[self._submitted(*pair)] = share
+            for span, pair in zip(spans, inputs, strict=True):
+                pending[self._submitted(*pair)] = span
             while pending:
                 done = self.first_done(pending, deadline)
                 for future in done:
@@ -235,20 +278,24 @@ class Caller:
             for future in pending:
                 future.cancel()
 
-    def _candidates(self, rows: np.ndarray) -> list[Any]:
+    def _candidates(self, rows: np.ndarray) -> list[object]:
+        """Returns the user's x for each row. Without a space, all rows are unpacked at once."""
         if self.layout.variables:
             return [self.layout.unflatten(row) for row in rows]
         return list(map(self.layout.build, zip(*self.layout.leaves(rows), strict=True)))
 
     def _answer(self, returned: Any, rows: np.ndarray, problems: np.ndarray) -> Answer:
-        """Plain floats skip the checks, which take longer than a cheap function does."""
+        """Checks what one call returned, and gives it a leading axis for the points.
+
+        Plain floats skip the checks, which take longer than a cheap function does.
+        """
         role = self.role
         if self.function.vectorized:
             is_array = type(returned) is np.ndarray and returned.shape == (len(rows),)
             if is_array and returned.dtype == float and role.gives_one_number:
                 return Answer(role.sign * returned)
-            first_alone = functools.partial(self._first_alone, rows, problems)
-            parts = self.orientation.settled(role.parts(returned), len(rows), first_alone)
+            of_first_point = functools.partial(self._parts_of_first_point, rows, problems)
+            parts = self.orientation.disambiguated(role.parts(returned), len(rows), of_first_point)
             answer = role.checked(parts, np, len(rows))
             if not role.has_aux:
                 return answer._replace(aux=None)
@@ -260,8 +307,8 @@ class Caller:
         as_row = answer._replace(aux=None).rows(None)
         return as_row._replace(aux=[_snapshot(answer.aux)] if role.has_aux else None)
 
-    def _first_alone(self, rows: np.ndarray, problems: np.ndarray) -> Answer:
-        """The parts that a vectorized function returns for only the first of the points."""
+    def _parts_of_first_point(self, rows: np.ndarray, problems: np.ndarray) -> Answer:
+        """Calls a vectorized function again on the first point alone, for `Orientation`."""
         pair = self.layout.unflatten(rows[:1]), self.args.of_problem(problems[0])
         returned = self.workers.submit(*pair).result() if self.workers else self.call(*pair)
         parts = self.role.parts(returned)
@@ -269,6 +316,7 @@ class Caller:
         return parts
 
     def note_earlier_failures(self, count: int) -> None:
+        """Counts the failures from before a run was resumed, whose tracebacks are gone."""
         self.n_failed += count
         self.first_failure = "before the run was resumed."
 
@@ -285,8 +333,8 @@ class Caller:
         self.n_failed += len(rows)
 
 
-def _snapshot(aux: Any) -> Any:
-    """A copy, since a simulator may write its next answer into the same array or dict."""
+def _snapshot(aux: Any) -> object:
+    """Copies `aux`, since a simulator may write its next answer into the same array or dict."""
     if type(aux) is dict:
         return {key: _snapshot(value) for key, value in aux.items()}
     if type(aux) in (list, tuple):
@@ -294,20 +342,23 @@ def _snapshot(aux: Any) -> Any:
     return aux.copy() if isinstance(aux, np.ndarray) else aux
 
 
-def _caught(call: Callable[..., Any], pair: tuple[Any, Any]) -> tuple[Any, BaseException | None]:
+def _result_or_error(
+    call: Callable[..., object], pair: _Inputs
+) -> tuple[object, BaseException | None]:
+    """Makes a call and returns its error as a value, so that one failure does not end a `map`."""
     try:
         return call(*pair), None
     except (Exception, SystemExit) as error:
         return None, error
 
 
-def _raised(returned: Any, error: BaseException | None) -> Any:
+def _returned_or_raised(returned: object, error: BaseException | None) -> object:
     if error is not None:
         raise error
     return returned
 
 
-def _under(settings: Settings, call: Callable[..., Any], *inputs: Any) -> Any:
-    """JAX's settings are local to a thread, so one of an executor does not have the caller's."""
+def _call_with_settings(settings: Settings, call: Callable[..., object], *inputs: object) -> object:
+    """Makes a call under the user's JAX settings, which an executor's thread does not inherit."""
     with settings.applied():
         return call(*inputs)

@@ -1,4 +1,4 @@
-"""The table in which the answers of plain Python reach a compiled update: a row for each point.
+"""Writes the answers of plain Python into a table for a compiled update, with a row for each point.
 
 A compiled update needs fixed shapes, but what a function returns is not known before it is called.
 So constraints get a fixed number of columns, and the other shapes are assumed. If the first answers
@@ -14,22 +14,26 @@ from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.log import KnownAnswer
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._flat.evaluation import Scoring, spared_cost, violation_of
+from jaxpso._jax.trees import EitherArray
 
-_LEAST_COSTS = 8  # of a front: most have fewer, and so need no second setup
-# The last column of each kind sums up any further values.
+# `pareto` gets at least this many columns of costs. Most problems have fewer, and so need no second
+# plan.
+_LEAST_COSTS = 8
+# Each kind of constraint gets this many columns. The last of them sums up any further values.
 _N_INEQUALITIES = 48
 _N_EQUALITIES = 24
 
 
 class Shapes(NamedTuple):
-    """What the objective has been seen to return."""
+    """What a plain objective has been seen to return, from which a `Host` derives its `Columns`."""
 
-    n_values: int = 0  # the costs of a front, or the residuals of a fit
+    # This counts the costs for `pareto`, or the residuals of a fit. It is 0 while none were seen.
+    n_values: int = 0
     inequalities: bool = False
     equalities: bool = False
 
     def with_answer(self, answer: Answer) -> "Shapes":
-        """Raises if its length is another than before."""
+        """Adds what `answer` shows, and raises if it has another number of values than before."""
         n_values = _n_values(answer)
         if n_values and self.n_values not in (0, n_values):
             raise ValueError(
@@ -48,7 +52,11 @@ class Shapes(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """How many of each kind the table has. A last one says whether the objective was called."""
+    """How many columns of each kind the table has, in their order.
+
+    One more column at the end says whether the objective was called. An `Objective` holds this as a
+    static field, to read the table by.
+    """
 
     costs: int
     residuals: int
@@ -58,7 +66,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, roles: list[Role], shapes: Shapes) -> "Columns":
-        """For functions with these roles. The objective is the first, if it is among them."""
+        """Returns the columns for functions with `roles`. A plain objective has the first role."""
         first = roles[0]
         names = [role.name for role in roles]
         n_residuals = max(shapes.n_values, 1) if first.squares else 0
@@ -75,28 +83,40 @@ class Columns(NamedTuple):
         return sum(self) + 1
 
     def span(self, slot: str) -> slice:
+        """Returns where the columns of the kind `slot` lie in the table."""
         place = self._fields.index(slot)
         return slice(sum(self[:place]), sum(self[: place + 1]))
 
-    def answer(self, table: Any, several: bool) -> Answer:
-        """From a table with the points on its last axis."""
-        parts = {slot: table[self.span(slot)] for slot, count in self._asdict().items() if count}
+    def answer(self, table: EitherArray, several: bool) -> Answer:
+        """Reads an answer from a table that has the points on its last axis.
+
+        Unless there are `several` costs, the cost has no axis but that of the points.
+        """
+        parts: dict[str, Any] = {
+            slot: table[self.span(slot)] for slot, count in self._asdict().items() if count
+        }
         costs = parts.pop("costs", None)
         if self.scoring:
-            parts["scoring"] = Scoring(*parts["scoring"].reshape(3, self.residuals, -1))
+            fields = parts["scoring"].reshape(len(Scoring._fields), self.residuals, -1)
+            parts["scoring"] = Scoring(*fields)
         return Answer(costs if several or costs is None else costs[0], **parts)
 
     def blank(self, n_rows: int) -> np.ndarray:
-        """Rows for points that were not evaluated. They score as failures."""
+        """Returns rows for points that were not evaluated. They score as failures."""
         table = np.zeros((n_rows, self.width))
-        # Without an objective, the constraints fail.
+        # The costs and the residuals are NaN. Without a plain objective, the constraints are.
         table[:, : self.costs + self.residuals or -1] = np.nan
         return table
 
     def table(self, batch: Batch, tolerance: float) -> np.ndarray:
-        """The answers of `batch`, as far as it has got. `tolerance` is that of the equalities."""
-        if self.width == 2 and (costs := batch.whole_answer()) is not None:
-            table = np.empty((len(costs), 2))  # a cheap vectorized function would wait for the rest
+        """Writes the answers that `batch` has so far into a table with a row for each point.
+
+        `tolerance` is that of the equalities.
+        """
+        if self.width == 2 and (costs := batch.costs_of_single_call()) is not None:
+            # This is a shortcut, since the general case takes longer than a cheap vectorized
+            # function.
+            table = np.empty((len(costs), 2))
             table[:, 0] = costs
             table[:, 1] = 1
             return table
@@ -110,43 +130,45 @@ class Columns(NamedTuple):
             table[batch.spared, : self.costs] = spared_cost(float)
 
         n_used: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(len(table), int))
-        for function, at, answer, values in batch.received:
+        for function, indices, answer, values in batch.received:
             is_objective = self.costs and function == 0
             if is_objective:
-                table[at, -1] = not isinstance(answer, KnownAnswer)
-            if values is None or (is_objective and not has_a_shape(values)):
+                table[indices, -1] = not isinstance(answer, KnownAnswer)
+            if values is None or (is_objective and not shows_shapes(values)):
                 continue
             if is_objective:
-                self._write_costs(table, at, values)
+                self._write_costs(table, indices, values)
             for slot in ("inequalities", "equalities"):
-                if (own := getattr(values, slot)) is not None:
+                if (constraints := getattr(values, slot)) is not None:
                     limit = tolerance if slot == "equalities" else None
-                    _append(table[:, self.span(slot)], n_used[slot], at, own, limit)
+                    _append(table[:, self.span(slot)], n_used[slot], indices, constraints, limit)
         return table
 
-    def _write_costs(self, table: np.ndarray, at: np.ndarray, answer: Answer) -> None:
+    def _write_costs(self, table: np.ndarray, indices: np.ndarray, answer: Answer) -> None:
+        """Writes the objective's costs, residuals and scoring into the rows `indices`."""
         if self.costs > 1:
-            table[at, : self.costs] = 0
-            table[at, : answer.cost.shape[1]] = answer.cost
+            table[indices, : self.costs] = 0
+            table[indices, : answer.cost.shape[1]] = answer.cost
         else:
-            table[at, 0] = answer.cost
+            table[indices, 0] = answer.cost
         if self.residuals:
-            table[at, self.span("residuals")] = answer.residuals
+            table[indices, self.span("residuals")] = answer.residuals
         if answer.scoring is not None:
-            table[at, self.span("scoring")] = np.concatenate(answer.scoring, 1)
+            table[indices, self.span("scoring")] = np.concatenate(answer.scoring, 1)
 
 
-def has_a_shape(answer: Answer) -> bool:
-    """False for the answer of a simulation that has failed, which may return anything."""
+def shows_shapes(answer: Answer) -> bool:
+    """Returns whether the shapes of `answer` count. A failed simulation may return anything."""
     return is_one_number(answer) or np.isfinite(answer.cost).any()
 
 
 def is_one_number(answer: Answer) -> bool:
-    """For each point, with no constraints."""
+    """Returns whether `answer` has one cost for each point, and no residuals or constraints."""
     return answer.inequalities is None and answer.equalities is None and not _n_values(answer)
 
 
 def _n_values(answer: Answer) -> int:
+    """Returns how many residuals or costs a point has, or 0 if its cost is one number."""
     values = answer.cost if answer.residuals is None else answer.residuals
     return values.shape[1] if getattr(values, "ndim", 1) > 1 else 0
 
@@ -154,22 +176,27 @@ def _n_values(answer: Answer) -> int:
 def _append(
     block: np.ndarray,
     n_used: np.ndarray,
-    at: np.ndarray,
+    indices: np.ndarray,
     values: np.ndarray,
     tolerance: float | None,
 ) -> None:
-    """Adds constraint values to those that the rows have. Only equalities have a `tolerance`."""
-    used = n_used[at]
+    """Writes constraint values into the rows `indices` of `block`, after those that they have.
+
+    `n_used` counts the filled columns of each row, and is updated. Values that find no room are
+    summed into the last column, as one value that has their total violation. Only equalities have a
+    `tolerance`.
+    """
+    used = n_used[indices]
     last = block.shape[1] - 1
     for first in set(used.tolist()):
-        rows = at[used == first]
-        own = values[used == first]
-        room = min(own.shape[1], last - first)
-        block[rows, first : first + room] = own[:, :room]
+        rows = indices[used == first]
+        new = values[used == first]
+        room = min(new.shape[1], last - first)
+        block[rows, first : first + room] = new[:, :room]
         n_used[rows] = first + room
-        if room == own.shape[1]:
+        if room == new.shape[1]:
             continue
-        rest = np.c_[own[:, room:], block[rows, last]]
+        rest = np.c_[new[:, room:], block[rows, last]]
         if tolerance is None:
             block[rows, last] = violation_of(rest, None, 0)
         else:

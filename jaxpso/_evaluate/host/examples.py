@@ -1,4 +1,8 @@
-"""Evaluated points that are kept whole: for their aux, and for a checkpoint to know its problem."""
+"""Keeps a few evaluated points together with their whole answers.
+
+The best point gives the result its aux without another call. A checkpoint recognizes a plain
+function by its values at these points.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,7 @@ from jaxpso._evaluate.returns import Answer
 
 
 class Rank(NamedTuple):
-    """Tuples compare as scores do."""
+    """A point's violation and cost. As tuples, two of these compare as their scores do."""
 
     violation: float
     cost: float
@@ -24,23 +28,27 @@ class Example(NamedTuple):
 
 
 class Examples:
-    """The first valid point, and the best point of each problem."""
+    """The first valid point of a run, and the best point of each problem. A `Host` updates them.
+
+    A point is valid if its cost is finite and its violation is not NaN.
+    """
 
     def __init__(self, has_aux: bool) -> None:
-        self.is_on = has_aux  # a checkpoint turns it on too
+        self.is_on = has_aux  # A checkpoint turns it on too.
         self.has_aux = has_aux
         self.first: Example | None = None
-        self.problem = 0  # of `first`
-        self.best: dict[int, Example] = {}  # by problem
+        self.problem = 0  # This is the problem that `first` belongs to.
+        self.best: dict[int, Example] = {}  # The keys are problems.
 
     def update(self, batch: Batch, costs: np.ndarray) -> None:
+        """Keeps those points of `batch` that are the first valid one, or the best so far."""
         problems = batch.problems
         violations = batch.violation
         is_valid = np.zeros(len(costs), bool)
         is_valid[batch.due] = (np.isfinite(costs) & ~np.isnan(violations))[batch.due]
         if self.first is None and is_valid.any():
             self.problem = int(problems[is_valid.argmax()])
-        if not self.has_aux:  # a checkpoint looks only at one problem
+        if not self.has_aux:  # A checkpoint looks at only one problem.
             is_valid &= problems == self.problem
         valid = np.flatnonzero(is_valid)
 
@@ -48,7 +56,9 @@ class Examples:
             return Rank(violations[i], costs[i])
 
         def example(i: int) -> Example:
-            answers = {function: own.answer for function, own in batch.of_point(i).items()}
+            answers = {
+                function: received.answer for function, received in batch.of_point(i).items()
+            }
             return Example(rank(i), batch.rows[i].copy(), answers)
 
         if self.first is None and len(valid):

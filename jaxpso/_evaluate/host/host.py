@@ -1,18 +1,22 @@
-"""All the plain Python functions of one call, behind the one log of their calls."""
+"""Evaluates all the plain Python functions of one call, through the one log of their calls.
+
+`Host.evaluate` takes a batch through the constraints and then the objective. For each function it
+first takes the answers that the log has, and has a `Caller` compute the others. `Host.table` then
+gives the answers in the form that the compiled search reads.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxpso._evaluate.host.arguments import HostArguments
 from jaxpso._evaluate.host.batch import Batch, Received
 from jaxpso._evaluate.host.caller import Caller
-from jaxpso._evaluate.host.columns import Columns, Shapes, has_a_shape, is_one_number
+from jaxpso._evaluate.host.columns import Columns, Shapes, is_one_number, shows_shapes
 from jaxpso._evaluate.host.examples import Examples
 from jaxpso._evaluate.host.log import CallKey, CallLog, Calls
 from jaxpso._evaluate.host.projection import projected
@@ -29,9 +33,25 @@ KEEP_FEASIBLE_REFUSAL = (
 
 
 class Host:
-    """Evaluates batches of points. The objective is the first of its callers, if it is plain."""
+    """Evaluates batches of points, for the runner of plain Python or for a JAX callback.
 
-    def __init__(self, callers: list[Caller], args: tuple[Any, ...], keep_feasible: bool) -> None:
+    Attributes:
+        callers: A `Caller` for each function. A plain objective is the first.
+        cost: The caller of the objective, or None if only constraints are plain.
+        tolerance: The tolerance of the equalities, as the search sees them.
+        order: The indices of the callers, in the order in which they get a point.
+        projects: Whether candidates are moved onto the equalities before they are evaluated.
+        repeats: What prevents a second call at one point, in a space where points can repeat.
+        shapes: What the objective has been seen to return.
+        usual_residual: The median size of the first residuals that a fit gave.
+        deferred_error: An error from before the run was planned again. It is raised once the new
+            plan has had the answers before it, and needs a new call of the objective.
+        due: The names of what is still to be reported or checked, each only once.
+    """
+
+    def __init__(
+        self, callers: list[Caller], args: tuple[object, ...], keep_feasible: bool
+    ) -> None:
         self.callers = callers
         self.args = HostArguments(args)
         self.keep_feasible = keep_feasible
@@ -39,20 +59,20 @@ class Host:
         self.tolerance = callers[0].role.tolerance
         # Constraints go first, so that every cost can be ranked, even after an error.
         self.order = [*range(1, len(callers)), 0] if self.cost else list(range(len(callers)))
-        self.projects = False  # candidates are moved onto the equalities before they are evaluated
+        self.projects = False
 
         self.log = CallLog(awaits_shapes=self.cost is not None)
         self.examples = Examples(has_aux=callers[0].role.has_aux)
         self.repeats: Repeats | None = None
         self.shapes = Shapes()
-        self.usual_residual = 0.0  # the size of the first that a fit gave
-        self.deferred_error: BaseException | None = None  # from before the run was planned again
+        self.usual_residual = 0.0
+        self.deferred_error: BaseException | None = None
         self.is_open = False
-        self.due = {"failures"}  # what is still to be reported or checked, each only once
+        self.due = {"failures"}
 
     @property
     def columns(self) -> Columns:
-        """For what the functions have been seen to return."""
+        """Returns the columns that suit what the functions have been seen to return."""
         return Columns.of([caller.role for caller in self.callers], self.shapes)
 
     @property
@@ -65,10 +85,10 @@ class Host:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
-        """Workers live within this, and skipped failures are reported at its end."""
+        """Keeps the workers alive, and warns of skipped failures at its end. It may be nested."""
         with contextlib.ExitStack() as stack:
             if not self.is_open:
-                stack.callback(self._report)
+                stack.callback(self._warn_of_failures)
                 for caller in self.callers:
                     caller.open(self.args)
                     stack.callback(caller.close)
@@ -77,7 +97,10 @@ class Host:
             yield
 
     def evaluate(self, batch: Batch, deadline: float = math.inf) -> None:
-        """Fills `batch`. Past the `deadline`, a costly function raises `OutOfTimeError`."""
+        """Fills `batch` with the answers of every function.
+
+        Past the `deadline`, the objective or a function with a pool raises `OutOfTimeError`.
+        """
         if self.repeats is not None:
             batch.due = self.repeats.unknown(batch)
         try:
@@ -91,7 +114,11 @@ class Host:
             self.keep_examples(batch)
 
     def due_for(self, batch: Batch, function: int) -> np.ndarray:
-        """The indices of the points that the function is to get."""
+        """Returns the indices of the points that the function is to get.
+
+        Under `keep_feasible` the objective gets only feasible ones, and the others are marked as
+        spared in `batch`.
+        """
         if not self.keep_feasible or self.callers[function] is not self.cost:
             return batch.due
         is_feasible = batch.violation[batch.due] == 0
@@ -121,8 +148,8 @@ class Host:
             self.deferred_error = None
             raise error
 
-        def keep(share: slice, answer: Answer | None) -> None:
-            self.receive(batch, function, due[share], answer, numbers[share])
+        def keep(span: slice, answer: Answer | None) -> None:
+            self.receive(batch, function, due[span], answer, numbers[span])
 
         # Gathering all rows would take longer than a cheap function does.
         rows = slice(None) if len(due) == len(batch.rows) else due
@@ -136,7 +163,11 @@ class Host:
         answer: Answer | None,
         numbers: np.ndarray | None = None,
     ) -> None:
-        """Adds an answer to `batch`. A new one has the `numbers` of its points, and is logged."""
+        """Adds one function's answer for the points `indices` to `batch`, and their violation.
+
+        A new answer comes with the `numbers` that the log gave its points, and is logged. An answer
+        from the log comes without.
+        """
         caller = self.callers[function]
         if caller.watch is not None and answer is not None and answer.equalities is not None:
             caller.watch.see(batch.rows[indices], answer.equalities)
@@ -158,15 +189,17 @@ class Host:
             self.examples.update(batch, batch.costs() if self.cost else np.zeros(len(batch.rows)))
 
     def table(self, batch: Batch, columns: Columns) -> np.ndarray:
+        """Returns the table of answers for `batch`, with repeated points filled in from memory."""
         table = columns.table(batch, self.tolerance)
         if self.repeats is not None and batch.is_whole:
             self.repeats.complete(table, batch, is_called=self.cost is None)
         return table
 
     def has_other_shapes(self, columns: Columns | None, batch: Batch) -> bool:
-        """Whether the answers need other `columns`. If so, the log will give them once more.
+        """Returns whether the answers need other `columns`, so that the run must be planned again.
 
-        The first call that returns a finite cost settles the shapes.
+        If so, the log is rewound to give those answers once more. The first call that returns a
+        finite cost settles the shapes.
         """
         if not self.log.awaits_shapes:
             return False
@@ -181,17 +214,18 @@ class Host:
         return False
 
     def on_the_equalities(self, rows: np.ndarray, problem: int, box: Box) -> np.ndarray:
-        """The nearest points that meet them."""
+        """Returns `rows` moved onto the equalities by the shortest steps, where that succeeds."""
         return projected(rows, problem, self.callers[1:], box) if len(rows) else rows
 
     def end_step(self) -> None:
-        """The search has taken in all calls so far, and may be saved."""
+        """Notes that the search has taken in all calls so far, and may be saved."""
         self.log.end_step()
         if self.repeats:
             self.repeats.end_step()
 
     def _learn_shapes(self, answer: Answer) -> None:
-        if is_one_number(answer) or not has_a_shape(answer):
+        """Updates `shapes` from an answer of the objective, and raises if it is too late."""
+        if is_one_number(answer) or not shows_shapes(answer):
             return
         if answer.residuals is not None and not self.usual_residual:
             self.usual_residual = float(np.median(np.abs(np.nan_to_num(answer.residuals))))
@@ -207,7 +241,7 @@ class Host:
             )
         self.shapes = shapes
 
-    def _report(self) -> None:
+    def _warn_of_failures(self) -> None:
         failed = [caller for caller in self.callers if caller.n_failed]
         if failed and "failures" in self.due:
             self.due.discard("failures")

@@ -1,4 +1,4 @@
-"""The one log of calls. It serves `result.evaluations`, `known`, and resuming.
+"""Logs the calls of plain functions, for `result.evaluations`, for `known`, and for resuming.
 
 A search that is planned again, or resumed, asks for points that have been evaluated already. It
 gets their answers from here, so no point is evaluated twice.
@@ -11,63 +11,101 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpso._evaluate.returns import Answer
+from jaxpso._flat.evaluation import Point
 
 
 class CallKey(NamedTuple):
+    """What the log looks an answer up by: the function, the problem, and the bytes of the point."""
+
     function: int
     problem: int
     point: bytes
 
     @staticmethod
-    def of(function: int, problem: Any, row: np.ndarray) -> "CallKey":
+    def of(function: int, problem: int | np.integer, row: np.ndarray) -> "CallKey":
         return CallKey(function, int(problem), row.tobytes())
 
 
 class Calls(NamedTuple):
-    """Of one function, on one point or on the points of a vectorized call."""
+    """An entry of the log: one function's answer for one point, or for those of a vectorized call.
 
-    function: int  # its place among those of the problem; the objective is first
-    numbers: np.ndarray  # in the order in which the points were asked for
+    Attributes:
+        function: The index of the function among the host's callers. A plain objective is first.
+        numbers: A number for each point, which counts in the order in which they were asked for.
+        problems: The problem of each point.
+        rows: The points.
+        answer: It has a row for each point, and aux as a list. It is None for a skipped failure.
+    """
+
+    function: int
+    numbers: np.ndarray
     problems: np.ndarray
     rows: np.ndarray
-    answer: Answer | None  # with a row for each point, and aux as a list; None if it was skipped
+    answer: Answer | None
 
 
-class _LogEntry(NamedTuple):
+class _LoggedPoint(NamedTuple):
+    """One point of a `Calls`, by the index of its row."""
+
     calls: Calls
     row: int
 
 
 class KnownAnswer(Answer):
-    """From `known`. No call gave it, so it does not count as an evaluation."""
+    """An answer from the user's `known`. No call gave it, so it does not count as an evaluation."""
 
 
 class CallLog:
+    """The calls that a `Host` has made, and the answers that it can give without a call.
+
+    A call is settled once the state of the search has taken it in, at the end of a whole step. A
+    run that is resumed or planned again rewinds the log, and the calls that its state lacks answer
+    again.
+
+    Attributes:
+        calls: The logged calls, in the order in which their answers came.
+        n_dropped: How many were dropped from the front of `calls`, since a saved state has them.
+        n_settled: How many `Calls` are settled, dropped or not.
+        n_asked: How many numbers have been given to points.
+        keeps_all: Whether no call may be dropped, as for `history="evaluations"`.
+        awaits_shapes: Whether the shapes of the objective's answers are still unknown, so that the
+            run may yet be planned again.
+        journal: What writes each new call to a checkpoint.
+        unused: The rewound calls that the search has not yet asked for again.
+        known: The answers from the user's `known`.
+        known_rows: Their points as rows, with the best first.
+        earlier_draws: The user's `known` under noise, where it is data and answers no call.
+        has_false_known: Whether a known value proved false, so that most were forgotten.
+        known_checksum: A checksum of the known points and costs, whether confirmed or not.
+    """
+
     def __init__(self, awaits_shapes: bool) -> None:
         self.calls: list[Calls] = []
-        self.n_dropped = 0  # from the front of `calls`, once a saved state no longer needs them
-        self.n_settled = 0  # the `Calls`, dropped or not, up to the end of the last whole step
+        self.n_dropped = 0
+        self.n_settled = 0
         self.n_asked = 0
-        self.keeps_all = False  # for history="evaluations"
-        self.awaits_shapes = awaits_shapes  # until they are known, the run may be planned again
+        self.keeps_all = False
+        self.awaits_shapes = awaits_shapes
         self.journal: Callable[[Calls], None] | None = None
-        self.unused: dict[CallKey, collections.deque[_LogEntry]] = {}
+        self.unused: dict[CallKey, collections.deque[_LoggedPoint]] = {}
         self.known: dict[CallKey, KnownAnswer] = {}
         self.known_rows: Any = ()
-        self.earlier_draws: list[Any] = []  # what `known` is under noise: data, and no answers
-        self.has_false_known = False  # so that most were forgotten
-        self.known_checksum: str | None = None  # of all that was given, confirmed or not
+        self.earlier_draws: list[Point] = []
+        self.has_false_known = False
+        self.known_checksum: str | None = None
 
     @property
     def is_on(self) -> bool:
+        """Returns whether anything needs new calls to be logged."""
         return self.keeps_all or self.awaits_shapes or self.journal is not None
 
     @property
     def has_answers(self) -> bool:
-        """Whether any point may cost no call."""
+        """Returns whether the log can answer for any point without a call."""
         return bool(self.known or self.unused)
 
     def numbers(self, count: int) -> np.ndarray:
+        """Gives out the numbers for the next `count` points."""
         self.n_asked += count
         return np.arange(self.n_asked - count, self.n_asked)
 
@@ -80,7 +118,10 @@ class CallLog:
         return key in self.known or key in self.unused
 
     def take(self, key: CallKey, number: int) -> Answer | None:
-        """The answer for a point that it `has`, as a call on that point alone gives it."""
+        """Returns the answer for a key that the log `has`, as a call on that point alone gives it.
+
+        A rewound call answers only once, and gets `number` as its new place in the order.
+        """
         if key in self.known:
             return self.known[key]
         calls, i = self.unused[key].popleft()
@@ -90,21 +131,28 @@ class CallLog:
         return calls.answer and calls.answer.rows(slice(i, i + 1))
 
     def unused_points(self, function: int) -> list[tuple[int, np.ndarray]]:
-        """The problem and the row of each, in the order of the calls."""
+        """Returns the problem and the row of a function's unused points, in the order of asking."""
         entries = [
-            entry for key, own in self.unused.items() if key.function == function for entry in own
+            entry
+            for key, queue in self.unused.items()
+            if key.function == function
+            for entry in queue
         ]
         entries.sort(key=lambda entry: entry.calls.numbers[entry.row])
         return [(int(calls.problems[i]), calls.rows[i]) for calls, i in entries]
 
     def n_lost(self, count: int) -> int:
-        """How many of the next `count` calls were made, but are missing from the log."""
-        logged = {int(calls.numbers[i]) for own in self.unused.values() for calls, i in own}
+        """Returns how many of the next `count` calls were made, but are missing from the log.
+
+        They show as gaps in the numbers of the unused calls.
+        """
+        logged = {int(calls.numbers[i]) for queue in self.unused.values() for calls, i in queue}
         made = range(self.n_asked, min(self.n_asked + count, max(logged, default=0)))
         return len(set(made) - logged)
 
     def end_step(self) -> None:
-        if self.unused:  # the state has not seen these yet, so they are not settled
+        """Marks all calls as settled, unless some are unused: the state has not seen those yet."""
+        if self.unused:
             return
         self.n_settled = self.n_dropped + len(self.calls)
 
@@ -126,4 +174,4 @@ class CallLog:
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):
                 key = CallKey.of(calls.function, problem, row)
-                self.unused.setdefault(key, collections.deque()).append(_LogEntry(calls, i))
+                self.unused.setdefault(key, collections.deque()).append(_LoggedPoint(calls, i))

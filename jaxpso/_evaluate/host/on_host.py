@@ -12,17 +12,21 @@ from jaxpso._jax.private_interfaces import size_of_executor
 
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
-    fun: Callable[..., Any]
+    """A function that `on_host` has marked, with its checked options. A `Caller` runs it."""
+
+    fun: Callable[..., object]
     vectorized: bool = False
     executor: Any = None
-    workers: int | None = None  # processes of jaxpso's own
+    # This counts the processes of jaxpso's own. It is None beside an executor.
+    workers: int | None = None
     timeout: float | None = None
     on_error: str = "raise"
     noisy: bool = False
-    n_at_once: int | None = None  # calls, on those workers or on the executor
+    # This many calls run at once, on those workers or on the executor, if that is known.
+    n_at_once: int | None = None
     asynchronous: bool = False
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: object, *args: object) -> object:
         return self.fun(x, *args)
 
 
@@ -79,7 +83,8 @@ def on_host(
         if not timeout > 0:
             raise ValueError(f"timeout must be above 0 seconds, got {timeout}.")
     workers = None if workers is None else checks.count("workers", workers)
-    if hasattr(executor, "get_executor"):  # Dask's client, which would take equal calls for one
+    # This is Dask's client, which by default would take equal calls for one.
+    if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     function = HostFunction(
         fun,

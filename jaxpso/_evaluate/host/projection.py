@@ -12,7 +12,6 @@ Whole numbers cannot take such steps. Where the real numbers alone do not get th
 """
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,36 +21,54 @@ from jaxpso._evaluate.host.whole_steps import Evaluate, by_whole_numbers
 from jaxpso._evaluate.returns import Answer
 from jaxpso._flat.box import Box
 
+# A point that is still infeasible after this many Newton steps is given up.
 _MOST_STEPS = 12
-_MOST_PASSES = 8  # of one step, each with more walls and constraints held
-_DIFFERENCE = 1e-7  # in widths of the box
-_MARGIN = 1e-9  # inside an inequality, likewise
-_NEAR = 0.5  # of the tolerance
+# One step is solved this many times, each time with more walls and constraints held.
+_MOST_PASSES = 8
+# This is the step of the finite differences, in widths of the box.
+_DIFFERENCE = 1e-7
+# That step is at least this share of |x|, so that it survives rounding far from the origin.
+_LEAST_DIFFERENCE = 1e-11
+# A step aims this far inside an inequality, in widths of the box.
+_MARGIN = 1e-9
+# The steps go on until each equality is within this share of its tolerance.
+_SHARE_OF_TOLERANCE = 0.5
+# The pseudoinverse drops singular values below this share of the largest. Constraints that are so
+# nearly parallel count as one, or the error of the differences would cause a huge step.
+_SINGULAR_CUTOFF = 1e-6
 
 
 def projected(rows: np.ndarray, problem: int, constraints: list[Caller], box: Box) -> np.ndarray:
-    """A row that cannot be brought there stays infeasible."""
-    evaluate = functools.partial(_values, problem=problem, constraints=constraints)
+    """Returns `rows` moved onto the constraints. A row that cannot get there stays infeasible."""
+    evaluate = functools.partial(_constraint_values, problem=problem, constraints=constraints)
     tolerance = constraints[0].role.tolerance
     box = jax.tree.map(np.asarray, box)
-    rows = _by_reals(rows, evaluate, tolerance, box)
+    rows = _by_real_numbers(rows, evaluate, tolerance, box)
     if box.integral is None:
         return rows
     values, is_equality = evaluate(rows)
-    is_off = _is_off(values, is_equality, tolerance / _NEAR)
+    # Whole numbers move only for a point that misses the full tolerance.
+    is_off = _is_off(values, is_equality, tolerance / _SHARE_OF_TOLERANCE)
     if is_off.any():
         stepped = [by_whole_numbers(row, evaluate, tolerance, box) for row in rows[is_off]]
-        rows[is_off] = _by_reals(np.array(stepped), evaluate, tolerance, box)
+        rows[is_off] = _by_real_numbers(np.array(stepped), evaluate, tolerance, box)
     return rows
 
 
 def _is_off(values: np.ndarray, is_equality: np.ndarray, tolerance: float) -> np.ndarray:
-    """Which points break a constraint. Nothing can be done for one whose call has failed."""
-    breaks = np.where(is_equality, np.abs(values) > _NEAR * tolerance, values > 0)
+    """Returns which points break an inequality, or miss an equality by too much.
+
+    Too much is more than `_SHARE_OF_TOLERANCE` times `tolerance`. A point whose call has failed
+    does not count, since nothing can be done for it.
+    """
+    breaks = np.where(is_equality, np.abs(values) > _SHARE_OF_TOLERANCE * tolerance, values > 0)
     return breaks.any(1) & np.isfinite(values).all(1)
 
 
-def _by_reals(rows: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) -> np.ndarray:
+def _by_real_numbers(
+    rows: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box
+) -> np.ndarray:
+    """Returns `rows` after Newton steps in their real coordinates, until they are feasible."""
     low, high = (side[:, 0] for side in box.limits)
     barriers = [side[:, 0] for side in box.barriers]
     rows = rows.copy()
@@ -67,20 +84,21 @@ def _by_reals(rows: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) 
             break
         x = rows[due]
         widths = _widths(x, box)
-        steps = np.maximum(_DIFFERENCE * widths, 1e-11 * np.abs(x)) * (widths > 0)
+        steps = np.maximum(_DIFFERENCE * widths, _LEAST_DIFFERENCE * np.abs(x)) * (widths > 0)
+        # A difference goes backwards where a step forwards would leave the box.
         steps = np.clip(np.where(x + steps > high, x - steps, x + steps), low, high) - x
         probes = x[:, None] + np.eye(len(low)) * steps[:, None]
         moved, _ = evaluate(probes.reshape(-1, len(low)))
-        if moved.shape[1] != values.shape[1]:
+        if moved.shape[1] != values.shape[1]:  # All calls of a function have failed.
             break
         changes = np.nan_to_num(moved.reshape(*x.shape, -1) - values[:, None], posinf=0, neginf=0)
         jacobians = (changes * (widths / np.where(steps == 0, np.inf, steps))[..., None]).mT
-        stepped = _newton(x, values, jacobians, is_equality, widths, *barriers)
+        stepped = _newton_step(x, values, jacobians, is_equality, widths, *barriers)
         rows[due] = box.wrap(stepped.T).T
     return rows
 
 
-def _newton(
+def _newton_step(
     x: np.ndarray,
     values: np.ndarray,
     jacobians: np.ndarray,
@@ -89,7 +107,12 @@ def _newton(
     low: np.ndarray,
     high: np.ndarray,
 ) -> np.ndarray:
-    """`jacobians` are shaped (points, values, coordinates)."""
+    """Returns the points after one Newton step, which stays between `low` and `high`.
+
+    `jacobians` are shaped (points, values, coordinates), and are per width of the box. Each pass
+    activates the inequalities that the linear model finds violated, solves for the shortest step,
+    and holds the coordinates that have hit a wall.
+    """
     lengths = np.linalg.norm(jacobians, axis=2)
     lengths[lengths == 0] = np.inf
     normals = jacobians / lengths[..., None]
@@ -102,30 +125,39 @@ def _newton(
         excess = distances + (normals @ shift[..., None])[..., 0]
         is_active = is_active | (excess > 0)
         matrix = normals * is_active[..., None] * is_free[:, None]
-        aim = point - widths * (np.linalg.pinv(matrix, 1e-6) @ excess[..., None])[..., 0]
+        inverse = np.linalg.pinv(matrix, _SINGULAR_CUTOFF)
+        aim = point - widths * (inverse @ excess[..., None])[..., 0]
         point = np.clip(aim, low, high)
         is_free = is_free & (aim == point)
-    return point + 0.0  # -0.0 has other bytes than 0.0
+    return point + 0.0  # This turns -0.0 into 0.0, since points are looked up by their bytes.
 
 
 def _widths(rows: np.ndarray, box: Box) -> np.ndarray:
-    """In the values that the functions get. A whole number has none, and so stays."""
+    """Returns the width of each coordinate at `rows`, in the values that the functions get.
+
+    A whole number gets 0, and so does not move.
+    """
     widths = np.broadcast_to(np.asarray(box.scale)[:, 0], rows.shape)
     if box.logarithmic is not None:
         widths = np.where(np.asarray(box.logarithmic)[:, 0], widths * rows, widths)
     return widths if box.integral is None else np.where(np.asarray(box.integral)[:, 0], 0, widths)
 
 
-def _values(rows: np.ndarray, problem: int, constraints: list[Caller]) -> tuple[Any, np.ndarray]:
-    """(points, values), with NaN where a call failed; and which of the values are equalities."""
+def _constraint_values(
+    rows: np.ndarray, problem: int, constraints: list[Caller]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the constraints at `rows` as (points, values), and which values are equalities.
+
+    The values of a call that failed are NaN.
+    """
     blocks = []
     for caller in constraints:
-        own = [
+        vectors = [
             _vector(answer and caller.for_search(answer, 1))
             for answer in caller.answers(rows, problem)
         ]
-        width = max(map(len, own))
-        blocks.append([v if len(v) == width else np.full(width, np.nan) for v in own])
+        width = max(map(len, vectors))
+        blocks.append([v if len(v) == width else np.full(width, np.nan) for v in vectors])
     kinds = [caller.role.name == "equalities" for caller in constraints]
     return np.hstack(blocks), np.repeat(kinds, [len(block[0]) for block in blocks])
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +13,24 @@ from jaxpso._evaluate.host.log import CallKey
 
 
 class _Running(NamedTuple):
+    """A call that a worker is making, for a batch of one point."""
+
     batch: Batch
     function: int
-    numbers: np.ndarray  # in the log
+    numbers: np.ndarray  # This holds the number that the log has given the point.
 
 
 class Scheduler:
+    """Keeps the calls of an asynchronous run going, for the runner of plain Python.
+
+    Each point is a batch of its own, and goes to `tell` as soon as every function has answered for
+    it.
+    """
+
     def __init__(self, host: Host, tell: Callable[[Batch], None]) -> None:
         self.host = host
         self.tell = tell
-        self.running: dict[Future[Any], _Running] = {}
+        self.running: dict[Future[object], _Running] = {}
 
     def submit(self, batch: Batch) -> None:
         """Takes a batch of one point through the functions, until a worker has to be waited for."""
@@ -45,7 +53,10 @@ class Scheduler:
         self.tell(batch)
 
     def wait(self, deadline: float) -> None:
-        """For a call, if any is running."""
+        """Waits for a running call, if there is one, and takes each finished point further.
+
+        It raises `OutOfTimeError` if no call has finished by the `deadline`.
+        """
         if not self.running:
             return
         done = self.host.callers[0].first_done(self.running, deadline)

@@ -1,7 +1,6 @@
-"""A traced function that is called from Python, so that its calls go through the log too."""
+"""Calls a traced function from Python, so that its calls go through the log too."""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,18 +15,25 @@ from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import EitherArray
 from jaxpso._numerics.draws import Stream
 
 
 class TracedCaller(Caller):
-    def __init__(self, trace: Trace, settings: Settings, key_words: Any) -> None:
+    """A `Caller` that runs a `Trace` as a compiled function of many points.
+
+    `Functions.called_from_python` makes one where an option needs every function to be called from
+    Python. `key_words` is the run's random key.
+    """
+
+    def __init__(self, trace: Trace, settings: Settings, key_words: EitherArray) -> None:
         function = HostFunction(trace.fun, vectorized=True, noisy=trace.wants_key)
         super().__init__(function, trace.role, trace.layout, settings)
         self.trace = trace
         self.key_words = key_words
 
     def open(self, args: HostArguments) -> None:
-        """The trace holds its arguments."""
+        """Does nothing, since the trace holds its arguments."""
 
     def evaluate(
         self,
@@ -37,6 +43,11 @@ class TracedCaller(Caller):
         deadline: float = np.inf,
         seed: int = 0,
     ) -> None:
+        """Evaluates `rows` with one compiled call for each run of equal `problems`.
+
+        The keys of a stochastic function follow from the run's key, `seed`, and the place of the
+        row. The `deadline` is ignored.
+        """
         ends = [0, *(np.flatnonzero(np.diff(problems)) + 1), len(rows)]
         for first, stop in itertools.pairwise(ends):
             term = of_problems(self.trace.values, problems[first])
@@ -53,4 +64,5 @@ class TracedCaller(Caller):
 
 @memo.jit
 def _answer(term: Term, rows: jax.Array, key_words: jax.Array, counter: jax.Array) -> Answer:
+    """Evaluates `term` at `rows`, each with a key of its own from the stream at `counter`."""
     return jax.vmap(term.at)(rows, Stream.from_words(key_words).fold(counter).keys(len(rows)))

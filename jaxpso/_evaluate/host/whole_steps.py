@@ -13,19 +13,25 @@ import numpy as np
 
 from jaxpso._flat.box import Box
 
-# Gives the constraints at some rows, as (points, values), and which of them are equalities.
+# An `Evaluate` returns the constraints at some rows, as (points, values), and which of the values
+# are equalities.
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
+# The slopes are measured at most this often. Each time costs a call for every whole number.
 _MOST_ATTEMPTS = 8
+# An attempt ends after this many steps in a row that predict no new least excess.
 _MOST_STEPS_WITHOUT_GAIN = 12
 
 
 def by_whole_numbers(row: np.ndarray, evaluate: Evaluate, tolerance: float, box: Box) -> np.ndarray:
-    """A point near `row` with less excess, or else `row` itself. It is repeatable."""
+    """Returns a point near `row` with less excess, or else `row` itself.
+
+    Its draws are seeded by `row`, so the same row always gives the same point.
+    """
     low, high = (side[:, 0] for side in box.limits)
     low, high = np.ceil(low), np.floor(high)
     is_free = np.asarray(box.integral)[:, 0] & (low < high)
-    for first, stop in box.orderings + box.subsets:  # a step would repeat an item
+    for first, stop in box.orderings + box.subsets:  # A step there would repeat an item.
         is_free[first:stop] = False
     if not is_free.any():
         return row
@@ -44,19 +50,19 @@ def by_whole_numbers(row: np.ndarray, evaluate: Evaluate, tolerance: float, box:
         probes = np.tile(row, (len(free), 1))
         probes[np.arange(len(free)), free] += signs
         probed, _ = evaluate(probes)
-        if probed.shape[1] != len(values):  # all calls of a function have failed
+        if probed.shape[1] != len(values):  # All calls of a function have failed.
             break
         slopes = np.nan_to_num(probed - values, posinf=0, neginf=0) * signs[:, None]
         room = (low - row)[free], (high - row)[free]
         moved = row.copy()
-        moved[free] += _steps(values, slopes, is_equality, tolerance, *room)
+        moved[free] += _greedy_steps(values, slopes, is_equality, tolerance, *room)
         (there,), _ = evaluate(moved[None])
         if len(there) == len(values) and excess_of(there) < excess_of(values):
             row, values = moved, there
     return row
 
 
-def _steps(
+def _greedy_steps(
     values: np.ndarray,
     slopes: np.ndarray,
     is_equality: np.ndarray,
@@ -64,7 +70,12 @@ def _steps(
     least: np.ndarray,
     most: np.ndarray,
 ) -> np.ndarray:
-    """How far to move each number, between `least` and `most`. `slopes` has a row for each."""
+    """Returns how far to move each whole number, between `least` and `most`.
+
+    `slopes` has a row for each number, with what a step of 1 does to the `values` of the
+    constraints. Each constraint is weighted by its largest slope, so that its unit does not matter.
+    A number moves at most once, and the result is the best point along the way.
+    """
     sizes = np.abs(slopes).max(0)
     weights = 1 / np.where(sizes > 0, sizes, np.inf)
     normals = slopes * weights
@@ -93,5 +104,6 @@ def _steps(
 
 
 def _excess(values: np.ndarray, is_equality: np.ndarray, tolerance: float) -> np.ndarray:
+    """Returns the `values` that break their constraint, and 0 for the others."""
     beyond = np.where(np.abs(values) <= tolerance, 0, values)
     return np.where(is_equality, beyond, np.maximum(values, 0))

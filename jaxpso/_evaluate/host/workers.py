@@ -1,9 +1,9 @@
-"""Worker processes that may hang or die. A thread watches each call."""
+"""Runs a function in worker processes, which may hang or die. A thread watches each call."""
 
 import queue
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -12,8 +12,11 @@ from jaxpso._inputs import checks
 from jaxpso._jax.private_interfaces import LOKY_MEMORY_LIMIT
 from jaxpso._jax.settings import Settings
 
-_MOST_GROWTH = 300 * 2**20  # bytes, since the first call
-_PASSED_ON = (
+# A worker is replaced once it has grown by this many bytes since its first call.
+_MOST_GROWTH = 300 * 2**20
+# A worker checks this often whether its parent is alive. It may outlive the parent by as long.
+_SECONDS_BETWEEN_CHECKS = 0.2
+_SETTINGS_PASSED_ON = (
     "jax_enable_x64",
     "jax_platforms",
     "jax_default_matmul_precision",
@@ -32,7 +35,8 @@ class UnsendableError(TypeError):
         )
 
 
-def pickled(call: Callable[..., Any]) -> bytes:
+def pickled(call: Callable[..., object]) -> bytes:
+    """Pickles `call` for a worker, after checking that the `workers` extra is installed."""
     for package in ("loky", "psutil"):
         checks.import_extra(package, "workers", package)
     try:
@@ -44,26 +48,27 @@ def pickled(call: Callable[..., Any]) -> bytes:
 
 
 class Workers:
-    """Runs one function. loky starts a fresh interpreter for each worker, so JAX is not forked.
+    """The processes in which a `Caller` runs its one function. They start as they are needed.
 
-    Each worker is a pool of its own, so that ending one leaves the calls in the others alone.
+    loky starts a fresh interpreter for each worker, so JAX is not forked. Each worker is a pool of
+    its own, so that ending one leaves the calls in the others alone.
     """
 
     def __init__(
         self, function: bytes, count: int, timeout: float | None, settings: Settings
     ) -> None:
         self.loky = checks.import_extra("loky", "workers", "loky")
-        self.begin, self.call = _remote()
+        self.begin, self.call = _worker_functions()
         self.function = function
         self.timeout = timeout
         self.environment = _environment(settings)
         self.threads = ThreadPoolExecutor(count, thread_name_prefix="jaxpso")
-        self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.alive: set[Any] = set()
+        self.idle: queue.SimpleQueue[Executor] = queue.SimpleQueue()
+        self.alive: set[Executor] = set()
         self.lock = threading.Lock()
         self.closed = False
 
-    def submit(self, *inputs: Any) -> Future[Any]:
+    def submit(self, *inputs: object) -> Future[object]:
         return self.threads.submit(self._call, *inputs)
 
     def close(self) -> None:
@@ -74,11 +79,15 @@ class Workers:
             self._end(worker)
         self.threads.shutdown()
 
-    def _call(self, *inputs: Any) -> Any:
+    def _call(self, *inputs: object) -> object:
+        """Makes one call on an idle or a new worker, and waits for it in one of `threads`.
+
+        A worker that is late, has died or has leaked too much memory is ended.
+        """
         try:
             worker = self.idle.get_nowait()
         except queue.Empty:
-            worker = self._started()
+            worker = self._new_worker()
         future = worker.submit(self.call, *inputs)
         if not wait([future], self.timeout).done:
             self._end(worker)
@@ -93,8 +102,8 @@ class Workers:
             self.idle.put(worker)
         return future.result() if future.exception() else returned
 
-    def _started(self) -> Any:
-        """A new worker that has loaded the function, so that loading counts against no timeout."""
+    def _new_worker(self) -> Executor:
+        """Starts a worker that loads the function, so that loading counts against no timeout."""
         with self.lock:
             if self.closed:
                 raise RuntimeError("The run has ended.")
@@ -116,16 +125,23 @@ class Workers:
 
 
 def _environment(settings: Settings) -> dict[str, str]:
-    """For a worker that imports JAX: the user's settings, and no claim to most of a GPU."""
+    """Returns the environment variables for a worker that imports JAX.
+
+    They pass on the user's settings, and keep the worker from preallocating most of a GPU.
+    """
     with settings.applied():
-        values = {name: jax.config.values.get(name) for name in _PASSED_ON}
+        values = {name: jax.config.values.get(name) for name in _SETTINGS_PASSED_ON}
     environment = {name.upper(): str(value) for name, value in values.items() if value is not None}
     return environment | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
-def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
-    """What runs in a worker. Local functions travel by value, so it need not import JAX."""
+def _worker_functions() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
+    """Returns the two functions that run in a worker: its initializer, and what makes a call.
+
+    They are local functions, which are pickled by value, so that a worker need not import JAX.
+    """
     most_growth = _MOST_GROWTH
+    seconds_between_checks = _SECONDS_BETWEEN_CHECKS
     loky_module, loky_limit = LOKY_MEMORY_LIMIT
 
     def begin(function: bytes) -> None:
@@ -137,30 +153,33 @@ def _remote() -> tuple[Callable[[bytes], None], Callable[..., Any]]:
 
         def end_with_parent(parent: int) -> None:
             while os.getppid() == parent:
-                time.sleep(0.2)
+                time.sleep(seconds_between_checks)
             os._exit(1)
 
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C.
         threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
         vars(sys.modules["__main__"])["jaxpso_worker"] = {"pickled": function}
         # loky would replace a worker that has grown, but with a warning and within a call's
         # timeout.
         vars(sys.modules[loky_module])[loky_limit] = float("inf")
 
-    def call(*inputs: Any) -> Any:
-        """The answer, and whether the worker has leaked enough to be replaced."""
+    def call(*inputs: object) -> tuple[object, bool] | None:
+        """Returns the answer, and whether the worker has leaked enough to be replaced.
+
+        Without inputs it only loads the function.
+        """
         import pickle
         import sys
 
         import psutil
 
-        own = sys.modules["__main__"].jaxpso_worker
-        if "function" not in own:
-            own["function"] = pickle.loads(own.pop("pickled"))
+        state = sys.modules["__main__"].jaxpso_worker
+        if "function" not in state:
+            state["function"] = pickle.loads(state.pop("pickled"))
         if not inputs:
             return None
-        returned = own["function"](*inputs)
+        returned = state["function"](*inputs)
         size = psutil.Process().memory_info().rss
-        return returned, size > own.setdefault("first_size", size) + most_growth
+        return returned, size > state.setdefault("first_size", size) + most_growth
 
     return begin, call

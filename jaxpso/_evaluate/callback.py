@@ -1,4 +1,8 @@
-"""Plain Python as a function that JAX code can call, whether that is traced or not."""
+"""Lets JAX code call plain Python functions, whether that code is traced or not.
+
+Inside a trace the call is a `jax.pure_callback`. Outside one the `Host` is called directly, so that
+an exception reaches the user unchanged.
+"""
 
 import copy
 import functools
@@ -14,26 +18,36 @@ from jaxpso._evaluate.host.columns import Columns
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import spared_cost
 from jaxpso._inputs import narrowing
-from jaxpso._jax.trees import is_traced, static, struct
+from jaxpso._jax.trees import EitherArray, is_traced, static, struct
 
 
 @struct
 class Callback:
-    varying: list[Any]  # the leaves of `args` that are traced, or differ between traced problems
-    host: Host = static()
-    problem: int = static(default=0)  # of a direct call
+    """The part of an `Objective` that gets the values of plain Python from a `Host`."""
 
-    def table(self, columns: Columns, points: Array, violation: Array, wanted: Any) -> Any:
-        """With the points on its last axis. `violation` is that of the traced constraints."""
+    # These are the leaves of `args` that are traced, or that differ between traced problems.
+    varying: list[Any]
+    host: Host = static()
+    # This is the index of the problem in a direct call, where the host looks up its `args`.
+    problem: int = static(default=0)
+
+    def table(
+        self, columns: Columns, points: Array, violation: Array, wanted: Array | bool
+    ) -> EitherArray:
+        """Returns the table of answers at `points`. Both have the points on their last axis.
+
+        `violation` is that of the traced constraints, which `keep_feasible` needs. Inside a trace,
+        no function is called unless `wanted` is true.
+        """
         if not is_traced(points, violation, wanted, self.varying):
             return _table(self.host, self.problem, columns, points, violation)
 
         inputs = points, violation, wanted, *self.varying
         dtypes = [jax.typeof(array).dtype for array in inputs]
         shape = jax.ShapeDtypeStruct((columns.width, points.shape[1]), points.dtype)
-        call = functools.partial(_in_a_thread, self.host, columns)
+        call = functools.partial(_table_in_callback, self.host, columns)
 
-        def callback(*packed: Any) -> Any:
+        def callback(*packed: EitherArray) -> EitherArray:
             (table,) = callback_precision.call(call, packed, dtypes, [shape.dtype])
             return table
 
@@ -43,18 +57,31 @@ class Callback:
         return callback_precision.unpacked(table, shape.dtype)
 
 
-def _in_a_thread(
-    host: Host, columns: Columns, points: Any, violation: Any, wanted: Any, *varying: Any
+def _table_in_callback(
+    host: Host,
+    columns: Columns,
+    points: EitherArray,
+    violation: EitherArray,
+    wanted: EitherArray,
+    *varying: EitherArray,
 ) -> list[np.ndarray]:
-    """XLA may run several of these at once, so each gets a host of its own."""
-    if not wanted:  # its search has ended
+    """Computes the table on a new `Host`, since XLA may run several of these callbacks at once."""
+    if not wanted:  # The search has ended.
         return [columns.blank(points.shape[1]).T.astype(points.dtype)]
-    own = Host(list(map(copy.copy, host.callers)), host.args.filled(varying), host.keep_feasible)
-    own.due = host.due
-    return [_table(own, 0, columns, points, violation)]
+    callers = list(map(copy.copy, host.callers))
+    new_host = Host(callers, host.args.filled(varying), host.keep_feasible)
+    new_host.due = host.due
+    return [_table(new_host, 0, columns, points, violation)]
 
 
-def _table(host: Host, problem: int, columns: Columns, points: Any, violation: Any) -> np.ndarray:
+def _table(
+    host: Host, problem: int, columns: Columns, points: EitherArray, violation: EitherArray
+) -> np.ndarray:
+    """Evaluates the columns of `points`, and returns the table in their dtype.
+
+    The functions answer in float64. If a float32 search would lose the differences between the
+    first costs, this raises.
+    """
     rows = np.asarray(points).T
     batch = Batch(rows, np.full(len(rows), problem), violation)
     with host.opened():

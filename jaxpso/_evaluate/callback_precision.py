@@ -5,22 +5,29 @@ would round the arguments to 32 bits there, and refuse the results.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.core import ShapedArray
+from jax.typing import ArrayLike
 
 from jaxpso._jax import conversions
+from jaxpso._jax.trees import EitherArray
 
 
-def _is_wide(dtype: Any) -> bool:
+def _is_wide(dtype: object) -> bool:
+    """Returns whether the numbers of `dtype`, or the parts of a complex one, have 64 bits."""
     if not isinstance(dtype, np.dtype) or dtype.kind not in "fiuc":
         return False
     return dtype.itemsize == (16 if dtype.kind == "c" else 8)
 
 
-def packed(array: Any) -> Any:
-    """The words lie along a new last axis. A complex number has four."""
+def packed(array: ArrayLike) -> ArrayLike:
+    """Splits each 64-bit number into two words along a new last axis, and a complex one into four.
+
+    An array of narrower numbers is returned as it is.
+    """
     dtype = jax.typeof(array).dtype
     if not _is_wide(dtype):
         return array
@@ -29,14 +36,15 @@ def packed(array: Any) -> Any:
     return jax.lax.bitcast_convert_type(array, np.uint32)
 
 
-def packed_shape(result: Any) -> tuple[tuple[int, ...], Any]:
-    """The shape and the dtype that `packed` gives."""
+def packed_shape(result: jax.ShapeDtypeStruct | ShapedArray) -> tuple[tuple[int, ...], np.dtype]:
+    """Returns the shape and the dtype that `packed` gives for an array like `result`."""
     if not _is_wide(result.dtype):
         return result.shape, result.dtype
     return (*result.shape, result.dtype.itemsize // 4), np.dtype(np.uint32)
 
 
-def unpacked(words: Any, dtype: Any) -> Any:
+def unpacked(words: Array, dtype: np.dtype) -> Array:
+    """Returns the array of `dtype` that `packed` has turned into `words`."""
     if not _is_wide(dtype):
         return words
     if dtype.kind == "c":
@@ -46,21 +54,23 @@ def unpacked(words: Any, dtype: Any) -> Any:
 
 
 def call(
-    function: Callable[..., Sequence[Any]],
-    inputs: Sequence[Any],
-    input_dtypes: Sequence[Any],
-    output_dtypes: Sequence[Any],
-) -> list[Any]:
-    """In the callback: `function` of `packed` inputs, with its results packed."""
+    function: Callable[..., Sequence[EitherArray]],
+    inputs: Sequence[EitherArray],
+    input_dtypes: Sequence[np.dtype],
+    output_dtypes: Sequence[np.dtype],
+) -> list[EitherArray]:
+    """Calls `function` from inside a callback: unpacks its inputs, and packs its outputs.
 
-    def from_words(words: Any, dtype: Any) -> Any:
-        return (
-            jax.numpy.asarray(np.array(words, order="C").view(dtype)[..., 0])
-            if _is_wide(dtype)
-            else words
-        )
+    The dtypes are those of the arrays when they are not packed. If any has 64 bits, `function` runs
+    with JAX's float64 turned on.
+    """
 
-    def to_words(array: Any, dtype: Any) -> Any:
+    def from_words(words: EitherArray, dtype: np.dtype) -> EitherArray:
+        if not _is_wide(dtype):
+            return words
+        return jax.numpy.asarray(np.array(words, order="C").view(dtype)[..., 0])
+
+    def to_words(array: EitherArray, dtype: np.dtype) -> EitherArray:
         if not _is_wide(dtype):
             return array
         return np.ascontiguousarray(np.asarray(array, dtype)[..., None]).view(np.uint32)

@@ -1,4 +1,4 @@
-"""The mark of a JAX function that wants a random key."""
+"""Marks a JAX function as one that takes a random key."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,9 +9,11 @@ from jax import Array
 
 @dataclasses.dataclass(frozen=True)
 class Stochastic:
-    fun: Callable[..., Any]
+    """A function that `stochastic` has marked. `Trace` passes a key to it because of this class."""
 
-    def __call__(self, x: Any, key: Array, *args: Any) -> Any:
+    fun: Callable[..., object]
+
+    def __call__(self, x: object, key: Array, *args: object) -> object:
         return self.fun(x, key, *args)
 
 

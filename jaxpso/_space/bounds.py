@@ -1,4 +1,8 @@
-"""Checks the user's bounds and builds the box from them."""
+"""Checks the user's bounds and builds the box from them.
+
+Each leaf of x gets a box of its own, with finite walls that are rounded inwards to its dtype. The
+boxes are joined, and the start region is then set around x0. Traced values cannot be checked.
+"""
 
 import dataclasses
 import functools
@@ -11,22 +15,29 @@ import numpy as np
 
 from jaxpso._flat.box import Box, far
 from jaxpso._inputs.narrowing import Float32Error, LostPrecision
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._space.layout import Layout
 from jaxpso._space.spellings import Bounds, NoStartError
 
+# This is `_refuse`, with the layout and the leaf already given.
 Refuse = Callable[..., None]
 
-# The values that a float32 coordinate must be able to take, and that it should.
+# A float32 coordinate must be able to take this many values between its bounds.
 _LEAST_VALUES = 100
+# It should be able to take this many. With fewer, a direct call goes to float64.
 _ENOUGH_VALUES = 10_000
+# Bounds that differ by at most this share of their size are taken to fix the coordinate.
+_FIXED_WIDTH = 1e-12
+# float32 holds every whole number up to this one, since it has 24 significant bits.
+_LARGEST_EXACT_INTEGER = 2**24
 
 
 def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> tuple[Layout, Box]:
-    """The box that the flat arguments of each leaf describe, and the layout that goes with it.
+    """Builds the box from the flat arguments of each leaf, and returns it after its layout.
 
-    `narrows` says whether `spread` holds in a finite box too. An array of the box has a leading
-    axis if it differs between problems.
+    That layout notes whether float32 is too coarse for the bounds. `narrows` says whether `spread`
+    holds in a finite box too. An array of the box has a leading axis if it differs between
+    problems.
     """
     with np.errstate(all="ignore"):
         boxes = [_leaf_box(leaf, layout, i) for i, leaf in enumerate(leaves)]
@@ -36,18 +47,25 @@ def read_bounds(layout: Layout, leaves: list[Bounds], narrows: bool = True) -> t
     if box.integral is not None and not is_traced(box.integral) and not box.integral.any():
         box = box._replace(integral=None)
     with np.errstate(all="ignore"):
-        return dataclasses.replace(layout, lost_precision=_too_coarse(leaves, box, layout)), box
+        return dataclasses.replace(
+            layout, lost_precision=_lost_in_float32(leaves, box, layout)
+        ), box
 
 
-def _joined(parts: Sequence[Any]) -> Any:
-    """Vectors end to end. If some have a row for each problem, all get one."""
+def _joined(parts: Sequence[EitherArray]) -> Any:
+    """Concatenates vectors. If some have a row for each problem, all get one."""
     xp = array_module(parts)
     rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return xp.concatenate([xp.broadcast_to(part, rows + part.shape[-1:]) for part in parts], -1)
 
 
 def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bool) -> Box:
-    """Narrows the start to `spread` around x0: where a bound is missing, or if none is."""
+    """Narrows the start region to `spread` around x0.
+
+    A coordinate that lacks a bound is always narrowed, by default to max(|x0|, 1) on each side. The
+    others are narrowed only if `in_finite_box` is true, `spread` is given, and no coordinate of the
+    problem lacks a bound. A problem that has no guess takes the point of the box nearest to zero.
+    """
     xp = array_module(box, leaves)
     given = np.full((box.n_dims, 1), np.nan)
     if leaves[0].spread is not None:
@@ -58,13 +76,13 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
     may_narrow = in_finite_box & ~unbounded.any(-2, keepdims=True) & ~is_missing
     narrows = unbounded | (may_narrow & ~xp.isnan(given))
     spread = xp.where(xp.isnan(given), xp.maximum(xp.abs(x0), 1), given).astype(layout.dtype)
-    if xp is np and (lost := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
-        if (lost & unbounded).any():
-            where = layout.coordinate(int((lost & unbounded).argmax()) % layout.n_dims)
+    if xp is np and (is_too_small := narrows & (x0 + spread == x0) & (box.lower < box.upper)).any():
+        if (is_too_small & unbounded).any():
+            where = layout.coordinate(int((is_too_small & unbounded).argmax()) % layout.n_dims)
             raise _error_for(layout)(
                 f"spread is too small to change x0 in {layout.dtype} in {where}."
             )
-        spread = np.where(lost, _LEAST_VALUES * np.spacing(np.abs(np.asarray(x0))), spread)
+        spread = np.where(is_too_small, _LEAST_VALUES * np.spacing(np.abs(np.asarray(x0))), spread)
     return box._replace(
         start_lower=xp.where(narrows, xp.maximum(box.lower, x0 - spread), box.lower),
         start_upper=xp.where(narrows, xp.minimum(box.upper, x0 + spread), box.upper),
@@ -72,6 +90,7 @@ def _around_x0(box: Box, leaves: list[Bounds], layout: Layout, in_finite_box: bo
 
 
 def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
+    """Checks the arguments of one leaf, and returns its box. Its arrays are not yet columns."""
     dtype = layout.dtypes[leaf]
     size = layout.ends[leaf + 1] - layout.ends[leaf]
     lower = np.full(size, -np.inf) if given.lower is None else given.lower
@@ -106,12 +125,13 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
         first = xp.ceil(lower)
         last = xp.floor(upper)
         refuse(integral & (first > last), "The box holds no integer", lower=lower, upper=upper)
+        # Walls half a unit beyond the first and last integer give every value the same share.
         lower = xp.where(integral, first - 0.5, lower)
         upper = xp.where(integral, last + 0.5, upper)
 
     xp = array_module(lower, upper, given)
     bounded = (lower >= -reach) & (upper <= reach)
-    walls = _inwards(_within(lower, reach), _within(upper, reach), dtype)
+    walls = _rounded_inwards(_clipped(lower, reach), _clipped(upper, reach), dtype)
     lower, upper = (wall.astype(layout.dtype) for wall in walls)
     if given.x0 is None:
         return Box(lower, upper, lower, upper, None, integral)
@@ -125,26 +145,39 @@ def _leaf_box(given: Bounds, layout: Layout, leaf: int) -> Box:
 
 
 def _refuse(
-    layout: Layout, leaf: int, wrong: Any, problem: str, error: type = ValueError, **shown: Any
+    layout: Layout,
+    leaf: int,
+    wrong: Any,
+    problem: str,
+    error: type[ValueError] = ValueError,
+    **shown: EitherArray,
 ) -> None:
     """Raises for the first coordinate of the leaf that is `wrong`, with its `shown` values."""
     if is_traced(wrong) or not wrong.any():
         return
     at = np.unravel_index(wrong.argmax(), wrong.shape)
     *row, index = at
-    values = [f"{name} = {np.broadcast_to(own, wrong.shape)[at]}" for name, own in shown.items()]
+    values = [
+        f"{name} = {np.broadcast_to(array, wrong.shape)[at]}" for name, array in shown.items()
+    ]
     where = layout.coordinate(layout.ends[leaf] + index)
     where += f" of row {row[0]}" if row else ""
     raise error(f"{problem} in {where}: {', '.join(values)}.")
 
 
-def _error_for(layout: Layout, otherwise: type = ValueError) -> type:
-    """For a number that the dtype of x cannot hold."""
+def _error_for(layout: Layout, otherwise: type[ValueError] = ValueError) -> type[ValueError]:
+    """Returns the class of error for a number that the dtype of x cannot hold.
+
+    A direct call catches `Float32Error`, and goes on in float64.
+    """
     return Float32Error if layout.dtype == np.float32 else otherwise
 
 
-def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> LostPrecision | None:
-    """If float32 leaves a coordinate few values, or skips whole numbers."""
+def _lost_in_float32(leaves: list[Bounds], box: Box, layout: Layout) -> LostPrecision | None:
+    """Returns the loss if float32 leaves a coordinate few values or skips integers, or else None.
+
+    The loss is fatal only if the user gave both bounds. Otherwise the start region is judged.
+    """
     first = leaves[0]
     if layout.dtype != np.float32 or is_traced(leaves):
         return None
@@ -158,9 +191,9 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> LostPrecision
     width = upper - lower
     info = np.finfo(np.float32)
     n_values = np.where(width < info.tiny, 0, width / (info.eps * size))
-    n_values = np.where(width > 1e-12 * size, n_values, np.inf)
+    n_values = np.where(width > _FIXED_WIDTH * size, n_values, np.inf)
     if box.integral is not None:
-        skips = (size > 2**24) & (size < np.inf)
+        skips = (size > _LARGEST_EXACT_INTEGER) & (size < np.inf)
         n_values = np.where(box.integral[:, 0], np.where(skips, 0, np.inf), n_values)
     if not (n_values < _ENOUGH_VALUES).any():
         return None
@@ -173,32 +206,39 @@ def _too_coarse(leaves: list[Bounds], box: Box, layout: Layout) -> LostPrecision
     )
 
 
-def _check_guess(x0: Any, lower: Any, upper: Any, dtype: Any, refuse: Refuse) -> None:
+def _check_guess(
+    x0: Any, lower: EitherArray, upper: EitherArray, dtype: np.dtype, refuse: Refuse
+) -> None:
+    """Raises if `x0` is not finite, or lies outside the box."""
     # Among many problems, NaN says that one has no guess: a fit that failed has left none.
     is_missing = (x0 != x0) & (x0.ndim > 1)
     refuse(~(abs(x0) < np.inf) & ~is_missing, "x0 is NaN or infinite", x0=x0)
-    # Compared as the swarm will hold them, so that float32(0.1) is not outside a bound of 0.1.
+    # Compare them as the swarm will hold them, so that float32(0.1) is not outside a bound of 0.1.
     guess, low, high = (values.astype(dtype) for values in (x0, lower, upper))
     if not is_traced(guess, low, high):
         outside = (guess < low) | (guess > high)
         refuse(outside, "x0 is outside the box", x0=x0, lower=lower, upper=upper)
 
 
-def _within(values: Any, reach: float) -> Any:
+def _clipped(values: EitherArray, reach: float) -> EitherArray:
     xp = array_module(values)
     return xp.minimum(xp.maximum(values, -reach), reach)
 
 
-def _inwards(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
-    """Rounds to `dtype` without leaving the box, if the box holds any such number."""
-    low = _at_least(lower, dtype)
-    high = -_at_least(-upper, dtype)
+def _rounded_inwards(lower: EitherArray, upper: EitherArray, dtype: np.dtype) -> tuple[Any, Any]:
+    """Rounds the bounds to `dtype` without leaving the box.
+
+    If the box holds no number of `dtype`, both become the one that is nearest to `lower`.
+    """
+    low = _rounded_up(lower, dtype)
+    high = -_rounded_up(-upper, dtype)
     xp = array_module(low, high)
     nearest = lower.astype(dtype)
     return xp.where(low > high, nearest, low), xp.where(low > high, nearest, high)
 
 
-def _at_least(values: Any, dtype: Any) -> Any:
+def _rounded_up(values: EitherArray, dtype: np.dtype) -> EitherArray:
+    """Returns the least numbers of `dtype` that are not below `values`."""
     xp = array_module(values)
     rounded = values.astype(dtype)
     if values.dtype != dtype:

@@ -1,19 +1,35 @@
-"""The columns of a table whose rows are points, such as "rate", "model.depth" or "x[2]"."""
+"""Names and reads the columns of a table whose rows are points.
 
-from typing import Any
+Each entry of x has a column, with a name such as "rate", "model.depth" or "x[2]".
+"""
+
+from collections.abc import Collection, Hashable, Iterable
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxpso._space import cells
 from jaxpso._space.layout import Layout
-from jaxpso._space.spaces import Choice
+from jaxpso._space.spaces import Choice, Variable
 
+# These columns hold what was found at a point. A leaf of x with such a name gets the prefix "x.".
 RESULTS = "fun", "violation", "constraints", "equalities", "failed", "aux", "problem"
 
 
+class ColumnTable(Protocol):
+    """A table of points as this folder reads it, such as a data frame."""
+
+    @property
+    def columns(self) -> Collection[Hashable]:
+        """Returns the headers of the columns."""
+
+    def __getitem__(self, header: Any, /) -> Collection[object]:
+        """Returns the cells of the column that has this header."""
+
+
 def column_names(layout: Layout) -> list[list[str]]:
-    """For each searched leaf, a name for each of its entries."""
+    """Returns for each searched leaf the names of its columns, one for each entry."""
     names = []
     for (label, spelt), shape in zip(_labels(layout, layout.places), layout.shapes, strict=False):
         if label in RESULTS:
@@ -25,19 +41,25 @@ def column_names(layout: Layout) -> list[list[str]]:
 
 
 def entry_names(label: str, shape: tuple[int, ...]) -> list[str]:
+    """Returns a name for each entry of an array, such as "w[0,1]". A scalar gets `label` itself."""
     return [f"{label}[{','.join(map(str, i))}]" if i else label for i in np.ndindex(shape)]
 
 
-def clean_headers(headers: Any, layout: Layout) -> dict[str, Any]:
-    """Each header by its name. Spaces and letter case do not count, where only one name fits."""
-    names = [name for own in column_names(layout) for name in own]
+def clean_headers(headers: Collection[Hashable], layout: Layout) -> dict[str, Hashable]:
+    """Maps the name that each of a table's headers stands for to that header.
+
+    Spaces and letter case do not count, where only one name fits.
+    """
+    names = [name for of_leaf in column_names(layout) for name in of_leaf]
     names += [label for label, _ in _labels(layout, range(layout.structure.num_leaves))]
-    cleaned: dict[str, Any] = {}
+    cleaned: dict[str, Hashable] = {}
     exact = {str(header).strip() for header in headers}
     for header in headers:
         name = str(header).strip()
         if name not in names:
-            fitting = {own for own in names if cells.folded(own) == cells.folded(name)} - exact
+            fitting = {
+                known for known in names if cells.folded(known) == cells.folded(name)
+            } - exact
             if len(fitting) == 1:
                 (name,) = fitting
             elif cells.folded(name).split("[")[0] in RESULTS and cells.folded(name) not in exact:
@@ -50,18 +72,21 @@ def clean_headers(headers: Any, layout: Layout) -> dict[str, Any]:
     return cleaned
 
 
-def has_names_of(layout: Layout, table: Any) -> bool:
-    own = {name for names in column_names(layout) for name in names}
-    return not own.isdisjoint(clean_headers(table.columns, layout))
+def has_names_of(layout: Layout, table: ColumnTable) -> bool:
+    """Returns whether any column of `table` is named after a searched entry of x."""
+    wanted = {name for names in column_names(layout) for name in names}
+    return not wanted.isdisjoint(clean_headers(table.columns, layout))
 
 
-def agrees_with_held(table: Any, layout: Layout) -> Any:
-    """For each row, whether it has the value of every constant of x that has a column."""
+def agrees_with_held(table: ColumnTable, layout: Layout) -> np.bool_ | np.ndarray:
+    """Returns for each row whether it has the value of every constant of x that has a column.
+
+    Constants that are arrays are not compared. If nothing is compared, the result is a single True.
+    """
     headers = clean_headers(table.columns, layout)
     agrees: np.bool_ | np.ndarray = np.True_
-    for leaf, (label, _) in zip(
-        layout.held, _labels(layout, [h.place for h in layout.held]), strict=True
-    ):
+    labels = _labels(layout, [leaf.place for leaf in layout.held])
+    for leaf, (label, _) in zip(layout.held, labels, strict=True):
         if label in headers and leaf.shape is None:
             only = Choice([leaf.value])
             agrees &= np.array(
@@ -70,8 +95,12 @@ def agrees_with_held(table: Any, layout: Layout) -> Any:
     return agrees
 
 
-def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
-    """The values of each searched leaf, with a row for each point. Other columns are ignored."""
+def read_columns(name: str, table: ColumnTable, layout: Layout) -> list[Any]:
+    """Returns the values of each searched leaf, with a row for each point.
+
+    Other columns are ignored. If the leaves of x have no names and no header fits, the columns are
+    taken in their order.
+    """
     headers = clean_headers(table.columns, layout)
     wanted = column_names(layout)
     labels = [label for label, _ in _labels(layout, layout.places)]
@@ -80,7 +109,8 @@ def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
     is_by_position = is_nameless and not has_names_of(layout, table)
     leaves: list[Any] = []
     for leaf, (label, names, kind) in enumerate(zip(labels, wanted, layout.kinds, strict=False)):
-        if label in headers and names[0] not in headers:  # one column, whose cells may be arrays
+        # The leaf may have a single column, whose cells are arrays.
+        if label in headers and names[0] not in headers:
             leaves.append(_cells(table[headers[label]], kind))
             continue
         if is_by_position and len(others) == layout.ends[len(wanted)]:
@@ -93,13 +123,13 @@ def read_columns(name: str, table: Any, layout: Layout) -> list[Any]:
     return leaves
 
 
-def _labels(layout: Layout, places: Any) -> list[tuple[str, str]]:
-    """Of the leaves at `places`: as model.depth, and as ['model']['depth']."""
+def _labels(layout: Layout, places: Iterable[int]) -> list[tuple[str, str]]:
+    """Spells the path to each leaf at `places` as model.depth, and as ['model']['depth']."""
     numbered = layout.structure.unflatten(range(layout.structure.num_leaves))
     paths = [path for path, _ in jax.tree.leaves_with_path(numbered)]
     keystr = jax.tree_util.keystr
     return [(keystr(paths[i], simple=True, separator="."), keystr(paths[i])) for i in places]
 
 
-def _cells(column: Any, kind: Any) -> list[Any]:
+def _cells(column: Iterable[object], kind: Variable | None) -> list[Any]:
     return [cells.read(kind, cell) if isinstance(kind, Choice) else cell for cell in column]

@@ -1,4 +1,7 @@
-"""Checks points that the user supplies, and packs them as columns."""
+"""Checks points that the user supplies, as in `start` or `known`, and packs them as flat columns.
+
+Throughout, `name` is the argument that the points came in, for the error messages.
+"""
 
 import itertools
 import math
@@ -10,25 +13,37 @@ import numpy as np
 
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each, has_each
-from jaxpso._jax.trees import PyTree, array_module, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced
 from jaxpso._space.cells import options_for
-from jaxpso._space.columns import agrees_with_held, column_names, has_names_of, read_columns
+from jaxpso._space.columns import (
+    ColumnTable,
+    agrees_with_held,
+    column_names,
+    has_names_of,
+    read_columns,
+)
 from jaxpso._space.encoding import encoded, is_nested, is_whole, option_of, walls
 from jaxpso._space.layout import Layout
 from jaxpso._space.spaces import Choice, Permutation, Subset, Variable
+
+# The walls were rounded inwards, so a point on a wall may be one float beyond it. A point counts as
+# inside if it is off by at most this many times the machine epsilon, relative to its size.
+_EPSILONS_BEYOND_A_WALL = 2
 
 
 def read_points(
     name: str, points: PyTree, layout: Layout, box: Box, count: int | None = None
 ) -> Any:
-    """`points` have a leading axis on every leaf, or are a list of candidates, or a data frame.
+    """Returns `points` as flat columns, and raises if any is outside the space.
 
-    The answer is shaped (dimensions, points), after an axis for the problems if they differ.
+    `points` have a leading axis on every leaf, or are a list of candidates, or a data frame. If
+    `count` is given, there must be that many. The result is shaped (dimensions, points), after an
+    axis for the problems if they differ.
     """
     is_one_array = jax.tree_util.treedef_is_leaf(layout.structure)
     if hasattr(points, "columns") and (not is_one_array or has_names_of(layout, points)):
         leaves = read_columns(name, points, layout)
-        return _inside(name, _packed(name, leaves, layout, count), layout, box)
+        return _checked_inside(name, _packed(name, leaves, layout, count), layout, box)
     try:
         columns = _packed(name, layout.searched(points), layout, count)
     except (TypeError, ValueError) as error:
@@ -43,11 +58,17 @@ def read_points(
             raise ValueError(f"{name} must have the structure of x, {layout.structure}.") from error
         leaves = [[row[leaf] for row in rows] for leaf in range(len(layout.places))]
         columns = _packed(name, leaves, layout, count)
-    return _inside(name, columns, layout, box)
+    return _checked_inside(name, columns, layout, box)
 
 
-def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np.ndarray]:
-    """The same for the rows of a table that are within the space, and which those are."""
+def read_table(
+    name: str, table: ColumnTable, layout: Layout, box: Box
+) -> tuple[EitherArray, np.ndarray]:
+    """Returns the rows of `table` that lie in the space, as flat columns, and a mask of those rows.
+
+    Unlike `read_points`, it leaves out a point that is outside the bounds or is none of the
+    options.
+    """
     n_rows = len(table[next(iter(table.columns))])
     nothing = np.zeros((layout.n_dims, 0), layout.dtype)
     if not n_rows:
@@ -57,7 +78,8 @@ def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np
     for kind, leaf in zip(layout.kinds, leaves, strict=False):
         if isinstance(kind, Choice):
             is_option = np.array([bool(options_for(kind, value)) for value in leaf])
-            is_kept &= is_option | ~is_option.any()  # if none is, the error below says so
+            # If no cell is an option, all are kept, so that `_packed` raises an error that says so.
+            is_kept &= is_option | ~is_option.any()
     if not is_kept.any():
         return nothing, is_kept
     kept = [list(itertools.compress(leaf, is_kept)) for leaf in leaves]
@@ -66,20 +88,21 @@ def read_table(name: str, table: Any, layout: Layout, box: Box) -> tuple[Any, np
     _refuse_empty_cells(name, columns, layout, rows=np.flatnonzero(is_kept))
     is_within = ~is_outside.any(0)
     is_kept[is_kept] = is_within
-    return _inside(name, columns[:, is_within], layout, box), is_kept
+    return _checked_inside(name, columns[:, is_within], layout, box), is_kept
 
 
 def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
-    """The numbers that stand for `leaves`, which have a leading axis, with those inside choices.
+    """Returns the numbers that stand for `leaves`, which have a leading axis for the points.
 
-    A variable of an option that a point did not choose gets its lowest value.
+    The variables inside the options of choices follow, as further leaves. A variable of an option
+    that a point did not choose gets its lowest value.
     """
     numbers = [encoded(kind, leaf, name) for kind, leaf in zip(layout.kinds, leaves, strict=False)]
     _refuse_unclear_pairs(name, leaves, layout)
     for variable in layout.variables[len(leaves) :]:
         numbers.append(np.repeat(_lowest(variable, name)[None], len(numbers[0]), 0))
 
-    def fill(leaf: int, row: int, value: Any) -> None:
+    def fill(leaf: int, row: int, value: object) -> None:
         choice = layout.variables[leaf]
         if isinstance(choice, Choice) and is_nested(choice):
             option, values = option_of(choice, value, name)
@@ -94,7 +117,10 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
 
 
 def _refuse_unclear_pairs(name: str, leaves: list[Any], layout: Layout) -> None:
-    """Sorting the items of a subset would part them from an array that has an entry for each."""
+    """Raises if the items of a subset are unsorted, and another leaf may have an entry for each.
+
+    Sorting the items would part them from those entries.
+    """
     for leaf, (kind, rows) in enumerate(zip(layout.kinds, leaves, strict=False)):
         if not isinstance(kind, Subset) or kind.k == 1 or is_traced(rows):
             continue
@@ -111,13 +137,15 @@ def _refuse_unclear_pairs(name: str, leaves: list[Any], layout: Layout) -> None:
 
 
 def _lowest(variable: Variable, name: str) -> np.ndarray:
+    """Returns the numbers that stand for the first value of `variable`."""
     low, _ = walls(variable, name)
     if isinstance(variable, Permutation | Subset):
         return np.arange(len(low), dtype=float)
     return np.asarray(np.ceil(low) if is_whole(variable) else low, float)
 
 
-def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> Any:
+def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> EitherArray:
+    """Encodes the searched `leaves`, checks their shapes, and joins them into flat columns."""
     if has_each(leaves):
         return _packed_for_each(name, leaves, layout)
     parts = []
@@ -137,8 +165,11 @@ def _packed(name: str, leaves: list[Any], layout: Layout, count: int | None) -> 
     return array_module(parts).concatenate(parts, 1).T
 
 
-def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
-    """The guesses of all problems are read as one long list."""
+def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> EitherArray:
+    """Packs guesses that differ between problems, as (problems, dimensions, points).
+
+    The guesses of all problems are read as one long list.
+    """
     marked = next(leaf for leaf in leaves if isinstance(leaf, Each))
     if not marked.shape or len(marked.shape) <= len(layout.shapes[leaves.index(marked)]):
         raise ValueError(
@@ -156,7 +187,11 @@ def _packed_for_each(name: str, leaves: list[Any], layout: Layout) -> Any:
     return columns.reshape(layout.n_dims, n_problems, count).transpose(1, 0, 2)
 
 
-def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
+def _checked_inside(name: str, columns: EitherArray, layout: Layout, box: Box) -> EitherArray:
+    """Returns `columns` wrapped and clipped into the box, and raises if any was truly outside.
+
+    Traced points cannot be checked, and are only moved.
+    """
     columns = box.wrap(columns)
     inside = _nearest(columns, box)
     if isinstance(inside, np.ndarray):
@@ -164,8 +199,8 @@ def _inside(name: str, columns: Any, layout: Layout, box: Box) -> Any:
     return inside
 
 
-def _nearest(columns: Any, box: Box) -> Any:
-    """The nearest point of the box, for each column."""
+def _nearest(columns: EitherArray, box: Box) -> EitherArray:
+    """Returns the nearest point of the box for each column, with whole numbers rounded."""
     xp = array_module(columns, box)
     low, high = box.limits
     inside = xp.clip(columns, low, high)
@@ -175,9 +210,9 @@ def _nearest(columns: Any, box: Box) -> Any:
     return xp.where(box.integral, whole + 0.0, inside)
 
 
-def _is_outside(columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box) -> np.ndarray:
-    # The walls were rounded inwards, so a point on a wall may be one step beyond it.
-    rounding = 2 * np.finfo(layout.dtype).eps
+def _is_outside(columns: np.ndarray, nearest: EitherArray, layout: Layout, box: Box) -> np.ndarray:
+    """Returns which entries of `columns` are beyond the box, or should be whole and are not."""
+    rounding = _EPSILONS_BEYOND_A_WALL * np.finfo(layout.dtype).eps
     outside = ~np.isclose(columns, np.clip(columns, *box.limits), rtol=rounding, atol=0)
     for variable, first, stop in zip(layout.variables, layout.ends, layout.ends[1:], strict=False):
         outside[..., first:stop, :] |= is_whole(variable) & (nearest != columns)[..., first:stop, :]
@@ -185,7 +220,7 @@ def _is_outside(columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: B
 
 
 def _refuse_empty_cells(name: str, columns: np.ndarray, layout: Layout, rows: np.ndarray) -> None:
-    """`rows` has the number of each point in the user's table."""
+    """Raises if `columns` hold NaN. `rows` has the number of each point in the user's table."""
     if not np.isnan(columns).any():
         return
     *problem, index, point = np.argwhere(np.isnan(columns))[0]
@@ -201,12 +236,13 @@ def _refuse_empty_cells(name: str, columns: np.ndarray, layout: Layout, rows: np
 def _require_inside(
     name: str, columns: np.ndarray, nearest: np.ndarray, layout: Layout, box: Box
 ) -> None:
+    """Raises for the first point that is outside the box, or is no valid permutation or subset."""
     _refuse_empty_cells(name, columns, layout, rows=np.arange(columns.shape[-1]))
     outside = _is_outside(columns, nearest, layout, box)
     for first, stop in box.orderings:
         ordered = np.sort(columns[..., first:stop, :], -2)
         outside[..., first, :] |= (ordered != np.arange(stop - first)[:, None]).any(-2)
-    for first, stop in box.subsets:  # their items are in rising order by now
+    for first, stop in box.subsets:  # Their items are in rising order by now.
         outside[..., first + 1 : stop, :] |= np.diff(columns[..., first:stop, :], axis=-2) == 0
     if not outside.any():
         return

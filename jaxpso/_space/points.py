@@ -1,20 +1,35 @@
-"""The points of a space in which candidates can repeat: how many, which, and what lies near."""
+"""Counts and lists the points of a space in which candidates can repeat, and finds near ones."""
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jaxpso._flat.box import Box, wrapped
 from jaxpso._space.layout import Layout
 
-_MOST_COUNTED = 30  # items: a space with more is already beyond any budget
+# Orders and subsets are counted for at most this many items. More are beyond any budget anyway.
+_MOST_COUNTED = 30
+# `near` moves a real number by about this share of its size, or of its range if that is smaller. A
+# larger share explores more, and keeps less of the point.
+_REAL_STEP = 0.05
 
 
 class SpacePoints:
-    """Works on one flat candidate at a time, in NumPy, for the box of one problem."""
+    """The points of one problem's box, as flat rows in NumPy. `Repeats` and `Surrogate` use it.
+
+    Attributes:
+        orderings: The coordinates of each `Permutation`, as {first: stop}.
+        subsets: Those of each `Subset`, likewise.
+        periods: The period of each coordinate, or 0.
+        whole: Which coordinates are whole numbers.
+        unordered: Which stand for an unordered `Choice`, or an item of a `Subset`.
+        low: The least value of each coordinate.
+        high: The greatest value of each.
+        start_of_period: Where the range of a periodic coordinate begins.
+        size: How many points there are. It is infinite if a real number is free to vary.
+    """
 
     def __init__(self, layout: Layout, box: Box) -> None:
         self.layout = layout
@@ -31,7 +46,7 @@ class SpacePoints:
         self.size = self._count(range(len(layout.places)))
 
     def active(self, rows: np.ndarray) -> np.ndarray:
-        """Which coordinates count: not those of an option that was not chosen."""
+        """Returns which coordinates of `rows` count: those of unchosen options do not."""
         active = np.ones(rows.shape, bool)
         ends = self.layout.ends
         for leaf, (owner, option) in enumerate(self.layout.owners, len(self.layout.places)):
@@ -40,26 +55,30 @@ class SpacePoints:
         return active
 
     def inside(self, rows: np.ndarray) -> np.ndarray:
-        """The nearest values within the limits. A periodic coordinate goes around instead."""
+        """Returns the nearest values within the limits. A periodic coordinate goes around."""
         low = self.start_of_period
         rows = np.where(self.periods > 0, wrapped(rows, low, low + self.periods), rows)
-        return np.clip(rows, self.low, self.high) + 0.0  # -0.0 has other bytes than 0.0
+        # Adding 0.0 turns -0.0 into 0.0, since points are looked up by their bytes.
+        return np.clip(rows, self.low, self.high) + 0.0
 
     def with_item(self, row: np.ndarray, place: int, item: float) -> np.ndarray:
-        """`row` with another item in one place of a subset, which must not hold that yet."""
+        """Returns `row` with `item` at one `place` of a subset, which is then sorted again.
+
+        The subset must not hold that item yet.
+        """
         row = row.copy()
         row[place] = item
         row[_span_of(place, self.subsets)].sort()
         return row
 
     def absent_items(self, row: np.ndarray, place: int) -> np.ndarray | None:
-        """The items that the subset at this place lacks; None if the place is in no subset."""
+        """Returns the items that the subset at `place` lacks, or None if no subset is there."""
         if (span := _span_of(place, self.subsets)) is None:
             return None
         return np.setdiff1d(np.arange(self.high[place] + 1), row[span], assume_unique=True)
 
     def near(self, row: np.ndarray, n_changes: int, rng: np.random.Generator) -> np.ndarray:
-        """`row` with so many coordinates changed, each by little if it has an order."""
+        """Returns `row` after `n_changes` random changes, which are small where there is order."""
         row = row.copy()
         for _ in range(n_changes):
             free = np.flatnonzero(self.active(row) & (self.low < self.high))
@@ -78,12 +97,12 @@ class SpacePoints:
             elif self.whole[i]:
                 row[i] += rng.choice([-1, 1]) * rng.integers(1, n_changes + 1)
             else:
-                row[i] += 0.05 * min(high - low, abs(row[i]) or 1) * rng.normal()
+                row[i] += _REAL_STEP * min(high - low, abs(row[i]) or 1) * rng.normal()
             row = self.inside(row)
         return row
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        """Every point, if `size` is finite."""
+        """Yields every point. `size` must be finite."""
         row = self.low.copy()
         for first, stop in (self.orderings | self.subsets).items():
             row[first:stop] = np.arange(stop - first)
@@ -107,7 +126,8 @@ class SpacePoints:
             inner = self.layout.inside(leaf, int(row[first])) if stop > first else []
             yield from self._filled(row, inner + leaves[1:])
 
-    def _count(self, leaves: Any) -> float:
+    def _count(self, leaves: Iterable[int]) -> float:
+        """Returns how many combinations of values `leaves` have, with the variables inside them."""
         total: float = 1
         for leaf in leaves:
             first, stop = self.layout.ends[leaf : leaf + 2]
@@ -128,6 +148,7 @@ class SpacePoints:
 
 
 def _span_of(place: int, spans: dict[int, int]) -> slice | None:
+    """Returns the one of `spans` that holds the coordinate `place`, or None."""
     return next(
         (slice(first, stop) for first, stop in spans.items() if first <= place < stop), None
     )

@@ -1,15 +1,21 @@
-"""From the user's description of x, a box or a pytree of spaces, to a layout and a box."""
+"""Turns the user's description of x, as bounds or as a pytree of spaces, into a layout and a box.
+
+A space is first rewritten as bounds on the numbers that stand for its variables, so that both kinds
+of description go through `read_bounds`. Its box then learns which coordinates are unordered,
+periodic or logarithmic.
+"""
 
 import dataclasses
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso._flat.box import Box, Spans, wrapped
 from jaxpso._inputs.each import Each, has_each, rows_of
-from jaxpso._jax.trees import PyTree, array_module, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.encoding import is_unordered, is_whole, variables_in, walls
 from jaxpso._space.guesses import as_numbers
@@ -17,11 +23,17 @@ from jaxpso._space.layout import Held, Layout
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset, Variable
 from jaxpso._space.spellings import Bounds, aligned, flattened, for_each_leaf, with_both_bounds
 
-_PERIODS_TO_A_WALL = 8  # a swarm often wanders a whole period before it converges
+# A periodic coordinate has its walls this many periods beyond its range, since a swarm often
+# wanders a whole period before it converges.
+_PERIODS_TO_A_WALL = 8
 
 
-def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
-    """The layout and the box. Traced values cannot be checked."""
+def read_space(given: Bounds, dtype: DTypeLike | None = None) -> tuple[Layout, Box]:
+    """Returns the layout and the box that `given` describes. Traced values cannot be checked.
+
+    `dtype` is that of x. Without it, x has the dtype of x0 or of the bounds, or else JAX's default,
+    which a space always has.
+    """
     if not variables_in(given.lower):
         if variables_in(given.upper):
             raise ValueError("A space goes in the place of lower, as in minimize(fun, space).")
@@ -35,7 +47,7 @@ def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
     sides = [walls(variable, layout.name(i)) for i, variable in enumerate(layout.variables)]
     shapes = tuple(np.broadcast_shapes(low.shape, high.shape) for low, high in sides)
     layout = dataclasses.replace(layout, shapes=shapes)
-    x0: list[Any] = [None] * len(sides)
+    x0: list[object] = [None] * len(sides)
     spread = x0 if given.x0 is None or given.spread is None else _spreads(given.spread, layout)
     if given.x0 is not None:
         x0 = _first_guess(given.x0, layout)
@@ -52,13 +64,13 @@ def read_space(given: Bounds, dtype: Any = None) -> tuple[Layout, Box]:
 
 
 def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
-    """The layout without its shapes. A leaf that is no variable is a constant."""
+    """Returns the layout of `space`, without its shapes. A leaf that is no variable is held."""
     leaves, structure = jax.tree.flatten(space, is_leaf=lambda leaf: leaf is None)
     if any(isinstance(leaf, Each) for leaf in leaves):
         raise TypeError("A constant in a space is the same for all problems: pass each in args.")
     variables = variables_in(leaves)
     owners = []
-    for leaf, variable in enumerate(variables):  # nested variables are appended during the loop
+    for leaf, variable in enumerate(variables):  # Nested variables are appended during the loop.
         for index, option in enumerate(variable.options if isinstance(variable, Choice) else ()):
             inner = variables_in(option)
             variables += inner
@@ -69,7 +81,8 @@ def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:
     return Layout(structure, shapes, dtypes, tuple(held), tuple(variables), tuple(owners))
 
 
-def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
+def _first_guess(x0: PyTree, layout: Layout) -> list[object]:
+    """Returns the numbers that stand for `x0` at each searched leaf, further ones included."""
     parts = layout.searched(x0)
     for variable, part in zip(layout.variables, parts, strict=False):
         if is_traced(part) or has_each(part) or not isinstance(variable, Permutation | Subset):
@@ -85,8 +98,10 @@ def _first_guess(x0: PyTree, layout: Layout) -> list[Any]:
     return [Each(array_module(rows).asarray(rows)) for rows in as_numbers("x0", rows, layout)]
 
 
-def _within_the_period(x0: Any, variable: Variable, low: Any, high: Any) -> Any:
-    """A guess of a periodic variable may lie any number of periods outside its range."""
+def _within_the_period(
+    x0: object, variable: Variable, low: EitherArray | Each, high: EitherArray | Each
+) -> object:
+    """Wraps the guess of a periodic variable, which may lie any number of periods off its range."""
     periodic = getattr(variable, "periodic", False)
     if x0 is None or not np.any(periodic):
         return x0
@@ -95,21 +110,26 @@ def _within_the_period(x0: Any, variable: Variable, low: Any, high: Any) -> Any:
         first, last = first - 0.5, last + 0.5
     xp = array_module(given, first, last)
     given = xp.asarray(given)
-    with np.errstate(invalid="ignore"):  # the other parameters of a fit may have no bounds
+    with np.errstate(invalid="ignore"):  # The other parameters of a fit may have no bounds.
         inside = xp.where(periodic, wrapped(given, first, last), given)
     marked = next((part for part in (x0, low, high) if isinstance(part, Each)), None)
     return inside if marked is None else Each(inside, marked.axes)
 
 
-def _spreads(spread: Any, layout: Layout) -> list[Any]:
-    """`spread` in the coordinates of the box. Choices and orders have none."""
+def _spreads(spread: object, layout: Layout) -> list[object]:
+    """Returns `spread` for each searched leaf, in the coordinates of the box.
+
+    It is NaN where none is given, and for choices, orders, subsets and the variables inside
+    choices.
+    """
     given = for_each_leaf("spread", spread, layout.structure)
     searched = zip(layout.variables, layout.places, strict=False)
     spreads = [_spread(variable, given[place]) for variable, place in searched]
     return spreads + [np.nan] * len(layout.owners)
 
 
-def _spread(variable: Variable, given: Any) -> Any:
+def _spread(variable: Variable, given: Any) -> object:
+    """Returns the spread of one variable, as a count of steps if it has a step."""
     if given is None or not isinstance(variable, Real | Integer):
         return np.nan
     step = getattr(variable, "step", None)
@@ -117,7 +137,13 @@ def _spread(variable: Variable, given: Any) -> Any:
 
 
 def _with_kinds(box: Box, layout: Layout) -> Box:
-    def where(holds: Any) -> Any:
+    """Marks the coordinates of `box` that are unordered, logarithmic or periodic.
+
+    The walls of the last two kinds are moved, and `least` and `most` keep the range as it was
+    written.
+    """
+
+    def where(holds: Callable[[Variable], ArrayLike]) -> Any:
         flags = map(np.broadcast_to, map(holds, layout.variables), layout.shapes)
         mask = np.concatenate(list(flags), axis=None)[:, None]
         return mask if mask.any() else None
@@ -147,11 +173,12 @@ def _with_far_walls(box: Box) -> Box:
 
 
 def _in_logarithms(box: Box) -> Box:
+    """Replaces the walls, start region and x0 of logarithmic coordinates by their logarithms."""
     if box.logarithmic is None:
         return box
     xp = array_module(box)
 
-    def logarithm(column: Any) -> Any:
+    def logarithm(column: EitherArray | None) -> Any:
         if column is None:
             return None
         return xp.where(box.logarithmic, xp.log(xp.where(box.logarithmic, column, 1)), column)

@@ -1,4 +1,7 @@
-"""The kinds of variable that a space is made of."""
+"""Defines the kinds of variable that a space is made of.
+
+These classes only hold and check what the user wrote. `encoding.py` turns them into coordinates.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Set
@@ -13,11 +16,14 @@ from jaxpso._jax.trees import is_traced
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Range:
+    """The fields and the checks that `Real` and `Integer` share."""
+
     low: Any
     high: Any
     log: bool = False
     shape: tuple[int, ...] = ()
-    step: Any = None  # checked when the space is read, so that an error can name its place
+    # The step is checked when the space is read, so that an error can name its place.
+    step: Any = None
 
     def __post_init__(self) -> None:
         name = type(self).__name__
@@ -45,8 +51,8 @@ class Real(_Range):
     """Real numbers from `low` to `high`.
 
     Attributes:
-        low: A number, or an array of them.
-        high: Likewise.
+        low: The lower bound: a number, or an array of them.
+        high: The upper bound, likewise.
         log: Search the logarithm, so that every decade gets the same share.
         shape: The shape of the array, if the bounds do not give it.
         step: Take only the values `low + k * step`, none of them above `high`. Not with `log`.
@@ -75,7 +81,7 @@ class Real(_Range):
 
 
 class Vector(Real):
-    """The parameters of `curve_fit`, which has checked them.
+    """The parameters of `curve_fit` as one `Real`. It checks nothing, since `curve_fit` has.
 
     Here `log` and `periodic` may be arrays, with a flag for each number.
     """
@@ -88,8 +94,8 @@ class Integer(_Range):
     """Whole numbers from `low` to `high`, both included. They arrive with an integer type.
 
     Attributes:
-        low: A number, or an array of them.
-        high: Likewise.
+        low: The lower bound: a number, or an array of them.
+        high: The upper bound, likewise.
         log: Search the logarithm, so that every decade gets the same share.
         shape: The shape of the array, if the bounds do not give it.
         step: Take only the values `low + k * step`, none of them above `high`. Not with `log`.
@@ -109,7 +115,7 @@ class Choice:
 
     Attributes:
         options: For an `on_host` function, any objects, which may be pytrees that hold spaces of
-            their own. Traced, numbers or arrays of one shape.
+            their own. For a JAX function, numbers or arrays of one shape.
 
     Examples:
         >>> space = jaxpso.Choice(["pear", "fig", "banana"])

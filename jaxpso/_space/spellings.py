@@ -1,17 +1,23 @@
-"""Reads bounds and guesses as people write them, into arrays of one shared structure."""
+"""Reads bounds and guesses as people write them, into arrays of one shared structure.
+
+`with_both_bounds` splits a list of pairs into lower and upper. `aligned` then finds the structure
+of x, and broadcasts every argument to a flat array for each leaf.
+"""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
-from jaxpso._jax.trees import PyTree, array_module, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced
 from jaxpso._space.held import (
     is_float_array,
     is_one_array,
@@ -25,15 +31,20 @@ _BOTH_SPELLINGS = (
     "Write either minimize(fun, lower, upper), with two arguments, or "
     "minimize(fun, [(low, high), ...]), with one pair for each coordinate."
 )
+# These values stand for a None inside an argument. In `integrality` it stands for False.
 _WHEN_MISSING = {"lower": -np.inf, "upper": np.inf, "x0": np.nan, "spread": np.nan}
 
 
 class NoStartError(ValueError):
-    """Without x0, nothing says where to begin."""
+    """The bounds do not say where to begin, and there is no x0. A guess in `start` may stand in."""
 
 
 class Bounds(NamedTuple):
-    """The arguments that describe a candidate. Each is None, a number, an array or a pytree."""
+    """The arguments that describe x. Each is None, a number, an array or a pytree.
+
+    `read_space` takes them as the user wrote them, with a space in the place of `lower`.
+    `flattened` returns those of one leaf as flat arrays.
+    """
 
     lower: Any = None
     upper: Any = None
@@ -47,12 +58,14 @@ def with_both_bounds(space: Bounds) -> Bounds:
     bounds = space.lower
     if bounds is None or space.upper is not None:
         return space
-    if isinstance(bounds, Each) and bounds.shape[1:] == (2,):  # pairs, for each problem
+    # Each problem may have its own list of pairs.
+    if isinstance(bounds, Each) and bounds.shape[1:] == (2,):
         return space._replace(lower=Each(bounds.rows[..., 0]), upper=Each(bounds.rows[..., 1]))
-    if hasattr(bounds, "columns") and np.shape(bounds)[1:] == (2,):  # a table
+    # A table has the lower and the upper bounds as its two columns.
+    if hasattr(bounds, "columns") and np.shape(bounds)[1:] == (2,):
         bounds = np.asarray(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        # `Bounds` stores a scalar as an array of length one.
+        # SciPy's `Bounds` stores a scalar as an array of length one.
         sides = bounds.lb, bounds.ub
         if space.x0 is not None and np.size(bounds.lb) == 1:
             sides = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
@@ -63,7 +76,7 @@ def with_both_bounds(space: Bounds) -> Bounds:
     if isinstance(bounds, zip | map) or (isinstance(bounds, np.ndarray) and bounds.ndim > 0):
         bounds = list(bounds)
     rows = bounds if isinstance(bounds, list | tuple) else ()
-    if rows and all(np.ndim(row) == 1 and len(row) == 2 for row in map(_as_objects, rows)):
+    if rows and all(np.ndim(row) == 1 and len(row) == 2 for row in map(_with_ndim, rows)):
         if _could_be_two_vectors(rows):
             raise ValueError(
                 f"The bounds {bounds!r} could be two pairs, or lower and upper. {_BOTH_SPELLINGS}"
@@ -74,13 +87,18 @@ def with_both_bounds(space: Bounds) -> Bounds:
     return space
 
 
-def _as_objects(row: Any) -> Any:
-    """Something `np.ndim` can read, even if `row` holds tracers."""
+def _with_ndim(row: Any) -> Any:
+    """Returns a stand-in for `row` that `np.ndim` can read, even if `row` holds tracers."""
     shape = number_shape(row)
     return row if hasattr(row, "ndim") else np.empty(shape or ())
 
 
 def _could_be_two_vectors(rows: Any) -> bool:
+    """Returns whether two rows of two numbers could as well be (lower, upper) as two pairs.
+
+    A row that is a tuple is taken for a pair, and arrays could be either. Two lists could be either
+    if they stand in a tuple, and the first lies below the second.
+    """
     if len(rows) != 2 or any(isinstance(row, tuple) for row in rows):
         return False
     if any(hasattr(row, "ndim") for row in rows):
@@ -89,8 +107,14 @@ def _could_be_two_vectors(rows: Any) -> bool:
     return isinstance(rows, tuple) and plain and bool(np.less(*rows).all())
 
 
-def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout, list[Bounds]]:
-    """The layout of a candidate, and for each searched leaf the arguments as flat arrays."""
+def aligned(
+    space: Bounds, dtype: DTypeLike | None, joins_lists: bool = True
+) -> tuple[Layout, list[Bounds]]:
+    """Returns the layout of x, and for each searched leaf its arguments as flat arrays.
+
+    `dtype`, if given, is that of every leaf. With `joins_lists`, a list of numbers in x0 is one
+    leaf.
+    """
     given = {name: value for name, value in space._asdict().items() if value is not None}
     if not given.keys() & {"lower", "upper", "x0"}:
         raise NoStartError("Nothing says where to search: give lower and upper, or x0.")
@@ -128,8 +152,11 @@ def aligned(space: Bounds, dtype: Any, joins_lists: bool = True) -> tuple[Layout
     return layout, leaves
 
 
-def _structure_of(given: dict[str, Any], joins_lists: bool) -> tuple[Any, list[str]]:
-    """The structure of x0, or that of the bounds if x0 is a single leaf."""
+def _structure_of(given: Mapping[str, object], joins_lists: bool) -> tuple[PyTreeDef, list[str]]:
+    """Returns the structure of x, and the kind of each leaf as `leaves_of_guess` gives it.
+
+    The structure is that of x0. If x0 is missing or a single leaf, it comes from the bounds.
+    """
     sides = [jax.tree.structure(given[n], is_one_array) for n in ("lower", "upper") if n in given]
     if "x0" in given:
         structure, kinds = leaves_of_guess(given["x0"], joins_lists)
@@ -141,9 +168,10 @@ def _structure_of(given: dict[str, Any], joins_lists: bool) -> tuple[Any, list[s
 
 
 def flattened(written: Bounds, name: str | Callable[[], str]) -> tuple[tuple[int, ...], Bounds]:
-    """The shape of one leaf, and its arguments as vectors, or as a row for each problem.
+    """Returns the shape of one leaf, and its arguments as vectors, or as a row for each problem.
 
-    Arrays are float64 unless traced, and an argument that was not given stays None.
+    Arrays are float64 unless traced, and an argument that was not given stays None. `name` is the
+    leaf's name for an error message, or a function that computes it.
     """
     arrays = {
         argument: each.apply(functools.partial(_as_array, argument), value)
@@ -159,31 +187,32 @@ def flattened(written: Bounds, name: str | Callable[[], str]) -> tuple[tuple[int
     return shape, Bounds(**{argument: _flat(array, shape) for argument, array in arrays.items()})
 
 
-def for_each_leaf(name: str, value: PyTree, structure: Any) -> list[Any]:
+def for_each_leaf(name: str, value: PyTree, structure: PyTreeDef) -> list[Any]:
     """Repeats each part of `value` for all the leaves of `structure` that lie under it."""
     if jax.tree_util.treedef_is_leaf(structure):
         return [value]
     skeleton = structure.unflatten([0] * structure.num_leaves)
 
-    def walk(part: Any, subtree: PyTree) -> list[Any]:
+    def walk(part: object, subtree: PyTree) -> list[object]:
         children, node = one_level(subtree)
-        parts, own_node = one_level(part)
-        if jax.tree_util.treedef_is_leaf(node) or jax.tree_util.treedef_is_leaf(own_node):
+        parts, node_of_part = one_level(part)
+        if jax.tree_util.treedef_is_leaf(node) or jax.tree_util.treedef_is_leaf(node_of_part):
             return [part] * len(jax.tree.leaves(subtree))
         sequences = type(part) in (list, tuple) and type(subtree) in (list, tuple)
-        if node == own_node or (sequences and len(parts) == len(children)):
+        if node == node_of_part or (sequences and len(parts) == len(children)):
             return [leaf for pair in zip(parts, children, strict=True) for leaf in walk(*pair)]
         if is_one_array(part):
             return [part] * len(jax.tree.leaves(subtree))
-        raise ValueError(f"{name} has the structure {own_node} where x has {node}.")
+        raise ValueError(f"{name} has the structure {node_of_part} where x has {node}.")
 
     return walk(value, skeleton)
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: Any) -> EitherArray:
+    """Converts the argument `name` to floats, with `_WHEN_MISSING` for None and masked entries."""
     missing = _WHEN_MISSING.get(name, False)
 
-    def filled(part: Any) -> Any:
+    def filled(part: Any) -> object:
         if type(part) in (list, tuple):
             return [filled(item) for item in part]
         return missing if part is None else part
@@ -202,20 +231,21 @@ def _as_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must hold real numbers, shaped like x; got {value!r}.") from None
 
 
-def _leaf_name(structure: Any, place: int) -> str:
+def _leaf_name(structure: PyTreeDef, place: int) -> str:
     return leaf_names(structure)[place]
 
 
-def _leaf_dtype(written: dict[str, Any]) -> Any:
-    """The dtype of `x0` if it has one, else that of the bounds, else JAX's default."""
+def _leaf_dtype(written: dict[str, Any]) -> DTypeLike:
+    """Returns the dtype of `x0` if it has one, else that of the bounds, else JAX's default."""
     for names in (["x0"], ["lower", "upper"]):
-        own = [written[name].dtype for name in names if is_float_array(written.get(name))]
-        if own:
-            return jax.dtypes.canonicalize_dtype(functools.reduce(jnp.promote_types, own))
+        dtypes = [written[name].dtype for name in names if is_float_array(written.get(name))]
+        if dtypes:
+            return jax.dtypes.canonicalize_dtype(functools.reduce(jnp.promote_types, dtypes))
     return jax.dtypes.canonicalize_dtype(float)
 
 
-def _flat(array: Any, shape: tuple[int, ...]) -> Any:
+def _flat(array: EitherArray | Each, shape: tuple[int, ...]) -> EitherArray:
+    """Broadcasts `array` to `shape` and flattens it. An `Each` keeps its axis for the problems."""
     rows: tuple[int, ...] = ()
     if isinstance(array, Each):
         rows = array.rows.shape[:1]

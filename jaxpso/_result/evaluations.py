@@ -1,6 +1,6 @@
-"""What `history="evaluations"` keeps."""
+"""`Evaluations`, the record of every call that `history="evaluations"` keeps."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,31 +8,46 @@ from jaxpso._jax.trees import PyTree, static, struct
 from jaxpso._result import table
 from jaxpso._space.columns import entry_names
 
+if TYPE_CHECKING:
+    import pandas
+
 
 @struct
 class Evaluations:
-    """A row for each call of the objective, in the order in which the points were asked for.
+    """Every call of the objective, as `result.evaluations` of a run with `history="evaluations"`.
+
+    Each attribute has a row for each call, in the order in which the points were asked for, and
+    `len` counts them. Pass it as `known` to a later run, which then builds on these results.
 
     Attributes:
         x: The points, in the user's structure with a leading axis.
-        fun: Their costs; for `pareto`, a column for each. NaN for a call that was skipped.
-        violation: How far each breaks the constraints, summed.
+        fun: Their costs; for `pareto`, a column for each. It is NaN for a call that was skipped.
+        violation: How far each point breaks the constraints, summed.
         constraints: The values of the inequalities, or None if there are none.
-        equalities: Likewise.
-        aux: With `has_aux`, a list of what else `fun` returned.
-        problem: With `each`, the number of the problem.
+        equalities: The values of the equalities, or None if there are none.
+        aux: With `has_aux`, a list of what else `fun` returned. Otherwise it is None.
+        problem: With `each`, the number of the problem of each call. Otherwise it is None.
+
+    Examples:
+        >>> bowl = jaxpso.on_host(lambda x: x["a"] ** 2)
+        >>> result = jaxpso.minimize(bowl, {"a": -1}, 1, max_evals=9, history="evaluations")
+        >>> calls = result.evaluations
+        >>> len(calls), calls.x["a"].shape, bool(calls.failed.any())
+        (9, (9,), False)
+        >>> calls.to_pandas().columns.tolist()
+        ['a', 'fun']
     """
 
     x: PyTree
-    fun: Any
-    violation: Any
-    constraints: Any
-    equalities: Any
+    fun: np.ndarray
+    violation: np.ndarray
+    constraints: np.ndarray | None
+    equalities: np.ndarray | None
     aux: Any
-    problem: Any
-    _entries: list[Any]  # of x, as columns
-    _names: tuple[str, ...] = static()
-    _logarithmic: tuple[str, ...] = static()  # those of the names that have a log scale
+    problem: np.ndarray | None
+    _entries: list[table.Column]  # It has a column for each entry of x.
+    _names: tuple[str, ...] = static()  # These are the names of those columns.
+    _logarithmic: tuple[str, ...] = static()  # The entries with these names have a log scale.
 
     def __len__(self) -> int:
         return len(self.fun)
@@ -42,17 +57,19 @@ class Evaluations:
 
     @property
     def failed(self) -> np.ndarray:
-        """Which calls were skipped, or gave a cost that is not finite."""
+        """Is true for each call that was skipped, or that gave a cost that is not finite."""
         return ~np.isfinite(self.fun).all(tuple(range(1, np.ndim(self.fun))))
 
-    def to_pandas(self) -> Any:
-        """A column for each entry of x, then "fun", and whichever other fields there are.
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Returns a data frame with a row for each call.
+
+        It has a column for each entry of x, then "fun", and then whichever other attributes apply.
 
         If every aux is a dict, each of its keys has a column, as "aux.NAME".
         """
         return table.frame(self._columns())
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, table.Column]:
         columns = dict(zip(self._names, self._entries, strict=True))
         is_constrained = self.constraints is not None or self.equalities is not None
         for name in (

@@ -1,4 +1,4 @@
-"""A `CurveFit` in words."""
+"""Writes the report that printing a `CurveFit` shows."""
 
 import collections
 import math
@@ -8,11 +8,17 @@ import numpy as np
 
 from jaxpso._flat.stopping import Status
 
+# Two parameters that correlate more than this get a line, since the data hardly tell them apart.
 _STRONG_CORRELATION = 0.99
-_MOST_LINES_OF_A_KIND = 5
+_MOST_LINES_OF_A_KIND = 5  # This limits the correlated pairs, and the messages of a batch.
+_MOST_DIGITS = 15  # Float64 holds this many decimal digits.
+
+
+# Each `fit` here is a `CurveFit`. That class imports this module, so it is not imported here.
 
 
 def of_one(fit: Any) -> str:
+    """Returns the report of one fit: each parameter with its error, and any strong correlations."""
     x = np.asarray(fit.x, float)
     stderr = np.asarray(fit.stderr, float)
     if not np.isfinite(x).all():
@@ -35,10 +41,11 @@ def of_one(fit: Any) -> str:
 
 
 def of_batch(fit: Any) -> str:
-    n = len(fit._names)
+    """Returns the report of many fits: the spread of each parameter, and any unusual endings."""
+    n_parameters = len(fit._names)
     success = np.ravel(fit.success)
     x, stderr, is_on_bound = (
-        np.reshape(rows, (-1, n))[success].T
+        np.reshape(rows, (-1, n_parameters))[success].T
         for rows in map(np.asarray, (fit.x, fit.stderr, fit._is_on_bound))
     )
     sizes = " x ".join(f"{size:,}" for size in np.shape(fit.fun))
@@ -63,22 +70,26 @@ def of_batch(fit: Any) -> str:
 
 
 def correlation(fit: Any) -> np.ndarray:
-    """NaN for a parameter that has no finite error."""
+    """Returns the correlation matrix, with NaN for a parameter that has no finite error."""
     stderr = np.asarray(fit.stderr, float)
     with np.errstate(all="ignore"):
         return np.asarray(fit.covariance, float) / stderr[..., None] / stderr[..., None, :]
 
 
 def _with_error(value: float, error: float, is_on_bound: bool) -> str:
-    """The value has its digits down to the second of the error."""
+    """Returns "value ± error", with the value's digits down to the second digit of the error.
+
+    Where there is no such error, a note says why.
+    """
     if not 0 < error < np.inf:
         note = {0: "± 0", np.inf: "(not determined)"}.get(float(error), "(fixed, or held back)")
         return f"{value:.6g} {'(on a bound)' if is_on_bound else note}"
     n_digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
-    shown = f"{value:#.{np.clip(n_digits, 2, 15)}g} ± {error:#.2g}"
+    shown = f"{value:#.{np.clip(n_digits, 2, _MOST_DIGITS)}g} ± {error:#.2g}"
     return shown.replace(". ", " ").removesuffix(".")
 
 
 def _median(values: np.ndarray) -> float:
+    """Returns the median of the values that are not NaN. It is one of them, so inf does no harm."""
     known = values[~np.isnan(values)]
     return float(np.quantile(known, 0.5, method="lower")) if len(known) else np.nan

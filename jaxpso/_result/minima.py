@@ -1,7 +1,7 @@
-"""What `minima` returns."""
+"""`Minima`, which `minima` returns."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,24 +10,29 @@ from jaxpso._jax.trees import PyTree
 from jaxpso._result import table
 from jaxpso._space.layout import Layout
 
+if TYPE_CHECKING:
+    import pandas
+
 _MOST_ROWS_PRINTED = 10
 _MOST_COLUMNS_PRINTED = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minima:
-    """The outcome of `minima`: a row for each minimum, the lowest first. Arrays are NumPy's.
+    """The result of `minima`: a row for each minimum, with the lowest first.
+
+    `len` counts the minima, and printing shows them as a table. Its arrays are NumPy's.
 
     Attributes:
         x: The points, in the user's structure with a leading axis.
         fun: Their costs.
         nfev: The evaluations of the whole call.
-        status: Why it ended, as a `Status`.
-        message: That in words, and whether new minima were still turning up.
+        status: Why the call ended, as a `Status`.
+        message: Why it ended in words, and whether new minima were still turning up.
 
     Examples:
-        >>> found = jaxpso.minima(lambda x: (x**2 - 1) ** 2 + x / 4, -2, 2, max_evals=5000)
-        >>> len(found), found.to_pandas().columns.tolist()
+        >>> minima = jaxpso.minima(lambda x: (x**2 - 1) ** 2 + x / 4, -2, 2, max_evals=5000)
+        >>> len(minima), minima.to_pandas().columns.tolist()
         (2, ['x', 'fun'])
     """
 
@@ -37,15 +42,15 @@ class Minima:
     status: Status
     message: str
     _layout: Layout
-    _columns: dict[str, np.ndarray]  # one for each entry of x, by name
-    _limits: np.ndarray  # of those: (2, entries)
-    _is_logarithmic: np.ndarray
+    _columns: dict[str, np.ndarray]  # It has a column for each entry of x, by name.
+    _limits: np.ndarray  # (2, entries): the lower and the upper bounds
+    _is_logarithmic: np.ndarray  # (entries,)
 
     def __len__(self) -> int:
         return len(self.fun)
 
-    def to_pandas(self) -> Any:
-        """A column for each entry of x, and "fun"."""
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Returns a data frame with a row for each minimum: each entry of x, and then "fun"."""
         return table.frame(self._columns | {"fun": self.fun})
 
     def __repr__(self) -> str:

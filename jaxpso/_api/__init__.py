@@ -1,1 +1,1 @@
-"""What users call."""
+"""The functions that users call. They check their arguments, and hand over to lower layers."""

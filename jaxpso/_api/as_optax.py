@@ -1,4 +1,8 @@
-"""A swarm as an optax optimizer."""
+"""`as_optax`, which wraps one swarm as an optax optimizer.
+
+Each update rebuilds a `Follower` from the `OptaxState`, makes one step on the loss, and returns the
+difference from the parameters to the best point. The step is in `_swarm/training.py`.
+"""
 
 import contextlib
 import dataclasses
@@ -25,7 +29,7 @@ from jaxpso._inputs import checks, narrowing
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import without_explicit_axes
-from jaxpso._jax.trees import PyTree, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, is_traced
 from jaxpso._numerics.draws import key_words
 from jaxpso._problem.budget import Budget
 from jaxpso._space.bounds import read_bounds
@@ -44,11 +48,26 @@ from jaxpso._swarm.training import Averaging
 
 
 class OptaxState(NamedTuple):
-    """Nothing but arrays, so that Flax and Orbax can wrap and store it like any optax state."""
+    """The state of the optimizer that `as_optax` returns.
+
+    It holds nothing but arrays, so that Flax and Orbax can wrap and store it like any optax state.
+    The fields that are not listed here are internal, and may change.
+
+    Attributes:
+        step: How many updates have been made.
+        best_fun: The loss of the parameters that the last update leads to, on that update's batch.
+
+    Examples:
+        >>> optimizer = jaxpso.as_optax(value_fn=lambda w: jnp.sum(w**2))
+        >>> params = jnp.zeros(2)
+        >>> _, state = optimizer.update(None, optimizer.init(params), params)
+        >>> int(state.step), float(state.best_fun)
+        (1, 0.0)
+    """
 
     step: Array
     best_fun: Array
-    box: PyTree
+    box: Box
     n_iter: Array
     swarm: SwarmState
     watch: ChangeHistory
@@ -59,7 +78,7 @@ class OptaxState(NamedTuple):
 def as_optax(
     method: Method | None = None,
     key: int | chex.PRNGKey = 0,
-    value_fn: Callable[..., Any] | None = None,
+    value_fn: Callable[..., object] | None = None,
     spread: Any = 1.0,
     lower: Any = None,
     upper: Any = None,
@@ -67,7 +86,7 @@ def as_optax(
     max_iter: int | None = None,
     reevaluate: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optax optimizer that needs no gradients.
+    """Returns an optax optimizer that needs no gradients.
 
     Each `update(updates, state, params, value_fn=..., **data)` ignores `updates`, runs one
     iteration on `value_fn(params, **data)`, and returns the step from `params` to the best point
@@ -78,12 +97,12 @@ def as_optax(
     16 updates that disagree, a descent on the mean takes the place of the method.
 
     Args:
-        method: As for `minimize`.
+        method: How to search, as for `minimize`.
         key: An int or a JAX key.
         value_fn: The loss, for callers that cannot pass it with each update.
         spread: Half the width of the start region around the first parameters.
-        lower: Bounds on the parameters, as for `minimize`.
-        upper: See `lower`.
+        lower: The lower bounds of the parameters, as for `minimize`.
+        upper: Their upper bounds.
         max_iter: The number of updates that schedules are spread over; by default 1,000.
         reevaluate: Score the remembered bests anew whenever the loss has changed, so that points
             are only compared on the same batch. False is for a loss that never changes.
@@ -105,7 +124,7 @@ def as_optax(
     budget = Budget.read(max_iter, None)
 
     if reevaluate and (method is None or isinstance(method, Auto)):
-        # The later stages of its plan compare costs over many steps.
+        # The later stages of `Auto` compare costs over many steps, which a changing loss spoils.
         method = EvolutionStrategy((method and method.n_particles) or USUAL_PARTICLES)
 
     def setup_for(layout: Layout, box: Box) -> Setup:
@@ -122,12 +141,12 @@ def as_optax(
         return _init(setup_for(layout, box), words)
 
     def update_fn(
-        updates: Any,
+        updates: object,
         state: OptaxState,
         params: PyTree = None,
         *,
-        value_fn: Callable[..., Any] | None = None,
-        **data: Any,
+        value_fn: Callable[..., object] | None = None,
+        **data: object,
     ) -> tuple[PyTree, OptaxState]:
         loss = bound_value_fn if value_fn is None else value_fn
         if params is None or loss is None:
@@ -138,8 +157,8 @@ def as_optax(
         layout = Layout.of(params)
         if layout.n_dims != state.box.n_dims:
             raise ValueError(f"params hold {layout.n_dims} numbers; init saw {state.box.n_dims}.")
-        args: tuple[Any, ...] = (_keywords_for(loss, data),)
-        if isinstance(loss, Stochastic):  # a key is a batch like any other
+        args: tuple[object, ...] = (_keywords_for(loss, data),)
+        if isinstance(loss, Stochastic):  # Its key is data that changes, like any batch.
             args = (_key_of(state), *args)
         given = with_role(_with_keywords(loss), Role("fun"))
         with searching() as users, _explaining_masks(params):
@@ -151,8 +170,12 @@ def as_optax(
                 functions.host.due.add("first costs")
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions).calling(functions.host)
-            read = contents(functions) if reevaluate or isinstance(loss, Stochastic) else None
-            state = objective.run(without_explicit_axes(_update), setup, state, objective, read)
+            loss_contents = (
+                contents(functions) if reevaluate or isinstance(loss, Stochastic) else None
+            )
+            state = objective.run(
+                without_explicit_axes(_update), setup, state, objective, loss_contents
+            )
             return _updates(layout, params, state), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
@@ -161,20 +184,28 @@ def as_optax(
 @jax.jit
 def _init(setup: Setup, words: Array) -> OptaxState:
     follower = following.started(setup, words)
-    return _stored(follower, training.unstarted(follower))
+    return _as_optax_state(follower, training.unstarted(follower))
 
 
 @memo.jit
-def _update(setup: Setup, state: OptaxState, objective: Objective, read: Any) -> OptaxState:
+def _update(
+    setup: Setup, state: OptaxState, objective: Objective, loss_contents: list[EitherArray] | None
+) -> OptaxState:
+    """Makes one step of the swarm on the loss.
+
+    `loss_contents` are the arrays that decide the loss, or None if it is taken never to change.
+    """
     setup = dataclasses.replace(setup, n_iter=state.n_iter)
     clock = Clock.at(state.step - state.watch.n_earlier, setup)
     follower = Follower(setup, state.swarm, clock, state.watch)
-    if read is None:
-        return _stored(following.step(follower, objective, None), state.averaging)
-    return _stored(*training.update(follower, state.averaging, objective, checksum(read)))
+    if loss_contents is None:
+        return _as_optax_state(following.step(follower, objective, None), state.averaging)
+    return _as_optax_state(
+        *training.update(follower, state.averaging, objective, checksum(loss_contents))
+    )
 
 
-def _stored(follower: Follower, averaging: Averaging) -> OptaxState:
+def _as_optax_state(follower: Follower, averaging: Averaging) -> OptaxState:
     setup, swarm, _, watch = follower
     return OptaxState(
         follower.n_steps, swarm.record.score.cost, setup.box, setup.n_iter, swarm, watch, averaging
@@ -183,11 +214,15 @@ def _stored(follower: Follower, averaging: Averaging) -> OptaxState:
 
 @jax.jit
 def _key_of(state: OptaxState) -> Array:
+    """Returns the key that a `stochastic` loss gets in this update."""
     return state.swarm.stream.fold(EVALUATIONS).fold(state.step).keys(1)[0]
 
 
 def _updates(layout: Layout, params: PyTree, state: OptaxState) -> PyTree:
-    """A held array of numbers gets zeros, and any other held leaf None, as Equinox expects."""
+    """Returns the steps from `params` to the best point, in the structure of `params`.
+
+    A held array of numbers gets zeros, and any other held leaf None, as Equinox expects.
+    """
     flat = state.swarm.record.position, state.box.lower[:, 0], state.box.upper[:, 0]
     best, low, high = map(layout.leaves, flat)
     zeros = (
@@ -204,7 +239,10 @@ def _is_numeric(leaf: Any) -> bool:
 
 @jax.jit
 def _step_to(best: Array, param: Array, low: Array, high: Array) -> Array:
-    """In the swarm's precision: a difference of half-precision numbers would miss `best`."""
+    """Returns the update that takes one leaf of the parameters to `best`, within the bounds.
+
+    It is in the swarm's precision, since a difference of half-precision numbers would miss `best`.
+    """
     dtype = jnp.promote_types(best.dtype, jnp.float32)
     best, param, low, high = (
         jnp.asarray(array).astype(dtype) for array in (best, param, low, high)
@@ -217,15 +255,19 @@ def _step_to(best: Array, param: Array, low: Array, high: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _ByKeyword:
-    """Passes its last argument, a dict, as keywords."""
+    """Wraps a loss so that its last argument, a dict, reaches it as keywords."""
 
-    __wrapped__: Callable[..., Any]
+    __wrapped__: Callable[..., object]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any) -> object:
         return self.__wrapped__(*args[:-1], **args[-1])
 
 
-def _with_keywords(loss: Any) -> Any:
+def _with_keywords(loss: Callable[..., object]) -> Callable[..., object]:
+    """Returns the loss as a function that takes its data as one dict, after its other arguments.
+
+    What is no function is returned as it is, so that `with_role` can refuse it.
+    """
     if isinstance(loss, Stochastic):
         return _ByKeyword(loss.fun)
     if isinstance(loss, HostFunction):
@@ -233,15 +275,15 @@ def _with_keywords(loss: Any) -> Any:
     return _ByKeyword(loss) if callable(loss) else loss
 
 
-def _keywords_for(loss: Any, data: dict[str, Any]) -> dict[str, Any]:
-    """Those of `data` that `loss` takes.
+def _keywords_for(loss: object, data: dict[str, object]) -> dict[str, object]:
+    """Returns the entries of `data` that `loss` takes.
 
     `value` and `grad` are meant for other optimizers in a chain, unless `loss` names them.
     """
     if not data or not callable(loss):
         return {}
-    own = loss.fun if isinstance(loss, HostFunction | Stochastic) else loss
-    parameters = list(inspect.signature(own).parameters.values())
+    unwrapped = loss.fun if isinstance(loss, HostFunction | Stochastic) else loss
+    parameters = list(inspect.signature(unwrapped).parameters.values())
     names = {parameter.name for parameter in parameters[1:]}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         names |= data.keys() - {"value", "grad"}
@@ -250,9 +292,12 @@ def _keywords_for(loss: Any, data: dict[str, Any]) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _explaining_masks(params: PyTree) -> Iterator[None]:
-    """`optax.partition` and `optax.masked` hide the other parameters, which the loss may need."""
+    """Explains an error of the loss if some of the parameters are masked.
 
-    def is_masked(node: Any) -> bool:
+    `optax.partition` and `optax.masked` hide the other parameters, which the loss may need.
+    """
+
+    def is_masked(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     try:

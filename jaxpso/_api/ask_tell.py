@@ -1,4 +1,8 @@
-"""The pure public layer: one swarm, one step at a time."""
+"""`init`, `ask`, `tell` and `step`: one swarm, which the user moves one step at a time.
+
+They are pure functions of a `State`. For `Surrogate`, `init` returns a `SurrogateState` instead,
+which has the same private methods, so the other three need not ask which they have.
+"""
 
 import contextlib
 import dataclasses
@@ -31,7 +35,15 @@ from jaxpso._inputs.each import refuse_each
 from jaxpso._jax import memo
 from jaxpso._jax.settings import searching
 from jaxpso._jax.sharding import match_sharding, without_explicit_axes
-from jaxpso._jax.trees import PyTree, array_module, is_traced, is_tracing, static, struct
+from jaxpso._jax.trees import (
+    EitherArray,
+    PyTree,
+    array_module,
+    is_traced,
+    is_tracing,
+    static,
+    struct,
+)
 from jaxpso._numerics.draws import key_words
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.start import read_start
@@ -49,7 +61,9 @@ from jaxpso._swarm.sizing import objective_for, ready_method, task_for, timetabl
 
 @struct
 class State:
-    """One swarm between two steps. A pytree: it can be carried by `scan` and batched by `vmap`.
+    """One swarm between two steps, as `init`, `tell` and `step` return it.
+
+    It is a pytree, so `scan` can carry it and `vmap` can batch it.
 
     Examples:
         >>> state = jaxpso.step(jaxpso.init(0, -5, 5, x0=2.0), lambda x: (x - 2) ** 2)
@@ -58,8 +72,8 @@ class State:
     """
 
     _follower: Follower
-    _held: list[Array]  # the arrays in x that are not searched
-    _bare_layout: Layout = static()
+    _held: list[Array]  # These are the arrays in x that are not searched.
+    _bare_layout: Layout = static()  # It lacks those arrays, so that it can be static.
 
     @property
     def _layout(self) -> Layout:
@@ -76,7 +90,7 @@ class State:
         return _ask(self._follower)
 
     def _n_costs(self) -> int:
-        """That `tell` takes."""
+        """Returns how many costs `tell` takes, and raises if the method needs more than costs."""
         method = self._follower.setup.method
         if method.needs_gradient:
             raise ValueError(
@@ -88,23 +102,29 @@ class State:
     def _told(self, told: Evaluation) -> "State":
         return _told(self, told)
 
-    def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "State":
+    def _stepped(self, fun: Callable[..., object], args: tuple[object, ...]) -> "State":
         return _stepped(self, fun, args)
 
     @property
     def best_x(self) -> PyTree:
-        """The best candidate so far, in the user's structure. With `noisy`, the estimate."""
+        """The best candidate so far, in the user's structure.
+
+        With `noisy=True`, it is the estimate of where the mean is lowest.
+        """
         return self._layout.unflatten(self._record.position)
 
     @property
     def best_violation(self) -> Array:
-        """How far it breaks the constraints that have been told, summed."""
+        """How far `best_x` breaks the constraints that have been told, summed."""
         cost, violation = self._record.score
         return jnp.zeros_like(cost) if violation is None else violation
 
     @property
     def best_fun(self) -> Array:
-        """The cost of `best_x`, or with `noisy` a mean of recent ones; inf until one is known."""
+        """The cost of `best_x`, which is inf until one is known.
+
+        With `noisy=True`, it is a mean of recent costs.
+        """
         return self._record.score.cost
 
     @property
@@ -113,7 +133,7 @@ class State:
         return self._follower.n_steps
 
     def __repr__(self) -> str:
-        if not hasattr(self._record.position, "reshape"):  # a tree of shapes or axes
+        if not hasattr(self._record.position, "reshape"):  # It is a tree of shapes or axes.
             return "State(...)"
         return f"State(iteration={self.iteration}, best_fun={self.best_fun}, best_x={self.best_x})"
 
@@ -128,16 +148,16 @@ def init(
     method: Method | Surrogate | None = None,
     x0: Any = None,
     spread: Any = None,
-    start: Any = None,
+    start: object = None,
     integrality: Any = None,
     max_iter: int | None = None,
     max_evals: int | None = None,
     noisy: bool = False,
 ) -> State:
-    """Starts one swarm: the same as swarm 0 of `minimize` with these arguments.
+    """Returns the `State` of a new swarm, which is swarm 0 of `minimize` with these arguments.
 
-    `max_iter` and `max_evals` stop nothing here. They say how long you mean to run, which
-    schedules are spread over and `Auto` is sized by; the default is 1,000 iterations.
+    `max_iter` and `max_evals` stop nothing here. They say how long you mean to run, by default
+    1,000 iterations. Schedules are spread over that time, and `Auto` is sized for it.
 
     With `noisy=True` the swarm minimizes the mean of costs that differ from draw to draw, and
     `best_x` is its estimate of that minimum.
@@ -168,16 +188,16 @@ _init = jax.jit(following.started)
 
 @searching()
 def ask(state: State) -> PyTree:
-    """The candidates to evaluate next: the user's structure, with a leading particle axis.
+    """Returns the candidates to evaluate next, in the user's structure with a leading axis.
 
-    With `update="sequential"` that axis has length one.
+    That axis has a row for each particle, or with `update="sequential"` a single row.
 
     Examples:
         >>> state = jaxpso.init(0, {"a": -1, "b": [0, 0]}, 1, method=jaxpso.PSO(n_particles=8))
         >>> jax.tree.map(jnp.shape, jaxpso.ask(state))
         {'a': (8,), 'b': (8, 2)}
     """
-    return _single(state)._layout.unflatten(state._candidates())
+    return _checked_state(state)._layout.unflatten(state._candidates())
 
 
 @jax.jit
@@ -194,11 +214,12 @@ def tell(
     *,
     equality_tol: float | None = None,
 ) -> State:
-    """Takes one cost for each candidate of `ask`, and moves the swarm.
+    """Takes one cost for each candidate of `ask`, and returns the state after the swarm's move.
 
     A cost that is NaN or infinite counts as a failed evaluation. `constraints` and `equalities`
     have a row of values for each candidate, and mean what they do in `minimize`. They must come
-    with every call or with none; the first changes the state's structure, so make it before a scan.
+    with every call or with none. The first call with them changes the structure of the state, so
+    make that call before any `scan`.
 
     Examples:
         >>> state = jaxpso.init(0, -5, 5)
@@ -207,9 +228,10 @@ def tell(
         >>> round(float(state.best_x), 2)
         3.0
     """
-    batch = (_single(state)._n_costs(),)
+    batch = (_checked_state(state)._n_costs(),)
 
-    def read(name: Any, values: Any) -> Any:
+    def read(name: str, values: Any) -> Any:
+        """Returns the told values as an array with the candidates on its last axis, or None."""
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)[:1])
         xp = jnp if on_device and not isinstance(values, list) else array_module(values)
         if name == "fun":
@@ -232,7 +254,8 @@ def tell(
 
 
 def _told(state: State, told: Evaluation) -> State:
-    setup, own, clock, watch = state._follower
+    """Checks what was told, and moves the swarm. The first call sets it up for any constraints."""
+    setup, swarm, clock, watch = state._follower
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
@@ -253,9 +276,9 @@ def _told(state: State, told: Evaluation) -> State:
             relaxed=told.equalities is not None,
             noise=setup.noise and setup.noise._replace(n_equalities=n_equalities),
         )
-        own = constrained(setup, own)
-    own, clock = _tell(setup, own, clock, told)
-    return state._with(Follower(setup, own, clock, watch))
+        swarm = constrained(setup, swarm)
+    swarm, clock = _tell(setup, swarm, clock, told)
+    return state._with(Follower(setup, swarm, clock, watch))
 
 
 @jax.jit
@@ -272,7 +295,11 @@ def _tell(
 
 
 def _default_tolerance(setup: Setup, state: SwarmState, equalities: Array) -> Array:
-    """From the sizes at the first candidates. One alone may happen to meet the equality."""
+    """Returns the tolerance of each equality, from its size at the first candidates.
+
+    A sequential method is told one candidate at a time, and that one may happen to meet the
+    equality. So there the size is at least that of the present value.
+    """
     assert state.ranking is not None
     first = state.ranking.scales[-len(equalities) :]
     size = jnp.where(first > 0, first, tolerances.size_of(equalities)[:, None])
@@ -281,10 +308,11 @@ def _default_tolerance(setup: Setup, state: SwarmState, equalities: Array) -> Ar
     return jnp.broadcast_to(tolerances.for_size(size), equalities.shape)
 
 
-def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
+def step(state: State, fun: Callable[..., object], *args: object) -> State:
     """Asks, evaluates `fun(x, *args)` and tells, until every particle has had its turn.
 
-    The first step evaluates the start, so `max_iter + 1` steps are a run of `minimize`.
+    It returns the new state. The first step evaluates the start, so `max_iter + 1` steps are a run
+    of `minimize`.
 
     `args` may change from step to step. The swarm then evaluates its remembered points again, so
     that `best_fun` is the cost of `best_x` for the present `args`, and it follows the minimum.
@@ -298,10 +326,11 @@ def step(state: State, fun: Callable[..., Any], *args: Any) -> State:
         True
     """
     refuse_each("step", args=args)
-    return _single(state)._stepped(fun, args)
+    return _checked_state(state)._stepped(fun, args)
 
 
-def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> State:
+def _stepped(state: State, fun: Callable[..., object], args: tuple[object, ...]) -> State:
+    """Makes one step of a swarm: compiled, unless Python can call a plain function directly."""
     setup = state._follower.setup
     if setup.n_constraints is not None:
         raise ValueError(
@@ -324,22 +353,25 @@ def _stepped(state: State, fun: Callable[..., Any], args: tuple[Any, ...]) -> St
 
 
 @memo.jit
-def _step(follower: Follower, objective: Objective, data: list[Any]) -> Follower:
+def _step(follower: Follower, objective: Objective, data: list[EitherArray]) -> Follower:
     return without_explicit_axes(following.step)(follower, objective, checksum(data))
 
 
-def _stepped_in_python(state: State, functions: Functions, number: Array) -> State:
-    """As `following.step`. A compiled program would hold this call's own callback."""
+def _stepped_in_python(state: State, functions: Functions, objective_checksum: Array) -> State:
+    """Does what `following.step` does, with Python calling the function between compiled parts.
+
+    One compiled program would hold the callback of this very call, and could not be used again.
+    """
     follower = state._follower
     cost = None
     record = jax.device_get(follower.state.record)
     if np.isfinite(record.score.cost) and not follower.setup.noisy:
         (cost,) = plain_costs(functions, record.position[None])
-    has_changed = _has_changed(follower, number, cost)
+    has_changed = _has_changed(follower, objective_checksum, cost)
     if following.must_rescore(follower, has_changed):
         points = _probes(follower)
         follower = _rescored(follower, points, plain_costs(functions, np.asarray(points).T))
-    state = state._with(_restarted_if_due(follower, number, has_changed))
+    state = state._with(_restarted_if_due(follower, objective_checksum, has_changed))
     for _ in range(follower.setup.method.n_turns):
         state = _told(state, Evaluation(plain_costs(functions, np.asarray(state._candidates()))))
     return state
@@ -352,7 +384,8 @@ _rescored = jax.jit(following.rescored)
 _restarted_if_due = jax.jit(following.restarted_if_due)
 
 
-def _single(state: State) -> State:
+def _checked_state(state: State) -> State:
+    """Returns `state`, and raises unless it comes from `init` and holds a single search."""
     if isinstance(state, SurrogateState):
         return state
     if not isinstance(state, State):

@@ -1,10 +1,11 @@
-"""What every method promises, as a check that anyone can run."""
+"""`check_method`, which tests a method against what every method promises."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpso._api.minimize import minimize
 from jaxpso._jax import conversions
@@ -13,25 +14,46 @@ from jaxpso._swarm.methods.method import Method
 _LOWER = np.array([-5.0, -4, -3])
 _UPPER = np.array([5.0, 4, 3])
 _CENTRE = np.array([1, -2, 0.5])
+_N_SWARMS = 8  # The median swarm is judged, so that one unlucky swarm does not fail a method.
 
 
 def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -> None:
-    """Raises `AssertionError`, naming the promise, unless `method` keeps them all.
+    """Runs `method` on small problems, and raises `AssertionError` if it breaks a promise.
 
-    Every candidate is finite and inside the box as written; a fixed coordinate is held; failed
-    evaluations do no harm; a second run repeats the first; and dtypes follow the inputs. Most
-    swarms come within `tolerance` of the minimum of a bowl: inside the box, in its corner, and
-    with coordinates of very different scales.
+    The error names the promise. A method promises that
+
+    - every candidate is finite and inside the box as written;
+    - a fixed coordinate is held;
+    - failed evaluations do no harm;
+    - a second run repeats the first;
+    - dtypes follow the inputs;
+    - most swarms find the minimum of a bowl: inside the box, in its corner, and with coordinates of
+      very different scales.
+
+    Args:
+        method: The method to check.
+        max_iter: The iterations of each run.
+        tolerance: How near the median swarm must come to the minimum, in every coordinate.
 
     Examples:
         >>> jaxpso.extend.check_method(jaxpso.PSO(n_particles=16))
     """
 
     def run(
-        case: str, lower: Any, upper: Any, centre: Any, scale: Any = 1.0, hole: float = -np.inf
+        case: str,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        centre: Any,
+        scale: float | np.ndarray = 1.0,
+        hole: float = -np.inf,
     ) -> Any:
+        """Checks one run on `_bowl`, and returns its result. `case` ends any error message."""
         args = np.float32(centre), np.float32(scale * np.ones(3)), np.float32(hole)
-        options: dict[str, Any] = {"n_swarms": 8, "max_iter": max_iter, "history": "positions"}
+        options: dict[str, Any] = {
+            "n_swarms": _N_SWARMS,
+            "max_iter": max_iter,
+            "history": "positions",
+        }
         result = jax.device_get(minimize(_bowl, lower, upper, args=args, method=method, **options))
         positions = result.history.positions.astype(float)
         _require(
@@ -65,9 +87,10 @@ def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -
 
 
 def _bowl(x: jax.Array, centre: jax.Array, scale: jax.Array, hole: jax.Array) -> jax.Array:
+    """Returns the squared distance from `centre`, or NaN where `x[0]` is below `hole`."""
     return jnp.where(x[0] < hole, jnp.nan, jnp.sum(((x - centre) / scale) ** 2))
 
 
-def _require(holds: Any, failure: str) -> None:
+def _require(holds: bool | np.bool_, failure: str) -> None:
     if not holds:
         raise AssertionError(f"The method {failure}.")

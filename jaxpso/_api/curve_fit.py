@@ -22,7 +22,7 @@ from jaxpso._evaluate.objective import Observations
 from jaxpso._evaluate.stochastic import Stochastic
 from jaxpso._inputs import checks, each
 from jaxpso._jax.settings import searching
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._placement import memory
 from jaxpso._problem.options import read_options
 from jaxpso._problem.problem import read_problem
@@ -31,7 +31,7 @@ from jaxpso._result.curve_fit import CurveFit
 
 @functools.partial(spell_out_options, but="x0")
 def curve_fit(
-    f: Callable[..., Any],
+    f: Callable[..., object],
     xdata: Any,
     ydata: Any,
     p0: Any = None,
@@ -59,22 +59,21 @@ def curve_fit(
             bounds, none is needed.
         sigma: The standard deviation of all points or of each, or their covariance matrix.
         absolute_sigma: Take the errors from `sigma` alone, not from the scatter of the residuals.
-        bounds: `(lower, upper)`; or by name, each a pair or a `Real`, which may have a log scale
-            or be periodic.
-            Equal bounds fix a parameter.
-        loss: "linear"; for data with outliers "soft_l1", "huber", "cauchy" or "arctan"; or
-            "poisson", the maximum likelihood for counts.
-        f_scale: The residual, after division by `sigma`, from which on a point is an outlier.
+        bounds: `(lower, upper)`, or a dict with a pair or a `Real` for each name. A `Real` may have
+            a log scale or be periodic. Equal bounds fix a parameter.
+        loss: "linear" is least squares. "soft_l1", "huber", "cauchy" and "arctan" are for data with
+            outliers. "poisson" is the maximum likelihood for counts.
+        f_scale: A point counts as an outlier if its residual, divided by `sigma`, is above this.
         nan_policy: With "mask", the model gets every point that has an x, and the residuals of the
             gaps are left out. "omit" drops all gaps before the model sees the points, as SciPy
             does. "raise" refuses gaps.
-        **options: The keywords of `least_squares`. Constraints, `start` and `integrality` are
-            for the vector of the parameters, and `args` follow those in a call of `f`.
+        **options: The keywords of `least_squares`. Constraints, `start` and `integrality` refer to
+            the vector of the parameters. `f` gets any `args` after its parameters.
 
     Returns:
-        A `Result` that unpacks as `popt, pcov`, and prints as a report. Its `x` and `stderr` are
+        A `CurveFit`, which unpacks as `popt, pcov` and prints as a report. Its `x` and `stderr` are
             vectors in the order of `f`'s parameters, and its `fun` is the chi-square, or the
-            deviance for counts. It also has `n_points`, `reduced_chi_square` and `to_pandas()`.
+            deviance for counts.
 
     Examples:
         >>> decay = lambda t, size, rate: size * jnp.exp(-rate * t)
@@ -116,7 +115,7 @@ def curve_fit(
             or any(map(arrays.has_float64, given.values()))
         )
         curves = read(np.dtype(np.float64 if is_float64 else np.float32))
-        if not options.get("keep_feasible"):  # that forbids calling the model at any point
+        if not options.get("keep_feasible"):  # It forbids calling the model at just any point.
             model = CurveModel(
                 f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c"
             )
@@ -124,7 +123,8 @@ def curve_fit(
         n_points = each.lazily(_unless_faulty, curves.survey.n_points, curves.survey.fault)
         is_sparse = each.rows_of(curves.survey.is_sparse)
 
-    def with_data(curves: Curves) -> tuple[Any, ...]:
+    def with_data(curves: Curves) -> tuple[object, ...]:
+        """Returns the `args` of the residuals: the data, and then the user's own `args`."""
         return curves.data._replace(f_scale=f_scale), *args
 
     is_constrained = bool(options.get("constraints") or options.get("equalities"))
@@ -157,12 +157,13 @@ def curve_fit(
         needs_float64=not is_traced(is_sparse) and bool(is_sparse.any()),
         args_in_float32=lambda: with_data(read(np.dtype(np.float32))),
     )
-    if options["spread"] is None:  # the default follows the guesses, so it may be an `each`
+    if options["spread"] is None:  # The default follows the guesses, so it may be an `each`.
         problem = problem._replace(bounds=problem.bounds._replace(spread=parameters.spread))
     result = solve(problem, read_options(problem, options))
     with searching():
         return conclude(result)
 
 
-def _unless_faulty(n_points: Any, fault: Any) -> Any:
+def _unless_faulty(n_points: EitherArray, fault: EitherArray) -> EitherArray:
+    """Returns the number of points of each curve, or 0 for a curve whose data has a fault."""
     return array_module(n_points, fault).where(fault == 0, n_points, 0)

@@ -1,4 +1,4 @@
-"""`each`: from the user's arrays, lists, tables and files to rows."""
+"""`each`, which turns the user's arrays, lists, tables and files into a row for each problem."""
 
 import functools
 import math
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpso._inputs import checks, stored
 from jaxpso._inputs.each import (
@@ -17,20 +18,23 @@ from jaxpso._inputs.each import (
     labelled_axes,
     require_aligned,
 )
-from jaxpso._jax.trees import PyTree, array_module, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced
 
 
 def each(values: PyTree, axes: Hashable | Sequence[Hashable] = 0) -> PyTree:
     """Marks data that differs between many problems, which one call then solves.
 
-    It goes on any array or pytree in `args`, `lower`, `upper`, `x0`, `start` or `target`, and on
-    the data, guesses and bounds of `curve_fit`. All else is shared.
+    Wrap any array or pytree in `args`, `lower`, `upper`, `x0`, `start` or `target`, or the data,
+    guesses and bounds of `curve_fit`. All that is not wrapped is shared by the problems.
 
     Args:
         values: Arrays, lists or data frames. A `numpy.memmap`, or an HDF5, Zarr, Dask or xarray
             array, is read piece by piece. For `curve_fit`, a list may hold rows of any length.
         axes: The axes that count the problems: numbers, the names of an xarray's dimensions, or
             "columns" for a data frame. They lead every field of the result, in this order.
+
+    Returns:
+        `values` with every array marked, to be passed in its place.
 
     Examples:
         >>> cost = lambda x, centre: (x - centre) ** 2
@@ -43,19 +47,27 @@ def each(values: PyTree, axes: Hashable | Sequence[Hashable] = 0) -> PyTree:
     return jax.tree.map(functools.partial(_marked, given), values, is_leaf=_is_rows)
 
 
-def _is_rows(node: Any) -> bool:
-    """A tuple is a pytree, unless it holds only numbers."""
+def _is_rows(node: object) -> bool:
+    """Returns whether a node is a sequence of rows, and no pytree to look into.
+
+    A list always is. A tuple is only if it holds nothing but scalars.
+    """
     if type(node) is tuple:
         return bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
     return type(node) is list
 
 
-def _is_record(node: Any) -> bool:
+def _is_record(node: object) -> bool:
+    """Returns whether a row is itself a pytree, such as a dict of arrays."""
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(node))
     return not (_is_rows(node) or is_leaf) and bool(jax.tree.leaves(node))
 
 
 def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
+    """Returns one array or list of rows as an `Each`, whose problems lie along the `given` axes.
+
+    A list of pytrees becomes a pytree of `Each`.
+    """
     if isinstance(values, Each):
         return values
     inner_axes = None
@@ -75,7 +87,7 @@ def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
     array = values if is_stored or isinstance(values, jax.Array) else np.asanyarray(values)
     if not array.shape:
         raise ValueError(f"each needs a leading axis with a row for each problem, got {values!r}.")
-    numbers = _axis_numbers(given, _names(values), len(array.shape))
+    numbers = _axis_numbers(given, _axis_names(values), len(array.shape))
     every_axis = labelled_axes(values) or tuple(map(Axis, array.shape))
     axes = tuple(every_axis[number] for number in numbers)
     checks.count("The number of problems in each", math.prod(axis.size for axis in axes), 0)
@@ -89,13 +101,14 @@ def _marked(given: tuple[Hashable, ...], values: Any) -> PyTree:
     return marked
 
 
-def _stacked(rows: Any) -> Any:
+def _stacked(rows: Sequence[Any]) -> EitherArray:
     if any(map(np.ma.isMaskedArray, rows)):
         return np.ma.stack(rows)
     return (np if isinstance(rows[0], str) else array_module(rows)).asarray(rows)
 
 
-def _padded(rows: Any) -> Each:
+def _padded(rows: Sequence[ArrayLike]) -> Each:
+    """Pads rows of different shapes to the largest, with a mask or, if traced, with NaN."""
     shapes = list(map(np.shape, rows))
     for index, shape in enumerate(shapes):
         if len(shape) != len(shapes[0]):
@@ -116,15 +129,17 @@ def _padded(rows: Any) -> Each:
     return RaggedEach(padded, np.array(shapes))
 
 
-def _names(values: Any) -> tuple[Hashable, ...]:
+def _axis_names(values: Any) -> tuple[Hashable, ...]:
+    """Returns the names of the axes of an xarray or pandas object. Other arrays have none."""
     if hasattr(values, "coords"):
         return values.dims
     return ("index", "columns")[: values.ndim] if checks.is_pandas(values) else ()
 
 
 def _axis_numbers(
-    given: tuple[Any, ...], names: tuple[Hashable, ...], ndim: int
+    given: tuple[Hashable, ...], names: tuple[Hashable, ...], ndim: int
 ) -> tuple[int, ...]:
+    """Returns the number of each `given` axis, which is a name or a number that may be negative."""
     numbers = []
     for axis in given:
         if (

@@ -1,15 +1,15 @@
-"""`minima`: every minimum in a box."""
+"""`minima`, which lists every minimum in a box. The search itself is in `_minima/rounds.py`."""
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import chex
 import numpy as np
 
-from jaxpso._api.minimize import with_defaults
-from jaxpso._api.solve import at_home
+from jaxpso._api.minimize import UserFunction, with_defaults
+from jaxpso._api.solve import on_home_device
 from jaxpso._evaluate.rounding.at_answer import Answers
 from jaxpso._flat.box import far
 from jaxpso._flat.stopping import Status
@@ -27,12 +27,15 @@ from jaxpso._problem.problem import read_problem
 from jaxpso._result.minima import Minima
 from jaxpso._run.progress import evaluations_bar
 
-Function = Callable[..., Any]
-
-_LEAST_EVALS = 1000  # about what one minimum takes
-_CHOSEN = "it chooses the number of its searches, their size and their ends from max_evals"
-_WHY_NOT = {
-    **dict.fromkeys(["method", "n_swarms", "cooperate", "max_iter", "patience", "tol"], _CHOSEN),
+_LEAST_EVALS = 1000  # One minimum takes about this many.
+_CHOOSES_FOR_ITSELF = (
+    "it chooses the number of its searches, their size and their ends from max_evals"
+)
+# For each option of `minimize` that `minima` does not take, this is the reason in its error.
+_WHY_REFUSED = {
+    **dict.fromkeys(
+        ["method", "n_swarms", "cooperate", "max_iter", "patience", "tol"], _CHOOSES_FOR_ITSELF
+    ),
     "polish": "it refines every minimum anyway",
     "target": "no cost tells it that all minima are found; within limits which it refines",
     **dict.fromkeys(
@@ -51,21 +54,21 @@ _WHY_NOT = {
 
 
 def minima(
-    fun: Function,
+    fun: UserFunction,
     lower: Any = None,
     upper: Any = None,
     *,
     max_evals: int = 200_000,
     within: float | None = None,
-    args: Any = (),
+    args: object = (),
     key: int | chex.PRNGKey = 0,
-    constraints: Function | Sequence[Function] | None = None,
+    constraints: UserFunction | Sequence[UserFunction] | None = None,
     keep_feasible: bool = False,
     x0: Any = None,
     progress: bool = False,
     max_time: float | None = None,
-    devices: Any = None,
-    **refused: Any,
+    devices: object = None,
+    **refused: object,
 ) -> Minima:
     """Lists the local minima of `fun` in a box, each refined to the precision in use.
 
@@ -74,7 +77,7 @@ def minima(
     It runs outside `jit`, on real numbers with finite bounds, and for a cost without noise.
 
     Args:
-        fun: As for `minimize`, like all arguments that are not described here.
+        fun: `fun(x, *args)` returns one number for one candidate, as for `minimize`.
         lower: The box's lower corner, or a space of `Real`.
         upper: The box's upper corner.
         max_evals: The most evaluations of the whole call; at least 1,000.
@@ -82,13 +85,16 @@ def minima(
             refining the others.
         args: More arguments for `fun` and the constraints.
         key: An int or a JAX key.
-        constraints: Inequalities.
+        constraints: `g(x, *args)`, or a list of such, feasible where every value is at most 0.
         keep_feasible: Never call `fun` where a constraint is violated.
-        x0: Gives x its shape, where the bounds do not.
+        x0: A point that gives x its shape, where the bounds do not.
         progress: Show a progress bar.
         max_time: The most seconds for the whole call.
         devices: JAX devices, or how many.
-        refused: Any other option of `minimize` gets an error that says why.
+        **refused: Every other option of `minimize` raises an error that says why.
+
+    Returns:
+        A `Minima` with a row for each minimum, and the lowest first.
 
     Examples:
         >>> found = jaxpso.minima(lambda x: (x**2 - 1) ** 2 + x / 4, -2, 2, max_evals=5000)
@@ -96,8 +102,8 @@ def minima(
         [-1.03, 0.97]
     """
     taken = {name: value for name, value in locals().items() if name != "refused"}
-    for name in refused.keys() & _WHY_NOT:
-        raise TypeError(f"minima takes no {name}: {_WHY_NOT[name]}.")
+    for name in refused.keys() & _WHY_REFUSED:
+        raise TypeError(f"minima takes no {name}: {_WHY_REFUSED[name]}.")
     checks.known_options("minima", refused, taken)
     if is_tracing():
         raise ValueError(
@@ -114,17 +120,18 @@ def minima(
     users = Settings.current()
 
     def search(flat: FlatProblem) -> tuple[Minima, Answers | None]:
-        _require_a_landscape(flat)
+        _refuse_unsuitable_problem(flat)
         return _search(flat, options, reach)
 
-    with at_home(options.direct):
+    with on_home_device(options.direct):
         return in_enough_precision(problem, options, users, search)
 
 
-def _require_a_landscape(flat: FlatProblem) -> None:
+def _refuse_unsuitable_problem(flat: FlatProblem) -> None:
+    """Raises unless the problem is real, bounded, without noise, and evaluated in whole batches."""
     box = flat.box
     if box.integral is not None:
-        reason = _WHY_NOT["integrality"]
+        reason = _WHY_REFUSED["integrality"]
         raise ValueError(f"minima takes no Integer, Choice, Subset or Permutation: {reason}.")
     if (is_open := np.maximum(-box.lower, box.upper) >= far(box.dtype)).any():
         name = flat.layout.coordinate(int(is_open.argmax()))
@@ -136,7 +143,11 @@ def _require_a_landscape(flat: FlatProblem) -> None:
 
 
 def _search(flat: FlatProblem, options: Options, within: float) -> tuple[Minima, Answers | None]:
-    """The minima, and all points where a search has ended. A plateau may be due to rounding."""
+    """Returns the minima, and the points at which the precision is to be checked.
+
+    Those are all points where a search has ended, since a plateau may be due to rounding. A call
+    that was cut short is not checked.
+    """
     batches = Batches(flat, options)
     rounds = None
 

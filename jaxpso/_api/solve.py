@@ -1,11 +1,16 @@
-"""A run as a straight line: flatten the problem, plan an engine, search, finish, report."""
+"""Runs one call from end to end: flatten the problem, plan an engine, search, finish, report.
+
+While JAX traces, `_solve_traced` stages all of that once. A direct call goes through `_DirectCall`,
+under the driver, and may search more than once: in float64 if float32 has misled it, and with lower
+tolerances if its equalities need them.
+"""
 
 import contextlib
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,18 +26,20 @@ from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._evaluate.rounding.at_answer import Answers
 from jaxpso._fit.finish import lacks_a_root, refuse_underflow
 from jaxpso._fit.plan import plan_fit
+from jaxpso._flat.score import Record
 from jaxpso._flat.stopping import Status, from_outside
 from jaxpso._implicit import results
 from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
-from jaxpso._jax.trees import PyTree, as_one_program, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, as_one_program, is_traced
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem, flatten
-from jaxpso._problem.known import confirm
+from jaxpso._problem.known import verify_known
 from jaxpso._problem.options import PROJECTING, Direct, Earlier, Options
 from jaxpso._problem.precision import in_enough_precision
 from jaxpso._problem.problem import Problem
+from jaxpso._result.result import Front, Result
 from jaxpso._run import processes
 from jaxpso._run.driver import Driver
 from jaxpso._run.evaluations import require_memory_for_log
@@ -43,40 +50,49 @@ from jaxpso._swarm.asynchronous import plan_asynchronous
 from jaxpso._swarm.methods.default.auto import Auto
 from jaxpso._swarm.plan import plan_swarm
 
-# Each gives a plan, or None for a call that is not its own. Swarms take all that are left.
+T = TypeVar("T")
+
+# Each returns a plan, or None if its engine is not the one for the call. Swarms take all the rest.
 _PLANNERS = plan_surrogate, plan_asynchronous, plan_fit, plan_swarm
 
-_MOST_SEARCHES = 12  # each of which lowers the tolerance of an equality by about a thousand
+# Each further search lowers the tolerance of an equality by a factor of about a thousand.
+_MOST_SEARCHES = 12
+# A swarm goes on from descents that have found no root only if this many evaluations are left.
 _LEAST_EVALS_WITHOUT_A_ROOT = 100
 
 
 def choose_engine(flat: FlatProblem, options: Options) -> Plan:
+    """Returns the plan of the first planner that takes the problem."""
     return next(plan for planner in _PLANNERS if (plan := planner(flat, options)))
 
 
 def solve(problem: Problem, options: Options) -> Any:
+    """Returns the `Result` of the problem, or for `pareto` its `Front`."""
     users = Settings.current()
     if (direct := options.direct) is None:
         with users.for_search().applied():
             return _solve_traced(problem, options, users)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(at_home(direct))
+        stack.enter_context(on_home_device(direct))
         checkpoint = None
         if direct.checkpoint is not None:
             checkpoint = stack.enter_context(Checkpoint.opened(direct))
             options = options._replace(earlier=checkpoint.earlier)
-        searches = itertools.count()
+        attempt_numbers = itertools.count()
 
         def attempt(flat: FlatProblem) -> _DirectCall:
-            own = options
-            if next(searches) and checkpoint is not None:
+            """Plans a search. Each one after the first starts the checkpoint anew."""
+            attempt_options = options
+            if next(attempt_numbers) and checkpoint is not None:
                 checkpoint.start_anew()
-                own = options._replace(earlier=checkpoint.earlier)
-            return _DirectCall(choose_engine(flat, own), own, direct, users, checkpoint)
+                attempt_options = options._replace(earlier=checkpoint.earlier)
+            return _DirectCall(
+                choose_engine(flat, attempt_options), attempt_options, direct, users, checkpoint
+            )
 
-        def search(flat: FlatProblem) -> tuple[Any, Answers | None]:
-            """It is repeated while the equalities need smaller tolerances than they had."""
+        def search(flat: FlatProblem) -> tuple[Result | Front, Answers | None]:
+            """Searches again for as long as the equalities need lower tolerances than they had."""
             for _ in range(_MOST_SEARCHES):
                 call = attempt(flat)
                 result = call.result()
@@ -86,8 +102,9 @@ def solve(problem: Problem, options: Options) -> Any:
             return result, call.answers
 
         if options.python_option == PROJECTING and options.earlier.is_float64 is False:
-            # Up to 2.0.0, such a run was traced, and seldom met its equalities. It is resumed,
-            # which shows that the folder is this problem's, and then searched again.
+            # The checkpoint is of release 2.0.0 or older, which traced such a run and seldom met
+            # its equalities. It is resumed, which shows that the folder is this problem's, and then
+            # the problem is searched again.
             projecting = options._replace(earlier=Earlier())
             options = options._replace(python_option=None, calls_python=False)
             resumed = in_enough_precision(problem, options, users, search)
@@ -98,8 +115,11 @@ def solve(problem: Problem, options: Options) -> Any:
 
 
 @contextlib.contextmanager
-def at_home(direct: Direct) -> Iterator[None]:
-    """A direct call places its own programs, whatever mesh the caller has set."""
+def on_home_device(direct: Direct) -> Iterator[None]:
+    """Makes the call's home device the default, and sets aside any mesh of the caller's.
+
+    A direct call places its own programs.
+    """
     with contextlib.ExitStack() as stack:
         if not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
@@ -110,16 +130,27 @@ def at_home(direct: Direct) -> Iterator[None]:
 
 @dataclasses.dataclass
 class _DirectCall:
-    plan: Plan  # it is made again if plain Python returns other shapes than it assumes
+    """One search of a direct call, from its plan to its result.
+
+    `result` runs it, and leaves in `answers` and `tolerances` what `solve` needs to decide whether
+    to search again.
+    """
+
+    plan: Plan  # It is made again if plain Python returns other shapes than it assumes.
     options: Options
     direct: Direct
     users: Settings
     checkpoint: Checkpoint | None
-    optima: Any = None  # that cooperating swarms have met
-    answers: Answers | None = None  # whose precision is to be checked
-    tolerances: list[np.ndarray] | None = None  # that its equalities need in another search
+    optima: Record | None = None  # Cooperating swarms have met these on their way.
+    answers: Answers | None = None  # The precision is to be checked at these points.
+    tolerances: list[np.ndarray] | None = None  # The equalities need these in another search.
 
-    def result(self) -> Any:
+    def result(self) -> Result | Front:
+        """Searches, finishes and reports.
+
+        If Ctrl-C interrupts the finish, it returns what the search has found. Another exception
+        there carries that as its `jaxpso_result`.
+        """
         functions = self.plan.flat.functions
         if functions.host is not None and functions.host.log.keeps_all:
             setup = self.plan.engine.setup
@@ -152,17 +183,23 @@ class _DirectCall:
         return result
 
     def _needed_tolerances(self, summary: Summary, extras: Extras) -> list[np.ndarray] | None:
-        """Plain Python is not searched again, since that would exceed its budget of calls."""
+        """Returns the tolerances for another search, or None if there is to be none.
+
+        Plain Python is not searched again, since that would exceed its budget of calls.
+        """
         if extras.tolerances is None or self.plan.flat.functions.host is not None:
             return None
         if from_outside(summary.status):
             return None
         # The lowest cost may have been had by breaking an equality, so every search counts.
         needed = [np.asarray(of_searches).min(-2) for of_searches in extras.tolerances]
-        return needed if any(np.isfinite(own).any() for own in needed) else None
+        return needed if any(np.isfinite(of_function).any() for of_function in needed) else None
 
     def _with_a_swarm(self, descended: Summary) -> Summary:
-        """Goes on from the ends of the descents. Like a polish, this is not saved."""
+        """Lets a swarm go on from the ends of the descents, with the budget that they have left.
+
+        Like a polish, this is not saved in the checkpoint.
+        """
         options = self.options
         spent = int(descended.n_evals.max())
         max_evals = options.budget.max_evals
@@ -178,9 +215,10 @@ class _DirectCall:
         return self._search().counted(slice(None), descended.n_evals)
 
     def _answers(self, summary: Summary, extras: Extras) -> Answers | None:
-        """The best point of each problem, unless there is no time for a second search.
+        """Returns the best point of each problem, or None if its precision is not to be checked.
 
-        The descents of a fit compare residuals, and not costs. A front has no one best point.
+        The descents of a fit compare residuals, and not costs. A front has no one best point. A run
+        that ended by `max_time`, Ctrl-C or an exception has no time for a second search.
         """
         problem = self.plan.flat.problem
         if problem.role.squares or problem.role.several:
@@ -194,11 +232,11 @@ class _DirectCall:
         problems = np.flatnonzero(np.isfinite(points).all(1))
         return Answers(problems, points[problems])
 
-    def _report(self, summary: Summary, extras: Extras | None = None) -> Any:
+    def _report(self, summary: Summary, extras: Extras | None = None) -> Result | Front:
         return report_directly(self.plan, self.options, self.users, summary, extras)
 
     def _search(self) -> Summary:
-        """A row for each search of all problems, from all processes of a cluster."""
+        """Returns a row for each search of all problems, from all processes of a cluster."""
         options = self.options
         engine = self.plan.engine
         if options.n_searches == 0:
@@ -215,6 +253,7 @@ class _DirectCall:
         return processes.run_shared(options.n_searches, together, self._run, self._report)
 
     def _run(self, swarms: range) -> Summary:
+        """Runs the searches with these numbers in this process, resuming any checkpoint."""
         share = Share(swarms, self.options.n_swarms)
         flat = self.plan.flat
         host = flat.functions.host
@@ -222,11 +261,13 @@ class _DirectCall:
             self.checkpoint.begin(self.plan, self.options.budget, share)
         if host is not None:
             flat.functions.size_equalities()
-            confirm(host)
+            verify_known(host)
 
         driver = self._driver(share)
         summary = driver.run()
-        if driver.runner.needs_new_plan:  # the first candidates stay the same, and are in the log
+        if driver.runner.needs_new_plan:
+            # Plain Python has returned other shapes than the plan assumed. The new plan has the
+            # same first candidates, whose answers are in the log, so no call is repeated.
             least = self.plan.n_particles or 1
             earlier = self.options.earlier._replace(n_particles=None, least_particles=least)
             self.plan = choose_engine(flat, self.options._replace(earlier=earlier))
@@ -236,7 +277,7 @@ class _DirectCall:
             summary = driver.run()
 
         if host is not None:
-            host.log.awaits_shapes = False  # what follows the search cannot be planned again
+            host.log.awaits_shapes = False  # What follows the search cannot be planned again.
         if driver.exchange is not None and flat.problem.n_problems is None:
             self.optima = driver.exchange.board.optima
         return summary
@@ -252,7 +293,8 @@ class _DirectCall:
             engine, functions.host, share, direct, self._report, saver, functions.role.sign
         )
 
-    def _call_back(self, so_far: Any) -> Any:
+    def _call_back(self, so_far: Result | Front) -> object:
+        """Calls the user's callback under the user's own JAX settings."""
         assert self.direct.callback is not None
         with self.users.applied():
             return self.direct.callback(so_far)
@@ -262,7 +304,12 @@ def _ended_by(reason: Status, summary: Summary) -> Summary:
     return summary._replace(status=np.full_like(summary.status, reason))
 
 
-def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
+def _solve_traced(problem: Problem, options: Options, users: Settings) -> Result | Front:
+    """Stages the whole run inside the user's `jit`, `vmap` or `grad`.
+
+    The search itself is not differentiated. It runs on constants, and its answer then gets its
+    derivatives by the implicit function theorem.
+    """
     flat = flatten(problem, options, users, dtype=None)
     functions = flat.functions
     host = functions.host
@@ -278,7 +325,7 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
         with jax.core.eval_context(), functions.running():
             functions.size_equalities()
 
-    def for_each_problem(function: Callable[..., Any], tree: PyTree, *inputs: Any) -> Any:
+    def for_each_problem(function: Callable[..., T], tree: PyTree, *inputs: object) -> T:
         if problem.n_problems is None:
             return function(tree, *inputs)
         return each.vmap(function, tree)(*inputs)
@@ -287,19 +334,25 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Any:
     signature, leaves = Signature.of((engine, plan.finishing))
 
     @without_explicit_axes
-    def searched(leaves: list[Any]) -> tuple[Summary, Extras]:
-        both = own, _ = signature.with_rows(leaves)
-        summary, board = own.search(problem.n_problems, options.n_swarms, int(engine.setup.n_iter))
-        summary, extras = for_each_problem(_finish, both, summary)
+    def searched(leaves: list[EitherArray]) -> tuple[Summary, Extras]:
+        engine_and_finishing = constant_engine, _ = signature.with_rows(leaves)
+        summary, board = constant_engine.search(
+            problem.n_problems, options.n_swarms, int(engine.setup.n_iter)
+        )
+        summary, extras = for_each_problem(_finish, engine_and_finishing, summary)
         return summary, extras._replace(optima=board and board.optima)
 
     constants = results.constant(list(map(each.rows_of, leaves)))
-    found = as_one_program(functools.partial(searched, constants))()
-    found = for_each_problem(
-        lambda own, rows: results.differentiable(own, functions, rows), engine, found
+    summary_and_extras = as_one_program(functools.partial(searched, constants))()
+    summary_and_extras = for_each_problem(
+        lambda of_problem, rows: results.differentiable(of_problem, functions, rows),
+        engine,
+        summary_and_extras,
     )
-    return report(plan, users, *found)
+    return report(plan, users, *summary_and_extras)
 
 
-def _finish(both: tuple[Engine, Finishing], summary: Summary) -> tuple[Summary, Extras]:
-    return finish(*both, summary)
+def _finish(
+    engine_and_finishing: tuple[Engine, Finishing], summary: Summary
+) -> tuple[Summary, Extras]:
+    return finish(*engine_and_finishing, summary)

@@ -1,4 +1,4 @@
-"""`Surrogate` behind `init`, `ask` and `tell`."""
+"""The state behind `init`, `ask`, `tell` and `step` when the method is `Surrogate`."""
 
 import copy
 import dataclasses
@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import numpy as np
 
 from jaxpso._engine.pointwise_ask_tell import NoisyAnswer
@@ -36,27 +37,39 @@ NEEDS_NOISY = (
     "fun is noisy, and this search would keep its luckiest draw. "
     "Start it with jaxpso.init(..., noisy=True)."
 )
-_SAME_COST = 1e-12  # one point alone may be rounded otherwise than in a batch
+# A cost that changes by less than this share is the same, since one point alone may be rounded
+# otherwise than in a batch.
+_SAME_COST = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
 class SurrogateState:
-    """It has the attributes of `State`. It holds arrays of changing size, and is no pytree."""
+    """A search of `Surrogate` between two steps, which users get in the place of a `State`.
+
+    It has the same attributes. It holds NumPy arrays of changing size, so it is no pytree. Each
+    `tell` copies the search, so that an earlier state stays as it was.
+    """
 
     _layout: Layout
     _search: SurrogateSearch | NoisySearch
-    _rows: np.ndarray  # that `ask` gives
+    _rows: np.ndarray  # `ask` returns these points.
     _best: NoisyAnswer
-    _new_search: Callable[[list[int]], SurrogateSearch | NoisySearch]
+    _new_search: Callable[[list[int]], SurrogateSearch | NoisySearch]  # It takes a seed.
     _seed: list[int]
     iteration: int = 0
-    _checksum: int | None = None  # of the last objective of `step`
-    _sizes: Any = 0.0  # the largest values of the equalities so far
+    _checksum: int | None = None  # This identifies the last objective that `step` was given.
+    _sizes: float | np.ndarray = 0.0  # The largest size of each equality so far sets its tolerance.
 
     @staticmethod
     def begin(
-        key: Any, bounds: Bounds, start: Any, budget: Budget, method: Surrogate, noisy: bool
+        key: int | chex.PRNGKey,
+        bounds: Bounds,
+        start: object,
+        budget: Budget,
+        method: Surrogate,
+        noisy: bool,
     ) -> "SurrogateState":
+        """Returns the state of a new search, which has chosen its first candidates."""
         count = method.n_particles or 1
         with conversions.float64():
             layout, box, guesses = read_start(bounds, start, budget, "float64")
@@ -66,7 +79,7 @@ class SurrogateState:
             seed = [*np.asarray(key_words(key)).tolist(), 0]
             search = new_search(seed)
         rows = search.ask(count)
-        unknown = _exactly(Point(rows[0], np.inf))
+        unknown = _as_answer(Point(rows[0], np.inf))
         rows = np.resize(rows, (count, layout.n_dims))
         return SurrogateState(layout.for_python(), search, rows, unknown, new_search, seed)
 
@@ -75,11 +88,11 @@ class SurrogateState:
         return self._layout.unflatten(self._best.row)
 
     @property
-    def best_fun(self) -> Any:
+    def best_fun(self) -> np.float64:
         return np.float64(self._best.cost)
 
     @property
-    def best_violation(self) -> Any:
+    def best_violation(self) -> np.float64:
         return np.float64(self._best.violation)
 
     def __repr__(self) -> str:
@@ -92,6 +105,7 @@ class SurrogateState:
         return len(self._rows)
 
     def _told(self, told: Evaluation) -> "SurrogateState":
+        """Returns the state after the search has taken in `told`, and chosen its next points."""
         search = copy.deepcopy(self._search, {id(self._search.cube): self._search.cube})
         best = self._best
         sizes = self._sizes
@@ -109,7 +123,7 @@ class SurrogateState:
             search.tell(point)
             rank = (np.inf if best.cost == np.inf else best.violation, best.cost)
             if np.isfinite(point.cost) and (point.violation, point.cost) < rank:
-                best = _exactly(point)
+                best = _as_answer(point)
         if isinstance(search, NoisySearch):
             best = search.estimate() or self._best
         # A space that has no more points repeats the best one, since `ask` has a fixed shape.
@@ -119,10 +133,14 @@ class SurrogateState:
             self, _search=search, _rows=rows, _best=best, iteration=self.iteration + 1, _sizes=sizes
         )
 
-    def _stepped(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> "SurrogateState":
+    def _stepped(self, fun: Callable[..., object], args: tuple[object, ...]) -> "SurrogateState":
+        """Evaluates the candidates and tells their costs.
+
+        If the objective has changed since the last step, a new search starts first.
+        """
         with searching() as users, conversions.float64():
             functions = Functions(with_role(fun, Role("fun")), self._layout, None, args, users)
-            number = int(checksum(contents(functions)))
+            objective_checksum = int(checksum(contents(functions)))
             is_noisy = isinstance(self._search, NoisySearch)
             if functions.noisy and not is_noisy:
                 raise ValueError(NEEDS_NOISY)
@@ -130,10 +148,10 @@ class SurrogateState:
             functions = functions.called_from_python(key_words(self.iteration))
             with functions.running():
                 narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
-                state = dataclasses.replace(self, _checksum=number)
-                is_new = self._checksum not in (None, number)
+                state = dataclasses.replace(self, _checksum=objective_checksum)
+                is_new = self._checksum not in (None, objective_checksum)
                 may_have_changed = is_new or (is_opaque and np.isfinite(self._best.cost))
-                if may_have_changed and not is_noisy:  # under noise, a change is noise too
+                if may_have_changed and not is_noisy:  # Under noise, a change is noise too.
                     (cost,) = plain_costs(functions, self._best.row[None])
                     is_same = np.isclose(cost, self._best.cost, rtol=_SAME_COST, atol=0)
                     if is_new or not is_same:
@@ -142,19 +160,20 @@ class SurrogateState:
         return state._told(Evaluation(costs))
 
     def _started_again(self, cost: float) -> "SurrogateState":
-        """For another objective, of which only the `cost` of the best point is known."""
+        """Starts a search of a changed objective, knowing only the best point's new `cost`."""
         best = Point(self._best.row, cost if np.isfinite(cost) else np.inf)
         search = self._new_search([*self._seed, self.iteration])
         search.tell(best)
-        return dataclasses.replace(self, _search=search, _best=_exactly(best))
+        return dataclasses.replace(self, _search=search, _best=_as_answer(best))
 
 
-def _exactly(point: Point) -> NoisyAnswer:
+def _as_answer(point: Point) -> NoisyAnswer:
+    """Returns a point as an answer whose cost is exact, and so has no standard error."""
     return NoisyAnswer(point.row, point.cost, point.violation, 0.0, point.cost)
 
 
 def plain_costs(functions: Functions, rows: np.ndarray) -> Any:
-    """For `step`, of a function that Python calls."""
+    """Returns the costs at `rows` for `step`, from a function that Python calls."""
     assert functions.host is not None
     batch = Batch(rows, np.zeros(len(rows), int))
     functions.host.evaluate(batch)

@@ -1,6 +1,6 @@
-"""The limits on iterations and evaluations."""
+"""The limits on the iterations and evaluations of a search, and how they become steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,17 @@ DEFAULT_MAX_ITER = 1000
 
 
 class Budget(NamedTuple):
-    """The limits for each swarm. At least one is set."""
+    """The user's `max_iter` and `max_evals` for each swarm, from which a planner sizes its engine.
+
+    At least one of the two is set.
+    """
 
     max_iter: int | None
     max_evals: int | None
 
     @staticmethod
-    def read(max_iter: Any, max_evals: Any, default: int | None = None) -> "Budget":
+    def read(max_iter: int | None, max_evals: int | None, default: int | None = None) -> "Budget":
+        """Checks the user's limits. If neither is given, `max_iter` becomes `default`."""
         if max_iter is None and max_evals is None:
             return Budget(default or DEFAULT_MAX_ITER, None)
         return Budget(
@@ -26,20 +30,29 @@ class Budget(NamedTuple):
         )
 
     def less(self, kept_back: int, step: int) -> "Budget":
-        """Without the evaluations that are kept for after the search. One `step` always remains."""
+        """Returns the budget without the `kept_back` evaluations that follow the search.
+
+        The evaluations of one `step` always remain, if there were that many.
+        """
         if self.max_evals is None:
             return self
         return self._replace(max_evals=max(self.max_evals - kept_back, min(step, self.max_evals)))
 
     def iterations(self, step: int, n_guesses: int = 0) -> int:
-        """How many iterations of `step` evaluations fit after the start."""
-        least = max(ceil_div(n_guesses, step), 1)
-        most = checks.MAX_COUNT if self.max_iter is None else max(self.max_iter, least - 1)
+        """Returns how many iterations of `step` evaluations each fit in after the start.
+
+        The guesses may need several steps. They get them whatever `max_iter` says, but a
+        `max_evals` that is too small for them is an error.
+        """
+        least_steps = max(ceil_div(n_guesses, step), 1)
+        most_iterations = (
+            checks.MAX_COUNT if self.max_iter is None else max(self.max_iter, least_steps - 1)
+        )
         if self.max_evals is None:
-            return most
-        if self.max_evals < least * step:
+            return most_iterations
+        if self.max_evals < least_steps * step:
             raise ValueError(
-                f"max_evals must be at least {least * step}, to evaluate each "
-                f"{'particle' if least == 1 else 'guess'} once; got {self.max_evals}."
+                f"max_evals must be at least {least_steps * step}, to evaluate each "
+                f"{'particle' if least_steps == 1 else 'guess'} once; got {self.max_evals}."
             )
-        return min(self.max_evals // step - 1, most)
+        return min(self.max_evals // step - 1, most_iterations)

@@ -1,4 +1,4 @@
-"""The problem as engines see it: a flat box, and functions of a flat point."""
+"""Turns a `Problem` into the form that engines see: a flat box, and functions of a flat point."""
 
 from typing import Any, NamedTuple
 
@@ -16,11 +16,14 @@ from jaxpso._space.layout import Layout
 
 
 class FlatProblem(NamedTuple):
-    """Where the problems of `each` differ, the box and the guesses have a further leading axis."""
+    """A problem whose x is one vector. Planners make an engine from it.
+
+    Where the problems of `each` differ, the box and the guesses have a further leading axis.
+    """
 
     problem: Problem
     box: Box
-    guesses: Any  # as columns, or None
+    guesses: Any  # (dimensions, guesses) in NumPy or JAX, or None
     functions: Functions
     known: KnownCalls | None
 
@@ -30,7 +33,14 @@ class FlatProblem(NamedTuple):
 
 
 def flatten(problem: Problem, options: Options, users: Settings, dtype: str | None) -> FlatProblem:
-    """`dtype` is that of x, or None for that of the user's x0 and bounds."""
+    """Reads the space and the guesses, traces the functions, and sets up those of plain Python.
+
+    Args:
+        problem: What to solve.
+        options: How to search.
+        users: The user's JAX settings, under which plain Python runs.
+        dtype: The dtype of x, or None for that of the user's x0 and bounds.
+    """
     layout, box, guesses = read_start(problem.bounds, problem.start, options.budget, dtype)
     if problem.role.squares:
         memory.require_for_fits(layout.n_dims, options.n_searches)
@@ -57,10 +67,13 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
         host.shapes = options.earlier.returns
         host.projects = projects
         host.log.keeps_all = options.history == "evaluations"
-        host.due.add("first costs")  # later ones are close because the swarm has converged
-        is_cold = problem.known is None and guesses is None and box.x0 is None
+        # Only the first costs are checked for lost precision. Later ones lie close together because
+        # the swarm has converged.
+        host.due.add("first costs")
+        # Without guesses, the first calls sample the whole box, and so show the equalities' size.
+        starts_at_random = problem.known is None and guesses is None and box.x0 is None
         if isinstance(problem.fun, HostFunction) and (watch := host.callers[0].watch):
-            watch.judges_first_calls = is_cold
+            watch.judges_first_calls = starts_at_random
         if problem.known is not None:
             known = read_known(problem.known, functions.layout, box, problem.role)
             put_in_log(known, host)
@@ -68,6 +81,7 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
 
 
 def _refuse_what_python_cannot_do(problem: Problem, options: Options) -> None:
+    """Raises for a problem that cannot be solved once Python calls all of its functions."""
     squares = problem.role.squares
     if problem.known is not None and (squares or problem.n_problems is not None):
         raise ValueError(

@@ -1,9 +1,14 @@
-"""Reads `known`: results in hand, which the search uses without evaluating them again."""
+"""Reads `known`: results in hand, which the search uses without evaluating them again.
+
+`read_known` turns the user's table into arrays. `put_in_log` enters them into the log of calls,
+which then answers for those points in the place of the functions. A table may be rounded or out of
+date, so `verify_known` evaluates its best points before the search begins.
+"""
 
 import decimal
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,37 +26,55 @@ from jaxpso._space.columns import clean_headers
 from jaxpso._space.guesses import read_table
 from jaxpso._space.layout import Layout
 
-_ROUNDED = 0.05  # of the usual difference between known values: a true one may be so far off
-_FLOAT32_ROUNDING = 1e-6  # as a share of a cost
-_MOST_CONFIRMED = 8
-_MOST_DRAWS = 5000  # that a model of a noisy function gets: the last ones
+# Rounding may put a known value this far from the true one, as a share of the usual size of such
+# values or of their differences.
+_MOST_ROUNDING = 0.05
+_FLOAT32_ROUNDING = 1e-6  # A known cost may be off by this share, since it may have been float32.
+# A cost may be off by this many units of its last digit, since its point was rounded too.
+_UNITS_OF_THE_LAST_DIGIT = 10
+# The usual difference between costs is that from the lowest to this quantile, so that a few very
+# high costs do not set it.
+_USUAL_QUANTILE = 0.75
+# At most this many known points are evaluated again. More would spend the calls that `known` saves.
+_MOST_VERIFIED = 8
+_MOST_DRAWS = (
+    5000  # The model of a noisy function gets at most this many known rows, the last ones.
+)
 
 
 class KnownCalls(NamedTuple):
-    """Sorted with the best first. A kind of constraint that has no columns is None."""
+    """The known points and their values, for the log of calls and for the first guesses.
+
+    Each point has one row, and the best comes first. A kind of constraint for which the table has
+    no columns is None.
+    """
 
     rows: np.ndarray
     costs: np.ndarray
     inequalities: np.ndarray | None
     equalities: np.ndarray | None
-    aux: list[Any]
-    n_left_out: int  # rows outside the space
-    draws: list[Point]  # every row inside it, repeated ones too
+    aux: list[object]
+    n_left_out: int  # This many rows of the table were outside the space.
+    draws: list[Point]  # This has every row inside the space, even a repeated one.
 
 
 class _KnownColumns(dict[str, list[Any]]):
+    """The user's table, as a list of cells for each column. It can pass for a data frame."""
+
     @property
     def columns(self) -> list[str]:
         return list(self)
 
-    def only(self, is_kept: Any) -> "_KnownColumns":
+    def only(self, is_kept: Iterable[object]) -> "_KnownColumns":
+        """Returns the table with only the rows where `is_kept` is true."""
         return _KnownColumns(
             {name: list(itertools.compress(c, is_kept)) for name, c in self.items()}
         )
 
 
-def read_known(given: Any, layout: Layout, box: Box, role: Role) -> KnownCalls:
-    table = _table(given, layout)
+def read_known(given: object, layout: Layout, box: Box, role: Role) -> KnownCalls:
+    """Reads the user's `known`, leaves out the rows outside the space, and ranks the others."""
+    table = _read_table(given, layout)
     if "fun" not in table:
         raise ValueError(f"known has no column 'fun', for the costs; it has {table.columns}.")
     if len(set(map(str, table.get("problem", ())))) > 1:
@@ -63,20 +86,24 @@ def read_known(given: Any, layout: Layout, box: Box, role: Role) -> KnownCalls:
     rows = np.ascontiguousarray(columns.T)
     table = table.only(is_inside)
     costs = role.sign * _numbers(table, "fun")
-    inequalities, equalities = (_block(table, name) for name in ("constraints", "equalities"))
+    inequalities, equalities = (
+        _constraint_values(table, name) for name in ("constraints", "equalities")
+    )
     violation = np.zeros(len(rows)) + violation_of(inequalities, equalities, role.tolerance)
     order = np.lexsort([costs, violation, ~np.isfinite(costs)])
-    none = np.zeros((len(rows), 0))
-    blocks = [none if block is None else block for block in (inequalities, equalities)]
+    no_columns = np.zeros((len(rows), 0))
+    blocks = [no_columns if block is None else block for block in (inequalities, equalities)]
     draws = [
-        Point(row, cost, below, at_zero, role.tolerance, was_called=False)
-        for row, cost, below, at_zero in zip(rows, costs, blocks[0], blocks[1], strict=True)
+        Point(row, cost, inequality_row, equality_row, role.tolerance, was_called=False)
+        for row, cost, inequality_row, equality_row in zip(
+            rows, costs, blocks[0], blocks[1], strict=True
+        )
     ]
     # Of equal points, keep the best.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
-    named = {name[4:]: cells for name, cells in table.items() if name.startswith("aux.")}
+    aux_columns = {name[4:]: cells for name, cells in table.items() if name.startswith("aux.")}
     auxes = table.get("aux") or [
-        {key: named[key][i] for key in named} or None for i in range(len(rows))
+        {key: aux_columns[key][i] for key in aux_columns} or None for i in range(len(rows))
     ]
     return KnownCalls(
         rows=rows[order],
@@ -102,7 +129,9 @@ def put_in_log(known: KnownCalls, host: Host) -> None:
         answers: dict[int, dict[str, Any]] = {0: {"cost": known.costs[i : i + 1], "aux": aux}}
         for name, slot in kinds.items():
             if (values := getattr(known, slot)) is not None:
-                first, *others = [place for place, own in enumerate(names) if own == name] or [0]
+                first, *others = [
+                    place for place, other_name in enumerate(names) if other_name == name
+                ] or [0]
                 answers.setdefault(first, {})[slot] = values[i : i + 1]
                 answers |= {place: {slot: np.zeros((1, 0))} for place in others}
         for place, parts in answers.items():
@@ -110,7 +139,8 @@ def put_in_log(known: KnownCalls, host: Host) -> None:
     host.log.known_rows = known.rows
     if host.log.known:
         host.log.known_checksum = digest([known.rows, [a.cost for a in host.log.known.values()]])
-    if any(caller.function.noisy for caller in host.callers):  # an old draw answers for no new one
+    if any(caller.function.noisy for caller in host.callers):
+        # An old draw cannot stand in for a new one, so the known rows are only data for a model.
         host.log.known = {}
         host.log.known_rows = ()
         host.log.earlier_draws = known.draws[-_MOST_DRAWS:]
@@ -119,79 +149,94 @@ def put_in_log(known: KnownCalls, host: Host) -> None:
     host.callers[0].lacking_in_known = lacking if len(known.rows) else []
 
 
-def confirm(host: Host) -> None:
-    """Calls the functions at the best known point, so that no false one can become the answer.
+def verify_known(host: Host) -> None:
+    """Calls the functions at the best known points, so that no false one can become the answer.
 
-    A table may be rounded, so the true values replace it, and the next point is tried while it
-    claims to be better. A point that claims so is forgotten, and not tried, if rounding alone may
-    have made it feasible, or if enough were tried. If a value is plainly false, all known points
-    are forgotten but the ones that were called.
+    A table may be rounded, so the true values replace the listed ones. The next point is tried as
+    long as it is listed as better than the best true one. Such a point is forgotten without a call
+    if rounding alone may have made it feasible, or if enough points have been tried. If a value is
+    plainly false, all known points are forgotten except those that were called.
     """
     log = host.log
     if not len(log.known_rows):
         return
-    claims = [log.known[CallKey(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
-    best = (np.inf, np.inf)
-    rounding: Any = 0.0  # of each constraint, as far as it has been seen
+    listed_costs = [log.known[CallKey(0, 0, row.tobytes())].cost[0] for row in log.known_rows]
+    best = (np.inf, np.inf)  # (violation, cost)
+    rounding: float | np.ndarray = 0.0  # This is the largest error seen so far in each constraint.
     called: set[bytes] = set()
     doubtful = set()
-    for row, claim in zip(log.known_rows, claims, strict=True):
-        if not (0, claim) < best or not np.isfinite(claim):
+    for row, listed_cost in zip(log.known_rows, listed_costs, strict=True):
+        if not (0, listed_cost) < best or not np.isfinite(listed_cost):
             continue
-        claimed = _point(host, row, trusts_log=True)
-        if not (claimed.violation, claim) < best:
+        listed = _evaluated(host, row, trusts_log=True)
+        if not (listed.violation, listed_cost) < best:
             continue
-        is_marginal = np.any(rounding) and (claimed.limits() > -rounding).any()
-        if is_marginal or len(called) >= _MOST_CONFIRMED:
+        is_marginal = np.any(rounding) and (listed.limits() > -rounding).any()
+        if is_marginal or len(called) >= _MOST_VERIFIED:
             doubtful.add(row.tobytes())
             continue
-        true = _point(host, row, trusts_log=False)
+        true = _evaluated(host, row, trusts_log=False)
         called.add(row.tobytes())
         best = min(best, (true.violation, true.cost) if np.isfinite(true.cost) else best)
-        if _is_false(claimed, true, claims, host):
+        if _is_false(listed, true, listed_costs, host):
             doubtful = {row.tobytes() for row in log.known_rows} - called
             log.has_false_known = True
             break
-        if true.violation > 0 == claimed.violation:
-            rounding = np.maximum(rounding, np.abs(true.limits() - claimed.limits()))
+        if true.violation > 0 == listed.violation:
+            rounding = np.maximum(rounding, np.abs(true.limits() - listed.limits()))
     if doubtful:
         log.known = {key: answer for key, answer in log.known.items() if key.point not in doubtful}
         log.known_rows = log.known_rows[[row.tobytes() not in doubtful for row in log.known_rows]]
 
 
-def _is_false(claimed: Point, true: Point, claims: list[float], host: Host) -> bool:
-    """Whether rounding cannot explain how the values of a known point differ from the true ones."""
-    costs = np.array([cost for cost in claims if np.isfinite(cost)])
-    allowed = max(_rounding_of(claimed.cost), _ROUNDED * np.ptp(np.quantile(costs, [0, 0.75])))
-    if not (true.is_spared or claimed.is_spared or abs(true.cost - claimed.cost) <= allowed):
+def _is_false(listed: Point, true: Point, listed_costs: list[float], host: Host) -> bool:
+    """Returns whether the listed values of a point are further off than rounding can explain."""
+    costs = np.array([cost for cost in listed_costs if np.isfinite(cost)])
+    allowed = max(
+        _rounding_of(listed.cost), _MOST_ROUNDING * np.ptp(np.quantile(costs, [0, _USUAL_QUANTILE]))
+    )
+    if not (true.is_spared or listed.is_spared or abs(true.cost - listed.cost) <= allowed):
         return True
-    if (true.violation > 0) == (claimed.violation > 0):
+    if (true.violation > 0) == (listed.violation > 0):
         return False
-    if len(true.limits()) != len(claimed.limits()):
+    if len(true.limits()) != len(listed.limits()):
         return True
-    parts = (part for a in host.log.known.values() for part in (a.inequalities, a.equalities))
+    parts = (
+        part
+        for answer in host.log.known.values()
+        for part in (answer.inequalities, answer.equalities)
+    )
     values = np.abs(np.concatenate([part for part in parts if part is not None], axis=None))
     usual = values[np.isfinite(values)].mean() if np.isfinite(values).any() else 0
-    return not np.abs(true.limits() - claimed.limits()).max() <= _ROUNDED * usual
+    return not np.abs(true.limits() - listed.limits()).max() <= _MOST_ROUNDING * usual
 
 
 def _rounding_of(cost: float) -> float:
-    """How far off a cost may be by the digits that it shows, if its point was rounded as much."""
+    """Returns how far off a cost may be, judged by its digits, if its point was rounded as much."""
     if not np.isfinite(cost):
         return 0.0
     last_digit = 10.0 ** int(decimal.Decimal(str(cost)).normalize().as_tuple().exponent)
-    return float(np.clip(10 * last_digit, _FLOAT32_ROUNDING * abs(cost), _ROUNDED * abs(cost)))
+    return float(
+        np.clip(
+            _UNITS_OF_THE_LAST_DIGIT * last_digit,
+            _FLOAT32_ROUNDING * abs(cost),
+            _MOST_ROUNDING * abs(cost),
+        )
+    )
 
 
-def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:
-    """What the functions give there. New answers go into the log as known ones."""
+def _evaluated(host: Host, row: np.ndarray, trusts_log: bool) -> Point:
+    """Returns the values of all functions at `row`. New answers go into the log as known ones.
+
+    With `trusts_log`, a function is called only if the log has no known answer for it.
+    """
     batch = Batch(row[None], np.zeros(1, int))
     for function in host.order:
         key = CallKey.of(function, 0, row)
         if not len(host.due_for(batch, function)):
             break
         if not (trusts_log and key in host.log.known):
-            keep = functools.partial(_keep, host, key)
+            keep = functools.partial(_keep_in_log, host, key)
             host.callers[function].evaluate(batch.rows.copy(), batch.problems, keep)
         host.receive(batch, function, batch.due, host.log.known[key])
     point = batch.point(0, host.tolerance)
@@ -199,20 +244,24 @@ def _point(host: Host, row: np.ndarray, trusts_log: bool) -> Point:
     return point
 
 
-def _keep(host: Host, key: CallKey, _: Any, answer: Answer | None) -> None:
+def _keep_in_log(host: Host, key: CallKey, _: slice, answer: Answer | None) -> None:
+    """Enters the answer of a call as a known one. A call that failed is entered as NaN."""
     nan = np.full((1, 1), np.nan)
     failure = Answer(inequalities=nan) if key.function else Answer(cost=nan[0])
     host.log.known[key] = KnownAnswer(*(answer or failure))
 
 
-def _table(given: Any, layout: Layout) -> _KnownColumns:
-    """Without the rows that are empty, as a spreadsheet may have them."""
-    if isinstance(given, list | tuple):  # of tables, or of rows
-        tables = [_table(part, layout) for part in given]
+def _read_table(given: Any, layout: Layout) -> _KnownColumns:
+    """Returns the columns of a data frame, a dict, a result, or a list of any of these.
+
+    Empty rows, which a spreadsheet may have, are left out.
+    """
+    if isinstance(given, list | tuple):  # Its entries are tables or single rows.
+        tables = [_read_table(part, layout) for part in given]
         names = dict.fromkeys(name for table in tables for name in table) or ["fun"]
         lengths = [len(next(iter(table.values()), ())) for table in tables]
         pairs = list(zip(tables, lengths, strict=True))
-        joined: dict[str, list[Any]] = {name: [] for name in names}
+        joined: dict[str, list[object]] = {name: [] for name in names}
         for (table, length), name in itertools.product(pairs, names):
             joined[name] += table.get(name, [np.nan] * length)
         return _KnownColumns(joined)
@@ -239,11 +288,12 @@ def _table(given: Any, layout: Layout) -> _KnownColumns:
     return _KnownColumns(cells).only(is_kept)
 
 
-def _is_blank(cell: Any) -> bool:
+def _is_blank(cell: object) -> bool:
     return cell is None or str(cell).strip() in ("", "nan", "<NA>")
 
 
 def _numbers(table: _KnownColumns, name: str) -> np.ndarray:
+    """Returns one column as floats, with NaN for an empty cell."""
     numbers = []
     for row, cell in enumerate(table[name]):
         try:
@@ -256,7 +306,11 @@ def _numbers(table: _KnownColumns, name: str) -> np.ndarray:
     return np.array(numbers)
 
 
-def _block(table: _KnownColumns, name: str) -> np.ndarray | None:
+def _constraint_values(table: _KnownColumns, name: str) -> np.ndarray | None:
+    """Returns the columns "NAME[0]", "NAME[1]", ... or else "NAME", shaped (points, values).
+
+    It returns None if the table has neither.
+    """
     names = list(
         itertools.takewhile(table.__contains__, (f"{name}[{i}]" for i in itertools.count()))
     )

@@ -1,80 +1,102 @@
-"""How a call is to search, where it runs, and who watches it."""
+"""Reads and checks the options of a call: how it searches, where it runs, and who watches it."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxpso._evaluate.host.columns import Shapes
 from jaxpso._flat.stopping import Stopping
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
-from jaxpso._jax.trees import is_traced, is_tracing
+from jaxpso._jax.trees import EitherArray, is_traced, is_tracing
 from jaxpso._numerics.draws import key_words
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.problem import Problem
 
-_LEAST_SQUARES_MAX_ITER = 5000  # it stops by itself, and a hard fit needs long descents
-PATIENCE_WITH_TOL = 100  # iterations; the default can go long without a gain before its next stage
+# The default search of a fit stops by itself, and a hard fit needs long descents.
+_LEAST_SQUARES_MAX_ITER = 5000
+# The `patience`, in iterations, if only `tol` is given. The default method can go long without a
+# gain before its next stage begins.
+PATIENCE_WITH_TOL = 100
+# These options need the host, so they are refused while JAX traces.
 _ONLY_DIRECT = "progress", "callback", "max_time", "devices", "split", "checkpoint"
+# This is one value of `Options.python_option`, worded for error messages. It means that Python
+# moves each candidate onto the equalities.
+PROJECTING = "keep_feasible with equalities and this method"
 
 
 class Direct(NamedTuple):
-    """What only a direct call has. None of this changes its draws."""
+    """The options that only a direct call has, which is one outside `jit`, `vmap` and `grad`.
+
+    The driver reads them. None of them changes the random draws of the search.
+    """
 
     placement: Placement
-    callback: Callable[[Any], Any] | None = None
+    callback: Callable[[Any], object] | None = None  # It gets a `Result` or a `Front`.
     callback_every: int = 1
-    deadline: float = math.inf  # by `time.monotonic`
+    deadline: float = math.inf  # This is a value of `time.monotonic`.
     progress: bool = False
-    checkpoint: Any = None  # a folder
-    home: Any = None  # the device for all that is not shared out; None for JAX's default
-
-
-PROJECTING = "keep_feasible with equalities and this method"  # one `Options.python_option`
+    checkpoint: str | os.PathLike[str] | None = None
+    # All work that is not shared out runs on this device. None means JAX's default.
+    home: jax.Device | None = None
 
 
 class Earlier(NamedTuple):
-    """What a run keeps of an earlier one that it goes on from."""
+    """What a resumed run must keep from its checkpoint, so that planners make the same plan again.
 
-    method: str | None = None  # the name of the one that ran
-    budget: Budget | None = None  # that the method was sized for
+    The defaults describe a new run.
+    """
+
+    method: str | None = None  # This is the class name of the method that ran.
+    budget: Budget | None = None  # The method was sized for this budget.
     n_particles: int | None = None
+    # A run that is planned again after its first calls keeps at least the particles that it had.
     least_particles: int = 1
-    returns: Shapes = Shapes()  # of a plain objective
-    is_float64: bool | None = None  # its search was; None without an earlier run
-    follows_data: bool = True  # in its precision
-    has_errors: bool = True  # its fits have theirs, if their search can give any
-    has_races: bool = True  # under noise; it was planned with room for the last one
+    returns: Shapes = Shapes()  # A plain Python objective returned these shapes.
+    is_float64: bool | None = None  # It is None if there was no earlier run.
+    # The last three can be false only for a checkpoint of an older format.
+    # The precision was chosen from the data, as `precision.py` describes. Otherwise it is JAX's.
+    follows_data: bool = True
+    # The saved fits include their standard errors, if their search can give any.
+    has_errors: bool = True
+    # Under noise, the plan left evaluations for the last race.
+    has_races: bool = True
 
 
 class Options(NamedTuple):
-    method: Any
-    key_words: Any
-    n_swarms: int  # of each problem
-    n_searches: int  # of all problems together
+    """The checked options that say how a call is to search. Planners and the driver read them."""
+
+    method: Any  # This is the user's object, which its planner checks. None means the default.
+    key_words: EitherArray  # These are the uint32 words of the user's key.
+    n_swarms: int  # Each problem has this many.
+    n_searches: int  # This counts the swarms of all problems together.
     budget: Budget
     stopping: Stopping
     cooperates: bool
     polish: bool | str
     history: bool | str
-    python_option: str | None  # the name of one that makes Python call every function
-    calls_python: bool  # a direct call evaluates its points in plain Python, and so in float64
-    direct: Direct | None = None  # None while JAX traces
+    # If an option makes Python call every function, even those that JAX traces, this names it.
+    python_option: str | None
+    # Python calls some or all of the functions. A direct call then computes in float64.
+    calls_python: bool
+    direct: Direct | None = None  # It is None while JAX traces.
     earlier: Earlier = Earlier()
 
 
 def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
-    """`given` has all arguments of `minimize`."""
+    """Checks the options in `given`, which has all arguments of `minimize` by name."""
     method = given["method"]
     history = checks.choice("history", given["history"], (False, True, "positions", "evaluations"))
     n_swarms = checks.count("n_swarms", given["n_swarms"])
     max_iter = _LEAST_SQUARES_MAX_ITER if problem.role.squares and method is None else None
-    for_python = {
+    python_options = {
         type(method).__name__: getattr(method, "runs_in_python", False),
         "asynchronous=True": problem.is_asynchronous,
         'history="evaluations"': history == "evaluations",
@@ -83,7 +105,7 @@ def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
         PROJECTING: problem.stays_on_equalities
         and not (method is None or getattr(method, "is_default", False)),
     }
-    python_option = next((name for name, is_given in for_python.items() if is_given), None)
+    python_option = next((name for name, is_given in python_options.items() if is_given), None)
     options = Options(
         method=method,
         key_words=key_words(given["key"]),
@@ -107,7 +129,8 @@ def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
     return options
 
 
-def _read_stopping(target: Any, patience: Any, tol: Any, sign: int) -> Stopping:
+def _read_stopping(target: Any, patience: int | None, tol: ArrayLike, sign: int) -> Stopping:
+    """Returns the stopping rules, with the target in the sign of the cost that is minimized."""
     tol = checks.scalar("tol", tol, minimum=0)
     if isinstance(target, Each):
         if target.shape:
@@ -130,12 +153,12 @@ def _read_direct(problem: Problem, options: Options, given: Mapping[str, Any]) -
     seconds = math.inf if max_time is None else checks.scalar("max_time", max_time, 0)
 
     devices = given["devices"]
-    n_together = options.n_swarms if options.cooperates else options.n_searches
-    placement = read_placement(devices, given["split"], max(n_together, 1))
-    is_shared = given["split"] == "particles" or (
+    n_to_place = options.n_swarms if options.cooperates else options.n_searches
+    placement = read_placement(devices, given["split"], max(n_to_place, 1))
+    is_shared_out = given["split"] == "particles" or (
         devices is not None and len(placement.devices) > 1
     )
-    if options.calls_python and is_shared:
+    if options.calls_python and is_shared_out:
         raise ValueError(
             "Python calls the functions of this run, so its search runs on one device, and cannot "
             "be shared out by devices or split. To spread the calls, use on_host(fun, workers=...)."
@@ -151,8 +174,11 @@ def _read_direct(problem: Problem, options: Options, given: Mapping[str, Any]) -
     )
 
 
-def _default_home(problem: Problem, placement: Placement) -> Any:
-    """Plain Python runs on the host, so beside it an accelerator would only add round trips."""
+def _default_home(problem: Problem, placement: Placement) -> jax.Device | None:
+    """Returns the CPU if all functions are plain Python, and otherwise None, for JAX's default.
+
+    Plain Python runs on the host, so beside it an accelerator would only add round trips.
+    """
     if placement.on_cpu or len(problem.host_functions) < len(problem.functions):
         return None
     has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")

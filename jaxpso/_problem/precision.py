@@ -10,7 +10,7 @@ it. JAX's float64 is turned on for this thread and this call alone.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,9 +18,10 @@ from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._evaluate.rounding.at_answer import Answers, is_misled
 from jaxpso._evaluate.traced import precision
 from jaxpso._evaluate.traced.arguments import Arguments
-from jaxpso._inputs.each import is_wide
+from jaxpso._inputs.each import Each, is_wide
 from jaxpso._inputs.narrowing import Float32Error
 from jaxpso._jax.settings import Settings
+from jaxpso._jax.trees import EitherArray
 from jaxpso._problem.flat import FlatProblem, flatten
 from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
@@ -35,42 +36,49 @@ def in_enough_precision(
     users: Settings,
     search: Callable[[FlatProblem], tuple[T, Answers | None]],
 ) -> T:
-    """The result of `search`, which is called a second time if float32 has misled the first.
+    """Returns the result of `search`, which runs again in float64 if float32 has misled it.
 
-    Beside its result, `search` gives the answers that are to be checked. The settings of a search
-    hold while it runs.
+    Beside its result, `search` returns the answers that are to be checked, or None for no check. It
+    runs under the JAX settings of a search, in the chosen precision.
     """
-    call = _PrecisionChoice(problem, options, users)
-    flat = call.first_choice()
-    with call.settings(flat.layout.dtype == np.float64):
+    choice = _PrecisionChoice(problem, options, users)
+    flat = choice.first_choice()
+    with choice.settings(flat.layout.dtype == np.float64):
         result, answers = search(flat)
-        if answers is None or not call.is_misled(flat, answers):
+        if answers is None or not choice.is_misled(flat, answers):
             return result
-    wide = call.flat_in("float64")
+    wide = choice.flat_in("float64")
     if wide.functions.obstacle is not None:
         return result
-    with call.settings(True):
+    with choice.settings(True):
         return search(wide)[0]
 
 
 class _PrecisionChoice(NamedTuple):
+    """Flattens one call's problem in either precision, and judges whether float32 is enough."""
+
     problem: Problem
     options: Options
     users: Settings
 
-    def settings(self, is_float64: bool) -> contextlib.AbstractContextManager[Any]:
+    def settings(self, is_float64: bool) -> contextlib.AbstractContextManager[object]:
+        """Returns a context with the JAX settings of a search, with float64 if it is asked for."""
         return self.users.for_search(x64=is_float64).applied()
 
     def flat_in(self, dtype: str | None) -> FlatProblem:
+        """Returns the flat problem with x in `dtype`. None takes that of the x0 and bounds."""
         with self.settings(dtype == "float64"):
             return flatten(self.problem, self.options, self.users, dtype)
 
     def first_choice(self) -> FlatProblem:
-        """A checkpoint goes on in the precision that it has."""
+        """Returns the flat problem for the first search, by the table at the top of this file.
+
+        A run that resumes from a checkpoint keeps the precision that it had.
+        """
         problem, options, users = self
         earlier = options.earlier
         if options.calls_python:
-            return self._checked(self.flat_in("float64"))
+            return self._refused_if_wrong(self.flat_in("float64"))
         if not earlier.follows_data:
             narrow = problem if users.x64 else problem.with_data_in_float32()
             return self._replace(problem=narrow).flat_in(None)
@@ -80,23 +88,23 @@ class _PrecisionChoice(NamedTuple):
         has_wide_data = problem.needs_float64 or any(map(is_wide, data))
         # A fit with no data in its arguments closes over it, and that is usually float64.
         starts_wide = earlier.is_float64 or (is_fit and (has_wide_data or not data))
-        if not starts_wide and (usual := self._usual()):
-            return usual
+        if not starts_wide and (default := self._in_default_precision()):
+            return default
         try:
             wide = self.flat_in("float64")
         except TypeError:
             if not users.x64:
                 raise
-            return self.flat_in(None)  # the function needs the float32 of the user's x0 or bounds
+            return self.flat_in(None)  # The function needs the float32 of the user's x0 or bounds.
         if obstacle := wide.functions.obstacle:
-            return self._checked(self.flat_in(None), obstacle)
+            return self._refused_if_wrong(self.flat_in(None), obstacle)
         may_be_narrow = starts_wide and not (earlier.is_float64 or has_wide_data)
         if may_be_narrow and wide.functions.cost.has_float32_data:
-            return self._usual() or wide
+            return self._in_default_precision() or wide
         return wide
 
-    def _usual(self) -> FlatProblem | None:
-        """The problem in JAX's own precision, or None if that is not enough."""
+    def _in_default_precision(self) -> FlatProblem | None:
+        """Returns the problem in JAX's own precision, or None if that is not enough."""
         with contextlib.suppress(Float32Error), self.settings(False):
             flat = self.flat_in(None)
             functions = flat.functions
@@ -107,8 +115,11 @@ class _PrecisionChoice(NamedTuple):
             return None if lost_across_box(functions, can_widen=True) else flat
         return None
 
-    def _checked(self, flat: FlatProblem, obstacle: str | None = None) -> FlatProblem:
-        """Raises if a function that has to stay in float32 is proven wrong there."""
+    def _refused_if_wrong(self, flat: FlatProblem, obstacle: str | None = None) -> FlatProblem:
+        """Returns `flat`, but raises if a function that must stay in float32 is proven wrong there.
+
+        `obstacle` says in words why the function cannot run in float64.
+        """
         if obstacle := obstacle or flat.functions.obstacle:
             with self.settings(flat.layout.dtype == np.float64):
                 lost = lost_across_box(flat.functions, can_widen=False)
@@ -117,13 +128,18 @@ class _PrecisionChoice(NamedTuple):
         return flat
 
     def is_misled(self, flat: FlatProblem, answers: Answers) -> bool:
+        """Returns whether float64 shows that rounding has misled the search for any answer."""
         if flat.layout.dtype == np.float64 or not self.options.earlier.follows_data:
             return False
         guesses = self._unrounded_guesses(flat, answers) if flat.functions.in_float32 else None
         return is_misled(flat.functions, answers, guesses)
 
     def _unrounded_guesses(self, flat: FlatProblem, answers: Answers) -> np.ndarray | None:
-        """The user's first guess for each answer. A logarithm does not keep its last digits."""
+        """Returns the user's first guess in float64, for the problem of each answer.
+
+        It returns None without a guess. It also does on a log scale, since the logarithm does not
+        keep the last digits of a guess.
+        """
         if (flat.box.x0 is None and flat.guesses is None) or flat.box.logarithmic is not None:
             return None
         problem = self.problem
@@ -137,8 +153,8 @@ class _PrecisionChoice(NamedTuple):
         return first[answers.problems] if first.ndim > 1 else first + 0 * answers.problems[:, None]
 
 
-def _measured_data(problem: Problem) -> list[Any]:
-    """The arrays in the `args` of a fit."""
+def _measured_data(problem: Problem) -> list[EitherArray | Each]:
+    """Returns the arrays of numbers in the `args` of a fit. Other problems have none."""
     if not problem.role.squares:
         return []
     args = problem.args if isinstance(problem.args, tuple) else (problem.args,)

@@ -1,4 +1,4 @@
-"""What a call is to solve, in the user's own structure."""
+"""Reads what a call is to solve, and keeps it in the user's own structure."""
 
 import functools
 import math
@@ -16,31 +16,37 @@ from jaxpso._space.spellings import Bounds
 
 
 class Problem(NamedTuple):
-    functions: list[WithRole]  # the objective, and then the constraints
-    args: Any
+    """The functions, the space and the guesses of one call, as the user gave them.
+
+    Each entry point builds one, and `flatten` turns it into the form that engines see.
+    """
+
+    functions: list[WithRole]  # The objective comes first, and then the constraints.
+    args: object
     bounds: Bounds
-    start: Any
-    known: Any
+    start: object
+    known: object
     keep_feasible: bool
-    axes: tuple[Axis, ...] | None  # that count the problems of `each`; None without it
-    n_points: int | None = None  # of a front
+    axes: tuple[Axis, ...] | None  # They count the problems of `each`, and are None without it.
+    n_points: int | None = None  # Only `pareto` sets this, to the most points of its front.
 
     # Only `curve_fit` sets these.
     observations: Observations | None = None
-    needs_float64: bool = False  # whatever the dtype of its data
-    args_in_float32: Callable[[], Any] | None = None
+    needs_float64: bool = False  # This holds whatever the dtype of the data is.
+    args_in_float32: Callable[[], object] | None = None  # It reads the data again, in float32.
 
     @property
-    def fun(self) -> Any:
+    def fun(self) -> Callable[..., object]:
         return self.functions[0].function
 
     @property
     def role(self) -> Role:
-        """Of `fun`."""
+        """The role of the objective says what it returns, and in which sign."""
         return self.functions[0].role
 
     @property
     def n_problems(self) -> int | None:
+        """Returns the number of problems, or None for a call without `each`."""
         return None if self.axes is None else math.prod(axis.size for axis in self.axes)
 
     @property
@@ -53,19 +59,29 @@ class Problem(NamedTuple):
 
     @property
     def n_workers(self) -> int:
+        """Returns the most calls that any plain Python function makes at once."""
         return max((function.n_at_once or 1 for function in self.host_functions), default=1)
 
     @property
     def stays_on_equalities(self) -> bool:
-        """Whether `fun` is to be called only on equalities, which no candidate meets by chance."""
+        """Returns whether `fun` may be called only where the equalities hold.
+
+        No candidate meets an equality by chance, so each must then be moved onto it first.
+        """
         return self.keep_feasible and any(role.name == "equalities" for _, role in self.functions)
 
     def with_data_in_float32(self) -> "Problem":
         return self if self.args_in_float32 is None else self._replace(args=self.args_in_float32())
 
 
-def read_problem(entry_point: str, given: Mapping[str, Any], **of_fun: Any) -> Problem:
-    """`given` has all arguments of `minimize`. `of_fun` go into the objective's `Role`."""
+def read_problem(entry_point: str, given: Mapping[str, Any], **objective_role: Any) -> Problem:
+    """Checks the arguments that say what to solve.
+
+    Args:
+        entry_point: The name of the public function, for error messages.
+        given: All arguments of `minimize`, by name.
+        **objective_role: Further fields of the objective's `Role`, such as `sign=-1`.
+    """
     shared = {name: given[name] for name in ("spread", "integrality", "key", "tol")}
     refuse_each(entry_point, **shared)
     varying = {name: given[name] for name in ("args", "lower", "upper", "x0", "start", "target")}
@@ -75,7 +91,7 @@ def read_problem(entry_point: str, given: Mapping[str, Any], **of_fun: Any) -> P
     role = functools.partial(Role, tolerance=tolerance, follows_size=given["equality_tol"] is None)
     has_aux = checks.flag("has_aux", given["has_aux"])
     return Problem(
-        functions=with_role(given["fun"], role("fun", has_aux=has_aux, **of_fun))
+        functions=with_role(given["fun"], role("fun", has_aux=has_aux, **objective_role))
         + with_role(given["constraints"], role("constraints"))
         + with_role(given["equalities"], role("equalities")),
         args=given["args"],

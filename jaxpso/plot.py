@@ -1,9 +1,9 @@
 """Pictures of a run (the `plot` extra).
 
-Each function draws on `ax`, or on a new figure, and returns the axes. Above two dimensions,
-`dims` picks two coordinates of the flattened candidate, and the landscape is the slice through
-the best point. Of a result with many problems, `problem` picks one: by its number, or by an index
-for each axis.
+Each function draws on `ax`, or on a new figure, and returns the axes. If x has more than two
+coordinates, `dims` picks two of the flattened x, and the landscape is the slice through the best
+point. If a result has many problems, `problem` picks one, by its number or by an index for each
+axis. Those that draw `fun` call it as `fun(x, *args)`.
 
 `convergence`, `ecdf` and `final_costs` compare runs. Each takes one result, or a dict from names to
 results. A name may also have a list of results, such as one for each test function. They pool all
@@ -17,10 +17,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpso._curves.drawing import Drawing
 from jaxpso._inputs import checks, each
-from jaxpso._plot import courses, runs
+from jaxpso._plot import cost_curves, runs
 from jaxpso._plot.common import (
     BEST,
     PARTICLES,
@@ -33,7 +34,7 @@ from jaxpso._plot.common import (
     problem_row,
 )
 from jaxpso._plot.landscape import GRID, Slice, two_dims
-from jaxpso._plot.runs import Results
+from jaxpso._plot.runs import Minimum, Results
 from jaxpso._plot.trail import Trail
 from jaxpso._result.curve_fit import CurveFit
 from jaxpso._result.evaluations import Evaluations
@@ -41,6 +42,7 @@ from jaxpso._result.minima import Minima
 from jaxpso._result.result import Front, Result
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 __all__ = [
@@ -57,23 +59,33 @@ __all__ = [
     "surface",
 ]
 
-_IMAGINARY = "#2a9d8f"
+_IMAGINARY = "#2a9d8f"  # This is the colour of the imaginary part of complex data.
 _TARGETS_OF_COCO = np.logspace(2, -8, 51)
+_RATIO_FOR_A_LOG_SCALE = 100  # Costs get a log scale if they span more than two decades.
+_TOP_OF_ECDF = 1.02  # It is above 1, so that the frame does not hide a line that gets there.
+
+# These lay out the picture of `evaluations`.
+_MOST_PANELS_IN_A_ROW = 4
+_PANEL_WIDTH = 3  # inches
+_PANEL_HEIGHT = 2.6  # inches
+_MARKER_AREA = 14  # square points
+_LIGHTEST_SHADE = 0.35  # Below this, the colour map is too close to white.
+_HEIGHT_OF_FAILURES = 0.97  # This is a share of the height of the axes.
 
 
 def convergence(
     result: Results,
     *,
-    minimum: Any = None,
+    minimum: Minimum | None = None,
     band: float = 0.8,
     problem: ProblemIndex | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The best cost of the median swarm, and of the middle `band` of the swarms.
+    """Draws the best cost so far of the median swarm, and of the middle `band` of the swarms.
 
     One result is drawn by iteration, with its best swarm. A dict of named results is drawn by the
     evaluations of a swarm, with a colour for each. Given the known `minimum`, it draws the error
-    on a log scale.
+    on a log scale. The runs need `history=True`.
 
     Examples:
         >>> run = lambda m: jaxpso.minimize(abs, -1, 1, method=m, max_iter=9, history=True)
@@ -89,16 +101,18 @@ def convergence(
         raise ValueError(f"band is a share of the swarms, from 0 to 1; got {band}.")
     if minimum is not None:
         named = runs.as_positive(runs.as_errors(named, minimum))
-    curves = {name: courses.CostCurves.of(own, is_comparison) for name, own in named.items()}
+    curves = {
+        name: cost_curves.CostCurves.of(of_name, is_comparison) for name, of_name in named.items()
+    }
 
     ax = axes_or_new(ax)
     for name, curve in curves.items():
         if is_comparison:
             low, median, high = curve.band(band)
-            colour = courses.draw_named(name, curve.times, median, ax)
+            colour = cost_curves.draw_named(name, curve.times, median, ax)
             ax.fill_between(curve.times, low, high, color=colour, alpha=0.18, lw=0)
         else:
-            courses.draw_swarms(curve, band, named[name][0].sign, ax)
+            cost_curves.draw_swarms(curve, band, named[name][0].sign, ax)
     costs = np.concatenate([curve.costs for curve in curves.values()], axis=None)
     ax.set(
         xlabel="evaluations" if is_comparison else "iteration",
@@ -111,16 +125,16 @@ def convergence(
 def ecdf(
     result: Results,
     *,
-    minimum: Any = None,
-    targets: Any = None,
+    minimum: Minimum | None = None,
+    targets: ArrayLike | None = None,
     problem: ProblemIndex | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The share of all pairs of a run and a target that has been reached, by evaluations.
+    """Draws the share of all pairs of a run and a target that has been reached, by evaluations.
 
     `targets` are errors above the `minimum`. By default they are the 51 of COCO, from 100 down to
     1e-8, without those that the costs are too coarse to show. Without a `minimum`, the best cost
-    that any run has found on a problem stands in for it.
+    that any run has found on a problem stands in for it. The runs need `history=True`.
 
     Examples:
         >>> run = lambda m: jaxpso.minimize(abs, -1, 1, method=m, max_iter=99, history=True)
@@ -131,23 +145,33 @@ def ecdf(
     """
     named = runs.read(result, problem, "ecdf")
     named = runs.as_errors(named, runs.best_found(named) if minimum is None else minimum)
-    resolution = max(own.resolution.max() for own in runs.all_runs(named))
+    resolution = max(of_result.resolution.max() for of_result in runs.all_runs(named))
     errors = _checked_targets(targets, resolution)
-    curves = {name: courses.shares_reached(own, errors) for name, own in named.items()}
+    curves = {name: cost_curves.shares_reached(of_name, errors) for name, of_name in named.items()}
     ax = axes_or_new(ax)
     for name, (times, shares) in curves.items():
-        courses.draw_named(name, times, shares, ax, drawstyle="steps-post")
-    ax.set(xlabel="evaluations", xscale="log", ylabel="share of runs and targets", ylim=(0, 1.02))
+        cost_curves.draw_named(name, times, shares, ax, drawstyle="steps-post")
+    ax.set(
+        xlabel="evaluations",
+        xscale="log",
+        ylabel="share of runs and targets",
+        ylim=(0, _TOP_OF_ECDF),
+    )
     return ax
 
 
 def evaluations(
-    result: Result | Front, *, objective: int = 0, problem: ProblemIndex = 0, axes: Any = None
+    result: Result | Front | Evaluations,
+    *,
+    objective: int = 0,
+    problem: ProblemIndex = 0,
+    axes: Any = None,
 ) -> "list[Axes]":
-    """The cost of every call against each parameter, on one of `axes` each. Later calls are darker.
+    """Draws the cost of every call against each parameter, and returns a list of the axes.
 
-    Infeasible points are rings, and failed calls are ticks along the top. `objective` picks one of
-    the costs of `pareto`.
+    The run needs `history="evaluations"`. Each parameter gets one of `axes`, or a panel of a new
+    figure. Later calls are darker, infeasible points are rings, and failed calls are ticks along
+    the top. `objective` picks one of the costs of `pareto`.
 
     Examples:
         >>> bowl = jaxpso.on_host(lambda x: x["a"] ** 2 + x["b"] ** 2)
@@ -163,22 +187,24 @@ def evaluations(
         if log.fun.ndim == 1
         else log.fun[:, checked_index("objective", objective, log.fun.shape[1])]
     )
-    is_own = np.ones(len(log), bool)
+    is_of_problem = np.ones(len(log), bool)
     if log.problem is not None and isinstance(result, Result):
-        is_own = log.problem == problem_row(result, problem)
+        is_of_problem = log.problem == problem_row(result, problem)
     if axes is None:
-        n_columns = min(len(log._names), 4)
+        n_columns = min(len(log._names), _MOST_PANELS_IN_A_ROW)
         n_rows = -(-len(log._names) // n_columns)
         figure = matplotlib_module("pyplot").figure(
-            figsize=(3 * n_columns, 2.6 * n_rows), layout="constrained"
+            figsize=(_PANEL_WIDTH * n_columns, _PANEL_HEIGHT * n_rows), layout="constrained"
         )
         axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(log._names))]
     axes = list(np.ravel(axes))
     if len(axes) < len(log._names):
         raise ValueError(f"axes must have one for each of {log._names}.")
-    is_valid = is_own & ~log.failed
+    is_valid = is_of_problem & ~log.failed
     is_feasible = log.violation == 0
-    shades = matplotlib_module("pyplot").get_cmap("Blues")(np.linspace(0.35, 1, len(log)))
+    shades = matplotlib_module("pyplot").get_cmap("Blues")(
+        np.linspace(_LIGHTEST_SHADE, 1, len(log))
+    )
     for ax, name, entries in zip(axes, log._names, log._entries, strict=False):
         values = None if isinstance(entries, list) else np.asarray(entries)
         if values is None or values.dtype.kind not in "fiu":
@@ -186,13 +212,14 @@ def evaluations(
         ax.scatter(
             values[is_valid & is_feasible],
             costs[is_valid & is_feasible],
-            14,
+            _MARKER_AREA,
             shades[is_valid & is_feasible],
         )
         rings = is_valid & ~is_feasible
-        ax.scatter(values[rings], costs[rings], 14, "none", edgecolors=shades[rings])
-        failed = values[is_own & log.failed]
-        ax.plot(failed, [0.97] * len(failed), "|", color=BEST, transform=ax.get_xaxis_transform())
+        ax.scatter(values[rings], costs[rings], _MARKER_AREA, "none", edgecolors=shades[rings])
+        failed = values[is_of_problem & log.failed]
+        heights = [_HEIGHT_OF_FAILURES] * len(failed)
+        ax.plot(failed, heights, "|", color=BEST, transform=ax.get_xaxis_transform())
         ax.set(
             xlabel=as_text(name),
             ylabel="cost",
@@ -206,12 +233,12 @@ def evaluations(
 def final_costs(
     result: Results,
     *,
-    minimum: Any = None,
+    minimum: Minimum | None = None,
     bins: int = 40,
     problem: ProblemIndex | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A histogram of the costs at which the swarms ended, or of their errors above `minimum`.
+    """Draws a histogram of the swarms' final costs, or of their errors above `minimum`.
 
     Named results get an outline each. Swarms that found no feasible point are left out.
 
@@ -223,17 +250,21 @@ def final_costs(
     named = runs.read(result, problem, "final_costs")
     if minimum is not None:
         named = runs.as_positive(runs.as_errors(named, minimum))
-    finals = {name: np.concatenate([one.final for one in own]) for name, own in named.items()}
+    finals = {
+        name: np.concatenate([one.final for one in of_name]) for name, of_name in named.items()
+    }
     finals = {name: costs[np.isfinite(costs)] for name, costs in finals.items()}
-    everyone = np.concatenate(list(finals.values()))
-    is_logarithmic = _spans_decades(everyone)
+    all_costs = np.concatenate(list(finals.values()))
+    is_logarithmic = _spans_decades(all_costs)
 
     def scaled(costs: np.ndarray) -> np.ndarray:
         if not is_logarithmic:
             return costs
-        return np.log10(np.maximum(costs, everyone[everyone > 0].min()))  # zeros join the lowest
+        return np.log10(
+            np.maximum(costs, all_costs[all_costs > 0].min())
+        )  # Zeros join the lowest bin.
 
-    scaled_edges = np.histogram_bin_edges(scaled(everyone), checks.count("bins", bins))
+    scaled_edges = np.histogram_bin_edges(scaled(all_costs), checks.count("bins", bins))
     edges = 10**scaled_edges if is_logarithmic else scaled_edges
     ax = axes_or_new(ax)
     for name, costs in finals.items():
@@ -241,7 +272,7 @@ def final_costs(
         if isinstance(result, Mapping):
             x = edges.repeat(2)
             y = np.pad(counts.repeat(2), 1)
-            ax.fill_between(x, y, color=courses.draw_named(name, x, y, ax), alpha=0.18, lw=0)
+            ax.fill_between(x, y, color=cost_curves.draw_named(name, x, y, ax), alpha=0.18, lw=0)
         else:
             ax.bar(edges[:-1], counts, np.diff(edges), align="edge", color=PARTICLES)
     ax.set(
@@ -254,18 +285,19 @@ def final_costs(
 
 def fit(
     fit: CurveFit,
-    f: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    sigma: Any = None,
+    f: Callable[..., object],
+    xdata: object,
+    ydata: object,
+    sigma: object = None,
     *,
-    args: Any = (),
+    args: object = (),
     problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The data of `curve_fit`, the curve with a band of one standard error, and the residuals.
+    """Draws the data, the fitted curve with a band of one standard error, and the residuals.
 
-    With several predictors, the points are drawn by their number. Complex data gives two curves.
+    Pass the `f`, `xdata`, `ydata`, `sigma` and `args` that `curve_fit` got. With several
+    predictors, the points are drawn by their number. Complex data gives two curves.
 
     Examples:
         >>> line, x, y = lambda x, a, b: a * x + b, [0, 1, 2, 3], [0.1, 0.9, 2.1, 2.9]
@@ -304,7 +336,9 @@ def fit(
 
 
 def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None" = None) -> "Axes":
-    """A scatter of the costs for two or three objectives, and parallel coordinates for more.
+    """Draws the costs of a front, with `labels` as the names of the objectives.
+
+    Two or three objectives give a scatter plot, and more give parallel coordinates.
 
     Examples:
         >>> front = jaxpso.pareto(lambda x: [x, 1 - x], 0, 1, max_evals=1000)
@@ -336,13 +370,15 @@ def front(front: Front, *, labels: Sequence[str] | None = None, ax: "Axes | None
 
 def minima(
     found: Minima,
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     *,
-    args: Any = (),
+    args: object = (),
     dims: tuple[int, int] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The minima on the contours of `fun` over the whole box, or on its curve if x is one number.
+    """Draws the minima on the contours of `fun` over the whole box.
+
+    If x is one number, they are drawn on the curve of `fun`.
 
     Examples:
         >>> wells = lambda x: (x**2 - 1) ** 2 + x / 4
@@ -381,16 +417,19 @@ def minima(
 
 def snapshot(
     result: Result,
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     iteration: int = -1,
     *,
-    args: Any = (),
+    args: object = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
     problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Contours of `fun`, with the particles, their velocities and the best point so far.
+    """Draws the swarm at one `iteration`, by default the last, on the contours of `fun`.
+
+    It shows the particles, their velocities and the best point so far. The run needs
+    `history="positions"`.
 
     Examples:
         >>> bowl = jaxpso.functions.sphere
@@ -408,16 +447,18 @@ def snapshot(
 
 def path(
     result: Result,
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     particle: int = 0,
     *,
-    args: Any = (),
+    args: object = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
     problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One particle's way over the contours of `fun`.
+    """Draws the path of one particle on the contours of `fun`.
+
+    The run needs `history="positions"`.
 
     Examples:
         >>> bowl = jaxpso.functions.sphere
@@ -441,15 +482,17 @@ def path(
 
 def surface(
     result: Result,
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     *,
-    args: Any = (),
+    args: object = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
     problem: ProblemIndex = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """`fun` as a 3-D surface over the region that the swarm visited, with the best point.
+    """Draws `fun` as a 3-D surface over the region that the swarm visited, with the best point.
+
+    The run needs `history="positions"`.
 
     Examples:
         >>> bowl = jaxpso.functions.sphere
@@ -463,21 +506,21 @@ def surface(
     axes: Any = axes_or_new(ax, projection="3d")
     if not hasattr(axes, "plot_surface"):
         raise ValueError("surface needs 3-D axes: make them with projection='3d'.")
-    axes.computed_zorder = False  # or the surface hides the marker
+    axes.computed_zorder = False  # Otherwise the surface hides the marker.
     grids = trail.slice.landscape(fun, args)
     axes.plot_surface(*grids, cmap="viridis", rcount=GRID, ccount=GRID, lw=0)
     axes.plot(*trail.bests[-1], float(result.swarms.fun[swarm]), "*", color=BEST, ms=14, zorder=9)
     axes.set(xlabel=f"x[{trail.slice.dims[0]}]", ylabel=f"x[{trail.slice.dims[1]}]", zlabel="cost")
-    axes.set_box_aspect(None, zoom=0.85)  # or the label of the cost is cut off
+    axes.set_box_aspect(None, zoom=0.85)  # Otherwise the label of the cost is cut off.
     return axes
 
 
 def animate(
     result: Result,
-    fun: Callable[..., Any],
+    fun: Callable[..., object],
     file: str | os.PathLike[str],
     *,
-    args: Any = (),
+    args: object = (),
     dims: tuple[int, int] | None = None,
     swarm: int = 0,
     problem: ProblemIndex = 0,
@@ -486,6 +529,8 @@ def animate(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Saves snapshots of up to `max_frames` evenly spaced iterations to `file`, as a GIF.
+
+    It plays at `fps` frames a second. The run needs `history="positions"`.
 
     Examples:
         >>> bowl = jaxpso.functions.sphere
@@ -498,7 +543,7 @@ def animate(
     n_frames = min(checks.count("max_frames", max_frames), len(trail.positions))
     writer = matplotlib_module("animation").PillowWriter(checks.count("fps", fps))
     ax = trail.slice.contours(fun, args, axes_or_new(ax))
-    drawn: list[Any] = []
+    drawn: list[Artist] = []
     with writer.saving(ax.figure, file, dpi=80):
         for iteration in np.linspace(0, len(trail.positions) - 1, n_frames).round().astype(int):
             for artist in drawn:
@@ -508,8 +553,11 @@ def animate(
     return ax
 
 
-def _checked_targets(targets: Any, resolution: float) -> np.ndarray:
-    """A cost that has rounded to the minimum would seem to reach any target below `resolution`."""
+def _checked_targets(targets: ArrayLike | None, resolution: float) -> np.ndarray:
+    """Returns the errors that `ecdf` counts as targets, none of which is below `resolution`.
+
+    A cost that has rounded to the minimum would seem to reach any such target. Only 0 is allowed.
+    """
     errors = _TARGETS_OF_COCO[resolution <= _TARGETS_OF_COCO] if targets is None else targets
     errors = np.asarray(errors, float).ravel()
     if not len(errors) or not ((errors == 0) | (errors >= resolution)).all():
@@ -521,5 +569,10 @@ def _checked_targets(targets: Any, resolution: float) -> np.ndarray:
 
 
 def _spans_decades(costs: np.ndarray) -> bool:
+    """Returns whether the costs call for a log scale: none is negative, and they range widely."""
     positive = costs[np.isfinite(costs) & (costs > 0)]
-    return bool(len(positive) and costs.min() >= 0 and positive.max() > 100 * positive.min())
+    return bool(
+        len(positive)
+        and costs.min() >= 0
+        and positive.max() > _RATIO_FOR_A_LOG_SCALE * positive.min()
+    )

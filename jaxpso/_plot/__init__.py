@@ -1,1 +1,1 @@
-"""What the functions of `jaxpso.plot` are made of."""
+"""The parts that the functions of `jaxpso.plot` are made of."""

@@ -5,31 +5,35 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpso._inputs import each
 from jaxpso._plot.common import ProblemIndex, problem_row
 from jaxpso._result.result import Result
 
 Results = Result | Mapping[Any, Result | Sequence[Result]]
+Minimum = ArrayLike | Sequence[ArrayLike]
 
-_FAR_BELOW = 0.01  # of the minimum's size: more than rounding can explain
+# A cost gets a warning if it passes the user's minimum by this share of the minimum's size, or of
+# 1. That is more than rounding can explain.
+_FAR_BELOW = 0.01
 
 
 class Runs(NamedTuple):
     """The swarms of one result, with a row for each. A cost is infinite until it is feasible."""
 
     final: np.ndarray  # (runs,)
-    costs: np.ndarray | None  # (runs, iterations + 1), if there is a history
-    n_evals: np.ndarray | None  # likewise
+    costs: np.ndarray | None  # (runs, iterations + 1), or None without a history
+    n_evals: np.ndarray | None  # (runs, iterations + 1), or None without a history
     problems: np.ndarray  # (runs,): the number of each run's problem
     problem_shape: tuple[int, ...]
-    sign: int  # -1 if the result is of `maximize`
-    eps: float  # of its costs
-    resolution: np.ndarray  # (runs,): of errors, the least that rounding leaves
+    sign: int  # It is -1 if higher is better, as for `maximize`.
+    eps: float  # This is the machine epsilon of the result's costs.
+    resolution: np.ndarray  # (runs,): the least error that rounding leaves, or 0 for costs
 
     @staticmethod
     def of(result: Result, problem: ProblemIndex | None) -> "Runs":
-        """Those of one problem, or else of all. Swarms that never began are left out."""
+        """Returns the swarms of one problem, or of all. Those that never began are left out."""
         swarms = result.swarms
         shape = np.shape(result.fun)
         problems = np.arange(np.size(result.fun)).repeat(np.shape(swarms.fun)[-1])
@@ -39,10 +43,10 @@ class Runs(NamedTuple):
         has_begun = is_chosen & (np.ravel(swarms.nfev) > 0)
         rows = has_begun if has_begun.any() else is_chosen
 
-        def feasible(costs: Any, violations: Any) -> np.ndarray:
+        def feasible(costs: ArrayLike, violations: ArrayLike) -> np.ndarray:
             return np.where(np.asarray(violations) == 0, costs, result._sign * np.inf).astype(float)
 
-        def by_run(array: Any) -> np.ndarray:
+        def by_run(array: ArrayLike) -> np.ndarray:
             n_rows = int(np.ravel(swarms.nit)[rows].max(initial=0)) + 1
             return np.reshape(array, (len(problems), -1))[rows, :n_rows]
 
@@ -67,55 +71,70 @@ class Runs(NamedTuple):
             resolution=np.zeros(len(final)),
         )
 
-    def less(self, minima: np.ndarray) -> "Runs":
-        """The errors of the runs, given a minimum for each. Lower is then always better."""
+    def errors_above(self, minima: np.ndarray) -> "Runs":
+        """Returns the runs with errors for costs, given a minimum for each. Lower is better."""
         costs = None if self.costs is None else self.sign * (self.costs - minima[:, None])
         final = self.sign * (self.final - minima)
         resolution = self.eps * np.abs(minima) / 2
         return self._replace(final=final, costs=costs, sign=1, resolution=resolution)
 
 
-Named = dict[Any, list[Runs]]
+RunsByName = dict[object, list[Runs]]
 
 
-def read(results: Results, problem: ProblemIndex | None, picture: str) -> Named:
-    """A single result gets the name None."""
-    given: Mapping[Any, Any] = results if isinstance(results, Mapping) else {None: results}
-    lists = {name: own if isinstance(own, list | tuple) else [own] for name, own in given.items()}
-    are_results = (own and all(isinstance(one, Result) for one in own) for own in lists.values())
+def read(results: Results, problem: ProblemIndex | None, picture: str) -> RunsByName:
+    """Returns a list of `Runs` for each name. A single result gets the name None.
+
+    `picture` is the name of the public function, for error messages.
+    """
+    given: Mapping[object, Any] = results if isinstance(results, Mapping) else {None: results}
+    lists = {
+        name: of_name if isinstance(of_name, list | tuple) else [of_name]
+        for name, of_name in given.items()
+    }
+    are_results = (
+        of_name and all(isinstance(one, Result) for one in of_name) for of_name in lists.values()
+    )
     if not lists or not all(are_results):
         raise TypeError(f'{picture} needs a result, or a dict of them such as {{"PSO": result}}.')
-    named = {name: [Runs.of(result, problem) for result in own] for name, own in lists.items()}
+    named = {
+        name: [Runs.of(result, problem) for result in of_name] for name, of_name in lists.items()
+    }
     if len({runs.sign for runs in all_runs(named)}) > 1:
         raise ValueError(f"{picture} cannot compare results of minimize with those of maximize.")
     return named
 
 
-def all_runs(named: Named) -> list[Runs]:
-    return [runs for own in named.values() for runs in own]
+def all_runs(named: RunsByName) -> list[Runs]:
+    return [runs for of_name in named.values() for runs in of_name]
 
 
-def as_errors(named: Named, minimum: Any) -> Named:
-    """`minimum` is one number, or one for each problem. For a list of results, it may be a list."""
-    errors: Named = {}
-    for name, own in named.items():
+def as_errors(named: RunsByName, minimum: Minimum) -> RunsByName:
+    """Subtracts the minimum from all costs, and warns of a cost that is clearly better than it.
+
+    `minimum` is one number, or one for each problem. For a list of results, it may be a list.
+    """
+    errors: RunsByName = {}
+    for name, of_name in named.items():
         errors[name] = []
-        for runs, given in zip(own, _for_each_result(minimum, len(own)), strict=True):
+        for runs, given in zip(of_name, _for_each_result(minimum, len(of_name)), strict=True):
             minima = _for_each_run(given, runs)
-            errors[name].append(runs.less(minima))
+            errors[name].append(runs.errors_above(minima))
             excess = -errors[name][-1].final
             if (excess > _FAR_BELOW * np.maximum(np.abs(minima), 1)).any():
                 warnings.warn(f"A cost passes minimum={given} by {excess.max():.3g}.", stacklevel=3)
     return errors
 
 
-def as_positive(errors: Named) -> Named:
-    """For a log scale: an error that rounds to 0 or less becomes the least that there can be.
+def as_positive(errors: RunsByName) -> RunsByName:
+    """Prepares errors for a log scale: one of 0 or less becomes the least that there can be.
 
     That is half the spacing of the costs at the minimum. At a minimum of 0, it is the least seen.
     """
     parts = [(runs.final, runs.costs) for runs in all_runs(errors)]
-    values = np.concatenate([part for own in parts for part in own if part is not None], axis=None)
+    values = np.concatenate(
+        [part for pair in parts for part in pair if part is not None], axis=None
+    )
     least = values.min(where=values > 0, initial=np.inf)
 
     def positive(runs: Runs) -> Runs:
@@ -125,24 +144,25 @@ def as_positive(errors: Named) -> Named:
         costs = None if runs.costs is None else np.maximum(runs.costs, floor[:, None])
         return runs._replace(final=np.maximum(runs.final, floor), costs=costs)
 
-    return {name: list(map(positive, own)) for name, own in errors.items()}
+    return {name: list(map(positive, of_name)) for name, of_name in errors.items()}
 
 
-def best_found(named: Named) -> list[np.ndarray] | np.ndarray:
-    """The best cost of any run on each problem, as `as_errors` takes a minimum."""
-    if len({tuple(runs.problem_shape for runs in own) for own in named.values()}) > 1:
+def best_found(named: RunsByName) -> list[np.ndarray] | np.ndarray:
+    """Returns the best cost of any run on each problem, in the form that `as_errors` takes."""
+    if len({tuple(runs.problem_shape for runs in of_name) for of_name in named.values()}) > 1:
         raise ValueError("Without a minimum, all names must have results of the same problems.")
-    found = []
-    for of_one_place in zip(*named.values(), strict=True):
-        shape = of_one_place[0].problem_shape
+    bests = []
+    for of_same_problems in zip(*named.values(), strict=True):
+        shape = of_same_problems[0].problem_shape
         lowest = np.full(np.prod(shape, dtype=int), np.inf)
-        for runs in of_one_place:
+        for runs in of_same_problems:
             np.minimum.at(lowest, runs.problems, runs.sign * runs.final)
-        found.append(of_one_place[0].sign * np.where(lowest < np.inf, lowest, 0).reshape(shape))
-    return found if len(found) > 1 else found[0]
+        bests.append(of_same_problems[0].sign * np.where(lowest < np.inf, lowest, 0).reshape(shape))
+    return bests if len(bests) > 1 else bests[0]
 
 
-def _for_each_result(minimum: Any, n_results: int) -> list[Any]:
+def _for_each_result(minimum: Any, n_results: int) -> list[Minimum]:
+    """Returns the minimum of each of the results that one name has."""
     if n_results == 1 or not (isinstance(minimum, list | tuple) or np.ndim(minimum)):
         return [minimum] * n_results
     if len(minimum) != n_results:
@@ -150,7 +170,8 @@ def _for_each_result(minimum: Any, n_results: int) -> list[Any]:
     return list(minimum)
 
 
-def _for_each_run(minimum: Any, runs: Runs) -> np.ndarray:
+def _for_each_run(minimum: object, runs: Runs) -> np.ndarray:
+    """Returns the minimum of each run's problem."""
     minima = np.asarray(each.rows_of(minimum), float)
     if minima.size != 1 and minima.size != np.prod(runs.problem_shape):
         raise ValueError(

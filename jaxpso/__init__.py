@@ -1,7 +1,7 @@
 """Particle swarm optimization in JAX: thousands of restarts in one call."""
 
 from jaxpso import extend, functions, plot
-from jaxpso._api.as_optax import as_optax
+from jaxpso._api.as_optax import OptaxState, as_optax
 from jaxpso._api.ask_tell import State, ask, init, step, tell
 from jaxpso._api.curve_fit import curve_fit
 from jaxpso._api.each import each
@@ -14,6 +14,9 @@ from jaxpso._evaluate.returns import Outcome
 from jaxpso._evaluate.stochastic import stochastic
 from jaxpso._fit.levenberg_marquardt import LevenbergMarquardt
 from jaxpso._flat.stopping import Status
+from jaxpso._result.curve_fit import CurveFit
+from jaxpso._result.evaluations import Evaluations
+from jaxpso._result.minima import Minima
 from jaxpso._result.optima import Optimum
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._space.spaces import Choice, Integer, Permutation, Real, Subset
@@ -48,14 +51,18 @@ __all__ = [
     "BareBones",
     "BinaryPSO",
     "Choice",
+    "CurveFit",
     "Differential",
     "EigenPSO",
+    "Evaluations",
     "Front",
     "History",
     "Integer",
     "LevenbergMarquardt",
     "Memetic",
     "Method",
+    "Minima",
+    "OptaxState",
     "Optimum",
     "Outcome",
     "Permutation",

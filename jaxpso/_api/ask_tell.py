@@ -209,8 +209,8 @@ def _ask(follower: Follower) -> Array:
 def tell(
     state: State,
     costs: ArrayLike | list[float],
-    constraints: Any = None,
-    equalities: Any = None,
+    constraints: object = None,
+    equalities: object = None,
     *,
     equality_tol: float | None = None,
 ) -> State:

@@ -49,12 +49,18 @@ def check_method(method: Method, max_iter: int = 400, tolerance: float = 0.01) -
     ) -> Any:
         """Checks one run on `_bowl`, and returns its result. `case` ends any error message."""
         args = np.float32(centre), np.float32(scale * np.ones(3)), np.float32(hole)
-        options: dict[str, Any] = {
-            "n_swarms": _N_SWARMS,
-            "max_iter": max_iter,
-            "history": "positions",
-        }
-        result = jax.device_get(minimize(_bowl, lower, upper, args=args, method=method, **options))
+        result = jax.device_get(
+            minimize(
+                _bowl,
+                lower,
+                upper,
+                args=args,
+                method=method,
+                n_swarms=_N_SWARMS,
+                max_iter=max_iter,
+                history="positions",
+            )
+        )
         positions = result.history.positions.astype(float)
         _require(
             ((positions >= lower) & (positions <= upper)).all(),

@@ -1,6 +1,6 @@
 """Reads the path of one swarm from a history, and draws its particles."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -60,10 +60,21 @@ class Trail(NamedTuple):
         velocity = self.velocities[iteration].T
         best = self.bests[iteration]
         ax.set_title(f"iteration {iteration}")
-        to_scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
-        look: dict[str, Any] = {"alpha": 0.45, "width": 0.005, "headwidth": 7, "headlength": 9}
+        # Each arrow ends at its particle, and is as long as the velocity that took it there.
+        arrows = ax.quiver(
+            *(position - velocity),
+            *velocity,
+            angles="xy",
+            scale_units="xy",
+            scale=1,
+            color=PARTICLES,
+            alpha=0.45,
+            width=0.005,
+            headwidth=7,
+            headlength=9,
+        )
         return [
-            ax.quiver(*(position - velocity), *velocity, color=PARTICLES, **look, **to_scale),
+            arrows,
             ax.scatter(position[0], position[1], s=16, color=PARTICLES),
             ax.scatter(best[0], best[1], s=180, marker="*", color=BEST),
         ]

@@ -1,5 +1,6 @@
 """`Evaluations`, the record of every call that `history="evaluations"` keeps."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Evaluations:
     equalities: np.ndarray | None
     aux: Any
     problem: np.ndarray | None
-    _entries: list[table.Column]  # It has a column for each entry of x.
+    _entries: list[Iterable[object]]  # It has a column for each entry of x.
     _names: tuple[str, ...] = static()  # These are the names of those columns.
     _logarithmic: tuple[str, ...] = static()  # The entries with these names have a log scale.
 

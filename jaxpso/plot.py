@@ -260,9 +260,8 @@ def final_costs(
     def scaled(costs: np.ndarray) -> np.ndarray:
         if not is_logarithmic:
             return costs
-        return np.log10(
-            np.maximum(costs, all_costs[all_costs > 0].min())
-        )  # Zeros join the lowest bin.
+        # Zeros join the lowest bin.
+        return np.log10(np.maximum(costs, all_costs[all_costs > 0].min()))
 
     scaled_edges = np.histogram_bin_edges(scaled(all_costs), checks.count("bins", bins))
     edges = 10**scaled_edges if is_logarithmic else scaled_edges

@@ -37,9 +37,8 @@ _UNITS_OF_THE_LAST_DIGIT = 10
 _USUAL_QUANTILE = 0.75
 # At most this many known points are evaluated again. More would spend the calls that `known` saves.
 _MOST_VERIFIED = 8
-_MOST_DRAWS = (
-    5000  # The model of a noisy function gets at most this many known rows, the last ones.
-)
+# The model of a noisy function gets at most this many known rows, the last ones.
+_MOST_DRAWS = 5000
 
 
 class KnownCalls(NamedTuple):
@@ -129,9 +128,8 @@ def put_in_log(known: KnownCalls, host: Host) -> None:
         answers: dict[int, dict[str, Any]] = {0: {"cost": known.costs[i : i + 1], "aux": aux}}
         for name, slot in kinds.items():
             if (values := getattr(known, slot)) is not None:
-                first, *others = [
-                    place for place, other_name in enumerate(names) if other_name == name
-                ] or [0]
+                places = [place for place, other_name in enumerate(names) if other_name == name]
+                first, *others = places or [0]
                 answers.setdefault(first, {})[slot] = values[i : i + 1]
                 answers |= {place: {slot: np.zeros((1, 0))} for place in others}
         for place, parts in answers.items():
@@ -192,9 +190,8 @@ def verify_known(host: Host) -> None:
 def _is_false(listed: Point, true: Point, listed_costs: list[float], host: Host) -> bool:
     """Returns whether the listed values of a point are further off than rounding can explain."""
     costs = np.array([cost for cost in listed_costs if np.isfinite(cost)])
-    allowed = max(
-        _rounding_of(listed.cost), _MOST_ROUNDING * np.ptp(np.quantile(costs, [0, _USUAL_QUANTILE]))
-    )
+    usual_difference = np.ptp(np.quantile(costs, [0, _USUAL_QUANTILE]))
+    allowed = max(_rounding_of(listed.cost), _MOST_ROUNDING * usual_difference)
     if not (true.is_spared or listed.is_spared or abs(true.cost - listed.cost) <= allowed):
         return True
     if (true.violation > 0) == (listed.violation > 0):
@@ -216,13 +213,8 @@ def _rounding_of(cost: float) -> float:
     if not np.isfinite(cost):
         return 0.0
     last_digit = 10.0 ** int(decimal.Decimal(str(cost)).normalize().as_tuple().exponent)
-    return float(
-        np.clip(
-            _UNITS_OF_THE_LAST_DIGIT * last_digit,
-            _FLOAT32_ROUNDING * abs(cost),
-            _MOST_ROUNDING * abs(cost),
-        )
-    )
+    by_digits = _UNITS_OF_THE_LAST_DIGIT * last_digit
+    return float(np.clip(by_digits, _FLOAT32_ROUNDING * abs(cost), _MOST_ROUNDING * abs(cost)))
 
 
 def _evaluated(host: Host, row: np.ndarray, trusts_log: bool) -> Point:

@@ -3,12 +3,10 @@
 Each part is compiled, and gets a table of what the functions returned in place of the functions.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Generator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +18,7 @@ from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
 from jaxpso._fit import loop, search
+from jaxpso._fit.base_engine import BaseFitEngine
 from jaxpso._fit.local import differences
 from jaxpso._fit.local.linearization import score_of
 from jaxpso._fit.local.model import FitModel
@@ -30,9 +29,6 @@ from jaxpso._flat.stopping import Status
 from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import broadcasting, select
 
-if TYPE_CHECKING:
-    from jaxpso._fit.engine import FitEngine
-
 
 class _AskedFits(NamedTuple):
     points: np.ndarray  # (K, n, B)
@@ -41,7 +37,7 @@ class _AskedFits(NamedTuple):
 
 
 class FitAskTell:
-    def __init__(self, engine: FitEngine, host: Host, members: Members, tile: Tile) -> None:
+    def __init__(self, engine: BaseFitEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.setup = engine.setup
         self.columns = engine.objective.columns
@@ -135,24 +131,24 @@ class FitAskTell:
         return whole.swapaxes(1, 2)
 
 
-def _model(engine: FitEngine, table: Array) -> FitModel:
+def _model(engine: BaseFitEngine, table: Array) -> FitModel:
     objective = dataclasses.replace(engine.objective, table=Each(table))
     return dataclasses.replace(engine.in_columns().model, objective=objective)
 
 
 @broadcasting
-def _guesses(engine: FitEngine, state: FitState) -> Array:
+def _guesses(engine: BaseFitEngine, state: FitState) -> Array:
     return loop.guesses(engine.in_columns(), len(state.swarm_index))
 
 
 @broadcasting
-def _candidates(engine: FitEngine, state: FitState) -> Array:
+def _candidates(engine: BaseFitEngine, state: FitState) -> Array:
     engine = engine.in_columns()
     return engine.model.points(search.candidates(engine.setup, to_columns(state), engine.key_words))
 
 
 @broadcasting
-def _probes(engine: FitEngine, state: FitState) -> Array:
+def _probes(engine: BaseFitEngine, state: FitState) -> Array:
     model = engine.in_columns().model
     position = model.box.clip(state.descent.trial.T)
     longest = search.longest_differences(to_columns(state), model.box)
@@ -160,26 +156,26 @@ def _probes(engine: FitEngine, state: FitState) -> Array:
 
 
 @broadcasting
-def _start_at_x0(engine: FitEngine, state: FitState, wanted: Array) -> FitState:
+def _start_at_x0(engine: BaseFitEngine, state: FitState, wanted: Array) -> FitState:
     x0: Any = engine.in_columns().setup.box.x0
     return to_rows(search.start_at(to_columns(state), x0, wanted))
 
 
 @broadcasting
 def _start(
-    engine: FitEngine, state: FitState, points: Array, table: Array, wanted: Array
+    engine: BaseFitEngine, state: FitState, points: Array, table: Array, wanted: Array
 ) -> FitState:
     return to_rows(search.start_at_lowest(to_columns(state), _model(engine, table), points, wanted))
 
 
 @broadcasting
-def _step(engine: FitEngine, state: FitState, table: Array, wanted: Array) -> FitState:
+def _step(engine: BaseFitEngine, state: FitState, table: Array, wanted: Array) -> FitState:
     setup = engine.in_columns().setup
     return to_rows(search.step(setup, to_columns(state), _model(engine, table), wanted))
 
 
 @broadcasting
-def _end_iteration(engine: FitEngine, run: FitRun, state: FitState, wanted: Array) -> FitRun:
+def _end_iteration(engine: BaseFitEngine, run: FitRun, state: FitState, wanted: Array) -> FitRun:
     before = to_columns(Fits(run.state, run.counters))
     fits = loop.end_iteration(engine.in_columns(), before, to_columns(state), wanted)
     return loop.with_history(engine, run, to_rows(fits))
@@ -187,7 +183,7 @@ def _end_iteration(engine: FitEngine, run: FitRun, state: FitState, wanted: Arra
 
 @broadcasting
 def _cut_short(
-    engine: FitEngine, run: FitRun, points: Array, table: Array, wanted: Array
+    engine: BaseFitEngine, run: FitRun, points: Array, table: Array, wanted: Array
 ) -> Summary:
     """The summary in the middle of an iteration, with the calls of `table` that did end."""
     n_evals = run.state.n_evals + (table[:, -1] > 0).sum(1, dtype=jnp.int32)

@@ -1,4 +1,8 @@
-"""The engine of fits by descents."""
+"""The engine of fits, which implements the `Engine` protocol for Levenberg-Marquardt descents.
+
+Its fields are in `base_engine.py`. It hands JAX functions to `loop.py`, and plain Python functions
+to `ask_tell.py`.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -8,21 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import Arrays, AskTell, Engine, Target
+from jaxpso._engine.engine import Arrays, AskTell, Target
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
 from jaxpso._fit import loop
 from jaxpso._fit.ask_tell import FitAskTell
-from jaxpso._fit.local.model import FitModel
+from jaxpso._fit.base_engine import BaseFitEngine
 from jaxpso._fit.loop import FitRun
-from jaxpso._fit.setup import FitSetup
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each, of_problems
 from jaxpso._jax import private_interfaces
-from jaxpso._jax.trees import static, struct
+from jaxpso._jax.trees import struct
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.memory import Footprint
 
@@ -31,25 +34,8 @@ _MOST_BYTES_UNVECTORIZED = 2**15
 
 
 @struct
-class FitEngine(Engine):
-    setup: FitSetup
-    busy_bytes: int | None = static(default=None)  # as in `Placement`; it only sets sizes
-    repairs: bool = static(default=True)  # as in `FitModel`
-
-    def in_columns(self) -> Self:
-        """With the fits on the last axis of all but the objective, which maps over them itself."""
-        box = each.map_each(lambda column: column.rows[..., 0].T, self.setup.box)
-        guesses, stopping, key_words = (
-            jax.tree.map(_fits_last, tree)
-            for tree in (self.setup.guesses, self.stopping, self.key_words)
-        )
-        setup = dataclasses.replace(self.setup, box=box, guesses=guesses)
-        return dataclasses.replace(self, setup=setup, stopping=stopping, key_words=key_words)
-
-    @property
-    def model(self) -> FitModel:
-        """Of an engine `in_columns`."""
-        return FitModel(self.objective, self.setup.box, self.busy_bytes, self.repairs)
+class FitEngine(BaseFitEngine):
+    """A `BaseFitEngine` with the methods by which the driver and the checkpoint run it."""
 
     def start(self, indices: np.ndarray) -> FitRun:
         return loop.start(self, indices)
@@ -112,9 +98,3 @@ class FitEngine(Engine):
 
     def _sized_for(self, placement: Placement) -> Self:
         return dataclasses.replace(self, busy_bytes=placement.busy_bytes)
-
-
-def _fits_last(leaf: Any) -> Array:
-    if isinstance(leaf, Each):
-        return jnp.moveaxis(leaf.rows, 0, -1)
-    return jnp.asarray(leaf)[..., None]

@@ -4,11 +4,9 @@ A tile has a row for each fit. The loop gathers the rows that have work to do in
 fit the cache and have the fits on their last axis, advances each block, and puts it back.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +16,7 @@ from jax import Array
 from jaxpso._engine.summary import Errors, Frames, Summary
 from jaxpso._evaluate.objective import Observations
 from jaxpso._fit import search
+from jaxpso._fit.base_engine import BaseFitEngine
 from jaxpso._fit.local.errors import errors_at, most_gain_of
 from jaxpso._fit.setup import FitSetup
 from jaxpso._fit.state import FitState, unstarted
@@ -30,9 +29,6 @@ from jaxpso._jax.integers import power_of_two
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import at, broadcasting, select
 from jaxpso._placement.memory import MIB
-
-if TYPE_CHECKING:
-    from jaxpso._fit.engine import FitEngine
 
 _CACHE_BYTES = MIB // 2  # half of what a core has to itself
 _LARGEST_CPU_BLOCK = 128
@@ -56,14 +52,14 @@ class FitRun(NamedTuple):
     found: Summary | None = None  # the `summarize` of the rest; None only within the loop
 
 
-def step_bytes(engine: FitEngine) -> int:
+def step_bytes(engine: BaseFitEngine) -> int:
     """What a step of one fit touches: two copies of its Jacobian and its residuals."""
     box = engine.setup.box
     n_rows = max(engine.objective.widest, 2 * box.n_dims)
     return 2 * (box.n_dims + 1) * n_rows * box.dtype.itemsize
 
 
-def _block_size(engine: FitEngine) -> int:
+def _block_size(engine: BaseFitEngine) -> int:
     """How many fits take a step together: a power of two."""
     if engine.busy_bytes is not None:
         return power_of_two(engine.busy_bytes // step_bytes(engine))
@@ -73,7 +69,7 @@ def _block_size(engine: FitEngine) -> int:
     return min(size, _LARGEST_SEARCHING_BLOCK if engine.setup.searches else _LARGEST_CPU_BLOCK)
 
 
-def start(engine: FitEngine, indices: np.ndarray) -> FitRun:
+def start(engine: BaseFitEngine, indices: np.ndarray) -> FitRun:
     """Fits before their first iteration, in NumPy. An index of -1 only fills up the tile."""
     setup = engine.setup
     count: Any = np.int32(0)
@@ -111,7 +107,7 @@ def _nothing_found(setup: FitSetup, state: FitState) -> Summary:
 
 
 @broadcasting
-def advance(engine: FitEngine, run: FitRun, stop: Array) -> FitRun:
+def advance(engine: BaseFitEngine, run: FitRun, stop: Array) -> FitRun:
     """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
     block_size = _block_size(engine)
     on_cpu = engine.busy_bytes is None
@@ -131,7 +127,9 @@ def advance(engine: FitEngine, run: FitRun, stop: Array) -> FitRun:
     return run._replace(found=summarize(engine, run))
 
 
-def _in_blocks(engine: FitEngine, tile: Fits, stop: Array, n_at_once: int, block_size: int) -> Fits:
+def _in_blocks(
+    engine: BaseFitEngine, tile: Fits, stop: Array, n_at_once: int, block_size: int
+) -> Fits:
     """Gives each fit that is due at least one iteration."""
     is_due = _is_due(tile, stop)
     order = _due_rows(is_due, tile.state.descent.has_ended)
@@ -159,7 +157,7 @@ def _in_blocks(engine: FitEngine, tile: Fits, stop: Array, n_at_once: int, block
 
 
 def _while_busy(
-    engine: FitEngine, block: Fits, is_real: Array, stop: Array, n_at_once: int
+    engine: BaseFitEngine, block: Fits, is_real: Array, stop: Array, n_at_once: int
 ) -> Fits:
     """Iterates once, and then for as long as most of the block is descending."""
 
@@ -177,8 +175,8 @@ def _while_busy(
     return block
 
 
-def _iterations(engine: FitEngine, block: Fits, stop: Array, count: int) -> Fits:
-    def scanned(engine: FitEngine) -> Fits:
+def _iterations(engine: BaseFitEngine, block: Fits, stop: Array, count: int) -> Fits:
+    def scanned(engine: BaseFitEngine) -> Fits:
         def one(block: Fits, _: None) -> tuple[Fits, None]:
             return match_sharding(iterate(engine, block, _is_due(block, stop)), block), None
 
@@ -193,7 +191,7 @@ def _iterations(engine: FitEngine, block: Fits, stop: Array, count: int) -> Fits
     return jax.lax.cond(any_in_batch(needs_repair.any()), lambda: scanned(engine), lambda: after)
 
 
-def iterate(engine: FitEngine, fits: Fits, wanted: Array) -> Fits:
+def iterate(engine: BaseFitEngine, fits: Fits, wanted: Array) -> Fits:
     """One iteration of the `wanted` fits of a block."""
     setup = engine.setup
     model = engine.model
@@ -223,14 +221,14 @@ def iterate(engine: FitEngine, fits: Fits, wanted: Array) -> Fits:
     return end_iteration(engine, fits, state, wanted)
 
 
-def guesses(engine: FitEngine, n_fits: int) -> Array:
+def guesses(engine: BaseFitEngine, n_fits: int) -> Array:
     """(K, n, B), of an engine `in_columns`."""
     assert engine.setup.guesses is not None
     points = engine.setup.guesses.swapaxes(0, 1)
     return jnp.broadcast_to(points, (*points.shape[:2], n_fits))
 
 
-def end_iteration(engine: FitEngine, before: Fits, state: FitState, wanted: Array) -> Fits:
+def end_iteration(engine: BaseFitEngine, before: Fits, state: FitState, wanted: Array) -> Fits:
     """Ends an iteration: counts it, and applies the stopping rules."""
     setup = engine.setup
     state, is_done = search.conclude(setup, state, wanted)
@@ -242,7 +240,7 @@ def end_iteration(engine: FitEngine, before: Fits, state: FitState, wanted: Arra
     return Fits(state, select(wanted, counters, before.counters))
 
 
-def with_history(engine: FitEngine, before: FitRun, fits: Fits) -> FitRun:
+def with_history(engine: BaseFitEngine, before: FitRun, fits: Fits) -> FitRun:
     """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
     if before.frames is None:
         return FitRun(fits.state, fits.counters, None)
@@ -268,7 +266,7 @@ def with_history(engine: FitEngine, before: FitRun, fits: Fits) -> FitRun:
 
 
 @broadcasting
-def summarize(engine: FitEngine, run: FitRun) -> Summary:
+def summarize(engine: BaseFitEngine, run: FitRun) -> Summary:
     """The summary of a tile, without the fields that `summary` adds."""
     setup = engine.in_columns().setup
     state = to_columns(run.state)

@@ -1,12 +1,14 @@
-"""Fits of plain Python functions. Python runs the parts of each iteration.
+"""Runs fits of plain Python functions, which cannot be called from within the compiled loop.
 
-Each part is compiled, and gets a table of what the functions returned in place of the functions.
+Python runs the parts of each iteration one after another. Each part is compiled, and gets a table
+of what the functions returned in place of the functions. The functions at the end of this file are
+those parts. They take and return a state with a row for each fit.
 """
 
 import dataclasses
 import functools
 from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,12 +33,20 @@ from jaxpso._jax.trees import broadcasting, select
 
 
 class _AskedFits(NamedTuple):
+    """The points at which an iteration of `FitAskTell` waits for values."""
+
     points: np.ndarray  # (K, n, B)
-    fits: np.ndarray  # (B,): whose points are to be evaluated
-    state: FitState  # so far in this iteration
+    fits: np.ndarray  # (B,): This marks the fits whose points are to be evaluated.
+    state: FitState  # This is as far as the iteration has got.
 
 
 class FitAskTell:
+    """The `AskTell` of a tile of fits, which the runner of plain Python drives.
+
+    An iteration needs several batches of evaluations. So it is a generator, which `ask` begins and
+    `tell` resumes.
+    """
+
     def __init__(self, engine: BaseFitEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.setup = engine.setup
@@ -48,8 +58,9 @@ class FitAskTell:
         self.problems = members.problems
         self.rows = tile.rows
         self.step = tile.step
-        self.run: FitRun = tile.state._replace(found=None)  # as the last whole iteration left it
-        self.asked: _AskedFits | None = None  # None between two iterations
+        # `run` changes only when a whole iteration has ended.
+        self.run: FitRun = tile.state._replace(summary=None)
+        self.asked: _AskedFits | None = None  # This is None between two iterations.
 
     @property
     def may_pause(self) -> bool:
@@ -63,7 +74,7 @@ class FitAskTell:
         if self.asked is None:
             self.iteration = self._iterate()
             self.asked = next(self.iteration, None)
-        if self.asked is None:  # a resumed tile may have no fit at this step
+        if self.asked is None:  # A resumed tile may have no fit at this step.
             return Batch(np.zeros((0, self.setup.box.n_dims)), np.zeros(0, int))
         points, fits, _ = self.asked
         count, n_dims, _ = points.shape
@@ -79,22 +90,26 @@ class FitAskTell:
             self.asked = None
 
     def tile(self, stop: int, unfinished: Batch | None) -> Tile:
-        """The result gets all that was found, but a checkpoint holds whole iterations."""
+        """Returns the tile after its last whole iteration, which is what a checkpoint holds.
+
+        What an `unfinished` iteration has found goes into `cut_short`, for the result.
+        """
         cut_short = None
         if unfinished is not None and self.asked is not None:
             so_far = self.run._replace(state=self.asked.state)
             table = self._table(unfinished, self.asked)
             cut_short = self.call(_cut_short, so_far, self.asked.points, table, self._wanted)
-        run = self.run._replace(found=self.call(loop.summarize, self.run))
+        run = self.run._replace(summary=self.call(loop.summarize, self.run))
         return Tile(self.rows, self.step, run, cut_short)
 
     @property
     def _wanted(self) -> np.ndarray:
+        """Returns which fits take part in this iteration: those running, and not ahead of it."""
         steps, _, status = map(np.asarray, self.run.counters)
         return (status == int(Status.RUNNING)) & (steps <= self.step)
 
     def _iterate(self) -> Generator[_AskedFits, np.ndarray, None]:
-        """As `loop.iterate`. It is sent the table for each set of points that it yields."""
+        """Does what `loop.iterate` does. It yields points, and is sent a table of their values."""
         setup = self.setup
         state = self.run.state
         wanted = self._wanted
@@ -116,15 +131,14 @@ class FitAskTell:
         for _ in range(setup.n_steps):
             is_descending = wanted & ~np.asarray(state.descent.has_ended)
             if is_descending.any():
-                table = yield _AskedFits(
-                    np.asarray(self.call(_probes, state)), is_descending, state
-                )
+                points = np.asarray(self.call(_probes, state))
+                table = yield _AskedFits(points, is_descending, state)
                 state = self.call(_step, state, table, is_descending)
         self.run = self.call(_end_iteration, self.run, state, wanted)
         self.step += 1
 
     def _table(self, batch: Batch, asked: _AskedFits) -> np.ndarray:
-        """(B, columns, K), with blanks for the fits that were not asked."""
+        """Returns the values of `batch` as (B, columns, K). Fits that were not asked get blanks."""
         count, _, n_fits = asked.points.shape
         whole = self.columns.blank(n_fits * count).reshape(n_fits, count, -1)
         whole[asked.fits] = self.host.table(batch, self.columns).reshape(-1, *whole.shape[1:])
@@ -132,6 +146,7 @@ class FitAskTell:
 
 
 def _model(engine: BaseFitEngine, table: Array) -> FitModel:
+    """Returns a model that reads its values from `table`, whatever points it is given."""
     objective = dataclasses.replace(engine.objective, table=Each(table))
     return dataclasses.replace(engine.in_columns().model, objective=objective)
 
@@ -149,6 +164,7 @@ def _candidates(engine: BaseFitEngine, state: FitState) -> Array:
 
 @broadcasting
 def _probes(engine: BaseFitEngine, state: FitState) -> Array:
+    """Returns the points that `search.step` evaluates for its forward differences."""
     model = engine.in_columns().model
     position = model.box.clip(state.descent.trial.T)
     longest = search.longest_differences(to_columns(state), model.box)
@@ -157,7 +173,8 @@ def _probes(engine: BaseFitEngine, state: FitState) -> Array:
 
 @broadcasting
 def _start_at_x0(engine: BaseFitEngine, state: FitState, wanted: Array) -> FitState:
-    x0: Any = engine.in_columns().setup.box.x0
+    x0 = engine.in_columns().setup.box.x0
+    assert x0 is not None
     return to_rows(search.start_at(to_columns(state), x0, wanted))
 
 
@@ -185,19 +202,20 @@ def _end_iteration(engine: BaseFitEngine, run: FitRun, state: FitState, wanted: 
 def _cut_short(
     engine: BaseFitEngine, run: FitRun, points: Array, table: Array, wanted: Array
 ) -> Summary:
-    """The summary in the middle of an iteration, with the calls of `table` that did end."""
+    """Returns the summary of an interrupted iteration, with the calls in `table` that did end."""
+    # The last column of the table says whether the objective was called.
     n_evals = run.state.n_evals + (table[:, -1] > 0).sum(1, dtype=jnp.int32)
     steps = run.counters.steps + (wanted & (n_evals > 0)).astype(jnp.int32)
     run = run._replace(
         state=run.state._replace(n_evals=n_evals), counters=run.counters._replace(steps=steps)
     )
-    found = loop.summary(run._replace(found=loop.summarize(engine, run)))
+    summary = loop.full_summary(run._replace(summary=loop.summarize(engine, run)))
     values = _model(engine, table).values(points, wanted)
     scores = score_of((values.residuals**2).sum(0), values.inequalities)
     lowest = scores.argbest()
     fits = jnp.arange(len(wanted))
     score = scores.at((lowest, fits))
-    is_better = score.beats(found.record.score)
-    record = select(is_better, Record(points[lowest, :, fits].T, score), to_columns(found.record))
-    norm = jnp.where(is_better, jnp.sqrt(score.cost), found.norm)
-    return found._replace(record=to_rows(record), norm=norm)
+    is_better = score.beats(summary.record.score)
+    record = select(is_better, Record(points[lowest, :, fits].T, score), to_columns(summary.record))
+    norm = jnp.where(is_better, jnp.sqrt(score.cost), summary.norm)
+    return summary._replace(record=to_rows(record), norm=norm)

@@ -29,7 +29,7 @@ from jaxpso._jax.trees import struct
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.memory import Footprint
 
-# A lone fit this small compiles for far longer than it runs.
+# A lone fit this small compiles for far longer than it runs, so XLA is not asked to vectorize it.
 _MOST_BYTES_UNVECTORIZED = 2**15
 
 
@@ -41,7 +41,7 @@ class FitEngine(BaseFitEngine):
         return loop.start(self, indices)
 
     def summary(self, run: FitRun) -> Summary:
-        return loop.summary(run)
+        return loop.full_summary(run)
 
     def ask_tell(self, host: Host, members: Members, tile: Tile) -> AskTell:
         return FitAskTell(self, host, members, tile)
@@ -52,17 +52,18 @@ class FitEngine(BaseFitEngine):
         return loop.advance(self._sized_for(target.placement), run, stop)
 
     def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Summary, None]:
-        """All problems in one batch: under `vmap`, those that are done could not leave it."""
+        """Runs all problems in one batch, since under `vmap` finished fits could not leave it."""
         indices = np.tile(
             np.arange(n_swarms, dtype=np.int32), 1 if n_problems is None else n_problems
         )
         tile = each.map_each(
             lambda leaf: Each(jnp.repeat(jnp.asarray(leaf.rows), n_swarms, 0)), self
         )
-        # A trace does not know its device. The default is a guess that can cost only time.
+        # A trace does not know its device. It assumes the default one, and if that is wrong, only
+        # time is lost.
         tile = tile._sized_for(read_placement(None, None, n_swarms=1))
-        found = self.summary(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
-        return found if n_problems is None else found.by_problem(n_swarms), None
+        summary = self.summary(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
+        return summary if n_problems is None else summary.by_problem(n_swarms), None
 
     def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
         is_tiny = target.n_rows == 1 and footprint.step <= _MOST_BYTES_UNVECTORIZED
@@ -80,19 +81,22 @@ class FitEngine(BaseFitEngine):
     def save(self, run: FitRun) -> Arrays:
         return by_path(MEMORY, run.state) | by_table(run, {"idle_steps": "counters.idle"})
 
-    def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
+    def restore(self, run: FitRun, saved: Arrays, problems: np.ndarray) -> None:
+        """Fills `run` with the saved state, or else starts each descent at its saved best point."""
         if has_the_form_of(saved, self.save(run)):
             return fill(self.save(run), saved)
         rows = slice(len(problems))
         box = of_problems(self.setup.box, problems)
+        summary = run.summary
+        assert summary is not None
         with jax.numpy_rank_promotion("allow"):
-            run.state.descent.trial[rows] = box.unsnap(run.found.record.position[rows, :, None])[
-                ..., 0
-            ]
+            best_positions = box.unsnap(summary.record.position[rows, :, None])
+            run.state.descent.trial[rows] = best_positions[..., 0]
         run.state.descent.has_ended[rows] = False
-        run.state.n_evals[rows] = run.found.n_evals[rows]
+        run.state.n_evals[rows] = summary.n_evals[rows]
 
     def reopen(self, summary: Summary) -> None:
+        """Lets a fit that ran out of evaluations go on, if the new budget holds an iteration."""
         has_room = self.setup.max_evals - summary.n_evals >= self.setup.step_size
         summary.status[has_room & (summary.status == Status.MAX_EVALS)] = Status.RUNNING
 

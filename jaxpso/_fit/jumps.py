@@ -20,25 +20,42 @@ from jaxpso._fit.local.linearization import Linearization
 from jaxpso._flat.box import Box
 from jaxpso._numerics.draws import Stream
 
+# The search ends after this many scans in a row without gain, for each coordinate that is scanned.
+# More scans try more reaches, and each of them costs a descent.
 _SCANS_OF_A_FLAT_COORDINATE = 24
 _SCANS_OF_ANY_COORDINATE = 12
-_LEAST_SIZE = 1e-4  # of a coordinate, in widths of the box
+_LEAST_SIZE = 1e-4  # A coordinate near zero is taken to be this large, in widths of the box.
+# A descent has gained if it is lower by this many times `resolution`, and also by `_LEAST_GAIN`
+# times the variance of one residual.
 _RESOLUTIONS_OF_A_GAIN = 4
-_LEAST_GAIN = 1e-3  # of the variance of one residual
-_OUTLIER = 2  # variances above the largest square of noise, which passes this in 1 curve of 15
-_GOLDEN = 0.6180339887  # its multiples, modulo 1, are evenly spread
-_PARTNERS_MOVES = -1, -1, -1, 1, -2, 2, -0.5, 0.5  # for each unit that the coordinate moves
+_LEAST_GAIN = 1e-3
+# This caps the resolution, since at a pole the Jacobian makes any gain look like rounding.
+_MOST_RESOLUTION = 1e-4
+# An outlier's square is this many variances above the largest that noise is expected to have. Noise
+# alone passes that in 1 curve of 15.
+_OUTLIER = 2
+# A column of the Jacobian repeats the earlier ones if its pivot is below eps to this power.
+_REDUNDANT_POWER = 0.4
+_GOLDEN = 0.6180339887  # The multiples of the golden ratio, modulo 1, are evenly spread.
+# A partner moves by one of these, drawn at random, for each unit that the coordinate moves.
+_PARTNERS_MOVES = -1, -1, -1, 1, -2, 2, -0.5, 0.5
 
 
 class Scans(NamedTuple):
-    is_due: Array  # the present descent, or else the next, starts from a scan
-    n_idle: Array  # scans since the best point last moved
-    is_rough: Array  # the cost has changed in a way that its derivatives did not show
-    has_outlier: Array  # at the lowest point, as the data on the wrong side of a jump would be
+    """What a search knows of jumps in its cost. It is a part of `MultistartState`."""
+
+    is_due: Array  # The present descent, or else the next, starts from a scan.
+    n_idle: Array  # This counts the scans since the best point last moved.
+    is_rough: Array  # The cost has changed in a way that its derivatives did not show.
+    # The lowest point has an outlier, as data on the wrong side of a jump would be.
+    has_outlier: Array
 
 
 def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, count: int) -> Array:
-    """(K, n, B): `best`, moved along one coordinate. Those that have no derivative take turns."""
+    """Returns (K, n, B) copies of `best`, moved along one coordinate and perhaps a partner.
+
+    The coordinates that have no derivative take turns. If there are none, all free ones do.
+    """
     x = best.position
     is_flat = _is_flat(best, box)
     is_chosen = jnp.where(is_flat.any(0), is_flat, box.scale > 0)
@@ -61,8 +78,8 @@ def candidates(best: Linearization, scans: Scans, box: Box, stream: Stream, coun
     return x + moves * jnp.where(is_picked, 1, jnp.where(is_partner, ratios, 0))
 
 
-def seen(scans: Scans, trial: Linearization, is_lowest: Array) -> Scans:
-    """With a `trial` that may be the lowest point so far."""
+def note_outlier(scans: Scans, trial: Linearization, is_lowest: Array) -> Scans:
+    """Records whether `trial` has an outlier, for the fits in which it `is_lowest` so far."""
     assert trial.peak is not None
     n_points = jnp.maximum(trial.n_points, 1).astype(trial.peak.dtype)
     # The largest square of n normal values is about 2 ln n.
@@ -70,13 +87,13 @@ def seen(scans: Scans, trial: Linearization, is_lowest: Array) -> Scans:
     return scans._replace(has_outlier=jnp.where(is_lowest, has_outlier, scans.has_outlier))
 
 
-def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scans:
-    """With a descent that has `ended`. `best` is the lowest minimum before it."""
+def count_descent(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scans:
+    """Updates `scans` for a descent that has `ended`. `best` is the lowest minimum before it."""
     least = _LEAST_GAIN / jnp.maximum(best.n_points, 1).astype(box.dtype)
-    least = jnp.maximum(least, _RESOLUTIONS_OF_A_GAIN * jnp.minimum(resolution(best, box), 1e-4))
-    is_lower = ended.point.score.beats(
-        best.score, jnp.where(best.norm < jnp.inf, least * best.norm, 0)
-    )
+    resolved = jnp.minimum(resolution(best, box), _MOST_RESOLUTION)
+    least = jnp.maximum(least, _RESOLUTIONS_OF_A_GAIN * resolved)
+    margin = jnp.where(best.norm < jnp.inf, least * best.norm, 0)
+    is_lower = ended.point.score.beats(best.score, margin)
     return scans._replace(
         n_idle=jnp.where(is_lower, 0, scans.n_idle + scans.is_due),
         is_rough=scans.is_rough | (is_lower & (scans.is_due | is_stalled(ended))),
@@ -84,15 +101,20 @@ def counted(scans: Scans, ended: Descent, best: Linearization, box: Box) -> Scan
 
 
 def needs_more(scans: Scans, best: Linearization, box: Box) -> Array:
-    """An outlier gets one scan of each coordinate, and a clearer sign of a jump gets many."""
+    """Returns whether the signs of a jump call for another scan.
+
+    An outlier gets one scan of each coordinate, and a clearer sign of a jump gets many.
+    """
     n_flat = _is_flat(best, box).sum(0, dtype=jnp.int32)
     # A parameter whose derivative only repeats those of others may still move a jump.
     pivots = jnp.abs(jnp.diagonal(best.factor).T)
-    is_redundant = ((pivots < float(jnp.finfo(box.dtype).eps) ** 0.4) & (box.scale > 0)).any(0)
+    least_pivot = float(jnp.finfo(box.dtype).eps) ** _REDUNDANT_POWER
+    is_redundant = ((pivots < least_pivot) & (box.scale > 0)).any(0)
     of_each = jnp.where(scans.is_rough | is_redundant, _SCANS_OF_ANY_COORDINATE, scans.has_outlier)
     n_needed = jnp.where(n_flat > 0, _SCANS_OF_A_FLAT_COORDINATE * n_flat, of_each * box.n_dims)
     return (scans.n_idle < n_needed) & (best.norm > 0) & (best.norm < jnp.inf)
 
 
 def _is_flat(best: Linearization, box: Box) -> Array:
+    """Returns which coordinates are free to move, but have a derivative of zero."""
     return (best.lengths == 0) & (box.scale > 0)

@@ -1,7 +1,7 @@
-"""The name under which users ask for one descent."""
+"""The public method by which users ask for one descent, and no global search."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 
@@ -9,7 +9,7 @@ import jax
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt:
-    """For `least_squares`: one descent from `x0` to the nearest minimum, and no search.
+    """Makes `least_squares` descend once, from `x0` to the nearest minimum, with no search.
 
     It keeps to the box and to inequality constraints. With `x0=jaxpso.each(guesses)` every problem
     descends from its own guess, and leaves the batch when it has converged. An iteration is one
@@ -29,5 +29,6 @@ class LevenbergMarquardt:
         "it, and only as its whole method."
     )
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+    def stored_settings(self) -> tuple[str, dict[str, object]]:
+        """Returns the name and the options by which a checkpoint recognizes this method."""
         return "LevenbergMarquardt", {}

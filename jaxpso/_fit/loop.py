@@ -1,17 +1,20 @@
 """The loop over the iterations of a tile of fits. Fits that are done leave the batch.
 
-A tile has a row for each fit. The loop gathers the rows that have work to do into blocks, which
-fit the cache and have the fits on their last axis, advances each block, and puts it back.
+A tile has a row for each fit. The loop gathers the rows that have work to do into blocks, advances
+each block, and puts it back. A block fits the cache, and is "in columns": it has the fits on its
+last axis. A fit is "due" while it is running and has not reached the iteration `stop`.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso._engine.summary import Errors, Frames, Summary
 from jaxpso._evaluate.objective import Observations
@@ -19,7 +22,7 @@ from jaxpso._fit import search
 from jaxpso._fit.base_engine import BaseFitEngine
 from jaxpso._fit.local.errors import errors_at, most_gain_of
 from jaxpso._fit.setup import FitSetup
-from jaxpso._fit.state import FitState, unstarted
+from jaxpso._fit.state import FitState, numpy_full, unstarted
 from jaxpso._flat.score import Record, Score
 from jaxpso._flat.stopping import Counters, Status
 from jaxpso._inputs import each
@@ -30,37 +33,46 @@ from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import at, broadcasting, select
 from jaxpso._placement.memory import MIB
 
-_CACHE_BYTES = MIB // 2  # half of what a core has to itself
+T = TypeVar("T")
+
+_CACHE_BYTES = MIB // 2  # This is half of the cache that a core has to itself.
+# A larger block shares the fixed cost of a step among more fits, but idles more as they end.
 _LARGEST_CPU_BLOCK = 128
-_LARGEST_SEARCHING_BLOCK = 64  # smaller, because the last few long searches leave one half empty
-_LEAST_CPU_BLOCK = 16  # with fewer fits, it is faster to vectorize over the residuals of one
-_LEAST_BUSY_SHARE = 0.7  # a block is gathered again once fewer of its fits are descending
-_STEPS_BETWEEN_TESTS = 4  # on an accelerator, which waits for the host at each test of a `while`
+# Multistart gets smaller blocks, because its last few long searches leave a block half empty.
+_LARGEST_SEARCHING_BLOCK = 64
+_LEAST_CPU_BLOCK = 16  # With fewer fits, it is faster to vectorize over the residuals of one.
+_LEAST_BUSY_SHARE = 0.7  # A block is gathered again once fewer of its fits are descending.
+# An accelerator waits for the host at each test of a `while`, so it makes this many iterations
+# between two tests.
+_STEPS_BETWEEN_TESTS = 4
 
 
 class Fits(NamedTuple):
+    """The part of a tile, or of one of its blocks, that an iteration changes."""
+
     state: FitState
     counters: Counters
 
 
 class FitRun(NamedTuple):
-    """A tile of fits, with a row for each."""
+    """The state of a tile that `FitEngine` hands to the runners, with a row for each fit."""
 
     state: FitState
     counters: Counters
     frames: Frames | None
-    found: Summary | None = None  # the `summarize` of the rest; None only within the loop
+    # This is what `summarize` makes of the other fields. It is None only within the loop.
+    summary: Summary | None = None
 
 
 def step_bytes(engine: BaseFitEngine) -> int:
-    """What a step of one fit touches: two copies of its Jacobian and its residuals."""
+    """Returns the bytes that a step of one fit touches: two copies of Jacobian and residuals."""
     box = engine.setup.box
     n_rows = max(engine.objective.widest, 2 * box.n_dims)
     return 2 * (box.n_dims + 1) * n_rows * box.dtype.itemsize
 
 
 def _block_size(engine: BaseFitEngine) -> int:
-    """How many fits take a step together: a power of two."""
+    """Returns how many fits take a step together, which is a power of two."""
     if engine.busy_bytes is not None:
         return power_of_two(engine.busy_bytes // step_bytes(engine))
     size = power_of_two(_CACHE_BYTES // step_bytes(engine))
@@ -70,29 +82,29 @@ def _block_size(engine: BaseFitEngine) -> int:
 
 
 def start(engine: BaseFitEngine, indices: np.ndarray) -> FitRun:
-    """Fits before their first iteration, in NumPy. An index of -1 only fills up the tile."""
+    """Returns fits before their first iteration, in NumPy. An index of -1 only fills the tile."""
     setup = engine.setup
-    count: Any = np.int32(0)
-    costs: Any = np.zeros(engine.n_frames, setup.cost_dtype)
-    counts: Any = np.zeros(engine.n_frames, np.int32)
-    violations: Any = None if setup.n_constraints is None else costs.astype(setup.box.dtype)
+    count = numpy_full(0, dtype=np.int32)
+    costs = numpy_full(0, engine.n_frames, dtype=setup.cost_dtype)
+    counts = numpy_full(0, engine.n_frames, dtype=np.int32)
+    violations = None if setup.n_constraints is None else costs.astype(setup.box.dtype)
     frames = Frames(costs, n_evals=counts, violation=violations) if engine.n_frames else None
     if engine.keeps_positions:
-        points: Any = np.zeros((engine.n_frames, 1, setup.box.n_dims), setup.box.dtype)
+        points = numpy_full(0, engine.n_frames, 1, setup.box.n_dims, dtype=setup.box.dtype)
         frames = Frames(costs, points[:, 0], points, points, counts, violations)
     state = unstarted(setup)
-    run: Any = FitRun(state, Counters(count, count, count), frames, _nothing_found(setup, state))
+    run = FitRun(state, Counters(count, count, count), frames, _unstarted_summary(setup, state))
     run = jax.tree.map(lambda one: np.repeat(np.asarray(one)[None], len(indices), 0), run)
     run.state.swarm_index[:] = indices.clip(0)
     run.counters.status[indices < 0] = Status.MAX_ITER
     return run
 
 
-def _nothing_found(setup: FitSetup, state: FitState) -> Summary:
-    """As `summarize`, for one fit that has not started. It compiles nothing."""
+def _unstarted_summary(setup: FitSetup, state: FitState) -> Summary:
+    """Returns what `summarize` would for one fit that has not started, and compiles nothing."""
     point = state.descent.point
     n_dims = setup.box.n_dims
-    covariance: Any = np.zeros((n_dims, n_dims), setup.box.dtype)
+    covariance = numpy_full(0, n_dims, n_dims, dtype=setup.box.dtype)
     return Summary(
         record=Record(point.position, _squared(setup, point.score)),
         steps=None,
@@ -107,11 +119,14 @@ def _nothing_found(setup: FitSetup, state: FitState) -> Summary:
 
 
 @broadcasting
-def advance(engine: BaseFitEngine, run: FitRun, stop: Array) -> FitRun:
-    """Brings every fit that goes on to iteration `stop`. `Each` leaves have a row for each."""
+def advance(engine: BaseFitEngine, run: FitRun, stop: ArrayLike) -> FitRun:
+    """Brings every running fit to iteration `stop`.
+
+    The `Each` leaves of `engine` must have a row for each fit.
+    """
     block_size = _block_size(engine)
     on_cpu = engine.busy_bytes is None
-    # History is written after every iteration.
+    # A history needs a frame after every iteration, so it rules out several at once.
     n_at_once = 1 if on_cpu or engine.n_frames or engine.setup.searches else _STEPS_BETWEEN_TESTS
 
     def sweep(run: FitRun) -> FitRun:
@@ -122,15 +137,15 @@ def advance(engine: BaseFitEngine, run: FitRun, stop: Array) -> FitRun:
             fits = to_rows(_iterations(engine.in_columns(), to_columns(fits), stop, n_at_once))
         return match_sharding(with_history(engine, run, fits), run)
 
-    run = match_sharding(jax.tree.map(jnp.asarray, run._replace(found=None)), engine)
+    run = match_sharding(jax.tree.map(jnp.asarray, run._replace(summary=None)), engine)
     run = jax.lax.while_loop(lambda run: any_in_batch(_is_due(run, stop).any()), sweep, run)
-    return run._replace(found=summarize(engine, run))
+    return run._replace(summary=summarize(engine, run))
 
 
 def _in_blocks(
-    engine: BaseFitEngine, tile: Fits, stop: Array, n_at_once: int, block_size: int
+    engine: BaseFitEngine, tile: Fits, stop: ArrayLike, n_at_once: int, block_size: int
 ) -> Fits:
-    """Gives each fit that is due at least one iteration."""
+    """Gives each fit that is due at least one iteration, one block after another."""
     is_due = _is_due(tile, stop)
     order = _due_rows(is_due, tile.state.descent.has_ended)
     n_due = is_due.sum(dtype=jnp.int32)
@@ -141,9 +156,9 @@ def _in_blocks(
         # A block that is not full repeats its last row, and the repeats are then dropped.
         rows = at(order, jnp.clip(places, 0, jnp.maximum(n_due - 1, 0)))
         is_real = places < n_due
-        own_engine = each.map_each(lambda leaf: Each(at(leaf.rows, rows)), engine).in_columns()
+        block_engine = each.map_each(lambda leaf: Each(at(leaf.rows, rows)), engine).in_columns()
         block = to_columns(jax.tree.map(lambda leaf: at(leaf, rows), tile))
-        block = to_rows(_while_busy(own_engine, block, is_real, stop, n_at_once))
+        block = to_rows(_while_busy(block_engine, block, is_real, stop, n_at_once))
         targets = jnp.where(is_real, rows, len(order))
         tile = jax.tree.map(lambda old, new: old.at[targets].set(new, mode="drop"), tile, block)
         return tile, first + block_size
@@ -157,9 +172,12 @@ def _in_blocks(
 
 
 def _while_busy(
-    engine: BaseFitEngine, block: Fits, is_real: Array, stop: Array, n_at_once: int
+    engine: BaseFitEngine, block: Fits, is_real: Array, stop: ArrayLike, n_at_once: int
 ) -> Fits:
-    """Iterates once, and then for as long as most of the block is descending."""
+    """Iterates once, and then for as long as most of the block is descending.
+
+    `is_real` is false for the repeats that only fill up the block.
+    """
 
     def is_busy(carry: tuple[Fits, Array]) -> Array:
         block, is_first = carry
@@ -175,7 +193,9 @@ def _while_busy(
     return block
 
 
-def _iterations(engine: BaseFitEngine, block: Fits, stop: Array, count: int) -> Fits:
+def _iterations(engine: BaseFitEngine, block: Fits, stop: ArrayLike, count: int) -> Fits:
+    """Makes `count` iterations of a block. A fit stands still once it is no longer due."""
+
     def scanned(engine: BaseFitEngine) -> Fits:
         def one(block: Fits, _: None) -> tuple[Fits, None]:
             return match_sharding(iterate(engine, block, _is_due(block, stop)), block), None
@@ -192,12 +212,17 @@ def _iterations(engine: BaseFitEngine, block: Fits, stop: Array, count: int) -> 
 
 
 def iterate(engine: BaseFitEngine, fits: Fits, wanted: Array) -> Fits:
-    """One iteration of the `wanted` fits of a block."""
+    """Makes one iteration of the `wanted` fits of a block.
+
+    A fit without a running descent first starts one: at its guesses, at `x0`, or at the lowest of
+    new candidates. Then every descent takes `setup.n_steps` steps.
+    """
     setup = engine.setup
     model = engine.model
     state = fits.state
 
-    def from_lowest(points: Any, state: FitState, needed: Array) -> FitState:
+    def from_lowest(points: Callable[[], Array], state: FitState, needed: Array) -> FitState:
+        """Starts the `needed` fits at the lowest of `points()`, or skips all that if none is."""
         return jax.lax.cond(
             any_in_batch(needed.any()),
             lambda: match_sharding(search.start_at_lowest(state, model, points(), needed), state),
@@ -222,14 +247,14 @@ def iterate(engine: BaseFitEngine, fits: Fits, wanted: Array) -> Fits:
 
 
 def guesses(engine: BaseFitEngine, n_fits: int) -> Array:
-    """(K, n, B), of an engine `in_columns`."""
+    """Returns the user's guesses in the shape (K, n, B). The engine must be `in_columns`."""
     assert engine.setup.guesses is not None
     points = engine.setup.guesses.swapaxes(0, 1)
     return jnp.broadcast_to(points, (*points.shape[:2], n_fits))
 
 
 def end_iteration(engine: BaseFitEngine, before: Fits, state: FitState, wanted: Array) -> Fits:
-    """Ends an iteration: counts it, and applies the stopping rules."""
+    """Counts the iteration that led from `before` to `state`, and applies the stopping rules."""
     setup = engine.setup
     state, is_done = search.conclude(setup, state, wanted)
     old, new = (_squared(setup, fit.best(setup).score) for fit in (before.state, state))
@@ -241,7 +266,7 @@ def end_iteration(engine: BaseFitEngine, before: Fits, state: FitState, wanted: 
 
 
 def with_history(engine: BaseFitEngine, before: FitRun, fits: Fits) -> FitRun:
-    """The tile as `fits`, with a frame of history for each fit that has made an iteration."""
+    """Returns the tile that holds `fits`, with a new frame for each that has made an iteration."""
     if before.frames is None:
         return FitRun(fits.state, fits.counters, None)
     setup = engine.in_columns().setup
@@ -255,6 +280,7 @@ def with_history(engine: BaseFitEngine, before: FitRun, fits: Fits) -> FitRun:
         points = setup.box.snap(state.best(setup).position), setup.box.snap(position)[None]
         frame = Frames(frame.cost, *points, velocity[None], frame.n_evals, frame.violation)
     steps = before.counters.steps
+    # A fit that has made no iteration gets an index out of range, so that its frame is dropped.
     places = (
         jnp.arange(len(steps), dtype=jnp.int32),
         jnp.where(fits.counters.steps > steps, steps, engine.n_frames),
@@ -267,7 +293,7 @@ def with_history(engine: BaseFitEngine, before: FitRun, fits: Fits) -> FitRun:
 
 @broadcasting
 def summarize(engine: BaseFitEngine, run: FitRun) -> Summary:
-    """The summary of a tile, without the fields that `summary` adds."""
+    """Returns the summary of a tile, without the fields that `full_summary` adds."""
     setup = engine.in_columns().setup
     state = to_columns(run.state)
     best = state.best(setup)
@@ -277,7 +303,7 @@ def summarize(engine: BaseFitEngine, run: FitRun) -> Summary:
         most_gain = most_gain_of(setup.n_constraints is not None, engine.objective)
         observations = engine.objective.observations or Observations(state.n_points, False)
         errors = errors_at(best, observations, setup.box, precision, most_gain)
-    found = Summary(
+    summary = Summary(
         record=Record(setup.box.snap(setup.box.clip(best.position)), _squared(setup, best.score)),
         steps=None,
         status=None,
@@ -288,29 +314,32 @@ def summarize(engine: BaseFitEngine, run: FitRun) -> Summary:
         errors=errors,
         has_converged=state.has_converged,
     )
-    return to_rows(found)
+    return to_rows(summary)
 
 
-def summary(run: FitRun) -> Summary:
-    assert run.found is not None
+def full_summary(run: FitRun) -> Summary:
+    """Returns `run.summary` with the steps, the status and the history. It copies no array."""
+    assert run.summary is not None
     counters = run.counters
-    return run.found._replace(steps=counters.steps, status=counters.status, frames=run.frames)
+    return run.summary._replace(steps=counters.steps, status=counters.status, frames=run.frames)
 
 
-def to_columns(tree: Any) -> Any:
+def to_columns(tree: T) -> T:
+    """Moves the fits from the first axis of every leaf to the last."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
-def to_rows(tree: Any) -> Any:
+def to_rows(tree: T) -> T:
+    """Moves the fits from the last axis of every leaf to the first."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree)
 
 
-def _is_due(fits: Fits | FitRun, stop: Array) -> Array:
+def _is_due(fits: Fits | FitRun, stop: ArrayLike) -> Array:
     return fits.counters.running & (fits.counters.steps < stop)
 
 
 def _due_rows(is_due: Array, needs_start: Array) -> Array:
-    """The rows that are due, and then zeros.
+    """Returns the indices of the rows that are due, padded with zeros.
 
     Those that need a start come first, so that as few blocks as possible evaluate candidates.
     """
@@ -324,4 +353,5 @@ def _due_rows(is_due: Array, needs_start: Array) -> Array:
 
 
 def _squared(setup: FitSetup, score: Score) -> Score:
+    """Turns a score whose cost is the norm of the residuals into one of their sum of squares."""
     return score._replace(cost=score.cost.astype(setup.cost_dtype) ** 2)

@@ -1,4 +1,4 @@
-"""Which sums of squares are fitted by descents, and with which settings."""
+"""Decides which sums of squares are fitted by descents, and with which settings."""
 
 import dataclasses
 import math
@@ -20,14 +20,17 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
 from jaxpso._space.encoding import is_whole
 
+# More steps share the fixed cost of an iteration, but a descent that ends early idles for longer.
 _STEPS_IN_AN_ITERATION = 4
+# More candidates give a descent a better start, and each of them costs an evaluation.
 _CANDIDATES_FOR_A_PARAMETER = 4
 _LEAST_CANDIDATES = 32
 _MOST_CANDIDATES = 128
-_LEAST_ITERATIONS = 16  # a budget that holds fewer gets smaller ones
+_LEAST_ITERATIONS = 16  # If the budget holds fewer iterations, they are made smaller.
 
 
 def plan_fit(flat: FlatProblem, options: Options) -> Plan | None:
+    """Returns the plan of a fit by descents, or None if the problem is for another engine."""
     functions = flat.functions
     if not _uses_descents(flat, options):
         return None
@@ -69,7 +72,10 @@ def plan_fit(flat: FlatProblem, options: Options) -> Plan | None:
 
 
 def _uses_descents(flat: FlatProblem, options: Options) -> bool:
-    """If not, a swarm minimizes the sum. Raises if `LevenbergMarquardt` cannot be used."""
+    """Returns whether descents fit this problem. If not, a swarm minimizes the sum of squares.
+
+    It raises if the user has asked for `LevenbergMarquardt` where that cannot be used.
+    """
     functions = flat.functions
     if not functions.role.squares:
         return False
@@ -107,6 +113,7 @@ def _uses_descents(flat: FlatProblem, options: Options) -> bool:
 
 
 def _multistart(n_dims: int, calls_in_a_step: int, options: Options) -> Multistart:
+    """Sizes the default method for the number of parameters, and shrinks it for a small budget."""
     wanted = np.clip(_CANDIDATES_FOR_A_PARAMETER * n_dims, _LEAST_CANDIDATES, _MOST_CANDIDATES)
     method = Multistart(power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
     usual = method.n_candidates + method.n_steps * calls_in_a_step
@@ -118,7 +125,10 @@ def _multistart(n_dims: int, calls_in_a_step: int, options: Options) -> Multista
 
 
 def _limits(budget: Budget, setup: FitSetup, kept_back: int) -> tuple[int, int]:
-    """The most iterations and the most evaluations of one search."""
+    """Returns the most iterations and the most evaluations of one search.
+
+    `kept_back` evaluations of the budget are reserved for the errors and for aux.
+    """
     if budget.max_evals is None:
         return budget.max_iter or 0, checks.MAX_COUNT
     least = setup.step_size + (0 if setup.guesses is None else setup.guesses.shape[-1])

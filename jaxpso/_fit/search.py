@@ -1,9 +1,15 @@
-"""The three parts of an iteration of a fit: start a descent, take steps, and weigh the result.
+"""The three parts of an iteration of a fit: start a descent, take steps, and judge the result.
 
-`LevenbergMarquardt` makes one descent. The default makes one after another (multistart; Rinnooy
-Kan and Timmer, 1987), each from the lowest of some candidates, until `evidence` is enough. Each
-function leaves the fits that are not `wanted` as they are, and the draws of a fit depend only on
-its key and on how many descents it has made. So its answer does not depend on its batch.
+`LevenbergMarquardt` makes one descent. The default makes one after another (multistart; Rinnooy Kan
+and Timmer, 1987), each from the lowest of some candidates, until `evidence.is_enough`. A start is
+of one of three kinds:
+
+- An independent start takes samples of the whole box (`starts.samples`).
+- A hop redraws a few coordinates of the best point (`starts.hops`), or resumes a paused descent.
+- A scan tests_order for a jump of the cost along one coordinate (`jumps.candidates`).
+
+Each function leaves the fits that are not `wanted` as they are, and the draws of a fit depend only
+on its key and on how many descents it has made. So its answer does not depend on its batch.
 """
 
 import jax
@@ -24,17 +30,25 @@ from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import select
 from jaxpso._numerics.draws import Stream
 
-_FIRST_INDEPENDENT = 2  # descents, before the first hop
-_LONGEST_DESCENT = 200  # steps: a longer descent is paused, so that other starts get a turn
-_MOST_FOR_SAMPLING = 8  # parameters: with more, a sample seldom lies in the lowest basin
-# Candidates that show the order of the points, and the residuals that are zero only at the minimum.
-_N_LOOKED_AT = 4
-_STARTS_LOOKED_AT = 4  # for the order: among many more, a few would look smooth by chance
-_MOST_FAILED_SAMPLES = 2048  # with no finite cost among them, a fit is given up
-_MOST_VALUES_AT_ONCE = 2**16  # of the candidates: more would leave the cache of a CPU
+_FIRST_INDEPENDENT = 2  # This many descents start independently before the first hop.
+_LONGEST_DESCENT = 200  # After this many steps a descent is paused, so other starts get a turn.
+_MOST_FOR_SAMPLING = 8  # With more parameters, a sample seldom lies in the lowest basin.
+# One start in this many is independent, and the others are hops. Samples confirm a minimum, and
+# hops improve on it. The second number holds where samples seldom find the lowest basin.
+_INDEPENDENT_EVERY = 2
+_INDEPENDENT_EVERY_IF_HARD = 4
+# The single residuals of this many candidates are inspected. They show whether the data points are
+# in order, and which residuals are zero only at the minimum.
+_N_INSPECTED = 4
+# The order is tested at this many starts. Among many more, a few would look smooth by chance.
+_STARTS_INSPECTED = 4
+_MOST_FAILED_SAMPLES = 2048  # A fit is given up if none of this many has a finite cost.
+# Candidates are evaluated in groups of up to this many values. More would leave a CPU's cache.
+_MOST_VALUES_AT_ONCE = 2**16
 
 
 def start_at(state: FitState, position: Array, wanted: Array) -> FitState:
+    """Begins a new descent at `position` for the `wanted` fits. Its first step evaluates it."""
     descent = state.descent
     descent = descent._replace(
         trial=jnp.where(wanted, position, descent.trial),
@@ -45,14 +59,16 @@ def start_at(state: FitState, position: Array, wanted: Array) -> FitState:
 
 
 def candidates(setup: FitSetup, state: FitState, key_words: Array) -> Array:
-    """(K, n, B): the positions of which the next descent takes the lowest."""
+    """Returns positions of shape (K, n, B). The next descent starts at the lowest of them."""
     assert state.search is not None
     n_descents = state.search.evidence.n_descents
     stream = Stream.from_words(key_words).fold(state.swarm_index).fold(n_descents)
     stream = Stream(*prevent_fusion(jnp.stack(stream)))
     fresh = starts.samples(setup.box, stream, setup.n_candidates)
     hops = starts.hops(state.search.best, fresh, setup.box, stream, state.search.evidence)
-    hops = jnp.where(prevent_fusion(_resumes(state.search)), state.search.best.position, hops)
+    hops = jnp.where(
+        prevent_fusion(_resumes_paused(state.search)), state.search.best.position, hops
+    )
     if (scans := state.search.scans) is not None:
         line = jumps.candidates(state.search.best, scans, setup.box, stream, setup.n_candidates)
         hops = jnp.where(scans.is_due, line, hops)
@@ -66,17 +82,18 @@ def start_at_lowest(state: FitState, model: FitModel, points: Array, wanted: Arr
     # Scale before squaring, to stay in range. The first start has no scale yet.
     unit = linear.safe_scale(jnp.where((norm > 0) & (norm < jnp.inf), norm, 1))
     size = _group_size(model, points.shape)
-    n_looked_at = ceil_div(_N_LOOKED_AT, len(points) // size)  # in each group
+    n_inspected = ceil_div(_N_INSPECTED, len(points) // size)  # Each group contributes this many.
 
     def evaluated(points: Array) -> tuple[Score, Array, Array]:
+        """Returns a group's scores, its count of nonzero residuals, and neighbouring pairs."""
         values = model.values(points, wanted)
-        # In the order of axes that the model computes in, which spares a transposed copy.
+        # This keeps the order of axes that the model computes in, which spares a transposed copy.
         squares = (values.residuals.T * (1 / unit)[:, None, None]) ** 2
         norms = unit * jnp.sqrt(squares.sum(-1).T)
-        # Stored, or else XLA would evaluate the model again for each use.
-        looked_at = prevent_fusion(values.residuals[:, :n_looked_at])
-        n_points = ((looked_at * (1 / unit)) ** 2 > 0).any(1).sum(0, dtype=jnp.int32)
-        return score_of(norms, values.inequalities), n_points, evidence.neighbours(looked_at)
+        # These are stored, or else XLA would evaluate the model again for each use.
+        inspected = prevent_fusion(values.residuals[:, :n_inspected])
+        n_points = ((inspected * (1 / unit)) ** 2 > 0).any(1).sum(0, dtype=jnp.int32)
+        return score_of(norms, values.inequalities), n_points, evidence.neighbours(inspected)
 
     groups = points.reshape(len(points) // size, size, *points.shape[1:])
     scores, n_points, pairs = jax.lax.map(evaluated, groups)
@@ -85,12 +102,13 @@ def start_at_lowest(state: FitState, model: FitModel, points: Array, wanted: Arr
     position = model.box.unsnap(jnp.where(is_lowest[:, None], points, 0).sum(0))
     state = start_at(state, position, wanted)
     if (search := state.search) is not None:
-        looks = wanted & ~search.is_in_order & (search.evidence.n_descents < _STARTS_LOOKED_AT)
-        pairs = pairs[: ceil_div(_N_LOOKED_AT, n_looked_at)]
+        tests_order = wanted & ~search.is_in_order
+        tests_order &= search.evidence.n_descents < _STARTS_INSPECTED
+        pairs = pairs[: ceil_div(_N_INSPECTED, n_inspected)]
         is_in_order = jax.lax.cond(
-            ~on_cpu() | any_in_batch(looks.any()),  # an accelerator would wait at a branch
-            lambda: looks & evidence.are_in_order(jnp.concatenate(list(pairs), 2)),
-            lambda: looks,
+            ~on_cpu() | any_in_batch(tests_order.any()),  # An accelerator would wait at a branch.
+            lambda: tests_order & evidence.are_in_order(jnp.concatenate(list(pairs), 2)),
+            lambda: tests_order,
         )
         search = search._replace(
             has_nan_data=jnp.where(wanted, model.has_nan_data(), search.has_nan_data),
@@ -104,7 +122,11 @@ def start_at_lowest(state: FitState, model: FitModel, points: Array, wanted: Arr
 
 
 def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> FitState:
-    """One step of each descent that has not ended."""
+    """Takes one step of each `wanted` descent that has not ended.
+
+    Under multistart, this also ends a descent that cannot improve on the best minimum, and pauses
+    one that is very long.
+    """
     wanted &= ~state.descent.has_ended
     # A fit with no guess, or one that only fills up the batch, must not leave the box either.
     position = setup.box.clip(state.descent.trial)
@@ -113,19 +135,21 @@ def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> Fi
     search = state.search
     if search is not None and search.scans is not None:
         lowest = jnp.minimum(search.best.norm, state.descent.point.norm)
-        scans = jumps.seen(search.scans, trial, wanted & (trial.norm < lowest))
+        scans = jumps.note_outlier(search.scans, trial, wanted & (trial.norm < lowest))
         search = search._replace(scans=scans)
     trial = trial._replace(peak=None)
     has_no_guess = jnp.isnan(state.descent.trial).any(0)
     trial = trial._replace(score=select(has_no_guess, trial.score.unknown(), trial.score))
     descent = descents.update(state.descent, trial, setup.box)
-    if not setup.has_derivatives:  # a descent begins only with differences that suit the model
+    if not setup.has_derivatives:
+        # A descent begins only with differences that suit the model. Until it has those, it
+        # evaluates its start again with shorter ones.
         is_too_coarse = differences.were_too_long(trial, setup.box, longest)
         again = state.descent._replace(point=trial)
         descent = select(is_too_coarse & (state.descent.n_steps == 0), again, descent)
 
     if search is not None:
-        goes_to_the_end = _resumes(search) | _scans(search) | (descent.n_steps == 0)
+        goes_to_the_end = _resumes_paused(search) | _is_scan(search) | (descent.n_steps == 0)
         is_given_up = evidence.cannot_improve(descent, search.best) & ~goes_to_the_end
         has_ended = descent.has_ended | is_given_up | (descent.n_steps >= _LONGEST_DESCENT)
         descent = descent._replace(has_ended=has_ended)
@@ -142,22 +166,28 @@ def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> Fi
 
 
 def longest_differences(state: FitState, box: Box) -> Array:
-    """(n, B): the limits for the next step's differences, from the point that it is near."""
+    """Returns upper limits of shape (n, B) for the differences of the next step.
+
+    They come from the last linearization. The start of a new descent may lie far from that, and
+    then has no limits.
+    """
     descent = state.descent
     is_near = (descent.n_steps > 0) | (descent.point.position == box.clip(descent.trial)).all(0)
     return jnp.where(is_near, differences.longest_steps(descent.point, box), jnp.inf)
 
 
 def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState, Array]:
-    """Counts the descents that have ended in this iteration, and says which fits are done."""
+    """Counts the descents that have ended in this iteration, and returns which fits are done."""
     has_ended = wanted & state.descent.has_ended
     if (search := state.search) is None:
         return state, has_ended
-    counted = evidence.counted(
+    counted = evidence.count_descent(
         search.evidence, state.descent.point, search.best, _is_independent(search), setup.box
     )
-    is_best = has_ended & (state.has_new_best(setup) | _resumes(search))
-    scans = search.scans and jumps.counted(search.scans, state.descent, search.best, setup.box)
+    is_best = has_ended & (state.has_new_best(setup) | _resumes_paused(search))
+    scans = search.scans and jumps.count_descent(
+        search.scans, state.descent, search.best, setup.box
+    )
     search = search._replace(
         best=select(has_ended, state.best(setup), search.best),
         is_paused=jnp.where(is_best, state.descent.n_steps >= _LONGEST_DESCENT, search.is_paused),
@@ -167,6 +197,7 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
         search.evidence, search.best, search.start_norm, search.is_in_order, setup.box
     )
     if scans is not None:
+        # Scans begin when the search would otherwise end, and put that off while they are needed.
         is_due = jumps.needs_more(scans, search.best, setup.box)
         is_due &= (is_enough | scans.is_due) & ~search.is_paused
         search = search._replace(
@@ -178,27 +209,31 @@ def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState,
     return state._replace(search=search), has_ended & ~search.is_paused & (is_enough | has_failed)
 
 
-def _scans(search: MultistartState) -> Array:
+def _is_scan(search: MultistartState) -> Array:
+    """Returns whether the present descent, or else the next, starts from a scan."""
     return jnp.zeros_like(search.is_paused) if search.scans is None else search.scans.is_due
 
 
 def _is_independent(search: MultistartState) -> Array:
-    """Whether the present descent, or else the next, starts with no regard to the best minimum."""
+    """Returns whether the present descent, or else the next, starts from samples of the box."""
     number = search.evidence.n_descents
     n_dims = len(search.best.position)
     sampling_works = (n_dims <= _MOST_FOR_SAMPLING) | (2 * search.evidence.n_hits >= number)
-    is_due = number % jnp.where(sampling_works, 2, 4) == 1
+    is_due = number % jnp.where(sampling_works, _INDEPENDENT_EVERY, _INDEPENDENT_EVERY_IF_HARD) == 1
     is_due |= (number < _FIRST_INDEPENDENT) | (search.best.norm == jnp.inf)
-    return is_due & ~_scans(search)
+    return is_due & ~_is_scan(search)
 
 
-def _resumes(search: MultistartState) -> Array:
-    """A descent that was paused goes on in the place of every other hop."""
+def _resumes_paused(search: MultistartState) -> Array:
+    """Returns whether a paused descent goes on, which it does in the place of every other hop."""
     return search.is_paused & ~_is_independent(search) & (search.evidence.n_hops % 2 == 0)
 
 
 def _group_size(model: FitModel, shape: tuple[int, ...]) -> int:
-    """How many of K candidates to evaluate at once. Plain Python gets all, for its workers."""
+    """Returns how many of the K candidates to evaluate at once, which is a divisor of K.
+
+    Plain Python gets all of them, to keep its workers busy.
+    """
     count, _, n_fits = shape
     if model.objective.columns is not None:
         return count

@@ -17,28 +17,34 @@ from jaxpso._jax.trees import static, struct
 class Multistart:
     """The default of `least_squares`: descents from one start after another, until they agree."""
 
-    n_candidates: int  # for each start
-    n_steps: int  # of the descent, in an iteration
+    n_candidates: int  # A descent starts at the lowest of this many.
+    n_steps: int  # A descent takes this many steps in an iteration.
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
+    def stored_settings(self) -> tuple[str, dict[str, int]]:
+        """Returns the name and the options by which a checkpoint recognizes this method."""
         return "Multistart", dataclasses.asdict(self)
 
 
 @struct
 class FitSetup:
+    """The settings of a `FitEngine`. `plan_fit` makes them, and they never change in a run."""
+
     method: LevenbergMarquardt | Multistart
     box: Box
+    # These two limit the search of one fit. They are int32 scalars of NumPy, or traced. They are
+    # None only while `plan_fit` works them out from the other fields.
     n_iter: Any
     max_evals: Any
-    guesses: Array | None  # (n, guesses): the best is the first start
+    guesses: Array | None  # (n, guesses): The first descent starts at the best of them.
     cost_dtype: np.dtype = static()
     n_constraints: int | None = static()
-    has_derivatives: bool = static()  # from JAX, and not from differences
-    has_errors: bool = static()  # the last step's linear model is the one that they come from
-    may_jump: bool = static()  # the model is not known to be continuous
+    has_derivatives: bool = static()  # The derivatives come from JAX, and not from differences.
+    has_errors: bool = static()  # The last step's linear model also gives the standard errors.
+    may_jump: bool = static()  # The model is not known to be continuous.
 
     @property
     def searches(self) -> bool:
+        """Returns whether a fit makes many descents, and not only one."""
         return isinstance(self.method, Multistart)
 
     @property
@@ -47,7 +53,7 @@ class FitSetup:
 
     @property
     def n_steps(self) -> int:
-        """Of the descent, in an iteration."""
+        """Returns how many steps a descent takes in an iteration."""
         return self.method.n_steps if isinstance(self.method, Multistart) else 1
 
     @property
@@ -56,5 +62,5 @@ class FitSetup:
 
     @property
     def step_size(self) -> int:
-        """The most evaluations of an iteration, guesses aside."""
+        """Returns the most evaluations of an iteration, without those of the guesses."""
         return self.n_candidates + self.n_steps * self.calls_in_a_step

@@ -21,25 +21,52 @@ from jaxpso._fit.local.step import damped_step, measured_curvature
 from jaxpso._flat.box import Box
 from jaxpso._jax.trees import select
 
-_FIRST_DAMPING = 0.03
-_LEAST_SCALE = 0.02  # of the largest, while λ is high; else a flat coordinate would step to a wall
-_OPEN = 100  # widths of the start region, between the walls
+_FIRST_DAMPING = 0.03  # A higher λ makes the first step safer, and a lower one makes it longer.
+# In a long valley the best λ changes slowly, so it changes by smaller factors after the first
+# steps. A step that is taken lowers λ at most to the first factor of each pair. One that is refused
+# raises it by the second, or by more if the steps before it gained nothing either.
 _EARLY_STEPS = 12
-_MOST_IDLE_STEPS = 6
-_ULPS_OF_A_SUM = 30
-_TOLERANCE = 1e-3  # of the variance of one residual, so about 0.03 standard errors
+_EARLY_LEAST_FACTOR = 0.1
+_EARLY_GROWTH = 4
+_LATE_LEAST_FACTOR = 1 / 3
+_LATE_GROWTH = 2
+# The least λ is eps to this power. It changes next to nothing, and keeps the system regular.
+_LEAST_DAMPING_POWER = 1.5
+_LEAST_BEFORE_GROWTH = 1e3  # λ grows from at least this many times the least, to have an effect.
+_MOST_IF_UNDAMPED = 1e4  # A step counts as undamped if λ is at most this many times the least.
+
+# While λ is high, a scale is at least this share of the largest. Otherwise a flat coordinate would
+# step to a wall.
+_LEAST_SCALE = 0.02
+_OPEN = 100  # A coordinate is open if its walls are this many widths of the start region apart.
+_HALVINGS_IF_OPEN = 3  # The floor of an open coordinate's scale halves this often in each step.
+
+_NEARER = 0.99  # A step has gained if it lowers the violation to less than this share.
+# `recent_gain` averages with these weights. More on the old value is steadier, but lags more.
+_WEIGHT_OF_OLD_GAIN = 0.7
+_WEIGHT_OF_NEW_GAIN = 0.3
+_MOST_IDLE_STEPS = 6  # A descent ends after this many steps in a row without a gain.
+_ULPS_OF_A_SUM = 30  # Rounding is taken to change a sum of squares by this many times eps.
+# `Linearization.rounding` allows each parameter two spacings. Divided by this, it allows half of
+# one, as rounding to the nearest number does.
+_ROUNDING_DIVISOR = 4
+# A gain below this share of the variance of one residual is not worth a step. That step would be
+# about 0.03 standard errors long.
+_TOLERANCE = 1e-3
 
 
 class Descent(NamedTuple):
-    point: Linearization  # the best so far
-    trial: Array  # (n, B): what to evaluate next
-    promised: Array  # the gain that the linear model expects there
-    damping: Array
-    scales: Array  # (n, B)
-    curvature: Array | None  # (c, B): of the constraints, along the last step
-    recent_gain: Array  # of a step, as a moving average
-    n_steps: Array  # 0 until the start has been evaluated
-    n_idle: Array  # steps in a row without a gain above rounding
+    """The state of one descent for each fit, which `update` advances. `FitState` holds it."""
+
+    point: Linearization  # This is the best point so far.
+    trial: Array  # (n, B): This position is to be evaluated next.
+    promised: Array  # The linear model expects this gain at `trial`.
+    damping: Array  # λ
+    scales: Array  # (n, B): These are the recent lengths of the Jacobian's columns.
+    curvature: Array | None  # (c, B): The constraints had this curvature along the last step.
+    recent_gain: Array  # This is a moving average of the gain of a step.
+    n_steps: Array  # This is 0 until the start has been evaluated.
+    n_idle: Array  # This counts the steps in a row without a gain above rounding.
     has_ended: Array
 
 
@@ -48,7 +75,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     old = descent.point
     is_first = descent.n_steps == 0
     eps = float(jnp.finfo(box.dtype).eps)
-    least_damping = eps**1.5
+    least_damping = eps**_LEAST_DAMPING_POWER
 
     gain = jnp.where(is_first, 0, 1 - (trial.norm * linear.reciprocal(old.norm)) ** 2)
     least_gain = resolution(old, box)
@@ -65,7 +92,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
     ratio = jnp.clip(gain * linear.reciprocal(descent.promised), 0, 1)
     curvature = None
     if old.score.violation is not None and trial.score.violation is not None:
-        is_nearer = trial.score.violation < 0.99 * old.score.violation
+        is_nearer = trial.score.violation < _NEARER * old.score.violation
         has_gained |= is_nearer
         ratio = jnp.where(is_nearer, 1, ratio)
         is_unresolved &= old.score.feasible() & trial.score.feasible()
@@ -82,7 +109,7 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
 
     gain = jnp.where(is_taken & (gain > 0), gain, 0)
     n_idle = jnp.where(has_gained, 0, descent.n_idle + 1)
-    is_undamped = damping <= 1e4 * least_damping
+    is_undamped = damping <= _MOST_IF_UNDAMPED * least_damping
     promised = jnp.where(is_undamped, step.promised, point.full_gain)
     has_converged = ~(promised > _tolerance(point, box)) & point.score.feasible()
     return Descent(
@@ -92,7 +119,11 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
         damping=damping,
         scales=scales,
         curvature=curvature,
-        recent_gain=jnp.where(descent.n_steps < 2, gain, 0.7 * descent.recent_gain + 0.3 * gain),
+        recent_gain=jnp.where(
+            descent.n_steps < 2,
+            gain,
+            _WEIGHT_OF_OLD_GAIN * descent.recent_gain + _WEIGHT_OF_NEW_GAIN * gain,
+        ),
         n_steps=descent.n_steps + 1,
         n_idle=n_idle,
         has_ended=has_converged | (n_idle >= _MOST_IDLE_STEPS) | (point.norm == jnp.inf),
@@ -100,42 +131,45 @@ def update(descent: Descent, trial: Linearization, box: Box) -> Descent:
 
 
 def is_stalled(descent: Descent) -> Array:
-    """Whether it has ended although its linear model promises more, as it does at a jump."""
+    """Returns whether a descent has ended although its linear model promises more, as at a jump."""
     point = descent.point
     promises_more = point.full_gain * point.n_points.astype(point.norm.dtype) > _TOLERANCE
     return (descent.n_idle >= _MOST_IDLE_STEPS) & promises_more
 
 
 def _adapted_damping(descent: Descent, is_taken: Array, ratio: Array, least: float) -> Array:
-    """λ after a step with the gain ratio q."""
-    # In a long valley the best damping changes slowly, so later changes are smaller.
+    """Returns λ after a step whose actual gain was `ratio` times the promised one."""
     is_early = descent.n_steps < _EARLY_STEPS
-    least_factor = jnp.where(is_early, 0.1, 1 / 3)
+    least_factor = jnp.where(is_early, _EARLY_LEAST_FACTOR, _LATE_LEAST_FACTOR)
     lowered = descent.damping * jnp.maximum(least_factor, 1 - (2 * ratio - 1) ** 3)
-    growth = jnp.exp2(2 * descent.n_idle.astype(descent.damping.dtype)) * jnp.where(is_early, 4, 2)
-    raised = jnp.maximum(descent.damping, 1e3 * least) * growth
+    growth = jnp.exp2(2 * descent.n_idle.astype(descent.damping.dtype))
+    growth *= jnp.where(is_early, _EARLY_GROWTH, _LATE_GROWTH)
+    raised = jnp.maximum(descent.damping, _LEAST_BEFORE_GROWTH * least) * growth
     return jnp.where(is_taken, lowered, raised)
 
 
 def _least_scale(scales: Array, damping: Array, norm: Array, n_steps: Array, box: Box) -> Array:
-    """A floor for `scales`, of shape (n, B). It falls with λ."""
+    """Returns a floor of shape (n, B) for `scales`. It falls with λ."""
     # With a scale as large as the norm, a step already stays within about a width of the box.
     floor = jnp.minimum(_LEAST_SCALE * scales.max(0), norm)
     floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
     # With no walls near, the width is only the size of a guess, which may be off by many decades.
     is_open = box.widths > _OPEN * box.scale
-    return floor * jnp.where(is_open, jnp.exp2(-3 * n_steps.astype(box.dtype)), 1)
+    return floor * jnp.where(is_open, jnp.exp2(-_HALVINGS_IF_OPEN * n_steps.astype(box.dtype)), 1)
 
 
 def resolution(point: Linearization, box: Box) -> Array:
-    """The least gain that can be told from rounding."""
+    """Returns the least gain that can be told from rounding."""
     n_points = jnp.maximum(point.n_points, 1).astype(box.dtype)
     of_sum = _ULPS_OF_A_SUM * float(jnp.finfo(box.dtype).eps)
-    return of_sum + point.rounding(box) / (4 * jnp.sqrt(n_points))
+    return of_sum + point.rounding(box) / (_ROUNDING_DIVISOR * jnp.sqrt(n_points))
 
 
 def _tolerance(point: Linearization, box: Box) -> Array:
-    """The gain that is not worth a step. With many points, one below the resolution still is."""
+    """Returns the largest gain that is not worth a step.
+
+    With many points, even a gain below the `resolution` is worth one.
+    """
     n_points = jnp.maximum(point.n_points, 1).astype(box.dtype)
-    statistical = _TOLERANCE / n_points + (point.rounding(box) / 4) ** 2
+    statistical = _TOLERANCE / n_points + (point.rounding(box) / _ROUNDING_DIVISOR) ** 2
     return jnp.minimum(resolution(point, box), statistical)

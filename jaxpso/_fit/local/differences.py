@@ -14,56 +14,70 @@ from jaxpso._fit.local import linear
 from jaxpso._fit.local.linearization import Linearization, magnitude
 from jaxpso._flat.box import Box
 
-_LEAST_MAGNITUDE = 1e-3  # in widths of the box: the step at zero is relative to it
-_ROUNDINGS = 1e3  # a change of the residuals by so many is more than rounding
-_FAR_TOO_LONG = 100
-_MOST_SHORTENING = 1e-3  # of a step, from one attempt to the next
-_MOST_BEND = 0.03  # between the slopes on both sides, as a share of their sum
+# A step that balances rounding against truncation is proportional to eps to these powers.
+_FORWARD_POWER = 1 / 2
+_CENTRAL_POWER = 1 / 3
+_LEAST_MAGNITUDE = 1e-3  # A coordinate near zero is taken to be this many widths of the box.
+_ROUNDINGS = 1e3  # A change of the residuals by this many times their rounding is a true one.
+_FAR_TOO_LONG = 100  # Forward differences are useless if their steps are this many times too long.
+_MOST_SHORTENING = 1e-3  # From one attempt to the next, a step shrinks at most to this share.
+# A central step is too long if the slopes on its two sides differ by this share of their sum. The
+# next attempt aims well below that limit.
+_MOST_BEND = 0.03
+_AIMED_BEND = _MOST_BEND / 10
 
 
-def forward_probes(position: Array, box: Box, longest: Array) -> Array:
-    """(n + 1, n, B): `position` moved a little in each coordinate, and then `position`."""
-    step = jnp.minimum(_step(position, box, 1 / 2), longest)
+def forward_probes(position: Array, box: Box, longest: Array | float) -> Array:
+    """Returns `position` moved a little in each coordinate, and then unmoved, as (n + 1, n, B).
+
+    No step is longer than `longest`, and one that would cross the upper wall goes down instead.
+    """
+    step = jnp.minimum(_step(position, box, _FORWARD_POWER), longest)
     moved = jnp.where(position + step > box.upper, position - step, position + step)
     return _one_at_a_time(position, box.clip(moved))
 
 
 def forward(probes: Array, values: Array, box: Box) -> Array:
+    """Returns the derivatives and the values, from the `values` at the `forward_probes`."""
     values = values.swapaxes(0, 1)
     return _quotients(values[:-1] - values[-1], probes[:-1] - probes[-1], values[-1], box)
 
 
 def longest_steps(point: Linearization, box: Box) -> Array:
-    """(n, B): those that change the residuals by more than rounding, and less than noise."""
+    """Returns (n, B) steps that change the residuals by more than rounding, and less than noise."""
     eps = float(jnp.finfo(box.dtype).eps)
     rounding = point.rounding(box) + eps
     change = point.norm * jnp.maximum(jnp.cbrt(rounding), _ROUNDINGS * rounding)
     steps = box.scale * change / point.lengths
-    return jnp.where(steps > 0, steps, jnp.inf)  # also in the place of NaN
+    return jnp.where(steps > 0, steps, jnp.inf)  # This replaces NaN as well.
 
 
 def were_too_long(point: Linearization, box: Box, longest: Array) -> Array:
-    """(B,): whether the forward steps that gave `point` were far longer than it allows."""
-    steps = jnp.minimum(_step(point.position, box, 1 / 2), longest)
+    """Returns whether the forward steps that gave `point` were far longer than it allows."""
+    steps = jnp.minimum(_step(point.position, box, _FORWARD_POWER), longest)
     return (steps > _FAR_TOO_LONG * longest_steps(point, box)).any(0)
 
 
 def central_probes(position: Array, box: Box, shares: Array) -> Array:
-    """(2n + 1, n, B): a step up in each coordinate, a step down in each, and then `position`."""
-    step = shares * _step(position, box, 1 / 3)
+    """Returns a step up in each coordinate, a step down in each, and then `position` itself.
+
+    The shape is (2n + 1, n, B). `shares` multiply the usual steps.
+    """
+    step = shares * _step(position, box, _CENTRAL_POWER)
     above = _one_at_a_time(position, box.clip(position + step))
     below = _one_at_a_time(position, box.clip(position - step))
     return jnp.concatenate([above[:-1], below])
 
 
 def central(probes: Array, values: Array, box: Box) -> Array:
+    """Returns the derivatives and the values, from the `values` at the `central_probes`."""
     n = box.n_dims
     values = values.swapaxes(0, 1)
     return _quotients(values[:n] - values[n:-1], probes[:n] - probes[n:-1], values[-1], box)
 
 
 def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> Array:
-    """(n, B): a factor for each central step. It is 1 if the slopes on both sides agree.
+    """Returns a factor (n, B) for each central step. It is 1 if the slopes on both sides agree.
 
     A step at which the model fails is too long as well, as when it takes a lifetime to zero.
     """
@@ -71,7 +85,7 @@ def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> 
     changes = (values[:, :-1] - values[:, -1:]).swapaxes(0, 1)
     steps = (probes[:-1] - probes[-1]).sum(1)
     shorter = jnp.minimum(steps[:n], -steps[n:])
-    # As if both steps had been the shorter one.
+    # A wall may have cut one step short, so both changes are scaled to the shorter step.
     up, down = (
         changes[side] * (shorter / steps[side])[:, None] for side in (jnp.s_[:n], jnp.s_[n:])
     )
@@ -79,19 +93,23 @@ def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> 
     share = bend / linear.length(up + down)
     rounding = point.norm * (point.rounding(box) + float(jnp.finfo(box.dtype).eps))
     is_bent = (share > _MOST_BEND) & (bend > _ROUNDINGS * rounding)
-    factors = jnp.where(is_bent, jnp.maximum(_MOST_BEND / 10 / share, _MOST_SHORTENING), 1)
+    factors = jnp.where(is_bent, jnp.maximum(_AIMED_BEND / share, _MOST_SHORTENING), 1)
     has_failed = ~jnp.isfinite(changes).all(1) & jnp.isfinite(values[:, -1]).all(0)
     return jnp.where(has_failed[:n] | has_failed[n:], _MOST_SHORTENING, factors)
 
 
 def _quotients(changes: Array, steps: Array, values: Array, box: Box) -> Array:
+    """Returns the difference quotients in widths of the box, followed by `values`."""
     inverse_steps = linear.reciprocal(box.in_units(steps.sum(0)))
     quotients = changes * inverse_steps[:, None]
     return jnp.concatenate([jnp.where(jnp.isfinite(quotients), quotients, 0), values[None]])
 
 
 def _step(position: Array, box: Box, power: float) -> Array:
-    """Balances rounding against curvature, which acts over at most the width of the box."""
+    """Returns the usual step of each coordinate, which is zero for an integer.
+
+    It balances rounding against curvature, which acts over at most the width of the box.
+    """
     size = jnp.maximum(magnitude(position, box), _LEAST_MAGNITUDE * box.scale)
     reach = jnp.minimum(size, box.scale)
     if box.logarithmic is not None:
@@ -103,6 +121,6 @@ def _step(position: Array, box: Box, power: float) -> Array:
 
 
 def _one_at_a_time(position: Array, moved: Array) -> Array:
-    """(n + 1, n, B): `position` with each coordinate in turn from `moved`, and then with none."""
+    """Returns `position` with each coordinate in turn from `moved`, and then with none."""
     n = len(position)
     return jnp.where(jnp.eye(n + 1, n, dtype=bool)[..., None], moved, position)

@@ -16,18 +16,27 @@ from jaxpso._fit.local.linearization import Linearization
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import rows_of
 
-_ROUNDING = 10  # times the Jacobian's error: a smaller singular value counts as zero
-_UNDETERMINED = 1e-3  # a parameter with this share in such a direction
-_ON_A_BOUND = 1e-6  # in widths of the box, for a parameter that the fit presses against it
-_MOST_FOR_PLAIN_PRODUCT = 16  # parameters; a batch of smaller matrix products is slow on a CPU
+_ROUNDING = 10  # A singular value below this many times the Jacobian's error counts as zero.
+_UNDETERMINED = 1e-3  # A parameter with this share in such a direction is not determined.
+# A parameter that the fit presses against a bound is on it within this many widths of the box.
+_ON_A_BOUND = 1e-6
+# Up to this many parameters no matrix product is used, since a batch of small ones is slow on a
+# CPU.
+_MOST_FOR_PLAIN_PRODUCT = 16
+# These are in units of s². They stand for steps of a tenth of a standard error, and of a whole one.
+_MOST_GAIN_IF_CONSTRAINED = 0.01
+_MOST_GAIN_OF_COUNTS = 1.0
 
 
 def most_gain_of(is_constrained: bool, objective: Objective) -> float:
-    """In units of s². A fit that promises more is held back, and has no errors.
+    """Returns the most gain, in units of s², that the linear model may promise at a minimum.
 
-    A constraint can do that, and so can a count where the model underflows.
+    A fit that promises more is held back, and has no errors. A constraint can do that, and so can a
+    count where the model underflows.
     """
-    return 0.01 if is_constrained else 1.0 if objective.scoring == "steps" else math.inf
+    if is_constrained:
+        return _MOST_GAIN_IF_CONSTRAINED
+    return _MOST_GAIN_OF_COUNTS if objective.scoring == "steps" else math.inf
 
 
 def errors_at(
@@ -37,7 +46,12 @@ def errors_at(
     precision: float,
     most_gain: Array | float,
 ) -> Errors:
-    """`precision` is the relative error of the Jacobian, and `most_gain` that of `most_gain_of`."""
+    """Returns the standard errors and the covariance at the minimum `point`.
+
+    They are infinite for a parameter that the data do not determine, and NaN for one that is not
+    free. `precision` is the relative error of the Jacobian, and `most_gain` comes from
+    `most_gain_of`.
+    """
     n_points = rows_of(observations.n_points)
     x = point.position
     n = box.n_dims

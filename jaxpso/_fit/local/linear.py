@@ -19,18 +19,20 @@ from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.sharding import match_sharding
 
-_MOST_COLUMNS_FOR_GRAM_SCHMIDT = 64  # since its every step reads the whole matrix
+_MOST_COLUMNS_FOR_GRAM_SCHMIDT = 64  # Its every step reads the whole matrix, so it scales badly.
 # Unrolled steps take longer to compile, which pays only for many tall matrices with few columns.
 _MOST_COLUMNS_UNROLLED = 9
 _LEAST_MATRICES_UNROLLED = 16
 # OpenBLAS shares a larger matrix out among threads that spin. Up to some size that is slower than
 # one thread, and very much slower if the cores are busy.
-_MOST_FOR_ONE_THREAD = 8192  # elements
-_MOST_IN_PIECES = 2**20
+_MOST_FOR_ONE_THREAD = 8192  # A piece has at most this many elements.
+_MOST_IN_PIECES = 2**20  # A matrix with more elements is left whole, for those threads.
+# A scale stays within this share of the range of exponents, which leaves room on both sides.
+_SAFE_SHARE_OF_EXPONENTS = 0.9
 
 
 def triangularize(columns: Array) -> Array:
-    """[R | Qᵀb] of shape (n, n + 1, B), from the columns of [A | b], where A = QR."""
+    """Returns [R | Qᵀb] of shape (n, n + 1, B), from the columns of [A | b], where A = QR."""
     return _dispatched(_by_gram_schmidt, _by_householder, _in_pieces, columns)
 
 
@@ -45,6 +47,11 @@ def _dispatched(
     of_one_on_cpu: Callable[..., Array],
     *inputs: Array,
 ) -> Array:
+    """Calls the implementation that suits the device and the size of the batch.
+
+    `over_batch` takes the whole batch. `of_one` and `of_one_on_cpu` take a single matrix, for
+    cuSOLVER and for LAPACK.
+    """
     # Batched LAPACK calls can deadlock when several threads make them at once.
     in_turn = jax.vmap(jax.custom_batching.sequential_vmap(of_one_on_cpu), in_axes=-1, out_axes=-1)
     if len(inputs[0]) > _MOST_COLUMNS_FOR_GRAM_SCHMIDT:
@@ -56,6 +63,7 @@ def _dispatched(
 
 
 def _by_gram_schmidt(columns: Array) -> Array:
+    """Triangularizes a batch by modified Gram-Schmidt, with one step for each column of A."""
     k, m, n_matrices = columns.shape
     if k <= _MOST_COLUMNS_UNROLLED and m > 2 * k and n_matrices >= _LEAST_MATRICES_UNROLLED:
         return _by_unrolled_gram_schmidt(columns)
@@ -74,7 +82,7 @@ def _by_gram_schmidt(columns: Array) -> Array:
 
 
 def _by_unrolled_gram_schmidt(columns: Array) -> Array:
-    """The same in half the time, since each step leaves out the columns that are done."""
+    """Does the same as `_by_gram_schmidt` in half the time, by leaving out finished columns."""
     rows = []
     rest = columns
     for i in range(len(columns) - 1):
@@ -88,13 +96,14 @@ def _by_unrolled_gram_schmidt(columns: Array) -> Array:
 
 
 def _by_householder(columns: Array) -> Array:
+    """Triangularizes one matrix. Rows of zeros are added if it is wider than tall."""
     k, m = columns.shape
     columns = jnp.pad(columns, ((0, 0), (0, max(k - m, 0))))
     return jnp.linalg.qr(columns.T, mode="r")[: k - 1]
 
 
 def _in_pieces(columns: Array) -> Array:
-    """A tall matrix is cut into pieces, whose triangles are stacked and factorized in turn."""
+    """Triangularizes one matrix. A tall one is cut into pieces, whose triangles are stacked."""
     k, m = columns.shape
     most_rows = _MOST_FOR_ONE_THREAD // k
     if m <= most_rows or most_rows < 2 * k or columns.size > _MOST_IN_PIECES:
@@ -111,6 +120,7 @@ def _by_triangular_solve(upper: Array, right: Array) -> Array:
 
 
 def _row_by_row(upper: Array, right: Array) -> Array:
+    """Substitutes back for a whole batch, from the last row to the first."""
     index = jnp.arange(len(upper), dtype=jnp.int32)
 
     def solve(x: Array, i: Array) -> tuple[Array, None]:
@@ -123,30 +133,33 @@ def _row_by_row(upper: Array, right: Array) -> Array:
 
 
 def solve_least_squares(columns: Array) -> Array:
-    """The x of shape (n, B) that minimizes ‖Ax - b‖, from the columns of [A | b]."""
+    """Returns the x of shape (n, B) that minimizes ‖Ax - b‖, from the columns of [A | b]."""
     factor = triangularize(columns)
     return back_substitute(factor[:, :-1], factor[:, -1:])[:, 0]
 
 
 def diagonal_columns(values: Array) -> Array:
-    """The columns of [diag(values) | 0], for `values` of shape (n, B)."""
+    """Returns the columns of [diag(values) | 0], for `values` of shape (n, B)."""
     return jnp.eye(len(values) + 1, len(values), dtype=values.dtype)[..., None] * values
 
 
 def safe_scale(sizes: Array) -> Array:
-    """`sizes`, kept where both they and their reciprocals are normal numbers."""
-    least = float(jnp.finfo(sizes.dtype).tiny) ** 0.9
+    """Clips `sizes` to the range in which both they and their reciprocals are normal numbers."""
+    least = float(jnp.finfo(sizes.dtype).tiny) ** _SAFE_SHARE_OF_EXPONENTS
     return jnp.clip(sizes, least, 1 / least)
 
 
 def length(vectors: Array) -> Array:
-    """The Euclidean length along the axis before the batch. Squares need not be in range."""
+    """Returns the Euclidean length along the axis before the batch, even if squares overflow.
+
+    The vectors are scaled first, so their squares do not underflow either.
+    """
     scale = safe_scale(jnp.abs(vectors).sum(-2, keepdims=True))
     return scale[..., 0, :] * jnp.sqrt(((vectors * (1 / scale)) ** 2).sum(-2))
 
 
 def reciprocal(values: Array) -> Array:
-    """1 / values, and 0 for 0. Subnormals count as 0, since only a CPU flushes them."""
+    """Returns 1 / values, and 0 for 0. Subnormals count as 0, since only a CPU flushes them."""
     return jnp.where(jnp.abs(values) < float(jnp.finfo(values.dtype).tiny), 0, 1 / values)
 
 

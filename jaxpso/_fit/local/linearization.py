@@ -20,28 +20,35 @@ from jaxpso._flat.score import Score
 
 
 class Derivatives(NamedTuple):
-    """The derivatives by each parameter, and then the values themselves."""
+    """The Jacobians at a point, from which `from_derivatives` makes a `Linearization`.
+
+    Along the first axis come the derivatives by each parameter, and then the values themselves.
+    """
 
     residuals: Array  # (n + 1, m, B)
     inequalities: Array | None  # (n + 1, c, B)
-    norm: Array | None = None  # (B,): the root of the cost, if that is not the norm of the values
+    # (B,): This is the root of the cost, if that is not the norm of the values.
+    norm: Array | None = None
 
     def scored(self, scoring: Scoring, norm: Array) -> "Derivatives":
-        """From the columns of `scoring.values`."""
+        """Turns the derivatives of `scoring.values` into the weighted model of `Scoring`."""
         dtype = self.residuals.dtype
         weighted = jnp.concatenate([self.residuals[:-1] * scoring.weights, scoring.residuals[None]])
         return self._replace(residuals=weighted.astype(dtype), norm=norm.astype(dtype))
 
 
 class Linearization(NamedTuple):
+    """All that a descent, its search and its errors need to know of one evaluated point."""
+
     position: Array  # (n, B)
-    score: Score  # (B,): ‖r‖, which is infinite where the evaluation failed, and the violation
-    lengths: Array  # (n, B): of the columns of J
-    factor: Array  # (n, n + 1, B): [R | Qᵀr], for the columns of J and r scaled to length 1
-    inequalities: Array | None  # (n + 1, c, B): as in `Derivatives`
-    n_points: Array  # (B,): the residuals that are not zero, or have a derivative that is not
-    autocorrelation: Array  # (B,): of r, at a lag of one
-    peak: Array | None = None  # (B,): the largest residual's share of ‖r‖². No state keeps it
+    score: Score  # (B,): Its cost is ‖r‖, which is infinite where the evaluation failed.
+    lengths: Array  # (n, B): These are the lengths of the columns of J.
+    factor: Array  # (n, n + 1, B): This is [R | Qᵀr], with r and J's columns scaled to length 1.
+    inequalities: Array | None  # (n + 1, c, B): They are laid out as in `Derivatives`.
+    n_points: Array  # (B,): This many residuals are not zero, or have a derivative that is not.
+    autocorrelation: Array  # (B,): This is the autocorrelation of r at a lag of one.
+    # (B,): This is the largest residual's share of ‖r‖². No state keeps it.
+    peak: Array | None = None
 
     @property
     def norm(self) -> Array:
@@ -49,29 +56,32 @@ class Linearization(NamedTuple):
 
     @property
     def deviation(self) -> Array:
-        """The root mean square of the residuals."""
+        """Returns the root mean square of the residuals."""
         return self.norm / jnp.sqrt(jnp.maximum(self.n_points, 1).astype(self.norm.dtype))
 
     @property
     def slope(self) -> Array:
-        """(n, B): the cosine between r and each column of J, which has the gradient's sign."""
+        """Returns the cosines (n, B) between r and the columns of J, with the gradient's signs."""
         return (self.factor[:, :-1] * self.factor[:, -1:]).sum(0)
 
     @property
     def full_gain(self) -> Array:
-        """The share of the cost that a Gauss-Newton step promises, with no bounds."""
+        """Returns the share of the cost that a Gauss-Newton step promises, with no bounds."""
         return (self.factor[:, -1] ** 2).sum(0)
 
     @property
     def lacks_derivatives(self) -> Array:
-        """(B,): the residuals are finite, but some derivative is not."""
+        """Returns for each fit whether its residuals are finite, but some derivative is not."""
         is_finite = jnp.isfinite(self.lengths).all(0)
         if self.inequalities is not None:
             is_finite &= jnp.isfinite(self.inequalities[:-1]).all((0, 1))
         return (self.norm < jnp.inf) & ~is_finite
 
     def rounding(self, box: Box) -> Array:
-        """How far rounding the parameters moves the residuals, as a share of their norm."""
+        """Returns how far rounding the parameters moves the residuals, as a share of their norm.
+
+        It allows each parameter an error of twice its `spacing`.
+        """
         shifts = self.lengths * linear.reciprocal(self.norm) * spacing(self.position, box)
         return 2 * jnp.sqrt((shifts**2).sum(0))
 
@@ -79,7 +89,7 @@ class Linearization(NamedTuple):
 def from_derivatives(
     position: Array, derivatives: Derivatives, n_points: Array | None = None
 ) -> Linearization:
-    """`n_points` are counted unless they are known."""
+    """Factorizes `derivatives` into a `Linearization`. It counts `n_points` if that is None."""
     sizes = jnp.abs(derivatives.residuals)
     scales = linear.safe_scale(sizes.sum(1))
     scaled = derivatives.residuals * (1 / scales)[:, None]
@@ -88,7 +98,7 @@ def from_derivatives(
     residuals = scaled[-1]
     square = (residuals**2).sum(0)
     lengths = jnp.sqrt(jnp.concatenate([(factor[:, :-1] ** 2).sum(0), square[None]]))
-    alike = (residuals[1:] * residuals[:-1]).sum(0)
+    autocovariance = (residuals[1:] * residuals[:-1]).sum(0)
 
     norm = scales[-1] * lengths[-1]
     if derivatives.norm is not None:
@@ -103,24 +113,24 @@ def from_derivatives(
         factor=factor * linear.reciprocal(lengths),
         inequalities=inequalities,
         n_points=(sizes.sum(0) != 0).sum(0, dtype=jnp.int32) if n_points is None else n_points,
-        autocorrelation=alike * linear.reciprocal(square),
+        autocorrelation=autocovariance * linear.reciprocal(square),
         peak=(residuals**2).max(0) * linear.reciprocal(square),
     )
 
 
 def score_of(norm: Array, inequalities: Array | None) -> Score:
-    """`inequalities` have their own axis first."""
+    """Returns `norm` with the violation of `inequalities`, whose first axis lists them."""
     violation = None if inequalities is None else jnp.maximum(inequalities, 0).sum(0)
     return Score(norm, violation).cleaned()
 
 
 def magnitude(position: Array, box: Box) -> Array:
-    """The size to which the rounding of each coordinate is relative."""
+    """Returns the size to which the rounding of each coordinate is relative."""
     if box.logarithmic is None:
         return jnp.abs(position)
     return jnp.abs(position) + box.logarithmic.astype(position.dtype)
 
 
 def spacing(position: Array, box: Box) -> Array:
-    """The distance between neighbouring values of each coordinate, in widths of the box."""
+    """Returns the distance between neighbouring floats in each coordinate, in widths of the box."""
     return float(jnp.finfo(position.dtype).eps) * box.in_units(magnitude(position, box))

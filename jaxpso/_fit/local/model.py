@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,17 @@ from jaxpso._jax.trees import select, static, struct
 
 
 class FitValues(NamedTuple):
+    """The values of the user's functions at K points for each fit, from `FitModel.values`."""
+
     residuals: Array  # (m, K, B)
     inequalities: Array | None  # (c, K, B)
     scoring: Scoring | None = None
 
     def derivatives(self, differentiate: Callable[[Array], Array]) -> Derivatives:
-        """By differences, where the K points are probes around the last."""
+        """Returns the derivatives by differences, if the K points are probes around the last.
+
+        `differentiate` turns the values of one field at the probes into its part of `Derivatives`.
+        """
         values = self.residuals if self.scoring is None else self.scoring.values
         derivatives = jax.tree.map(differentiate, Derivatives(values, self.inequalities))
         if self.scoring is None:
@@ -35,33 +40,44 @@ class FitValues(NamedTuple):
 
 @struct
 class FitModel:
-    """What differs between the fits is an `Each` in `objective`, and a column of `box`."""
+    """The user's functions, as the steps of a batch of fits evaluate and differentiate them.
+
+    What differs between the fits is an `Each` in `objective`, or a column of `box`.
+    """
 
     objective: Objective
     box: Box
-    busy_bytes: int | None = static(default=None)  # as in `Placement`
-    repairs: bool = static(default=True)  # differences stand in for derivatives that are not finite
+    # This is `Placement.busy_bytes`, so None stands for a CPU.
+    busy_bytes: int | None = static(default=None)
+    # If this is true, differences stand in for derivatives that are not finite.
+    repairs: bool = static(default=True)
 
     def values(self, points: Array, wanted: Array) -> FitValues:
-        """At `points` of shape (K, n, B). Plain Python is called only for the `wanted` fits."""
+        """Evaluates `points` of shape (K, n, B). Plain Python is called only for `wanted` fits."""
 
         def of_one(objective: Objective, points: Array, wanted: Array) -> FitValues:
-            found = objective(points.T, None, wanted)
-            assert found.residuals is not None
-            scoring = found.scoring if objective.scoring else None
-            return FitValues(found.residuals.astype(points.dtype), found.inequalities, scoring)
+            evaluation = objective(points.T, None, wanted)
+            assert evaluation.residuals is not None
+            scoring = evaluation.scoring if objective.scoring else None
+            return FitValues(
+                evaluation.residuals.astype(points.dtype), evaluation.inequalities, scoring
+            )
 
         return each.vmap(of_one, self.objective, axis=-1)(points, wanted)
 
     def points(self, positions: Array) -> Array:
-        """What `positions` of shape (K, n, B) stand for."""
+        """Returns the values that the user's functions get for `positions` of shape (K, n, B)."""
         return jax.vmap(self.box.snap)(positions)
 
-    def linearize(self, position: Array, wanted: Array, longest: Any = jnp.inf) -> Linearization:
-        """With JAX's derivatives where it has finite ones, and else with forward differences.
+    def linearize(
+        self, position: Array, wanted: Array, longest: Array | float = jnp.inf
+    ) -> Linearization:
+        """Returns the linear model of the residuals at `position`.
 
-        A finite residual often has no finite derivative: (t / a) ** b at t = 0 gives 0 times
-        infinity, and that NaN spreads to the derivatives by all other parameters.
+        It takes JAX's derivatives where there are finite ones, and else forward differences with
+        steps of at most `longest`. A finite residual often has no finite derivative: (t / a) ** b
+        at t = 0 gives 0 times infinity, and that NaN spreads to the derivatives by all other
+        parameters.
         """
         n_points = None
         observations = self.objective.observations
@@ -72,49 +88,55 @@ class FitModel:
                 position, self.forward_differences(position, wanted, longest), n_points
             )
         exact = self.derivatives(position)
-        found = from_derivatives(position, exact, n_points)
+        unrepaired = from_derivatives(position, exact, n_points)
         if not self.repairs:
-            return found
-        needs_repair = wanted & found.lacks_derivatives
+            return unrepaired
+        needs_repair = wanted & unrepaired.lacks_derivatives
 
         def repaired() -> Linearization:
             estimates = self.forward_differences(position, wanted, longest)
             derivatives = jax.tree.map(
                 lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates
             )
-            return select(needs_repair, from_derivatives(position, derivatives, n_points), found)
+            return select(
+                needs_repair, from_derivatives(position, derivatives, n_points), unrepaired
+            )
 
         # An accelerator would wait for the host at a branch, so it always takes the differences.
-        return jax.lax.cond(~on_cpu() | any_in_batch(needs_repair.any()), repaired, lambda: found)
+        takes_differences = ~on_cpu() | any_in_batch(needs_repair.any())
+        return jax.lax.cond(takes_differences, repaired, lambda: unrepaired)
 
     def derivatives(self, position: Array) -> Derivatives:
+        """Returns JAX's derivatives at `position`, for steps in widths of the box."""
         point = self.box.snap(position)
-        found = each.vmap(Objective.linearized, self.objective, axis=-1)(point)
+        answer = each.vmap(Objective.linearized, self.objective, axis=-1)(point)
         widths = jnp.broadcast_to(self.box.scale * self.box.slopes(point), point.shape)
         units = jnp.concatenate([widths, jnp.ones_like(point[:1])])[:, None]
-        values = found.residuals if found.scoring is None else found.scoring.values
-        unscaled = Derivatives(values, found.inequalities)
+        values = answer.residuals if answer.scoring is None else answer.scoring.values
+        unscaled = Derivatives(values, answer.inequalities)
         derivatives = jax.tree.map(lambda part: part * units, unscaled)
-        if position.shape[-1] > 1:  # or else XLA would transpose them again for each use
+        if position.shape[-1] > 1:  # Unless they are stored, XLA transposes them for each use.
             derivatives = jax.tree.map(prevent_fusion, derivatives)
-        if found.scoring is None:
+        if answer.scoring is None:
             return derivatives
-        if self.objective.scoring == "steps":  # a deviance has no unit, and needs no slow scaling
-            return derivatives.scored(found.scoring, jnp.sqrt((found.residuals**2).sum(0)))
-        return derivatives.scored(found.scoring, linear.length(found.residuals))
+        if self.objective.scoring == "steps":  # A deviance has no unit, and needs no slow scaling.
+            return derivatives.scored(answer.scoring, jnp.sqrt((answer.residuals**2).sum(0)))
+        return derivatives.scored(answer.scoring, linear.length(answer.residuals))
 
-    def forward_differences(self, position: Array, wanted: Array, longest: Any) -> Derivatives:
+    def forward_differences(
+        self, position: Array, wanted: Array, longest: Array | float
+    ) -> Derivatives:
         probes = differences.forward_probes(position, self.box, longest)
         values = self.values(self.points(probes), wanted)
         return values.derivatives(lambda part: differences.forward(probes, part, self.box))
 
-    def has_nan_data(self) -> Any:
-        """(B,): whether a fit's own data holds a number that is not finite, and is no gap."""
+    def has_nan_data(self) -> Array | bool:
+        """Returns for each fit whether its own data holds a NaN or an infinity that is no gap."""
         if self.objective.observations is not None:
             return each.rows_of(self.objective.observations.n_points) == 0
-        found: bool | Array = False
+        has_nan: bool | Array = False
         for leaf in jax.tree.leaves(self.objective):
             if isinstance(leaf, each.Each) and jnp.issubdtype(leaf.dtype, jnp.inexact):
                 rows = leaf.rows.reshape(len(leaf.rows), math.prod(leaf.shape))
-                found |= ~jnp.isfinite(rows).all(1)
-        return found
+                has_nan |= ~jnp.isfinite(rows).all(1)
+        return has_nan

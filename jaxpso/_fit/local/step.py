@@ -20,21 +20,30 @@ from jaxpso._fit.local.linearization import Linearization, spacing
 from jaxpso._flat.box import Box
 from jaxpso._jax.sharding import match_sharding
 
-_PENALTY = 100.0  # the weight of an active row, against columns of length 1
-_MULTIPLIER_UPDATES = 6
-_MARGIN_IN_ULPS = 4  # a step aims this far inside a constraint, so that rounding leaves it feasible
+# This is the weight of an active row, against columns of length 1. A higher one needs fewer updates
+# of the multipliers, but loses more digits.
+_PENALTY = 100.0
+_MULTIPLIER_UPDATES = 6  # More updates settle harder active sets, and each costs a factorization.
+_MARGIN_IN_ULPS = 4  # A step aims this far inside a constraint, so rounding leaves it feasible.
+# It aims further inside by this many times the rise that the constraint's curvature predicts.
 _MARGIN_OF_CURVATURE = 1.5
 
 
 class TrialStep(NamedTuple):
+    """The position that `damped_step` proposes to a descent."""
+
     trial: Array  # (n, B)
-    promised: Array  # (B,): the share of the cost that the linear model expects to gain
+    promised: Array  # (B,): The linear model expects to gain this share of the cost.
 
 
 def damped_step(
     point: Linearization, box: Box, scales: Array, damping: Array, curvature: Array | None
 ) -> TrialStep:
-    """`scales` is D, of shape (n, B). `curvature` is that of each constraint, of shape (c, B)."""
+    """Proposes the next trial from `point`, for the damping λ.
+
+    `scales` is D, of shape (n, B). `curvature` is that of each constraint, of shape (c, B), or None
+    if there are no constraints.
+    """
     inverse_scales = linear.reciprocal(scales)
     if curvature is None:
         x = point.position
@@ -68,7 +77,10 @@ def damped_step(
 
 
 def measured_curvature(point: Linearization, trial: Linearization, box: Box) -> Array:
-    """(c, B): how far each constraint rose above its linear model, for each squared step length."""
+    """Returns how far each constraint rose above its linear model on the way to `trial`.
+
+    The rise is divided by the squared length of the step, and has the shape (c, B).
+    """
     assert point.inequalities is not None and trial.inequalities is not None
     step = box.in_units(box.shortest(trial.position - point.position))
     expected = point.inequalities[-1] + (point.inequalities[:-1] * step[:, None]).sum(0)
@@ -77,16 +89,20 @@ def measured_curvature(point: Linearization, trial: Linearization, box: Box) -> 
 
 
 class _Multipliers(NamedTuple):
+    """The state of the method of multipliers in `_constrained`."""
+
     u: Array  # (n, B)
-    side: Array  # (rows, B): 1 where a row is held at `high`, -1 at `low`, and else 0
-    shift: Array  # (rows, B): the multiplier, divided by the square of the penalty
-    is_settled: Array  # (B,): the last update changed no side
+    side: Array  # (rows, B): This is 1 where a row is held at `high`, -1 at `low`, and else 0.
+    shift: Array  # (rows, B): This is the multiplier, divided by the square of the penalty.
+    is_settled: Array  # (B,): The last update changed no side.
 
 
 class _Solution(NamedTuple):
-    best: Array  # (n, B)
+    """The two steps that `_constrained` finds."""
+
+    best: Array  # (n, B): This step solves the quadratic program, and gives the promised gain.
     is_solved: Array  # (B,)
-    with_margin: Array  # (n, B): the step that leaves room for the curvature of the constraints
+    with_margin: Array  # (n, B): This step leaves room for the curvature of the constraints.
 
 
 def _constrained(
@@ -97,6 +113,11 @@ def _constrained(
     damping: Array,
     curvature: Array,
 ) -> _Solution:
+    """Solves the quadratic program of a step, first without a margin for curvature, then with.
+
+    `system` holds the columns of the damped least-squares problem without constraints. Multiplying
+    by `to_widths` turns u into widths of the box.
+    """
     assert point.inequalities is not None
     gradients = point.inequalities[:-1] * to_widths[:, None]
     inverse_lengths = linear.reciprocal(linear.length(gradients.swapaxes(0, 1)))
@@ -112,6 +133,7 @@ def _constrained(
     penalty = _PENALTY * jnp.sqrt(1 + damping)
 
     def update(state: _Multipliers, high: Array) -> _Multipliers:
+        """Chooses the active rows, updates their multipliers, and solves the penalized problem."""
         value = (rows * state.u[:, None]).sum(0) + state.shift
         side = (value > high).astype(jnp.int32) - (value < low)
         # Rows leave the active set only when none enters it. Doing both at once can cycle.
@@ -124,7 +146,7 @@ def _constrained(
         return _Multipliers(u, side, shift, (side == state.side).all(0))
 
     def solve(state: _Multipliers, _: None) -> tuple[_Multipliers, _Multipliers]:
-        """The margin is for a step as long as the last solution, which at first is zero."""
+        """Solves with a margin for a step as long as the last solution, which at first is zero."""
         margin = _MARGIN_OF_CURVATURE * curvature * ((state.u * to_widths) ** 2).sum(0)
         high = jnp.concatenate([upper_walls, (room - margin) * inverse_lengths])
         state = jax.lax.fori_loop(0, _MULTIPLIER_UPDATES, lambda _, s: update(s, high), state)
@@ -141,6 +163,7 @@ def _constrained(
 
 
 def _rounding_margin(point: Linearization, box: Box) -> Array:
+    """Returns how far inside each constraint a step must aim to be feasible despite rounding."""
     assert point.inequalities is not None
     sizes = jnp.abs(point.inequalities)
     of_position = (sizes[:-1] * spacing(point.position, box)[:, None]).sum(0)

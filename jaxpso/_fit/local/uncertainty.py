@@ -1,4 +1,4 @@
-"""The errors of a fit whose search kept no exact Jacobian. One is computed at its minimum."""
+"""Computes the errors of a fit whose search kept no exact Jacobian, from one at its minimum."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpso._engine.summary import Errors
 from jaxpso._evaluate.objective import Objective, Observations
@@ -15,31 +16,43 @@ from jaxpso._fit.local.linearization import Linearization, from_derivatives
 from jaxpso._fit.local.model import FitModel, FitValues
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
-from jaxpso._jax.trees import broadcasting, is_tracing
+from jaxpso._jax.trees import EitherArray, broadcasting, is_tracing
 from jaxpso._numerics.draws import Stream
 
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS = 8  # This bounds the evaluations where no step is short enough, as at a jump.
 
 
 def n_calls(n_dims: int) -> int:
-    """For central differences."""
+    """Returns the evaluations that one Jacobian by central differences takes."""
     return 2 * n_dims + 1
 
 
 class _Attempt(NamedTuple):
+    """The outcome of one Jacobian by central differences, which `errors` may have to repeat."""
+
     errors: Errors
-    shares: Array  # (n, 1): of the usual steps, for the next attempt
+    shares: Array  # (n, 1): The next attempt takes these shares of the usual steps.
     is_too_coarse: Array
-    n_calls: Array
+    n_calls: Array  # This includes the calls of earlier attempts.
 
 
 def errors(
-    engine: Any, linearized: Objective | None, point: Array, n_points: Any, most_calls: Any
-) -> tuple[Errors, Any]:
-    """The errors, and the evaluations that they took. At least `n_points` residuals count.
+    engine: Any,
+    linearized: Objective | None,
+    point: Array,
+    n_points: ArrayLike,
+    most_calls: ArrayLike,
+) -> tuple[Errors, Array | int]:
+    """Returns the errors at the minimum `point`, and the evaluations that they took.
 
-    Differences are repeated with shorter steps while the model bends within them. If `most_calls`
-    do not allow for that, the errors are NaN.
+    Args:
+        engine: The engine of the swarms or of the fits. Its setup must have `n_constraints`.
+        linearized: The objective with JAX's derivatives, or None to take differences. Those are
+            repeated with shorter steps while the model bends within them.
+        point: The parameters, as the objective gets them.
+        n_points: At least this many residuals count, even if they are zero at `point`.
+        most_calls: The budget for differences. If it does not allow for the repeats that they need,
+            the errors are NaN.
     """
     box = engine.setup.box
     most_gain = most_gain_of(engine.setup.n_constraints is not None, engine.objective)
@@ -51,13 +64,15 @@ def errors(
     )
     size = n_calls(box.n_dims)
 
-    def attempt(shares: Any, n_earlier_calls: Any) -> _Attempt:
+    def attempt(shares: EitherArray, n_earlier_calls: Array | int) -> _Attempt:
         probes, points = _around(box, point, shares)
         keys = jnp.broadcast_to(Stream.from_words(engine.key_words).keys(1), (size,))
-        found = engine.objective.run(evaluate, engine.objective, points, keys, True)
-        calls = jnp.int32(size) if found.called is None else found.called.sum(dtype=jnp.int32)
-        assert found.residuals is not None
-        values = FitValues(found.residuals, None, found.scoring)
+        evaluation = engine.objective.run(evaluate, engine.objective, points, keys, True)
+        calls = (
+            jnp.int32(size) if evaluation.called is None else evaluation.called.sum(dtype=jnp.int32)
+        )
+        assert evaluation.residuals is not None
+        values = FitValues(evaluation.residuals, None, evaluation.scoring)
         observations = engine.objective.observations
         errors, factors = _by_differences(box, probes, values, observations, n_points, most_gain)
         return _Attempt(errors, shares * factors, (factors < 1).any(), n_earlier_calls + calls)
@@ -80,16 +95,18 @@ _evaluated = memo.jit(Objective.__call__)
 @memo.jit
 @broadcasting
 def _by_derivatives(model: FitModel, point: Array, n_points: Array, most_gain: Array) -> Errors:
-    found = model.linearize(model.box.unsnap(point[:, None]), jnp.ones(1, bool))
-    observations = model.objective.observations or _counted(found, n_points)
+    linearization = model.linearize(model.box.unsnap(point[:, None]), jnp.ones(1, bool))
+    observations = model.objective.observations or _counted_observations(linearization, n_points)
     precision = float(jnp.finfo(point.dtype).eps)
-    return _of_one(errors_at(found, observations, model.box, precision, most_gain))
+    return _without_batch_axis(
+        errors_at(linearization, observations, model.box, precision, most_gain)
+    )
 
 
 @jax.jit
 @broadcasting
 def _around(box: Box, point: Array, shares: Array) -> tuple[Array, Array]:
-    """The probes, and what they stand for as columns."""
+    """Returns the central probes, and as columns the points that the objective gets for them."""
     probes = differences.central_probes(box.unsnap(point[:, None]), box, shares)
     return probes, box.snap(probes[..., 0].T)
 
@@ -104,13 +121,17 @@ def _by_differences(
     n_points: Array,
     most_gain: Array,
 ) -> tuple[Errors, Array]:
-    """With the factors by which the steps should be shorter."""
+    """Returns the errors, and the factors by which the steps should be shorter.
+
+    The errors are NaN unless all of those factors are 1.
+    """
     values = jax.tree.map(lambda part: part.astype(box.dtype)[..., None], values)
     derivatives = values.derivatives(lambda part: differences.central(probes, part, box))
     point = from_derivatives(probes[-1], derivatives)
+    # A central difference errs by the square of its step, which is the cube root of eps.
     precision = float(jnp.finfo(box.dtype).eps) ** (2 / 3)
-    observations = observations or _counted(point, n_points)
-    found = _of_one(errors_at(point, observations, box, precision, most_gain))
+    observations = observations or _counted_observations(point, n_points)
+    errors = _without_batch_axis(errors_at(point, observations, box, precision, most_gain))
     smooth = (
         values.residuals
         if values.scoring is None
@@ -118,12 +139,13 @@ def _by_differences(
     )
     factors = differences.shortening(probes, smooth, point, box)
     is_known = jnp.isfinite(values.residuals).all() & (factors == 1).all()
-    return jax.tree.map(lambda part: jnp.where(is_known, part, jnp.nan), found), factors
+    return jax.tree.map(lambda part: jnp.where(is_known, part, jnp.nan), errors), factors
 
 
-def _counted(point: Linearization, n_points: Array) -> Observations:
+def _counted_observations(point: Linearization, n_points: Array) -> Observations:
+    """Stands in for the `Observations` that `curve_fit` knows, and `least_squares` does not."""
     return Observations(jnp.maximum(point.n_points, n_points), is_absolute=False)
 
 
-def _of_one(errors: Errors) -> Errors:
+def _without_batch_axis(errors: Errors) -> Errors:
     return jax.tree.map(lambda part: part[..., 0], errors)

@@ -5,7 +5,8 @@ With f the cost, g the active constraints and θ all that they read, a minimum x
 
     ∇ₓL = 0 and g = 0,  where L = f + λᵀg.
 
-Differentiating that gives a linear system for dx, and dfun = ∂L (Fiacco, 1976). Shapes have
+Differentiating that gives a linear system for dx, and dfun = ∂L (Fiacco, 1976). `results.py`
+attaches these derivatives to a result, and `tangents.py` computes them. Shapes are written with
 
     n  coordinates      c  constraint values, with the inequalities first
 """

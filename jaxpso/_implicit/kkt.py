@@ -13,26 +13,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._jax.sharding import match_sharding
+from jaxpso._jax.trees import EitherArray
 
-_LEAST_PIVOT = 30  # in units of rounding, of a matrix with ones on its diagonal
+# A matrix with ones on its diagonal is singular if a pivot is below this many times eps.
+_LEAST_PIVOT = 30
+# The term ρAᵀA is this many times as large as H. A larger one outweighs more negative curvature
+# across the constraints, but loses more digits.
 _AUGMENTATION = 10.0
 
 
-class Active(NamedTuple):
-    is_free: Array  # (n,)
-    constraints: Array  # (c,)
+class ActiveSet(NamedTuple):
+    """The coordinates that may move at a `Minimum`, and the constraints that hold it."""
+
+    is_free: Array  # (n,): The coordinate is neither on a wall nor an integer.
+    constraints: EitherArray  # (c,): The constraint is active.
 
 
-class System(NamedTuple):
-    rows: Array  # (c, n): A, with zeros outside the free and the active
+class KKTSystem(NamedTuple):
+    """The inverted system of a `Minimum`, which gives its Newton steps and its tangents."""
+
+    rows: Array  # (c, n): This is A, with zeros outside the free coordinates and the active rows.
     penalties: Array  # (c,): ρ
-    inverse: Array  # (n, n): of H + ρAᵀA
-    schur_inverse: Array  # (c, c): of A (H + ρAᵀA)⁻¹ Aᵀ
-    is_regular: Array
+    inverse: Array  # (n, n): (H + ρAᵀA)⁻¹
+    schur_inverse: Array  # (c, c): (A (H + ρAᵀA)⁻¹ Aᵀ)⁻¹
+    is_regular: Array  # The system has exactly one solution, and that is a strict minimum.
 
     @staticmethod
-    def of(hessian: Array, jacobian: Array, active: Active, least_curvature: Array) -> "System":
-        """`least_curvature` gives ρ a size where the cost and the constraints are linear."""
+    def of(
+        hessian: Array, jacobian: Array, active: ActiveSet, least_curvature: Array
+    ) -> "KKTSystem":
+        """Inverts the system for H = `hessian` and A = `jacobian`, within the `active` set.
+
+        `least_curvature` gives ρ a size where the cost and the constraints are linear.
+        """
         rows = jnp.where(active.constraints[:, None] & active.is_free, jacobian, 0)
         hessian = jnp.where(active.is_free[:, None] & active.is_free, hessian, 0)
         squares = (rows**2).sum(1)
@@ -42,23 +55,29 @@ class System(NamedTuple):
         inverse, is_strict = _inverse(hessian + product(rows.T * penalties, rows), active.is_free)
         schur = product(rows, product(inverse, rows.T))
         schur_inverse, are_independent = _inverse(schur, active.constraints)
-        return System(rows, penalties, inverse, schur_inverse, is_strict & are_independent)
+        return KKTSystem(rows, penalties, inverse, schur_inverse, is_strict & are_independent)
 
     def solve(self, r: Array, s: Array) -> tuple[Array, Array]:
-        """dx and dλ, which are linear in r and s. Both are zero outside the free and the active."""
-        free = -product(self.inverse, r + product(self.rows.T, self.penalties * s))
-        multipliers = product(self.schur_inverse, product(self.rows, free) + s)
-        return free - product(self.inverse, product(self.rows.T, multipliers)), multipliers
+        """Returns dx and dλ, which are linear in r and s.
+
+        dx is zero outside the free coordinates, and dλ outside the active constraints.
+        """
+        unconstrained = -product(self.inverse, r + product(self.rows.T, self.penalties * s))
+        multipliers = product(self.schur_inverse, product(self.rows, unconstrained) + s)
+        correction = product(self.inverse, product(self.rows.T, multipliers))
+        return unconstrained - correction, multipliers
 
 
 def product(left: Array, right: Array) -> Array:
+    """Multiplies matrices in full precision, which is not the default on an accelerator."""
     return jnp.matmul(left, right, precision="highest")
 
 
-def _inverse(matrix: Array, is_used: Array) -> tuple[Array, Array]:
-    """Of the used rows and columns, and whether they are positive definite. It is zero if not.
+def _inverse(matrix: Array, is_used: EitherArray) -> tuple[Array, Array]:
+    """Inverts the used rows and columns, and returns whether they are positive definite.
 
-    By Gauss-Jordan elimination, since LAPACK can deadlock under `vmap`, and has no pivots to show.
+    If they are not, the inverse is zero. This is Gauss-Jordan elimination, since LAPACK can
+    deadlock under `vmap`, and does not show its pivots.
     """
     if not len(matrix):
         return matrix, jnp.bool_(True)
@@ -69,15 +88,15 @@ def _inverse(matrix: Array, is_used: Array) -> tuple[Array, Array]:
     scaled = jnp.where(is_pair, matrix * scales * scales[:, None], identity)
     least = _LEAST_PIVOT * float(jnp.finfo(matrix.dtype).eps)
 
-    def eliminate(both: Array, unit: Array) -> tuple[Array, Array]:
-        row = product(unit, both)
+    def eliminate(augmented: Array, unit: Array) -> tuple[Array, Array]:
+        row = product(unit, augmented)
         pivot = product(row[: len(unit)], unit)
         row = row / jnp.where(pivot > least, pivot, 1)
-        column = product(both[:, : len(unit)], unit)
-        return both - (column - unit)[:, None] * row, pivot
+        column = product(augmented[:, : len(unit)], unit)
+        return augmented - (column - unit)[:, None] * row, pivot
 
     first = jnp.hstack([jnp.where(jnp.isfinite(scaled), scaled, 0), identity])
-    both, pivots = jax.lax.scan(eliminate, match_sharding(first, matrix), identity)
+    augmented, pivots = jax.lax.scan(eliminate, match_sharding(first, matrix), identity)
     is_definite = (pivots > least).all() & jnp.isfinite(scaled).all()
-    inverse = both[:, len(matrix) :] * scales * scales[:, None]
+    inverse = augmented[:, len(matrix) :] * scales * scales[:, None]
     return jnp.where(is_pair & is_definite, inverse, 0), is_definite

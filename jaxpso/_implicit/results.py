@@ -19,52 +19,53 @@ from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, Score, best_swarm
 from jaxpso._implicit import tangents
-from jaxpso._implicit.minimum import Parametric
+from jaxpso._implicit.minimum import ParametricProblem
 from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, is_traced
 
-_MOST_COORDINATES = 1000  # for a derivative of x, which takes a dense Hessian
+_MOST_COORDINATES = 1000  # With more, x has no derivative, since that takes a dense Hessian.
 _USE_STOP_GRADIENT = "Use jax.lax.stop_gradient on it to treat it as a constant."
 _NO_DERIVATIVE = f"The errors of a fit and the history have no derivative. {_USE_STOP_GRADIENT}"
 
-Found = tuple[Summary, Extras]
+SearchResults = tuple[Summary, Extras]
 
 
 class _Sources(NamedTuple):
-    """All that the results depend on."""
+    """All that the results depend on, which is the differentiable input of `_with_rule`."""
 
-    problem: Parametric | None
-    opaque: PyTree  # what functions with no derivative read
+    problem: ParametricProblem | None  # This is None if no result has a derivative.
+    opaque: PyTree  # This holds what the functions without a derivative read.
     box: Box
 
 
 class _Refusals(NamedTuple):
-    """Why there is no derivative; None if there is one."""
+    """The reasons why all results, or only x, have no derivative. None means that there is one."""
 
     of_all: str | None = None
     of_position: str | None = None
 
 
 def constant(tree: PyTree) -> PyTree:
-    """`stop_gradient` on the traced leaves."""
+    """Applies `stop_gradient` to the traced leaves of `tree`, and leaves the others as they are."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def differentiable(engine: Engine, functions: Functions, found: Found) -> Found:
-    """`found` was computed from constants. It gets its derivatives with respect to `engine`."""
+def differentiable(engine: Engine, functions: Functions, results: SearchResults) -> SearchResults:
+    """Returns `results`, which were computed from constants, with their derivatives by `engine`."""
     if not is_traced(engine):
-        return found
+        return results
     objective = engine.objective
     box = engine.setup.box
     traces = [trace for trace in functions.traces if trace is not functions.cost]
     pairs = list(zip(traces, objective.constraints, strict=True))
     smooth = [trace.with_rules(term) for trace, term in pairs if not trace.wants_key]
-    opaque: tuple[Any, ...] = objective.callback, [term for trace, term in pairs if trace.wants_key]
+    stochastic = [term for trace, term in pairs if trace.wants_key]
+    opaque: tuple[object, ...] = objective.callback, stochastic
     refusals = _Refusals()
     if functions.host is not None or len(smooth) < len(pairs):
-        opaque += (box.limits,)  # their multipliers are not known
+        opaque += (box.limits,)  # The multipliers of the bounds are not known then.
         reason = "x has no derivative under an on_host or stochastic constraint."
         refusals = _Refusals(of_position=reason)
     elif box.n_dims > _MOST_COORDINATES:
@@ -78,54 +79,61 @@ def differentiable(engine: Engine, functions: Functions, found: Found) -> Found:
     if refusals.of_all is not None:
         opaque = objective.terms, objective.callback, box.limits
         sources = _Sources(None, opaque, constant(box))
-        return _with_rule(refusals, match_sharding(sources, found), found)
+        return _with_rule(refusals, match_sharding(sources, results), results)
 
     cost = functions.cost.with_rules(objective.cost)
     constraints = (*smooth, *[cost] * functions.gives_constraints)
-    problem = Parametric(cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.barriers))
+    problem = ParametricProblem(
+        cost, constraints, *(jnp.asarray(side)[:, 0] for side in box.barriers)
+    )
     sources = _Sources(problem, opaque, constant(box))
-    return _with_rule(refusals, match_sharding(sources, found), found)
+    return _with_rule(refusals, match_sharding(sources, results), results)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_rule(refusals: _Refusals, sources: _Sources, found: Found) -> Found:
-    return found
+def _with_rule(refusals: _Refusals, sources: _Sources, results: SearchResults) -> SearchResults:
+    return results
 
 
 @broadcasting
-def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> tuple[Found, Found]:
-    # `found` goes through the rule again, so that a second derivative sees x move.
+def _rule(
+    refusals: _Refusals,
+    primals: tuple[_Sources, SearchResults],
+    all_tangents: tuple[_Sources, SearchResults],
+) -> tuple[SearchResults, SearchResults]:
+    """Returns the results and their tangents. Only x, the score and aux have a derivative."""
+    # `results` goes through the rule again, so that a second derivative sees x move.
     sources, _ = primals
-    d_sources, _ = given
-    found = _with_rule(refusals, *primals)
-    moved = _perturbation(sources.problem, d_sources.problem)
+    d_sources, _ = all_tangents
+    results = _with_rule(refusals, *primals)
+    perturbation = _perturbation(sources.problem, d_sources.problem)
     opaque = _perturbation(sources.opaque, d_sources.opaque)
-    if not moved.tangents and not opaque.tangents:
-        return found, jax.tree.map(_zero, found)
-    source = moved.source + opaque.source
+    if not perturbation.tangents and not opaque.tangents:
+        return results, jax.tree.map(_zero, results)
+    source = perturbation.source + opaque.source
 
-    def refuse(message: str, leaf: Any, is_fatal: bool = False) -> Any:
+    def refuse(message: str, leaf: Array, is_fatal: bool = False) -> Any:
         is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
         return refused(leaf, source, message, is_fatal) if is_float else _zero(leaf)
 
     if refusals.of_all is not None:
         message = f"{refusals.of_all} {_USE_STOP_GRADIENT}"
-        return found, jax.tree.map(functools.partial(refuse, message, is_fatal=True), found)
-    summary, extras = found
-    d_summary, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), found)
+        return results, jax.tree.map(functools.partial(refuse, message, is_fatal=True), results)
+    summary, extras = results
+    d_summary, d_extras = jax.tree.map(functools.partial(refuse, _NO_DERIVATIVE), results)
     box = jax.tree.map(jnp.asarray, constant(sources.box))
 
     def of_record(record: Record) -> Record:
         x = record.position
         cost, violation = record.score
         has_failed = ~jnp.isfinite(x).all() | ~record.score.feasible()
-        d_cost = tangents.of_cost(moved, box, x, has_failed) if moved.tangents else 0
+        d_cost = tangents.of_cost(perturbation, box, x, has_failed) if perturbation.tangents else 0
         if opaque.tangents:
             d_cost += nan_where(jnp.bool_(True), jnp.asarray(opaque.source, x.dtype))
         reason = refusals.of_position
         if reason is None:
             try:
-                d_x = tangents.of_position(moved, box, x, has_failed)
+                d_x = tangents.of_position(perturbation, box, x, has_failed)
             except (TypeError, ValueError, NotImplementedError) as error:
                 reason = f"x has no derivative, since JAX has no Hessian of the cost ({error})."
         if reason is not None:
@@ -140,16 +148,18 @@ def _rule(refusals: _Refusals, primals: tuple[_Sources, Found], given: Any) -> t
     if extras.aux:
         best = best_swarm(summary.record.score) if extras.best is None else extras.best
         pair = summary.record.position[best], d_summary.record.position[best]
-        d_extras = d_extras._replace(aux=moved.of(lambda problem, x: problem.cost.at(x).aux, pair))
-    return found, (d_summary, d_extras)
+        d_aux = perturbation.tangent_of(lambda problem, x: problem.cost.at(x).aux, pair)
+        d_extras = d_extras._replace(aux=d_aux)
+    return results, (d_summary, d_extras)
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)
 
 
-def _perturbation(tree: PyTree, given: PyTree) -> Perturbation:
+def _perturbation(tree: PyTree, tangent_tree: PyTree) -> Perturbation:
+    """Picks out the leaves of `tree` whose tangents are not known to be zero."""
     leaves, structure = jax.tree.flatten(tree)
-    pairs = enumerate(jax.tree.leaves(given))
+    pairs = enumerate(jax.tree.leaves(tangent_tree))
     moving = {
         i: t for i, t in pairs if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
     }
@@ -161,8 +171,9 @@ def _perturbation(tree: PyTree, given: PyTree) -> Perturbation:
     return Perturbation(rebuilt, [leaves[i] for i in moving], list(moving.values()))
 
 
-def _zero(leaf: Any) -> Any:
+def _zero(leaf: Array) -> Array | SymbolicZero:
+    """Returns a tangent of zero for `leaf`, which may hold integers."""
     if jnp.issubdtype(leaf.dtype, jnp.inexact):
         return jnp.zeros_like(leaf)
-    # Symbolic, since an array of float0 cannot vary over the axes of a mesh as `leaf` does.
+    # It is symbolic, since an array of float0 cannot vary over the axes of a mesh as `leaf` does.
     return zero_from_primal(leaf, symbolic_zeros=True)

@@ -1,7 +1,6 @@
-"""From the `Result` of `least_squares` to a `CurveFit`."""
+"""Turns the `Result` of `least_squares` into a `CurveFit`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +10,15 @@ from jaxpso._curves.parameters import Parameters
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Axis, Each
-from jaxpso._jax.trees import array_module, broadcasting
+from jaxpso._jax.trees import EitherArray, array_module, broadcasting
 from jaxpso._result.curve_fit import CurveFit, Fault
 from jaxpso._result.result import Result
 
-_NEAR_A_BOUND = 1e-5  # of the width of the box, or else of the bound itself
-_NEAR_UNDERFLOW = 0.7  # of the decades down to the least number
+# A parameter is near a bound within this share of the width of the box. If that is infinite, the
+# parameter's own size takes its place, or 1 if that is more.
+_NEAR_A_BOUND = 1e-5
+# An expectation is about to underflow at this share of the decades down to the least float.
+_NEAR_UNDERFLOW = 0.7
 
 
 @broadcasting
@@ -27,7 +29,12 @@ def as_curve_fit(
     axes: tuple[Axis, ...],
     may_underflow: bool,
 ) -> CurveFit:
-    """`may_underflow` is for counts without constraints, where nothing else holds a fit back."""
+    """Adds to `result` what a curve has: its points, reduced chi-square, fault and names.
+
+    `axes` are those that count the curves. `may_underflow` is true for counts without constraints.
+    Nothing else can hold such a fit back, so one that was held back at a high cost is marked as
+    failed.
+    """
     survey = curves.survey
     inputs = parameters.lower, parameters.upper, parameters.n_free, survey.n_points, survey.fault
     sizes = tuple(axis.size for axis in axes)
@@ -50,7 +57,7 @@ def as_curve_fit(
         has_underflowed = xp.asarray(success & is_held_back & (fun > least))
         fault = xp.where(has_underflowed, int(Fault.UNDERFLOW), fault)
         success = xp.asarray(success) & ~has_underflowed
-    own = {
+    of_curves = {
         "success": success,
         "n_points": xp.broadcast_to(n_points, sizes),
         "reduced_chi_square": xp.where(n_degrees > 0, fun / xp.maximum(n_degrees, 1), np.nan),
@@ -59,12 +66,12 @@ def as_curve_fit(
     }
     if xp is np and isinstance(result.fun, jax.Array):
         with jax.transfer_guard("allow"):
-            own = jax.device_put(own)
+            of_curves = jax.device_put(of_curves)
     shared = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}  # type: ignore[arg-type]
-    return CurveFit(**shared | own, _names=parameters.names, _has_aux=result.aux is not None)
+    return CurveFit(**shared | of_curves, _names=parameters.names, _has_aux=result.aux is not None)
 
 
-def _is_near_a_bound(x: Any, lower: Any, upper: Any) -> Any:
+def _is_near_a_bound(x: EitherArray, lower: EitherArray, upper: EitherArray) -> EitherArray:
     xp = array_module(x, lower, upper)
     with np.errstate(invalid="ignore"):
         width = xp.where(xp.isfinite(upper - lower), upper - lower, xp.maximum(xp.abs(x), 1))

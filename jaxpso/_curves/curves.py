@@ -5,45 +5,58 @@ It goes through the data once, piece by piece. What the fits then read is comput
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpso._curves import arrays
+from jaxpso._curves.arrays import ArrayOrEach
 from jaxpso._curves.predictors import read_predictors
 from jaxpso._curves.residuals import Data
 from jaxpso._curves.sigma import read_sigma
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each, LazyEach, RaggedEach
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._result.curve_fit import FAULTS, Fault
 
 
 class CurveChecks(NamedTuple):
-    """Each has one number for a curve."""
+    """What one pass over the data has found. Each field holds one number for each curve."""
 
-    n_points: Any  # a complex value counts twice
-    fault: Any
-    is_sparse: Any  # of counts: most are zero
+    n_points: ArrayOrEach  # Gaps do not count, and a complex value counts twice.
+    fault: ArrayOrEach  # This is a `Fault`, or 0.
+    is_sparse: ArrayOrEach  # The data are counts, and most of them are zero.
 
 
 class Curves(NamedTuple):
+    """The checked data of all curves, which `curve_fit` hands on to `least_squares`."""
+
     data: Data
-    shape: tuple[int, ...]  # of ydata, for one curve
+    shape: tuple[int, ...]  # This is the shape of ydata for one curve.
     survey: CurveChecks
-    gaps_in_x: list[Any]  # as in `Predictors`
+    gaps_in_x: list[ArrayOrEach]  # This is `Predictors.gaps`.
 
 
 def read_curves(
-    given: dict[str, Any],
+    given: Mapping[str, object],
     loss: str,
     allows_gaps: bool,
-    n_free: Any,
+    n_free: ArrayOrEach,
     is_python: bool,
     dtype: np.dtype,
 ) -> Curves:
-    """`given` has xdata, ydata and sigma. `n_free` counts the parameters that are not fixed."""
+    """Reads and checks the data. A fault in what all curves share raises an error.
+
+    Args:
+        given: The user's xdata, ydata and sigma, by those names.
+        loss: The name of the loss.
+        allows_gaps: If this is false, a gap is refused.
+        n_free: The number of parameters that are not fixed, which a curve needs in points.
+        is_python: Whether the model is plain Python, which gets the user's own objects.
+        dtype: The type of float that the data are converted to.
+    """
     each.require_aligned(**given)
     _require_same_lengths(given)
     y = arrays.read("ydata", given["ydata"], dtype)
@@ -58,8 +71,8 @@ def read_curves(
     deviations = sigma and sigma.deviations
 
     y = each.lazily(_with_gaps, arrays.flattened(y), deviations, *gaps)
-    surveyed = functools.partial(_surveyed, loss == "poisson")
-    survey = CurveChecks(*_in_pieces(surveyed, y, deviations, n_free))
+    check = functools.partial(_checked, loss == "poisson")
+    survey = CurveChecks(*_in_pieces(check, y, deviations, n_free))
     n_points, fault, _ = map(each.rows_of, survey)
     has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
     if not allows_gaps:
@@ -72,10 +85,10 @@ def read_curves(
     return Curves(Data(x, y, weights, None), shape, survey, gaps)
 
 
-def failing(curves: Curves, fails: Any, fault: Fault) -> Curves:
-    """`curves` with this fault for those that `fails` marks, unless they have another."""
+def failing(curves: Curves, fails: ArrayOrEach, fault: Fault) -> Curves:
+    """Gives `fault` to the curves that `fails` marks, unless they already have another."""
 
-    def faults(earlier: Any, fails: Any) -> Any:
+    def faults(earlier: EitherArray, fails: EitherArray) -> EitherArray:
         return array_module(earlier, fails).where(fails & (earlier == 0), int(fault), earlier)
 
     survey = curves.survey._replace(fault=each.lazily(faults, curves.survey.fault, fails))
@@ -83,7 +96,8 @@ def failing(curves: Curves, fails: Any, fault: Fault) -> Curves:
     return curves._replace(data=curves.data._replace(y=y), survey=survey)
 
 
-def _require_same_lengths(given: dict[str, Any]) -> None:
+def _require_same_lengths(given: Mapping[str, object]) -> None:
+    """Raises if curves of different lengths have other lengths in xdata, ydata or sigma."""
     lengths = {
         name: leaf.shapes[:, np.ptp(leaf.shapes, axis=0).argmax()]
         for name in ("ydata", "xdata", "sigma")
@@ -91,17 +105,21 @@ def _require_same_lengths(given: dict[str, Any]) -> None:
         if isinstance(leaf, RaggedEach)
     }
     first = next(iter(lengths), "")
-    for name, own in lengths.items():
-        differs = own != lengths[first]
+    for name, sizes in lengths.items():
+        differs = sizes != lengths[first]
         if differs.any():
             row = differs.argmax()
+            expected = lengths[first][row]
             raise ValueError(
-                f"Row {row} has {lengths[first][row]} points in {first}, but {own[row]} in {name}."
+                f"Row {row} has {expected} points in {first}, but {sizes[row]} in {name}."
             )
 
 
-def _with_gaps(y: Any, deviations: Any, *gaps: Any) -> Any:
-    """An infinite sigma is a weight of zero, and so a gap too."""
+def _with_gaps(y: EitherArray, deviations: EitherArray | None, *gaps: EitherArray) -> EitherArray:
+    """Puts NaN into `y` wherever xdata or sigma has a gap.
+
+    An infinite sigma is a weight of zero, and so a gap too.
+    """
     xp = array_module(y, deviations, gaps)
     for gap in gaps if deviations is None else (*gaps, ~xp.isfinite(deviations)):
         if xp is not np or gap.ndim > y.ndim or gap.any():
@@ -109,15 +127,19 @@ def _with_gaps(y: Any, deviations: Any, *gaps: Any) -> Any:
     return y
 
 
-def _is_nan(y: Any) -> Any:
+def _is_nan(y: EitherArray) -> EitherArray:
     return array_module(y).isnan(y)
 
 
-def _infinite_where_faulty(y: Any, fault: Any) -> Any:
+def _infinite_where_faulty(y: EitherArray, fault: EitherArray) -> EitherArray:
+    """Makes all values of a curve with a fault infinite, so that its fit fails."""
     return array_module(y, fault).where(fault[..., None] != 0, np.inf, y)
 
 
-def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> CurveChecks:
+def _checked(
+    are_counts: bool, y: EitherArray, deviations: EitherArray | None, n_free: EitherArray
+) -> CurveChecks:
+    """Counts the points of each curve, and finds its first fault."""
     xp = array_module(y, deviations, n_free)
     is_point = ~xp.isnan(y)
     n_points = _count(is_point) * (2 if y.dtype.kind == "c" else 1)
@@ -133,33 +155,45 @@ def _surveyed(are_counts: bool, y: Any, deviations: Any, n_free: Any) -> CurveCh
     return CurveChecks(n_points, fault.astype(np.int32), is_sparse)
 
 
-def _any(flags: Any) -> Any:
-    """Whether any flag is set, for each curve. NumPy reduces short rows slowly."""
+def _any(flags: EitherArray) -> EitherArray | np.bool_:
+    """Returns for each curve whether any flag is set.
+
+    NumPy reduces short rows slowly, so the usual case of no flag at all is tested first.
+    """
     return flags.any(-1) if is_traced(flags) or flags.any() else np.zeros(flags.shape[:-1], bool)
 
 
-def _count(flags: Any) -> Any:
+def _count(flags: EitherArray) -> EitherArray:
+    """Counts the flags of each curve, with the same shortcut as `_any` if all of them are set."""
     if is_traced(flags) or not flags.all():
         return flags.sum(-1, dtype=np.int32)
     return np.full(flags.shape[:-1], flags.shape[-1], np.int32)
 
 
-def _in_pieces(function: Any, *values: Any) -> list[Any]:
-    """`function(*values)` gives a few small arrays, which become an `Each` if any value is one."""
+def _in_pieces(
+    function: Callable[..., Iterable[ArrayOrEach]], *values: ArrayOrEach | None
+) -> list[ArrayOrEach]:
+    """Computes `function(*values)` for some curves at a time, so that the data may stay on disk.
+
+    `function` returns a few small arrays. Each of them becomes an `Each` if any value is one.
+    """
     marked = [value for value in values if isinstance(value, Each)]
     if not marked:
         return list(function(*values))
     in_memory = [each.rows_of(value) for value in values if not isinstance(value, LazyEach)]
     pieces = [slice(None)] if is_traced(in_memory) else marked[0].pieces()
-    found = [function(*each.of_problems(values, piece)) for piece in pieces]
-    joined = (array_module(parts).concatenate(parts) for parts in zip(*found, strict=True))
+    results = [function(*each.of_problems(values, piece)) for piece in pieces]
+    joined = (array_module(parts).concatenate(parts) for parts in zip(*results, strict=True))
     return [Each(rows, marked[0].axes) for rows in joined]
 
 
 def _without_gaps(
-    survey: CurveChecks, ydata: Any, shape: tuple[int, ...], n_parts: int
+    survey: CurveChecks, ydata: object, shape: tuple[int, ...], n_parts: int
 ) -> CurveChecks:
-    """Raises at a gap. While JAX traces, the curve fails instead."""
+    """Raises if a curve has a gap. While JAX traces, it gives that curve a fault instead.
+
+    `n_parts` is 2 for complex data, and else 1.
+    """
     n_points, fault, _ = map(each.rows_of, survey)
     sizes = ydata.shapes.prod(1) if isinstance(ydata, RaggedEach) else math.prod(shape)
     has_gap = n_points < sizes * n_parts
@@ -172,8 +206,8 @@ def _without_gaps(
     return survey
 
 
-def _raise_if_shared(survey: CurveChecks, given: dict[str, Any], is_matrix: bool) -> None:
-    """A curve with a fault of its own fails alone. One in what all of them share is an error."""
+def _raise_if_shared(survey: CurveChecks, given: Mapping[str, object], is_matrix: bool) -> None:
+    """Raises for a fault in what all curves share. A curve with a fault of its own fails alone."""
     faults = np.asarray(each.rows_of(survey.fault))
     culprits = {Fault.INFINITE: "ydata", Fault.NEGATIVE_COUNTS: "ydata", Fault.SIGMA: "sigma"}
     for fault in map(Fault, np.unique(faults[faults != 0])):

@@ -1,7 +1,8 @@
-"""Points that are to be dropped, for a model that reads its points together, as with `x.mean()`.
+"""Checks that the points which are to be dropped do not change a model's other values.
 
-A gap in `ydata` alone never changes what the model sees. A point without an x has to be dropped,
-and so has any gap under `nan_policy="omit"`.
+They can if the model reads its points together, as with `x.mean()`. A gap in `ydata` alone never
+changes what the model sees. A point without an x has to be dropped, and so has any gap under
+`nan_policy="omit"`.
 
 A model still gets all the points of a curve, so that one program serves every pattern of gaps. That
 is right only if the dropped points change none of its other values, which calls of the model show.
@@ -14,12 +15,14 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxpso._curves.arrays import ArrayOrEach
 from jaxpso._curves.curves import Curves, failing
 from jaxpso._curves.model import CurveModel
 from jaxpso._curves.parameters import Parameters
@@ -29,44 +32,53 @@ from jaxpso._implicit.results import constant
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
-from jaxpso._jax.trees import array_module, broadcasting, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, broadcasting, is_traced
 from jaxpso._result.curve_fit import Fault
 
-# Shares of the range of the model. A batch allows for a solver whose steps follow the points.
+T = TypeVar("T")
+
+# Values of the model agree if they differ by less than this share of their range. A batch, which
+# would be refused, gets more room, to allow for a solver whose steps follow the points.
 _SAME_ALONE = 1e-9
 _SAME_IN_A_BATCH = 1e-4
+_ULPS = 16  # They may also differ by this many roundings of their own size.
 
 
 def as_if_dropped(
     curves: Curves, model: CurveModel, parameters: Parameters, drops_all: bool
 ) -> Curves:
-    """`curves`, such that the model's values are those of each curve without its dropped points."""
+    """Returns `curves` such that the model's values are those without the dropped points.
+
+    It raises where that cannot be done. With `drops_all` every gap is dropped, and otherwise only
+    the gaps of xdata are.
+    """
     masks = [each.lazily(_is_nan, curves.data.y)] if drops_all else curves.gaps_in_x
     if not masks:
         return curves
-    dropped = each.lazily(lambda *own: functools.reduce(operator.or_, own), *masks)
+    dropped = each.lazily(lambda *parts: functools.reduce(operator.or_, parts), *masks)
     if is_traced(each.of_problems((dropped, curves.data.x, model.args, parameters[1:]), slice(1))):
-        return _failing_where_filling_shows(curves, model, parameters, dropped)
+        return _failing_if_dependent(curves, model, parameters, dropped)
 
     is_batch = isinstance(curves.data.y, Each)
-    for row in _telling_rows(dropped):
+    for row in _rows_to_test(dropped):
         x, args, is_dropped = each.of_problems((curves.data.x, model.args, dropped), row)
-        own = model._replace(args=args)
+        row_model = model._replace(args=args)
         kept = np.flatnonzero(~is_dropped)
         rows = parameters.examples(row)
         share = _SAME_IN_A_BATCH if is_batch else _SAME_ALONE
-        values = functools.partial(own.values, shape=curves.shape, rows=rows)
-        # Fewer points would make JAX compile again, which this spares most models.
-        if not (isinstance(model.f, HostFunction) or _filling_shows(values, x, is_dropped, share)):
+        values = functools.partial(row_model.values, shape=curves.shape, rows=rows)
+        # Fewer points would make JAX compile again, so most models get a test that keeps them all.
+        is_python = isinstance(model.f, HostFunction)
+        if not (is_python or _depends_on_dropped(values, x, is_dropped, share)):
             continue
         whole = values(x)[:, kept]
         alone = None
         if len(squeezed(curves.shape)) == 1:
-            with contextlib.suppress(Exception):  # the model may need all of its points
-                alone = own.values(_of_points(x, kept, len(is_dropped)), kept.shape, rows)
+            with contextlib.suppress(Exception):  # The model may need all of its points.
+                alone = row_model.values(_of_points(x, kept, len(is_dropped)), kept.shape, rows)
         if alone is None or np.isnan(alone).all():
             gaps_in_x = each.of_problems(curves.gaps_in_x, row)
-            _refuse_filling(own, x, curves.shape, rows, gaps_in_x, ~is_dropped, whole)
+            _refuse_filling(row_model, x, curves.shape, rows, gaps_in_x, ~is_dropped, whole)
         elif _differ(whole, alone, share):
             if not is_batch:
                 return curves._replace(data=_dropped(curves.data, kept), shape=kept.shape)
@@ -78,41 +90,47 @@ def as_if_dropped(
     return curves
 
 
-def _is_nan(y: Any) -> Any:
+def _is_nan(y: EitherArray) -> EitherArray:
     return array_module(y).isnan(y)
 
 
-def _telling_rows(dropped: Any) -> Iterator[int]:
-    """The curve that drops the most points, and the first that drop their first and their last."""
+def _rows_to_test(dropped: ArrayOrEach) -> Iterator[int]:
+    """Yields the few curves on which the model is tested.
+
+    They are the one that drops the most points, the first that drops its first point, and the first
+    that drops its last.
+    """
     if not isinstance(dropped, Each):
         yield from [0] * bool(dropped.any() and not dropped.all())
         return
     pieces = (dropped.take(piece) for piece in dropped.pieces())
-    facts = np.concatenate([np.c_[own.sum(1), own[:, 0], own[:, -1]] for own in pieces])
-    facts[facts[:, 0] == dropped.shape[0]] = 0  # a curve without any point is not fitted
+    facts = np.concatenate([np.c_[rows.sum(1), rows[:, 0], rows[:, -1]] for rows in pieces])
+    facts[facts[:, 0] == dropped.shape[0]] = 0  # A curve without any point is not fitted.
     yield from dict.fromkeys(int(column.argmax()) for column in facts.T if column.any())
 
 
 @broadcasting
-def _failing_where_filling_shows(
-    curves: Curves, model: CurveModel, parameters: Parameters, dropped: Any
+def _failing_if_dependent(
+    curves: Curves, model: CurveModel, parameters: Parameters, dropped: ArrayOrEach
 ) -> Curves:
-    """For traced data, whose shapes cannot change."""
+    """Gives a fault to each curve whose other values depend on its dropped points.
 
-    def of_curve(inputs: Any) -> Any:
+    This is for traced data, whose shapes cannot change, and for which no error can be raised.
+    """
+
+    def of_curve(inputs: tuple[object, ...]) -> Array:
         x, args, is_dropped, lower, upper, guess = constant(inputs)
         _, point = parameters._replace(lower=lower, upper=upper, guess=guess).examples(0)
 
-        def values(x: Any) -> Any:
-            found = model.f(x, *jnp.asarray(point), *args)
-            return like_ydata(found[0] if model.has_aux else found, curves.shape, jnp).reshape(
-                1, -1
-            )
+        def values(x: object) -> EitherArray:
+            returned = model.f(x, *jnp.asarray(point), *args)
+            without_aux = returned[0] if model.has_aux else returned
+            return like_ydata(without_aux, curves.shape, jnp).reshape(1, -1)
 
         has_both = jnp.any(is_dropped) & ~jnp.all(is_dropped)
         return has_both & jax.lax.cond(
             any_in_batch(has_both),
-            lambda: _filling_shows(values, x, jnp.asarray(is_dropped), _SAME_IN_A_BATCH),
+            lambda: _depends_on_dropped(values, x, jnp.asarray(is_dropped), _SAME_IN_A_BATCH),
             lambda: has_both,
         )
 
@@ -130,8 +148,10 @@ def _failing_where_filling_shows(
     return failing(curves, Each(each.vmap(of_curve, inputs)(), marked[0].axes), Fault.FILLING)
 
 
-def _filling_shows(values: Callable[[Any], Any], x: Any, is_dropped: Any, share: float) -> Any:
-    """Whether the model's `values` at the points that stay depend on the dropped ones.
+def _depends_on_dropped(
+    values: Callable[[object], EitherArray], x: object, is_dropped: EitherArray, share: float
+) -> Array | np.bool_:
+    """Returns whether the model's `values` at the points that stay depend on the dropped ones.
 
     The points that stay are moved to the front, and then to the back, with copies of the nearest
     in the other places. A model whose values move along with them is blind to the others.
@@ -151,11 +171,11 @@ def _filling_shows(values: Callable[[Any], Any], x: Any, is_dropped: Any, share:
     return _differ(given, front, share) | _differ(given, back, share)
 
 
-def _reordered(x: Any, order: Any) -> Any:
-    """`x` with its points in another order. Each array keeps its shape."""
+def _reordered(x: object, order: EitherArray) -> object:
+    """Returns `x` with its points in another order. Each array keeps its shape."""
     xp = array_module(order)
 
-    def of_leaf(leaf: Any) -> Any:
+    def of_leaf(leaf: object) -> object:
         shape = getattr(leaf, "shape", ())
         if any(math.prod(shape[axis:]) == len(order) for axis in range(len(shape))):
             return xp.asarray(leaf).reshape(-1, len(order))[:, order].reshape(shape)
@@ -165,8 +185,8 @@ def _reordered(x: Any, order: Any) -> Any:
     return jax.tree.map(of_leaf, x)
 
 
-def _of_points(tree: Any, kept: np.ndarray, size: int) -> Any:
-    """Only the `kept` ones of its `size` points."""
+def _of_points(tree: T, kept: np.ndarray, size: int) -> T:
+    """Returns `tree` with only the `kept` points, in each leaf that has `size` of them."""
 
     def of_leaf(leaf: Any) -> Any:
         shape = getattr(leaf, "shape", ())
@@ -180,6 +200,7 @@ def _of_points(tree: Any, kept: np.ndarray, size: int) -> Any:
 
 
 def _dropped(data: Data, kept: np.ndarray) -> Data:
+    """Returns the data of a lone curve with only the `kept` points."""
     x, y, weights = _of_points((data.x, data.y, data.weights), kept, len(data.y))
     if weights is not None and weights.ndim == 2:
         weights = weights[kept]
@@ -188,35 +209,39 @@ def _dropped(data: Data, kept: np.ndarray) -> Data:
 
 def _refuse_filling(
     model: CurveModel,
-    x: Any,
+    x: object,
     shape: tuple[int, ...],
     rows: np.ndarray,
     gaps_in_x: list[np.ndarray],
     kept: np.ndarray,
     whole: np.ndarray,
 ) -> None:
-    """For a model that needs all of its points: what fills the gaps of xdata must not matter."""
+    """Raises if what fills the gaps of xdata matters to a model that needs all of its points.
+
+    It fills them with the mean instead, and compares with `whole`, which holds the model's values
+    at the `kept` points for the usual filling.
+    """
     if not np.any(gaps_in_x):
         return
 
-    def refilled(leaf: Any) -> Any:
+    def refilled(leaf: object) -> object:
         if not isinstance(leaf, np.ndarray) or not leaf.size or leaf.size % len(kept):
             return leaf
         rows = leaf.reshape(-1, len(kept))
         return np.where(np.any(gaps_in_x, 0), rows.mean(1, keepdims=True), rows).reshape(leaf.shape)
 
-    if _differ(
-        whole, model.values(jax.tree.map(refilled, x), shape, rows)[:, kept], _SAME_IN_A_BATCH
-    ):
+    with_means = model.values(jax.tree.map(refilled, x), shape, rows)[:, kept]
+    if _differ(whole, with_means, _SAME_IN_A_BATCH):
         raise ValueError(
             "xdata has gaps, and f reads its points together and needs all of them. Give xdata a "
             "value at every point, and put the gaps into ydata."
         )
 
 
-def _differ(values: Any, others: Any, share: float) -> Any:
+def _differ(values: EitherArray, others: EitherArray, share: float) -> Array | np.bool_:
+    """Returns whether any value differs by more than rounding plus `share` of its row's range."""
     xp = array_module(values, others)
     with np.errstate(invalid="ignore"):
         span = xp.abs(values - values.mean(1, keepdims=True)).max(1, keepdims=True)
-        allowed = share * span + 16 * xp.finfo(values.dtype).eps * xp.abs(values)
+        allowed = share * span + _ULPS * xp.finfo(values.dtype).eps * xp.abs(values)
         return (xp.abs(values - others) > allowed).any()

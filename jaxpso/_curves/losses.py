@@ -10,62 +10,75 @@ Every function takes NumPy or `jax.numpy` as `xp`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpso._evaluate.returns import Scored
 from jaxpso._flat.evaluation import Scoring
+from jaxpso._jax.trees import EitherArray
 
-_LEAST_CURVATURE = float(np.finfo(float).eps)  # as in SciPy
-_SMALL_Z = 1e-5  # below it, two terms of a series stand for a quotient that is 0 / 0 at z = 0
-_NEAR = 0.2  # |μ - y| / (μ + y): below it the terms of the deviance cancel, and a series is used
-_NEGLIGIBLE_COUNTS = 0.01  # expected in a whole curve
+_LEAST_CURVATURE = float(np.finfo(float).eps)  # SciPy has the same floor.
+_SMALL_Z = 1e-5  # Below this, two terms of a series stand for a quotient that is 0 / 0 at z = 0.
+# The largest r / C is this many times below the fourth root of the largest float. So z² is in
+# range, with room for the factors that multiply it.
+_HEADROOM = 4
+# If |μ - y| / (μ + y) is below this, the terms of the deviance cancel, and a series is used.
+_NEAR = 0.2
+# An expectation is negligible if, at every point of a curve, it would add up to this many counts.
+_NEGLIGIBLE_COUNTS = 0.01
+# An expectation below the least float to this power is too small for a logarithm. The power is
+# below a half, so that the square of any larger one is in range.
+_LEAST_EXPECTED_POWER = 0.4
+
+# This is a function of z and `xp`.
+_FunctionOfZ = Callable[[EitherArray, ModuleType], EitherArray]
 
 
-class _Robust(NamedTuple):
-    """Functions of z and `xp`."""
+class _RobustLoss(NamedTuple):
+    """One robust loss ρ, as the three functions of z that `robust` needs."""
 
-    ratio: Callable[[Any, Any], Any]  # ρ / z
-    slope: Callable[[Any, Any], Any]  # ρ'
-    curvature: Callable[[Any, Any], Any]  # ρ' + 2zρ''
-    is_linear: bool = False  # far out, ρ grows as |r|
+    ratio: _FunctionOfZ  # ρ / z
+    slope: _FunctionOfZ  # ρ'
+    curvature: _FunctionOfZ  # ρ' + 2zρ''
+    is_linear: bool = False  # Far out, ρ grows as |r|.
 
 
-def _huber_ratio(z: Any, xp: Any) -> Any:
+def _huber_ratio(z: EitherArray, xp: ModuleType) -> EitherArray:
     z = xp.where(z > 1, z, 1)
     return (2 * xp.sqrt(z) - 1) / z
 
 
-def _cauchy_ratio(z: Any, xp: Any) -> Any:
+def _cauchy_ratio(z: EitherArray, xp: ModuleType) -> EitherArray:
     safe = xp.maximum(z, _SMALL_Z)
     return xp.where(z > _SMALL_Z, xp.log1p(safe) / safe, 1 - z / 2)
 
 
-def _arctan_ratio(z: Any, xp: Any) -> Any:
+def _arctan_ratio(z: EitherArray, xp: ModuleType) -> EitherArray:
     safe = xp.maximum(z, _SMALL_Z)
     return xp.where(z > _SMALL_Z, xp.arctan(safe) / safe, 1 - z**2 / 3)
 
 
 ROBUST = {
-    "soft_l1": _Robust(
+    "soft_l1": _RobustLoss(
         ratio=lambda z, xp: 2 / (1 + xp.sqrt(1 + z)),
         slope=lambda z, xp: (1 + z) ** -0.5,
         curvature=lambda z, xp: (1 + z) ** -1.5,
         is_linear=True,
     ),
-    "huber": _Robust(
+    "huber": _RobustLoss(
         ratio=_huber_ratio,
         slope=lambda z, xp: xp.maximum(z, 1) ** -0.5,
         curvature=lambda z, xp: (z <= 1).astype(z.dtype),
         is_linear=True,
     ),
-    "cauchy": _Robust(
+    "cauchy": _RobustLoss(
         ratio=_cauchy_ratio,
         slope=lambda z, xp: 1 / (1 + z),
         curvature=lambda z, xp: (1 - z) / (1 + z) ** 2,
     ),
-    "arctan": _Robust(
+    "arctan": _RobustLoss(
         ratio=_arctan_ratio,
         slope=lambda z, xp: 1 / (1 + z**2),
         curvature=lambda z, xp: (1 - 3 * z**2) / (1 + z**2) / (1 + z**2),
@@ -74,15 +87,19 @@ ROBUST = {
 NAMES = ("linear", *ROBUST, "poisson")
 
 
-def robust(name: str, residuals: Any, scale: Any, xp: Any) -> Scored:
+def robust(name: str, residuals: EitherArray, scale: EitherArray | float, xp: ModuleType) -> Scored:
+    """Returns residuals whose squares are the costs under the loss `name`, with their scoring.
+
+    `scale` is C. A residual that is not finite fails the evaluation.
+    """
     loss = ROBUST[name]
-    most = float(np.finfo(residuals.dtype).max) ** 0.25 / 4  # so that z² is in range
+    most = float(np.finfo(residuals.dtype).max) ** 0.25 / _HEADROOM
     scaled = xp.clip(residuals / scale, -most, most)
     scaled = xp.where(xp.isfinite(residuals), scaled, np.nan)
     z = scaled**2
     weights = xp.sqrt(xp.maximum(loss.curvature(z, xp), _LEAST_CURVATURE))
     ratio = loss.ratio(z, xp)
-    if loss.is_linear:
+    if loss.is_linear:  # The cost goes on growing beyond the clip.
         ratio = ratio * xp.maximum(xp.abs(residuals / scale) / most, 1)
     return Scored(
         residuals=scale * scaled * xp.sqrt(ratio),
@@ -90,15 +107,18 @@ def robust(name: str, residuals: Any, scale: Any, xp: Any) -> Scored:
     )
 
 
-def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
-    """Both are zero in a gap. A count whose expectation is not positive fails the evaluation.
+def poisson(expected: EitherArray, counts: EitherArray, xp: ModuleType) -> Scored:
+    """Returns residuals whose squares are the deviances of `counts`, with their scoring.
+
+    Both `expected` and `counts` are zero in a gap. A count whose expectation is not positive fails
+    the evaluation.
 
     Where there is no count, a negative expectation only costs steeply. A descent could not slide
     along a wall of failures, and the best background of a sparse curve is often zero.
     """
     floor = _NEGLIGIBLE_COUNTS / counts.shape[-1]
     is_empty = counts == 0
-    has_no_logarithm = expected < float(np.finfo(counts.dtype).tiny) ** 0.4
+    has_no_logarithm = expected < float(np.finfo(counts.dtype).tiny) ** _LEAST_EXPECTED_POWER
     mu = xp.where(is_empty & has_no_logarithm, 1, expected)
     y = xp.where(is_empty, 1, counts)
     log_ratio = xp.log(mu / y)
@@ -118,8 +138,13 @@ def poisson(expected: Any, counts: Any, xp: Any) -> Scored:
     return Scored(residuals, Scoring(expected, weights, pearson))
 
 
-def _deviance_ratio(mu: Any, y: Any, log_ratio: Any, xp: Any) -> Any:
-    """D / (μ - y)². With u = (μ - y) / (μ + y), ln(μ / y) = 2(u + u³/3 + u⁵/5 + ...)."""
+def _deviance_ratio(
+    mu: EitherArray, y: EitherArray, log_ratio: EitherArray, xp: ModuleType
+) -> EitherArray:
+    """Returns D / (μ - y)², without the cancellation that D has where μ is near y.
+
+    With u = (μ - y) / (μ + y), it uses the series ln(μ / y) = 2(u + u³/3 + u⁵/5 + ...) there.
+    """
     is_near = xp.abs(mu - y) < _NEAR * (mu + y)
     inverse = 1 / xp.where(is_near, mu + y, mu - y)
     u = (mu - y) * inverse

@@ -1,6 +1,7 @@
 """Calls a model outside the fit: to draw it, or to see how it treats gaps."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +16,20 @@ from jaxpso._space.layout import Layout
 
 
 class CurveModel(NamedTuple):
-    """For one curve."""
+    """The user's model with its further arguments, as `drawing.py` and `gaps.py` call it."""
 
-    f: Any
-    args: tuple[Any, ...]
+    f: Callable[..., Any]
+    args: tuple[object, ...]
     has_aux: bool
     is_complex: bool
 
-    def values(self, x: Any, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
-        """(rows, points), for rows of parameters. It runs as in a float64 fit, workers included."""
+    def values(self, x: object, shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
+        """Returns the values (rows, points) of one curve, for `rows` of parameters.
+
+        The model runs as it does in a float64 fit, workers included. A failed call gives NaN.
+        """
         size = math.prod(shape)
+        # Against data of zeros, the residuals are the values of the model.
         zeros = np.zeros(size, complex if self.is_complex else float)
         role = Role("fun", squares=True, has_aux=self.has_aux)
         given = with_role(residuals_of(self.f, shape, "linear", self.has_aux), role)

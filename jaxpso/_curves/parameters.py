@@ -2,64 +2,80 @@
 
 import inspect
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpso._curves.arrays import as_floats
+from jaxpso._curves.arrays import ArrayOrEach, as_floats
 from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._space.spaces import Real, Vector
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+# The second example lies beside the guess by its size divided by this. It only has to be well away
+# from the guess, and any other such point would do.
+_BESIDE_DIVISOR = 3
 _SPELLINGS = 'Write bounds=(lower, upper), or by name, as in bounds={"rate": (0, 50)}.'
 
 
 class Parameters(NamedTuple):
-    """Each array has a number for each parameter, or is an `Each` of such rows."""
+    """The parameters of a model, as `read_parameters` hands them to `curve_fit`.
+
+    Each array has a number for each parameter, or is an `Each` of such rows.
+    """
 
     names: tuple[str, ...]
-    lower: Any
-    upper: Any
+    lower: ArrayOrEach
+    upper: ArrayOrEach
     is_logarithmic: np.ndarray
     is_periodic: np.ndarray
-    guess: Any
-    spread: Any  # of the starts around the guess; NaN where the bounds are finite
+    guess: ArrayOrEach | None  # This is None if there is no `p0` and all bounds are finite.
+    # Starts are drawn with this spread around the guess. It is NaN where the bounds are finite.
+    spread: ArrayOrEach | None
 
     @property
-    def box(self) -> tuple[Any, Any]:
-        """`lower` and `upper` for `least_squares`."""
+    def box(self) -> tuple[ArrayOrEach | Vector, ArrayOrEach | None]:
+        """Returns the arguments `lower` and `upper` of `least_squares`."""
         if self.is_logarithmic.any() or self.is_periodic.any():
             flags: dict[str, Any] = {"log": self.is_logarithmic, "periodic": self.is_periodic}
             return Vector(self.lower, self.upper, **flags), None
         return self.lower, self.upper
 
     @property
-    def n_free(self) -> Any:
+    def n_free(self) -> ArrayOrEach:
         return _rowwise(lambda lower, upper: (lower < upper).sum(-1), self.lower, self.upper)
 
     def examples(self, problem: int) -> np.ndarray:
-        """Two rows: the guess, and a point beside it, since a guess of zero can hide a term."""
+        """Returns two rows of parameters to test the model with: the guess, and a point near it.
+
+        The second is needed since a guess of zero can hide a term.
+        """
         lower, upper, guess = each.of_problems((self.lower, self.upper, self.guess), problem)
-        middle = _feasible(lower, upper, self.is_logarithmic)
+        middle = _default_guess(lower, upper, self.is_logarithmic)
         xp = array_module(lower, upper, guess)
         guess = middle if guess is None else xp.where(xp.isnan(guess), middle, guess)
         size = xp.minimum(xp.where(guess == 0, 1, xp.abs(guess)), upper - lower)
-        beside = guess + xp.where(guess + size / 3 > upper, -size, size) / 3
+        would_leave = guess + size / _BESIDE_DIVISOR > upper
+        beside = guess + xp.where(would_leave, -size, size) / _BESIDE_DIVISOR
         return xp.clip(xp.stack([guess, beside]), lower, upper)
 
 
-class _Declared(NamedTuple):
-    names: list[str]  # those after xdata that can be passed by position
-    defaults: dict[str, Any]
-    rest: str | None  # the name of `*parameters`
+class _ModelSignature(NamedTuple):
+    """What the signature of the model says of its parameters."""
+
+    names: list[str]  # These follow xdata, and can be passed by position.
+    defaults: dict[str, object]
+    rest: str | None  # This is the name of `*parameters`, if the model has that.
 
 
-def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
-    """`n_args` more arguments follow the parameters in a call of `f`."""
+def read_parameters(f: Callable[..., object], p0: Any, bounds: Any, n_args: int) -> Parameters:
+    """Reads and checks `p0` and `bounds`, by position or by name, for the model `f`.
+
+    `n_args` more arguments follow the parameters in a call of `f`.
+    """
     signature = _signature(f.fun if isinstance(f, HostFunction) else f, n_args)
     p0, bounds = (_by_name(given, signature) for given in (p0, bounds))
     if not isinstance(p0, Mapping | None):
@@ -76,55 +92,66 @@ def read_parameters(f: Any, p0: Any, bounds: Any, n_args: int) -> Parameters:
             _joined("bounds", [r.low for r in ranges]),
             _joined("bounds", [r.high for r in ranges]),
         )
-    lower, upper = (_for_all("bounds", side, names) for side in bounds)
+    lower, upper = (_for_all_parameters("bounds", side, names) for side in bounds)
     each.problem_axes(p0=p0, bounds=(lower, upper))
-    _refuse(names, "The lower bound is above the upper for", _rowwise(operator.gt, lower, upper))
+    _raise_where(
+        names, "The lower bound is above the upper for", _rowwise(operator.gt, lower, upper)
+    )
 
-    feasible = _rowwise(_feasible, lower, upper, is_logarithmic)
+    default_guess = _rowwise(_default_guess, lower, upper, is_logarithmic)
     sides = [each.rows_of(side) for side in (lower, upper)]
     is_bounded = not is_traced(sides) and all(np.isfinite(side).all() for side in sides)
     if p0 is None:
         return Parameters(
-            names, lower, upper, is_logarithmic, is_periodic, None if is_bounded else feasible, None
+            names,
+            lower,
+            upper,
+            is_logarithmic,
+            is_periodic,
+            None if is_bounded else default_guess,
+            None,
         )
     if isinstance(p0, Mapping):
         guesses = [p0.get(name, signature.defaults.get(name, np.nan)) for name in names]
         given = _joined("p0", guesses)
         is_given = np.array([name in p0 or name in signature.defaults for name in names])
-        p0 = _rowwise(lambda a, b: array_module(a, b).where(is_given, a, b), given, feasible)
+        p0 = _rowwise(lambda a, b: array_module(a, b).where(is_given, a, b), given, default_guess)
     if p0.shape != (len(names),):
         raise ValueError(
             f"p0 must have a number for each of {names}, but has the shape {p0.shape}."
         )
     is_outside = _rowwise(_is_outside, p0, lower, upper, is_periodic)
-    _refuse(names, "p0 is outside the bounds of", is_outside)
+    _raise_where(names, "p0 is outside the bounds of", is_outside)
     spread = None if is_bounded else _rowwise(_spread, p0, lower, upper)
     return Parameters(names, lower, upper, is_logarithmic, is_periodic, p0, spread)
 
 
-def _signature(f: Any, n_args: int) -> _Declared:
+def _signature(f: object, n_args: int) -> _ModelSignature:
     if not callable(f):
         raise TypeError(f"f must be a function f(xdata, *parameters), got {f!r}.")
     try:
         every = list(inspect.signature(f).parameters.values())
-    except (TypeError, ValueError):  # compiled code may have none
-        return _Declared([], {}, "p")
+    except (TypeError, ValueError):  # Compiled code may have no signature.
+        return _ModelSignature([], {}, "p")
     rest = next((p.name for p in every if p.kind is p.VAR_POSITIONAL), None)
     positional = [p for p in every if p.kind in _POSITIONAL][1:]
     if rest is None:
         positional = positional[: max(len(positional) - n_args, 0)]
     defaults = {p.name: p.default for p in positional if p.default is not p.empty}
-    return _Declared([p.name for p in positional], defaults, rest)
+    return _ModelSignature([p.name for p in positional], defaults, rest)
 
 
-def _by_name(given: Any, signature: _Declared) -> Any:
-    """A pandas series whose labels are names is not to be read by position."""
+def _by_name(given: Any, signature: _ModelSignature) -> object:
+    """Turns a pandas series whose labels name parameters into a dict, and keeps all else."""
     is_series = checks.is_pandas(given) and given.ndim == 1
     return given.to_dict() if is_series and set(given.index) & set(signature.names) else given
 
 
-def _names(signature: _Declared, p0: Any, bounds: Any) -> tuple[str, ...]:
-    """As in SciPy, a parameter with a default keeps that if `p0` ends before it."""
+def _names(signature: _ModelSignature, p0: Any, bounds: Any) -> tuple[str, ...]:
+    """Returns the names of the parameters that are fitted. `p0` and `bounds` say how many.
+
+    As in SciPy, a parameter with a default keeps that if `p0` ends before it.
+    """
     known = signature.names
     n_required = len(signature.names) - len(signature.defaults)
     named = []
@@ -148,8 +175,8 @@ def _names(signature: _Declared, p0: Any, bounds: Any) -> tuple[str, ...]:
     return (*known[:count], *(f"{signature.rest}[{i}]" for i in range(count - len(known))))
 
 
-def _sides(bounds: Any) -> list[tuple[Any, float]]:
-    """The lower and the upper bounds, each with the value that stands for a missing one."""
+def _sides(bounds: Any) -> list[tuple[object, float]]:
+    """Returns the lower and the upper bounds, each with the value that stands for a missing one."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
     bounds = (None, None) if bounds is None else bounds
@@ -159,6 +186,7 @@ def _sides(bounds: Any) -> list[tuple[Any, float]]:
 
 
 def _range(name: str, given: Any) -> Real:
+    """Reads the bounds that are given for the parameter `name`."""
     if isinstance(given, Real) and given.step is None:
         return given
     given = (None, None) if given is None else given
@@ -171,7 +199,8 @@ def _range(name: str, given: Any) -> Real:
     return Vector(low, high)
 
 
-def _vector(argument: str, given: Any, missing: float = np.nan) -> Any:
+def _vector(argument: str, given: object, missing: float = np.nan) -> ArrayOrEach:
+    """Reads `p0` or one side of the bounds as a vector, with `missing` in the place of None."""
     if isinstance(given, list | tuple):
         return _joined(argument, [missing if part is None else part for part in given])
     if isinstance(given, Each):
@@ -186,25 +215,27 @@ def _vector(argument: str, given: Any, missing: float = np.nan) -> Any:
     return values.reshape(-1)
 
 
-def _wide(values: Any) -> Any:
+def _wide(values: EitherArray) -> EitherArray:
     """Widens the values, so that the fit has JAX's default precision."""
     return values if is_traced(values) else values.astype(float)
 
 
-def _joined(argument: str, numbers: list[Any]) -> Any:
+def _joined(argument: str, numbers: Sequence[object]) -> ArrayOrEach:
+    """Joins one number for each parameter into a vector. It is an `Each` if any of them is one."""
     parts = [_vector(argument, number) for number in numbers]
     if not parts or any(part.shape != (1,) for part in parts):
         raise ValueError(f"{argument} must have one number for each parameter, got {numbers!r}.")
     each.problem_axes(**{argument: parts})
 
-    def joined(*parts: Any) -> Any:
+    def joined(*parts: EitherArray) -> EitherArray:
         xp = array_module(parts)
         return xp.concatenate(xp.broadcast_arrays(*parts), -1)
 
     return _rowwise(joined, *parts)
 
 
-def _for_all(argument: str, side: Any, names: tuple[str, ...]) -> Any:
+def _for_all_parameters(argument: str, side: ArrayOrEach, names: tuple[str, ...]) -> ArrayOrEach:
+    """Repeats a bound that is one number, so that `side` has one for each parameter."""
     if side.shape not in ((1,), (len(names),)):
         raise ValueError(
             f"{argument} must have one number, or one for each of {names}, but has the shape "
@@ -213,13 +244,15 @@ def _for_all(argument: str, side: Any, names: tuple[str, ...]) -> Any:
     return _rowwise(lambda a: array_module(a).broadcast_to(a, (*a.shape[:-1], len(names))), side)
 
 
-def _rowwise(function: Any, *values: Any) -> Any:
-    found = function(*map(each.rows_of, values))
+def _rowwise(function: Callable[..., EitherArray], *values: ArrayOrEach) -> ArrayOrEach:
+    """Applies `function` to all rows of `values` at once. It returns an `Each` if it gets one."""
+    result = function(*map(each.rows_of, values))
     axes = next((value.axes for value in values if isinstance(value, Each)), None)
-    return found if axes is None else Each(found, axes)
+    return result if axes is None else Each(result, axes)
 
 
-def _refuse(names: tuple[str, ...], problem: str, is_wrong: Any) -> None:
+def _raise_where(names: tuple[str, ...], problem: str, is_wrong: ArrayOrEach) -> None:
+    """Raises for the first parameter that `is_wrong` marks. Traced values cannot be checked."""
     is_wrong = each.rows_of(is_wrong)
     if is_traced(is_wrong) or not is_wrong.any():
         return
@@ -228,14 +261,21 @@ def _refuse(names: tuple[str, ...], problem: str, is_wrong: Any) -> None:
     raise ValueError(f"{problem} {names[index]}{in_row}.")
 
 
-def _is_outside(guess: Any, lower: Any, upper: Any, is_periodic: np.ndarray) -> Any:
-    """By more than rounding: a guess may come from an earlier fit that ended on a bound."""
+def _is_outside(
+    guess: Any, lower: EitherArray, upper: EitherArray, is_periodic: np.ndarray
+) -> EitherArray:
+    """Returns where `guess` is outside its bounds by more than rounding.
+
+    Rounding is allowed for, since a guess may come from an earlier fit that ended on a bound.
+    """
     slack = float(np.finfo(np.float32).eps) * abs(guess)
     return ((guess + slack < lower) | (guess - slack > upper)) & ~is_periodic
 
 
-def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:
-    """SciPy's guess: 1, or 1 inside a single bound, or the middle between two."""
+def _default_guess(
+    lower: EitherArray, upper: EitherArray, is_logarithmic: np.ndarray
+) -> EitherArray:
+    """Returns the guess that SciPy makes: 1, or 1 inside a lone bound, or the middle of two."""
     xp = array_module(lower, upper)
     has_lower = xp.isfinite(lower)
     has_upper = xp.isfinite(upper)
@@ -246,8 +286,8 @@ def _feasible(lower: Any, upper: Any, is_logarithmic: np.ndarray) -> Any:
     return xp.where(has_upper, xp.where(has_lower, middle, high - 1), low + 1)
 
 
-def _spread(guess: Any, lower: Any, upper: Any) -> Any:
-    """The size of the guess, so that the search is the same in any unit."""
+def _spread(guess: EitherArray, lower: EitherArray, upper: EitherArray) -> EitherArray:
+    """Returns the size of the guess as its spread, so that the search is the same in any unit."""
     xp = array_module(guess, lower, upper)
     size = xp.where(xp.abs(guess) > 0, xp.abs(guess), 1)
     return xp.where(xp.isfinite(lower) & xp.isfinite(upper), np.nan, size)

@@ -1,4 +1,4 @@
-"""The keywords of SciPy's `curve_fit` that `least_squares` does not have."""
+"""Translates or refuses the keywords of SciPy's `curve_fit` that `least_squares` lacks."""
 
 from typing import Any
 
@@ -23,14 +23,18 @@ _ADVICE = {
 
 
 def translated(options: dict[str, Any]) -> dict[str, Any]:
-    """`options` with only the keywords of `least_squares`, and `nan_policy`."""
+    """Returns a copy of `options` without SciPy's own keywords.
+
+    Some become keywords of `least_squares`, or `nan_policy`. Those that make no difference are
+    dropped, and the others raise an error that says what to write instead.
+    """
     options = dict(options)
     for name in options.keys() & _ADVICE.keys():
         if options[name] is None or (name in ("full_output", "verbose") and not options[name]):
             del options[name]
         else:
             raise TypeError(f"curve_fit has no option {name!r}. {_ADVICE[name]}")
-    options.pop("jac", None)  # JAX's derivatives, or differences, lead to the same minimum
+    options.pop("jac", None)  # JAX's derivatives, or differences, lead to the same minimum.
     if isinstance(options.get("method"), str):
         checks.choice("method", options.pop("method"), ("lm", "trf", "dogbox"))
     for name in ("maxfev", "max_nfev"):

@@ -3,29 +3,33 @@
 import contextlib
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.scipy.linalg
 import numpy as np
 
 from jaxpso._curves import arrays
+from jaxpso._curves.arrays import ArrayOrEach
 from jaxpso._curves.residuals import squeezed
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
-from jaxpso._jax.trees import array_module, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, is_traced
 
-_MOST_ASYMMETRY = 1e-4  # of a correlation
-_MOST_KEPT_BYTES = 2**28  # of the factors for patterns of gaps
+_MOST_ASYMMETRY = 1e-4  # The correlations on both sides of the diagonal may differ by this much.
+_MOST_KEPT_BYTES = 2**28  # This limits the cache of whitening matrices for patterns of gaps.
 
 
 class Sigma(NamedTuple):
-    """Arrays, or each an `Each`."""
+    """The user's `sigma` after `read_sigma`, from which the weights of the residuals follow."""
 
-    deviations: Any  # (1,) or (m,); not positive where `sigma` is at fault
-    covariance: Any  # (m, m) or None
+    deviations: ArrayOrEach  # (1,) or (m,): They are not positive where `sigma` has a fault.
+    covariance: ArrayOrEach | None  # (m, m): This is None unless `sigma` is a matrix.
 
-    def weights(self, gaps: Any, dtype: np.dtype) -> Any:
-        """As in `Data`. `gaps` are those of the points, or None if they have only sigma's own."""
+    def weights(self, gaps: ArrayOrEach | None, dtype: np.dtype) -> ArrayOrEach:
+        """Returns `Data.weights`: the reciprocal deviations, or the whitening matrix.
+
+        `gaps` marks the missing points. It is None if there are none besides those of sigma itself.
+        """
         if self.covariance is None:
             return each.lazily(_reciprocal, self.deviations)
         if (
@@ -37,26 +41,29 @@ class Sigma(NamedTuple):
                 lambda *a: arrays.as_floats("sigma", _whitening(*a), dtype), self.covariance, gaps
             )
 
-        @functools.lru_cache(max(_MOST_KEPT_BYTES // self.covariance.nbytes, 1))
-        def of_pattern(pattern: bytes) -> np.ndarray:
-            return _whitening(self.covariance, np.frombuffer(pattern, bool)).astype(dtype)
+        # The curves share a covariance but not their gaps, so each pattern is factorized once.
+        covariance = self.covariance
+
+        @functools.lru_cache(max(_MOST_KEPT_BYTES // covariance.nbytes, 1))
+        def of_pattern(pattern: bytes) -> EitherArray:
+            return _whitening(covariance, np.frombuffer(pattern, bool)).astype(dtype)
 
         def of_curves(gaps: np.ndarray) -> np.ndarray:
-            matrices = [of_pattern(own.tobytes()) for own in gaps]
-            return np.array(matrices, dtype).reshape(len(gaps), *self.covariance.shape)
+            matrices = [of_pattern(pattern.tobytes()) for pattern in gaps]
+            return np.array(matrices, dtype).reshape(len(gaps), *covariance.shape)
 
         return each.lazily(of_curves, gaps)
 
 
-def read_sigma(sigma: Any, shape: tuple[int, ...], dtype: np.dtype) -> Sigma:
-    """`shape` is that of ydata."""
+def read_sigma(sigma: object, shape: tuple[int, ...], dtype: np.dtype) -> Sigma:
+    """Reads `sigma`, and tells from `shape`, which is that of ydata, whether it is a matrix."""
     wide = arrays.read("sigma", sigma, np.dtype(dtype if _is_traced(sigma) else float))
     size = math.prod(shape)
     if wide.dtype.kind == "c":
         raise TypeError("sigma must be real. For complex ydata it holds for both parts.")
     if math.prod(wide.shape) == 1 or squeezed(wide.shape) == squeezed(shape):
         return Sigma(arrays.flattened(arrays.read("sigma", wide, dtype)), None)
-    if wide.shape == (size, size):  # it is factorized before it is rounded
+    if wide.shape == (size, size):  # A matrix stays wide, and is rounded only once factorized.
         return Sigma(each.lazily(_deviations, wide), wide)
     hint = "" if isinstance(sigma, Each) else " If it differs between curves, mark it with each."
     raise ValueError(
@@ -65,19 +72,22 @@ def read_sigma(sigma: Any, shape: tuple[int, ...], dtype: np.dtype) -> Sigma:
     )
 
 
-def _is_traced(sigma: Any) -> bool:
+def _is_traced(sigma: object) -> bool:
     return is_traced(each.of_problems(sigma, slice(1)))
 
 
-def _reciprocal(deviations: Any) -> Any:
-    if is_traced(deviations):  # a gap must not put NaN into a derivative
+def _reciprocal(deviations: EitherArray) -> EitherArray:
+    if is_traced(deviations):  # A gap must not put NaN into a derivative.
         deviations = jax.numpy.where(deviations > 0, deviations, 1)
     with np.errstate(divide="ignore"):
         return 1 / deviations
 
 
-def _deviations(covariance: Any) -> Any:
-    """NaN where the diagonal is, and -1 throughout for a matrix that is no covariance."""
+def _deviations(covariance: EitherArray) -> EitherArray:
+    """Returns the roots of the diagonal, or -1 throughout for a matrix that is no covariance.
+
+    A NaN on the diagonal is a gap, and stays NaN.
+    """
     xp = array_module(covariance)
     variances = xp.diagonal(covariance, axis1=-2, axis2=-1)
     deviations = xp.sqrt(xp.abs(variances))
@@ -89,8 +99,11 @@ def _deviations(covariance: Any) -> Any:
     return xp.where(is_valid[..., None], deviations, -1)
 
 
-def _cholesky(covariance: Any, gaps: Any) -> Any:
-    """Of the points that are there, with the identity in the gaps. NaN if there is no factor."""
+def _cholesky(covariance: EitherArray, gaps: EitherArray | None) -> EitherArray:
+    """Returns the Cholesky factor for the points that are there, with the identity in the gaps.
+
+    It is NaN if the matrix is not positive definite.
+    """
     xp = array_module(covariance, gaps)
     is_point = xp.isfinite(xp.diagonal(covariance, axis1=-2, axis2=-1))
     is_point = is_point if gaps is None else is_point & ~gaps
@@ -105,7 +118,8 @@ def _cholesky(covariance: Any, gaps: Any) -> Any:
     return factors
 
 
-def _whitening(covariance: Any, gaps: Any) -> Any:
+def _whitening(covariance: EitherArray, gaps: EitherArray | None) -> EitherArray:
+    """Returns the inverse of the Cholesky factor, which makes correlated residuals independent."""
     factors = _cholesky(covariance, gaps)
     identity = np.broadcast_to(np.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)
     if is_traced(factors):

@@ -70,7 +70,7 @@ class FitEngine(BaseFitEngine):
         has_loops = any(term.staged.program.has_loops for term in self.objective.terms)
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores,
-            splits_kernels=True,  # without that pass, a search takes up to twice as long
+            splits_kernels=True,  # Without that pass, a search takes up to twice as long.
             compiles_quickly=True,
             vectorizes=has_loops or not is_tiny,
         )

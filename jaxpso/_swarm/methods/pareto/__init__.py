@@ -1,1 +1,1 @@
-"""The method for several objectives."""
+"""The method behind `pareto`, for several objectives. `swarm.py` has the outline."""

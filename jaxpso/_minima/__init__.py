@@ -1,1 +1,1 @@
-"""Every minimum of a landscape: rounds of small swarms. `rounds.py` has the outline."""
+"""Finds every minimum of a landscape, by rounds of small swarms. `rounds.py` has the outline."""

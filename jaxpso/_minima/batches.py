@@ -22,42 +22,56 @@ from jaxpso._swarm.engine import SwarmEngine
 from jaxpso._swarm.methods.default.auto import smallest_useful_swarm
 from jaxpso._swarm.methods.method import Method
 
-_N_ROUNDS = 60  # at least so many spend the budget
+# A batch is small enough that the budget lasts for this many rounds. Larger batches run faster, but
+# their searches profit less from each other's minima.
+_N_ROUNDS = 60
 _LEAST_SEARCHES = 2
+_LEAST_PARTICLES = 6
+# In a round, a search takes this many steps and one more for each free coordinate. Longer rounds
+# have less overhead, but spend more on searches that are about to be dropped.
+_BASE_STEPS = 8
+# A tile of single points holds this many for each search of a batch.
 _PROBES_FOR_A_SEARCH = 64
 
 
 class CutShortError(Exception):
+    """Ends a call of `minima` early, which then returns the minima so far with this `status`."""
+
     def __init__(self, status: Status) -> None:
         self.status = status
 
 
 class Batches:
-    """It keeps the budget. All batches of a method have tiles of one size, and so one program."""
+    """Does all the evaluations of one call of `minima`, and counts them against its budget.
+
+    All batches of a method have tiles of one size, and so share one compiled program. A batch that
+    the budget or the time does not allow raises `CutShortError`.
+    """
 
     def __init__(self, flat: FlatProblem, options: Options) -> None:
         assert options.direct is not None and options.budget.max_evals is not None
         self.functions = flat.functions
-        self.box = flat.box._replace(x0=None)  # which would replace the first particle of each
+        # An x0 would replace the first particle of each swarm.
+        self.box = flat.box._replace(x0=None)
         self.direct = options.direct
         self.rng = np.random.default_rng(np.asarray(options.key_words))
         self.max_evals = options.budget.max_evals
         self.n_evals = 0
-        self.lowest = math.inf  # of all feasible costs
+        self.lowest_cost = math.inf  # Only feasible points count.
 
         periods = np.asarray(self.box.periods[:, 0])
         self.cube = UnitCube(is_periodic=periods > 0)
-        self.lower = np.where(periods > 0, self.box.limits[0][:, 0], self.box.lower[:, 0]).astype(
-            float
-        )
+        lower = np.where(periods > 0, self.box.limits[0][:, 0], self.box.lower[:, 0])
+        self.lower = lower.astype(float)
         upper = np.where(periods > 0, self.box.limits[1][:, 0], self.box.upper[:, 0])
         self.width = upper - self.lower
         n_free = max(int(np.count_nonzero(self.width)), 1)
-        self.n_particles = 2 * ceil_div(max(smallest_useful_swarm(n_free), 6), 2)
-        self.n_steps = 8 + n_free  # of a search in one round
-        self.evals_of_a_search = self.n_particles * self.n_steps
+        # The particles come in mirrored pairs, so their number is even.
+        self.n_particles = 2 * ceil_div(max(smallest_useful_swarm(n_free), _LEAST_PARTICLES), 2)
+        self.n_steps = _BASE_STEPS + n_free
+        self.evals_per_search_round = self.n_particles * self.n_steps
         self.n_searches = max(
-            power_of_two(self.max_evals // (_N_ROUNDS * self.evals_of_a_search)),
+            power_of_two(self.max_evals // (_N_ROUNDS * self.evals_per_search_round)),
             ceil_div(flat.problem.n_workers, self.n_particles),
             _LEAST_SEARCHES,
         )
@@ -67,22 +81,24 @@ class Batches:
         return self.max_evals - self.n_evals
 
     def position(self, unit: np.ndarray) -> np.ndarray:
+        """Maps rows of the unit cube to positions in the box."""
         return (self.lower + unit * self.width).astype(self.box.dtype)
 
     def evaluate(self, unit: np.ndarray) -> EvaluatedPoints:
-        """At these rows of the unit cube."""
+        """Evaluates the objective and the constraints at these rows of the unit cube."""
         if not len(unit):
             return EvaluatedPoints(self.position(unit), unit, np.zeros(0), np.zeros(0))
         probe = Probe(Each(self.position(unit)))
         return self._points(self._run(probe, len(unit), 1, _PROBES_FOR_A_SEARCH * self.n_searches))
 
-    def advance(self, courses: LocalSearchState) -> tuple[EvaluatedPoints, LocalSearchState]:
-        """One round of these searches: the best point of each in it, and how they go on."""
-        method = LocalSearch(jax.tree.map(Each, courses), self.n_particles)
-        summary = self._run(method, len(courses.spread), self.n_steps, self.n_searches)
+    def advance(self, states: LocalSearchState) -> tuple[EvaluatedPoints, LocalSearchState]:
+        """Runs these searches for a round. Returns the best point of each in it, and its state."""
+        method = LocalSearch(jax.tree.map(Each, states), self.n_particles)
+        summary = self._run(method, len(states.spread), self.n_steps, self.n_searches)
         return self._points(summary), summary.archive
 
     def _run(self, method: Method, count: int, n_steps: int, batch_size: int) -> Summary:
+        """Runs `count` swarms of `method` for `n_steps`, in tiles of `batch_size` swarms."""
         if count * n_steps * method.n_particles > self.n_left:
             raise CutShortError(Status.MAX_EVALS)
         if self.n_evals and time.monotonic() > self.direct.deadline:
@@ -96,7 +112,8 @@ class Batches:
             self.n_evals += int(summary.steps.sum()) * method.n_particles - spared
             return summary
 
-        while True:  # once more if plain Python turns out to return constraints
+        # The batch is run once more if plain Python turns out to return constraints.
+        while True:
             engine = self._engine(method, n_steps, keys)
             driver = Driver(engine, self.functions.host, share, direct, report=counted)
             summary = driver.run()
@@ -125,6 +142,7 @@ class Batches:
         return SwarmEngine(setup, objective, Stopping(), keys, n_frames=0, keeps_positions=False)
 
     def _points(self, summary: Summary) -> EvaluatedPoints:
+        """Returns the best point of each swarm, and keeps `lowest_cost` up to date."""
         x, score = jax.device_get(summary.record)
         position = x.astype(float)
         if self.box.logarithmic is not None:
@@ -135,5 +153,5 @@ class Batches:
         points = EvaluatedPoints(
             x, unit.clip(0, 1), cost, np.where(cost < np.inf, violation, np.inf)
         )
-        self.lowest = cost[points.is_feasible].min(initial=self.lowest)
+        self.lowest_cost = cost[points.is_feasible].min(initial=self.lowest_cost)
         return points

@@ -1,7 +1,8 @@
-"""The confirmed ends of searches, and which of them are one minimum.
+"""Keeps the confirmed ends of searches, and groups those that are one minimum.
 
-Two are one if no hill lies between them. The line between two points of a bent, flat valley always
-has a hill, so there one counts only if it is high for this landscape.
+Two ends of equal cost are one minimum if no hill lies between them. The line between two points of
+a bent, flat valley always has a hill, so there one counts only if it is high for this landscape. An
+end that no hill parts from a lower one is no minimum, and neither is the rest of its group.
 """
 
 from typing import NamedTuple
@@ -14,26 +15,33 @@ from jaxpso._minima.points import EvaluatedPoints, UnitCube, joined, take
 
 
 class Ends(NamedTuple):
+    """The points at which searches have ended, once they are confirmed. Each has a row."""
+
     point: EvaluatedPoints
-    rounding: np.ndarray  # costs that differ by less are equal
-    lowest_hill: np.ndarray  # that parts it from an end of equal cost
-    is_flat: np.ndarray  # a nudged search ended elsewhere, at an equal cost
-    is_creased: np.ndarray  # the cost has a kink or a jump there
-    n_evals: np.ndarray  # of the whole call, when it was confirmed
+    rounding: np.ndarray  # Costs that differ by less than this are equal.
+    lowest_hill: np.ndarray  # Only a higher hill parts it from an end of equal cost.
+    is_flat: np.ndarray  # A nudged search ended elsewhere, at an equal cost.
+    is_creased: np.ndarray  # The cost has a kink or a jump there.
+    n_evals: np.ndarray  # The whole call had made this many when the end was confirmed.
 
     @staticmethod
     def none(nothing: EvaluatedPoints) -> "Ends":
+        """Returns no ends. `nothing` has no rows, and gives the shapes and dtypes of points."""
         flags = np.zeros(0, bool)
         return Ends(nothing, np.zeros(0), np.zeros(0), flags, flags, np.zeros(0, int))
 
 
 class KnownMinima(NamedTuple):
-    """Adding to it makes a new one, so a run that is cut short lists no end that is untested."""
+    """All confirmed ends so far, in groups of which each is one minimum.
+
+    `add` returns a new instance and leaves the old one as it was, so a run that is cut short lists
+    no end that is untested.
+    """
 
     hills: Hills
     ends: Ends
-    groups: np.ndarray  # of each end: the first end of its minimum
-    is_drained: np.ndarray  # no hill parts it from a lower end
+    groups: np.ndarray  # For each end, this is the index of the first end of its group.
+    leads_lower: np.ndarray  # This marks the ends that no hill parts from a lower end.
 
     @staticmethod
     def empty(nothing: EvaluatedPoints, hills: Hills) -> "KnownMinima":
@@ -44,9 +52,12 @@ class KnownMinima(NamedTuple):
         return self.hills.batches.cube
 
     def minima(self) -> Ends:
-        """The lowest end of each, lowest first. `n_evals` is that of its first end."""
+        """Returns the lowest end of each minimum, lowest first.
+
+        It is flat if any end of its group is, and has the `n_evals` of the group's first end.
+        """
         order = self.ends.point.order()
-        order = order[~self._is_in_a_drained_group()[order]]
+        order = order[~self._group_leads_lower()[order]]
         _, firsts = np.unique(self.groups[order], return_index=True)
         rows = order[np.sort(firsts)]
         return take(self.ends, rows)._replace(
@@ -55,22 +66,26 @@ class KnownMinima(NamedTuple):
         )
 
     def add(self, new: Ends) -> "KnownMinima":
-        """Each new end joins its nearest other minimum, and the next, until it meets a hill."""
+        """Adds ends. Each joins its nearest other group, and the next, until it meets a hill."""
         n_old = len(self.groups)
         rows = np.arange(n_old, n_old + new.point.size)
         known = self._replace(
             ends=joined(self.ends, new),
             groups=np.append(self.groups, rows),
-            is_drained=np.append(self.is_drained, np.zeros(len(rows), bool)),
+            leads_lower=np.append(self.leads_lower, np.zeros(len(rows), bool)),
         )
         while len(rows):
-            rows, others = known._with_nearest_outsiders(rows)
+            rows, others = known._with_nearest_in_other_group(rows)
             rows = rows[known._join(rows, others)]
-        known._join(*known._plateaus_and_outlets(n_old))
+        known._join(*known._flat_ends_and_nearest_lower(n_old))
         return known
 
     def _join(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Looks for a hill between these pairs. True where there is none."""
+        """Looks for a hill between each pair of ends, and returns a mask of the pairs with none.
+
+        It changes `groups` and `leads_lower` in place. Without a hill, ends of equal cost get one
+        group, and otherwise the higher end is marked as leading lower.
+        """
         point, rounding, lowest_hill, *_ = self.ends
         is_higher = point.cost[rows] > point.cost[others]
         high = np.where(is_higher, rows, others)
@@ -78,6 +93,7 @@ class KnownMinima(NamedTuple):
         height = self.hills.height(take(point, high), take(point, low))
 
         rounding = np.maximum(rounding[high], rounding[low])
+        # Between close ends in a crease, the hill may only be the side of that crease.
         is_close = self._cube.lengths(point.unit[high], point.unit[low]) < 2 * creases.FIRST_STRIDE
         is_doubtful = is_close & (height > rounding) & self.ends.is_creased[high]
         if is_doubtful.any():
@@ -86,9 +102,9 @@ class KnownMinima(NamedTuple):
             height[np.flatnonzero(is_doubtful)[is_level]] = 0
 
         is_equal = point.cost[high] - point.cost[low] <= rounding
-        drains = ~is_equal & (height <= rounding)
-        self.is_drained[high[drains]] = True
-        # One end that has shown a valley speaks for its whole group.
+        is_no_minimum = ~is_equal & (height <= rounding)
+        self.leads_lower[high[is_no_minimum]] = True
+        # If one end has shown a valley, its `lowest_hill` holds for its whole group.
         of_group = np.zeros(point.size)
         np.maximum.at(of_group, self.groups, lowest_hill)
         lowest_hill = np.maximum(of_group[self.groups[high]], of_group[self.groups[low]])
@@ -96,27 +112,37 @@ class KnownMinima(NamedTuple):
         for pair in np.column_stack([high, low])[is_one]:
             groups = self.groups[pair]
             self.groups[self.groups == groups.max()] = groups.min()
-        return is_one | drains
+        return is_one | is_no_minimum
 
-    def _with_nearest_outsiders(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """These ends, and the nearest of another group. Groups that are drained take no part."""
-        standing = np.flatnonzero(~self._is_in_a_drained_group())
-        rows = np.intersect1d(rows, standing)
+    def _with_nearest_in_other_group(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs each of these ends with the nearest end of another group, if there is one.
+
+        Returns two arrays of indices. Groups that lead lower are in neither.
+        """
+        remaining = np.flatnonzero(~self._group_leads_lower())
+        rows = np.intersect1d(rows, remaining)
         unit = self.ends.point.unit
         largest_group = np.bincount(self.groups)[self.groups[rows]].max(initial=0)
-        neighbours = standing[self._cube.nearest(unit[rows], unit[standing], largest_group + 1)[1]]
-        is_outsider = self.groups[neighbours] != self.groups[rows, None]
-        own, columns = np.nonzero(is_outsider & (is_outsider.cumsum(1) == 1))
-        return rows[own], neighbours[own, columns]
+        neighbours = remaining[
+            self._cube.nearest(unit[rows], unit[remaining], largest_group + 1)[1]
+        ]
+        is_in_other_group = self.groups[neighbours] != self.groups[rows, None]
+        paired, columns = np.nonzero(is_in_other_group & (is_in_other_group.cumsum(1) == 1))
+        return rows[paired], neighbours[paired, columns]
 
-    def _is_in_a_drained_group(self) -> np.ndarray:
-        return np.isin(self.groups, self.groups[self.is_drained])
+    def _group_leads_lower(self) -> np.ndarray:
+        """Returns for each end whether any end of its group leads lower."""
+        return np.isin(self.groups, self.groups[self.leads_lower])
 
-    def _plateaus_and_outlets(self, n_old: int) -> tuple[np.ndarray, np.ndarray]:
-        """A plateau is no minimum if it leads to a lower one, however far away that is."""
+    def _flat_ends_and_nearest_lower(self, n_old: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs each flat end with the nearest lower one, and returns two arrays of indices.
+
+        A plateau is no minimum if it leads to a lower one, however far away that is. Pairs among
+        the first `n_old` ends are left out, since they are not new.
+        """
         point, rounding, _, is_flat, *_ = self.ends
         pairs = []
-        for row in np.flatnonzero(is_flat & ~self._is_in_a_drained_group()):
+        for row in np.flatnonzero(is_flat & ~self._group_leads_lower()):
             lower = np.flatnonzero(point.cost < point.cost[row] - rounding[row])
             if len(lower):
                 lengths = self._cube.lengths(point.unit[lower], point.unit[row])

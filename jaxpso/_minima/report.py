@@ -1,4 +1,4 @@
-"""From the ends of the searches to `Minima`."""
+"""Turns the confirmed ends of the searches into the `Minima` that the user gets."""
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from jaxpso._problem.flat import FlatProblem
 from jaxpso._result.minima import Minima
 from jaxpso._space.columns import column_names
 
-_CLEARLY_LOWER = 10  # times the rounding
+# The message mentions a cost that lies below the best minimum by this many times its rounding.
+_CLEARLY_LOWER = 10
 _HOW_IT_ENDED = {
     Status.MAX_EVALS: "",
     Status.MAX_TIME: ", until max_time",
@@ -19,7 +20,7 @@ _HOW_IT_ENDED = {
 
 
 def report(flat: FlatProblem, batches: Batches, minima: Ends | None, status: Status) -> Minima:
-    """`minima` is None if the call ended within its first sample."""
+    """Builds the result of a call. `minima` is None if that ended within its first sample."""
     box = flat.box
     minima = minima or Ends.none(batches.evaluate(np.zeros((0, box.n_dims))))
     x = minima.point.x
@@ -41,7 +42,7 @@ def report(flat: FlatProblem, batches: Batches, minima: Ends | None, status: Sta
 def _message(minima: Ends, batches: Batches, status: Status) -> str:
     count = minima.point.size
     spent = f"in {batches.n_evals:,} evaluations{_HOW_IT_ENDED[status]}"
-    if batches.lowest == np.inf:
+    if batches.lowest_cost == np.inf:
         return f"No feasible point with a finite cost was found {spent}."
     if not count:
         return f"No search reached a minimum {spent}, so a longer run is needed."
@@ -53,8 +54,8 @@ def _message(minima: Ends, batches: Batches, status: Status) -> str:
         )
     else:
         sentences.append("The second half of the run found no new one.")
-    if batches.lowest < minima.point.cost[0] - _CLEARLY_LOWER * minima.rounding[0]:
-        sentences.append(f"A cost of {batches.lowest:.6g} was seen, at no confirmed minimum.")
+    if batches.lowest_cost < minima.point.cost[0] - _CLEARLY_LOWER * minima.rounding[0]:
+        sentences.append(f"A cost of {batches.lowest_cost:.6g} was seen, at no confirmed minimum.")
     if n_flat := np.count_nonzero(minima.is_flat):
         sentences.append(f"Entries that stand for a flat region: {n_flat:,}.")
     return " ".join(sentences)

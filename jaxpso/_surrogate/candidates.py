@@ -1,4 +1,7 @@
-"""Candidate steps from the best point, of which `acquisition` picks a few."""
+"""Makes candidate steps from the best point, of which `acquisition` picks a few.
+
+`is_free` marks the model's coordinates that may move. A step is a row with only those.
+"""
 
 import numpy as np
 
@@ -6,19 +9,32 @@ from jaxpso._surrogate import steps
 from jaxpso._surrogate.model import Quadratic, SurrogateModel
 from jaxpso._surrogate.steps import StepRegion
 
-_LEAST_COUNT = 30  # of each random kind
-_SHORTEST = 1.3  # e-folds below the radius
-_SHORT_STEP = 0.3  # of the radius
-_SPARSE_STEP = 1.5  # of the radius: a change of few coordinates has a better chance
-_MARGIN = 1.5  # inside a constraint, in standard deviations of its model
+# There are at least this many random steps of each kind. More give a better pick, and take longer.
+_LEAST_COUNT = 30
+# A random step is shorter than the radius by up to this many e-folds.
+_MOST_SHORTENING = 1.3
+# One step to the model's minimum stays within this share of the radius, where it errs less.
+_SHORT_STEP = 0.3
+# A step in few coordinates is this many times as long as the others, since it has a better chance.
+_SPARSE_STEP = 1.5
+# A cautious step aims this many standard deviations of a constraint's model inside it.
+_MARGIN = 1.5
+# A drawn error of the gradient is scaled by e to a power in this range. So most steps stay nearer
+# to the model's own than the posterior would have them, and a few go farther.
+_LEAST_LOG_ERROR = -2.5
+_MOST_LOG_ERROR = 0.5
 
 
 def model_steps(model: SurrogateModel, region: StepRegion, is_free: np.ndarray) -> np.ndarray:
-    """To the minimum of the model, within the radius and within less, and of the smoothed model."""
+    """Returns three steps that minimize the cost's quadratic model.
+
+    They use the exact model within the radius, the same within a shorter one, and the smoothed
+    model within the radius.
+    """
     exact, smoothed = (_only(model.quadratic(flag), is_free) for flag in (False, True))
     short = region._replace(radius=_SHORT_STEP * region.radius)
     cases = (exact, region), (exact, short), (smoothed, region)
-    return np.array([steps.boxed_step(q.gradient[0], q.hessian[0], own) for q, own in cases])
+    return np.array([steps.boxed_step(q.gradient[0], q.hessian[0], within) for q, within in cases])
 
 
 def constrained_steps(
@@ -29,7 +45,13 @@ def constrained_steps(
     scales: np.ndarray,
     penalty: float,
 ) -> np.ndarray:
-    """To the constrained minimum, and to one that allows for the errors of the model there."""
+    """Returns four steps towards the minimum of the smoothed model under its constraints.
+
+    The first trusts the models of the constraints, and the second allows for their errors. The
+    others are the mean of those two, and half of the second. `values` are the constraints at the
+    centre, and `scales` say how much each output changes within the region. `penalty` is as in
+    `steps.constrained_step`.
+    """
     gradient, hessian = _only(model.quadratic(is_smoothed=True), is_free)
     scaled = Quadratic(gradient / scales[:, None], hessian / scales[:, None, None])
     exact_step = steps.constrained_step(scaled, values / scales[1:], region, penalty)
@@ -51,7 +73,7 @@ def random_steps(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Three kinds of step, enough for a batch of `count` points.
+    """Returns random steps of three kinds, enough to pick a batch of `count` points from.
 
     They follow gradients that are drawn from the posterior (Thompson, 1933); or go in a random
     direction from the centre or from one of the `best` steps; or change only a few coordinates, as
@@ -61,11 +83,11 @@ def random_steps(
     d = len(region.lower)
 
     def radii(count: int) -> np.ndarray:
-        return region.radius * np.exp(-rng.uniform(0, _SHORTEST, count))
+        return region.radius * np.exp(-rng.uniform(0, _MOST_SHORTENING, count))
 
     gradient, hessian = _only(model.quadratic(is_smoothed=False), is_free)
     errors = model.gradient_errors(2 * count, rng)[:, is_free]
-    errors *= np.exp(rng.uniform(-2.5, 0.5, (2 * count, 1)))
+    errors *= np.exp(rng.uniform(_LEAST_LOG_ERROR, _MOST_LOG_ERROR, (2 * count, 1)))
     drawn = steps.free_steps(gradient[0] + errors, hessian[0], region, radii(2 * count))
 
     directions = rng.normal(size=(count, d)) / np.sqrt(d)
@@ -80,4 +102,5 @@ def random_steps(
 
 
 def _only(model: Quadratic, is_free: np.ndarray) -> Quadratic:
+    """Restricts a quadratic model to the free coordinates."""
     return Quadratic(model.gradient[:, is_free], model.hessian[:, is_free][:, :, is_free])

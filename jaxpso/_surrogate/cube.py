@@ -1,21 +1,32 @@
-"""Between the points of a space and the coordinates of the model."""
-
-from typing import Any
+"""Maps between the points of a space and the coordinates of the model."""
 
 import numpy as np
 
 from jaxpso._flat.box import Box, shortest
 from jaxpso._space.points import SpacePoints
 
-_CHOICE = 0.25  # the coordinate of the chosen option; the others have 0
-_FARTHEST = 1e12  # in widths of the start region, where a bound is missing
+# The coordinate of a chosen option or item has this value, and the others have 0. So it sets how
+# far apart the model takes two options to be, in widths of the start region.
+_CHOICE = 0.25
+# Where a bound is missing, a wall stands this many widths of the start region away.
+_FARTHEST = 1e12
+# A point has at most this many neighbours, since the model has to rate each.
 _MOST_NEIGHBOURS = 200
+
+# A change of a row is the index or the indices that it sets, and their new values.
+_Change = tuple[int | np.integer | list[int | np.integer], float | np.ndarray]
 
 
 class Cube:
-    """The first `n_ordered` coordinates are those that steps move: reals and integers, in widths
-    of the start region. Then come the places in a permutation, and one for each option of a choice
-    and for each item of a subset."""
+    """The space as a surrogate search sees it: its coordinates, its designs and its neighbours.
+
+    The first `n_ordered` coordinates are those that steps move: reals and integers, in widths of
+    the start region. Then come the places in a permutation, and one coordinate for each option of a
+    choice and for each item of a subset.
+
+    `ordered`, `places` and `choices` are the columns of a row that hold those kinds of variable.
+    `lower` and `upper` are the walls of the ordered coordinates.
+    """
 
     def __init__(self, points: SpacePoints, box: Box) -> None:
         self.points = points
@@ -40,18 +51,25 @@ class Cube:
             walls = (self._units(side[None], self.ordered)[0] for side in (points.low, points.high))
             self.lower, self.upper = (np.clip(wall, -_FARTHEST, _FARTHEST) for wall in walls)
         periods = points.periods[self.ordered] / self.scale[self.ordered]
+        # A step may cross the end of a period, and `moved` then wraps it around.
         self.lower -= periods
         self.upper += periods
         self._periods = np.zeros(self.coordinates(points.low[None]).shape[1])
         self._periods[: self.n_ordered] = periods
 
     def offsets(self, coordinates: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """The shortest ways from `origin`. A model around that has no seam anywhere near it."""
+        """Returns the shortest vectors from `origin` to `coordinates`.
+
+        So a model around `origin` does not see where a periodic coordinate wraps around.
+        """
         offsets = coordinates - origin
         return shortest(offsets, self._periods) if self._periods.any() else offsets
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
-        """A variable of an option that was not chosen has no effect, and stays in the middle."""
+        """Returns the model's coordinates of each row.
+
+        A variable of an option that was not chosen has no effect, and stays in the middle.
+        """
         is_active = self.points.active(rows)
         numeric = np.append(self.ordered, self.places)
         parts = [np.where(is_active[:, numeric], self._units(rows, numeric), 0.5)]
@@ -65,7 +83,7 @@ class Cube:
         return np.hstack(parts)
 
     def moved(self, rows: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-        """`rows` with these `ordered` coordinates, rounded where they are whole."""
+        """Returns `rows` with these `ordered` coordinates, in the box and rounded where whole."""
         points = self.points
         i = self.ordered
         values = self.origin[i] + np.clip(ordered, self.lower, self.upper) * self.scale[i]
@@ -76,7 +94,10 @@ class Cube:
         return points.inside(rows)
 
     def design(self, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
-        """A symmetric Latin hypercube (Ye, Li and Sudjianto, 2000), over `width` of the box."""
+        """Draws `count` rows as a symmetric Latin hypercube (Ye, Li and Sudjianto, 2000).
+
+        Their ordered coordinates cover the share `width` of the start region, around its middle.
+        """
         n_dims = len(self.scale)
         points = self.points
         strata = rng.permuted(np.tile(np.arange(count), (n_dims, 1)), axis=1).T
@@ -95,40 +116,49 @@ class Cube:
         return rows
 
     def neighbours(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """One change away: an integer by one, another option or item, or two places swapped."""
+        """Returns the rows that are one discrete change from `row`, in a random order.
+
+        A change moves an integer by one, takes another option or item, or swaps two places.
+        """
         points = self.points
-        found = list[Any]()
+        changes = list[_Change]()
         stepped = points.inside(row + np.array([[-1], [1]]))
         for i in np.flatnonzero(points.active(row) & points.whole & (points.low < points.high)):
             span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
             if span is not None:
-                found += [([i, j], row[np.array([j, i])]) for j in span if j > i]
+                changes += [([i, j], row[np.array([j, i])]) for j in span if j > i]
             elif (absent := points.absent_items(row, int(i))) is not None:
-                found += [(i, item) for item in rng.permutation(absent)[:_MOST_NEIGHBOURS]]
+                changes += [(i, item) for item in rng.permutation(absent)[:_MOST_NEIGHBOURS]]
             elif points.unordered[i]:
-                found += [(i, value) for value in range(int(points.high[i]) + 1) if value != row[i]]
+                changes += [
+                    (i, value) for value in range(int(points.high[i]) + 1) if value != row[i]
+                ]
             else:
                 values = stepped[:, i]
-                found += [(i, value) for value in np.unique(values) if value != row[i]]
-        rows = np.tile(row, (min(len(found), _MOST_NEIGHBOURS), 1))
-        for new, change in zip(rows, rng.permutation(len(found)), strict=False):
-            where, values = found[change]
+                changes += [(i, value) for value in np.unique(values) if value != row[i]]
+        rows = np.tile(row, (min(len(changes), _MOST_NEIGHBOURS), 1))
+        for new, change in zip(rows, rng.permutation(len(changes)), strict=False):
+            where, values = changes[change]
             new[where] = values
         for first, stop in points.subsets.items():
             rows[:, first:stop].sort()
         return rows
 
     def least_steps(self, row: np.ndarray) -> np.ndarray:
-        """Of each ordered coordinate: 0 for a real, and infinite for one that has no effect."""
+        """Returns the shortest step from `row` that changes each ordered coordinate.
+
+        That is 0 for a real, and infinite for a variable that has no effect.
+        """
         i = self.ordered
         steps = np.where(self.is_logarithmic[i], 1 / np.maximum(row[i], 1), 1) / self.scale[i]
         return np.where(self.points.active(row)[i], steps * self.points.whole[i], np.inf)
 
     def key(self, row: np.ndarray) -> bytes:
-        """The same for points that the objective cannot tell apart."""
+        """Returns bytes that are equal for rows that the objective cannot tell apart."""
         return (np.where(self.points.active(row), row, 0) + 0.0).tobytes()
 
     def _units(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Returns these columns of `rows` in widths of the start region, from its lower corner."""
         values = rows[:, columns]
         values[:, self.is_logarithmic[columns]] = np.log(values[:, self.is_logarithmic[columns]])
         return (values - self.origin[columns]) / self.scale[columns]

@@ -1,4 +1,4 @@
-"""The engine of `Surrogate`, and the calls that it takes."""
+"""The engine of `Surrogate`, and the rule for which calls it takes."""
 
 import numpy as np
 
@@ -20,19 +20,24 @@ from jaxpso._surrogate.method import Surrogate
 from jaxpso._surrogate.noisy.search import NoisySearch
 from jaxpso._surrogate.search import SurrogateSearch
 
-# As in the smallest swarm of `Auto`, so that `patience` and `callback_every` mean about the same.
+# An iteration has as many points as the smallest swarm of `Auto`, or more, so that `patience` and
+# `callback_every` mean about the same for both.
 _LEAST_IN_AN_ITERATION = 6
 
-# Where `Auto` picks `Surrogate`. With more evaluations a swarm does as well, and takes less time.
+# `Auto` picks `Surrogate` within these limits. With more evaluations a swarm does as well, and
+# takes less time.
 _MOST_EVALUATIONS_A_DIMENSION = 200
 _MOST_EVALUATIONS = 3000
 _MOST_DIMS = 50
-_MOST_SEARCHES = 8  # they run one after another, whereas swarms are vectorized
+_MOST_SEARCHES = 8  # They run one after another, whereas swarms are vectorized.
 
 
 @struct
 class SurrogateEngine(PointwiseEngine):
+    """The engine by which the driver runs `Surrogate`, with one search in NumPy for each row."""
+
     def proposer(self, host: Host, index: int) -> SurrogateSearch | NoisySearch:
+        """Makes the search with this `index` within its problem."""
         setup = self.setup
         points = SpacePoints(host.callers[0].layout, setup.box)
         seed = [*np.asarray(self.key_words).tolist(), index]
@@ -48,7 +53,11 @@ class SurrogateEngine(PointwiseEngine):
 
 
 class _InBatches(PointwiseAskTell):
-    """A resumed run gets the log in its order for as long as it asks for the same points again."""
+    """Asks for whole batches, in a run that is not asynchronous.
+
+    A resumed run is answered from the log of calls, in its order, for as long as it asks for the
+    same points again. Once it asks for others, it is told the rest of the log at once.
+    """
 
     def ask_searches(self, room: int | None) -> Batch:
         count = self.searches[0].progress.setup.method.n_particles
@@ -63,10 +72,14 @@ class _InBatches(PointwiseAskTell):
         return self.ask(room)
 
     def _has_left_the_log(self, batch: Batch) -> bool:
+        """Returns whether a resumed run is asking for other points than the logged run did.
+
+        A point may also be missing from the log because it was spared, or its line was damaged.
+        """
         log = self.host.log
         keys = {CallKey.of(0, *point) for point in zip(batch.problems, batch.rows, strict=True)}
         unused = {key for key in log.unused if key.function == 0}
-        if unused <= keys:  # the last batch may not have been finished
+        if unused <= keys:  # The last batch may not have been finished.
             return False
         if self.host.keep_feasible and len(self.host.callers) > 1:
             were_spared = all(log.has(key._replace(function=1)) for key in keys)
@@ -77,6 +90,7 @@ class _InBatches(PointwiseAskTell):
 
 
 def plan_surrogate(flat: FlatProblem, options: Options) -> Plan | None:
+    """Plans a call that names `Surrogate`, or for which the default picks it. Others get None."""
     problem = flat.problem
     method = options.method
     obstacle = obstacle_to_pointwise(problem, options)
@@ -94,7 +108,7 @@ def plan_surrogate(flat: FlatProblem, options: Options) -> Plan | None:
 
 
 def _is_picked(flat: FlatProblem, options: Options) -> bool:
-    """Whether the default is a surrogate. A resumed run keeps the choice that it began with."""
+    """Returns whether the default picks `Surrogate`. A resumed run keeps its first choice."""
     problem = flat.problem
     box = flat.box
     method = options.method
@@ -111,7 +125,7 @@ def _is_picked(flat: FlatProblem, options: Options) -> bool:
     if max_evals is None or max_iter is not None or box.orderings:
         return False
     if any(box.widths[..., first, 0].max() > _MOST_DIMS for first, _ in box.subsets):
-        return False  # the model has a coordinate for each item
+        return False  # The model has a coordinate for each item.
     if problem.keep_feasible and not problem.stays_on_equalities:
         return False
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 
 from jaxpso._inputs import checks
 
-_MOST_AT_ONCE = 4096  # points: choosing them takes memory in the square of their number
+# A batch has at most this many points, since choosing them takes memory in the square of that.
+_MOST_AT_ONCE = 4096
 
 
 @jax.tree_util.register_static
@@ -52,6 +53,6 @@ class Surrogate:
             n_particles = checks.count("n_particles", n_particles, maximum=_MOST_AT_ONCE)
         object.__setattr__(self, "n_particles", n_particles)
 
-    def stored_settings(self) -> tuple[str, dict[str, Any]]:
-        """None are compared, since it can go on with any number of workers."""
+    def stored_settings(self) -> tuple[str, dict[str, object]]:
+        """Gives a checkpoint no options to compare, since any number of workers can go on."""
         return "Surrogate", {}

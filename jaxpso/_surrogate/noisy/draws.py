@@ -7,78 +7,85 @@ import numpy as np
 from jaxpso._flat.evaluation import Point
 from jaxpso._surrogate.cube import Cube
 
+# Values are clipped to this size, so that their sums and differences stay in range.
 _LARGEST_VALUE = 1e300
+# An output with no more distinct means than this may be an indicator, such as pass or fail.
 _MOST_VALUES_OF_AN_INDICATOR = 3
+# Its repeats often agree by chance, so it takes this many to show that it has no noise.
 _REPEATS_OF_AN_INDICATOR = 20
 
 
 def root_mean_square(values: np.ndarray, count: float) -> float:
-    """The root of the sum of their squares over `count`. No square can overflow in it."""
+    """Returns sqrt(Σ values² / count), in a way in which no square can overflow."""
     return float(np.hypot.reduce(values, initial=0) / np.sqrt(max(count, 1)))
 
 
 class Means(NamedTuple):
-    """Of one output, for each point that has a value of it."""
+    """The mean of one output at each site that has a value of it, to which a `Process` fits."""
 
     sites: np.ndarray
     values: np.ndarray
-    counts: np.ndarray
-    noise: float  # the standard deviation of a call, as repeats show it; 0 if there are none
+    counts: np.ndarray  # Each mean is over this many calls.
+    noise: float  # This is the standard deviation of a call as repeats show it, or 0 without any.
 
     @staticmethod
     def of(sites: np.ndarray, values: np.ndarray) -> "Means":
-        """From single calls. A value that is NaN is left out."""
+        """Averages single calls by their site. A value that is NaN is left out."""
         has_value = ~np.isnan(values)
         values = values[has_value]
-        own, first, owners, counts = np.unique(
+        distinct, first, site_of_call, counts = np.unique(
             sites[has_value], return_index=True, return_inverse=True, return_counts=True
         )
-        offsets = values - values[first][owners]  # so that equal calls have no scatter at all
-        shifts = np.bincount(owners, offsets, len(own)) / counts
-        noise = root_mean_square(offsets - shifts[owners], len(values) - len(own))
-        return Means(own, values[first] + shifts, counts, noise)
+        # Measured from their site's first call, equal calls have no scatter at all, even by
+        # rounding.
+        offsets = values - values[first][site_of_call]
+        shifts = np.bincount(site_of_call, offsets, len(distinct)) / counts
+        noise = root_mean_square(offsets - shifts[site_of_call], len(values) - len(distinct))
+        return Means(distinct, values[first] + shifts, counts, noise)
 
     @property
     def is_exact(self) -> bool:
-        """Whether repeats have shown that the output has no noise."""
+        """Returns whether repeats have shown that the output has no noise."""
         n_needed = _REPEATS_OF_AN_INDICATOR if self.is_an_indicator else 1
         return not self.noise and (self.counts - 1).sum() >= n_needed
 
     @property
     def is_an_indicator(self) -> bool:
-        """Whether it seems to take only a few values, so that repeats often agree by chance."""
+        """Returns whether the output seems to take only a few values."""
         return 1 < len(set(self.values)) <= _MOST_VALUES_OF_AN_INDICATOR
 
 
 class SiteDraws:
-    """A site is a point that has been called. Sites are numbered in the order of their first call.
+    """Every call that a `NoisySearch` has been told, with the site at which it was made.
 
-    The outputs of a call are its cost, its inequalities and its equalities. What it lacks is NaN.
+    A site is a point that has been called. Sites are numbered in the order of their first call. The
+    outputs of a call are its cost, its inequalities and its equalities. What it lacks is NaN.
     """
 
     def __init__(self, cube: Cube) -> None:
         self.cube = cube
-        self.numbers: dict[bytes, int] = {}
-        self.rows = np.zeros((0, len(cube.scale)))
-        self.coordinates = cube.coordinates(self.rows)
-        self.sites = np.zeros(0, int)  # of each call
+        self.numbers: dict[bytes, int] = {}  # This maps the key of a row to its site.
+        self.rows = np.zeros((0, len(cube.scale)))  # (sites, dimensions)
+        self.coordinates = cube.coordinates(self.rows)  # (sites, d)
+        self.sites = np.zeros(0, int)  # (calls,)
         self.values = np.zeros((0, 1))  # (calls, outputs)
-        self.has_failed = np.zeros(0, bool)
+        self.has_failed = np.zeros(0, bool)  # (calls,)
         self.n_inequalities = 0
-        self.tolerances = np.zeros(0)  # of the equalities
+        self.tolerances = np.zeros(0)  # (equalities,)
 
     def add(self, point: Point) -> int:
-        """Returns the number of its site."""
+        """Records a call, and returns the number of its site."""
         site = self.numbers.setdefault(self.cube.key(point.row), len(self.rows))
         if site == len(self.rows):
             self.rows = np.vstack([self.rows, point.row])
             self.coordinates = np.vstack([self.coordinates, self.cube.coordinates(point.row[None])])
 
         values = np.concatenate([[point.cost], point.inequalities, point.equalities])
+        # A spared point has no cost, which comes first. That is no failure.
         is_given = np.arange(len(values)) >= point.is_spared
         has_failed = not np.isfinite(values[is_given]).all()
         if not has_failed and len(values) > 1:
-            self._expect(point)
+            self._make_room_for_constraints(point)
         outputs = np.full(self.values.shape[1], np.nan)
         if not has_failed:
             outputs[: len(values)] = np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE)
@@ -87,8 +94,8 @@ class SiteDraws:
         self.has_failed = np.append(self.has_failed, has_failed)
         return site
 
-    def _expect(self, point: Point) -> None:
-        """Takes on the shape of a call's constraints."""
+    def _make_room_for_constraints(self, point: Point) -> None:
+        """Gives `values` a column for each constraint of `point`. Their number may not change."""
         n_constraints = len(point.inequalities) + len(point.equalities)
         n_before = self.values.shape[1] - 1
         if n_before not in (0, n_constraints):
@@ -110,5 +117,6 @@ class SiteDraws:
         return Means.of(self.sites, self.values[:, output])
 
     def costs_at(self, site: int, first_call: int = 0) -> np.ndarray:
+        """Returns the costs that were drawn at `site`, from the call with this index on."""
         costs = self.values[first_call:][self.sites[first_call:] == site, 0]
         return costs[~np.isnan(costs)]

@@ -1,8 +1,6 @@
 """Swarms of plain Python functions: a turn asks for all candidates, and waits for all answers."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +10,8 @@ from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.host.repeats import Repeats
 from jaxpso._inputs.each import of_problems
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.turns import Told, Turns
-
-if TYPE_CHECKING:
-    from jaxpso._swarm.engine import SwarmEngine
 
 
 class _AskedTurn(NamedTuple):
@@ -27,7 +23,7 @@ class _AskedTurn(NamedTuple):
 
 
 class SwarmAskTell:
-    def __init__(self, engine: SwarmEngine, host: Host, members: Members, tile: Tile) -> None:
+    def __init__(self, engine: BaseSwarmEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.engine = engine
         self.columns = engine.objective.columns

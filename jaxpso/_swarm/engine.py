@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import AdvanceCall, Arrays, AskTell, Engine, Target, TileTuning
+from jaxpso._engine.engine import AdvanceCall, Arrays, AskTell, Target, TileTuning
 from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of, is_part_of
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Share, Tile
@@ -14,14 +14,14 @@ from jaxpso._evaluate.host.host import Host
 from jaxpso._inputs import each
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo, private_interfaces
-from jaxpso._jax.trees import static, struct
+from jaxpso._jax.trees import struct
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, move_kinds
 from jaxpso._swarm.ask_tell import SwarmAskTell
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.core import noise
-from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.exchange import BoardExchange
 from jaxpso._swarm.inside_jit import run_inside_jit
 from jaxpso._swarm.loop import Run
@@ -50,12 +50,7 @@ _PARTICLES = {
 
 
 @struct
-class SwarmEngine(Engine):
-    setup: Setup
-    origins: Array | None = None  # an x0 for each swarm, as rows
-    # Whether the loop may run steps that must not count: past the budget, or of a paused swarm.
-    masks_steps: bool = static(default=False)
-
+class SwarmEngine(BaseSwarmEngine):
     starts_in_numpy: ClassVar[bool] = False
     shares_steps: ClassVar[bool] = True
 

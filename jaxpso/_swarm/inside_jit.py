@@ -1,11 +1,9 @@
 """Runs swarms inside the caller's own `jit` or `vmap`."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +20,9 @@ from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import over_rows
 from jaxpso._placement import memory
 from jaxpso._swarm import loop, move_kinds, rounds
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.loop import Run
 from jaxpso._swarm.methods.board import Board
-
-if TYPE_CHECKING:
-    from jaxpso._swarm.engine import SwarmEngine
-
 
 T = TypeVar("T")
 
@@ -47,7 +42,9 @@ class _Cooperating(NamedTuple):
     board: Board
 
 
-def run_inside_jit(engine: SwarmEngine, n_swarms: int, n_iter: int) -> tuple[Summary, Board | None]:
+def run_inside_jit(
+    engine: BaseSwarmEngine, n_swarms: int, n_iter: int
+) -> tuple[Summary, Board | None]:
     """The summary of the swarms of one problem, and their last board if they cooperate."""
     # The engine's own `n_iter` may have become a tracer, and scans need its value.
     engine = dataclasses.replace(
@@ -71,7 +68,7 @@ def run_inside_jit(engine: SwarmEngine, n_swarms: int, n_iter: int) -> tuple[Sum
 
 
 def _wave(
-    engine: SwarmEngine, n_swarms: int, shared: _Shared, indices: Array
+    engine: BaseSwarmEngine, n_swarms: int, shared: _Shared, indices: Array
 ) -> tuple[_Shared, Summary]:
     runs = over_rows(functools.partial(loop.start, engine))(indices, indices < n_swarms)
     runs = match_sharding(runs, engine)
@@ -90,7 +87,7 @@ def _wave(
     return shared, engine.summary(runs)
 
 
-def _independent(engine: SwarmEngine, run: Run) -> Run:
+def _independent(engine: BaseSwarmEngine, run: Run) -> Run:
     """With one kind of move and no stopping rule, this is one scan."""
     if move_kinds.run_separately(engine):
         return _in_rounds(
@@ -102,8 +99,8 @@ def _independent(engine: SwarmEngine, run: Run) -> Run:
 
 
 def _in_rounds(
-    engine: SwarmEngine,
-    one_round: Callable[[SwarmEngine, T, Array, int], T],
+    engine: BaseSwarmEngine,
+    one_round: Callable[[BaseSwarmEngine, T, Array, int], T],
     carry: T,
     length: int,
     goes_on: Callable[[T], Array],
@@ -120,7 +117,7 @@ def _in_rounds(
     return carry
 
 
-def _round_by_kind(engine: SwarmEngine, run: Run, first: Array, length: int) -> Run:
+def _round_by_kind(engine: BaseSwarmEngine, run: Run, first: Array, length: int) -> Run:
     steps = functools.partial(loop.scan, first=first, length=length)
     for kind in range(engine.setup.method.n_move_kinds):
         advance = functools.partial(move_kinds.advance, engine, kind=kind, step=first, steps=steps)
@@ -130,7 +127,7 @@ def _round_by_kind(engine: SwarmEngine, run: Run, first: Array, length: int) -> 
 
 
 def _cooperating_round(
-    indices: Array, engine: SwarmEngine, before: _Cooperating, first: Array, length: int
+    indices: Array, engine: BaseSwarmEngine, before: _Cooperating, first: Array, length: int
 ) -> _Cooperating:
     receive = functools.partial(
         rounds.receive, engine.setup, before.board, step=first, indices=indices

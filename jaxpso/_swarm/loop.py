@@ -1,10 +1,8 @@
 """The loop over the steps of one swarm. Its callers map it over swarms with `vmap`."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +13,9 @@ from jaxpso._flat.stopping import Counters, Status
 from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import select
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.state import Clock, SwarmState, begin
-
-if TYPE_CHECKING:
-    from jaxpso._swarm.engine import SwarmEngine
-
 
 T = TypeVar("T")
 
@@ -36,7 +31,7 @@ class Run(NamedTuple):
     frames: Frames | None
 
 
-def start(engine: SwarmEngine, swarm_index: Array, is_real: Array | bool = True) -> Run:
+def start(engine: BaseSwarmEngine, swarm_index: Array, is_real: Array | bool = True) -> Run:
     """A swarm before its first step. One that is not real only fills up a tile."""
     setup = engine.setup
     if engine.origins is not None:
@@ -51,7 +46,7 @@ def start(engine: SwarmEngine, swarm_index: Array, is_real: Array | bool = True)
     return Run(state, Counters(jnp.int32(0), jnp.int32(0), status), frames)
 
 
-def scan(engine: SwarmEngine, run: Run, first: Array, length: int) -> Run:
+def scan(engine: BaseSwarmEngine, run: Run, first: Array, length: int) -> Run:
     """Runs `length` steps from step `first`, which must not be batched."""
 
     def one_step(carry: tuple[Run, Array], _: None) -> tuple[tuple[Run, Array], None]:
@@ -95,7 +90,7 @@ def any_running(run: Run) -> Array:
     return any_in_batch(run.counters.running.any())
 
 
-def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -> Run:
+def end_step(engine: BaseSwarmEngine, before: Run, state: SwarmState, step: Array) -> Run:
     """Counts a step, applies the stopping rules, and writes history."""
     setup = engine.setup
     old = before.state
@@ -125,12 +120,12 @@ def end_step(engine: SwarmEngine, before: Run, state: SwarmState, step: Array) -
     return Run(state, counters, frames)
 
 
-def _counts(engine: SwarmEngine, run: Run, step: Array) -> Array:
+def _counts(engine: BaseSwarmEngine, run: Run, step: Array) -> Array:
     """False for a step past the end of the swarm or of the budget."""
     return run.counters.running & (step <= engine.setup.n_iter)
 
 
-def _frame(engine: SwarmEngine, before: SwarmState, after: SwarmState, step: Array) -> Frames:
+def _frame(engine: BaseSwarmEngine, before: SwarmState, after: SwarmState, step: Array) -> Frames:
     record = after.record
     setup = engine.setup
     n_evals = None if after.n_spared is None else -after.n_spared

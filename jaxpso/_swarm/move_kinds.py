@@ -5,12 +5,10 @@ run once with only that move compiled in, and the swarms in other kinds keep the
 batch whose swarms are all in one stage pays for only that stage, on every device.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,17 +20,14 @@ from jaxpso._jax.hints import any_in_batch
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import select
 from jaxpso._swarm import loop
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.loop import Run
-
-if TYPE_CHECKING:
-    from jaxpso._swarm.engine import SwarmEngine
-
 
 _MOST_LIGHT_OPERATIONS = 400
 _MOST_LIGHT_ELEMENTS = 4096
 
 
-def run_separately(engine: SwarmEngine) -> bool:
+def run_separately(engine: BaseSwarmEngine) -> bool:
     """Whether the engine's kinds of move run as above.
 
     That compiles and evaluates the objective once for each kind, so the objective must be light.
@@ -54,17 +49,21 @@ def run_separately(engine: SwarmEngine) -> bool:
     )
 
 
-def kind_of(engine: SwarmEngine, run: Run) -> Any:
+def kind_of(engine: BaseSwarmEngine, run: Run) -> Any:
     return engine.setup.method.move_kind(run.state.swarm.memory)
 
 
-def is_due(engine: SwarmEngine, run: Run, kind: int, step: Array) -> Array:
+def is_due(engine: BaseSwarmEngine, run: Run, kind: int, step: Array) -> Array:
     """Whether the swarm's next step is `step`, and is of this kind."""
     return run.counters.running & (run.counters.steps == step) & (kind_of(engine, run) == kind)
 
 
 def advance(
-    engine: SwarmEngine, run: Run, kind: int, step: Array, steps: Callable[[SwarmEngine, Run], Run]
+    engine: BaseSwarmEngine,
+    run: Run,
+    kind: int,
+    step: Array,
+    steps: Callable[[BaseSwarmEngine, Run], Run],
 ) -> Run:
     """Takes `steps` from `step` with one kind of move, if the swarm is due for that."""
     due = is_due(engine, run, kind, step)
@@ -77,7 +76,7 @@ def advance(
     return Run(state, counters, after.frames)
 
 
-def next_call(engine: SwarmEngine, run: Run, stop: int) -> AdvanceCall | None:
+def next_call(engine: BaseSwarmEngine, run: Run, stop: int) -> AdvanceCall | None:
     """The same loop for a direct call, which has a program for each kind.
 
     The swarms in the earliest stage run until one of them leaves it. The others then catch up,
@@ -99,7 +98,7 @@ def next_call(engine: SwarmEngine, run: Run, stop: int) -> AdvanceCall | None:
 
 
 def steps_until(
-    engine: SwarmEngine, run: Run, first: Array, stop: Array, stride: int, kind: int | None
+    engine: BaseSwarmEngine, run: Run, first: Array, stop: Array, stride: int, kind: int | None
 ) -> Run:
     """Scans of `stride` steps, and then single steps, for as long as a swarm needs them."""
 

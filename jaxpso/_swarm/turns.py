@@ -3,12 +3,10 @@
 One call into XLA takes a table of answers, updates the swarms, and gives their next candidates.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +26,11 @@ from jaxpso._jax.trees import select
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, rounds
+from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.core import noise, update
 from jaxpso._swarm.core.state import Clock, SwarmState
 from jaxpso._swarm.loop import Run
 from jaxpso._swarm.noise.state import Activity
-
-if TYPE_CHECKING:
-    from jaxpso._swarm.engine import SwarmEngine
 
 
 class _Between(NamedTuple):
@@ -64,7 +60,7 @@ class Told(NamedTuple):
 class Turns:
     """The compiled update of one tile, and its state from turn to turn."""
 
-    def __init__(self, engine: SwarmEngine, problems: np.ndarray, run: Run, step: int) -> None:
+    def __init__(self, engine: BaseSwarmEngine, problems: np.ndarray, run: Run, step: int) -> None:
         self.objective = engine.objective
         self.arguments = TileArguments.of(engine, problems)
         inputs = run._replace(frames=None), np.int32(step)
@@ -110,8 +106,8 @@ def _carry(between: _Between, frames: Frames | None) -> _TurnCarry:
     return _TurnCarry(between.points, pack(between._replace(points=None)), frames)
 
 
-def _between(engine: SwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
-    def rows(engine: SwarmEngine, state: SwarmState) -> Array:
+def _between(engine: BaseSwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
+    def rows(engine: BaseSwarmEngine, state: SwarmState) -> Array:
         points = update.candidates(engine.setup, state, clock)
         keys = update.keys_for(engine.setup, engine.objective, state, clock)
         return jnp.vstack([points, engine.objective.traced_violation(points, keys)[None]]).T
@@ -121,11 +117,11 @@ def _between(engine: SwarmEngine, run: Run, state: SwarmState, clock: Clock) -> 
     return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
 
 
-def _before_step(engine: SwarmEngine, run: Run, step: Array) -> _Between:
+def _before_step(engine: BaseSwarmEngine, run: Run, step: Array) -> _Between:
     return _between(engine, run, run.state, Clock.at(step, engine.setup))
 
 
-def _violations(engine: SwarmEngine, points: Array) -> Array:
+def _violations(engine: BaseSwarmEngine, points: Array) -> Array:
     return each.over_tile(
         lambda engine, rows: engine.objective.traced_violation(rows.T, None), engine
     )(points)
@@ -150,14 +146,16 @@ def _compiled_turn(
     return compile_with(lowered, cpu_options(single_threaded=is_small))
 
 
-def _take_turn(engine: SwarmEngine, like: _Between, carry: _TurnCarry, told: Told) -> _TurnCarry:
+def _take_turn(
+    engine: BaseSwarmEngine, like: _Between, carry: _TurnCarry, told: Told
+) -> _TurnCarry:
     """Absorbs what was told, moves, and works out the next candidates."""
     between = unpack(carry.rest, like._replace(points=None))
     clock = between.clock
     run = between.run._replace(frames=carry.frames)
     setup = engine.setup
 
-    def absorbed(engine: SwarmEngine, state: SwarmState, table: Array) -> SwarmState:
+    def absorbed(engine: BaseSwarmEngine, state: SwarmState, table: Array) -> SwarmState:
         objective = dataclasses.replace(engine.objective, table=table.T)
         return update.take_turn(engine.setup, state, clock, objective)
 
@@ -186,7 +184,7 @@ def _take_turn(engine: SwarmEngine, like: _Between, carry: _TurnCarry, told: Tol
     return _carry(_between(engine, after, moved, coming), after.frames)
 
 
-def _placed(clock: Clock, engine: SwarmEngine, state: SwarmState, rows: Array) -> SwarmState:
+def _placed(clock: Clock, engine: BaseSwarmEngine, state: SwarmState, rows: Array) -> SwarmState:
     """Moves each particle for which another point was evaluated to that point."""
     turn = clock.particles(engine.setup)
     swarm = state.swarm

@@ -95,7 +95,7 @@ def end_step(engine: BaseSwarmEngine, before: Run, state: SwarmState, step: Arra
     setup = engine.setup
     old = before.state
     if setup.noisy:
-        counters = noise.counted(engine.stopping, before.counters, old, state)
+        counters = noise.updated_counters(engine.stopping, before.counters, old, state)
     else:
         counters = engine.stopping.update(before.counters, old.record.score, state.record.score)
     counts = _counts(engine, before, step)

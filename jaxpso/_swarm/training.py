@@ -14,7 +14,7 @@ from jaxpso._swarm import following
 from jaxpso._swarm.core.state import RACES
 from jaxpso._swarm.following import Follower
 from jaxpso._swarm.noise import batches
-from jaxpso._swarm.noise.batches import Changes, Tracker
+from jaxpso._swarm.noise.batches import LossChanges, TrackingDescent
 from jaxpso._swarm.noise.pairs import Pairs
 
 _LEAST_PARTICLES = 16  # of the descent, which has no race to lean on
@@ -26,8 +26,8 @@ class Averaging(NamedTuple):
     is_on: Array
     box: Box  # with the first start region
     probes: Array
-    changes: Changes
-    tracker: Tracker
+    changes: LossChanges
+    tracker: TrackingDescent
 
 
 def _pairs(follower: Follower) -> Pairs:
@@ -40,9 +40,9 @@ def _pairs(follower: Follower) -> Pairs:
 def unstarted(follower: Follower) -> Averaging:
     box = follower.setup.box
     stream = follower.state.stream.fold(RACES)
-    tracker = Tracker.around(box.start_lower, _pairs(follower), box, stream)
+    tracker = TrackingDescent.around(box.start_lower, _pairs(follower), box, stream)
     probes = batches.probes_in(box, stream.fold(-1))
-    return Averaging(jnp.bool_(False), box, probes, Changes.none(box), tracker)
+    return Averaging(jnp.bool_(False), box, probes, LossChanges.none(box), tracker)
 
 
 def update(
@@ -56,7 +56,7 @@ def update(
         )
         return after, rescoring[0], _reordered(follower, rescoring)
 
-    def by_descent() -> tuple[Follower, Tracker]:
+    def by_descent() -> tuple[Follower, TrackingDescent]:
         return _descended(follower, averaging, objective)
 
     zero = jnp.zeros((), averaging.box.dtype)
@@ -80,7 +80,7 @@ def _reordered(before: Follower, rescoring: Array) -> Array:
 
 def _descended(
     follower: Follower, averaging: Averaging, objective: Objective
-) -> tuple[Follower, Tracker]:
+) -> tuple[Follower, TrackingDescent]:
     box = averaging.box
     pairs = _pairs(follower)
     points = broadcasting(averaging.tracker.points)(pairs, box)
@@ -112,9 +112,9 @@ def _switched(
     is_on = jnp.where(averaging.is_on, ~(changes.are_a_goal | starts_anew), changes.are_noise)
     centre = box.unsnap(follower.state.record.position[:, None])
     stream = follower.state.stream.fold(RACES).fold(-follower.n_steps)
-    fresh = Tracker.around(centre, _pairs(follower), box, stream)
+    fresh = TrackingDescent.around(centre, _pairs(follower), box, stream)
     return follower, averaging._replace(
         is_on=is_on,
-        changes=select(starts_anew, Changes.none(box), changes),
+        changes=select(starts_anew, LossChanges.none(box), changes),
         tracker=select(averaging.is_on, averaging.tracker, fresh),
     )

@@ -194,4 +194,4 @@ def _placed(clock: Clock, engine: BaseSwarmEngine, state: SwarmState, rows: Arra
     if state.search is None:
         return placed
     explores = state.search.is_doing(Activity.EXPLORE)
-    return select(explores, placed, noise.placed(engine.setup, state, clock, rows.T))
+    return select(explores, placed, noise.with_evaluated_points(engine.setup, state, clock, rows.T))

@@ -20,6 +20,10 @@ from jaxpso._swarm.core import bests
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import Clock, Ranking
 
+# Hardly any random point meets an equality, so the slack starts wide enough for the best fifth of
+# the first particles. Over `_TIGHTENING_SHARE` of the run it shrinks by the factor `_TIGHTENING`,
+# which leaves the rest of the run for points that are truly feasible.
+_ONE_TOLERATED_IN = 5
 _TIGHTENING = 1e-6
 _TIGHTENING_SHARE = 0.6
 
@@ -27,7 +31,7 @@ _TIGHTENING_SHARE = 0.6
 def scored(
     setup: Setup, ranking: Ranking | None, evaluation: Evaluation, points: Array
 ) -> tuple[Score, Ranking | None]:
-    """The scores of `evaluation`, and the ranking with its scales and its record renewed."""
+    """Returns the scores of `evaluation`, and the ranking with its scales and record updated."""
     if ranking is None:
         return evaluation.score(setup.cost_dtype), None
     sizes = jnp.abs(evaluation.constraints())
@@ -41,11 +45,12 @@ def scored(
 def slack(
     setup: Setup, ranking: Ranking | None, clock: Clock, scores: Score
 ) -> tuple[Array | None, Ranking | None]:
-    """The violation that is tolerated now, and the ranking with its `first_slack`."""
+    """Returns the violation that this step tolerates, and the ranking with its `first_slack`."""
     if ranking is None or scores.violation is None or not setup.relaxed:
         return None, ranking
-    typical = jnp.where(scores.ranks() <= len(scores.cost) // 5, scores.violation, 0)
-    typical = jnp.where(typical < jnp.inf, typical, 0).max()
-    first = jnp.where(clock.step == 0, typical, ranking.first_slack)
+    is_tolerated = scores.ranks() <= len(scores.cost) // _ONE_TOLERATED_IN
+    violations = jnp.where(is_tolerated, scores.violation, 0)
+    quantile = jnp.where(violations < jnp.inf, violations, 0).max()
+    first = jnp.where(clock.step == 0, quantile, ranking.first_slack)
     share = setup.progress(clock.step) / _TIGHTENING_SHARE
     return jnp.where(share < 1, first * _TIGHTENING**share, 0), ranking._replace(first_slack=first)

@@ -9,13 +9,24 @@ from jaxpso._swarm.methods.board import Board, Entries
 from jaxpso._swarm.methods.hooks import RoundContext
 from jaxpso._swarm.methods.swarm import columns
 
-_CONVERGED = 1e-3  # as a fraction of the box
-_MIGRATION_RATE = 0.2  # in each round; at a higher rate, all swarms soon search the same valley
+# A personal best has converged if it lies within this fraction of the box from the leader.
+_CONVERGED = 1e-3
+# This is the chance that a swarm gets a migrant in a round. At a higher rate, all swarms soon
+# search the same valley.
+_MIGRATION_RATE = 0.2
+# A migrant's place on the board is a uniform draw to this power. A higher power favours the very
+# best points, and a lower one keeps the swarms more diverse.
+_MIGRANT_BIAS = 3
+# The board remembers this many points on which swarms have converged.
 _N_OPTIMA = 64
 
 
 def report(setup: Setup, state: SwarmState, step: Array) -> Board:
-    """The swarm's record, and its leader if half of the personal bests have converged on that."""
+    """Returns what a swarm posts to the board at the end of a round.
+
+    That is its record, and also its leader if most personal bests have converged on that. The
+    method may change the report.
+    """
     box = setup.box
     swarm = state.swarm
     leader = state.swarm.best_score.argbest()
@@ -34,7 +45,8 @@ def report(setup: Setup, state: SwarmState, step: Array) -> Board:
 def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: Array) -> SwarmState:
     """Lets the method act on the board. A migrant may also replace the first candidate.
 
-    The migrant is evaluated like any other, so each swarm applies its own ranking and noise.
+    The migrant is evaluated like any other candidate, so each swarm applies its own ranking and
+    noise. `index` is the number of the swarm within its problem.
     """
     box = setup.box
     stream = state.stream.fold(EXCHANGES).fold(step)
@@ -43,9 +55,8 @@ def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: A
     swarm = setup.method.receive(
         state.swarm, board, RoundContext(box, stream, setup.progress(step), quantile)
     )
-    if (
-        state.under_noise is not None
-    ):  # the method may be resting, so the next race gets the best too
+    if state.under_noise is not None:
+        # The method may be paused, so the board's best point also enters the next race.
         best = board.elite.at(0)
         shortlist = state.under_noise.shortlist.with_rival(
             box.snap(best.position[:, None]), best.score.cost < jnp.inf
@@ -54,7 +65,8 @@ def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: A
     if not setup.method.takes_migrants:
         return state._replace(swarm=swarm)
     draw, rank = stream.fold(-1).uniform_pair((), box.dtype)
-    migrant = board.elite.at((rank**3 * board.elite.count.astype(box.dtype)).astype(jnp.int32))
+    place = rank**_MIGRANT_BIAS * board.elite.count.astype(box.dtype)
+    migrant = board.elite.at(place.astype(jnp.int32))
     migrates = (draw < _MIGRATION_RATE) & (migrant.score.cost < jnp.inf)
     is_first = (jnp.arange(setup.method.n_particles) == 0)[None]
     position = jnp.where(is_first & migrates, migrant.position[:, None], swarm.position)

@@ -1,4 +1,4 @@
-"""The user's guesses, which take the place of the first candidates."""
+"""Puts the user's guesses in the place of a swarm's first candidates."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,8 @@ from jaxpso._swarm.core.state import Clock
 from jaxpso._swarm.methods.swarm import Swarm, columns
 
 
-def first(setup: Setup, clock: Clock, points: Array) -> Array:
-    """`points`, with the guesses that are due in this turn in their places."""
+def substituted(setup: Setup, clock: Clock, points: Array) -> Array:
+    """Returns `points`, with the guesses that are due in this turn in their places."""
     if setup.guesses is None:
         return points
     index = _index(setup, clock)
@@ -29,7 +29,10 @@ def adopted(setup: Setup, swarm: Swarm, clock: Clock, points: Array) -> Swarm:
 
 
 def _index(setup: Setup, clock: Clock) -> Array:
-    """The numbers of this turn's candidates, counted over the whole run."""
+    """Returns the numbers of this turn's candidates, counted from the start of the run.
+
+    The count stops rising after the last step with guesses, so that it cannot overflow.
+    """
     n = n_candidates(setup.method)
     before = jnp.minimum(clock.step, setup.n_guess_steps) * step_size(setup.method)
     return before + n * (0 if clock.turn is None else clock.turn) + jnp.arange(n, dtype=jnp.int32)

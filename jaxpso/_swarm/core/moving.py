@@ -1,6 +1,6 @@
 """Builds the `Context` of a move."""
 
-from typing import Any
+from collections.abc import Callable
 
 from jax import Array
 
@@ -20,8 +20,12 @@ def context(
     slack: Array | None,
     points: Array,
     evaluation: Evaluation,
-    jacobian: Any,
+    jacobian: Callable[[Array], Array] | None,
 ) -> Context:
+    """Returns what a method may read when it moves after the turn at `clock`.
+
+    `points` and `evaluation` are those of that turn, and `state` has taken them in already.
+    """
     coming = clock.next(setup)
     sequential = setup.method.sequential
     iteration = coming.step - 1 if sequential else clock.step

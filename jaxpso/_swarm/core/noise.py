@@ -1,8 +1,11 @@
-"""What the update does otherwise under noise. `_swarm/noise` has the search itself."""
+"""Fits the noisy search of `_swarm/noise/` into the update of a swarm.
+
+`update.py` and `loop.py` call these functions when a function is noisy. The noisy search works in
+whole steps, so where a step has several turns, their values are collected until the last one.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +26,16 @@ from jaxpso._swarm.noise.statistics import has_failed
 
 
 def candidates(setup: Setup, state: SwarmState, clock: Clock, of_method: Array) -> Array:
-    """The points of this turn. The method's own count only while it explores."""
+    """Returns the points of this turn: the method's while it explores, and else the search's."""
     assert state.search is not None
-    own = _of_turn(setup, clock, state.search.points)
-    return jnp.where(state.search.is_doing(Activity.EXPLORE), of_method, own)
+    of_search = _of_turn(setup, clock, state.search.points)
+    return jnp.where(state.search.is_doing(Activity.EXPLORE), of_method, of_search)
 
 
-def placed(setup: Setup, state: SwarmState, clock: Clock, points: Array) -> SwarmState:
-    """After other `points` were evaluated than those that this turn asked for."""
+def with_evaluated_points(
+    setup: Setup, state: SwarmState, clock: Clock, points: Array
+) -> SwarmState:
+    """Stores the `points` that were evaluated in the place of those that this turn asked for."""
     assert state.search is not None
     all_points = _with_turn(setup, clock, state.search.points, points)
     return state._replace(search=state.search._replace(points=all_points))
@@ -38,7 +43,7 @@ def placed(setup: Setup, state: SwarmState, clock: Clock, points: Array) -> Swar
 
 @broadcasting
 def keys(setup: Setup, state: SwarmState, clock: Clock) -> Array:
-    """One for each candidate of this turn."""
+    """Returns a key for each candidate of this turn."""
     assert state.search is not None and setup.noise is not None
     keeps_key = noisy.keeps_its_key(state.search, setup.noise)
     numbers = jnp.where(keeps_key, 0, noisy.key_numbers(state.search, setup.noise))
@@ -52,22 +57,26 @@ def absorb(
     clock: Clock,
     points: Array,
     evaluation: Evaluation,
-    jacobian: Any,
+    jacobian: Callable[[Array], Array] | None,
     explore: Callable[[SwarmState, Array], SwarmState],
 ) -> SwarmState:
-    """`explore` is the update without noise. It sees the luckiest point as its record."""
+    """Takes in the values of a turn under noise.
+
+    `explore(state, progress)` is the update without noise, and runs only while the method explores.
+    It gets the method's own record, which is the best single draw, in the place of the answer.
+    """
     search = state.search
     assert search is not None
-    bare = state._replace(record=search.luckiest, search=None, under_noise=None, turns=None)
-    resting = bare.counting(evaluation)
-    bare = only_if(
-        search.is_doing(Activity.EXPLORE), lambda: explore(bare, search.progress), resting
+    of_method = state._replace(record=search.luckiest, search=None, under_noise=None, turns=None)
+    paused = of_method.with_spared_counted(evaluation)
+    of_method = only_if(
+        search.is_doing(Activity.EXPLORE), lambda: explore(of_method, search.progress), paused
     )
     state = state._replace(
-        swarm=bare.swarm,
-        ranking=bare.ranking,
-        n_spared=bare.n_spared,
-        search=search._replace(luckiest=bare.record),
+        swarm=of_method.swarm,
+        ranking=of_method.ranking,
+        n_spared=of_method.n_spared,
+        search=search._replace(luckiest=of_method.record),
     )
 
     whole = _of_whole_step(setup, state, clock, points, evaluation)
@@ -81,9 +90,10 @@ def absorb(
 def _of_whole_step(
     setup: Setup, state: SwarmState, clock: Clock, points: Array, evaluation: Evaluation
 ) -> PartialStep:
-    """The candidates and the values of this turn, in their places among those of the step."""
+    """Returns the points and values of the step so far, with this turn's in their places."""
     cost = evaluation.cost.astype(setup.cost_dtype)
-    if evaluation.called is not None:  # an interrupted step has not failed
+    if evaluation.called is not None:
+        # A point that an interrupted step never called has not failed, so it counts as spared.
         is_missing = ~evaluation.called & jnp.isnan(cost)
         cost = jnp.where(is_missing, jnp.finfo(cost.dtype).max, cost)
     tolerance = None
@@ -99,10 +109,16 @@ def _of_whole_step(
 
 @broadcasting
 def _after_step(
-    setup: Setup, state: SwarmState, clock: Clock, whole: PartialStep, jacobian: Any
+    setup: Setup,
+    state: SwarmState,
+    clock: Clock,
+    whole: PartialStep,
+    jacobian: Callable[[Array], Array] | None,
 ) -> SwarmState:
+    """Hands a whole step to the noisy search, and makes its answer the swarm's record."""
     search, under_noise, timetable = state.search, state.under_noise, setup.noise
     assert search is not None and under_noise is not None and timetable is not None
+    # A context needs a leader, but the noisy search does not depend on which particle that is.
     leader = bests.Leader(jnp.int32(0), whole.points[:, :1], state.record.score)
     context = moving.context(setup, state, clock, leader, None, *whole, jacobian)
     context = context._replace(stream=state.stream.fold(RACES).fold(clock.step).stored())
@@ -110,7 +126,7 @@ def _after_step(
         clock.step, jnp.asarray(setup.n_iter), timetable, context, state.swarm, setup.guesses
     )
 
-    if setup.starts_on_a_ladder:
+    if setup.checks_spread:
         search = handover.with_first_sample(search, step)
     search, shortlist = noisy.after(search, under_noise.shortlist, step)
     cost = search.answer.statistics.cost
@@ -125,9 +141,14 @@ def _after_step(
     return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
 
-def resume(setup: Setup, state: Any, steps: np.ndarray) -> None:
-    """Makes a fresh search go on from the stored records, with a race. It changes NumPy arrays."""
+def resume(setup: Setup, state: SwarmState, steps: np.ndarray) -> None:
+    """Makes a fresh search go on from the stored records, starting with a race.
+
+    It is for a checkpoint whose noisy search cannot be restored. `state` has NumPy arrays with a
+    row for each swarm, which are changed in place.
+    """
     search = state.search
+    assert search is not None
     record = jax.tree.leaves(state.record)
     for target, source in zip(jax.tree.leaves(search.luckiest), record, strict=True):
         target[...] = source
@@ -136,13 +157,14 @@ def resume(setup: Setup, state: Any, steps: np.ndarray) -> None:
     search.progress[...] = np.minimum(steps / max(int(setup.n_iter), 1), 1)
 
 
-def counted(
+def updated_counters(
     stopping: Stopping, counters: Counters, before: SwarmState, after: SwarmState
 ) -> Counters:
-    """The stopping rules. The target is for a cost that the answer's mean is surely below.
+    """Counts a step, and applies the stopping rules under noise.
 
-    `patience` watches the method's own record, and later that bound in the descent by costs. It
-    waits for that descent, which may find much to gain where ranks found none.
+    The target is compared with the answer's `bound`, which its mean cost is surely below.
+    `patience` watches the method's own record while that explores, and the bound during the descent
+    by costs. In between it waits, since that descent may find much to gain where ranks found none.
     """
     old, new = before.search, after.search
     assert old is not None and new is not None
@@ -161,6 +183,7 @@ def counted(
 
 
 def _of_turn(setup: Setup, clock: Clock, of_step: Array) -> Array:
+    """Returns this turn's part of an array whose last axis spans the whole step."""
     if clock.turn is None:
         return of_step
     size = n_candidates(setup.method)
@@ -168,6 +191,7 @@ def _of_turn(setup: Setup, clock: Clock, of_step: Array) -> Array:
 
 
 def _with_turn(setup: Setup, clock: Clock, of_step: Array, of_turn: Array) -> Array:
+    """Writes this turn's part into an array whose last axis spans the whole step."""
     of_turn = of_turn.astype(of_step.dtype)
     if clock.turn is None:
         return of_turn

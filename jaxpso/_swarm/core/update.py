@@ -1,12 +1,12 @@
-"""The one update, of one swarm, that every entry point and runner runs.
+"""The update of one swarm, which every entry point and every runner shares.
 
 Step 0 evaluates the start, and step t the positions of iteration t. A step is one turn of ask,
-evaluate and `absorb`, or several if the method wants that. Each turn ends by moving the
-particles, so a swarm always holds what to evaluate next.
+evaluate and `absorb`, or several if the method wants that. Each turn ends by moving the particles,
+so a swarm always holds what to evaluate next.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def absorb(
     clock: Clock,
     points: Array,
     evaluation: Evaluation,
-    jacobian: Any = None,
+    jacobian: Callable[[Array], Array] | None = None,
 ) -> SwarmState:
     """Takes in the values of a turn's candidates, and prepares the next turn."""
     move_on = functools.partial(_moved_on, setup, clock, points, evaluation, jacobian)
@@ -41,13 +41,13 @@ def _moved_on(
     clock: Clock,
     points: Array,
     evaluation: Evaluation,
-    jacobian: Any,
+    jacobian: Callable[[Array], Array] | None,
     state: SwarmState,
     progress: Array | None = None,
 ) -> SwarmState:
-    """Scores the candidates, renews the personal bests, the leader and the record, and moves.
+    """Scores the candidates, updates the personal bests, the leader and the record, and moves.
 
-    A method that rests during some steps has a `progress` of its own.
+    Under noise the method pauses during some steps, so it is given a `progress` of its own.
     """
     turn = clock.particles(setup)
     swarm = guesses.adopted(setup, state.swarm, clock, points)
@@ -56,9 +56,10 @@ def _moved_on(
     swarm = swarm._replace(score=turn.put(swarm.score, scores))
     slack, ranking = constraints.slack(setup, ranking, clock, swarm.score)
 
-    swarm, leader = bests.renewed(swarm, turn, slack, clock)
-    record = bests.record(setup, state.record, leader, points, evaluation)
-    after = state._replace(swarm=swarm, record=record, ranking=ranking).counting(evaluation)
+    swarm, leader = bests.updated(swarm, turn, slack, clock)
+    record = bests.updated_record(setup, state.record, leader, points, evaluation)
+    after = state._replace(swarm=swarm, record=record, ranking=ranking)
+    after = after.with_spared_counted(evaluation)
 
     context = moving.context(setup, after, clock, leader, slack, points, evaluation, jacobian)
     if progress is not None:
@@ -67,10 +68,10 @@ def _moved_on(
 
 
 def candidates(setup: Setup, state: SwarmState, clock: Clock) -> Array:
-    """The points to evaluate next, as columns."""
-    own = setup.box.snap(clock.particles(setup).take(state.swarm.position))
-    own = guesses.first(setup, clock, own)
-    return noise.candidates(setup, state, clock, own) if setup.noisy else own
+    """Returns the points to evaluate next, as columns."""
+    points = setup.box.snap(clock.particles(setup).take(state.swarm.position))
+    points = guesses.substituted(setup, clock, points)
+    return noise.candidates(setup, state, clock, points) if setup.noisy else points
 
 
 def take_turn(
@@ -88,7 +89,7 @@ def take_turn(
 def step(
     setup: Setup, state: SwarmState, clock: Clock, objective: Objective, wanted: Array | bool = True
 ) -> SwarmState:
-    """All the turns of one step."""
+    """Takes all the turns of one step."""
     if clock.turn is None:
         return take_turn(setup, state, clock, objective, wanted)
 
@@ -101,7 +102,10 @@ def step(
 
 
 def keys_for(setup: Setup, objective: Objective, state: SwarmState, clock: Clock) -> Array | None:
-    """One for each candidate. Those of a front are independent of each other."""
+    """Returns a key for each candidate, or None if no function takes one.
+
+    A search for a front has no noisy search, so there each candidate gets an independent key.
+    """
     if not objective.wants_keys:
         return None
     if setup.noisy:
@@ -112,5 +116,6 @@ def keys_for(setup: Setup, objective: Objective, state: SwarmState, clock: Clock
 
 
 def _jacobian(setup: Setup, objective: Objective, position: Array) -> Array:
+    """Returns the derivatives of the constraints with respect to the position."""
     points = setup.box.snap(position)
     return objective.jacobians(points) * setup.box.slopes(points)[None]

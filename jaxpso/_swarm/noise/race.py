@@ -9,11 +9,12 @@ A finalist that is clearly behind gets few draws, but never drops out. So it com
 winner's many draws show a rare loss.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpso._flat.score import Score
 from jaxpso._swarm.noise.sizes import median
@@ -22,25 +23,39 @@ from jaxpso._swarm.noise.statistics import (
     Failures,
     PointStatistics,
     SampleStatistics,
-    student,
+    student_quantile,
 )
 
-LEAST_DRAWS = 3  # of each finalist, before any is judged to be behind
-_CLEARLY = 3  # standard errors
-_TOO_QUIET = 0.2  # of the noise that earlier draws have shown
+# Each finalist gets this many draws before it can be judged to be behind.
+LEAST_DRAWS = 3
+# A finalist is behind if it is costlier or infeasible by this many standard errors. Fewer would
+# save draws, but starve a good finalist more often.
+_ERRORS_TO_BE_BEHIND = 3
+# If the favourite's draws show less than this share of the noise that earlier draws have shown, the
+# race has not yet met a rare loss.
+_TOO_QUIET = 0.2
 
-# Shares of its handicap that a rival has gained on the favourite.
-_PROMISING = 0.2  # with less, one that is near the favourite counts as behind
-_CLOSE = 0.4  # with more, it keeps a race going
+# A rival must lead the favourite by some amount to win; see `Race._required_leads`. With less than
+# this share of that lead, a rival near the favourite counts as behind.
+_PROMISING_SHARE = 0.2
+# With more than this share, a rival keeps the race going.
+_CLOSE_SHARE = 0.4
 
-# In standard errors.
-CAUTION_NEARBY = 4  # see `Entrants`; it is high since many rivals get many looks
+# These are the standard errors of that lead; see `Entrants`. Near the favourite it is high, since
+# many rivals are tested many times there, and some would win by chance.
+CAUTION_NEARBY = 4
 CAUTION_ELSEWHERE = 0.5
-INSIDE = 2  # by which a noisy inequality must hold
+# A noisy inequality must hold by this many standard errors for a finalist to be eligible.
+ERRORS_INSIDE = 2
 
-# What is known of the noise from elsewhere counts as much as so many draws of a finalist's own.
-_DRAWS_OF_A_PRIOR = 4  # the usual noise of a constraint
-_DRAWS_OF_A_DESCENT = 20  # a `least_deviation`
+# What is known of the noise from elsewhere counts as much as so many draws of a finalist's own. The
+# first is for the usual noise of a constraint, and the second for a `least_deviation`.
+_DRAWS_OF_A_PRIOR = 4
+_DRAWS_OF_A_DESCENT = 20
+# The error of a lead divides by the count of its draws less this, where n - 1 would be 0 after one
+# draw. The floor keeps that positive before any draw.
+_LOST_DEGREES = 0.5
+_LEAST_DEGREES = 0.1
 
 
 class Entrants(NamedTuple):
@@ -48,45 +63,74 @@ class Entrants(NamedTuple):
 
     A descent has placed its answer with far more draws than a race has. So a rival must beat such
     a favourite by `caution` standard errors, and a few quiet draws do not make those errors small.
+
+    Attributes:
+        points: The finalists, as the objective gets them.
+        runs: Whether each takes part. It is false for a place that is empty.
+        is_placed: Whether a descent by costs has placed the favourite.
+        caution: The standard errors by which each must beat the favourite.
+        earlier_gaps: Each one's cost less the favourite's, from earlier races that still count.
+        least_deviation: The standard deviation of that difference, as earlier draws have shown it.
+        inside: What takes the place of `ERRORS_INSIDE` for the favourite.
+        failures: What was known of failures before this race.
     """
 
-    points: Array  # as the objective gets them
-    runs: Array  # false for a place that is empty
-    is_placed: Array  # whether a descent has placed the favourite
+    points: Array
+    runs: Array
+    is_placed: Array
     caution: Array
-    earlier_gaps: SampleStatistics  # of each cost less the favourite's, from races that still count
-    least_deviation: Array  # of the difference from the favourite, as earlier draws have shown it
-    inside: Array  # what takes the place of `INSIDE` for the favourite
-    failures: Failures  # before this race
+    earlier_gaps: SampleStatistics
+    least_deviation: Array
+    inside: Array
+    failures: Failures
 
     @property
     def is_near(self) -> Array:
-        """Which lie where the descent of the favourite has looked."""
+        """Returns which finalists lie in the region that the favourite's descent has sampled."""
         return self.caution == CAUTION_NEARBY
 
 
 class Standing(NamedTuple):
-    """Who leads a race. The masks have an entry for each finalist."""
+    """The state of a race after its draws so far.
+
+    Attributes:
+        winner: The index of the finalist that leads.
+        is_eligible: Whether each finalist is feasible, and fails no more often than is usual.
+        fails_more: Whether each fails more often than is usual.
+        failures: What is known of failures, with these draws.
+    """
 
     winner: Array
-    is_eligible: Array  # feasible, and failing no more than is usual
+    is_eligible: Array
     fails_more: Array
-    failures: Failures  # after the draws so far
+    failures: Failures
 
 
 class Race(NamedTuple):
-    """The draws of one race so far, and who gets the next ones."""
+    """The draws of one race so far, and who gets the next ones.
+
+    Attributes:
+        entrants: The finalists.
+        statistics: The draws at each.
+        gaps: At [i, j], the cost of finalist i less that of j, under the same key.
+        n_batches: The batches so far.
+        varies_in_a_batch: Whether the draws at one point differ within a batch. If they do not, as
+            with one minibatch for all, a batch counts as a single draw.
+        order: The finalists, with the winner so far first, and then the other contenders.
+        n_contenders: How many of `order` get the draws of the next batch.
+    """
 
     entrants: Entrants
     statistics: PointStatistics
-    gaps: SampleStatistics  # [i, j] is of the cost of i less that of j, under the same key
+    gaps: SampleStatistics
     n_batches: Array
-    varies_in_a_batch: Array  # if not, as with one minibatch for all, a batch is a single draw
-    order: Array  # of the finalists: the winner so far comes first, and then the other contenders
+    varies_in_a_batch: Array
+    order: Array
     n_contenders: Array
 
     @staticmethod
-    def among(entrants: Entrants, n_limits: int, dtype: Any) -> "Race":
+    def among(entrants: Entrants, n_limits: int, dtype: DTypeLike) -> "Race":
+        """Returns a race that has had no draws yet, and knows only the `earlier_gaps`."""
         n = len(entrants.runs)
         earlier = entrants.earlier_gaps
         mirrored = earlier._replace(mean=-earlier.mean)
@@ -107,22 +151,24 @@ class Race(NamedTuple):
         )
 
     def next_batch(self, size: int) -> tuple[Array, Array]:
-        """The points of the next `size` draws, and the number of each one's key."""
+        """Returns the points of the next `size` draws, and the number of each one's key."""
         key_numbers, places = jnp.divmod(jnp.arange(size, dtype=jnp.int32), self.n_contenders)
         return self.entrants.points[:, self.order[places]], key_numbers
 
     def after(self, points: Array, draws: Draws, n_equalities: int) -> "Race":
-        """Takes in that batch. Its `points` may have been moved onto the equalities."""
+        """Takes in the draws of `next_batch`. Its `points` may have been moved onto equalities."""
         size = len(draws.cost)
         places = _in_order(Score(self.order))
         columns = places[:, None] + self.n_contenders * jnp.arange(size, dtype=jnp.int32)
         is_drawn = (places[:, None] < self.n_contenders) & (columns < size)
         columns = jnp.minimum(columns, size - 1)
-        own = draws.at(columns)
+        by_finalist = draws.at(columns)
 
-        batch = PointStatistics.of(own, is_drawn)
-        has_cost = is_drawn & own.has_cost
-        gaps = SampleStatistics.of(own.cost[:, None] - own.cost, has_cost[:, None] & has_cost)
+        batch = PointStatistics.of(by_finalist, is_drawn)
+        has_cost = is_drawn & by_finalist.has_cost
+        gaps = SampleStatistics.of(
+            by_finalist.cost[:, None] - by_finalist.cost, has_cost[:, None] & has_cost
+        )
         evaluated = jnp.where(is_drawn[:, 0], points[:, columns[:, 0]], self.entrants.points)
         varies = (batch.cost.deviation > 0).any() | (size < 2 * self.n_contenders)
         race = self._replace(
@@ -135,11 +181,12 @@ class Race(NamedTuple):
         return race._with_contenders(n_equalities)
 
     def standing(self, n_equalities: int) -> Standing:
+        """Returns who leads the race, by the rule at the top of this file."""
         statistics = self._cautious_statistics()
         is_favourite = jnp.arange(len(self.order)) == 0
         # A costlier rival is only a fallback, and is most likely further inside.
         is_fallback = statistics.cost.mean > statistics.cost.mean[0]
-        inside = jnp.where(is_fallback, (self.entrants.inside + INSIDE) / 2, INSIDE)
+        inside = jnp.where(is_fallback, (self.entrants.inside + ERRORS_INSIDE) / 2, ERRORS_INSIDE)
         inside = jnp.where(is_favourite, self.entrants.inside, inside)
         # A rival could gain just by missing a noisy equality by less than the race can see.
         violation = statistics.violation(
@@ -150,8 +197,8 @@ class Race(NamedTuple):
         has_cost = statistics.cost.n_draws > 0
         is_eligible = (violation == 0) & ~fails_more & has_cost
 
-        handicaps = jnp.where(is_eligible[0], self._handicaps(), 0)
-        gaps = self.mean_gaps() + handicaps[:, None] - handicaps
+        required_leads = jnp.where(is_eligible[0], self._required_leads(), 0)
+        gaps = self.mean_gaps() + required_leads[:, None] - required_leads
         deficit = jnp.where(is_eligible, gaps, -jnp.inf).max(1)
         if_any = Score(deficit, jnp.where(is_eligible, 0, 1))
         # Without an eligible finalist, fewer failures come first, and then less violation.
@@ -164,47 +211,51 @@ class Race(NamedTuple):
         return Standing(winner, is_eligible, fails_more, failures)
 
     def is_undecided(self) -> Array:
-        """Whether the favourite leads, but more draws may well change that.
+        """Returns whether the favourite leads, although more draws may well change that.
 
-        A rival may be on its way to its handicap. Or earlier draws have shown a rare loss that this
-        race has yet to meet, and a rival elsewhere might be free of it.
+        A rival may be on its way to the lead that it needs. Or earlier draws have shown a rare loss
+        that this race has yet to meet, and a rival elsewhere might be free of it.
         """
         entrants = self.entrants
         gaps = self.mean_gaps()[:, 0]
-        handicaps = self._handicaps()
-        is_close = gaps < -_CLOSE * handicaps
+        required_leads = self._required_leads()
+        is_close = gaps < -_CLOSE_SHARE * required_leads
         is_too_quiet = self.statistics.cost.deviation[0] < _TOO_QUIET * entrants.least_deviation
-        may_be_safer = is_too_quiet & ~entrants.is_near & (gaps < handicaps)
+        may_be_safer = is_too_quiet & ~entrants.is_near & (gaps < required_leads)
         is_contender = _in_order(Score(self.order)) < self.n_contenders
         may_win = (is_close | may_be_safer) & is_contender & (entrants.caution > 0)
         return (self.order[0] == 0) & may_win.any()
 
     def mean_gaps(self) -> Array:
-        """Two finalists that never shared a key are compared by their own means."""
+        """Returns the mean of `gaps`. Two that never shared a key are compared by their means."""
         means = self.statistics.cost.mean
         return jnp.where(self.gaps.n_draws > 0, self.gaps.mean, means[:, None] - means)
 
     def usual_noise(self) -> Array:
-        """The standard deviation of each constraint, at the finalists where it has shown any."""
+        """Returns each limit's median standard deviation, over the finalists that show any."""
         deviations = self.statistics.limits.deviation
         return median(deviations, deviations > 0)
 
     def _cautious_statistics(self) -> PointStatistics:
-        """A few equal draws, as the indicator of a rare event gives, prove no constraint exact."""
+        """Returns the statistics, with a floor under the deviations of the limits.
+
+        A few equal draws, as the indicator of a rare event gives, do not prove that a constraint
+        has no noise.
+        """
         limits = self.statistics.limits
         share_of_prior = _DRAWS_OF_A_PRIOR / (_DRAWS_OF_A_PRIOR + limits.n_draws)
         prior = self.usual_noise()[:, None] * jnp.sqrt(share_of_prior)
         deviation = jnp.maximum(limits.deviation, prior)
         return self.statistics._replace(limits=limits._replace(deviation=deviation))
 
-    def _handicaps(self) -> Array:
-        """What each finalist must gain on the favourite to beat it."""
+    def _required_leads(self) -> Array:
+        """Returns by how much each finalist's mean cost must be below the favourite's to win."""
         count = self.gaps.n_draws[:, 0]
         count = jnp.where(self.varies_in_a_batch, count, jnp.minimum(count, self.n_batches + 1))
         deviation = jnp.maximum(self.gaps.deviation[:, 0], self.entrants.least_deviation)
         n_earlier = jnp.where(self.entrants.least_deviation > 0, _DRAWS_OF_A_DESCENT, 0)
-        error = deviation / jnp.sqrt(jnp.maximum(count - 0.5, 0.1))
-        return student(self.entrants.caution, count + n_earlier) * error
+        error = deviation / jnp.sqrt(jnp.maximum(count - _LOST_DEGREES, _LEAST_DEGREES))
+        return student_quantile(self.entrants.caution, count + n_earlier) * error
 
     def _with_contenders(self, n_equalities: int) -> "Race":
         """Chooses who gets the next batch: all who may still win, and one of the others."""
@@ -213,13 +264,13 @@ class Race(NamedTuple):
         winner, is_eligible, fails_more, _ = self.standing(n_equalities)
         deviation = jnp.maximum(statistics.cost.deviation, self.entrants.least_deviation)
         error = statistics.cost._replace(deviation=deviation).error
-        reach = student(_CLEARLY, statistics.cost.n_draws) * error
-        costs_more = statistics.cost.mean - reach > (statistics.cost.mean + reach)[winner]
-        is_sound = is_eligible[winner] & (statistics.n_failed[winner] == 0)
-        is_infeasible = statistics.violation(-_CLEARLY, n_equalities) > 0
-        shows_no_lead = self.mean_gaps()[:, 0] > -_PROMISING * self._handicaps()
+        margin = student_quantile(_ERRORS_TO_BE_BEHIND, statistics.cost.n_draws) * error
+        costs_more = statistics.cost.mean - margin > (statistics.cost.mean + margin)[winner]
+        is_winner_reliable = is_eligible[winner] & (statistics.n_failed[winner] == 0)
+        is_infeasible = statistics.violation(-_ERRORS_TO_BE_BEHIND, n_equalities) > 0
+        shows_no_lead = self.mean_gaps()[:, 0] > -_PROMISING_SHARE * self._required_leads()
         is_hopeless = shows_no_lead & self.entrants.is_near & (winner == 0)
-        is_behind = ((costs_more | is_hopeless) & is_sound) | is_infeasible | fails_more
+        is_behind = ((costs_more | is_hopeless) & is_winner_reliable) | is_infeasible | fails_more
         is_winner = jnp.arange(len(runs)) == winner
         contends = runs & (is_winner | ~is_behind | (statistics.n_draws < LEAST_DRAWS))
 
@@ -231,7 +282,10 @@ class Race(NamedTuple):
 
 
 def _in_order(scores: Score) -> Array:
-    """The indices from the best score to the worst."""
+    """Returns the indices from the best score to the worst.
+
+    For a score that is itself an order, that is the place of each index in it.
+    """
     ranks = scores.ranks()
     index = jnp.arange(len(ranks), dtype=jnp.int32)
     return jnp.where(ranks == index[:, None], index, 0).sum(1, dtype=jnp.int32)

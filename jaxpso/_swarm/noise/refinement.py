@@ -6,10 +6,11 @@ The average of the descent need not meet a constraint that has no noise. So its 
 nearest point that has met those, and the particles of `Repair` make such points.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Evaluation, spared_cost
@@ -18,35 +19,53 @@ from jaxpso._jax.trees import PyTree
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.default.matrix_adaptation import Gaussian
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
-from jaxpso._swarm.noise.descent import Moment, NoisyDescent, around
+from jaxpso._swarm.noise.descent import DescentMode, NoisyDescent, around
 from jaxpso._swarm.noise.lagrangian import Lagrangian
 from jaxpso._swarm.noise.retreat import Retreat
 from jaxpso._swarm.noise.shortlist import Favourite
-from jaxpso._swarm.noise.sizes import renewed
+from jaxpso._swarm.noise.sizes import running_rms
 from jaxpso._swarm.noise.statistics import Draws
 from jaxpso._swarm.noise.timetable import Timetable
 
-_FURTHEST_NEIGHBOUR = 1.6  # steps
-_HELD_BACK = 0.2  # of that distance: the average moves by less from one iteration to the next
+# In a race, the furthest neighbour of the estimate lies this many steps downhill.
+_FURTHEST_NEIGHBOUR = 1.6
+# The average moves by less than this share of that distance in an iteration. So if the estimate is
+# further from the average, a constraint holds it back.
+_HELD_BACK_SHARE = 0.2
+# The multipliers must move more slowly than the mean does, or the two would oscillate.
+_MULTIPLIER_RATE = 0.2
 
 
 class Refinement(NamedTuple):
-    """A descent with all that keeps it feasible. The multipliers outlast a single descent."""
+    """A descent with all that keeps it feasible. The multipliers outlast a single descent.
+
+    Attributes:
+        descent: The descent on the mean.
+        anchor: The position at which it began. Its choices and orders stay as they are there.
+        nearest: Its estimate of the minimum, as the objective gets it.
+        nearest_limits: The constraints there, as `limits_of` gives them.
+        noise: The standard deviation of the cost at the mean, from key to key.
+        retreat: What keeps the descent away from failures.
+        lagrangian: What keeps it within the constraints, or None if there are none.
+        repair: The memory of `Repair`, or None if no particles repair.
+        repairing: The next positions of those particles.
+    """
 
     descent: NoisyDescent
-    anchor: Array  # where it began, and where its choices and orders stay
-    nearest: Array  # its estimate, as the objective gets it
-    nearest_limits: Array  # the constraints there, as `limits_of` gives them
-    noise: Array  # the standard deviation of the cost at the mean, from key to key
+    anchor: Array
+    nearest: Array
+    nearest_limits: Array
+    noise: Array
     retreat: Retreat
     lagrangian: Lagrangian | None
     repair: PyTree
-    repairing: Array | None  # the next positions of the particles of `Repair`
+    repairing: Array | None
 
     @staticmethod
     def unstarted(
-        timetable: Timetable, box: Box, n_constraints: int | None, dtype: Any, stream: Stream
+        timetable: Timetable, box: Box, n_constraints: int | None, dtype: DTypeLike, stream: Stream
     ) -> "Refinement":
+        """Returns a placeholder with the right shapes, for the steps before the first descent."""
         gaussian = around(box.start_lower, 1.0, box)
         repair = timetable.repair.start(box, stream) if timetable.repair else None
         return Refinement(
@@ -64,7 +83,7 @@ class Refinement(NamedTuple):
     def begun(
         self, point: Array, limits: Array, shape: Gaussian, timetable: Timetable, box: Box
     ) -> "Refinement":
-        """A new descent from `point`, whose constraints are `limits`. It keeps the multipliers."""
+        """Begins a descent from `point`, whose constraints are `limits`. The multipliers stay."""
         centre = box.unsnap(point)
         lagrangian = self.lagrangian
         if lagrangian is not None:
@@ -87,16 +106,21 @@ class Refinement(NamedTuple):
         return self._replace(lagrangian=self.lagrangian._replace(noise_in_a_race=noise))
 
     def average(self, box: Box) -> Array:
+        """Returns the descent's average, as the objective gets it."""
         return box.snap(anchored(self.descent.average, self.anchor, box))
 
     def points(self, answer: Array, timetable: Timetable, box: Box) -> Array:
-        """The candidates of the next step."""
+        """Returns the candidates of the next step, laid out as at the top of this file."""
         position = anchored(self.descent.positions(timetable.pairs, box), self.anchor, box)
         repairing = [] if self.repairing is None else [box.snap(self.repairing)]
         return jnp.hstack([box.snap(position), answer, *repairing])
 
     def favourite(self, box: Box) -> Favourite:
-        """If the average breaks a constraint, the neighbours lie on the way to it."""
+        """Returns the estimate as the favourite of a race.
+
+        Its neighbours lie downhill. If the average breaks a constraint, they lie on the way to the
+        average instead.
+        """
         descent = self.descent
         gaussian = descent.gaussian
         downhill = _FURTHEST_NEIGHBOUR * descent.downhill_step(box)
@@ -105,7 +129,7 @@ class Refinement(NamedTuple):
         to_average = box.between(self.nearest, self.average(box))
         widths = box.scale * gaussian.step * jnp.sqrt(gaussian.variances())
         lengths = [jnp.linalg.norm(box.in_units(way)) for way in (to_average, downhill)]
-        is_held_back = lengths[0] > _HELD_BACK * lengths[1]
+        is_held_back = lengths[0] > _HELD_BACK_SHARE * lengths[1]
         if box.unordered is not None:
             widths = jnp.where(box.unordered, 0, widths)
         dtype = self.nearest_limits.dtype
@@ -118,7 +142,7 @@ class Refinement(NamedTuple):
         )
 
     def is_exact(self, n_equalities: int) -> Array:
-        """Which rows of `limits_of` have no noise."""
+        """Returns which rows of `limits_of` have no noise."""
         if self.lagrangian is None:
             return jnp.zeros(0, bool)
         is_exact = ~self.lagrangian.is_noisy
@@ -128,43 +152,50 @@ class Refinement(NamedTuple):
         self,
         context: Context,
         timetable: Timetable,
-        moment: Moment,
+        mode: DescentMode,
         n_checks: Array,
-        usual_failures: Array,
+        usual_failure_rate: Array,
     ) -> "Refinement":
-        """Takes in the `candidates` and the `evaluation` of `context`."""
+        """Makes one iteration, from the `candidates` and the `evaluation` of `context`.
+
+        `n_checks` is about how many draws will judge whether the answer is feasible, and
+        `usual_failure_rate` is the share of draws that fail everywhere.
+        """
         box = context.box
         pairs = timetable.pairs
         draws = Draws.of(context.evaluation)
-        n_own = timetable.n_descending
+        n_descending = timetable.n_descending
         z = self.descent.samples.noise
-        retreat = self.retreat.after(draws.has_failed[:n_own], usual_failures, z, pairs)
+        retreat = self.retreat.after(draws.has_failed[:n_descending], usual_failure_rate, z, pairs)
 
-        costs = draws.cost[:n_own]
+        costs = draws.cost[:n_descending]
         is_spared = costs == spared_cost(costs.dtype)
-        costs = jnp.where(draws.has_failed[:n_own], jnp.inf, costs).astype(box.dtype)
-        usable = pairs.without_spared(costs, is_spared | draws.has_failed[:n_own])
+        costs = jnp.where(draws.has_failed[:n_descending], jnp.inf, costs).astype(box.dtype)
+        # In `usable`, a failure says nothing about the slope. In `costs`, it counts as a high cost.
+        usable = pairs.without_spared(costs, is_spared | draws.has_failed[:n_descending])
         costs = pairs.without_failures(pairs.without_spared(costs, is_spared))
         merits = costs
         lagrangian = self.lagrangian
         if lagrangian is not None:
-            values = context.evaluation.constraints()[:, :n_own].astype(box.dtype)
+            values = context.evaluation.constraints()[:, :n_descending].astype(box.dtype)
             is_inequality = jnp.arange(len(values)) < len(values) - timetable.n_equalities
-            lagrangian = lagrangian.sized(costs, values, is_spared, pairs)
+            lagrangian = lagrangian.with_sizes_updated(costs, values, is_spared, pairs)
             lagrangian = lagrangian.with_margins(is_inequality, n_checks)
             penalties = lagrangian.penalties(values, is_inequality)
             merits = pairs.without_failures(costs + penalties)
-            # The multipliers must move more slowly than the mean does.
-            rate = 0.2 * self.descent.gain * pairs.n_pairs / (pairs.n_pairs + box.n_dims)
-            lagrangian = lagrangian.raised(pairs.at_mean(values), is_inequality, rate)
+            rate = _MULTIPLIER_RATE * self.descent.gain
+            rate = rate * pairs.n_pairs / (pairs.n_pairs + box.n_dims)
+            lagrangian = lagrangian.with_multipliers_updated(
+                pairs.at_mean(values), is_inequality, rate
+            )
             # Ranks would hold a noisy constraint in a typical draw, and not in the mean.
-            moment = moment._replace(by_costs=moment.by_costs | lagrangian.is_noisy.any())
+            mode = mode._replace(by_costs=mode.by_costs | lagrangian.is_noisy.any())
 
         retreat = retreat.near_an_edge(is_spared.any())
-        descent = self.descent.learned(merits.astype(box.dtype), pairs, box, moment)
-        descent = retreat.applied(descent.facing_downhill(usable, pairs), box)
+        descent = self.descent.learned(merits.astype(box.dtype), pairs, box, mode)
+        descent = retreat.applied(descent.with_downhill_updated(usable, pairs), box)
         at_mean = pairs.at_mean(usable)
-        noise = renewed(
+        noise = running_rms(
             self.noise, (at_mean - jnp.roll(at_mean, 1)) / 2**0.5, self.descent.memory_rate
         )
         after = self._replace(descent=descent, noise=noise, retreat=retreat, lagrangian=lagrangian)
@@ -174,9 +205,15 @@ class Refinement(NamedTuple):
     def _with_nearest(
         self, points: Array, draws: Draws, timetable: Timetable, box: Box
     ) -> "Refinement":
+        """Updates the estimate.
+
+        It is the point nearest to the average that has met the constraints without noise, or the
+        average itself if there are no such constraints.
+        """
         if self.lagrangian is None:
             return self._replace(nearest=self.average(box))
-        points = jnp.hstack([points, self.nearest])  # the old one comes last, and so loses a tie
+        # The old estimate comes last, and so loses a tie.
+        points = jnp.hstack([points, self.nearest])
         limits = jnp.hstack([draws.limits, self.nearest_limits[:, None]])
         is_exact = self.is_exact(timetable.n_equalities)[:, None]
         violation = jnp.where(is_exact, jnp.maximum(limits, 0), 0).sum(0)
@@ -187,10 +224,10 @@ class Refinement(NamedTuple):
         return self._replace(nearest=nearest, nearest_limits=limits[:, index])
 
     def _repaired(self, context: Context, draws: Draws, timetable: Timetable) -> "Refinement":
-        """Newton steps can follow only the constraints that have no noise."""
+        """Moves the particles of `Repair` by Newton steps on the constraints without noise."""
         if timetable.repair is None or self.lagrangian is None:
             return self
-        evaluation = _without(context.evaluation, self.lagrangian.is_noisy)
+        evaluation = _with_constraints_met(context.evaluation, self.lagrangian.is_noisy)
         position = context.box.unsnap(context.candidates)
         score = evaluation.score(draws.cost.dtype)
         swarm = Swarm.fresh(Start(position, position), score)._replace(score=score)
@@ -202,13 +239,13 @@ class Refinement(NamedTuple):
 
 
 def anchored(position: Array, anchor: Array, box: Box) -> Array:
-    """`position` within the box, and with the choices and orders of `anchor`."""
+    """Returns `position` within the box, and with the choices and orders of `anchor`."""
     position = box.clip(position)
     return position if box.unordered is None else jnp.where(box.unordered, anchor, position)
 
 
-def _without(evaluation: Evaluation, is_left_out: Array) -> Evaluation:
-    """With these constraints at a constant value that meets them."""
+def _with_constraints_met(evaluation: Evaluation, is_left_out: Array) -> Evaluation:
+    """Replaces each constraint that `is_left_out` by a constant value that meets it."""
     inequalities, equalities = evaluation.inequalities, evaluation.equalities
     if inequalities is not None:
         inequalities = jnp.where(is_left_out[: len(inequalities), None], -1, inequalities)

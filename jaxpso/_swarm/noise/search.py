@@ -1,7 +1,7 @@
-"""What each step of a noisy search is spent on, and the answer that the search has so far.
+"""Takes in each step of a noisy search, keeps its answer up to date, and makes its next points.
 
 Every step evaluates the same number of points. While the search explores, they are the method's
-particles. In any other step the method rests, and they are the `points` of `NoisyState`.
+particles. In any other step the method is paused, and they are the `points` of `NoisyState`.
 
 The answer is the winner of the last race, or the estimate of the descent that has begun there. Its
 cost is a mean of draws that had no part in choosing it.
@@ -19,36 +19,47 @@ from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.operators import discrete, starts
 from jaxpso._swarm.noise import timetable as times
 from jaxpso._swarm.noise import transitions
-from jaxpso._swarm.noise.descent import Moment
+from jaxpso._swarm.noise.descent import DescentMode
 from jaxpso._swarm.noise.race import Race
 from jaxpso._swarm.noise.refinement import Refinement, anchored
-from jaxpso._swarm.noise.shortlist import (
-    Favourite,
-    Shortlist,
-)
+from jaxpso._swarm.noise.shortlist import Favourite, Shortlist
 from jaxpso._swarm.noise.state import Activity, EvaluatedStep, Incumbent, NoisyPhase, NoisyState
-from jaxpso._swarm.noise.statistics import Draws, PointStatistics, SampleStatistics, student
+from jaxpso._swarm.noise.statistics import (
+    Draws,
+    PointStatistics,
+    SampleStatistics,
+    student_quantile,
+)
 from jaxpso._swarm.noise.timetable import Timetable
 
-_LONGER_IF_UNDECIDED = 4  # times the planned steps of a race, at most
-_RECENCY = 10  # the statistics of an answer that moves spans about the last tenth of its draws
+# A race that is undecided may take up to this many times its planned steps.
+_LONGER_IF_UNDECIDED = 4
+# The answer's `bound` lies this many standard errors above its mean, so that luck seldom reaches a
+# target.
+_ERRORS_OF_THE_BOUND = 3
+# Where there are choices, one in this many points of a restart's sample is uniform. The others
+# change only the choices, and so keep the numbers that the answer has found.
+_ONE_UNIFORM_IN = 4
 
 
 def key_numbers(search: NoisyState, timetable: Timetable) -> Array:
-    """For the candidates of a step. Those that are compared with each other share a number."""
+    """Returns the number of each candidate's key. Those that are compared share a number."""
     size = timetable.step_size
     pairs = timetable.pairs
     of_descent = np.pad(pairs.groups(pairs.n_groups), (0, size - timetable.n_descending))
     _, of_race = search.race.next_batch(size)
     activities = Activity.RACE, Activity.DESCEND, Activity.SAMPLE
-    own = jnp.arange(size, dtype=jnp.int32)
-    return jnp.select(list(map(search.is_doing, activities)), [of_race, of_descent, 0 * own], own)
+    distinct = jnp.arange(size, dtype=jnp.int32)
+    return jnp.select(
+        list(map(search.is_doing, activities)), [of_race, of_descent, 0 * distinct], distinct
+    )
 
 
 def keeps_its_key(search: NoisyState, timetable: Timetable) -> Array:
-    """Whether the method sees one draw of the noise throughout, and so a cost without noise.
+    """Returns whether every draw of this step uses the one key that the run began with.
 
-    Its minimum would be that draw's own. So once the noise matters, every point gets a new key.
+    The method then sees a cost without noise. But the minimum of that cost is that of one draw, so
+    once the noise matters, every point gets a new key.
     """
     return search.is_doing(Activity.EXPLORE) & (search.agenda.exploring_share > 0)
 
@@ -84,7 +95,7 @@ def after(
 
 
 def record_of(answer: Incumbent, before: Record, n_equalities: int) -> Record:
-    """A new answer takes the place of the one `before` as soon as it has been drawn."""
+    """Returns the answer as a record, or the record `before` until the answer has a draw."""
     statistics = answer.statistics
     violation = None
     if before.score.violation is not None:
@@ -95,7 +106,7 @@ def record_of(answer: Incumbent, before: Record, n_equalities: int) -> Record:
 
 
 def _progress(search: NoisyState, step: EvaluatedStep) -> Array:
-    """What is left of the method's run is spread evenly over the steps that are left for it."""
+    """Returns the method's progress, with what is left of it spread over its remaining steps."""
     timetable = step.timetable
     share = times.BEFORE_A_POLISH if timetable.descends and not timetable.is_default else 1
     n_left = jnp.maximum(share * step.n_iter - 1 - step.number, 1)
@@ -103,18 +114,19 @@ def _progress(search: NoisyState, step: EvaluatedStep) -> Array:
 
 
 def _descended(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> NoisyState:
+    """Lets the descent learn from this step, if the step was its own."""
     assert search.refinement is not None
     refinement = search.refinement
     agenda = search.agenda
     done = (step.number - agenda.began) / (agenda.until - agenda.began)
-    moment = Moment(
+    mode = DescentMode(
         cooling=jnp.clip(2 * done - 1, 0, 1), by_costs=search.is_in(NoisyPhase.BY_COSTS)
     )
     n_checks = step.timetable.n_checks(step.n_iter)
 
     def learned() -> Refinement:
         usual = shortlist.failures.usual_rate
-        return refinement.learned(step.context, step.timetable, moment, n_checks, usual)
+        return refinement.learned(step.context, step.timetable, mode, n_checks, usual)
 
     return search._replace(
         refinement=only_if(search.is_doing(Activity.DESCEND), learned, refinement)
@@ -122,7 +134,7 @@ def _descended(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) ->
 
 
 def _measured(search: NoisyState, draws: Draws, step: EvaluatedStep) -> Incumbent:
-    """The answer with the draws that this step has made of it.
+    """Returns the answer with the draws that this step has made of it.
 
     The first answer is the first candidate. It is seldom good, but no luck has chosen it.
     """
@@ -131,13 +143,13 @@ def _measured(search: NoisyState, draws: Draws, step: EvaluatedStep) -> Incumben
     column = np.arange(timetable.step_size)
     is_first = step.number == 0
     descends = search.is_doing(Activity.DESCEND)
-    is_own = search.is_doing(Activity.MEASURE) | (is_first & (column == 0))
-    is_own |= descends & (column == timetable.n_descending - 1)
+    is_at_answer = search.is_doing(Activity.MEASURE) | (is_first & (column == 0))
+    is_at_answer |= descends & (column == timetable.n_descending - 1)
     point = jnp.where(is_first, step.context.candidates[:, :1], answer.point)
 
     moves = descends & answer.follows
     statistics = select(moves, _faded(answer.statistics), answer.statistics).merged(
-        PointStatistics.of(draws, is_own)
+        PointStatistics.of(draws, is_at_answer)
     )
     if search.refinement is not None:
         refinement = search.refinement
@@ -149,23 +161,28 @@ def _measured(search: NoisyState, draws: Draws, step: EvaluatedStep) -> Incumben
         is_exact = moves & refinement.is_exact(timetable.n_equalities)
         statistics = statistics._replace(limits=select(is_exact, exact, statistics.limits))
 
-    bound = statistics.cost.mean + student(3, statistics.n_draws) * statistics.cost.error
+    margin = student_quantile(_ERRORS_OF_THE_BOUND, statistics.n_draws) * statistics.cost.error
+    bound = statistics.cost.mean + margin
     is_sure = statistics.n_draws - statistics.n_failed >= times.DRAWS_FOR_A_TARGET
     bound = jnp.where(is_sure & (statistics.cost.n_draws > 0), bound, jnp.inf)
     return Incumbent(point, statistics, answer.follows, jnp.minimum(answer.bound, bound))
 
 
 def _faded(statistics: PointStatistics) -> PointStatistics:
-    """With less weight for the draws so far, so that only one in `_RECENCY` adds to the count."""
+    """Gives the draws so far less weight, so that only one in `RECENCY` adds to the count."""
 
     def faded(sample: SampleStatistics) -> SampleStatistics:
-        return sample._replace(n_draws=jnp.maximum(sample.n_draws - 1 + 1 / _RECENCY, 0))
+        return sample._replace(n_draws=jnp.maximum(sample.n_draws - 1 + 1 / times.RECENCY, 0))
 
     return statistics._replace(cost=faded(statistics.cost), limits=faded(statistics.limits))
 
 
 def _favourite(search: NoisyState, step: EvaluatedStep) -> Favourite:
-    """While the method explores, that is its luckiest point, and the way leads to its centre."""
+    """Returns the point that the search puts forward for the next race.
+
+    While the method explores, that is its own record, and `way` leads to the centre of its better
+    personal bests. After that it is the estimate of the descent.
+    """
     box = step.box
     swarm = step.swarm
     point = search.luckiest.position[:, None]
@@ -183,6 +200,7 @@ def _favourite(search: NoisyState, step: EvaluatedStep) -> Favourite:
 
 
 def _with_points(search: NoisyState, step: EvaluatedStep) -> NoisyState:
+    """Returns the search with the `points` of its next step."""
     timetable = step.timetable
     box = step.box
     stream = step.context.stream
@@ -208,11 +226,14 @@ def _with_points(search: NoisyState, step: EvaluatedStep) -> NoisyState:
 
 
 def _sample(answer: Array, size: int, box: Box, stream: Stream) -> Array:
-    """Uniform points. If there are choices or orders, most vary only those of the answer."""
+    """Returns the sample of a restart.
+
+    Its points are uniform. If there are choices or orders, most only vary those of the answer.
+    """
     sample = starts.uniform(box, size, stream.fold(0))
     if box.unordered is not None:
         centre = box.unsnap(answer)
         copies = jnp.broadcast_to(centre, sample.shape)
         varied = anchored(copies, discrete.follow(copies, centre, box, stream.fold(1)), box)
-        sample = jnp.where(np.arange(size) % 4 == 0, sample, varied)
+        sample = jnp.where(np.arange(size) % _ONE_UNIFORM_IN == 0, sample, varied)
     return box.snap(sample)

@@ -1,15 +1,17 @@
-"""The points that may be the answer under noise, and the race that is drawn up from them.
+"""Keeps the points that may be the answer under noise, and picks the finalists of a race from them.
 
     [ the favourite | survivors of the last race | guesses | neighbours of the favourite ]
 
-Points are columns, as the objective gets them.
+The survivors keep other basins in the running, and the neighbours test the favourite's close
+surroundings. Points are columns, as the objective gets them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxpso._flat.box import Box, far
 from jaxpso._flat.score import Score
@@ -18,67 +20,102 @@ from jaxpso._swarm.methods.swarm import columns
 from jaxpso._swarm.noise.race import (
     CAUTION_ELSEWHERE,
     CAUTION_NEARBY,
-    INSIDE,
+    ERRORS_INSIDE,
     Entrants,
     Race,
     Standing,
 )
 from jaxpso._swarm.noise.statistics import Failures, SampleStatistics
 
-# The survivors of a race are its winner, and the best points that are so far from those before
-# them. Distances are shares of the box, and another choice or order is further than any.
+# Distances are shares of the box. Another choice or order counts as further than any of them.
 ANOTHER_CHOICE = 2.0
+# The survivors of a race are its winner and, for each radius, the best point that is so far from
+# those before it. The radii rise, so that both near and far basins keep a survivor.
 _RADII = 0.05, 0.2, 0.4
 _RADII_WITH_CHOICES = 0.2, ANOTHER_CHOICE, ANOTHER_CHOICE
 N_SURVIVORS = 1 + len(_RADII)
+# This many of the user's guesses have a place in the races. More would thin out the draws.
 N_GUESSES = 4
 FIRST_NEIGHBOUR = 1 + N_SURVIVORS + N_GUESSES
 
-# The neighbours, in multiples of `Favourite.way`. Downhill lies the edge of a cliff that a descent
-# keeps away from. Uphill, the constraints hold with more room.
+# The next four arrays have an entry for each neighbour.
+# The neighbours lie at these multiples of `Favourite.way`. Downhill may lie the edge of a cliff
+# that a descent keeps away from. Uphill, the constraints hold with more room.
 _SHARES = np.array([1, 0.55, 0.3, -0.1, -0.3, -0.8])
 N_FINALISTS = FIRST_NEIGHBOUR + len(_SHARES)
-# Four of them change a whole number instead: the steepest one (0), or the next (1).
+# Where there are whole numbers, four neighbours change one of those instead: the steepest (0), or
+# the second steepest (1).
 _WHOLE_NUMBER = np.array([-1, 1, 0, 1, 0, -1])
-# On the way back to a survivor, they are shares of that way.
+# Neighbours on the way back to a survivor lie at these shares of that way.
 _SHARES_BACK = np.array([0.9, 0.75, 0.6, 0.15, 0.45, 0.3])
+# If a survivor is free of the favourite's losses, these neighbours go back towards it.
 _LOOKS_FOR_AN_EDGE = np.array([True, False, True, False, True, True])
-_QUIET = 0.2  # of the favourite's standard deviation: a survivor with less has no such losses
 
-_NEAR = 4  # widths of a descent: so far, it has seen that its answer is the best
-_NEAR_IN_THE_BOX = 0.15  # and so far with its first steps, which were wider
+# A finalist with less than this share of the favourite's standard deviation is taken to be free of
+# the favourite's rare losses.
+_QUIET_SHARE = 0.2
+
+# Within this many of its widths, a descent has seen that its answer is the best point.
+_NEAR_IN_WIDTHS = 4
+# It has seen the same within this share of the box by its first steps, which were wider.
+_NEAR_IN_THE_BOX = 0.15
 
 
 class Favourite(NamedTuple):
-    """The present estimate of a search, and what the search knows about its surroundings."""
+    """The present estimate of a search, and what the search knows about its surroundings.
+
+    Attributes:
+        point: The estimate.
+        way: The offset along which its neighbours lie, in the coordinates of the box. It mostly
+            points to where a typical draw costs less.
+        widths: The widths of the descent that placed it, in the same coordinates, or 0 if none did.
+        noise: The standard deviation of the cost there.
+        noise_of_a_step: That of the change in the cost over `widths`, under one key.
+    """
 
     point: Array
-    way: Array  # in which a typical draw falls, in the coordinates of the box
-    widths: Array  # of the descent that placed it, likewise; 0 if none did
-    noise: Array  # the standard deviation of the cost there
-    noise_of_a_step: Array  # that of the change in the cost over `widths`, under one key
+    way: Array
+    widths: Array
+    noise: Array
+    noise_of_a_step: Array
 
     @staticmethod
-    def unrefined(point: Array, way: Array, dtype: Any) -> "Favourite":
+    def unrefined(point: Array, way: Array, dtype: DTypeLike) -> "Favourite":
+        """Returns a favourite that no descent has placed."""
         zero = jnp.zeros((), dtype)
         return Favourite(point, way, jnp.zeros_like(way), zero, zero)
 
 
 class Shortlist(NamedTuple):
-    """All that a race needs to know of the search before it. It outlasts the swarm."""
+    """All that a race needs to know of the search before it.
+
+    It is part of a search's summary, so the final race still has it when the swarm is gone.
+
+    Attributes:
+        favourite: The point that the search puts forward.
+        survivors: The points that are kept from the last race. Its winner comes first.
+        behind: The mean cost of each above the winner's. It is infinite for an empty place.
+        gaps: The draws of each less those of the winner.
+        guesses: The user's first guesses, or the best points of an old checkpoint. An empty place
+            holds NaN.
+        overshoots: Whether the last race found its favourite infeasible, or failing too often,
+            while its winner was neither.
+        is_safer: Which survivors were free of the losses or failures of that race's favourite.
+        failures: What the races so far have shown about failures.
+    """
 
     favourite: Favourite
-    survivors: Array  # the last winner comes first
-    behind: Array  # the mean cost of each above the winner's; infinite for an empty place
-    gaps: SampleStatistics  # the draws of each less those of the winner
-    guesses: Array  # the user's first, or the best points of an old checkpoint; NaN for none
-    overshoots: Array  # whether the last race found the method's own best point infeasible
-    is_safer: Array  # which survivors were free of the losses or failures of its favourite
+    survivors: Array
+    behind: Array
+    gaps: SampleStatistics
+    guesses: Array
+    overshoots: Array
+    is_safer: Array
     failures: Failures
 
     @staticmethod
-    def of(point: Array, guesses: Array, dtype: Any) -> "Shortlist":
-        """Before the first race."""
+    def of(point: Array, guesses: Array, dtype: DTypeLike) -> "Shortlist":
+        """Returns the shortlist before the first race, with `point` as the favourite."""
         guesses = guesses[:, :N_GUESSES]
         n_missing = N_GUESSES - guesses.shape[1]
         return Shortlist(
@@ -93,14 +130,14 @@ class Shortlist(NamedTuple):
         )
 
     def entrants(self, box: Box, neighbours: Array, inside: float) -> Entrants:
-        """A neighbour that is NaN does not run.
+        """Returns the finalists of a race. One that is NaN, or repeats another, does not run.
 
-        A descent aims inside the noisy inequalities with many draws. So of its favourite, only
-        `inside` standard errors are asked.
+        A descent aims inside the noisy inequalities with many draws. So if one has placed the
+        favourite, that needs to lie only `inside` standard errors within them.
         """
         favourite = self.favourite
         points = jnp.hstack([favourite.point, self.survivors, self.guesses, neighbours])
-        is_there = _in_place(self.behind < jnp.inf, True) & ~jnp.isnan(points).any(0)
+        is_there = _for_all_finalists(self.behind < jnp.inf, True) & ~jnp.isnan(points).any(0)
         points = jnp.where(is_there, points, favourite.point)
         is_same = (points[:, :, None] == points[:, None]).all(0)
         is_repeated = (is_same & is_there & np.tri(N_FINALISTS, k=-1, dtype=bool)).any(1)
@@ -108,11 +145,13 @@ class Shortlist(NamedTuple):
         offsets = jnp.abs(box.between(favourite.point, points))
         n_widths = jnp.where(offsets > 0, offsets / favourite.widths, 0).max(0)
         is_placed = favourite.widths.any()
-        is_near = (n_widths < _NEAR) | (distances(points, favourite.point, box) < _NEAR_IN_THE_BOX)
+        is_near = (n_widths < _NEAR_IN_WIDTHS) | (
+            distances(points, favourite.point, box) < _NEAR_IN_THE_BOX
+        )
         caution = jnp.where(is_near, CAUTION_NEARBY, CAUTION_ELSEWHERE)
         expected = jnp.fmin(favourite.noise, favourite.noise_of_a_step * n_widths)
         dtype = self.behind.dtype
-        gaps = SampleStatistics(*(_in_place(part, 0) for part in self.gaps))
+        gaps = SampleStatistics(*(_for_all_finalists(part, 0) for part in self.gaps))
         # A descent stays in the basin of the last winner, so the gaps to other basins still hold.
         is_carried = is_placed & ~is_near & is_there & ~is_repeated
         return Entrants(
@@ -122,12 +161,12 @@ class Shortlist(NamedTuple):
             caution=jnp.where(is_placed, caution, 0).astype(dtype),
             earlier_gaps=SampleStatistics(*(jnp.where(is_carried, part, 0) for part in gaps)),
             least_deviation=jnp.maximum(expected, gaps.deviation).astype(dtype),
-            inside=jnp.where(is_placed, inside, INSIDE).astype(dtype),
+            inside=jnp.where(is_placed, inside, ERRORS_INSIDE).astype(dtype),
             failures=self.failures,
         )
 
     def neighbours(self, box: Box) -> Array:
-        """Along the favourite's way. Some change only one whole number, and by exactly 1.
+        """Returns points along the favourite's `way`. Some only change one whole number by 1.
 
         A method that ranks single draws overshoots a noisy limit. The limit then lies between its
         best point and the last winner, and so do the neighbours. Likewise, the edge of a region
@@ -158,14 +197,17 @@ class Shortlist(NamedTuple):
         return jnp.where(is_changed.any(0), changed, along)
 
     def with_rival(self, point: Array, is_real: Array) -> "Shortlist":
-        """With `point` in the place of the survivor that is nearest to the winner."""
+        """Puts `point` in the place of the second survivor, if it `is_real`.
+
+        That survivor has the smallest of the radii, and so adds the least variety.
+        """
         changed = self._replace(
             survivors=self.survivors.at[:, 1:2].set(point), behind=self.behind.at[1].set(0)
         )
         return select(is_real, changed, self)
 
     def after(self, race: Race, standing: Standing, box: Box) -> "Shortlist":
-        """With the survivors of `race`. One that did not run keeps its earlier place."""
+        """Keeps the survivors of `race`. One that did not run is ranked by its earlier gap."""
         points = race.entrants.points
         winner = standing.winner
         behind = self._behind(race, standing)
@@ -175,7 +217,9 @@ class Shortlist(NamedTuple):
 
         gaps = race.gaps.at(winner)
         gaps = select(
-            gaps.n_draws > 0, gaps, SampleStatistics(*(_in_place(part, 0) for part in self.gaps))
+            gaps.n_draws > 0,
+            gaps,
+            SampleStatistics(*(_for_all_finalists(part, 0) for part in self.gaps)),
         )
         gaps = SampleStatistics(*(part.at[winner].set(0) for part in gaps))
         return self._replace(
@@ -188,30 +232,38 @@ class Shortlist(NamedTuple):
         )
 
     def _behind(self, race: Race, standing: Standing) -> Array:
-        """How far each finalist is behind the winner. One that fails more is not to be kept."""
+        """Returns how far each finalist's mean cost is above the winner's.
+
+        One that is infeasible ranks after all eligible ones, and one that fails more is not kept.
+        """
         gaps = race.mean_gaps()[:, standing.winner]
         has_run = race.statistics.n_draws > 0
         behind = jnp.where(standing.is_eligible, gaps, far(self.behind.dtype))
         behind = jnp.where(standing.fails_more, jnp.inf, behind)
         over_last_winner = jnp.where(has_run[1], jnp.maximum(gaps[1], 0), 0)
-        return jnp.where(has_run, behind, _in_place(self.behind + over_last_winner, jnp.inf))
+        return jnp.where(
+            has_run, behind, _for_all_finalists(self.behind + over_last_winner, jnp.inf)
+        )
 
     def _safer(self, race: Race, standing: Standing) -> Array:
-        """Which finalists are free of the favourite's losses. A race without any says nothing."""
+        """Returns which finalists are free of the favourite's rare losses or failures.
+
+        A race that shows no such finalist says nothing, and the earlier finding stays.
+        """
         statistics = race.statistics
-        is_quiet = statistics.cost.deviation < _QUIET * statistics.cost.deviation[0]
+        is_quiet = statistics.cost.deviation < _QUIET_SHARE * statistics.cost.deviation[0]
         never_fails = (statistics.n_failed == 0) & (statistics.n_failed[0] > 0)
         is_safer = (is_quiet | never_fails) & standing.is_eligible
-        return jnp.where(is_safer.any(), is_safer, _in_place(self.is_safer, False))
+        return jnp.where(is_safer.any(), is_safer, _for_all_finalists(self.is_safer, False))
 
 
-def _in_place(of_survivors: Array, otherwise: Any) -> Array:
-    """A value for every finalist."""
+def _for_all_finalists(of_survivors: Array, otherwise: float) -> Array:
+    """Returns a value for every finalist: the survivors' in their places, and else `otherwise`."""
     return jnp.pad(of_survivors, (1, N_FINALISTS - 1 - N_SURVIVORS), constant_values=otherwise)
 
 
 def distances(points: Array, point: Array, box: Box) -> Array:
-    """The largest offset of any coordinate, as a share of the box."""
+    """Returns each point's largest offset from `point` in any coordinate, as a share of the box."""
     offsets = jnp.abs(box.in_units(box.between(point, points)))
     if box.unordered is not None:
         offsets = jnp.where(box.unordered & (offsets > 0), ANOTHER_CHOICE, offsets)
@@ -221,9 +273,10 @@ def distances(points: Array, point: Array, box: Box) -> Array:
 def best_apart(
     points: Array, scores: Score, first: Array, radii: tuple[float, ...], box: Box
 ) -> Array:
-    """For each radius, the index of the best point that is so far from `first` and those before.
+    """Picks a point for each radius, and returns their indices.
 
-    If none is that far away, it is the furthest.
+    It is the best point that is so far from `first` and from those picked before it. If none is
+    that far away, it is the furthest.
     """
     ranks = scores.ranks().astype(box.dtype)
     nearest = jnp.where(scores.cost < jnp.inf, distances(points, first, box), 0)

@@ -1,6 +1,12 @@
-"""What a noisy search takes up when a race, a descent or a stretch of exploring has ended."""
+"""Chooses the next activity of a noisy search when the present one has ended.
 
-from typing import Any
+    exploring, or a descent  ->  a race
+    a race                   ->  measuring its winner, a descent, or the sample of a restart
+    measuring                ->  exploring
+    a sample                 ->  a descent from its best point
+
+The activity is a traced value, so every successor is worked out, and one of them is selected.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +31,8 @@ from jaxpso._swarm.noise.shortlist import (
     distances,
 )
 from jaxpso._swarm.noise.state import (
+    ERRORS_INSIDE_SO_FAR,
     FINE,
-    INSIDE_SO_FAR,
     NARROW,
     Activity,
     Agenda,
@@ -37,42 +43,48 @@ from jaxpso._swarm.noise.state import (
 )
 from jaxpso._swarm.noise.statistics import Draws
 
-_ELSEWHERE = 0.35  # of the box: so far from the answer, a contest begins
-_RADII_OF_NEWCOMERS = 0.1, 0.4  # likewise from the favourite, and from each other
-_LONGER_FOR_FAILURES = 3  # a rate of failure takes more draws to see than a cost
+# A restart begins at least this share of the box from the answer, to be in another basin.
+_RESTART_DISTANCE = 0.35
+# While the method explores, a race gets two of its personal bests that lie these shares of the box
+# from the favourite and from each other.
+_RADII_OF_NEWCOMERS = 0.1, 0.4
+# Once failures are known to be local, a race is this many times as long, since a rate of failure
+# takes more draws to see than a cost does.
+_LONGER_FOR_FAILURES = 3
 
 
 def next_activity(
     search: NoisyState, shortlist: Shortlist, step: EvaluatedStep
 ) -> tuple[NoisyState, Shortlist]:
-    """A race follows the method's steps or a descent, and decides what comes after itself."""
+    """Returns the search with its next activity begun. Only a race changes the shortlist."""
     coming = step.number + 1
     exploring = search._replace(agenda=_exploring(search.agenda, coming, step))
     following = select(
         search.is_doing(Activity.MEASURE), exploring, _racing(search, shortlist, step)
     )
     if step.timetable.descends:
-        following = select(search.is_doing(Activity.SAMPLE), _contesting(search, step), following)
+        following = select(search.is_doing(Activity.SAMPLE), _restarting(search, step), following)
     return select(
         search.is_doing(Activity.RACE), _after_race(search, shortlist, step), (following, shortlist)
     )
 
 
 def _exploring(agenda: Agenda, first: Array, step: EvaluatedStep) -> Agenda:
-    n_steps = step.timetable.between_races(first, is_exploring=True)
+    """Returns the agenda for exploring from the step `first` up to the next race."""
+    n_steps = step.timetable.steps_between_races(first, is_exploring=True)
     if step.timetable.descends:
         n_steps = jnp.minimum(n_steps, last_exploring_step(agenda, step) - first)
     return agenda.doing(Activity.EXPLORE, first, n_steps)
 
 
 def _racing(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> NoisyState:
-    """Draws up the next race."""
+    """Begins the next race."""
     neighbours = shortlist.neighbours(step.box)
     wants_newcomers = search.is_in(NoisyPhase.EXPLORING) & ~shortlist.overshoots
     neighbours = jnp.where(
         wants_newcomers, _newcomers(search, shortlist, neighbours, step), neighbours
     )
-    entrants = shortlist.entrants(step.box, neighbours, INSIDE_SO_FAR)
+    entrants = shortlist.entrants(step.box, neighbours, ERRORS_INSIDE_SO_FAR)
     entrants = entrants._replace(runs=entrants.runs & ~_left_out(search, entrants.points, step))
 
     n_steps = _length_of_race(search, shortlist, step)
@@ -84,19 +96,24 @@ def _racing(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> No
 
 
 def _compares_basins(search: NoisyState) -> Array:
-    return search.is_in(NoisyPhase.BY_RANKS) | search.is_in(NoisyPhase.CONTESTS)
+    """Returns whether the next race compares the ends of descents in different basins."""
+    return search.is_in(NoisyPhase.BY_RANKS) | search.is_in(NoisyPhase.RESTARTS)
 
 
-def _is_duel(search: NoisyState) -> Array:
-    """Whether only the end of a descent meets the last winner, since more contests will follow."""
+def _is_head_to_head(search: NoisyState) -> Array:
+    """Returns whether the next race has only the end of a descent and the last winner.
+
+    That suffices while more restarts will follow.
+    """
     return _compares_basins(search) & (search.agenda.n_contests > 0)
 
 
 def _left_out(search: NoisyState, points: Array, step: EvaluatedStep) -> Array:
-    """Which finalists would only thin out the draws of the next race."""
+    """Returns which finalists would only thin out the draws of the next race."""
     place = np.arange(N_FINALISTS)
     is_left_out = _compares_basins(search) & (place >= FIRST_NEIGHBOUR)
-    is_left_out |= _is_duel(search) & (place >= 2)
+    # The first two places hold the favourite and the last winner.
+    is_left_out |= _is_head_to_head(search) & (place >= 2)
     if search.shape is None:
         return is_left_out
     # The first sample may have shown that only the surroundings of x0 are of any use.
@@ -106,9 +123,10 @@ def _left_out(search: NoisyState, points: Array, step: EvaluatedStep) -> Array:
 
 
 def _length_of_race(search: NoisyState, shortlist: Shortlist, step: EvaluatedStep) -> Array:
+    """Returns the planned steps of the next race."""
     timetable = step.timetable
     agenda = search.agenda
-    n_steps = timetable.race(agenda.until - agenda.began)
+    n_steps = timetable.race_steps(agenda.until - agenda.began)
     n_steps *= jnp.where(shortlist.failures.are_local, _LONGER_FOR_FAILURES, 1)
     if not timetable.descends:
         return n_steps
@@ -118,17 +136,18 @@ def _length_of_race(search: NoisyState, shortlist: Shortlist, step: EvaluatedSte
     is_last = step.number + 1 >= last_exploring_step(agenda, step)
     is_long = may_fail_less & is_last & ~search.is_in(NoisyPhase.BY_COSTS)
     is_long |= _compares_basins(search) & (agenda.exploring_share < times.WITH_MODERATE_NOISE)
-    n_steps = jnp.where(is_long, timetable.long_race(step.n_iter), n_steps)
-    return jnp.where(_is_duel(search), timetable.contests(step.n_iter).duel, n_steps)
+    n_steps = jnp.where(is_long, timetable.long_race_steps(step.n_iter), n_steps)
+    return jnp.where(_is_head_to_head(search), timetable.restarts(step.n_iter).race_steps, n_steps)
 
 
 def _newcomers(
     search: NoisyState, shortlist: Shortlist, neighbours: Array, step: EvaluatedStep
 ) -> Array:
-    """The method's centre, two good points elsewhere, a random one, and two further guesses.
+    """Returns the points that take the neighbours' places while the method explores.
 
-    If the answer fails at times, random points take the place of those guesses. They may show a
-    region in which nothing fails.
+    They are the first neighbour, which is usually the method's centre, two good points elsewhere, a
+    random one, and two further guesses. If the answer fails at times, random points take the place
+    of those guesses. They may show a region in which nothing fails.
     """
     box = step.box
     swarm = step.swarm
@@ -145,18 +164,20 @@ def _newcomers(
     return jnp.hstack([neighbours[:, :1], elsewhere, random[:, :1], last])
 
 
-def _contesting(search: NoisyState, step: EvaluatedStep) -> NoisyState:
+def _restarting(search: NoisyState, step: EvaluatedStep) -> NoisyState:
     """Begins a short descent from the best point of a sample that lies away from the answer."""
     assert search.refinement is not None
     box = step.box
     context = step.context
     scores = context.evaluation.score(search.answer.bound.dtype)
-    (index,) = best_apart(context.candidates, scores, search.answer.point, (_ELSEWHERE,), box)
+    (index,) = best_apart(
+        context.candidates, scores, search.answer.point, (_RESTART_DISTANCE,), box
+    )
     best = columns(context.candidates, index)
     # If every point has failed, any violation will do to say that this one is not feasible.
     limits = jnp.nan_to_num(Draws.of(context.evaluation).limits[:, index], nan=1.0, posinf=1.0)
     shape = around(box.unsnap(best), NARROW, box)
-    n_steps = step.timetable.contests(step.n_iter).descent
+    n_steps = step.timetable.restarts(step.n_iter).descent_steps
     return search._replace(
         agenda=search.agenda.doing(Activity.DESCEND, step.number + 1, n_steps),
         refinement=search.refinement.begun(best, limits, shape, step.timetable, box),
@@ -167,7 +188,7 @@ def _contesting(search: NoisyState, step: EvaluatedStep) -> NoisyState:
 def _after_race(
     search: NoisyState, shortlist: Shortlist, step: EvaluatedStep
 ) -> tuple[NoisyState, Shortlist]:
-    """The winner becomes the answer. It is then measured, or a descent begins there."""
+    """Makes the winner the answer. It is then measured, or a descent or a restart follows."""
     timetable = step.timetable
     coming = step.number + 1
     standing = search.race.standing(timetable.n_equalities)
@@ -180,7 +201,9 @@ def _after_race(
     search = search._replace(
         agenda=agenda, answer=select((winner == answer.point).all(), answer, new)
     )
-    measuring = search._replace(agenda=agenda.doing(Activity.MEASURE, coming, timetable.measuring))
+    measuring = search._replace(
+        agenda=agenda.doing(Activity.MEASURE, coming, timetable.measuring_steps)
+    )
     if not timetable.descends:
         return measuring, shortlist
     explores_on = search.is_in(NoisyPhase.EXPLORING) & (
@@ -190,7 +213,7 @@ def _after_race(
 
 
 def _descending(search: NoisyState, winner: Array, step: EvaluatedStep) -> NoisyState:
-    """What follows a race once the exploring has ended: a descent, or the sample of a contest."""
+    """Begins a descent, or the sample of a restart, after a race once exploring has ended."""
     assert search.refinement is not None
     race = search.race
     has_explored = search.is_in(NoisyPhase.EXPLORING)
@@ -222,37 +245,41 @@ def _descending(search: NoisyState, winner: Array, step: EvaluatedStep) -> Noisy
 
 
 def _agenda_of_descents(search: NoisyState, is_early: Array, step: EvaluatedStep) -> Agenda:
-    """After the exploring comes a descent by ranks, then each contest, and then one by costs."""
+    """Returns the next phase: the descent by ranks, each restart, then the descent by costs."""
     timetable = step.timetable
     coming = step.number + 1
     before = search.agenda
 
-    def entering(stage: NoisyPhase, activity: Activity, n_steps: Any, n_contests: Array) -> Agenda:
+    def entering(
+        phase: NoisyPhase, activity: Activity, n_steps: Array | int, n_restarts: Array
+    ) -> Agenda:
         agenda = before.doing(activity, coming, n_steps)
-        return agenda._replace(stage=jnp.int32(stage), n_contests=n_contests.astype(jnp.int32))
+        return agenda._replace(stage=jnp.int32(phase), n_contests=n_restarts.astype(jnp.int32))
 
-    planned = jnp.where(is_early, timetable.contests(step.n_iter).n_contests, 0)
-    by_ranks = entering(
-        NoisyPhase.BY_RANKS, Activity.DESCEND, timetable.by_ranks(coming, step.n_iter), planned
-    )
-    contest = entering(NoisyPhase.CONTESTS, Activity.SAMPLE, 1, before.n_contests - 1)
-    n_steps = timetable.between_races(coming, is_exploring=False)
+    planned = jnp.where(is_early, timetable.restarts(step.n_iter).n_restarts, 0)
+    n_steps = timetable.steps_by_ranks(coming, step.n_iter)
+    by_ranks = entering(NoisyPhase.BY_RANKS, Activity.DESCEND, n_steps, planned)
+    restart = entering(NoisyPhase.RESTARTS, Activity.SAMPLE, 1, before.n_contests - 1)
+    n_steps = timetable.steps_between_races(coming, is_exploring=False)
     by_costs = entering(NoisyPhase.BY_COSTS, Activity.DESCEND, n_steps, before.n_contests)
     return select(
         search.is_in(NoisyPhase.EXPLORING),
         by_ranks,
-        select(before.n_contests > 0, contest, by_costs),
+        select(before.n_contests > 0, restart, by_costs),
     )
 
 
 def _next_shape(
     search: NoisyState, winner: Array, is_early: Array, step: EvaluatedStep
 ) -> Gaussian:
-    """That of the descent which has won. After long exploring, the first one starts narrow."""
+    """Returns the Gaussian for the next descent, which is that of the descent that has won.
+
+    After long exploring, the first descent starts narrow.
+    """
     assert search.refinement is not None and search.shape is not None
     has_explored = search.is_in(NoisyPhase.EXPLORING)
     shape = select(~has_explored & (winner == 0), search.refinement.descent.gaussian, search.shape)
-    if not step.timetable.is_local:  # a wide step would blur the mean for long
+    if not step.timetable.is_local:  # A wide step would blur the mean for long.
         shape = shape._replace(
             step=jnp.where(has_explored, shape.step, jnp.minimum(shape.step, NARROW))
         )

@@ -1,4 +1,8 @@
-"""Swarms of plain Python functions: a turn asks for all candidates, and waits for all answers."""
+"""Runs the swarms of a plain Python function: a turn asks for all candidates, and waits for all.
+
+This is the NumPy side of a turn, which picks the points that Python must evaluate. `turns.py` has
+the compiled side.
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +15,41 @@ from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.host.repeats import Repeats
 from jaxpso._inputs.each import of_problems
 from jaxpso._swarm.base_engine import BaseSwarmEngine
-from jaxpso._swarm.turns import Told, Turns
+from jaxpso._swarm.turns import TurnAnswers, Turns
 
 
 class _AskedTurn(NamedTuple):
-    """The candidates of one turn."""
+    """The candidates of one turn.
 
-    points: np.ndarray  # (swarms, candidates, dimensions + 1): the last is the traced violation
-    is_wanted: np.ndarray | None  # (swarms, candidates): which to evaluate; None for all
-    is_exhausted: np.ndarray | None = None  # (swarms,), if points have been replaced
+    Attributes:
+        points: Shaped (swarms, candidates, dimensions + 1). The last entry of a point is its
+            violation of the traced constraints.
+        is_wanted: Which points to evaluate, shaped (swarms, candidates), or None for all.
+        is_exhausted: Whether each swarm has seen its whole space. It is None unless the points may
+            have been replaced by others.
+    """
+
+    points: np.ndarray
+    is_wanted: np.ndarray | None
+    is_exhausted: np.ndarray | None = None
 
 
 class SwarmAskTell:
+    """Implements `AskTell` for the swarms of one tile. The runner of plain Python drives it."""
+
     def __init__(self, engine: BaseSwarmEngine, host: Host, members: Members, tile: Tile) -> None:
         assert engine.objective.columns is not None
         self.engine = engine
         self.columns = engine.objective.columns
         self.host = host
         self.members = members
-        self.repeats = host.repeats if engine.stopping.when_exhausted else None  # not in a polish
+        # A polish has the same host as its search, but does not replace repeated points.
+        self.repeats = host.repeats if engine.stopping.when_exhausted else None
         self.rows = tile.rows
         self.turns = Turns(engine, members.problems, tile.state, tile.step)
         self.problem_of_each_point = members.problems.repeat(self.turns.n_candidates)
         self.n_turns = engine.setup.method.n_turns
-        self.turn = tile.step * self.n_turns  # counted over the whole run
+        self.turn = tile.step * self.n_turns  # Turns are counted over the whole run.
         self.last_whole_step = self.turns.carry
         self.may_end = engine.stopping.is_on
         self.is_wanted = self.turns.is_wanted()
@@ -76,7 +91,10 @@ class SwarmAskTell:
         return Tile(self.rows, *self.turns.unpacked(self.last_whole_step), cut_short)
 
     def _rest_of_step(self, batch: Batch) -> Summary | None:
-        """What an interrupted step has found. That goes into the result, but not into a save."""
+        """Finishes an interrupted step with the answers so far, and returns its summary.
+
+        That goes into the result, but not into a save. It is None if the step had made no call.
+        """
         table = self.host.table(batch, self.columns)
         was_called = table[:, -1]
         if self.may_pause and not was_called.any():
@@ -88,6 +106,7 @@ class SwarmAskTell:
         return self.engine.summary(run)
 
     def _projected(self, asked: _AskedTurn) -> _AskedTurn:
+        """Moves the candidates of each running swarm onto the equalities."""
         points = asked.points.copy()
         for i, problem in enumerate(self.members.problems):
             if asked.is_wanted is None or asked.is_wanted[i].any():
@@ -112,8 +131,8 @@ class SwarmAskTell:
             points[..., -1] = self.turns.violations(points[..., :-1])
         return _AskedTurn(points, is_wanted, is_exhausted)
 
-    def _told(self, table: np.ndarray) -> Told:
-        """The candidates that were not wanted get blank rows."""
+    def _told(self, table: np.ndarray) -> TurnAnswers:
+        """Returns the answers in `table` by swarm. Unwanted candidates get blank rows."""
         asked = self.asked
         n_swarms, n_candidates, _ = asked.points.shape
         if asked.is_wanted is None:
@@ -122,5 +141,5 @@ class SwarmAskTell:
             tables = self.columns.blank(n_swarms * n_candidates).reshape(n_swarms, n_candidates, -1)
             tables[asked.is_wanted] = table
         if asked.is_exhausted is None:
-            return Told(tables)
-        return Told(tables, asked.points[..., :-1], asked.is_exhausted)
+            return TurnAnswers(tables)
+        return TurnAnswers(tables, asked.points[..., :-1], asked.is_exhausted)

@@ -1,7 +1,7 @@
 """A swarm whose particles each move as soon as their own cost is known (Koh et al., 2006).
 
-It is the one update with `update="sequential"`, except that the particle that has been told is the
-one to move next. Each particle counts its own iterations.
+It is the usual update with `update="sequential"`, except that the particle that has been told is
+the one to move next. Each particle counts its own iterations.
 """
 
 import collections
@@ -32,9 +32,11 @@ from jaxpso._swarm.sizing import ready_method, task_for
 
 @struct
 class AsynchronousEngine(PointwiseEngine):
+    """The engine of `asynchronous=True` with a PSO. Each search is an `AsynchronousSwarm`."""
+
     def proposer(self, host: Host, index: int) -> "AsynchronousSwarm":
-        own = self.setup
-        setup = Setup(own.method, own.box, own.n_iter, own.cost_dtype, own.guesses)
+        given = self.setup
+        setup = Setup(given.method, given.box, given.n_iter, given.cost_dtype, given.guesses)
         return AsynchronousSwarm(setup, self.key_words, index)
 
     def stored_settings(self) -> dict[str, Any]:
@@ -42,6 +44,7 @@ class AsynchronousEngine(PointwiseEngine):
 
 
 def plan_asynchronous(flat: FlatProblem, options: Options) -> Plan | None:
+    """Returns the plan of an asynchronous PSO, or None if the problem is not asynchronous."""
     problem = flat.problem
     if not problem.is_asynchronous:
         return None
@@ -70,13 +73,23 @@ def plan_asynchronous(flat: FlatProblem, options: Options) -> Plan | None:
     return plan_pointwise(AsynchronousEngine, flat, options, method, method.n_particles)
 
 
-class _OwnClock(Clock):
+class _ParticleClock(Clock):
+    """The clock of one particle, whose next turn is its own next step and not its neighbour's."""
+
     def next(self, setup: Setup) -> Clock:
         return Clock(self.step + 1, self.turn)
 
 
 class AsynchronousSwarm:
-    def __init__(self, setup: Setup, key_words: Any, swarm_index: int) -> None:
+    """Implements `Proposer` with one swarm.
+
+    Attributes:
+        steps: How often each particle has been evaluated.
+        idle: The particles that are not being evaluated, with the next to be asked first.
+        pending: The particles that wait for each point, by the bytes of that point.
+    """
+
+    def __init__(self, setup: Setup, key_words: Array, swarm_index: int) -> None:
         self.setup = setup
         self.state = _begin(setup, key_words, np.int32(swarm_index))
         n_particles = setup.method.n_particles
@@ -85,7 +98,7 @@ class AsynchronousSwarm:
         self.pending: dict[bytes, list[int]] = collections.defaultdict(list)
 
     def ask(self, count: int) -> np.ndarray:
-        """`count` rows, or fewer if every particle is being evaluated."""
+        """Returns `count` rows, or fewer if all other particles are being evaluated."""
         rows = []
         for _ in range(min(count, len(self.idle))):
             particle = np.int32(self.idle.popleft())
@@ -100,7 +113,10 @@ class AsynchronousSwarm:
         return others
 
     def tell(self, point: Point) -> None:
-        """A point that it did not ask for becomes the position of the next idle particle."""
+        """Takes in an evaluated point, and moves the particle that it belongs to.
+
+        A point that the swarm did not ask for becomes the position of the next idle particle.
+        """
         owners = self.pending.pop(point.row.tobytes(), [])
         particle = owners.pop() if owners else self.idle.popleft()
         if owners:
@@ -111,10 +127,15 @@ class AsynchronousSwarm:
         self.steps[particle] += 1
 
     def has_seen_all(self, n_calls: int) -> bool:
-        """It may repeat points, so no number of calls shows that."""
+        """Returns False: a swarm may repeat points, so no number of calls shows that."""
         return False
 
     def _evaluation(self, point: Point) -> Evaluation:
+        """Returns the values of `point` as an evaluation of one column.
+
+        The first point with finite constraints shows how many there are, and the swarm is made
+        ready for them then.
+        """
         xp: Any = np
         cost = spared_cost(float) if point.is_spared else point.cost
         limits = np.concatenate([point.inequalities, point.equalities])
@@ -125,9 +146,9 @@ class AsynchronousSwarm:
                 self.setup, n_constraints=len(limits), relaxed=has_equalities
             )
             self.state = constrained(self.setup, self.state)
-        if self.setup.n_constraints is None:  # a constraint that has failed fails the point
+        if self.setup.n_constraints is None:  # A constraint that has failed fails the point.
             return Evaluation(xp.array([np.nan if len(limits) else cost]))
-        if len(limits) != self.setup.n_constraints:  # a failed call may return anything
+        if len(limits) != self.setup.n_constraints:  # A failed call may return anything.
             cost = np.nan
             limits = np.full(self.setup.n_constraints, np.nan)
         parts = xp.split(limits[:, None], [self.n_inequalities])
@@ -147,13 +168,16 @@ def _ask(setup: Setup, state: SwarmState, step: Array, particle: Array) -> Array
 def _tell(
     setup: Setup, state: SwarmState, step: Array, particle: Array, row: Array, told: Evaluation
 ) -> SwarmState:
-    clock = _OwnClock(step, particle)
+    """Puts `particle` at `row` if that is not its candidate, and absorbs what was `told`."""
+    clock = _ParticleClock(step, particle)
     swarm = state.swarm
-    is_own = (update.candidates(setup, state, clock)[:, 0] == row).all()
-    own = swarm.position[:, particle]
-    position = jnp.where(is_own, own, setup.box.unsnap(row[:, None])[:, 0])
+    is_as_asked = (update.candidates(setup, state, clock)[:, 0] == row).all()
+    asked = swarm.position[:, particle]
+    position = jnp.where(is_as_asked, asked, setup.box.unsnap(row[:, None])[:, 0])
     swarm = swarm._replace(position=swarm.position.at[:, particle].set(position))
     state = state._replace(swarm=swarm)
     # A point from outside must not be replaced by a guess, so skip the steps of those.
-    clock = clock._replace(step=jnp.where(is_own, step, jnp.maximum(step, setup.n_guess_steps)))
+    clock = clock._replace(
+        step=jnp.where(is_as_asked, step, jnp.maximum(step, setup.n_guess_steps))
+    )
     return update.absorb(setup, state, clock, update.candidates(setup, state, clock), told)

@@ -25,12 +25,18 @@ from jaxpso._swarm.core import noise
 from jaxpso._swarm.exchange import BoardExchange
 from jaxpso._swarm.inside_jit import run_inside_jit
 from jaxpso._swarm.loop import Run
+from jaxpso._swarm.methods.board import Board
 
-_LEAST_BYTES_FOR_LIBRARY = MIB  # of the state of one swarm
+# XLA's library of reductions gains only for a swarm whose state is larger than this.
+_LEAST_BYTES_FOR_LIBRARY = MIB
+# A step touches only a small part of a large memory, such as the pool of `Differential`. So it is
+# taken to touch at most this many times the bytes of the particles.
+_MOST_TOUCHED_PER_PARTICLES = 2
 
+# A checkpoint stores the state of a noisy search under this prefix.
 _NOISY_SEARCH = "search"
 
-# The names under which a checkpoint stores a `Run`, whatever the code calls them.
+# A checkpoint stores the parts of a `Run` under these names, whatever the code calls them.
 _PARTICLES = {
     "positions": "state.swarm.position",
     "velocities": "state.swarm.velocity",
@@ -51,6 +57,8 @@ _PARTICLES = {
 
 @struct
 class SwarmEngine(BaseSwarmEngine):
+    """Implements the protocol of `Engine` for swarms. The state of a tile is a batch of `Run`."""
+
     starts_in_numpy: ClassVar[bool] = False
     shares_steps: ClassVar[bool] = True
 
@@ -79,7 +87,10 @@ class SwarmEngine(BaseSwarmEngine):
         return BoardExchange(self.setup, share, problem, among_processes)
 
     def advance(self, run: Run, first: Array, stop: Array, kind: int | None, target: Target) -> Run:
-        """With a `kind` of move, it stops after a round that leaves a swarm in need of another."""
+        """Runs the steps from `first` up to `stop`.
+
+        With a `kind` of move, it stops after a round that leaves a swarm in need of another kind.
+        """
         stride = target.tuning.stride
         steps = functools.partial(
             move_kinds.steps_until, first=first, stop=stop, stride=stride, kind=kind
@@ -94,10 +105,12 @@ class SwarmEngine(BaseSwarmEngine):
             return move_kinds.next_call(self, run, stop)
         return super().next_call(run, first, stop, tuning)
 
-    def kinds(self, run: Run) -> Any:
+    def kinds(self, run: Run) -> Array:
         return move_kinds.kind_of(self, run)
 
-    def search(self, n_problems: int | None, n_swarms: int, n_iter: int) -> tuple[Summary, Any]:
+    def search(
+        self, n_problems: int | None, n_swarms: int, n_iter: int
+    ) -> tuple[Summary, Board | None]:
         one = functools.partial(run_inside_jit, n_swarms=n_swarms, n_iter=n_iter)
         return one(self) if n_problems is None else each.vmap(one, self)()
 
@@ -129,9 +142,9 @@ class SwarmEngine(BaseSwarmEngine):
     def step_bytes(self, run: Run, own_data: int) -> int:
         widest = max([0, *(term.staged.program.widest for term in self.objective.terms)])
         intermediate = widest * self.setup.method.n_particles * self.setup.box.dtype.itemsize
-        # A step touches only a small part of a large memory, such as the pool of `Differential`.
         particles = n_bytes(run.state.swarm._replace(memory=None))
-        return min(n_bytes(run.state), 2 * particles) + intermediate + own_data
+        touched = min(n_bytes(run.state), _MOST_TOUCHED_PER_PARTICLES * particles)
+        return touched + intermediate + own_data
 
     def save(self, run: Run) -> Arrays:
         of_method = by_table(run, _PARTICLES) | by_path(MEMORY, run.state.swarm.memory)
@@ -141,10 +154,12 @@ class SwarmEngine(BaseSwarmEngine):
             name.replace("-statistics-", "-tally-"): array for name, array in under_noise.items()
         }
 
-    def restore(self, run: Any, saved: Arrays, problems: np.ndarray) -> None:
-        """What a memory lacks starts afresh, and so does one of another form.
+    def restore(self, run: Run, saved: Arrays, problems: np.ndarray) -> None:
+        """Fills the NumPy arrays of a fresh `run` with what was saved.
 
-        Without particles, the first is at the record.
+        A part of the method's memory that was not saved starts afresh, and so does a memory or a
+        noisy search of another form. If no particles were saved, the first one starts at the
+        record.
         """
         targets = self.save(run)
         fill(by_table(run, _PARTICLES), saved)
@@ -157,13 +172,13 @@ class SwarmEngine(BaseSwarmEngine):
             return
         for row, problem in enumerate(problems):
             record = run.state.record.position[row, :, None]
-            run.state.swarm.position[row, :, :1] = of_problems(self.setup.box, problem).unsnap(
-                record
-            )
+            box = of_problems(self.setup.box, problem)
+            run.state.swarm.position[row, :, :1] = box.unsnap(record)
 
     @functools.cached_property
     def _separates_kinds(self) -> bool:
         return move_kinds.run_separately(self)
 
 
-_start_one = memo.jit(loop.start)  # so that finding its shapes and compiling it share one trace
+# It is jitted here, so that finding its shapes and compiling it share one trace.
+_start_one = memo.jit(loop.start)

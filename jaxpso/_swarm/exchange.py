@@ -17,7 +17,10 @@ from jaxpso._swarm.methods.board import Board
 
 
 class BoardExchange:
-    """For the swarms of one problem. The board outlives a wave, so later waves start from it."""
+    """Implements `Exchange` for the swarms of one problem. The driver calls it between rounds.
+
+    The board outlives a wave, so later waves start from it.
+    """
 
     def __init__(self, setup: Setup, share: Share, problem: int, among_processes: bool) -> None:
         self.setup = of_problems(setup, problem)
@@ -29,7 +32,10 @@ class BoardExchange:
         self.reached_target = False
 
     def end_round(self, tiles: list[Tile], place: Callable[[Run], Run], is_last: bool) -> None:
-        """The tiles are replaced together, so Ctrl-C is safe."""
+        """Lets all tiles post to the board, and then receive from it unless this `is_last`.
+
+        The tiles are replaced together, so Ctrl-C cannot leave only some of them changed.
+        """
         board = _for_next_round(self.board)
         step = np.int32(tiles[0].step)
         for tile in tiles:
@@ -43,7 +49,7 @@ class BoardExchange:
             tiles[:] = map(_at_the_target, tiles)
 
     def leave(self) -> None:
-        """Each process then continues alone."""
+        """Tells the other processes not to wait for this one. Each then continues alone."""
         self.board = self._among_processes(self.board, is_leaving=True)
 
     def _received(self, tile: Tile, board: Board, place: Callable[[Run], Run]) -> Tile:
@@ -53,7 +59,7 @@ class BoardExchange:
         return tile._replace(state=place(after)._replace(frames=run.frames))
 
     def _among_processes(self, board: Board, is_leaving: bool) -> Board:
-        """One all-gather of one array of bytes."""
+        """Merges the boards of all processes, in one all-gather of one array of bytes."""
         if not self.has_partners:
             return board
         arrays, structure = jax.tree.flatten((board, np.array([is_leaving, self.reached_target])))
@@ -83,6 +89,7 @@ def _merged(setup: Setup, boards: Board) -> Board:
 
 
 def _at_the_target(tile: Tile) -> Tile:
+    """Ends every running swarm of `tile`, since another one has reached the target."""
     status = np.array(tile.state.counters.status)
     status[status == Status.RUNNING] = Status.TARGET
     counters = tile.state.counters._replace(status=status)

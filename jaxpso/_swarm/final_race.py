@@ -6,13 +6,13 @@ first of those draws share their keys and choose among the swarms, and the rest 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpso._flat.evaluation import spared_cost
+from jaxpso._flat.evaluation import Evaluation, spared_cost
 from jaxpso._flat.score import Record, Score
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
@@ -25,41 +25,68 @@ from jaxpso._swarm.noise.shortlist import Shortlist
 from jaxpso._swarm.noise.statistics import Draws, Failures, PointStatistics
 from jaxpso._swarm.noise.timetable import FINAL_BATCH
 
-_INSIDE = 1  # standard errors, by which a noisy inequality must hold for `success`
-_INSIDE_IN_THE_RACE = -1  # the estimate of a descent may seem so far outside, and still win
-_PARTS_OF_THE_REST = 3  # one of them compares the winners of several swarms
+# For `success`, a noisy inequality must hold by this many standard errors.
+_ERRORS_INSIDE = 1
+# This is negative: the estimate of a descent may seem so far outside a limit, and still win.
+_ERRORS_INSIDE_IN_THE_RACE = -1
+# The draws after the race are cut into this many parts, of which one compares the winners of
+# several swarms. A larger part would choose better, and leave the mean less exact.
+_PARTS_OF_THE_REST = 3
 
-Loop = Callable[..., Any]  # like `jax.lax.fori_loop`
+T = TypeVar("T")
 
 
 class RaceResult(NamedTuple):
-    """All but `best` have a row for each swarm."""
+    """What the final race has found. All fields but `best` have a row for each swarm.
+
+    Attributes:
+        record: The swarm's winner, with the mean of the draws that measured it.
+        standard_error: The standard error of that mean.
+        best: The swarm whose winner is the answer.
+        n_calls: The calls of the objective that the race and the measuring took.
+        n_failed: The draws among them that failed.
+    """
 
     record: Record
     standard_error: Array
-    best: Array  # the swarm whose winner is the answer
+    best: Array
     n_calls: Array
     n_failed: Array
 
 
 class _RaceProgress(NamedTuple):
-    """Of one swarm."""
+    """The draws that one swarm has had so far.
+
+    Attributes:
+        race: Those of the race among its finalists.
+        comparing: Those at its winner whose keys all swarms share.
+        measuring: Those at its winner with keys of its own.
+        n_calls: The calls of the objective that all of them took.
+    """
 
     race: Race
-    comparing: PointStatistics  # the draws at the winner that all swarms share
-    measuring: PointStatistics  # and those that are its own
+    comparing: PointStatistics
+    measuring: PointStatistics
     n_calls: Array
 
 
 class _RaceSchedule(NamedTuple):
-    """In batches, counted from the first."""
+    """The numbers of the batches with which the comparing and the measuring begin."""
 
-    end_of_race: Any
-    end_of_comparing: Any
+    end_of_race: Array | int
+    end_of_comparing: Array | int
 
 
-def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: bool) -> RaceResult:
-    """Spends `n_draws` on each of the `shortlists`, which has a row for each swarm."""
+# A loop has the signature of `jax.lax.fori_loop`.
+_Loop = Callable[..., _RaceProgress]
+
+
+def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: int, in_python: bool) -> RaceResult:
+    """Spends `n_draws` on each of the `shortlists`, which has a row for each swarm.
+
+    With `in_python`, the loop over batches runs in Python, so that the objective is called outside
+    any compiled program.
+    """
     n_batches = n_draws // FINAL_BATCH
     if in_python:
         return _decide(engine, shortlists, n_batches, _python_loop)
@@ -68,14 +95,16 @@ def decide(engine: SwarmEngine, shortlists: Shortlist, n_draws: Any, in_python: 
     return engine.objective.run(_decide_compiled, engine, shortlists, n_batches)
 
 
-def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Loop) -> RaceResult:
+def _decide(
+    engine: SwarmEngine, shortlists: Shortlist, n_batches: Array | int, loop: _Loop
+) -> RaceResult:
     n_swarms = len(shortlists.behind)
     end_of_race = n_batches // 2
     n_comparing = (n_batches - end_of_race) // _PARTS_OF_THE_REST
     schedule = _RaceSchedule(end_of_race, end_of_race + (n_comparing if n_swarms > 1 else 0))
     bare = engine.without_objective()
 
-    def one_batch(batch: Any, progress: _RaceProgress) -> _RaceProgress:
+    def one_batch(batch: Array | int, progress: _RaceProgress) -> _RaceProgress:
         points, keys = _next_batch(bare, progress, batch, schedule)
         evaluation = engine.objective(points, match_sharding(keys, points), True)
         return match_sharding(
@@ -83,7 +112,7 @@ def _decide(engine: SwarmEngine, shortlists: Shortlist, n_batches: Any, loop: Lo
         )
 
     first = match_sharding(_begin(bare, shortlists), shortlists)
-    return _verdict(bare, loop(0, n_batches, one_batch, first))
+    return _result(bare, loop(0, n_batches, one_batch, first))
 
 
 @memo.jit
@@ -93,7 +122,7 @@ def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _RaceProgress:
 
     def of_one(shortlist: Shortlist) -> _RaceProgress:
         entrants = shortlist.entrants(
-            setup.box, shortlist.neighbours(setup.box), _INSIDE_IN_THE_RACE
+            setup.box, shortlist.neighbours(setup.box), _ERRORS_INSIDE_IN_THE_RACE
         )
         race = Race.among(entrants, setup.n_limits, setup.cost_dtype)
         empty = PointStatistics.empty(setup.n_limits, (), setup.cost_dtype)
@@ -107,7 +136,7 @@ def _begin(engine: SwarmEngine, shortlists: Shortlist) -> _RaceProgress:
 def _next_batch(
     engine: SwarmEngine, progress: _RaceProgress, batch: Array, schedule: _RaceSchedule
 ) -> tuple[Array, Array]:
-    """The points of all swarms as columns, and their keys."""
+    """Returns the points of all swarms as columns, and their keys."""
     stream = Stream.from_words(engine.key_words).fold(-1).fold(FINAL_DRAWS).fold(batch)
     is_racing = batch < schedule.end_of_race
     is_comparing = ~is_racing & (batch < schedule.end_of_comparing)
@@ -132,24 +161,31 @@ def _after_batch(
     batch: Array,
     schedule: _RaceSchedule,
     points: Array,
-    evaluation: Any,
+    evaluation: Evaluation,
 ) -> _RaceProgress:
+    """Adds the draws of a batch to the race, the comparing or the measuring, as is due."""
     setup = engine.setup
     is_racing = batch < schedule.end_of_race
     is_measuring = batch >= schedule.end_of_comparing
     everywhere = jnp.ones(FINAL_BATCH, bool)
 
-    def of_one(own: _RaceProgress, points: Array, draws: Draws, is_called: Array) -> _RaceProgress:
+    def of_one(
+        of_swarm: _RaceProgress, points: Array, draws: Draws, is_called: Array
+    ) -> _RaceProgress:
         race = jax.lax.cond(
-            is_racing, lambda: own.race.after(points, draws, setup.n_equalities), lambda: own.race
+            is_racing,
+            lambda: of_swarm.race.after(points, draws, setup.n_equalities),
+            lambda: of_swarm.race,
         )
         return _RaceProgress(
             race=race,
-            comparing=own.comparing.merged(
+            comparing=of_swarm.comparing.merged(
                 PointStatistics.of(draws, everywhere & ~is_racing & ~is_measuring)
             ),
-            measuring=own.measuring.merged(PointStatistics.of(draws, everywhere & is_measuring)),
-            n_calls=own.n_calls + is_called.sum(dtype=jnp.int32),
+            measuring=of_swarm.measuring.merged(
+                PointStatistics.of(draws, everywhere & is_measuring)
+            ),
+            n_calls=of_swarm.n_calls + is_called.sum(dtype=jnp.int32),
         )
 
     def by_swarm(rows: Array) -> Array:
@@ -163,17 +199,22 @@ def _after_batch(
 
 @memo.jit
 @broadcasting
-def _verdict(engine: SwarmEngine, progress: _RaceProgress) -> RaceResult:
+def _result(engine: SwarmEngine, progress: _RaceProgress) -> RaceResult:
+    """Returns each swarm's winner with its measured cost, and chooses among the swarms."""
     setup = engine.setup
 
-    def of_winner(own: _RaceProgress) -> tuple[Array, PointStatistics]:
-        """Its point, and all its draws."""
-        winner = own.race.order[0]
-        statistics = own.race.statistics.at(winner).merged(own.comparing).merged(own.measuring)
-        return own.race.entrants.points[:, winner], statistics
+    def of_winner(of_swarm: _RaceProgress) -> tuple[Array, PointStatistics]:
+        """Returns the winner's point, and the statistics of all its draws."""
+        winner = of_swarm.race.order[0]
+        statistics = (
+            of_swarm.race.statistics.at(winner)
+            .merged(of_swarm.comparing)
+            .merged(of_swarm.measuring)
+        )
+        return of_swarm.race.entrants.points[:, winner], statistics
 
     points, statistics = jax.vmap(of_winner, out_axes=(0, -1))(progress)
-    violation = statistics.violation(_INSIDE, setup.n_equalities)
+    violation = statistics.violation(_ERRORS_INSIDE, setup.n_equalities)
     measured = progress.measuring.cost
     # Where draws are few and often fail, the last of them may all have failed.
     has_mean = measured.n_draws > 0
@@ -201,7 +242,7 @@ def _decide_compiled(engine: SwarmEngine, shortlists: Shortlist, n_batches: Arra
     return _decide(engine, shortlists, n_batches, jax.lax.fori_loop)
 
 
-def _python_loop(first: int, stop: int, body: Callable[[int, Any], Any], carry: Any) -> Any:
+def _python_loop(first: int, stop: int, body: Callable[[int, T], T], carry: T) -> T:
     for index in range(first, stop):
         carry = body(index, carry)
     return carry

@@ -24,22 +24,36 @@ from jaxpso._swarm.polish import polish
 
 @struct
 class SwarmFinishing(Finishing):
-    with_gradient: Objective | None  # for the polish
-    errors: LateErrors | None  # of a sum of squares
+    """The work that remains for each problem after its swarms have ended.
+
+    Attributes:
+        with_gradient: The objective for the polish, or None if there is no gradient or no polish.
+        errors: What works out the errors of a sum of squares, or None for any other cost.
+        polish: The user's option: True for the best swarm, or "all" for every one.
+        spare_evals: The evaluations that are left for the polish and the draws.
+        n_draws: The draws of the final race, which are 0 without noise.
+        n_points: The size of the front, or None for a single objective.
+        may_resume: Whether there is a checkpoint.
+    """
+
+    with_gradient: Objective | None
+    errors: LateErrors | None
     polish: bool | str = static()
-    spare_evals: float = static()  # for the polish and the draws
+    spare_evals: float = static()
     n_draws: int = static()
-    n_points: int | None = static()  # of a front
-    may_resume: bool = static()  # there is a checkpoint
+    n_points: int | None = static()
+    may_resume: bool = static()
 
     @property
     def is_idle(self) -> bool:
         return not (self.polish or self.n_draws or self.n_points or self.errors) and super().is_idle
 
     def after(self, engine: SwarmEngine, summary: Summary) -> Self:
-        """A run that was cut short is not polished, and one that ended early gets fewer draws.
+        """Returns the work that still applies, given how a direct call has ended.
 
-        One that can be resumed gets none, since it needs them when it has come to its end.
+        A run that was cut short is not polished, and one that ended early gets fewer draws. One
+        that was cut short and can be resumed gets none, since it needs them when it has come to its
+        end.
         """
         if not (self.polish or self.n_draws):
             return self
@@ -75,7 +89,7 @@ class SwarmFinishing(Finishing):
         self, engine: SwarmEngine, summary: Summary, extras: Extras
     ) -> tuple[Summary, Extras]:
         if self.n_draws >= 2 * FINAL_BATCH:
-            summary, extras = _decided(engine, summary, extras, self.n_draws)
+            summary, extras = _after_final_race(engine, summary, extras, self.n_draws)
         if self.errors is None:
             return summary, extras
         polish_has_spent_all = self.polish and self.spare_evals < math.inf
@@ -84,26 +98,28 @@ class SwarmFinishing(Finishing):
 
 
 def _run_traced(engine: Engine, n_swarms: int, merged: Callable[[Summary], Summary]) -> Summary:
+    """Implements `RunAgain` inside a trace, where no result is needed on the way."""
     summary, _ = engine.search(None, n_swarms, int(engine.setup.n_iter))
     return summary
 
 
-def _decided(
+def _after_final_race(
     engine: SwarmEngine, summary: Summary, extras: Extras, n_draws: int
 ) -> tuple[Summary, Extras]:
+    """Runs the final race of each swarm that has started, and makes its winner the record."""
     traced = is_tracing()
     rows = np.arange(len(summary.steps)) if traced else np.flatnonzero(summary.steps > 0)
     under_noise = summary.under_noise
     assert under_noise is not None
     shortlists = jax.tree.map(lambda leaf: leaf[rows], under_noise.shortlist)
     in_python = not traced and engine.objective.callback is not None
-    verdict = final_race.decide(engine, shortlists, n_draws, in_python)
-    n_failed = put(under_noise.n_failed, rows, under_noise.n_failed[rows] + verdict.n_failed)
+    result = final_race.decide(engine, shortlists, n_draws, in_python)
+    n_failed = put(under_noise.n_failed, rows, under_noise.n_failed[rows] + result.n_failed)
     summary = summary._replace(
-        record=put(summary.record, rows, verdict.record),
+        record=put(summary.record, rows, result.record),
         under_noise=under_noise._replace(n_failed=n_failed),
     )
-    return summary.counted(rows, verdict.n_calls), extras._replace(
-        best=verdict.best if traced else rows[int(verdict.best)],
-        standard_error=put(extras.standard_error, rows, verdict.standard_error),
+    return summary.counted(rows, result.n_calls), extras._replace(
+        best=result.best if traced else rows[int(result.best)],
+        standard_error=put(extras.standard_error, rows, result.standard_error),
     )

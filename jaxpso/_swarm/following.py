@@ -35,33 +35,66 @@ from jaxpso._swarm.core.state import RESTARTS, SCOUTS, Clock, SwarmState, begin
 from jaxpso._swarm.methods.operators import discrete
 from jaxpso._swarm.noise.sizes import in_units, rms
 
+# After a change, this many mirrored pairs of scouts are evaluated. Their distances are spread over
+# this many powers of ten. More scouts find a new minimum sooner, but every change pays for them.
 _N_SCOUT_PAIRS = 8
-_DECADES = 6  # over which their distances are spread
-_WINS = 6
-LONG = 50  # steps
-_ULPS_OF_A_REPEAT = 4  # one point alone may be rounded otherwise than in a batch
+_DECADES = 6
+# While the objective keeps changing, a scout must win this many times in a row for a restart.
+_WINS_FOR_A_RESTART = 6
+# An objective that stays the same for this many steps counts as staying for long.
+N_QUIET_STEPS = 50
+# A point alone may be rounded otherwise than in a batch, so a cost that differs by up to this many
+# units in the last place is no change.
+_ULPS_OF_A_REPEAT = 4
+# A restart's region is this many times as wide as the minimum is estimated to be away, so that it
+# is likely to hold the minimum.
+_WIDTH_PER_DISTANCE = 4
+# It is at least this many units in the last place of its centre wide, so that its points differ.
+_LEAST_WIDTH_IN_ULPS = 16
+# A restarted method spreads its schedules over at least this many iterations, even late in a run.
+_LEAST_ITERATIONS = 4 * N_QUIET_STEPS
 
 
 class ChangeHistory(NamedTuple):
-    """What is known of the objective's changes."""
+    """What is known of the objective's changes.
 
-    checksum: Array  # of the last objective; 0 before the first
-    n_quiet: Array  # steps since it changed
-    needs_full_restart: Array  # it has changed since the last start in the whole region
+    Attributes:
+        checksum: That of the last objective, or 0 before the first.
+        n_quiet: The steps since the objective last changed.
+        needs_full_restart: Whether it has changed since the last start in the whole region.
+        scout: The best scout of the last change, or the one that keeps winning.
+        n_wins: How many times in a row that scout has beaten the record.
+        n_earlier: The steps before the method was last started.
+        first_scale: The widths of the first start region.
+    """
+
+    checksum: Array
+    n_quiet: Array
+    needs_full_restart: Array
     scout: Record
-    n_wins: Array  # of that scout over the record, in a row
-    n_earlier: Array  # steps before the method was last started
-    first_scale: Array  # of the box
+    n_wins: Array
+    n_earlier: Array
+    first_scale: Array
 
 
 class Follower(NamedTuple):
-    setup: Setup  # with the start region and the iterations of the method's present run
+    """One swarm with all that it needs between two calls of `step`, `tell` or an optax update.
+
+    Attributes:
+        setup: Its start region and its iterations are those of the method's present run.
+        state: The swarm.
+        clock: Where the present run stands. A restart sets it back to 0.
+        watch: What is known of the objective's changes.
+    """
+
+    setup: Setup
     state: SwarmState
-    clock: Clock  # of that run
+    clock: Clock
     watch: ChangeHistory
 
     @property
     def n_steps(self) -> Array:
+        """Returns the steps of all the method's runs together."""
         return self.watch.n_earlier + self.clock.step
 
 
@@ -75,7 +108,7 @@ def started(setup: Setup, key_words: Array) -> Follower:
 
 
 def step(follower: Follower, objective: Objective, checksum: Array | None) -> Follower:
-    """One step. Without a `checksum`, the objective is taken to be the same as ever."""
+    """Takes one step. Without a `checksum`, the objective is taken to be the same as ever."""
     if checksum is not None:
         return step_and_rescore(follower, objective, checksum)[0]
     return _stepped(match_sharding(follower, (follower, objective)), objective, True)
@@ -84,7 +117,10 @@ def step(follower: Follower, objective: Objective, checksum: Array | None) -> Fo
 def step_and_rescore(
     follower: Follower, objective: Objective, checksum: Array, wanted: Array | bool = True
 ) -> tuple[Follower, Array]:
-    """One step, and the costs of the `probes` before it, which are 0 if nothing has changed."""
+    """Takes one step, and also returns the costs of the `probes` that were evaluated before it.
+
+    Those are 0 if nothing has changed. Plain Python is not called unless `wanted`.
+    """
     follower = match_sharding(follower, (follower, objective))
     follower, costs = _caught_up(follower, objective, checksum, wanted)
     return _stepped(follower, objective, wanted), costs
@@ -99,6 +135,7 @@ def _stepped(follower: Follower, objective: Objective, wanted: Array | bool) -> 
 def _caught_up(
     follower: Follower, objective: Objective, checksum: Array, wanted: Array | bool
 ) -> tuple[Follower, Array]:
+    """Looks for a change of the objective, and evaluates the probes and restarts as is due."""
     cost = None
     if (objective.callback is not None or objective.traits.calls_back) and not follower.setup.noisy:
         record = follower.state.record
@@ -123,7 +160,10 @@ def _caught_up(
 
 
 def has_changed(follower: Follower, checksum: Array, cost: Array | None) -> Array:
-    """`cost` is that of the record under the present objective, if it was evaluated again."""
+    """Returns whether the objective differs from the last one.
+
+    `cost` is that of the record under the present objective, if it was evaluated again.
+    """
     is_new = checksum != follower.watch.checksum
     if cost is None:
         return is_new
@@ -134,17 +174,18 @@ def has_changed(follower: Follower, checksum: Array, cost: Array | None) -> Arra
 
 
 def must_rescore(follower: Follower, has_changed: Array) -> Array:
+    """Returns whether the remembered points must be evaluated again. Under noise they never are."""
     return has_changed & (follower.n_steps > 0) & (not follower.setup.noisy)
 
 
 def probes(follower: Follower) -> Array:
-    """The record, the personal bests, the last scout and some new ones, as columns."""
+    """Returns the record, the personal bests, the last scout and some new scouts, as columns."""
     setup, state, _, watch = follower
     box = setup.box
     stream = state.stream.fold(SCOUTS).fold(follower.n_steps)
     centre = box.unsnap(state.record.position[:, None])
-    rungs = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((), box.dtype)
-    distances = 10 ** (-_DECADES * rungs[None] / _N_SCOUT_PAIRS)
+    levels = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((), box.dtype)
+    distances = 10 ** (-_DECADES * levels[None] / _N_SCOUT_PAIRS)
     directions = stream.fold(1).bell((box.n_dims, _N_SCOUT_PAIRS), box.dtype)
     offsets = jnp.maximum(box.scale, watch.first_scale) * distances * directions
     scouts = box.clip(jnp.hstack([centre + offsets, centre - offsets]))
@@ -156,7 +197,7 @@ def probes(follower: Follower) -> Array:
 
 
 def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
-    """With the `costs` of its `probes`."""
+    """Gives the record and the personal bests the `costs` of the `probes`, and keeps one scout."""
     setup, state, _, watch = follower
     scores = Score(costs.astype(setup.cost_dtype)).cleaned()
     n_known = 1 + setup.method.n_particles
@@ -177,17 +218,17 @@ def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
 
 
 def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) -> Follower:
-    """Applies both rules, and takes note of the objective."""
+    """Applies the two rules at the top of this file, and takes note of the `checksum`."""
     setup, state, _, watch = follower
     needs_full_restart = watch.needs_full_restart | (has_changed & (watch.checksum != 0))
-    is_whole = needs_full_restart & (watch.n_quiet >= LONG)
+    is_full_restart = needs_full_restart & (watch.n_quiet >= N_QUIET_STEPS)
     is_ahead = watch.scout.score.beats(state.record.score)
-    is_due = is_whole | (is_ahead & (~has_changed | (watch.n_wins >= _WINS)))
+    is_due = is_full_restart | (is_ahead & (~has_changed | (watch.n_wins >= _WINS_FOR_A_RESTART)))
     follower = follower._replace(
         watch=watch._replace(
             checksum=checksum,
             n_quiet=jnp.where(has_changed, 0, watch.n_quiet + 1),
-            needs_full_restart=needs_full_restart & ~is_whole,
+            needs_full_restart=needs_full_restart & ~is_full_restart,
         )
     )
 
@@ -196,7 +237,8 @@ def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) ->
         # A random direction gains most at about 1 / sqrt(n) of the distance to the minimum.
         distance = rms(in_units(setup.box.shortest(scout - record), watch.first_scale))
         distance *= math.sqrt(setup.box.n_dims)
-        share = jnp.maximum(jnp.where(is_ahead, 4 * distance, 0), is_whole.astype(distance.dtype))
+        for_scout = jnp.where(is_ahead, _WIDTH_PER_DISTANCE * distance, 0)
+        share = jnp.maximum(for_scout, is_full_restart.astype(distance.dtype))
         after = _restarted(follower, share)
         return match_sharding(select(is_due, after, follower), follower)
 
@@ -205,7 +247,7 @@ def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) ->
 
 
 def _restarted(follower: Follower, share: Array) -> Follower:
-    """A new run of the method, in a start region of this `share` of the first."""
+    """Begins a new run of the method, in a start region of this `share` of the first."""
     setup, state, clock, watch = follower
     record = bests.better(state.record, watch.scout)
     centre = setup.box.unsnap(record.position[:, None])
@@ -213,7 +255,7 @@ def _restarted(follower: Follower, share: Array) -> Follower:
     setup = dataclasses.replace(
         setup,
         box=_around(setup.box, centre, share, watch.first_scale),
-        n_iter=jnp.maximum(setup.n_iter - clock.step, 4 * LONG),
+        n_iter=jnp.maximum(setup.n_iter - clock.step, _LEAST_ITERATIONS),
         guesses=None if guesses is None else jnp.asarray(guesses).at[:, 0].set(record.position),
     )
     fresh = begin(setup, jnp.stack(state.stream.fold(RESTARTS)), 0)
@@ -228,9 +270,11 @@ def _restarted(follower: Follower, share: Array) -> Follower:
 
 
 def _around(box: Box, centre: Array, share: Array, first_scale: Array) -> Box:
-    """With a start region as near to `centre` as the walls allow."""
-    width = jnp.maximum(share * first_scale, 16 * jnp.finfo(box.dtype).eps * jnp.abs(centre))
-    if box.integral is not None:  # with less, a whole number could not change
+    """Returns `box` with a start region whose middle is as near to `centre` as the walls allow."""
+    width = jnp.maximum(
+        share * first_scale, _LEAST_WIDTH_IN_ULPS * jnp.finfo(box.dtype).eps * jnp.abs(centre)
+    )
+    if box.integral is not None:  # In a narrower region, a whole number could not change.
         width = jnp.where(box.integral, jnp.maximum(width, first_scale), width)
     width = jnp.minimum(width, box.widths)
     lower = jnp.clip(centre - width / 2, box.lower, box.upper - width)

@@ -1,4 +1,8 @@
-"""Runs swarms inside the caller's own `jit` or `vmap`."""
+"""Runs swarms inside the caller's own `jit` or `vmap`, where no driver can step in.
+
+The swarms of a problem run under `vmap`. If they are too many for the memory, a scan runs them in
+waves, one after another.
+"""
 
 import dataclasses
 import functools
@@ -30,14 +34,16 @@ T = TypeVar("T")
 _MOST_BYTES_AT_ONCE = 4096 * memory.MIB
 
 
-class _Shared(NamedTuple):
+class _BetweenWaves(NamedTuple):
     """What one wave of cooperating swarms passes on to the next."""
 
     board: Board | None
     reached_target: Array
 
 
-class _Cooperating(NamedTuple):
+class _BetweenRounds(NamedTuple):
+    """The cooperating swarms of a wave and their board, as one round passes them to the next."""
+
     runs: Run
     board: Board
 
@@ -45,7 +51,7 @@ class _Cooperating(NamedTuple):
 def run_inside_jit(
     engine: BaseSwarmEngine, n_swarms: int, n_iter: int
 ) -> tuple[Summary, Board | None]:
-    """The summary of the swarms of one problem, and their last board if they cooperate."""
+    """Returns the summary of one problem's swarms, and their last board if they cooperate."""
     # The engine's own `n_iter` may have become a tracer, and scans need its value.
     engine = dataclasses.replace(
         engine, setup=dataclasses.replace(engine.setup, n_iter=np.int32(n_iter))
@@ -57,7 +63,7 @@ def run_inside_jit(
     indices = jnp.arange(n_waves * ceil_div(n_swarms, n_waves), dtype=jnp.int32)
 
     board = rounds.empty_board(engine.setup) if engine.setup.cooperates else None
-    shared = match_sharding(_Shared(board, jnp.bool_(False)), engine)
+    shared = match_sharding(_BetweenWaves(board, jnp.bool_(False)), engine)
     wave = functools.partial(_wave, engine, n_swarms)
     if n_waves == 1:
         shared, summary = wave(shared, indices)
@@ -68,8 +74,9 @@ def run_inside_jit(
 
 
 def _wave(
-    engine: BaseSwarmEngine, n_swarms: int, shared: _Shared, indices: Array
-) -> tuple[_Shared, Summary]:
+    engine: BaseSwarmEngine, n_swarms: int, shared: _BetweenWaves, indices: Array
+) -> tuple[_BetweenWaves, Summary]:
+    """Runs the swarms with these `indices` to their end. Those past `n_swarms` only fill it up."""
     runs = over_rows(functools.partial(loop.start, engine))(indices, indices < n_swarms)
     runs = match_sharding(runs, engine)
     if shared.board is None:
@@ -79,16 +86,16 @@ def _wave(
         runs, board = _in_rounds(
             engine,
             functools.partial(_cooperating_round, indices),
-            _Cooperating(runs, shared.board),
+            _BetweenRounds(runs, shared.board),
             int(engine.setup.round_length),
             goes_on=lambda carry: loop.any_running(carry.runs),
         )
-        shared = _Shared(board, (runs.counters.status == int(Status.TARGET)).any())
+        shared = _BetweenWaves(board, (runs.counters.status == int(Status.TARGET)).any())
     return shared, engine.summary(runs)
 
 
 def _independent(engine: BaseSwarmEngine, run: Run) -> Run:
-    """With one kind of move and no stopping rule, this is one scan."""
+    """Runs one swarm to its end. With one kind of move and no stopping rule, that is one scan."""
     if move_kinds.run_separately(engine):
         return _in_rounds(
             engine, _round_by_kind, run, int(engine.setup.round_length), loop.any_running
@@ -105,7 +112,8 @@ def _in_rounds(
     length: int,
     goes_on: Callable[[T], Array],
 ) -> T:
-    masking = dataclasses.replace(engine, masks_steps=True)  # the last round may pass the budget
+    """Repeats `one_round` of `length` steps, until the budget or a stopping rule ends the run."""
+    masking = dataclasses.replace(engine, masks_steps=True)  # The last round may pass the budget.
     carry, _ = loop.repeat(
         lambda carry, first: one_round(masking, carry, first, length),
         carry,
@@ -118,6 +126,7 @@ def _in_rounds(
 
 
 def _round_by_kind(engine: BaseSwarmEngine, run: Run, first: Array, length: int) -> Run:
+    """Runs one round, once for each kind of move that any swarm of the batch is due for."""
     steps = functools.partial(loop.scan, first=first, length=length)
     for kind in range(engine.setup.method.n_move_kinds):
         advance = functools.partial(move_kinds.advance, engine, kind=kind, step=first, steps=steps)
@@ -127,12 +136,13 @@ def _round_by_kind(engine: BaseSwarmEngine, run: Run, first: Array, length: int)
 
 
 def _cooperating_round(
-    indices: Array, engine: BaseSwarmEngine, before: _Cooperating, first: Array, length: int
-) -> _Cooperating:
+    indices: Array, engine: BaseSwarmEngine, before: _BetweenRounds, first: Array, length: int
+) -> _BetweenRounds:
+    """Lets the swarms read the board, take `length` steps, and post to it."""
     receive = functools.partial(
         rounds.receive, engine.setup, before.board, step=first, indices=indices
     )
     runs = jax.lax.cond(first > 0, receive, lambda runs: runs, before.runs)
     runs = jax.vmap(lambda run: loop.scan(engine, run, first, length))(runs)
     board = rounds.post(engine.setup, before.board.for_next_round(), runs, first + length)
-    return _Cooperating(rounds.ended_together(runs), board)
+    return _BetweenRounds(rounds.ended_together(runs), board)

@@ -24,7 +24,7 @@ STEPS_BETWEEN_TESTS = 16
 
 
 class Run(NamedTuple):
-    """The carry of the loop."""
+    """One swarm with its counters and its history, which is what the loop carries."""
 
     state: SwarmState
     counters: Counters
@@ -32,7 +32,7 @@ class Run(NamedTuple):
 
 
 def start(engine: BaseSwarmEngine, swarm_index: Array, is_real: Array | bool = True) -> Run:
-    """A swarm before its first step. One that is not real only fills up a tile."""
+    """Returns a swarm before its first step. One that is not real only fills up a tile."""
     setup = engine.setup
     if engine.origins is not None:
         x0 = jnp.asarray(engine.origins)[swarm_index]
@@ -53,7 +53,7 @@ def scan(engine: BaseSwarmEngine, run: Run, first: Array, length: int) -> Run:
         run, step = carry
         clock = Clock.at(step, engine.setup)
         state = update.step(
-            engine.setup, run.state, clock, engine.objective, _counts(engine, run, step)
+            engine.setup, run.state, clock, engine.objective, _is_counted(engine, run, step)
         )
         return (match_sharding(end_step(engine, run, state, step), run), step + 1), None
 
@@ -72,7 +72,8 @@ def repeat(
 ) -> tuple[T, Array]:
     """Calls `advance(carry, step)` for the steps from `first` to `last`, while `goes_on(carry)`.
 
-    `goes_on` must not be batched. It returns the carry and the first step that did not run.
+    Each call covers `stride` steps, and `goes_on` must not be batched. The result is the carry, and
+    the first step that did not run.
     """
 
     def condition(both: tuple[T, Array]) -> Array:
@@ -87,45 +88,47 @@ def repeat(
 
 
 def any_running(run: Run) -> Array:
+    """Returns whether any swarm of the enclosing `vmap`s has not yet ended."""
     return any_in_batch(run.counters.running.any())
 
 
 def end_step(engine: BaseSwarmEngine, before: Run, state: SwarmState, step: Array) -> Run:
-    """Counts a step, applies the stopping rules, and writes history."""
+    """Counts the step that led to `state`, applies the stopping rules, and writes history."""
     setup = engine.setup
     old = before.state
     if setup.noisy:
         counters = noise.updated_counters(engine.stopping, before.counters, old, state)
     else:
         counters = engine.stopping.update(before.counters, old.record.score, state.record.score)
-    counts = _counts(engine, before, step)
+    is_counted = _is_counted(engine, before, step)
     if engine.stopping.is_on or engine.masks_steps:
-        if setup.guesses is not None:  # no rule ends a swarm before it has tried every guess
+        if setup.guesses is not None:  # No rule ends a swarm before it has tried every guess.
             has_tried_all = step >= setup.n_guess_steps - 1
             status = jnp.where(has_tried_all, counters.status, before.counters.status)
             counters = counters._replace(status=status)
         # The particles of an ended swarm go on moving. Only its results are held, which is much
         # cheaper than selecting over all its arrays.
-        counters = select(counts, counters, before.counters)
+        counters = select(is_counted, counters, before.counters)
         state = state._replace(
-            record=select(counts, state.record, old.record),
-            n_spared=select(counts, state.n_spared, old.n_spared),
-            under_noise=select(counts, state.under_noise, old.under_noise),
+            record=select(is_counted, state.record, old.record),
+            n_spared=select(is_counted, state.n_spared, old.n_spared),
+            under_noise=select(is_counted, state.under_noise, old.under_noise),
         )
     frames = before.frames
     if frames is not None:
-        index = jnp.where(counts, step, engine.n_frames) if engine.masks_steps else step
+        index = jnp.where(is_counted, step, engine.n_frames) if engine.masks_steps else step
         frame = _frame(engine, old, state, step)
         frames = jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), frames, frame)
     return Run(state, counters, frames)
 
 
-def _counts(engine: BaseSwarmEngine, run: Run, step: Array) -> Array:
-    """False for a step past the end of the swarm or of the budget."""
+def _is_counted(engine: BaseSwarmEngine, run: Run, step: Array) -> Array:
+    """Returns whether `step` counts: it must not lie past the end of the swarm or of the budget."""
     return run.counters.running & (step <= engine.setup.n_iter)
 
 
 def _frame(engine: BaseSwarmEngine, before: SwarmState, after: SwarmState, step: Array) -> Frames:
+    """Returns the row of history for the step that led from `before` to `after`."""
     record = after.record
     setup = engine.setup
     n_evals = None if after.n_spared is None else -after.n_spared
@@ -134,7 +137,7 @@ def _frame(engine: BaseSwarmEngine, before: SwarmState, after: SwarmState, step:
         return frame
     position = before.swarm.position
     velocity = before.swarm.velocity
-    if setup.method.sequential:  # all but the first particle moved within the step
+    if setup.method.sequential:  # All but the first particle have moved within the step.
         first = (jnp.arange(setup.method.n_particles) == 0)[None]
         position, velocity = select(
             first, (position, velocity), (after.swarm.position, after.swarm.velocity)

@@ -1,4 +1,4 @@
-"""How swarms that are in different stages share a batch, in a direct call and inside `jit`.
+"""Lets swarms that are in different stages share a batch, in a direct call and inside `jit`.
 
 A swarm makes one kind of move for a whole round. For each kind that any swarm is in, the steps
 run once with only that move compiled in, and the swarms in other kinds keep their state. So a
@@ -8,7 +8,6 @@ batch whose swarms are all in one stage pays for only that stage, on every devic
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +22,15 @@ from jaxpso._swarm import loop
 from jaxpso._swarm.base_engine import BaseSwarmEngine
 from jaxpso._swarm.loop import Run
 
+# An objective is light if its programs have at most this many operations in all, and no array of
+# one point has more than this many elements. Beyond that, compiling and evaluating it once for each
+# kind is likely to cost more than the simpler moves save.
 _MOST_LIGHT_OPERATIONS = 400
 _MOST_LIGHT_ELEMENTS = 4096
 
 
 def run_separately(engine: BaseSwarmEngine) -> bool:
-    """Whether the engine's kinds of move run as above.
+    """Returns whether each kind of move runs on its own, as the top of this file describes.
 
     That compiles and evaluates the objective once for each kind, so the objective must be light.
     Otherwise the method branches to the kinds that are due within each iteration.
@@ -49,12 +51,13 @@ def run_separately(engine: BaseSwarmEngine) -> bool:
     )
 
 
-def kind_of(engine: BaseSwarmEngine, run: Run) -> Any:
+def kind_of(engine: BaseSwarmEngine, run: Run) -> Array:
+    """Returns the kind of move that the swarm makes next, or that of each swarm of a tile."""
     return engine.setup.method.move_kind(run.state.swarm.memory)
 
 
 def is_due(engine: BaseSwarmEngine, run: Run, kind: int, step: Array) -> Array:
-    """Whether the swarm's next step is `step`, and is of this kind."""
+    """Returns whether the swarm's next step is `step`, and is of this kind."""
     return run.counters.running & (run.counters.steps == step) & (kind_of(engine, run) == kind)
 
 
@@ -77,10 +80,11 @@ def advance(
 
 
 def next_call(engine: BaseSwarmEngine, run: Run, stop: int) -> AdvanceCall | None:
-    """The same loop for a direct call, which has a program for each kind.
+    """Chooses the kind and the steps that a direct call runs next, or None if `stop` is reached.
 
-    The swarms in the earliest stage run until one of them leaves it. The others then catch up,
-    so that it can join them. That takes far fewer calls than one for each kind in each round.
+    A direct call has a program for each kind. The swarms in the earliest stage run until one of
+    them leaves it. The others then catch up, so that it can join them. That takes far fewer calls
+    than one for each kind in each round.
     """
     is_running = np.asarray(run.counters.status) == Status.RUNNING
     steps = np.asarray(run.counters.steps)
@@ -89,18 +93,22 @@ def next_call(engine: BaseSwarmEngine, run: Run, stop: int) -> AdvanceCall | Non
         return None
     until = int(steps[is_running & (steps > first)].min(initial=stop))
     round_length = int(engine.setup.round_length)
-    if first % round_length:  # an accelerator's scans must begin with a round
+    if first % round_length:  # An accelerator's scans must begin with a round.
         until = min(until, ceil_div(first, round_length) * round_length)
 
     behind = np.flatnonzero(is_running & (steps == first))
     stages = np.asarray(engine.setup.method.stage(run.state.swarm.memory))
-    return AdvanceCall(int(kind_of(engine, run)[behind[stages[behind].argmin()]]), first, until)
+    earliest = behind[stages[behind].argmin()]
+    return AdvanceCall(int(kind_of(engine, run)[earliest]), first, until)
 
 
 def steps_until(
     engine: BaseSwarmEngine, run: Run, first: Array, stop: Array, stride: int, kind: int | None
 ) -> Run:
-    """Scans of `stride` steps, and then single steps, for as long as a swarm needs them."""
+    """Runs scans of `stride` steps, and then single steps, from `first` up to `stop`.
+
+    It ends sooner if no swarm is running, or if one has left this `kind` of move.
+    """
 
     def goes_on(run: Run) -> Array:
         if kind is None:

@@ -1,7 +1,7 @@
-"""From a problem to its swarms: the method, its size, and its share of the budget."""
+"""Plans the swarms of a problem: the method, its size, and its share of the budget."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxpso._fit.local import uncertainty
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks, each
 from jaxpso._jax.integers import ceil_div
+from jaxpso._jax.trees import EitherArray
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
@@ -23,26 +24,45 @@ from jaxpso._swarm.core.setup import Setup, step_size
 from jaxpso._swarm.engine import SwarmEngine
 from jaxpso._swarm.finish import SwarmFinishing
 from jaxpso._swarm.methods.default.constants import LEAST_PARTICLES
-from jaxpso._swarm.methods.method import Task
+from jaxpso._swarm.methods.method import Method, Task
 from jaxpso._swarm.methods.pareto.swarm import ParetoSwarm
 from jaxpso._swarm.noise.timetable import Timetable
 from jaxpso._swarm.sizing import task_for
 
+# The best of the user's known points become guesses. Each takes a candidate's place, so there are
+# at most this many, and at most one for so many evaluations of the budget.
 _MOST_KNOWN_GUESSES = 100
+_EVALS_PER_KNOWN_GUESS = 20
+
+# Up to format 5, a noisy run kept back one batch of final draws for so many evaluations of its
+# budget, up to a largest budget. These numbers are fixed by the checkpoints that it wrote.
+_OLD_FINAL_BATCH = 16
+_OLD_EVALS_PER_BATCH = 160
+_OLD_MOST_EVALS = 40_000
 
 
-class _Shares(NamedTuple):
-    """Of the budget of one swarm."""
+class _BudgetSplit(NamedTuple):
+    """How the budget of one swarm is divided between its search and what follows that.
 
-    n_iter: int  # of the search
-    n_budgeted: int  # as in `Plan`
-    search_evals: int | None  # the search's limit, where repeated points cost nothing
-    spare_evals: float  # left for the polish and the final draws
-    n_final_draws: int  # to average under noise
+    Attributes:
+        n_iter: The iterations of the search.
+        n_budgeted: The measure of the budget that a checkpoint stores, as in `Plan`.
+        search_evals: The search's limit on calls if repeated points cost nothing, and else None.
+        spare_evals: The evaluations that are left for the polish and the final draws.
+        n_final_draws: The draws of the final race under noise.
+        calls_for_aux: The calls of plain Python that fetch the aux at the end.
+    """
+
+    n_iter: int
+    n_budgeted: int
+    search_evals: int | None
+    spare_evals: float
+    n_final_draws: int
     calls_for_aux: int
 
 
 def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
+    """Returns the plan of a search by swarms: its engine, its budget, and what follows it."""
     functions = flat.functions
     host = functions.host
     task = _task(flat, options)
@@ -67,14 +87,14 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
     space_size = None
     if repeats is not None:
         space_size = repeats.points(0).size if flat.box.lower.ndim == 2 else np.inf
-    shares = _shares(flat, options, step_size(method), guesses, space_size, noise)
+    split = _split_budget(flat, options, step_size(method), guesses, space_size, noise)
     if repeats is not None:
-        repeats.budget = shares.search_evals
+        repeats.budget = split.search_evals
 
     setup = Setup(
         method=method,
         box=each.mark_columns(flat.box),
-        n_iter=np.int32(shares.n_iter),
+        n_iter=np.int32(split.n_iter),
         cost_dtype=functions.cost_dtype,
         guesses=each.mark_columns(guesses),
         n_constraints=functions.n_constraints,
@@ -83,21 +103,22 @@ def plan_swarm(flat: FlatProblem, options: Options) -> Plan:
         cooperates=options.cooperates,
         noise=noise,
     )
-    fields = engine_fields(flat, options, shares.n_iter, when_exhausted=repeats is not None)
+    fields = engine_fields(flat, options, split.n_iter, when_exhausted=repeats is not None)
     max_iter = options.budget.max_iter
-    is_by_iterations = max_iter is not None and shares.n_iter >= max_iter
+    is_by_iterations = max_iter is not None and split.n_iter >= max_iter
     return Plan(
         flat,
         SwarmEngine(setup, objective, **fields),
-        _finishing(flat, options, shares),
+        _finishing(flat, options, split),
         out_of_budget=Status.MAX_ITER if is_by_iterations else Status.MAX_EVALS,
-        n_budgeted=shares.n_budgeted,
+        n_budgeted=split.n_budgeted,
         evals_in_a_step=setup.step_size,
         n_particles=method.n_particles,
     )
 
 
-def _method(flat: FlatProblem, options: Options) -> Any:
+def _method(flat: FlatProblem, options: Options) -> Method | None:
+    """Returns the user's method, or None for the default. A front has a method of its own."""
     functions = flat.functions
     if flat.problem.n_points is None:
         return options.method
@@ -115,14 +136,18 @@ def _task(flat: FlatProblem, options: Options) -> Task:
         inequalities=functions.count("inequalities") is not None,
         equalities=functions.count("equalities") is not None,
         n_equalities=functions.count("equalities") or 0,
-        jacobians=True,  # until that has been tried
+        jacobians=True,  # `sizing.fitted` finds out whether they can be had.
         noisy=functions.noisy and flat.problem.n_points is None,
         n_partners=options.n_swarms if options.cooperates else 0,
     )
 
 
 def _sizes(problem: Problem, options: Options) -> range:
-    """To choose from: the multiples of the workers, if the budget holds two such swarms."""
+    """Returns the numbers of particles that the method may choose from.
+
+    A resumed run keeps its size. With several workers they are the multiples of those, so that none
+    is idle, if the budget holds two steps of such a swarm.
+    """
     if size := options.earlier.n_particles:
         return range(size, size + 1)
     least = options.earlier.least_particles
@@ -134,13 +159,16 @@ def _sizes(problem: Problem, options: Options) -> range:
     return range(first, checks.MAX_COUNT + 1, n_workers)
 
 
-def _guesses(flat: FlatProblem, budget: Budget) -> Any:
-    """The best known points come first. Their answers are in the log."""
+def _guesses(flat: FlatProblem, budget: Budget) -> EitherArray | None:
+    """Returns the first candidates as columns, or None if there are none.
+
+    The best known points come first. Their answers are in the log.
+    """
     if flat.known is None or not len(flat.known.rows):
         return flat.guesses
     count = _MOST_KNOWN_GUESSES
     if budget.max_evals is not None:
-        count = min(count, max(budget.max_evals // 20, 1))
+        count = min(count, max(budget.max_evals // _EVALS_PER_KNOWN_GUESS, 1))
     parts = [flat.known.rows[:count].T]
     if flat.guesses is not None:
         parts.append(flat.guesses)
@@ -150,7 +178,7 @@ def _guesses(flat: FlatProblem, budget: Budget) -> Any:
 
 
 def _repeats(flat: FlatProblem, host: Host) -> Repeats | None:
-    """None unless candidates can repeat, and then have the same values."""
+    """Returns what tracks repeated points, or None under noise or if points cannot repeat."""
     is_discrete = flat.box.integral is not None and flat.box.integral.all()
     if flat.functions.noisy or not (is_discrete or flat.layout.owners):
         return None
@@ -158,15 +186,19 @@ def _repeats(flat: FlatProblem, host: Host) -> Repeats | None:
     return Repeats(lambda problem: SpacePoints(flat.layout, each.of_problems(box, problem)), None)
 
 
-def _shares(
+def _split_budget(
     flat: FlatProblem,
     options: Options,
     step_size: int,
-    guesses: Any,
+    guesses: EitherArray | None,
     space_size: float | None,
     noise: Timetable | None,
-) -> _Shares:
-    """`space_size` is given if a repeated point costs no evaluation, and may be infinite."""
+) -> _BudgetSplit:
+    """Divides the budget between the search, the polish, the final race, the errors and the aux.
+
+    `space_size` is the number of points in the space, which may be infinite. It is given only if a
+    repeated point costs no evaluation.
+    """
     functions = flat.functions
     n_points = flat.problem.n_points
     budget = options.budget
@@ -188,7 +220,7 @@ def _shares(
 
     search = budget.less(for_polish, step_size)
     search_evals = None
-    if space_size is not None and budget.max_evals:  # then the last step may be a partial one
+    if space_size is not None and budget.max_evals:  # The last step may then be a partial one.
         least = min(step_size, budget.max_evals)
         search_evals = max(budget.max_evals - for_polish - kept_back, least)
         if n_guesses <= search_evals:
@@ -200,8 +232,9 @@ def _shares(
         n_draws = int(noise.n_final_draws(min(max_evals, step_size * (n_budgeted + 1))))
     for_draws = n_draws
     if n_draws and not options.earlier.has_races:
-        # Up to format 5, a run kept back only this. Its stored steps must all still fit.
-        as_before = max(min(max_evals, 40_000) // 160, 1) * 16 if functions.has_noisy_cost else 0
+        # A run of format 5 or earlier kept back less, and its stored steps must all still fit.
+        n_batches = max(min(max_evals, _OLD_MOST_EVALS) // _OLD_EVALS_PER_BATCH, 1)
+        as_before = n_batches * _OLD_FINAL_BATCH if functions.has_noisy_cost else 0
         for_draws = min(n_draws, int(as_before))
     if space_size is None:
         search = search.less(for_draws + for_descent + kept_back, step_size)
@@ -209,21 +242,21 @@ def _shares(
 
     spent = min((n_iter + 1) * step_size, search_evals or math.inf)
     spare_evals = max_evals - spent - kept_back + (0 if for_draws else n_draws)
-    return _Shares(n_iter, n_budgeted, search_evals, spare_evals, n_draws, calls_for_aux)
+    return _BudgetSplit(n_iter, n_budgeted, search_evals, spare_evals, n_draws, calls_for_aux)
 
 
-def _finishing(flat: FlatProblem, options: Options, shares: _Shares) -> SwarmFinishing:
+def _finishing(flat: FlatProblem, options: Options, split: _BudgetSplit) -> SwarmFinishing:
     functions = flat.functions
     errors = None
     if functions.role.squares:
-        errors = LateErrors(functions.residuals_linearized(), shares.spare_evals)
+        errors = LateErrors(functions.residuals_linearized(), split.spare_evals)
     return SwarmFinishing(
         with_gradient=functions.with_gradient() if options.polish else None,
         errors=errors,
         polish=options.polish,
-        spare_evals=shares.spare_evals,
-        n_draws=int(min(shares.n_final_draws, max(shares.spare_evals, 0))),
+        spare_evals=split.spare_evals,
+        n_draws=int(min(split.n_final_draws, max(split.spare_evals, 0))),
         n_points=flat.problem.n_points,
         may_resume=options.direct is not None and options.direct.checkpoint is not None,
-        **finishing_fields(functions, shares.calls_for_aux),
+        **finishing_fields(functions, split.calls_for_aux),
     )

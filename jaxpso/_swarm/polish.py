@@ -4,7 +4,7 @@ The sampling is a narrow evolution strategy, which also copes with kinks and con
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxpso._flat.score import Record, best_swarm
 from jaxpso._flat.stopping import Stopping, from_outside
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import array_module, is_traced, select
+from jaxpso._jax.trees import EitherArray, array_module, is_traced, select
 from jaxpso._numerics import lbfgs
 from jaxpso._numerics.lbfgs import LbfgsState
 from jaxpso._swarm.core.setup import sized
@@ -28,19 +28,38 @@ from jaxpso._swarm.methods.default.auto import smallest_useful_swarm
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.method import Task
 
-SHARE = 0.1  # of max_evals
+# The polish gets this share of `max_evals`. A small budget may give more to the descent by the
+# gradient, up to the second share.
+SHARE = 0.1
 _MOST_SHARE = 0.6
-_SHARE_FOR_DESCENT = 0.8  # of a small allowance; of a large one it is half
-_DESCENT_NEEDS = 14  # evaluations for each dimension, from a rough start
+# The descent gets half of the polish's allowance, or up to this share if half is too little for it.
+_SHARE_FOR_DESCENT = 0.8
+# From a rough start, a descent needs about this many evaluations for each dimension.
+_DESCENT_EVALS_PER_DIM = 14
+# These limit the polish where the budget does not.
 _MOST_DESCENT_EVALS = 1000
 _MOST_SAMPLING_ITERATIONS = 2000
-_FIRST_STEP = 0.01  # as a fraction of the box
+# Within that, the sampling gets this many steps for each dimension, and for two more.
+_SAMPLING_STEPS_PER_DIM = 100
+# It ends sooner after this many iterations without a gain. The strategy takes longer to adapt in
+# more dimensions.
+_LEAST_PATIENCE = 100
+_PATIENCE_PER_DIM = 10
+# Its first step is this fraction of the box. If several points are polished, the step is this many
+# times smaller, since each is to stay in its own valley.
+_FIRST_STEP = 0.01
+_NARROWER_FOR_SEVERAL = 10
+# At most this many descents run under one `vmap`, which limits their memory.
 _MOST_AT_ONCE = 1024
 
 
 def for_descent(max_evals: int, n_dims: int) -> int:
-    """Of a small budget, a descent by the gradient makes better use than a swarm does."""
-    needed = min(_DESCENT_NEEDS * n_dims, _MOST_DESCENT_EVALS)
+    """Returns the evaluations that the polish needs for its descent by the gradient.
+
+    That may be more than `SHARE`, since such a descent makes better use of a small budget than a
+    swarm does.
+    """
+    needed = min(_DESCENT_EVALS_PER_DIM * n_dims, _MOST_DESCENT_EVALS)
     return int(min(needed / _SHARE_FOR_DESCENT, _MOST_SHARE * max_evals))
 
 
@@ -52,13 +71,17 @@ def polish(
     allowance: float,
     run: RunAgain,
 ) -> Summary:
-    """Refines the best swarm's record, or every one, within `allowance` evaluations for each."""
+    """Refines the best swarm's record, or every one, within `allowance` evaluations for each.
+
+    `differentiable` is the objective with its gradient, if it has one. `run` runs the engine of the
+    sampling.
+    """
     xp = array_module(summary)
     index = xp.arange(len(summary.steps), dtype=np.int32)
     rows = index if everyone else best_swarm(summary.record.score)[None]
 
-    def improved(summary: Summary, rival: Record, n_calls: Any) -> Summary:
-        """Both have a row for each of `rows`."""
+    def improved(summary: Summary, rival: Record, n_calls: EitherArray) -> Summary:
+        """Keeps each `rival` that is better. It and `n_calls` have an entry for each of `rows`."""
         chosen = (index == rows[0]) | everyone
         wins = chosen & rival.score.beats(summary.record.score)
         record = jax.tree.map(
@@ -70,11 +93,13 @@ def polish(
         return summary._replace(record=record, n_evals=n_evals)
 
     if differentiable is not None and allowance >= 2:
-        needed = min(_DESCENT_NEEDS * engine.setup.box.n_dims, _SHARE_FOR_DESCENT * allowance)
+        needed = min(
+            _DESCENT_EVALS_PER_DIM * engine.setup.box.n_dims, _SHARE_FOR_DESCENT * allowance
+        )
         limit = int(min(max(allowance / 2, needed), _MOST_DESCENT_EVALS))
         records = jax.tree.map(lambda leaf: leaf[rows], summary.record)
-        found = differentiable.run(_descend, differentiable, engine.setup.box, records, limit)
-        records, n_calls = found if is_traced(found) else jax.device_get(found)
+        descended = differentiable.run(_descend, differentiable, engine.setup.box, records, limit)
+        records, n_calls = descended if is_traced(descended) else jax.device_get(descended)
         summary = improved(summary, records, n_calls)
         allowance -= limit
     if (sampling := _sampling_engine(engine, summary.record.position[rows], allowance)) is None:
@@ -91,18 +116,19 @@ def polish(
     return merged(run(sampling, len(rows), merged))
 
 
-def _sampling_engine(engine: SwarmEngine, origins: Any, allowance: float) -> SwarmEngine | None:
-    """An engine with one swarm for each of `origins`; None if the allowance is too small."""
+def _sampling_engine(engine: SwarmEngine, origins: Array, allowance: float) -> SwarmEngine | None:
+    """Returns an engine with a swarm for each of `origins`, or None for too small an allowance."""
     setup = engine.setup
     n_dims = engine.setup.box.n_dims
     n_particles = smallest_useful_swarm(n_dims)
-    n_steps = int(min(100 * (n_dims + 2), _MOST_SAMPLING_ITERATIONS, allowance / n_particles))
+    wanted = _SAMPLING_STEPS_PER_DIM * (n_dims + 2)
+    n_steps = int(min(wanted, _MOST_SAMPLING_ITERATIONS, allowance / n_particles))
     if n_steps < 2:
         return None
-    several = len(origins) > 1  # then each is to stay in its own valley
-    strategy = EvolutionStrategy(
-        n_particles, large_step=_FIRST_STEP / (10 if several else 1), stays=several
-    )
+    several = len(origins) > 1
+    first_step = _FIRST_STEP / (_NARROWER_FOR_SEVERAL if several else 1)
+    strategy = EvolutionStrategy(n_particles, large_step=first_step, stays=several)
+    patience = np.int32(_LEAST_PATIENCE + _PATIENCE_PER_DIM * n_dims)
     method = sized(strategy, Task(n_dims, n_steps - 1, None), setup.box.dtype)
     return SwarmEngine(
         dataclasses.replace(
@@ -114,7 +140,7 @@ def _sampling_engine(engine: SwarmEngine, origins: Any, allowance: float) -> Swa
             cooperates=False,
         ),
         dataclasses.replace(engine.objective, derivatives=()),
-        Stopping(patience=np.int32(100 + 10 * n_dims)),  # type: ignore[arg-type]
+        Stopping(patience=patience),  # type: ignore[arg-type]
         ~engine.key_words,
         n_frames=0,
         keeps_positions=False,
@@ -122,7 +148,9 @@ def _sampling_engine(engine: SwarmEngine, origins: Any, allowance: float) -> Swa
     )
 
 
-class _Carry(NamedTuple):
+class _DescentCarry(NamedTuple):
+    """One descent by L-BFGS: its best point so far, and the position that it tries next."""
+
     record: Record
     descent: LbfgsState
     trial: Array  # (dimensions, 1)
@@ -131,26 +159,31 @@ class _Carry(NamedTuple):
 
 @memo.jit
 def _descend(objective: Objective, box: Box, records: Record, limit: Array) -> tuple[Record, Array]:
-    """The improved records, and the evaluations of each. A step must give a better score."""
+    """Descends from each record, and returns the improved records and the evaluations of each.
 
-    def step(carry: _Carry) -> _Carry:
+    A step is accepted only if it gives a better score, so the constraints count too.
+    """
+
+    def step(carry: _DescentCarry) -> _DescentCarry:
         record = carry.record
         point = jnp.where(carry.n_calls == 0, record.position[:, None], box.snap(carry.trial))
-        found = objective(point, None, True)
-        assert found.gradient is not None
-        score = found.score(record.score.cost.dtype)
-        gains = score.at(0).beats(record.score)
-        gradient = found.gradient * box.slopes(point)
-        descent = lbfgs.update(carry.descent, carry.trial, score.cost, gradient, box, gains[None])
-        record = select(gains, Record(point[:, 0], score.at(0)), record)
-        return _Carry(record, descent, descent.trial(box), carry.n_calls + 1)
+        evaluation = objective(point, None, True)
+        assert evaluation.gradient is not None
+        score = evaluation.score(record.score.cost.dtype)
+        improves = score.at(0).beats(record.score)
+        gradient = evaluation.gradient * box.slopes(point)
+        descent = lbfgs.update(
+            carry.descent, carry.trial, score.cost, gradient, box, improves[None]
+        )
+        record = select(improves, Record(point[:, 0], score.at(0)), record)
+        return _DescentCarry(record, descent, descent.trial(box), carry.n_calls + 1)
 
-    def goes_on(carry: _Carry) -> Array:
+    def goes_on(carry: _DescentCarry) -> Array:
         return (carry.n_calls == 0) | ((carry.n_calls < limit) & ~carry.descent.is_stuck()[0])
 
     def one(record: Record) -> tuple[Record, Array]:
         x = box.unsnap(record.position[:, None])
-        first = match_sharding(_Carry(record, lbfgs.begin(x), x, jnp.int32(0)), x)
+        first = match_sharding(_DescentCarry(record, lbfgs.begin(x), x, jnp.int32(0)), x)
         last = jax.lax.while_loop(goes_on, step, first)
         return last.record, last.n_calls
 

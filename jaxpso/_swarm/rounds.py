@@ -16,6 +16,8 @@ from jaxpso._swarm.methods.board import Board
 
 
 def empty_board(setup: Setup) -> Board:
+    """Returns a board with nothing on it, in the shape of the method's reports."""
+
     def report(setup: Setup) -> Board:
         return cooperation.report(setup, begin(setup, jnp.zeros(2, jnp.uint32), 0), jnp.int32(0))
 
@@ -27,13 +29,15 @@ def post(setup: Setup, board: Board, runs: Run, step: Array) -> Board:
 
     def report(run: Run) -> Board:
         is_real = run.counters.running & (run.counters.steps > 0)
-        found = cooperation.report(setup, run.state, step)
-        return found.each_list(lambda entry: entry.where(is_real))
+        posted = cooperation.report(setup, run.state, step)
+        return posted.each_list(lambda entry: entry.where(is_real))
 
     return board.merged(jax.vmap(report)(runs), setup.box)
 
 
 def receive(setup: Setup, board: Board, runs: Run, step: Array, indices: Array) -> Run:
+    """Lets each swarm of `runs` act on the board. `indices` number them within their problem."""
+
     def one(run: Run, index: Array) -> Run:
         return run._replace(state=cooperation.receive(setup, run.state, board, step, index))
 
@@ -41,6 +45,6 @@ def receive(setup: Setup, board: Board, runs: Run, step: Array, indices: Array) 
 
 
 def ended_together(runs: Run) -> Run:
-    """One cooperating swarm at the target ends them all."""
+    """Ends all the cooperating swarms if one of them has reached the target."""
     reached = (runs.counters.status == int(Status.TARGET)).any()
     return runs._replace(counters=runs.counters.ended(reached, Status.TARGET))

@@ -28,7 +28,10 @@ from jaxpso._swarm.noise.timetable import Timetable
 def fitted(
     method: Method | None, task: Task, box: Box, functions: Functions, sizes: range
 ) -> tuple[Method, Objective]:
-    """The sized method and its objective. If it can choose, it rounds its size up to `sizes`."""
+    """Returns the sized method, and the objective with the derivatives that it needs.
+
+    A method that can choose its number of particles rounds that up to one of `sizes`.
+    """
     layout = functions.layout
     ready = ready_method(method, task, layout, box)
     objective = None
@@ -44,13 +47,14 @@ def fitted(
     return ready, objective or objective_for(ready, functions)
 
 
-def timetable_for(given: Any, ready: Method, task: Task, polish: bool = False) -> Timetable:
-    """For a noisy search by the method that was `given`, which has been sized to `ready`."""
+def timetable_for(given: object, ready: Method, task: Task, polish: bool = False) -> Timetable:
+    """Returns the timetable of a noisy search by the `given` method, which is sized as `ready`."""
     is_default = given is None or isinstance(given, Auto)
     return Timetable.of(task, step_size(ready), is_default, polish)
 
 
 def objective_for(method: Method, functions: Functions) -> Objective:
+    """Returns the objective, with its gradient if `method` needs that."""
     if not method.needs_gradient:
         return functions.objective()
     if (objective := functions.with_gradient()) is None:
@@ -64,10 +68,13 @@ def objective_for(method: Method, functions: Functions) -> Objective:
     return objective
 
 
-def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
-    """Sized, with its numbers as arrays, and with any `start_positions` as flat columns."""
+def ready_method(method: object, task: Task, layout: Layout, box: Box) -> Method:
+    """Checks and sizes the user's `method`, or the default if that is None.
 
-    def has_population(part: Any) -> bool:
+    Its numbers become arrays, and any `start_positions` become flat columns.
+    """
+
+    def has_population(part: object) -> bool:
         return isinstance(part, PSO) and not isinstance(part.start_positions, str)
 
     def with_flat_population(part: Any) -> Any:
@@ -78,7 +85,7 @@ def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
             raise ValueError("start_positions need one box for all problems; use start instead.")
         return replace(part, start_positions=box.unsnap(points))
 
-    def is_pso(node: Any) -> bool:
+    def is_pso(node: object) -> bool:
         return isinstance(node, PSO)
 
     method = Auto() if method is None else checked_method("method", method)
@@ -92,6 +99,8 @@ def ready_method(method: Any, task: Task, layout: Layout, box: Box) -> Method:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _StaticTask:
+    """A task as a pytree without leaves, so that it is part of the key of `_sized`."""
+
     task: Task
 
 
@@ -99,6 +108,7 @@ _sized = memo.by_value(lambda method, static, dtype: sized(method, static.task, 
 
 
 def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
+    """Returns what a method may size itself from, as far as the space and the budget say."""
     task = Task(layout.n_dims, *budget, local=_is_local(box), shapes=layout.shapes)
     if box.integral is None:
         return task
@@ -120,7 +130,10 @@ def task_for(layout: Layout, box: Box, budget: Budget) -> Task:
 
 
 def _is_local(box: Box) -> bool:
-    """Where the box is traced, any guess is taken to have a `spread`."""
+    """Returns whether the search starts around a guess, in a part of the box.
+
+    Where the box is traced, any guess is taken to have a `spread`.
+    """
     if box.x0 is None or is_traced(box.lower, box.upper, box.scale):
         return box.x0 is not None
     return bool(np.any(box.scale < box.widths))

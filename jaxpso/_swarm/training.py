@@ -1,4 +1,8 @@
-"""One update of `as_optax`: a step of its method, or of a descent on the mean over batches."""
+"""Makes one update of `as_optax`: a step of its method, or of a descent on the mean over batches.
+
+The method makes the updates at first. Whenever the loss has changed, some fixed probes are
+evaluated too, from which `noise/batches.py` decides whether the descent is to take over.
+"""
 
 from typing import NamedTuple
 
@@ -17,21 +21,30 @@ from jaxpso._swarm.noise import batches
 from jaxpso._swarm.noise.batches import LossChanges, TrackingDescent
 from jaxpso._swarm.noise.pairs import Pairs
 
-_LEAST_PARTICLES = 16  # of the descent, which has no race to lean on
+# The descent has no race to check its estimate, so it gets at least this many particles.
+_LEAST_PARTICLES = 16
 
 
 class Averaging(NamedTuple):
-    """What is needed to find out that the loss is noisy, and to minimize its mean."""
+    """What `as_optax` needs to find out that its loss is noisy, and to minimize the mean.
+
+    Attributes:
+        is_on: Whether the descent makes the next update, and not the method.
+        box: The box with the first start region, which a restart of the method does not change.
+        probes: The fixed points whose costs show how the loss changes.
+        changes: The statistics of those changes.
+        tracker: The descent on the mean.
+    """
 
     is_on: Array
-    box: Box  # with the first start region
+    box: Box
     probes: Array
     changes: LossChanges
     tracker: TrackingDescent
 
 
 def _pairs(follower: Follower) -> Pairs:
-    """All particles see the same batch, so one copy of the mean is enough."""
+    """Returns the descent's layout. All particles see one batch, so it needs only one group."""
     n_particles = max(follower.setup.step_size, _LEAST_PARTICLES)
     return Pairs(n_pairs=(n_particles - 2) // 2, n_groups=1)
 
@@ -48,7 +61,7 @@ def unstarted(follower: Follower) -> Averaging:
 def update(
     follower: Follower, averaging: Averaging, objective: Objective, checksum: Array
 ) -> tuple[Follower, Averaging]:
-    """The record of the follower is the parameters, with their loss on this batch."""
+    """Makes one update, after which the record holds the parameters and their present loss."""
 
     def by_method() -> tuple[Follower, Array, Array]:
         after, rescoring = following.step_and_rescore(
@@ -74,6 +87,7 @@ def update(
 
 @broadcasting
 def _reordered(before: Follower, rescoring: Array) -> Array:
+    """Returns how much the new costs of `following.probes` have reordered the personal bests."""
     old = before.state.swarm.best_score.cost
     return batches.share_reordered(old, rescoring[1 : 1 + len(old)])
 
@@ -81,6 +95,7 @@ def _reordered(before: Follower, rescoring: Array) -> Array:
 def _descended(
     follower: Follower, averaging: Averaging, objective: Objective
 ) -> tuple[Follower, TrackingDescent]:
+    """Takes one step of the descent, and makes its estimate the follower's record."""
     box = averaging.box
     pairs = _pairs(follower)
     points = broadcasting(averaging.tracker.points)(pairs, box)
@@ -108,7 +123,7 @@ def _switched(
 
     # The method goes on from the descent's estimate, which it sees as its record.
     has_jumped = averaging.is_on & averaging.tracker.has_lost_its_goal
-    starts_anew = has_jumped | (n_quiet >= following.LONG)
+    starts_anew = has_jumped | (n_quiet >= following.N_QUIET_STEPS)
     is_on = jnp.where(averaging.is_on, ~(changes.are_a_goal | starts_anew), changes.are_noise)
     centre = box.unsnap(follower.state.record.position[:, None])
     stream = follower.state.stream.fold(RACES).fold(-follower.n_steps)

@@ -22,7 +22,7 @@ from jaxpso._jax import memo
 from jaxpso._jax.hints import prevent_fusion
 from jaxpso._jax.packing import Packed, pack, unpack
 from jaxpso._jax.private_interfaces import compile_with, cpu_options
-from jaxpso._jax.trees import select
+from jaxpso._jax.trees import EitherArray, select
 from jaxpso._placement.devices import Placement, read_placement
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
 from jaxpso._swarm import loop, rounds
@@ -33,27 +33,45 @@ from jaxpso._swarm.loop import Run
 from jaxpso._swarm.noise.state import Activity
 
 
-class _Between(NamedTuple):
-    """A tile between two evaluations."""
+class _TileBetweenTurns(NamedTuple):
+    """The swarms of a tile while they wait for the values of their candidates.
 
-    points: Any  # (swarms, candidates, dimensions + 1): the last is the traced violation
+    Attributes:
+        points: The candidates, shaped (swarms, candidates, dimensions + 1). The last entry of a
+            point is its violation of the traced constraints. They are None in the packed copy.
+        status: The status of each swarm.
+        clock: The turn that the candidates belong to.
+        run: The swarms as the last whole step left them, without their history.
+        state: Their state after the turns since then, if a step has several.
+    """
+
+    points: Any
     status: Array
     clock: Clock
-    run: Run  # as the last whole step left it, without its history
-    state: SwarmState | None  # since then, if a step has several turns
+    run: Run
+    state: SwarmState | None
 
 
 class _TurnCarry(NamedTuple):
-    points: Any
-    rest: Packed  # of a `_Between`, so it starts with the status
+    """A `_TileBetweenTurns` in few arrays, since each argument of a call into XLA takes time."""
+
+    points: Array
+    # This holds the other fields in their order, so the status can be read without the rest.
+    rest: Packed
     frames: Frames | None
 
 
-class Told(NamedTuple):
-    """What Python hands back, with a row for each swarm."""
+class TurnAnswers(NamedTuple):
+    """What Python hands back after a turn, with a row for each swarm.
 
-    tables: Any  # (swarms, candidates, columns)
-    points: Any = None  # that were evaluated, if they may differ from those that were asked for
+    Attributes:
+        tables: The values of the user's functions, shaped (swarms, candidates, columns).
+        points: The points that were evaluated, if they may differ from those that were asked for.
+        is_exhausted: Whether each swarm has seen its whole space. It is set along with `points`.
+    """
+
+    tables: EitherArray
+    points: EitherArray | None = None
     is_exhausted: Any = None
 
 
@@ -64,7 +82,9 @@ class Turns:
         self.objective = engine.objective
         self.arguments = TileArguments.of(engine, problems)
         inputs = run._replace(frames=None), np.int32(step)
-        self.first: _Between = self.objective.run(self.arguments.call, _before_step, *inputs)
+        self.first: _TileBetweenTurns = self.objective.run(
+            self.arguments.call, _before_step, *inputs
+        )
         self.n_candidates = self.first.points.shape[1]
         self.placement = read_placement(None, None, n_swarms=1).synchronous()
         packed = pack(self.arguments.leaves), _carry(self.first, run.frames)
@@ -74,18 +94,22 @@ class Turns:
     def points(self) -> np.ndarray:
         return np.asarray(self.carry.points)
 
-    def violations(self, points: np.ndarray) -> Any:
-        """Of the traced constraints, at `points` of the shape (swarms, candidates, dimensions)."""
+    def violations(self, points: np.ndarray) -> Array:
+        """Returns the violation of the traced constraints at each of `points`.
+
+        They have the shape (swarms, candidates, dimensions).
+        """
         return self.objective.run(self.arguments.call, _violations, points)
 
     def is_wanted(self) -> np.ndarray | None:
-        """(swarms, candidates): true for the swarms that are running; None if all are."""
+        """Returns which (swarms, candidates) belong to a running swarm, or None if all do."""
         status = np.asarray(unpack(self.carry.rest, self.first.status))
         if not status.any():
             return None
         return (status[:, None] == int(Status.RUNNING)).repeat(self.n_candidates, 1)
 
-    def take(self, told: Told) -> None:
+    def take(self, told: TurnAnswers) -> None:
+        """Takes in the answers of a turn, and moves the swarms. The first call compiles that."""
         if self._take_turn is None:
             signature, leaves = self.arguments
             of_state, _ = Signature.of((leaves, self.first))
@@ -96,17 +120,21 @@ class Turns:
         self.carry = self._take_turn(self.leaves, self.carry, told)
 
     def unpacked(self, carry: _TurnCarry) -> tuple[int, Run]:
-        """The step and the run, at the end of a step."""
+        """Returns the number of the next step and the run, from the `carry` at a step's end."""
         rest, frames = jax.device_get((carry.rest, carry.frames))
         between = unpack(rest, self.first._replace(points=None))
         return int(between.clock.step), between.run._replace(frames=frames)
 
 
-def _carry(between: _Between, frames: Frames | None) -> _TurnCarry:
+def _carry(between: _TileBetweenTurns, frames: Frames | None) -> _TurnCarry:
     return _TurnCarry(between.points, pack(between._replace(points=None)), frames)
 
 
-def _between(engine: BaseSwarmEngine, run: Run, state: SwarmState, clock: Clock) -> _Between:
+def _between(
+    engine: BaseSwarmEngine, run: Run, state: SwarmState, clock: Clock
+) -> _TileBetweenTurns:
+    """Works out the candidates of the turn at `clock`, and puts them with the tile's state."""
+
     def rows(engine: BaseSwarmEngine, state: SwarmState) -> Array:
         points = update.candidates(engine.setup, state, clock)
         keys = update.keys_for(engine.setup, engine.objective, state, clock)
@@ -114,10 +142,10 @@ def _between(engine: BaseSwarmEngine, run: Run, state: SwarmState, clock: Clock)
 
     points = each.over_tile(rows, engine)(state)
     within = None if clock.turn is None else state
-    return _Between(points, run.counters.status, clock, run._replace(frames=None), within)
+    return _TileBetweenTurns(points, run.counters.status, clock, run._replace(frames=None), within)
 
 
-def _before_step(engine: BaseSwarmEngine, run: Run, step: Array) -> _Between:
+def _before_step(engine: BaseSwarmEngine, run: Run, step: Array) -> _TileBetweenTurns:
     return _between(engine, run, run.state, Clock.at(step, engine.setup))
 
 
@@ -130,10 +158,11 @@ def _violations(engine: BaseSwarmEngine, points: Array) -> Array:
 @memo.cached
 def _compiled_turn(
     of_engine: Signature, of_state: Signature, of_arguments: Signature, placement: Placement
-) -> Any:
+) -> Callable[..., _TurnCarry]:
+    """Compiles `_take_turn` for packed arguments, whose unpacked shapes are in `of_state`."""
     like_leaves, like = of_state.abstract_tree()
 
-    def take_turn(leaves: Packed, carry: _TurnCarry, told: Told) -> _TurnCarry:
+    def take_turn(leaves: Packed, carry: _TurnCarry, told: TurnAnswers) -> _TurnCarry:
         return _take_turn(of_engine.with_rows(unpack(leaves, like_leaves)), like, carry, told)
 
     here = placement.sharding(of_swarms=False)
@@ -147,7 +176,7 @@ def _compiled_turn(
 
 
 def _take_turn(
-    engine: BaseSwarmEngine, like: _Between, carry: _TurnCarry, told: Told
+    engine: BaseSwarmEngine, like: _TileBetweenTurns, carry: _TurnCarry, told: TurnAnswers
 ) -> _TurnCarry:
     """Absorbs what was told, moves, and works out the next candidates."""
     between = unpack(carry.rest, like._replace(points=None))
@@ -188,8 +217,10 @@ def _placed(clock: Clock, engine: BaseSwarmEngine, state: SwarmState, rows: Arra
     """Moves each particle for which another point was evaluated to that point."""
     turn = clock.particles(engine.setup)
     swarm = state.swarm
-    is_own = jnp.equal(rows.T, update.candidates(engine.setup, state, clock)).all(0, keepdims=True)
-    position = jnp.where(is_own, turn.take(swarm.position), engine.setup.box.unsnap(rows.T))
+    is_as_asked = jnp.equal(rows.T, update.candidates(engine.setup, state, clock)).all(
+        0, keepdims=True
+    )
+    position = jnp.where(is_as_asked, turn.take(swarm.position), engine.setup.box.unsnap(rows.T))
     placed = state._replace(swarm=swarm._replace(position=turn.put(swarm.position, position)))
     if state.search is None:
         return placed

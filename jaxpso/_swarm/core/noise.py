@@ -15,7 +15,7 @@ from jax import Array
 from jaxpso._flat.evaluation import Evaluation
 from jaxpso._flat.stopping import Counters, Status, Stopping
 from jaxpso._jax.hints import only_if
-from jaxpso._jax.trees import broadcasting, select
+from jaxpso._jax.trees import EitherArray, broadcasting, select
 from jaxpso._swarm.core import bests, moving
 from jaxpso._swarm.core.setup import Setup, n_candidates
 from jaxpso._swarm.core.state import EVALUATIONS, RACES, Clock, PartialStep, SwarmState
@@ -141,7 +141,7 @@ def _after_step(
     return jax.tree.map(lambda new, old: new.astype(old.dtype), after, state)
 
 
-def resume(setup: Setup, state: SwarmState, steps: np.ndarray) -> None:
+def resume(setup: Setup, state: SwarmState, steps: EitherArray) -> None:
     """Makes a fresh search go on from the stored records, starting with a race.
 
     It is for a checkpoint whose noisy search cannot be restored. `state` has NumPy arrays with a

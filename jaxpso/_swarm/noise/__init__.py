@@ -1,9 +1,9 @@
 """The search for the lowest mean of functions that give another value in every draw.
 
-A method ranks single draws, so its best point is partly the one with the luckiest draw. Under noise
-the method runs as it always does, but its best point is only a finalist. A race on fresh draws
-decides among the finalists, and further draws measure the winner. The default method then hands
-over to a descent on the mean.
+A method ranks single draws, so its best point owes much of its low cost to luck. Under noise the
+method runs as it always does, but its best point is only a finalist. A race on fresh draws decides
+among the finalists, and further draws measure the winner. Once the noise matters, the default
+method hands over to a descent on the mean.
 
 These files use the following words.
 

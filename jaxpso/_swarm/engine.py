@@ -14,7 +14,7 @@ from jaxpso._evaluate.host.host import Host
 from jaxpso._inputs import each
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo, private_interfaces
-from jaxpso._jax.trees import struct
+from jaxpso._jax.trees import EitherArray, struct
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint, n_bytes
 from jaxpso._placement.tiling import MOST_BYTES_ON_ONE_THREAD
@@ -105,7 +105,7 @@ class SwarmEngine(BaseSwarmEngine):
             return move_kinds.next_call(self, run, stop)
         return super().next_call(run, first, stop, tuning)
 
-    def kinds(self, run: Run) -> Array:
+    def kinds(self, run: Run) -> int | EitherArray:
         return move_kinds.kind_of(self, run)
 
     def search(

@@ -8,6 +8,7 @@ batch whose swarms are all in one stage pays for only that stage, on every devic
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +52,7 @@ def run_separately(engine: BaseSwarmEngine) -> bool:
     )
 
 
-def kind_of(engine: BaseSwarmEngine, run: Run) -> Array:
+def kind_of(engine: BaseSwarmEngine, run: Run) -> Any:
     """Returns the kind of move that the swarm makes next, or that of each swarm of a tile."""
     return engine.setup.method.move_kind(run.state.swarm.memory)
 

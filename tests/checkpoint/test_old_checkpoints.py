@@ -13,12 +13,14 @@ from tests.common import CENTRE, ROOT, solve
 from tests.fixtures import write_call_logs as logged
 from tests.fixtures import write_checkpoints as written
 from tests.fixtures import write_noisy_checkpoints as noisy
+from tests.fixtures import write_object_checkpoints as with_objects
 from tests.fixtures import write_plan_checkpoints as planned
 from tests.fixtures.write_checkpoints import CUT_AT, front, run
 
 FIXTURES = ROOT / "tests/fixtures"
 NAMES = {1: written.RUNS_OF_VERSION_1, 2: written.RUNS_OF_VERSION_2, 3: written.RUNS}
 NAMES[4] = ["PSO", "Auto", "on-host"]  # swarms are stored as in version 3
+NAMES[5] = written.RUNS
 
 
 def unpacked(version, name, folder, kind="checkpoints"):
@@ -68,6 +70,20 @@ def test_a_noisy_run_keeps_its_history_and_its_best_points(version, name, tmp_pa
             assert result.success and -1 < result.x[0] < 0.02
         else:
             assert not result.success
+
+
+@pytest.mark.parametrize("name", with_objects.RUNS)
+def test_a_run_of_version_5_with_objects_in_args_opens(name, tmp_path):
+    for kind in ("finished", "cut"):
+        folder, stored = unpacked(5, f"{name}-{kind}", tmp_path, "objects")
+        result = with_objects.run(name, folder)
+        np.testing.assert_array_equal(
+            result.history.fun[:, : with_objects.CUT_AT + 1],
+            stored["history"][:, : with_objects.CUT_AT + 1],
+        )
+        np.testing.assert_allclose(result.x, with_objects.CENTRE, atol=0.15)
+        if kind == "finished" and name != "noisy":
+            np.testing.assert_array_equal(result.x, stored["x"])
 
 
 @pytest.fixture
@@ -122,17 +138,23 @@ def test_a_version_1_checkpoint_from_another_processor_opens(name, method, tmp_p
     np.testing.assert_allclose(result.swarms.x, [CENTRE] * 2, atol=1e-3)
 
 
-def test_many_fits_and_the_points_seen_in_a_grid_go_on(tmp_path):
+def test_many_fits_go_on(tmp_path):
     seen = []
     fits = written.fits(unpacked(3, "fits", tmp_path)[0], callback=seen.append, callback_every=1)
     assert seen[0].nit.max() == 7 and fits.x == pytest.approx([1, 2, 3], abs=1e-4)
-    seen.clear()
-    found = written.grid(unpacked(3, "grid", tmp_path)[0], callback=seen.append, callback_every=1)
+
+
+@pytest.mark.parametrize("version", [3, 5])
+def test_the_points_seen_in_a_grid_are_not_called_again(version, tmp_path):
+    seen = []
+    found = written.grid(
+        unpacked(version, "grid", tmp_path)[0], callback=seen.append, callback_every=1
+    )
     assert (seen[0].nit, found.x, found.nfev) == (7, [7, 3], 100)
     assert found.status == jaxpso.Status.EXHAUSTED
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 5])
 def test_a_front_in_a_mixed_space_opens(version, tmp_path):
     folder, stored = unpacked(version, "front", tmp_path)
     found = front(folder, callback=pytest.fail)
@@ -140,7 +162,7 @@ def test_a_front_in_a_mixed_space_opens(version, tmp_path):
         np.testing.assert_allclose(values, stored[name], rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_fit_keeps_its_answer_and_one_cut_short_goes_on(version, tmp_path):
     folder, stored = unpacked(version, "noisy-finished", tmp_path)
     finished = written.noisy_fit(folder, callback=pytest.fail)
@@ -159,22 +181,24 @@ def test_a_fit_keeps_its_answer_and_one_cut_short_goes_on(version, tmp_path):
         np.testing.assert_allclose(np.sort(fit.stderr), np.sort(stored["stderr"]), rtol=0.05)
 
 
-def test_curves_that_were_fitted_in_float32_stay_in_it(tmp_path):
-    folder, stored = unpacked(4, "curves-finished", tmp_path)
+@pytest.mark.parametrize(("version", "dtype"), [(4, np.float32), (5, np.float64)])
+def test_curves_stay_in_the_precision_in_which_they_were_fitted(version, dtype, tmp_path):
+    folder, stored = unpacked(version, "curves-finished", tmp_path)
     finished = written.curves(folder, callback=pytest.fail)
     np.testing.assert_array_equal(finished.x, stored["x"], strict=True)
     np.testing.assert_array_equal(finished.covariance, stored["covariance"])
 
-    folder, _ = unpacked(4, "curves-cut", tmp_path)
+    folder, _ = unpacked(version, "curves-cut", tmp_path)
     resumed = written.curves(folder)
-    assert resumed.x.dtype == np.float32 and resumed.success.all()
+    assert resumed.x.dtype == dtype and resumed.success.all()
     assert written.curves(None).x.dtype == np.float64
     np.testing.assert_allclose(resumed.x, stored["x"], rtol=1e-3)
 
 
 @pytest.mark.parametrize("run", logged.RUNS, ids=lambda run: run.__name__)
-def test_no_call_in_an_old_log_is_lost_or_made_again(run, tmp_path):
-    folder, stored = unpacked(4, run.__name__, tmp_path, "call-logs")
+@pytest.mark.parametrize("version", [4, 5])
+def test_no_call_in_an_old_log_is_lost_or_made_again(version, run, tmp_path):
+    folder, stored = unpacked(version, run.__name__, tmp_path, "call-logs")
     simulator = logged.Simulator()
     result = run(simulator, folder)
     before, again = (set(map(tuple, points)) for points in (stored["points"], simulator.points))

@@ -187,9 +187,11 @@ def evaluations(
         if log.fun.ndim == 1
         else log.fun[:, checked_index("objective", objective, log.fun.shape[1])]
     )
-    is_of_problem = np.ones(len(log), bool)
+    is_of_problem: np.ndarray = np.ones(len(log), bool)
     if log.problem is not None and isinstance(result, Result):
         is_of_problem = log.problem == problem_row(result, problem)
+    elif log.problem is not None:  # A table alone has lost the axes, so `problem` is one number.
+        is_of_problem = log.problem == checked_index("problem", problem, max(log.problem) + 1)
     if axes is None:
         n_columns = min(len(log._names), _MOST_PANELS_IN_A_ROW)
         n_rows = -(-len(log._names) // n_columns)

@@ -188,7 +188,7 @@ class Checkpoint:
             self.saved_steps = n_settled = 0
         if host.repeats is not None:
             host.repeats.restore(self.saved)
-        log.rewind(n_settled)
+        log.rewind(n_settled, int(self.saved.get("asked_points", 0)))
         log.journal = self._write_calls
         self.has_manifest = self.tiling is not None
         for calls in log.calls:
@@ -202,9 +202,8 @@ class Checkpoint:
         with those.
         """
         assert self.journal is not None
-        others = [
-            probe for probe in self.probes if probe["function"] != self._function_index(calls)
-        ]
+        function = probes.function_index(self.functions, calls.function)
+        others = [probe for probe in self.probes if probe["function"] != function]
         # The very first point is often the centre of the box, where many changes do not show.
         is_due = len(others) == len(self.probes) or calls.numbers[0] < _CALLS_UNTIL_A_PROBE_STAYS
         new = probes.of_calls(self.functions, calls) if is_due and not self.tiling else []
@@ -216,11 +215,6 @@ class Checkpoint:
                 self.store.write_manifest(self._manifest(self.first_settings, plan, None, ()))
                 self.has_manifest = True
             self.journal.append(calls)
-
-    def _function_index(self, calls: Calls) -> int:
-        """Returns the index among all functions, traced or not, of the one that made `calls`."""
-        assert self.functions.host is not None
-        return self.functions.all.index(self.functions.host.callers[calls.function])
 
     def _manifest(
         self,
@@ -375,6 +369,7 @@ class Checkpoint:
         self._renew_probes(named)
         if host is not None:
             named["settled_calls"] = np.array(host.log.n_settled, np.int64)
+            named["asked_points"] = np.array(host.log.n_asked_when_settled, np.int64)
         manifest = self._manifest(self.settings, self.plan, tiling, host.shapes if host else ())
         self.store.write(manifest, named | {"format_version": np.array(FORMAT_VERSION)})
         self.tiling = tiling
@@ -433,9 +428,9 @@ class Checkpoint:
         if objects.have_changed(manifest.get("objects"), self.objects):
             differences.append("an object in args has other contents")
         if self.n_budgeted < manifest["iterations"]:
+            unit = "evaluations" if self.engine.is_replayed else "iterations"
             differences.append(
-                f"max_iter (or max_evals) gave {manifest['iterations']} iterations, "
-                "and may only grow"
+                f"max_iter (or max_evals) gave {manifest['iterations']} {unit}, and may only grow"
             )
         if differences:
             raise self.store.error(

@@ -94,13 +94,18 @@ def of_traced(
     return probes
 
 
+def function_index(functions: Functions, caller: int) -> int:
+    """Returns the index among all functions, traced or not, of the host's caller `caller`."""
+    assert functions.host is not None
+    return functions.all.index(functions.host.callers[caller])
+
+
 def of_calls(functions: Functions, calls: Calls) -> list[SavedProbe]:
     """Returns a list with a probe from the first of these calls, or none unless it is finite."""
-    assert functions.host is not None
     if calls.answer is None:
         return []
     values = calls.answer.rows(0).numbers()
-    place = functions.all.index(functions.host.callers[calls.function])
+    place = function_index(functions, calls.function)
     is_finite = np.isfinite(values).all()
     return [_probe(place, calls.problems[0], calls.rows[:1], [values])] if is_finite else []
 
@@ -137,7 +142,7 @@ def with_best_call(
     problem, point = best
     probes = list(probes)
     for function, answer in at_points[best].items():
-        place = functions.all.index(host.callers[function])
+        place = function_index(functions, function)
         new = _probe(place, problem, np.frombuffer(point)[None], [answer.numbers()])
         # A vectorized function gets all the points of a probe in one call.
         alike = [

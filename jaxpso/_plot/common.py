@@ -60,6 +60,6 @@ def axes_or_new(ax: "Axes | None", **options: object) -> "Axes":
     return ax or matplotlib_module("pyplot").figure(layout="constrained").add_subplot(**options)
 
 
-def checked_index(name: str, index: int, size: int) -> int:
+def checked_index(name: str, index: object, size: int) -> int:
     """Returns an index from 0 to `size - 1`. A negative one counts from the end."""
     return checks.count(name, index, minimum=-size, maximum=size - 1) % size

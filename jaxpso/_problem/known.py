@@ -137,7 +137,7 @@ def put_in_log(known: KnownCalls, host: Host) -> None:
     host.log.known_rows = known.rows
     if host.log.known:
         host.log.known_checksum = digest([known.rows, [a.cost for a in host.log.known.values()]])
-    if any(caller.function.noisy for caller in host.callers):
+    if host.is_noisy:
         # An old draw cannot stand in for a new one, so the known rows are only data for a model.
         host.log.known = {}
         host.log.known_rows = ()

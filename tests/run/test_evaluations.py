@@ -3,6 +3,7 @@
 import io
 import signal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -262,3 +263,45 @@ def test_a_table_that_is_out_of_date_is_found_out_at_any_offset(offset):
     found = jaxpso.minimize(fun, [-1, -1], 1, known=table, max_evals=25)
     assert "not used" in found.message
     np.testing.assert_allclose(found.x, 0.3, atol=0.02)
+
+
+def noisy_bowl(x, key):
+    return bowl(x) + jax.random.normal(key)
+
+
+@either_method
+def test_a_stochastic_function_gets_a_new_key_in_every_call(method):
+    options = {"method": method, "max_evals": 600 if method else 150, "history": "evaluations"}
+    result = jaxpso.minimize(jaxpso.stochastic(noisy_bowl), LOWER, UPPER, **options)
+    log = result.evaluations
+    draws = log.fun - ((log.x - CENTRE) ** 2).sum(1)
+    assert len(np.unique(draws.round(9))) == len(draws) > 100
+    assert abs(draws.mean()) < 0.4 and abs(draws.std() - 1) < 0.3
+    assert abs(result.fun - bowl(result.x)) < 5 * result.standard_error
+
+
+def test_a_resumed_stochastic_function_gets_the_keys_of_an_unbroken_run(tmp_path):
+    def run(**options):
+        options |= {
+            "method": PSO,
+            "max_iter": 40,
+            "known": pd.DataFrame([[0, 0, 0, 5.0]], columns=[*"abc", "fun"]),
+        }
+        return jaxpso.minimize(jaxpso.stochastic(noisy_bowl), LOWER, UPPER, **options)
+
+    run(checkpoint=tmp_path, callback=lambda _: True)
+    assert_same_bits(run(checkpoint=tmp_path).swarms, run().swarms)
+
+
+def test_a_smaller_budget_of_a_surrogate_is_refused_in_evaluations(tmp_path):
+    search(max_evals=18, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="gave 18 evaluations"):
+        search(max_evals=12, checkpoint=tmp_path)
+
+
+def test_the_picture_of_a_table_shows_one_problem():
+    fun, shifts = on_host(lambda x, shift: x**2 + shift), jaxpso.each([0.0, 100.0])
+    result = jaxpso.minimize(fun, -1, 1, args=(shifts,), max_evals=9, history="evaluations")
+    (ax,) = jaxpso.plot.evaluations(result.evaluations, problem=1)
+    costs = ax.collections[0].get_offsets()[:, 1]
+    assert len(costs) == 9 and costs.min() >= 100

@@ -54,6 +54,10 @@ class OutOfTimeError(Exception):
     """`max_time` ran out between two calls."""
 
 
+class _SkippedError(Exception):
+    """A call that was needed to read an answer has failed, and the failure has been counted."""
+
+
 class Caller:
     """Calls one function for a `Host`, and counts its failures.
 
@@ -109,12 +113,13 @@ class Caller:
         problems: np.ndarray,
         keep: Keep,
         deadline: float = math.inf,
+        numbers: np.ndarray | None = None,
     ) -> None:
         """Calls the function on `rows`, and hands each answer to `keep` as it arrives.
 
         `problems` has the problem of each row. If calls remain at the `deadline`, which is a time
         of `time.monotonic`, this raises `OutOfTimeError`. A pool that can only `map` finishes them
-        all.
+        all. `numbers` are those that the log gave the rows, which only `TracedCaller` needs.
         """
         function = self.function
         spans = self._rows_of_each_call(problems)
@@ -227,7 +232,10 @@ class Caller:
         except (Exception, SystemExit) as error:
             self._note_failure(rows, error)
             return None
-        answer = self._answer(returned, rows, problems)
+        try:
+            answer = self._answer(returned, rows, problems)
+        except _SkippedError:
+            return None
         for name in self.lacking_in_known:
             if (answer.inequalities if name == "constraints" else answer.equalities) is not None:
                 raise ValueError(
@@ -310,7 +318,11 @@ class Caller:
     def _parts_of_first_point(self, rows: np.ndarray, problems: np.ndarray) -> Answer:
         """Calls a vectorized function again on the first point alone, for `Orientation`."""
         pair = self.layout.unflatten(rows[:1]), self.args.of_problem(problems[0])
-        returned = self.workers.submit(*pair).result() if self.workers else self.call(*pair)
+        try:
+            returned = self._submitted(*pair).result() if self.has_pool else self.call(*pair)
+        except (Exception, SystemExit) as error:
+            self._note_failure(rows, error)
+            raise _SkippedError from error
         parts = self.role.parts(returned)
         self.role.checked(parts, np, 1)
         return parts

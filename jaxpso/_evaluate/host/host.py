@@ -60,6 +60,7 @@ class Host:
         # Constraints go first, so that every cost can be ranked, even after an error.
         self.order = [*range(1, len(callers)), 0] if self.cost else list(range(len(callers)))
         self.projects = False
+        self.is_noisy = any(caller.function.noisy for caller in callers)
 
         self.log = CallLog(awaits_shapes=self.cost is not None)
         self.examples = Examples(has_aux=callers[0].role.has_aux)
@@ -130,7 +131,9 @@ class Host:
     ) -> None:
         """Gets one function's answers for the points `due`. Those in the log cost no call."""
         log = self.log
-        numbers = log.numbers(len(due)) if log.is_on or log.has_answers else due
+        caller = self.callers[function]
+        needs_numbers = log.is_on or log.has_answers or self.is_noisy
+        numbers = log.numbers(len(due)) if needs_numbers else due
         if log.has_answers:
             is_new = np.ones(len(due), bool)
             for i, index in enumerate(due):
@@ -143,7 +146,6 @@ class Host:
         if not len(due):
             return
 
-        caller = self.callers[function]
         if caller is self.cost and (error := self.deferred_error) is not None:
             self.deferred_error = None
             raise error
@@ -153,7 +155,7 @@ class Host:
 
         # Gathering all rows would take longer than a cheap function does.
         rows = slice(None) if len(due) == len(batch.rows) else due
-        caller.evaluate(batch.rows[rows], batch.problems[rows], keep, deadline)
+        caller.evaluate(batch.rows[rows], batch.problems[rows], keep, deadline, numbers)
 
     def receive(
         self,

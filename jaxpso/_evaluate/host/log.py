@@ -67,6 +67,7 @@ class CallLog:
         n_dropped: How many were dropped from the front of `calls`, since a saved state has them.
         n_settled: How many `Calls` are settled, dropped or not.
         n_asked: How many numbers have been given to points.
+        n_asked_when_settled: What `n_asked` was when the last call was settled.
         keeps_all: Whether no call may be dropped, as for `history="evaluations"`.
         awaits_shapes: Whether the shapes of the objective's answers are still unknown, so that the
             run may yet be planned again.
@@ -84,6 +85,7 @@ class CallLog:
         self.n_dropped = 0
         self.n_settled = 0
         self.n_asked = 0
+        self.n_asked_when_settled = 0
         self.keeps_all = False
         self.awaits_shapes = awaits_shapes
         self.journal: Callable[[Calls], None] | None = None
@@ -155,6 +157,7 @@ class CallLog:
         if self.unused:
             return
         self.n_settled = self.n_dropped + len(self.calls)
+        self.n_asked_when_settled = self.n_asked
 
     def drop_settled(self) -> bool:
         """Drops the calls that a saved state contains. Returns whether there were any."""
@@ -164,12 +167,15 @@ class CallLog:
             self.n_dropped += count
         return count > 0
 
-    def rewind(self, n_settled: int) -> None:
-        """Makes the calls after the first `n_settled` answer for their points again."""
+    def rewind(self, n_settled: int, n_asked: int = 0) -> None:
+        """Makes the calls after the first `n_settled` answer for their points again.
+
+        The numbers go on from the settled calls, or from `n_asked` if those have been dropped.
+        """
         self.n_settled = n_settled
         first = max(n_settled - self.n_dropped, 0)
         ends = [int(calls.numbers.max()) + 1 for calls in self.calls[:first]]
-        self.n_asked = max(ends, default=0)
+        self.n_asked = self.n_asked_when_settled = max(ends, default=n_asked)
         self.unused = {}
         for calls in self.calls[first:]:
             for i, (problem, row) in enumerate(zip(calls.problems, calls.rows, strict=True)):

@@ -31,6 +31,7 @@ class TracedCaller(Caller):
         super().__init__(function, trace.role, trace.layout, settings)
         self.trace = trace
         self.key_words = key_words
+        self.n_unnumbered = 0  # So many points have been evaluated outside the search.
 
     def open(self, args: HostArguments) -> None:
         """Does nothing, since the trace holds its arguments."""
@@ -41,18 +42,21 @@ class TracedCaller(Caller):
         problems: np.ndarray,
         keep: Keep,
         deadline: float = np.inf,
-        seed: int = 0,
+        numbers: np.ndarray | None = None,
     ) -> None:
         """Evaluates `rows` with one compiled call for each run of equal `problems`.
 
-        The keys of a stochastic function follow from the run's key, `seed`, and the place of the
-        row. The `deadline` is ignored.
+        The key of a stochastic function follows from the run's key and the number of the point. So
+        every draw is new, and a resumed run makes the draws of an unbroken one. The `deadline` is
+        ignored.
         """
+        if numbers is None:  # These count down from -1, since the log's numbers count up from 0.
+            numbers = -1 - np.arange(self.n_unnumbered, self.n_unnumbered + len(rows))
+            self.n_unnumbered += len(rows)
         ends = [0, *(np.flatnonzero(np.diff(problems)) + 1), len(rows)]
         for first, stop in itertools.pairwise(ends):
             term = of_problems(self.trace.values, problems[first])
-            counter = np.uint32((seed + first) % 2**32)
-            inputs = term, rows[first:stop], self.key_words, counter
+            inputs = term, rows[first:stop], self.key_words, numbers[first:stop].astype(np.uint32)
             answer = jax.device_get(Objective(term).run(_answer, *inputs))
             auxes = [
                 self.trace.aux([a[i] for a in answer.aux])
@@ -63,6 +67,10 @@ class TracedCaller(Caller):
 
 
 @memo.jit
-def _answer(term: Term, rows: jax.Array, key_words: jax.Array, counter: jax.Array) -> Answer:
-    """Evaluates `term` at `rows`, each with a key of its own from the stream at `counter`."""
-    return jax.vmap(term.at)(rows, Stream.from_words(key_words).fold(counter).keys(len(rows)))
+def _answer(term: Term, rows: jax.Array, key_words: jax.Array, numbers: jax.Array) -> Answer:
+    """Evaluates `term` at `rows`, each with the key that belongs to its number."""
+
+    def at_row(row: jax.Array, number: jax.Array) -> Answer:
+        return term.at(row, Stream.from_words(key_words).fold(number).keys(1)[0])
+
+    return jax.vmap(at_row)(rows, numbers)

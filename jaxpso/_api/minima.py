@@ -102,7 +102,7 @@ def minima(
         [-1.03, 0.97]
     """
     taken = {name: value for name, value in locals().items() if name != "refused"}
-    for name in refused.keys() & _WHY_REFUSED:
+    for name in sorted(refused.keys() & _WHY_REFUSED):
         raise TypeError(f"minima takes no {name}: {_WHY_REFUSED[name]}.")
     checks.known_options("minima", refused, taken)
     if is_tracing():

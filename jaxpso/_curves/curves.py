@@ -79,7 +79,7 @@ def read_curves(
         survey = _without_gaps(survey, given["ydata"], shape, 1 + is_complex)
     if not is_traced(fault):
         _raise_if_shared(survey, given, sigma is not None and sigma.covariance is not None)
-    weights = sigma and sigma.weights(each.lazily(_is_nan, y) if has_gaps else None, dtype)
+    weights = sigma and sigma.weights(each.lazily(is_nan, y) if has_gaps else None, dtype)
     if is_traced(fault) or fault.any():
         y = each.lazily(_infinite_where_faulty, y, survey.fault)
     return Curves(Data(x, y, weights, None), shape, survey, gaps)
@@ -127,7 +127,7 @@ def _with_gaps(y: EitherArray, deviations: EitherArray | None, *gaps: EitherArra
     return y
 
 
-def _is_nan(y: EitherArray) -> EitherArray:
+def is_nan(y: EitherArray) -> EitherArray:
     return array_module(y).isnan(y)
 
 

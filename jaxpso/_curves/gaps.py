@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array
 
 from jaxpso._curves.arrays import ArrayOrEach
-from jaxpso._curves.curves import Curves, failing
+from jaxpso._curves.curves import Curves, failing, is_nan
 from jaxpso._curves.model import CurveModel
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.residuals import Data, like_ydata, squeezed
@@ -52,11 +52,14 @@ def as_if_dropped(
     It raises where that cannot be done. With `drops_all` every gap is dropped, and otherwise only
     the gaps of xdata are.
     """
-    masks = [each.lazily(_is_nan, curves.data.y)] if drops_all else curves.gaps_in_x
+    masks = [each.lazily(is_nan, curves.data.y)] if drops_all else curves.gaps_in_x
     if not masks:
         return curves
     dropped = each.lazily(lambda *parts: functools.reduce(operator.or_, parts), *masks)
+    is_python = isinstance(model.f, HostFunction)
     if is_traced(each.of_problems((dropped, curves.data.x, model.args, parameters[1:]), slice(1))):
+        if is_python:  # It cannot be tested here, and the search refuses such a fit.
+            return curves
         return _failing_if_dependent(curves, model, parameters, dropped)
 
     is_batch = isinstance(curves.data.y, Each)
@@ -68,7 +71,6 @@ def as_if_dropped(
         share = _SAME_IN_A_BATCH if is_batch else _SAME_ALONE
         values = functools.partial(row_model.values, shape=curves.shape, rows=rows)
         # Fewer points would make JAX compile again, so most models get a test that keeps them all.
-        is_python = isinstance(model.f, HostFunction)
         if not (is_python or _depends_on_dropped(values, x, is_dropped, share)):
             continue
         whole = values(x)[:, kept]
@@ -88,10 +90,6 @@ def as_if_dropped(
                 "gaps into ydata; or fit such curves one by one."
             )
     return curves
-
-
-def _is_nan(y: EitherArray) -> EitherArray:
-    return array_module(y).isnan(y)
 
 
 def _rows_to_test(dropped: ArrayOrEach) -> Iterator[int]:

@@ -128,7 +128,7 @@ class SpacePoints:
 
     def _count(self, leaves: Iterable[int]) -> float:
         """Returns how many combinations of values `leaves` have, with the variables inside them."""
-        total: float = 1
+        total = 1.0  # A float overflows to infinity, where a huge int would raise.
         for leaf in leaves:
             first, stop = self.layout.ends[leaf : leaf + 2]
             widths = self.high[first:stop] - self.low[first:stop]

@@ -247,3 +247,10 @@ def test_no_curve_and_strict_settings():
     with jax.numpy_rank_promotion("raise"), jax.debug_nans(True):
         found = fit(ydata=GAPPY[0], sigma=0.1)
     assert_like_scipy(found, TIMES[~IS_GAP[0]], CURVE[~IS_GAP[0]])
+
+
+def test_a_plain_model_inside_jit_is_refused_for_the_true_cause():
+    line = jaxpso.on_host(lambda x, slope: slope * np.asarray(x))
+    fit = jax.jit(lambda x: jaxpso.curve_fit(line, x, np.arange(5.0), p0=[1]).x)
+    with pytest.raises(ValueError, match="outside jit"):
+        fit(jnp.arange(5.0))

@@ -171,3 +171,24 @@ def test_plain_python_and_callbacks_keep_the_users_precision():
 
     solve(jaxpso.on_host(lambda x: note(x) or numpy_bowl(x)), callback=note, max_iter=10)
     assert seen == {"float32"}
+
+
+def test_a_failure_of_the_call_that_tells_rows_from_columns_is_skipped():
+    sizes = []
+
+    def fun(x):
+        sizes.append(len(x))
+        if sizes == [4, 1]:
+            raise RuntimeError("no licence")
+        return jaxpso.Outcome(numpy_bowl(x), constraints=[x[:, 0], *(x[:, 1] - [[7], [8], [9]])])
+
+    plain = jaxpso.on_host(fun, vectorized=True, on_error="skip")
+    with pytest.warns(UserWarning, match="4 calls failed"):
+        result = solve(plain, method=jaxpso.PSO(4), max_iter=30)
+    assert result.success and result.x[0] <= 0
+
+
+def test_a_space_of_more_points_than_a_float_can_count():
+    space = [jaxpso.Permutation(30)] * 10, jaxpso.Integer(0, 9)
+    result = jaxpso.minimize(jaxpso.on_host(lambda x: x[1]), space, method=PSO, max_iter=10)
+    assert result.fun == 0

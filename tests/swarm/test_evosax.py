@@ -108,6 +108,10 @@ def test_it_runs_inside_jit_and_begins_again_after_a_restart():
         (lambda: solve(method=from_evosax(algorithms.SV_CMA_ES)), "several populations"),
         (lambda: solve(method=from_evosax(algorithms.LM_MA_ES)), "not finite"),
         (lambda: solve(method=CMA_ES, n_swarms=4, cooperate=True), "cannot cooperate"),
+        (
+            lambda: solve(method=jaxpso.Restarting(CMA_ES), n_swarms=4, cooperate=True),
+            "cannot cooperate",
+        ),
     ],
 )
 def test_what_cannot_work_says_why(attempt, cause):

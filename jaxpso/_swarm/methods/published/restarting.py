@@ -67,7 +67,14 @@ class Restarting(Method):
         check_options(self, checks.number, "min_spread", minimum=0)
 
     def sized(self, task: Task) -> Method:
-        return replace(self, method=self.method.sized(task._replace(n_partners=0)))
+        # The swarms are islands, since a restart would cut into any closer cooperation.
+        method = self.method.sized(task._replace(n_partners=0))
+        if task.n_partners > 1 and not method.takes_migrants:
+            raise ValueError(
+                "The method inside Restarting cannot cooperate: it has no place for the points of "
+                "other swarms. Leave out cooperate."
+            )
+        return replace(self, method=method)
 
     n_particles = property(lambda self: self.method.n_particles)
     n_turns = property(lambda self: self.method.n_turns)

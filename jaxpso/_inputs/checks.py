@@ -21,23 +21,23 @@ from jaxpso._jax.trees import is_traced
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MAX_COUNT = 2**31 - 2  # counters are int32, and one more than the count must fit
+MAX_COUNT = 2**31 - 2  # Counters are int32, and one more than the count must fit.
 
 
-def count(name: str, value: Any, minimum: int = 1, maximum: float = MAX_COUNT) -> int:
+def count(name: str, value: object, minimum: int = 1, maximum: float = MAX_COUNT) -> int:
     """Returns `value` as an int; whole floats such as 1e4 are accepted."""
     if is_traced(value):
         raise TypeError(f"{name} sizes the program and cannot be traced; pass a Python int.")
     plain = _plain(value)
-    whole = _is_real(plain) and math.isfinite(plain) and plain == int(plain)
-    if not whole or plain < minimum:
+    is_whole = _is_real(plain) and math.isfinite(plain) and plain == int(plain)
+    if not is_whole or plain < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     if plain > maximum:
         raise ValueError(f"{name} must be at most {maximum:,}, got {value!r}.")
     return int(plain)
 
 
-def number(name: str, value: Any, minimum: float = -math.inf, *, finite: bool = True) -> Any:
+def number(name: str, value: object, minimum: float = -math.inf, *, finite: bool = True) -> Any:
     """Returns `value` as a float. Tracers and arrays pass, since they may be mapped over."""
     if type(value) is float and math.isfinite(value) and value >= minimum:
         return value
@@ -54,7 +54,7 @@ def number(name: str, value: Any, minimum: float = -math.inf, *, finite: bool = 
     return values if values.ndim else float(values)
 
 
-def scalar(name: str, value: Any, minimum: float = -math.inf) -> Any:
+def scalar(name: str, value: object, minimum: float = -math.inf) -> Any:
     """Returns `value` as one float, which may be traced or infinite."""
     checked = number(name, value, minimum, finite=False)
     if getattr(checked, "ndim", 0):
@@ -62,13 +62,13 @@ def scalar(name: str, value: Any, minimum: float = -math.inf) -> Any:
     return checked
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Returns `value` as a bool, refusing strings such as "false" that would count as true."""
     return bool(choice(name, value, (False, True)))
 
 
-def choice(name: str, value: Any, valid: Collection[Any]) -> Any:
-    """Returns `value` if it is one of `valid`."""
+def choice(name: str, value: T, valid: Collection[object]) -> T:
+    """Returns `value` if it is one of `valid`, and otherwise raises with the list of them."""
     if isinstance(value, str | int | np.bool_ | None) and value in valid:
         return value
     raise ValueError(
@@ -120,20 +120,22 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def hint(given: Any, valid: Collection[Any]) -> str:
+def hint(given: object, valid: Collection[object]) -> str:
+    """Returns a sentence for an error that suggests the closest valid value, or "" if none is."""
     close = difflib.get_close_matches(str(given), [str(option) for option in valid], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def _plain(value: Any) -> Any:
+    """Returns an array without axes as a Python number, and any other value as it is."""
     is_array = isinstance(value, np.generic | np.ndarray | jax.Array)
     return value.item() if is_array and value.ndim == 0 else value
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def is_pandas(value: Any) -> bool:
-    """Whether it is a series or a data frame. This does not import pandas."""
+def is_pandas(value: object) -> bool:
+    """Returns whether `value` is a series or a data frame, without importing pandas."""
     return hasattr(value, "iloc")

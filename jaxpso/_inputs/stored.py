@@ -12,52 +12,71 @@ import os
 import shutil
 import tempfile
 import threading
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-_SLAB_BYTES = 2**24
-_SLABS_KEPT = 4  # the problems in memory at once span a few slabs, and are read more than once
+_SLAB_BYTES = 2**24  # Larger slabs take fewer reads, and more memory.
+_SLABS_KEPT = 4  # The problems in memory at once span a few slabs, and are read more than once.
+# If a chunk would be read more often than this, the array is first copied to a temporary file.
 _MOST_READS_OF_A_CHUNK = 2
 
 
-def is_stored(array: Any) -> bool:
-    """Whether `array` is read by indexing, and may be too large to convert as a whole."""
+class StoredArray(Protocol):
+    """What this module needs of an array on disk, whichever library it comes from."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, index: tuple[slice, ...], /) -> object:
+        """Returns one hyperslab, as an array or as a lazy object that `loaded` can read."""
+
+
+def is_stored(array: object) -> bool:
+    """Returns whether `array` is read by indexing, and may be too large to convert as a whole."""
     if isinstance(array, np.ndarray):
         return isinstance(array, np.memmap)
     is_indexed = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
     return is_indexed and (hasattr(array, "chunks") or hasattr(array, "chunking"))
 
 
-def loaded(array: Any) -> np.ndarray:
-    """In memory, with its mask if it has one."""
+def loaded(array: object) -> np.ndarray:
+    """Reads `array` into memory, with its mask if it has one."""
     return np.asanyarray(array.compute() if hasattr(array, "compute") else array)
 
 
 class StoredRows:
-    """`axes` of `array` count the problems, the last of them fastest."""
+    """The function with which a `LazyEach` reads rows from disk. It keeps the last few slabs.
 
-    def __init__(self, array: Any, axes: tuple[int, ...]) -> None:
+    The `axes` of the array count the problems, the last of them fastest.
+    """
+
+    def __init__(self, array: StoredArray, axes: tuple[int, ...]) -> None:
         self.array = array
         self.axes = axes
         self.sizes = tuple(array.shape[axis] for axis in axes)
         self.row_shape = tuple(n for axis, n in enumerate(array.shape) if axis not in axes)
         row_bytes = max(math.prod(self.row_shape) * np.dtype(array.dtype).itemsize, 1)
         most_rows = max(_SLAB_BYTES // row_bytes, 1)
-        # The place in `axes` of the axis on which a slab is a range.
+        # A slab is a range of `length` indices on the axis `axes[split]`.
         self.split = next(i for i in range(len(axes)) if self._stride(i) <= most_rows)
         self.length = most_rows // self._stride(self.split)
         chunk = _chunk_shape(array)[axes[self.split]]
         if chunk <= self.length < self.sizes[self.split]:
-            self.length -= self.length % chunk
+            self.length -= self.length % chunk  # A slab then ends where a chunk does.
         self.lock = threading.Lock()
         self.slab = functools.lru_cache(_SLABS_KEPT)(self._read_slab)
 
     def __call__(self, problems: np.ndarray) -> np.ndarray:
-        """The rows of these problems."""
+        """Returns the rows of these problems."""
         if not len(problems):
             return np.empty((0, *self.row_shape), self.array.dtype)
         stride = self._stride(self.split)
+        # `outer` numbers the indices on the axes before the split. Each problem lies at an offset
+        # from the first problem of its slab, and a run of problems in one slab is read together.
         outer, within = np.divmod(problems, self.sizes[self.split] * stride)
         offsets = within % (self.length * stride)
         firsts = problems - offsets
@@ -73,9 +92,11 @@ class StoredRows:
         return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
 
     def _stride(self, place: int) -> int:
+        """Returns the number of problems that one index on the axis `axes[place]` spans."""
         return max(math.prod(self.sizes[place + 1 :]), 1)
 
     def _read_slab(self, outer: int, first: int) -> np.ndarray:
+        """Reads the rows of the slab that starts at the index `first` on the axis of the split."""
         index = [slice(None)] * len(self.array.shape)
         for axis, i in zip(
             self.axes, np.unravel_index(outer, self.sizes[: self.split]), strict=False
@@ -87,8 +108,8 @@ class StoredRows:
         return as_rows(loaded(self._source[tuple(index)]), self.axes)
 
     @functools.cached_property
-    def _source(self) -> Any:
-        """The array, or a temporary copy if its chunks cut across the problems.
+    def _source(self) -> StoredArray:
+        """The source of slabs is the array, or a copy if its chunks cut across the problems.
 
         A chunk is always read whole. If each is one frame of a film, every slab would read all of
         them, and the time would grow with the square of the size.
@@ -100,13 +121,14 @@ class StoredRows:
 
 
 def as_rows(array: Any, axes: tuple[int, ...]) -> Any:
-    """`array` with `axes` merged into one leading axis."""
+    """Returns `array` with `axes` merged into one leading axis."""
     others = [axis for axis in range(array.ndim) if axis not in axes]
     count = math.prod(array.shape[axis] for axis in axes)
     return array.transpose(*axes, *others).reshape(count, *(array.shape[axis] for axis in others))
 
 
 def _chunk_shape(array: Any) -> tuple[int, ...]:
+    """Returns the shape of the largest chunk. An array without chunks has ones."""
     chunks = getattr(array, "chunks", None)
     if chunks is None and hasattr(array, "encoding"):  # xarray, reading a file without Dask
         chunks = [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in array.dims]
@@ -114,8 +136,11 @@ def _chunk_shape(array: Any) -> tuple[int, ...]:
     return tuple(max(int(np.max(size)), 1) for size in chunks or [1] * len(array.shape))
 
 
-def _temporary_copy(array: Any) -> Any:
-    """A map of a file without a name, which the system removes even after a kill."""
+def _temporary_copy(array: StoredArray) -> StoredArray:
+    """Copies `array`, chunk by chunk, into the memory map of a temporary file.
+
+    The file has no name, so the system removes it even after a kill.
+    """
     chunks = _chunk_shape(array)
     dtype = np.dtype(array.dtype)
     size = math.prod(array.shape) * dtype.itemsize

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The share of the differences between costs that rounding may take. A smooth minimum is then
+# Rounding may take this share of the differences between costs. A smooth minimum is then
 # found to the square root of this, which is a thirtieth of the region that was sampled.
 _MOST_ROUNDING_OF_COSTS = 1e-3
-_SAME_IN_FLOAT64 = 1e-13  # costs that are closer than this differ only by their own rounding
-_PENALTY = 100  # times the size of the lowest cost
-_LEAST_ORDINARY = 4  # costs below that; fewer may be close by chance
+_SAME_IN_FLOAT64 = 1e-13  # Costs within this share of each other differ only by their own rounding.
+# A cost counts as a penalty if its size is more than this many times that of the lowest cost.
+_PENALTY_FACTOR = 100
+# The other costs are judged apart only if there are this many. Fewer may be close by chance.
+_LEAST_ORDINARY_COSTS = 4
 
 
 class Float32Error(ValueError):
@@ -17,13 +19,16 @@ class Float32Error(ValueError):
 
 
 class LostPrecision(NamedTuple):
-    """What 32 bits do to a problem. A direct call then goes to 64 bits."""
+    """The harm that 32 bits do to a problem, as the checks of precision report it.
 
-    text: str  # a sentence without its end, " in 32 bits."
-    is_fatal: bool = True  # a call that cannot go to 64 bits is refused
+    A direct call then goes to 64 bits. Other calls pass it to `refuse_if_fatal`.
+    """
+
+    text: str  # This is a sentence without its end, " in 32 bits."
+    is_fatal: bool = True  # If so, a call that cannot go to 64 bits is refused.
 
     def error(self, obstacle: str | None = None) -> Float32Error:
-        """`obstacle` says why the call cannot go to 64 bits by itself."""
+        """Returns the error to raise. `obstacle` says why the call cannot go to 64 bits."""
         obstacle = obstacle or (
             "Only a direct call of minimize or of a fit goes to 64 bits by itself. Here, shift or "
             'rescale the values, or call jax.config.update("jax_enable_x64", True).'
@@ -37,7 +42,7 @@ def refuse_if_fatal(lost: LostPrecision | None) -> None:
 
 
 def lost_in_costs(costs: np.ndarray) -> LostPrecision | None:
-    """Compares the differences among a first batch of float64 costs with their rounded ones.
+    """Returns what float32 would lose of a first batch of float64 costs, or None if nothing.
 
     A later batch proves nothing, since its costs are close because the swarm has converged.
     """
@@ -50,14 +55,15 @@ def lost_in_costs(costs: np.ndarray) -> LostPrecision | None:
     # A cost that alone overflows is a penalty, and does as well as a failed evaluation.
     costs = costs[is_in_range]
     # A huge penalty would hide what happens to the other costs.
-    ordinary = costs[np.abs(costs) <= _PENALTY * abs(costs.min())]
-    lost = _lost_differences(ordinary) if len(ordinary) >= _LEAST_ORDINARY else None
+    ordinary = costs[np.abs(costs) <= _PENALTY_FACTOR * abs(costs.min())]
+    lost = _lost_differences(ordinary) if len(ordinary) >= _LEAST_ORDINARY_COSTS else None
     return lost or _lost_differences(costs)
 
 
 def _lost_differences(costs: np.ndarray) -> LostPrecision | None:
+    """Compares the spread of `costs` with the spread of their errors in float32."""
     rounded = costs.astype(np.float32).astype(float)
-    rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0  # as XLA does
+    rounded[np.abs(rounded) < np.finfo(np.float32).tiny] = 0  # XLA flushes these to zero.
     spread = np.ptp(costs)
     error = np.ptp(rounded - costs)
     if spread > _SAME_IN_FLOAT64 * np.abs(costs).max() and error > _MOST_ROUNDING_OF_COSTS * spread:
@@ -68,8 +74,8 @@ def _lost_differences(costs: np.ndarray) -> LostPrecision | None:
     return None
 
 
-def largest(values: np.ndarray) -> float:
-    """The greatest size among the finite values."""
+def largest_magnitude(values: np.ndarray) -> float:
+    """Returns the greatest absolute value among the finite `values`, or 0 if there are none."""
     values = np.abs(values) if values.dtype.kind == "c" else values
     size = max(abs(float(values.min(initial=0))), abs(float(values.max(initial=0))))
-    return size if np.isfinite(size) else largest(values[np.isfinite(values)])
+    return size if np.isfinite(size) else largest_magnitude(values[np.isfinite(values)])

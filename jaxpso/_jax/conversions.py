@@ -14,7 +14,7 @@ import contextlib
 import threading
 import weakref
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,27 +22,35 @@ from jax._src import dtypes
 
 _convert_as_jax_does = dtypes.canonicalize_value
 _lock = threading.Lock()
-_n_open = 0  # scopes, in all threads
+_n_open_scopes = 0  # This counts those of all threads.
 
 
 class _Converted(NamedTuple):
-    """Both references are weak, since a long run moves far more data than fits in memory."""
+    """An array and JAX's conversion of it, as a `Scope` remembers them.
+
+    Both references are weak, since a long run moves far more data than fits in memory.
+    """
 
     source: weakref.ref[np.ndarray]
     conversion: weakref.ref[np.ndarray]
 
 
 class Scope:
-    """The conversions within one `kept_apart`. An array that is used twice is converted once."""
+    """The conversions within one `kept_apart`. An array that is used twice is converted once.
+
+    With `keeps_sources`, it also records what the user's code gave to JAX before any rounding. The
+    code that compares or widens a float32 trace reads the lost digits from there.
+    """
 
     def __init__(self, keeps_sources: bool) -> None:
         self.keeps_sources = keeps_sources
+        # The key is the id of the array, and whether 64 bits were on.
         self.converted: dict[tuple[int, bool], _Converted] = {}
-        # With `keeps_sources`, these hold what the user's code gave to JAX before any rounding.
-        self.arrays: list[tuple[np.ndarray, np.ndarray]] = []  # each with its conversion
-        self.numbers: list[float] = []
+        self.arrays: list[tuple[np.ndarray, np.ndarray]] = []  # (source, conversion)
+        self.numbers: list[float] = []  # Python's floats are listed in the order of their use.
 
     def convert(self, array: np.ndarray) -> np.ndarray:
+        """Returns JAX's conversion of `array`, which is never one from outside this scope."""
         key = id(array), jax.enable_x64.value  # type: ignore[attr-defined]
         known = self.converted.get(key)
         if known and known.source() is array and (conversion := known.conversion()) is not None:
@@ -54,15 +62,19 @@ class Scope:
         return conversion
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
+    """The innermost scope that the current thread has open, for `_convert` to find."""
+
     scope: Scope | None = None
 
 
-_thread = _Thread()
+_thread = _ThreadState()
+# JAX's conversions have a type of their own. One that comes back to JAX needs no new view.
 _CONVERSION = type(_convert_as_jax_does(np.zeros(1, np.float32)))
 
 
-def _convert(value: Any) -> Any:
+def _convert(value: object) -> object:
+    """Takes the place of JAX's `canonicalize_value` while any thread has a scope open."""
     scope = _thread.scope
     if scope is None or type(value) is _CONVERSION:
         return _convert_as_jax_does(value)
@@ -75,11 +87,11 @@ def _convert(value: Any) -> Any:
 
 @contextlib.contextmanager
 def kept_apart(keeps_sources: bool = False) -> Iterator[Scope]:
-    """Within this, JAX converts arrays anew: with today's values, and in today's precision."""
-    global _n_open
+    """Makes JAX convert arrays anew, with their present values and in the present precision."""
+    global _n_open_scopes
     outer = _thread.scope
     with _lock:
-        _n_open += 1
+        _n_open_scopes += 1
         dtypes.canonicalize_value = _convert
     try:
         _thread.scope = Scope(keeps_sources)
@@ -87,8 +99,8 @@ def kept_apart(keeps_sources: bool = False) -> Iterator[Scope]:
     finally:
         _thread.scope = outer
         with _lock:
-            _n_open -= 1
-            if not _n_open:
+            _n_open_scopes -= 1
+            if not _n_open_scopes:
                 dtypes.canonicalize_value = _convert_as_jax_does
 
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def on_cpu() -> Array:
-    """Whether the program is compiled for a CPU. XLA folds this constant away."""
+    """Returns whether the program is compiled for a CPU. XLA folds this constant away."""
     return jax.lax.platform_dependent(cpu=lambda: jnp.bool_(True), default=lambda: jnp.bool_(False))
 
 
@@ -30,7 +30,7 @@ def prevent_fusion(array: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: Array) -> Array:
-    """Whether `condition` holds for any element of the enclosing `vmap`s.
+    """Returns whether `condition` holds for any element of the enclosing `vmap`s.
 
     The result is not batched, so a `cond` or `while_loop` on it stays a real branch. With a batched
     condition, both branches would run, and a loop would select over its whole carry.
@@ -44,10 +44,10 @@ def _any_in_batch_rule(size: int, batched: list[bool], condition: Array) -> tupl
 
 
 def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` where `condition` holds, in the dtypes of `otherwise`.
+    """Returns `compute()` where `condition` holds and else `otherwise`, in the latter's dtypes.
 
-    Under `vmap` it is skipped if the condition holds nowhere. That is a real branch on every
-    device, so it is for work that takes longer than an accelerator's wait for the host.
+    Under `vmap`, `compute` is skipped if the condition holds nowhere. That is a real branch on
+    every device, so it is for work that takes longer than an accelerator's wait for the host.
     """
 
     def computed() -> T:

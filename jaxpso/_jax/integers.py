@@ -1,4 +1,4 @@
-"""Rounding of sizes."""
+"""Rounds sizes and counts, in Python's integers."""
 
 
 def ceil_div(dividend: int, divisor: int) -> int:
@@ -6,5 +6,5 @@ def ceil_div(dividend: int, divisor: int) -> int:
 
 
 def power_of_two(most: int) -> int:
-    """The largest power of two that is at most `most`, and at least 1."""
+    """Returns the largest power of two that is at most `most`, and at least 1."""
     return 2 ** max(most.bit_length() - 1, 0)

@@ -1,4 +1,8 @@
-"""A pytree in few arrays, because each argument and each result of a call into XLA takes time."""
+"""Packs a pytree into few arrays, since each argument and result of a call into XLA takes time.
+
+A word is an integer of JAX's widest type. Each value of a small array is widened to fill one word,
+and its bits are stored there. Packing and unpacking work both in NumPy and inside a trace.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,18 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._jax.trees import PyTree, array_module
+from jaxpso._jax.trees import EitherArray, PyTree, array_module
 
-_MOST_VALUES = 4096  # of one array; copying more takes longer than passing it does
+_MOST_VALUES = 4096  # Copying an array with more values takes longer than passing it does.
 
 
 class Packed(NamedTuple):
-    words: Any  # the bits of the small arrays, in the order of the leaves, as one vector of ints
-    others: list[Any]  # large arrays, keys and complex numbers
+    """The leaves of a pytree, as the turns of plain Python pass them to XLA and get them back."""
+
+    words: (
+        EitherArray  # This vector holds the bits of the small arrays, in the order of the leaves.
+    )
+    others: list[EitherArray]  # Large arrays, keys and complex numbers stay as they are.
 
 
 def pack(tree: PyTree) -> Packed:
-    """Every value is kept exactly."""
+    """Packs the leaves of `tree`. Every value is kept exactly."""
     xp = array_module(tree)
     parts = []
     others = []
@@ -31,7 +39,10 @@ def pack(tree: PyTree) -> Packed:
 
 
 def unpack(packed: Packed, like: PyTree) -> PyTree:
-    """`like` has the shapes and dtypes of all leaves, or of only the first few."""
+    """Returns the packed leaves in the structure, the shapes and the dtypes of `like`.
+
+    `like` may describe only the first few of the leaves.
+    """
     shapes, structure = jax.tree.flatten(like)
     words = array_module(packed).asarray(packed.words)
     others = iter(packed.others)
@@ -41,14 +52,14 @@ def unpack(packed: Packed, like: PyTree) -> PyTree:
         if (dtype := _packed_dtype(shape)) is None:
             leaves.append(next(others))
         else:
-            own = words[first : first + shape.size].view(dtype)
-            leaves.append(own.reshape(shape.shape).astype(shape.dtype))
+            values = words[first : first + shape.size].view(dtype)
+            leaves.append(values.reshape(shape.shape).astype(shape.dtype))
             first += shape.size
     return structure.unflatten(leaves)
 
 
 def _written_in_turn(parts: list[Array]) -> Array:
-    """A concatenation whose parts each wait for the one before.
+    """Concatenates `parts` in such a way that each waits for the one before.
 
     On a CPU, XLA wakes another thread as soon as about ten kernels are ready to run. That takes
     longer than all of them together.
@@ -62,7 +73,7 @@ def _written_in_turn(parts: list[Array]) -> Array:
 
 
 def _packed_dtype(leaf: Any) -> np.dtype | None:
-    """As wide as a word, or None for a leaf that stays as it is."""
+    """Returns the dtype in which a leaf's values fill a word each, or None if it is not packed."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
     if np.size(leaf) > _MOST_VALUES:
         return None
@@ -72,4 +83,5 @@ def _packed_dtype(leaf: Any) -> np.dtype | None:
 
 
 def _widest(kind: str) -> np.dtype:
+    """Returns JAX's widest dtype of floats ("f") or of integers ("i")."""
     return np.dtype(kind + ("8" if jax.enable_x64.value else "4"))  # type: ignore[attr-defined]

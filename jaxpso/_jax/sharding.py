@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def match_sharding(tree: T, sources: PyTree) -> T:
-    """`tree` with the same values, varying over the same mesh axes as `sources`.
+    """Returns `tree` with the same values, varying over the same mesh axes as `sources`.
 
     Under `shard_map`, or a `vmap` over a sharded batch, those axes are part of an array's type.
     The carry of a loop must keep its type, so a constant in it needs them from the start.

@@ -31,27 +31,29 @@ def struct(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be read."""
+    """Returns whether any leaf is a tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def array_module(*trees: PyTree) -> ModuleType:
-    """`jax.numpy` if any leaf is traced. Otherwise NumPy, which compiles nothing."""
+    """Returns `jax.numpy` if any leaf is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(*trees) else np
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees."""
+    """Applies `jnp.where` to each pair of leaves of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-def at(array: Array, index: Any) -> Array:
-    """`array[index]`, without the checks that an index in range does not need."""
+def at(array: Array, index: object) -> Array:
+    """Returns `array[index]`, without the checks that an index in range does not need."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def over_rows(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
-    """`jax.vmap`, with axes of 0 or None. The last argument must be mapped.
+def over_rows(
+    function: Callable[..., T], in_axes: int | tuple[object, ...] = 0
+) -> Callable[..., T]:
+    """Maps `function` as `jax.vmap` does, with axes of 0 or None. The last argument must be mapped.
 
     `vmap` traces the body of a loop a second time, so a single row is passed without it.
     """
@@ -59,7 +61,7 @@ def over_rows(function: Callable[..., T], in_axes: Any = 0) -> Callable[..., T]:
     def first_row(axis: int | None, tree: PyTree) -> PyTree:
         return tree if axis is None else jax.tree.map(lambda rows: rows[0], tree)
 
-    def mapped(*args: Any) -> T:
+    def mapped(*args: object) -> T:
         if len(jax.tree.leaves(args[-1])[0]) != 1:
             return jax.vmap(function, in_axes)(*args)
         row = jax.tree.map(first_row, in_axes, args, is_leaf=lambda axis: axis is None)
@@ -80,7 +82,7 @@ def broadcasting(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    """Returns whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     return get_opaque_trace_state() != _eager_state()
 
 
@@ -89,11 +91,13 @@ def as_one_program(function: Callable[..., T]) -> Callable[..., T]:
 
     Under a bare `grad` or `vmap`, JAX would compile each of its operations on its own.
     """
+    # Only under `jit` and its like does an operation without inputs give a tracer.
     is_staged = is_traced(jax.lax.iota(np.int32, 1))
     return function if is_staged else jax.jit(function)
 
 
 @functools.cache
-def _eager_state() -> Any:
+def _eager_state() -> object:
+    """Returns the state of tracing that JAX has outside all its transforms."""
     with jax.core.eval_context():
         return get_opaque_trace_state()

@@ -24,37 +24,46 @@ from jaxpso._evaluate.rounding.points import N_POINTS, Float64Box
 from jaxpso._inputs import each
 from jaxpso._jax.integers import ceil_div
 
+# The points for one answer are the answer, the user's guess, and two steps along each direction.
 _N_DIRECTIONS = (N_POINTS - 2) // 2
 _ANSWER = 0
 _GUESS = 1
 _STEPS = slice(2, None)
 
-_STEP = 0.01  # of the box
+_STEP = 0.01  # A step is this share of the box's width.
 # A box may be far wider than its problem. So a step is also at most this share of the
 # coordinate's own size, or of 1.
 _LONGEST_STEP = 0.1
-_WHOLE_STEP = 1.25  # it reaches the next whole number, and passes the next key of a permutation
-# The share of a step's rise that rounding may take. A smooth minimum is then placed to about the
+_WHOLE_STEP = 1.25  # This reaches the next whole number, and passes the next key of a permutation.
+# Rounding may take this share of a step's rise. A smooth minimum is then placed to about the
 # square root of this, times the step.
 _MOST_ROUNDING = 1e-3
+# Float32 counts as showing a step downhill if its error is below this share of the gain.
 _MOST_ERROR_OF_A_GAIN = 0.1
-_MOST_DIMS_FOR_A_HESSIAN = 10  # it takes about the square of this in evaluations
-_SHARE_FOR_A_HESSIAN = 0.01  # of a step, so that a bent valley is straight
-_LEAST_COST_FOR_A_VALLEY = 1e-3  # of the steepest rise
+# The guess beats the answer if its cost is lower by the size of the answer's divided by this.
+_GUESS_MARGIN_DIVISOR = 2
+_MOST_DIMS_FOR_A_HESSIAN = 10  # A Hessian takes about the square of this in evaluations.
+# Its differences span this share of a step, over which a bent valley is straight.
+_SHARE_FOR_A_HESSIAN = 0.01
+# A valley is looked for only if the cost's size is more than this share of the steepest rise.
+_LEAST_COST_FOR_A_VALLEY = 1e-3
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
-_FLOAT64_NOISE = 1e-13  # a difference of less than this share of a cost is itself rounding
-_MOST_ANSWERS_AT_ONCE = 1024
+_FLOAT64_NOISE = 1e-13  # A difference of less than this share of a cost is itself rounding.
+_MOST_ANSWERS_AT_ONCE = 1024  # This limits the memory that their points take.
 
 
 class Answers(NamedTuple):
-    """Points that a search has found. Both fields have a row for each."""
+    """The points that a search hands to `is_misled`, as rows, with the problem of each."""
 
     problems: np.ndarray
     points: np.ndarray
 
 
 def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None = None) -> bool:
-    """Whether any answer needs float64. `guesses` has the user's own, unrounded, for each."""
+    """Returns whether any answer needs float64.
+
+    `guesses` has a row for each answer, with the user's first guess before any rounding.
+    """
     traces = [trace for trace in functions.in_float32 if can_be_compared(trace, functions)]
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         for trace in traces:
@@ -83,9 +92,10 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
 
 
 def _around(answers: np.ndarray, region: Float64Box) -> np.ndarray:
-    """The answer twice, and then a step forwards and one backwards along each direction.
+    """Returns each answer twice, then a step forwards along each direction, then those backwards.
 
-    In few dimensions the directions are the coordinates. In more, each moves several at once.
+    The second copy holds the place of the guess. In few dimensions the directions are the
+    coordinates. In more, each moves several at once.
     """
     box = region.box
     answers = answers.astype(float)[:, None]
@@ -96,11 +106,12 @@ def _around(answers: np.ndarray, region: Float64Box) -> np.ndarray:
     steps = np.concatenate([steps, -steps], -2)
     moved = region.candidates(centre + steps)
     if not (box.orderings or box.subsets):
-        moved = np.where(steps == 0, answers, moved)  # a logarithm and back would round them
+        moved = np.where(steps == 0, answers, moved)  # A logarithm and back would round them.
     return np.concatenate([answers, answers, moved], 1)
 
 
 def _step_lengths(centre: np.ndarray, region: Float64Box) -> np.ndarray:
+    """Returns the length of a step from the position `centre`, for each coordinate."""
     box = region.box
     size = np.maximum(np.abs(centre), 1)
     # Without walls, the answer may lie far outside the region where the search started.
@@ -116,14 +127,17 @@ def _joined(values: list[CostsAndConstraints]) -> CostsAndConstraints:
 
 
 class _RoundingVerdict(NamedTuple):
+    """What the steps around some answers show, and where `is_misled` is to look for a valley."""
+
     is_misled: bool
-    # For each answer: no step leads downhill, and the cost is large enough to hide a long valley.
+    # An answer is at rest if no step leads downhill, and its cost is large enough to hide a valley.
     is_at_rest: np.ndarray = np.zeros(0, bool)
 
 
 def _verdict(
     coarse: CostsAndConstraints, fine: CostsAndConstraints, points: np.ndarray
 ) -> _RoundingVerdict:
+    """Judges the values of both versions at the `points` from `_around`."""
     if _has_wrong_values(np.concatenate(coarse, -1), np.concatenate(fine, -1)):
         return _RoundingVerdict(True)
     if not fine.costs.shape[-1]:
@@ -134,9 +148,10 @@ def _verdict(
     limits = np.maximum(fine.constraints[:, _ANSWER, None], 0)
     is_allowed = (fine.constraints <= limits).all(-1) & np.isfinite(true)
     is_rounded = (points[:, _GUESS] != points[:, _GUESS].astype(np.float32)).any(-1)
-    beats_the_answer = true[:, _GUESS] < seen[:, _ANSWER] - np.abs(seen[:, _ANSWER]) / 2
+    margin = np.abs(seen[:, _ANSWER]) / _GUESS_MARGIN_DIVISOR
+    beats_the_answer = true[:, _GUESS] < seen[:, _ANSWER] - margin
     if (is_rounded & is_allowed[:, _GUESS] & beats_the_answer).any():
-        return _RoundingVerdict(True)  # a result is never to be worse than the guess
+        return _RoundingVerdict(True)  # A result is never to be worse than the guess.
 
     seen_rises = seen[:, _STEPS] - seen[:, _ANSWER, None]
     true_rises = true[:, _STEPS] - true[:, _ANSWER, None]
@@ -153,9 +168,10 @@ def _verdict(
         return _RoundingVerdict(True)
 
     is_compared = np.isfinite(errors) & (true_rises != 0)
+    # Each direction counts with the larger value of its two steps.
     errors, rises = (
-        np.where(is_compared, own, 0).reshape(len(own), 2, -1).max(1)
-        for own in (errors, np.abs(true_rises))
+        np.where(is_compared, by_step, 0).reshape(len(by_step), 2, -1).max(1)
+        for by_step in (errors, np.abs(true_rises))
     )
     is_too_coarse = ((errors > _MOST_ROUNDING * rises) & ~sees_gain[:, None]).any()
     may_hide_a_valley = np.abs(true[:, _ANSWER]) > _LEAST_COST_FOR_A_VALLEY * rises.max(1)
@@ -165,9 +181,10 @@ def _verdict(
 def _rise_along_the_valley(
     cost: Version, problems: np.ndarray, points: np.ndarray, region: Float64Box
 ) -> np.ndarray:
-    """Of one step along the flattest direction at each answer, by a Hessian from differences.
+    """Returns how much the cost rises in one step along the flattest direction at each answer.
 
-    Whole numbers and coordinates near a wall take no part. It is infinite where it is not known.
+    That comes from a Hessian of finite differences, in which whole numbers and coordinates near a
+    wall take no part. The rise is infinite where it is not known.
     """
     box = region.box
     n_dims = points.shape[-1]
@@ -192,18 +209,18 @@ def _rise_along_the_valley(
     # The second difference along a + b is aᵀHa + 2aᵀHb + bᵀHb.
     bends = np.zeros((len(points), n_dims, n_dims))
     bends[:, i, j] = bends[:, j, i] = (costs[:, 1:] - costs[:, :1]).reshape(-1, 2, len(i)).sum(1)
-    own = np.diagonal(bends, axis1=1, axis2=2) / 4
-    hessian = (bends - own[:, None] - own[:, :, None]) / 2
+    diagonal = np.diagonal(bends, axis1=1, axis2=2) / 4
+    hessian = (bends - diagonal[:, None] - diagonal[:, :, None]) / 2
     # A coordinate that changes nothing has no minimum to be placed.
     largest = np.abs(hessian).max((1, 2), keepdims=True)
-    hessian += np.eye(n_dims) * (own == 0)[:, None] * largest
+    hessian += np.eye(n_dims) * (diagonal == 0)[:, None] * largest
     is_known = np.isfinite(hessian).all((1, 2)) & (largest[:, 0, 0] > 0)
     curvatures = np.linalg.eigvalsh(np.where(is_known[:, None, None], hessian, 0))
     return np.where(is_known, np.abs(curvatures).min(1) / 2 / _SHARE_FOR_A_HESSIAN**2, np.inf)
 
 
 def _has_wrong_values(coarse: np.ndarray, fine: np.ndarray) -> bool:
-    """Whether any value at the answer is off, compared with its size there and nearby."""
+    """Returns whether any value at the answer is off, compared with its size there and nearby."""
     nearby = np.abs(fine[:, _STEPS])
     size = np.where(np.isfinite(nearby), nearby, 0).max(1) + np.abs(fine[:, _ANSWER])
     return bool((np.abs(coarse[:, _ANSWER] - fine[:, _ANSWER]) > _MOST_ROUNDING * size).any())

@@ -10,16 +10,21 @@ import numpy as np
 
 from jaxpso._flat.box import Box
 
-N_POINTS = 16  # in every comparison, so that all of them share one compiled program
+N_POINTS = 16  # Every comparison has this many, so that all of them share one compiled program.
 
 
 class Float64Box(NamedTuple):
-    """A box whose arrays are float64 rows, which broadcast against points."""
+    """A box whose arrays are float64 rows, within which both comparisons place their points.
+
+    The rows broadcast against an array of points.
+    """
 
     box: Box
 
     @staticmethod
     def of(columns: Box) -> "Float64Box":
+        """Converts an ordinary box, whose arrays are columns."""
+
         def as_rows(column: np.ndarray) -> np.ndarray:
             rows = np.asarray(column).swapaxes(-1, -2)
             return rows if rows.dtype == bool else rows.astype(float)
@@ -27,14 +32,14 @@ class Float64Box(NamedTuple):
         return Float64Box(jax.tree.map(as_rows, columns))
 
     def positions(self, candidates: np.ndarray) -> np.ndarray:
-        """As `Box.unsnap`."""
+        """Returns the positions that stand for `candidates`, as `Box.unsnap` does."""
         if self.box.logarithmic is None:
             return candidates
         with np.errstate(all="ignore"):
             return np.where(self.box.logarithmic, np.log(candidates), candidates)
 
     def candidates(self, positions: np.ndarray) -> np.ndarray:
-        """As `Box.snap`, and rounded to the values that a float32 search can reach."""
+        """Snaps as `Box.snap` does, and rounds to the values that a float32 search can reach."""
         box = self.box
         low, high = box.limits
         points = np.asarray(box.wrap(np.minimum(np.maximum(positions, box.lower), box.upper)))

@@ -1,4 +1,8 @@
-"""Which of the user's `args` a trace takes as data, and which must keep their Python values."""
+"""Splits the user's `args` into leaves, which a trace takes as data or fixes at their values.
+
+A leaf that is data becomes an input of the program, and is called an operand. A fixed leaf keeps
+its Python value while the function is traced. `fixing` chooses which leaves are fixed.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,33 +15,43 @@ from jaxpso._inputs.each import Each
 from jaxpso._jax.trees import array_module, is_traced
 from jaxpso._space.held import is_one_array
 
-Fixed = dict[int, Any]  # the leaves that keep their Python values, by index
+Fixed = dict[int, object]  # It maps the index of each fixed leaf to its value.
 
 
 class Arguments:
-    def __init__(self, args: tuple[Any, ...]) -> None:
+    """The leaves of the user's `args`, from which a `Trace` builds the arguments of each call.
+
+    `given` has them in the user's types. In `leaves`, a list of numbers or a labelled object has
+    become a bare array.
+    """
+
+    def __init__(self, args: tuple[object, ...]) -> None:
         leaves, self.structure = jax.tree.flatten(args, is_leaf=_is_list_of_numbers)
         self.given = list(map(_fresh_view, leaves))
         self.leaves = [_as_array(leaf) for leaf in self.given]
 
-    def places(self, fixed: Fixed) -> list[int]:
+    def data_indices(self, fixed: Fixed) -> list[int]:
+        """Returns the indices of the leaves that are operands, when these others are fixed."""
         return [i for i, leaf in enumerate(self.leaves) if is_data(leaf) and i not in fixed]
 
     def operands(self, fixed: Fixed) -> list[Any]:
-        return [self.leaves[place] for place in self.places(fixed)]
+        return [self.leaves[index] for index in self.data_indices(fixed)]
 
-    def rebuilt(self, operands: Sequence[Any], fixed: Fixed) -> tuple[Any, ...]:
-        values = fixed | dict(zip(self.places(fixed), operands, strict=True))
+    def rebuilt(self, operands: Sequence[object], fixed: Fixed) -> tuple[object, ...]:
+        """Returns the user's `args`, with these operands and these fixed values in their places."""
+        values = fixed | dict(zip(self.data_indices(fixed), operands, strict=True))
         return self.structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(self.leaves))
 
-    def readings(self) -> Iterator[Fixed]:
-        """The sets of leaves to fix, in the order to try them: from none to all.
+    def choices_of_fixed(self) -> Iterator[Fixed]:
+        """Yields the sets of leaves to fix, in the order to try them: from none to all.
 
         A number may set a length or choose a branch, and a NumPy array may be a mask. A pandas or
         xarray object is first tried as it is, since an array has no labels.
         """
         known = [
-            i for i in self.places({}) if not isinstance(self.leaves[i], Each | jax.core.Tracer)
+            i
+            for i in self.data_indices({})
+            if not isinstance(self.leaves[i], Each | jax.core.Tracer)
         ]
         scalars = [i for i in known if np.isscalar(self.leaves[i])]
         if labelled := [i for i in known if is_labelled(self.given[i])]:
@@ -50,28 +64,30 @@ class Arguments:
         if any(self.given[i] is not self.leaves[i] for i in known):
             yield {i: self.given[i] for i in known}
 
-    def name(self, place: int) -> str:
-        """How the user would write a leaf, such as args[0]['times']."""
+    def name(self, index: int) -> str:
+        """Returns how the user would write a leaf, such as args[0]['times']."""
         numbered = self.structure.unflatten(range(len(self.leaves)))
-        return "args" + jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[place][0])
+        return "args" + jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[index][0])
 
-    def whole_numbers(self) -> list[int]:
-        """The indices of the ints. A fixed int is compiled in, whereas a float stays data."""
+    def int_indices(self) -> list[int]:
+        """Returns the indices of the ints. A fixed int is compiled in, but a float stays data."""
         return [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, int | np.integer)]
 
 
-def is_data(leaf: Any) -> bool:
+def is_data(leaf: object) -> bool:
+    """Returns whether JAX can take a leaf as an input: a number, or an array of numbers or keys."""
     if isinstance(leaf, np.ndarray | np.generic | Each):
         return getattr(leaf.dtype, "kind", "key") not in "OUSMm"
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
-def is_labelled(leaf: Any) -> bool:
+def is_labelled(leaf: object) -> bool:
+    """Returns whether a leaf is a pandas or an xarray object."""
     return checks.is_pandas(leaf) or hasattr(leaf, "isel")
 
 
-def _fresh_view(leaf: Any) -> Any:
-    """A new view of a NumPy array, so that JAX converts it again.
+def _fresh_view(leaf: object) -> object:
+    """Returns a new view of a NumPy array, so that JAX converts it again.
 
     JAX keeps its conversion for as long as any trace holds it, even after the array has been
     refilled or the precision has changed.
@@ -83,8 +99,8 @@ def _fresh_view(leaf: Any) -> Any:
     return leaf.view() if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder())
 
 
-def stand_in(operand: Any) -> Any:
-    """What tracing needs of an operand."""
+def abstract_operand(operand: object) -> object:
+    """Returns the shape and the dtype of one row of an `Each`, or any other operand unchanged."""
     if not isinstance(operand, Each):
         return operand
     is_native = getattr(operand.dtype, "isnative", True)
@@ -92,11 +108,12 @@ def stand_in(operand: Any) -> Any:
     return jax.ShapeDtypeStruct(operand.shape, jax.dtypes.canonicalize_dtype(dtype, True))
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def _is_list_of_numbers(value: object) -> bool:
     return type(value) is list and bool(value) and is_one_array(value) and None not in value
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: object) -> object:
+    """Returns a leaf as an array that JAX can take, or unchanged if it needs or has none."""
     if isinstance(leaf, Each) and not is_data(leaf):
         raise TypeError(
             f"JAX can trace only numbers, but an each in args holds {leaf.dtype}. "

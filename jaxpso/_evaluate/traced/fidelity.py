@@ -13,11 +13,13 @@ import sys
 import time
 import zlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from types import CodeType, FrameType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxpso._evaluate.returns import Answer
 from jaxpso._evaluate.traced import jaxprs
@@ -25,30 +27,43 @@ from jaxpso._evaluate.traced.arguments import is_labelled
 from jaxpso._evaluate.traced.fixing import UNTRACEABLE
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
+from jaxpso._jax.private_interfaces import JaxNames
 from jaxpso._jax.trees import is_traced
 
-_SAMPLE = 4096
-# A function that has drawn, but whose trace has not yet changed, may be tossing a lopsided coin.
+if TYPE_CHECKING:
+    from jaxpso._evaluate.traced.trace import Trace
+
+# Two traces are compared by at most this many values of each array, spread evenly over it.
+_MOST_VALUES_COMPARED = 4096
+# A function that has drawn, but whose trace has not yet changed, may be tossing a lopsided coin. So
+# it is traced up to this many times more, for at most this long.
 _MOST_TRACES = 500
-_MOST_SECONDS = 1.0  # for those traces
-_N_POINTS = 64  # at which a function that catches errors is compared; a term may be narrow
-_SAME = 1e-5  # the share of a value by which two calls may differ
-_MOST_MEMBERS = 100  # of an object or a container, among which generators are looked for
+_MOST_SECONDS = 1.0
+# A function that catches errors is compared at many points, since the term that it drops may
+# matter only in a narrow region. A lost mask or lost labels are looked for at only a few.
+_N_POINTS_FOR_ERRORS = 64
+_N_POINTS_FOR_ARGUMENTS = 3
+_MOST_DIFFERENCE = 1e-5  # Two calls may differ by this share of a value.
+_QUANTILE_OF_SIZES = 0.25  # This quantile of all the values' sizes sets the absolute tolerance.
+_MOST_MEMBERS = 100  # Generators are looked for among this many members of an object or container.
 _GENERATORS = np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random
 
 
-def check_trace(trace: Any) -> None:
-    """For the errors that lie in the function's code, and so show with any data."""
-    with _watched() as watch:
-        again = trace.again()
-    first = _summary(trace.as_written)
-    if _summary(again) != first or (watch.has_drawn() and _changes_later(trace, first)):
+def check_trace(trace: "Trace") -> None:
+    """Raises if tracing has frozen a random draw, or if the function hides an error of tracing.
+
+    Both lie in the function's code, and show with any data. So one check serves all later calls.
+    """
+    with _observed() as observer:
+        again = trace.retrace()
+    first = _key_of(trace.as_written)
+    if _key_of(again) != first or (observer.has_drawn() and _changes_later(trace, first)):
         raise ValueError(
             f"{trace.role.name} gives another program each time it is traced. If it draws from "
             "NumPy or `random`, one draw would be frozen for the whole run: take a JAX key with "
             "jaxpso.stochastic, or use jaxpso.on_host(fun, noisy=True)."
         )
-    errors = watch.errors
+    errors = observer.errors
     if errors and not _follows_plain_calls(trace):
         raise TypeError(
             f"{trace.role.name} catches the {errors[0]} that says JAX cannot trace it, and then "
@@ -56,66 +71,72 @@ def check_trace(trace: Any) -> None:
         )
 
 
-def _summary(closed: Any) -> Hashable:
-    """It differs between two traces whose operations or constants do.
+def _key_of(closed: ClosedJaxpr) -> Hashable:
+    """Returns a key that differs between two traces whose operations or constants do.
 
-    An array may be held once or twice, as parts of a trace come from JAX's caches or not.
+    The arrays count as a set. A trace may hold one array once or twice, depending on which of its
+    parts come from JAX's caches.
     """
     names = tuple(eqn.primitive.name for eqn in jaxprs.users_equations(closed))
     constants = [np.asarray(c) for c in jaxprs.constants(closed) if not isinstance(c, jax.Array)]
     numbers = b"".join(c.tobytes() for c in constants if not c.ndim)
-    samples = (c.ravel()[:: 1 + c.size // _SAMPLE].tobytes() for c in constants if c.ndim)
+    samples = (
+        c.ravel()[:: 1 + c.size // _MOST_VALUES_COMPARED].tobytes() for c in constants if c.ndim
+    )
     return names, numbers, frozenset(map(zlib.crc32, samples))
 
 
-def _changes_later(trace: Any, first: Hashable) -> bool:
+def _changes_later(trace: "Trace", first: Hashable) -> bool:
+    """Returns whether any of many further traces has another key than `first`."""
     deadline = time.monotonic() + _MOST_SECONDS
     for _ in range(_MOST_TRACES):
-        if _summary(trace.again()) != first:
+        if _key_of(trace.retrace()) != first:
             return True
         if time.monotonic() > deadline:
             break
     return False
 
 
-def _follows_plain_calls(trace: Any) -> bool:
+def _follows_plain_calls(trace: "Trace") -> bool:
+    """Returns whether the trace gives the values that the function does when it is not traced."""
     if is_traced(_first_rows(trace.operands), trace.as_written.consts):
-        jaxpr = trace.as_written.jaxpr  # no plain call can be made, so look whether x counts at all
+        # No plain call can be made, so look only whether x counts at all.
+        jaxpr = trace.as_written.jaxpr
         return any(jaxprs.downstream(jaxpr, jaxpr.invars[-1:]))
     operands = _first_rows(trace.operands)
 
-    def staged(row: np.ndarray) -> Any:
+    def staged(row: np.ndarray) -> Answer:
         inputs = map(jnp.asarray, (*operands, *_keys(trace), row))
         outputs = jax.core.eval_jaxpr(trace.as_written.jaxpr, trace.as_written.consts, *inputs)
         return trace.values.outputs.unflatten(outputs)
 
-    own = _values(trace, _plain_call(trace, operands), _N_POINTS)
-    return own is None or _agree(own, _values(trace, staged, _N_POINTS))
+    plain = _values(trace, _plain_call(trace, operands), _N_POINTS_FOR_ERRORS)
+    return plain is None or _agree(plain, _values(trace, staged, _N_POINTS_FOR_ERRORS))
 
 
-def _keys(trace: Any) -> list[jax.Array]:
+def _keys(trace: "Trace") -> list[jax.Array]:
     return [jax.random.key(0, impl="threefry2x32")] if trace.wants_key else []
 
 
-def check_arguments(trace: Any) -> None:
-    """Where an argument had to become a bare array, the user's own call must not differ."""
-    places = trace.arguments.places(trace.fixed)
-    given = [trace.arguments.given[place] for place in places]
+def check_arguments(trace: "Trace") -> None:
+    """Raises if an argument has lost its mask or its labels, and that changes the values."""
+    indices = trace.arguments.data_indices(trace.fixed)
+    given = [trace.arguments.given[index] for index in indices]
     masks = [_first_masked_row(leaf) for leaf in given]
     is_masked = any(row is not None for row in masks)
     if not (is_masked or any(map(is_labelled, given))):
         return
     row = next((row for row in masks if row is not None), 0)
     given, operands = (_first_rows(leaves, row) for leaves in (given, trace.operands))
-    own = None
+    of_given = None
     if not is_traced(operands):
-        own = _values(trace, _plain_call(trace, list(map(_readable_by_jax, given))))
-    if own is None:  # the function was written for arrays
+        of_given = _values(trace, _plain_call(trace, list(map(_readable_by_jax, given))))
+    if of_given is None:  # The function was written for arrays, or cannot be called yet.
         is_faithful = not is_masked
     else:
         bare = [np.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in operands]
         of_arrays = _values(trace, _plain_call(trace, bare))
-        is_faithful = of_arrays is None or _agree(own, of_arrays)
+        is_faithful = of_arrays is None or _agree(of_given, of_arrays)
     if not is_faithful:
         lost = "mask of a masked array" if is_masked else "labels of a pandas or xarray object"
         raise ValueError(
@@ -124,7 +145,8 @@ def check_arguments(trace: Any) -> None:
         )
 
 
-def _first_masked_row(leaf: Any) -> int | None:
+def _first_masked_row(leaf: object) -> int | None:
+    """Returns the first problem for which a leaf has a masked value, or None if it has none."""
     if not isinstance(leaf, Each):
         return 0 if isinstance(leaf, np.ndarray) and np.ma.is_masked(leaf) else None
     for piece in leaf.pieces() if np.ma.isMaskedArray(leaf.take(slice(1))) else ():
@@ -133,35 +155,36 @@ def _first_masked_row(leaf: Any) -> int | None:
     return None
 
 
-def _first_rows(leaves: list[Any], row: int = 0) -> list[Any]:
-    """Of one problem. Without any problem, zeros."""
+def _first_rows(leaves: list[object], row: int = 0) -> list[object]:
+    """Replaces each `Each` by its row for one problem, or by zeros if there are no problems."""
 
-    def of_problem(leaf: Each) -> Any:
+    def of_problem(leaf: Each) -> object:
         return leaf.take(row) if leaf.n_rows else np.zeros(leaf.shape, leaf.dtype)
 
     return [of_problem(leaf) if isinstance(leaf, Each) else leaf for leaf in leaves]
 
 
-def _readable_by_jax(leaf: Any) -> Any:
-    """A pandas or xarray object that `jax.numpy` takes, as it does all that is computed from it."""
+def _readable_by_jax(leaf: Any) -> object:
+    """Returns a pandas or xarray object in a form that `jax.numpy` takes, with its labels kept."""
     if not is_labelled(leaf):
         return leaf
-    return _readable(leaf.__class__)(leaf)
+    return _readable_subclass(leaf.__class__)(leaf)
 
 
 @functools.cache
-def _readable(kind: Any) -> type:
-    members: dict[str, Any] = {"__jax_array__": lambda self: jnp.asarray(self.to_numpy())}
+def _readable_subclass(kind: Any) -> type:
+    """Returns a subclass that JAX converts to an array, and whose operations return it again."""
+    members: dict[str, object] = {"__jax_array__": lambda self: jnp.asarray(self.to_numpy())}
     if checks.is_pandas(kind):
         members["_constructor"] = property(type)
     else:
         members["__slots__"] = ()
-        # xarray's own gives back the base class, as for a NumPy number times the object.
+        # xarray's own method gives back the base class, as for a NumPy number times the object.
         members["__array_ufunc__"] = lambda *args, **options: _readable_by_jax(
             kind.__array_ufunc__(*args, **options)
         )
     if hasattr(kind, "columns"):
-        members["_constructor_sliced"] = _readable(sys.modules["pandas"].Series)
+        members["_constructor_sliced"] = _readable_subclass(sys.modules["pandas"].Series)
     readable = type("Readable", (kind,), members)
     # Most functions of `jax.numpy` are jitted, and so take their arguments as pytrees.
     jax.tree_util.register_pytree_node(
@@ -170,49 +193,65 @@ def _readable(kind: Any) -> type:
     return readable
 
 
-def _plain_call(trace: Any, operands: list[Any]) -> Callable[[np.ndarray], Answer]:
+def _plain_call(trace: "Trace", operands: list[object]) -> Callable[[np.ndarray], Answer]:
+    """Returns a function of a flat point that calls the user's function without tracing it."""
+
     def call(row: np.ndarray) -> Answer:
         args = *_keys(trace), *trace.arguments.rebuilt(operands, trace.fixed)
         try:
             returned = trace.callable(trace.layout.unflatten(row), *args)
-        except (AttributeError, TypeError):  # it may need x as JAX's arrays
+        except (AttributeError, TypeError):  # The function may need x as JAX's arrays.
             returned = trace.callable(trace.layout.unflatten(jnp.asarray(row)), *args)
         return trace.role.checked(trace.role.parts(returned), np)
 
     return call
 
 
-def _values(trace: Any, call: Callable[[np.ndarray], Answer], count: int = 3) -> np.ndarray | None:
-    """At `count` points of the box. None if the function cannot be called so."""
+def _values(
+    trace: "Trace", call: Callable[[np.ndarray], Answer], count: int = _N_POINTS_FOR_ARGUMENTS
+) -> np.ndarray | None:
+    """Returns the cost and the constraints at `count` points of the box, or None on any error."""
     with contextlib.suppress(Exception), jax.core.eval_context(), np.errstate(all="ignore"):
         return np.array([call(row).numbers() for row in trace.samples(count)], float)
     return None
 
 
 def _agree(values: np.ndarray, others: np.ndarray | None) -> bool:
-    """Large terms may cancel in a small value, so that is judged by the lower quarter of all."""
+    """Returns whether two calls gave the same values, up to rounding.
+
+    Large terms may cancel in a small value. So its error is judged by the size of the others too.
+    """
     if others is None or values.shape != others.shape:
         return False
-    size = np.quantile(np.abs(np.nan_to_num(values, posinf=0, neginf=0)), 0.25, axis=0)
-    return bool(np.isclose(others, values, _SAME, _SAME * size, equal_nan=True).all())
+    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+    size = np.quantile(sizes, _QUANTILE_OF_SIZES, axis=0)
+    is_close = np.isclose(others, values, _MOST_DIFFERENCE, _MOST_DIFFERENCE * size, equal_nan=True)
+    return bool(is_close.all())
 
 
 class _PythonObserver:
-    """Follows the Python code outside JAX, for its errors and its random generators."""
+    """Follows the Python code outside JAX, for its errors and its random generators.
+
+    `check_trace` installs it with `sys.settrace` while the function is traced a second time.
+    """
 
     def __init__(self) -> None:
-        self.errors: list[str] = []  # of tracing
-        self.codes: set[Any] = set()  # of the functions that have been looked into
-        self.generators: dict[int, tuple[Any, str | None]] = {}  # by id, with their first state
+        self.errors: list[
+            str
+        ] = []  # These are the names of the errors of tracing that it has seen.
+        self.codes: set[CodeType] = set()  # These functions have been searched for generators.
+        # The id of each generator maps to the generator and the state in which it was found.
+        self.generators: dict[int, tuple[object, str | None]] = {}
         self._note([random, np.random])
 
     def has_drawn(self) -> bool:
-        """A generator that has no state takes its numbers from the system."""
-        return any(first is None or first != _state(own) for own, first in self.generators.values())
+        """Returns whether any generator has moved on, or draws from the system and has no state."""
+        return any(first is None or first != _state(rng) for rng, first in self.generators.values())
 
-    def on_call(self, frame: Any, event: str, detail: Any) -> Any:
+    def on_call(self, frame: FrameType, event: str, detail: object) -> Any:
+        """Notes the generators that a function can reach, and follows it if it catches errors."""
         code = frame.f_code
-        if code.co_filename.startswith(jaxprs.JAX_FOLDER):
+        if code.co_filename.startswith(JaxNames.FOLDER):
             return None
         if code not in self.codes:
             self.codes.add(code)
@@ -222,30 +261,30 @@ class _PythonObserver:
         frame.f_trace_lines = False
         return self._in_frame if code.co_exceptiontable else None
 
-    def _in_frame(self, frame: Any, event: str, detail: Any) -> Any:
+    def _in_frame(self, frame: FrameType, event: str, detail: Any) -> Any:
         if event == "exception" and issubclass(detail[0], UNTRACEABLE):
             self.errors.append(detail[0].__name__)
         return self._in_frame
 
-    def _note(self, generators: list[Any]) -> None:
+    def _note(self, generators: list[object]) -> None:
         for generator in generators:
             self.generators.setdefault(id(generator), (generator, _state(generator)))
 
 
 @contextlib.contextmanager
-def _watched() -> Iterator[_PythonObserver]:
-    """It watches this thread alone."""
-    watch = _PythonObserver()
+def _observed() -> Iterator[_PythonObserver]:
+    """Lets a new observer follow the Python code of this thread, and of no other."""
+    observer = _PythonObserver()
     before = sys.gettrace()
-    sys.settrace(watch.on_call)
+    sys.settrace(observer.on_call)
     try:
-        yield watch
+        yield observer
     finally:
         sys.settrace(before)
 
 
-def _members(value: Any) -> list[Any]:
-    """Where a generator may be kept: in an object, a small container, or behind a bound method."""
+def _members(value: Any) -> list[object]:
+    """Returns the first members of a container or an object, and the object of a bound method."""
     if type(value) in (dict, list, tuple) or issubclass(type(value), tuple):
         members = value.values() if type(value) is dict else value
         return list(itertools.islice(members, _MOST_MEMBERS))
@@ -260,7 +299,7 @@ def _members(value: Any) -> list[Any]:
 
 
 def _state(generator: Any) -> str | None:
-    """Of a random generator, or of the module `random` or `numpy.random`."""
+    """Returns the state of a random generator, or of the module `random` or `numpy.random`."""
     if isinstance(generator, random.SystemRandom):
         return None
     if hasattr(generator, "getstate"):

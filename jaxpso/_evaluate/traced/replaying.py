@@ -1,68 +1,81 @@
-"""Runs single equations of a jaxpr again, for the interpreters in `hoisting` and `widening`."""
+"""Runs single equations of a jaxpr again, for the interpreters in `hoisting` and `widening`.
+
+A branch or a loop is built anew with the public functions of `jax.lax`, so that the interpreter can
+change what its inner jaxprs read, or the dtypes that they compute in.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+from jax import Array
+from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
-# Primitives that only call a jaxpr, and the parameter that holds it.
-CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-# With a parameter that is not listed, a loop or a branch is not opened.
-_CONTROL_FLOW = {
-    "cond": {"branches", "branches_platforms"},
-    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
-    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
-}
-CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+from jaxpso._evaluate.traced.jaxprs import OpenOrClosed
+from jaxpso._jax.private_interfaces import Params, Primitives
+
+CALLS = Primitives.CALLS
+_CONTROL_FLOW = Primitives.CONTROL_FLOW
 
 
-def is_control_flow(eqn: Any) -> bool:
+def is_call(eqn: JaxprEqn) -> bool:
+    """Returns whether the equation only calls a jaxpr, which `called_jaxpr` then returns."""
+    return eqn.primitive.name in CALLS
+
+
+def called_jaxpr(eqn: JaxprEqn) -> OpenOrClosed:
+    return eqn.params[CALLS[eqn.primitive.name]]
+
+
+def is_control_flow(eqn: JaxprEqn) -> bool:
+    """Returns whether the equation is a branch or a loop that `control_flow` can build anew."""
     known = _CONTROL_FLOW.get(eqn.primitive.name)
     return known is not None and eqn.params.keys() <= known
 
 
-def bound(eqn: Any, params: dict[str, Any], *args: Any) -> list[Any]:
-    """The outputs of the equation's primitive, with these parameters and inputs."""
+def bind(eqn: JaxprEqn, params: dict[str, Any], *args: ArrayLike) -> list[Array]:
+    """Returns the outputs of the equation's primitive, for these parameters and inputs."""
     with eqn.ctx.manager:
         outputs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(params))
     return outputs if eqn.primitive.multiple_results else [outputs]
 
 
-def control_flow(name: str, params: Any, args: list[Any], replay: Callable[..., Any]) -> Any:
-    """A branch or a loop, whose inner jaxprs are run by `replay`."""
-    if name == "cond":
-        branches = [functools.partial(replay, branch) for branch in params["branches"]]
-        if (platforms := params.get("branches_platforms")) is None:
+def control_flow(
+    name: str, params: Mapping[str, Any], args: list[Array], replay: Callable[..., list[Array]]
+) -> list[Array]:
+    """Returns the outputs of a branch or a loop. `replay(jaxpr, *inputs)` runs its inner jaxprs."""
+    if name == Primitives.COND:
+        # The first input is the index of the branch.
+        branches = [functools.partial(replay, branch) for branch in params[Params.BRANCHES]]
+        if (platforms := params.get(Params.BRANCHES_PLATFORMS)) is None:
             return jax.lax.switch(args[0], branches, *args[1:])
         named = zip(platforms, branches, strict=True)
         by_name = {name: branch for names, branch in named for name in names or ["default"]}
         return jax.lax.platform_dependent(*args[1:], **by_name)
-    if name == "while":
-        first = params["cond_nconsts"]
-        second = params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda carry: replay(params["cond_jaxpr"], *args[:first], *carry)[0],
-            lambda carry: replay(params["body_jaxpr"], *args[first:second], *carry),
-            args[second:],
-        )
-    if "num_consts" in params:
-        n_consts = params["num_consts"]
-        n_carried = params["num_carry"]
-    else:  # newer versions of JAX
-        n_consts, n_carried, _ = map(len, params["ft_in"].unpack())
 
-    def body(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = replay(params["jaxpr"], *args[:n_consts], *carry, *xs)
+    if name == Primitives.WHILE:
+        body_start = params[Params.COND_NCONSTS]
+        carry_start = params[Params.COND_NCONSTS] + params[Params.BODY_NCONSTS]
+        return jax.lax.while_loop(
+            lambda carry: replay(params[Params.COND_JAXPR], *args[:body_start], *carry)[0],
+            lambda carry: replay(params[Params.BODY_JAXPR], *args[body_start:carry_start], *carry),
+            args[carry_start:],
+        )
+
+    # What is left is a scan, whose parameters differ between the releases of JAX.
+    if Params.NUM_CONSTS in params:
+        n_consts = params[Params.NUM_CONSTS]
+        n_carried = params[Params.NUM_CARRY]
+    else:
+        n_consts, n_carried, _ = map(len, params[Params.FT_IN].unpack())
+
+    def body(carry: list[Array], xs: list[Array]) -> tuple[list[Array], list[Array]]:
+        outputs = replay(params[Params.JAXPR], *args[:n_consts], *carry, *xs)
         return outputs[:n_carried], outputs[n_carried:]
 
-    options = {key: params[key] for key in ("length", "reverse", "unroll")}
+    options = {key: params[key] for key in Params.SCAN_OPTIONS}
     first_carry = args[n_consts : n_consts + n_carried]
     xs = args[n_consts + n_carried :]
     carry, ys = jax.lax.scan(body, first_carry, xs, **options)

@@ -1,7 +1,5 @@
 """A staged function as compiled programs call it: on one point, or on the columns of an array."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
@@ -13,10 +11,13 @@ from jaxpso._jax.trees import static, struct
 
 @struct
 class Term:
-    """A staged function of one flat point. New values of what it reads compile nothing."""
+    """A staged function of one flat point: the cost or one constraint of an `Objective`.
+
+    It is a pytree whose leaves are the data that it reads, so new data compiles nothing.
+    """
 
     staged: Staged
-    outputs: Any = static()  # the structure of its `Answer`
+    outputs: jax.tree_util.PyTreeDef = static()  # This is the structure of its `Answer`.
     wants_key: bool = static()
 
     @property
@@ -24,8 +25,9 @@ class Term:
         return self.staged.program.traits
 
     def at(self, point: Array, key: Array | None = None) -> Answer:
+        """Returns the answer at one point. Only a function that `wants_key` gets the key."""
         return self.outputs.unflatten(self.staged(*([key] if self.wants_key else []), point))
 
     def __call__(self, points: Array, keys: Array | None) -> Answer:
-        """For all the columns of `points`, along a last axis."""
+        """Returns the answers for all the columns of `points`, along a last axis."""
         return jax.vmap(self.at, in_axes=(1, 0), out_axes=-1)(points, keys)

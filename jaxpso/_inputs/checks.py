@@ -67,7 +67,7 @@ def flag(name: str, value: object) -> bool:
     return bool(choice(name, value, (False, True)))
 
 
-def choice(name: str, value: T, valid: Collection[object]) -> T:
+def choice(name: str, value: object, valid: Collection[object]) -> Any:
     """Returns `value` if it is one of `valid`, and otherwise raises with the list of them."""
     if isinstance(value, str | int | np.bool_ | None) and value in valid:
         return value

@@ -42,7 +42,7 @@ _MOST_VALUES_IN_A_KEY = 4  # A larger constant goes into a key as its checksum, 
 _N_NUMBERS = 2**31  # A program takes the number of its `Callbacks` as an int32.
 
 # This is a callback as JAX holds it: it takes flat arrays, and returns a list of them or nothing.
-_CallbackFunction = Callable[..., Sequence[ArrayLike] | None]
+_CallbackFunction = Callable[..., Sequence[EitherArray] | None]
 
 
 class Callbacks:
@@ -70,7 +70,7 @@ class _Forward:
     input_dtypes: tuple[np.dtype, ...]
     output_dtypes: tuple[np.dtype, ...]
 
-    def __call__(self, number: EitherArray, *args: EitherArray) -> Sequence[ArrayLike]:
+    def __call__(self, number: EitherArray, *args: EitherArray) -> Sequence[EitherArray]:
         callbacks = Callbacks.live[int(np.ravel(number)[0])]
         try:
             function = callbacks.functions[self.index]

@@ -41,7 +41,7 @@ The other private or unstable interfaces are listed here. Each has a test in
     subclasses in pandas and xarray         `traced/fidelity.py`         lost labels go unnoticed
     xarray's `preferred_chunks`             `_inputs/stored.py`          a file is read slowly
     the suffix of Orbax's unfinished saves  `_checkpoint/store.py`       a folder is refused
-    matplotlib's label of an unnamed line   `_plot/courses.py`           a legend lists it
+    matplotlib's label of an unnamed line   `_plot/cost_curves.py`       a legend lists it
     the `fitness` in an evosax state        `_swarm/methods/evosax.py`   equalities are missed
     the `repr` of NumPy's values            `_space/cells.py`            a table's cell is misread
 """

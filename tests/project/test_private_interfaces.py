@@ -361,3 +361,9 @@ def test_only_an_evosax_algorithm_that_keeps_its_population_has_a_fitness_in_its
 def test_numpy_writes_its_values_as_the_reader_of_tables_expects():
     values = [np.float32(0.5), np.array([1, 2], np.int8), np.array([0.5])]
     assert repr(values) == "[np.float32(0.5), array([1, 2], dtype=int8), array([0.5])]"
+
+
+def test_each_file_that_the_list_names_exists():
+    named = re.findall(r"`([\w/]+\.py)`", private_interfaces.__doc__)
+    paths = [path.as_posix() for top in ("jaxpso", "tests") for path in (ROOT / top).rglob("*.py")]
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in paths)] == []

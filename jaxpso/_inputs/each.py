@@ -317,7 +317,7 @@ def is_wide(data: EitherArray | Each, dtype: np.dtype | None = None) -> bool:
     return dtype.itemsize > 4 or not isinstance(first_rows(data, 1), jax.Array)
 
 
-def mark_columns(tree: T) -> T:
+def mark_columns(tree: object) -> Any:
     """Wraps each leaf of three or more axes in an `Each`.
 
     The leaves are arrays of columns, as in a `Box`. A further leading axis counts the problems.

@@ -108,6 +108,7 @@ class Primitives:
         JIT: Params.JAXPR,
         "remat2": Params.JAXPR,
         "closed_call": Params.CALL_JAXPR,
+        "eval_jaxpr": Params.CALL_JAXPR,
         "custom_jvp_call": Params.CALL_JAXPR,
         "custom_vjp_call": Params.CALL_JAXPR,
     }
@@ -141,7 +142,7 @@ class Primitives:
         }
     )
     # These draw random numbers, which are other ones in float64 than in float32.
-    DRAWS: Final = frozenset({"random_bits"})
+    DRAWS: Final = frozenset({"random_bits", "random_gamma", "random_poisson"})
     # These turn floats into floats, and can jump or hide a change from the derivative. A fit whose
     # model has one also looks for jumps. Comparisons are not listed: their dtype gives them away.
     JUMPS: Final = frozenset({"floor", "ceil", "round", "sign", "rem", "stop_gradient"})
@@ -151,9 +152,9 @@ class Primitives:
     POWER: Final = "pow"
     # XLA takes these for cheap, and would compute them again for each column of a Jacobian.
     SINES: Final = frozenset({"sin", "cos"})
-    # These depend on the bits of their inputs, or run code that was written for one dtype. So they
-    # stay in float32 when the rest of a function is rewritten in float64.
-    TIED_TO_A_DTYPE: Final = CALLBACKS | {"bitcast_convert_type", "nextafter", "ffi_call"}
+    # These depend on the bits of their inputs, draw numbers, or run code that was written for one
+    # dtype. So they stay in float32 when the rest of a function is rewritten in float64.
+    TIED_TO_A_DTYPE: Final = CALLBACKS | DRAWS | {"bitcast_convert_type", "nextafter", "ffi_call"}
     # Staging may drop these without changing a derivative: it inlines a jit, and a cast may be to
     # the dtype that a value has already.
     HARMLESS_TO_DROP: Final = frozenset({JIT, "convert_element_type"})
@@ -181,10 +182,9 @@ class JaxNames:
     MODULE_PREFIX: Final = "jax."
 
 
-# These names in the table exist in only one of the releases that the tests run on. In the place of
-# `closed_call`, JAX 0.12 has `eval_jaxpr`, which is not entered but treated like any unknown call.
+# These names in the table exist in only one of the releases that the tests run on.
 ONLY_IN_JAX_0_10 = frozenset({"closed_call", Params.NUM_CONSTS, Params.NUM_CARRY})
-ONLY_IN_JAX_0_12 = frozenset({Params.FT_IN, Params.FT_OUT})
+ONLY_IN_JAX_0_12 = frozenset({"eval_jaxpr", "random_poisson", Params.FT_IN, Params.FT_OUT})
 
 # These are the module and the name of the growth in bytes at which loky replaces a worker.
 LOKY_MEMORY_LIMIT = "loky.process_executor", "_MAX_MEMORY_LEAK_SIZE"

@@ -183,9 +183,9 @@ def with_a_float32_buffer(change):
     return lambda x: 1e9 + jax.nn.relu(change(buffer, (x - 2.95) ** 2)).sum()
 
 
-def with_a_fixed_key():
-    draw = float(jax.random.normal(jax.random.key(1)))
-    return lambda x: 1e9 + (x - 2.95 - draw + jax.random.normal(jax.random.key(1))) ** 2
+def with_a_fixed_key(sampler=jax.random.normal):
+    draw = float(sampler(jax.random.key(1)))
+    return lambda x: 1e9 + (x - 2.95 - draw + sampler(jax.random.key(1))) ** 2
 
 
 TIED_TO_FLOAT32 = {
@@ -195,6 +195,8 @@ TIED_TO_FLOAT32 = {
     "set": lambda: with_a_float32_buffer(lambda buffer, y: buffer.at[0].set(y)),
     "add": lambda: with_a_float32_buffer(lambda buffer, y: buffer.at[np.array([1, 1])].add(y)),
     "a fixed key": with_a_fixed_key,
+    "a gamma draw": lambda: with_a_fixed_key(lambda key: jax.random.gamma(key, 2.0)),
+    "a Poisson draw": lambda: with_a_fixed_key(lambda key: jax.random.poisson(key, 3.0) / 9),
 }
 
 

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 import jaxpso
 from jaxpso._evaluate.functions import Functions, with_role
 from jaxpso._evaluate.returns import Role
-from jaxpso._evaluate.traced import replaying
+from jaxpso._jax.private_interfaces import Primitives
 from jaxpso._space.layout import Layout
 from tests.common import CENTRE, PSO, bowl, solve
 
@@ -99,9 +99,9 @@ def test_drawn_programs_give_the_values_of_plain_jax_before_and_after_a_change(w
 @pytest.mark.parametrize("change", ["parameter", "failure"])
 def test_a_jax_that_hoisting_does_not_know_takes_the_plain_way(change, monkeypatch):
     if change == "parameter":
-        monkeypatch.setitem(replaying._CONTROL_FLOW, "scan", {"jaxpr"})
+        monkeypatch.setitem(Primitives.CONTROL_FLOW, "scan", {"jaxpr"})
     else:
-        monkeypatch.setitem(replaying.CALLS, "jit", "renamed")
+        monkeypatch.setitem(Primitives.CALLS, "jit", "renamed")
     for value in (0.25, -0.75):
         assert_staged_like_plain([WRAPPERS[0], WRAPPERS[2], in_a_callback], value)
         assert_staged_like_plain([WRAPPERS[2], WRAPPERS[0]], value)

@@ -28,6 +28,7 @@ from jaxpso._jax.private_interfaces import (
 from tests.common import ROOT
 
 VECTOR = jax.ShapeDtypeStruct((3,), np.float32)
+IS_JAX_0_12 = jax.__version_info__ >= (0, 12)
 
 
 def with_vjp(x):
@@ -49,6 +50,9 @@ CASES = {
     "jit": jax.jit(lambda x: 2 * x),
     "remat2": jax.checkpoint(lambda x: 2 * x),
     "closed_call": jax.grad(jax.checkpoint(scanned)),
+    "eval_jaxpr": lambda x: jax.jit(jnp.sin).trace(x)(x) if IS_JAX_0_12 else x,
+    "random_gamma": lambda x: jax.random.gamma(jax.random.key(0), x),
+    "random_poisson": lambda x: jax.random.poisson(jax.random.key(0), x),
     "custom_jvp_call": jax.nn.relu,
     "custom_vjp_call": with_vjp,
     "cond": lambda x: (
@@ -206,11 +210,6 @@ def test_each_primitive_of_linear_algebra_is_listed_or_calls_no_lapack():
     assert not any(LoweredText.LAPACK in lowered_text(f) for f in without_lapack.values())
 
 
-def not_listed(sampler, primitive, condition=True):
-    mark = pytest.mark.xfail(condition, reason=f"DRAWS lacks {primitive}", strict=True)
-    return pytest.param(sampler, marks=mark, id=primitive)
-
-
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -219,12 +218,8 @@ def not_listed(sampler, primitive, condition=True):
         jax.random.bernoulli,
         lambda key: jax.random.randint(key, (), 0, 5),
         lambda key: jax.random.permutation(key, 5),
-        not_listed(lambda key: jax.random.gamma(key, 2.0), "random_gamma"),
-        not_listed(
-            lambda key: jax.random.poisson(key, 2.0),
-            "random_poisson",
-            condition=jax.__version_info__ >= (0, 12),
-        ),
+        lambda key: jax.random.gamma(key, 2.0),
+        lambda key: jax.random.poisson(key, 2.0),
     ],
 )
 def test_a_sampler_has_a_primitive_that_is_listed_as_a_draw(sampler):

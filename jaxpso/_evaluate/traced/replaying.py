@@ -16,22 +16,19 @@ from jax.typing import ArrayLike
 from jaxpso._evaluate.traced.jaxprs import OpenOrClosed
 from jaxpso._jax.private_interfaces import Params, Primitives
 
-CALLS = Primitives.CALLS
-_CONTROL_FLOW = Primitives.CONTROL_FLOW
-
 
 def is_call(eqn: JaxprEqn) -> bool:
     """Returns whether the equation only calls a jaxpr, which `called_jaxpr` then returns."""
-    return eqn.primitive.name in CALLS
+    return eqn.primitive.name in Primitives.CALLS
 
 
 def called_jaxpr(eqn: JaxprEqn) -> OpenOrClosed:
-    return eqn.params[CALLS[eqn.primitive.name]]
+    return eqn.params[Primitives.CALLS[eqn.primitive.name]]
 
 
 def is_control_flow(eqn: JaxprEqn) -> bool:
     """Returns whether the equation is a branch or a loop that `control_flow` can build anew."""
-    known = _CONTROL_FLOW.get(eqn.primitive.name)
+    known = Primitives.CONTROL_FLOW.get(eqn.primitive.name)
     return known is not None and eqn.params.keys() <= known
 
 

@@ -17,6 +17,7 @@ from jax import Array
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
 from jaxpso._inputs import checks
+from jaxpso._jax.private_interfaces import LoweredText
 from jaxpso._jax.settings import full_products
 from jaxpso._jax.trees import PyTree, broadcasting, select, static
 from jaxpso._numerics.draws import Stream
@@ -270,7 +271,8 @@ def _with_sequential_lapack(function: Callable[..., PyTree], *inputs: PyTree) ->
     """
     jitted = jax.jit(function)  # This way it is traced only once.
     shapes = jax.eval_shape(lambda *same: same, *inputs)
-    if "lapack" not in jitted.trace(*shapes).lower(lowering_platforms=("cpu",)).as_text():
+    lowered = jitted.trace(*shapes).lower(lowering_platforms=("cpu",))
+    if LoweredText.LAPACK not in lowered.as_text():
         return jitted(*inputs)
     sequential = jax.custom_batching.sequential_vmap(jitted)
     return jax.lax.platform_dependent(*inputs, cpu=sequential, default=jitted)

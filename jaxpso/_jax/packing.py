@@ -75,11 +75,13 @@ def _written_in_turn(parts: list[Array]) -> Array:
 def _packed_dtype(leaf: Any) -> np.dtype | None:
     """Returns the dtype in which a leaf's values fill a word each, or None if it is not packed."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-    if np.size(leaf) > _MOST_VALUES:
+    is_float = jnp.issubdtype(dtype, jnp.floating)
+    if not (is_float or jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_):
         return None
-    if jnp.issubdtype(dtype, jnp.floating):
-        return _widest("f")
-    return _widest("i") if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_ else None
+    # With jax 0.10, values of less than a byte reach another device in a layout that XLA refuses.
+    if np.size(leaf) > _MOST_VALUES and jax.dtypes.itemsize_bits(dtype) >= 8:
+        return None
+    return _widest("f" if is_float else "i")
 
 
 def _widest(kind: str) -> np.dtype:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -16,8 +17,9 @@ DTYPES = [np.float32, np.float16, np.complex64, np.int32, np.uint32, np.int8, np
 LEAVES = arrays(st.sampled_from(DTYPES), SHAPES)
 
 
-def test_plain_python_runs_beside_data_that_cannot_be_packed():
-    args = jnp.array([1, 0], jnp.int4), jax.random.key(0), np.complex64(1j), np.ones(5000)
+@pytest.mark.parametrize("size", [2, 5000])
+def test_plain_python_runs_beside_data_that_cannot_be_packed(size):
+    args = jnp.ones(size, jnp.int4), jax.random.key(0), np.complex64(1j), np.ones(5000)
     result = solve(
         jaxpso.on_host(lambda x, *_: x @ x),
         args=args,

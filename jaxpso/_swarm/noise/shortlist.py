@@ -8,6 +8,7 @@ surroundings. Points are columns, as the objective gets them.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -199,10 +200,14 @@ class Shortlist(NamedTuple):
     def with_rival(self, point: Array, is_real: Array) -> "Shortlist":
         """Puts `point` in the place of the second survivor, if it `is_real`.
 
-        That survivor has the smallest of the radii, and so adds the least variety.
+        That survivor has the smallest of the radii, and so adds the least variety. What its draws
+        have shown says nothing of the new point, and is forgotten.
         """
         changed = self._replace(
-            survivors=self.survivors.at[:, 1:2].set(point), behind=self.behind.at[1].set(0)
+            survivors=self.survivors.at[:, 1:2].set(point),
+            behind=self.behind.at[1].set(0),
+            gaps=jax.tree.map(lambda part: part.at[1].set(0), self.gaps),
+            is_safer=self.is_safer.at[1].set(False),
         )
         return select(is_real, changed, self)
 

@@ -32,7 +32,7 @@ from jaxpso._implicit import results
 from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.sharding import without_explicit_axes
-from jaxpso._jax.trees import EitherArray, PyTree, as_one_program, is_traced
+from jaxpso._jax.trees import EitherArray, PyTree, as_one_program, constant, is_traced
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem, flatten
 from jaxpso._problem.known import verify_known
@@ -342,7 +342,7 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Result
         summary, extras = for_each_problem(_finish, engine_and_finishing, summary)
         return summary, extras._replace(optima=board and board.optima)
 
-    constants = results.constant(list(map(each.rows_of, leaves)))
+    constants = constant(list(map(each.rows_of, leaves)))
     summary_and_extras = as_one_program(functools.partial(searched, constants))()
     summary_and_extras = for_each_problem(
         lambda of_problem, rows: results.differentiable(of_problem, functions, rows),

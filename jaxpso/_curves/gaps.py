@@ -28,11 +28,10 @@ from jaxpso._curves.model import CurveModel
 from jaxpso._curves.parameters import Parameters
 from jaxpso._curves.residuals import Data, like_ydata, squeezed
 from jaxpso._evaluate.host.on_host import HostFunction
-from jaxpso._implicit.results import constant
 from jaxpso._inputs import checks, each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
-from jaxpso._jax.trees import EitherArray, array_module, broadcasting, is_traced
+from jaxpso._jax.trees import EitherArray, array_module, broadcasting, constant, is_traced
 from jaxpso._result.curve_fit import Fault
 
 T = TypeVar("T")

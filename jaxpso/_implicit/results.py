@@ -23,7 +23,7 @@ from jaxpso._implicit.minimum import ParametricProblem
 from jaxpso._implicit.tangents import Perturbation
 from jaxpso._implicit.undefined import nan_where, refused
 from jaxpso._jax.sharding import match_sharding
-from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, is_traced
+from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, constant, is_traced
 
 _MOST_COORDINATES = 1000  # With more, x has no derivative, since that takes a dense Hessian.
 _USE_STOP_GRADIENT = "Use jax.lax.stop_gradient on it to treat it as a constant."
@@ -45,11 +45,6 @@ class _Refusals(NamedTuple):
 
     of_all: str | None = None
     of_position: str | None = None
-
-
-def constant(tree: PyTree) -> PyTree:
-    """Applies `stop_gradient` to the traced leaves of `tree`, and leaves the others as they are."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def differentiable(engine: Engine, functions: Functions, results: SearchResults) -> SearchResults:

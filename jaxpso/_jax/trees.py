@@ -35,6 +35,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def constant(tree: PyTree) -> PyTree:
+    """Applies `stop_gradient` to the traced leaves of `tree`, and leaves the others as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def array_module(*trees: PyTree) -> ModuleType:
     """Returns `jax.numpy` if any leaf is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(*trees) else np

@@ -101,9 +101,6 @@ class Process:
         self.parameters = solution.x
         self._factorize()
 
-    def mean_at(self, offsets: np.ndarray) -> np.ndarray:
-        return self.kernel(offsets / self.unit, self.x) @ self.coefficients
-
     def at(self, offsets: np.ndarray) -> MeanAndError:
         """Returns the posterior at these offsets from the centre."""
         x = offsets / self.unit

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpso._numerics.draws import GOLDEN
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.core.state import EXCHANGES, SwarmState
 from jaxpso._swarm.methods.board import Board, Entries
@@ -50,9 +51,9 @@ def receive(setup: Setup, state: SwarmState, board: Board, step: Array, index: A
     """
     box = setup.box
     stream = state.stream.fold(EXCHANGES).fold(step)
-    # Multiples of the golden ratio, modulo 1, are evenly spread. The constant is 2**32 divided by
+    # Multiples of the golden ratio, modulo 1, are evenly spread. `GOLDEN` is 2**32 divided by
     # that ratio, and the top 24 bits of the product are exact in float32.
-    top_bits = index.astype(jnp.uint32) * jnp.uint32(0x9E3779B9) >> 8
+    top_bits = index.astype(jnp.uint32) * GOLDEN >> 8
     quantile = top_bits.astype(box.dtype) / 2**24
     swarm = setup.method.receive(
         state.swarm, board, RoundContext(box, stream, setup.progress(step), quantile)

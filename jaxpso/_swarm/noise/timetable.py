@@ -166,9 +166,7 @@ class Timetable(NamedTuple):
     @property
     def exploring_share(self) -> float:
         """Returns the share of the run that the method gets if no race shows much noise."""
-        if self.is_default:
-            return WITH_SLIGHT_NOISE
-        return BEFORE_A_POLISH if self.descends else 1.0
+        return WITH_SLIGHT_NOISE if self.is_default else BEFORE_A_POLISH
 
     def with_moderate_noise(self, n_iter: Array) -> Array:
         """Returns the share of the run that the method gets if the noise is moderate."""

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxpso._inputs import checks
-from jaxpso._inputs.each import Each
 
 _MOST_DEPTH = 5  # Objects within objects are followed this deep, which also ends any cycle.
 # A generator may have another state in every process, so its contents are not compared.
@@ -25,11 +24,18 @@ def checksum(args: tuple[object, ...]) -> str:
     It begins with the versions of the libraries whose pickles it is made from.
     """
 
+    def is_ours(node: object) -> bool:
+        return type(node).__module__.startswith("jaxpso.")
+
     def without_numbers(leaf: object) -> object:
-        return None if isinstance(leaf, Each | int | float) or hasattr(leaf, "__array__") else leaf
+        # A later release may rename or reshape our containers, so only the user's leaves count.
+        if is_ours(leaf):
+            inside = (part for part in jax.tree.leaves(leaf) if not is_ours(part))
+            return jax.tree.leaves(list(map(without_numbers, inside))) or None
+        return None if isinstance(leaf, int | float) or hasattr(leaf, "__array__") else leaf
 
     with contextlib.suppress(TypeError, ValueError):  # JAX cannot map over unordered keys.
-        args = jax.tree.map(without_numbers, args)
+        args = jax.tree.map(without_numbers, args, is_leaf=is_ours)
     return f"{_versions()}: {_hash(args, _MOST_DEPTH)}"
 
 

@@ -3,6 +3,7 @@
 So a field that is renamed or moved would cost a resumed run its memory. It needs a migration.
 """
 
+import collections
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import jaxpso
 from jaxpso._api import solve
+from jaxpso._checkpoint import objects
 from jaxpso._engine.engine import footprint_of
 from jaxpso._engine.signature import Signature
 from jaxpso._engine.stored import by_path
@@ -140,3 +142,11 @@ def test_of_a_fit(engine_of):
 def test_of_the_board(engine_of):
     engine = engine_of(jaxpso.minimize, bowl, n_swarms=4, cooperate=True)
     assert list(by_path("board", empty_board(engine.setup))) == spelled_out("board", BOARD)
+
+
+def test_no_class_of_the_package_enters_the_checksum_of_objects():
+    def checksum(name, unit):
+        holder = collections.namedtuple(name, "values unit", module="jaxpso._curves")
+        return objects.checksum((holder(jaxpso.each(np.ones(3)), unit), 2.0))
+
+    assert checksum("Data", "m") == checksum("Renamed", "m") != checksum("Data", "km")

@@ -14,7 +14,7 @@ from benchmarks.quality.cec_suite import Problem
 from benchmarks.report import hardware, print_table
 from jaxpso import extend
 from jaxpso._swarm.methods.default import stages
-from jaxpso._swarm.methods.default.plan import Recipe
+from jaxpso._swarm.methods.default.plan import StagedMethod
 from jaxpso._swarm.methods.default.subswarms import Subswarms
 from jaxpso._swarm.methods.method import replace
 
@@ -37,14 +37,14 @@ class Without(jaxpso.Auto):
 
     def sized(self, task: extend.Task) -> jaxpso.Method:
         whole = super().sized(task)
-        assert isinstance(whole, Subswarms) and isinstance(whole.members[0], Recipe)
+        assert isinstance(whole, Subswarms) and isinstance(whole.members[0], StagedMethod)
         plan = whole.members[0].stages
         kept = [stage for stage in plan if type(stage) is not STAGES[self.left_out]]
         if self.left_out == "descent":  # a plan must begin somewhere, so it has one round
             kept.insert(0, replace(plan[0], share=0.0))
         if self.left_out == "restarts":  # and it must end somewhere, so the last method stays on
             kept.append(stages.Stage(kept[-1].method))
-        return replace(whole, members=(Recipe(tuple(kept)), *whole.members[1:]))
+        return replace(whole, members=(StagedMethod(tuple(kept)), *whole.members[1:]))
 
 
 def _penalized_dispatch(method: jaxpso.Method, n_runs: int) -> float:

@@ -18,7 +18,7 @@ import jaxpso
 from benchmarks.report import print_table
 from benchmarks.speed import gpu_program
 from jaxpso._api import solve
-from jaxpso._engine.engine import Engine, Target
+from jaxpso._engine.engine import CompileTarget, Engine
 from jaxpso._engine.signature import Signature
 from jaxpso._placement.devices import Placement
 from jaxpso._run import compiler
@@ -133,7 +133,7 @@ def programs_of_a_direct_call(engine: Engine) -> list[tuple[str, str]]:
         return executable
 
     placement = Placement((gpu_program.h100(),))
-    target = Target(placement, engine.tuning(placement), N_SEARCHES, False, False)
+    target = CompileTarget(placement, engine.tuning(placement), N_SEARCHES, False, False)
     with mock.patch.object(compiler, "compile_with", compile_with):
         Executables(Signature.of(engine)[0], target)
     return texts

@@ -70,7 +70,7 @@ class OptaxState(NamedTuple):
     box: Box
     n_iter: Array
     swarm: SwarmState
-    watch: ChangeHistory
+    change_history: ChangeHistory
     averaging: Averaging
 
 
@@ -167,7 +167,7 @@ def as_optax(
             if functions.gives_constraints:
                 raise ValueError("as_optax takes no constraints, not in an Outcome either.")
             if functions.host is not None and not is_traced(state.step) and state.step == 0:
-                functions.host.due.add("first costs")
+                functions.host.pending_checks.add("first costs")
             setup = setup_for(layout, state.box)
             objective = objective_for(setup.method, functions).calling(functions.host)
             loss_contents = (
@@ -184,7 +184,7 @@ def as_optax(
 @jax.jit
 def _init(setup: Setup, words: Array) -> OptaxState:
     follower = following.started(setup, words)
-    return _as_optax_state(follower, training.unstarted(follower))
+    return _as_optax_state(follower, training.initial_averaging(follower))
 
 
 @memo.jit
@@ -196,8 +196,8 @@ def _update(
     `loss_contents` are the arrays that decide the loss, or None if it is taken never to change.
     """
     setup = dataclasses.replace(setup, n_iter=state.n_iter)
-    clock = Clock.at(state.step - state.watch.n_earlier, setup)
-    follower = Follower(setup, state.swarm, clock, state.watch)
+    clock = Clock.at(state.step - state.change_history.n_earlier, setup)
+    follower = Follower(setup, state.swarm, clock, state.change_history)
     if loss_contents is None:
         return _as_optax_state(following.step(follower, objective, None), state.averaging)
     return _as_optax_state(
@@ -206,9 +206,15 @@ def _update(
 
 
 def _as_optax_state(follower: Follower, averaging: Averaging) -> OptaxState:
-    setup, swarm, _, watch = follower
+    setup, swarm, _, change_history = follower
     return OptaxState(
-        follower.n_steps, swarm.record.score.cost, setup.box, setup.n_iter, swarm, watch, averaging
+        follower.n_steps,
+        swarm.record.score.cost,
+        setup.box,
+        setup.n_iter,
+        swarm,
+        change_history,
+        averaging,
     )
 
 

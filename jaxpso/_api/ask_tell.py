@@ -255,7 +255,7 @@ def tell(
 
 def _told(state: State, told: Evaluation) -> State:
     """Checks what was told, and moves the swarm. The first call sets it up for any constraints."""
-    setup, swarm, clock, watch = state._follower
+    setup, swarm, clock, change_history = state._follower
     # Only the first batch is checked: later costs are close because the swarm has converged.
     narrows = isinstance(told.cost, np.ndarray) and setup.cost_dtype == np.float32
     if narrows and not is_traced(clock) and int(clock.step) == 0:
@@ -278,7 +278,7 @@ def _told(state: State, told: Evaluation) -> State:
         )
         swarm = constrained(setup, swarm)
     swarm, clock = _tell(setup, swarm, clock, told)
-    return state._with(Follower(setup, swarm, clock, watch))
+    return state._with(Follower(setup, swarm, clock, change_history))
 
 
 @jax.jit

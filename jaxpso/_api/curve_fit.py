@@ -120,8 +120,10 @@ def curve_fit(
                 f, args, options.get("has_aux", False), curves.data.y.dtype.kind == "c"
             )
             curves = gaps.as_if_dropped(curves, model, parameters, drops_all=nan_policy == "omit")
-        n_points = each.lazily(_unless_faulty, curves.survey.n_points, curves.survey.fault)
-        is_sparse = each.rows_of(curves.survey.is_sparse)
+        n_points = each.lazily(
+            _unless_faulty, curves.data_checks.n_points, curves.data_checks.fault
+        )
+        is_sparse = each.rows_of(curves.data_checks.is_sparse)
 
     def with_data(curves: Curves) -> tuple[object, ...]:
         """Returns the `args` of the residuals: the data, and then the user's own `args`."""

@@ -27,7 +27,7 @@ from jaxpso._evaluate.rounding.at_answer import Answers
 from jaxpso._fit.finish import lacks_a_root, refuse_underflow
 from jaxpso._fit.plan import plan_fit
 from jaxpso._flat.score import Record
-from jaxpso._flat.stopping import Status, from_outside
+from jaxpso._flat.stopping import Status, cut_short_status
 from jaxpso._implicit import results
 from jaxpso._inputs import each, narrowing
 from jaxpso._jax.settings import Settings
@@ -36,7 +36,7 @@ from jaxpso._jax.trees import EitherArray, PyTree, as_one_program, constant, is_
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem, flatten
 from jaxpso._problem.known import verify_known
-from jaxpso._problem.options import PROJECTING, Direct, Earlier, Options
+from jaxpso._problem.options import PROJECTING, DirectOptions, Options, ResumedRun
 from jaxpso._problem.precision import in_enough_precision
 from jaxpso._problem.problem import Problem
 from jaxpso._result.result import Front, Result
@@ -68,10 +68,10 @@ def choose_engine(flat: FlatProblem, options: Options) -> Plan:
 
 def solve(problem: Problem, options: Options) -> Any:
     """Returns the `Result` of the problem, or for `pareto` its `Front`."""
-    users = Settings.current()
+    user_settings = Settings.current()
     if (direct := options.direct) is None:
-        with users.for_search().applied():
-            return _solve_traced(problem, options, users)
+        with user_settings.for_search().applied():
+            return _solve_traced(problem, options, user_settings)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(on_home_device(direct))
@@ -88,7 +88,11 @@ def solve(problem: Problem, options: Options) -> Any:
                 checkpoint.start_anew()
                 attempt_options = options._replace(earlier=checkpoint.earlier)
             return _DirectCall(
-                choose_engine(flat, attempt_options), attempt_options, direct, users, checkpoint
+                choose_engine(flat, attempt_options),
+                attempt_options,
+                direct,
+                user_settings,
+                checkpoint,
             )
 
         def search(flat: FlatProblem) -> tuple[Result | Front, Answers | None]:
@@ -105,17 +109,17 @@ def solve(problem: Problem, options: Options) -> Any:
             # The checkpoint is of release 2.0.0 or older, which traced such a run and seldom met
             # its equalities. It is resumed, which shows that the folder is this problem's, and then
             # the problem is searched again.
-            projecting = options._replace(earlier=Earlier())
+            projecting = options._replace(earlier=ResumedRun())
             options = options._replace(python_option=None, calls_python=False)
-            resumed = in_enough_precision(problem, options, users, search)
-            if from_outside(np.asarray(resumed.status)):
+            resumed = in_enough_precision(problem, options, user_settings, search)
+            if cut_short_status(np.asarray(resumed.status)):
                 return resumed
             options = projecting
-        return in_enough_precision(problem, options, users, search)
+        return in_enough_precision(problem, options, user_settings, search)
 
 
 @contextlib.contextmanager
-def on_home_device(direct: Direct) -> Iterator[None]:
+def on_home_device(direct: DirectOptions) -> Iterator[None]:
     """Makes the call's home device the default, and sets aside any mesh of the caller's.
 
     A direct call places its own programs.
@@ -138,8 +142,8 @@ class _DirectCall:
 
     plan: Plan  # It is made again if plain Python returns other shapes than it assumes.
     options: Options
-    direct: Direct
-    users: Settings
+    direct: DirectOptions
+    user_settings: Settings
     checkpoint: Checkpoint | None
     optima: Record | None = None  # Cooperating swarms have met these on their way.
     answers: Answers | None = None  # The precision is to be checked at these points.
@@ -189,7 +193,7 @@ class _DirectCall:
         """
         if extras.tolerances is None or self.plan.flat.functions.host is not None:
             return None
-        if from_outside(summary.status):
+        if cut_short_status(summary.status):
             return None
         # The lowest cost may have been had by breaking an equality, so every search counts.
         needed = [np.asarray(of_searches).min(-2) for of_searches in extras.tolerances]
@@ -209,7 +213,7 @@ class _DirectCall:
         ends = descended.by_problem(options.n_swarms).record.position.swapaxes(1, 2)
         flat = self.plan.flat
         flat = flat._replace(guesses=ends[0] if flat.problem.n_problems is None else ends)
-        self.options = options._replace(method=Auto(), budget=budget, earlier=Earlier())
+        self.options = options._replace(method=Auto(), budget=budget, earlier=ResumedRun())
         self.plan = choose_engine(flat, self.options)
         self.checkpoint = None
         return self._search().counted(slice(None), descended.n_evals)
@@ -223,7 +227,7 @@ class _DirectCall:
         problem = self.plan.flat.problem
         if problem.role.squares or problem.role.several:
             return None
-        if from_outside(summary.status) >= Status.MAX_TIME:
+        if cut_short_status(summary.status) >= Status.MAX_TIME:
             return None
         if problem.n_problems is not None:
             summary = summary.by_problem(self.options.n_swarms)
@@ -233,7 +237,7 @@ class _DirectCall:
         return Answers(problems, points[problems])
 
     def _report(self, summary: Summary, extras: Extras | None = None) -> Result | Front:
-        return report_directly(self.plan, self.options, self.users, summary, extras)
+        return report_directly(self.plan, self.options, self.user_settings, summary, extras)
 
     def _search(self) -> Summary:
         """Returns a row for each search of all problems, from all processes of a cluster."""
@@ -296,7 +300,7 @@ class _DirectCall:
     def _call_back(self, so_far: Result | Front) -> object:
         """Calls the user's callback under the user's own JAX settings."""
         assert self.direct.callback is not None
-        with self.users.applied():
+        with self.user_settings.applied():
             return self.direct.callback(so_far)
 
 
@@ -304,13 +308,13 @@ def _ended_by(reason: Status, summary: Summary) -> Summary:
     return summary._replace(status=np.full_like(summary.status, reason))
 
 
-def _solve_traced(problem: Problem, options: Options, users: Settings) -> Result | Front:
+def _solve_traced(problem: Problem, options: Options, user_settings: Settings) -> Result | Front:
     """Stages the whole run inside the user's `jit`, `vmap` or `grad`.
 
     The search itself is not differentiated. It runs on constants, and its answer then gets its
     derivatives by the implicit function theorem.
     """
-    flat = flatten(problem, options, users, dtype=None)
+    flat = flatten(problem, options, user_settings, dtype=None)
     functions = flat.functions
     host = functions.host
     narrowing.refuse_if_fatal(lost_across_box(functions, can_widen=False))
@@ -349,7 +353,7 @@ def _solve_traced(problem: Problem, options: Options, users: Settings) -> Result
         engine,
         summary_and_extras,
     )
-    return report(plan, users, *summary_and_extras)
+    return report(plan, user_settings, *summary_and_extras)
 
 
 def _finish(

@@ -37,7 +37,7 @@ from jaxpso._inputs import checks
 from jaxpso._inputs.each import of_problems
 from jaxpso._placement.tiling import Tiling
 from jaxpso._problem.budget import Budget
-from jaxpso._problem.options import Direct, Earlier
+from jaxpso._problem.options import DirectOptions, ResumedRun
 from jaxpso._run.runner import Runner
 from jaxpso._run.wave import Wave
 
@@ -69,7 +69,7 @@ class Checkpoint:
 
     @staticmethod
     @contextlib.contextmanager
-    def opened(options: Direct) -> Iterator["Checkpoint"]:
+    def opened(options: DirectOptions) -> Iterator["Checkpoint"]:
         """Opens the folder that `options` name, and locks it against other runs for the block.
 
         In a cluster, each process has a folder of its own inside that.
@@ -116,13 +116,13 @@ class Checkpoint:
         return self.tiling if devices in (None, str(self.placement["devices"])) else None
 
     @property
-    def earlier(self) -> Earlier:
+    def earlier(self) -> ResumedRun:
         """Returns what the planners must keep of the saved run, so that this call can resume it."""
         if self.manifest is None:
-            return Earlier()
+            return ResumedRun()
         plan = self.manifest["plan"]
         budget = Budget(plan["max_iter"], plan["max_evals"])
-        return Earlier(
+        return ResumedRun(
             method=self.manifest["settings"].get("method"),
             budget=None if budget == (None, None) else budget,
             n_particles=plan["n_particles"],

@@ -35,8 +35,14 @@ def as_curve_fit(
     Nothing else can hold such a fit back, so one that was held back at a high cost is marked as
     failed.
     """
-    survey = curves.survey
-    inputs = parameters.lower, parameters.upper, parameters.n_free, survey.n_points, survey.fault
+    data_checks = curves.data_checks
+    inputs = (
+        parameters.lower,
+        parameters.upper,
+        parameters.n_free,
+        data_checks.n_points,
+        data_checks.fault,
+    )
     sizes = tuple(axis.size for axis in axes)
     lower, upper, n_free, n_points, fault = (
         value.rows.reshape(sizes + value.shape) if isinstance(value, Each) else value

@@ -35,7 +35,7 @@ class Curves(NamedTuple):
 
     data: Data
     shape: tuple[int, ...]  # This is the shape of ydata for one curve.
-    survey: CurveChecks
+    data_checks: CurveChecks
     gaps_in_x: list[ArrayOrEach]  # This is `Predictors.gaps`.
 
 
@@ -72,17 +72,17 @@ def read_curves(
 
     y = each.lazily(_with_gaps, arrays.flattened(y), deviations, *gaps)
     check = functools.partial(_checked, loss == "poisson")
-    survey = CurveChecks(*_in_pieces(check, y, deviations, n_free))
-    n_points, fault, _ = map(each.rows_of, survey)
+    data_checks = CurveChecks(*_in_pieces(check, y, deviations, n_free))
+    n_points, fault, _ = map(each.rows_of, data_checks)
     has_gaps = is_traced(fault) or (n_points < math.prod(shape) * (1 + is_complex)).any()
     if not allows_gaps:
-        survey = _without_gaps(survey, given["ydata"], shape, 1 + is_complex)
+        data_checks = _without_gaps(data_checks, given["ydata"], shape, 1 + is_complex)
     if not is_traced(fault):
-        _raise_if_shared(survey, given, sigma is not None and sigma.covariance is not None)
+        _raise_if_shared(data_checks, given, sigma is not None and sigma.covariance is not None)
     weights = sigma and sigma.weights(each.lazily(is_nan, y) if has_gaps else None, dtype)
     if is_traced(fault) or fault.any():
-        y = each.lazily(_infinite_where_faulty, y, survey.fault)
-    return Curves(Data(x, y, weights, None), shape, survey, gaps)
+        y = each.lazily(_infinite_where_faulty, y, data_checks.fault)
+    return Curves(Data(x, y, weights, None), shape, data_checks, gaps)
 
 
 def failing(curves: Curves, fails: ArrayOrEach, fault: Fault) -> Curves:
@@ -91,9 +91,11 @@ def failing(curves: Curves, fails: ArrayOrEach, fault: Fault) -> Curves:
     def faults(earlier: EitherArray, fails: EitherArray) -> EitherArray:
         return array_module(earlier, fails).where(fails & (earlier == 0), int(fault), earlier)
 
-    survey = curves.survey._replace(fault=each.lazily(faults, curves.survey.fault, fails))
-    y = each.lazily(_infinite_where_faulty, curves.data.y, survey.fault)
-    return curves._replace(data=curves.data._replace(y=y), survey=survey)
+    data_checks = curves.data_checks._replace(
+        fault=each.lazily(faults, curves.data_checks.fault, fails)
+    )
+    y = each.lazily(_infinite_where_faulty, curves.data.y, data_checks.fault)
+    return curves._replace(data=curves.data._replace(y=y), data_checks=data_checks)
 
 
 def _require_same_lengths(given: Mapping[str, object]) -> None:
@@ -188,27 +190,29 @@ def _in_pieces(
 
 
 def _without_gaps(
-    survey: CurveChecks, ydata: object, shape: tuple[int, ...], n_parts: int
+    data_checks: CurveChecks, ydata: object, shape: tuple[int, ...], n_parts: int
 ) -> CurveChecks:
     """Raises if a curve has a gap. While JAX traces, it gives that curve a fault instead.
 
     `n_parts` is 2 for complex data, and else 1.
     """
-    n_points, fault, _ = map(each.rows_of, survey)
+    n_points, fault, _ = map(each.rows_of, data_checks)
     sizes = ydata.shapes.prod(1) if isinstance(ydata, RaggedEach) else math.prod(shape)
     has_gap = n_points < sizes * n_parts
     if is_traced(has_gap):
         fault = array_module(has_gap).where(has_gap, int(Fault.GAP), fault)
-        return survey._replace(fault=each.apply(lambda _: fault, survey.fault))
+        return data_checks._replace(fault=each.apply(lambda _: fault, data_checks.fault))
     if has_gap.any():
         where = f", first in row {has_gap.argmax()}" if has_gap.ndim else ""
         raise ValueError(f'The data contains NaN or masked values{where}. Pass nan_policy="mask".')
-    return survey
+    return data_checks
 
 
-def _raise_if_shared(survey: CurveChecks, given: Mapping[str, object], is_matrix: bool) -> None:
+def _raise_if_shared(
+    data_checks: CurveChecks, given: Mapping[str, object], is_matrix: bool
+) -> None:
     """Raises for a fault in what all curves share. A curve with a fault of its own fails alone."""
-    faults = np.asarray(each.rows_of(survey.fault))
+    faults = np.asarray(each.rows_of(data_checks.fault))
     culprits = {Fault.INFINITE: "ydata", Fault.NEGATIVE_COUNTS: "ydata", Fault.SIGMA: "sigma"}
     for fault in map(Fault, np.unique(faults[faults != 0])):
         is_shared = fault in culprits and not isinstance(given[culprits[fault]], Each)
@@ -218,6 +222,6 @@ def _raise_if_shared(survey: CurveChecks, given: Mapping[str, object], is_matrix
                 "If it has a row for each curve, pass jaxpso.each(sigma)."
             )
         if fault == Fault.TOO_FEW_POINTS and not faults.ndim:
-            raise ValueError(f"{FAULTS[fault]} Without its gaps, it has {survey.n_points}.")
+            raise ValueError(f"{FAULTS[fault]} Without its gaps, it has {data_checks.n_points}.")
         if is_shared:
             raise ValueError(FAULTS[fault])

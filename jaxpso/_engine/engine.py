@@ -42,7 +42,7 @@ TileState = Any  # Each engine has a pytree of its own, with a row for each sear
 Arrays = dict[str, np.ndarray]  # A checkpoint stores arrays by name.
 
 
-class AnySetup(Protocol):
+class EngineSetup(Protocol):
     """What the code outside an engine reads of its setup. Each engine has its own class for it."""
 
     @property
@@ -163,7 +163,7 @@ class TileTuning(NamedTuple):
     donates: bool = False
 
 
-class Target(NamedTuple):
+class CompileTarget(NamedTuple):
     """What a tile's programs are compiled for. With the signature, it is their cache key."""
 
     placement: Placement
@@ -201,7 +201,7 @@ class Engine:
         is_replayed: Whether the engine saves no state, and resumes from the log of calls.
     """
 
-    setup: AnySetup
+    setup: EngineSetup
     objective: Objective
     stopping: Stopping
     key_words: Array
@@ -284,7 +284,7 @@ class Engine:
     # The methods from here on are for an engine that JAX can compile.
 
     def advance(
-        self, state: TileState, first: Array, stop: Array, kind: int | None, target: Target
+        self, state: TileState, first: Array, stop: Array, kind: int | None, target: CompileTarget
     ) -> TileState:
         """Runs the steps from `first` up to `stop` for a tile, and returns its new state.
 
@@ -343,7 +343,9 @@ class Engine:
         """Returns how the compiled runner is to treat the tiles on the devices of `placement`."""
         return TileTuning()
 
-    def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, object]:
+    def cpu_options(
+        self, footprint: Footprint, target: CompileTarget, is_main: bool
+    ) -> dict[str, object]:
         """Returns XLA's options for compiling one of the engine's programs for a CPU.
 
         Args:

@@ -54,6 +54,8 @@ class Extras(NamedTuple):
         return best_swarm(summary.record.score) if self.best is None else self.best
 
 
+SummaryAndExtras = tuple[Summary, Extras]
+
 # A function that runs a further search, such as a polish, and returns its summary. It takes an
 # engine, the number of its searches, and a function that merges their summary into that of the main
 # search. The last serves to report a result if the further search raises.
@@ -64,9 +66,10 @@ RunAgain = Callable[[Engine, int, Callable[[Summary], Summary]], Summary]
 class Finishing:
     """The work that remains for each problem after its search. Subclasses add their engine's.
 
-    A direct call first asks for `after`. Then `finish` in `_run/finish.py` calls `refined`, `known`
-    and `assessed`, in that order, and these may be traced. In every method, `engine` is of the
-    class that the subclass was planned with, and `summary` has a row for each of its searches.
+    A direct call first asks for `after`. Then `finish` in `_run/finish.py` calls `refined`,
+    `free_extras` and `with_evaluated_extras`, in that order, and these may be traced. In every
+    method, `engine` is of the class that the subclass was planned with, and `summary` has a row for
+    each of its searches.
     """
 
     aux: Term | None  # This function gives the aux of a traced objective.
@@ -77,7 +80,7 @@ class Finishing:
 
     @property
     def is_idle(self) -> bool:
-        """Returns whether `known` is all that there is to do, so no problem needs its own pass."""
+        """Returns whether `free_extras` is all the work, so no problem needs a pass of its own."""
         return self.aux is None and self.calls_for_aux is None and not self.judges_equalities
 
     def after(self, engine: Any, summary: Summary) -> Self:
@@ -94,14 +97,16 @@ class Finishing:
         """
         return summary
 
-    def known(self, engine: Any, summary: Summary) -> Extras:
+    def free_extras(self, engine: Any, summary: Summary) -> Extras:
         """Returns the extras that need no evaluation.
 
         It is also called for a result in mid-run, and `summary` may have an axis for the problems.
         """
         return Extras(standard_error=summary.under_noise and summary.under_noise.standard_error)
 
-    def assessed(self, engine: Any, summary: Summary, known: Extras) -> tuple[Summary, Extras]:
+    def with_evaluated_extras(
+        self, engine: Any, summary: Summary, known: Extras
+    ) -> tuple[Summary, Extras]:
         """Adds the extras that need evaluations to the `known` ones, such as a fit's errors.
 
         It returns them behind the summary, in which it must count those evaluations.
@@ -189,7 +194,7 @@ def finishing_fields(functions: Functions, calls_for_aux: int) -> FinishingField
     return {
         "aux": functions.cost.values if has_aux and functions.is_traced else None,
         "calls_for_aux": calls_for_aux if has_aux and not functions.is_traced else None,
-        "judges_equalities": role.follows_size
+        "judges_equalities": role.has_default_tolerance
         and not role.several
         and (has_equalities or may_have_equalities),
     }

@@ -13,10 +13,10 @@ import numpy as np
 from jaxpso._engine.engine import AskTell, Engine
 from jaxpso._engine.plan import Extras, Finishing, Plan, engine_fields, finishing_fields
 from jaxpso._engine.pointwise_ask_tell import (
+    BasePointwiseEngine,
     PointwiseAskTell,
     PointwiseProgress,
     PointwiseSetup,
-    Proposer,
     stacked_summary,
 )
 from jaxpso._engine.summary import Summary
@@ -34,30 +34,13 @@ from jaxpso._problem.problem import Problem
 
 
 @struct
-class PointwiseEngine(Engine):
+class PointwiseEngine(BasePointwiseEngine):
     """An engine whose searches are Python objects. A subclass only has to define `proposer`.
 
     The state of a tile is just its summary. The searches themselves live in a `PointwiseAskTell`.
     """
 
-    setup: PointwiseSetup
-
     is_replayed: ClassVar[bool] = True
-
-    def proposer(self, host: Host, index: int) -> Proposer:
-        """Returns a new object that chooses the points of one search.
-
-        It is called on the engine of a single problem, which has no `Each` leaves.
-
-        Args:
-            host: The plain Python functions, and the log of their calls.
-            index: The index of the search among those of its problem, on which its draws depend.
-        """
-        raise NotImplementedError
-
-    @property
-    def n_at_once(self) -> int | None:
-        return self.setup.n_workers
 
     def start(self, indices: np.ndarray) -> Summary:
         progress = PointwiseProgress(self, has_constraints=False)
@@ -74,9 +57,9 @@ class PointwiseEngine(Engine):
 class _PointwiseFinishing(Finishing):
     """The finishing of every `PointwiseEngine`, which only chooses among noisy searches."""
 
-    def known(self, engine: Engine, summary: Summary) -> Extras:
+    def free_extras(self, engine: Engine, summary: Summary) -> Extras:
         """Compares noisy searches by their expected costs, and not by their last calls' luck."""
-        extras = super().known(engine, summary)
+        extras = super().free_extras(engine, summary)
         if summary.under_noise is None:
             return extras
         expected = summary.record.score._replace(cost=summary.under_noise.shortlist)

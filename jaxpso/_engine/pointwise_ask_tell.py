@@ -6,13 +6,14 @@ Each search has two parts. Its `Proposer` chooses points, and belongs to the eng
 """
 
 import collections
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpso._engine.engine import Engine
 from jaxpso._engine.summary import Frames, Summary, UnderNoise
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.batch import Batch
@@ -24,9 +25,6 @@ from jaxpso._flat.stopping import Counters, Status
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax.integers import ceil_div
 from jaxpso._jax.trees import static, struct
-
-if TYPE_CHECKING:
-    from jaxpso._engine.pointwise import PointwiseEngine
 
 # An infeasible point that `keep_feasible` spares costs no call. So that a search still ends, it may
 # have only this many for each evaluation of its budget.
@@ -79,7 +77,7 @@ class NoisyAnswer(NamedTuple):
 
 @struct
 class PointwiseSetup:
-    """The setup of a `PointwiseEngine`. `AnySetup` describes the fields that every setup has."""
+    """The setup of a `PointwiseEngine`. `EngineSetup` describes the fields that every setup has."""
 
     method: Any
     box: Box
@@ -93,10 +91,32 @@ class PointwiseSetup:
     noisy: bool = static(default=False)
 
 
+@struct
+class BasePointwiseEngine(Engine):
+    """The part of `PointwiseEngine` that its searches use. That class adds the rest of `Engine`."""
+
+    setup: PointwiseSetup
+
+    def proposer(self, host: Host, index: int) -> Proposer:
+        """Returns a new object that chooses the points of one search.
+
+        It is called on the engine of a single problem, which has no `Each` leaves.
+
+        Args:
+            host: The plain Python functions, and the log of their calls.
+            index: The index of the search among those of its problem, on which its draws depend.
+        """
+        raise NotImplementedError
+
+    @property
+    def n_at_once(self) -> int | None:
+        return self.setup.n_workers
+
+
 class PointwiseProgress:
     """The bookkeeping of one search: its count of evaluations, its best point and its status."""
 
-    def __init__(self, engine: "PointwiseEngine", has_constraints: bool) -> None:
+    def __init__(self, engine: BasePointwiseEngine, has_constraints: bool) -> None:
         self.engine = engine
         self.setup: PointwiseSetup = engine.setup
         self.has_constraints = has_constraints
@@ -249,7 +269,9 @@ class PointwiseAskTell:
     resumed. They pass through `ask` and `tell` like any other, and the log answers for them.
     """
 
-    def __init__(self, engine: "PointwiseEngine", host: Host, members: Members, tile: Tile) -> None:
+    def __init__(
+        self, engine: BasePointwiseEngine, host: Host, members: Members, tile: Tile
+    ) -> None:
         self.host = host
         self.rows = tile.rows
         self.n_dims = engine.setup.box.n_dims

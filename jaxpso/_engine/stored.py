@@ -56,7 +56,7 @@ def fill(targets: Arrays, saved: Arrays, rows: np.ndarray | slice = slice(None))
         target[: len(source)] = source
 
 
-def has_the_form_of(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> bool:
+def has_same_layout(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> bool:
     """Returns whether both have the same names, shapes of a row and dtypes under `prefix`."""
 
     def form(arrays: Arrays) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -68,6 +68,6 @@ def has_the_form_of(saved: Arrays, targets: Arrays, prefix: str = MEMORY) -> boo
 
 def is_part_of(saved: Arrays, targets: Arrays, prefix: str) -> bool:
     """Returns whether every array saved under `prefix` has a target of its shape and dtype."""
-    return has_the_form_of(
+    return has_same_layout(
         saved, {name: targets[name] for name in targets if name in saved}, prefix
     )

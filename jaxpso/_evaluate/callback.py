@@ -22,7 +22,7 @@ from jaxpso._jax.trees import EitherArray, is_traced, static, struct
 
 
 @struct
-class Callback:
+class HostCallback:
     """The part of an `Objective` that gets the values of plain Python from a `Host`."""
 
     # These are the leaves of `args` that are traced, or that differ between traced problems.
@@ -70,7 +70,7 @@ def _table_in_callback(
         return [columns.blank(points.shape[1]).T.astype(points.dtype)]
     callers = list(map(copy.copy, host.callers))
     new_host = Host(callers, host.args.filled(varying), host.keep_feasible)
-    new_host.due = host.due
+    new_host.pending_checks = host.pending_checks
     return [_table(new_host, 0, columns, points, violation)]
 
 
@@ -93,8 +93,8 @@ def _table(
         )
     table = host.table(batch, columns)
 
-    if points.dtype == np.float32 and "first costs" in host.due:
-        host.due.discard("first costs")
+    if points.dtype == np.float32 and "first costs" in host.pending_checks:
+        host.pending_checks.discard("first costs")
         costs = table[:, : columns.costs]
         is_evaluated = (costs < spared_cost(float)).all(1)
         narrowing.refuse_if_fatal(narrowing.lost_in_costs(costs[is_evaluated]))

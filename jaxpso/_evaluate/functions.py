@@ -23,8 +23,8 @@ from jaxpso._evaluate.host.on_host import HostFunction
 from jaxpso._evaluate.host.traced_caller import TracedCaller
 from jaxpso._evaluate.objective import Objective, Observations
 from jaxpso._evaluate.returns import Answer, Role
-from jaxpso._evaluate.traced import sampling
-from jaxpso._evaluate.traced.trace import Setting, Trace
+from jaxpso._evaluate.traced import fidelity, sampling
+from jaxpso._evaluate.traced.trace import Trace, TraceInputs
 from jaxpso._flat.box import Box
 from jaxpso._inputs.each import Each, map_each, rows_of
 from jaxpso._jax.settings import Settings
@@ -60,7 +60,7 @@ class Functions:
         role: The role of the objective.
         traces: The functions that run as a part of the compiled search.
         host: What calls the other functions, or None if there are none.
-        users: The user's JAX settings.
+        user_settings: The user's JAX settings.
         wants_feasible: Whether the user has asked for `keep_feasible`.
         keep_feasible: Whether there is also a constraint function for it to act on.
     """
@@ -97,16 +97,16 @@ class Functions:
         self.observations = observations
         # `tighten` puts an upper limit here for the tolerance of each equality of a function.
         self.tolerance_limits: dict[Trace, np.ndarray] = {}
-        self.users = users = settings or Settings.current()
+        self.user_settings = user_settings = settings or Settings.current()
 
         samples = functools.partial(_samples, layout, box)
 
         def read(beside: list[object]) -> list[Any]:
-            setting = Setting(layout, self.args, users.x64, samples, beside)
+            inputs = TraceInputs(layout, self.args, user_settings.x64, samples, beside)
             return [
-                Caller(function, role, layout, users)
+                Caller(function, role, layout, user_settings)
                 if isinstance(function, HostFunction)
-                else Trace(function, role, setting)
+                else fidelity.checked(Trace(function, role, inputs))
                 for function, role in given
             ]
 
@@ -131,7 +131,8 @@ class Functions:
             return self
         plain = copy.copy(self)
         plain.all = [
-            TracedCaller(f, self.users, key_words) if isinstance(f, Trace) else f for f in self.all
+            TracedCaller(f, self.user_settings, key_words) if isinstance(f, Trace) else f
+            for f in self.all
         ]
         plain._group_by_kind()
         return plain
@@ -151,7 +152,7 @@ class Functions:
     @property
     def in_float32(self) -> list[Trace]:
         """Returns the traces that are in 32 bits. There are none if the user has turned on x64."""
-        if self.users.x64:
+        if self.user_settings.x64:
             return []
         return [trace for trace in self._traced if trace.obstacle or not trace.is_widened]
 
@@ -243,7 +244,7 @@ class Functions:
         given = self.layout.dtype.type(self.role.tolerance)
 
         def of_trace(trace: Trace) -> np.generic | EitherArray | Each:
-            if trace.shapes.equalities is None or not trace.role.follows_size:
+            if trace.shapes.equalities is None or not trace.role.has_default_tolerance:
                 return given
             values = self.sampled(trace, tolerances.N_SAMPLES).equalities
             defaults = tolerances.for_size(tolerances.size_of(values)).astype(given.dtype)
@@ -277,7 +278,7 @@ class Functions:
                 can_be_sampled = caller.trace.shapes.equalities is not None
             else:
                 can_be_sampled = caller.role.name == "equalities"
-            if can_be_sampled and caller.role.follows_size:
+            if can_be_sampled and caller.role.has_default_tolerance:
                 caller.size_equalities(_samples(self.layout, self.box, tolerances.N_SAMPLES))
 
     def with_gradient(self) -> Objective | None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxpso._evaluate.callback import Callback
+from jaxpso._evaluate.callback import HostCallback
 from jaxpso._evaluate.host.columns import Columns
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.returns import Answer
@@ -67,7 +67,7 @@ class Objective:
     derivatives: tuple[Term, ...] = ()
     tolerances: tuple[Any, ...] = ()
     table: Any = None
-    callback: Callback | None = None
+    callback: HostCallback | None = None
     observations: Observations | None = None
     scoring: str | None = static(default=None)
     columns: Columns | None = static(default=None)
@@ -108,7 +108,9 @@ class Objective:
         """
         callback = None
         if host is not None:
-            callback = Callback(host.args.varying if problem is None else [], host, problem or 0)
+            callback = HostCallback(
+                host.args.varying if problem is None else [], host, problem or 0
+            )
         return dataclasses.replace(self, callback=callback)
 
     def traced_violation(self, points: Array, keys: Array | None) -> Array:

@@ -105,8 +105,8 @@ class Role:
         name: The argument that the user passed it as.
         sign: The factor of the cost, which is -1 to maximize.
         tolerance: How far from 0 an equality may be.
-        follows_size: Whether `tolerance` is only the default, which is lowered for an equality
-            whose values are small.
+        has_default_tolerance: Whether `tolerance` is only the default, which is lowered for an
+            equality whose values are small.
         has_aux: Whether the objective returns a pair (cost, aux).
         several: Whether the objective returns a vector of costs.
         squares: Whether it returns residuals, so that the cost is the sum of their squares.
@@ -117,7 +117,7 @@ class Role:
     name: Literal["fun", "constraints", "equalities"]
     sign: int = 1
     tolerance: float = 0.0
-    follows_size: bool = False
+    has_default_tolerance: bool = False
     has_aux: bool = False
     several: bool = False
     squares: bool = False

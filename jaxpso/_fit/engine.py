@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import Arrays, AskTell, Target
-from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of
+from jaxpso._engine.engine import Arrays, AskTell, CompileTarget
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_same_layout
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Tile
 from jaxpso._evaluate.host.host import Host
@@ -47,7 +47,7 @@ class FitEngine(BaseFitEngine):
         return FitAskTell(self, host, members, tile)
 
     def advance(
-        self, run: FitRun, first: Array, stop: Array, kind: int | None, target: Target
+        self, run: FitRun, first: Array, stop: Array, kind: int | None, target: CompileTarget
     ) -> FitRun:
         return loop.advance(self._sized_for(target.placement), run, stop)
 
@@ -65,7 +65,9 @@ class FitEngine(BaseFitEngine):
         summary = self.summary(loop.advance(tile, self.start(indices), self.setup.n_iter + 1))
         return summary if n_problems is None else summary.by_problem(n_swarms), None
 
-    def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
+    def cpu_options(
+        self, footprint: Footprint, target: CompileTarget, is_main: bool
+    ) -> dict[str, Any]:
         is_tiny = target.n_rows == 1 and footprint.step <= _MOST_BYTES_UNVECTORIZED
         has_loops = any(term.staged.program.has_loops for term in self.objective.terms)
         return private_interfaces.cpu_options(
@@ -83,7 +85,7 @@ class FitEngine(BaseFitEngine):
 
     def restore(self, run: FitRun, saved: Arrays, problems: np.ndarray) -> None:
         """Fills `run` with the saved state, or else starts each descent at its saved best point."""
-        if has_the_form_of(saved, self.save(run)):
+        if has_same_layout(saved, self.save(run)):
             return fill(self.save(run), saved)
         rows = slice(len(problems))
         box = of_problems(self.setup.box, problems)

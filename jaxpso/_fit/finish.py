@@ -11,7 +11,7 @@ from jaxpso._evaluate.objective import Objective
 from jaxpso._fit.base_engine import BaseFitEngine
 from jaxpso._fit.local import uncertainty
 from jaxpso._flat.score import best_swarm
-from jaxpso._flat.stopping import from_outside
+from jaxpso._flat.stopping import cut_short_status
 from jaxpso._jax.trees import EitherArray, array_module, static, struct
 from jaxpso._problem.flat import FlatProblem
 
@@ -72,7 +72,7 @@ class FitFinishing(Finishing):
     def is_idle(self) -> bool:
         return self.errors is None and super().is_idle
 
-    def known(self, engine: Engine, summary: Summary) -> Extras:
+    def free_extras(self, engine: Engine, summary: Summary) -> Extras:
         # The fits are ranked by the norm, since its square, the cost, may be out of range.
         best = best_swarm(summary.record.score._replace(cost=summary.norm))
         if summary.errors is None and self.errors is not None:
@@ -81,7 +81,7 @@ class FitFinishing(Finishing):
             best, errors=jax.tree.map(lambda rows: of_best_search(rows, best), summary.errors)
         )
 
-    def assessed(
+    def with_evaluated_extras(
         self, engine: BaseFitEngine, summary: Summary, known: Extras
     ) -> tuple[Summary, Extras]:
         if self.errors is None:
@@ -98,7 +98,7 @@ def lacks_a_root(functions: Functions, summary: Summary) -> bool:
     """
     if functions.observations or functions.count("residuals") != 1 or functions.layout.n_dims < 2:
         return False
-    if from_outside(summary.status) or not np.isfinite(summary.record.position).all():
+    if cut_short_status(summary.status) or not np.isfinite(summary.record.position).all():
         return False
     if functions.host is not None and not functions.is_traced:
         usual = functions.host.usual_residual

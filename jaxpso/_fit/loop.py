@@ -28,7 +28,7 @@ from jaxpso._flat.stopping import Counters, Status
 from jaxpso._inputs import each
 from jaxpso._inputs.each import Each
 from jaxpso._jax.hints import any_in_batch
-from jaxpso._jax.integers import power_of_two
+from jaxpso._jax.integers import floor_power_of_two
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import at, broadcasting, select
 from jaxpso._placement.memory import MIB
@@ -74,8 +74,8 @@ def step_bytes(engine: BaseFitEngine) -> int:
 def _block_size(engine: BaseFitEngine) -> int:
     """Returns how many fits take a step together, which is a power of two."""
     if engine.busy_bytes is not None:
-        return power_of_two(engine.busy_bytes // step_bytes(engine))
-    size = power_of_two(_CACHE_BYTES // step_bytes(engine))
+        return floor_power_of_two(engine.busy_bytes // step_bytes(engine))
+    size = floor_power_of_two(_CACHE_BYTES // step_bytes(engine))
     if size < _LEAST_CPU_BLOCK:
         return 1
     return min(size, _LARGEST_SEARCHING_BLOCK if engine.setup.searches else _LARGEST_CPU_BLOCK)

@@ -13,7 +13,7 @@ from jaxpso._fit.local import uncertainty
 from jaxpso._fit.setup import FitSetup, Multistart
 from jaxpso._flat.stopping import Status
 from jaxpso._inputs import checks, each
-from jaxpso._jax.integers import ceil_div, power_of_two
+from jaxpso._jax.integers import ceil_div, floor_power_of_two
 from jaxpso._jax.trees import is_traced
 from jaxpso._problem.budget import Budget
 from jaxpso._problem.flat import FlatProblem
@@ -115,12 +115,12 @@ def _uses_descents(flat: FlatProblem, options: Options) -> bool:
 def _multistart(n_dims: int, calls_in_a_step: int, options: Options) -> Multistart:
     """Sizes the default method for the number of parameters, and shrinks it for a small budget."""
     wanted = np.clip(_CANDIDATES_FOR_A_PARAMETER * n_dims, _LEAST_CANDIDATES, _MOST_CANDIDATES)
-    method = Multistart(power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
+    method = Multistart(floor_power_of_two(int(wanted)), _STEPS_IN_AN_ITERATION)
     usual = method.n_candidates + method.n_steps * calls_in_a_step
     max_evals = (options.earlier.budget or options.budget).max_evals
     if max_evals is None or max_evals >= _LEAST_ITERATIONS * usual:
         return method
-    affordable = power_of_two(max_evals // _LEAST_ITERATIONS)
+    affordable = floor_power_of_two(max_evals // _LEAST_ITERATIONS)
     return Multistart(min(affordable, method.n_candidates), 1)
 
 

@@ -48,7 +48,7 @@ _FIRST_FROM_OUTSIDE = int(Status.CALLBACK)
 _LAST_FROM_OUTSIDE = int(Status.ERROR)
 
 
-def from_outside(status: EitherArray) -> Any:
+def cut_short_status(status: EitherArray) -> Any:
     """Returns the highest status along the last axis that cuts a run short, or 0 if none does."""
     is_outside = (status >= _FIRST_FROM_OUTSIDE) & (status <= _LAST_FROM_OUTSIDE)
     return (status * is_outside.astype(status.dtype)).max(-1, initial=0)

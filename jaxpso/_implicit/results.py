@@ -12,8 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.plan import Extras
-from jaxpso._engine.summary import Summary
+from jaxpso._engine.plan import SummaryAndExtras
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._flat.box import Box
@@ -28,8 +27,6 @@ from jaxpso._jax.trees import PyTree, as_one_program, broadcasting, constant, is
 _MOST_COORDINATES = 1000  # With more, x has no derivative, since that takes a dense Hessian.
 _USE_STOP_GRADIENT = "Use jax.lax.stop_gradient on it to treat it as a constant."
 _NO_DERIVATIVE = f"The errors of a fit and the history have no derivative. {_USE_STOP_GRADIENT}"
-
-SearchResults = tuple[Summary, Extras]
 
 
 class _Sources(NamedTuple):
@@ -47,7 +44,9 @@ class _Refusals(NamedTuple):
     of_position: str | None = None
 
 
-def differentiable(engine: Engine, functions: Functions, results: SearchResults) -> SearchResults:
+def differentiable(
+    engine: Engine, functions: Functions, results: SummaryAndExtras
+) -> SummaryAndExtras:
     """Returns `results`, which were computed from constants, with their derivatives by `engine`."""
     if not is_traced(engine):
         return results
@@ -86,16 +85,18 @@ def differentiable(engine: Engine, functions: Functions, results: SearchResults)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_rule(refusals: _Refusals, sources: _Sources, results: SearchResults) -> SearchResults:
+def _with_rule(
+    refusals: _Refusals, sources: _Sources, results: SummaryAndExtras
+) -> SummaryAndExtras:
     return results
 
 
 @broadcasting
 def _rule(
     refusals: _Refusals,
-    primals: tuple[_Sources, SearchResults],
-    all_tangents: tuple[_Sources, SearchResults],
-) -> tuple[SearchResults, SearchResults]:
+    primals: tuple[_Sources, SummaryAndExtras],
+    all_tangents: tuple[_Sources, SummaryAndExtras],
+) -> tuple[SummaryAndExtras, SummaryAndExtras]:
     """Returns the results and their tangents. Only x, the score and aux have a derivative."""
     # `results` goes through the rule again, so that a second derivative sees x move.
     sources, _ = primals

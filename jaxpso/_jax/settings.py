@@ -77,9 +77,9 @@ class Settings(NamedTuple):
 
     def applied(self) -> contextlib.AbstractContextManager[object]:
         """Returns a context within which these settings hold in this thread."""
-        return self.from_here()()
+        return self.applier()()
 
-    def from_here(self) -> Callable[[], contextlib.AbstractContextManager[object]]:
+    def applier(self) -> Callable[[], contextlib.AbstractContextManager[object]]:
         """Returns a quicker `applied`, for repeated use while the present settings hold.
 
         It compares the settings only once, and then changes only those that differ.
@@ -144,7 +144,7 @@ def searching() -> Iterator[Settings]:
         yield users
 
 
-def full_products() -> contextlib.AbstractContextManager[object]:
+def full_matmul_precision() -> contextlib.AbstractContextManager[object]:
     """Returns a context in which matrix products have full precision, unless the user has set one.
 
     `vmap` turns a product with a vector into one of matrices, which a GPU would round to TF32.

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Share
-from jaxpso._flat.stopping import Status, Stopping, from_outside
+from jaxpso._flat.stopping import Status, Stopping, cut_short_status
 from jaxpso._inputs.each import Each
-from jaxpso._jax.integers import ceil_div, power_of_two
+from jaxpso._jax.integers import ceil_div, floor_power_of_two
 from jaxpso._minima.methods import LocalSearch, LocalSearchState, Probe
 from jaxpso._minima.points import EvaluatedPoints, UnitCube
 from jaxpso._problem.flat import FlatProblem
-from jaxpso._problem.options import Direct, Options
+from jaxpso._problem.options import DirectOptions, Options
 from jaxpso._run.driver import Driver
 from jaxpso._swarm.core.setup import Setup
 from jaxpso._swarm.engine import SwarmEngine
@@ -71,7 +71,7 @@ class Batches:
         self.n_steps = _BASE_STEPS + n_free
         self.evals_per_search_round = self.n_particles * self.n_steps
         self.n_searches = max(
-            power_of_two(self.max_evals // (_N_ROUNDS * self.evals_per_search_round)),
+            floor_power_of_two(self.max_evals // (_N_ROUNDS * self.evals_per_search_round)),
             ceil_div(flat.problem.n_workers, self.n_particles),
             _LEAST_SEARCHES,
         )
@@ -105,7 +105,9 @@ class Batches:
             raise CutShortError(Status.MAX_TIME)
         keys = Each(self.rng.integers(2**32, size=(count, 2), dtype=np.uint32))
         share = Share(range(count), per_problem=1, batch_size=batch_size)
-        direct = Direct(self.direct.placement.alone(batch_size), deadline=self.direct.deadline)
+        direct = DirectOptions(
+            self.direct.placement.alone(batch_size), deadline=self.direct.deadline
+        )
 
         def counted(summary: Summary) -> Summary:
             spared = 0 if summary.n_spared is None else int(summary.n_spared.sum())
@@ -119,7 +121,7 @@ class Batches:
             summary = driver.run()
             if not driver.runner.needs_new_plan:
                 break
-        if reason := from_outside(counted(summary).status):
+        if reason := cut_short_status(counted(summary).status):
             raise CutShortError(Status(reason))
         return summary
 

@@ -8,7 +8,7 @@ accelerator, a tile is as large as the memory allows.
 import os
 from typing import NamedTuple
 
-from jaxpso._jax.integers import ceil_div, power_of_two
+from jaxpso._jax.integers import ceil_div, floor_power_of_two
 from jaxpso._placement import memory
 from jaxpso._placement.devices import Placement
 from jaxpso._placement.memory import MIB, Footprint
@@ -84,7 +84,7 @@ def for_accelerator(
     n_fitting = _SHARE_OF_ACCELERATOR * free / footprint.working(1)
     # This rounds down to a power of two, so that a little less free memory means no recompile.
     # Twice the swarms of a device still round down to enough for all of them.
-    largest_wave = power_of_two(int(min(n_fitting, 2 * per_device)))
+    largest_wave = floor_power_of_two(int(min(n_fitting, 2 * per_device)))
     wave = ceil_div(per_device, ceil_div(per_device, largest_wave))
     n_tiles = 1
     if regroups and (busy := placement.busy_bytes):

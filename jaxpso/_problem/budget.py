@@ -29,7 +29,7 @@ class Budget(NamedTuple):
             None if max_evals is None else checks.count("max_evals", max_evals, maximum=np.inf),
         )
 
-    def less(self, kept_back: int, step: int) -> "Budget":
+    def without(self, kept_back: int, step: int) -> "Budget":
         """Returns the budget without the `kept_back` evaluations that follow the search.
 
         The evaluations of one `step` always remain, if there were that many.

@@ -69,11 +69,11 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
         host.log.keeps_all = options.history == "evaluations"
         # Only the first costs are checked for lost precision. Later ones lie close together because
         # the swarm has converged.
-        host.due.add("first costs")
+        host.pending_checks.add("first costs")
         # Without guesses, the first calls sample the whole box, and so show the equalities' size.
         starts_at_random = problem.known is None and guesses is None and box.x0 is None
-        if isinstance(problem.fun, HostFunction) and (watch := host.callers[0].watch):
-            watch.judges_first_calls = starts_at_random
+        if isinstance(problem.fun, HostFunction) and (recent := host.callers[0].recent_equalities):
+            recent.judges_first_calls = starts_at_random
         if problem.known is not None:
             known = read_known(problem.known, functions.layout, box, problem.role)
             put_in_log(known, host)

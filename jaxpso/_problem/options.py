@@ -32,7 +32,7 @@ _ONLY_DIRECT = "progress", "callback", "max_time", "devices", "split", "checkpoi
 PROJECTING = "keep_feasible with equalities and this method"
 
 
-class Direct(NamedTuple):
+class DirectOptions(NamedTuple):
     """The options that only a direct call has, which is one outside `jit`, `vmap` and `grad`.
 
     The driver reads them. None of them changes the random draws of the search.
@@ -48,7 +48,7 @@ class Direct(NamedTuple):
     home: jax.Device | None = None
 
 
-class Earlier(NamedTuple):
+class ResumedRun(NamedTuple):
     """What a resumed run must keep from its checkpoint, so that planners make the same plan again.
 
     The defaults describe a new run.
@@ -86,8 +86,8 @@ class Options(NamedTuple):
     python_option: str | None
     # Python calls some or all of the functions. A direct call then computes in float64.
     calls_python: bool
-    direct: Direct | None = None  # It is None while JAX traces.
-    earlier: Earlier = Earlier()
+    direct: DirectOptions | None = None  # It is None while JAX traces.
+    earlier: ResumedRun = ResumedRun()
 
 
 def read_options(problem: Problem, given: Mapping[str, Any]) -> Options:
@@ -145,7 +145,7 @@ def _read_stopping(target: Any, patience: int | None, tol: ArrayLike, sign: int)
     return Stopping(target, count, tol)
 
 
-def _read_direct(problem: Problem, options: Options, given: Mapping[str, Any]) -> Direct:
+def _read_direct(problem: Problem, options: Options, given: Mapping[str, Any]) -> DirectOptions:
     callback = given["callback"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}.")
@@ -163,7 +163,7 @@ def _read_direct(problem: Problem, options: Options, given: Mapping[str, Any]) -
             "Python calls the functions of this run, so its search runs on one device, and cannot "
             "be shared out by devices or split. To spread the calls, use on_host(fun, workers=...)."
         )
-    return Direct(
+    return DirectOptions(
         placement=placement,
         home=_default_home(problem, placement) if devices is None else placement.devices[0],
         callback=callback,

@@ -33,7 +33,7 @@ T = TypeVar("T")
 def in_enough_precision(
     problem: Problem,
     options: Options,
-    users: Settings,
+    user_settings: Settings,
     search: Callable[[FlatProblem], tuple[T, Answers | None]],
 ) -> T:
     """Returns the result of `search`, which runs again in float64 if float32 has misled it.
@@ -41,7 +41,7 @@ def in_enough_precision(
     Beside its result, `search` returns the answers that are to be checked, or None for no check. It
     runs under the JAX settings of a search, in the chosen precision.
     """
-    choice = _PrecisionChoice(problem, options, users)
+    choice = _PrecisionChoice(problem, options, user_settings)
     flat = choice.first_choice()
     with choice.settings(flat.layout.dtype == np.float64):
         result, answers = search(flat)
@@ -59,28 +59,28 @@ class _PrecisionChoice(NamedTuple):
 
     problem: Problem
     options: Options
-    users: Settings
+    user_settings: Settings
 
     def settings(self, is_float64: bool) -> contextlib.AbstractContextManager[object]:
         """Returns a context with the JAX settings of a search, with float64 if it is asked for."""
-        return self.users.for_search(x64=is_float64).applied()
+        return self.user_settings.for_search(x64=is_float64).applied()
 
     def flat_in(self, dtype: str | None) -> FlatProblem:
         """Returns the flat problem with x in `dtype`. None takes that of the x0 and bounds."""
         with self.settings(dtype == "float64"):
-            return flatten(self.problem, self.options, self.users, dtype)
+            return flatten(self.problem, self.options, self.user_settings, dtype)
 
     def first_choice(self) -> FlatProblem:
         """Returns the flat problem for the first search, by the table at the top of this file.
 
         A run that resumes from a checkpoint keeps the precision that it had.
         """
-        problem, options, users = self
+        problem, options, user_settings = self
         earlier = options.earlier
         if options.calls_python:
             return self._refused_if_wrong(self.flat_in("float64"))
         if not earlier.follows_data:
-            narrow = problem if users.x64 else problem.with_data_in_float32()
+            narrow = problem if user_settings.x64 else problem.with_data_in_float32()
             return self._replace(problem=narrow).flat_in(None)
 
         data = _measured_data(problem)
@@ -93,7 +93,7 @@ class _PrecisionChoice(NamedTuple):
         try:
             wide = self.flat_in("float64")
         except TypeError:
-            if not users.x64:
+            if not user_settings.x64:
                 raise
             return self.flat_in(None)  # The function needs the float32 of the user's x0 or bounds.
         if obstacle := wide.functions.obstacle:
@@ -158,4 +158,4 @@ def _measured_data(problem: Problem) -> list[EitherArray | Each]:
     if not problem.role.squares:
         return []
     args = problem.args if isinstance(problem.args, tuple) else (problem.args,)
-    return precision.measured(Arguments(args).operands({}))
+    return precision.data_arrays(Arguments(args).operands({}))

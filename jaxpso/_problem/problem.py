@@ -88,7 +88,9 @@ def read_problem(entry_point: str, given: Mapping[str, Any], **objective_role: A
     refuse_ragged(**varying)
 
     tolerance = float(read_tolerance(given["equality_tol"]))
-    role = functools.partial(Role, tolerance=tolerance, follows_size=given["equality_tol"] is None)
+    role = functools.partial(
+        Role, tolerance=tolerance, has_default_tolerance=given["equality_tol"] is None
+    )
     has_aux = checks.flag("has_aux", given["has_aux"])
     return Problem(
         functions=with_role(given["fun"], role("fun", has_aux=has_aux, **objective_role))

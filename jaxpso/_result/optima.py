@@ -33,7 +33,7 @@ class Optimum(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class Met(NamedTuple):
+class ScoredPoints(NamedTuple):
     """Points along a leading axis, and their costs. Only those with a finite cost count.
 
     They are the final points of swarms, or the optima that cooperating swarms met on the way.
@@ -44,7 +44,7 @@ class Met(NamedTuple):
 
 
 def distinct_optima(
-    ends: Met, on_the_way: Met | None, layout: Layout, sign: int, radius: float
+    ends: ScoredPoints, on_the_way: ScoredPoints | None, layout: Layout, sign: int, radius: float
 ) -> list[Optimum]:
     """Groups the points greedily: the best one that is left takes all others within `radius`.
 

@@ -18,7 +18,7 @@ from jaxpso._inputs.each import Axis
 from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced, static, struct
 from jaxpso._result import table
 from jaxpso._result.evaluations import Evaluations
-from jaxpso._result.optima import Met, Optimum, distinct_optima
+from jaxpso._result.optima import Optimum, ScoredPoints, distinct_optima
 from jaxpso._space.layout import Layout
 
 if TYPE_CHECKING:
@@ -203,9 +203,11 @@ class Result:
     n_failed: int | None = static(default=None)
     stderr: PyTree = None
     covariance: Array | None = None
-    _met: Met | None = None  # Cooperating swarms met these optima on their way.
+    _optima_on_the_way: ScoredPoints | None = (
+        None  # Cooperating swarms met these optima on their way.
+    )
     # It is true for a fit by many descents, false for a single descent, and otherwise None.
-    _searches: bool | None = static(default=None)
+    _is_multistart: bool | None = static(default=None)
     evaluations: Evaluations | None = None
     _note: str = static(default="")  # This is added to the end of the message.
 
@@ -223,7 +225,7 @@ class Result:
             False: _REASONS_OF_A_DESCENT,
         }
         facts = self.status, self.fun, self.success, self.violation
-        return _messages(reasons[self._searches], *facts) + self._note
+        return _messages(reasons[self._is_multistart], *facts) + self._note
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Returns a data frame with a row for each swarm.
@@ -272,8 +274,10 @@ class Result:
                 "distinct needs one finished result: call it outside jit and vmap, without each."
             )
         swarms = self.swarms
-        ends = Met(swarms.x, np.where(np.asarray(swarms.violation) == 0, swarms.fun, np.nan))
-        return distinct_optima(ends, self._met, self._layout, self._sign, radius)
+        ends = ScoredPoints(
+            swarms.x, np.where(np.asarray(swarms.violation) == 0, swarms.fun, np.nan)
+        )
+        return distinct_optima(ends, self._optima_on_the_way, self._layout, self._sign, radius)
 
     def __repr__(self) -> str:
         names = "x", "fun", "violation", "success", "status", "message", "nit", "nfev"

@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import jax
 import numpy as np
 
-from jaxpso._engine.engine import Engine, Target, TileState, footprint_of
+from jaxpso._engine.engine import CompileTarget, Engine, TileState, footprint_of
 from jaxpso._engine.signature import Signature, leaves_for
 from jaxpso._engine.tiles import Share, Tile
 from jaxpso._jax.settings import Settings
@@ -130,7 +130,7 @@ class CompiledRunner:
         """Gets the programs for the present tiling, and chooses how tiles are regrouped."""
         tuning = self.tuning
         size, n_tiles = self.tiling
-        target = Target(self.placement, tuning, size, n_tiles > 1, self.settings.x64)
+        target = CompileTarget(self.placement, tuning, size, n_tiles > 1, self.settings.x64)
         bare, self.start_leaves = self.signature.of_part(Engine.without_objective)
         if not self.engine.starts_in_numpy:
             self.starting = begin_start(bare, target)

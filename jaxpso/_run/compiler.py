@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.stages import Compiled
 
-from jaxpso._engine.engine import Engine, Target, footprint_of
+from jaxpso._engine.engine import CompileTarget, Engine, footprint_of
 from jaxpso._engine.signature import Signature
 from jaxpso._jax.private_interfaces import compile_with
 
@@ -27,7 +27,7 @@ class Compiler:
         leaf_shardings: One of those two for each of the `leaves`.
     """
 
-    def __init__(self, signature: Signature, target: Target) -> None:
+    def __init__(self, signature: Signature, target: CompileTarget) -> None:
         self.signature = signature
         self.target = target
         self.engine: Engine = signature.abstract_tree()

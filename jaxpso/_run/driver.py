@@ -24,7 +24,7 @@ from jaxpso._flat.stopping import Status
 from jaxpso._jax.integers import ceil_div
 from jaxpso._placement.memory import MIB
 from jaxpso._placement.tiling import Tiling, n_cores
-from jaxpso._problem.options import Direct
+from jaxpso._problem.options import DirectOptions
 from jaxpso._run.compiled_runner import CompiledRunner
 from jaxpso._run.progress import ProgressBar
 from jaxpso._run.python_runner import PythonRunner
@@ -94,7 +94,7 @@ class Driver:
         engine: Engine,
         host: Host | None,
         share: Share,
-        options: Direct,
+        options: DirectOptions,
         report: Callable[[Summary], object],
         saver: Saver | None = None,
         sign: int = 1,

@@ -63,7 +63,7 @@ def with_true_violations(engine: Engine, summary: Summary) -> tuple[Summary, lis
     if objective.callback is not None and not is_tracing():
         host = objective.callback.host
         for caller in host.callers:
-            if caller.watch is not None and caller.watch.rows:
+            if caller.recent_equalities is not None and caller.recent_equalities.rows:
                 problem = objective.callback.problem
                 verdicts.append(
                     _plain_verdict(caller, problem, box, np.asarray(position), is_feasible)
@@ -116,9 +116,9 @@ def _plain_verdict(
     The search has seen these equalities scaled to suit its one tolerance. For an answer that is
     infeasible already, the verdict takes that scaling out of the violation.
     """
-    assert caller.watch is not None
+    assert caller.recent_equalities is not None
     violations = np.zeros(len(answers))
-    needed = np.full((len(answers), len(caller.watch.rows[-1].values)), np.inf)
+    needed = np.full((len(answers), len(caller.recent_equalities.rows[-1].values)), np.inf)
 
     def values_at(points: np.ndarray) -> np.ndarray:
         returned = [answer and answer.equalities for answer in caller.answers(points, problem)]
@@ -135,7 +135,7 @@ def _plain_verdict(
         if is_feasible[row]:
             probes = _probes(x, box)
             # A call may be costly, so the earlier ones get a chance to show that all is well.
-            estimates = caller.watch.estimates(probes, np.asarray(box.scale)[:, 0])
+            estimates = caller.recent_equalities.estimates(probes, np.asarray(box.scale)[:, 0])
             if estimates is None or _verdict(estimates, _ZERO_IN_AN_ESTIMATE).violation:
                 violations[row], needed[row] = _verdict(values_at(probes))
         elif np.ndim(caller.tolerances):

@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import PartitionSpec
 from jax.stages import Compiled
 
-from jaxpso._engine.engine import AdvanceCall, Target, TileState
+from jaxpso._engine.engine import AdvanceCall, CompileTarget, TileState
 from jaxpso._engine.signature import Signature
 from jaxpso._jax import memo
 from jaxpso._placement.devices import split_points
@@ -32,7 +32,7 @@ class Executables:
     which they last ran, so that the next call need not measure it again.
     """
 
-    def __init__(self, signature: Signature, target: Target) -> None:
+    def __init__(self, signature: Signature, target: CompileTarget) -> None:
         compiler = Compiler(signature, target)
         begun = {kind: _begin_advance(compiler, kind) for kind in target.tuning.kinds}
         self.programs = {kind: future.result() for kind, future in begun.items()}
@@ -48,7 +48,7 @@ executables_for = memo.cached(Executables)
 
 
 @memo.cached
-def begin_start(signature: Signature, target: Target) -> Future[Compiled]:
+def begin_start(signature: Signature, target: CompileTarget) -> Future[Compiled]:
     """Begins to compile `Engine.start`, as a program of the engine's leaves and the indices.
 
     `signature` is that of an engine without its objective, so that a new objective does not compile
@@ -97,7 +97,7 @@ def _begin_advance(compiler: Compiler, kind: int | None) -> Future[Compiled]:
 
 def _advance(
     signature: Signature,
-    target: Target,
+    target: CompileTarget,
     kind: int | None,
     leaves: Sequence[object],
     state: TileState,

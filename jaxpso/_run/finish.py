@@ -13,23 +13,21 @@ import numpy as np
 from jax import Array
 
 from jaxpso._engine.engine import Engine
-from jaxpso._engine.plan import Extras, Finishing, Plan, RunAgain
+from jaxpso._engine.plan import Extras, Finishing, Plan, RunAgain, SummaryAndExtras
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Share
 from jaxpso._evaluate.host.batch import Batch
 from jaxpso._evaluate.host.host import Host
 from jaxpso._evaluate.traced.term import Term
 from jaxpso._flat.score import best_swarm
-from jaxpso._flat.stopping import Status, from_outside
+from jaxpso._flat.stopping import Status, cut_short_status
 from jaxpso._inputs.each import of_problems
 from jaxpso._jax import memo
 from jaxpso._jax.trees import is_tracing
 from jaxpso._numerics.draws import Stream
-from jaxpso._problem.options import Direct, Options
+from jaxpso._problem.options import DirectOptions, Options
 from jaxpso._run import chunks, equalities
 from jaxpso._run.driver import Driver
-
-SummaryAndExtras = tuple[Summary, Extras]
 
 
 def finish(
@@ -43,20 +41,20 @@ def finish(
     summary = finishing.refined(engine, summary, run)
     needed_tolerances = None
     # This holds after the deadline, Ctrl-C or an error, but not if the callback has asked to stop.
-    is_cut_short = not is_tracing() and from_outside(summary.status) >= Status.MAX_TIME
+    is_cut_short = not is_tracing() and cut_short_status(summary.status) >= Status.MAX_TIME
     if (
         finishing.judges_equalities
         and summary.record.score.violation is not None
         and not is_cut_short
     ):
         summary, needed_tolerances = equalities.with_true_violations(engine, summary)
-    extras = finishing.known(engine, summary)._replace(tolerances=needed_tolerances)
+    extras = finishing.free_extras(engine, summary)._replace(tolerances=needed_tolerances)
     callback = engine.objective.callback
     if callback is not None and not is_tracing():
         extras = with_remembered_aux(extras, summary, callback.host, callback.problem)
         if is_cut_short:
             return summary, extras  # A slow function is not called again.
-    summary, extras = finishing.assessed(engine, summary, extras)
+    summary, extras = finishing.with_evaluated_extras(engine, summary, extras)
     if finishing.aux is not None or (finishing.calls_for_aux is not None and extras.aux is None):
         return _with_aux(engine, finishing, summary, extras)
     return summary, extras
@@ -82,7 +80,7 @@ def finish_directly(
                 return result_of(merged(polished) if n_problems is None else summary)
 
             share = Share(range(problem * n_swarms, (problem + 1) * n_swarms), n_swarms)
-            quiet = Direct(direct.placement.alone(n_swarms), deadline=direct.deadline)
+            quiet = DirectOptions(direct.placement.alone(n_swarms), deadline=direct.deadline)
             return Driver(engine.calling(None), host, share, quiet, so_far).run()
 
         engine, its_finishing = plan.engine, finishing
@@ -94,7 +92,7 @@ def finish_directly(
         return finish_one(0, summary)
     by_problem = summary.by_problem(options.n_swarms)
     if finishing.is_idle or (host and not n_problems):
-        return summary, finishing.known(plan.engine, by_problem)
+        return summary, finishing.free_extras(plan.engine, by_problem)
     if host is None:
         by_problem, extras = chunks.map_over_problems(finish, plan.engine, finishing, by_problem)
     else:

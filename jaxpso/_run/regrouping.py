@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.stages import Compiled
 
-from jaxpso._engine.engine import Engine, Target, TileState
+from jaxpso._engine.engine import CompileTarget, Engine, TileState
 from jaxpso._engine.signature import Signature
 from jaxpso._flat.stopping import Status
 from jaxpso._jax import memo
@@ -59,7 +59,7 @@ def on_device(
 
 
 @memo.cached
-def begin_take(signature: Signature, target: Target) -> Future[Compiled]:
+def begin_take(signature: Signature, target: CompileTarget) -> Future[Compiled]:
     """Begins to compile the one program that `on_device` needs, however many tiles there are.
 
     That is `take(state, source, rows)`, which replaces row i of `state` by row `rows[i]` of

@@ -17,12 +17,12 @@ from jaxpso._engine.plan import Extras, Plan
 from jaxpso._engine.summary import Errors, Summary, of_best_search
 from jaxpso._evaluate.host.host import Host
 from jaxpso._flat.evaluation import spared_cost
-from jaxpso._flat.stopping import Status, from_outside
+from jaxpso._flat.stopping import Status, cut_short_status
 from jaxpso._jax.settings import Settings
 from jaxpso._jax.trees import EitherArray, array_module, is_traced
 from jaxpso._problem.flat import FlatProblem
 from jaxpso._problem.options import Options
-from jaxpso._result.optima import Met
+from jaxpso._result.optima import ScoredPoints
 from jaxpso._result.result import Front, History, Result, Swarms
 from jaxpso._run.evaluations import evaluations
 from jaxpso._run.finish import with_remembered_aux
@@ -51,7 +51,7 @@ def report_directly(
     if has_each:
         summary = summary.by_problem(options.n_swarms)
     if extras is None:
-        extras = plan.finishing.known(plan.engine, summary)
+        extras = plan.finishing.free_extras(plan.engine, summary)
         if functions.host and not has_each:
             extras = with_remembered_aux(extras, summary, functions.host, 0)
     extras = extras._replace(errors=jax.device_get(extras.errors))
@@ -119,8 +119,8 @@ def report(plan: Plan, users: Settings, summary: Summary, extras: Extras) -> Res
         _layout=plan.flat.layout.outline,
         _axes=tuple(axes),
         _note=_note(plan.flat, extras),
-        _searches=plan.multistart,
-        _met=_met(plan, extras.optima) if has_optima else None,
+        _is_multistart=plan.multistart,
+        _optima_on_the_way=_optima_on_the_way(plan, extras.optima) if has_optima else None,
         **_errors(plan, extras.errors),
         **shared,
     )
@@ -188,7 +188,7 @@ def _overall_status(status: Array, of_best: Array, xp: ModuleType) -> Array:
     A reason for cutting the run short comes first. Otherwise the run is running if any search is,
     and else has the status of the best search.
     """
-    outside = from_outside(status)
+    outside = cut_short_status(status)
     is_running = status.min(-1) == int(Status.RUNNING)
     return xp.where(outside > 0, outside, xp.where(is_running, int(Status.RUNNING), of_best))
 
@@ -235,7 +235,7 @@ def _errors(plan: Plan, errors: Errors | None) -> dict[str, Any]:
     return {"stderr": stderr, "covariance": errors.covariance}
 
 
-def _met(plan: Plan, optima: Any) -> Met:
+def _optima_on_the_way(plan: Plan, optima: Any) -> ScoredPoints:
     """Returns the optima that cooperating swarms have met on their way, as the user sees points."""
     points = plan.engine.setup.box.snap(jax.numpy.asarray(optima.position).T).T
     score = optima.score
@@ -247,7 +247,7 @@ def _met(plan: Plan, optima: Any) -> Met:
         if score.violation is None
         else xp.where(score.violation == 0, score.cost, np.inf)
     )
-    return Met(plan.flat.layout.unflatten(points), plan.flat.functions.role.sign * cost)
+    return ScoredPoints(plan.flat.layout.unflatten(points), plan.flat.functions.role.sign * cost)
 
 
 def _reported_cost(plan: Plan, cost: Array) -> Array:

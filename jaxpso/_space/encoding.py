@@ -32,7 +32,7 @@ _ROUNDING_OF_A_COUNT = 1e-12
 _MOST_OFF_GRID = 1e-3
 
 
-class Whole(int):
+class PlainInteger(int):
     """The integer that plain Python gets: an `int`, which JSON takes, with NumPy's attributes."""
 
     def __getattr__(self, name: str) -> Any:
@@ -175,7 +175,7 @@ def decoded(
         values = low + values * step
     else:
         values = values[()]
-    return Whole(values) if plain and isinstance(values, np.integer) else values
+    return PlainInteger(values) if plain and isinstance(values, np.integer) else values
 
 
 def _on_grid(variable: Real, counts: EitherArray, dtype: np.dtype) -> EitherArray:

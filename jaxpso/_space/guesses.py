@@ -106,7 +106,7 @@ def as_numbers(name: str, leaves: list[Any], layout: Layout) -> list[Any]:
         choice = layout.variables[leaf]
         if isinstance(choice, Choice) and is_nested(choice):
             option, values = option_of(choice, value, name)
-            for inner, part in zip(layout.inside(leaf, option), values, strict=True):
+            for inner, part in zip(layout.leaves_of_option(leaf, option), values, strict=True):
                 numbers[inner][row] = encoded(layout.variables[inner], [part], name)[0]
                 fill(inner, row, part)
 

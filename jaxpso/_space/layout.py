@@ -116,7 +116,7 @@ class Layout:
         """Returns the variable of each searched leaf, or None for each if x has plain bounds."""
         return self.variables or (None,) * len(self.shapes)
 
-    def inside(self, leaf: int, option: int) -> list[int]:
+    def leaves_of_option(self, leaf: int, option: int) -> list[int]:
         """Returns the further leaves that one option of the `Choice` at `leaf` holds."""
         first = len(self.places)
         return [first + i for i, owner in enumerate(self.owners) if owner == (leaf, option)]
@@ -187,7 +187,7 @@ class Layout:
                 return self._leaf(point, leaf)
             assert isinstance(choice, Choice)
             option = int(np.nan_to_num(point[self.ends[leaf]]))
-            inner = [value(point, i) for i in self.inside(leaf, option)]
+            inner = [value(point, i) for i in self.leaves_of_option(leaf, option)]
             return filled_in(choice.options[option], inner)
 
         def values(leaf: int) -> object:

@@ -54,7 +54,7 @@ class SpacePoints:
             active[..., ends[leaf] : ends[leaf + 1]] = chosen[..., None]
         return active
 
-    def inside(self, rows: np.ndarray) -> np.ndarray:
+    def clipped(self, rows: np.ndarray) -> np.ndarray:
         """Returns the nearest values within the limits. A periodic coordinate goes around."""
         low = self.start_of_period
         rows = np.where(self.periods > 0, wrapped(rows, low, low + self.periods), rows)
@@ -98,7 +98,7 @@ class SpacePoints:
                 row[i] += rng.choice([-1, 1]) * rng.integers(1, n_changes + 1)
             else:
                 row[i] += _REAL_STEP * min(high - low, abs(row[i]) or 1) * rng.normal()
-            row = self.inside(row)
+            row = self.clipped(row)
         return row
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -123,7 +123,7 @@ class SpacePoints:
             values = itertools.combinations(range(int(self.high[first]) + 1), stop - first)
         for value in values:
             row[first:stop] = value
-            inner = self.layout.inside(leaf, int(row[first])) if stop > first else []
+            inner = self.layout.leaves_of_option(leaf, int(row[first])) if stop > first else []
             yield from self._filled(row, inner + leaves[1:])
 
     def _count(self, leaves: Iterable[int]) -> float:
@@ -140,7 +140,9 @@ class SpacePoints:
                 total *= float(math.comb(n_items, n_decisive))
             elif any(owner == leaf for owner, _ in self.layout.owners):
                 options = range(int(self.high[first]) + 1)
-                total *= sum(self._count(self.layout.inside(leaf, option)) for option in options)
+                total *= sum(
+                    self._count(self.layout.leaves_of_option(leaf, option)) for option in options
+                )
             else:
                 sizes = np.where(self.whole[first:stop] | (widths == 0), widths + 1, np.inf)
                 total *= math.prod(sizes.tolist())

@@ -91,7 +91,7 @@ class Cube:
         values = np.where(points.whole[i], np.round(values), values)
         rows = np.array(np.broadcast_to(rows, (len(ordered), len(self.scale))))
         rows[:, i] = values
-        return points.inside(rows)
+        return points.clipped(rows)
 
     def design(self, count: int, width: float, rng: np.random.Generator) -> np.ndarray:
         """Draws `count` rows as a symmetric Latin hypercube (Ye, Li and Sudjianto, 2000).
@@ -122,7 +122,7 @@ class Cube:
         """
         points = self.points
         changes = list[_Change]()
-        stepped = points.inside(row + np.array([[-1], [1]]))
+        stepped = points.clipped(row + np.array([[-1], [1]]))
         for i in np.flatnonzero(points.active(row) & points.whole & (points.low < points.high)):
             span = next((range(a, b) for a, b in points.orderings.items() if a <= i < b), None)
             if span is not None:

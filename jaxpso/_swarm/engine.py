@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from jaxpso._engine.engine import AdvanceCall, Arrays, AskTell, Target, TileTuning
-from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_the_form_of, is_part_of
+from jaxpso._engine.engine import AdvanceCall, Arrays, AskTell, CompileTarget, TileTuning
+from jaxpso._engine.stored import MEMORY, by_path, by_table, fill, has_same_layout, is_part_of
 from jaxpso._engine.summary import Summary
 from jaxpso._engine.tiles import Members, Share, Tile
 from jaxpso._evaluate.host.host import Host
@@ -86,7 +86,9 @@ class SwarmEngine(BaseSwarmEngine):
     def exchange(self, share: Share, problem: int, among_processes: bool) -> BoardExchange:
         return BoardExchange(self.setup, share, problem, among_processes)
 
-    def advance(self, run: Run, first: Array, stop: Array, kind: int | None, target: Target) -> Run:
+    def advance(
+        self, run: Run, first: Array, stop: Array, kind: int | None, target: CompileTarget
+    ) -> Run:
         """Runs the steps from `first` up to `stop`.
 
         With a `kind` of move, it stops after a round that leaves a swarm in need of another kind.
@@ -131,7 +133,9 @@ class SwarmEngine(BaseSwarmEngine):
             donates=not self.objective.traits.calls_back,
         )
 
-    def cpu_options(self, footprint: Footprint, target: Target, is_main: bool) -> dict[str, Any]:
+    def cpu_options(
+        self, footprint: Footprint, target: CompileTarget, is_main: bool
+    ) -> dict[str, Any]:
         is_small = footprint.step * target.n_rows <= MOST_BYTES_ON_ONE_THREAD
         return private_interfaces.cpu_options(
             single_threaded=target.shares_cores or is_small,
@@ -163,10 +167,10 @@ class SwarmEngine(BaseSwarmEngine):
         """
         targets = self.save(run)
         fill(by_table(run, _PARTICLES), saved)
-        for prefix, fits in ((MEMORY, is_part_of), (_NOISY_SEARCH, has_the_form_of)):
+        for prefix, fits in ((MEMORY, is_part_of), (_NOISY_SEARCH, has_same_layout)):
             if fits(saved, targets, prefix):
                 fill({name: targets[name] for name in targets if name.startswith(prefix)}, saved)
-        if run.state.search is not None and not has_the_form_of(saved, targets, _NOISY_SEARCH):
+        if run.state.search is not None and not has_same_layout(saved, targets, _NOISY_SEARCH):
             noise.resume(self.setup, run.state, run.counters.steps)
         if saved:
             return

@@ -13,7 +13,7 @@ from jaxpso._engine.plan import Extras, Finishing, RunAgain
 from jaxpso._engine.summary import Summary, put
 from jaxpso._evaluate.objective import Objective
 from jaxpso._fit.finish import LateErrors
-from jaxpso._flat.stopping import from_outside
+from jaxpso._flat.stopping import cut_short_status
 from jaxpso._jax.trees import is_tracing, static, struct
 from jaxpso._swarm import final_race
 from jaxpso._swarm.engine import SwarmEngine
@@ -60,7 +60,7 @@ class SwarmFinishing(Finishing):
         spent = int(summary.steps.max(initial=0)) * engine.setup.step_size
         # A checkpoint may hold more steps than this call has planned.
         unplanned = max(spent - (int(engine.setup.n_iter) + 1) * engine.setup.step_size, 0)
-        is_cut_short = bool(from_outside(summary.status))
+        is_cut_short = bool(cut_short_status(summary.status))
         n_draws = 0
         if engine.setup.noise is not None and not (is_cut_short and self.may_resume):
             has_run_out = spent > int(engine.setup.n_iter) * engine.setup.step_size
@@ -79,13 +79,13 @@ class SwarmFinishing(Finishing):
         allowance = self.spare_evals - self.n_draws
         return polish(engine, self.with_gradient, summary, everyone, allowance, run or _run_traced)
 
-    def known(self, engine: SwarmEngine, summary: Summary) -> Extras:
+    def free_extras(self, engine: SwarmEngine, summary: Summary) -> Extras:
         if self.n_points is not None:
             return Extras(front=fronts.merged(summary.archive, self.n_points))
         errors = self.errors.unknown(summary) if self.errors else None
-        return super().known(engine, summary)._replace(errors=errors)
+        return super().free_extras(engine, summary)._replace(errors=errors)
 
-    def assessed(
+    def with_evaluated_extras(
         self, engine: SwarmEngine, summary: Summary, extras: Extras
     ) -> tuple[Summary, Extras]:
         if self.n_draws >= 2 * FINAL_BATCH:

@@ -84,27 +84,27 @@ class Follower(NamedTuple):
         setup: Its start region and its iterations are those of the method's present run.
         state: The swarm.
         clock: Where the present run stands. A restart sets it back to 0.
-        watch: What is known of the objective's changes.
+        change_history: What is known of the objective's changes.
     """
 
     setup: Setup
     state: SwarmState
     clock: Clock
-    watch: ChangeHistory
+    change_history: ChangeHistory
 
     @property
     def n_steps(self) -> Array:
         """Returns the steps of all the method's runs together."""
-        return self.watch.n_earlier + self.clock.step
+        return self.change_history.n_earlier + self.clock.step
 
 
 def started(setup: Setup, key_words: Array) -> Follower:
     state = begin(setup, key_words, 0)
     zero = jnp.int32(0)
-    watch = ChangeHistory(
+    change_history = ChangeHistory(
         jnp.uint32(0), zero, jnp.bool_(False), state.record, zero, zero, setup.box.scale
     )
-    return Follower(setup, state, Clock.at(zero, setup), watch)
+    return Follower(setup, state, Clock.at(zero, setup), change_history)
 
 
 def step(follower: Follower, objective: Objective, checksum: Array | None) -> Follower:
@@ -164,7 +164,7 @@ def has_changed(follower: Follower, checksum: Array, cost: Array | None) -> Arra
 
     `cost` is that of the record under the present objective, if it was evaluated again.
     """
-    is_new = checksum != follower.watch.checksum
+    is_new = checksum != follower.change_history.checksum
     if cost is None:
         return is_new
     before = follower.state.record.score.cost
@@ -180,25 +180,25 @@ def must_rescore(follower: Follower, has_changed: Array) -> Array:
 
 def probes(follower: Follower) -> Array:
     """Returns the record, the personal bests, the last scout and some new scouts, as columns."""
-    setup, state, _, watch = follower
+    setup, state, _, change_history = follower
     box = setup.box
     stream = state.stream.fold(SCOUTS).fold(follower.n_steps)
     centre = box.unsnap(state.record.position[:, None])
     levels = np.arange(_N_SCOUT_PAIRS, dtype=box.dtype) + stream.fold(0).uniform((), box.dtype)
     distances = 10 ** (-_DECADES * levels[None] / _N_SCOUT_PAIRS)
     directions = stream.fold(1).bell((box.n_dims, _N_SCOUT_PAIRS), box.dtype)
-    offsets = jnp.maximum(box.scale, watch.first_scale) * distances * directions
+    offsets = jnp.maximum(box.scale, change_history.first_scale) * distances * directions
     scouts = box.clip(jnp.hstack([centre + offsets, centre - offsets]))
     if box.unordered is not None:
         varied = discrete.follow(jnp.broadcast_to(centre, scouts.shape), centre, box, stream)
         scouts = jnp.where(box.unordered, varied, scouts)
     known = state.record.position[:, None], box.snap(state.swarm.best_position)
-    return jnp.hstack([*known, watch.scout.position[:, None], box.snap(scouts)])
+    return jnp.hstack([*known, change_history.scout.position[:, None], box.snap(scouts)])
 
 
 def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
     """Gives the record and the personal bests the `costs` of the `probes`, and keeps one scout."""
-    setup, state, _, watch = follower
+    setup, state, _, change_history = follower
     scores = Score(costs.astype(setup.cost_dtype)).cleaned()
     n_known = 1 + setup.method.n_particles
     record = bests.best_of(points[:, :n_known], scores.at(np.s_[:n_known]))
@@ -208,34 +208,44 @@ def rescored(follower: Follower, points: Array, costs: Array) -> Follower:
     wins = last.score.beats(record.score)
     best = bests.best_of(points[:, n_known:], scores.at(np.s_[n_known:]))
     # After `tell`, the first objective may well be the one whose costs were told.
-    was_told = (watch.checksum == 0) & jnp.isclose(scores.cost[0], state.record.score.cost, atol=0)
-    watch = watch._replace(
-        needs_full_restart=watch.needs_full_restart | ~was_told,
-        scout=select(wins, last, best),
-        n_wins=jnp.where(wins, watch.n_wins + 1, 0),
+    was_told = (change_history.checksum == 0) & jnp.isclose(
+        scores.cost[0], state.record.score.cost, atol=0
     )
-    return follower._replace(state=state._replace(swarm=swarm, record=record), watch=watch)
+    change_history = change_history._replace(
+        needs_full_restart=change_history.needs_full_restart | ~was_told,
+        scout=select(wins, last, best),
+        n_wins=jnp.where(wins, change_history.n_wins + 1, 0),
+    )
+    return follower._replace(
+        state=state._replace(swarm=swarm, record=record), change_history=change_history
+    )
 
 
 def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) -> Follower:
     """Applies the two rules at the top of this file, and takes note of the `checksum`."""
-    setup, state, _, watch = follower
-    needs_full_restart = watch.needs_full_restart | (has_changed & (watch.checksum != 0))
-    is_full_restart = needs_full_restart & (watch.n_quiet >= N_QUIET_STEPS)
-    is_ahead = watch.scout.score.beats(state.record.score)
-    is_due = is_full_restart | (is_ahead & (~has_changed | (watch.n_wins >= _WINS_FOR_A_RESTART)))
+    setup, state, _, change_history = follower
+    needs_full_restart = change_history.needs_full_restart | (
+        has_changed & (change_history.checksum != 0)
+    )
+    is_full_restart = needs_full_restart & (change_history.n_quiet >= N_QUIET_STEPS)
+    is_ahead = change_history.scout.score.beats(state.record.score)
+    is_due = is_full_restart | (
+        is_ahead & (~has_changed | (change_history.n_wins >= _WINS_FOR_A_RESTART))
+    )
     follower = follower._replace(
-        watch=watch._replace(
+        change_history=change_history._replace(
             checksum=checksum,
-            n_quiet=jnp.where(has_changed, 0, watch.n_quiet + 1),
+            n_quiet=jnp.where(has_changed, 0, change_history.n_quiet + 1),
             needs_full_restart=needs_full_restart & ~is_full_restart,
         )
     )
 
     def restarted(follower: Follower) -> Follower:
-        scout, record = (setup.box.unsnap(x.position[:, None]) for x in (watch.scout, state.record))
+        scout, record = (
+            setup.box.unsnap(x.position[:, None]) for x in (change_history.scout, state.record)
+        )
         # A random direction gains most at about 1 / sqrt(n) of the distance to the minimum.
-        distance = rms(in_units(setup.box.shortest(scout - record), watch.first_scale))
+        distance = rms(in_units(setup.box.shortest(scout - record), change_history.first_scale))
         distance *= math.sqrt(setup.box.n_dims)
         for_scout = jnp.where(is_ahead, _WIDTH_PER_DISTANCE * distance, 0)
         share = jnp.maximum(for_scout, is_full_restart.astype(distance.dtype))
@@ -248,25 +258,25 @@ def restarted_if_due(follower: Follower, checksum: Array, has_changed: Array) ->
 
 def _restarted(follower: Follower, share: Array) -> Follower:
     """Begins a new run of the method, in a start region of this `share` of the first."""
-    setup, state, clock, watch = follower
-    record = bests.better(state.record, watch.scout)
+    setup, state, clock, change_history = follower
+    record = bests.better(state.record, change_history.scout)
     centre = setup.box.unsnap(record.position[:, None])
     guesses = setup.guesses
     setup = dataclasses.replace(
         setup,
-        box=_around(setup.box, centre, share, watch.first_scale),
+        box=_around(setup.box, centre, share, change_history.first_scale),
         n_iter=jnp.maximum(setup.n_iter - clock.step, _LEAST_ITERATIONS),
         guesses=None if guesses is None else jnp.asarray(guesses).at[:, 0].set(record.position),
     )
     fresh = begin(setup, jnp.stack(state.stream.fold(RESTARTS)), 0)
     swarm = fresh.swarm._replace(position=fresh.swarm.position.at[:, :1].set(centre))
     state = fresh._replace(swarm=swarm, record=fresh.record if setup.noisy else record)
-    watch = watch._replace(
+    change_history = change_history._replace(
         scout=record._replace(score=record.score.unknown()),
         n_wins=jnp.int32(0),
         n_earlier=follower.n_steps,
     )
-    return Follower(setup, state, Clock.at(jnp.int32(0), setup), watch)
+    return Follower(setup, state, Clock.at(jnp.int32(0), setup), change_history)
 
 
 def _around(box: Box, centre: Array, share: Array, first_scale: Array) -> Box:

@@ -218,7 +218,7 @@ def _split_budget(
     if functions.role.squares:
         kept_back += uncertainty.n_calls(functions.layout.n_dims)
 
-    search = budget.less(for_polish, step_size)
+    search = budget.without(for_polish, step_size)
     search_evals = None
     if space_size is not None and budget.max_evals:  # The last step may then be a partial one.
         least = min(step_size, budget.max_evals)
@@ -237,7 +237,7 @@ def _split_budget(
         as_before = n_batches * _OLD_FINAL_BATCH if functions.has_noisy_cost else 0
         for_draws = min(n_draws, int(as_before))
     if space_size is None:
-        search = search.less(for_draws + for_descent + kept_back, step_size)
+        search = search.without(for_draws + for_descent + kept_back, step_size)
     n_iter = search.iterations(step_size, n_guesses)
 
     spent = min((n_iter + 1) * step_size, search_evals or math.inf)

@@ -16,7 +16,7 @@ from jaxpso._engine.summary import Summary
 from jaxpso._evaluate.objective import Objective
 from jaxpso._flat.box import Box
 from jaxpso._flat.score import Record, best_swarm
-from jaxpso._flat.stopping import Stopping, from_outside
+from jaxpso._flat.stopping import Stopping, cut_short_status
 from jaxpso._jax import memo
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import EitherArray, array_module, is_traced, select
@@ -109,7 +109,7 @@ def polish(
         n_calls = local.steps * sampling.setup.method.n_particles
         if local.n_spared is not None:
             n_calls -= local.n_spared
-        reason = from_outside(local.status)
+        reason = cut_short_status(local.status)
         status = xp.where(reason > 0, reason, summary.status)
         return improved(summary, local.record, n_calls)._replace(status=status)
 

@@ -50,7 +50,7 @@ def _pairs(follower: Follower) -> Pairs:
 
 
 @broadcasting
-def unstarted(follower: Follower) -> Averaging:
+def initial_averaging(follower: Follower) -> Averaging:
     box = follower.setup.box
     stream = follower.state.stream.fold(RACES)
     tracker = TrackingDescent.around(box.start_lower, _pairs(follower), box, stream)
@@ -81,7 +81,7 @@ def update(
         costs = objective(averaging.probes, None, is_due).cost
         return _switched(after, averaging, costs, loss, reordered)
 
-    is_due = averaging.is_on | ((after.watch.n_quiet == 0) & (follower.n_steps > 0))
+    is_due = averaging.is_on | ((after.change_history.n_quiet == 0) & (follower.n_steps > 0))
     return only_if(is_due, probed, (after, averaging))
 
 
@@ -104,8 +104,12 @@ def _descended(
     tracker = broadcasting(averaging.tracker.after)(costs.astype(box.dtype), pairs, box, stream)
 
     record = Record(points[:, -1], Score(costs[-1].astype(follower.setup.cost_dtype)).cleaned())
-    watch = follower.watch._replace(n_earlier=follower.watch.n_earlier + 1)
-    return follower._replace(state=follower.state._replace(record=record), watch=watch), tracker
+    change_history = follower.change_history._replace(
+        n_earlier=follower.change_history.n_earlier + 1
+    )
+    return follower._replace(
+        state=follower.state._replace(record=record), change_history=change_history
+    ), tracker
 
 
 @broadcasting
@@ -117,9 +121,9 @@ def _switched(
     costs = costs.astype(box.dtype)
     is_same = ((costs == averaging.changes.costs) | jnp.isnan(costs)).all() & averaging.is_on
     changes = select(is_same, averaging.changes, averaging.changes.after(costs, loss, reordered))
-    watch = follower.watch
-    n_quiet = jnp.where(is_same, watch.n_quiet + 1, 0)
-    follower = follower._replace(watch=watch._replace(n_quiet=n_quiet))
+    change_history = follower.change_history
+    n_quiet = jnp.where(is_same, change_history.n_quiet + 1, 0)
+    follower = follower._replace(change_history=change_history._replace(n_quiet=n_quiet))
 
     # The method goes on from the descent's estimate, which it sees as its record.
     has_jumped = averaging.is_on & averaging.tracker.has_lost_its_goal

@@ -14,7 +14,7 @@ from jaxpso._flat.box import Box
 from jaxpso._numerics.draws import Stream
 from jaxpso._space.encoding import is_unordered
 from jaxpso._swarm.methods.default.few_parts import items_of
-from jaxpso._swarm.methods.default.trades import Balance
+from jaxpso._swarm.methods.default.trades import EqualityModel
 from tests.common import Spy
 
 
@@ -66,7 +66,7 @@ def test_trades_close_a_rectangle_in_a_table_with_fixed_sums():
     lower = jnp.zeros((12, 1))
     box = Box(lower, lower + 10, lower, lower + 10)
     sums = np.vstack([np.kron(np.eye(3), np.ones(4)), np.tile(np.eye(4), 3)])
-    balance = Balance(jnp.zeros((7, 1)), jnp.asarray(10 * sums))
+    balance = EqualityModel(jnp.zeros((7, 1)), jnp.asarray(10 * sums))
     x = lower + 5
     trials = x + jnp.eye(12)
     stream = Stream.from_words(jnp.zeros(2, jnp.uint32))

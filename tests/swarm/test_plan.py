@@ -12,7 +12,7 @@ from jaxpso._placement import tiling
 from jaxpso._placement.devices import Placement
 from jaxpso._run import executables
 from jaxpso._swarm import inside_jit
-from jaxpso._swarm.methods.default.plan import Recipe
+from jaxpso._swarm.methods.default.plan import StagedMethod
 from jaxpso._swarm.methods.method import Task
 from tests.common import ROOT, assert_same_bits, solve
 
@@ -47,7 +47,7 @@ ROWS = re.findall(
 
 
 def described(method):
-    parts = method.stages if isinstance(method, Recipe) else [method]
+    parts = method.stages if isinstance(method, StagedMethod) else [method]
     return ", ".join(WORDS[type(part).__name__] for part in parts)
 
 

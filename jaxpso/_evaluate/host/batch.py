@@ -42,7 +42,7 @@ class Batch:
         due: The indices of the points that the functions are to get.
         spared: The indices of those that `keep_feasible` has kept from the objective.
         received: The answers so far.
-        is_whole: Whether `Host.evaluate` has taken it through all the functions.
+        is_complete: Whether `Host.evaluate` has taken it through all the functions.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Batch:
         self.due = np.arange(len(rows))
         self.spared = self.due[:0]
         self.received: list[Received] = []
-        self.is_whole = False
+        self.is_complete = False
 
     def one_by_one(self) -> Iterator["Batch"]:
         """Yields a new batch for each point. The points must have `owners`."""

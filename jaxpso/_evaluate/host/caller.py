@@ -82,8 +82,10 @@ class Caller:
         # The equalities have one tolerance, or after `size_equalities` one each.
         self.tolerances: Any = role.tolerance
         # The latest equalities are kept to check whether the default tolerance suits them.
-        self.watch = (
-            tolerances.RecentEqualities() if role.follows_size and not function.noisy else None
+        self.recent_equalities = (
+            tolerances.RecentEqualities()
+            if role.has_default_tolerance and not function.noisy
+            else None
         )
 
     def open(self, args: HostArguments) -> None:
@@ -91,7 +93,7 @@ class Caller:
         function = self.function
         self.args = args
         self.call = args.bound(function.fun)
-        self.users_settings = self.settings.from_here()
+        self.users_settings = self.settings.applier()
         if isinstance(function.executor, ThreadPoolExecutor | ThreadPool):
             self.call = functools.partial(_call_with_settings, self.settings, self.call)
         if function.workers is not None:

@@ -122,7 +122,7 @@ class Columns(NamedTuple):
             return table
         table = self.blank(len(batch.rows))
         if not self.costs:
-            if not batch.is_whole:
+            if not batch.is_complete:
                 return table
             table[:] = 0
             table[:, -1] = 1

@@ -46,7 +46,7 @@ class Host:
         usual_residual: The median size of the first residuals that a fit gave.
         deferred_error: An error from before the run was planned again. It is raised once the new
             plan has had the answers before it, and needs a new call of the objective.
-        due: The names of what is still to be reported or checked, each only once.
+        pending_checks: The names of what is still to be reported or checked, each only once.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Host:
         self.usual_residual = 0.0
         self.deferred_error: BaseException | None = None
         self.is_open = False
-        self.due = {"failures"}
+        self.pending_checks = {"failures"}
 
     @property
     def columns(self) -> Columns:
@@ -110,7 +110,7 @@ class Host:
                 is_costly = caller is self.cost or caller.has_pool
                 due = self.due_for(batch, function)
                 self.call(batch, function, due, deadline if is_costly else math.inf)
-            batch.is_whole = True
+            batch.is_complete = True
         finally:
             self.keep_examples(batch)
 
@@ -171,8 +171,12 @@ class Host:
         from the log comes without.
         """
         caller = self.callers[function]
-        if caller.watch is not None and answer is not None and answer.equalities is not None:
-            caller.watch.see(batch.rows[indices], answer.equalities)
+        if (
+            caller.recent_equalities is not None
+            and answer is not None
+            and answer.equalities is not None
+        ):
+            caller.recent_equalities.see(batch.rows[indices], answer.equalities)
         values = caller.for_search(answer, len(indices))
         if caller is self.cost and values is not None:
             self._learn_shapes(values)
@@ -187,13 +191,13 @@ class Host:
             self.log.add(Calls(function, numbers, *points, answer))
 
     def keep_examples(self, batch: Batch) -> None:
-        if self.examples.is_on and (self.cost or batch.is_whole):
+        if self.examples.is_on and (self.cost or batch.is_complete):
             self.examples.update(batch, batch.costs() if self.cost else np.zeros(len(batch.rows)))
 
     def table(self, batch: Batch, columns: Columns) -> np.ndarray:
         """Returns the table of answers for `batch`, with repeated points filled in from memory."""
         table = columns.table(batch, self.tolerance)
-        if self.repeats is not None and batch.is_whole:
+        if self.repeats is not None and batch.is_complete:
             self.repeats.complete(table, batch, is_called=self.cost is None)
         return table
 
@@ -245,8 +249,8 @@ class Host:
 
     def _warn_of_failures(self) -> None:
         failed = [caller for caller in self.callers if caller.n_failed]
-        if failed and "failures" in self.due:
-            self.due.discard("failures")
+        if failed and "failures" in self.pending_checks:
+            self.pending_checks.discard("failures")
             checks.warn(
                 f"{self.n_failed} calls failed and were skipped. The first of "
                 f"{failed[0].role.name} was {failed[0].first_failure}"

@@ -14,7 +14,7 @@ import time
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from types import CodeType, FrameType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,11 @@ from jaxpso._evaluate.returns import Answer
 from jaxpso._evaluate.traced import jaxprs
 from jaxpso._evaluate.traced.arguments import is_labelled
 from jaxpso._evaluate.traced.fixing import UNTRACEABLE
+from jaxpso._evaluate.traced.trace import Trace, code_of
 from jaxpso._inputs import checks
 from jaxpso._inputs.each import Each
 from jaxpso._jax.private_interfaces import JaxNames
 from jaxpso._jax.trees import is_traced
-
-if TYPE_CHECKING:
-    from jaxpso._evaluate.traced.trace import Trace
 
 # Two traces are compared by at most this many values of each array, spread evenly over it.
 _MOST_VALUES_COMPARED = 4096
@@ -49,7 +47,17 @@ _MOST_MEMBERS = 100  # Generators are looked for among this many members of an o
 _GENERATORS = np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random
 
 
-def check_trace(trace: "Trace") -> None:
+def checked(trace: Trace) -> Trace:
+    """Returns `trace`, and raises if it is not the function that the user wrote."""
+    faithful = trace.values.staged.program.faithful_sources
+    if code_of(trace.fun) not in faithful:
+        check_trace(trace)
+        faithful.add(code_of(trace.fun))
+    check_arguments(trace)
+    return trace
+
+
+def check_trace(trace: Trace) -> None:
     """Raises if tracing has frozen a random draw, or if the function hides an error of tracing.
 
     Both lie in the function's code, and show with any data. So one check serves all later calls.
@@ -86,7 +94,7 @@ def _key_of(closed: ClosedJaxpr) -> Hashable:
     return names, numbers, frozenset(map(zlib.crc32, samples))
 
 
-def _changes_later(trace: "Trace", first: Hashable) -> bool:
+def _changes_later(trace: Trace, first: Hashable) -> bool:
     """Returns whether any of many further traces has another key than `first`."""
     deadline = time.monotonic() + _MOST_SECONDS
     for _ in range(_MOST_TRACES):
@@ -97,7 +105,7 @@ def _changes_later(trace: "Trace", first: Hashable) -> bool:
     return False
 
 
-def _follows_plain_calls(trace: "Trace") -> bool:
+def _follows_plain_calls(trace: Trace) -> bool:
     """Returns whether the trace gives the values that the function does when it is not traced."""
     if is_traced(_first_rows(trace.operands), trace.as_written.consts):
         # No plain call can be made, so look only whether x counts at all.
@@ -114,11 +122,11 @@ def _follows_plain_calls(trace: "Trace") -> bool:
     return plain is None or _agree(plain, _values(trace, staged, _N_POINTS_FOR_ERRORS))
 
 
-def _keys(trace: "Trace") -> list[jax.Array]:
+def _keys(trace: Trace) -> list[jax.Array]:
     return [jax.random.key(0, impl="threefry2x32")] if trace.wants_key else []
 
 
-def check_arguments(trace: "Trace") -> None:
+def check_arguments(trace: Trace) -> None:
     """Raises if an argument has lost its mask or its labels, and that changes the values."""
     indices = trace.arguments.data_indices(trace.fixed)
     given = [trace.arguments.given[index] for index in indices]
@@ -193,7 +201,7 @@ def _readable_subclass(kind: Any) -> type:
     return readable
 
 
-def _plain_call(trace: "Trace", operands: list[object]) -> Callable[[np.ndarray], Answer]:
+def _plain_call(trace: Trace, operands: list[object]) -> Callable[[np.ndarray], Answer]:
     """Returns a function of a flat point that calls the user's function without tracing it."""
 
     def call(row: np.ndarray) -> Answer:
@@ -208,7 +216,7 @@ def _plain_call(trace: "Trace", operands: list[object]) -> Callable[[np.ndarray]
 
 
 def _values(
-    trace: "Trace", call: Callable[[np.ndarray], Answer], count: int = _N_POINTS_FOR_ARGUMENTS
+    trace: Trace, call: Callable[[np.ndarray], Answer], count: int = _N_POINTS_FOR_ARGUMENTS
 ) -> np.ndarray | None:
     """Returns the cost and the constraints at `count` points of the box, or None on any error."""
     with contextlib.suppress(Exception), jax.core.eval_context(), np.errstate(all="ignore"):

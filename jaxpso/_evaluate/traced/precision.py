@@ -86,7 +86,7 @@ def _rounds(closed: ClosedJaxpr) -> bool:
     return not dtypes.isdisjoint([np.dtype(np.float32), np.dtype(np.complex64)])
 
 
-def measured(values: Iterable[Any]) -> list[Any]:
+def data_arrays(values: Iterable[Any]) -> list[Any]:
     """Returns the arrays of numbers among `values`. A lone number is a setting, and not data."""
     arrays = (v for v in values if isinstance(v, Each) or getattr(v, "ndim", 0) > 0)
     return [array for array in arrays if jnp.issubdtype(array.dtype, jnp.number)]

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import zlib
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,9 +23,6 @@ from jaxpso._jax import memo
 from jaxpso._jax.private_interfaces import Primitives
 from jaxpso._jax.settings import tracing_context
 from jaxpso._jax.trees import is_tracing, static, struct
-
-if TYPE_CHECKING:
-    from jaxpso._evaluate.traced.term import Term
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,8 +43,8 @@ class Program:
     faithful_sources: set[Hashable] = dataclasses.field(default_factory=set)
     # For data of these magnitudes, `rounding/across_box.py` has found float32 to be enough.
     passed_comparisons: set[Hashable] = dataclasses.field(default_factory=set)
-    # This holds the latest float64 version, under a key for what that function closed over.
-    last_in_float64: dict[Hashable, "Term | None"] = dataclasses.field(default_factory=dict)
+    # This holds the latest `Term` in float64, or None, under a key for what it closed over.
+    last_in_float64: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def widest(self) -> int:

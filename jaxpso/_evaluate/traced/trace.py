@@ -15,7 +15,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxpso._evaluate.returns import Answer, Role
 from jaxpso._evaluate.stochastic import Stochastic
-from jaxpso._evaluate.traced import derivatives, fidelity, jaxprs, precision, staging
+from jaxpso._evaluate.traced import derivatives, jaxprs, precision, staging
 from jaxpso._evaluate.traced.arguments import Arguments, Fixed, abstract_operand, is_data
 from jaxpso._evaluate.traced.derivatives import AtPoint, Mode
 from jaxpso._evaluate.traced.fixing import Traced, with_fewest_fixed
@@ -25,7 +25,7 @@ from jaxpso._evaluate.traced.term import Term
 from jaxpso._inputs.each import Each
 from jaxpso._jax import conversions, memo
 from jaxpso._jax.private_interfaces import JaxNames, Primitives
-from jaxpso._jax.settings import full_products
+from jaxpso._jax.settings import full_matmul_precision
 from jaxpso._jax.sharding import match_sharding
 from jaxpso._jax.trees import is_traced, is_tracing
 from jaxpso._space.layout import Layout
@@ -36,7 +36,7 @@ _LEAST_DATA = 8
 _MOST_BYTES_KEPT = 2**16
 
 
-class Setting(NamedTuple):
+class TraceInputs(NamedTuple):
     """What `Functions` gives to the `Trace` of each function of one call."""
 
     layout: Layout
@@ -49,8 +49,8 @@ class Setting(NamedTuple):
 class Trace:
     """`fun(x, *args)` at the moment of the call, from which values and derivatives are staged.
 
-    `Functions` makes one for each function that JAX traces. The constructor traces the function,
-    stages its values, and raises if the trace is not faithful. Derivatives are staged on demand.
+    `Functions` makes one for each function that JAX traces. The constructor traces the function
+    and stages its values, which `fidelity.checked` then checks. Derivatives are staged on demand.
 
     Attributes:
         values: The staged function itself.
@@ -63,28 +63,23 @@ class Trace:
     The fields of `Traced` are attributes too.
     """
 
-    def __init__(self, fun: Callable[..., object], role: Role, setting: Setting) -> None:
+    def __init__(self, fun: Callable[..., object], role: Role, inputs: TraceInputs) -> None:
         self.fun = fun
         self.role = role
-        self.layout = setting.layout
-        self.beside = setting.beside
-        self.samples = setting.samples
+        self.layout = inputs.layout
+        self.beside = inputs.beside
+        self.samples = inputs.samples
         self.wants_key = isinstance(fun, Stochastic)
-        self.arguments = Arguments(setting.args)
+        self.arguments = Arguments(inputs.args)
         self.callbacks: list[Callbacks] = []
         self.callable = fun
         self.obstacle: str | None = None
 
-        self.is_widened = jax.config.read("jax_enable_x64") and not setting.users_x64
+        self.is_widened = jax.config.read("jax_enable_x64") and not inputs.users_x64
         traced = self._widened() if self.is_widened else self._with_fewest_fixed()
         self.fixed, self.closed, self.as_written, self.shapes, self.sources = traced
         self.operands = self.arguments.operands(self.fixed)
         self.values = self._term(self.closed, self.shapes)
-        faithful = self.values.staged.program.faithful_sources
-        if _code_of(fun) not in faithful:
-            fidelity.check_trace(self)
-            faithful.add(_code_of(fun))
-        fidelity.check_arguments(self)
 
     @property
     def closure(self) -> list[Any]:
@@ -160,7 +155,7 @@ class Trace:
         if any(jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) for array in data):
             return None
         contents = (np.asarray(array).tobytes() for array in data)
-        return _code_of(self.fun), *contents, *self.sources.numbers
+        return code_of(self.fun), *contents, *self.sources.numbers
 
     @contextlib.contextmanager
     def forgetting_errors(self) -> Iterator[None]:
@@ -177,14 +172,16 @@ class Trace:
         least = min(self.shapes.residuals.size, _LEAST_DATA)
 
         def measured(constants: Iterable[object]) -> list[Any]:
-            return [array for array in precision.measured(list(constants)) if array.size >= least]
+            return [
+                array for array in precision.data_arrays(list(constants)) if array.size >= least
+            ]
 
         in_closure = measured(jaxprs.constants(self.as_written))
         # A float32 trace has rounded the NumPy arrays that it closes over.
         if not self.is_widened and any(isinstance(array, np.ndarray) for array in in_closure):
             in_closure += measured(array for array, _ in self.sources.arrays)
             in_closure += measured(jaxprs.constants(self._wide.as_written) if self._wide else ())
-        data = [*precision.measured(self.operands), *in_closure]
+        data = [*precision.data_arrays(self.operands), *in_closure]
         return bool(data) and not any(map(precision.needs_float64, data))
 
     @property
@@ -308,7 +305,7 @@ class Trace:
             point, keys = match_sharding((jnp.zeros_like(point), keys), self.beside)
         # A number may overflow as JAX rounds it. If that matters, float64 will show it.
         with (
-            full_products(),
+            full_matmul_precision(),
             conversions.kept_apart(keeps_sources=True) as sources,
             np.errstate(over="ignore"),
         ):
@@ -336,7 +333,10 @@ class Trace:
             return derive(at)(inputs[-1])
 
         try:
-            with full_products(), conversions.kept_apart():  # A custom rule is traced only here.
+            with (
+                full_matmul_precision(),
+                conversions.kept_apart(),
+            ):  # A custom rule is traced only here.
                 return self._term(*jax.make_jaxpr(derived, return_shape=True)(*closed.in_avals))
         except Exception:  # Libraries raise many kinds, as for a while loop or a callback.
             return None
@@ -365,10 +365,10 @@ def _key() -> Array:
     return jax.random.key(0, impl="threefry2x32")
 
 
-def _code_of(fun: Any) -> Hashable:
+def code_of(fun: Any) -> Hashable:
     """Returns what stays the same for every closure that one piece of source makes."""
     for wrapped in ("__wrapped__", "func", "fun"):
         inner = getattr(fun, wrapped, None)
         if callable(inner) and not hasattr(fun, "__code__"):
-            return _code_of(inner)
+            return code_of(inner)
     return fun.__code__ if hasattr(fun, "__code__") else fun.__class__

@@ -18,7 +18,7 @@ from jaxpso._flat.box import Box
 from jaxpso._flat.score import Score
 from jaxpso._inputs import checks
 from jaxpso._jax.private_interfaces import LoweredText
-from jaxpso._jax.settings import full_products
+from jaxpso._jax.settings import full_matmul_precision
 from jaxpso._jax.trees import PyTree, broadcasting, select, static
 from jaxpso._numerics.draws import Stream
 from jaxpso._swarm.methods.method import Method, Task, check_options, options
@@ -182,7 +182,7 @@ class Evosax(Method):
         fitness = _fitness(scores).astype(solutions.dtype)
         key_data = context.stream.bits((3, 2))
         inputs = key_data, solutions, fitness, memory.state, begins
-        with full_products():
+        with full_matmul_precision():
             solutions, state = _with_sequential_lapack(self._generation, *inputs)
         position = _positions(solutions, box)
         memory = _EvosaxMemory(state, solutions, jnp.bool_(True))

@@ -28,7 +28,7 @@ class RoundContext(NamedTuple):
     quantile: Array
 
 
-class InRounds:
+class RoundHooks:
     """The base class of `Method`, with the hooks that a user's method rarely needs.
 
     Attributes:

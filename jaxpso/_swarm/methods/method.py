@@ -13,7 +13,7 @@ from jaxpso._inputs import checks
 from jaxpso._inputs.each import has_each
 from jaxpso._jax.trees import static
 from jaxpso._numerics.draws import Stream
-from jaxpso._swarm.methods.hooks import InRounds
+from jaxpso._swarm.methods.hooks import RoundHooks
 from jaxpso._swarm.methods.operators import discrete, starts
 from jaxpso._swarm.methods.operators.schedules import HOW_TO_SWEEP
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
@@ -69,7 +69,7 @@ class Task(NamedTuple):
         return min(limit for limit in (by_iterations, self.max_evals) if limit is not None)
 
 
-class Method(InRounds):
+class Method(RoundHooks):
     """The type of every method that moves a swarm. To write one, see `jaxpso.extend`.
 
     Attributes:

@@ -378,7 +378,7 @@ class NoisyDescent(NamedTuple):
         gaussian = self.gaussian
         surplus = even - even.mean()
         weights = -surplus[None] / jnp.maximum(rms(surplus), _LEAST_SURPLUS)
-        stretch = gaussian.stretched(self.samples, weights)
+        stretch = gaussian.rank_mu_sum(self.samples, weights)
         n_entries = _ENTRIES_PER_DIAGONAL_DIM * (n + 2) if gaussian.diagonal else (n + 2) ** 2
         return gaussian.factor + _SHAPE_RATE * gain / (n_entries + 2 * n_pairs) * stretch
 

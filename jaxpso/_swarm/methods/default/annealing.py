@@ -30,7 +30,7 @@ from jaxpso._swarm.methods.default import few_parts
 from jaxpso._swarm.methods.default.few_parts import Shapes, TrialHistory, are_jumps
 from jaxpso._swarm.methods.default.survey import JumpSurvey
 from jaxpso._swarm.methods.default.temperature import CoolingSchedule
-from jaxpso._swarm.methods.default.trades import Balance
+from jaxpso._swarm.methods.default.trades import EqualityModel
 from jaxpso._swarm.methods.method import Method, options
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm, columns
 
@@ -70,7 +70,7 @@ class Chain(NamedTuple):
     n_idle: Array
     joint_allowance: Array
     experience: TrialHistory
-    balance: Balance | None
+    balance: EqualityModel | None
     penalty: Array
     survey: JumpSurvey | None
 
@@ -130,7 +130,7 @@ class Annealing(Method):
             n_idle=zero,
             joint_allowance=zero + jnp.nan,
             experience=TrialHistory.initial(start.position, box),
-            balance=Balance.unknown(self.n_equalities, box) if self.n_equalities else None,
+            balance=EqualityModel.unknown(self.n_equalities, box) if self.n_equalities else None,
             penalty=zero,
             survey=JumpSurvey(chord=zero + jnp.inf, hill=zero) if self.surveys else None,
         )

@@ -15,7 +15,7 @@ from jaxpso._swarm.methods.default.annealing import Annealing
 from jaxpso._swarm.methods.default.cooperative import Cooperative
 from jaxpso._swarm.methods.default.evolution_strategy import EvolutionStrategy
 from jaxpso._swarm.methods.default.few_parts import NEAR_JUMPS, RECALLS
-from jaxpso._swarm.methods.default.plan import Recipe
+from jaxpso._swarm.methods.default.plan import StagedMethod
 from jaxpso._swarm.methods.default.repair import Repair
 from jaxpso._swarm.methods.default.stages import (
     Stage,
@@ -91,7 +91,7 @@ class Auto(Method):
         return Subswarms((make_main_search(task, n_particles, budget), *helpers), repair)
 
 
-def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
+def _plan(task: Task, n_particles: int, budget: int) -> StagedMethod:
     """Returns the stages of the main search, for a `budget` that is large enough for stages."""
     n_dims = task.n_dims
     strategy = EvolutionStrategy(n_particles)
@@ -104,7 +104,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
         # Near jumps take the place of the recalls, which are of no use on the way down.
         annealing = replace(annealing, patience=math.inf, near_jumps=NEAR_JUMPS + RECALLS)
         downhill = WhileCyclesPay(annealing, first_cycle, c.MOST_ANNEALING_IN_MANY_DIMS)
-        return Recipe((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
+        return StagedMethod((UntilStagnation(strategy, least_share=1), downhill, Stage(strategy)))
     most_descent = c.MOST_DESCENT_WITH_EQUALITIES if task.equalities else c.MOST_DESCENT
     least_descent = min(c.BUDGET_FOR_COVARIANCE * n_dims**2 / budget, c.LEAST_DESCENT)
     stages: list[Stage] = [UntilStagnation(strategy, most_descent, least_share=least_descent)]
@@ -120,7 +120,7 @@ def _plan(task: Task, n_particles: int, budget: int) -> Recipe:
     share = min(share, 1) if _has_only_a_box(task) else 1
     differential_task = task._replace(max_evals=int(budget * share), max_iter=None)
     stages.append(UntilCollapse(Differential(n_particles).sized(differential_task), share))
-    return Recipe((*stages, Stage(strategy)))
+    return StagedMethod((*stages, Stage(strategy)))
 
 
 def _annealing(

@@ -150,7 +150,7 @@ class Gaussian(NamedTuple):
         w_minus = jnp.maximum(-weights, 0).sum(0) / float(negative_weights.sum())
         # These weights are normalized, so that one long bad sample cannot collapse the Gaussian.
         w_minus *= n / jnp.maximum((z * z).sum(0, keepdims=True), _LEAST_SQUARED_NORM)
-        stretch = self.stretched(samples, w_plus.sum(0) - w_minus)
+        stretch = self.rank_mu_sum(samples, w_plus.sum(0) - w_minus)
         shift = ((w_plus[0] - w_plus[1]) * z).sum(1, keepdims=True)
 
         pooled = self._replace(
@@ -203,7 +203,7 @@ class Gaussian(NamedTuple):
             stretch=jnp.zeros_like(self.stretch),
         )
 
-    def stretched(self, samples: Samples, weights: Array) -> Array:
+    def rank_mu_sum(self, samples: Samples, weights: Array) -> Array:
         """Returns Σ w d zᵀ, shaped like M. `weights` is a row with a w for each pair."""
         weighted = weights * samples.shaped
         if self.diagonal:

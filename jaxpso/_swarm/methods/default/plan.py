@@ -24,15 +24,15 @@ from jaxpso._swarm.methods.published.differential import Differential
 from jaxpso._swarm.methods.swarm import Context, Start, Swarm
 
 
-class _RecipeMemory(NamedTuple):
-    """The memory of `Recipe`: its place in the plan, and one memory for each kind of move."""
+class _StagedMemory(NamedTuple):
+    """The memory of `StagedMethod`: its place in the plan, and one memory for each kind of move."""
 
     state: StageState
     methods: tuple[PyTree, ...]
 
 
 @options
-class Recipe(Method):
+class StagedMethod(Method):
     """A method that runs its `stages` in order. `Auto` uses it for the main search.
 
     The `move` of each stage's method has a third argument, `takes_over`. It is true when the
@@ -59,12 +59,12 @@ class Recipe(Method):
     def _first_stage(self, move_kind: int) -> Stage:
         return self.stages[self._kinds.index(move_kind)]
 
-    def move_kind(self, memory: _RecipeMemory) -> EitherArray:
+    def move_kind(self, memory: _StagedMemory) -> EitherArray:
         stage = memory.state.stage
         xp = array_module(stage)
         return xp.asarray(self._kinds, jnp.int32)[xp.asarray(stage)]
 
-    def stage(self, memory: _RecipeMemory) -> EitherArray:
+    def stage(self, memory: _StagedMemory) -> EitherArray:
         return memory.state.stage
 
     def restricted_to(self, move_kind: int) -> Self:
@@ -83,7 +83,7 @@ class Recipe(Method):
             effort=zero + 1,
             paid_until=zero,
         )
-        return starts[0]._replace(memory=_RecipeMemory(state, tuple(s.memory for s in starts)))
+        return starts[0]._replace(memory=_StagedMemory(state, tuple(s.memory for s in starts)))
 
     def move(self, swarm: Swarm, context: Context) -> Swarm:
         state = swarm.memory.state
@@ -95,12 +95,12 @@ class Recipe(Method):
                 move_kind, swarm.memory, with_memory, moved, context
             )
         state = self._handed_over(state, memories, context)
-        return moved._replace(memory=_RecipeMemory(state, tuple(memories)))
+        return moved._replace(memory=_StagedMemory(state, tuple(memories)))
 
     def _moved(
         self,
         move_kind: int,
-        memory: _RecipeMemory,
+        memory: _StagedMemory,
         swarm: Swarm,
         otherwise: Swarm,
         context: Context,

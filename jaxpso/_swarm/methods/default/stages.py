@@ -24,7 +24,7 @@ _LEAST_DURATION = 1e-3
 
 
 class StageState(NamedTuple):
-    """Where a swarm stands in its plan. `Recipe` updates it, and the stages' rules read it.
+    """Where a swarm stands in its plan. `StagedMethod` updates it, and the stages' rules read it.
 
     Attributes:
         stage: The index of the present stage.
@@ -48,7 +48,7 @@ class StageState(NamedTuple):
 
 
 class StageDecision(NamedTuple):
-    """What a stage's rule decides after a move. `Recipe` acts on it only at the end of a round."""
+    """What a stage's rule decides after a move. It takes effect at the end of a round."""
 
     ends_window: Array | bool = False
     ends_stage: Array | bool = False

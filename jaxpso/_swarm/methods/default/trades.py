@@ -34,7 +34,7 @@ _TIE = 0.01
 _PRIORITY_OF_BROKEN = 1.1
 
 
-class Balance(NamedTuple):
+class EqualityModel(NamedTuple):
     """A linear model of the equalities around the current point of `Annealing`.
 
     It has their values h(x), and their slopes S for a step as long as the box. NaN stands for what
@@ -45,11 +45,11 @@ class Balance(NamedTuple):
     slopes: Array  # (equalities, dimensions)
 
     @staticmethod
-    def unknown(n_equalities: int, box: Box) -> "Balance":
+    def unknown(n_equalities: int, box: Box) -> "EqualityModel":
         slopes = jnp.full((n_equalities, box.n_dims), jnp.nan, box.dtype)
-        return Balance(slopes[:, :1], slopes)
+        return EqualityModel(slopes[:, :1], slopes)
 
-    def with_measured_slopes(self, offsets: Array, values: Array, box: Box) -> "Balance":
+    def with_measured_slopes(self, offsets: Array, values: Array, box: Box) -> "EqualityModel":
         """Renews the slopes by least squares, from the trials that changed one coordinate alone.
 
         The trials lay at `offsets` from the current point, and their equalities had these `values`.

@@ -1,8 +1,31 @@
 import gc
 import signal
+from pathlib import Path
 
 import jax
 import pytest
+
+# Each of these takes a minute or so, the first ones longer. They are handed out first, one to each
+# free process, and the short files then fill the gaps. So all processes end at about the same time.
+LONGEST_FILES = [
+    "noise/test_means.py",
+    "noise/test_answers.py",
+    "project/test_examples.py",
+    "curves/test_jumps.py",
+    "checkpoint/test_old_checkpoints.py",
+    "project/test_docs.py",
+    "swarm/test_constraints.py",
+    "implicit/test_implicit.py",
+    "swarm/test_few_parts.py",
+    "fit/test_search.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(LONGEST_FILES)}
+    missing = [path for path in places if not path.exists()]
+    assert not missing, "LONGEST_FILES is out of date"
+    items.sort(key=lambda item: places.get(item.path, len(places)))
 
 
 @pytest.fixture

@@ -163,7 +163,7 @@ def maximize(fun: UserFunction, lower: Any = None, upper: Any = None, **options:
     `target` and every cost in the result have the sign that `fun` gives them.
 
     Examples:
-        >>> result = jaxpso.maximize(lambda x: 3 - (x - 1) ** 2, -5, 5)
+        >>> result = jaxpso.maximize(lambda x: 3 - (x - 1) ** 2, -5, 5, max_evals=1000)
         >>> round(float(result.x), 2), float(result.fun)
         (1.0, 3.0)
     """

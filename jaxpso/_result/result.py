@@ -234,7 +234,8 @@ class Result:
         infeasible. With `each`, the problems are further levels of the index.
 
         Examples:
-            >>> result = jaxpso.minimize(lambda x: x["a"] ** 2, {"a": -1}, 1, n_swarms=3)
+            >>> bowl = lambda x: x["a"] ** 2
+            >>> result = jaxpso.minimize(bowl, {"a": -1}, 1, n_swarms=3, max_iter=9)
             >>> result.to_pandas().columns.tolist(), len(result.to_pandas())
             (['a', 'fun', 'nfev'], 3)
         """

@@ -38,7 +38,7 @@ from jaxpso._swarm.methods.published.random_search import RandomSearch
 from jaxpso._swarm.methods.published.restarting import Restarting
 from jaxpso._swarm.methods.published.spso2011 import SPSO2011
 
-__version__ = "2.0.0"
+__version__ = "2.1.0"
 
 __all__ = [
     "CLPSO",

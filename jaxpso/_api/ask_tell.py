@@ -107,7 +107,7 @@ class State:
 
     @property
     def best_x(self) -> PyTree:
-        """The best candidate so far, in the user's structure.
+        """Returns the best candidate so far, in the user's structure.
 
         With `noisy=True`, it is the estimate of where the mean is lowest.
         """
@@ -115,13 +115,13 @@ class State:
 
     @property
     def best_violation(self) -> Array:
-        """How far `best_x` breaks the constraints that have been told, summed."""
+        """Returns how far `best_x` breaks the constraints that have been told, summed."""
         cost, violation = self._record.score
         return jnp.zeros_like(cost) if violation is None else violation
 
     @property
     def best_fun(self) -> Array:
-        """The cost of `best_x`, which is inf until one is known.
+        """Returns the cost of `best_x`, which is inf until one is known.
 
         With `noisy=True`, it is a mean of recent costs.
         """
@@ -129,7 +129,7 @@ class State:
 
     @property
     def iteration(self) -> Array:
-        """How many times every particle has been evaluated."""
+        """Returns how many times every particle has been evaluated."""
         return self._follower.n_steps
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ class _Switch(Protocol):
 
     @property
     def value(self) -> Any:
-        """The value that holds in this thread."""
+        """Returns the value that holds in this thread."""
 
     def __call__(self, value: Any, /) -> contextlib.AbstractContextManager[object]:
         """Returns a context within which `value` holds in this thread."""

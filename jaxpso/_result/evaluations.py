@@ -58,7 +58,7 @@ class Evaluations:
 
     @property
     def failed(self) -> np.ndarray:
-        """Is true for each call that was skipped, or that gave a cost that is not finite."""
+        """Returns whether each call was skipped, or gave a cost that is not finite."""
         return ~np.isfinite(self.fun).all(tuple(range(1, np.ndim(self.fun))))
 
     def to_pandas(self) -> "pandas.DataFrame":

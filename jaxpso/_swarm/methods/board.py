@@ -44,7 +44,7 @@ class Entries:
 
     @property
     def count(self) -> Array:
-        """The number of entries that are not empty."""
+        """Returns the number of entries that are not empty."""
         return (self.score.cost < jnp.inf).sum(dtype=jnp.int32)
 
     def at(self, index: int | Array) -> "Entries":

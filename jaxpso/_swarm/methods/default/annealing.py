@@ -76,7 +76,7 @@ class Chain(NamedTuple):
 
     @property
     def least_gain(self) -> Array:
-        """The size that a gain or a hill must exceed to count."""
+        """Returns the size that a gain or a hill must exceed to count."""
         return _LEAST_GAIN * self.temperature
 
 

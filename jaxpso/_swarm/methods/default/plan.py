@@ -52,7 +52,7 @@ class StagedMethod(Method):
 
     @property
     def _kinds(self) -> list[int]:
-        """The kind of move of each stage. Kinds are numbered as their classes first appear."""
+        """Returns each stage's kind of move. Kinds are numbered as their classes first appear."""
         classes = [type(stage.method) for stage in self.stages]
         return [list(dict.fromkeys(classes)).index(cls) for cls in classes]
 

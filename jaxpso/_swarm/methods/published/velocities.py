@@ -18,11 +18,11 @@ class _VelocityOptions(Protocol):
 
     @property
     def boundary(self) -> str | boundaries.Rule:
-        """The boundary rule, or its name."""
+        """Returns the boundary rule, or its name."""
 
     @property
     def max_velocity(self) -> Any:
-        """The limit on each coordinate of the velocity, as a number or an array; or None."""
+        """Returns the limit on each coordinate of the velocity (a number or an array), or None."""
 
 
 def check(method: _VelocityOptions, least_particles: int = 1) -> None:

@@ -167,8 +167,8 @@ def _probes(engine: BaseFitEngine, state: FitState) -> Array:
     """Returns the points that `search.step` evaluates for its forward differences."""
     model = engine.in_columns().model
     position = model.box.clip(state.descent.trial.T)
-    longest = search.longest_differences(to_columns(state), model.box)
-    return model.points(differences.forward_probes(position, model.box, longest))
+    limits = search.limits_of_differences(engine.in_columns().setup, to_columns(state))
+    return model.points(differences.forward_probes(position, model.box, limits))
 
 
 @broadcasting

@@ -130,8 +130,8 @@ def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> Fi
     wanted &= ~state.descent.has_ended
     # A fit with no guess, or one that only fills up the batch, must not leave the box either.
     position = setup.box.clip(state.descent.trial)
-    longest = longest_differences(state, setup.box)
-    trial = model.linearize(position, wanted, longest)
+    limits = limits_of_differences(setup, state)
+    trial = model.linearize(position, wanted, limits)
     search = state.search
     if search is not None and search.scans is not None:
         lowest = jnp.minimum(search.best.norm, state.descent.point.norm)
@@ -143,10 +143,13 @@ def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> Fi
     descent = descents.update(state.descent, trial, setup.box)
     if not setup.has_derivatives:
         # A descent begins only with differences that suit the model. Until it has those, it
-        # evaluates its start again with shorter ones.
-        is_too_coarse = differences.were_too_long(trial, setup.box, longest)
+        # evaluates its start again with shorter ones. Longer ones are tried only once, since at a
+        # jump a step is always either too short or too long.
+        is_unsuited = differences.were_too_long(trial, setup.box, limits)
+        is_first_try = ~_is_near(state.descent, setup.box)
+        is_unsuited |= is_first_try & differences.were_too_short(trial, setup.box, limits)
         again = state.descent._replace(point=trial)
-        descent = select(is_too_coarse & (state.descent.n_steps == 0), again, descent)
+        descent = select(is_unsuited & (state.descent.n_steps == 0), again, descent)
 
     if search is not None:
         goes_to_the_end = _resumes_paused(search) | _is_scan(search) | (descent.n_steps == 0)
@@ -165,15 +168,24 @@ def step(setup: FitSetup, state: FitState, model: FitModel, wanted: Array) -> Fi
     )
 
 
-def longest_differences(state: FitState, box: Box) -> Array:
-    """Returns upper limits of shape (n, B) for the differences of the next step.
+def limits_of_differences(setup: FitSetup, state: FitState) -> differences.StepLimits:
+    """Returns the limits for the differences of the next step.
 
     They come from the last linearization. The start of a new descent may lie far from that, and
     then has no limits.
     """
-    descent = state.descent
-    is_near = (descent.n_steps > 0) | (descent.point.position == box.clip(descent.trial)).all(0)
-    return jnp.where(is_near, differences.longest_steps(descent.point, box), jnp.inf)
+    point, box = state.descent.point, setup.box
+    is_near = _is_near(state.descent, box)
+    longest = jnp.where(is_near, differences.longest_steps(point, box), jnp.inf)
+    if setup.has_derivatives:  # A derivative of 0 is then exact, and no sign of a short step.
+        return differences.StepLimits(longest=longest)
+    shortest = jnp.where(is_near, differences.shortest_steps(point, box), 0)
+    return differences.StepLimits(shortest, longest)
+
+
+def _is_near(descent: descents.Descent, box: Box) -> Array:
+    """Returns whether the last linearization was made in this descent, or at its start."""
+    return (descent.n_steps > 0) | (descent.point.position == box.clip(descent.trial)).all(0)
 
 
 def conclude(setup: FitSetup, state: FitState, wanted: Array) -> tuple[FitState, Array]:

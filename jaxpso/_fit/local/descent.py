@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._fit.local import linear
-from jaxpso._fit.local.linearization import Linearization
+from jaxpso._fit.local.linearization import Linearization, is_open
 from jaxpso._fit.local.step import damped_step, measured_curvature
 from jaxpso._flat.box import Box
 from jaxpso._jax.trees import select
@@ -38,7 +38,6 @@ _MOST_IF_UNDAMPED = 1e4  # A step counts as undamped if λ is at most this many 
 # While λ is high, a scale is at least this share of the largest. Otherwise a flat coordinate would
 # step to a wall.
 _LEAST_SCALE = 0.02
-_OPEN = 100  # A coordinate is open if its walls are this many widths of the start region apart.
 _HALVINGS_IF_OPEN = 3  # The floor of an open coordinate's scale halves this often in each step.
 
 _NEARER = 0.99  # A step has gained if it lowers the violation to less than this share.
@@ -153,9 +152,9 @@ def _least_scale(scales: Array, damping: Array, norm: Array, n_steps: Array, box
     # With a scale as large as the norm, a step already stays within about a width of the box.
     floor = jnp.minimum(_LEAST_SCALE * scales.max(0), norm)
     floor *= jnp.sqrt(jnp.minimum(damping / _FIRST_DAMPING, 1))
-    # With no walls near, the width is only the size of a guess, which may be off by many decades.
-    is_open = box.widths > _OPEN * box.scale
-    return floor * jnp.where(is_open, jnp.exp2(-_HALVINGS_IF_OPEN * n_steps.astype(box.dtype)), 1)
+    return floor * jnp.where(
+        is_open(box), jnp.exp2(-_HALVINGS_IF_OPEN * n_steps.astype(box.dtype)), 1
+    )
 
 
 def resolution(point: Linearization, box: Box) -> Array:

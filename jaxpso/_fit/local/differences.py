@@ -4,14 +4,18 @@ Values at the probes are shaped (values, probes, B), and give one part of `Deriv
 probe fails, the derivative is taken to be zero.
 
 A first step follows from the size of the coordinate and of its box. The feature that the coordinate
-moves may be far smaller than either, so what the differences show then shortens the step.
+moves may be far smaller than either, so what the differences show then shortens the step. Without
+bounds, the size is only that of a guess. The step may then be lost in the rounding of the
+residuals, and is made longer.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpso._fit.local import linear
-from jaxpso._fit.local.linearization import Linearization, magnitude
+from jaxpso._fit.local.linearization import Linearization, is_open, magnitude
 from jaxpso._flat.box import Box
 
 # A step that balances rounding against truncation is proportional to eps to these powers.
@@ -19,7 +23,8 @@ _FORWARD_POWER = 1 / 2
 _CENTRAL_POWER = 1 / 3
 _LEAST_MAGNITUDE = 1e-3  # A coordinate near zero is taken to be this many widths of the box.
 _ROUNDINGS = 1e3  # A change of the residuals by this many times their rounding is a true one.
-_FAR_TOO_LONG = 100  # Forward differences are useless if their steps are this many times too long.
+_FAR_OFF = 100  # Forward differences are useless if their steps are off by this factor.
+_LONGEST_SHARE = 1e-4  # A step that shows nothing may grow to this share of its coordinate.
 _MOST_SHORTENING = 1e-3  # From one attempt to the next, a step shrinks at most to this share.
 # A central step is too long if the slopes on its two sides differ by this share of their sum. The
 # next attempt aims well below that limit.
@@ -27,12 +32,22 @@ _MOST_BEND = 0.03
 _AIMED_BEND = _MOST_BEND / 10
 
 
-def forward_probes(position: Array, box: Box, longest: Array | float) -> Array:
+class StepLimits(NamedTuple):
+    """The shortest and the longest forward step (n, B) of each coordinate. The second prevails."""
+
+    shortest: Array | float = 0.0
+    longest: Array | float = jnp.inf
+
+
+NO_LIMITS = StepLimits()
+
+
+def forward_probes(position: Array, box: Box, limits: StepLimits) -> Array:
     """Returns `position` moved a little in each coordinate, and then unmoved, as (n + 1, n, B).
 
-    No step is longer than `longest`, and one that would cross the upper wall goes down instead.
+    A step that would cross the upper wall goes down instead.
     """
-    step = jnp.minimum(_step(position, box, _FORWARD_POWER), longest)
+    step = _forward_step(position, box, limits)
     moved = jnp.where(position + step > box.upper, position - step, position + step)
     return _one_at_a_time(position, box.clip(moved))
 
@@ -52,10 +67,30 @@ def longest_steps(point: Linearization, box: Box) -> Array:
     return jnp.where(steps > 0, steps, jnp.inf)  # This replaces NaN as well.
 
 
-def were_too_long(point: Linearization, box: Box, longest: Array) -> Array:
+def shortest_steps(point: Linearization, box: Box) -> Array:
+    """Returns (n, B) steps that change the residuals by more than rounding, or 0 within walls.
+
+    A coordinate may also have no effect at all, so a step does not grow without end. It may reach
+    a small share of the coordinate, or what would suit an offset or a height of the model.
+    """
+    eps = float(jnp.finfo(box.dtype).eps)
+    rounding = point.norm * (point.rounding(box) + eps)
+    needed = box.scale * _ROUNDINGS * rounding / point.lengths
+    size = jnp.maximum(magnitude(point.position, box), box.scale)
+    most = jnp.maximum(_LONGEST_SHARE * size, rounding / eps**_FORWARD_POWER)
+    return jnp.where(is_open(box) & (point.norm < jnp.inf), jnp.fmin(needed, most), 0)
+
+
+def were_too_long(point: Linearization, box: Box, limits: StepLimits) -> Array:
     """Returns whether the forward steps that gave `point` were far longer than it allows."""
-    steps = jnp.minimum(_step(point.position, box, _FORWARD_POWER), longest)
-    return (steps > _FAR_TOO_LONG * longest_steps(point, box)).any(0)
+    steps = _forward_step(point.position, box, limits)
+    return (steps > _FAR_OFF * longest_steps(point, box)).any(0)
+
+
+def were_too_short(point: Linearization, box: Box, limits: StepLimits) -> Array:
+    """Returns whether the forward steps that gave `point` were far shorter than it needs."""
+    steps = _forward_step(point.position, box, limits)
+    return (_FAR_OFF * steps < shortest_steps(point, box)).any(0)
 
 
 def central_probes(position: Array, box: Box, shares: Array) -> Array:
@@ -105,13 +140,18 @@ def _quotients(changes: Array, steps: Array, values: Array, box: Box) -> Array:
     return jnp.concatenate([jnp.where(jnp.isfinite(quotients), quotients, 0), values[None]])
 
 
+def _forward_step(position: Array, box: Box, limits: StepLimits) -> Array:
+    step = jnp.maximum(_step(position, box, _FORWARD_POWER), limits.shortest)
+    return jnp.minimum(step, limits.longest)
+
+
 def _step(position: Array, box: Box, power: float) -> Array:
     """Returns the usual step of each coordinate, which is zero for an integer.
 
-    It balances rounding against curvature, which acts over at most the width of the box.
+    It balances rounding against curvature, which acts over at most the distance between walls.
     """
     size = jnp.maximum(magnitude(position, box), _LEAST_MAGNITUDE * box.scale)
-    reach = jnp.minimum(size, box.scale)
+    reach = jnp.where(is_open(box), size, jnp.minimum(size, box.scale))
     if box.logarithmic is not None:
         size = jnp.where(box.logarithmic, magnitude(position, box), size)
         reach = jnp.where(box.logarithmic, jnp.minimum(reach, 1), reach)

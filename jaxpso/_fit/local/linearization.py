@@ -18,6 +18,8 @@ from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Scoring
 from jaxpso._flat.score import Score
 
+_OPEN = 100  # A coordinate is open if its walls are this many widths of the start region apart.
+
 
 class Derivatives(NamedTuple):
     """The Jacobians at a point, from which `from_derivatives` makes a `Linearization`.
@@ -122,6 +124,14 @@ def score_of(norm: Array, inequalities: Array | None) -> Score:
     """Returns `norm` with the violation of `inequalities`, whose first axis lists them."""
     violation = None if inequalities is None else jnp.maximum(inequalities, 0).sum(0)
     return Score(norm, violation).cleaned()
+
+
+def is_open(box: Box) -> Array:
+    """Returns which coordinates have no wall near.
+
+    The width of such a coordinate is only the size of a guess, which may be off by many decades.
+    """
+    return box.widths > _OPEN * box.scale
 
 
 def magnitude(position: Array, box: Box) -> Array:

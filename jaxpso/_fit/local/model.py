@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpso._evaluate.objective import Objective
 from jaxpso._fit.local import differences, linear
+from jaxpso._fit.local.differences import NO_LIMITS, StepLimits
 from jaxpso._fit.local.linearization import Derivatives, Linearization, from_derivatives
 from jaxpso._flat.box import Box
 from jaxpso._flat.evaluation import Scoring
@@ -70,12 +71,12 @@ class FitModel:
         return jax.vmap(self.box.snap)(positions)
 
     def linearize(
-        self, position: Array, wanted: Array, longest: Array | float = jnp.inf
+        self, position: Array, wanted: Array, limits: StepLimits = NO_LIMITS
     ) -> Linearization:
         """Returns the linear model of the residuals at `position`.
 
         It takes JAX's derivatives where there are finite ones, and else forward differences with
-        steps of at most `longest`. A finite residual often has no finite derivative: (t / a) ** b
+        steps within `limits`. A finite residual often has no finite derivative: (t / a) ** b
         at t = 0 gives 0 times infinity, and that NaN spreads to the derivatives by all other
         parameters.
         """
@@ -85,7 +86,7 @@ class FitModel:
             n_points = jnp.broadcast_to(each.rows_of(observations.n_points), wanted.shape)
         if not self.objective.derivatives:
             return from_derivatives(
-                position, self.forward_differences(position, wanted, longest), n_points
+                position, self.forward_differences(position, wanted, limits), n_points
             )
         exact = self.derivatives(position)
         unrepaired = from_derivatives(position, exact, n_points)
@@ -94,7 +95,7 @@ class FitModel:
         needs_repair = wanted & unrepaired.lacks_derivatives
 
         def repaired() -> Linearization:
-            estimates = self.forward_differences(position, wanted, longest)
+            estimates = self.forward_differences(position, wanted, limits)
             derivatives = jax.tree.map(
                 lambda a, b: jnp.where(jnp.isfinite(a), a, b), exact, estimates
             )
@@ -124,9 +125,9 @@ class FitModel:
         return derivatives.scored(answer.scoring, linear.length(answer.residuals))
 
     def forward_differences(
-        self, position: Array, wanted: Array, longest: Array | float
+        self, position: Array, wanted: Array, limits: StepLimits
     ) -> Derivatives:
-        probes = differences.forward_probes(position, self.box, longest)
+        probes = differences.forward_probes(position, self.box, limits)
         values = self.values(self.points(probes), wanted)
         return values.derivatives(lambda part: differences.forward(probes, part, self.box))
 

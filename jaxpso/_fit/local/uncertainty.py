@@ -16,10 +16,13 @@ from jaxpso._fit.local.linearization import Linearization, from_derivatives
 from jaxpso._fit.local.model import FitModel, FitValues
 from jaxpso._flat.box import Box
 from jaxpso._jax import memo
-from jaxpso._jax.trees import EitherArray, broadcasting, is_tracing
+from jaxpso._jax.trees import EitherArray, broadcasting, is_tracing, select
 from jaxpso._numerics.draws import Stream
 
 _MOST_ATTEMPTS = 8  # This bounds the evaluations where no step is short enough, as at a jump.
+# A step that changes no residual is tried once more, at this many times its usual length. That is
+# under 1% of the parameter, and shows the slope of a simulator that prints only four digits.
+_LONG_STEP = 1000
 
 
 def n_calls(n_dims: int) -> int:
@@ -33,6 +36,7 @@ class _Attempt(NamedTuple):
     errors: Errors
     shares: Array  # (n, 1): The next attempt takes these shares of the usual steps.
     is_too_coarse: Array
+    is_flat: Array  # (n, 1): The steps in these coordinates have changed no residual.
     n_calls: Array  # This includes the calls of earlier attempts.
 
 
@@ -74,18 +78,32 @@ def errors(
         assert evaluation.residuals is not None
         values = FitValues(evaluation.residuals, None, evaluation.scoring)
         observations = engine.objective.observations
-        errors, factors = _by_differences(box, probes, values, observations, n_points, most_gain)
-        return _Attempt(errors, shares * factors, (factors < 1).any(), n_earlier_calls + calls)
+        inputs = box, probes, values, observations, n_points, most_gain
+        errors, factors, is_flat = _by_differences(*inputs)
+        is_too_coarse = (factors < 1).any()
+        return _Attempt(errors, shares * factors, is_too_coarse, is_flat, n_earlier_calls + calls)
 
     def goes_on(last: _Attempt) -> Array:
         is_affordable = last.n_calls + size <= jnp.minimum(most_calls, _MOST_ATTEMPTS * size)
         return last.is_too_coarse & is_affordable
+
+    def with_long_steps(last: _Attempt) -> _Attempt:
+        """Keeps the errors of `last` unless the model is smooth over the long steps."""
+        long = attempt(jnp.where(last.is_flat, _LONG_STEP, last.shares), last.n_calls)
+        is_better = jnp.isfinite(long.errors.stderr).sum() > jnp.isfinite(last.errors.stderr).sum()
+        return long._replace(errors=select(is_better, long.errors, last.errors))
 
     last = attempt(np.ones((box.n_dims, 1), box.dtype), 0)
     if is_tracing():
         last = jax.lax.while_loop(goes_on, lambda last: attempt(last.shares, last.n_calls), last)
     while not is_tracing() and goes_on(last):
         last = attempt(last.shares, last.n_calls)
+
+    may_be_rounded = last.is_flat.any() & (last.n_calls + size <= most_calls)
+    if is_tracing():
+        last = jax.lax.cond(may_be_rounded, with_long_steps, lambda last: last, last)
+    elif may_be_rounded:
+        last = with_long_steps(last)
     return last.errors, last.n_calls
 
 
@@ -120,8 +138,8 @@ def _by_differences(
     observations: Observations | None,
     n_points: Array,
     most_gain: Array,
-) -> tuple[Errors, Array]:
-    """Returns the errors, and the factors by which the steps should be shorter.
+) -> tuple[Errors, Array, Array]:
+    """Returns the errors, the factors by which the steps should be shorter, and `is_flat`.
 
     The errors are NaN unless all of those factors are 1.
     """
@@ -139,7 +157,8 @@ def _by_differences(
     )
     factors = differences.shortening(probes, smooth, point, box)
     is_known = jnp.isfinite(values.residuals).all() & (factors == 1).all()
-    return jax.tree.map(lambda part: jnp.where(is_known, part, jnp.nan), errors), factors
+    is_flat = (point.lengths == 0) & jnp.isinf(errors.stderr)[:, None]
+    return jax.tree.map(lambda part: jnp.where(is_known, part, jnp.nan), errors), factors, is_flat
 
 
 def _counted_observations(point: Linearization, n_points: Array) -> Observations:

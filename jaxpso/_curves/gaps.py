@@ -68,15 +68,15 @@ def as_if_dropped(
         kept = np.flatnonzero(~is_dropped)
         rows = parameters.examples(row)
         share = _SAME_IN_A_BATCH if is_batch else _SAME_ALONE
-        values = functools.partial(row_model.values, shape=curves.shape, rows=rows)
-        # Fewer points would make JAX compile again, so most models get a test that keeps them all.
-        if not (is_python or _depends_on_dropped(values, x, is_dropped, share)):
+        values = functools.partial(row_model.values, rows=rows)
+        # Each count of points makes JAX compile again, so most models get a test that needs two.
+        if not (is_python or _depends_on_dropped(values, x, curves.shape, is_dropped, share)):
             continue
-        whole = values(x)[:, kept]
+        whole = values(x, curves.shape)[:, kept]
         alone = None
         if len(squeezed(curves.shape)) == 1:
             with contextlib.suppress(Exception):  # The model may need all of its points.
-                alone = row_model.values(_of_points(x, kept, len(is_dropped)), kept.shape, rows)
+                alone = values(_of_points(x, kept, len(is_dropped)), kept.shape)
         if alone is None or np.isnan(alone).all():
             gaps_in_x = each.of_problems(curves.gaps_in_x, row)
             _refuse_filling(row_model, x, curves.shape, rows, gaps_in_x, ~is_dropped, whole)
@@ -119,15 +119,17 @@ def _failing_if_dependent(
         x, args, is_dropped, lower, upper, guess = constant(inputs)
         _, point = parameters._replace(lower=lower, upper=upper, guess=guess).examples(0)
 
-        def values(x: object) -> EitherArray:
+        def values(x: object, shape: tuple[int, ...]) -> EitherArray:
             returned = model.f(x, *jnp.asarray(point), *args)
             without_aux = returned[0] if model.has_aux else returned
-            return like_ydata(without_aux, curves.shape, jnp).reshape(1, -1)
+            return like_ydata(without_aux, shape, jnp).reshape(1, -1)
 
         has_both = jnp.any(is_dropped) & ~jnp.all(is_dropped)
         return has_both & jax.lax.cond(
             any_in_batch(has_both),
-            lambda: _depends_on_dropped(values, x, jnp.asarray(is_dropped), _SAME_IN_A_BATCH),
+            lambda: _depends_on_dropped(
+                values, x, curves.shape, jnp.asarray(is_dropped), _SAME_IN_A_BATCH
+            ),
             lambda: has_both,
         )
 
@@ -146,12 +148,17 @@ def _failing_if_dependent(
 
 
 def _depends_on_dropped(
-    values: Callable[[object], EitherArray], x: object, is_dropped: EitherArray, share: float
+    values: Callable[[object, tuple[int, ...]], EitherArray],
+    x: object,
+    shape: tuple[int, ...],
+    is_dropped: EitherArray,
+    share: float,
 ) -> Array | np.bool_:
     """Returns whether the model's `values` at the points that stay depend on the dropped ones.
 
     The points that stay are moved to the front, and then to the back, with copies of the nearest
-    in the other places. A model whose values move along with them is blind to the others.
+    in the other places. A model whose values move along with them is blind to the others. It may
+    still count them, as `len(x)` does, which shows when it gets one more copy of the last.
     """
     xp = array_module(is_dropped)
     places = np.arange(len(is_dropped))
@@ -162,10 +169,18 @@ def _depends_on_dropped(
     in_place = xp.argsort(is_dropped, stable=True)[in_front]
     at_the_back = in_front + n_dropped
 
-    given = values(x)[:, in_place]
-    front = values(_reordered(x, in_place))[:, in_front]
-    back = values(_reordered(x, in_place[xp.maximum(places - n_dropped, 0)]))[:, at_the_back]
-    return _differ(given, front, share) | _differ(given, back, share)
+    given = values(x, shape)[:, in_place]
+    x_in_front = _reordered(x, in_place)
+    front = values(x_in_front, shape)[:, in_front]
+    x_at_the_back = _reordered(x, in_place[xp.maximum(places - n_dropped, 0)])
+    back = values(x_at_the_back, shape)[:, at_the_back]
+    depends = _differ(given, front, share) | _differ(given, back, share)
+    if len(squeezed(shape)) == 1:
+        one_more = np.append(places, places[-1])
+        with contextlib.suppress(Exception):  # The model may need exactly its number of points.
+            longer = values(_of_points(x_in_front, one_more, len(places)), one_more.shape)
+            depends |= _differ(given, longer[:, in_front], share)
+    return depends
 
 
 def _reordered(x: object, order: EitherArray) -> object:

@@ -107,7 +107,7 @@ def _cholesky(covariance: EitherArray, gaps: EitherArray | None) -> EitherArray:
     xp = array_module(covariance, gaps)
     is_point = xp.isfinite(xp.diagonal(covariance, axis1=-2, axis2=-1))
     is_point = is_point if gaps is None else is_point & ~gaps
-    identity = xp.eye(covariance.shape[-1], dtype=covariance.dtype)
+    identity = np.eye(covariance.shape[-1], dtype=covariance.dtype)
     matrices = xp.where(is_point[..., None] & is_point[..., None, :], covariance, identity)
     if xp is not np:
         return xp.linalg.cholesky(matrices)

@@ -254,3 +254,14 @@ def test_a_plain_model_inside_jit_is_refused_for_the_true_cause():
     fit = jax.jit(lambda x: jaxpso.curve_fit(line, x, np.arange(5.0), p0=[1]).x)
     with pytest.raises(ValueError, match="outside jit"):
         fit(jnp.arange(5.0))
+
+
+def test_a_model_that_counts_its_points_does_not_count_the_dropped_ones():
+    def ramp(t, offset, slope):
+        return offset + slope * t / len(t)
+
+    times = np.where(np.arange(30) < 20, TIMES, np.nan)
+    assert curve_fit(ramp, times, 1 + 2 * TIMES).x == pytest.approx([1, 40])
+    with pytest.raises(ValueError, match="reads its points together"):
+        curve_fit(ramp, each([TIMES[:20], TIMES]), each([CURVE[:20], CURVE]))
+    assert not jax.jit(lambda times: curve_fit(ramp, times, CURVE).success)(times)

@@ -24,7 +24,7 @@ from jaxpso._engine.summary import Summary, of_best_search, unstarted
 from jaxpso._engine.tiles import Share
 from jaxpso._evaluate.rounding.across_box import lost_across_box
 from jaxpso._evaluate.rounding.at_answer import Answers
-from jaxpso._fit.finish import lacks_a_root, refuse_underflow
+from jaxpso._fit.finish import is_ill_conditioned, lacks_a_root, refuse_underflow
 from jaxpso._fit.plan import plan_fit
 from jaxpso._flat.score import Record
 from jaxpso._flat.stopping import Status, cut_short_status
@@ -221,14 +221,16 @@ class _DirectCall:
     def _answers(self, summary: Summary, extras: Extras) -> Answers | None:
         """Returns the best point of each problem, or None if its precision is not to be checked.
 
-        The descents of a fit compare residuals, and not costs. A front has no one best point. A run
-        that ended by `max_time`, Ctrl-C or an exception has no time for a second search.
+        The descents of a fit compare residuals, and not costs, so a fit is judged by its errors. A
+        front has no one best point. A run that ended by `max_time`, Ctrl-C or an exception has no
+        time for a second search.
         """
         problem = self.plan.flat.problem
-        if problem.role.squares or problem.role.several:
+        if problem.role.several or cut_short_status(summary.status) >= Status.MAX_TIME:
             return None
-        if cut_short_status(summary.status) >= Status.MAX_TIME:
-            return None
+        if problem.role.squares:
+            no_points = np.zeros(0, int), np.zeros((0, 0))
+            return Answers(*no_points, True) if is_ill_conditioned(summary, extras) else None
         if problem.n_problems is not None:
             summary = summary.by_problem(self.options.n_swarms)
         best = of_best_search(np.asarray(summary.record.position), extras.best_of(summary))

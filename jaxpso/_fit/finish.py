@@ -1,4 +1,4 @@
-"""What follows the search for a sum of squares: its errors, and two checks of its answer."""
+"""What follows the search for a sum of squares: its errors, and the checks of its answer."""
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ _MOST_ERROR_IF_EXACT = 1e-5
 _ULPS_OF_A_ROOT = 10  # A residual counts as zero within this many roundings of its usual size.
 # This caps the spare evaluations, which may be infinite. Its exact size does not matter.
 _MOST_SPARE_EVALS = 1e6
+# Any large batch has some curves whose data determine too little, as a peak of no height does.
+# Those alone are not worth fitting the whole batch again.
+_MOST_SHARE_UNDETERMINED = 0.1
 
 
 @struct
@@ -107,6 +110,21 @@ def lacks_a_root(functions: Functions, summary: Summary) -> bool:
         usual = np.median(np.nan_to_num(samples))
     rounding = _ULPS_OF_A_ROOT * np.finfo(functions.layout.dtype).eps * usual
     return bool((np.isfinite(summary.norm) & (summary.norm > rounding)).any())
+
+
+def is_ill_conditioned(summary: Summary, extras: Extras) -> bool:
+    """Returns whether descents had residuals enough, and yet could not tell parameters apart.
+
+    Columns of the Jacobian that are equal to within float32's rounding give infinite errors to two
+    parameters or more. Then the descent has been blind to their difference too, and may have
+    stopped far from the minimum. A polynomial in calendar years is such a model.
+    """
+    if extras.errors is None or summary.n_points is None or not np.size(extras.errors.stderr):
+        return False
+    stderr = np.atleast_2d(extras.errors.stderr)
+    n_points = np.reshape(summary.n_points, (len(stderr), -1)).max(1)
+    is_confounded = (np.isinf(stderr).sum(1) > 1) & (n_points > (~np.isnan(stderr)).sum(1))
+    return bool(is_confounded.mean() > _MOST_SHARE_UNDETERMINED)
 
 
 def refuse_underflow(flat: FlatProblem, summary: Summary, extras: Extras) -> None:

@@ -131,6 +131,8 @@ class _PrecisionChoice(NamedTuple):
         """Returns whether float64 shows that rounding has misled the search for any answer."""
         if flat.layout.dtype == np.float64 or not self.options.earlier.follows_data:
             return False
+        if answers.is_ill_conditioned:
+            return True
         guesses = self._unrounded_guesses(flat, answers) if flat.functions.in_float32 else None
         return is_misled(flat.functions, answers, guesses)
 

@@ -11,7 +11,16 @@ from scipy import optimize
 
 import jaxpso
 from jaxpso import curve_fit, each, least_squares, on_host
-from tests.curves.common import BOUNDS, CURVE, CURVES, TIMES, assert_like_scipy, decay, fit
+from tests.curves.common import (
+    BOUNDS,
+    CURVE,
+    CURVES,
+    TIMES,
+    assert_like_scipy,
+    decay,
+    fit,
+    numpy_decay,
+)
 
 STEPS = np.linspace(-4, 4, 60)
 
@@ -182,3 +191,32 @@ def test_plain_python_has_errors_for_a_tiny_parameter_above_a_bound_of_zero(life
     _, covariance = optimize.curve_fit(model, t, y, [3, lifetime])
     found = jaxpso.curve_fit(jaxpso.on_host(model), t, y, [3, lifetime], bounds=(0, [10, 1]))
     np.testing.assert_allclose(found.stderr, np.sqrt(np.diag(covariance)), rtol=0.05)
+
+
+@pytest.mark.parametrize("unit", [1e7, 1e13, 1e25])
+@pytest.mark.parametrize("method", [None, jaxpso.LevenbergMarquardt()], ids=["default", "descent"])
+def test_plain_python_moves_a_guess_that_is_far_below_the_size_of_the_data(unit, method):
+    units = np.array([unit, 1, unit])
+    model = jaxpso.on_host(numpy_decay)
+    found = fit(ydata=CURVE * unit, f=model, p0=[unit, 1, 0], method=method)
+    assert_like_scipy((found.x / units, found.covariance / np.outer(units, units)))
+
+
+def test_a_plain_line_over_nanoseconds_needs_no_guess():
+    line = jaxpso.on_host(lambda t, slope, offset: slope * t + offset)
+    found = fit(TIMES * 1e-9, f=line, p0=None, method=jaxpso.LevenbergMarquardt())
+    np.testing.assert_allclose(found.x * [1e-9, 1], np.polyfit(TIMES, CURVE, 1), rtol=1e-3)
+
+
+def test_a_simulator_that_prints_five_decimals_has_errors():
+    rounded = jaxpso.on_host(lambda *inputs: numpy_decay(*inputs).round(5))
+    np.testing.assert_allclose(fit(f=rounded, bounds=BOUNDS).stderr, fit().stderr, rtol=0.03)
+
+
+def test_a_float32_fit_that_cannot_tell_its_parameters_apart_goes_to_float64():
+    years = np.arange(1990, 2030, dtype=np.float32)
+    values = np.float32(np.random.default_rng(0).normal(0.01 * (years - 2000) ** 2, 0.1))
+    found = jaxpso.curve_fit(lambda t, a, b, c: a * t**2 + b * t + c, years, values)
+    popt, pcov = np.polyfit(np.float64(years), np.float64(values), 2, cov=True)
+    np.testing.assert_allclose(found.x, popt, rtol=1e-4)
+    np.testing.assert_allclose(found.stderr, np.sqrt(np.diag(pcov)), rtol=1e-2)

@@ -57,6 +57,8 @@ class Answers(NamedTuple):
 
     problems: np.ndarray
     points: np.ndarray
+    # A fit sets this instead of giving points, if it could not tell its parameters apart.
+    is_ill_conditioned: bool = False
 
 
 def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None = None) -> bool:

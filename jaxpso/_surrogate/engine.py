@@ -129,5 +129,7 @@ def _is_picked(flat: FlatProblem, options: Options) -> bool:
     if problem.keep_feasible and not problem.stays_on_equalities:
         return False
     most = min(_MOST_EVALUATIONS_A_DIMENSION * box.n_dims, _MOST_EVALUATIONS)
+    if flat.functions.has_noisy_cost and box.categorical is not None and box.categorical.all():
+        most = _MOST_EVALUATIONS  # A swarm finds no slope to follow, and pools fewer of its draws.
     is_small = box.n_dims <= _MOST_DIMS and options.n_searches <= _MOST_SEARCHES
     return isinstance(problem.fun, HostFunction) and is_small and max_evals <= most

@@ -142,3 +142,14 @@ def test_the_answer_moves_to_the_edge_of_a_region_with_losses():
 
     result = jaxpso.minimize(stochastic(cost), [-5, -5], 5, max_evals=100_000, n_swarms=21)
     assert -0.3 < np.median(result.swarms.x[:, 0]) <= 0
+
+
+def test_a_short_race_does_not_overrule_all_earlier_draws_of_a_choice():
+    rng = np.random.default_rng(0)
+
+    def cost(options):
+        return 0.1 * (options != 1) + rng.normal(0, 0.3, options.shape)
+
+    noisy = jaxpso.on_host(cost, noisy=True, vectorized=True)
+    result = jaxpso.minimize(noisy, jaxpso.Choice(range(3)), max_evals=3000, n_swarms=200)
+    assert (np.asarray(result.swarms.x) != 1).sum() <= 10

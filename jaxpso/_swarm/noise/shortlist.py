@@ -154,7 +154,13 @@ class Shortlist(NamedTuple):
         dtype = self.behind.dtype
         gaps = SampleStatistics(*(_for_all_finalists(part, 0) for part in self.gaps))
         # A descent stays in the basin of the last winner, so the gaps to other basins still hold.
-        is_carried = is_placed & ~is_near & is_there & ~is_repeated
+        is_carried = is_placed & ~is_near
+        if box.integral is not None:
+            # Whole numbers recur. If the favourite is a survivor, all the gaps to it are known.
+            is_survivor = (self.survivors == favourite.point).all(0) & (self.behind < jnp.inf)
+            gaps = select(is_survivor.any(), self._gaps_to(is_survivor.argmax()), gaps)
+            is_carried |= is_survivor.any()
+        is_carried &= is_there & ~is_repeated
         return Entrants(
             points=points,
             runs=is_there & ~is_repeated,
@@ -165,6 +171,16 @@ class Shortlist(NamedTuple):
             inside=jnp.where(is_placed, inside, ERRORS_INSIDE).astype(dtype),
             failures=self.failures,
         )
+
+    def _gaps_to(self, survivor: Array) -> SampleStatistics:
+        """Returns each finalist's gap to one `survivor`, from the gaps of both to the winner."""
+        n_draws = self.gaps.n_draws.at[0].set(jnp.inf)  # The winner's own gap is exactly 0.
+        gaps = SampleStatistics(
+            n_draws=jnp.minimum(n_draws, n_draws[survivor]).at[survivor].set(0),
+            mean=self.gaps.mean - self.gaps.mean[survivor],
+            deviation=jnp.maximum(self.gaps.deviation, self.gaps.deviation[survivor]),
+        )
+        return SampleStatistics(*(_for_all_finalists(part, 0) for part in gaps))
 
     def neighbours(self, box: Box) -> Array:
         """Returns points along the favourite's `way`. Some only change one whole number by 1.

@@ -174,8 +174,9 @@ class Result:
         standard_error: Under noise, the standard error of `fun`, which is then a mean of fresh
             draws at `x`. It is NaN if there was time for only one draw.
         n_failed: How many calls `on_error="skip"` skipped. If there were none, it is 0 with
-            `workers` and None without. A resumed run counts only its own calls. Under noise it
-            counts all draws of the run that were skipped or not finite, except inside `jit`.
+            `workers` and None without. A resumed run may leave out those before its last save.
+            Under noise it counts all draws of the run that were skipped or not finite, except
+            inside `jit`.
         stderr: From `least_squares`, the standard error of each parameter, shaped like `x`. It is
             infinite for a parameter that the data do not determine, and NaN for one on a bound.
         covariance: From `least_squares`, the covariance matrix of the flattened `x`.

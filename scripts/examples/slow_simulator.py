@@ -78,7 +78,7 @@ def main() -> None:
     assert result.evaluations is not None
     result.evaluations.to_pandas().to_csv("evaluations.csv", index=False)
     jaxpso.plot.evaluations(result)[0].figure.savefig("evaluations.png", dpi=80)  # type: ignore[union-attr]
-    n_failed = result.evaluations.failed.sum()  # `result.n_failed` counts only since the resume
+    n_failed = result.evaluations.failed.sum()
     print(f"{result.nfev} calls, of which {n_failed} failed; lowest cost: {result.fun:.2f}")
     print(result.x)
 

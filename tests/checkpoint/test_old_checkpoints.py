@@ -1,5 +1,8 @@
 """Checkpoints that releases wrote open, whole. `fixtures/write_checkpoints.py` made them."""
 
+import functools
+import io
+import lzma
 import shutil
 import tarfile
 
@@ -20,11 +23,16 @@ from tests.fixtures.write_checkpoints import CUT_AT, front, run
 FIXTURES = ROOT / "tests/fixtures"
 NAMES = {1: written.RUNS_OF_VERSION_1, 2: written.RUNS_OF_VERSION_2, 3: written.RUNS}
 NAMES[4] = ["PSO", "Auto", "on-host"]  # swarms are stored as in version 3
-NAMES[5] = written.RUNS
+NAMES[5] = [*NAMES[4], "Auto-constrained", "Auto-cooperating", "Differential"]
+
+
+@functools.cache
+def decompressed(archive):
+    return lzma.decompress((FIXTURES / f"{archive}.tar.xz").read_bytes())
 
 
 def unpacked(version, name, folder, kind="checkpoints"):
-    with tarfile.open(FIXTURES / f"{kind}-v{version}.tar.xz") as archive:
+    with tarfile.open(fileobj=io.BytesIO(decompressed(f"{kind}-v{version}"))) as archive:
         own = [member for member in archive if member.name.startswith(f"./{name}")]
         archive.extractall(folder, own, filter="data")
     returned = folder / f"{name}.npz"

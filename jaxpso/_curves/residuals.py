@@ -53,7 +53,9 @@ class Residuals:
         batch = parameters.shape[:-1]
         if self.vectorized:  # Each parameter is a column, which broadcasts against the points.
             parameters = parameters.T.reshape(-1, *batch, *[1] * len(self.shape))
-        values = self.fun(data.x, *(parameters[i] for i in range(len(parameters))), *args)
+        # Plain Python may write to its array of x, which every later call reads.
+        x = data.x.copy() if self.is_python and isinstance(data.x, np.ndarray) else data.x
+        values = self.fun(x, *(parameters[i] for i in range(len(parameters))), *args)
         if self.has_aux and not (isinstance(values, tuple | list) and len(values) == 2):
             raise TypeError("With has_aux=True, f must return a pair (values, aux).")
         values, aux = values if self.has_aux else (values, None)

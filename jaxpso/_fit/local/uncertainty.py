@@ -20,9 +20,11 @@ from jaxpso._jax.trees import EitherArray, broadcasting, is_tracing, select
 from jaxpso._numerics.draws import Stream
 
 _MOST_ATTEMPTS = 8  # This bounds the evaluations where no step is short enough, as at a jump.
-# A step that changes no residual is tried once more, at this many times its usual length. That is
+# A step that shows nothing is tried once more, at this many times its usual length. That is
 # under 1% of the parameter, and shows the slope of a simulator that prints only four digits.
 _LONG_STEP = 1000
+# A model is noisy if two calls at one point differ by this share of the largest residual.
+_LEAST_NOISE = 1e-9
 
 
 def n_calls(n_dims: int) -> int:
@@ -36,7 +38,9 @@ class _Attempt(NamedTuple):
     errors: Errors
     shares: Array  # (n, 1): The next attempt takes these shares of the usual steps.
     is_too_coarse: Array
-    is_flat: Array  # (n, 1): The steps in these coordinates have changed no residual.
+    # (n, 1): The steps in these coordinates have changed no residual, or were lost in noise.
+    shows_nothing: Array
+    residuals: Array  # These are the residuals at the minimum itself.
     n_calls: Array  # This includes the calls of earlier attempts.
 
 
@@ -81,7 +85,20 @@ def errors(
         inputs = box, probes, values, observations, n_points, most_gain
         errors, factors, is_flat = _by_differences(*inputs)
         is_too_coarse = (factors < 1).any()
-        return _Attempt(errors, shares * factors, is_too_coarse, is_flat, n_earlier_calls + calls)
+        residuals = evaluation.residuals[:, -1]
+        calls += n_earlier_calls
+        return _Attempt(errors, shares * factors, is_too_coarse, is_flat, residuals, calls)
+
+    def with_shorter_steps(last: _Attempt) -> _Attempt:
+        """Gives up if the model proves noisy. Noise looks like a bend, however short the step."""
+        short = attempt(last.shares, last.n_calls)
+        change = jnp.abs(short.residuals - last.residuals).max()
+        is_noisy = change > _LEAST_NOISE * jnp.abs(last.residuals).max()
+        return short._replace(
+            errors=jax.tree.map(lambda part: jnp.where(is_noisy, jnp.nan, part), short.errors),
+            is_too_coarse=short.is_too_coarse & ~is_noisy,
+            shows_nothing=short.shows_nothing | is_noisy,
+        )
 
     def goes_on(last: _Attempt) -> Array:
         is_affordable = last.n_calls + size <= jnp.minimum(most_calls, _MOST_ATTEMPTS * size)
@@ -89,20 +106,20 @@ def errors(
 
     def with_long_steps(last: _Attempt) -> _Attempt:
         """Keeps the errors of `last` unless the model is smooth over the long steps."""
-        long = attempt(jnp.where(last.is_flat, _LONG_STEP, last.shares), last.n_calls)
+        long = attempt(jnp.where(last.shows_nothing, _LONG_STEP, last.shares), last.n_calls)
         is_better = jnp.isfinite(long.errors.stderr).sum() > jnp.isfinite(last.errors.stderr).sum()
         return long._replace(errors=select(is_better, long.errors, last.errors))
 
     last = attempt(np.ones((box.n_dims, 1), box.dtype), 0)
     if is_tracing():
-        last = jax.lax.while_loop(goes_on, lambda last: attempt(last.shares, last.n_calls), last)
+        last = jax.lax.while_loop(goes_on, with_shorter_steps, last)
     while not is_tracing() and goes_on(last):
-        last = attempt(last.shares, last.n_calls)
+        last = with_shorter_steps(last)
 
-    may_be_rounded = last.is_flat.any() & (last.n_calls + size <= most_calls)
+    needs_long_steps = last.shows_nothing.any() & (last.n_calls + size <= most_calls)
     if is_tracing():
-        last = jax.lax.cond(may_be_rounded, with_long_steps, lambda last: last, last)
-    elif may_be_rounded:
+        last = jax.lax.cond(needs_long_steps, with_long_steps, lambda last: last, last)
+    elif needs_long_steps:
         last = with_long_steps(last)
     return last.errors, last.n_calls
 

@@ -216,7 +216,24 @@ def test_a_simulator_that_prints_five_decimals_has_errors():
 def test_a_float32_fit_that_cannot_tell_its_parameters_apart_goes_to_float64():
     years = np.arange(1990, 2030, dtype=np.float32)
     values = np.float32(np.random.default_rng(0).normal(0.01 * (years - 2000) ** 2, 0.1))
-    found = jaxpso.curve_fit(lambda t, a, b, c: a * t**2 + b * t + c, years, values)
-    popt, pcov = np.polyfit(np.float64(years), np.float64(values), 2, cov=True)
-    np.testing.assert_allclose(found.x, popt, rtol=1e-4)
-    np.testing.assert_allclose(found.stderr, np.sqrt(np.diag(pcov)), rtol=1e-2)
+    found = jaxpso.curve_fit(lambda t, a, b, c, d: a * t**3 + b * t**2 + c * t + d, years, values)
+    t, y = np.float64(years), np.float64(values)
+    centred, pcov = np.polyfit(t - 2010, y, 3, cov=True)
+    assert found.fun == pytest.approx(((np.polyval(centred, t - 2010) - y) ** 2).sum(), rel=1e-4)
+    assert found.stderr[0] == pytest.approx(pcov[0, 0] ** 0.5, rel=1e-2)
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-2])
+def test_the_errors_of_a_noisy_model_are_right_or_unknown(noise):
+    rng = np.random.default_rng(0)
+    model = jaxpso.on_host(lambda *inputs: numpy_decay(*inputs) + rng.normal(0, noise, 30))
+    expected = fit().stderr if noise < 1e-3 else np.nan
+    np.testing.assert_allclose(fit(f=model, bounds=BOUNDS).stderr, expected, rtol=0.05)
+
+
+def test_a_plain_model_may_write_to_its_x():
+    def in_place(t, size, rate, offset):
+        t *= -rate
+        return size * np.exp(t) + offset
+
+    assert_like_scipy(fit(TIMES.copy(), f=jaxpso.on_host(in_place)))

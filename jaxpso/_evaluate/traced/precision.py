@@ -80,8 +80,8 @@ def _in_float32(fun: Callable[..., object]) -> Callable[..., object]:
 
 
 def _rounds(closed: ClosedJaxpr) -> bool:
-    """Returns whether anything that depends on the point is computed in single precision."""
-    equations = jaxprs.downstream(closed.jaxpr, closed.jaxpr.invars[-1:])
+    """Returns whether anything that depends on the point or on `args` is computed in float32."""
+    equations = jaxprs.downstream(closed.jaxpr, closed.jaxpr.invars)
     dtypes = {getattr(var.aval, "dtype", None) for eqn in equations for var in eqn.outvars}
     return not dtypes.isdisjoint([np.dtype(np.float32), np.dtype(np.complex64)])
 

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxpso._flat.box import Box, Spans, wrapped
 from jaxpso._inputs.each import Each, has_each, rows_of
+from jaxpso._inputs.narrowing import LostPrecision
 from jaxpso._jax.trees import EitherArray, PyTree, array_module, is_traced
 from jaxpso._space.bounds import read_bounds
 from jaxpso._space.encoding import is_unordered, is_whole, variables_in, walls
@@ -60,7 +61,20 @@ def read_space(given: Bounds, dtype: DTypeLike | None = None) -> tuple[Layout, B
             raise ValueError(f"x0 and spread must fit the shapes of the space, {shapes}.")
         leaves.append(flat)
     layout, box = read_bounds(layout, leaves)
+    if lost := _lost_decades(layout, [leaf.lower for leaf in leaves]):
+        layout = dataclasses.replace(layout, lost_precision=lost)
     return layout, _with_kinds(box, layout)
+
+
+def _lost_decades(layout: Layout, lowers: list[Any]) -> LostPrecision | None:
+    """Returns the loss if a log scale reaches below the range of a float32 x, or else None."""
+    if layout.dtype != np.float32 or is_traced(lowers):
+        return None
+    tiny = float(np.finfo(np.float32).tiny)
+    for leaf, (variable, lower) in enumerate(zip(layout.variables, lowers, strict=True)):
+        if np.any(np.ravel(getattr(variable, "log", False)) & (lower < tiny)):
+            return LostPrecision(f"The values of {layout.name(leaf)} below {tiny:.0e} vanish", True)
+    return None
 
 
 def _layout_of(space: PyTree, dtype: np.dtype) -> Layout:

@@ -276,3 +276,34 @@ def test_a_fit_passes_complex_numbers_through_a_callback():
     assert jaxpso.curve_fit(
         model, t, np.exp(0.7 + 0.7j * t).imag, bounds=(0, 1)
     ).x == pytest.approx(0.7, rel=1e-9)
+
+
+def squares_of_shares(x):
+    return jnp.sum((x / 1e7) ** 2)
+
+
+@pytest.mark.parametrize("options", [{"equality_tol": 0.01}, {"integrality": [True] * 3}], ids=str)
+def test_rounding_does_not_widen_a_given_tolerance_or_that_of_whole_numbers(options):
+    def total(x):
+        return x.sum() - 1e7
+
+    box = [(0, 1e7)] * 3
+    result = jaxpso.minimize(squares_of_shares, box, equalities=total, max_evals=3000, **options)
+    assert result.success and abs(total(np.asarray(result.x, float))) <= 0.011
+
+
+def test_a_knapsack_is_not_overweight_by_a_rounding_error():
+    weights = np.array([30000001.0, 40000003.0, 10000020.0])
+    result = jaxpso.maximize(
+        lambda bits: bits @ np.array([5, 7, 4]),
+        jaxpso.Integer(0, 1, shape=(3,)),
+        constraints=lambda bits: bits @ weights - (weights.sum() - 1),
+        max_evals=200,
+    )
+    assert result.x.tolist() == [1, 1, 0]
+
+
+def test_a_log_scale_reaches_below_the_range_of_float32():
+    space = jaxpso.Real(1e-60, 1, log=True)
+    result = solve(lambda x: (jnp.log10(x) + 45) ** 2, space, None)
+    assert result.x == pytest.approx(1e-45, rel=1e-3, abs=0)

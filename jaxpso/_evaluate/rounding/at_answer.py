@@ -4,6 +4,7 @@ Both versions of each function are evaluated at the answer, and a short step to 
 along a few directions. The search was misled if
 
 - the values that it saw there are not the true ones;
+- the answer breaks a constraint by an amount that rounding hides, where that is not allowed;
 - a step leads truly downhill, and float32 does not show that; or
 - it has come to rest where float32 is too coarse to place the minimum along one of those
   directions, or along a valley between them.
@@ -17,10 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpso._evaluate import tolerances
 from jaxpso._evaluate.functions import Functions
 from jaxpso._evaluate.rounding.across_box import can_be_compared
 from jaxpso._evaluate.rounding.pair import CostsAndConstraints, Pair, Version
 from jaxpso._evaluate.rounding.points import N_POINTS, Float64Box
+from jaxpso._evaluate.traced.trace import Trace
 from jaxpso._inputs import each
 from jaxpso._jax.integers import ceil_div
 
@@ -49,6 +52,8 @@ _SHARE_FOR_A_HESSIAN = 0.01
 _LEAST_COST_FOR_A_VALLEY = 1e-3
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 _FLOAT64_NOISE = 1e-13  # A difference of less than this share of a cost is itself rounding.
+# An answer lies at the very edge of a tolerance, so rounding may take it this far beyond.
+_EDGE_OF_A_TOLERANCE = 1.1
 _MOST_ANSWERS_AT_ONCE = 1024  # This limits the memory that their points take.
 
 
@@ -70,7 +75,9 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
     with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
         for trace in traces:
             stack.enter_context(trace.forgetting_errors())
-        pairs = [pair for pair in map(Pair.of, traces) if pair.fine.is_float64]
+        by_trace = {trace: pair for trace in traces if (pair := Pair.of(trace)).fine.is_float64}
+        pairs = list(by_trace.values())
+        has_whole_numbers = functions.box is not None and functions.box.integral is not None
         for first in range(0, len(answers.points) * bool(pairs), _MOST_ANSWERS_AT_ONCE):
             rows = slice(first, first + _MOST_ANSWERS_AT_ONCE)
             problems = answers.problems[rows]
@@ -83,7 +90,10 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
                 coarse = _joined([pair.coarse(problems, points) for pair in pairs])
                 fine = _joined([pair.fine(problems, points) for pair in pairs])
                 verdict = _verdict(coarse, fine, points)
-                if verdict.is_misled:
+                allowed = np.hstack(
+                    [_allowed_values(trace, has_whole_numbers) for trace in by_trace]
+                )
+                if verdict.is_misled or _hides_a_violation(fine.constraints, allowed):
                     return True
                 if verdict.is_at_rest.any() and not fine.constraints.shape[-1]:
                     valley = _rise_along_the_valley(pairs[0].fine, problems, points, region)
@@ -91,6 +101,36 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
                     if (verdict.is_at_rest & (error > _MOST_ROUNDING * valley)).any():
                         return True
     return False
+
+
+def _allowed_values(trace: Trace, has_whole_numbers: bool) -> np.ndarray:
+    """Returns the least and the greatest true value, as two rows, of each of its constraints.
+
+    A real number on a constraint is always off by some rounding, and the default tolerance allows
+    for that. A tolerance that the user gave does not, and whole numbers are expected to be exact.
+    """
+    for_rounding = tolerances.DEFAULT if has_whole_numbers else np.inf
+    role = trace.role
+    tolerance = for_rounding if role.has_default_tolerance else role.tolerance
+    tolerance *= _EDGE_OF_A_TOLERANCE
+    n_inequalities, n_equalities = (
+        0 if shape is None else shape.size
+        for shape in (trace.shapes.inequalities, trace.shapes.equalities)
+    )
+    ranges = [(-np.inf, for_rounding)] * n_inequalities + [(-tolerance, tolerance)] * n_equalities
+    if trace.wants_key:  # One draw says nothing of the mean.
+        ranges = [(-np.inf, np.inf)] * len(ranges)
+    return np.reshape(ranges, (-1, 2)).T
+
+
+def _hides_a_violation(constraints: np.ndarray, allowed: np.ndarray) -> bool:
+    """Returns whether a true value at an answer is outside `allowed`, by a mere rounding error.
+
+    A larger violation was plain to the search too, and float64 would not mend it.
+    """
+    values = constraints[:, _ANSWER]
+    excess = np.abs(values - values.clip(*allowed))
+    return bool(((excess > 0) & (excess < _MOST_ROUNDING * _sizes_nearby(constraints))).any())
 
 
 def _around(answers: np.ndarray, region: Float64Box) -> np.ndarray:
@@ -223,6 +263,11 @@ def _rise_along_the_valley(
 
 def _has_wrong_values(coarse: np.ndarray, fine: np.ndarray) -> bool:
     """Returns whether any value at the answer is off, compared with its size there and nearby."""
-    nearby = np.abs(fine[:, _STEPS])
-    size = np.where(np.isfinite(nearby), nearby, 0).max(1) + np.abs(fine[:, _ANSWER])
-    return bool((np.abs(coarse[:, _ANSWER] - fine[:, _ANSWER]) > _MOST_ROUNDING * size).any())
+    errors = np.abs(coarse[:, _ANSWER] - fine[:, _ANSWER])
+    return bool((errors > _MOST_ROUNDING * _sizes_nearby(fine)).any())
+
+
+def _sizes_nearby(values: np.ndarray) -> np.ndarray:
+    """Returns the size of each value at the answer, plus its largest finite one a step away."""
+    nearby = np.abs(values[:, _STEPS])
+    return np.where(np.isfinite(nearby), nearby, 0).max(1) + np.abs(values[:, _ANSWER])

@@ -5,6 +5,7 @@ which then answers for those points in the place of the functions. A table may b
 date, so `verify_known` evaluates its best points before the search begins.
 """
 
+import contextlib
 import decimal
 import functools
 import itertools
@@ -153,7 +154,8 @@ def verify_known(host: Host) -> None:
     A table may be rounded, so the true values replace the listed ones. The next point is tried as
     long as it is listed as better than the best true one. Such a point is forgotten without a call
     if rounding alone may have made it feasible, or if enough points have been tried. If a value is
-    plainly false, all known points are forgotten except those that were called.
+    plainly false, all known points are forgotten except those that were called. Points that
+    the table rules out are checked by `_no_longer_ruled_out`.
     """
     log = host.log
     if not len(log.known_rows):
@@ -182,9 +184,35 @@ def verify_known(host: Host) -> None:
             break
         if true.violation > 0 == listed.violation:
             rounding = np.maximum(rounding, np.abs(true.limits() - listed.limits()))
+    # Only whole numbers recur, so that a row which is out of date would hide its point for good.
+    if not log.has_false_known and (log.known_rows == log.known_rows.round()).all():
+        doubtful |= _no_longer_ruled_out(host, listed_costs, best[1]) - called
     if doubtful:
         log.known = {key: answer for key, answer in log.known.items() if key.point not in doubtful}
         log.known_rows = log.known_rows[[row.tobytes() not in doubtful for row in log.known_rows]]
+
+
+def _no_longer_ruled_out(host: Host, listed_costs: list[float], best_cost: float) -> set[bytes]:
+    """Returns the known points that failed or were infeasible, if a call shows that this has ended.
+
+    It calls one that failed, and the lowest of those that cost less than the best feasible point.
+    """
+    rows = host.log.known_rows
+    costs = np.array(listed_costs)
+    order = np.argsort(costs)
+    outdated: set[bytes] = set()
+    n_failed = [caller.n_failed for caller in host.callers]
+    for is_ruled_out in (~np.isfinite(costs), costs < best_cost):
+        group = rows[order][is_ruled_out[order]]
+        if not len(group):
+            continue
+        with contextlib.suppress(Exception):  # The table has warned that this call may fail.
+            true = _evaluated(host, group[0], trusts_log=False)
+            if np.isfinite(true.cost) and true.violation == 0:
+                outdated |= {row.tobytes() for row in group}
+    for caller, count in zip(host.callers, n_failed, strict=True):
+        caller.n_failed = count
+    return outdated
 
 
 def _is_false(listed: Point, true: Point, listed_costs: list[float], host: Host) -> bool:

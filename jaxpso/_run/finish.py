@@ -159,10 +159,23 @@ def _with_aux(
     assert callback is not None
     if not feasible:
         return summary, extras
+    if front is not None and callback.host.examples.auxes is not None:
+        costs = np.asarray(front.costs)[0]
+        return summary, extras._replace(aux=_remembered_auxes(callback.host, rows, costs))
     is_counted = bool(finishing.calls_for_aux)
     auxes = _plain_auxes(callback.host, np.asarray(rows), callback.problem, is_counted)
     summary = summary.counted(best, len(rows) * is_counted)
     return summary, extras._replace(aux=auxes[0] if front is None else auxes)
+
+
+def _remembered_auxes(host: Host, rows: Array, costs: np.ndarray) -> list[object]:
+    """Returns the aux of the calls that made a front. Those from before a resume are made again."""
+    remembered = host.examples.auxes or {}
+    auxes = []
+    for row, cost in zip(np.asarray(rows), costs, strict=True):
+        key = host.examples.key_of(row, cost)
+        auxes += [remembered[key]] if key in remembered else _plain_auxes(host, row[None], 0, False)
+    return auxes
 
 
 def _plain_auxes(host: Host, rows: np.ndarray, problem: int, is_logged: bool) -> list[object]:

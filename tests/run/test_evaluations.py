@@ -305,3 +305,31 @@ def test_the_picture_of_a_table_shows_one_problem():
     (ax,) = jaxpso.plot.evaluations(result.evaluations, problem=1)
     costs = ax.collections[0].get_offsets()[:, 1]
     assert len(costs) == 9 and costs.min() >= 100
+
+
+@pytest.mark.parametrize("obstacle", ["a failure", "a limit"])
+def test_known_whole_numbers_that_were_ruled_out_get_another_chance(obstacle):
+    def simulator(limit):
+        def run(i):
+            cost = np.nan if obstacle == "a failure" and i > limit else (i - 4) ** 2
+            return Outcome(cost, constraints=max(i - limit, 0) * (obstacle == "a limit"))
+
+        return on_host(run)
+
+    options = {"lower": Integer(0, 5), "max_evals": 20}
+    first = jaxpso.minimize(simulator(2), history="evaluations", **options)
+    assert jaxpso.minimize(simulator(2), known=first, **options).nfev == 0
+    assert jaxpso.minimize(simulator(5), known=first, **options).x == 4
+
+
+def test_a_short_front_spends_no_call_on_aux_and_keeps_that_of_each_draw():
+    rng = np.random.default_rng(0)
+
+    def costs(x):
+        first = x @ x + rng.normal(0, 0.01)
+        return [first, (x - 1) @ (x - 1)], first
+
+    spy = Spy(costs)
+    front = jaxpso.pareto(on_host(spy), [(-2, 2)] * 2, max_evals=100, has_aux=True)
+    assert len(spy.points) == front.nfev > 90 and len(front.fun) > 20
+    np.testing.assert_array_equal(front.aux, front.fun[:, 0])

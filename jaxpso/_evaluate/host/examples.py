@@ -39,6 +39,13 @@ class Examples:
         self.first: Example | None = None
         self.problem = 0  # This is the problem that `first` belongs to.
         self.best: dict[int, Example] = {}  # The keys are problems.
+        # A short run of `pareto` sets this to a dict. It maps each call's `key_of` to its aux.
+        self.auxes: dict[tuple[bytes, float], object] | None = None
+
+    @staticmethod
+    def key_of(row: np.ndarray, cost: float) -> tuple[bytes, float]:
+        """Returns a key for one call. The cost tells two draws at one point apart."""
+        return np.asarray(row, float).tobytes(), float(cost)
 
     def update(self, batch: Batch, costs: np.ndarray) -> None:
         """Keeps those points of `batch` that are the first valid one, or the best so far."""
@@ -61,6 +68,10 @@ class Examples:
             }
             return Example(rank(i), batch.rows[i].copy(), answers)
 
+        if self.auxes is not None:
+            for i in valid:
+                answer = batch.of_point(int(i))[0].answer
+                self.auxes[self.key_of(batch.rows[i], costs[i])] = answer and answer.aux
         if self.first is None and len(valid):
             self.first = example(valid[0])
         ranked = valid[np.lexsort([costs[valid], violations[valid]])]

@@ -260,15 +260,16 @@ def _finishing(flat: FlatProblem, options: Options, split: _BudgetSplit) -> Swar
     functions = flat.functions
     if functions.host is not None and _remembers_aux(flat, options):
         functions.host.examples.auxes = {}
+    n_draws = int(min(split.n_final_draws, max(split.spare_evals, 0)))
     errors = None
     if functions.role.squares:
-        errors = LateErrors(functions.residuals_linearized(), split.spare_evals)
+        errors = LateErrors(functions.residuals_linearized(), split.spare_evals - n_draws)
     return SwarmFinishing(
         with_gradient=functions.with_gradient() if options.polish else None,
         errors=errors,
         polish=options.polish,
         spare_evals=split.spare_evals,
-        n_draws=int(min(split.n_final_draws, max(split.spare_evals, 0))),
+        n_draws=n_draws,
         n_points=flat.problem.n_points,
         may_resume=options.direct is not None and options.direct.checkpoint is not None,
         **finishing_fields(functions, split.calls_for_aux),

@@ -237,3 +237,9 @@ def test_a_plain_model_may_write_to_its_x():
         return size * np.exp(t) + offset
 
     assert_like_scipy(fit(TIMES.copy(), f=jaxpso.on_host(in_place)))
+
+
+def test_the_errors_of_a_noisy_model_stay_within_the_budget():
+    rng = np.random.default_rng(0)
+    model = jaxpso.on_host(lambda *x: numpy_decay(*x) + rng.normal(0, 0.01, 30), noisy=True)
+    assert fit(f=model, bounds=BOUNDS, method=jaxpso.PSO(8), max_evals=400).nfev <= 400

@@ -229,8 +229,9 @@ class _DirectCall:
         if problem.role.several or cut_short_status(summary.status) >= Status.MAX_TIME:
             return None
         if problem.role.squares:
-            no_points = np.zeros(0, int), np.zeros((0, 0))
-            return Answers(*no_points, True) if is_ill_conditioned(summary, extras) else None
+            if not is_ill_conditioned(summary, extras):
+                return None
+            return Answers(np.zeros(0, int), np.zeros((0, 0)), is_ill_conditioned=True)
         if problem.n_problems is not None:
             summary = summary.by_problem(self.options.n_swarms)
         best = of_best_search(np.asarray(summary.record.position), extras.best_of(summary))

@@ -1,5 +1,6 @@
 """Turns a `Problem` into the form that engines see: a flat box, and functions of a flat point."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxpso._evaluate.functions import Functions
@@ -13,6 +14,10 @@ from jaxpso._problem.options import Options
 from jaxpso._problem.problem import Problem
 from jaxpso._problem.start import read_start
 from jaxpso._space.layout import Layout
+
+# Calling a front's points again would take much of a short run, and keeping every aux of a long one
+# might take much memory.
+_MOST_REMEMBERED_AUXES = 2000
 
 
 class FlatProblem(NamedTuple):
@@ -67,6 +72,9 @@ def flatten(problem: Problem, options: Options, users: Settings, dtype: str | No
         host.shapes = options.earlier.returns
         host.projects = projects
         host.log.keeps_all = options.history == "evaluations"
+        is_short = (options.budget.max_evals or math.inf) <= _MOST_REMEMBERED_AUXES
+        if problem.role.several and problem.role.has_aux and host.cost and is_short:
+            host.examples.auxes = {}
         # Only the first costs are checked for lost precision. Later ones lie close together because
         # the swarm has converged.
         host.pending_checks.add("first costs")

@@ -39,9 +39,6 @@ _EVALS_PER_KNOWN_GUESS = 20
 _OLD_FINAL_BATCH = 16
 _OLD_EVALS_PER_BATCH = 160
 _OLD_MOST_EVALS = 40_000
-# Calling a front's points again would take much of a short run, and keeping every aux of a long one
-# might take much memory.
-_MOST_REMEMBERED_AUXES = 2000
 
 
 class _BudgetSplit(NamedTuple):
@@ -217,7 +214,8 @@ def _split_budget(
     calls_for_aux = 0
     if functions.role.has_aux and not functions.is_traced:
         calls_for_aux = n_points or int(functions.noisy)
-    kept_back = 0 if sees_all or _remembers_aux(flat, options) else calls_for_aux
+    remembers_aux = functions.host is not None and functions.host.examples.auxes is not None
+    kept_back = 0 if sees_all or remembers_aux else calls_for_aux
     if functions.role.squares:
         kept_back += uncertainty.n_calls(functions.layout.n_dims)
 
@@ -248,18 +246,8 @@ def _split_budget(
     return _BudgetSplit(n_iter, n_budgeted, search_evals, spare_evals, n_draws, calls_for_aux)
 
 
-def _remembers_aux(flat: FlatProblem, options: Options) -> bool:
-    """Returns whether a front gets its aux from memory, and not by calling its points again."""
-    functions = flat.functions
-    has_plain_aux = functions.role.has_aux and functions.host is not None and functions.host.cost
-    is_short = (options.budget.max_evals or math.inf) <= _MOST_REMEMBERED_AUXES
-    return bool(functions.role.several and has_plain_aux and is_short)
-
-
 def _finishing(flat: FlatProblem, options: Options, split: _BudgetSplit) -> SwarmFinishing:
     functions = flat.functions
-    if functions.host is not None and _remembers_aux(flat, options):
-        functions.host.examples.auxes = {}
     n_draws = int(min(split.n_final_draws, max(split.spare_evals, 0)))
     errors = None
     if functions.role.squares:

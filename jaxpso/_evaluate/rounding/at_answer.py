@@ -76,9 +76,12 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
         for trace in traces:
             stack.enter_context(trace.forgetting_errors())
         by_trace = {trace: pair for trace in traces if (pair := Pair.of(trace)).fine.is_float64}
+        if not by_trace:
+            return False
         pairs = list(by_trace.values())
         has_whole_numbers = functions.box is not None and functions.box.integral is not None
-        for first in range(0, len(answers.points) * bool(pairs), _MOST_ANSWERS_AT_ONCE):
+        allowed = np.hstack([_allowed_values(trace, has_whole_numbers) for trace in by_trace])
+        for first in range(0, len(answers.points), _MOST_ANSWERS_AT_ONCE):
             rows = slice(first, first + _MOST_ANSWERS_AT_ONCE)
             problems = answers.problems[rows]
             region = Float64Box.of(each.of_problems(functions.box, problems))
@@ -90,9 +93,6 @@ def is_misled(functions: Functions, answers: Answers, guesses: np.ndarray | None
                 coarse = _joined([pair.coarse(problems, points) for pair in pairs])
                 fine = _joined([pair.fine(problems, points) for pair in pairs])
                 verdict = _verdict(coarse, fine, points)
-                allowed = np.hstack(
-                    [_allowed_values(trace, has_whole_numbers) for trace in by_trace]
-                )
                 if verdict.is_misled or _hides_a_violation(fine.constraints, allowed):
                     return True
                 if verdict.is_at_rest.any() and not fine.constraints.shape[-1]:

@@ -74,7 +74,7 @@ def shortest_steps(point: Linearization, box: Box) -> Array:
     a small share of the coordinate, or what would suit an offset or a height of the model.
     """
     eps = float(jnp.finfo(box.dtype).eps)
-    rounding = point.norm * (point.rounding(box) + eps)
+    rounding = _rounding_of_residuals(point, box)
     needed = box.scale * _ROUNDINGS * rounding / point.lengths
     size = jnp.maximum(magnitude(point.position, box), box.scale)
     most = jnp.maximum(_LONGEST_SHARE * size, rounding / eps**_FORWARD_POWER)
@@ -126,7 +126,7 @@ def shortening(probes: Array, values: Array, point: Linearization, box: Box) -> 
     )
     bend = linear.length(up - down)
     share = bend / linear.length(up + down)
-    rounding = point.norm * (point.rounding(box) + float(jnp.finfo(box.dtype).eps))
+    rounding = _rounding_of_residuals(point, box)
     is_bent = (share > _MOST_BEND) & (bend > _ROUNDINGS * rounding)
     factors = jnp.where(is_bent, jnp.maximum(_AIMED_BEND / share, _MOST_SHORTENING), 1)
     has_failed = ~jnp.isfinite(changes).all(1) & jnp.isfinite(values[:, -1]).all(0)
@@ -138,6 +138,11 @@ def _quotients(changes: Array, steps: Array, values: Array, box: Box) -> Array:
     inverse_steps = linear.reciprocal(box.in_units(steps.sum(0)))
     quotients = changes * inverse_steps[:, None]
     return jnp.concatenate([jnp.where(jnp.isfinite(quotients), quotients, 0), values[None]])
+
+
+def _rounding_of_residuals(point: Linearization, box: Box) -> Array:
+    """Returns the length by which rounding the parameters, and the residuals, may change them."""
+    return point.norm * (point.rounding(box) + float(jnp.finfo(box.dtype).eps))
 
 
 def _forward_step(position: Array, box: Box, limits: StepLimits) -> Array:
